@@ -1,0 +1,34 @@
+"""Index arithmetic for rows grouped by class. Nothing here synchronises with the host."""
+
+import torch
+from torch import Tensor
+
+_BLOCK_ELEMENTS = 2**23
+
+
+def row_blocks(width: int) -> int:
+    """How many rows of this width to handle at a time, to keep temporaries small."""
+    return max(1, _BLOCK_ELEMENTS // width)
+
+
+def count_by_class(labels: Tensor, classes: int) -> Tensor:
+    """Rows a class, [K]. `torch.bincount` would synchronise."""
+    return labels.new_zeros(classes).index_add_(0, labels, torch.ones_like(labels))
+
+
+def sum_by_class(values: Tensor, labels: Tensor, classes: int) -> Tensor:
+    """Sum [N, ...] to [K, ...]."""
+    return values.new_zeros(classes, *values.shape[1:]).index_add_(0, labels, values)
+
+
+def order_by_class(labels: Tensor, keys: Tensor) -> Tensor:
+    """Indices [N] that sort the rows by class, and by key within a class."""
+    order = keys.argsort(stable=True)
+    return order[labels[order].argsort(stable=True)]
+
+
+def place_in_class(sorted_labels: Tensor, classes: int) -> Tensor:
+    """Each row's position among the rows of its class, [N]."""
+    counts = count_by_class(sorted_labels, classes)
+    starts = counts.cumsum(0) - counts
+    return torch.arange(len(sorted_labels), device=sorted_labels.device) - starts[sorted_labels]

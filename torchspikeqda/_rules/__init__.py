@@ -1,0 +1,1 @@
+"""The rules: pure functions from a training set to quadratic forms."""

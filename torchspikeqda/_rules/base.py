@@ -1,0 +1,90 @@
+"""What the rules take and give, and the steps that they share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._folds import HeldOut
+from .._form import Members
+from .._spectrum import Spectrum, class_spectra
+from .._spikes import (
+    Spikes,
+    largest_ranks,
+    noise_at_each_rank,
+    significant_ranks,
+    spikes_of,
+    steadied_noise,
+)
+from .._training_set import TrainingSet
+
+MOST_SPIKES = 16
+
+
+class Given(NamedTuple):
+    """What the user fixed, for the classes present and in standard coordinates."""
+
+    ranks: Tensor | None  # [K]
+    noise: Tensor | None  # [K]
+
+    @property
+    def complete(self) -> bool:
+        return self.ranks is not None and self.noise is not None
+
+
+class Solution(NamedTuple):
+    families: Sequence[Members]
+    names: Sequence[str]  # one for each member of each family
+    weights: Tensor  # [M], the multiplier of each member
+    shares: Tensor  # [M], each member's part in the result, summing to one
+    spikes: Spikes
+    held_out: HeldOut | None  # with the weighted sum as its one member
+
+
+def estimate_spikes(
+    data: TrainingSet, given: Given, caps: Sequence[int | None], *, always_test: bool = False
+) -> tuple[Spectrum, list[Spikes]]:
+    """The classes' spectrum, and their spikes under each cap on the rank; None is no further cap.
+
+    A given rank replaces the significance test, or with `always_test` bounds its result.
+    """
+    spectrum = class_spectra(data, MOST_SPIKES if given.ranks is None else int(given.ranks.max()))
+    if given.noise is None:
+        levels, ranks = noise_at_each_rank(spectrum), largest_ranks(spectrum)
+    else:
+        levels = given.noise[:, None].expand(-1, spectrum.eigenvalues.shape[1] + 1)
+        ranks = spectrum.counts.long() - 1
+    if given.ranks is not None:
+        ranks = ranks.minimum(given.ranks)
+    if given.ranks is None or always_test:
+        ranks = ranks.minimum(significant_ranks(spectrum, levels))
+    spikes = []
+    for cap in caps:
+        capped = ranks if cap is None else ranks.clamp(max=cap)
+        noise = steadied_noise(spectrum, levels, capped) if given.noise is None else given.noise
+        spikes.append(spikes_of(spectrum, noise, capped))
+    return spectrum, spikes
+
+
+def distance_members(
+    means: Tensor, directions: Tensor, bias: Tensor, precision: Tensor, weights: Tensor
+) -> Members:
+    """Expand bias - (precision |x - mean|^2 + sum_j weight_j (u_j . (x - mean))^2) / 2.
+
+    Shapes: means [K, d], directions [K, R, d], bias and precision [M, K], weights [M, K, R].
+    """
+    return Members(
+        bias=bias - precision * means.square().sum(1) / 2,
+        linear=precision[..., None] * means,
+        bulk=-precision / 2,
+        weights=-weights / 2,
+        directions=directions,
+        offsets=(directions @ means[..., None])[..., 0],
+    )
+
+
+def joined(first: Members, second: Members) -> Members:
+    """One family from two that share their directions."""
+    own = [torch.cat(pair) for pair in zip(first[:4], second[:4], strict=True)]
+    return Members._make([*own, first.directions, first.offsets])

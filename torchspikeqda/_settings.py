@@ -1,0 +1,78 @@
+"""The constructor's arguments, checked once."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal
+
+MOST_FEATURES = 16_384
+MOST_CLASSES = 32_768
+RULES = ("blend", "plugin", "fisher")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Values a class are tuples of length num_classes."""
+
+    rule: str
+    rank: tuple[float, ...] | None
+    noise_variance: tuple[float, ...] | None
+    priors: tuple[float, ...] | None
+
+
+def checked_size(name: Literal["in_features", "num_classes"], value: Any) -> int:
+    least, most, remedy = {
+        "in_features": (1, MOST_FEATURES, "Pool or project the embeddings to fewer features."),
+        "num_classes": (2, MOST_CLASSES, "Merge classes, or split them between several heads."),
+    }[name]
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name}={value} is past the limit of {most}. {remedy}")
+    return int(value)
+
+
+def checked_settings(
+    features: int, classes: int, rule: Any, rank: Any, noise_variance: Any, priors: Any
+) -> Settings:
+    if not isinstance(rule, str) or rule not in RULES:
+        raise ValueError(f"rule must be one of {RULES}, got {rule!r}.")
+    if rule == "fisher" and classes != 2:
+        raise ValueError(
+            f"rule='fisher' is a two-class rule, but num_classes={classes}. Use the default, rule='blend'."
+        )
+    ranks, noise, shares = (_one_a_class(value, classes) for value in (rank, noise_variance, priors))
+    if rank is not None and not (ranks and all(r == int(r) and 0 <= r < features for r in ranks)):
+        raise ValueError(
+            f"rank must be a whole number from 0 to {features - 1} (below in_features), or {classes} such "
+            f"numbers, one a class; got {rank!r}. Leave it as None to have it estimated."
+        )
+    if noise_variance is not None and not (noise and min(noise) > 0):
+        raise ValueError(
+            f"noise_variance must be a positive finite number, or {classes} such numbers, one a class; "
+            f"got {noise_variance!r}. Leave it as None to have it estimated."
+        )
+    if isinstance(priors, str) and priors == "uniform":
+        shares = (1.0,) * classes
+    elif priors is not None and not (shares and _is_vector(priors) and min(shares) >= 0 < max(shares)):
+        raise ValueError(
+            f"priors must be None for the class frequencies, 'uniform', or {classes} finite numbers that "
+            f"are not negative and not all zero; got {priors!r}."
+        )
+    return Settings(rule, ranks, noise, shares and tuple(share / max(shares) for share in shares))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(_plain(value), list | tuple | range)
+
+
+def _one_a_class(value: Any, classes: int) -> tuple[float, ...] | None:
+    """Spread one finite number, or take one a class. None for anything else."""
+    values = [_plain(one) for one in _plain(value)] if _is_vector(value) else [_plain(value)] * classes
+    if len(values) != classes or any(isinstance(one, bool) or not isinstance(one, Real) for one in values):
+        return None
+    return tuple(map(float, values)) if all(map(math.isfinite, values)) else None

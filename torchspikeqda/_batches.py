@@ -20,13 +20,18 @@ def inputs_and_labels(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor]:
         inputs, given = _unpacked(batch, unpack)
         return inputs, as_labels(given)
     labels = labels_in(batch, None)
+    return inputs_in(batch), labels
+
+
+def inputs_in(batch: Any) -> Any:
+    """The inputs of a tuple or dict, which need not hold labels."""
     if not isinstance(batch, Mapping):
-        return batch[0], labels
+        return batch[0]
     others = [key for key in batch if key not in _LABEL_KEYS]
     keys = others if len(others) == 1 else [key for key in _INPUT_KEYS if key in batch]
     if len(keys) != 1:
         raise ValueError(f"Cannot tell which of the batch's keys {list(batch)} holds the inputs. {_REMEDY}")
-    return batch[keys[0]], labels
+    return batch[keys[0]]
 
 
 def labels_in(batch: Any, unpack: Unpack | None) -> Tensor:

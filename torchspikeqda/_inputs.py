@@ -88,9 +88,9 @@ def as_labels(labels: Any) -> Tensor:
     """Return the labels as a tensor of any shape, without reading their values."""
     if isinstance(labels, Tensor):
         return labels.detach()
-    if isinstance(labels, list | tuple) and labels and all(isinstance(one, Tensor) for one in labels):
-        if len({one.shape for one in labels}) == 1:
-            return torch.stack(list(labels)).detach()
+    all_tensors = isinstance(labels, list | tuple) and all(isinstance(one, Tensor) for one in labels)
+    if all_tensors and len({one.shape for one in labels}) == 1:
+        return torch.stack(list(labels)).detach()
     remedy = "Map strings to class indices, for example with numpy.unique(labels, return_inverse=True)."
     return _from_array(labels, "labels", remedy)
 

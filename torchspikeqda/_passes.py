@@ -75,7 +75,11 @@ class Unpadded:
         if self.remaining is None:
             return embeddings, labels
         kept = max(self.remaining, 0)
-        self.remaining -= len(labels)
+        self.skip(len(labels))
         if kept >= len(labels):
             return embeddings, labels
         return as_embeddings(embeddings, self.features)[:kept], labels[:kept]
+
+    def skip(self, rows: int) -> None:
+        if self.remaining is not None:
+            self.remaining -= rows

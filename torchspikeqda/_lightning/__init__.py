@@ -1,0 +1,1 @@
+"""The Lightning integration, written once for `lightning.pytorch` and `pytorch_lightning`."""

@@ -1,0 +1,84 @@
+"""A pass over a loader of the callback's own, which the training run cannot notice."""
+
+from collections.abc import Callable, Iterable
+from operator import attrgetter
+from typing import Any
+
+from torch import Tensor
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
+
+from .._batches import Unpack, inputs_and_labels
+from .._distributed import rows_before_padding
+from .._head import SpikedQDAHead
+from .._passes import Unpadded, separate, undisturbed
+
+LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
+
+
+def attribute_at(pl_module: Any, path: str, argument: str) -> Any:
+    try:
+        return attrgetter(path)(pl_module)
+    except AttributeError as error:
+        raise ValueError(
+            f"{type(pl_module).__name__} has no attribute {path!r}. Set {argument}= to the attribute's "
+            f"dotted path; the module's children are {[name for name, _ in pl_module.named_children()]}."
+        ) from error
+
+
+def backbone_at(pl_module: Any, path: str) -> Callable[[Any], Any]:
+    backbone = attribute_at(pl_module, path, "backbone")
+    if not callable(backbone) or getattr(backbone, "__qualname__", "") == "LightningModule.forward":
+        raise ValueError(
+            f"{type(pl_module).__name__}.{path} cannot embed a batch. Set backbone= to the name of the "
+            "submodule or method that turns inputs into embeddings."
+        )
+    return pl_module if path == "forward" else backbone
+
+
+def run_pass(
+    trainer: Any,
+    source: LoaderSource,
+    backbone: str,
+    head: SpikedQDAHead,
+    unpack: Unpack | None,
+    consume: Callable[[Any, Tensor], object],
+) -> None:
+    """Give `consume` this rank's embeddings and labels, with batches treated as in validation."""
+    pl_module, stage = trainer.lightning_module, trainer.state.stage
+    model = backbone_at(pl_module, backbone)
+    with undisturbed(pl_module, None, pl_module.device):
+        loader = source if isinstance(source, Iterable) else source()
+        loader = separate(_shard(loader, trainer.global_rank, trainer.world_size))
+        unpadded = Unpadded(rows_before_padding(loader), head.in_features)
+        trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
+        try:
+            with undisturbed(None, loader, pl_module.device):
+                for batch in loader:
+                    batch = pl_module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+                    inputs, labels = inputs_and_labels(trainer.strategy.batch_to_device(batch), unpack)
+                    with trainer.precision_plugin.forward_context():
+                        embeddings = head._embed(model, inputs, labels)
+                    consume(*unpadded(embeddings, labels))
+        finally:
+            trainer.state.stage = stage
+
+
+def _shard(loader: Any, rank: int, ranks: int) -> Iterable[Any]:
+    """This rank's share of a plain DataLoader, with no padding. Any other loader runs as it is."""
+    if ranks == 1 or type(loader) is not DataLoader or type(loader.batch_sampler) is not BatchSampler:
+        return loader
+    dataset: Any = loader.dataset
+    sampler: Any = loader.batch_sampler.sampler
+    is_plain = type(sampler) in (SequentialSampler, RandomSampler) and len(sampler) == len(dataset)
+    if not (is_plain or type(sampler) is DistributedSampler):
+        return loader
+    return DataLoader(
+        dataset,
+        batch_size=loader.batch_sampler.batch_size,
+        sampler=range(rank, len(dataset), ranks),
+        num_workers=loader.num_workers,
+        collate_fn=loader.collate_fn,
+        pin_memory=loader.pin_memory,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+    )

@@ -1,0 +1,92 @@
+"""The callback that measures a backbone with a head of its own."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._batches import Unpack
+from .._head import SpikedQDAHead
+from .._statistics import DEFAULT_BUDGET
+from .clean_pass import LoaderSource, backbone_at, run_pass
+from .schedule import ScheduledRefit, headline
+from .scoring import batch_totals
+
+
+class SpikedQDAProbe(ScheduledRefit):
+    """Refits its own head on the backbone's current embeddings, without affecting the training.
+
+    It logs `<name>_val_accuracy` and `<name>_val_loss`, and the numbers that `RefitHead` logs.
+
+    Args:
+        head: The head to fit. It is saved with the callback's state, outside the module.
+        dataloader: Labelled rows to fit on: a loader, or a function that returns one.
+        val_dataloader: Labelled rows to measure on, likewise.
+        backbone: The submodule or method that turns inputs into embeddings, as an attribute path.
+        name: The prefix of the logged names, which tells several probes apart.
+        every_n_epochs: Refit in every n-th epoch, in the last one, and whenever the head is unfitted.
+        unpack_batch: A function from a batch to (inputs, labels), if it is no plain tuple or dict.
+        memory_budget: As in `SpikedQDAHead.new_statistics`, for each rank.
+    """
+
+    def __init__(
+        self,
+        head: SpikedQDAHead,
+        dataloader: LoaderSource,
+        val_dataloader: LoaderSource,
+        *,
+        backbone: str = "backbone",
+        name: str = "probe",
+        every_n_epochs: int = 1,
+        unpack_batch: Unpack | None = None,
+        memory_budget: int = DEFAULT_BUDGET,
+    ) -> None:
+        super().__init__(every_n_epochs)
+        if not isinstance(head, SpikedQDAHead):
+            raise TypeError(f"Expected SpikedQDAHead(in_features, num_classes), got a {type(head).__name__}.")
+        head.new_statistics(memory_budget=memory_budget)  # A wrong budget should fail now.
+        self.head, self._dataloader, self._val_dataloader = head, dataloader, val_dataloader
+        self._backbone, self._name = backbone, name
+        self._unpack_batch, self._memory_budget = unpack_batch, memory_budget
+
+    @property
+    def state_key(self) -> str:
+        return f"SpikedQDAProbe({self._name})"
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        backbone_at(pl_module, self._backbone)
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        if trainer.state.fn == "validate":  # The weights may be other than those last measured.
+            self._refit(trainer, pl_module, whole_epoch=True)
+        super().on_validation_start(trainer, pl_module)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"head": dict(self.head.state_dict())}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self.head.load_state_dict(state_dict["head"])
+
+    def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
+        head = self.head.to(pl_module.device)
+        statistics = head.new_statistics(memory_budget=self._memory_budget)
+        run_pass(trainer, self._dataloader, self._backbone, head, self._unpack_batch, statistics.update)
+        head.fit_statistics(statistics, distributed=trainer.world_size > 1)
+        loss, accuracy = self._measure(trainer)
+        measured = {f"{self._name}_val_loss": loss, f"{self._name}_val_accuracy": accuracy}
+        self._metrics = headline(head, self._name) | measured
+        return True
+
+    def _measure(self, trainer: Any) -> list[float]:
+        totals = self.head.center.new_zeros(3)
+
+        def add(embeddings: Any, labels: Tensor) -> None:
+            sums, rows = batch_totals(self.head, embeddings, labels)
+            totals.add_(torch.cat([sums, sums.new_full((1,), rows)]))
+
+        run_pass(trainer, self._val_dataloader, self._backbone, self.head, self._unpack_batch, add)
+        totals = trainer.strategy.reduce(totals, reduce_op="sum")
+        if totals[2] == 0:
+            raise ValueError("The probe's val_dataloader gave no labelled rows. Pass a loader that has some.")
+        return (totals[:2] / totals[2]).tolist()

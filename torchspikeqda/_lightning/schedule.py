@@ -1,0 +1,102 @@
+"""When to refit, so that validation, early stopping and checkpoints all see this epoch's head."""
+
+from typing import Any
+
+from .._head import SpikedQDAHead
+from .packages import Callback
+
+_SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
+_UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAStrategy"}
+
+
+class ScheduledRefit(Callback):
+    """No one hook comes before every validation and checkpoint, so three call one refit-if-stale.
+
+    Staleness depends only on the loop's position, so all ranks agree on it. A resumed run may skip
+    `on_train_epoch_start`, so an epoch opens with its first batch.
+    """
+
+    head: SpikedQDAHead
+
+    def __init__(self, every_n_epochs: int) -> None:
+        if isinstance(every_n_epochs, bool) or not isinstance(every_n_epochs, int) or every_n_epochs < 1:
+            raise ValueError(f"every_n_epochs must be a positive integer, got {every_n_epochs!r}.")
+        self._every_n_epochs = every_n_epochs
+        self._due: bool | None = None  # None between epochs
+        self._stale = False
+        self._metrics: dict[str, float] = {}
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
+        if stage == "fit" and (not kinds & _SUPPORTED or kinds & _UNSUPPORTED_SUBCLASSES):
+            raise ValueError(
+                f"{type(self).__name__} does not support {type(trainer.strategy).__name__}, because every "
+                "rank needs the whole model. Use a single device, strategy='ddp' or strategy='ddp_spawn'."
+            )
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        if self._due is None:
+            self._open_epoch(trainer, pl_module)
+
+    def on_train_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._stale = bool(self._due)
+        if trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step:
+            self._refresh(trainer, pl_module, whole_epoch=True)
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        self._refresh(trainer, pl_module, whole_epoch=False)
+
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if not trainer.sanity_checking:
+            self._log(pl_module)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self._refresh(trainer, pl_module, whole_epoch=True)
+        self._log(pl_module)
+        self._close_epoch()
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._close_epoch()
+
+    def state_dict(self) -> dict[str, Any]:
+        # A run resumed at an epoch's end has no batch left to refit on, and must still log what is monitored.
+        return {"format_version": 1, "metrics": self._metrics}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["format_version"] > 1:
+            raise ValueError(f"This {type(self).__name__} state has a newer format. Upgrade torchspikeqda.")
+        self._metrics = state_dict["metrics"]
+
+    def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
+        """Refit the head, and say whether that was possible."""
+        raise NotImplementedError
+
+    def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
+        epoch = trainer.current_epoch + 1
+        self._due = (
+            not self.head.is_fitted or epoch % self._every_n_epochs == 0 or epoch == trainer.max_epochs
+        )
+
+    def _close_epoch(self) -> None:
+        self._due, self._stale = None, False
+
+    def _refresh(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> None:
+        if self._stale:
+            self._stale = not self._refit(trainer, pl_module, whole_epoch) and not whole_epoch
+
+    def _log(self, pl_module: Any) -> None:
+        pl_module.log_dict(self._metrics, batch_size=1, sync_dist=True)
+
+
+def headline(head: SpikedQDAHead, prefix: str) -> dict[str, float]:
+    """The numbers of the head's report that are worth a curve."""
+    report = head.report()
+    ranks = [entry.rank for entry in report.classes if entry.rows]
+    values = {
+        "held_out_accuracy": report.held_out_accuracy,
+        "held_out_log_loss": report.held_out_log_loss,
+        "mean_rank": sum(ranks) / len(ranks),
+    }
+    return {f"{prefix}_{name}": value for name, value in values.items() if value is not None}

@@ -1,0 +1,13 @@
+"""The names of `torchspikeqda.lightning`, for those who `import pytorch_lightning`."""
+
+import pytorch_lightning as _package
+
+from ._lightning import classifier as _classifier
+from ._lightning.probe import SpikedQDAProbe
+from ._lightning.refit import RefitHead
+
+__all__ = ["RefitHead", "SpikedQDAClassifier", "SpikedQDAProbe"]
+
+
+class SpikedQDAClassifier(_classifier.FrozenClassifier, _package.LightningModule):  # type: ignore[misc]
+    """`torchspikeqda.lightning.SpikedQDAClassifier` as a `pytorch_lightning.LightningModule`."""

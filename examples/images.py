@@ -1,0 +1,100 @@
+"""Image sets and a pretrained backbone, shared by the examples."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import timm
+import torch
+from PIL import Image
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+from torch.utils.data import DataLoader, Dataset, Subset
+from torchvision import datasets, transforms
+
+DOWNLOADS = {"fashion-mnist": datasets.FashionMNIST, "cifar10": datasets.CIFAR10}
+
+
+class Digits(Dataset):
+    """scikit-learn's 1,797 handwritten digits (Alpaydin and Kaynak, 1998)."""
+
+    def __init__(self, transform: Callable[[Image.Image], Any]) -> None:
+        digits = load_digits()
+        self.images, self.targets = (digits.images * 255 / 16).astype(np.uint8), digits.target
+        self.classes, self.transform = list(digits.target_names), transform
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> tuple[Any, int]:
+        return self.transform(Image.fromarray(self.images[index])), int(self.targets[index])
+
+
+def argument_parser(description: str | None, image_size: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--data",
+        default="digits",
+        help="digits, fashion-mnist, cifar10, or a folder with a subfolder a class",
+    )
+    parser.add_argument("--root", default="data", help="where torchvision keeps its downloads")
+    parser.add_argument("--backbone", default="timm/resnet18.a1_in1k", help="a timm model on Hugging Face")
+    parser.add_argument("--image-size", type=int, default=image_size)
+    parser.add_argument("--limit", type=int, default=5000, help="the most images to train on, and to test on")
+    return parser
+
+
+def load_backbone(name: str) -> Any:
+    """A pretrained model that returns pooled embeddings."""
+    return timm.create_model(f"hf-hub:{name}" if "/" in name else name, pretrained=True, num_classes=0)
+
+
+def embedding_width(backbone: Any) -> int:
+    return getattr(backbone, "head_hidden_size", backbone.num_features)
+
+
+def load_images(options: argparse.Namespace, backbone: Any) -> tuple[Subset, Subset, int]:
+    """Training images, test images and the number of classes."""
+    config = timm.data.resolve_model_data_config(backbone)
+    transform = transforms.Compose(
+        [
+            _to_rgb,
+            transforms.Resize(options.image_size),
+            transforms.CenterCrop(options.image_size),
+            transforms.ToTensor(),
+            transforms.Normalize(config["mean"], config["std"]),
+        ]
+    )
+    if options.data in DOWNLOADS:
+        source = DOWNLOADS[options.data]
+        train, test = (
+            source(options.root, part, transform=transform, download=True) for part in (True, False)
+        )
+        return _at_most(train, options.limit), _at_most(test, options.limit), len(train.classes)
+    if options.data != "digits" and not Path(options.data).is_dir():
+        raise SystemExit(f"--data {options.data} is not digits, fashion-mnist, cifar10 or a folder.")
+    whole = Digits(transform) if options.data == "digits" else datasets.ImageFolder(options.data, transform)
+    if np.bincount(whole.targets).min() < 4:
+        raise SystemExit("Each class needs at least four images, to have some for training and for testing.")
+    parts = train_test_split(range(len(whole)), test_size=0.4, stratify=whole.targets, random_state=0)
+    train, test = (Subset(whole, part[: options.limit]) for part in parts)
+    return train, test, len(whole.classes)
+
+
+def labels_of(images: Subset) -> np.ndarray:
+    return np.asarray(images.dataset.targets)[images.indices]
+
+
+def batches(images: Dataset, shuffle: bool = False) -> DataLoader:
+    return DataLoader(images, batch_size=64, shuffle=shuffle)
+
+
+def _to_rgb(image: Image.Image) -> Image.Image:
+    return image.convert("RGB")
+
+
+def _at_most(images: Any, limit: int) -> Subset:
+    order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
+    return Subset(images, order[:limit].tolist())

@@ -1,0 +1,129 @@
+"""Accuracy beside live peers, on a folder of .npz files that hold embeddings `x` and labels `y`."""
+
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import torch
+import torch.nn.functional as F
+from sklearn.exceptions import ConvergenceWarning
+
+from torchspikeqda import SpikedQDAHead
+
+from .common import Task, argument_parser, embedding_files, load_task, show, threads
+from .peers import PEERS, PENALTIES, balanced_logistic, probability_loss
+
+PARTS = ("balanced", "long-tail", "budget")
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument(
+        "--shots", type=int, nargs="+", default=[5, 10, 50, 400], help="training rows a class"
+    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    options = parser.parse_args()
+    if min(options.shots) < 5:
+        parser.error("--shots must be at least 5, for the logistic regression's five folds")
+    warnings.filterwarnings("ignore", category=ConvergenceWarning)
+    warnings.filterwarnings("ignore", ".*(zero standard deviation|number of unique classes)")
+    paths, most = embedding_files(options.folder), max(options.shots)
+    if not any(load_task(path, min(options.shots)) for path in paths):
+        parser.error("no file has enough rows in every class for these --shots and ten test rows")
+    with threads(1):
+        if "balanced" in options.parts:
+            tasks = (load_task(path, shots) for path in paths for shots in options.shots)
+            summarize(pd.DataFrame({task.name: balanced(task, options.device) for task in tasks if task}).T)
+        if "long-tail" in options.parts:
+            tasks = (load_task(path, most, decay) for path in paths for decay in (0.6, 0.72))
+            rows = {
+                task.name: long_tail(task, options.device) for task in tasks if task and task.classes <= 10
+            }
+            show_with_mean("Long tails: accuracy in per cent", rows)
+        if "budget" in options.parts:
+            tasks = (load_task(path, most) for path in paths)
+            rows = {task.name: over_budget(task, options.device) for task in tasks if task}
+            show_with_mean("Accuracy when the memory budget holds a share of the rows", rows)
+
+
+def measure(head: SpikedQDAHead, task: Task) -> tuple[float, float]:
+    logits = head(task.test_x.to(head.center.device)).cpu()
+    accuracy = (logits.argmax(1) == task.test_y).double().mean()
+    return 100 * accuracy.item(), F.cross_entropy(logits, task.test_y).item()
+
+
+def new_head(task: Task, priors: str | None = None) -> SpikedQDAHead:
+    return SpikedQDAHead(task.x.shape[1], task.classes, normalize=True, priors=priors)
+
+
+def balanced(task: Task, device: torch.device) -> dict[str, float]:
+    head = new_head(task).fit(task.x.to(device), task.y)
+    accuracy, loss = measure(head, task)
+    row = {"head": accuracy}
+    x, y, test_x = task.unit_arrays()
+    test_y = task.test_y.numpy()
+    for name, new in PEERS.items():
+        peer = new().fit(x, y)
+        if name == "knn":
+            peer.n_neighbors = min(peer.n_neighbors, len(x))
+        row[name] = 100 * (peer.predict(test_x) == test_y).mean()
+        if name == "logreg_cv":
+            peer_loss = probability_loss(peer, test_x, test_y)
+    print(f"{task.name}: head {accuracy:.2f}, logreg_cv {row['logreg_cv']:.2f}", flush=True)
+    estimate = 100 * head.report().held_out_accuracy
+    return row | {
+        "head loss": loss,
+        "logreg_cv loss": peer_loss,
+        "estimate": estimate,
+        "shots": len(y) / task.classes,
+    }
+
+
+def summarize(table: pd.DataFrame) -> None:
+    show_with_mean("Test accuracy in per cent, and log-loss", table.drop(columns="shots").T.to_dict())
+    leads = table[list(PEERS)].rsub(table["head"], axis=0)
+    summary = leads.agg(["mean", "min", "max"]).T.assign(**{"tasks won": (leads > 0).sum()})
+    show(f"The head's lead in points over {len(table)} tasks", summary)
+    show("Its mean lead by rows a class", leads.groupby(table["shots"]).mean())
+    error = (table["estimate"] - table["head"]).groupby(table["shots"])
+    errors = {
+        "mean": error.mean(),
+        "mean size": error.agg(lambda e: e.abs().mean()),
+        "worst": error.agg(lambda e: e.abs().max()),
+    }
+    show("The report's held-out accuracy minus test accuracy, by rows a class", pd.DataFrame(errors))
+
+
+def long_tail(task: Task, device: torch.device) -> dict[str, float]:
+    """The peer's smallest classes cannot fill folds, so it gets the one best penalty for the test rows."""
+    x, y, test_x = task.unit_arrays()
+    peer = max(
+        balanced_logistic(penalty).fit(x, y).score(test_x, task.test_y.numpy()) for penalty in PENALTIES
+    )
+    accuracy = measure(new_head(task, "uniform").fit(task.x.to(device), task.y), task)[0]
+    return {"head": accuracy, "balanced logreg, best penalty": 100 * peer, "lead": accuracy - 100 * peer}
+
+
+def over_budget(task: Task, device: torch.device) -> dict[str, float]:
+    row = {}
+    for divisor in (1, 2, 4, 16, 64):
+        head = new_head(task)
+        statistics = head.new_statistics(memory_budget=task.x.nbytes // divisor)
+        row[f"1/{divisor}"] = measure(
+            head.fit_statistics(statistics.update(task.x.to(device), task.y)), task
+        )[0]
+    return row
+
+
+def show_with_mean(title: str, rows: dict[str, dict[str, float]]) -> None:
+    if rows:
+        table = pd.DataFrame(rows).T
+        table.loc["mean"] = table.mean()
+        show(title, table)
+    else:
+        print(f"\nSkipped, as no file has enough rows for the largest --shots. {title}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,114 @@
+"""Arguments, tasks, timing and tables."""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+import torch.nn.functional as F
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+FEWEST_TEST_ROWS = 10
+
+
+class Task(NamedTuple):
+    name: str
+    x: Tensor
+    y: Tensor
+    test_x: Tensor
+    test_y: Tensor
+
+    @property
+    def classes(self) -> int:
+        return int(self.y.max()) + 1
+
+    def unit_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the peers see: L2-normalised training rows, their labels, and L2-normalised test rows."""
+        return F.normalize(self.x).numpy(), self.y.numpy(), F.normalize(self.test_x).numpy()
+
+
+def argument_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--device", type=torch.device, default="cpu", help="where the head runs")
+    return parser
+
+
+def embedding_files(folder: Path) -> list[Path]:
+    """The folder's .npz files, without those of the EEG benchmark."""
+    paths = [path for path in sorted(folder.glob("*.npz")) if not path.stem.startswith("eeg")]
+    if not paths:
+        raise SystemExit(f"{folder} holds no .npz file. Make one with examples/quickstart.py --save.")
+    return paths
+
+
+def load_task(path: Path, shots: int, decay: float = 1) -> Task | None:
+    """Train on the first shots * decay^k rows of class k, and test on the rows after the first `shots`.
+
+    None if that leaves too few test rows.
+    """
+    with np.load(path) as data:
+        x = torch.from_numpy(data["x"]).float()
+        y = torch.from_numpy(np.unique(data["y"], return_inverse=True)[1])
+    if y.bincount().min() < shots + FEWEST_TEST_ROWS:
+        return None
+    place = torch.empty_like(y)
+    place[y.argsort(stable=True)] = torch.cat([torch.arange(count) for count in y.bincount()])
+    train, test = place < (shots * decay ** y.double()).round().clamp(min=1), place >= shots
+    name = f"{path.stem}/{shots}" + ("" if decay == 1 else f"/{decay}")
+    return Task(name, x[train], y[train], x[test], y[test])
+
+
+def synthetic_rows(labels: Tensor, means: Tensor, loadings: Tensor, generator: torch.Generator) -> Tensor:
+    """Rows around means [K, p] with white noise and, for each class, two of the spikes in loadings [L, p]."""
+    rows = torch.randn(len(labels), means.shape[1], generator=generator).add_(means[labels])
+    for spike in (labels, 7 * labels + 1):
+        rows.addcmul_(torch.randn(len(labels), 1, generator=generator), loadings[spike % len(loadings)])
+    return rows
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def seconds(work: Callable[[], Any], device: torch.device) -> float:
+    """The time of one call, including what it queued on an accelerator."""
+    _wait(device)
+    start = time.perf_counter()
+    work()
+    _wait(device)
+    return time.perf_counter() - start
+
+
+def median_seconds(works: dict[str, Callable[[], Any]], device: torch.device, patience: float) -> pd.Series:
+    """Time the works in turn, so that drift hits all alike, each until it has used `patience` seconds."""
+    times: dict[str, list[float]] = {name: [] for name in works}
+    while pending := [name for name in works if sum(times[name]) < patience]:
+        for name in pending:
+            times[name].append(seconds(works[name], device))
+    return pd.Series({name: np.median(values) for name, values in times.items()})
+
+
+def show(title: str, table: pd.DataFrame, digits: str = ".2f") -> str:
+    """Print a table as Markdown, and return the text."""
+    body = table.astype(object).where(table.notna(), None).to_markdown(floatfmt=digits, missingval="")
+    text = f"\n## {title}\n\n{body}\n"
+    print(text, flush=True)
+    return text
+
+
+def _wait(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)

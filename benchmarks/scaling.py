@@ -1,0 +1,146 @@
+"""Time and memory as the job grows, up to a stream of ImageNet's size. Each job gets a fresh process."""
+
+import multiprocessing
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import pandas as pd
+import psutil
+import torch
+
+from torchspikeqda import SpikedQDAHead
+
+from .common import argument_parser, seconds, show, synthetic_rows, threads
+from .speed import largest_head
+
+PARTS = ("tenfold", "forward", "stream")
+# Rows, classes and features.
+SIZES = {
+    "base": (20_000, 50, 200),
+    "rows x 10": (200_000, 50, 200),
+    "classes x 10": (20_000, 500, 200),
+    "features x 10": (20_000, 50, 2000),
+}
+
+
+class PeakMemory:
+    """The most MiB in use above the start: the process's on the CPU, or the accelerator's."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self.process, self.done = device, psutil.Process(), threading.Event()
+        self.watcher = threading.Thread(target=self._watch)
+
+    def __enter__(self) -> "PeakMemory":
+        if self.device.type == "cpu":
+            self.start = self.peak = self.process.memory_info().rss
+            self.watcher.start()
+        else:
+            torch.accelerator.reset_peak_memory_stats(self.device)
+            self.start = torch.accelerator.memory_allocated(self.device)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.device.type == "cpu":
+            self.done.set()
+            self.watcher.join()
+        else:
+            self.peak = torch.accelerator.max_memory_allocated(self.device)
+        self.mebibytes = (self.peak - self.start) / 2**20
+
+    def _watch(self) -> None:
+        while not self.done.wait(0.002):
+            self.peak = max(self.peak, self.process.memory_info().rss)
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--stream-rows", type=int, default=1_281_167)
+    options = parser.parse_args()
+
+    def alone(job: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(with_threads, options.threads, job, *arguments, options.device).result()
+
+    if "tenfold" in options.parts:
+        table = pd.DataFrame({name: alone(fit_cost, *size) for name, size in SIZES.items()}).T
+        show("Cost of each job", table)
+        show("Cost over the base job's", table / table.loc["base"])
+    if "forward" in options.parts:
+        table = pd.DataFrame({rows: alone(forward_scratch, rows) for rows in (2048, 20_480)}).T
+        show("forward at 1,000 classes and 2,048 features", table.rename_axis("rows"))
+    if "stream" in options.parts:
+        table = pd.DataFrame({f"{options.stream_rows:,} rows": alone(stream, options.stream_rows)})
+        show("One pass at 1,000 classes and 2,048 features", table)
+
+
+def with_threads(count: int, job: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
+    with threads(count):
+        return job(*arguments)
+
+
+def source(classes: int, features: int) -> Callable[[int], tuple[torch.Tensor, torch.Tensor]]:
+    """A function that draws rows and labels from overlapping spiked classes."""
+    generator = torch.Generator().manual_seed(0)
+    means = 3 * torch.randn(classes, features, generator=generator) / features**0.5
+    loadings = 0.4 * torch.randn(256, features, generator=generator)
+
+    def draw(rows: int) -> tuple[torch.Tensor, torch.Tensor]:
+        labels = torch.randint(classes, (rows,), generator=generator)
+        return synthetic_rows(labels, means, loadings, generator), labels
+
+    return draw
+
+
+def fit_cost(rows: int, classes: int, features: int, device: torch.device) -> dict[str, float]:
+    x, y = (part.to(device) for part in source(classes, features)(rows))
+    head = SpikedQDAHead(features, classes).fit(x[: 20 * classes, :], torch.arange(20 * classes) % classes)
+    with PeakMemory(device) as memory:
+        first = seconds(lambda: head.fit(x, y), device)
+    return {
+        "fit, s": min(first, seconds(lambda: head.fit(x, y), device)),
+        "fit, MiB": memory.mebibytes,
+        "x.T @ x, s": min(seconds(lambda: x.T @ x, device) for _ in range(3)),
+        "forward of 4,096 rows, ms": 1000 * min(seconds(lambda: head(x[:4096]), device) for _ in range(5)),
+    }
+
+
+def forward_scratch(rows: int, device: torch.device) -> dict[str, float]:
+    head, x = largest_head(1000, device), torch.randn(rows, 2048).to(device)
+    with PeakMemory(device) as memory, torch.no_grad():
+        logits = head(x)
+    whole_product = rows * len(head.projection) * 4 / 2**20
+    return {
+        "peak, MiB": memory.mebibytes,
+        "logits, MiB": logits.nbytes / 2**20,
+        "one whole product, MiB": whole_product,
+    }
+
+
+def stream(rows: int, device: torch.device) -> dict[str, float]:
+    """The peer is x.T @ x on the same batches. Neither is charged for drawing them."""
+    draw, updating, peer = source(1000, 2048), 0.0, 0.0
+    with PeakMemory(device) as memory:
+        head = SpikedQDAHead(2048, 1000)
+        statistics = head.new_statistics()
+        for start in range(0, rows, 4096):
+            x, y = (part.to(device) for part in draw(min(4096, rows - start)))
+            updating += seconds(lambda x=x, y=y: statistics.update(x, y), device)
+            peer += seconds(lambda x=x: x.T @ x, device)
+        solving = seconds(lambda: head.fit_statistics(statistics), device)
+    x, y = draw(4096)
+    return {
+        "updates, s": updating,
+        "fit_statistics, s": solving,
+        "x.T @ x, s": peer,
+        "time over x.T @ x": (updating + solving) / peer,
+        "peak above the start, GiB": memory.mebibytes / 1024,
+        "test accuracy, per cent": 100 * (head.predict(x).cpu() == y).double().mean().item(),
+    }
+
+
+if __name__ == "__main__":
+    main()

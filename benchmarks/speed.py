@@ -1,0 +1,136 @@
+"""Fit and forward times, as ratios to peers in the same run. The peers always run on the CPU."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+import torch.nn.functional as F
+from scipy.stats import gmean
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+from torchvision.models import resnet50
+
+from torchspikeqda import SpikedQDAHead
+
+from . import paper_data
+from .common import Task, argument_parser, load_task, median_seconds, show, threads
+from .peers import PEERS
+from .rqda import fit_with_search
+
+TASKS = ("cifar100_resnet18/50", "cifar10_resnet18/400", "cifar10_resnet50/50", "eurosat_resnet50/400")
+PARTS = ("fit", "forward", "paper", "resnet")
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="FILE/SHOTS")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    options = parser.parse_args()
+    if slowing := [name for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if name in os.environ]:
+        parser.error(f"{slowing} can slow the peers; run under: env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE")
+    warnings.filterwarnings("ignore", category=ConvergenceWarning)
+    tasks = []
+    for name, _, shots in (task.rpartition("/") for task in options.tasks):
+        path = options.folder / f"{name}.npz"
+        if not (path.exists() and shots.isdigit() and (task := load_task(path, int(shots)))):
+            parser.error(
+                f"{path} is missing or too small for {shots} rows a class; choose --tasks FILE/SHOTS"
+            )
+        tasks.append(task)
+    for count in options.threads:
+        with threads(count), torch.no_grad():
+            for part, measure in (("fit", fit_ratios), ("forward", forward_ratios)):
+                if part in options.parts:
+                    table = pd.DataFrame({task.name: measure(task, options.device) for task in tasks}).T
+                    table.loc["geometric mean"] = gmean(table)
+                    show(f"{part}, threads: {count}", table)
+            if "paper" in options.parts:
+                show(
+                    f"The paper's rule, n = 1000 and p = 500, threads: {count}", paper_ratios(options.device)
+                )
+            if "resnet" in options.parts:
+                show(f"Per cent of a ResNet-50's time, threads: {count}", resnet_shares(options.device))
+
+
+def fitted(task: Task, device: torch.device) -> SpikedQDAHead:
+    return SpikedQDAHead(task.x.shape[1], task.classes, normalize=True).fit(task.x.to(device), task.y)
+
+
+def fit_ratios(task: Task, device: torch.device) -> dict[str, float]:
+    x, y, _ = task.unit_arrays()
+    peers = {"logreg_cv": PEERS["logreg_cv"], "one logreg": LogisticRegression} | {
+        name: PEERS[name] for name in ("lda", "qda")
+    }
+    works = {name: lambda new=new: new().fit(x, y) for name, new in peers.items()}
+    fitted(task, device)
+    times = median_seconds({"head": lambda: fitted(task, device)} | works, device, patience=5)
+    return {"head, s": times["head"]} | {f"{name} / head": times[name] / times["head"] for name in peers}
+
+
+def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
+    x, y, _ = task.unit_arrays()
+    head, qda = fitted(task, device), PEERS["qda"]().fit(x, y)
+    batch = task.test_x[torch.arange(1024) % len(task.test_x)]
+    unit, rows = F.normalize(batch).numpy(), batch.to(device)
+    works = {"head": lambda: head(rows), "product": lambda: rows @ head.projection.T}
+    times = median_seconds(works, device, patience=2)
+    peer = median_seconds({"qda": lambda: qda.predict_proba(unit)}, device, patience=3)["qda"]
+    one, one_peer = (
+        median_seconds({"one": work}, device, patience=0.5)["one"]
+        for work in (lambda: head(rows[:1]), lambda: qda.predict_proba(unit[:1]))
+    )
+    return {
+        "1,024 rows, ms": 1000 * times["head"],
+        "qda / head": peer / times["head"],
+        "head / its product": times["head"] / times["product"],
+        "one row, ms": 1000 * one,
+        "one row, qda / head": one_peer / one,
+    }
+
+
+def paper_ratios(device: torch.device) -> pd.DataFrame:
+    x, y = paper_data.synthetic(np.random.default_rng(0), 1000, 0.5, 1)
+    rows = torch.from_numpy(x).float().to(device)
+    works = {
+        "R-QDA with its search": lambda: fit_with_search(x, y),
+        "fisher": lambda: SpikedQDAHead(500, 2, rule="fisher").fit(rows, y),
+        "fisher, rank and noise given": lambda: SpikedQDAHead(
+            500, 2, rule="fisher", rank=3, noise_variance=1
+        ).fit(rows, y),
+    }
+    times = median_seconds(works, device, patience=3)
+    return pd.DataFrame({"s": times, "R-QDA / this": times.iloc[0] / times})
+
+
+def resnet_shares(device: torch.device) -> pd.DataFrame:
+    """The head's part in the time of backbone plus head, at 224 pixels, with 16 spikes a class."""
+    backbone, table = resnet50().eval().to(device, memory_format=torch.channels_last), {}
+    backbone.fc = torch.nn.Identity()
+    for classes in (10, 100, 1000):
+        head = largest_head(classes, device)
+        table[classes] = {"directions a class": head.curvature.shape[1]}
+        for size in (1, 32):
+            images = torch.randn(size, 3, 224, 224).to(device, memory_format=torch.channels_last)
+            rows = backbone(images)
+            works = {"backbone": lambda x=images: backbone(x), "head": lambda h=head, x=rows: h(x)}
+            times = median_seconds(works, device, patience=2)
+            table[classes][f"batch of {size}"] = 100 * times["head"] / times.sum()
+    return pd.DataFrame(table).T.rename_axis("classes")
+
+
+def largest_head(classes: int, device: torch.device) -> SpikedQDAHead:
+    """A head fitted on classes that each vary in 20 directions of their own, so that it keeps all it may."""
+    generator = torch.Generator().manual_seed(0)
+    loadings = torch.randn(classes, 20, 2048, generator=generator)
+    rows = (torch.randn(classes, 40, 20, generator=generator) @ loadings).flatten(0, 1)
+    rows += torch.randn(rows.shape, generator=generator)
+    return SpikedQDAHead(2048, classes, normalize=True).fit(rows.to(device), torch.arange(len(rows)) // 40)
+
+
+if __name__ == "__main__":
+    main()

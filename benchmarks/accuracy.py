@@ -48,7 +48,7 @@ def main() -> None:
 
 
 def measure(head: SpikedQDAHead, task: Task) -> tuple[float, float]:
-    logits = head(task.test_x.to(head.center.device)).cpu()
+    logits = head(task.test_x.to(head.bulk.device)).cpu()
     accuracy = (logits.argmax(1) == task.test_y).double().mean()
     return 100 * accuracy.item(), F.cross_entropy(logits, task.test_y).item()
 

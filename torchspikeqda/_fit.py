@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._form import Form, Members, weighted_sum
+from ._form import Form, Members, weighted_sum, without_center
 from ._precision import exact_arithmetic
 from ._rules.base import Given, Solution
 from ._rules.blend import fit_blend
@@ -16,6 +16,8 @@ from ._training_set import Frame, standardize
 _RULES = {"blend": fit_blend, "plugin": fit_plugin, "fisher": fit_fisher}
 # A class that must never win scores this far below one that may: its probability rounds to zero.
 _NEVER = 1000
+# A center within this many spreads of zero costs about one digit if forward does not subtract it.
+_SMALL_OFFSET = 3
 
 
 class TooFewClassesError(ValueError):
@@ -37,12 +39,14 @@ def fit_buffers(statistics: ClassStatistics, settings: Settings, classes: int) -
         buffers = _summary(solution, priors, present, counts)
         del solution
         form = _form(total, frame, priors, present, classes)
+        if (frame.center / frame.scale).square().mean() <= _SMALL_OFFSET**2:
+            form = without_center(form)
         if not all(part.sum().isfinite() for part in form):
             raise ValueError(
                 "The fit overflowed. Check that noise_variance, if given, is on the scale of the "
                 "embeddings' variance, or build the head with dtype=torch.float64."
             )
-        return buffers | form._asdict() | {"center": frame.center, "scale": frame.scale}
+        return buffers | form._asdict()
 
 
 def _present_classes(counts: Tensor) -> Tensor:
@@ -97,7 +101,10 @@ def _form(total: Members, frame: Frame, priors: Tensor, present: Tensor, classes
     source = torch.where(allowed, source, priors.argmax())
     margin = _NEVER * (~allowed).to(bias.dtype)
     projection = torch.cat([total.linear[0][source], total.directions[source].flatten(0, 1)])
+    projection /= frame.scale
     return Form(
+        frame.center,
+        frame.scale,
         projection if frame.basis is None else projection @ frame.basis.T,
         torch.cat([(bias - total.bias.mean())[source] - margin, -total.offsets[source].flatten()]),
         (total.bulk[0] - total.bulk.mean())[source] - margin * 1e-6,

@@ -27,8 +27,10 @@ class Members(NamedTuple):
 
 
 class Form(NamedTuple):
-    """One quadratic form, laid out for a single matrix product."""
+    """One quadratic form of x - center, laid out for a single matrix product."""
 
+    center: Tensor  # [p], or [0] for no shift
+    scale: Tensor  # [], the unit of length of the bulk term
     projection: Tensor  # [K + K R, p]: the linear terms, then each class's directions
     intercept: Tensor  # [K + K R]: the biases, then the negated offsets
     bulk: Tensor  # [K]
@@ -69,15 +71,35 @@ def weighted_sum(families: Sequence[Members], member_weights: Tensor) -> Members
     )
 
 
-def evaluate(form: Form, rows: Tensor) -> Tensor:
+def without_center(form: Form) -> Form:
+    """The same function of x itself, which spares `evaluate` a copy of the rows. Overwrites `form`.
+
+    Its terms cancel by the square of the center's length over the rows' spread.
+    """
+    classes, shift = len(form.bulk), form.center / form.scale
+    intercept = form.intercept - form.projection @ form.center
+    intercept[:classes] += form.bulk * shift.square().sum()
+    form.projection[:classes] -= 2 * form.bulk.outer(shift / form.scale)
+    return form._replace(center=form.center[:0], intercept=intercept)
+
+
+def evaluate(form: Form, rows: Tensor, normalize: bool) -> Tensor:
     """Score rows [N, p]: [N, K]."""
     classes, rank = form.curvature.shape
-    products = F.linear(rows, form.projection, form.intercept)
-    scores = products[:, :classes] + form.bulk * (rows * rows).sum(1, keepdim=True)
+    if form.center.shape[0]:
+        rows, normalize = (unit_rows(rows) if normalize else rows) - form.center, False
+    lengths = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    if normalize:  # Scaling the products is the same as scaling the rows, and needs no copy.
+        shrink = 1 / lengths.masked_fill(lengths == 0, 1)
+        products = F.linear(rows, form.projection).mul_(shrink).add_(form.intercept)
+        lengths = lengths * shrink
+    else:
+        products = F.linear(rows, form.projection, form.intercept)
+    scores = torch.addcmul(products[:, :classes], (lengths / form.scale).square(), form.bulk)
     if rank == 0:
         return scores
     along = products[:, classes:].unflatten(1, (classes, rank))
-    return scores + (along * along * form.curvature).sum(2)
+    return scores + (along * along).mul_(form.curvature).sum(2)
 
 
 def unit_rows(rows: Tensor) -> Tensor:

@@ -3,12 +3,17 @@
 import torch
 from torch import Tensor
 
-_BLOCK_ELEMENTS = 2**23
+_BLOCK_ELEMENTS = 2**22
 
 
 def row_blocks(width: int) -> int:
     """How many rows of this width to handle at a time, to keep temporaries small."""
     return max(1, _BLOCK_ELEMENTS // width)
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """values[index] along the first axis, which on a CPU is three times as fast this way."""
+    return values.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 def count_by_class(labels: Tensor, classes: int) -> Tensor:

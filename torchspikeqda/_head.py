@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from ._batches import Unpack, inputs_and_labels, to_device
 from ._distributed import distributed_sampler, fit_across_ranks, rows_before_padding
 from ._fit import fit_buffers
-from ._form import Form, evaluate, unit_rows
+from ._form import Form, evaluate
 from ._inputs import as_embeddings, require_finite
 from ._passes import Unpadded, device_of, matching_call, separate, undisturbed
 from ._precision import without_autocast
@@ -82,7 +82,7 @@ class SpikedQDAHead(nn.Module):
 
     @property
     def is_fitted(self) -> bool:
-        return self.center.numel() > 0
+        return self.bulk.numel() > 0
 
     def forward(self, x: Tensor) -> Tensor:
         """Logits [..., num_classes] for embeddings [..., in_features] or [N, in_features, 1, 1]."""
@@ -91,7 +91,7 @@ class SpikedQDAHead(nn.Module):
             self._calls.append(x.clone())
         if not self.is_fitted and (self._awaiting_fit or self._calls is not None):
             # Equal logits that depend on x, so that a loss can backpropagate.
-            return (0 * x[..., :1].to(self.center.dtype)).repeat_interleave(self.num_classes, -1)
+            return (0 * x[..., :1].to(self.bulk.dtype)).repeat_interleave(self.num_classes, -1)
         self._require_fitted()
         rows = x.reshape(-1, self.in_features)
         size = max(1, _SCRATCH_ELEMENTS // self.projection.shape[0])
@@ -141,18 +141,18 @@ class SpikedQDAHead(nn.Module):
         unpadded = Unpadded(rows_before_padding(loader), self.in_features)
         if isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module
-        with undisturbed(model, loader, device or self.center.device):
+        with undisturbed(model, loader, device or self.bulk.device):
             for batch in tqdm(separate(loader), desc="Fitting the head", unit="batch", disable=quiet):
                 inputs, labels = inputs_and_labels(batch, unpack_batch)
                 if model is not None:
-                    inputs = self._embed(model, to_device(inputs, device or self.center.device), labels)
+                    inputs = self._embed(model, to_device(inputs, device or self.bulk.device), labels)
                 statistics.update(*unpadded(inputs, labels))
         return self.fit_statistics(statistics, distributed=distributed)
 
     def new_statistics(self, *, memory_budget: int = DEFAULT_BUDGET) -> ClassStatistics:
         """Empty statistics for this head, which keep at most `memory_budget` bytes of rows."""
         return ClassStatistics(
-            self.in_features, self.num_classes, self.normalize, self.center.dtype, memory_budget
+            self.in_features, self.num_classes, self.normalize, self.bulk.dtype, memory_budget
         )
 
     def fit_statistics(self, statistics: ClassStatistics, *, distributed: bool = False) -> "SpikedQDAHead":
@@ -169,8 +169,8 @@ class SpikedQDAHead(nn.Module):
                 f"{listed}. Add rows for them, or lower num_classes.",
                 stacklevel=2,
             )
-        follows = not self._device_given and self.center.device.type == "cpu"
-        self._install(buffers, statistics._rows.device if follows else self.center.device)
+        follows = not self._device_given and self.bulk.device.type == "cpu"
+        self._install(buffers, statistics._rows.device if follows else self.bulk.device)
         return self
 
     def report(self) -> Report:
@@ -186,18 +186,17 @@ class SpikedQDAHead(nn.Module):
 
     def _embeddings(self, x: Any) -> Tensor:
         embeddings = as_embeddings(x, self.in_features)
-        return embeddings if isinstance(x, Tensor) else embeddings.to(self.center)
+        return embeddings if isinstance(x, Tensor) else embeddings.to(self.bulk)
 
     def _logits(self, rows: Tensor) -> Tensor:
-        rows = rows.to(self.center.dtype)
-        rows = ((unit_rows(rows) if self.normalize else rows) - self.center) / self.scale
-        return evaluate(Form(self.projection, self.intercept, self.bulk, self.curvature), rows)
+        form = Form(self.center, self.scale, self.projection, self.intercept, self.bulk, self.curvature)
+        return evaluate(form, rows.to(self.bulk.dtype), self.normalize)
 
     @torch.no_grad()
     def _checked_logits(self, x: Any) -> Tensor:
-        x = self._embeddings(x).to(self.center.device)
+        x = self._embeddings(x).to(self.bulk.device)
         if not torch.compiler.is_compiling():
-            require_finite(x.reshape(-1, self.in_features), self.center.dtype)
+            require_finite(x.reshape(-1, self.in_features), self.bulk.dtype)
         return self(x)
 
     def _require_fitted(self) -> None:
@@ -263,10 +262,10 @@ class SpikedQDAHead(nn.Module):
         elif problem := state_problem(state, self.in_features, self.num_classes):
             error_msgs.append(problem)
         else:
-            device = self.center.device
+            device = self.bulk.device
             if local_metadata.get("assign_to_params_buffers"):
-                device = state["center"].device
-                self.to(state["center"].dtype)
+                device = state["bulk"].device
+                self.to(state["bulk"].dtype)
             self._install(state, device)
             self.normalize = bool(state["layout"][2])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._grouping import count_by_class, row_blocks, sum_by_class
+from ._grouping import count_by_class, row_blocks, sum_by_class, take
 
 _PANEL = 256
 
@@ -27,7 +27,7 @@ def moments_of(rows: Tensor, labels: Tensor, classes: int) -> Moments:
     means = origin + sums / counts.clamp(min=1)[:, None]
     scatter = rows.new_zeros(rows.shape[1], rows.shape[1])
     for block, block_labels in blocks:
-        _add_lower_product(scatter, block - means[block_labels], 1)
+        _add_lower_product(scatter, take(means, block_labels).sub_(block), 1)
     return Moments(counts, means, _mirror(scatter))
 
 
@@ -45,7 +45,7 @@ def remove_rows(whole: Moments, rows: Tensor, labels: Tensor) -> Moments:
     """Moments without these rows. Every class must keep at least one."""
     classes = len(whole.counts)
     counts = whole.counts - count_by_class(labels, classes)
-    residuals = rows - whole.means[labels]
+    residuals = rows - take(whole.means, labels)
     shift = sum_by_class(residuals, labels, classes) / counts[:, None]
     scatter = whole.scatter.clone()
     _add_lower_product(scatter, torch.cat([residuals, shift * counts[:, None].to(rows.dtype).sqrt()]), -1)

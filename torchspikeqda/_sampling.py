@@ -10,7 +10,7 @@ def content_hashes(rows: Tensor) -> Tensor:
     """A 32-bit hash of each row's bits: [N, p] to [N]. Integer sums are exact on every device."""
     bits = rows.contiguous().view(torch.int32)
     columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=rows.device)
-    return _mix(((bits ^ (bits >> 15)) * (_mix(columns) | 1)).sum(1, dtype=torch.int32))
+    return _mix((bits >> 15).bitwise_xor_(bits).mul_(_mix(columns) | 1).sum(1, dtype=torch.int32))
 
 
 def keeping_order(labels: Tensor, hashes: Tensor, classes: int) -> Tensor:

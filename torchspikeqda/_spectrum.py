@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._grouping import count_by_class, row_blocks
+from ._grouping import count_by_class, row_blocks, take
 from ._training_set import TrainingSet
 
 
@@ -30,7 +30,7 @@ def class_spectra(data: TrainingSet, most: int) -> Spectrum:
         places, sizes = torch.arange(longest, device=counts.device), counts[group, None]
         is_row = (places < sizes)[..., None].to(traces.dtype)
         # Padding repeats a class's last row, and is then zeroed: it adds only zero eigenvalues.
-        rows = data.rows[data.active[starts[group, None] + places.minimum(sizes - 1)]]
+        rows = take(data.rows, data.active[starts[group, None] + places.minimum(sizes - 1)])
         rows.sub_((is_row / sizes[..., None]).mT @ rows).mul_(is_row)
         values, vectors, trace = _top_eigenpairs(rows, min(most, longest))
         freedom = (sizes - 1).clamp(min=1)
@@ -46,7 +46,7 @@ def _similar_sizes(counts: Tensor, width: int) -> Iterator[tuple[Tensor, int]]:
     sizes, start = sorted_counts.tolist(), 0
     while start < len(sizes):
         longest, stop = sizes[start], start + 1
-        limit = min(len(sizes), start + row_blocks(longest * width))
+        limit = min(len(sizes), start + row_blocks(longest * width) * 2)
         while stop < limit and sizes[stop] >= 0.75 * longest - 8:
             stop += 1
         yield order[start:stop], longest

@@ -52,7 +52,7 @@ def state_problem(state: Mapping[str, Tensor], features: int, classes: int) -> s
         return None
     rank = state["curvature"].numel() // classes
     shapes = {
-        "center": (features,),
+        "center": (features if state["center"].numel() else 0,),
         "scale": (),
         "projection": (classes * (1 + rank), features),
         "intercept": (classes * (1 + rank),),

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ._form import unit_rows
-from ._grouping import count_by_class, order_by_class, row_blocks
+from ._grouping import count_by_class, order_by_class, row_blocks, take
 from ._inputs import labelled_rows
 from ._moments import Moments, add_moments, moments_of
 from ._precision import exact_arithmetic
@@ -66,7 +66,7 @@ class ClassStatistics:
         with exact_arithmetic(rows.device):
             self._reserve(len(used), rows.device)
             for index in used.split(row_blocks(self._features)):
-                block = rows[index].to(dtype)
+                block = take(rows, index).to(dtype)
                 self._append(unit_rows(block) if self._normalize else block, labels[index])
         return self
 
@@ -104,7 +104,7 @@ class ClassStatistics:
             index, dropped = self._split()
             rest = self._rest_with(dropped)
         index = index[order_by_class(self._labels[index], self._hashes[index])]
-        return Sample(self._rows[index], self._labels[index], self._hashes[index], rest)
+        return Sample(take(self._rows, index), self._labels[index], self._hashes[index], rest)
 
     def _state(self) -> dict[str, Tensor]:
         return {
@@ -186,7 +186,7 @@ class ClassStatistics:
     def _rest_with(self, index: Tensor) -> Moments | None:
         if not len(index):
             return self._rest
-        added = moments_of(self._rows[index], self._labels[index], self._classes)
+        added = moments_of(take(self._rows, index), self._labels[index], self._classes)
         return added if self._rest is None else add_moments(self._rest, added)
 
     def _evict(self) -> None:
@@ -198,7 +198,7 @@ class ClassStatistics:
         movers = kept.sort(descending=True).values[: len(holes)]
         movers = torch.where(holes < len(kept), movers, holes)
         for store in (self._rows, self._labels, self._hashes):
-            store[holes] = store[movers]
+            store.index_copy_(0, holes, take(store, movers))
         self._size, self._rest = len(kept), rest
 
 

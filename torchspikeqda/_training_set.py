@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._grouping import count_by_class, order_by_class, row_blocks, sum_by_class
+from ._grouping import count_by_class, order_by_class, row_blocks, sum_by_class, take
 from ._moments import Moments, add_moments, moments_of, remove_rows
 from ._statistics import Sample
 
@@ -48,7 +48,7 @@ def standardize(sample: Sample, present: Tensor) -> tuple[TrainingSet, Frame]:
     order = order_by_class(labels, keys)
     if not _repeats_are_natural(labels, sample.hashes, features):
         order = order[~_repeats_previous(rows, labels, keys, order)]
-    rows, labels, keys, basis = rows[order], labels[order], keys[order], None
+    rows, labels, keys, basis = take(rows, order), labels[order], keys[order], None
     if sample.rest is None and len(rows) < 0.7 * features:
         basis, triangle = torch.linalg.qr(rows.T)
         rows = triangle.T.contiguous()
@@ -62,12 +62,15 @@ def standardize(sample: Sample, present: Tensor) -> tuple[TrainingSet, Frame]:
 
 
 def _root_mean_square(rows: Tensor) -> Tensor:
-    """The rows' scale, without overflow or underflow; 1 where they do not vary."""
-    largest = torch.maximum(rows.max(), -rows.min())
-    if largest < 1e-30:
-        return torch.ones_like(largest)
-    squares = [(block / largest).square_().sum() for block in rows.split(row_blocks(rows.shape[1]))]
-    return largest * (torch.stack(squares).sum() / rows.numel()).sqrt()
+    """The scale of centred rows; 1 where they do not vary."""
+    scale = (rows.norm(dim=1).square() / rows.numel()).sum().sqrt()
+    if scale > 1e-15:
+        return scale
+    if rows.any():
+        raise ValueError(
+            "The embeddings vary by less than 1e-15, which is too small to square. Rescale them."
+        )
+    return torch.ones_like(scale)
 
 
 def _keys(rows: Tensor, labels: Tensor, classes: int) -> Tensor:
@@ -75,7 +78,7 @@ def _keys(rows: Tensor, labels: Tensor, classes: int) -> Tensor:
     anchors = 0.9 * sum_by_class(rows, labels, classes) / count_by_class(labels, classes)[:, None]
     size = row_blocks(rows.shape[1])
     blocks = zip(rows.split(size), labels.split(size), strict=True)
-    return torch.cat([(block - anchors[block_labels]).norm(dim=1) for block, block_labels in blocks])
+    return torch.cat([take(anchors, block_labels).sub_(block).norm(dim=1) for block, block_labels in blocks])
 
 
 def _repeats_are_natural(labels: Tensor, hashes: Tensor, features: int) -> bool:

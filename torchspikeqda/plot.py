@@ -96,6 +96,6 @@ def reliability(
 
 def _used_rows(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
     rows, labels, used = _labelled_rows(
-        embeddings, labels, head.in_features, head.num_classes, head.center.dtype
+        embeddings, labels, head.in_features, head.num_classes, head.bulk.dtype
     )
     return rows[used], labels[used]

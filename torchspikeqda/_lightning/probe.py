@@ -79,7 +79,7 @@ class SpikedQDAProbe(ScheduledRefit):
         return True
 
     def _measure(self, trainer: Any) -> list[float]:
-        totals = self.head.center.new_zeros(3)
+        totals = self.head.bulk.new_zeros(3)
 
         def add(embeddings: Any, labels: Tensor) -> None:
             sums, rows = batch_totals(self.head, embeddings, labels)

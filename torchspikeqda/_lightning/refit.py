@@ -130,7 +130,7 @@ class RefitHead(ScheduledRefit):
         with suppress(TooFewClassesError):
             buffers = self.head._solve(recording.statistics, distributed=trainer.world_size > 1)
             if buffers["class_rows"].all():
-                self.head._install(buffers, self.head.center.device)
+                self.head._install(buffers, self.head.bulk.device)
 
 
 class _Recording:

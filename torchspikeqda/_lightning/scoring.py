@@ -13,7 +13,7 @@ from .._inputs import labelled_rows
 def batch_totals(head: SpikedQDAHead, embeddings: Any, labels: Any) -> tuple[Tensor, int]:
     """The summed loss and the number of right answers, [2], and the number of labelled rows."""
     rows, labels, used = labelled_rows(
-        embeddings, labels, head.in_features, head.num_classes, head.center.dtype
+        embeddings, labels, head.in_features, head.num_classes, head.bulk.dtype
     )
     logits, labels = head(rows)[used], labels[used]
     correct = (logits.argmax(1) == labels).sum().to(logits.dtype)

@@ -24,9 +24,9 @@ def pooled_members(data: TrainingSet, spectrum: Spectrum, candidates: Sequence[S
     biases, linears = [], []
     for shrinkage in SHRINKAGES:
         factor = _factor(scatter, freedom, shrinkage, data.features)
-        whitened = torch.linalg.solve_triangular(factor, torch.cat([centered, probes]).T, upper=False)
-        lengths = whitened.square().sum(0)
-        linear = torch.linalg.solve_triangular(factor.T, whitened[:, : data.classes], upper=True).T
+        whitened = _whiten(torch.cat([centered, probes]), factor)
+        lengths = whitened.square().sum(1)
+        linear = _weigh(whitened[: data.classes], factor)
         squares = lengths[: data.classes]
         # An estimated mean lies further out than the true one, by tr(A^-1 S) / n_k in square.
         inflation = lengths[data.classes :].sum() / max(len(probes), 1) / counts
@@ -65,6 +65,16 @@ def _factor(scatter: Tensor, freedom: int, shrinkage: float, features: int) -> T
     return factor
 
 
+def _whiten(vectors: Tensor, factor: Tensor) -> Tensor:
+    """L^-1 v for each row v of [n, d], where A = L L'."""
+    return torch.linalg.solve_triangular(factor.T, vectors, upper=True, left=False)
+
+
+def _weigh(whitened: Tensor, factor: Tensor) -> Tensor:
+    """A^-1 v for each whitened row."""
+    return torch.linalg.solve_triangular(factor, whitened, upper=False, left=False)
+
+
 def _probe_residuals(data: TrainingSet) -> Tensor:
     """A few residuals r, from near to far, whose mean r' A^-1 r gives tr(A^-1 S) without an inverse."""
     counts, means, _ = data.moments
@@ -83,11 +93,10 @@ def _woodbury(factor: Tensor, spectrum: Spectrum) -> tuple[Tensor, Tensor]:
     entries of both are the answer for the first r eigenvectors.
     """
     loadings = spectrum.directions * (_SPIKE_SHARE * spectrum.eigenvalues).sqrt()[..., None]
-    whitened = torch.linalg.solve_triangular(factor, loadings.flatten(0, 1).T, upper=False).T
-    whitened = whitened.reshape(loadings.shape)
+    whitened = _whiten(loadings.flatten(0, 1), factor).reshape(loadings.shape)
     inner = whitened @ whitened.mT
     inner.diagonal(dim1=1, dim2=2).mul_(1 + variance_floor(inner)).add_(1)
     pivots = torch.linalg.cholesky(inner)
     whitened = torch.linalg.solve_triangular(pivots, whitened, upper=False)
-    directions = torch.linalg.solve_triangular(factor.T, whitened.flatten(0, 1).T, upper=True).T
+    directions = _weigh(whitened.flatten(0, 1), factor)
     return directions.reshape(loadings.shape), pivots.diagonal(dim1=1, dim2=2).log()

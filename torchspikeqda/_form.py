@@ -99,7 +99,13 @@ def evaluate(form: Form, rows: Tensor, normalize: bool) -> Tensor:
     if rank == 0:
         return scores
     along = products[:, classes:].unflatten(1, (classes, rank))
-    return scores + (along * along).mul_(form.curvature).sum(2)
+    squares = along * along if along.requires_grad or is_being_captured() else along.mul_(along)
+    return scores + squares.mul_(form.curvature).sum(2)
+
+
+def is_being_captured() -> bool:
+    """Whether a compiler or exporter is recording the operations."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def unit_rows(rows: Tensor) -> Tensor:

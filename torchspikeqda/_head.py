@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from ._batches import Unpack, inputs_and_labels, to_device
 from ._distributed import distributed_sampler, fit_across_ranks, rows_before_padding
 from ._fit import fit_buffers
-from ._form import Form, evaluate
+from ._form import Form, evaluate, is_being_captured
 from ._inputs import as_embeddings, require_finite
 from ._passes import Unpadded, device_of, matching_call, separate, undisturbed
 from ._precision import without_autocast
@@ -97,7 +97,7 @@ class SpikedQDAHead(nn.Module):
         size = max(1, _SCRATCH_ELEMENTS // self.projection.shape[0])
         with without_autocast(rows.device):
             # A captured graph must not depend on the batch size, so it takes the batch whole.
-            if torch.compiler.is_compiling() or torch.jit.is_tracing() or rows.shape[0] <= size:
+            if is_being_captured() or rows.shape[0] <= size:
                 logits = self._logits(rows)
             else:
                 logits = torch.cat([self._logits(block) for block in rows.split(size)])
@@ -195,7 +195,7 @@ class SpikedQDAHead(nn.Module):
     @torch.no_grad()
     def _checked_logits(self, x: Any) -> Tensor:
         x = self._embeddings(x).to(self.bulk.device)
-        if not torch.compiler.is_compiling():
+        if not is_being_captured():
             require_finite(x.reshape(-1, self.in_features), self.bulk.dtype)
         return self(x)
 

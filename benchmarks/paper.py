@@ -185,7 +185,7 @@ def curves(experiment: Experiment, table: pd.DataFrame) -> Figure:
         axes.set(title=title, xlabel=experiment.axis, ylabel="test error")
         axes.grid(alpha=0.3)
         if axes.lines:
-            axes.legend(fontsize="small")
+            axes.legend(fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.15))
     figure.suptitle(experiment.title)
     return figure
 

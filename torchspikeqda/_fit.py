@@ -7,8 +7,7 @@ from ._form import Form, Members, weighted_sum, without_center
 from ._precision import exact_arithmetic
 from ._rules.base import Given, Solution
 from ._rules.blend import fit_blend
-from ._rules.fisher import fit_fisher
-from ._rules.plugin import fit_plugin
+from ._rules.single import fit_fisher, fit_plugin
 from ._settings import Settings
 from ._statistics import ClassStatistics
 from ._training_set import Frame, standardize

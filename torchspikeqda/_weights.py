@@ -47,10 +47,10 @@ def minimize_log_loss(
     flat = scores.flatten(1)
 
     def loss_at(weights: Tensor) -> tuple[Tensor, Tensor]:
-        log_probabilities = ((weights @ flat).view(rows, -1) + offset).log_softmax(1)
+        log_probabilities = ((weights[None] @ flat).view(rows, -1) + offset).log_softmax(1)
         fit = -log_probabilities.gather(1, labels[:, None])[:, 0] @ row_weights
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        return fit + weights @ penalty @ weights / 2, log_probabilities.clamp_(min=-40).exp_()
+        return fit + weights @ (penalty @ weights) / 2, log_probabilities.clamp_(min=-40).exp_()
 
     weights = scores.new_full((members,), 1 / members)
     loss, probabilities = loss_at(weights)

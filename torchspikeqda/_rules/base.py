@@ -33,6 +33,14 @@ class Given(NamedTuple):
         return self.ranks is not None and self.noise is not None
 
 
+class Distance(NamedTuple):
+    """The score bias - (precision |x - mean|^2 + sum_j weight_j (u_j . (x - mean))^2) / 2."""
+
+    bias: Tensor  # [K]
+    precision: Tensor  # [K]
+    weights: Tensor  # [K, R]
+
+
 class Solution(NamedTuple):
     families: Sequence[Members]
     names: Sequence[str]  # one for each member of each family
@@ -67,24 +75,15 @@ def estimate_spikes(
     return spectrum, spikes
 
 
-def distance_members(
-    means: Tensor, directions: Tensor, bias: Tensor, precision: Tensor, weights: Tensor
-) -> Members:
-    """Expand bias - (precision |x - mean|^2 + sum_j weight_j (u_j . (x - mean))^2) / 2.
-
-    Shapes: means [K, d], directions [K, R, d], bias and precision [M, K], weights [M, K, R].
-    """
+def distance_members(data: TrainingSet, spectrum: Spectrum, distances: Sequence[Distance]) -> Members:
+    """Expand each distance into a quadratic form."""
+    bias, precision, weights = (torch.stack(part) for part in zip(*distances, strict=True))
+    means = data.moments.means
     return Members(
         bias=bias - precision * means.square().sum(1) / 2,
         linear=precision[..., None] * means,
         bulk=-precision / 2,
         weights=-weights / 2,
-        directions=directions,
-        offsets=(directions @ means[..., None])[..., 0],
+        directions=spectrum.directions,
+        offsets=(spectrum.directions @ means[..., None])[..., 0],
     )
-
-
-def joined(first: Members, second: Members) -> Members:
-    """One family from two that share their directions."""
-    own = [torch.cat(pair) for pair in zip(first[:4], second[:4], strict=True)]
-    return Members._make([*own, first.directions, first.offsets])

@@ -7,9 +7,9 @@ from .._form import Members
 from .._spikes import Spikes
 from .._training_set import TrainingSet
 from .._weights import blend_weights
-from .base import Given, Solution, estimate_spikes, joined
-from .fisher import fisher_members
-from .plugin import plugin_members
+from .base import Given, Solution, distance_members, estimate_spikes
+from .fisher import estimate_geometry, fisher_distance
+from .plugin import plugin_distance
 from .pooled import SHRINKAGES, pooled_members
 
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
@@ -40,12 +40,13 @@ def _names(classes: int) -> list[str]:
 
 def _members(data: TrainingSet, given: Given) -> tuple[list[Members], Spikes]:
     spectrum, spikes = estimate_spikes(data, given, list(_RANK_CAPS.values()), always_test=True)
-    spiked = plugin_members(data, spectrum, spikes)
-    # The error of an estimated mean adds p / n_k to every squared distance from it.
-    spiked.bias.add_(data.features / (2 * data.moments.counts.to(spiked.bias.dtype)))
+    distances = [plugin_distance(capped, data.features) for capped in spikes]
+    for distance in distances:  # The error of an estimated mean adds p / n_k to every squared distance.
+        distance.bias.add_(data.features / (2 * data.moments.counts.to(distance.bias.dtype)))
     if data.classes == 2:
-        spiked = joined(spiked, fisher_members(data, spectrum, spikes))
-    return [pooled_members(data, spectrum, spikes[1:]), spiked], spikes[-1]
+        distances += [fisher_distance(estimate_geometry(data, spectrum, capped)) for capped in spikes]
+    families = [pooled_members(data, spectrum, spikes[1:]), distance_members(data, spectrum, distances)]
+    return families, spikes[-1]
 
 
 def _class_size_member(data: TrainingSet) -> Members:

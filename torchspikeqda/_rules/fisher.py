@@ -6,22 +6,16 @@ slope_i . z + 2 eta and its variance is 4 z' spread_i z. docs/method.md maps the
 departures from the printed text.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._folds import score_held_out
-from .._form import Members
 from .._spectrum import Spectrum
 from .._spikes import Spikes
 from .._training_set import TrainingSet
-from .._weights import temperature
-from .base import Given, Solution, distance_members, estimate_spikes
-
-# Tried in this order when no rank is given, so a tie goes to the significance test's rank.
-_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)
+from .base import Distance
+from .plugin import plugin_distance
 
 
 class Geometry(NamedTuple):
@@ -61,7 +55,7 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     along = alignments / noise[other].sqrt()  # +-sqrt(alpha b)
     strength, reach = strengths[own], overlaps[other] * along[other]
     inflation = 1 + strength * overlaps[own]
-    phi = 1 + overlaps[other] * (strength @ psi.square())
+    phi = 1 + overlaps[other] * (psi.T.square() @ strength)
 
     slope = noise.new_zeros(1 + 2 * rank)
     slope[0] = aspects[other] - aspects[own] + features * (ratio - 1) + alpha
@@ -75,7 +69,7 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
         + aspects[own]
         + features * (ratio - 1) ** 2 / 2  # the variance of the bulk term, which the paper leaves out
     )
-    spread[0, theirs] = spread[theirs, 0] = ratio * reach * (along[other] + (strength * along[own]) @ psi)
+    spread[0, theirs] = spread[theirs, 0] = ratio * reach * (along[other] + psi.T @ (strength * along[own]))
     spread[mine, mine] = torch.diag(inflation.square() / 2)  # D
     diagonal = (ratio * phi).square() / 2 + ratio * reach * along[other]  # D-tilde
     coupling = ratio * reach.outer(reach) * (psi.T @ (strength[:, None] * psi))  # M
@@ -85,45 +79,22 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     return (slope if own == 0 else -slope), spread
 
 
-def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor:
-    """The z that maximises gap . z / sqrt(z' spread z).
+def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor | None:
+    """The z that maximises gap . z / sqrt(z' spread z), or None if `spread` is not positive definite.
 
     Divided by its first entry this is the paper's w* wherever d > 0. Undivided it needs no case for
     d <= 0, always puts class 0 on the positive side, and makes Y / 2 the log-odds of two Gaussians.
     """
     scale = spread.diagonal().rsqrt()
-    values, vectors = torch.linalg.eigh(spread * scale.outer(scale))
-    if values[0] < 1e-5:
-        # No covariance is indefinite, so the estimates are off by at least this eigenvalue. Treat it
-        # as the size of their error, and trust no direction to vary less than that.
-        values = values - 2 * values[0].clamp(max=0) + 1e-2
-    return scale * (vectors @ (vectors.T @ (scale * gap) / values))
+    scaled = spread * scale.outer(scale)
+    if not scaled.isfinite().all():
+        return None
+    values, vectors = torch.linalg.eigh(scaled)
+    return scale * (vectors @ (vectors.T @ (scale * gap) / values)) if values[0] > 1e-5 else None
 
 
-def fisher_members(data: TrainingSet, spectrum: Spectrum, candidates: Sequence[Spikes]) -> Members:
-    """The paper's discriminant for each set of spikes, as half of Y split between the two classes."""
-    terms = [_terms(estimate_geometry(data, spectrum, spikes)) for spikes in candidates]
-    bias, precision, weights = (torch.stack(part) for part in zip(*terms, strict=True))
-    return distance_members(data.moments.means, spectrum.directions, bias, precision, weights)
-
-
-def fit_fisher(data: TrainingSet, given: Given) -> Solution:
-    """The paper's rule, with the rank and the scale of the score from held-out rows unless given."""
-    caps = _RANK_CAPS if given.ranks is None else (None,)
-    held_out = score_held_out(data, lambda part: [fisher_members(part, *estimate_spikes(part, given, caps))])
-    one = data.rows.new_ones(1)
-    best, weight = 0, one
-    if held_out is not None:
-        best = int(held_out.balanced_errors().argmin())
-        held_out = held_out._replace(scores=held_out.scores[best, None])
-        weight = one if given.complete else temperature(held_out)
-    spectrum, spikes = estimate_spikes(data, given, [caps[best]])
-    members = fisher_members(data, spectrum, spikes)
-    return Solution([members], ["fisher"], weight, one, spikes[0], held_out and held_out.summed(weight))
-
-
-def _terms(geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
-    """Bias [2], precision [2] and spike weights [2, R]."""
+def fisher_distance(geometry: Geometry) -> Distance:
+    """The paper's discriminant, as half of Y split between the two classes."""
     noise, strengths, _ = geometry.spikes
     (slope_0, spread_0), (slope_1, spread_1) = score_moments(geometry, 0), score_moments(geometry, 1)
     used = torch.cat([strengths.new_ones(1), strengths.flatten()]) > 0
@@ -131,8 +102,11 @@ def _terms(geometry: Geometry) -> tuple[Tensor, Tensor, Tensor]:
     # With no sign of a difference in means or noise the first gap is 0. A trace of it keeps the
     # nearest mean as the tie-break.
     gap[0] = gap[0].maximum(1e-3 * geometry.aspects.sum())
+    best = best_coefficients(gap[used], spread[used][:, used])
+    if best is None:  # The estimates describe no distribution, so the Fisher ratio has no maximum.
+        return plugin_distance(geometry.spikes, geometry.features)
     coefficients = torch.zeros_like(gap)
-    coefficients[used] = best_coefficients(gap[used], spread[used][:, used])
+    coefficients[used] = best
     eta = -(slope_0 + slope_1) @ coefficients / 4
     weights = coefficients[1:].reshape(strengths.shape) / noise[:, None]
-    return torch.stack([eta, -eta]) / 2, coefficients[0] / noise, weights
+    return Distance(torch.stack([eta, -eta]) / 2, coefficients[0] / noise, weights)

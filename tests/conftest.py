@@ -1,0 +1,47 @@
+from functools import partial
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from .planted import draw as draw_on
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=150,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where heads are fitted: cpu, cuda, mps, or sim")
+
+
+def pytest_configure(config):
+    torch.set_num_threads(1)
+    if config.getoption("--device") == "sim":
+        from . import simulated_device  # noqa: F401
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.empty(0, device=request.config.getoption("--device")).device
+
+
+@pytest.fixture
+def draw(device):
+    return partial(draw_on, device=device)
+
+
+@pytest.fixture(params=["blend", "plugin", "fisher"])
+def rule(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)

@@ -1,0 +1,68 @@
+"""Run as a program, because registering the simulated device affects the whole process."""
+
+import warnings
+
+import lightning
+import torch
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch.utils.data import DataLoader, TensorDataset
+
+from torchspikeqda import SpikedQDAHead
+from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
+
+from .planted import assert_same_head, draw
+from .simulated_device import DEVICE
+
+
+class Simulated(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def check_fit(counts, features, budget=2**30, **arguments):
+    x, y = draw(counts, features)
+    heads = [SpikedQDAHead(features, len(counts), **arguments) for _ in range(2)]
+    for head, rows in zip(heads, (x, x.to(DEVICE)), strict=True):
+        statistics = head.new_statistics(memory_budget=budget).update(rows, y.numpy())
+        head.fit_statistics(head.new_statistics(memory_budget=budget).merge(statistics))
+    assert {buffer.device for buffer in heads[1].buffers()} == {heads[1](x.to(DEVICE)).device} == {DEVICE}
+    assert heads[1].report().classes[0].rows == counts[0]
+    assert_same_head(*heads, x, 1e-3)
+
+
+def check_placement():
+    x, y = draw()
+    assert SpikedQDAHead(24, 2).to(DEVICE).fit(x.numpy(), y).bulk.device == DEVICE
+    assert SpikedQDAHead(24, 2, device="cpu").fit(x.to(DEVICE), y).bulk.device.type == "cpu"
+    assert SpikedQDAHead(8, 2).fit_loader([(x, y)], torch.nn.Linear(24, 8).to(DEVICE)).bulk.device == DEVICE
+
+
+def check_trainer():
+    x, y = draw()
+    loader = DataLoader(TensorDataset(x, y), batch_size=64)
+    model, probe = (
+        SpikedQDAClassifier(torch.nn.Identity(), SpikedQDAHead(24, 2)),
+        SpikedQDAProbe(SpikedQDAHead(24, 2), loader, loader),
+    )
+    strategy = SingleDeviceStrategy(DEVICE, accelerator=Simulated())
+    trainer = lightning.Trainer(
+        strategy=strategy, max_epochs=2, callbacks=[probe], logger=False, enable_checkpointing=False
+    )
+    trainer.fit(model, loader, loader)
+    assert probe.head.bulk.device == DEVICE
+    for head in (model.head, probe.head):
+        assert_same_head(head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*never be predicted")
+    for rule in ("blend", "plugin", "fisher"):
+        check_fit((60, 40), 24, rule=rule)
+        check_fit(
+            (60, 40), 24, 3000, rule=rule, rank=[1, 2], noise_variance=0.01, priors=[1, 2], normalize=True
+        )
+        check_fit((1, 1), 24, rule=rule)
+    check_fit((20, 0, 1, 9), 100)
+    check_placement()
+    check_trainer()

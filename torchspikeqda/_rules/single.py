@@ -1,0 +1,46 @@
+"""A rule on its own: held-out rows choose what the user has not given, and calibrate it."""
+
+from collections.abc import Callable, Sequence
+
+from .._folds import score_held_out
+from .._form import Members
+from .._spectrum import Spectrum
+from .._spikes import Spikes
+from .._training_set import TrainingSet
+from .._weights import temperature
+from .base import Distance, Given, Solution, distance_members, estimate_spikes
+from .fisher import estimate_geometry, fisher_distance
+from .plugin import plugin_distance
+
+# A tie goes to the first, which is the significance test's rank.
+_FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)
+
+_Rule = Callable[[TrainingSet, Spectrum, Spikes], Distance]
+
+
+def fit_plugin(data: TrainingSet, given: Given) -> Solution:
+    return _fit(
+        data, given, "plug-in", lambda part, _, spikes: plugin_distance(spikes, part.features), [None]
+    )
+
+
+def fit_fisher(data: TrainingSet, given: Given) -> Solution:
+    caps = _FISHER_RANK_CAPS if given.ranks is None else [None]
+    return _fit(data, given, "fisher", lambda *model: fisher_distance(estimate_geometry(*model)), caps)
+
+
+def _fit(data: TrainingSet, given: Given, name: str, rule: _Rule, caps: Sequence[int | None]) -> Solution:
+    def members(part: TrainingSet, part_caps: Sequence[int | None]) -> tuple[list[Members], Spikes]:
+        spectrum, candidates = estimate_spikes(part, given, part_caps)
+        distances = [rule(part, spectrum, spikes) for spikes in candidates]
+        return [distance_members(part, spectrum, distances)], candidates[0]
+
+    held_out = score_held_out(data, lambda part: members(part, caps)[0])
+    one = data.rows.new_ones(1)
+    best, weight = 0, one
+    if held_out is not None:
+        best = int(held_out.balanced_errors().argmin())
+        held_out = held_out._replace(scores=held_out.scores[best, None])
+        weight = one if given.complete else temperature(held_out)
+    families, spikes = members(data, [caps[best]])
+    return Solution(families, [name], weight, one, spikes, held_out and held_out.summed(weight))

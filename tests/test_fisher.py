@@ -101,7 +101,9 @@ def test_estimators_recover_planted_values():
     turned = [directions * (directions @ DIFFERENCE).sign()[:, None] for directions in DIRECTIONS]
     for label, rank in enumerate(RANKS):
         torch.testing.assert_close(strengths[label, :rank], STRENGTHS[label], rtol=0.06, atol=0)
-        torch.testing.assert_close(alignments[label, :rank], (turned[label] @ DIFFERENCE) ** 2, rtol=0.1, atol=0.1)
+        torch.testing.assert_close(
+            alignments[label, :rank], (turned[label] @ DIFFERENCE) ** 2, rtol=0.1, atol=0.1
+        )
     torch.testing.assert_close(cosines[:2, :2], turned[0][:2] @ turned[1].T, rtol=0, atol=0.05)
 
 

@@ -153,5 +153,7 @@ def test_an_interrupted_refit_leaves_the_previous_head(draw, monkeypatch, stage)
 
 
 def test_import_loads_neither_lightning_nor_matplotlib():
-    code = "import sys, torchspikeqda; print([m for m in sys.modules if 'lightning' in m or 'matplotlib' in m])"
+    code = (
+        "import sys, torchspikeqda; print([m for m in sys.modules if 'lightning' in m or 'matplotlib' in m])"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

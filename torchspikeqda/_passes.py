@@ -33,6 +33,7 @@ def undisturbed(model: Any, loader: Any, device: torch.device) -> Iterator[None]
         if module is not None:
             for child in module.modules():
                 restore.callback(setattr, child, "training", child.training)
+            restore.callback(module.train, module.training)  # Runs first, for a train() with other effects.
             module.eval()
         with torch.no_grad():
             yield

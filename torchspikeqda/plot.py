@@ -10,6 +10,7 @@ from ._inputs import labelled_rows as _labelled_rows
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.ticker import LogLocator
 except ImportError as error:
     raise ImportError(
         "torchspikeqda.plot needs matplotlib. Install it with: pip install matplotlib"
@@ -65,6 +66,9 @@ def spectrum(
         label=f"spikes ({len(spikes)})",
     )
     ax.set(xscale="log", xlabel="eigenvalue / noise variance", ylabel="eigenvalues in a bin")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if edges[-1] > 1000 * edges[0] else (1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
     ax.set_title(f"Class {label}: {len(rows)} rows, {head.in_features} features")
     ax.legend()
     return ax

@@ -53,7 +53,8 @@ def _factor(scatter: Tensor, freedom: int, shrinkage: float, features: int) -> T
     """The Cholesky factor [d, d] of S + shrinkage tr(S) / (N - K) I."""
     trace = float(scatter.diagonal().sum())
     # With no spread inside the classes, A is a multiple of I and the member is the nearest mean.
-    ridge = shrinkage * trace / freedom**2 if freedom and trace > 0 else features**0.5
+    # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
+    ridge = shrinkage * trace / freedom**2 if freedom and trace > 0 else 3 * features**0.5
     ridge = max(ridge, variance_floor(scatter))
     while ridge < float("inf"):
         covariance = scatter / max(freedom, 1)

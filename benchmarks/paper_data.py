@@ -1,5 +1,6 @@
 """The paper's data sets and its ways of splitting them."""
 
+import csv
 from pathlib import Path
 from typing import NamedTuple
 
@@ -89,15 +90,24 @@ def _reduced(x: np.ndarray, y: np.ndarray) -> Rows:
 
 
 def _read_uci(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    columns = [f"X{index}" for index in range(1, 179)] + ["y"]
-    advice = f"{path} is not UCI's CSV, which has a header and numbers in columns X1 to X178 and y."
+    columns = [f"X{index}" for index in range(1, 179)] + ["Y"]
+    advice = "Pass UCI's CSV: one header line, then numbers in columns X1 to X178 and y."
+    encoding = "utf-16" if path.read_bytes()[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
-        table = pd.read_csv(path, encoding_errors="replace", index_col=False)
-        values = table[columns].to_numpy(dtype=np.float64)
-    except (KeyError, ValueError) as error:
-        raise ValueError(advice) from error
-    if not np.isfinite(values).all():
-        raise ValueError(f"{advice} Some cells are empty or not finite.")
+        table = pd.read_csv(path, sep=None, engine="python", encoding=encoding, index_col=False)
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path} is not a table ({error}). {advice}") from error
+    table = table.rename(columns=lambda name: name.strip().upper()).dropna(how="all")
+    if missing := [name for name in columns if name not in table]:
+        raise ValueError(f"{path} has no column {missing[0]}. {advice}")
+    values = table[columns].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=np.float64)
+    if len(bad := np.argwhere(~np.isfinite(values))):
+        raise ValueError(
+            f"{path} has no number in data row {bad[0, 0] + 1}, column {columns[bad[0, 1]]}. {advice}"
+        )
     # A row named X21.V1.791 is chunk 21 of recording V1.791.
-    names = table.iloc[:, 0].astype(str).str.extract(r"^X\d+\.(.+)$")[0]
-    return values[:, :-1], values[:, -1], None if names.isna().any() else names.to_numpy(dtype=str)
+    others = (
+        cells.astype(str).str.extract(r"^X\d+\.(.+)$")[0] for _, cells in table.drop(columns=columns).items()
+    )
+    recordings = next((names.to_numpy(dtype=str) for names in others if names.notna().all()), None)
+    return values[:, :-1], values[:, -1], recordings

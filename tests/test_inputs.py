@@ -114,6 +114,13 @@ def test_data_that_cannot_be_fitted_is_refused(x, y, arguments, message):
     assert not head.is_fitted
 
 
+def test_fit_loader_names_the_bad_batch_and_swapped_arguments():
+    with pytest.raises(ValueError, match=r"In batch 1 of the loader.*row 3"):
+        SpikedQDAHead(24, 2).fit_loader([(X, Y), (with_value(X, 3, torch.nan), Y)])
+    with pytest.raises(TypeError, match="in that order"):
+        SpikedQDAHead(24, 2).fit_loader(torch.nn.Identity(), [(X, Y)])
+
+
 def test_prediction_refuses_bad_rows():
     head = SpikedQDAHead(24, 2).fit(X, Y)
     with pytest.raises(ValueError, match="wrong width"):

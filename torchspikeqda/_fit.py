@@ -64,9 +64,9 @@ def _present_classes(counts: Tensor) -> Tensor:
 def _given(settings: Settings, present: Tensor, scale: Tensor) -> Given:
     ranks = noise = None
     if settings.rank is not None:
-        ranks = torch.tensor(settings.rank, dtype=torch.int64).to(present.device)[present]
+        ranks = torch.tensor(settings.rank, dtype=torch.int64, device=present.device)[present]
     if settings.noise_variance is not None:
-        noise = torch.tensor(settings.noise_variance, dtype=scale.dtype).to(present.device)[present]
+        noise = torch.tensor(settings.noise_variance, dtype=scale.dtype, device=present.device)[present]
         noise = noise / scale / scale
         if not ((noise > 1e-12) & (noise < 1e12)).all():
             raise ValueError(
@@ -79,7 +79,7 @@ def _given(settings: Settings, present: Tensor, scale: Tensor) -> Given:
 def _priors(settings: Settings, counts: Tensor, present: Tensor, given: Given) -> Tensor:
     """Priors of the classes present, summing to one."""
     if settings.priors is not None:
-        priors = torch.tensor(settings.priors, dtype=counts.dtype).to(counts.device)[present]
+        priors = torch.tensor(settings.priors, dtype=counts.dtype, device=counts.device)[present]
     elif settings.rule == "fisher" and given.complete:
         priors = torch.ones_like(counts)  # The paper's threshold, with nothing estimated beside it.
     else:
@@ -122,7 +122,7 @@ def _summary(solution: Solution, priors: Tensor, present: Tensor, counts: Tensor
         "class_rows": counts,
         "class_noise": noise.new_zeros(len(counts)).index_copy(0, present, noise),
         "class_spikes": noise.new_zeros(len(counts), strengths.shape[1]).index_copy(0, present, strengths),
-        "member_names": torch.tensor(names, dtype=torch.uint8).to(counts.device),
+        "member_names": torch.tensor(names, dtype=torch.uint8, device=counts.device),
         "member_shares": solution.shares,
         "held_out": estimate if estimate.isfinite().all() else estimate[:0],
     }

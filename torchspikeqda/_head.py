@@ -73,7 +73,7 @@ class SpikedQDAHead(nn.Module):
             raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype!r}.")
         dtype = dtype if dtype == torch.float64 else torch.float32
         for name, value in header(self.in_features, self.num_classes, self.normalize).items():
-            self.register_buffer(name, value.to(device=device))
+            self.register_buffer(name, value.to(torch.get_default_device() if device is None else device))
         for name, own_dtype in FITTED_BUFFERS.items():
             self.register_buffer(name, torch.empty(0, dtype=own_dtype or dtype, device=device))
         self._device_given = device is not None
@@ -135,18 +135,27 @@ class SpikedQDAHead(nn.Module):
             memory_budget: As in `new_statistics`.
             progress: Whether to show a progress bar.
         """
-        statistics, device = self.new_statistics(memory_budget=memory_budget), device_of(model)
+        if not (model is None or callable(model)):
+            raise TypeError(
+                f"The model is a {type(model).__name__}. Call fit_loader(loader, model), in that order."
+            )
+        statistics = self.new_statistics(memory_budget=memory_budget)
+        device = device_of(model) or self.bulk.device
         distributed = distributed_sampler(loader) is not None and torch.distributed.is_initialized()
         quiet = not progress or (distributed and torch.distributed.get_rank() > 0)
         unpadded = Unpadded(rows_before_padding(loader), self.in_features)
         if isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module
-        with undisturbed(model, loader, device or self.bulk.device):
-            for batch in tqdm(separate(loader), desc="Fitting the head", unit="batch", disable=quiet):
+        with undisturbed(model, loader, device):
+            batches = tqdm(separate(loader), desc="Fitting the head", unit="batch", disable=quiet)
+            for number, batch in enumerate(batches):
                 inputs, labels = inputs_and_labels(batch, unpack_batch)
                 if model is not None:
-                    inputs = self._embed(model, to_device(inputs, device or self.bulk.device), labels)
-                statistics.update(*unpadded(inputs, labels))
+                    inputs = self._embed(model, to_device(inputs, device), labels)
+                try:
+                    statistics.update(*unpadded(inputs, labels))
+                except ValueError as error:
+                    raise ValueError(f"In batch {number} of the loader: {error}") from None
         return self.fit_statistics(statistics, distributed=distributed)
 
     def new_statistics(self, *, memory_budget: int = DEFAULT_BUDGET) -> ClassStatistics:

@@ -26,8 +26,8 @@ FITTED_BUFFERS = {
 
 def header(features: int, classes: int, normalize: bool) -> dict[str, Tensor]:
     return {
-        "format_version": torch.tensor(FORMAT_VERSION),
-        "layout": torch.tensor([features, classes, normalize]),
+        "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
+        "layout": torch.tensor([features, classes, normalize], device="cpu"),
     }
 
 

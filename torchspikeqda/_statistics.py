@@ -108,8 +108,8 @@ class ClassStatistics:
 
     def _state(self) -> dict[str, Tensor]:
         return {
-            "format_version": torch.tensor(_FORMAT_VERSION),
-            "layout": torch.tensor([self._features, self._classes, self._normalize]),
+            "format_version": torch.tensor(_FORMAT_VERSION, device="cpu"),
+            "layout": torch.tensor([self._features, self._classes, self._normalize], device="cpu"),
             "rows": self._rows[: self._size],
             "labels": self._labels[: self._size],
             **({} if self._rest is None else self._rest._asdict()),

@@ -1,3 +1,4 @@
+import copy
 import io
 import pickle
 
@@ -70,6 +71,12 @@ def test_saved_statistics_take_new_classes_later(draw, budget, declared):
     loaded.load_state_dict(torch.load(file, weights_only=True))
     head.fit_statistics(pickle.loads(pickle.dumps(loaded)).update(x[y == 2], y[y == 2]))
     assert_same_head(head, SpikedQDAHead(24, 3).fit_statistics(stream(head, x, y, 240, budget)), x)
+
+
+def test_a_copy_made_in_inference_mode_takes_more_rows(draw):
+    with torch.inference_mode():
+        statistics = copy.copy(stream(SpikedQDAHead(24, 2), *draw(), 50, 100))
+    assert statistics.update(*draw(seed=1)).counts.tolist() == [200, 200]
 
 
 def test_statistics_own_their_rows_and_survive_being_used(draw):

@@ -95,7 +95,8 @@ class ClassStatistics:
 
     def __getstate__(self) -> dict[str, Any]:
         stores = ("_rows", "_labels", "_hashes")
-        return self.__dict__ | {name: getattr(self, name)[: self._size].clone() for name in stores}
+        with torch.inference_mode(False):  # A copy must stay open to updates.
+            return self.__dict__ | {name: getattr(self, name)[: self._size].clone() for name in stores}
 
     def _sample(self) -> Sample:
         """A copy of the contents that is the same for any order of arrival."""

@@ -106,6 +106,10 @@ def test_a_fit_turns_reduced_precision_products_off_and_back_on(draw, monkeypatc
     assert_same_head(head, expected, x)
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot simulate a device",
+)
 def test_nothing_strays_from_a_simulated_device():
     result = subprocess.run(
         [sys.executable, "-m", "tests.on_simulated_device"], capture_output=True, text=True

@@ -1,17 +1,15 @@
 """Accuracy beside live peers, on a folder of .npz files that hold embeddings `x` and labels `y`."""
 
-import warnings
 from pathlib import Path
 
 import pandas as pd
 import torch
 import torch.nn.functional as F
-from sklearn.exceptions import ConvergenceWarning
 
 from torchspikeqda import SpikedQDAHead
 
 from .common import Task, argument_parser, embedding_files, load_task, show, threads
-from .peers import PEERS, PENALTIES, balanced_logistic, probability_loss
+from .peers import PEERS, PENALTIES, balanced_logistic, probability_loss, silence_peers
 
 PARTS = ("balanced", "long-tail", "budget")
 
@@ -26,8 +24,7 @@ def main() -> None:
     options = parser.parse_args()
     if min(options.shots) < 5:
         parser.error("--shots must be at least 5, for the logistic regression's five folds")
-    warnings.filterwarnings("ignore", category=ConvergenceWarning)
-    warnings.filterwarnings("ignore", ".*(zero standard deviation|number of unique classes)")
+    silence_peers()
     paths, most = embedding_files(options.folder), max(options.shots)
     if not any(load_task(path, min(options.shots)) for path in paths):
         parser.error("no file has enough rows in every class for these --shots and ten test rows")

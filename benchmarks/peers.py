@@ -1,11 +1,13 @@
 """The classifiers that the head is compared with. Each takes L2-normalised rows."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
 from sklearn.model_selection import StratifiedKFold
@@ -33,6 +35,13 @@ class GaussianDiscriminant:
         return softmax(x @ self.weights + self.bias, axis=1)
 
 
+def silence_peers() -> None:
+    """Hide scikit-learn's notices about iteration limits, few-shot labels and its coming releases."""
+    warnings.filterwarnings("ignore", category=ConvergenceWarning)
+    warnings.filterwarnings("ignore", category=FutureWarning, module="sklearn")
+    warnings.filterwarnings("ignore", ".*(zero standard deviation|number of unique classes)")
+
+
 def logistic_cv() -> LogisticRegressionCV:
     return LogisticRegressionCV(
         Cs=PENALTIES,
@@ -40,7 +49,6 @@ def logistic_cv() -> LogisticRegressionCV:
         scoring="neg_log_loss",
         max_iter=300,
         l1_ratios=(0,),
-        use_legacy_attributes=False,
     )
 
 

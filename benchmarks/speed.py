@@ -1,7 +1,6 @@
 """Fit and forward times, as ratios to peers in the same run. The peers always run on the CPU."""
 
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 import torch
 import torch.nn.functional as F
 from scipy.stats import gmean
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from torchvision.models import resnet50
 
@@ -17,7 +15,7 @@ from torchspikeqda import SpikedQDAHead
 
 from . import paper_data
 from .common import Task, argument_parser, load_task, median_seconds, show, threads
-from .peers import PEERS
+from .peers import PEERS, silence_peers
 from .rqda import fit_with_search
 
 TASKS = ("cifar100_resnet18/50", "cifar10_resnet18/400", "cifar10_resnet50/50", "eurosat_resnet50/400")
@@ -33,7 +31,7 @@ def main() -> None:
     options = parser.parse_args()
     if slowing := [name for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if name in os.environ]:
         parser.error(f"{slowing} can slow the peers; run under: env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE")
-    warnings.filterwarnings("ignore", category=ConvergenceWarning)
+    silence_peers()
     tasks = []
     for name, _, shots in (task.rpartition("/") for task in options.tasks):
         path = options.folder / f"{name}.npz"

@@ -23,6 +23,7 @@ def main() -> None:
     warnings.filterwarnings(
         "ignore", ".*(does not have many workers|in eval mode|no `val_dataloader`|LeafSpec)"
     )
+    warnings.filterwarnings("ignore", category=FutureWarning, module="sklearn")
 
     backbone = load_backbone(options.backbone)
     train, test, classes = load_images(options, backbone)
@@ -74,7 +75,6 @@ def linear_probe(
         scoring="neg_log_loss",
         max_iter=300,
         l1_ratios=(0,),
-        use_legacy_attributes=False,
     )
     with threadpool_limits(1):  # Its small products are slower on several threads.
         start = time.perf_counter()

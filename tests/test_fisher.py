@@ -181,6 +181,15 @@ def test_degenerate_cases_are_rightly_oriented(device, given, scales, shift, lea
     assert accuracy(logits, y) > least
 
 
+@pytest.mark.parametrize(
+    ("scales", "member"), [(([6.0, 1], [1.0, 6]), "fisher"), (([30.0, 29, 28],) * 2, "plug-in")]
+)
+def test_the_report_says_when_the_likelihood_stood_in(scales, member):
+    x = torch.cat([stretched(300, label, scales, 4) for label in (0, 1)])
+    head = SpikedQDAHead(40, 2, rule="fisher", rank=3).fit(x, torch.arange(600) // 300)
+    assert head.report().member_weights == {member: 1}
+
+
 def test_it_joins_the_blend_only_with_two_classes(draw):
     names = [" ".join(SpikedQDAHead(24, k).fit(*draw((30,) * k)).report().member_weights) for k in (2, 3)]
     assert ["fisher" in joined for joined in names] == [True, False]

@@ -36,6 +36,7 @@ class Given(NamedTuple):
 class Distance(NamedTuple):
     """The score bias - (precision |x - mean|^2 + sum_j weight_j (u_j . (x - mean))^2) / 2."""
 
+    rule: str
     bias: Tensor  # [K]
     precision: Tensor  # [K]
     weights: Tensor  # [K, R]
@@ -77,7 +78,8 @@ def estimate_spikes(
 
 def distance_members(data: TrainingSet, spectrum: Spectrum, distances: Sequence[Distance]) -> Members:
     """Expand each distance into a quadratic form."""
-    bias, precision, weights = (torch.stack(part) for part in zip(*distances, strict=True))
+    _, *terms = zip(*distances, strict=True)
+    bias, precision, weights = map(torch.stack, terms)
     means = data.moments.means
     return Members(
         bias=bias - precision * means.square().sum(1) / 2,

@@ -109,4 +109,4 @@ def fisher_distance(geometry: Geometry) -> Distance:
     coefficients[used] = best
     eta = -(slope_0 + slope_1) @ coefficients / 4
     weights = coefficients[1:].reshape(strengths.shape) / noise[:, None]
-    return Distance(torch.stack([eta, -eta]) / 2, coefficients[0] / noise, weights)
+    return Distance("fisher", torch.stack([eta, -eta]) / 2, coefficients[0] / noise, weights)

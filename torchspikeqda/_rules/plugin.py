@@ -9,4 +9,4 @@ def plugin_distance(spikes: Spikes, features: int) -> Distance:
     noise, excess = spikes.noise, spikes.excess
     # Measuring the noise against its mean drops a large term that all classes share.
     log_determinant = features * (noise / noise.mean()).log() + excess.log1p().sum(1)
-    return Distance(-log_determinant / 2, 1 / noise, -excess / (1 + excess) / noise[:, None])
+    return Distance("plug-in", -log_determinant / 2, 1 / noise, -excess / (1 + excess) / noise[:, None])

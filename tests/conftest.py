@@ -18,13 +18,11 @@ settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where heads are fitted: cpu, cuda, mps, or sim")
+    parser.addoption("--device", default="cpu", help="where heads are fitted: cpu, cuda, mps, ...")
 
 
-def pytest_configure(config):
+def pytest_configure():
     torch.set_num_threads(1)
-    if config.getoption("--device") == "sim":
-        from . import simulated_device  # noqa: F401
 
 
 @pytest.fixture(scope="session")

@@ -50,12 +50,8 @@ def measure(head: SpikedQDAHead, task: Task) -> tuple[float, float]:
     return 100 * accuracy.item(), F.cross_entropy(logits, task.test_y).item()
 
 
-def new_head(task: Task, priors: str | None = None) -> SpikedQDAHead:
-    return SpikedQDAHead(task.x.shape[1], task.classes, normalize=True, priors=priors)
-
-
 def balanced(task: Task, device: torch.device) -> dict[str, float]:
-    head = new_head(task).fit(task.x.to(device), task.y)
+    head = task.fitted_head(device)
     accuracy, loss = measure(head, task)
     row = {"head": accuracy}
     x, y, test_x = task.unit_arrays()
@@ -98,14 +94,14 @@ def long_tail(task: Task, device: torch.device) -> dict[str, float]:
     peer = max(
         balanced_logistic(penalty).fit(x, y).score(test_x, task.test_y.numpy()) for penalty in PENALTIES
     )
-    accuracy = measure(new_head(task, "uniform").fit(task.x.to(device), task.y), task)[0]
+    accuracy = measure(task.fitted_head(device, "uniform"), task)[0]
     return {"head": accuracy, "balanced logreg, best penalty": 100 * peer, "lead": accuracy - 100 * peer}
 
 
 def over_budget(task: Task, device: torch.device) -> dict[str, float]:
     row = {}
     for divisor in (1, 2, 4, 16, 64):
-        head = new_head(task)
+        head = task.new_head()
         statistics = head.new_statistics(memory_budget=task.x.nbytes // divisor)
         row[f"1/{divisor}"] = measure(
             head.fit_statistics(statistics.update(task.x.to(device), task.y)), task

@@ -14,6 +14,8 @@ import torch.nn.functional as F
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
+from torchspikeqda import SpikedQDAHead
+
 FEWEST_TEST_ROWS = 10
 
 
@@ -27,6 +29,12 @@ class Task(NamedTuple):
     @property
     def classes(self) -> int:
         return int(self.y.max()) + 1
+
+    def new_head(self, priors: str | None = None) -> SpikedQDAHead:
+        return SpikedQDAHead(self.x.shape[1], self.classes, normalize=True, priors=priors)
+
+    def fitted_head(self, device: torch.device, priors: str | None = None) -> SpikedQDAHead:
+        return self.new_head(priors).fit(self.x.to(device), self.y)
 
     def unit_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the peers see: L2-normalised training rows, their labels, and L2-normalised test rows."""

@@ -55,24 +55,20 @@ def main() -> None:
                 show(f"Per cent of a ResNet-50's time, threads: {count}", resnet_shares(options.device))
 
 
-def fitted(task: Task, device: torch.device) -> SpikedQDAHead:
-    return SpikedQDAHead(task.x.shape[1], task.classes, normalize=True).fit(task.x.to(device), task.y)
-
-
 def fit_ratios(task: Task, device: torch.device) -> dict[str, float]:
     x, y, _ = task.unit_arrays()
     peers = {"logreg_cv": PEERS["logreg_cv"], "one logreg": LogisticRegression} | {
         name: PEERS[name] for name in ("lda", "qda")
     }
     works = {name: lambda new=new: new().fit(x, y) for name, new in peers.items()}
-    fitted(task, device)
-    times = median_seconds({"head": lambda: fitted(task, device)} | works, device, patience=5)
+    task.fitted_head(device)
+    times = median_seconds({"head": lambda: task.fitted_head(device)} | works, device, patience=5)
     return {"head, s": times["head"]} | {f"{name} / head": times[name] / times["head"] for name in peers}
 
 
 def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
     x, y, _ = task.unit_arrays()
-    head, qda = fitted(task, device), PEERS["qda"]().fit(x, y)
+    head, qda = task.fitted_head(device), PEERS["qda"]().fit(x, y)
     batch = task.test_x[torch.arange(1024) % len(task.test_x)]
     unit, rows = F.normalize(batch).numpy(), batch.to(device)
     works = {"head": lambda: head(rows), "product": lambda: rows @ head.projection.T}

@@ -146,8 +146,8 @@ class SpikedQDAHead(nn.Module):
         unpadded = Unpadded(rows_before_padding(loader), self.in_features)
         if isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module
-        with undisturbed(model, loader, device):
-            batches = tqdm(separate(loader), desc="Fitting the head", unit="batch", disable=quiet)
+        with undisturbed(model, device), separate(loader) as own_loader:
+            batches = tqdm(own_loader, desc="Fitting the head", unit="batch", disable=quiet)
             for number, batch in enumerate(batches):
                 inputs, labels = inputs_and_labels(batch, unpack_batch)
                 if model is not None:

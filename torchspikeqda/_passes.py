@@ -16,8 +16,8 @@ from ._inputs import as_embeddings
 
 
 @contextmanager
-def undisturbed(model: Any, loader: Any, device: torch.device) -> Iterator[None]:
-    """Eval mode and no grad. Afterwards each module's mode and every random state are as before."""
+def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
+    """Eval mode and no grad. Afterwards each module's mode and the global random states are as before."""
     with ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
@@ -25,10 +25,6 @@ def undisturbed(model: Any, loader: Any, device: torch.device) -> Iterator[None]
         backend = getattr(torch, device.type, None)
         if device.type != "cpu" and backend is not None and hasattr(backend, "get_rng_state"):
             restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-        for owner in (loader, getattr(loader, "sampler", None)):
-            generator = getattr(owner, "generator", None)
-            if isinstance(generator, torch.Generator):
-                restore.callback(generator.set_state, generator.get_state())
         module = module_behind(model)
         if module is not None:
             for child in module.modules():
@@ -51,12 +47,18 @@ def device_of(model: Any) -> torch.device | None:
     return next((tensor.device for tensor in tensors), None)
 
 
-def separate(loader: Iterable[Any]) -> Iterable[Any]:
-    """A loader whose pass cannot end one that is under way. Persistent workers share one iterator."""
-    if isinstance(loader, DataLoader) and loader.persistent_workers:
+@contextmanager
+def separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
+    """A loader whose pass neither ends one that is under way nor changes the next one's shuffle."""
+    if isinstance(loader, DataLoader) and loader.persistent_workers:  # They share one iterator.
         loader = copy.copy(loader)
         loader._iterator = None
-    return loader
+    with ExitStack() as restore:
+        for owner in (loader, getattr(loader, "sampler", None)):
+            generator = getattr(owner, "generator", None)
+            if isinstance(generator, torch.Generator):
+                restore.callback(generator.set_state, generator.get_state())
+        yield loader
 
 
 def matching_call(calls: list[Tensor], labels: Tensor) -> Tensor:

@@ -46,14 +46,14 @@ def run_pass(
     """Give `consume` this rank's embeddings and labels, with batches treated as in validation."""
     pl_module, stage = trainer.lightning_module, trainer.state.stage
     model = backbone_at(pl_module, backbone)
-    with undisturbed(pl_module, None, pl_module.device):
+    with undisturbed(pl_module, pl_module.device):
         loader = source if isinstance(source, Iterable) else source()
-        loader = separate(_shard(loader, trainer.global_rank, trainer.world_size))
+        loader = _shard(loader, trainer.global_rank, trainer.world_size)
         unpadded = Unpadded(rows_before_padding(loader), head.in_features)
         trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
         try:
-            with undisturbed(None, loader, pl_module.device):
-                for batch in loader:
+            with separate(loader) as own_loader:
+                for batch in own_loader:
                     batch = pl_module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
                     inputs, labels = inputs_and_labels(trainer.strategy.batch_to_device(batch), unpack)
                     with trainer.precision_plugin.forward_context():

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._batches import Unpack
 from .._head import SpikedQDAHead
 from .._statistics import DEFAULT_BUDGET
-from .clean_pass import LoaderSource, backbone_at, run_pass
+from .clean_pass import LoaderSource, backbone_at
 from .schedule import ScheduledRefit, headline
 from .scoring import batch_totals
 
@@ -41,13 +41,12 @@ class SpikedQDAProbe(ScheduledRefit):
         unpack_batch: Unpack | None = None,
         memory_budget: int = DEFAULT_BUDGET,
     ) -> None:
-        super().__init__(every_n_epochs)
+        super().__init__(backbone, every_n_epochs, unpack_batch, memory_budget)
         if not isinstance(head, SpikedQDAHead):
             raise TypeError(f"Expected SpikedQDAHead(in_features, num_classes), got a {type(head).__name__}.")
-        head.new_statistics(memory_budget=memory_budget)  # A wrong budget should fail now.
         self.head, self._dataloader, self._val_dataloader = head, dataloader, val_dataloader
-        self._backbone, self._name = backbone, name
-        self._unpack_batch, self._memory_budget = unpack_batch, memory_budget
+        self._name = name
+        self._new_statistics()  # A wrong budget should fail now.
 
     @property
     def state_key(self) -> str:
@@ -70,8 +69,8 @@ class SpikedQDAProbe(ScheduledRefit):
 
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
         head = self.head.to(pl_module.device)
-        statistics = head.new_statistics(memory_budget=self._memory_budget)
-        run_pass(trainer, self._dataloader, self._backbone, head, self._unpack_batch, statistics.update)
+        statistics = self._new_statistics()
+        self._run_pass(trainer, self._dataloader, statistics.update)
         head.fit_statistics(statistics, distributed=trainer.world_size > 1)
         loss, accuracy = self._measure(trainer)
         measured = {f"{self._name}_val_loss": loss, f"{self._name}_val_accuracy": accuracy}
@@ -85,7 +84,7 @@ class SpikedQDAProbe(ScheduledRefit):
             sums, rows = batch_totals(self.head, embeddings, labels)
             totals.add_(torch.cat([sums, sums.new_full((1,), rows)]))
 
-        run_pass(trainer, self._val_dataloader, self._backbone, self.head, self._unpack_batch, add)
+        self._run_pass(trainer, self._val_dataloader, add)
         totals = trainer.strategy.reduce(totals, reduce_op="sum")
         if totals[2] == 0:
             raise ValueError("The probe's val_dataloader gave no labelled rows. Pass a loader that has some.")

@@ -10,7 +10,7 @@ from .._fit import TooFewClassesError
 from .._head import SpikedQDAHead
 from .._passes import Unpadded, matching_call
 from .._statistics import DEFAULT_BUDGET, ClassStatistics
-from .clean_pass import LoaderSource, attribute_at, backbone_at, run_pass
+from .clean_pass import LoaderSource, attribute_at, backbone_at
 from .schedule import ScheduledRefit, headline
 
 
@@ -41,11 +41,10 @@ class RefitHead(ScheduledRefit):
         unpack_batch: Unpack | None = None,
         memory_budget: int = DEFAULT_BUDGET,
     ) -> None:
-        super().__init__(every_n_epochs)
+        super().__init__(backbone, every_n_epochs, unpack_batch, memory_budget)
         if not isinstance(head, str | None):
             raise TypeError(f"head is an attribute path such as 'model.fc', not a {type(head).__name__}.")
-        self._path, self._dataloader, self._backbone = head, dataloader, backbone
-        self._unpack_batch, self._memory_budget = unpack_batch, memory_budget
+        self._path, self._dataloader = head, dataloader
         self._recording: _Recording | None = None
 
     @property
@@ -81,9 +80,6 @@ class RefitHead(ScheduledRefit):
                 self._warm_up(trainer, self._recording)
         super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
 
-    def _new_statistics(self) -> ClassStatistics:
-        return self.head.new_statistics(memory_budget=self._memory_budget)
-
     def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
         super()._open_epoch(trainer, pl_module)
         if self._dataloader is None and self._due:
@@ -99,9 +95,7 @@ class RefitHead(ScheduledRefit):
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
         statistics = self._new_statistics() if self._recording is None else self._recording.statistics
         if self._dataloader is not None:
-            run_pass(
-                trainer, self._dataloader, self._backbone, self.head, self._unpack_batch, statistics.update
-            )
+            self._run_pass(trainer, self._dataloader, statistics.update)
         try:
             self.head.fit_statistics(statistics, distributed=trainer.world_size > 1)
         except TooFewClassesError as error:

@@ -1,8 +1,14 @@
 """When to refit, so that validation, early stopping and checkpoints all see this epoch's head."""
 
+from collections.abc import Callable
 from typing import Any
 
+from torch import Tensor
+
+from .._batches import Unpack
 from .._head import SpikedQDAHead
+from .._statistics import ClassStatistics
+from .clean_pass import LoaderSource, run_pass
 from .packages import Callback
 
 _SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
@@ -18,10 +24,13 @@ class ScheduledRefit(Callback):
 
     head: SpikedQDAHead
 
-    def __init__(self, every_n_epochs: int) -> None:
+    def __init__(
+        self, backbone: str, every_n_epochs: int, unpack_batch: Unpack | None, memory_budget: int
+    ) -> None:
         if isinstance(every_n_epochs, bool) or not isinstance(every_n_epochs, int) or every_n_epochs < 1:
             raise ValueError(f"every_n_epochs must be a positive integer, got {every_n_epochs!r}.")
-        self._every_n_epochs = every_n_epochs
+        self._backbone, self._every_n_epochs = backbone, every_n_epochs
+        self._unpack_batch, self._memory_budget = unpack_batch, memory_budget
         self._due: bool | None = None  # None between epochs
         self._stale = False
         self._metrics: dict[str, float] = {}
@@ -72,6 +81,12 @@ class ScheduledRefit(Callback):
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
         """Refit the head, and say whether that was possible."""
         raise NotImplementedError
+
+    def _new_statistics(self) -> ClassStatistics:
+        return self.head.new_statistics(memory_budget=self._memory_budget)
+
+    def _run_pass(self, trainer: Any, source: LoaderSource, consume: Callable[[Any, Tensor], object]) -> None:
+        run_pass(trainer, source, self._backbone, self.head, self._unpack_batch, consume)
 
     def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
         epoch = trainer.current_epoch + 1

@@ -1,7 +1,7 @@
 """A closed-form quadratic classifier head for frozen backbones."""
 
+from ._data.statistics import ClassStatistics
 from ._head import SpikedQDAHead
 from ._report import ClassReport, Report
-from ._statistics import ClassStatistics
 
 __all__ = ["ClassReport", "ClassStatistics", "Report", "SpikedQDAHead"]

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ._form import Form, Members, weighted_sum, without_center
-from ._precision import exact_arithmetic
-from ._rules.base import Given, Solution
-from ._rules.blend import fit_blend
-from ._rules.single import fit_fisher, fit_plugin
+from ._data.statistics import ClassStatistics
+from ._math.form import Form, Members, weighted_sum, without_center
+from ._math.precision import exact_arithmetic
+from ._math.rules.base import Given, Solution
+from ._math.rules.blend import fit_blend
+from ._math.rules.single import fit_fisher, fit_plugin
+from ._math.training_set import Frame, standardize
 from ._settings import Settings
-from ._statistics import ClassStatistics
-from ._training_set import Frame, standardize
 
 _RULES = {"blend": fit_blend, "plugin": fit_plugin, "fisher": fit_fisher}
 # A class that must never win scores this far below one that may: its probability rounds to zero.

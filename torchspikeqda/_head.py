@@ -9,17 +9,17 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ._batches import Unpack, inputs_and_labels, to_device
-from ._distributed import distributed_sampler, fit_across_ranks, rows_before_padding
+from ._data.batches import Unpack, inputs_and_labels, to_device
+from ._data.distributed import distributed_sampler, fit_across_ranks, rows_before_padding
+from ._data.inputs import as_embeddings, require_finite
+from ._data.passes import Unpadded, device_of, matching_call, separate, undisturbed
+from ._data.statistics import DEFAULT_BUDGET, ClassStatistics, check_layout
 from ._fit import fit_buffers
-from ._form import Form, evaluate, is_being_captured
-from ._inputs import as_embeddings, require_finite
-from ._passes import Unpadded, device_of, matching_call, separate, undisturbed
-from ._precision import without_autocast
+from ._math.form import Form, evaluate, is_being_captured
+from ._math.precision import without_autocast
 from ._report import Report, report_from
 from ._settings import checked_settings, checked_size
 from ._state import FITTED_BUFFERS, header, state_problem
-from ._statistics import DEFAULT_BUDGET, ClassStatistics, check_layout
 
 _SCRATCH_ELEMENTS = 2**24
 

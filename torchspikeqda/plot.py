@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._form import unit_rows as _unit_rows
+from ._data.inputs import labelled_rows as _labelled_rows
 from ._head import SpikedQDAHead
-from ._inputs import labelled_rows as _labelled_rows
+from ._math.form import unit_rows as _unit_rows
 
 try:
     import matplotlib.pyplot as plt

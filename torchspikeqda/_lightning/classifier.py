@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._batches import Unpack, inputs_and_labels, inputs_in
+from .._data.batches import Unpack, inputs_and_labels, inputs_in
 from .._head import SpikedQDAHead
 from .refit import RefitHead
 from .scoring import batch_totals

@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
 
-from .._batches import Unpack, inputs_and_labels
-from .._distributed import rows_before_padding
+from .._data.batches import Unpack, inputs_and_labels
+from .._data.distributed import rows_before_padding
+from .._data.passes import Unpadded, separate, undisturbed
 from .._head import SpikedQDAHead
-from .._passes import Unpadded, separate, undisturbed
 
 LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batches import Unpack
+from .._data.batches import Unpack
+from .._data.statistics import DEFAULT_BUDGET
 from .._head import SpikedQDAHead
-from .._statistics import DEFAULT_BUDGET
 from .clean_pass import LoaderSource, backbone_at
 from .schedule import ScheduledRefit, headline
 from .scoring import batch_totals

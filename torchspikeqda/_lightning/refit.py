@@ -4,12 +4,12 @@ import warnings
 from contextlib import suppress
 from typing import Any
 
-from .._batches import Unpack, labels_in
-from .._distributed import rows_before_padding
+from .._data.batches import Unpack, labels_in
+from .._data.distributed import rows_before_padding
+from .._data.passes import Unpadded, matching_call
+from .._data.statistics import DEFAULT_BUDGET, ClassStatistics
 from .._fit import TooFewClassesError
 from .._head import SpikedQDAHead
-from .._passes import Unpadded, matching_call
-from .._statistics import DEFAULT_BUDGET, ClassStatistics
 from .clean_pass import LoaderSource, attribute_at, backbone_at
 from .schedule import ScheduledRefit, headline
 

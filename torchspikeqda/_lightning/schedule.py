@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._batches import Unpack
+from .._data.batches import Unpack
+from .._data.statistics import ClassStatistics
 from .._head import SpikedQDAHead
-from .._statistics import ClassStatistics
 from .clean_pass import LoaderSource, run_pass
 from .packages import Callback
 

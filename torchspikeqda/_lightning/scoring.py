@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._data.inputs import labelled_rows
 from .._head import SpikedQDAHead
-from .._inputs import labelled_rows
 
 
 def batch_totals(head: SpikedQDAHead, embeddings: Any, labels: Any) -> tuple[Tensor, int]:

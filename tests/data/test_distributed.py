@@ -1,0 +1,78 @@
+"""Two ranks against one process. Comparing the ranks alone would miss a fit on a single shard."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from torchspikeqda import SpikedQDAHead
+
+from ..modules import fitted_on
+from ..planted import accuracy, assert_same_head
+from ..two_ranks import X, Y
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    for program in ("ddp", "spawn", "plain"):
+        command = [sys.executable, "-m", "tests.two_ranks", program, folder]
+        result = subprocess.run(
+            command, env=os.environ | loopback, capture_output=True, text=True, timeout=600
+        )
+        assert result.returncode == 0, result.stderr
+    return folder
+
+
+def load(folder, name):
+    """The head that all ranks share, and each rank's results."""
+    results = [torch.load(path) for path in sorted(folder.glob(f"{name}?.pt"))]
+    assert len(results) == (1 if name == "parent" else 2)
+    torch.testing.assert_close(results[0]["head"], results[-1]["head"], atol=0, rtol=0)
+    head = SpikedQDAHead(12, 3)
+    head.load_state_dict(results[0]["head"])
+    return head, results
+
+
+@pytest.mark.parametrize("name", ["padded", "missing class", "spawn", "parent", "loader", "empty rank"])
+def test_equals_the_single_process_fit(folder, name):
+    head, _ = load(folder, name)
+    assert [entry.rows for entry in head.report().classes] == Y.bincount().tolist()
+    assert_same_head(head, fitted_on(X, Y), X)
+
+
+@pytest.mark.parametrize("name", ["clean pass", "probe"])
+def test_a_clean_pass_covers_each_row_once(folder, name):
+    head, results = load(folder, name)
+    assert [entry.rows for entry in head.report().classes] == Y.bincount().tolist()
+    assert_same_head(head, fitted_on(F.linear(X, **results[0]["backbone"]), Y), X, 1e-3)
+
+
+def test_the_probe_measures_on_every_ranks_rows(folder):
+    head, results = load(folder, "probe")
+    logits = head(F.linear(X[:51], **results[0]["backbone"]))
+    for result in results:
+        assert result["metrics"]["probe_val_accuracy"].item() == pytest.approx(accuracy(logits, Y[:51]))
+        assert result["metrics"]["probe_val_loss"].item() == pytest.approx(
+            F.cross_entropy(logits, Y[:51]).item(), abs=1e-4
+        )
+
+
+def test_a_learning_backbone_is_recorded_on_both_ranks(folder):
+    head, results = load(folder, "learning")
+    x, y = map(torch.cat, zip(*results[0]["seen"], *results[1]["seen"], strict=True))
+    assert_same_head(head, fitted_on(x, y), X)
+
+
+def test_a_failed_fit_raises_on_every_rank(folder):
+    assert all("no rows" in (folder / f"error{rank}.txt").read_text() for rank in (0, 1))
+
+
+def test_a_distributed_fit_needs_a_process_group():
+    head = SpikedQDAHead(12, 3)
+    with pytest.raises(RuntimeError, match="init_process_group"):
+        head.fit_statistics(head.new_statistics(), distributed=True)

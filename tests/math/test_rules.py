@@ -1,0 +1,137 @@
+"""The estimators and the multi-class rules, against planted values and dense formulas."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
+
+from torchspikeqda import SpikedQDAHead
+from torchspikeqda._math.form import member_scores
+from torchspikeqda._math.members.pooled import pooled_members
+from torchspikeqda._math.moments import moments_of, remove_rows
+from torchspikeqda._math.rules.base import Given, estimate_spikes
+from torchspikeqda._math.training_set import standardize
+from torchspikeqda._math.weights import minimize_log_loss
+
+from ..planted import STRENGTHS, accuracy, bayes_logits, draw
+
+
+@pytest.mark.parametrize("features", [100, 1000], ids=["covariance", "gram"])
+def test_recovers_planted_rank_noise_and_strengths(draw, features):
+    x, y = draw((500,) * 6, features)
+    classes = SpikedQDAHead(features, 6, rule="plugin").fit(3 * x, y).report().classes
+    assert [entry.rank for entry in classes] == [2] * 6
+    assert [entry.noise_variance for entry in classes] == pytest.approx([9] * 6, rel=0.02)
+    assert np.mean([entry.spike_strengths for entry in classes], 0) == pytest.approx(STRENGTHS, rel=0.1)
+
+
+def test_pure_noise_has_no_spikes_and_the_head_stores_no_directions(draw):
+    head = SpikedQDAHead(64, 10).fit(*draw((100,) * 10, 64, strengths=(0.0, 0.0)))
+    assert [entry.rank for entry in head.report().classes] == [0] * 10
+    assert head.projection.shape == (10, 64)
+
+
+def test_one_small_class_does_not_lower_the_others_rank(draw):
+    classes = SpikedQDAHead(24, 3).fit(*draw((200, 2, 200))).report().classes
+    assert [entry.rank for entry in classes] == [2, 0, 2]
+
+
+@pytest.mark.parametrize(("rank", "expected"), [(0, [0, 0]), ([1, 9], [1, 2])])
+def test_the_blend_takes_rank_as_a_cap(draw, rank, expected):
+    classes = SpikedQDAHead(24, 2, rank=rank).fit(*draw()).report().classes
+    assert [entry.rank for entry in classes] == expected
+
+
+@pytest.mark.parametrize("features", [12, 300])
+def test_plugin_is_the_dense_gaussian_posterior(draw, features):
+    ranks, noises, counts = (1, 5, 2), (1.0, 1.1, 0.9), (40, 70, 55)
+    x, y = draw(counts, features)
+    head = SpikedQDAHead(features, 3, rule="plugin", rank=ranks, noise_variance=noises, dtype=torch.float64)
+    queries = draw(counts, features, seed=1)[0]
+    logits = []
+    for label, (rank, noise) in enumerate(zip(ranks, noises, strict=True)):
+        rows = x[y == label].cpu().double().numpy()
+        values, vectors = np.linalg.eigh(np.cov(rows.T))
+        c, covariance = features / len(rows), np.eye(features)
+        for t, u in zip(values[-rank:] / noise, vectors.T[-rank:], strict=True):
+            if t > (1 + c**0.5) ** 2:
+                strength = (t - 1 - c + np.sqrt((t - 1 - c) ** 2 - 4 * c)) / 2
+                covariance += strength * (1 - c / strength**2) / (1 + c / strength) * np.outer(u, u)
+        logits.append(
+            multivariate_normal(rows.mean(0), noise * covariance).logpdf(queries.cpu()) + np.log(len(rows))
+        )
+    expected = torch.tensor(np.stack(logits, 1)).log_softmax(1)
+    torch.testing.assert_close(head.fit(x, y)(queries).log_softmax(1).cpu(), expected, atol=1e-6, rtol=0)
+
+
+def test_pooled_members_are_dense_gaussians():
+    statistics = SpikedQDAHead(10, 3, dtype=torch.float64).new_statistics().update(*draw((60, 60, 60), 10))
+    data, _ = standardize(statistics._sample(), torch.arange(3))
+    spectrum, spikes = estimate_spikes(data, Given(torch.full((3,), 2), None), [1, 2])
+    scores = member_scores(pooled_members(data, spectrum, spikes), data.rows)
+
+    groups = [data.rows[data.labels == label].numpy() for label in range(3)]
+    pooled = np.mean([np.cov(rows.T) for rows in groups], 0)
+    for member, shrinkage, rank in [(0, 0.2, 0), (2, 1, 0), (4, 5, 0), (6, 1, 1), (7, 1, 2)]:
+        expected = []
+        for rows in groups:
+            values, vectors = (part[..., 10 - rank :] for part in np.linalg.eigh(np.cov(rows.T)))
+            covariance = (
+                pooled + shrinkage * np.trace(pooled) / 177 * np.eye(10) + 0.3 * vectors * values @ vectors.T
+            )
+            expected.append(multivariate_normal(rows.mean(0), covariance).logpdf(data.rows))
+        torch.testing.assert_close(
+            scores[member].log_softmax(1), torch.tensor(np.stack(expected, 1)).log_softmax(1)
+        )
+
+
+def test_removing_rows_gives_the_moments_of_the_others():
+    x, y = draw((40, 9, 20), 300)
+    counts, means, scatter = remove_rows(moments_of(x.double(), y, 3), x[:15].double(), y[:15])
+    groups = [x[15:][y[15:] == label].double() for label in range(3)]
+    assert counts.tolist() == [len(rows) for rows in groups]
+    torch.testing.assert_close(means, torch.stack([rows.mean(0) for rows in groups]))
+    torch.testing.assert_close(scatter, sum(rows.T.cov() * (len(rows) - 1) for rows in groups))
+
+
+def test_newton_finds_the_constrained_minimum():
+    labels = torch.randint(4, (300,))
+    signal = torch.tensor([1.0, 0.5, -1.0, 0.0, 0.9])[:, None, None] * torch.eye(4)[labels]
+    scores = (signal + torch.randn(5, 300, 4) + torch.randn(300, 4)).double()
+    offset, row_weights, penalty = (
+        torch.randn(4).double(),
+        torch.rand(300).double() + 0.5,
+        torch.eye(5).double(),
+    )
+
+    def loss(weights):
+        weights = torch.tensor(weights)
+        logits = torch.tensordot(weights, scores, 1) + offset
+        return float(row_weights @ -logits.log_softmax(1)[range(300), labels] + weights @ weights / 2)
+
+    expected = minimize(loss, np.ones(5), bounds=[(0, None)] * 5, tol=1e-12).x
+    assert (expected == 0).any()
+    assert minimize_log_loss(scores, labels, offset, row_weights, penalty).numpy() == pytest.approx(
+        expected, abs=1e-3
+    )
+
+
+def test_the_blend_learns_from_covariances_alone(draw):
+    head = SpikedQDAHead(24, 4).fit(*draw((150,) * 4, separation=0))
+    x, y = draw((500,) * 4, seed=1, separation=0)
+    assert accuracy(head(x), y) > 0.7
+
+
+def test_the_blend_is_calibrated_on_many_classes(draw):
+    head = SpikedQDAHead(24, 10).fit(*draw((200,) * 10))
+    x, y = draw((300,) * 10, seed=1)
+    losses = [torch.nn.functional.cross_entropy(logits, y) for logits in (head(x), bayes_logits(x, 10))]
+    assert losses[0] < losses[1] + 0.15
+
+
+def test_small_classes_are_not_starved(draw):
+    counts = (300, 300, 40, 6)
+    head = SpikedQDAHead(200, 4, priors="uniform").fit(*draw(counts, 200, separation=4, strengths=(0.0, 0.0)))
+    x, y = draw((300,) * 4, 200, seed=1, separation=4, strengths=(0.0, 0.0))
+    assert accuracy(head(x[y == 3]), y[y == 3]) > 0.75

@@ -1,0 +1,122 @@
+"""The benchmarks' peers, readers and commands. Nothing here checks a time."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import multivariate_normal
+
+from benchmarks import accuracy, paper, paper_data, rqda, speed
+
+from ..planted import draw
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    def command(module, *arguments):
+        monkeypatch.setattr(sys, "argv", ["benchmark", *map(str, arguments)])
+        module.main()
+        return capsys.readouterr().out
+
+    return command
+
+
+@pytest.fixture
+def embeddings(tmp_path):
+    x, y = draw((60, 60, 60))
+    np.savez(tmp_path / "own.npz", x=x.numpy(), y=y.numpy())
+    return tmp_path
+
+
+@pytest.fixture
+def uci_table():
+    places = np.arange(60)
+    table = pd.DataFrame(np.random.default_rng(0).integers(-99, 99, (60, 178)))
+    table.columns = [f"X{column}" for column in range(1, 179)]
+    table.index = [f"X{place % 3 + 1}.V1.{place // 3}" for place in places]
+    return table.assign(y=places // 12 + 1)
+
+
+def test_rqda_is_the_dense_rule():
+    (x, y), (test_x, test_y) = ((part.numpy() for part in draw((60, 40), seed=seed)) for seed in (0, 1))
+
+    def error(covariance):
+        groups = [x[y == label] for label in (0, 1)]
+        scores = [
+            multivariate_normal(g.mean(0), covariance(np.cov(g.T))).logpdf(test_x) + np.log(len(g))
+            for g in groups
+        ]
+        return (np.argmax(scores, 0) != test_y).mean()
+
+    along_grid, plain = rqda.grid_errors(x, y, test_x, test_y)
+    assert along_grid.tolist() == [
+        error(lambda s, gamma=gamma: np.eye(24) + gamma * s) for gamma in rqda.GRID
+    ]
+    assert plain == error(lambda s: s)
+    assert np.isnan(rqda.grid_errors(x[:30], y[:30], test_x, test_y)[1])
+
+
+def test_reads_the_uci_csv_and_splits_it_by_recording(tmp_path, uci_table):
+    uci_table.to_csv(tmp_path / "data.csv")
+    rows = paper_data.read_eeg(tmp_path / "data.csv")
+    assert np.array_equal(rows.x, uci_table.to_numpy()[36:, :178])
+    assert rows.y.tolist() == [0] * 12 + [1] * 12
+    tagged = rows._replace(x=rows.recordings)
+    train, _, test, _ = paper_data.split_recordings(np.random.default_rng(0), tagged, 8)
+    assert (len(train), len(test)) == (8, 12)
+    assert not set(train) & set(test)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda table: table.drop(columns="X5"), lambda table: table.assign(X5=np.nan), lambda table: table[:20]],
+)
+def test_another_csv_is_refused(tmp_path, uci_table, spoil):
+    spoil(uci_table).to_csv(tmp_path / "data.csv")
+    with pytest.raises(ValueError, match=r"data\.csv"):
+        paper_data.read_eeg(tmp_path / "data.csv")
+
+
+def test_reads_gisette_files(tmp_path):
+    with pytest.raises(ValueError, match=r"no gisette_train\.data"):
+        paper_data.read_gisette(tmp_path)
+    (tmp_path / "GISETTE").mkdir()
+    for part, label in (("GISETTE/gisette_train", -1), ("gisette_valid", 1)):
+        np.savetxt(
+            tmp_path / f"{part}.data", np.random.default_rng(label + 1).integers(999, size=(60, 120)), "%d"
+        )
+        np.savetxt(tmp_path / f"{part}.labels", np.full(60, label), "%d")
+    rows = paper_data.read_gisette(tmp_path)
+    assert rows.x.shape == (120, 98)
+    assert rows.y.tolist() == [0] * 60 + [1] * 60
+
+
+def test_the_paper_command_writes_plots_and_lands_near_the_paper(command, monkeypatch, tmp_path):
+    monkeypatch.setattr(
+        paper, "PUBLISHED", {name: dict([*rows.items()][:1]) for name, rows in paper.PUBLISHED.items()}
+    )
+    output = command(paper, "--repeats", 2, "--jobs", 1, "--output", tmp_path)
+    first = next(line for line in output.splitlines() if "true rank and noise" in line)
+    assert float(first.split("|")[2]) == pytest.approx(0.136, abs=0.02)
+    assert {"scores.png", "synthetic_0.5.png", "mnist_stand_in.png", "tables.md"} <= {
+        p.name for p in tmp_path.iterdir()
+    }
+
+
+def test_the_accuracy_command_runs_on_a_users_file(command, embeddings):
+    output = command(accuracy, embeddings, "--shots", 5, 40, 400)
+    assert all(text in output for text in ("own/5 ", "own/40 ", "over 2 tasks", "Skipped"))
+    assert "own/40/0.6" in command(accuracy, embeddings, "--shots", 40, "--parts", "long-tail", "budget")
+
+
+def test_the_speed_command_runs_on_a_users_file(command, embeddings, monkeypatch):
+    monkeypatch.setattr(
+        speed,
+        "median_seconds",
+        lambda works, device, patience, run=speed.median_seconds: run(works, device, 1e-9),
+    )
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        monkeypatch.delenv(name, raising=False)
+    output = command(speed, embeddings, "--tasks", "own/40", "--threads", 1, "--parts", "fit", "forward")
+    assert all(text in output for text in ("logreg_cv / head", "head / its product"))

@@ -1,0 +1,80 @@
+"""The examples and the docs' code. A small untrained CNN stands in for the download."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+import timm
+from PIL import Image
+
+ROOT = Path(__file__).parents[2]
+BLOCKS = {
+    path.name: blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL))
+}
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path, capsys):
+    create = timm.create_model
+    monkeypatch.setattr(timm, "create_model", lambda *_, **__: create("test_resnet", num_classes=0))
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, "--image-size", "32", "--limit", "300", *arguments])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def percentage(output, label):
+    return float(re.search(rf"{label} +([\d.]+)%", output)[1])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_quickstart_compares_and_saves(run):
+    output = run("quickstart.py", "--save", "digits.npz")
+    assert percentage(output, "SpikedQDAHead") > 60
+    assert percentage(output, "LogisticRegressionCV") > 60
+    with np.load("digits.npz") as saved:
+        assert len(saved["x"]) == len(saved["y"]) == 600
+
+
+def test_quickstart_reads_an_image_folder(run, tmp_path):
+    random = np.random.default_rng(0)
+    for name, shade in (("dark", 0), ("light", 200)):
+        (tmp_path / "images" / name).mkdir(parents=True)
+        for index in range(10):
+            pixels = shade + random.integers(50, size=(20, 30 + index), dtype=np.uint8)
+            Image.fromarray(pixels).save(tmp_path / "images" / name / f"{index}.png")
+    assert percentage(run("quickstart.py", "--data", "images"), "SpikedQDAHead") == 100
+    with pytest.raises(SystemExit, match="or a folder"):
+        run("quickstart.py", "--data", "nowhere")
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [
+        ("finetune.py", "validation accuracy"),
+        ("probe.py", "best probe accuracy"),
+        ("serve.py", "test accuracy"),
+    ],
+)
+def test_the_other_examples_learn(run, name, label):
+    assert percentage(run(name), label) > 40
+
+
+@pytest.mark.parametrize("page", BLOCKS)
+def test_a_pages_code_runs_from_top_to_bottom(page, monkeypatch, tmp_path):
+    matplotlib.use("agg")
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "docs"}
+    exec("\n".join(BLOCKS[page]), namespace)
+    assert namespace["head"].is_fitted

@@ -1,0 +1,1 @@
+"""Pure functions on tensors, from statistics to a quadratic form."""

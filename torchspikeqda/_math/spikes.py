@@ -1,0 +1,89 @@
+"""Noise level, rank and spike strengths from a spectrum.
+
+The model is Sigma_k = sigma_k^2 (I + sum_j lambda_jk v_jk v_jk'). Noise and rank follow Kritchman and
+Nadler, "Determining the number of components in a factor model from limited noisy data", 2008.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .spectrum import Spectrum
+
+# The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
+_QUANTILE = 2.93
+_NOISE_ITERATIONS = 8
+# The other classes' noise level counts as this many observations of each class's own.
+_BORROWED_OBSERVATIONS = 2
+
+
+class Spikes(NamedTuple):
+    noise: Tensor  # sigma_k^2, [K]
+    strengths: Tensor  # lambda_jk, [K, R], zero where there is no spike
+    overlaps: Tensor  # a_jk, the squared cosine between u_jk and v_jk, [K, R]
+
+    @property
+    def excess(self) -> Tensor:
+        """New rows have variance sigma^2 (1 + excess) along a sample eigenvector, [K, R]."""
+        return self.strengths * self.overlaps
+
+
+def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
+    """The noise variance that each class would have at rank 0, 1, ..., R: [K, R + 1]."""
+    values, freedom = spectrum.eigenvalues[:, None], (spectrum.counts[:, None] - 1).clamp(min=1)
+    ranks = torch.arange(values.shape[2] + 1, dtype=values.dtype, device=values.device)
+    is_spike = ranks[1:] <= ranks[:, None]
+    dimensions = (spectrum.features - ranks).clamp(min=1)
+    remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
+    noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
+    for _ in range(_NOISE_ITERATIONS):
+        half = (values + (noise * (1 - dimensions / freedom))[..., None]) / 2
+        population = half + (half.square() - values * noise[..., None]).clamp(min=0).sqrt()
+        absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)
+        noise = ((remainder + absorbed) / dimensions).clamp(min=0)
+    return noise
+
+
+def significant_ranks(spectrum: Spectrum, noise: Tensor) -> Tensor:
+    """How many leading eigenvalues pass the Tracy-Widom test, [K]. `noise` is [K, R + 1]."""
+    values, freedom = spectrum.eigenvalues, (spectrum.counts[:, None] - 1).clamp(min=1)
+    ranks = torch.arange(1, values.shape[1] + 1, dtype=values.dtype, device=values.device)
+    rows, columns = (freedom - 0.5).sqrt(), (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
+    threshold = (rows + columns) ** 2 + _QUANTILE * (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
+    passes = freedom * values > noise[:, 1:].clamp(min=variance_floor(values)) * threshold
+    return passes.long().cumprod(1).sum(1)
+
+
+def largest_ranks(spectrum: Spectrum) -> Tensor:
+    """The most spikes that leave a dimension and a degree of freedom for the noise, [K]."""
+    most = min(spectrum.features - 1, spectrum.eigenvalues.shape[1])
+    return (spectrum.counts.long() - 2).clamp(0, most)
+
+
+def steadied_noise(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Tensor:
+    """Noise variances [K] at these ranks, in which a class with little evidence leans on the others."""
+    evidence = (spectrum.counts - 1 - ranks) * (spectrum.features - ranks)
+    own = noise.gather(1, ranks[:, None])[:, 0] * evidence
+    shared = torch.where(own.sum() > 0, own.sum() / evidence.sum().clamp(min=1), 1)
+    steadied = (own + _BORROWED_OBSERVATIONS * shared) / (evidence + _BORROWED_OBSERVATIONS)
+    return steadied.clamp(min=variance_floor(noise))
+
+
+def spikes_of(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Spikes:
+    """Undo the bias of the first `ranks` [K] eigenvalues. One under the bulk's edge is no spike."""
+    aspect = spectrum.features / spectrum.counts[:, None]  # c_k
+    relative = spectrum.eigenvalues / noise[:, None]
+    places = torch.arange(relative.shape[1], device=relative.device)
+    is_spike = (places < ranks[:, None]) & (relative > (1 + aspect.sqrt()) ** 2)
+    # The paper's printed estimator gives lambda + 1.
+    half = (relative - 1 - aspect) / 2
+    strengths = half * (1 + (1 - aspect / half.square()).clamp(min=0).sqrt())
+    overlaps = (1 - aspect / strengths.square()) / (1 + aspect / strengths)
+    is_spike &= overlaps > 0
+    return Spikes(noise, torch.where(is_spike, strengths, 0), torch.where(is_spike, overlaps, 0))
+
+
+def variance_floor(like: Tensor) -> float:
+    """The smallest variance that rounding leaves meaningful, in standard coordinates."""
+    return 100 * torch.finfo(like.dtype).eps

@@ -1,30 +1,49 @@
-"""The module: buffers, and the ways to fill and use them."""
+"""The module, and the ways to fit and use it.
+
+The functions below the class are its interface for the rest of the package.
+"""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple
+from typing import Any, NoReturn, TypeVar
 
 import torch
-from torch import Tensor, nn
-from tqdm.auto import tqdm
+from torch import Tensor
 
-from ._data.batches import Unpack, inputs_and_labels, to_device
-from ._data.distributed import distributed_sampler, fit_across_ranks, rows_before_padding
-from ._data.inputs import as_embeddings, require_finite
-from ._data.passes import Unpadded, device_of, matching_call, separate, undisturbed
-from ._data.statistics import DEFAULT_BUDGET, ClassStatistics, check_layout
-from ._fit import fit_buffers
-from ._math.form import Form, evaluate, is_being_captured
-from ._math.precision import without_autocast
+from ._buffers import FixedBuffers
+from ._data.batches import Unpack
+from ._data.collect import collect
+from ._data.inputs import as_real_tensor
+from ._data.ranks import stop_broadcasting, world_size
+from ._data.rows import Layout, require_finite
+from ._data.statistics import DEFAULT_BUDGET, ClassStatistics, device_of_rows, statistics_for
+from ._data.tap import Tap
+from ._fitting import room_of, solve
+from ._inference import logits_of, novelty_of, traced_call
+from ._math.fit import Options
+from ._math.form import Form
+from ._math.novelty import Landmarks, Ranking
+from ._math.precision import is_being_captured
+from ._math.rules.validation import Progress
 from ._report import Report, report_from
-from ._settings import checked_settings, checked_size
-from ._state import FITTED_BUFFERS, header, state_problem
+from ._settings import Settings, checked_settings, checked_size
+from ._state import LANDMARKS, RANKING, State, Status, is_usable, sizes_for
 
-_SCRATCH_ELEMENTS = 2**24
+_Self = TypeVar("_Self", bound="SpikedQDAHead")
+_PROBLEMS = {
+    Status.UNFITTED: (
+        "This SpikedQDAHead is not fitted. Call head.fit(embeddings, labels) or head.fit_loader(loader, model), "
+        "train with the RefitHead callback, or load a fitted state."
+    ),
+    Status.AVERAGED: (
+        "This SpikedQDAHead's buffers are an average of different fits, which is no fit. Refit it on the "
+        "averaged weights with head.fit_loader(loader, model), or train with RefitHead(dataloader=...)."
+    ),
+}
 
 
-class SpikedQDAHead(nn.Module):
+class SpikedQDAHead(FixedBuffers):
     """A quadratic classifier on a spiked covariance for each class, fitted in closed form.
 
     Args:
@@ -41,12 +60,7 @@ class SpikedQDAHead(nn.Module):
         dtype: float32 or float64, for the fit, the buffers and the logits. Half types give float32.
     """
 
-    center: Tensor
-    scale: Tensor
-    projection: Tensor
-    intercept: Tensor
     bulk: Tensor
-    curvature: Tensor
 
     def __init__(
         self,
@@ -61,234 +75,251 @@ class SpikedQDAHead(nn.Module):
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.in_features = checked_size("in_features", in_features)
-        self.num_classes = checked_size("num_classes", num_classes)
-        self.normalize = bool(normalize)
-        self._settings = checked_settings(
-            self.in_features, self.num_classes, rule, rank, noise_variance, priors
-        )
+        features, classes = checked_size("in_features", in_features), checked_size("num_classes", num_classes)
+        options = checked_settings(features, classes, rule, rank, noise_variance, priors)
         dtype = torch.get_default_dtype() if dtype is None else dtype
         if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype!r}.")
-        dtype = dtype if dtype == torch.float64 else torch.float32
-        for name, value in header(self.in_features, self.num_classes, self.normalize).items():
-            self.register_buffer(name, value.to(torch.get_default_device() if device is None else device))
-        for name, own_dtype in FITTED_BUFFERS.items():
-            self.register_buffer(name, torch.empty(0, dtype=own_dtype or dtype, device=device))
+        sizes = sizes_for(features, classes, room_of(features, classes, options))
+        super().__init__(sizes, bool(normalize), dtype, device)
+        self.in_features, self.num_classes, self._options, self._tap = features, classes, options, Tap()
         self._device_given = device is not None
-        self._awaiting_fit = False
-        self._calls: list[Tensor] | None = None
+        self._left_out_of_ddp = False
 
     @property
     def is_fitted(self) -> bool:
-        return self.bulk.numel() > 0
+        """False also for an average of different fits."""
+        return self._current_status() is Status.FITTED
 
     def forward(self, x: Tensor) -> Tensor:
         """Logits [..., num_classes] for embeddings [..., in_features] or [N, in_features, 1, 1]."""
-        x = self._embeddings(x)
-        if self._calls is not None:
-            self._calls.append(x.clone())
-        if not self.is_fitted and (self._awaiting_fit or self._calls is not None):
-            # Equal logits that depend on x, so that a loss can backpropagate.
-            return (0 * x[..., :1].to(self.bulk.dtype)).repeat_interleave(self.num_classes, -1)
-        self._require_fitted()
-        rows = x.reshape(-1, self.in_features)
-        size = max(1, _SCRATCH_ELEMENTS // self.projection.shape[0])
-        with without_autocast(rows.device):
-            # A captured graph must not depend on the batch size, so it takes the batch whole.
-            if is_being_captured() or rows.shape[0] <= size:
-                logits = self._logits(rows)
-            else:
-                logits = torch.cat([self._logits(block) for block in rows.split(size)])
-        return logits.reshape(*x.shape[:-1], self.num_classes)
+        if isinstance(x, torch.fx.Proxy):
+            return traced_call(self, x)
+        self._require_usable()
+        x = x if isinstance(x, Tensor) else self._placed(x)
+        logits = logits_of(x, self._form(), self._layout(), self.normalize)
+        if self._tap.calls is not None:
+            self._tap.calls.append((x.clone(), logits))
+        return logits
 
     def predict(self, x: Any) -> Tensor:
-        """The most probable class of each row, [...]. Unlike `forward`, it refuses NaN and infinity."""
-        return self._checked_logits(x).argmax(-1)
+        """The most probable class of each row. Unlike `forward`, it refuses NaN and infinity."""
+        return self._checked_logits(x).argmax(self._layout().class_axis)
 
     def predict_proba(self, x: Any) -> Tensor:
-        """Class probabilities [..., num_classes]. Unlike `forward`, it refuses NaN and infinity."""
-        return self._checked_logits(x).softmax(-1)
+        """Class probabilities, in the logits' shape. Unlike `forward`, it refuses NaN and infinity."""
+        return self._checked_logits(x).softmax(self._layout().class_axis)
 
-    def fit(self, embeddings: Any, labels: Any) -> "SpikedQDAHead":
-        """Fit on embeddings [N, in_features] and labels [N], as tensors or NumPy arrays."""
-        return self.fit_statistics(self.new_statistics().update(embeddings, labels))
+    def novelty(self, x: Any) -> Tensor:
+        """For each row, the share of held-out training rows that look more familiar, from 0 to 1.
+
+        So `novelty(x) > 0.95` flags about one familiar row in twenty. It refuses NaN and infinity.
+        """
+        x = self._checked(x)
+        self._require_fitted()
+        if not (self._reading.ranks_novelty or self._reading.status is Status.UNFITTED):
+            raise RuntimeError(
+                "This head has no novelty score. Either it was saved in format 1 and needs a refit, or it had "
+                "too few rows to hold any out and needs more rows: at least eight, in classes that have two "
+                "or more rows or groups."
+            )
+        landmarks, ranking = ([getattr(self, name) for name in names] for names in (LANDMARKS, RANKING))
+        return novelty_of(
+            x, self._form(), Landmarks(*landmarks), Ranking(*ranking), self._layout(), self.normalize
+        )
+
+    def fit(self: _Self, embeddings: Any, labels: Any, groups: Any = None) -> _Self:
+        """Fit on embeddings [N, in_features] and labels [N], as tensors or NumPy arrays.
+
+        Rows with the same integer in `groups` [N] belong together, as views of one image do.
+        """
+        return self.fit_statistics(self.new_statistics().update(embeddings, labels, groups))
 
     def fit_loader(
-        self,
+        self: _Self,
         loader: Iterable[Any],
-        model: Callable[[Any], Any] | None = None,
+        model: Callable[..., Any] | None = None,
         *,
         unpack_batch: Unpack | None = None,
         memory_budget: int = DEFAULT_BUDGET,
         progress: bool = True,
-    ) -> "SpikedQDAHead":
+        distributed: bool | None = None,
+    ) -> _Self:
         """Fit on one pass over a loader, leaving the model and the random state as they were.
 
-        Under `torch.distributed`, a loader with a `DistributedSampler` fits all ranks' rows together.
-
         Args:
-            loader: Yields (inputs, labels) tuples or dicts.
+            loader: Yields (inputs, labels) tuples, dicts, or a tokenizer's output with labels.
             model: A backbone, a whole model that holds this head, or None if the inputs are embeddings.
-            unpack_batch: A function from any other kind of batch to (inputs, labels).
+            unpack_batch: A function from any other kind of batch to (inputs, labels) or (inputs, labels, groups).
             memory_budget: As in `new_statistics`.
-            progress: Whether to show a progress bar.
+            progress: Whether to show the progress of the pass and of the fit.
+            distributed: Whether every rank makes this call with its own share of the rows, and gets the fit
+                of them all. If None, whether the loader has a `DistributedSampler`.
         """
-        if not (model is None or callable(model)):
-            raise TypeError(
-                f"The model is a {type(model).__name__}. Call fit_loader(loader, model), in that order."
-            )
         statistics = self.new_statistics(memory_budget=memory_budget)
-        device = device_of(model) or self.bulk.device
-        distributed = distributed_sampler(loader) is not None and torch.distributed.is_initialized()
-        quiet = not progress or (distributed and torch.distributed.get_rank() > 0)
-        unpadded = Unpadded(rows_before_padding(loader), self.in_features)
-        if isinstance(model, nn.parallel.DistributedDataParallel):
-            model = model.module
-        with undisturbed(model, device), separate(loader) as own_loader:
-            batches = tqdm(own_loader, desc="Fitting the head", unit="batch", disable=quiet)
-            for number, batch in enumerate(batches):
-                inputs, labels = inputs_and_labels(batch, unpack_batch)
-                if model is not None:
-                    inputs = self._embed(model, to_device(inputs, device), labels)
-                try:
-                    statistics.update(*unpadded(inputs, labels))
-                except ValueError as error:
-                    raise ValueError(f"In batch {number} of the loader: {error}") from None
-        return self.fit_statistics(statistics, distributed=distributed)
+        with collect(
+            statistics, loader, model, self._tap, self.bulk, unpack_batch, progress, distributed
+        ) as run:
+            self._fit(statistics, run.distributed, run.show_stage)
+        if run.distributed and stop_broadcasting(model, self):
+            self._left_out_of_ddp = True
+        return self
 
     def new_statistics(self, *, memory_budget: int = DEFAULT_BUDGET) -> ClassStatistics:
         """Empty statistics for this head, which keep at most `memory_budget` bytes of rows."""
-        return ClassStatistics(
-            self.in_features, self.num_classes, self.normalize, self.bulk.dtype, memory_budget
-        )
+        return statistics_for(self._layout(), self.normalize, memory_budget)
 
-    def fit_statistics(self, statistics: ClassStatistics, *, distributed: bool = False) -> "SpikedQDAHead":
+    def fit_statistics(self: _Self, statistics: ClassStatistics, *, distributed: bool = False) -> _Self:
         """Fit on collected statistics, which are not changed.
 
         With `distributed`, every rank must make this call, and each gets the fit of all their rows.
         """
-        buffers = self._solve(statistics, distributed)
-        absent = (buffers["class_rows"] == 0).nonzero()[:, 0].tolist()
-        if absent:
-            listed = ", ".join(map(str, absent[:10])) + (", ..." if len(absent) > 10 else "")
-            warnings.warn(
-                f"{len(absent)} of {self.num_classes} classes have no rows and will never be predicted: "
-                f"{listed}. Add rows for them, or lower num_classes.",
-                stacklevel=2,
-            )
-        follows = not self._device_given and self.bulk.device.type == "cpu"
-        self._install(buffers, statistics._rows.device if follows else self.bulk.device)
+        self._fit(statistics, distributed, _quietly)
         return self
 
     def report(self) -> Report:
         """What the fit learned, and its own estimate of accuracy and log-loss."""
+        self._read()
         self._require_fitted()
-        return report_from(dict(self.named_buffers(remove_duplicate=False)))
+        return report_from(self._state())
 
     def extra_repr(self) -> str:
         return (
             f"in_features={self.in_features}, num_classes={self.num_classes}, "
-            f"rule={self._settings.rule!r}, normalize={self.normalize}, fitted={self.is_fitted}"
+            f"rule={self._options.rule!r}, normalize={self.normalize}, fitted={self.is_fitted}"
         )
 
-    def _embeddings(self, x: Any) -> Tensor:
-        embeddings = as_embeddings(x, self.in_features)
-        return embeddings if isinstance(x, Tensor) else embeddings.to(self.bulk)
+    def _layout(self) -> Layout:
+        dtype = torch.float64 if self.bulk.dtype == torch.float64 else torch.float32
+        return Layout(self.in_features, self.num_classes, dtype)
 
-    def _logits(self, rows: Tensor) -> Tensor:
-        form = Form(self.center, self.scale, self.projection, self.intercept, self.bulk, self.curvature)
-        return evaluate(form, rows.to(self.bulk.dtype), self.normalize)
+    def _form(self) -> Form:
+        return Form(*[getattr(self, name) for name in Form._fields])
+
+    def _placed(self, x: Any) -> Tensor:
+        """The input on the head's device. Casting comes first, because a device may lack float64."""
+        x = as_real_tensor(x)
+        return x if x.device == self.bulk.device else x.to(self._layout().dtype).to(self.bulk.device)
+
+    def _checked(self, x: Any) -> Tensor:
+        x = self._placed(x)
+        if not is_being_captured():
+            self._read()
+            require_finite(torch.atleast_2d(self._layout().embeddings(x)), self._layout().dtype)
+        return x
 
     @torch.no_grad()
     def _checked_logits(self, x: Any) -> Tensor:
-        x = self._embeddings(x).to(self.bulk.device)
-        if not is_being_captured():
-            require_finite(x.reshape(-1, self.in_features), self.bulk.dtype)
-        return self(x)
+        return self(self._checked(x))
 
-    def _require_fitted(self) -> None:
-        if not self.is_fitted:
-            raise RuntimeError(
-                "This SpikedQDAHead is not fitted. Call head.fit(embeddings, labels) or "
-                "head.fit_loader(loader, model), train with the RefitHead callback, or load a fitted state."
+    def _current_status(self) -> Status:
+        """A head that waits for a callback is called at every step, and need not ask each time."""
+        return self._status(Status.UNFITTED) if self._tap.awaiting_fit else self._status()
+
+    def _require_usable(self) -> None:
+        """An unfitted head may run while its inputs are recorded, and while a callback is about to fit it."""
+        if self._tap.calls is not None or self.bulk.is_meta:
+            return
+        # DDP writes to the buffers at every step, and that must not make the host wait.
+        in_ddp_step = (
+            self.training and torch.is_grad_enabled() and not is_being_captured() and world_size() > 1
+        )
+        if in_ddp_step and self._reading.status is Status.FITTED:
+            return
+        self._require_fitted(or_unfitted=self._tap.awaiting_fit)
+
+    def _require_fitted(self, or_unfitted: bool = False) -> None:
+        if torch.compiler.is_dynamo_compiling() and not self.bulk.is_meta:
+            # The graph outlives this fit, so it asks the buffers, on their device.
+            message = f"{_PROBLEMS[Status.UNFITTED]} An average of different fits also needs a refit."
+            torch._assert_async(is_usable(self.stamp, or_unfitted), message)
+            return
+        status = self._reading.status if is_being_captured() else self._current_status()
+        if not (status is Status.FITTED or (or_unfitted and status is Status.UNFITTED)):
+            raise RuntimeError(_PROBLEMS[status])
+
+    def _solve(self, statistics: ClassStatistics, distributed: bool, progress: Progress) -> State:
+        return solve(statistics, self._layout(), self.normalize, self._options, distributed, progress)
+
+    def _fit(self, statistics: ClassStatistics, distributed: bool, progress: Progress) -> None:
+        state = self._solve(statistics, distributed, progress)
+        if absent := _absent_classes(state):
+            listed = ", ".join(map(str, absent[:10])) + (", ..." if len(absent) > 10 else "")
+            warnings.warn(
+                f"{len(absent)} of {self.num_classes} classes have no rows and will never be predicted: "
+                f"{listed}. Add rows for them, or lower num_classes.",
+                stacklevel=3,
             )
+        if self._left_out_of_ddp and not distributed:
+            warnings.warn(
+                "DDP no longer copies this head from rank 0, because all ranks fitted it together. Make this "
+                "fit on every rank too, with the same rows or with distributed=True.",
+                stacklevel=3,
+            )
+        follows = self.bulk.is_meta or (not self._device_given and self.bulk.device.type == "cpu")
+        self._install(state, device_of_rows(statistics) if follows else None)
 
-    @contextmanager
-    def _recording(self) -> Iterator[list[Tensor]]:
-        """Collect the inputs of `forward`, which meanwhile accepts being unfitted."""
-        calls: list[Tensor] = []
-        before, self._calls = self._calls, calls
-        try:
-            yield calls
-        finally:
-            self._calls = before
-
-    def _embed(self, model: Callable[[Any], Any], inputs: Any, labels: Tensor) -> Any:
-        """What enters this head if the model calls it, and otherwise the model's output."""
-        with self._recording() as calls:
-            output = model(inputs)
-        return matching_call(calls, labels) if calls else output
-
-    def _solve(self, statistics: ClassStatistics, distributed: bool) -> dict[str, Tensor]:
-        if not isinstance(statistics, ClassStatistics):
-            raise TypeError(f"Expected the result of new_statistics(), got a {type(statistics).__name__}.")
-        layout = statistics._features, statistics._classes, statistics._normalize
-        check_layout(layout, (self.in_features, self.num_classes, self.normalize))
-
-        def fit(merged: ClassStatistics) -> dict[str, Tensor]:
-            return fit_buffers(merged, self._settings, self.num_classes)
-
-        return fit_across_ranks(statistics, fit) if distributed else fit(statistics)
-
-    def _install(self, buffers: dict[str, Tensor], device: torch.device) -> None:
-        """Replace every buffer in one step, so that an interruption leaves a whole head."""
-        with torch.inference_mode(False), torch.no_grad():
-            buffers = header(self.in_features, self.num_classes, self.normalize) | buffers
-            placed = {
-                name: value.to(device, self.get_buffer(name).dtype, copy=True).contiguous()
-                for name, value in buffers.items()
-            }
-        self._buffers.update(placed)
-
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        """Take the saved buffers at their own sizes, all or none. A parent module calls this too."""
-        state = {key[len(prefix) :]: value for key, value in state_dict.items() if key.startswith(prefix)}
-        unexpected_keys += [prefix + name for name in state if name not in self._buffers]
-        state = {name: value for name, value in state.items() if name in self._buffers}
-        if not state:
-            missing_keys += [prefix + name for name in self._buffers]
-        elif problem := state_problem(state, self.in_features, self.num_classes):
-            error_msgs.append(problem)
-        else:
-            device = self.bulk.device
-            if local_metadata.get("assign_to_params_buffers"):
-                device = state["bulk"].device
-                self.to(state["bulk"].dtype)
-            self._install(state, device)
-            self.normalize = bool(state["layout"][2])
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "SpikedQDAHead":
-        """Follow `.to()` and its kin, but not below float32: the score's terms cancel too much."""
-
-        def convert(before: Tensor) -> Tensor:
-            after = fn(before)
-            if not before.is_floating_point():
-                return after if after.dtype == before.dtype else before.to(after.device)
-            return after if after.element_size() >= 4 else before.float().to(after.device)
-
-        return super()._apply(convert, recurse)
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(
+            "torch.jit.script does not support SpikedQDAHead. Use torch.export.export or torch.compile, or "
+            "torch.jit.trace for a TorchScript file."
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy made while a callback collects is not itself being collected for."""
-        return super().__getstate__() | {"_awaiting_fit": False, "_calls": None}
+        """A copy is neither being recorded nor inside DDP."""
+        return super().__getstate__() | {
+            "_options": tuple(self._options),
+            "_tap": None,
+            "_left_out_of_ddp": False,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        old: Settings | None = state.get("_settings")
+        options = Options(*(state["_options"] if old is None else astuple(old)))
+        features, classes = state["in_features"], state["num_classes"]
+        sizes = tuple(sizes_for(features, classes, room_of(features, classes, options)))
+        state = {
+            name: value
+            for name, value in state.items()
+            if name not in ("_settings", "_awaiting_fit", "_calls")
+        }
+        super().__setstate__(
+            state | {"_options": options, "_sizes": sizes, "_tap": Tap(), "_left_out_of_ddp": False}
+        )
+
+
+def layout_of(head: SpikedQDAHead) -> Layout:
+    return head._layout()
+
+
+def tap_of(head: SpikedQDAHead) -> Tap:
+    return head._tap
+
+
+def fit_if_complete(head: SpikedQDAHead, statistics: ClassStatistics, distributed: bool) -> None:
+    """`fit_statistics`, but leave the head as it is unless every class has rows."""
+    state = head._solve(statistics, distributed, _quietly)
+    if not _absent_classes(state):
+        head._install(state)
+
+
+def snapshot(head: SpikedQDAHead) -> State:
+    """A copy of the fit, without anything that a subclass adds."""
+    return {name: value.clone() for name, value in head._state().items()}
+
+
+def restore(head: SpikedQDAHead, state: State) -> None:
+    head._install(state)
+
+
+def read_status(head: SpikedQDAHead) -> Status:
+    """Read anew from the buffers, however they were written."""
+    return head._read()
+
+
+def _absent_classes(state: State) -> list[int]:
+    return [label for label, digits in enumerate(state["class_rows"].tolist()) if not any(digits)]
+
+
+def _quietly(stage: str) -> None:
+    """Show no progress."""

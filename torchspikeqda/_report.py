@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ._state import from_digits
+
 _MOST_LINES = 40
 _MOST_STRENGTHS = 5
 
@@ -35,12 +37,16 @@ class Report:
     held_out_accuracy: float | None
     """From 0 to 1, with classes as common as the priors say. None with too few rows to hold any out."""
     held_out_log_loss: float | None
+    wild_rows: int = 0
+    """The rows that lay so far out that the fit set them aside. They still count in `ClassReport.rows`."""
 
     def __repr__(self) -> str:
         if self.held_out_accuracy is None:
             lines = ["too few rows to hold any out"]
         else:
             lines = [f"held-out accuracy {self.held_out_accuracy:.1%}, log-loss {self.held_out_log_loss:.3f}"]
+        if self.wild_rows:
+            lines.append(f"{self.wild_rows} wild {'row' if self.wild_rows == 1 else 'rows'} set aside")
         lines += ["", f"{'class':>5} {'rows':>8} {'rank':>4} {'noise':>9}  spike strengths"]
         lines += [_class_line(entry) for entry in self.classes[:_MOST_LINES]]
         if len(self.classes) > _MOST_LINES:
@@ -52,14 +58,17 @@ class Report:
 
 def report_from(state: Mapping[str, Tensor]) -> Report:
     variance = float(state["scale"]) ** 2
-    columns = [state[name].tolist() for name in ("class_rows", "class_noise", "class_spikes")]
+    counts = map(from_digits, state["class_rows"].tolist())
+    columns = zip(counts, state["class_noise"].tolist(), state["class_spikes"].tolist(), strict=True)
     classes = tuple(
         ClassReport(label, rows, noise * variance if rows else None, tuple(s for s in strengths if s > 0))
-        for label, (rows, noise, strengths) in enumerate(zip(*columns, strict=True))
+        for label, (rows, noise, strengths) in enumerate(columns)
     )
-    names = bytes(state["member_names"].tolist()).decode().split("\n")
-    accuracy, loss = state["held_out"].tolist() or (None, None)
-    return Report(classes, dict(zip(names, state["member_shares"].tolist(), strict=True)), accuracy, loss)
+    names = bytes(map(round, state["member_names"].tolist())).rstrip(b"\0").decode().split("\n")
+    weights = dict(zip(names, state["member_shares"].tolist(), strict=False))
+    *estimate, is_known = state["held_out"].tolist()
+    accuracy, loss = estimate if is_known else (None, None)
+    return Report(classes, weights, accuracy, loss, from_digits(state["wild_rows"].tolist()))
 
 
 def _class_line(entry: ClassReport) -> str:

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
 
+from ._math.fit import RULES, Options
+
 MOST_FEATURES = 16_384
 MOST_CLASSES = 32_768
-RULES = ("blend", "plugin", "fisher")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Values a class are tuples of length num_classes."""
+    """`Options` as format 1 pickled them."""
 
     rule: str
     rank: tuple[float, ...] | None
@@ -34,9 +35,9 @@ def checked_size(name: Literal["in_features", "num_classes"], value: Any) -> int
 
 def checked_settings(
     features: int, classes: int, rule: Any, rank: Any, noise_variance: Any, priors: Any
-) -> Settings:
+) -> Options:
     if not isinstance(rule, str) or rule not in RULES:
-        raise ValueError(f"rule must be one of {RULES}, got {rule!r}.")
+        raise ValueError(f"rule must be one of {tuple(RULES)}, got {rule!r}.")
     if rule == "fisher" and classes != 2:
         raise ValueError(
             f"rule='fisher' is a two-class rule, but num_classes={classes}. Use the default, rule='blend'."
@@ -59,7 +60,7 @@ def checked_settings(
             f"priors must be None for the class frequencies, 'uniform', or {classes} finite numbers that "
             f"are not negative and not all zero; got {priors!r}."
         )
-    return Settings(rule, ranks, noise, shares and tuple(share / max(shares) for share in shares))
+    return Options(rule, ranks, noise, shares and tuple(share / max(shares) for share in shares))
 
 
 def _plain(value: Any) -> Any:

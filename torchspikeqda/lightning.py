@@ -12,7 +12,7 @@ from ._lightning.refit import RefitHead
 __all__ = ["RefitHead", "SpikedQDAClassifier", "SpikedQDAProbe"]
 
 
-class SpikedQDAClassifier(_classifier.FrozenClassifier, _packages.LightningModule):
+class SpikedQDAClassifier(_classifier.for_package(next(iter(_packages.MODULE_CLASSES)))):  # type: ignore[misc]
     """A frozen backbone and a head that is refitted each epoch.
 
     It logs `train_`, `val_` and `test_` `loss` and `accuracy` once the head is fitted.
@@ -20,5 +20,5 @@ class SpikedQDAClassifier(_classifier.FrozenClassifier, _packages.LightningModul
     Args:
         backbone: Turns a batch's inputs into embeddings. It is frozen in place and kept in eval mode.
         head: The head to fit.
-        unpack_batch: A function from a batch to (inputs, labels), if it is no plain tuple or dict.
+        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups), if it is no plain tuple or dict.
     """

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._data.inputs import labelled_rows as _labelled_rows
+from ._data.rows import checked_rows as _checked_rows
 from ._head import SpikedQDAHead
+from ._head import layout_of as _layout_of
 from ._math.form import unit_rows as _unit_rows
 
 try:
@@ -81,7 +82,7 @@ def reliability(
     rows, labels = _used_rows(head, embeddings, labels)
     if not isinstance(bins, int) or not 1 <= bins <= len(rows):
         raise ValueError(f"bins must be from 1 to the {len(rows)} labelled rows, got {bins!r}.")
-    top = head.predict_proba(rows).cpu().max(1)
+    top = head.predict_proba(rows[..., None, None]).flatten(1).cpu().max(1)
     confidence, correct = top.values.numpy(), (top.indices == labels.cpu()).numpy()
     groups = np.array_split(confidence.argsort(), bins)
     claimed, achieved = (
@@ -99,7 +100,4 @@ def reliability(
 
 
 def _used_rows(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
-    rows, labels, used = _labelled_rows(
-        embeddings, labels, head.in_features, head.num_classes, head.bulk.dtype
-    )
-    return rows[used], labels[used]
+    return _checked_rows(embeddings, labels, None, _layout_of(head)).flat()

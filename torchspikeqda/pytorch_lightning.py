@@ -1,6 +1,6 @@
 """The names of `torchspikeqda.lightning`, for those who `import pytorch_lightning`."""
 
-import pytorch_lightning as _package
+import pytorch_lightning as _package  # noqa: F401 (without it, this is the error to see)
 
 from ._lightning import classifier as _classifier
 from ._lightning.probe import SpikedQDAProbe
@@ -9,5 +9,5 @@ from ._lightning.refit import RefitHead
 __all__ = ["RefitHead", "SpikedQDAClassifier", "SpikedQDAProbe"]
 
 
-class SpikedQDAClassifier(_classifier.FrozenClassifier, _package.LightningModule):  # type: ignore[misc]
+class SpikedQDAClassifier(_classifier.for_package("pytorch_lightning")):  # type: ignore[misc]
     """`torchspikeqda.lightning.SpikedQDAClassifier` as a `pytorch_lightning.LightningModule`."""

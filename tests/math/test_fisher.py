@@ -3,10 +3,10 @@
 import pytest
 import torch
 from scipy.optimize import minimize
+from torchspikeqda._math.rules.base import Given, estimate_spikes
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._math.members.fisher import best_coefficients, estimate_geometry, score_moments
-from torchspikeqda._math.rules.base import Given, estimate_spikes
 from torchspikeqda._math.training_set import standardize
 
 from ..planted import accuracy

@@ -5,12 +5,12 @@ import pytest
 import torch
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
+from torchspikeqda._math.rules.base import Given, estimate_spikes
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._math.form import member_scores
 from torchspikeqda._math.members.pooled import pooled_members
 from torchspikeqda._math.moments import moments_of, remove_rows
-from torchspikeqda._math.rules.base import Given, estimate_spikes
 from torchspikeqda._math.training_set import standardize
 from torchspikeqda._math.weights import minimize_log_loss
 

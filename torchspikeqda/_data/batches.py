@@ -1,64 +1,140 @@
-"""Find the inputs and labels in a batch."""
+"""Find the inputs, labels and groups in a batch."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from .inputs import as_labels
+from .inputs import as_labels, described
 
-Unpack = Callable[[Any], tuple[Any, Any]]
+Unpack = Callable[[Any], tuple[Any, ...]]
 
-_LABEL_KEYS = ("label", "labels", "target", "targets", "y")
+LABEL_KEYS = ("label", "labels", "target", "targets", "y")
+_MASK_KEYS = ("mask", "masks")
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "features", "embeddings")
-_REMEDY = "Pass unpack_batch=, a function from a batch to (inputs, labels)."
+# What tokenizers and audio processors give. Their models take these and their companions by name.
+TOKEN_KEYS = ("input_ids", "inputs_embeds", "input_values", "input_features")
+_REMEDY = "Pass unpack_batch=, a function from a batch to (inputs, labels) or (inputs, labels, groups)."
 
 
-def inputs_and_labels(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor]:
-    if unpack is not None:
-        inputs, given = _unpacked(batch, unpack)
-        return inputs, as_labels(given)
-    labels = labels_in(batch, None)
-    return inputs_in(batch), labels
+class Parts(NamedTuple):
+    inputs: Any
+    labels: Tensor
+    groups: Any
+
+
+def parts_of(batch: Any, unpack: Unpack | None, *, with_inputs: bool = True) -> Parts:
+    """Without `with_inputs`, the inputs need not be understood."""
+    if unpack is None:
+        labels = _labels_in(batch)
+        return Parts(inputs_in(batch) if with_inputs else None, labels, None)
+    parts = unpack(batch)
+    if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+        raise TypeError(
+            f"unpack_batch returned {described(parts)}. It must return (inputs, labels) or "
+            "(inputs, labels, groups)."
+        )
+    return Parts(parts[0], as_labels(parts[1]), parts[2] if len(parts) == 3 else None)
 
 
 def inputs_in(batch: Any) -> Any:
-    """The inputs of a tuple or dict, which need not hold labels."""
-    if not isinstance(batch, Mapping):
+    """The inputs of a batch, which need not hold labels."""
+    fields = _fields(batch)
+    if fields is None:
+        return batch[0] if isinstance(batch, tuple | list) else batch
+    label_keys = _label_keys(fields)
+    others = [key for key in fields if key not in label_keys]
+    keys = others if len(others) == 1 else [key for key in _INPUT_KEYS if key in fields]
+    if len(keys) == 1:
+        return fields[keys[0]]
+    if any(key in fields for key in TOKEN_KEYS):
+        return like(fields, {key: fields[key] for key in others})
+    if isinstance(batch, tuple) and batch._fields[0] in others:  # type: ignore[attr-defined]
         return batch[0]
-    others = [key for key in batch if key not in _LABEL_KEYS]
-    keys = others if len(others) == 1 else [key for key in _INPUT_KEYS if key in batch]
-    if len(keys) != 1:
-        raise ValueError(f"Cannot tell which of the batch's keys {list(batch)} holds the inputs. {_REMEDY}")
-    return batch[keys[0]]
+    raise ValueError(f"Cannot tell which entry of the batch {described(batch)} holds the inputs. {_REMEDY}")
 
 
-def labels_in(batch: Any, unpack: Unpack | None) -> Tensor:
-    """The labels alone, for a batch whose inputs need not be understood."""
-    if unpack is not None:
-        return inputs_and_labels(batch, unpack)[1]
-    if isinstance(batch, tuple | list) and len(batch) >= 2:
+@contextmanager
+def explaining(batch: Any, unpack: Unpack | None, place: str = "") -> Iterator[None]:
+    """Add to an error where the batch was, and how it was read if that may have been the wrong way."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        hint = ""
+        if unpack is None and _fields(batch) is None and isinstance(batch, tuple | list) and len(batch) > 2:
+            hint = f" The batch {described(batch)} was read as (inputs, labels, ...). If it is not: {_REMEDY}"
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{place}{error}{hint}") from None
+
+
+def like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
+    """Other items in a copy of a mapping, with its type and attributes if it can be changed."""
+    if not isinstance(mapping, MutableMapping):
+        return items
+    result = copy.copy(mapping)
+    for key in mapping.keys() - items.keys():
+        del result[key]
+    for key, value in items.items():
+        result[key] = value
+    return result
+
+
+def _fields(batch: Any) -> Mapping[Any, Any] | None:
+    """The entries by name, if their names say anything."""
+    if isinstance(batch, Mapping):
+        return batch
+    if dataclasses.is_dataclass(batch):
+        return {field.name: getattr(batch, field.name) for field in dataclasses.fields(batch)}
+    if isinstance(batch, tuple) and {*getattr(batch, "_fields", ())} & {
+        *LABEL_KEYS,
+        *_INPUT_KEYS,
+        *TOKEN_KEYS,
+    }:
+        return batch._asdict()  # type: ignore[attr-defined]
+    return None
+
+
+def _label_keys(fields: Mapping[Any, Any]) -> list[str]:
+    """Beside tokens, a mask is an input."""
+    keys = [key for key in LABEL_KEYS if key in fields]
+    return (
+        keys if keys or any(key in fields for key in TOKEN_KEYS) else [k for k in _MASK_KEYS if k in fields]
+    )
+
+
+def _labels_in(batch: Any) -> Tensor:
+    fields = _fields(batch)
+    keys = [] if fields is None else _label_keys(fields)
+    if fields is not None and len(keys) == 1:
+        return as_labels(fields[keys[0]])
+    is_sequence = isinstance(batch, tuple | list) and len(batch) >= 2
+    if fields is not None and is_sequence and not keys:  # A named tuple that names only its inputs.
+        others = [key for key in fields if key not in (*_INPUT_KEYS, *TOKEN_KEYS)]
+        if len(others) == 1 or batch._fields[1] in others:
+            return as_labels(fields[others[0]] if len(others) == 1 else batch[1])
+    elif fields is None and is_sequence and not _is_misplaced(batch):
         return as_labels(batch[1])
-    if not isinstance(batch, Mapping):
-        raise TypeError(f"Cannot find labels in a batch of type {type(batch).__name__}. {_REMEDY}")
-    keys = [key for key in _LABEL_KEYS if key in batch]
-    if len(keys) != 1:
-        raise ValueError(f"Cannot tell which of the batch's keys {list(batch)} holds the labels. {_REMEDY}")
-    return as_labels(batch[keys[0]])
+    entries = list(batch.values()) if isinstance(batch, Mapping) else batch if is_sequence else []
+    several = len(entries) > 1 and all(isinstance(entry, Mapping | tuple | list) for entry in entries)
+    cause = " It looks like the batches of several loaders: pick one of them." if several else ""
+    kind = TypeError if fields is None else ValueError
+    raise kind(f"Cannot tell which entry of the batch {described(batch)} holds the labels.{cause} {_REMEDY}")
 
 
-def to_device(inputs: Any, device: torch.device) -> Any:
-    """Move a tensor, or the tensors in a dict, list or tuple."""
-    if isinstance(inputs, Mapping):
-        return {key: to_device(value, device) for key, value in inputs.items()}
-    if type(inputs) in (list, tuple):
-        return type(inputs)(to_device(value, device) for value in inputs)
-    return inputs.to(device) if hasattr(inputs, "to") else inputs
-
-
-def _unpacked(batch: Any, unpack: Unpack) -> tuple[Any, Any]:
-    pair = unpack(batch)
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError(f"unpack_batch returned a {type(pair).__name__}. It must return (inputs, labels).")
-    return pair
+def _is_misplaced(batch: Any) -> bool:
+    """Whether the second entry is plainly no labels, but inputs after an index, a view or another batch."""
+    first, second = batch[:2]
+    if isinstance(second, Mapping):
+        return True
+    if isinstance(second, tuple | list):
+        return any(isinstance(entry, Mapping) or getattr(entry, "ndim", 0) > 1 for entry in second[:1]) and (
+            len({getattr(entry, "shape", None) for entry in second}) > 1
+        )
+    if len(batch) < 3 or not isinstance(first, Tensor) or not isinstance(second, Tensor) or second.ndim < 2:
+        return False
+    after_an_index = first.ndim == 1 and not first.is_floating_point() and second.shape[1:].numel() > 1
+    return after_an_index or (
+        second.is_floating_point() and second.shape == first.shape and second.shape[1] > 1
+    )

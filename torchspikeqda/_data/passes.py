@@ -1,88 +1,93 @@
-"""Run a model over data without leaving a trace, and pair what enters the head with its labels."""
+"""Run a loader through a model, and turn what comes out into checked rows."""
 
 import copy
-import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .inputs import as_embeddings
+from .batches import Parts, Unpack, explaining, parts_of
+from .inputs import as_groups, as_real_tensor
+from .rows import Checked, Layout, checked_rows
+from .samplers import rows_before_padding, samplers_of
+from .sampling import content_ids
+from .tap import Tap
+from .views import views_of
+
+
+class BatchReader:
+    """Checks one pass's batches in turn, and cuts off the repeats that a DistributedSampler pads it with."""
+
+    def __init__(self, layout: Layout, loader: Any) -> None:
+        self.layout, self.remaining = layout, rows_before_padding(loader)
+
+    def read(self, outputs: Sequence[Any], parts: Parts, *, may_hold_views: bool = True) -> Checked:
+        """`outputs` are the head's inputs during this batch, or else the model's one output."""
+        labels, groups, views = parts.labels, parts.groups, [as_real_tensor(output) for output in outputs]
+        if labels.ndim == 0:
+            return checked_rows(views[0], labels, groups, self.layout)
+        views = views_of(views, len(labels)) if may_hold_views else views
+        kept = self.skip(len(labels))
+        if kept < len(labels) == len(views[0]):
+            groups = None if groups is None else as_real_tensor(groups)[:kept]
+            views, labels = [view[:kept] for view in views], labels[:kept]
+        # Labels of positions describe one view: another may be cropped or flipped.
+        if len(views) == 1 or labels.shape[1:].numel() > 1:
+            return checked_rows(views[0], labels, groups, self.layout)
+        ids = content_ids(views[0]) if groups is None else as_groups(groups, labels.shape[:1])
+        return checked_rows(
+            torch.cat(views), torch.cat([labels] * len(views)), ids.repeat(len(views)), self.layout
+        )
+
+    def skip(self, samples: int) -> int:
+        """Move on by a batch, and say how many of its samples are real."""
+        if self.remaining is None:
+            return samples
+        real = min(samples, self.remaining)
+        self.remaining -= real
+        return real
+
+
+def run_loader(
+    loader: Iterable[Any],
+    embed: Callable[[Any], Any] | None,
+    tap: Tap,
+    layout: Layout,
+    unpack: Unpack | None,
+    consume: Callable[[Checked], object],
+    wrap: Callable[[Iterable[Any]], Iterable[Any]] = iter,
+) -> None:
+    """Give `consume` each batch's rows: what enters the head if `embed` calls it, and otherwise its output.
+
+    `wrap` goes around the batches, to show progress or to move them.
+    """
+    reader = BatchReader(layout, loader)
+    with _separate(loader) as own_loader:
+        for number, batch in enumerate(wrap(own_loader)):
+            parts = parts_of(batch, unpack)
+            with tap.listening() as calls:
+                output = parts.inputs if embed is None else embed(parts.inputs)
+            outputs: list[Tensor] = [inputs for inputs, _ in calls] or [output]
+            with explaining(batch, unpack, f"In batch {number} of the loader: "):
+                checked = reader.read(outputs, parts, may_hold_views=embed is not None)
+            consume(checked)
 
 
 @contextmanager
-def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
-    """Eval mode and no grad. Afterwards each module's mode and the global random states are as before."""
-    with ExitStack() as restore:
-        restore.callback(random.setstate, random.getstate())
-        restore.callback(np.random.set_state, np.random.get_state())
-        restore.callback(torch.set_rng_state, torch.get_rng_state())
-        backend = getattr(torch, device.type, None)
-        if device.type != "cpu" and backend is not None and hasattr(backend, "get_rng_state"):
-            restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-        module = module_behind(model)
-        if module is not None:
-            for child in module.modules():
-                restore.callback(setattr, child, "training", child.training)
-            restore.callback(module.train, module.training)  # Runs first, for a train() with other effects.
-            module.eval()
-        with torch.no_grad():
-            yield
-
-
-def module_behind(model: Any) -> nn.Module | None:
-    """The module itself, or the owner of a bound method such as `model.forward_features`."""
-    owner = getattr(model, "__self__", model)
-    return owner if isinstance(owner, nn.Module) else None
-
-
-def device_of(model: Any) -> torch.device | None:
-    module = module_behind(model)
-    tensors = () if module is None else chain(module.parameters(), module.buffers())
-    return next((tensor.device for tensor in tensors), None)
-
-
-@contextmanager
-def separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
+def _separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
     """A loader whose pass neither ends one that is under way nor changes the next one's shuffle."""
     if isinstance(loader, DataLoader) and loader.persistent_workers:  # They share one iterator.
         loader = copy.copy(loader)
         loader._iterator = None
     with ExitStack() as restore:
-        for owner in (loader, getattr(loader, "sampler", None)):
-            generator = getattr(owner, "generator", None)
-            if isinstance(generator, torch.Generator):
-                restore.callback(generator.set_state, generator.get_state())
+        for owner in samplers_of(loader):
+            for generator in getattr(owner, "__dict__", {}).values():
+                if isinstance(generator, torch.Generator):
+                    restore.callback(generator.set_state, generator.get_state())
+                elif isinstance(generator, np.random.Generator):
+                    restore.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
         yield loader
-
-
-def matching_call(calls: list[Tensor], labels: Tensor) -> Tensor:
-    """Of the inputs that the head got during one batch, the one that the labels describe."""
-    if len(calls) > 1 and labels.ndim and sum(map(len, calls)) == len(labels):
-        return torch.cat(calls)
-    return next((call for call in calls if call.shape[:1] == labels.shape[:1]), calls[0])
-
-
-class Unpadded:
-    """Cuts a stream of batches off after `rows` rows; None is no limit."""
-
-    def __init__(self, rows: int | None, features: int) -> None:
-        self.remaining, self.features = rows, features
-
-    def __call__(self, embeddings: Any, labels: Tensor) -> tuple[Any, Tensor]:
-        if self.remaining is None:
-            return embeddings, labels
-        kept = max(self.remaining, 0)
-        self.skip(len(labels))
-        if kept >= len(labels):
-            return embeddings, labels
-        return as_embeddings(embeddings, self.features)[:kept], labels[:kept]
-
-    def skip(self, rows: int) -> None:
-        if self.remaining is not None:
-            self.remaining -= rows

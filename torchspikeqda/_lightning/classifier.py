@@ -1,13 +1,18 @@
 """A frozen backbone with a head, for either package's LightningModule to inherit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from .._data.batches import Unpack, inputs_and_labels, inputs_in
-from .._head import SpikedQDAHead
+from .._data.batches import Unpack, explaining, inputs_in, parts_of
+from .._data.models import call
+from .._data.passes import BatchReader
+from .._data.ranks import failing_together, raise_together
+from .._data.rows import Checked
+from .._head import SpikedQDAHead, layout_of, tap_of
+from .packages import MODULE_CLASSES
 from .refit import RefitHead
 from .scoring import batch_totals
 
@@ -18,6 +23,8 @@ else:
 
 
 class FrozenClassifier(_Base):
+    _failure: Exception | None = None
+
     def __init__(
         self, backbone: nn.Module, head: SpikedQDAHead, *, unpack_batch: Unpack | None = None
     ) -> None:
@@ -35,8 +42,9 @@ class FrozenClassifier(_Base):
         # DDP refuses a module with nothing to train, and Lightning saves no checkpoint without a step.
         self._placeholder = nn.Parameter(torch.zeros(()))
 
-    def forward(self, inputs: Any) -> Tensor:
-        return self.head(self.backbone(inputs))
+    def forward(self, inputs: Any = None, **named: Any) -> Tensor:
+        """Logits for the backbone's input, which a tokenizer's may also give by name."""
+        return self.head(self.backbone(**named) if inputs is None else call(self.backbone, inputs))
 
     def train(self, mode: bool = True) -> Any:
         """Keep the backbone in eval mode, or its BatchNorm statistics would move."""
@@ -45,19 +53,25 @@ class FrozenClassifier(_Base):
         return self
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        self._step(batch, "train")
+        with failing_together(self.trainer.world_size > 1, self.device):
+            checked = self._checked(batch, tap_of(self.head).record)
+        self._log(checked, "train")
         return self._placeholder * 0
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._step(batch, "val")
+        self._evaluate(batch, "val")
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._step(batch, "test")
+        self._evaluate(batch, "test")
+
+    def on_validation_epoch_end(self) -> None:
+        self._share_failure()
+
+    def on_test_epoch_end(self) -> None:
+        self._share_failure()
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The logits. The batch needs no labels."""
-        if not isinstance(batch, tuple | list | Mapping) and self._unpack_batch is None:
-            return self(batch)
         return self(inputs_in(batch) if self._unpack_batch is None else self._unpack_batch(batch)[0])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -70,9 +84,52 @@ class FrozenClassifier(_Base):
         return [] if given else [RefitHead(unpack_batch=self._unpack_batch)]
 
     @torch.no_grad()
-    def _step(self, batch: Any, stage: str) -> None:
-        inputs, labels = inputs_and_labels(batch, self._unpack_batch)
-        totals, rows = batch_totals(self.head, self.backbone(inputs), labels)
-        if self.head.is_fitted and rows:
-            means = {f"{stage}_loss": totals[0] / rows, f"{stage}_accuracy": totals[1] / rows}
+    def _checked(self, batch: Any, record: Callable[..., Checked] | None = None) -> Checked:
+        """The batch's rows, checked once: by the callback that records them, if there is one."""
+        parts = parts_of(batch, self._unpack_batch)
+        outputs = [call(self.backbone, parts.inputs)]
+        with explaining(batch, self._unpack_batch):
+            return (record or BatchReader(layout_of(self.head), None).read)(outputs, parts)
+
+    def _evaluate(self, batch: Any, stage: str) -> None:
+        """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
+        try:
+            self._log(self._checked(batch), stage)
+        except Exception as error:
+            if self.trainer.world_size == 1:
+                raise
+            self._failure = self._failure or error
+
+    def _share_failure(self) -> None:
+        failure, self._failure = self._failure, None
+        if self.trainer.world_size > 1:
+            raise_together(failure, self.device)
+
+    @torch.no_grad()
+    def _log(self, batch: Checked, stage: str) -> None:
+        if (rows := batch.count) and self.head.is_fitted:
+            loss, accuracy = batch_totals(self.head, batch) / rows
+            means = {f"{stage}_loss": loss, f"{stage}_accuracy": accuracy}
             self.log_dict(means, prog_bar=True, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)
+
+
+def for_package(package: str) -> type:
+    """The base class of one package's classifier, which tells the other package's Trainer what to import.
+
+    A Trainer rejects a module that is not of its own package before it calls any of its code. So this one
+    is of both, and objects when it is attached.
+    """
+    own = MODULE_CLASSES[package]
+
+    def attach(self: Any, trainer: Any) -> None:
+        other = "lightning" if package == "pytorch_lightning" else "pytorch_lightning"
+        is_foreign = any(kind.__module__.startswith(f"{other}.") for kind in type(trainer).__mro__)
+        if is_foreign and trainer.lightning_module is self:
+            raise TypeError(
+                f"This SpikedQDAClassifier belongs to {package}, but the Trainer to {other}. Import it with: "
+                f"from torchspikeqda.{other} import SpikedQDAClassifier"
+            )
+        own.trainer.fset(self, trainer)  # type: ignore[attr-defined]
+
+    others = (kind for kind in MODULE_CLASSES.values() if kind is not own)
+    return type("Classifier", (FrozenClassifier, own, *others), {"trainer": own.trainer.setter(attach)})  # type: ignore[attr-defined]

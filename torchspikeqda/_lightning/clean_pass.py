@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
-from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
 
-from .._data.batches import Unpack, inputs_and_labels
-from .._data.distributed import rows_before_padding
-from .._data.passes import Unpadded, separate, undisturbed
-from .._head import SpikedQDAHead
+from .._data.batches import Unpack
+from .._data.models import call, undisturbed, unwrapped
+from .._data.passes import run_loader
+from .._data.rows import Checked
+from .._head import SpikedQDAHead, layout_of, tap_of
 
 LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
 
@@ -41,24 +41,28 @@ def run_pass(
     backbone: str,
     head: SpikedQDAHead,
     unpack: Unpack | None,
-    consume: Callable[[Any, Tensor], object],
+    consume: Callable[[Checked], object],
 ) -> None:
-    """Give `consume` this rank's embeddings and labels, with batches treated as in validation."""
+    """Give `consume` this rank's rows, with batches treated as in validation."""
     pl_module, stage = trainer.lightning_module, trainer.state.stage
-    model = backbone_at(pl_module, backbone)
+    model, precision = unwrapped(backbone_at(pl_module, backbone)), trainer.precision_plugin
+
+    def transferred(batches: Iterable[Any]) -> Iterable[Any]:
+        for batch in batches:
+            yield trainer.strategy.batch_to_device(
+                pl_module._on_before_batch_transfer(precision.convert_input(batch))
+            )
+
+    def embed(inputs: Any) -> Any:
+        with precision.forward_context():
+            return call(model, inputs)
+
     with undisturbed(pl_module, pl_module.device):
         loader = source if isinstance(source, Iterable) else source()
         loader = _shard(loader, trainer.global_rank, trainer.world_size)
-        unpadded = Unpadded(rows_before_padding(loader), head.in_features)
         trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
         try:
-            with separate(loader) as own_loader:
-                for batch in own_loader:
-                    batch = pl_module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
-                    inputs, labels = inputs_and_labels(trainer.strategy.batch_to_device(batch), unpack)
-                    with trainer.precision_plugin.forward_context():
-                        embeddings = head._embed(model, inputs, labels)
-                    consume(*unpadded(embeddings, labels))
+            run_loader(loader, embed, tap_of(head), layout_of(head), unpack, consume, transferred)
         finally:
             trainer.state.stage = stage
 

@@ -1,20 +1,28 @@
 """Base classes from whichever Lightning packages are installed."""
 
 import importlib
-from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, LightningModule
-else:
-    _names = [name for name in ("lightning.pytorch", "pytorch_lightning") if find_spec(name.split(".")[0])]
-    if not _names:
-        raise ImportError("The callbacks need Lightning. Install it with: pip install lightning")
-    _packages = [importlib.import_module(name) for name in _names]
-    LightningModule = _packages[0].LightningModule
 
-    class Callback(*(package.Callback for package in _packages)):
+    MODULE_CLASSES: dict[str, type]
+else:
+    _packages, _failure = {}, None
+    for _name in ("lightning.pytorch", "pytorch_lightning"):
+        try:
+            _packages[_name] = importlib.import_module(_name)
+        except Exception as error:  # An unrelated package is also called lightning, and may fail in any way.
+            _failure = _failure if isinstance(error, ModuleNotFoundError) and error.name == _name else error
+    if not _packages:
+        raise ImportError(
+            "The callbacks need Lightning. Install it with: pip install lightning (or pytorch-lightning)"
+        ) from _failure
+    MODULE_CLASSES = {name: package.LightningModule for name, package in _packages.items()}
+    LightningModule = next(iter(MODULE_CLASSES.values()))
+
+    class Callback(*(package.Callback for package in _packages.values())):
         """Each package's Trainer wants its own Callback class, so this is both."""
 
 
-__all__ = ["Callback", "LightningModule"]
+__all__ = ["MODULE_CLASSES", "Callback", "LightningModule"]

@@ -1,19 +1,21 @@
 """The callback that measures a backbone with a head of its own."""
 
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .._data.batches import Unpack
-from .._data.statistics import DEFAULT_BUDGET
+from .._data.rows import Checked
+from .._data.statistics import DEFAULT_BUDGET, add_checked
 from .._head import SpikedQDAHead
+from .agreement import MatchedRefit
 from .clean_pass import LoaderSource, backbone_at
-from .schedule import ScheduledRefit, headline
+from .schedule import headline
 from .scoring import batch_totals
 
 
-class SpikedQDAProbe(ScheduledRefit):
+class SpikedQDAProbe(MatchedRefit):
     """Refits its own head on the backbone's current embeddings, without affecting the training.
 
     It logs `<name>_val_accuracy` and `<name>_val_loss`, and the numbers that `RefitHead` logs.
@@ -25,7 +27,7 @@ class SpikedQDAProbe(ScheduledRefit):
         backbone: The submodule or method that turns inputs into embeddings, as an attribute path.
         name: The prefix of the logged names, which tells several probes apart.
         every_n_epochs: Refit in every n-th epoch, in the last one, and whenever the head is unfitted.
-        unpack_batch: A function from a batch to (inputs, labels), if it is no plain tuple or dict.
+        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups), if it is no plain tuple or dict.
         memory_budget: As in `SpikedQDAHead.new_statistics`, for each rank.
     """
 
@@ -52,25 +54,32 @@ class SpikedQDAProbe(ScheduledRefit):
     def state_key(self) -> str:
         return f"SpikedQDAProbe({self._name})"
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def begin_fit(self, trainer: Any, pl_module: Any) -> None:
         backbone_at(pl_module, self._backbone)
+        super().begin_fit(trainer, pl_module)
 
-    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+    def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
+        self._fits, self._evaluating = {}, False
         if trainer.state.fn == "validate":  # The weights may be other than those last measured.
             self._refit(trainer, pl_module, whole_epoch=True)
-        super().on_validation_start(trainer, pl_module)
+            self._remember(trainer, pl_module)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"head": dict(self.head.state_dict())}
+        return super().state_dict() | {
+            "head": {name: value.clone() for name, value in self.head.state_dict().items()}
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         self.head.load_state_dict(state_dict["head"])
 
+    def _write(self, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint.setdefault("callbacks", {})[self.state_key] = self.state_dict()
+
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
         head = self.head.to(pl_module.device)
         statistics = self._new_statistics()
-        self._run_pass(trainer, self._dataloader, statistics.update)
+        self._run_pass(trainer, self._dataloader, partial(add_checked, statistics))
         head.fit_statistics(statistics, distributed=trainer.world_size > 1)
         loss, accuracy = self._measure(trainer)
         measured = {f"{self._name}_val_loss": loss, f"{self._name}_val_accuracy": accuracy}
@@ -80,9 +89,8 @@ class SpikedQDAProbe(ScheduledRefit):
     def _measure(self, trainer: Any) -> list[float]:
         totals = self.head.bulk.new_zeros(3)
 
-        def add(embeddings: Any, labels: Tensor) -> None:
-            sums, rows = batch_totals(self.head, embeddings, labels)
-            totals.add_(torch.cat([sums, sums.new_full((1,), rows)]))
+        def add(batch: Checked) -> None:
+            totals.add_(torch.cat([batch_totals(self.head, batch), totals.new_full((1,), batch.count)]))
 
         self._run_pass(trainer, self._val_dataloader, add)
         totals = trainer.strategy.reduce(totals, reduce_op="sum")

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-
 from .._data.batches import Unpack
+from .._data.ranks import failing_together
+from .._data.rows import Checked
 from .._data.statistics import ClassStatistics
 from .._head import SpikedQDAHead
 from .clean_pass import LoaderSource, run_pass
 from .packages import Callback
+from .weights import kinds_of
 
+_FORMAT_VERSION = 2
 _SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
 _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAStrategy"}
 
@@ -31,12 +33,13 @@ class ScheduledRefit(Callback):
             raise ValueError(f"every_n_epochs must be a positive integer, got {every_n_epochs!r}.")
         self._backbone, self._every_n_epochs = backbone, every_n_epochs
         self._unpack_batch, self._memory_budget = unpack_batch, memory_budget
-        self._due: bool | None = None  # None between epochs
-        self._stale = False
+        self._in_epoch = False
+        self._due = False  # whether the latest epoch is one to refit in
+        self._stale = False  # whether there has been a training step since the last refit
         self._metrics: dict[str, float] = {}
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        kinds = {kind.__name__ for kind in type(trainer.strategy).__mro__}
+        kinds = kinds_of(trainer.strategy)
         if stage == "fit" and (not kinds & _SUPPORTED or kinds & _UNSUPPORTED_SUBCLASSES):
             raise ValueError(
                 f"{type(self).__name__} does not support {type(trainer.strategy).__name__}, because every "
@@ -44,13 +47,13 @@ class ScheduledRefit(Callback):
             )
 
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
-        if self._due is None:
+        if not self._in_epoch:
             self._open_epoch(trainer, pl_module)
 
     def on_train_batch_end(
         self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._stale = bool(self._due)
+        self._stale = True
         if trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step:
             self._refresh(trainer, pl_module, whole_epoch=True)
 
@@ -68,15 +71,26 @@ class ScheduledRefit(Callback):
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._close_epoch()
+        self._stale = False
 
     def state_dict(self) -> dict[str, Any]:
         # A run resumed at an epoch's end has no batch left to refit on, and must still log what is monitored.
-        return {"format_version": 1, "metrics": self._metrics}
+        return {"format_version": _FORMAT_VERSION, "metrics": self._metrics}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict["format_version"] > 1:
+        if state_dict["format_version"] > _FORMAT_VERSION:
             raise ValueError(f"This {type(self).__name__} state has a newer format. Upgrade torchspikeqda.")
         self._metrics = state_dict["metrics"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A callback pickled in format 1 lacks what has been added since."""
+        self.__dict__.update(
+            {"_in_epoch": False, "_fits": {}, "_evaluating": False, "_warned": False} | state
+        )
+
+    def _remember(self, trainer: Any, pl_module: Any) -> None:
+        """Note that the head now belongs to the module's weights."""
+        raise NotImplementedError
 
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
         """Refit the head, and say whether that was possible."""
@@ -85,21 +99,30 @@ class ScheduledRefit(Callback):
     def _new_statistics(self) -> ClassStatistics:
         return self.head.new_statistics(memory_budget=self._memory_budget)
 
-    def _run_pass(self, trainer: Any, source: LoaderSource, consume: Callable[[Any, Tensor], object]) -> None:
-        run_pass(trainer, source, self._backbone, self.head, self._unpack_batch, consume)
+    def _run_pass(self, trainer: Any, source: LoaderSource, consume: Callable[[Checked], object]) -> None:
+        with failing_together(trainer.world_size > 1):
+            run_pass(trainer, source, self._backbone, self.head, self._unpack_batch, consume)
 
     def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
-        epoch = trainer.current_epoch + 1
+        epoch, self._in_epoch = trainer.current_epoch + 1, True
         self._due = (
             not self.head.is_fitted or epoch % self._every_n_epochs == 0 or epoch == trainer.max_epochs
         )
 
     def _close_epoch(self) -> None:
-        self._due, self._stale = None, False
+        self._in_epoch = False
+
+    def _is_due(self, trainer: Any) -> bool:
+        """Whether this epoch is one to refit in, or turns out to be the last."""
+        stopping = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+        return self._due or (self._stale and stopping)
 
     def _refresh(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> None:
-        if self._stale:
-            self._stale = not self._refit(trainer, pl_module, whole_epoch) and not whole_epoch
+        if self._stale and self._is_due(trainer):
+            self._due, refitted = True, self._refit(trainer, pl_module, whole_epoch)
+            self._stale = not refitted and not whole_epoch
+            if refitted:
+                self._remember(trainer, pl_module)
 
     def _log(self, pl_module: Any) -> None:
         pl_module.log_dict(self._metrics, batch_size=1, sync_dist=True)

@@ -1,20 +1,16 @@
 """Loss and accuracy of one batch."""
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._data.inputs import labelled_rows
+from .._data.rows import Checked
 from .._head import SpikedQDAHead
 
 
-def batch_totals(head: SpikedQDAHead, embeddings: Any, labels: Any) -> tuple[Tensor, int]:
-    """The summed loss and the number of right answers, [2], and the number of labelled rows."""
-    rows, labels, used = labelled_rows(
-        embeddings, labels, head.in_features, head.num_classes, head.bulk.dtype
-    )
-    logits, labels = head(rows)[used], labels[used]
+def batch_totals(head: SpikedQDAHead, batch: Checked) -> Tensor:
+    """The summed loss and the number of right answers, [2]."""
+    rows, labels = batch.flat()
+    logits = head(rows[..., None, None]).flatten(1)  # Both heads take rows as maps of one position.
     correct = (logits.argmax(1) == labels).sum().to(logits.dtype)
-    return torch.stack([F.cross_entropy(logits, labels, reduction="sum"), correct]), len(used)
+    return torch.stack([F.cross_entropy(logits, labels, reduction="sum"), correct])

@@ -16,6 +16,18 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
+def spread_evenly(index: Tensor, most: int) -> Tensor:
+    """At most `most` entries of a vector, at equal steps."""
+    if len(index) <= most:
+        return index
+    return index[(2 * torch.arange(most, device=index.device) + 1) * len(index) // (2 * most)]
+
+
+def true_places(mask: Tensor, count: int) -> Tensor:
+    """The indices of a mask's `count` true entries. `nonzero` would synchronise."""
+    return (~mask).to(torch.uint8).argsort(stable=True)[:count]
+
+
 def count_by_class(labels: Tensor, classes: int) -> Tensor:
     """Rows a class, [K]. `torch.bincount` would synchronise."""
     return labels.new_zeros(classes).index_add_(0, labels, torch.ones_like(labels))

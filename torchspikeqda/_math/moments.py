@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from .indexing import count_by_class, row_blocks, sum_by_class, take
-
-_PANEL = 256
+from .linalg import add_lower_product, mirror
 
 
 class Moments(NamedTuple):
@@ -27,8 +26,8 @@ def moments_of(rows: Tensor, labels: Tensor, classes: int) -> Moments:
     means = origin + sums / counts.clamp(min=1)[:, None]
     scatter = rows.new_zeros(rows.shape[1], rows.shape[1])
     for block, block_labels in blocks:
-        _add_lower_product(scatter, take(means, block_labels).sub_(block), 1)
-    return Moments(counts, means, _mirror(scatter))
+        add_lower_product(scatter, take(means, block_labels).sub_(block), 1)
+    return Moments(counts, means, mirror(scatter))
 
 
 def add_moments(first: Moments, second: Moments) -> Moments:
@@ -37,8 +36,8 @@ def add_moments(first: Moments, second: Moments) -> Moments:
     share = (second.counts.to(first.means.dtype) / counts.clamp(min=1))[:, None]
     gap = second.means - first.means
     scatter = first.scatter + second.scatter
-    _add_lower_product(scatter, gap * (first.counts[:, None] * share).sqrt(), 1)
-    return Moments(counts, first.means.lerp(second.means, share), _mirror(scatter))
+    add_lower_product(scatter, gap * (first.counts[:, None] * share).sqrt(), 1)
+    return Moments(counts, first.means.lerp(second.means, share), mirror(scatter))
 
 
 def remove_rows(whole: Moments, rows: Tensor, labels: Tensor) -> Moments:
@@ -48,18 +47,5 @@ def remove_rows(whole: Moments, rows: Tensor, labels: Tensor) -> Moments:
     residuals = rows - take(whole.means, labels)
     shift = sum_by_class(residuals, labels, classes) / counts[:, None]
     scatter = whole.scatter.clone()
-    _add_lower_product(scatter, torch.cat([residuals, shift * counts[:, None].to(rows.dtype).sqrt()]), -1)
-    return Moments(counts, whole.means - shift, _mirror(scatter))
-
-
-def _add_lower_product(total: Tensor, rows: Tensor, sign: int) -> None:
-    """Add sign * rows' rows to the lower triangle, at little over half the cost of the full product."""
-    for start in range(0, rows.shape[1], _PANEL):
-        stop = start + _PANEL
-        total[start:stop, :stop].addmm_(rows[:, start:stop].T, rows[:, :stop], alpha=sign)
-
-
-def _mirror(lower: Tensor) -> Tensor:
-    for start in range(_PANEL, len(lower), _PANEL):
-        lower[:start, start : start + _PANEL] = lower[start : start + _PANEL, :start].T
-    return lower
+    add_lower_product(scatter, torch.cat([residuals, shift * counts[:, None].to(rows.dtype).sqrt()]), -1)
+    return Moments(counts, whole.means - shift, mirror(scatter))

@@ -4,11 +4,13 @@ The model is Sigma_k = sigma_k^2 (I + sum_j lambda_jk v_jk v_jk'). Noise and ran
 Nadler, "Determining the number of components in a factor model from limited noisy data", 2008.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .linalg import variance_floor
 from .spectrum import Spectrum
 
 # The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
@@ -16,6 +18,17 @@ _QUANTILE = 2.93
 _NOISE_ITERATIONS = 8
 # The other classes' noise level counts as this many observations of each class's own.
 _BORROWED_OBSERVATIONS = 2
+
+
+class Given(NamedTuple):
+    """What the user fixed, for the classes present and in standard coordinates."""
+
+    ranks: Tensor | None  # [K]
+    noise: Tensor | None  # [K]
+
+    @property
+    def complete(self) -> bool:
+        return self.ranks is not None and self.noise is not None
 
 
 class Spikes(NamedTuple):
@@ -29,6 +42,28 @@ class Spikes(NamedTuple):
         return self.strengths * self.overlaps
 
 
+def estimate_spikes(
+    spectrum: Spectrum, given: Given, caps: Sequence[int | None], *, always_test: bool = False
+) -> list[Spikes]:
+    """The classes' spikes under each cap on the rank; None is no further cap.
+
+    A given rank replaces the significance test, or with `always_test` bounds its result.
+    """
+    if given.noise is None:
+        levels, ranks = noise_at_each_rank(spectrum), largest_ranks(spectrum)
+    else:
+        levels = given.noise[:, None].expand(-1, spectrum.eigenvalues.shape[1] + 1)
+        ranks = spectrum.counts.long() - 1
+    if given.ranks is not None:
+        ranks = ranks.minimum(given.ranks)
+    if given.ranks is None or always_test:
+        ranks = ranks.minimum(significant_ranks(spectrum, levels))
+    # All caps go through one set of operations, on a leading axis.
+    capped = torch.stack([ranks if cap is None else ranks.clamp(max=cap) for cap in caps])
+    noise = steadied_noise(spectrum, levels, capped) if given.noise is None else given.noise.expand_as(capped)
+    return [Spikes(*parts) for parts in zip(*spikes_of(spectrum, noise, capped), strict=True)]
+
+
 def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
     """The noise variance that each class would have at rank 0, 1, ..., R: [K, R + 1]."""
     values, freedom = spectrum.eigenvalues[:, None], (spectrum.counts[:, None] - 1).clamp(min=1)
@@ -37,9 +72,10 @@ def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
     dimensions = (spectrum.features - ranks).clamp(min=1)
     remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
     noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
+    halves, slope = values / 2, ((1 - dimensions / freedom) / 2)[..., None]
     for _ in range(_NOISE_ITERATIONS):
-        half = (values + (noise * (1 - dimensions / freedom))[..., None]) / 2
-        population = half + (half.square() - values * noise[..., None]).clamp(min=0).sqrt()
+        half = halves.addcmul(noise[..., None], slope)
+        population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
         absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)
         noise = ((remainder + absorbed) / dimensions).clamp(min=0)
     return noise
@@ -62,28 +98,24 @@ def largest_ranks(spectrum: Spectrum) -> Tensor:
 
 
 def steadied_noise(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Tensor:
-    """Noise variances [K] at these ranks, in which a class with little evidence leans on the others."""
+    """Noise variances [C, K] at ranks [C, K], in which a class with little evidence leans on the others."""
     evidence = (spectrum.counts - 1 - ranks) * (spectrum.features - ranks)
-    own = noise.gather(1, ranks[:, None])[:, 0] * evidence
-    shared = torch.where(own.sum() > 0, own.sum() / evidence.sum().clamp(min=1), 1)
+    own = noise.T.gather(0, ranks) * evidence
+    total = own.sum(1, keepdim=True)
+    shared = torch.where(total > 0, total / evidence.sum(1, keepdim=True).clamp(min=1), 1)
     steadied = (own + _BORROWED_OBSERVATIONS * shared) / (evidence + _BORROWED_OBSERVATIONS)
     return steadied.clamp(min=variance_floor(noise))
 
 
 def spikes_of(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Spikes:
-    """Undo the bias of the first `ranks` [K] eigenvalues. One under the bulk's edge is no spike."""
+    """Undo the bias of the first `ranks` [..., K] eigenvalues. One under the bulk's edge is no spike."""
     aspect = spectrum.features / spectrum.counts[:, None]  # c_k
-    relative = spectrum.eigenvalues / noise[:, None]
-    places = torch.arange(relative.shape[1], device=relative.device)
-    is_spike = (places < ranks[:, None]) & (relative > (1 + aspect.sqrt()) ** 2)
+    relative = spectrum.eigenvalues / noise[..., None]
+    places = torch.arange(relative.shape[-1], device=relative.device)
+    is_spike = (places < ranks[..., None]) & (relative > (1 + aspect.sqrt()) ** 2)
     # The paper's printed estimator gives lambda + 1.
     half = (relative - 1 - aspect) / 2
     strengths = half * (1 + (1 - aspect / half.square()).clamp(min=0).sqrt())
     overlaps = (1 - aspect / strengths.square()) / (1 + aspect / strengths)
     is_spike &= overlaps > 0
     return Spikes(noise, torch.where(is_spike, strengths, 0), torch.where(is_spike, overlaps, 0))
-
-
-def variance_floor(like: Tensor) -> float:
-    """The smallest variance that rounding leaves meaningful, in standard coordinates."""
-    return 100 * torch.finfo(like.dtype).eps

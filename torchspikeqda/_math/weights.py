@@ -1,84 +1,108 @@
-"""Non-negative member weights that minimise the held-out log-loss, by Newton's method."""
+"""Non-negative member weights that minimise the held-out log-loss, by Newton's method.
 
+The sums over rows run on the device. The few numbers that they give come to the host once a step,
+where the small constrained problem takes no further wait.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from .folds import HeldOut
+from .held_out import HeldOut
 
 # Penalties against the summed loss, on the weights of scores that have unit spread.
 _RIDGE = 0.2
-_TIE = 5.0
+_TIE = 10.0
+_TIE_REACH = 4.0
 # This much of one member always stays, so that data with no signal still gets an oriented rule.
 _LEAST_WEIGHT = 1e-3
-_MOST_STEPS = 50
+_MOST_STEPS = 100
 
 
-def blend_weights(held_out: HeldOut, anchor: int) -> tuple[Tensor, Tensor]:
-    """Each member's multiplier [M], and its share [M] of the weight at unit spread.
+class Penalty(NamedTuple):
+    """ridge |w|^2 / 2 + reach log(1 + tie |v|^2 / reach) / 2, for v the tied weights less their mean.
 
-    The members are near copies of each other, so few rows cannot rank them: a penalty ties each to their
-    mean. The last member is a bias rather than a classifier, and is left untied.
+    Members that classify are near copies of each other, so few rows cannot rank them, and the tie holds
+    them together. The logarithm lets go where the rows clearly prefer some.
     """
-    members = len(held_out.scores)
-    identity = torch.eye(members, dtype=held_out.scores.dtype, device=held_out.scores.device)
-    tied = 1 - identity[-1]
-    penalty = _RIDGE * identity + _TIE * (torch.diag(tied) - tied.outer(tied) / (members - 1))
-    weights, spreads = _fit(held_out, penalty)
-    weights = weights.maximum(_LEAST_WEIGHT * identity[anchor])
+
+    ridge: float
+    tied: np.ndarray  # mask, [M]
+
+    def at(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value, and the matrix of a quadratic that touches the penalty here and lies above it."""
+        mask = self.tied.astype(float)
+        centering = np.diag(mask) - np.outer(mask, mask) / max(mask.sum(), 1)
+        slack = 1 + _TIE * (weights @ centering @ weights) / _TIE_REACH
+        value = (self.ridge * weights @ weights + _TIE_REACH * np.log(slack)) / 2
+        return value, self.ridge * np.eye(len(mask)) + _TIE / slack * centering
+
+
+def blend_weights(held_out: HeldOut, tied: Sequence[bool], anchor: int) -> tuple[Tensor, Tensor]:
+    """Each member's multiplier [M], and its share [M] of the weight at unit spread."""
+    weights, spreads = _fit(held_out, Penalty(_RIDGE, np.array(tied)))
+    weights[anchor].clamp_(min=_LEAST_WEIGHT)
     return weights / spreads, weights / weights.sum()
 
 
 def temperature(held_out: HeldOut) -> Tensor:
     """The positive multiplier [1] that calibrates a single member."""
-    weight, spread = _fit(held_out, held_out.scores.new_full((1, 1), _RIDGE / 10))
+    weight, spread = _fit(held_out, Penalty(_RIDGE / 10, np.array([False])))
     return weight.clamp(min=_LEAST_WEIGHT) / spread
 
 
 def minimize_log_loss(
-    scores: Tensor, labels: Tensor, offset: Tensor, row_weights: Tensor, penalty: Tensor
+    scores: Tensor, labels: Tensor, offset: Tensor, row_weights: Tensor, penalty: Penalty
 ) -> Tensor:
-    """The w >= 0 that minimises the weighted log-loss of w . scores + offset, plus w' penalty w / 2.
+    """The w >= 0 that minimises the weighted log-loss of w . scores + offset, plus the penalty.
 
-    Shapes: scores [M, N, K], labels and row_weights [N], offset [K], penalty [M, M], result [M].
+    Shapes: scores [M, N, K], labels and row_weights [N], offset [K], result [M].
     """
     members, rows, _ = scores.shape
     # With the true class's score at zero, the sums below do not cancel.
     scores = scores - scores.gather(2, labels.expand(members, rows)[..., None])
     flat = scores.flatten(1)
 
-    def loss_at(weights: Tensor) -> tuple[Tensor, Tensor]:
-        log_probabilities = ((weights[None] @ flat).view(rows, -1) + offset).log_softmax(1)
-        fit = -log_probabilities.gather(1, labels[:, None])[:, 0] @ row_weights
+    def expansion(weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The penalised loss, and the gradient and Hessian of the loss alone."""
+        logits = (scores.new_tensor([weights.tolist()]) @ flat).view(rows, -1) + offset
+        log_probabilities = logits.log_softmax(1)
+        fit = log_probabilities.gather(1, labels[:, None]).T @ row_weights
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        return fit + weights @ (penalty @ weights) / 2, log_probabilities.clamp_(min=-40).exp_()
-
-    weights = scores.new_full((members,), 1 / members)
-    loss, probabilities = loss_at(weights)
-    for _ in range(_MOST_STEPS):
-        weighted = scores * (probabilities * row_weights[:, None])
+        weighted = scores * log_probabilities.clamp_(min=-40).exp_().mul_(row_weights[:, None])
         expected = weighted.sum(2)
-        gradient = expected.sum(1) + penalty @ weights
-        hessian = weighted.flatten(1) @ flat.T - (expected / row_weights) @ expected.T + penalty
-        step = _nonnegative_minimum(hessian, hessian @ weights - gradient, weights > 0) - weights
-        gain = -gradient @ step
+        hessian = weighted.flatten(1) @ flat.T - (expected / row_weights) @ expected.T
+        sums = np.array(torch.cat([fit, expected.sum(1), hessian.flatten()]).tolist())
+        return (
+            penalty.at(weights)[0] - sums[0],
+            sums[1 : 1 + members],
+            sums[1 + members :].reshape(members, -1),
+        )
+
+    weights, share = np.full(members, 1 / members), 1.0
+    loss, gradient, hessian = expansion(weights)
+    for _ in range(_MOST_STEPS if np.isfinite(hessian).all() else 0):
+        step = _penalized_minimum(hessian, hessian @ weights - gradient, penalty, weights) - weights
+        gain = -(gradient + penalty.at(weights)[1] @ weights) @ step
         if gain < 1e-5 * (1 + loss):  # Rounding hides a smaller gain, and the quadratic model is exact.
-            return (weights + step).clamp(min=0) if gain > 0 else weights
-        for _ in range(20):
-            new_loss, probabilities = loss_at(weights + step)
-            if new_loss < loss:
-                break
-            step = step / 2
-        else:
+            weights = weights + step * (gain > 0)
             break
-        weights, loss = weights + step, new_loss
-    return weights
+        trial = expansion(weights + share * step)
+        if trial[0] < loss:
+            weights, share, (loss, gradient, hessian) = weights + share * step, 1.0, trial
+        elif (share := share / 2) < 1e-6:
+            break
+    return scores.new_tensor(weights.clip(min=0).tolist())
 
 
-def _fit(held_out: HeldOut, penalty: Tensor) -> tuple[Tensor, Tensor]:
+def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     """The weights [M] of the scores at unit spread, and the spreads [M]."""
-    scores, labels, supply = held_out
+    scores, labels, supply, worth = held_out
     # A class that is never held out is never the answer, which says nothing about its score.
-    eligible = supply > 0
+    eligible, worth = supply > 0, worth[labels]
     if not eligible.all():
         scores, labels, supply = scores[..., eligible], eligible.cumsum(0)[labels] - 1, supply[eligible]
     scores = scores - scores.mean(2, keepdim=True)
@@ -86,19 +110,30 @@ def _fit(held_out: HeldOut, penalty: Tensor) -> tuple[Tensor, Tensor]:
     spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
     # Rare classes count for more than their rows; the offset is the class balance that results.
     row_weights = supply[labels].rsqrt()
-    offset = supply.log() / 2
+    row_weights *= worth.mean() / row_weights.mean()
     scores /= spreads[:, None, None]
-    return minimize_log_loss(scores, labels, offset, row_weights / row_weights.mean(), penalty), spreads
+    return minimize_log_loss(scores, labels, supply.log() / 2, row_weights, penalty), spreads
 
 
-def _nonnegative_minimum(quadratic: Tensor, linear: Tensor, free: Tensor) -> Tensor:
+def _penalized_minimum(
+    quadratic: np.ndarray, linear: np.ndarray, penalty: Penalty, point: np.ndarray
+) -> np.ndarray:
+    """Minimise w' quadratic w / 2 - linear . w plus the penalty over w >= 0, downhill from a point."""
+    for _ in range(30):
+        last, point = point, _nonnegative_minimum(quadratic + penalty.at(point)[1], linear, point > 0)
+        if abs(point - last).max() < 1e-5:
+            break
+    return point
+
+
+def _nonnegative_minimum(quadratic: np.ndarray, linear: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Minimise w' quadratic w / 2 - linear . w over w >= 0, from a guess of which entries are positive."""
     for sweep in range(10 * len(free)):
-        system = quadratic * (free[:, None] & free) + torch.diag(~free)
-        point = torch.linalg.solve_ex(system, linear * free).result.nan_to_num(0, 0, 0)
-        wrong = torch.where(free, point < 0, quadratic @ point < linear)
+        system = quadratic * np.outer(free, free) + np.diag(~free)
+        point = np.linalg.solve(system, linear * free)
+        wrong = np.where(free, point < 0, quadratic @ point < linear)
         if not wrong.any():
             break
         # Switching every wrong entry is quick but can cycle. Switching the first alone cannot (Murty).
-        free = free ^ (wrong if sweep < 4 else wrong & (wrong.cumsum(0) == 1))
-    return point.clamp(min=0)
+        free = free ^ (wrong if sweep < 4 else wrong & (wrong.cumsum() == 1))
+    return point.clip(min=0)

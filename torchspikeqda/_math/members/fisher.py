@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..rules.base import Distance
 from ..spectrum import Spectrum
 from ..spikes import Spikes
 from ..training_set import TrainingSet
+from .distance import Distance
 from .plugin import plugin_distance
 
 
@@ -32,7 +32,7 @@ class Geometry(NamedTuple):
 def estimate_geometry(data: TrainingSet, spectrum: Spectrum, spikes: Spikes) -> Geometry:
     """The paper's consistent estimators. Keeping signs has the effect of turning each u towards mu."""
     difference = data.moments.means[0] - data.moments.means[1]
-    aspects = data.features / data.moments.counts.to(difference.dtype)
+    aspects = data.features / data.evidence
     distance = (difference.square().sum() - aspects @ spikes.noise).clamp(min=0)
     stretch = torch.where(spikes.overlaps > 0, spikes.overlaps.rsqrt(), 0)
     directions = spectrum.directions * stretch[..., None]

@@ -1,7 +1,7 @@
 """The Gaussian likelihood with the variances that new rows have along the sample eigenvectors."""
 
-from ..rules.base import Distance
 from ..spikes import Spikes
+from .distance import Distance
 
 
 def plugin_distance(spikes: Spikes, features: int) -> Distance:

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
-from ..folds import score_held_out
-from ..form import Members
+from ..covariance import discriminant, pooled_covariance
+from ..members.distance import Distance, distance_family
 from ..members.fisher import estimate_geometry, fisher_distance
 from ..members.plugin import plugin_distance
-from ..spectrum import Spectrum
-from ..spikes import Spikes
+from ..room import Room
+from ..spectrum import Spectrum, class_spectra
+from ..spikes import Given, Spikes, estimate_spikes
 from ..training_set import TrainingSet
 from ..weights import temperature
-from .base import Distance, Given, Solution, distance_members, estimate_spikes
+from .validation import Model, Progress, Solution, validate
 
 # A tie goes to the first, which is the significance test's rank.
 _FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)
@@ -18,27 +19,34 @@ _FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)
 _Rule = Callable[[TrainingSet, Spectrum, Spikes], Distance]
 
 
-def fit_plugin(data: TrainingSet, given: Given) -> Solution:
-    return _fit(data, given, lambda part, _, spikes: plugin_distance(spikes, part.features), [None])
+def fit_plugin(data: TrainingSet, given: Given, room: Room, progress: Progress) -> Solution:
+    def rule(part: TrainingSet, _: Spectrum, spikes: Spikes) -> Distance:
+        return plugin_distance(spikes, part.features)
+
+    return _fit(data, given, room, progress, rule, [None])
 
 
-def fit_fisher(data: TrainingSet, given: Given) -> Solution:
+def fit_fisher(data: TrainingSet, given: Given, room: Room, progress: Progress) -> Solution:
     caps = _FISHER_RANK_CAPS if given.ranks is None else [None]
-    return _fit(data, given, lambda *model: fisher_distance(estimate_geometry(*model)), caps)
+    return _fit(data, given, room, progress, lambda *model: fisher_distance(estimate_geometry(*model)), caps)
 
 
-def _fit(data: TrainingSet, given: Given, rule: _Rule, caps: Sequence[int | None]) -> Solution:
-    def members(part: TrainingSet, part_caps: Sequence[int | None]) -> tuple[list[Members], Spikes, str]:
-        spectrum, candidates = estimate_spikes(part, given, part_caps)
-        distances = [rule(part, spectrum, spikes) for spikes in candidates]
-        return [distance_members(part, spectrum, distances)], candidates[0], distances[0].rule
+def _fit(
+    data: TrainingSet, given: Given, room: Room, progress: Progress, rule: _Rule, caps: Sequence[int | None]
+) -> Solution:
+    def build(part: TrainingSet, part_caps: Sequence[int | None]) -> Model:
+        spectrum, means = class_spectra(part, room.spikes), part.moments.means
+        candidates = estimate_spikes(spectrum, given, part_caps)
+        family = distance_family(means, spectrum, [rule(part, spectrum, spikes) for spikes in candidates])
+        covariance = pooled_covariance(part.moments, part.worth, 1, part.features)
+        return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor))
 
-    held_out = score_held_out(data, lambda part: members(part, caps)[0])
+    held_out, distances = validate(data, lambda part: build(part, caps), progress)
     one = data.rows.new_ones(1)
     best, weight = 0, one
     if held_out is not None:
         best = int(held_out.balanced_errors().argmin())
         held_out = held_out._replace(scores=held_out.scores[best, None])
         weight = one if given.complete else temperature(held_out)
-    families, spikes, name = members(data, [caps[best]])
-    return Solution(families, [name], weight, one, spikes, held_out and held_out.summed(weight))
+    progress("all rows")
+    return Solution(build(data, [caps[best]]), weight, one, held_out and held_out.summed(weight), distances)

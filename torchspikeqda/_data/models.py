@@ -1,0 +1,101 @@
+"""Call a user's model on a batch's inputs, without leaving a trace on it."""
+
+import copy
+import dataclasses
+import inspect
+import random
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .batches import LABEL_KEYS, TOKEN_KEYS, like
+
+
+def call(model: Callable[..., Any], inputs: Any) -> Any:
+    """`model(inputs)`, or `model(**inputs)` for a tokenizer's output and a model that takes it by name."""
+    named = [key for key in (*TOKEN_KEYS, "pixel_values") if isinstance(inputs, Mapping) and key in inputs]
+    if not named:
+        return model(inputs)
+    inner = getattr(model, "_orig_mod", model)  # A compiled module hides its signature.
+    try:
+        parameters = inspect.signature(inner.forward if isinstance(inner, nn.Module) else inner).parameters
+    except (TypeError, ValueError):
+        return model(inputs)
+    kinds = {parameter.kind for parameter in parameters.values()}
+    takes_any = inspect.Parameter.VAR_KEYWORD in kinds
+    by_name = takes_any and inspect.Parameter.POSITIONAL_OR_KEYWORD not in kinds
+    if not (by_name or any(key in parameters for key in named)):
+        return model(inputs)
+    # Columns such as the raw text or an index come along in many batches.
+    wanted = [key for key in inputs if key in parameters or (takes_any and isinstance(inputs[key], Tensor))]
+    return model(**{key: inputs[key] for key in wanted if key not in LABEL_KEYS})
+
+
+def to_device(inputs: Any, device: torch.device, keep_double: bool) -> Any:
+    """Move the tensors in any nest of containers, which keep their types. The original is not changed."""
+
+    def move(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return (value.float() if value.dtype == torch.float64 and not keep_double else value).to(device)
+        if isinstance(value, Mapping):
+            return like(value, {key: move(item) for key, item in value.items()})
+        if hasattr(value, "to"):
+            return value.to(device)
+        if isinstance(value, tuple) and hasattr(value, "_fields"):
+            return type(value)(*map(move, value))
+        if type(value) in (list, tuple):
+            return type(value)(map(move, value))
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            value = copy.copy(value)
+            for field in dataclasses.fields(value):
+                object.__setattr__(value, field.name, move(getattr(value, field.name)))
+        return value
+
+    return move(inputs)
+
+
+def unwrapped(model: Any) -> Any:
+    """The model inside DDP, whose forward communicates, or DataParallel, which calls copies of the head."""
+    while isinstance(
+        inner := getattr(model, "_orig_mod", model), nn.DataParallel | nn.parallel.DistributedDataParallel
+    ):
+        model = inner.module
+    return model
+
+
+def first_weight(model: Any) -> Tensor | None:
+    """A floating-point tensor that shows the model's device and dtype."""
+    module = _module_behind(model)
+    tensors = () if module is None else chain(module.parameters(), module.buffers())
+    return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+
+
+@contextmanager
+def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
+    """Eval mode and no grad. Afterwards each module's mode and the global random states are as before."""
+    with ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
+        restore.callback(torch.set_rng_state, torch.get_rng_state())
+        backend = getattr(torch, device.type, None)
+        if device.type != "cpu" and backend is not None and hasattr(backend, "get_rng_state"):
+            restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+        module = _module_behind(model)
+        if module is not None:
+            for child in module.modules():
+                restore.callback(setattr, child, "training", child.training)
+            restore.callback(module.train, module.training)  # Runs first, for a train() with other effects.
+            module.eval()
+        with torch.no_grad():
+            yield
+
+
+def _module_behind(model: Any) -> nn.Module | None:
+    """The module itself, or the owner of a bound method such as `model.forward_features`."""
+    owner = getattr(model, "__self__", model)
+    return owner if isinstance(owner, nn.Module) else None

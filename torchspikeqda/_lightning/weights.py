@@ -1,0 +1,57 @@
+"""Tell one set of a module's weights from another, whoever swaps them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._head import SpikedQDAHead
+
+_AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
+
+
+def kinds_of(thing: Any) -> set[str]:
+    """The names of its classes, which are the same in both Lightning packages."""
+    return {kind.__name__ for kind in type(thing).__mro__}
+
+
+def averager_in(trainer: Any) -> Any:
+    return next((callback for callback in trainer.callbacks if kinds_of(callback) & _AVERAGERS), None)
+
+
+def is_learning(pl_module: Any) -> bool:
+    placeholder = getattr(pl_module, "_placeholder", None)
+    return any(weight.requires_grad and weight is not placeholder for weight in pl_module.parameters())
+
+
+def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> dict[str, Tensor]:
+    """The module's tensors outside any head, with the values of `state` where it has them."""
+    heads = tuple(f"{name}." for name, child in pl_module.named_modules() if isinstance(child, SpikedQDAHead))
+    tensors = [*pl_module.named_parameters(), *pl_module.named_buffers()]
+    return {
+        name: (state or {}).get(name, tensor).detach()
+        for name, tensor in tensors
+        if not name.startswith(heads) and tensor.is_floating_point() and not nn.parameter.is_lazy(tensor)
+    }
+
+
+def fingerprint(weights: Mapping[str, Tensor]) -> int:
+    """A number that changes with any weight. Integer sums are exact, so it is the same on every device."""
+    sums = [tensor.float().view(torch.int32).sum() for tensor in weights.values()]
+    return hash(tuple(torch.stack([total.to(sums[0].device) for total in sums]).tolist())) if sums else 0
+
+
+@contextmanager
+def holding(pl_module: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[None]:
+    """The module with other weights for a while."""
+    own = weights_in(pl_module)
+    before = {name: tensor.clone() for name, tensor in own.items()}
+    try:
+        for name, tensor in own.items():
+            tensor.copy_(weights[name])
+        yield
+    finally:
+        for name, tensor in own.items():
+            tensor.copy_(before[name])

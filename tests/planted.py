@@ -2,6 +2,10 @@
 
 import torch
 
+from torchspikeqda import SpikedQDAHead
+from torchspikeqda._data.statistics import sample_of
+from torchspikeqda._math.training_set import standardize
+
 STRENGTHS = (12.0, 6.0)
 
 
@@ -46,3 +50,10 @@ def snapshot(owner):
 
 def assert_unchanged(owner, before):
     torch.testing.assert_close(snapshot(owner), before, atol=0, rtol=0)
+
+
+def standardized(x, y, groups=None):
+    """The float64 training set that the rules work on, and its frame."""
+    classes = int(y.max()) + 1
+    statistics = SpikedQDAHead(x.shape[1], classes, dtype=torch.float64).new_statistics().update(x, y, groups)
+    return standardize(sample_of(statistics), torch.arange(classes))[:2]

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._data.statistics import sample_of
 from torchspikeqda._math.moments import add_moments, moments_of
 
 from ..planted import accuracy, assert_same_head, assert_unchanged, snapshot
@@ -40,9 +41,9 @@ def test_over_budget_the_moments_are_exact_and_the_sample_is_even(draw):
     x, y = draw((2000, 500, 10))
     x += 1000
     statistics = stream(SpikedQDAHead(24, 3), x, y, 50, 200)
-    assert len(statistics._rows) == 200
-    rows, labels, _, rest = statistics._sample()
-    assert labels.cpu().bincount().tolist() == [70, 70, 10]
+    assert len(statistics.state_dict()["rows"]) <= 200
+    rows, labels, _, _, rest, _ = sample_of(statistics)
+    assert labels.cpu().bincount().tolist() == [89, 89, 10]
     counts, means, scatter = (part.cpu().double() for part in add_moments(moments_of(rows, labels, 3), rest))
     groups = [x[y == label].cpu().double() for label in range(3)]
     assert counts.tolist() == statistics.counts.tolist() == [2000, 500, 10]
@@ -106,7 +107,7 @@ def test_statistics_of_another_head_are_refused(draw, other):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": torch.tensor(2)}, "newer"), ({"scatter": torch.eye(24)}, "not whole")],
+    [({"format_version": torch.tensor(3)}, "newer"), ({"scatter": torch.eye(24)}, "not whole")],
 )
 def test_unreadable_statistics_are_refused(change, message):
     statistics = SpikedQDAHead(24, 2).new_statistics()

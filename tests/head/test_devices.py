@@ -43,13 +43,13 @@ class Watch(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("normalize", [False, True])
-def test_forward_is_one_product_and_never_synchronizes(monkeypatch, normalize):
+def test_forward_reads_the_rows_in_one_product_and_never_synchronizes(monkeypatch, normalize):
     x, y = draw()
     head = SpikedQDAHead(24, 2, normalize=normalize).fit(x, y)
     with Watch(monkeypatch) as watch:
         head(x)
     assert watch.syncs == 0
-    assert sum(count for name, count in watch.calls.items() if "mm." in name) == 1
+    assert sum(count for name, count in watch.calls.items() if "mm." in name) == 3  # Two are thin.
 
 
 def test_update_synchronizes_once_even_when_it_evicts(monkeypatch):

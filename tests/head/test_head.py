@@ -40,7 +40,7 @@ def test_a_batch_too_large_for_one_product_gives_the_same_logits(draw, monkeypat
     x, y = draw()
     head = SpikedQDAHead(24, 2).fit(x, y)
     whole = head(x)
-    monkeypatch.setattr("torchspikeqda._head._SCRATCH_ELEMENTS", 100)
+    monkeypatch.setattr("torchspikeqda._inference._SCRATCH_ELEMENTS", 100)
     torch.testing.assert_close(head(x), whole, atol=1e-4, rtol=0)
 
 
@@ -152,8 +152,6 @@ def test_an_interrupted_refit_leaves_the_previous_head(draw, monkeypatch, stage)
     assert torch.is_grad_enabled()
 
 
-def test_import_loads_neither_lightning_nor_matplotlib():
-    code = (
-        "import sys, torchspikeqda; print([m for m in sys.modules if 'lightning' in m or 'matplotlib' in m])"
-    )
+def test_import_loads_no_optional_package():
+    code = "import sys, torchspikeqda; print([m for m in sys.modules if 'lightning' in m or m in ('matplotlib', 'sklearn')])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -3,13 +3,13 @@
 import pytest
 import torch
 from scipy.optimize import minimize
-from torchspikeqda._math.rules.base import Given, estimate_spikes
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._math.members.fisher import best_coefficients, estimate_geometry, score_moments
-from torchspikeqda._math.training_set import standardize
+from torchspikeqda._math.spectrum import class_spectra
+from torchspikeqda._math.spikes import Given, estimate_spikes
 
-from ..planted import accuracy
+from ..planted import accuracy, standardized
 
 # Nothing is symmetric here: the spikes overlap each other and the means' difference.
 FEATURES, COUNTS, NOISES, RANKS = 300, (900, 500), (1.0, 1.15), (3, 2)
@@ -33,10 +33,10 @@ def training_rows():
 
 def estimate(x, y):
     """The geometry and eigenvectors, and the unit of length in which they are given."""
-    statistics = SpikedQDAHead(FEATURES, 2, dtype=torch.float64).new_statistics().update(x, y)
-    data, frame = standardize(statistics._sample(), torch.arange(2))
+    data, frame = standardized(x, y)
     given = Given(torch.tensor(RANKS), torch.tensor(NOISES).double() / frame.scale**2)
-    spectrum, (spikes,) = estimate_spikes(data, given, [None])
+    spectrum = class_spectra(data, max(RANKS))
+    (spikes,) = estimate_spikes(spectrum, given, [None])
     return estimate_geometry(data, spectrum, spikes), spectrum.directions, frame.scale
 
 

@@ -54,11 +54,14 @@ def test_a_fit_ignores_the_callers_mode(draw, device, rule, mode):
 
 
 @pytest.mark.parametrize("features", [1, 24])
-def test_one_row_a_class_is_the_nearest_mean(draw, rule, features):
+def test_one_row_a_class_is_the_nearest_mean_or_the_largest_cosine(draw, rule, features):
     classes = 2 if rule == "fisher" else 6
     (x, y), (queries, _) = draw((1,) * classes, features), draw(features=features, seed=1)
     head = SpikedQDAHead(features, classes, rule=rule).fit(x, y)
-    assert torch.equal(head.predict(queries), y[(queries[:, None] - x).norm(dim=2).argmin(1)])
+    scores = -(queries[:, None] - x).norm(dim=2)
+    if rule == "blend" and features > classes:
+        scores = F.cosine_similarity(queries[:, None] - x.mean(0), x - x.mean(0), dim=2)
+    assert torch.equal(head.predict(queries), y[scores.argmax(1)])
     assert head.report().held_out_accuracy is None
 
 

@@ -5,16 +5,16 @@ import pytest
 import torch
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-from torchspikeqda._math.rules.base import Given, estimate_spikes
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._math.form import member_scores
-from torchspikeqda._math.members.pooled import pooled_members
+from torchspikeqda._math.covariance import discriminant, pooled_covariances
+from torchspikeqda._math.members.pooled import pooled_family
 from torchspikeqda._math.moments import moments_of, remove_rows
-from torchspikeqda._math.training_set import standardize
-from torchspikeqda._math.weights import minimize_log_loss
+from torchspikeqda._math.spectrum import class_spectra
+from torchspikeqda._math.spikes import Given, estimate_spikes
+from torchspikeqda._math.weights import Penalty, minimize_log_loss
 
-from ..planted import STRENGTHS, accuracy, bayes_logits, draw
+from ..planted import STRENGTHS, accuracy, bayes_logits, draw, standardized
 
 
 @pytest.mark.parametrize("features", [100, 1000], ids=["covariance", "gram"])
@@ -26,10 +26,10 @@ def test_recovers_planted_rank_noise_and_strengths(draw, features):
     assert np.mean([entry.spike_strengths for entry in classes], 0) == pytest.approx(STRENGTHS, rel=0.1)
 
 
-def test_pure_noise_has_no_spikes_and_the_head_stores_no_directions(draw):
+def test_pure_noise_has_no_spikes_and_no_direction_has_weight(draw):
     head = SpikedQDAHead(64, 10).fit(*draw((100,) * 10, 64, strengths=(0.0, 0.0)))
     assert [entry.rank for entry in head.report().classes] == [0] * 10
-    assert head.projection.shape == (10, 64)
+    assert not head.curvature.any()
 
 
 def test_one_small_class_does_not_lower_the_others_rank(draw):
@@ -66,10 +66,16 @@ def test_plugin_is_the_dense_gaussian_posterior(draw, features):
 
 
 def test_pooled_members_are_dense_gaussians():
-    statistics = SpikedQDAHead(10, 3, dtype=torch.float64).new_statistics().update(*draw((60, 60, 60), 10))
-    data, _ = standardize(statistics._sample(), torch.arange(3))
-    spectrum, spikes = estimate_spikes(data, Given(torch.full((3,), 2), None), [1, 2])
-    scores = member_scores(pooled_members(data, spectrum, spikes), data.rows)
+    data, _ = standardized(*draw((60, 60, 60), 10))
+    spectrum, shrinkages = class_spectra(data, 2), (0.2, 1, 5)
+    spikes = dict(enumerate(estimate_spikes(spectrum, Given(torch.full((3,), 2), None), [1, 2])))
+    factors = [
+        covariance.factor for covariance in pooled_covariances(data.moments, data.worth, 10, shrinkages)
+    ]
+    found = {
+        g: discriminant(data.moments.means, factor) for g, factor in zip(shrinkages, factors, strict=True)
+    }
+    scores = pooled_family(data, found, factors[1], spectrum, spikes, 2).scores(data.rows)
 
     groups = [data.rows[data.labels == label].numpy() for label in range(3)]
     pooled = np.mean([np.cov(rows.T) for rows in groups], 0)
@@ -95,20 +101,22 @@ def test_removing_rows_gives_the_moments_of_the_others():
     torch.testing.assert_close(scatter, sum(rows.T.cov() * (len(rows) - 1) for rows in groups))
 
 
-def test_newton_finds_the_constrained_minimum():
+@pytest.mark.parametrize("tied", [[], [0, 1, 3, 4]])
+def test_newton_finds_the_constrained_minimum(tied):
     labels = torch.randint(4, (300,))
     signal = torch.tensor([1.0, 0.5, -1.0, 0.0, 0.9])[:, None, None] * torch.eye(4)[labels]
     scores = (signal + torch.randn(5, 300, 4) + torch.randn(300, 4)).double()
     offset, row_weights, penalty = (
         torch.randn(4).double(),
         torch.rand(300).double() + 0.5,
-        torch.eye(5).double(),
+        Penalty(1.0, np.isin(range(5), tied)),
     )
 
     def loss(weights):
         weights = torch.tensor(weights)
         logits = torch.tensordot(weights, scores, 1) + offset
-        return float(row_weights @ -logits.log_softmax(1)[range(300), labels] + weights @ weights / 2)
+        tie = 2 * (1 + 2.5 * (weights[tied] - weights[tied].mean()).square().sum()).log()
+        return float(row_weights @ -logits.log_softmax(1)[range(300), labels] + weights @ weights / 2 + tie)
 
     expected = minimize(loss, np.ones(5), bounds=[(0, None)] * 5, tol=1e-12).x
     assert (expected == 0).any()

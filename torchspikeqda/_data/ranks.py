@@ -111,6 +111,7 @@ def stop_broadcasting(wrapper: Any, head: nn.Module) -> bool:
         name for name, buffer in wrapper.module.named_buffers(remove_duplicate=False) if id(buffer) in own
     }
     wrapper.parameters_to_ignore |= names
+    wrapper._assign_modules_buffers()
     return bool(names)
 
 

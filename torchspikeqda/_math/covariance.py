@@ -1,5 +1,6 @@
 """The covariance that the classes share, shrunk and factored: A_g = S + g tr(S) / (N - K) I."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,8 +27,15 @@ class Discriminant(NamedTuple):
     trace: Tensor  # the sum of r' A^-1 r over the probes, []
 
 
-def pooled_covariance(moments: Moments, worth: Tensor, shrinkage: float, features: int) -> Covariance:
-    """`worth` [K] is the number of independent rows that a row of each class stands for."""
+def pooled_covariance(moments: Moments, worth: Tensor, features: int) -> Covariance:
+    """A_1."""
+    return next(pooled_covariances(moments, worth, features, [1]))
+
+
+def pooled_covariances(
+    moments: Moments, worth: Tensor, features: int, shrinkages: Sequence[float]
+) -> Iterator[Covariance]:
+    """A_g for each g. `worth` [K] is the number of independent rows that a row of each class stands for."""
     evidence = (moments.counts * worth).clamp(min=1)
     spare = (evidence - 1).sum()  # N - K
     freedom = (moments.counts - moments.counts / evidence).sum().clamp(min=1)
@@ -35,12 +43,10 @@ def pooled_covariance(moments: Moments, worth: Tensor, shrinkage: float, feature
     # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)
-    ridge = torch.where(varies, shrinkage * trace / freedom / spare, 3 * features**0.5)
-    ridge, freedom = (
-        ridge.clamp(min=variance_floor(trace)),
-        torch.where(varies, freedom, moments.counts.sum()),
-    )
-    return Covariance(shrunk_factor(moments.scatter / freedom, ridge), freedom, ridge)
+    unit, freedom = trace / freedom / spare, torch.where(varies, freedom, moments.counts.sum())
+    ridges = torch.where(varies, unit * unit.new_tensor(shrinkages), 3 * features**0.5)
+    for ridge in ridges.clamp(min=variance_floor(trace)):
+        yield Covariance(shrunk_factor(moments.scatter / freedom, ridge), freedom, ridge)
 
 
 def discriminant(means: Tensor, factor: Tensor, probes: Tensor | None = None) -> Discriminant:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .covariance import Covariance, Discriminant, discriminant, pooled_covariance
-from .indexing import count_by_class, place_in_class, row_blocks, spread_evenly, take
+from .indexing import add_class_rows, count_by_class, place_in_class, row_blocks, spread_evenly, take
 from .linalg import iterated_eigenpairs, symmetric_power, top_eigenpairs
 from .moments import moments_of
-from .regression import Design, regress_labels
+from .regression import Design, Widened
 from .room import ROUNDS, SQUARES_A_CLASS, Room, source_classes
 from .training_set import TrainingSet
 
@@ -18,9 +18,10 @@ _MANY_ROWS_A_CLASS = 100
 _MANY_ROWS = 10_000
 _FEW_CLASSES = 20
 _SEARCHED = (64, 128, 256)  # principal components, as the rows grow
+_STEPS = (0, 3, 6)
 _ROWS_A_DIRECTION = 3
 _MOST_NUMBERS = 2**27  # rows times directions, or times classes
-_HARD_ROWS = 4  # times the mean class size
+_HARD_ROWS = 3  # times the mean class size
 _PRODUCT_RIDGE = 4.0
 _ITERATIONS = 2
 
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
     rounds: int
     each: int  # directions a class and round
     most_rows: int
-    steps: bool  # whether steps down the log-loss repay their time
+    steps: int  # down the log-loss
 
 
 class Directions(NamedTuple):
@@ -41,6 +42,10 @@ class Directions(NamedTuple):
 
     basis: Tensor  # [d, p]
     mixing: Tensor  # [S, d]
+
+    def widen(self, rows: Tensor) -> Tensor:
+        """Rows [N, p] beside their squares: [N, p + S]."""
+        return torch.cat([rows, (rows @ self.basis.T @ self.mixing.T).square_()], 1)
 
 
 def plan_for(data: TrainingSet, room: Room) -> Plan | None:
@@ -57,7 +62,7 @@ def plan_for(data: TrainingSet, room: Room) -> Plan | None:
     each = min(room.squares // (ROUNDS * sources), int(kept) // (_ROWS_A_DIRECTION * rounds * sources))
     each = min(each, searched, SQUARES_A_CLASS)
     most_rows = _MOST_NUMBERS // max(rounds * sources * each, data.classes, searched)
-    steps = ample or data.moments is not data.kept
+    steps = _STEPS[2 if seen >= _MANY_ROWS or data.moments is not data.kept else ample]
     return Plan(searched, min(searched, room.components), rounds, each, most_rows, steps)
 
 
@@ -74,26 +79,28 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_rows: int) -> 
     if len(index) < len(data.active):
         moments = moments_of(rows, labels, data.classes)
     if moments is not data.moments:
-        own = pooled_covariance(moments, data.kept_worth, 1, data.features)
+        own = pooled_covariance(moments, data.kept_worth, data.features)
         stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
         covariance = own._replace(factor=covariance.factor)
-    size = row_blocks(rows.shape[1])
-    for block, block_labels in zip(rows.split(size), labels.split(size), strict=True):
-        block.sub_(take(moments.means, block_labels))
-        if stretch is not None:
-            block.copy_(block @ stretch)
-    return Design((rows,), labels, moments.counts, data.moments.means, covariance)
+    add_class_rows(rows, moments.means, labels, -1)
+    for block in () if stretch is None else rows.split(row_blocks(rows.shape[1])):
+        block.copy_(block @ stretch)
+    return Design((rows,), labels, Widened(moments.counts, data.moments.means, rows[:0], covariance))
 
 
 def find_directions(
     data: TrainingSet, design: Design, found: Discriminant, plan: Plan
-) -> tuple[Directions, Design]:
-    """The directions, and the design widened by their squares. `found` is the design's discriminant."""
+) -> tuple[Directions, Design, Tensor]:
+    """The directions, the design widened by their squares, and the principal axes that were searched.
+
+    `found` is the design's discriminant.
+    """
     variances, basis = _principal_components(data, design, plan.searched)
     components, mixings, wide = _projected(design, basis), [], design
     for number in range(plan.rounds):
-        found = discriminant(wide.means, wide.covariance.factor) if number else found
-        errors = wide.errors(wide.scores(*regress_labels(found, wide.shares)))
+        errors = wide.errors(
+            discriminant(wide.summary.means, wide.summary.covariance.factor) if number else found
+        )
         # At this length a square has the scale that it has for rows of unit length.
         mixings.append(
             _sharpest(components, variances, errors, plan.each, data.features) / data.features**0.25
@@ -102,14 +109,14 @@ def find_directions(
             wide = wide.widened((components @ mixings[-1].T).square_())
     mixing = torch.cat(mixings)
     if plan.stored == plan.searched:
-        return Directions(basis, mixing), wide
+        return Directions(basis, mixing), wide, basis
     # Keep the span that loses the least of the projections' variance.
     spreads = variances.clamp(min=1e-6).sqrt()
     mixing = mixing * spreads
     axes = top_eigenpairs(mixing.T @ mixing, plan.stored)[1]
     directions = Directions((axes / spreads) @ basis, mixing @ axes.T)
     del wide, errors, components
-    return directions, with_squares(design, directions)
+    return directions, with_squares(design, directions), basis
 
 
 def with_squares(design: Design, directions: Directions) -> Design:
@@ -118,13 +125,15 @@ def with_squares(design: Design, directions: Directions) -> Design:
 
 
 def _projected(design: Design, basis: Tensor) -> Tensor:
-    return take(design.means @ basis.T, design.labels).addmm_(design.residuals[0], basis.T)
+    return take(design.summary.means @ basis.T, design.labels).addmm_(design.residuals[0], basis.T)
 
 
 def _principal_components(data: TrainingSet, design: Design, count: int) -> tuple[Tensor, Tensor]:
     """The top second moments e [d] of the design's rows, and their axes [d, p]."""
     rows, (counts, means, scatter) = design.residuals[0], data.moments
-    total = (scatter / counts.sum()).addmm_(means.T * (design.counts.to(rows.dtype) / len(rows)), means)
+    total = (scatter / counts.sum()).addmm_(
+        means.T * (design.summary.counts.to(rows.dtype) / len(rows)), means
+    )
     if 2 * count > min(rows.shape):
         return top_eigenpairs(total, count)
     chosen = spread_evenly(rows.norm(dim=1).argsort(stable=True), count)

@@ -16,11 +16,20 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
+def add_class_rows(rows: Tensor, class_rows: Tensor, labels: Tensor, sign: int) -> None:
+    """Add sign * class_rows[labels] to rows [N, p] in place, a block at a time."""
+    size = row_blocks(rows.shape[1])
+    for block, block_labels in zip(rows.split(size), labels.split(size), strict=True):
+        block.add_(take(class_rows, block_labels), alpha=sign)
+
+
 def spread_evenly(index: Tensor, most: int) -> Tensor:
     """At most `most` entries of a vector, at equal steps."""
     if len(index) <= most:
         return index
-    return index[(2 * torch.arange(most, device=index.device) + 1) * len(index) // (2 * most)]
+    return index[
+        torch.arange(len(index), 2 * most * len(index), 2 * len(index), device=index.device) // (2 * most)
+    ]
 
 
 def true_places(mask: Tensor, count: int) -> Tensor:

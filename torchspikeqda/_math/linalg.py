@@ -52,7 +52,7 @@ def principal_axes(
             2 * (steps + 1) * start.shape[1] < wide.shape[1]
         ):  # Two thin products a step cost less than one full one.
             values, vectors = iterated_eigenpairs(
-                lambda basis: wide @ (basis.mT @ wide).mT, start, rank, steps
+                lambda basis: (basis.mT @ wide @ wide.mT).mT, start, rank, steps
             )
         else:
             values, vectors = iterated_eigenpairs((wide @ wide.mT).matmul, start, rank, steps)
@@ -87,12 +87,12 @@ def symmetric_power(factor: Tensor, exponent: float) -> Tensor:
 
 def whiten(vectors: Tensor, factor: Tensor) -> Tensor:
     """L^-1 v for each row v of [n, d], where A = L L'."""
-    return torch.linalg.solve_triangular(factor.T, vectors, upper=True, left=False)
+    return torch.linalg.solve_triangular(factor, vectors.T, upper=False).T
 
 
 def weigh(whitened: Tensor, factor: Tensor) -> Tensor:
     """A^-1 v for each whitened row."""
-    return torch.linalg.solve_triangular(factor, whitened, upper=False, left=False)
+    return torch.linalg.solve_triangular(factor.T, whitened.T, upper=True).T
 
 
 def add_lower_product(total: Tensor, rows: Tensor, sign: int) -> None:

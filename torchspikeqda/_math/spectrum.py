@@ -10,7 +10,7 @@ from .indexing import count_by_class, row_blocks, take
 from .linalg import principal_axes, variance_floor
 from .training_set import TrainingSet
 
-_SPARE_VECTORS = 8
+_SPARE_VECTORS = 6
 # A matrix within this many times the iterated subspace's width is as quick to solve exactly.
 _SMALL_MATRIX = 4
 

@@ -15,7 +15,7 @@ from .spectrum import Spectrum
 
 # The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
 _QUANTILE = 2.93
-_NOISE_ITERATIONS = 8
+NOISE_ITERATIONS = 8
 # The other classes' noise level counts as this many observations of each class's own.
 _BORROWED_OBSERVATIONS = 2
 
@@ -43,14 +43,19 @@ class Spikes(NamedTuple):
 
 
 def estimate_spikes(
-    spectrum: Spectrum, given: Given, caps: Sequence[int | None], *, always_test: bool = False
+    spectrum: Spectrum,
+    given: Given,
+    caps: Sequence[int | None],
+    *,
+    always_test: bool = False,
+    iterations: int = NOISE_ITERATIONS,
 ) -> list[Spikes]:
     """The classes' spikes under each cap on the rank; None is no further cap.
 
     A given rank replaces the significance test, or with `always_test` bounds its result.
     """
     if given.noise is None:
-        levels, ranks = noise_at_each_rank(spectrum), largest_ranks(spectrum)
+        levels, ranks = noise_at_each_rank(spectrum, iterations), largest_ranks(spectrum)
     else:
         levels = given.noise[:, None].expand(-1, spectrum.eigenvalues.shape[1] + 1)
         ranks = spectrum.counts.long() - 1
@@ -64,7 +69,7 @@ def estimate_spikes(
     return [Spikes(*parts) for parts in zip(*spikes_of(spectrum, noise, capped), strict=True)]
 
 
-def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
+def noise_at_each_rank(spectrum: Spectrum, iterations: int) -> Tensor:
     """The noise variance that each class would have at rank 0, 1, ..., R: [K, R + 1]."""
     values, freedom = spectrum.eigenvalues[:, None], (spectrum.counts[:, None] - 1).clamp(min=1)
     ranks = torch.arange(values.shape[2] + 1, dtype=values.dtype, device=values.device)
@@ -73,7 +78,7 @@ def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
     remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
     noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
     halves, slope = values / 2, ((1 - dimensions / freedom) / 2)[..., None]
-    for _ in range(_NOISE_ITERATIONS):
+    for _ in range(iterations):
         half = halves.addcmul(noise[..., None], slope)
         population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
         absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)
@@ -86,7 +91,9 @@ def significant_ranks(spectrum: Spectrum, noise: Tensor) -> Tensor:
     values, freedom = spectrum.eigenvalues, (spectrum.counts[:, None] - 1).clamp(min=1)
     ranks = torch.arange(1, values.shape[1] + 1, dtype=values.dtype, device=values.device)
     rows, columns = (freedom - 0.5).sqrt(), (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
-    threshold = (rows + columns) ** 2 + _QUANTILE * (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
+    threshold = (rows + columns) ** 2 + _QUANTILE * (rows + columns) * (
+        rows.reciprocal() + columns.reciprocal()
+    ) ** (1 / 3)
     passes = freedom * values > noise[:, 1:].clamp(min=variance_floor(values)) * threshold
     return passes.long().cumprod(1).sum(1)
 

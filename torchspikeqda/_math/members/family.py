@@ -85,7 +85,7 @@ def weighted_sum(families: Sequence[Family], member_weights: Tensor) -> Family:
 
 
 def _mix(weights: Tensor, values: Tensor) -> Tensor:
-    return torch.tensordot(weights[None], values, 1)
+    return (weights[None] @ values.flatten(1)).view(1, *values.shape[1:])
 
 
 def _read(features: Tensor, weights: Tensor) -> Tensor:

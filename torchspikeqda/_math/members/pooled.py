@@ -13,6 +13,7 @@ from ..spikes import Spikes
 from ..training_set import TrainingSet
 from .family import ClassTerms, Family, Member
 
+LINEAR, COSINE = Member("linear, shrinkage 1"), Member("cosine, shrinkage 1")
 _SPIKE_SHARE = 0.3
 _PROBE_ROWS = 64
 
@@ -30,34 +31,29 @@ def pooled_family(
     The spiked members build on shrinkage 1, whose factor is given, with at most `most` spikes a class.
     """
     means, evidence = data.moments.means, data.evidence
-    members, biases, linears = [], [], []
-    for shrinkage, found in discriminants.items():
-        bias, linear = linear_and_cosine(found, evidence)
-        members += [Member(f"{kind}, shrinkage {shrinkage:g}") for kind in ("linear", "cosine")]
-        biases.append(bias)
-        linears.append(linear)
-        if shrinkage == 1:
-            shared_bias, shared_linear = bias[0], linear[:1]
-
+    members = [Member(f"{kind}, shrinkage {g:g}") for g in discriminants for kind in ("linear", "cosine")]
+    stacked = Discriminant(*map(torch.stack, zip(*discriminants.values(), strict=True)))
+    bias, linear = (part.flatten(0, 1) for part in linear_and_cosine(stacked, evidence))
+    shared = members.index(LINEAR)
     is_spike = torch.stack([spikes.strengths[:, :most] > 0 for spikes in candidates.values()]).to(means.dtype)
     directions, log_pivots = _woodbury(factor, spectrum, most)
     weights = torch.cat([is_spike.new_zeros(len(members), *is_spike.shape[1:]), is_spike / 2])
     return Family(
         members + [Member(f"pooled, {name}") for name in candidates],
-        bias=torch.cat([*biases, shared_bias - (is_spike * log_pivots).sum(2)]),
-        linear=torch.cat(linears + [shared_linear] * len(candidates)),
+        bias=torch.cat([bias, bias[shared] - (is_spike * log_pivots).sum(2)]),
+        linear=torch.cat([linear, linear[shared].expand(len(candidates), -1, -1)]),
         own=ClassTerms.about(means, weights, directions),
     )
 
 
 def linear_and_cosine(found: Discriminant, evidence: Tensor) -> tuple[Tensor, Tensor]:
-    """The biases [2, K] and weights [2, K, d] of the two members.
+    """The biases [..., 2, K] and weights [..., 2, K, d] of the two members, for one discriminant or a stack.
 
-    An estimated mean lies further out than the true one, by tr(A^-1 S) / n_k in square, for n_k the evidence [K].
+    An estimated mean lies further out than the true one, by tr(A^-1 S) / n_k in square; n_k is the evidence.
     """
-    linear = torch.stack([found.linear, found.linear / found.squares.clamp(min=1e-20).sqrt()[:, None]])
-    bias = -(linear @ found.origin)
-    bias[0] += (found.trace / evidence - found.squares) / 2
+    linear = torch.stack([found.linear, found.linear * found.squares.clamp(min=1e-20).rsqrt()[..., None]], -3)
+    bias = -torch.linalg.vecdot(linear, found.origin[..., None, None, :])
+    bias[..., 0, :].add_(found.trace[..., None] / evidence - found.squares, alpha=0.5)
     return bias, linear
 
 

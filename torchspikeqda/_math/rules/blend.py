@@ -2,29 +2,32 @@
 
 from collections.abc import Mapping
 
-from ..covariance import Covariance, Discriminant, discriminant, pooled_covariance
-from ..discriminative import Directions, Plan, find_directions, linear_design, plan_for, with_squares
-from ..members.distance import distance_family
+import torch
+
+from ..covariance import discriminant, pooled_covariances
+from ..discriminative import plan_for
+from ..members.distance import Distance, distance_family
 from ..members.family import Family, Member
 from ..members.fisher import estimate_geometry, fisher_distance
 from ..members.plugin import plugin_distance
-from ..members.pooled import linear_and_cosine, pooled_family, probe_residuals
-from ..members.squares import squares_family, steps_family
+from ..members.pooled import COSINE, LINEAR, pooled_family, probe_residuals
 from ..room import Room
 from ..spectrum import Spectrum, class_spectra
-from ..spikes import Given, Spikes, estimate_spikes
+from ..spikes import NOISE_ITERATIONS, Given, Spikes, estimate_spikes
 from ..training_set import TrainingSet
 from ..weights import blend_weights
+from .squares import Found, completed, find
 from .validation import Model, Progress, Solution, validate
 
 _SHRINKAGES = (0.2, 1.0, 5.0)
 # With fewer rows than this the small eigenvalues are mostly noise, and the least shrinkage is left out.
 _ROWS_A_FEATURE = 2
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
-_LINEAR, _COSINE = Member("linear, shrinkage 1"), Member("cosine, shrinkage 1")
 # Subspace iterations for all classes together. Few classes can afford to resolve spikes near the bulk's edge.
 _ALL_ITERATIONS = 48
 _FEWEST_ITERATIONS = 4
+# A fold's spectrum from this share of the rows serves for them all.
+_NEARLY_ALL = 0.9
 
 
 def fit_blend(data: TrainingSet, given: Given, room: Room, progress: Progress) -> Solution:
@@ -37,11 +40,11 @@ def fit_blend(data: TrainingSet, given: Given, room: Room, progress: Progress) -
         # A class's only row has a length that is mostly noise, which the cosine ignores. It needs
         # room to tell the classes apart by direction.
         alone = data.features > data.classes and bool((data.evidence < 1.5).all())
-        weights = shares = data.rows.new_tensor([one == (_COSINE if alone else _LINEAR) for one in members])
+        weights = shares = data.rows.new_tensor([one == (COSINE if alone else LINEAR) for one in members])
         weights = weights * (model.discriminant.squares.mean().sqrt() if alone else 1)
     else:
         weights, shares = blend_weights(
-            held_out, [not one.corrects for one in members], members.index(_LINEAR)
+            held_out, [not one.corrects for one in members], members.index(LINEAR)
         )
     return Solution(model, weights, shares, held_out and held_out.summed(weights), distances)
 
@@ -51,22 +54,27 @@ class _Builder:
 
     def __init__(self, data: TrainingSet, given: Given, room: Room, progress: Progress) -> None:
         self.given, self.room, self.progress, self.plan = given, room, progress, plan_for(data, room)
-        self.directions: Directions | None = None
-        self.steps: list[Family] = []
+        self.rows = 0  # behind the spectrum
+        self.found: Found | None = None
+        self.spectrum: Spectrum | None = None
+        # Each iteration shrinks the noise level's error by about the rank over the rows.
+        self.iterations = (
+            2 if data.groups is None and min(data.sizes) >= 10 * room.spikes else NOISE_ITERATIONS
+        )
         self.shrinkages = _SHRINKAGES[0 if data.evidence.sum() >= _ROWS_A_FEATURE * data.features else 1 :]
         # The score 1 / n_k keeps the whole set's counts, as a fold's would give its labels away.
         inverse = 1 / data.evidence[None]
         self.sizes = Family([Member("class size", corrects=True)], inverse - inverse.min())
 
     def build(self, data: TrainingSet, final: bool = False) -> Model:
-        spectrum = class_spectra(
-            data, self.room.spikes, max(_FEWEST_ITERATIONS, _ALL_ITERATIONS // data.classes)
+        spectrum = self._spectrum(data, final)
+        candidates = estimate_spikes(
+            spectrum, self.given, list(_RANK_CAPS.values()), always_test=True, iterations=self.iterations
         )
-        candidates = estimate_spikes(spectrum, self.given, list(_RANK_CAPS.values()), always_test=True)
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         probes, discriminants = probe_residuals(data), {}
-        for shrinkage in self.shrinkages:
-            shrunk = pooled_covariance(data.moments, data.worth, shrinkage, data.features)
+        covariances = pooled_covariances(data.moments, data.worth, data.features, self.shrinkages)
+        for shrinkage, shrunk in zip(self.shrinkages, covariances, strict=True):
             discriminants[shrinkage] = discriminant(data.moments.means, shrunk.factor, probes)
             if shrinkage == 1:
                 covariance = shrunk
@@ -74,24 +82,18 @@ class _Builder:
         pooled = pooled_family(data, discriminants, covariance.factor, spectrum, several, self.room.pooled)
         families = [_gaussians(data, spectrum, _distinct(spikes, self.room.spikes)), pooled]
         if self.plan is not None:
-            families += self._squares(data, self.plan, covariance, discriminants[1], final)
+            if final and self.found is not None:
+                self.found = completed(self.found, data, covariance, self.plan)
+            else:
+                self.found = find(data, covariance, discriminants[1], self.plan, self.progress)
+            families += self.found.families(data)
         return Model([*families, self.sizes], spectrum, candidates[-1], discriminants[1])
 
-    def _squares(
-        self, data: TrainingSet, plan: Plan, covariance: Covariance, found: Discriminant, final: bool
-    ) -> list[Family]:
-        """The final fit keeps the last fold's directions and steps, whose worth held-out rows have measured."""
-        self.progress("discriminative spikes")
-        design = linear_design(data, covariance, plan.most_rows)
-        if final and self.directions is not None:
-            design = with_squares(design, self.directions)
-        else:
-            self.directions, design = find_directions(data, design, found, plan)
-            if plan.steps:
-                self.progress("steps towards the logistic fit")
-                bias, linear = linear_and_cosine(found, data.evidence)
-                self.steps = [steps_family(design, self.directions, bias[0], linear[0])]
-        return [squares_family(design, self.directions, data.evidence), *self.steps]
+    def _spectrum(self, data: TrainingSet, final: bool) -> Spectrum:
+        if not (final and self.spectrum and self.rows > _NEARLY_ALL * len(data.rows)):
+            steps = max(_FEWEST_ITERATIONS, _ALL_ITERATIONS // data.classes)
+            self.spectrum, self.rows = class_spectra(data, self.room.spikes, steps), len(data.active)
+        return self.spectrum
 
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:
@@ -101,11 +103,14 @@ def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:
 
 def _gaussians(data: TrainingSet, spectrum: Spectrum, spikes: Mapping[str, Spikes]) -> Family:
     """The plug-in members, and with two classes the paper's."""
+    _, bias, *terms = plugin_distance(
+        Spikes(*map(torch.stack, zip(*spikes.values(), strict=True))), data.features
+    )
     # The error of an estimated mean adds p / n_k to every squared distance.
-    inflation, distances = data.features / (2 * data.evidence), []
-    for name, one in spikes.items():
-        distance = plugin_distance(one, data.features)
-        distances.append(distance._replace(name=f"plug-in, {name}", bias=distance.bias + inflation))
+    bias = bias.add(data.evidence.reciprocal(), alpha=data.features / 2)
+    distances = [
+        Distance(f"plug-in, {name}", *parts) for name, *parts in zip(spikes, bias, *terms, strict=True)
+    ]
     for name, one in spikes.items() if data.classes == 2 else ():
         distance = fisher_distance(estimate_geometry(data, spectrum, one))
         distances.append(distance._replace(name=f"fisher, {name}"))

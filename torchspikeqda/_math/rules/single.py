@@ -38,7 +38,7 @@ def _fit(
         spectrum, means = class_spectra(part, room.spikes), part.moments.means
         candidates = estimate_spikes(spectrum, given, part_caps)
         family = distance_family(means, spectrum, [rule(part, spectrum, spikes) for spikes in candidates])
-        covariance = pooled_covariance(part.moments, part.worth, 1, part.features)
+        covariance = pooled_covariance(part.moments, part.worth, part.features)
         return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor))
 
     held_out, distances = validate(data, lambda part: build(part, caps), progress)

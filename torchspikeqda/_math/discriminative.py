@@ -18,10 +18,11 @@ _MANY_ROWS_A_CLASS = 100
 _MANY_ROWS = 10_000
 _FEW_CLASSES = 20
 _SEARCHED = (64, 128, 256)  # principal components, as the rows grow
-_STEPS = (0, 3, 6)
+_STEPS = (0, 3, 8, 12)  # as the rows grow, and past the memory budget
+_STEP_PRODUCTS = 5e10  # multiplications in one pass over the rows for each step
 _ROWS_A_DIRECTION = 3
 _MOST_NUMBERS = 2**27  # rows times directions, or times classes
-_HARD_ROWS = 3  # times the mean class size
+_HARD_ROWS = (3, 5)  # times the mean class size, below and from _MANY_ROWS
 _PRODUCT_RIDGE = 4.0
 _ITERATIONS = 2
 
@@ -33,6 +34,7 @@ class Plan(NamedTuple):
     stored: int  # d
     rounds: int
     each: int  # directions a class and round
+    hard: int  # the rows behind a class's directions, in mean class sizes
     most_rows: int
     steps: int  # down the log-loss
 
@@ -62,8 +64,11 @@ def plan_for(data: TrainingSet, room: Room) -> Plan | None:
     each = min(room.squares // (ROUNDS * sources), int(kept) // (_ROWS_A_DIRECTION * rounds * sources))
     each = min(each, searched, SQUARES_A_CLASS)
     most_rows = _MOST_NUMBERS // max(rounds * sources * each, data.classes, searched)
-    steps = _STEPS[2 if seen >= _MANY_ROWS or data.moments is not data.kept else ample]
-    return Plan(searched, min(searched, room.components), rounds, each, most_rows, steps)
+    level = 3 if data.moments is not data.kept else 2 if seen >= _MANY_ROWS else ample
+    products = min(len(data.rows), most_rows) * (data.rows.shape[1] + rounds * sources * each) * data.classes
+    steps = min(_STEPS[level], int(_STEP_PRODUCTS / products))
+    hard = _HARD_ROWS[level > 1]
+    return Plan(searched, min(searched, room.components), rounds, each, hard, most_rows, steps)
 
 
 def linear_design(data: TrainingSet, covariance: Covariance, most_rows: int) -> Design:
@@ -103,7 +108,7 @@ def find_directions(
         )
         # At this length a square has the scale that it has for rows of unit length.
         mixings.append(
-            _sharpest(components, variances, errors, plan.each, data.features) / data.features**0.25
+            _sharpest(components, variances, errors, plan, data.features) / data.features**0.25
         )
         if number + 1 < plan.rounds or plan.stored == plan.searched:
             wide = wide.widened((components @ mixings[-1].T).square_())
@@ -142,7 +147,7 @@ def _principal_components(data: TrainingSet, design: Design, count: int) -> tupl
     )
 
 
-def _sharpest(components: Tensor, variances: Tensor, errors: Tensor, each: int, features: int) -> Tensor:
+def _sharpest(components: Tensor, variances: Tensor, errors: Tensor, plan: Plan, features: int) -> Tensor:
     """For each class, the eigenvectors of M_k with the largest |eigenvalue|: [K each, d].
 
     M_k holds the ridge coefficients of the class's errors R_k [N] on the products of components Z [N, d],
@@ -150,7 +155,7 @@ def _sharpest(components: Tensor, variances: Tensor, errors: Tensor, each: int, 
     """
     rows, classes = errors.shape
     errors = errors.T[: source_classes(classes)].contiguous()
-    hard = errors.abs().topk(min(rows, _HARD_ROWS * rows // classes), sorted=False).indices
+    hard = errors.abs().topk(min(rows, plan.hard * rows // classes), sorted=False).indices
     errors, size = errors.gather(1, hard), row_blocks(hard.shape[1] * len(variances))
     matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
     for block, index, weights in zip(*(part.split(size) for part in (matrices, hard, errors)), strict=True):
@@ -158,7 +163,7 @@ def _sharpest(components: Tensor, variances: Tensor, errors: Tensor, each: int, 
         block.baddbmm_((chosen * weights[..., None]).mT, chosen)
     spread = 2 * rows * variances.outer(variances) + _PRODUCT_RIDGE * features**2
     values, vectors = torch.linalg.eigh(matrices.div_(spread / features))
-    top = values.abs().topk(each).indices
+    top = values.abs().topk(plan.each).indices
     return vectors.mT.gather(1, top[..., None].expand(-1, -1, len(variances))).flatten(0, 1)
 
 

@@ -55,9 +55,13 @@ def deal_folds(data: TrainingSet) -> Folds | None:
     supplies = [sum(column) for column in zip(*table, strict=True)]
     if sum(supplies) < _FEWEST_ROWS or sum(size > 0 for size in supplies) < 2:
         return None
+    # A fold costs more as the set grows, so a large set settles for half of the wanted rows. Past the
+    # memory budget the folds are a small part of the whole cost.
+    saving = min(max(plenty, 1), 2) if data.moments is data.kept else 1
+    enough = 0.9 * sum(supplies) / plenty / saving
     taken: dict[int, list[int]] = {}
     for fold, sizes in enumerate(table[:lines]):
-        if sum(sizes) and sum(map(sum, taken.values())) * plenty < 0.9 * sum(supplies) - 1e-6:
+        if sum(sizes) and sum(map(sum, taken.values())) < enough - 1e-6:
             taken[fold] = sizes
     # Rows of one group say much the same, so a large fold of groups is scored in part.
     most_scored = len(dealt) if data.groups is None else 4 * wanted // len(taken)

@@ -1,17 +1,25 @@
 """Accuracy beside live peers, on a folder of .npz files that hold embeddings `x` and labels `y`."""
 
+from itertools import chain
 from pathlib import Path
 
 import pandas as pd
 import torch
-import torch.nn.functional as F
 
-from torchspikeqda import SpikedQDAHead
+from .common import (
+    LARGE_FILE_ROWS,
+    Task,
+    argument_parser,
+    embedding_files,
+    large_task,
+    load_task,
+    measure,
+    show,
+    threads,
+)
+from .peers import PEERS, PENALTIES, balanced_logistic, probability_loss, probe_for, silence_peers
 
-from .common import Task, argument_parser, embedding_files, load_task, show, threads
-from .peers import PEERS, PENALTIES, balanced_logistic, probability_loss, silence_peers
-
-PARTS = ("balanced", "long-tail", "budget")
+PARTS = ("balanced", "one-shot", "long-tail", "budget")
 
 
 def main() -> None:
@@ -25,13 +33,19 @@ def main() -> None:
     if min(options.shots) < 5:
         parser.error("--shots must be at least 5, for the logistic regression's five folds")
     silence_peers()
-    paths, most = embedding_files(options.folder), max(options.shots)
-    if not any(load_task(path, min(options.shots)) for path in paths):
+    paths, most = embedding_files(options.folder, large=False), max(options.shots)
+    large = embedding_files(options.folder, large=True)
+    if not large and not any(load_task(path, min(options.shots)) for path in paths):
         parser.error("no file has enough rows in every class for these --shots and ten test rows")
     with threads(1):
         if "balanced" in options.parts:
             tasks = (load_task(path, shots) for path in paths for shots in options.shots)
+            tasks = chain(tasks, map(large_task, large))
             summarize(pd.DataFrame({task.name: balanced(task, options.device) for task in tasks if task}).T)
+        for shots in (1, 2) if "one-shot" in options.parts else ():
+            tasks = (load_task(path, shots) for path in paths)
+            rows = {task.name: untuned(task, options.device) for task in tasks if task}
+            show_with_mean(f"Accuracy in per cent from {shots} of each class", rows)
         if "long-tail" in options.parts:
             tasks = (load_task(path, most, decay) for path in paths for decay in (0.6, 0.72))
             rows = {
@@ -39,15 +53,9 @@ def main() -> None:
             }
             show_with_mean("Long tails: accuracy in per cent", rows)
         if "budget" in options.parts:
-            tasks = (load_task(path, most) for path in paths)
+            tasks = map(large_task, large) if large else (load_task(path, most) for path in paths)
             rows = {task.name: over_budget(task, options.device) for task in tasks if task}
             show_with_mean("Accuracy when the memory budget holds a share of the rows", rows)
-
-
-def measure(head: SpikedQDAHead, task: Task) -> tuple[float, float]:
-    logits = head(task.test_x.to(head.bulk.device)).cpu()
-    accuracy = (logits.argmax(1) == task.test_y).double().mean()
-    return 100 * accuracy.item(), F.cross_entropy(logits, task.test_y).item()
 
 
 def balanced(task: Task, device: torch.device) -> dict[str, float]:
@@ -58,8 +66,6 @@ def balanced(task: Task, device: torch.device) -> dict[str, float]:
     test_y = task.test_y.numpy()
     for name, new in PEERS.items():
         peer = new().fit(x, y)
-        if name == "knn":
-            peer.n_neighbors = min(peer.n_neighbors, len(x))
         row[name] = 100 * (peer.predict(test_x) == test_y).mean()
         if name == "logreg_cv":
             peer_loss = probability_loss(peer, test_x, test_y)
@@ -69,7 +75,7 @@ def balanced(task: Task, device: torch.device) -> dict[str, float]:
         "head loss": loss,
         "logreg_cv loss": peer_loss,
         "estimate": estimate,
-        "shots": len(y) / task.classes,
+        "shots": len(y) / task.classes if len(y) < LARGE_FILE_ROWS else float("inf"),
     }
 
 
@@ -78,14 +84,22 @@ def summarize(table: pd.DataFrame) -> None:
     leads = table[list(PEERS)].rsub(table["head"], axis=0)
     summary = leads.agg(["mean", "min", "max"]).T.assign(**{"tasks won": (leads > 0).sum()})
     show(f"The head's lead in points over {len(table)} tasks", summary)
-    show("Its mean lead by rows a class", leads.groupby(table["shots"]).mean())
-    error = (table["estimate"] - table["head"]).groupby(table["shots"])
+    sizes = table["shots"].replace(float("inf"), "large")
+    show("Its mean lead by rows a class", leads.groupby(sizes).mean())
+    error = (table["estimate"] - table["head"]).groupby(sizes)
     errors = {
         "mean": error.mean(),
         "mean size": error.agg(lambda e: e.abs().mean()),
         "worst": error.agg(lambda e: e.abs().max()),
     }
     show("The report's held-out accuracy minus test accuracy, by rows a class", pd.DataFrame(errors))
+
+
+def untuned(task: Task, device: torch.device) -> dict[str, float]:
+    x, y, test_x = task.unit_arrays()
+    peer = 100 * probe_for(y).fit(x, y).score(test_x, task.test_y.numpy())
+    accuracy = measure(task.fitted_head(device), task)[0]
+    return {"head": accuracy, "logreg, C = 1": peer, "lead": accuracy - peer}
 
 
 def long_tail(task: Task, device: torch.device) -> dict[str, float]:

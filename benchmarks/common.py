@@ -17,6 +17,7 @@ from torch import Tensor
 from torchspikeqda import SpikedQDAHead
 
 FEWEST_TEST_ROWS = 10
+LARGE_FILE_ROWS = 20_000
 
 
 class Task(NamedTuple):
@@ -47,12 +48,29 @@ def argument_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def embedding_files(folder: Path) -> list[Path]:
-    """The folder's .npz files, without those of the EEG benchmark."""
+def embedding_files(folder: Path, large: bool) -> list[Path]:
+    """The folder's large .npz files or its others, without those of the EEG benchmark."""
     paths = [path for path in sorted(folder.glob("*.npz")) if not path.stem.startswith("eeg")]
     if not paths:
         raise SystemExit(f"{folder} holds no .npz file. Make one with examples/quickstart.py --save.")
-    return paths
+    return [path for path in paths if (len(np.load(path)["y"]) >= LARGE_FILE_ROWS) == large]
+
+
+def read_rows(path: Path) -> tuple[Tensor, Tensor]:
+    """Embeddings, and labels numbered from 0."""
+    with np.load(path) as data:
+        return torch.tensor(data["x"]).float(), torch.tensor(np.unique(data["y"], return_inverse=True)[1])
+
+
+def places_in_class(y: Tensor) -> Tensor:
+    place = torch.empty_like(y)
+    place[y.argsort(stable=True)] = torch.cat([torch.arange(count) for count in y.bincount()])
+    return place
+
+
+def large_task(path: Path) -> Task | None:
+    """Train on five sixths of the rows."""
+    return load_task(path, int(read_rows(path)[1].bincount().min()) * 5 // 6)
 
 
 def load_task(path: Path, shots: int, decay: float = 1) -> Task | None:
@@ -60,24 +78,35 @@ def load_task(path: Path, shots: int, decay: float = 1) -> Task | None:
 
     None if that leaves too few test rows.
     """
-    with np.load(path) as data:
-        x = torch.from_numpy(data["x"]).float()
-        y = torch.from_numpy(np.unique(data["y"], return_inverse=True)[1])
+    x, y = read_rows(path)
     if y.bincount().min() < shots + FEWEST_TEST_ROWS:
         return None
-    place = torch.empty_like(y)
-    place[y.argsort(stable=True)] = torch.cat([torch.arange(count) for count in y.bincount()])
+    place = places_in_class(y)
     train, test = place < (shots * decay ** y.double()).round().clamp(min=1), place >= shots
     name = f"{path.stem}/{shots}" + ("" if decay == 1 else f"/{decay}")
     return Task(name, x[train], y[train], x[test], y[test])
 
 
-def synthetic_rows(labels: Tensor, means: Tensor, loadings: Tensor, generator: torch.Generator) -> Tensor:
-    """Rows around means [K, p] with white noise and, for each class, two of the spikes in loadings [L, p]."""
-    rows = torch.randn(len(labels), means.shape[1], generator=generator).add_(means[labels])
-    for spike in (labels, 7 * labels + 1):
-        rows.addcmul_(torch.randn(len(labels), 1, generator=generator), loadings[spike % len(loadings)])
-    return rows
+def measure(head: SpikedQDAHead, task: Task) -> tuple[float, float]:
+    """Test accuracy in per cent, and log-loss."""
+    logits = head(task.test_x.to(head.bulk.device)).cpu()
+    accuracy = (logits.argmax(1) == task.test_y).double().mean()
+    return 100 * accuracy.item(), F.cross_entropy(logits, task.test_y).item()
+
+
+def synthetic_source(classes: int, features: int) -> Callable[[Tensor], Tensor]:
+    """A function from labels to rows of overlapping classes, which have white noise and two spikes each."""
+    generator = torch.Generator().manual_seed(0)
+    means = 3 * torch.randn(classes, features, generator=generator) / features**0.5
+    loadings = 0.4 * torch.randn(256, features, generator=generator)
+
+    def draw(labels: Tensor) -> Tensor:
+        rows = torch.randn(len(labels), features, generator=generator).add_(means[labels])
+        for spike in (labels, 7 * labels + 1):
+            rows.addcmul_(torch.randn(len(labels), 1, generator=generator), loadings[spike % len(loadings)])
+        return rows
+
+    return draw
 
 
 @contextmanager

@@ -1,10 +1,11 @@
 """The classifiers that the head is compared with. Each takes L2-normalised rows."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.special import softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
@@ -23,7 +24,8 @@ class GaussianDiscriminant:
         means = np.stack([x[y == label].mean(0) for label in range(y.max() + 1)]).astype(np.float64)
         residuals = x - means[y]
         scatter = residuals.T @ residuals
-        regularized = scatter + np.trace(scatter) / (len(x) - 1) * np.eye(x.shape[1])
+        ridge = np.trace(scatter) / (len(x) - 1) or 1  # One row a class has no scatter.
+        regularized = scatter + ridge * np.eye(x.shape[1])
         self.weights = x.shape[1] * np.linalg.solve(regularized, means.T)
         self.bias = np.log(np.bincount(y)) - (means * self.weights.T).sum(1) / 2
         return self
@@ -33,6 +35,55 @@ class GaussianDiscriminant:
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         return softmax(x @ self.weights + self.bias, axis=1)
+
+
+class RandomFeatures:
+    """Ridge regression on 10,000 random ReLU features, after McDonnell et al., "RanPAC", 2023.
+
+    Every fifth row is held out to pick the penalty.
+    """
+
+    def fit(self, x: np.ndarray, y: np.ndarray) -> "RandomFeatures":
+        self.projection = np.random.default_rng(0).standard_normal((x.shape[1], 10_000), np.float32)
+        features, targets = self._features(x), np.eye(y.max() + 1, dtype=np.float32)[y]
+        held_out = np.argsort(np.argsort(y, kind="stable")) % 5 == 4
+        ridges = 10 ** np.arange(1, 5, 0.5)
+        errors = [
+            np.square(features[held_out] @ weights - targets[held_out]).sum()
+            for weights in self._ridge_path(features[~held_out], targets[~held_out], ridges)
+        ]
+        (self.weights,) = self._ridge_path(features, targets, [ridges[np.argmin(errors)]])
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        return (self._features(x) @ self.weights).argmax(1)
+
+    def _features(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(x @ self.projection, 0)
+
+    @staticmethod
+    def _ridge_path(
+        features: np.ndarray, targets: np.ndarray, ridges: Iterable[float]
+    ) -> Iterator[np.ndarray]:
+        """Solves with the smaller of the two Gram matrices."""
+        few_rows = len(features) < features.shape[1]
+        gram, right = (
+            (features @ features.T, targets) if few_rows else (features.T @ features, features.T @ targets)
+        )
+        for ridge in ridges:
+            shrunk = gram.copy()
+            shrunk.flat[:: len(gram) + 1] += ridge
+            factor = linalg.cho_factor(shrunk.T, lower=True, overwrite_a=True, check_finite=False)
+            solution = linalg.cho_solve(factor, right, check_finite=False)
+            yield features.T @ solution if few_rows else solution
+
+
+class Neighbours:
+    """Up to 20 neighbours by cosine, weighted at a temperature of 0.07."""
+
+    def fit(self, x: np.ndarray, y: np.ndarray) -> KNeighborsClassifier:
+        options = {"metric": "cosine", "weights": lambda gap: np.exp(-gap / 0.07)}
+        return KNeighborsClassifier(min(20, len(x)), **options).fit(x, y)
 
 
 def silence_peers() -> None:
@@ -52,6 +103,11 @@ def logistic_cv() -> LogisticRegressionCV:
     )
 
 
+def probe_for(y: np.ndarray) -> LogisticRegression:
+    """Cross-validated where every class can fill five folds, and otherwise at C = 1."""
+    return logistic_cv() if np.bincount(y).min() >= 5 else LogisticRegression()
+
+
 def balanced_logistic(penalty: float) -> LogisticRegression:
     return LogisticRegression(C=penalty, class_weight="balanced", max_iter=300)
 
@@ -62,9 +118,10 @@ def probability_loss(model: Any, x: np.ndarray, y: np.ndarray) -> float:
 
 PEERS: dict[str, Callable[[], Any]] = {
     "logreg_cv": logistic_cv,
+    "ranpac": RandomFeatures,
     "gda": GaussianDiscriminant,
     "lda": lambda: LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto"),
     "qda": lambda: QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=0.5, tol=0),
-    "knn": lambda: KNeighborsClassifier(20, metric="cosine", weights=lambda gap: np.exp(-gap / 0.07)),
+    "knn": Neighbours,
     "ncm": NearestCentroid,
 }

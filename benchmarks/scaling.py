@@ -12,8 +12,8 @@ import torch
 
 from torchspikeqda import SpikedQDAHead
 
-from .common import argument_parser, seconds, show, synthetic_rows, threads
-from .speed import largest_head
+from .common import argument_parser, seconds, show, synthetic_source, threads
+from .speed import wide_head
 
 PARTS = ("tenfold", "forward", "stream")
 # Rows, classes and features.
@@ -83,14 +83,12 @@ def with_threads(count: int, job: Callable[..., dict[str, float]], *arguments: A
 
 
 def source(classes: int, features: int) -> Callable[[int], tuple[torch.Tensor, torch.Tensor]]:
-    """A function that draws rows and labels from overlapping spiked classes."""
-    generator = torch.Generator().manual_seed(0)
-    means = 3 * torch.randn(classes, features, generator=generator) / features**0.5
-    loadings = 0.4 * torch.randn(256, features, generator=generator)
+    """A function that draws a number of rows, and their labels."""
+    rows_of, generator = synthetic_source(classes, features), torch.Generator().manual_seed(1)
 
     def draw(rows: int) -> tuple[torch.Tensor, torch.Tensor]:
         labels = torch.randint(classes, (rows,), generator=generator)
-        return synthetic_rows(labels, means, loadings, generator), labels
+        return rows_of(labels), labels
 
     return draw
 
@@ -109,7 +107,7 @@ def fit_cost(rows: int, classes: int, features: int, device: torch.device) -> di
 
 
 def forward_scratch(rows: int, device: torch.device) -> dict[str, float]:
-    head, x = largest_head(1000, device), torch.randn(rows, 2048).to(device)
+    head, x = wide_head(1000, device), torch.randn(rows, 2048).to(device)
     with PeakMemory(device) as memory, torch.no_grad():
         logits = head(x)
     whole_product = rows * len(head.projection) * 4 / 2**20

@@ -14,11 +14,14 @@ from torchvision.models import resnet50
 from torchspikeqda import SpikedQDAHead
 
 from . import paper_data
-from .common import Task, argument_parser, load_task, median_seconds, show, threads
+from .common import LARGE_FILE_ROWS, Task, argument_parser, load_task, median_seconds, show, threads
 from .peers import PEERS, silence_peers
 from .rqda import fit_with_search
 
-TASKS = ("cifar100_resnet18/50", "cifar10_resnet18/400", "cifar10_resnet50/50", "eurosat_resnet50/400")
+TASKS = (
+    *("cifar100_resnet18/50", "cifar10_resnet18/400", "cifar10_resnet50/50", "eurosat_resnet50/400"),
+    *("cifar10-large_resnet18/2500", "cifar100-large_resnet18/250", "fashion-large_resnet18/2500"),
+)
 PARTS = ("fit", "forward", "paper", "resnet")
 
 
@@ -26,7 +29,7 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--tasks", nargs="+", default=TASKS, metavar="FILE/SHOTS")
-    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--threads", type=int, nargs="+", default=[1])
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
     if slowing := [name for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if name in os.environ]:
@@ -42,9 +45,11 @@ def main() -> None:
         tasks.append(task)
     for count in options.threads:
         with threads(count), torch.no_grad():
-            for part, measure in (("fit", fit_ratios), ("forward", forward_ratios)):
+            # The cost of `forward` does not depend on the training rows.
+            small = [task for task in tasks if len(task.x) < LARGE_FILE_ROWS] or tasks
+            for part, measure, chosen in (("fit", fit_ratios, tasks), ("forward", forward_ratios, small)):
                 if part in options.parts:
-                    table = pd.DataFrame({task.name: measure(task, options.device) for task in tasks}).T
+                    table = pd.DataFrame({task.name: measure(task, options.device) for task in chosen}).T
                     table.loc["geometric mean"] = gmean(table)
                     show(f"{part}, threads: {count}", table)
             if "paper" in options.parts:
@@ -58,7 +63,7 @@ def main() -> None:
 def fit_ratios(task: Task, device: torch.device) -> dict[str, float]:
     x, y, _ = task.unit_arrays()
     peers = {"logreg_cv": PEERS["logreg_cv"], "one logreg": LogisticRegression} | {
-        name: PEERS[name] for name in ("lda", "qda")
+        name: PEERS[name] for name in ("ranpac", "lda", "qda")
     }
     works = {name: lambda new=new: new().fit(x, y) for name, new in peers.items()}
     task.fitted_head(device)
@@ -71,7 +76,8 @@ def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
     head, qda = task.fitted_head(device), PEERS["qda"]().fit(x, y)
     batch = task.test_x[torch.arange(1024) % len(task.test_x)]
     unit, rows = F.normalize(batch).numpy(), batch.to(device)
-    works = {"head": lambda: head(rows), "product": lambda: rows @ head.projection.T}
+    linear = torch.nn.Linear(head.in_features, head.num_classes, device=device)
+    works = {"head": lambda: head(rows), "linear": lambda: linear(rows)}
     times = median_seconds(works, device, patience=2)
     peer = median_seconds({"qda": lambda: qda.predict_proba(unit)}, device, patience=3)["qda"]
     one, one_peer = (
@@ -81,7 +87,7 @@ def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
     return {
         "1,024 rows, ms": 1000 * times["head"],
         "qda / head": peer / times["head"],
-        "head / its product": times["head"] / times["product"],
+        "head / nn.Linear": times["head"] / times["linear"],
         "one row, ms": 1000 * one,
         "one row, qda / head": one_peer / one,
     }
@@ -102,28 +108,25 @@ def paper_ratios(device: torch.device) -> pd.DataFrame:
 
 
 def resnet_shares(device: torch.device) -> pd.DataFrame:
-    """The head's part in the time of backbone plus head, at 224 pixels, with 16 spikes a class."""
+    """The head's size, and its time over the backbone's at 224 pixels."""
     backbone, table = resnet50().eval().to(device, memory_format=torch.channels_last), {}
     backbone.fc = torch.nn.Identity()
     for classes in (10, 100, 1000):
-        head = largest_head(classes, device)
-        table[classes] = {"directions a class": head.curvature.shape[1]}
+        head = wide_head(classes, device)
+        table[classes] = {"MiB": sum(buffer.nbytes for buffer in head.buffers()) / 2**20}
         for size in (1, 32):
             images = torch.randn(size, 3, 224, 224).to(device, memory_format=torch.channels_last)
             rows = backbone(images)
             works = {"backbone": lambda x=images: backbone(x), "head": lambda h=head, x=rows: h(x)}
             times = median_seconds(works, device, patience=2)
-            table[classes][f"batch of {size}"] = 100 * times["head"] / times.sum()
+            table[classes][f"batch of {size}"] = 100 * times["head"] / times["backbone"]
     return pd.DataFrame(table).T.rename_axis("classes")
 
 
-def largest_head(classes: int, device: torch.device) -> SpikedQDAHead:
-    """A head fitted on classes that each vary in 20 directions of their own, so that it keeps all it may."""
-    generator = torch.Generator().manual_seed(0)
-    loadings = torch.randn(classes, 20, 2048, generator=generator)
-    rows = (torch.randn(classes, 40, 20, generator=generator) @ loadings).flatten(0, 1)
-    rows += torch.randn(rows.shape, generator=generator)
-    return SpikedQDAHead(2048, classes, normalize=True).fit(rows.to(device), torch.arange(len(rows)) // 40)
+def wide_head(classes: int, device: torch.device) -> SpikedQDAHead:
+    """A head on 2,048 features. Its size and speed do not depend on what it was fitted on."""
+    y = torch.arange(max(classes, 100)) % classes
+    return SpikedQDAHead(2048, classes, normalize=True).fit(torch.randn(len(y), 2048).to(device), y)
 
 
 if __name__ == "__main__":

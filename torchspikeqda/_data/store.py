@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._math.groups import ALONE
@@ -131,10 +132,14 @@ class Store:
         """Cut a full store and some more entries down to the sample. Indices run over the two in turn."""
 
         def gather(index: Tensor) -> Entries:
-            inside = index < self.size
-            first, second = self._space.part(index * inside), extra.part((index - self.size) * ~inside)
-            pairs = zip(first, second, strict=True)
-            return Entries(*(torch.where(inside.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+            # The extra entries are written over their stand-ins, and the unwanted ones over a spare line.
+            spare, lines = len(index), torch.arange(len(index), device=index.device)
+            places = index.new_full((len(extra.rows) + 1,), spare)
+            places.index_put_(((index - self.size + 1).clamp(min=0),), lines)
+            found = self._space.part(F.pad(index.clamp(max=self.size - 1), (0, 1)))
+            for column, values in zip(found, extra, strict=True):
+                column.index_put_((places[1:],), values)
+            return found.part(slice(spare))
 
         columns = (torch.cat(pair) for pair in zip(self._space[1:], extra[1:], strict=True))
         kept, dropped = self._split(Entries(extra.rows, *columns))

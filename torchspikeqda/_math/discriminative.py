@@ -21,7 +21,7 @@ _SEARCHED = (64, 128, 256)  # principal components, as the rows grow
 _STEPS = (0, 3, 8, 12)  # as the rows grow, and past the memory budget
 _STEP_PRODUCTS = 5e10  # multiplications in one pass over the rows for each step
 _ROWS_A_DIRECTION = 3
-_MOST_NUMBERS = 2**27  # rows times directions, or times classes
+_MOST_NUMBERS = 2**27  # in the rows that are used, with their squares and their errors
 _HARD_ROWS = (3, 5)  # times the mean class size, below and from _MANY_ROWS
 _PRODUCT_RIDGE = 4.0
 _ITERATIONS = 2
@@ -63,9 +63,10 @@ def plan_for(data: TrainingSet, room: Room) -> Plan | None:
     searched, sources = min(searched, data.rows.shape[1]), source_classes(data.classes)
     each = min(room.squares // (ROUNDS * sources), int(kept) // (_ROWS_A_DIRECTION * rounds * sources))
     each = min(each, searched, SQUARES_A_CLASS)
-    most_rows = _MOST_NUMBERS // max(rounds * sources * each, data.classes, searched)
+    width = data.rows.shape[1] + rounds * sources * each
+    most_rows = _MOST_NUMBERS // (width + data.classes)
     level = 3 if data.moments is not data.kept else 2 if seen >= _MANY_ROWS else ample
-    products = min(len(data.rows), most_rows) * (data.rows.shape[1] + rounds * sources * each) * data.classes
+    products = min(len(data.rows), most_rows) * width * data.classes
     steps = min(_STEPS[level], int(_STEP_PRODUCTS / products))
     hard = _HARD_ROWS[level > 1]
     return Plan(searched, min(searched, room.components), rounds, each, hard, most_rows, steps)
@@ -107,9 +108,7 @@ def find_directions(
             discriminant(wide.summary.means, wide.summary.covariance.factor) if number else found
         )
         # At this length a square has the scale that it has for rows of unit length.
-        mixings.append(
-            _sharpest(components, variances, errors, plan, data.features) / data.features**0.25
-        )
+        mixings.append(_sharpest(components, variances, errors, plan, data.features) / data.features**0.25)
         if number + 1 < plan.rounds or plan.stored == plan.searched:
             wide = wide.widened((components @ mixings[-1].T).square_())
     mixing = torch.cat(mixings)

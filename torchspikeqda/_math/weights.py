@@ -15,42 +15,47 @@ from .held_out import HeldOut
 
 # Penalties against the summed loss, on the weights of scores that have unit spread.
 _RIDGE = 0.2
-_TIE = 10.0
+_TIE = 20.0
 _TIE_REACH = 4.0
-# This much of one member always stays, so that data with no signal still gets an oriented rule.
+_FIRM = 1e3  # times the tie and its reach, where the rows may choose only the temperature
+# This much of the prior always stays, so that data with no signal still gets an oriented rule.
 _LEAST_WEIGHT = 1e-3
 _MOST_STEPS = 100
 
 
 class Penalty(NamedTuple):
-    """ridge |w|^2 / 2 + reach log(1 + tie |v|^2 / reach) / 2, for v the tied weights less their mean.
+    """ridge |w|^2 / 2 + reach log(1 + tie |v|^2 / reach) / 2, for v the tied weights less their part along a prior.
 
     Members that classify are near copies of each other, so few rows cannot rank them, and the tie holds
-    them together. The logarithm lets go where the rows clearly prefer some.
+    them to the prior's proportions. The logarithm lets go where the rows clearly prefer others.
     """
 
     ridge: float
-    tied: np.ndarray  # mask, [M]
+    departure: np.ndarray  # the projection from w to v, [M, M]
+    tie: float = _TIE
+    reach: float = _TIE_REACH
 
     def at(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
         """The value, and the matrix of a quadratic that touches the penalty here and lies above it."""
-        mask = self.tied.astype(float)
-        centering = np.diag(mask) - np.outer(mask, mask) / max(mask.sum(), 1)
-        slack = 1 + _TIE * (weights @ centering @ weights) / _TIE_REACH
-        value = (self.ridge * weights @ weights + _TIE_REACH * np.log(slack)) / 2
-        return value, self.ridge * np.eye(len(mask)) + _TIE / slack * centering
+        slack = 1 + self.tie * (weights @ self.departure @ weights) / self.reach
+        value = (self.ridge * weights @ weights + self.reach * np.log(slack)) / 2
+        return value, self.ridge * np.eye(len(weights)) + self.tie / slack * self.departure
 
 
-def blend_weights(held_out: HeldOut, tied: Sequence[bool], anchor: int) -> tuple[Tensor, Tensor]:
+def blend_weights(
+    held_out: HeldOut, prior: Sequence[float], tied: Sequence[bool], firm: bool
+) -> tuple[Tensor, Tensor]:
     """Each member's multiplier [M], and its share [M] of the weight at unit spread."""
-    weights, spreads = _fit(held_out, Penalty(_RIDGE, np.array(tied)))
-    weights[anchor].clamp_(min=_LEAST_WEIGHT)
+    direction, firmness = np.array(prior) / np.linalg.norm(prior), _FIRM if firm else 1
+    departure = np.diag(np.array(tied, float)) - np.outer(direction, direction)
+    weights, spreads = _fit(held_out, Penalty(_RIDGE, departure, firmness * _TIE, firmness * _TIE_REACH))
+    weights = weights.maximum(weights.new_tensor((_LEAST_WEIGHT * direction).tolist()))
     return weights / spreads, weights / weights.sum()
 
 
 def temperature(held_out: HeldOut) -> Tensor:
     """The positive multiplier [1] that calibrates a single member."""
-    weight, spread = _fit(held_out, Penalty(_RIDGE / 10, np.array([False])))
+    weight, spread = _fit(held_out, Penalty(_RIDGE / 10, np.zeros((1, 1))))
     return weight.clamp(min=_LEAST_WEIGHT) / spread
 
 

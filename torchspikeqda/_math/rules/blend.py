@@ -22,6 +22,10 @@ from .validation import Model, Progress, Solution, validate
 _SHRINKAGES = (0.2, 1.0, 5.0)
 # With fewer rows than this the small eigenvalues are mostly noise, and the least shrinkage is left out.
 _ROWS_A_FEATURE = 2
+# The blend that few rows support: the two members with the least to estimate.
+_PRIOR = {COSINE: 1.0, LINEAR: 0.7}
+# A smaller class loses so much of itself to a fold that its held-out rows misjudge the members.
+_FEWEST_TO_RANK = 4.5
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
 # Subspace iterations for all classes together. Few classes can afford to resolve spikes near the bulk's edge.
 _ALL_ITERATIONS = 48
@@ -36,16 +40,16 @@ def fit_blend(data: TrainingSet, given: Given, room: Room, progress: Progress) -
     progress("all rows")
     model = builder.build(data, final=True)
     members = [member for family in model.families for member in family.members]
+    most, total = torch.stack([data.evidence.max(), data.evidence.sum()]).tolist()
     if held_out is None:
-        # A class's only row has a length that is mostly noise, which the cosine ignores. It needs
+        # The mean of a row or two has a length that is mostly noise, which the cosine ignores. It needs
         # room to tell the classes apart by direction.
-        alone = data.features > data.classes and bool((data.evidence < 1.5).all())
+        alone = most < 2.5 and data.features > total
         weights = shares = data.rows.new_tensor([one == (COSINE if alone else LINEAR) for one in members])
         weights = weights * (model.discriminant.squares.mean().sqrt() if alone else 1)
     else:
-        weights, shares = blend_weights(
-            held_out, [not one.corrects for one in members], members.index(LINEAR)
-        )
+        prior, tied = [_PRIOR.get(one, 0) for one in members], [not one.corrects for one in members]
+        weights, shares = blend_weights(held_out, prior, tied, firm=most < _FEWEST_TO_RANK)
     return Solution(model, weights, shares, held_out and held_out.summed(weights), distances)
 
 

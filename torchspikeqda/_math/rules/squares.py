@@ -14,6 +14,9 @@ from ..regression import Widened
 from ..training_set import TrainingSet
 from .validation import Progress
 
+# Members from this share of the rows serve for them all.
+_NEARLY_ALL = 0.95
+
 
 class Found(NamedTuple):
     """What one fold found. The final fit keeps its directions and steps, whose worth the fold has measured."""
@@ -44,6 +47,8 @@ def find(
 
 def completed(found: Found, data: TrainingSet, covariance: Covariance, plan: Plan) -> Found:
     """What was found without a fold, with the moments of the whole set."""
+    if data.groups is None and len(found.active) > _NEARLY_ALL * len(data.rows):
+        return found
     if data.moments is not data.kept or len(data.rows) > plan.most_rows:  # The design is a moved sample.
         design = with_squares(linear_design(data, covariance, plan.most_rows), found.directions)
         return found._replace(summary=design.summary, probes=design_probes(design))

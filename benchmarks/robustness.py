@@ -12,7 +12,7 @@ from .common import Task, argument_parser, embedding_files, load_task, measure, 
 
 _VIEWS = 10
 _RECORDINGS = 10
-_REPEATS = 20
+_REPEATS = 200
 
 
 def main() -> None:

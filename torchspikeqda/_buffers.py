@@ -57,7 +57,7 @@ class FixedBuffers(nn.Module):
         return {name: getattr(self, name) for name in shapes(Sizes(*self._sizes))}
 
     def _status(self, *kept: Status) -> Status:
-        """The status, which costs no wait for a fitted head that nothing has written to. `kept` lists other such answers."""
+        """This costs no wait if the status was FITTED or one of `kept`, and nothing has written since."""
         status, _, stamp, writes = self._reading
         # Another tensor in the stamp's place is a replica's or a functional call's.
         if status not in (Status.FITTED, *kept) or (

@@ -33,8 +33,8 @@ from ._state import LANDMARKS, RANKING, State, Status, is_usable, sizes_for
 _Self = TypeVar("_Self", bound="SpikedQDAHead")
 _PROBLEMS = {
     Status.UNFITTED: (
-        "This SpikedQDAHead is not fitted. Call head.fit(embeddings, labels) or head.fit_loader(loader, model), "
-        "train with the RefitHead callback, or load a fitted state."
+        "This SpikedQDAHead is not fitted. Call head.fit(embeddings, labels) or "
+        "head.fit_loader(loader, model), train with the RefitHead callback, or load a fitted state."
     ),
     Status.AVERAGED: (
         "This SpikedQDAHead's buffers are an average of different fits, which is no fit. Refit it on the "
@@ -119,9 +119,9 @@ class SpikedQDAHead(FixedBuffers):
         self._require_fitted()
         if not (self._reading.ranks_novelty or self._reading.status is Status.UNFITTED):
             raise RuntimeError(
-                "This head has no novelty score. Either it was saved in format 1 and needs a refit, or it had "
-                "too few rows to hold any out and needs more rows: at least eight, in classes that have two "
-                "or more rows or groups."
+                "This head has no novelty score. Either it was saved in format 1 and needs a refit, or it "
+                "had too few rows to hold any out and needs more rows: at least eight, in classes that have "
+                "two or more rows or groups."
             )
         landmarks, ranking = ([getattr(self, name) for name in names] for names in (LANDMARKS, RANKING))
         return novelty_of(
@@ -150,7 +150,7 @@ class SpikedQDAHead(FixedBuffers):
         Args:
             loader: Yields (inputs, labels) tuples, dicts, or a tokenizer's output with labels.
             model: A backbone, a whole model that holds this head, or None if the inputs are embeddings.
-            unpack_batch: A function from any other kind of batch to (inputs, labels) or (inputs, labels, groups).
+            unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups).
             memory_budget: As in `new_statistics`.
             progress: Whether to show the progress of the pass and of the fit.
             distributed: Whether every rank makes this call with its own share of the rows, and gets the fit

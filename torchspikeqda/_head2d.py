@@ -21,6 +21,8 @@ class SpikedQDAHead2d(SpikedQDAHead):
         options: The other arguments of `SpikedQDAHead`.
     """
 
+    ignore_index: int
+
     def __init__(
         self, in_features: int, num_classes: int, *, ignore_index: int = -100, **options: Any
     ) -> None:

@@ -20,5 +20,5 @@ class SpikedQDAClassifier(_classifier.for_package(next(iter(_packages.MODULE_CLA
     Args:
         backbone: Turns a batch's inputs into embeddings. It is frozen in place and kept in eval mode.
         head: The head to fit.
-        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups), if it is no plain tuple or dict.
+        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups).
     """

@@ -21,6 +21,8 @@ except ImportError as error:
 
 __all__ = ["SpikedQDA"]
 
+_FLOATS = [np.float64, np.float32, np.float16]
+
 
 class SpikedQDA(ClassifierMixin, BaseEstimator):
     """`SpikedQDAHead` for arrays, lists and DataFrames, with labels of any kind.
@@ -33,6 +35,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         head_: The fitted module, whose class k is `classes_[k]`.
         statistics_: What `partial_fit` adds to. It holds training rows, up to the memory budget.
     """
+
+    _stale: bool
 
     def __init__(
         self,
@@ -157,9 +161,6 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
         )
         return SpikedQDAHead(X.shape[1], classes, device=self.device, dtype=dtype, **options).eval()
-
-
-_FLOATS = [np.float64, np.float32, np.float16]
 
 
 def _ids(groups: Any) -> np.ndarray:

@@ -153,5 +153,6 @@ def test_an_interrupted_refit_leaves_the_previous_head(draw, monkeypatch, stage)
 
 
 def test_import_loads_no_optional_package():
-    code = "import sys, torchspikeqda; print([m for m in sys.modules if 'lightning' in m or m in ('matplotlib', 'sklearn')])"
+    optional = "'lightning' in m or m in ('matplotlib', 'sklearn')"
+    code = f"import sys, torchspikeqda; print([m for m in sys.modules if {optional}])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -69,9 +69,10 @@ def _is_distributed(loader: Any, distributed: bool | None) -> bool:
         return bool(distributed)
     if distributed_sampler(loader) is None:
         warnings.warn(
-            f"The loader has no DistributedSampler, so rank {torch.distributed.get_rank()} fits on its own rows "
-            "alone, and DDP would give every rank the head of rank 0. If each rank's loader holds a share of the "
-            "rows, pass distributed=True on every rank. If it holds them all, pass distributed=False.",
+            f"The loader has no DistributedSampler, so rank {torch.distributed.get_rank()} fits on its own "
+            "rows alone, and DDP would give every rank the head of rank 0. If each rank's loader holds a "
+            "share of the rows, pass distributed=True on every rank. If it holds them all, pass "
+            "distributed=False.",
             stacklevel=5,
         )
         return False

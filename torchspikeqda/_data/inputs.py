@@ -37,8 +37,9 @@ def as_maps(maps: Any, features: int) -> Tensor:
     maps = as_real_tensor(maps)
     if maps.ndim not in (3, 4) or maps.shape[-3] != features:
         raise ValueError(
-            f"Expected feature maps of shape [N, {features}, H, W], got {list(maps.shape)}. Move the features "
-            "of channels-last maps or patch tokens to axis 1. For pooled embeddings, use SpikedQDAHead."
+            f"Expected feature maps of shape [N, {features}, H, W], got {list(maps.shape)}. Move the "
+            "features of channels-last maps or patch tokens to axis 1. For pooled embeddings, use "
+            "SpikedQDAHead."
         )
     return (maps if maps.ndim == 4 else maps[None]).permute(0, 2, 3, 1)
 
@@ -105,7 +106,7 @@ def as_groups(groups: Any, leading: torch.Size) -> Tensor:
         return ids.long().reshape(leading)
     if ids.shape != leading[:1]:
         raise ValueError(
-            f"The groups have shape {list(ids.shape)}, but the rows {list(leading)}. Pass one id for each row."
+            f"The groups have shape {list(ids.shape)}, but the rows {list(leading)}. Pass one id a row."
         )
     return ids.long().view(-1, *[1] * (len(leading) - 1)).expand(leading)
 

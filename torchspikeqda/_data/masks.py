@@ -17,11 +17,12 @@ def as_masks(masks: Tensor, shape: torch.Size) -> Tensor:
     if masks.ndim != 3 or len(masks) != shape[0]:
         raise ValueError(
             f"Expected masks of shape [{shape[0]}, height, width] with one class index a pixel, got {given}. "
-            "Use masks.argmax(1) for one-hot masks. For one label an image, pool the maps and use SpikedQDAHead."
+            "Use masks.argmax(1) for one-hot masks. For one label an image, pool the maps and use "
+            "SpikedQDAHead."
         )
     if masks.shape[1] < shape[1] or masks.shape[2] < shape[2]:
         raise ValueError(
-            f"The masks of size {list(masks.shape[1:])} are coarser than the maps of size {list(shape[1:3])}. "
+            f"The masks of size {list(masks.shape[1:])} are coarser than the maps, {list(shape[1:3])}. "
             "Pass masks at the maps' resolution or a finer one, such as the images'."
         )
     return masks
@@ -52,7 +53,7 @@ def cell_labels(masks: Tensor, rows: Tensor, classes: int, ignore_index: int) ->
 
 
 def _cells(pixels: int, cells: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Along one axis, the cell that each pixel's centre lies in, and whether it is that cell's middle pixel."""
+    """Along one axis, the cell of each pixel's centre, and whether it is that cell's middle pixel."""
     places = torch.arange(pixels, device=device)
     cell = (2 * places + 1) * cells // (2 * pixels)
     return cell, places == (2 * cell + 1) * pixels // (2 * cells)

@@ -78,9 +78,10 @@ def expecting_all_ranks() -> Iterator[None]:
         while dist.get_rank() == 0 and store.add(key, 0) < dist.get_world_size() - 1:
             if time.monotonic() > deadline:
                 raise _AloneError(
-                    f"This loader has a DistributedSampler, but {_PATIENCE} s after rank 0's pass the other ranks "
-                    "have not called fit_loader. Call it on every rank, with distributed=True if they may be "
-                    "late. To fit on rank 0 alone, give it a loader of all the rows and distributed=False."
+                    f"This loader has a DistributedSampler, but {_PATIENCE} s after rank 0's pass the other "
+                    "ranks have not called fit_loader. Call it on every rank, with distributed=True if they "
+                    "may be late. To fit on rank 0 alone, give it a loader of all the rows and "
+                    "distributed=False."
                 )
             time.sleep(0.02)
         if dist.get_rank() == 0:
@@ -90,7 +91,7 @@ def expecting_all_ranks() -> Iterator[None]:
 def fit_across_ranks(
     statistics: ClassStatistics, fit: Callable[[ClassStatistics], dict[str, Tensor]]
 ) -> dict[str, Tensor]:
-    """Merge and fit on rank 0, then give every rank its state or its error. Separate fits could round apart."""
+    """Merge and fit on rank 0, and give all ranks its state or error. Separate fits could round apart."""
     outcome: list[Any] = [None]
     if dist.get_rank() == 0:
         outcome[0] = _merge_and_fit(statistics, fit)

@@ -43,7 +43,7 @@ class Checked(NamedTuple):
     labelled: list[int]  # the labelled rows of each block
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return sum(self.labelled)
 
     def blocks(self) -> Iterator[tuple[Tensor, Tensor, Tensor | None]]:
@@ -61,7 +61,7 @@ class Checked(NamedTuple):
 
     def flat(self) -> tuple[Tensor, Tensor]:
         """All the labelled rows [n, p] and their labels."""
-        index = true_places(self.labels.flatten() != IGNORED_LABEL, self.count)
+        index = true_places(self.labels.flatten() != IGNORED_LABEL, self.total)
         return take(self.rows.flatten(0, -2), index), self.labels.flatten()[index]
 
 

@@ -117,7 +117,7 @@ def statistics_for(layout: Layout, normalize: bool, memory_budget: float) -> Cla
 def add_checked(statistics: ClassStatistics, batch: Checked) -> None:
     """`update` for a batch that has been checked."""
     with exact_arithmetic(batch.rows.device):
-        statistics._store.reserve(batch.count, batch.rows.device)
+        statistics._store.reserve(batch.total, batch.rows.device)
         for rows, labels, groups in batch.blocks():
             rows = rows.to(statistics._layout.dtype)
             statistics._store.add(unit_rows(rows) if statistics._normalize else rows, labels, groups)
@@ -129,7 +129,7 @@ def add_state(statistics: ClassStatistics, state: Mapping[str, Tensor]) -> None:
     _check_state(state, (layout.features, layout.classes, statistics._normalize))
     batch = checked_rows(state["rows"], state["labels"], None, layout)._replace(groups=state.get("groups"))
     with exact_arithmetic(batch.rows.device):
-        store.reserve(batch.count, batch.rows.device)
+        store.reserve(batch.total, batch.rows.device)
         if "scatter" in state:
             set_aside = state.get("set_aside", torch.zeros_like(state["counts"]))
             new_classes = layout.classes - len(set_aside)

@@ -43,8 +43,8 @@ def _split(call: Tensor, samples: int) -> list[Tensor]:
         return list(layout)
     if max(scores) < _PLAUSIBLE:
         raise ValueError(
-            f"The lengths differ: {len(call)} rows of embeddings and {samples} labels, and the rows do not look "
-            "like views of the batch. Give each row a label with unpack_batch=, or call the head on the "
+            f"The lengths differ: {len(call)} rows of embeddings and {samples} labels, and the rows do not "
+            "look like views of the batch. Give each row a label with unpack_batch=, or call the head on the "
             "labelled rows alone. In Lightning, RefitHead(dataloader=...) makes a pass of its own."
         )
     return [layout[0], *(view for view, score in zip(layout[1:], scores, strict=True) if score >= _PLAUSIBLE)]
@@ -57,7 +57,7 @@ def _layouts(call: Tensor, samples: int) -> list[Tensor]:
 
 
 def _likeness(first: Tensor, others: Tensor) -> list[float]:
-    """For each of [V, B, ...], how far its cosines with the same samples of [B, ...] exceed those with others."""
+    """How far the cosines of each of [V, B, ...] with its own samples in [B, ...] exceed the others."""
     rows = torch.cat([first[None], others]).detach()[:, :_MOST_SAMPLES].flatten(2).float().nan_to_num(0, 0, 0)
     rows, count = F.normalize(rows - rows.mean((0, 1)), dim=2), rows.shape[1]
     cosines = rows[1:] @ rows[0].T

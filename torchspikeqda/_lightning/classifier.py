@@ -107,7 +107,7 @@ class FrozenClassifier(_Base):
 
     @torch.no_grad()
     def _log(self, batch: Checked, stage: str) -> None:
-        if (rows := batch.count) and self.head.is_fitted:
+        if (rows := batch.total) and self.head.is_fitted:
             loss, accuracy = batch_totals(self.head, batch) / rows
             means = {f"{stage}_loss": loss, f"{stage}_accuracy": accuracy}
             self.log_dict(means, prog_bar=True, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)

@@ -1,4 +1,4 @@
-"""Notice a training step that mixes its samples, so that the recorded rows disagree with the batch's labels."""
+"""Notice a training step that mixes its samples, so that the recorded rows disagree with the labels."""
 
 from collections.abc import Sequence
 from functools import partial

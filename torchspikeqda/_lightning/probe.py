@@ -27,7 +27,7 @@ class SpikedQDAProbe(MatchedRefit):
         backbone: The submodule or method that turns inputs into embeddings, as an attribute path.
         name: The prefix of the logged names, which tells several probes apart.
         every_n_epochs: Refit in every n-th epoch, in the last one, and whenever the head is unfitted.
-        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups), if it is no plain tuple or dict.
+        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups).
         memory_budget: As in `SpikedQDAHead.new_statistics`, for each rank.
     """
 
@@ -90,7 +90,7 @@ class SpikedQDAProbe(MatchedRefit):
         totals = self.head.bulk.new_zeros(3)
 
         def add(batch: Checked) -> None:
-            totals.add_(torch.cat([batch_totals(self.head, batch), totals.new_full((1,), batch.count)]))
+            totals.add_(torch.cat([batch_totals(self.head, batch), totals.new_full((1,), batch.total)]))
 
         self._run_pass(trainer, self._val_dataloader, add)
         totals = trainer.strategy.reduce(totals, reduce_op="sum")

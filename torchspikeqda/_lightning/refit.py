@@ -30,7 +30,7 @@ class RefitHead(MatchedRefit):
         backbone: For the clean pass, the submodule or method to call on the inputs. It may return the
             embeddings or call the head.
         every_n_epochs: Refit in every n-th epoch, in the last one, and whenever the head is unfitted.
-        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups), if it is no plain tuple or dict.
+        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups).
         memory_budget: As in `SpikedQDAHead.new_statistics`, for each rank.
     """
 
@@ -62,9 +62,9 @@ class RefitHead(MatchedRefit):
             backbone_at(pl_module, self._backbone)
         elif (averager := averager_in(trainer)) is not None and is_learning(pl_module):
             warnings.warn(
-                f"{type(averager).__name__} validates and saves averaged weights, but RefitHead records what the "
-                "weights in training give, so the head will not belong to them. Give RefitHead a dataloader=, for "
-                "a clean pass on the averaged weights.",
+                f"{type(averager).__name__} validates and saves averaged weights, but RefitHead records what "
+                "the weights in training give, so the head will not belong to them. Give RefitHead a "
+                "dataloader=, for a clean pass on the averaged weights.",
                 stacklevel=2,
             )
         tap_of(self.head).awaiting_fit = True
@@ -126,9 +126,9 @@ class RefitHead(MatchedRefit):
             if not self._warned and (sign := self._recording.mixing.sign(self.head)):
                 self._warned = True
                 warnings.warn(
-                    f"The rows that RefitHead recorded seem to disagree with the batches' labels: {sign}. Mixup "
-                    "and CutMix inside training_step do that, and cost the head accuracy. Give RefitHead a "
-                    "dataloader= of unmixed data, for a clean pass.",
+                    f"The rows that RefitHead recorded seem to disagree with the batches' labels: {sign}. "
+                    "Mixup and CutMix inside training_step do that, and cost the head accuracy. Give "
+                    "RefitHead a dataloader= of unmixed data, for a clean pass.",
                     stacklevel=2,
                 )
             self._recording = None
@@ -184,7 +184,8 @@ class RefitHead(MatchedRefit):
         except (TypeError, ValueError) as error:
             warnings.warn(
                 "The learning-rate search will see an unfitted head, whose loss is flat. Fit it first with "
-                f"fit_loader, or give RefitHead a dataloader= and a backbone=. A pass of its own failed: {error}",
+                "fit_loader, or give RefitHead a dataloader= and a backbone=. A pass of its own failed: "
+                f"{error}",
                 stacklevel=2,
             )
         else:

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from .._head import SpikedQDAHead
 
+# The name in checkpoints of the one parameter of `SpikedQDAClassifier`, which learns nothing.
+_PLACEHOLDER = "_placeholder"
 _AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
 
 
@@ -22,8 +24,7 @@ def averager_in(trainer: Any) -> Any:
 
 
 def is_learning(pl_module: Any) -> bool:
-    placeholder = getattr(pl_module, "_placeholder", None)
-    return any(weight.requires_grad and weight is not placeholder for weight in pl_module.parameters())
+    return any(weight.requires_grad for name, weight in pl_module.named_parameters() if name != _PLACEHOLDER)
 
 
 def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> dict[str, Tensor]:

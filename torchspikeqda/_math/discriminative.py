@@ -1,4 +1,4 @@
-"""Discriminative spikes: directions along which a class's variance differs from what a linear rule expects."""
+"""Discriminative spikes: directions where a class's variance differs from what a linear rule expects."""
 
 from typing import NamedTuple
 

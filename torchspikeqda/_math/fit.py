@@ -138,7 +138,9 @@ def _priors(options: Options, frequencies: Tensor, present: Tensor, given: Given
 
 def _form(total: Family, frame: Frame, priors: Tensor, own: Tensor, predicted: Tensor) -> Form:
     """Add the priors, leave the standard coordinates, and give every declared class a score."""
-    assert total.linear is not None and total.bulk is not None and total.own is not None
+    assert total.linear is not None
+    assert total.bulk is not None
+    assert total.own is not None
     # A class with no rows or no prior trails the most probable class, by more the further out x is.
     source, margin = torch.where(predicted > 0, own, priors.argmax()), _NEVER * (1 - predicted)
     readout, basis, mixing = total.shared or (
@@ -164,7 +166,7 @@ def _form(total: Family, frame: Frame, priors: Tensor, own: Tensor, predicted: T
 def _outside(
     landmarks: Landmarks, frame: Frame, own: Tensor, present: Tensor, predicted: Tensor
 ) -> Landmarks:
-    """Landmarks for x - center and every declared class. Only a class that is predicted has its own spikes."""
+    """Landmarks for x - center and every declared class. Only a predicted class has its own spikes."""
     both = torch.cat([own, own + len(present)])
     between = landmarks.between.new_zeros(len(own), len(landmarks.between)).index_put_(
         (present,), landmarks.between.T

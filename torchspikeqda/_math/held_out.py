@@ -1,5 +1,6 @@
 """Scores of rows under members that did not see them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,22 @@ class HeldOut(NamedTuple):
     labels: Tensor  # [N]
     supply: Tensor  # [K], the rows that each class could have had held out
     worth: Tensor  # [K], the independent rows that one of a class's scored rows stands for
+    fold_sizes: list[int]  # the rows come fold by fold
 
     def summed(self, weights: Tensor) -> "HeldOut":
         return self._replace(scores=torch.tensordot(weights, self.scores, 1)[None])
+
+    def summed_in_turn(self, weigh: Callable[["HeldOut"], Tensor]) -> "HeldOut":
+        """`summed`, but each fold with the weights that the other folds choose."""
+        scores, labels = self.scores.split(self.fold_sizes, 1), self.labels.split(self.fold_sizes)
+        sums = []
+        for fold, own in enumerate(scores):
+            others = self._replace(
+                scores=torch.cat(scores[:fold] + scores[fold + 1 :], 1),
+                labels=torch.cat(labels[:fold] + labels[fold + 1 :]),
+            )
+            sums.append(torch.tensordot(weigh(others), own, 1))
+        return self._replace(scores=torch.cat(sums)[None])
 
     def balanced_errors(self) -> Tensor:
         """Each member's error rate [M] if all classes were equally common."""

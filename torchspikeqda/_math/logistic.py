@@ -14,7 +14,7 @@ _LEAST_CURVATURE = 1e-2
 def logistic_steps(
     blocks: list[Tensor], covariance: Tensor, labels: Tensor, logits: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], which are overwritten.
+    """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
 
     Each step regresses the errors so far on centred features [N, q], given as blocks of columns and
     by their covariance, and goes as far as the loss's curvature says.

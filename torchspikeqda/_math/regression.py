@@ -26,7 +26,7 @@ class Widened(NamedTuple):
         return self.counts / self.covariance.freedom
 
     def with_rows(self, rows: Tensor, labels: Tensor, covariance: Covariance) -> "Widened":
-        """Add rows [n, q] of H, which are overwritten. `covariance` is that of all the rows, without squares."""
+        """Add rows [n, q] of H, which are overwritten. `covariance` is of all the rows, without squares."""
         classes, features = len(self.counts), len(covariance.factor)
         added = count_by_class(labels, classes).to(rows.dtype)[:, None]
         add_class_rows(rows, self.means, labels, -1)

@@ -24,10 +24,11 @@ _MOST_STEPS = 100
 
 
 class Penalty(NamedTuple):
-    """ridge |w|^2 / 2 + reach log(1 + tie |v|^2 / reach) / 2, for v the tied weights less their part along a prior.
+    """ridge |w|^2 / 2 + reach log(1 + tie |v|^2 / reach) / 2.
 
-    Members that classify are near copies of each other, so few rows cannot rank them, and the tie holds
-    them to the prior's proportions. The logarithm lets go where the rows clearly prefer others.
+    Here v is the tied weights less their part along a prior. Members that classify are near copies of each
+    other, so few rows cannot rank them, and the tie holds them to the prior's proportions. The logarithm
+    lets go where the rows clearly prefer others.
     """
 
     ridge: float
@@ -105,7 +106,7 @@ def minimize_log_loss(
 
 def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     """The weights [M] of the scores at unit spread, and the spreads [M]."""
-    scores, labels, supply, worth = held_out
+    scores, labels, supply, worth, _ = held_out
     # A class that is never held out is never the answer, which says nothing about its score.
     eligible, worth = supply > 0, worth[labels]
     if not eligible.all():

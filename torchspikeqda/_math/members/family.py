@@ -69,7 +69,7 @@ class Family(NamedTuple):
 
 
 def weighted_sum(families: Sequence[Family], member_weights: Tensor) -> Family:
-    """All members of all families as one. Class directions keep the families' order, and shared ones are common to all."""
+    """All members as one. Class directions keep the families' order, and shared ones are common to all."""
     pairs = list(zip(member_weights.split([len(f.members) for f in families]), families, strict=True))
 
     def total(field: str) -> Tensor:

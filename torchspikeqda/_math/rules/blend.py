@@ -1,6 +1,7 @@
 """The default rule: closed-form members, summed with weights that held-out rows choose."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import torch
 
@@ -25,7 +26,7 @@ _ROWS_A_FEATURE = 2
 # The blend that few rows support: the two members with the least to estimate.
 _PRIOR = {COSINE: 1.0, LINEAR: 0.7}
 # A smaller class loses so much of itself to a fold that its held-out rows misjudge the members.
-_FEWEST_TO_RANK = 4.5
+_FEWEST_TO_RANK = 3.5
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
 # Subspace iterations for all classes together. Few classes can afford to resolve spikes near the bulk's edge.
 _ALL_ITERATIONS = 48
@@ -47,10 +48,16 @@ def fit_blend(data: TrainingSet, given: Given, room: Room, progress: Progress) -
         alone = most < 2.5 and data.features > total
         weights = shares = data.rows.new_tensor([one == (COSINE if alone else LINEAR) for one in members])
         weights = weights * (model.discriminant.squares.mean().sqrt() if alone else 1)
-    else:
-        prior, tied = [_PRIOR.get(one, 0) for one in members], [not one.corrects for one in members]
-        weights, shares = blend_weights(held_out, prior, tied, firm=most < _FEWEST_TO_RANK)
-    return Solution(model, weights, shares, held_out and held_out.summed(weights), distances)
+        return Solution(model, weights, shares, None, distances)
+    prior, tied = [_PRIOR.get(one, 0) for one in members], [not one.corrects for one in members]
+    weigh = partial(blend_weights, prior=prior, tied=tied, firm=most < _FEWEST_TO_RANK)
+    weights, shares = weigh(held_out)
+    # Weights fit a few large groups much better than they fit new ones, which would flatter the report.
+    if data.groups is not None and len(held_out.fold_sizes) > 1:
+        return Solution(
+            model, weights, shares, held_out.summed_in_turn(lambda rest: weigh(rest)[0]), distances
+        )
+    return Solution(model, weights, shares, held_out.summed(weights), distances)
 
 
 class _Builder:

@@ -19,7 +19,7 @@ _NEARLY_ALL = 0.95
 
 
 class Found(NamedTuple):
-    """What one fold found. The final fit keeps its directions and steps, whose worth the fold has measured."""
+    """What one fold found. The final fit keeps its directions and steps, whose worth the fold measured."""
 
     directions: Directions
     summary: Widened

@@ -54,6 +54,7 @@ def validate(
         del model, part
     labels = torch.cat(scored)
     # Where a fold is scored in part, fewer of a row's companions are beside it.
-    part = len(labels) / sum(map(sum, folds.taken.values()))
-    worth = 1 / (1 + part * (1 / data.kept_worth - 1))
-    return HeldOut(torch.cat(scores, 1), labels, folds.supply, worth), torch.cat(distances)
+    share = len(labels) / sum(map(sum, folds.taken.values()))
+    worth = 1 / (1 + share * (1 / data.kept_worth - 1))
+    held_out = HeldOut(torch.cat(scores, 1), labels, folds.supply, worth, [len(fold) for fold in scored])
+    return held_out, torch.cat(distances)

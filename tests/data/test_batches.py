@@ -1,0 +1,94 @@
+"""Batches as loaders and tokenizers make them."""
+
+from collections import UserDict, namedtuple
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
+
+from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
+
+from ..modules import trainer
+from ..planted import assert_same_head
+from ..toys import X, Y, fitted, loader, new_head
+
+IDS = torch.arange(len(X))[:, None]
+Reversed, Tokens = namedtuple("Reversed", "label image"), namedtuple("Tokens", "ids")
+
+
+class Text(nn.Module):
+    def forward(self, input_ids, attention_mask):
+        return X[input_ids[:, 0]] * attention_mask[:, :1]
+
+
+@pytest.fixture
+def tokenized():
+    encoding = pytest.importorskip("transformers").BatchEncoding
+    batches = [
+        encoding({"input_ids": ids, "attention_mask": torch.ones_like(ids), "labels": y})
+        for ids, y in zip(IDS.split(64), Y.split(64), strict=True)
+    ]
+    return DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)
+
+
+def test_a_tokenizers_batch_needs_no_unpacking(tokenized):
+    assert_same_head(new_head().fit_loader(tokenized, Text(), progress=False), fitted(), X)
+
+
+@pytest.mark.parametrize("clean_pass", [False, True])
+def test_a_tokenizers_batch_in_lightning(tokenized, clean_pass):
+    model, probe = SpikedQDAClassifier(Text(), new_head()), SpikedQDAProbe(new_head(), tokenized, tokenized)
+    run = trainer(max_epochs=1, callbacks=[probe, RefitHead(dataloader=tokenized if clean_pass else None)])
+    run.fit(model, tokenized, tokenized)
+    assert_same_head(model.head, fitted(), X)
+    assert_same_head(probe.head, fitted(), X)
+    torch.testing.assert_close(torch.cat(run.predict(model, tokenized)), model.head(X))
+
+
+class Encoding(UserDict):
+    ids = property(lambda self: self["ids"])
+
+
+@pytest.mark.parametrize("inputs", [Tokens(IDS), Encoding(ids=IDS)], ids=["named tuple", "mapping"])
+def test_inputs_keep_their_type(inputs):
+    head = new_head().fit_loader([(inputs, Y)], lambda given: X[given.ids[:, 0]], progress=False)
+    assert_same_head(head, fitted(), X)
+
+
+def test_a_named_tuple_is_read_by_its_names():
+    assert_same_head(new_head().fit_loader([Reversed(Y, X)], progress=False), fitted(), X)
+
+
+@pytest.mark.parametrize(
+    ("batch", "message"),
+    [
+        ((IDS[:, 0], X, Y), r"int64\[640\], float32\[640, 24\], int64\[640\].*unpack_batch"),
+        ([[X, Y], [X, Y]], "several loaders.*unpack_batch"),
+        ({"source": [X, Y], "other": [X, Y]}, "source=.*several loaders.*unpack_batch"),
+    ],
+    ids=["an index first", "a list of loaders", "a dict of loaders"],
+)
+def test_an_unclear_batch_is_shown_with_the_remedy(batch, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        new_head().fit_loader([batch], progress=False)
+
+
+def test_a_model_output_is_shown_with_the_remedy():
+    output = pytest.importorskip("transformers.modeling_outputs").BaseModelOutput
+    with pytest.raises(TypeError, match=r"BaseModelOutput\(last_hidden_state=float32.*picks the embedding"):
+        new_head().fit_loader(loader(), lambda x: output(x[:, None]), progress=False)
+
+
+def test_a_pass_restores_a_batch_samplers_generator():
+    generator = torch.Generator().manual_seed(1)
+    sampler, before = BatchSampler(RandomSampler(X, generator=generator), 64, False), generator.get_state()
+    new_head().fit_loader(DataLoader(TensorDataset(X, Y), batch_sampler=sampler), progress=False)
+    assert torch.equal(generator.get_state(), before)
+
+
+def test_the_fit_shows_its_stages_where_the_pass_shows_progress(capsys):
+    new_head().fit_loader(loader())
+    assert "discriminative spikes" in capsys.readouterr().err
+    new_head().fit_loader(loader(), progress=False)
+    assert not capsys.readouterr().err

@@ -6,9 +6,11 @@ import lightning
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchspikeqda import SpikedQDAHead
+from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
 from .planted import assert_same_head, draw
@@ -20,11 +22,26 @@ class Simulated(CPUAccelerator):
         pass
 
 
-def check_fit(counts, features, budget=2**30, **arguments):
+class Lacking(TorchDispatchMode):
+    """Like MPS before torch 2.14, the device has no float64, `eigh` or `qr`."""
+
+    refusals = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if ("eigh" in str(op).split("_")[-1] or "linalg_qr" in str(op)) and args[0].device == DEVICE:
+            self.refusals += 1
+            raise NotImplementedError(op)
+        result = op(*args, **(kwargs or {}))
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            assert (tensor.device, tensor.dtype) != (DEVICE, torch.float64), op
+        return result
+
+
+def check_fit(counts, features, budget=2**30, groups=None, **arguments):
     x, y = draw(counts, features)
     heads = [SpikedQDAHead(features, len(counts), **arguments) for _ in range(2)]
     for head, rows in zip(heads, (x, x.to(DEVICE)), strict=True):
-        statistics = head.new_statistics(memory_budget=budget).update(rows, y.numpy())
+        statistics = head.new_statistics(memory_budget=budget).update(rows, y.numpy(), groups)
         head.fit_statistics(head.new_statistics(memory_budget=budget).merge(statistics))
     assert {buffer.device for buffer in heads[1].buffers()} == {heads[1](x.to(DEVICE)).device} == {DEVICE}
     assert heads[1].report().classes[0].rows == counts[0]
@@ -36,6 +53,31 @@ def check_placement():
     assert SpikedQDAHead(24, 2).to(DEVICE).fit(x.numpy(), y).bulk.device == DEVICE
     assert SpikedQDAHead(24, 2, device="cpu").fit(x.to(DEVICE), y).bulk.device.type == "cpu"
     assert SpikedQDAHead(8, 2).fit_loader([(x, y)], torch.nn.Linear(24, 8).to(DEVICE)).bulk.device == DEVICE
+
+
+def check_a_function_as_the_backbone():
+    (x, y), layer = draw(), torch.nn.Linear(24, 8).to(DEVICE)
+    head = SpikedQDAHead(8, 2, device=DEVICE).fit_loader([(x, y)], lambda rows: layer(rows))
+    assert_same_head(head, SpikedQDAHead(8, 2).fit(layer(x.to(DEVICE)).cpu(), y), x[:, :8], 1e-3)
+
+
+def check_maps_and_novelty():
+    x, y = draw()
+    maps, masks = x.view(10, 4, 5, 24).permute(0, 3, 1, 2), y.view(10, 4, 5).repeat_interleave(2, 1)
+    here, there = (SpikedQDAHead2d(24, 2).fit(rows, masks) for rows in (maps, maps.to(DEVICE)))
+    assert there.novelty(maps).device == DEVICE
+    torch.testing.assert_close(there.novelty(maps).cpu(), here.novelty(maps), atol=5e-3, rtol=0)
+
+
+def check_a_device_that_lacks_things():
+    (x, y), layer = draw(), torch.nn.Linear(24, 8).to(DEVICE)
+    with Lacking() as lacking:
+        head = SpikedQDAHead(24, 2).fit(x.to(DEVICE), y.double())
+        assert head.bulk.device == head.predict(x.double().numpy()).device == DEVICE
+        SpikedQDAHead(24, 2, device=DEVICE).fit(x.double(), y.double())
+        SpikedQDAHead(8, 2).fit_loader([(x.double(), y.double())], layer)
+    assert lacking.refusals
+    assert_same_head(head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
 
 
 def check_trainer():
@@ -64,5 +106,10 @@ if __name__ == "__main__":
         )
         check_fit((1, 1), 24, rule=rule)
     check_fit((20, 0, 1, 9), 100)
+    check_fit((300, 300, 300), 24)
+    check_fit((300, 300, 300), 24, 40_000, torch.arange(900) // 3)
     check_placement()
+    check_a_function_as_the_backbone()
+    check_maps_and_novelty()
+    check_a_device_that_lacks_things()
     check_trainer()

@@ -1,6 +1,7 @@
 """Two ranks against one process. Comparing the ranks alone would miss a fit on a single shard."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -38,14 +39,28 @@ def load(folder, name):
     return head, results
 
 
-@pytest.mark.parametrize("name", ["padded", "missing class", "spawn", "parent", "loader", "empty rank"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "padded",
+        "missing class",
+        "spawn",
+        "parent",
+        "loader",
+        "empty rank",
+        "shards",
+        "whole",
+        "rank 0 alone",
+        "wrapped",
+    ],
+)
 def test_equals_the_single_process_fit(folder, name):
     head, _ = load(folder, name)
     assert [entry.rows for entry in head.report().classes] == Y.bincount().tolist()
     assert_same_head(head, fitted_on(X, Y), X)
 
 
-@pytest.mark.parametrize("name", ["clean pass", "probe"])
+@pytest.mark.parametrize("name", ["clean pass", "probe", "averaged"])
 def test_a_clean_pass_covers_each_row_once(folder, name):
     head, results = load(folder, name)
     assert [entry.rows for entry in head.report().classes] == Y.bincount().tolist()
@@ -68,8 +83,28 @@ def test_a_learning_backbone_is_recorded_on_both_ranks(folder):
     assert_same_head(head, fitted_on(x, y), X)
 
 
-def test_a_failed_fit_raises_on_every_rank(folder):
-    assert all("no rows" in (folder / f"error{rank}.txt").read_text() for rank in (0, 1))
+@pytest.mark.parametrize("name", ["learning", "wrapped"])
+def test_ddp_does_not_send_the_head_at_each_step(folder, name):
+    assert [result["sent"] for result in load(folder, name)[1]] == [[], []]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("empty", "Raised: .*no rows"),
+        ("bad batch", "Raised: On rank 1: .*batch 1 .*NaN"),
+        ("bad step", "Raised: On rank 1: .*NaN"),
+        ("bad validation", "Raised: On rank 1: .*NaN"),
+        ("no sampler", "^The loader has no DistributedSampler.*distributed=True"),
+    ],
+)
+def test_every_rank_is_told(folder, name, message):
+    for rank in (0, 1):
+        assert re.search(message, (folder / f"{name}{rank}.txt").read_text())
+
+
+def test_a_shared_fit_on_rank_0_alone_gives_up(folder):
+    assert re.search("Raised: .*every rank", (folder / "alone0.txt").read_text())
 
 
 def test_a_distributed_fit_needs_a_process_group():

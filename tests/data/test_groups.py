@@ -24,7 +24,7 @@ def wide(**options):
     return SpikedQDAHead(128, CLASSES, **options)
 
 
-@pytest.mark.parametrize("budget", [2**30, 200 * 128 * 4])
+@pytest.mark.parametrize("budget", [2**30, 400 * 128 * 4])
 @pytest.mark.parametrize("rule", ["blend", "plugin"])
 def test_views_neither_flatter_the_report_nor_hurt_the_head(rule, budget):
     flattery, harm = [], []

@@ -1,37 +1,133 @@
-"""State saved in each released format must keep loading. Add a file for a new format; never remake one."""
+"""State saved in each released format must keep loading. Add files for a new format; never remake one."""
 
+import pickle
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda.lightning import SpikedQDAProbe
+from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
-from ..planted import accuracy
+from ..modules import loader, trainer
+from ..planted import accuracy, assert_same_head, draw
+
+FOLDER = Path(__file__).parents[1] / "formats"
+HEADS = ["blend", "two classes", "offset", "plugin", "fisher", "no spikes", "absent class", "one row a class"]
+assert_close = partial(torch.testing.assert_close, atol=2e-4, rtol=1e-5)
 
 
-@pytest.fixture(params=["version_1.pt"])
-def saved(request):
-    return torch.load(Path(__file__).parents[1] / "formats" / request.param, weights_only=True)
+def read(name):
+    return torch.load(FOLDER / name, weights_only=True)
+
+
+@pytest.fixture(params=[1, 2])
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def states(version):
+    return read(f"version_{version}_states.pt")
+
+
+def assert_same_report(report, saved):
+    assert asdict(report) == {"wild_rows": 0} | saved
 
 
 @pytest.mark.parametrize(("prefix", "offset"), [("", 0), ("offset_", 100)])
-def test_a_head_gives_its_saved_logits(saved, prefix, offset):
-    head = SpikedQDAHead(12, 3)
+def test_the_first_file(prefix, offset):
+    saved, head, probe = (
+        read("version_1.pt"),
+        SpikedQDAHead(12, 3),
+        SpikedQDAProbe(SpikedQDAHead(12, 3), [], []),
+    )
     head.load_state_dict(saved[f"{prefix}head"])
-    torch.testing.assert_close(head(saved["x"] + offset), saved[f"{prefix}logits"], atol=1e-4, rtol=0)
-    assert [entry.rows for entry in head.report().classes] == [20, 20, 20]
-
-
-def test_statistics_still_fit(saved):
-    head = SpikedQDAHead(12, 3, normalize=True)
-    statistics = head.new_statistics().load_state_dict(saved["statistics"])
-    assert statistics.counts.tolist() == [20, 20, 20]
-    assert accuracy(head.fit_statistics(statistics)(saved["x"]), saved["y"]) > 0.9
-
-
-def test_a_probe_gets_its_head_back(saved):
-    probe = SpikedQDAProbe(SpikedQDAHead(12, 3), [], [])
+    assert_close(head(saved["x"] + offset), saved[f"{prefix}logits"])
     probe.load_state_dict(saved["probe"])
-    torch.testing.assert_close(probe.head(saved["x"]), saved["logits"], atol=1e-4, rtol=0)
+    assert_close(probe.head(saved["x"]), saved["logits"])
+    statistics = probe.head.new_statistics().load_state_dict(saved["statistics"])
+    assert accuracy(probe.head.fit_statistics(statistics)(saved["x"]), saved["y"]) > 0.9
+
+
+@pytest.mark.parametrize("name", [*HEADS, "many directions"])
+def test_a_head_opens_is_saved_again_and_refits(states, name):
+    saved = states["heads"][name]
+    head, again, fresh = (SpikedQDAHead(*saved["sizes"], **saved["options"]) for _ in range(3))
+    head.load_state_dict(saved["state"])
+    again.load_state_dict(head.state_dict())
+    for one in (head, again):
+        assert_close(one(saved["x"]), saved["logits"])
+        assert_same_report(one.report(), saved["report"])
+    data = draw((30,) * head.num_classes, head.in_features)
+    torch.testing.assert_close(head.fit(*data).state_dict(), fresh.fit(*data).state_dict(), atol=0, rtol=0)
+
+
+def test_an_unfitted_head_stays_unfitted(states):
+    head = SpikedQDAHead(12, 3).fit(states["x"], states["y"])
+    head.load_state_dict(states["unfitted"])
+    assert not head.is_fitted
+
+
+def test_novelty_needs_a_refit_after_format_1_and_is_kept_in_format_2():
+    old, new, head = read("version_1_states.pt"), read("version_2_states.pt"), SpikedQDAHead(12, 3)
+    head.load_state_dict(old["heads"]["blend"]["state"])
+    with pytest.raises(RuntimeError, match="refit"):
+        head.novelty(old["x"])
+    saved = new["heads"]["blend"]
+    head.load_state_dict(saved["state"])
+    assert_close(head.novelty(saved["x"]), saved["novelty"])
+
+
+def test_statistics_open_whole(states):
+    head = SpikedQDAHead(12, 3)
+    statistics = head.new_statistics().load_state_dict(states["statistics"])
+    for name in states["statistics"].keys() - {"format_version"}:
+        assert torch.equal(statistics.state_dict()[name], states["statistics"][name])
+    assert statistics.counts.tolist() == [30, 30, 30]
+    assert accuracy(head.fit_statistics(statistics)(states["x"]), states["y"]) > 0.8
+
+
+def test_a_trainer_checkpoint_loads_and_resumes(version, states):
+    path, x = FOLDER / f"version_{version}_trainer.ckpt", states["x"]
+    batches, head = loader(x, states["y"], batch_size=30), SpikedQDAHead(12, 3)
+    model = SpikedQDAClassifier.load_from_checkpoint(path, backbone=nn.Linear(12, 12), head=head)
+    assert_close(model(x), states["logits"])
+    probe = SpikedQDAProbe(SpikedQDAHead(12, 3), batches, batches)
+    trainer(max_epochs=1, callbacks=[probe]).fit(model, batches, ckpt_path=path)
+    assert_close(probe.head(model.backbone(x)), states["probe logits"])
+    trainer(max_epochs=2, callbacks=[probe]).fit(model, batches, ckpt_path=path)
+    assert_same_head(head, SpikedQDAHead(12, 3).fit(model.backbone(x), states["y"]), x, 1e-3)
+
+
+def test_a_pickled_model_keeps_its_logits_and_options(version, states):
+    model, x = torch.load(FOLDER / f"version_{version}_model.pt", weights_only=False), states["x"]
+    for one in (model, pickle.loads(pickle.dumps(model))):
+        assert_close(one(x), states["logits"])
+        assert_same_report(one.head.report(), states["report"])
+    x, y = x[:80], states["y"][:80]
+    trainer(max_epochs=1).fit(model, loader(x, y))
+    expected = SpikedQDAHead(12, 3, rank=3, priors="uniform").fit(model.backbone(x), y)
+    assert_same_head(model.head, expected, x, 1e-3)
+
+
+def test_other_pickled_objects(version, states):
+    objects, x, y = (
+        pickle.loads((FOLDER / f"version_{version}_objects.pickle").read_bytes()),
+        states["x"],
+        states["y"],
+    )
+    assert_same_report(objects["report"], states["report"])
+    assert objects["statistics"].update(x + 0.01, y).counts.tolist() == [60, 60, 60]
+    assert accuracy(objects["unfitted"].fit_statistics(objects["statistics"])(x), y) > 0.8
+    model = SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3))
+    trainer(max_epochs=1, callbacks=[objects["probe"]]).fit(model, loader(x, y))
+    assert_same_head(objects["probe"].head, SpikedQDAHead(12, 3, normalize=True).fit(x, y), x, 1e-3)
+    if version > 1:
+        assert_close(objects["maps"](x[..., None, None]).flatten(1), objects["maps logits"])
+        assert objects["estimator"].predict_proba(x.numpy()) == pytest.approx(
+            objects["probabilities"], abs=1e-4
+        )

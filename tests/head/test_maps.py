@@ -32,7 +32,9 @@ def test_equals_the_plain_head_with_a_group_for_each_map(size):
     torch.testing.assert_close(head(TEST_MAPS), as_maps(plain(TEST_X)), atol=1e-3, rtol=0)
     torch.testing.assert_close(head.predict_proba(TEST_MAPS), head(TEST_MAPS).softmax(1))
     assert torch.equal(head.predict(TEST_MAPS), head(TEST_MAPS).argmax(1))
-    torch.testing.assert_close(head.novelty(TEST_MAPS), plain.novelty(TEST_X).view(-1, 4, 5), atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        head.novelty(TEST_MAPS), plain.novelty(TEST_X).view(-1, 4, 5), atol=1e-3, rtol=0
+    )
     torch.testing.assert_close(head(TEST_MAPS[0]), head(TEST_MAPS)[0])
 
 

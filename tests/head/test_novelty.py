@@ -40,9 +40,13 @@ def test_the_distances_are_the_dense_ones():
         return (rows @ covariance.inverse() * rows).sum(-1)
 
     gaps, pooled = queries - means[:, None], factor @ factor.T
-    spikes = torch.stack([torch.linalg.eigh(data.rows[data.labels == k].T.cov())[1][:, -4:] for k in range(3)])
+    spikes = torch.stack(
+        [torch.linalg.eigh(data.rows[data.labels == k].T.cov())[1][:, -4:] for k in range(3)]
+    )
     forgiving = gaps.square().sum(2) - 0.8 * (gaps @ spikes).square().sum(2)
-    relative = squared(gaps, pooled).amin(0) - squared(queries - means.mean(0), pooled + means.T.cov(correction=0))
+    relative = squared(gaps, pooled).amin(0) - squared(
+        queries - means.mean(0), pooled + means.T.cov(correction=0)
+    )
     torch.testing.assert_close(found, torch.stack([forgiving.amin(0), relative], 1))
 
 

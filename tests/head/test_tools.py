@@ -85,8 +85,9 @@ def average(request):
 
     def average(head):
         if request.param == "timm":
-            ema = ModelEmaV3(head, decay=0.9)
-            return ema.module, lambda: ema.update(head)
+            model = nn.Sequential(nn.PReLU(), head)  # timm needs a parameter.
+            ema = ModelEmaV3(model, decay=0.9)
+            return ema.module[1], lambda: ema.update(model)
         ema = AveragedModel(head, multi_avg_fn=get_ema_multi_avg_fn(0.9), use_buffers=True)
         ema.update_parameters(head)
         return ema.module, lambda: ema.update_parameters(head)

@@ -1,11 +1,17 @@
 import importlib
+import subprocess
+import sys
+from unittest.mock import patch
 
+import lightning
 import pytest
+import pytorch_lightning
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._data.rows import checked_rows
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 
 from ..modules import X, Y, fitted_on, loader, trainer
@@ -64,3 +70,31 @@ def test_wrong_parts_are_refused():
         SpikedQDAClassifier(head, nn.Identity())
     with pytest.raises(ValueError, match="already holds the head"):
         SpikedQDAClassifier(nn.Sequential(head), head)
+
+
+@pytest.mark.parametrize("package", [lightning, pytorch_lightning])
+def test_the_other_packages_trainer_names_the_right_import(package):
+    other = "lightning" if package is pytorch_lightning else "pytorch_lightning"
+    model = importlib.import_module(f"torchspikeqda.{other}").SpikedQDAClassifier(
+        nn.Identity(), SpikedQDAHead(12, 3)
+    )
+    with pytest.raises(TypeError, match=rf"from torchspikeqda\.{package.__name__} import"):
+        trainer(package).fit(model, loader())
+
+
+def test_an_unrelated_package_named_lightning_does_no_harm(tmp_path):
+    (tmp_path / "lightning.py").write_text("")
+    code = f"""
+import sys
+sys.path.insert(0, {str(tmp_path)!r})
+import pytorch_lightning, torchspikeqda.lightning, torchspikeqda.pytorch_lightning
+assert issubclass(torchspikeqda.lightning.SpikedQDAClassifier, pytorch_lightning.LightningModule)
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_each_batch_is_checked_once():
+    with patch("torchspikeqda._data.passes.checked_rows", wraps=checked_rows) as check:
+        trainer().fit(SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader())
+    assert check.call_count == 2 * len(loader())

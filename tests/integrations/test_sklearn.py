@@ -61,7 +61,8 @@ def test_in_a_searched_pipeline_and_a_file(tmp_path):
 
 def test_in_two_processes():
     serial, parallel = (
-        cross_val_predict(SpikedQDA(), X, NAMES[Y], cv=2, method="predict_proba", n_jobs=jobs) for jobs in (1, 2)
+        cross_val_predict(SpikedQDA(), X, NAMES[Y], cv=2, method="predict_proba", n_jobs=jobs)
+        for jobs in (1, 2)
     )
     assert parallel == pytest.approx(serial, abs=1e-3)
 

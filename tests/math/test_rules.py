@@ -106,10 +106,11 @@ def test_newton_finds_the_constrained_minimum(tied):
     labels = torch.randint(4, (300,))
     signal = torch.tensor([1.0, 0.5, -1.0, 0.0, 0.9])[:, None, None] * torch.eye(4)[labels]
     scores = (signal + torch.randn(5, 300, 4) + torch.randn(300, 4)).double()
+    mask = np.isin(range(5), tied).astype(float)
     offset, row_weights, penalty = (
         torch.randn(4).double(),
         torch.rand(300).double() + 0.5,
-        Penalty(1.0, np.isin(range(5), tied)),
+        Penalty(1.0, np.diag(mask) - np.outer(mask, mask) / 4, tie=10),
     )
 
     def loss(weights):
@@ -136,6 +137,11 @@ def test_the_blend_is_calibrated_on_many_classes(draw):
     x, y = draw((300,) * 10, seed=1)
     losses = [torch.nn.functional.cross_entropy(logits, y) for logits in (head(x), bayes_logits(x, 10))]
     assert losses[0] < losses[1] + 0.15
+
+
+def test_the_blend_does_not_trust_the_members_rank_on_two_rows_a_class(draw):
+    weights = SpikedQDAHead(100, 10).fit(*draw((2,) * 10, 100, separation=6)).report().member_weights
+    assert weights["cosine, shrinkage 1"] + weights["linear, shrinkage 1"] > 0.95
 
 
 def test_small_classes_are_not_starved(draw):

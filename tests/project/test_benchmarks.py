@@ -5,11 +5,18 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.stats import multivariate_normal
 
-from benchmarks import accuracy, paper, paper_data, rqda, speed
+from benchmarks import accuracy, curve, novelty, operators, paper, paper_data, robustness, rqda, speed
 
 from ..planted import draw
+
+
+def cells(output, label):
+    """The numbers of the first table row with this label."""
+    line = next(line for line in output.splitlines() if label in line)
+    return [float(cell) for cell in line.split("|")[2:-1]]
 
 
 @pytest.fixture
@@ -97,8 +104,7 @@ def test_the_paper_command_writes_plots_and_lands_near_the_paper(command, monkey
         paper, "PUBLISHED", {name: dict([*rows.items()][:1]) for name, rows in paper.PUBLISHED.items()}
     )
     output = command(paper, "--repeats", 2, "--jobs", 1, "--output", tmp_path)
-    first = next(line for line in output.splitlines() if "true rank and noise" in line)
-    assert float(first.split("|")[2]) == pytest.approx(0.136, abs=0.02)
+    assert cells(output, "true rank and noise")[0] == pytest.approx(0.136, abs=0.02)
     assert {"scores.png", "synthetic_0.5.png", "mnist_stand_in.png", "tables.md"} <= {
         p.name for p in tmp_path.iterdir()
     }
@@ -119,4 +125,33 @@ def test_the_speed_command_runs_on_a_users_file(command, embeddings, monkeypatch
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         monkeypatch.delenv(name, raising=False)
     output = command(speed, embeddings, "--tasks", "own/40", "--threads", 1, "--parts", "fit", "forward")
-    assert all(text in output for text in ("logreg_cv / head", "head / its product"))
+    assert all(text in output for text in ("logreg_cv / head", "head / nn.Linear"))
+
+
+def test_the_curve_command_draws_a_users_file(command, embeddings):
+    output = command(curve, embeddings / "own.npz", "--shots", 1, 40, "--output", embeddings / "curve.png")
+    first, last = (cells(output, f" {shots} |") for shots in (1, 40))
+    assert min(last) > max(first)
+    assert (embeddings / "curve.png").exists()
+
+
+def test_the_novelty_command_tells_a_users_files_apart(command, tmp_path):
+    for name, offset in (("one_net", 1), ("other_net", -1)):
+        x, y = draw((40,) * 6, separation=8)
+        np.savez(tmp_path / f"{name}.npz", x=x.numpy() + 3 * offset, y=y.numpy())
+    output = command(novelty, tmp_path, "--shots", 25, "--output", tmp_path / "novelty.png")
+    assert min(cells(output, "head.novelty")) > 90
+    assert (tmp_path / "novelty.png").exists()
+
+
+def test_the_robustness_command_runs_on_a_users_file(command, embeddings):
+    output = command(robustness, embeddings, "--shots", 40)
+    assert cells(output, "10 views with groups")[2] < cells(output, "10 views  ")[2]
+
+
+def test_the_operator_count_sees_each_kind_of_wait():
+    x = torch.eye(3)
+    with operators.Watch() as watch:
+        x.T.sum().item(), x.tolist(), x.nonzero(), x[x > 0], torch.linalg.eigh(x)
+    assert watch.waits == 5
+    assert (watch.calls["sum"], watch.calls["permute"]) == (1, 0)

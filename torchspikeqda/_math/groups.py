@@ -17,6 +17,7 @@ class Dependence(NamedTuple):
     )
     companions: Tensor  # [K]: how many other rows of its class a row's group holds, on average
     neighbours: Tensor  # [K]: the same, counting rows of every class
+    own_companions: Tensor  # [N]: how many other rows of its class each row's group holds
 
     def worth(self, companions: Tensor) -> Tensor:
         """The independent rows that one row stands for (Kish's design effect, inverted)."""
@@ -44,15 +45,16 @@ def dependence_of(rows: Tensor, labels: Tensor, groups: Tensor, means: Tensor) -
         total += residuals.square_().sum()
     counts, cell_sizes = count_by_class(labels, classes), count_by_class(cell, cells).to(rows.dtype)
     group_sizes = count_by_class(groups, len(groups)).to(rows.dtype)
-    companions = sum_by_class(cell_sizes[cell], labels, classes) / counts - 1
+    own = cell_sizes[cell] - 1
+    companions = sum_by_class(own, labels, classes) / counts
     neighbours = sum_by_class(group_sizes[groups], labels, classes) / counts - 1
     if cells == classes:
         # With one group a class there is nothing to compare. Groups of one class are taken for views,
         # which are near copies, and mixed groups for pictures, whose patches are not.
-        return Dependence((neighbours == companions).all().to(rows.dtype), companions, neighbours)
+        return Dependence((neighbours == companions).all().to(rows.dtype), companions, neighbours, own)
     explained = (sums.norm(dim=1).square() / cell_sizes).sum()
     between = explained / (cells - classes)
     within = (total - explained).clamp(min=0) / max(len(rows) - cells, 1)
     typical_size = (len(rows) - (companions + 1).sum()) / (cells - classes)
     correlation = (between - within) / (between + (typical_size - 1) * within)
-    return Dependence(correlation.nan_to_num(1).clamp(0, 1), companions, neighbours)
+    return Dependence(correlation.nan_to_num(1).clamp(0, 1), companions, neighbours, own)

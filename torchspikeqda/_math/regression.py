@@ -77,12 +77,12 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
     Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
     """
     frequencies = shares / shares.sum()
-    whitened, linear = (part - frequencies @ part for part in (found.whitened, found.linear))
+    whitened, linear = (part - part.T @ frequencies for part in (found.whitened, found.linear))
     inner = whitened @ whitened.T
     inner.diagonal().mul_(1 + variance_floor(inner)).add_(shares.reciprocal())
     pivots = torch.linalg.cholesky_ex(inner).L
     weights = weigh(whiten(linear.T, pivots), pivots).T
-    return frequencies.addmv(weights, frequencies @ found.means, alpha=-1), weights
+    return frequencies.addmv(weights, found.means.T @ frequencies, alpha=-1), weights
 
 
 def _extended(covariance: Covariance, scatter: Tensor) -> Covariance:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .indexing import count_by_class, row_blocks, take
+from .indexing import count_by_class, row_blocks, sum_by_class, take
 from .linalg import principal_axes, variance_floor
 from .training_set import TrainingSet
 
@@ -38,10 +38,13 @@ def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spe
     traces = data.rows.new_zeros(data.classes)
     for group, longest in _similar_sizes(counts, data.sizes, width):
         places, sizes = torch.arange(longest, device=counts.device), counts[group, None]
-        is_row = (places < sizes)[..., None].to(traces.dtype)
         # Padding repeats a class's last row, and is then zeroed: it adds only zero eigenvalues.
-        rows = take(data.rows, data.active[starts[group, None] + places.minimum(sizes - 1)])
-        rows.sub_((is_row / sizes[..., None]).mT @ rows).mul_(is_row)
+        index = data.active[starts[group, None] + places.minimum(sizes - 1)]
+        rows, weights = take(data.rows, index), (places < sizes)[..., None].to(traces.dtype)
+        if data.row_worth is not None:  # A large group must not outvote the others.
+            weights = weights * data.row_worth[index][..., None]
+            weights *= sizes[..., None] / weights.sum(1, keepdim=True)
+        rows.sub_((weights / sizes[..., None]).mT @ rows).mul_(weights.sqrt())
         start, vectors_wanted = None, most + _SPARE_VECTORS
         if steps and min(longest, width) > _SMALL_MATRIX * vectors_wanted:
             # Rows from near to far: unlike fixed axes, they turn with the features.
@@ -51,7 +54,11 @@ def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spe
         eigenvalues[group, : values.shape[1]] = values
         directions[group, : values.shape[1]] = vectors
         traces[group] = rows.norm(dim=2).square().sum(1)
-    evidence = (counts * data.kept_worth).clamp(min=1)
+    evidence = counts.to(traces.dtype)
+    if data.row_worth is not None:
+        evidence = sum_by_class(data.row_worth[data.active], data.labels[data.active], data.classes).clamp(
+            min=1
+        )
     freedom = (counts - counts / evidence).maximum(counts / 2)  # n - 1 for independent rows
     return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, evidence, data.features)
 

@@ -42,6 +42,7 @@ class TrainingSet(NamedTuple):
     kept_worth: Tensor  # the independent rows that a row of `kept` stands for, [K]
     worth: Tensor  # the same for `moments`
     features: int  # p
+    row_worth: Tensor | None = None  # the independent rows that each row stands for, [M]; None without groups
 
     @property
     def classes(self) -> int:
@@ -107,16 +108,19 @@ def standardize(sample: Sample, present: Tensor) -> Standardized:
         moments = add_moments(kept, rest)
     groups, count = (None, len(rows)) if sample.groups is None else numbered(sample.groups[order])
     kept_worth = worth = weight = rows.new_ones(classes)
+    row_worth = None
     if groups is not None and count < len(rows):
         dependence = dependence_of(rows, labels, groups, kept.means)
         unseen = moments.counts.to(rows.dtype) / kept.counts  # A sample shows this part of each group.
-        kept_worth = dependence.worth(dependence.companions)
+        kept_worth, row_worth = map(dependence.worth, (dependence.companions, dependence.own_companions))
         worth = dependence.worth(unseen * dependence.companions)
         weight = dependence.worth(unseen * dependence.neighbours)
     else:
         groups = None
     active = torch.arange(len(rows), device=rows.device)
-    data = TrainingSet(rows, labels, keys, groups, active, sizes, kept, moments, kept_worth, worth, features)
+    data = TrainingSet(
+        rows, labels, keys, groups, active, sizes, kept, moments, kept_worth, worth, features, row_worth
+    )
     return Standardized(data, Frame(center, scale, basis), weight, wild.sum())
 
 

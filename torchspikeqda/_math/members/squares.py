@@ -50,7 +50,7 @@ def steps_family(
             torch.cat([means[:, :features] @ axes.T, means[:, features:]], 1),
         )
     shares, width = counts.to(rows.dtype) / len(rows), rows.shape[1]
-    center, corner = shares @ means, rows.new_zeros(width, width)
+    center, corner = means.T @ shares, rows.new_zeros(width, width)
     add_lower_product(corner, rows, 1)
     means, covariance = (
         means - center,

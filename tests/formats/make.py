@@ -1,4 +1,4 @@
-"""How the version_1_* files were made, with commit ff6df16 installed. Never run it on a later commit."""
+"""Write the installed release's files: python make.py FOLDER. Commit ff6df16 made those of format 1."""
 
 import pickle
 import sys
@@ -10,8 +10,11 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+import torchspikeqda
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
+
+VERSION = int(SpikedQDAHead(2, 2).state_dict()["format_version"])
 
 
 def rows(classes, each, features=12, spikes=2):
@@ -23,6 +26,8 @@ def rows(classes, each, features=12, spikes=2):
 def entry(x, y, classes, **options):
     head = SpikedQDAHead(x.shape[1], classes, **options).fit(x, y)
     results = {"x": x[:8].clone(), "logits": head(x[:8]), "report": asdict(head.report())}
+    if VERSION > 1 and len(y) > classes:
+        results["novelty"] = head.novelty(x[:8])
     return {"sizes": (x.shape[1], classes), "options": options, "state": dict(head.state_dict())} | results
 
 
@@ -40,7 +45,8 @@ heads = {
     "one row a class": entry(x[:3], y[:3], 3),
     "many directions": entry(*rows(12, 150, 20, 11), 12),
 }
-statistics = SpikedQDAHead(12, 3).new_statistics(memory_budget=2000).update(x, y)
+groups = [torch.arange(90) // 2] if VERSION > 1 else []
+statistics = SpikedQDAHead(12, 3).new_statistics(memory_budget=2000).update(x, y, *groups)
 unfitted = dict(SpikedQDAHead(12, 3).state_dict())
 states = {"heads": heads, "unfitted": unfitted, "statistics": statistics.state_dict(), "x": x, "y": y}
 
@@ -49,9 +55,16 @@ model = SpikedQDAClassifier(nn.Linear(12, 12), SpikedQDAHead(12, 3, rank=3, prio
 probe = SpikedQDAProbe(SpikedQDAHead(12, 3, normalize=True), loader, loader)
 trainer = lightning.Trainer(max_epochs=1, callbacks=[probe], logger=False, enable_checkpointing=False)
 trainer.fit(model, loader, loader)
-trainer.save_checkpoint(folder / "version_1_trainer.ckpt")
+trainer.save_checkpoint(folder / f"version_{VERSION}_trainer.ckpt")
 states |= {"logits": model(x).detach(), "probe logits": probe.head(model.backbone(x)).detach()}
-torch.save(states | {"report": asdict(model.head.report())}, folder / "version_1_states.pt")
-torch.save(model, folder / "version_1_model.pt")
+torch.save(states | {"report": asdict(model.head.report())}, folder / f"version_{VERSION}_states.pt")
+torch.save(model, folder / f"version_{VERSION}_model.pt")
 others = {"statistics": statistics, "report": model.head.report(), "unfitted": SpikedQDAHead(12, 3)}
-(folder / "version_1_objects.pickle").write_bytes(pickle.dumps(others | {"probe": probe}))
+if VERSION > 1:
+    from torchspikeqda.sklearn import SpikedQDA
+
+    maps = torchspikeqda.SpikedQDAHead2d(12, 3, ignore_index=255).fit(x[..., None, None], y[:, None, None])
+    estimator = SpikedQDA().fit(x.numpy(), y.numpy())
+    others |= {"maps": maps, "maps logits": maps(x[..., None, None]).flatten(1), "estimator": estimator}
+    others["probabilities"] = estimator.predict_proba(x.numpy())
+(folder / f"version_{VERSION}_objects.pickle").write_bytes(pickle.dumps(others | {"probe": probe}))

@@ -12,7 +12,7 @@ def main() -> None:
     parser = argument_parser(__doc__, image_size=64)
     parser.add_argument("--output", type=Path, default=Path("results/classifier.pt2"))
     options = parser.parse_args()
-    device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     backbone = load_backbone(options.backbone)
     train, test, classes = load_images(options, backbone)
 
@@ -21,7 +21,9 @@ def main() -> None:
     head.fit_loader(batches(train), model)
 
     example = torch.stack([train[0][0], train[1][0]]).to(device)
-    program = torch.export.export(model, (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    program = torch.export.export(
+        model, (example,), dynamic_shapes=[{0: torch.export.Dim("batch", max=4096)}]
+    )
     options.output.parent.mkdir(parents=True, exist_ok=True)
     torch.export.save(program, options.output)
 

@@ -32,8 +32,17 @@ def tokenized():
     return DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)
 
 
-def test_a_tokenizers_batch_needs_no_unpacking(tokenized):
-    assert_same_head(new_head().fit_loader(tokenized, Text(), progress=False), fitted(), X)
+@pytest.mark.parametrize(
+    "model",
+    [
+        Text(),
+        lambda **inputs: Text()(**inputs),
+        lambda attention_mask, **others: Text()(attention_mask=attention_mask, **others),
+        lambda batch, **_: Text()(**batch),
+    ],
+)
+def test_a_tokenizers_batch_needs_no_unpacking(tokenized, model):
+    assert_same_head(new_head().fit_loader(tokenized, model, progress=False), fitted(), X)
 
 
 @pytest.mark.parametrize("clean_pass", [False, True])

@@ -1,4 +1,4 @@
-"""The examples and the docs' code. A small untrained CNN stands in for the download."""
+"""The examples and the docs' code. Small untrained models stand in for the downloads."""
 
 import re
 import runpy
@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 import timm
+import transformers
 from PIL import Image
 
 ROOT = Path(__file__).parents[2]
@@ -69,6 +70,20 @@ def test_quickstart_reads_an_image_folder(run, tmp_path):
 )
 def test_the_other_examples_learn(run, name, label):
     assert percentage(run(name), label) > 40
+
+
+def test_the_text_example_routes_its_own_messages(monkeypatch, tmp_path, capsys):
+    example = runpy.run_path(str(ROOT / "examples" / "text.py"))
+    texts = [text for group in example["MESSAGES"].values() for text in group]
+    words = sorted(set(re.findall(r"\w+|\S", " ".join(texts).lower())))
+    (tmp_path / "vocab.txt").write_text("\n".join(["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *words]))
+    sizes = {"hidden_size": 48, "num_hidden_layers": 1, "intermediate_size": 8}
+    transformers.BertModel(transformers.BertConfig(vocab_size=len(words) + 5, **sizes)).save_pretrained(
+        tmp_path
+    )
+    monkeypatch.setattr(sys, "argv", ["text.py", "--model", str(tmp_path), *texts[::6]])
+    example["main"]()
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(example["MESSAGES"])
 
 
 @pytest.mark.parametrize("page", BLOCKS)

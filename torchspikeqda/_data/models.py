@@ -26,9 +26,9 @@ def call(model: Callable[..., Any], inputs: Any) -> Any:
         parameters = inspect.signature(inner.forward if isinstance(inner, nn.Module) else inner).parameters
     except (TypeError, ValueError):
         return model(inputs)
-    kinds = {parameter.kind for parameter in parameters.values()}
-    takes_any = inspect.Parameter.VAR_KEYWORD in kinds
-    by_name = takes_any and inspect.Parameter.POSITIONAL_OR_KEYWORD not in kinds
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    positional = [name for name, one in parameters.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
+    by_name = takes_any and all(name in inputs for name in positional[:1])
     if not (by_name or any(key in parameters for key in named)):
         return model(inputs)
     # Columns such as the raw text or an index come along in many batches.

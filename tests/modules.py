@@ -1,5 +1,7 @@
 """LightningModules as users write them."""
 
+import inspect
+
 import lightning
 import torch
 import torch.nn.functional as F
@@ -11,6 +13,10 @@ from torchspikeqda import SpikedQDAHead
 from .planted import draw
 
 X, Y = draw((32, 32, 32), 12, separation=4)
+# The strictest loading of a checkpoint that this Lightning offers.
+SAFELY = (
+    {"weights_only": True} if "weights_only" in inspect.signature(lightning.Trainer.fit).parameters else {}
+)
 
 
 def loader(x=X, y=Y, **arguments):

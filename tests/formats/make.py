@@ -65,6 +65,7 @@ if VERSION > 1:
 
     maps = torchspikeqda.SpikedQDAHead2d(12, 3, ignore_index=255).fit(x[..., None, None], y[:, None, None])
     estimator = SpikedQDA().fit(x.numpy(), y.numpy())
-    others |= {"maps": maps, "maps logits": maps(x[..., None, None]).flatten(1), "estimator": estimator}
-    others["probabilities"] = estimator.predict_proba(x.numpy())
+    others |= {"maps": maps, "maps logits": maps(x[..., None, None]).flatten(1)}
+    pair = estimator, estimator.predict_proba(x.numpy())
+    (folder / f"version_{VERSION}_estimator.pickle").write_bytes(pickle.dumps(pair))
 (folder / f"version_{VERSION}_objects.pickle").write_bytes(pickle.dumps(others | {"probe": probe}))

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -128,6 +129,11 @@ def test_other_pickled_objects(version, states):
     assert_same_head(objects["probe"].head, SpikedQDAHead(12, 3, normalize=True).fit(x, y), x, 1e-3)
     if version > 1:
         assert_close(objects["maps"](x[..., None, None]).flatten(1), objects["maps logits"])
-        assert objects["estimator"].predict_proba(x.numpy()) == pytest.approx(
-            objects["probabilities"], abs=1e-4
-        )
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot read the arrays that NumPy 2 pickled")
+def test_a_pickled_estimator():
+    estimator, expected = pickle.loads((FOLDER / "version_2_estimator.pickle").read_bytes())
+    assert estimator.predict_proba(read("version_2_states.pt")["x"].numpy()) == pytest.approx(
+        expected, abs=1e-4
+    )

@@ -15,7 +15,7 @@ from torchspikeqda import SpikedQDAHead
 
 from ..planted import accuracy, assert_same_head, assert_unchanged, snapshot
 
-DYNAMIC = [{0: torch.export.Dim.DYNAMIC}]
+DYNAMIC = [{0: torch.export.Dim("batch", max=4096)}]
 
 
 def new_model(kind, device):
@@ -71,9 +71,8 @@ def test_torch_export(fitted):
 
 def test_onnx(fitted, tmp_path):
     model, x, _ = fitted
-    torch.onnx.export(
-        model.eval(), (x[:4],), tmp_path / "model.onnx", dynamic_shapes=DYNAMIC, input_names=["x"]
-    )
+    batch = {"dynamic_shapes": DYNAMIC} if torch.__version__ >= "2.9" else {"dynamic_axes": {"x": [0]}}
+    torch.onnx.export(model.eval(), (x[:4],), str(tmp_path / "model.onnx"), input_names=["x"], **batch)
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     for size in (1, 7, 90):
         assert_same_logits(session.run(None, {"x": x[:size].cpu().numpy()})[0], model, x[:size])

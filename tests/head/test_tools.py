@@ -57,7 +57,8 @@ def test_from_pretrained(tmp_path, options):
     model.head.fit_loader(loader(), model, progress=False)
     model.save_pretrained(tmp_path)
     torch.testing.assert_close(Model.from_pretrained(tmp_path)(TEST_X), model(TEST_X))
-    half = Model.from_pretrained(tmp_path, dtype=torch.bfloat16)
+    argument = "torch_dtype" if transformers.__version__.startswith("4.") else "dtype"
+    half = Model.from_pretrained(tmp_path, **{argument: torch.bfloat16})
     assert (half(TEST_X.bfloat16()).argmax(1) == model(TEST_X).argmax(1)).double().mean() > 0.97
     assert counts(half.head) == counts(model.head)
 

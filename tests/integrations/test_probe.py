@@ -7,7 +7,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import SpikedQDAProbe
 
-from ..modules import SelfSupervised, X, Y, fitted_on, loader, trainer
+from ..modules import SAFELY, SelfSupervised, X, Y, fitted_on, loader, trainer
 from ..planted import accuracy, assert_same_head, assert_unchanged, draw, snapshot
 
 TEST_X, TEST_Y = draw((20, 20, 20), 12, seed=1, separation=4)
@@ -66,9 +66,7 @@ def test_two_probes_are_saved_apart_and_resume(tmp_path):
     logged = [run.callback_metrics[name].item() for name in ("probe_val_accuracy", "probe_val_loss")]
     assert logged == pytest.approx(expected_results(model), abs=1e-3)
     run.save_checkpoint(tmp_path / "run.ckpt")
-    trainer(callbacks=list(loaded)).fit(
-        SelfSupervised(), loader(), ckpt_path=tmp_path / "run.ckpt", weights_only=True
-    )
+    trainer(callbacks=list(loaded)).fit(SelfSupervised(), loader(), ckpt_path=tmp_path / "run.ckpt", **SAFELY)
     for first, second in zip(saved, loaded, strict=True):
         assert_same_head(first.head, second.head, X, 0)
 

@@ -10,7 +10,7 @@ from torch import nn
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import RefitHead
 
-from ..modules import Steps, Tuned, X, Y, fitted_on, loader, trainer
+from ..modules import SAFELY, Steps, Tuned, X, Y, fitted_on, loader, trainer
 from ..planted import assert_same_head
 
 
@@ -116,7 +116,7 @@ def test_resuming_and_loading(tmp_path, saving):
     assert torch.equal(Tuned.load_from_checkpoint(tmp_path / "step=8.ckpt", weights_only=True)(X), first(X))
 
     resumed, run = Checked(), trainer(callbacks=RefitHead(), max_epochs=3)
-    run.fit(resumed, loader(), loader(), ckpt_path=min(tmp_path.iterdir()), weights_only=True)
+    run.fit(resumed, loader(), loader(), ckpt_path=min(tmp_path.iterdir()), **SAFELY)
     assert resumed.checks > 0
     assert sum(entry.rows for entry in resumed.head.report().classes) == 96
 

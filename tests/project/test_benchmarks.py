@@ -7,10 +7,15 @@ import pandas as pd
 import pytest
 import torch
 from scipy.stats import multivariate_normal
+from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 
 from benchmarks import accuracy, curve, novelty, operators, paper, paper_data, robustness, rqda, speed
 
 from ..planted import draw
+
+needs_qda = pytest.mark.skipif(
+    not hasattr(QuadraticDiscriminantAnalysis(), "solver"), reason="old scikit-learn"
+)
 
 
 def cells(output, label):
@@ -110,12 +115,14 @@ def test_the_paper_command_writes_plots_and_lands_near_the_paper(command, monkey
     }
 
 
+@needs_qda
 def test_the_accuracy_command_runs_on_a_users_file(command, embeddings):
     output = command(accuracy, embeddings, "--shots", 5, 40, 400)
     assert all(text in output for text in ("own/5 ", "own/40 ", "over 2 tasks", "Skipped"))
     assert "own/40/0.6" in command(accuracy, embeddings, "--shots", 40, "--parts", "long-tail", "budget")
 
 
+@needs_qda
 def test_the_speed_command_runs_on_a_users_file(command, embeddings, monkeypatch):
     monkeypatch.setattr(
         speed,

@@ -38,7 +38,7 @@ class Terms(NamedTuple):
 
 def terms_of(form: Form, rows: Tensor, normalize: bool) -> Terms:
     classes, rank = form.curvature.shape
-    centered = torch.addcdiv(-form.center, rows, _lengths(rows)) if normalize else rows - form.center
+    centered = torch.addcmul(-form.center, rows, 1 / _lengths(rows)) if normalize else rows - form.center
     lengths = (torch.linalg.vector_norm(centered, dim=1, keepdim=True) / form.scale).square()
     products, end = F.linear(centered, form.projection, form.intercept), classes * (1 + rank)
     squares = products[:, classes:end].square().reshape(rows.shape[0], classes, rank)

@@ -25,7 +25,6 @@ from ._math.fit import Options
 from ._math.form import Form
 from ._math.novelty import Landmarks, Ranking
 from ._math.precision import is_being_captured
-from ._math.rules.validation import Progress
 from ._report import Report, report_from
 from ._settings import Settings, checked_settings, checked_size
 from ._state import LANDMARKS, RANKING, State, Status, is_usable, sizes_for
@@ -159,9 +158,9 @@ class SpikedQDAHead(FixedBuffers):
         statistics = self.new_statistics(memory_budget=memory_budget)
         with collect(
             statistics, loader, model, self._tap, self.bulk, unpack_batch, progress, distributed
-        ) as run:
-            self._fit(statistics, run.distributed, run.show_stage)
-        if run.distributed and stop_broadcasting(model, self):
+        ) as together:
+            self.fit_statistics(statistics, distributed=together)
+        if together and stop_broadcasting(model, self):
             self._left_out_of_ddp = True
         return self
 
@@ -174,7 +173,22 @@ class SpikedQDAHead(FixedBuffers):
 
         With `distributed`, every rank must make this call, and each gets the fit of all their rows.
         """
-        self._fit(statistics, distributed, _quietly)
+        state = self._solve(statistics, distributed)
+        if absent := _absent_classes(state):
+            listed = ", ".join(map(str, absent[:10])) + (", ..." if len(absent) > 10 else "")
+            warnings.warn(
+                f"{len(absent)} of {self.num_classes} classes have no rows and will never be predicted: "
+                f"{listed}. Add rows for them, or lower num_classes.",
+                stacklevel=2,
+            )
+        if self._left_out_of_ddp and not distributed:
+            warnings.warn(
+                "DDP no longer copies this head from rank 0, because all ranks fitted it together. Make this "
+                "fit on every rank too, with the same rows or with distributed=True.",
+                stacklevel=2,
+            )
+        follows = self.bulk.is_meta or (not self._device_given and self.bulk.device.type == "cpu")
+        self._install(state, device_of_rows(statistics) if follows else None)
         return self
 
     def report(self) -> Report:
@@ -238,26 +252,9 @@ class SpikedQDAHead(FixedBuffers):
         if not (status is Status.FITTED or (or_unfitted and status is Status.UNFITTED)):
             raise RuntimeError(_PROBLEMS[status])
 
-    def _solve(self, statistics: ClassStatistics, distributed: bool, progress: Progress) -> State:
+    def _solve(self, statistics: ClassStatistics, distributed: bool) -> State:
+        progress = self._tap.show_stage
         return solve(statistics, self._layout(), self.normalize, self._options, distributed, progress)
-
-    def _fit(self, statistics: ClassStatistics, distributed: bool, progress: Progress) -> None:
-        state = self._solve(statistics, distributed, progress)
-        if absent := _absent_classes(state):
-            listed = ", ".join(map(str, absent[:10])) + (", ..." if len(absent) > 10 else "")
-            warnings.warn(
-                f"{len(absent)} of {self.num_classes} classes have no rows and will never be predicted: "
-                f"{listed}. Add rows for them, or lower num_classes.",
-                stacklevel=3,
-            )
-        if self._left_out_of_ddp and not distributed:
-            warnings.warn(
-                "DDP no longer copies this head from rank 0, because all ranks fitted it together. Make this "
-                "fit on every rank too, with the same rows or with distributed=True.",
-                stacklevel=3,
-            )
-        follows = self.bulk.is_meta or (not self._device_given and self.bulk.device.type == "cpu")
-        self._install(state, device_of_rows(statistics) if follows else None)
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise RuntimeError(
@@ -298,7 +295,7 @@ def tap_of(head: SpikedQDAHead) -> Tap:
 
 def fit_if_complete(head: SpikedQDAHead, statistics: ClassStatistics, distributed: bool) -> None:
     """`fit_statistics`, but leave the head as it is unless every class has rows."""
-    state = head._solve(statistics, distributed, _quietly)
+    state = head._solve(statistics, distributed)
     if not _absent_classes(state):
         head._install(state)
 
@@ -319,7 +316,3 @@ def read_status(head: SpikedQDAHead) -> Status:
 
 def _absent_classes(state: State) -> list[int]:
     return [label for label, digits in enumerate(state["class_rows"].tolist()) if not any(digits)]
-
-
-def _quietly(stage: str) -> None:
-    """Show no progress."""

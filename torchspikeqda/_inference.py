@@ -19,6 +19,8 @@ _Parts = TypeVar("_Parts", Form, Landmarks, Ranking)
 def logits_of(x: Tensor, form: Form, layout: Layout, normalize: bool) -> Tensor:
     """[..., K] for rows [..., p], and [N, K, H, W] for maps."""
     form = _cast(form, layout.dtype)
+    if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
+        form = Form(*[part.clone() for part in form])  # A fit, or DDP, may write before the backward pass.
     logits = _each_row(x, form, layout, normalize, lambda terms: logits_from(form, terms))
     if layout.ignore_index is None:
         return logits

@@ -35,14 +35,14 @@ class Report:
     member_weights: dict[str, float]
     """Each member's share of the rule; the shares sum to one."""
     held_out_accuracy: float | None
-    """From 0 to 1, with classes as common as the priors say. None with too few rows to hold any out."""
+    """From 0 to 1, with classes as common as the priors say. None with too few rows or groups to hold out."""
     held_out_log_loss: float | None
     wild_rows: int = 0
     """The rows that lay so far out that the fit set them aside. They still count in `ClassReport.rows`."""
 
     def __repr__(self) -> str:
         if self.held_out_accuracy is None:
-            lines = ["too few rows to hold any out"]
+            lines = ["too few rows to hold any out, or a single group"]
         else:
             lines = [f"held-out accuracy {self.held_out_accuracy:.1%}, log-loss {self.held_out_log_loss:.3f}"]
         if self.wild_rows:

@@ -38,6 +38,12 @@ def test_equals_the_plain_head_with_a_group_for_each_map(size):
     torch.testing.assert_close(head(TEST_MAPS[0]), head(TEST_MAPS)[0])
 
 
+def test_a_single_map_is_held_out_by_position_and_promises_nothing():
+    head = new().fit(X.T.reshape(1, WIDTH, 20, 32), Y.view(1, 20, 32))
+    torch.testing.assert_close(head(TEST_MAPS), as_maps(new_head().fit(X, Y)(TEST_X)))
+    assert head.report().held_out_accuracy is None
+
+
 def test_a_position_takes_its_commonest_label():
     masks = MASKS.repeat_interleave(3, 1).repeat_interleave(3, 2)
     masks[:, 1::3, 1::3], masks[:, ::3] = 0, -100

@@ -168,6 +168,14 @@ def test_a_subclass_with_a_parameter_and_a_load_hook():
     assert target.gain == source.gain
 
 
+def test_a_fit_between_forward_and_backward_leaves_the_gradient_alone():
+    head, x = fitted(), X.clone().requires_grad_()
+    (expected,) = torch.autograd.grad(head(x).sum(), x)
+    total = head(x).sum()
+    head.fit(X[:40], Y[:40])
+    assert torch.equal(torch.autograd.grad(total, x)[0], expected)
+
+
 def test_torch_func():
     head, other, x = fitted().double(), fitted(40).double(), TEST_X[:2].double()
     torch.testing.assert_close(torch.func.jacfwd(head)(x), torch.func.jacrev(head)(x))

@@ -98,3 +98,14 @@ def test_each_batch_is_checked_once():
     with patch("torchspikeqda._data.passes.checked_rows", wraps=checked_rows) as check:
         trainer().fit(SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader())
     assert check.call_count == 2 * len(loader())
+
+
+@pytest.mark.parametrize(
+    ("bar", "seconds", "shown"), [(True, 0, True), (True, 600, False), (False, 0, False)]
+)
+def test_a_long_fit_shows_its_stages_beside_the_trainers_bar(capsys, bar, seconds, shown):
+    with patch("torchspikeqda._lightning.schedule._QUIET_SECONDS", seconds):
+        trainer(enable_progress_bar=bar).fit(
+            SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader()
+        )
+    assert ("fold 1 of" in "".join(capsys.readouterr())) == shown

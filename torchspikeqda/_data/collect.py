@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,15 +13,11 @@ from tqdm.auto import tqdm
 from .batches import Unpack
 from .models import call, first_weight, to_device, undisturbed, unwrapped
 from .passes import run_loader
+from .progress import showing_stages
 from .ranks import expecting_all_ranks, failing_together, require_group, world_size
 from .samplers import distributed_sampler
 from .statistics import ClassStatistics, add_checked, layout_of_rows
 from .tap import Tap
-
-
-class Run(NamedTuple):
-    distributed: bool
-    show_stage: Callable[[str], object]
 
 
 @contextmanager
@@ -34,8 +30,8 @@ def collect(
     unpack: Unpack | None,
     progress: bool,
     distributed: bool | None,
-) -> Iterator[Run]:
-    """Add a loader's rows to the statistics. The block that follows fits them, and can show its stages."""
+) -> Iterator[bool]:
+    """Add a loader's rows to the statistics. The block fits them, and is told whether the ranks share it."""
     if not (model is None or callable(model)):
         raise TypeError(
             f"The model is a {type(model).__name__}. Call fit_loader(loader, model), in that order."
@@ -58,8 +54,8 @@ def collect(
         run_loader(
             loader, None if model is None else embed, tap, layout_of_rows(statistics), unpack, consume, bar
         )
-    with tqdm(disable=quiet, leave=False, bar_format="Solving [{elapsed}] {desc}") as stages:
-        yield Run(together, stages.set_description_str)
+    with showing_stages(tap, not quiet):
+        yield together
 
 
 def _is_distributed(loader: Any, distributed: bool | None) -> bool:

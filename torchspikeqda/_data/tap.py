@@ -16,6 +16,7 @@ class Tap:
         self.awaiting_fit = False  # A callback will fit the head, and until then it gives equal logits.
         # During a recorded step, this checks and records the batch for a caller that has its embeddings.
         self.record: Callable[..., Checked] | None = None
+        self.show_stage: Callable[[str], object] = lambda stage: None  # A fit reports here.
 
     def open(self) -> None:
         self.calls = []

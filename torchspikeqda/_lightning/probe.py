@@ -80,7 +80,7 @@ class SpikedQDAProbe(MatchedRefit):
         head = self.head.to(pl_module.device)
         statistics = self._new_statistics()
         self._run_pass(trainer, self._dataloader, partial(add_checked, statistics))
-        head.fit_statistics(statistics, distributed=trainer.world_size > 1)
+        self._fit(trainer, statistics)
         loss, accuracy = self._measure(trainer)
         measured = {f"{self._name}_val_loss": loss, f"{self._name}_val_accuracy": accuracy}
         self._metrics = headline(head, self._name) | measured

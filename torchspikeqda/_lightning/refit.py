@@ -158,7 +158,7 @@ class RefitHead(MatchedRefit):
         if self._dataloader is not None:
             self._run_pass(trainer, self._dataloader, partial(add_checked, statistics))
         try:
-            self.head.fit_statistics(statistics, distributed=trainer.world_size > 1)
+            self._fit(trainer, statistics)
         except TooFewClassesError as error:
             if self._recording is None:
                 raise
@@ -189,7 +189,7 @@ class RefitHead(MatchedRefit):
                 stacklevel=2,
             )
         else:
-            self.head.fit_statistics(statistics, distributed=trainer.world_size > 1)
+            self._fit(trainer, statistics)
 
     def _explain(self, error: TooFewClassesError, recording: Recording, whole_epoch: bool) -> None:
         """Part of an epoch may hold one class. That is an error only if it leaves no head at all."""

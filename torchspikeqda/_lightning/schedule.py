@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 from .._data.batches import Unpack
+from .._data.progress import showing_stages
 from .._data.ranks import failing_together
 from .._data.rows import Checked
 from .._data.statistics import ClassStatistics
-from .._head import SpikedQDAHead
+from .._head import SpikedQDAHead, tap_of
 from .clean_pass import LoaderSource, run_pass
 from .packages import Callback
 from .weights import kinds_of
 
 _FORMAT_VERSION = 2
+_QUIET_SECONDS = 2
 _SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
 _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAStrategy"}
 
@@ -98,6 +100,13 @@ class ScheduledRefit(Callback):
 
     def _new_statistics(self) -> ClassStatistics:
         return self.head.new_statistics(memory_budget=self._memory_budget)
+
+    def _fit(self, trainer: Any, statistics: ClassStatistics) -> None:
+        """A long fit shows its stages where the Trainer shows its progress."""
+        bar = trainer.progress_bar_callback
+        shown = trainer.is_global_zero and getattr(bar, "is_enabled", False)
+        with showing_stages(tap_of(self.head), shown, _QUIET_SECONDS):
+            self.head.fit_statistics(statistics, distributed=trainer.world_size > 1)
 
     def _run_pass(self, trainer: Any, source: LoaderSource, consume: Callable[[Checked], object]) -> None:
         with failing_together(trainer.world_size > 1):

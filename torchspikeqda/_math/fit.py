@@ -63,7 +63,7 @@ def fit_sample(
     counts, set_aside = (F.pad(part, (0, classes - len(part))) for part in (counts, set_aside))
     present = _present_classes(counts)
     progress("moments")
-    data, frame, weight, wild = standardize(sample, present)
+    data, frame, weight, wild, one_group = standardize(sample, present)
     del sample
     given = _given(options, present, frame.scale)
     priors = _priors(options, (counts + set_aside)[present] * weight, present, given)
@@ -79,7 +79,8 @@ def fit_sample(
     ranking = estimate = None
     if held_out is not None and distances is not None:
         ranking = ranking_of(distances)
-        estimate = held_out.accuracy_and_loss(priors)
+        # Rows held out of a single group say nothing about another.
+        estimate = None if one_group else held_out.accuracy_and_loss(priors)
     parts = [form, (*landmarks, *(ranking or ())), [] if estimate is None else [estimate]]
     sums = [torch.stack([priors.sum(), *(part.sum() for part in group)]).sum() for group in parts]
     form_is_finite, novelty_is_finite, estimate_is_finite = torch.stack(sums).isfinite().tolist()

@@ -83,6 +83,7 @@ class Standardized(NamedTuple):
     frame: Frame
     weight: Tensor  # what a row of each class counts towards the class frequencies, [K]
     wild: Tensor  # the sample's rows that were set aside, []
+    one_group: bool
 
 
 def standardize(sample: Sample, present: Tensor) -> Standardized:
@@ -109,7 +110,8 @@ def standardize(sample: Sample, present: Tensor) -> Standardized:
     groups, count = (None, len(rows)) if sample.groups is None else numbered(sample.groups[order])
     kept_worth = worth = weight = rows.new_ones(classes)
     row_worth = None
-    if groups is not None and count < len(rows):
+    # One group for everything, such as a single picture, leaves no way to hold out but by rows.
+    if groups is not None and 1 < count < len(rows):
         dependence = dependence_of(rows, labels, groups, kept.means)
         unseen = moments.counts.to(rows.dtype) / kept.counts  # A sample shows this part of each group.
         kept_worth, row_worth = map(dependence.worth, (dependence.companions, dependence.own_companions))
@@ -121,7 +123,7 @@ def standardize(sample: Sample, present: Tensor) -> Standardized:
     data = TrainingSet(
         rows, labels, keys, groups, active, sizes, kept, moments, kept_worth, worth, features, row_worth
     )
-    return Standardized(data, Frame(center, scale, basis), weight, wild.sum())
+    return Standardized(data, Frame(center, scale, basis), weight, wild.sum(), count == 1)
 
 
 def _center_and_scale(rows: Tensor, wild: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,6 @@
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -18,7 +17,7 @@ from .common import (
     show,
     threads,
 )
-from .peers import PEERS, PENALTIES, balanced_logistic, probability_loss, probe_for, silence_peers
+from .peers import PEERS, PENALTIES, balanced_logistic, fitted, probability_loss, probe_for, silence_peers
 
 PARTS = ("balanced", "one-shot", "long-tail", "budget")
 
@@ -66,10 +65,7 @@ def balanced(task: Task, device: torch.device) -> dict[str, float]:
     x, y, test_x = task.unit_arrays()
     test_y = task.test_y.numpy()
     for name, new in PEERS.items():
-        try:
-            peer = new().fit(x, y)
-        except np.linalg.LinAlgError:  # SciPy's float32 eigensolver can fail on a class of a few rows.
-            peer = new().fit(x.astype(np.float64), y)
+        peer = fitted(new(), x, y)
         row[name] = 100 * (peer.predict(test_x) == test_y).mean()
         if name == "logreg_cv":
             peer_loss = probability_loss(peer, test_x, test_y)

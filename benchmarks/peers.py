@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from scipy import linalg
@@ -110,6 +112,15 @@ def probe_for(y: np.ndarray) -> LogisticRegression:
 
 def balanced_logistic(penalty: float) -> LogisticRegression:
     return LogisticRegression(C=penalty, class_weight="balanced", max_iter=300)
+
+
+def fitted(peer: Any, x: np.ndarray, y: np.ndarray) -> Any:
+    """SciPy's default eigensolver can fail on QDA's many equal eigenvalues. Another then takes its place."""
+    try:
+        return peer.fit(x, y)
+    except np.linalg.LinAlgError:
+        with patch.object(linalg, "eigh", partial(linalg.eigh, driver="evd")):
+            return peer.fit(x, y)
 
 
 def probability_loss(model: Any, x: np.ndarray, y: np.ndarray) -> float:

@@ -5,44 +5,34 @@ The functions below the class are its interface for the rest of the package.
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple
 from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
 
-from ._buffers import FixedBuffers
 from ._data.batches import Unpack
 from ._data.collect import collect
 from ._data.inputs import as_real_tensor
-from ._data.ranks import stop_broadcasting, world_size
+from ._data.ranks import stop_broadcasting
 from ._data.rows import Layout, require_finite
 from ._data.statistics import DEFAULT_BUDGET, ClassStatistics, device_of_rows, statistics_for
 from ._data.tap import Tap
 from ._fitting import room_of, solve
+from ._guard import GuardedBuffers
 from ._inference import logits_of, novelty_of, traced_call
 from ._math.fit import Options
 from ._math.form import Form
 from ._math.novelty import Landmarks, Ranking
 from ._math.precision import is_being_captured
+from ._migration import present_attributes
 from ._report import Report, report_from
-from ._settings import Settings, checked_settings, checked_size
-from ._state import LANDMARKS, RANKING, State, Status, is_usable, sizes_for
+from ._settings import checked_settings, checked_size
+from ._state import LANDMARKS, RANKING, State, Status, sizes_for
 
 _Self = TypeVar("_Self", bound="SpikedQDAHead")
-_PROBLEMS = {
-    Status.UNFITTED: (
-        "This SpikedQDAHead is not fitted. Call head.fit(embeddings, labels) or "
-        "head.fit_loader(loader, model), train with the RefitHead callback, or load a fitted state."
-    ),
-    Status.AVERAGED: (
-        "This SpikedQDAHead's buffers are an average of different fits, which is no fit. Refit it on the "
-        "averaged weights with head.fit_loader(loader, model), or train with RefitHead(dataloader=...)."
-    ),
-}
 
 
-class SpikedQDAHead(FixedBuffers):
+class SpikedQDAHead(GuardedBuffers):
     """A quadratic classifier on a spiked covariance for each class, fitted in closed form.
 
     Args:
@@ -84,11 +74,6 @@ class SpikedQDAHead(FixedBuffers):
         self.in_features, self.num_classes, self._options, self._tap = features, classes, options, Tap()
         self._device_given = device is not None
         self._left_out_of_ddp = False
-
-    @property
-    def is_fitted(self) -> bool:
-        """False also for an average of different fits."""
-        return self._current_status() is Status.FITTED
 
     def forward(self, x: Tensor) -> Tensor:
         """Logits [..., num_classes] for embeddings [..., in_features] or [N, in_features, 1, 1]."""
@@ -226,32 +211,6 @@ class SpikedQDAHead(FixedBuffers):
     def _checked_logits(self, x: Any) -> Tensor:
         return self(self._checked(x))
 
-    def _current_status(self) -> Status:
-        """A head that waits for a callback is called at every step, and need not ask each time."""
-        return self._status(Status.UNFITTED) if self._tap.awaiting_fit else self._status()
-
-    def _require_usable(self) -> None:
-        """An unfitted head may run while its inputs are recorded, and while a callback is about to fit it."""
-        if self._tap.calls is not None or self.bulk.is_meta:
-            return
-        # DDP writes to the buffers at every step, and that must not make the host wait.
-        in_ddp_step = (
-            self.training and torch.is_grad_enabled() and not is_being_captured() and world_size() > 1
-        )
-        if in_ddp_step and self._reading.status is Status.FITTED:
-            return
-        self._require_fitted(or_unfitted=self._tap.awaiting_fit)
-
-    def _require_fitted(self, or_unfitted: bool = False) -> None:
-        if torch.compiler.is_dynamo_compiling() and not self.bulk.is_meta:
-            # The graph outlives this fit, so it asks the buffers, on their device.
-            message = f"{_PROBLEMS[Status.UNFITTED]} An average of different fits also needs a refit."
-            torch._assert_async(is_usable(self.stamp, or_unfitted), message)
-            return
-        status = self._reading.status if is_being_captured() else self._current_status()
-        if not (status is Status.FITTED or (or_unfitted and status is Status.UNFITTED)):
-            raise RuntimeError(_PROBLEMS[status])
-
     def _solve(self, statistics: ClassStatistics, distributed: bool) -> State:
         progress = self._tap.show_stage
         return solve(statistics, self._layout(), self.normalize, self._options, distributed, progress)
@@ -271,15 +230,10 @@ class SpikedQDAHead(FixedBuffers):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        old: Settings | None = state.get("_settings")
-        options = Options(*(state["_options"] if old is None else astuple(old)))
+        state = present_attributes(state)
+        options = Options(*state["_options"])
         features, classes = state["in_features"], state["num_classes"]
         sizes = tuple(sizes_for(features, classes, room_of(features, classes, options)))
-        state = {
-            name: value
-            for name, value in state.items()
-            if name not in ("_settings", "_awaiting_fit", "_calls")
-        }
         super().__setstate__(
             state | {"_options": options, "_sizes": sizes, "_tap": Tap(), "_left_out_of_ddp": False}
         )

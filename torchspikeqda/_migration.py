@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Mapping
+from dataclasses import astuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -34,6 +36,14 @@ def in_present_format(state: Mapping[str, Tensor]) -> State:
             f"{FORMAT_VERSION}. Upgrade torchspikeqda."
         )
     return _from_version_1(state) if "layout" in state else dict(state)
+
+
+def present_attributes(pickled: dict[str, Any]) -> dict[str, Any]:
+    """A pickled head's attributes, of any format. Its buffers are left to `in_present_format`."""
+    if "_settings" not in pickled:
+        return pickled
+    kept = {name: pickled[name] for name in pickled.keys() - {"_settings", "_awaiting_fit", "_calls"}}
+    return kept | {"_options": astuple(pickled["_settings"])}
 
 
 def _from_version_1(old: Mapping[str, Tensor]) -> State:

@@ -93,10 +93,8 @@ class _Builder:
         pooled = pooled_family(data, discriminants, covariance.factor, spectrum, several, self.room.pooled)
         families = [_gaussians(data, spectrum, _distinct(spikes, self.room.spikes)), pooled]
         if self.plan is not None:
-            if final and self.found is not None:
-                self.found = completed(self.found, data, covariance, self.plan)
-            else:
-                self.found = find(data, covariance, discriminants[1], self.plan, self.progress)
+            kept = completed(self.found, data, covariance, self.plan) if final and self.found else None
+            self.found = kept or find(data, covariance, discriminants[1], self.plan, self.progress)
             families += self.found.families(data)
         return Model([*families, self.sizes], spectrum, candidates[-1], discriminants[1])
 

@@ -19,7 +19,7 @@ _NEARLY_ALL = 0.95
 
 
 class Found(NamedTuple):
-    """What one fold found. The final fit keeps its directions and steps, whose worth the fold measured."""
+    """What one fold found. The final fit can keep its directions and steps."""
 
     directions: Directions
     summary: Widened
@@ -45,11 +45,13 @@ def find(
     return Found(directions, design.summary, probes, steps, data.active)
 
 
-def completed(found: Found, data: TrainingSet, covariance: Covariance, plan: Plan) -> Found:
-    """What was found without a fold, with the moments of the whole set."""
+def completed(found: Found, data: TrainingSet, covariance: Covariance, plan: Plan) -> Found | None:
+    """What was found without a fold, with the moments of the whole set. None if it is better found anew."""
     if data.groups is None and len(found.active) > _NEARLY_ALL * len(data.rows):
         return found
-    if data.moments is not data.kept or len(data.rows) > plan.most_rows:  # The design is a moved sample.
+    if data.moments is not data.kept:  # Past the memory budget the kept rows are too scarce to spare a fold.
+        return None
+    if len(data.rows) > plan.most_rows:  # The design is a moved sample.
         design = with_squares(linear_design(data, covariance, plan.most_rows), found.directions)
         return found._replace(summary=design.summary, probes=design_probes(design))
     held_out = torch.ones_like(data.labels, dtype=torch.bool).index_fill_(0, found.active, False)

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
@@ -22,6 +22,7 @@ from .modules import Tuned, loader, trainer
 # An odd number of rows makes the sampler pad. Rank 1's share of an unshuffled pass lacks class 2.
 X, Y = modules.X[:95], modules.Y[:95].clone()
 Y[1::2] = Y[1::2].clamp(max=1)
+GROUPS = torch.arange(95) // 5  # Each lies on both ranks.
 
 
 class Saving(lightning.Callback):
@@ -67,6 +68,8 @@ def ddp(folder):
     run("probe", Tuned(), loader(X, Y), RefitHead(), probe, probe=probe)
     averager = lightning.pytorch.callbacks.StochasticWeightAveraging(0.1, swa_epoch_start=1)
     run("averaged", Tuned(), loader(X, Y), averager, RefitHead(dataloader=loader(X, Y)))
+    grouped = DataLoader(TensorDataset(X, Y, GROUPS), batch_size=24)
+    run("groups", SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3), unpack_batch=tuple), grouped)
     rank, settings = dist.get_rank(), {"strategy": "ddp", "devices": 2, "use_distributed_sampler": False}
     with noting(folder, "bad step", rank):
         trainer(**settings).fit(frozen(), spoiled(rank))

@@ -13,7 +13,7 @@ from torchspikeqda import SpikedQDAHead
 
 from ..modules import fitted_on
 from ..planted import accuracy, assert_same_head
-from ..two_ranks import X, Y
+from ..two_ranks import GROUPS, X, Y
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +65,12 @@ def test_a_clean_pass_covers_each_row_once(folder, name):
     head, results = load(folder, name)
     assert [entry.rows for entry in head.report().classes] == Y.bincount().tolist()
     assert_same_head(head, fitted_on(F.linear(X, **results[0]["backbone"]), Y), X, 1e-3)
+
+
+def test_groups_span_the_ranks(folder):
+    head, _ = load(folder, "groups")
+    assert_same_head(head, SpikedQDAHead(12, 3).fit(X, Y, GROUPS), X)
+    assert head.report() != fitted_on(X, Y).report()
 
 
 def test_the_probe_measures_on_every_ranks_rows(folder):

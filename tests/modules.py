@@ -19,8 +19,8 @@ SAFELY = (
 )
 
 
-def loader(x=X, y=Y, **arguments):
-    return DataLoader(TensorDataset(x, y), **{"batch_size": 24} | arguments)
+def loader(x=X, y=Y, *columns, **arguments):
+    return DataLoader(TensorDataset(x, y, *columns), **{"batch_size": 24} | arguments)
 
 
 def trainer(package=lightning, **arguments):

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DistributedSampler
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
@@ -46,8 +46,8 @@ class Saving(lightning.Callback):
         torch.save(result, self.folder / f"{self.name}{trainer.global_rank}.pt")
 
 
-def frozen():
-    return SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3))
+def frozen(**options):
+    return SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3), **options)
 
 
 def unshuffled():
@@ -68,8 +68,7 @@ def ddp(folder):
     run("probe", Tuned(), loader(X, Y), RefitHead(), probe, probe=probe)
     averager = lightning.pytorch.callbacks.StochasticWeightAveraging(0.1, swa_epoch_start=1)
     run("averaged", Tuned(), loader(X, Y), averager, RefitHead(dataloader=loader(X, Y)))
-    grouped = DataLoader(TensorDataset(X, Y, GROUPS), batch_size=24)
-    run("groups", SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3), unpack_batch=tuple), grouped)
+    run("groups", frozen(unpack_batch=tuple), loader(X, Y, GROUPS))
     rank, settings = dist.get_rank(), {"strategy": "ddp", "devices": 2, "use_distributed_sampler": False}
     with noting(folder, "bad step", rank):
         trainer(**settings).fit(frozen(), spoiled(rank))

@@ -1,10 +1,10 @@
 """Data whose true model is known, and small helpers."""
 
 import torch
+from torchspikeqda._math.training_set import standardize
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._data.statistics import sample_of
-from torchspikeqda._math.training_set import standardize
 
 STRENGTHS = (12.0, 6.0)
 

@@ -3,22 +3,33 @@
 from numbers import Integral
 from typing import Any
 
-from ._data.rows import Layout
+from ._data.samples import Layout
 from ._head import SpikedQDAHead
+from ._state.buffers import at_least_float32
 
 
 class SpikedQDAHead2d(SpikedQDAHead):
     """A `SpikedQDAHead` in the place of `nn.Conv2d(in_features, num_classes, 1)`.
 
     Maps [N, in_features, H, W] give logits [N, num_classes, H, W], and classes and novelty [N, H, W]. Its
-    labels are masks [N, height, width], at the maps' resolution or any finer one. A position takes the
-    commonest label of its pixels. The positions of a map form one group, unless `groups` [N] says more.
+    labels are masks [N, height, width] or probabilities [N, num_classes, height, width], at the maps'
+    resolution or any finer one. A position takes the commonest label of its pixels. `sample_weight` is one per
+    image or one per pixel. The positions of a map form one group, unless `groups` [N] says more.
 
     Args:
         in_features: The number of channels p.
         num_classes: The number of classes K.
         ignore_index: The label of pixels to skip.
         options: The other arguments of `SpikedQDAHead`.
+
+    Raises:
+        TypeError, ValueError: If an argument is out of range.
+
+    Example:
+        >>> import torch
+        >>> maps, masks = torch.randn(6, 8, 4, 4), torch.randint(2, (6, 32, 32))
+        >>> SpikedQDAHead2d(8, 2).fit(maps, masks)(maps).shape
+        torch.Size([6, 2, 4, 4])
     """
 
     ignore_index: int
@@ -34,5 +45,10 @@ class SpikedQDAHead2d(SpikedQDAHead):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, ignore_index={self.ignore_index}"
 
+    @property
     def _layout(self) -> Layout:
-        return Layout(*super()._layout()[:3], self.ignore_index)
+        dtype = at_least_float32(self.bulk.dtype)
+        return Layout(self.in_features, self.num_classes, dtype, self.ignore_index, False, self._class_names)
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"kind": "SpikedQDAHead2d", "ignore_index": self.ignore_index}

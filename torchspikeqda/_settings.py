@@ -1,11 +1,16 @@
 """The constructor's arguments, checked once."""
 
 import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from ._math.fit import RULES, Options
+import torch
+
+from ._data.messages import listed
+from ._fit.fit import RULES, Options
 
 MOST_FEATURES = 16_384
 MOST_CLASSES = 32_768
@@ -21,10 +26,14 @@ class Settings:
     priors: tuple[float, ...] | None
 
 
-def checked_size(name: Literal["in_features", "num_classes"], value: Any) -> int:
+torch.serialization.add_safe_globals([Settings])
+
+
+def checked_size(name: Literal["in_features", "num_classes", "num_labels"], value: Any) -> int:
     least, most, remedy = {
         "in_features": (1, MOST_FEATURES, "Pool or project the embeddings to fewer features."),
         "num_classes": (2, MOST_CLASSES, "Merge classes, or split them between several heads."),
+        "num_labels": (1, MOST_CLASSES, "Split the labels between several heads."),
     }[name]
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
@@ -42,15 +51,15 @@ def checked_settings(
         raise ValueError(
             f"rule='fisher' is a two-class rule, but num_classes={classes}. Use the default, rule='blend'."
         )
-    ranks, noise, shares = (_one_a_class(value, classes) for value in (rank, noise_variance, priors))
+    ranks, noise, shares = (_per_class(value, classes) for value in (rank, noise_variance, priors))
     if rank is not None and not (ranks and all(r == int(r) and 0 <= r < features for r in ranks)):
         raise ValueError(
             f"rank must be a whole number from 0 to {features - 1} (below in_features), or {classes} such "
-            f"numbers, one a class; got {rank!r}. Leave it as None to have it estimated."
+            f"numbers, one per class; got {rank!r}. Leave it as None to have it estimated."
         )
     if noise_variance is not None and not (noise and min(noise) > 0):
         raise ValueError(
-            f"noise_variance must be a positive finite number, or {classes} such numbers, one a class; "
+            f"noise_variance must be a positive finite number, or {classes} such numbers, one per class; "
             f"got {noise_variance!r}. Leave it as None to have it estimated."
         )
     if isinstance(priors, str) and priors == "uniform":
@@ -63,16 +72,30 @@ def checked_settings(
     return Options(rule, ranks, noise, shares and tuple(share / max(shares) for share in shares))
 
 
+def checked_names(names: Any, classes: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    ordered = isinstance(names, Iterable) and not isinstance(names, str | Mapping | set | frozenset)
+    values = list(_plain(names)) if ordered else []
+    if len(values) != classes or not all(isinstance(name, str) for name in values):
+        raise ValueError(
+            f"class_names must be a list of {classes} strings, in the order of the classes; got {names!r:.200}."
+        )
+    if repeated := [name for name, count in Counter(values).items() if count > 1]:
+        raise ValueError(f"class_names has duplicates: {listed(repeated)}. Give each class its own name.")
+    return tuple(map(str, values))
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _is_vector(value: Any) -> bool:
-    return isinstance(_plain(value), list | tuple | range)
+    return isinstance(_plain(value), Sequence) and not isinstance(value, str | bytes)
 
 
-def _one_a_class(value: Any, classes: int) -> tuple[float, ...] | None:
-    """Spread one finite number, or take one a class. None for anything else."""
+def _per_class(value: Any, classes: int) -> tuple[float, ...] | None:
+    """Spread one finite number, or take one per class. None for anything else."""
     values = [_plain(one) for one in _plain(value)] if _is_vector(value) else [_plain(value)] * classes
     if len(values) != classes or any(isinstance(one, bool) or not isinstance(one, Real) for one in values):
         return None

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._data.rows import checked_rows as _checked_rows
+from ._data.samples import check_batch as _check_batch
+from ._fit.quadratic import unit_length as _unit_length
 from ._head import SpikedQDAHead
-from ._head import layout_of as _layout_of
-from ._math.form import unit_rows as _unit_rows
 
 try:
     import matplotlib.pyplot as plt
@@ -25,26 +24,38 @@ __all__ = ["reliability", "spectrum"]
 
 
 def spectrum(
-    head: SpikedQDAHead, embeddings: Any, labels: Any, label: int, *, ax: "Axes | None" = None
+    head: SpikedQDAHead, embeddings: Any, labels: Any, label: int | str, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw one class's eigenvalues against the Marchenko-Pastur bulk of pure noise, and mark its spikes.
 
-    Pass the rows that the head was fitted on: the head keeps the spikes but not the whole spectrum.
+    Args:
+        head: A fitted head. The eigenvalues are taken under its feature scaling.
+        embeddings: Those that the head was fitted on, as it keeps the spikes but not the whole spectrum.
+        labels: Their labels.
+        label: The class's index or name.
+        ax: The axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the class has fewer than three distinct samples.
     """
-    classes = head.report().classes
-    rows, labels = _used_rows(head, embeddings, labels)
-    rows = rows[labels == label].cpu().double()
-    if len(rows) < 3 or (noise := classes[label].noise_variance) is None:
+    classes, label = head.report().classes, int(head._layout.labels(label))
+    x, labels = _labeled(head, embeddings, labels)
+    x, name = x[labels == label].cpu().double(), dict(enumerate(head.class_names or ())).get(label, label)
+    if len(x) < 3 or (noise := classes[label].noise_variance) is None:
         raise ValueError(
-            f"Class {label} has too few rows for a spectrum. Choose a class with at least three."
+            f"Class {name} has too few samples for a spectrum. Choose a class with at least three."
         )
-    centered = (_unit_rows(rows) if head.normalize else rows).numpy()
+    multipliers = head._coefficients().feature_multipliers.cpu()
+    centered = ((_unit_length(x) if head.normalize else x) * multipliers).numpy()
     centered = centered - centered.mean(0)
-    freedom = len(rows) - 1
+    freedom = len(x) - 1
     values = np.linalg.svd(centered, compute_uv=False)[:freedom] ** 2 / freedom / noise
     values = values[values > 1e-6]
     if not len(values):
-        raise ValueError(f"The rows of class {label} are identical, so it has no spectrum. Choose another.")
+        raise ValueError(f"The samples of class {name} are identical, so it has no spectrum. Choose another.")
 
     aspect = head.in_features / freedom
     lower, upper = max((1 - aspect**0.5) ** 2, 1e-6), (1 + aspect**0.5) ** 2
@@ -70,7 +81,7 @@ def spectrum(
     ax.xaxis.set_major_locator(LogLocator(subs=(1,) if edges[-1] > 1000 * edges[0] else (1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
-    ax.set_title(f"Class {label}: {len(rows)} rows, {head.in_features} features")
+    ax.set_title(f"Class {name}: {len(x)} samples, {head.in_features} features", parse_math=False)
     ax.legend()
     return ax
 
@@ -78,11 +89,25 @@ def spectrum(
 def reliability(
     head: SpikedQDAHead, embeddings: Any, labels: Any, *, bins: int = 10, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw accuracy against confidence, in bins of equally many rows. Pass rows that the fit did not see."""
-    rows, labels = _used_rows(head, embeddings, labels)
-    if not isinstance(bins, int) or not 1 <= bins <= len(rows):
-        raise ValueError(f"bins must be from 1 to the {len(rows)} labelled rows, got {bins!r}.")
-    top = head.predict_proba(rows[..., None, None]).flatten(1).cpu().max(1)
+    """Draw accuracy against confidence, in bins of equally many samples.
+
+    Args:
+        head: A fitted head.
+        embeddings: Samples that the fit did not see.
+        labels: Their labels.
+        bins: The number of bins.
+        ax: The axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If there are fewer samples than bins.
+    """
+    x, labels = _labeled(head, embeddings, labels)
+    if not isinstance(bins, int) or not 1 <= bins <= len(x):
+        raise ValueError(f"bins must be from 1 to the {len(x)} labeled samples, got {bins!r}.")
+    top = head.predict_proba(x[..., None, None]).flatten(1).cpu().max(1)
     confidence, correct = top.values.numpy(), (top.indices == labels.cpu()).numpy()
     groups = np.array_split(confidence.argsort(), bins)
     claimed, achieved = (
@@ -99,5 +124,8 @@ def reliability(
     return ax
 
 
-def _used_rows(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
-    return _checked_rows(embeddings, labels, None, _layout_of(head)).flat()
+def _labeled(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
+    if head._multilabel:
+        raise TypeError("The plots are for a head with one label per sample. Pass a SpikedQDAHead.")
+    batch = _check_batch(embeddings, labels, None, None, head._layout)
+    return batch.x[batch.labels >= 0], batch.labels[batch.labels >= 0]

@@ -10,4 +10,18 @@ __all__ = ["RefitHead", "SpikedQDAClassifier", "SpikedQDAProbe"]
 
 
 class SpikedQDAClassifier(_classifier.for_package("pytorch_lightning")):  # type: ignore[misc]
-    """`torchspikeqda.lightning.SpikedQDAClassifier` as a `pytorch_lightning.LightningModule`."""
+    """`torchspikeqda.lightning.SpikedQDAClassifier` as a `pytorch_lightning.LightningModule`.
+
+    Args:
+        backbone: As there.
+        head: As there.
+        unpack_batch: As there.
+
+    Raises:
+        TypeError, ValueError: As there.
+
+    Example:
+        >>> import pytorch_lightning
+        >>> issubclass(SpikedQDAClassifier, pytorch_lightning.LightningModule)
+        True
+    """

@@ -1,16 +1,24 @@
 """The head as a scikit-learn classifier."""
 
+import copy
 import hashlib
+import json
+import threading
+import weakref
 from typing import Any
 
 import numpy as np
 import torch
 
+from ._data.inputs import noticing_weights as _noticing_weights
 from ._data.statistics import DEFAULT_BUDGET as _DEFAULT_BUDGET
+from ._data.statistics import ClassStatistics
 from ._head import SpikedQDAHead
+from ._multilabel import SpikedQDAMultilabelHead
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.exceptions import NotFittedError
     from sklearn.preprocessing import LabelEncoder
     from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
@@ -19,23 +27,47 @@ except ImportError as error:
         "torchspikeqda.sklearn needs scikit-learn 1.6 or later. Install it with: pip install -U scikit-learn"
     ) from error
 
+from ._fit.fit import TooFewClassesError as _TooFewClassesError
+
 __all__ = ["SpikedQDA"]
 
 _FLOATS = [np.float64, np.float32, np.float16]
+_OPTIONS = ("rule", "rank", "noise_variance", "priors")
+
+
+class _NotReadyError(NotFittedError, _TooFewClassesError):
+    """`partial_fit` has seen too little. It is an AttributeError too, so displays and `hasattr` pass over it."""
 
 
 class SpikedQDA(ClassifierMixin, BaseEstimator):
     """`SpikedQDAHead` for arrays, lists and DataFrames, with labels of any kind.
 
-    The parameters are the head's, with values a class in the order of `classes_`, and the `memory_budget` of
-    its statistics. With no `dtype` and no `device`, it computes in float64 unless X is float32 or float16.
+    A label-indicator `y` gets a `SpikedQDAMultilabelHead`. Any threads may predict and call `partial_fit` at
+    once.
+
+    Args:
+        rule: As in `SpikedQDAHead`, like the next six. Values per class are in the order of `classes_`.
+        rank: The number of spikes.
+        noise_variance: The noise level.
+        priors: None for the class frequencies, "uniform", or one number per class.
+        normalize: Whether to scale each sample to length one.
+        device: Where to fit and predict.
+        dtype: If None, float64 for float64 X on the CPU, and otherwise float32.
+        memory_budget: The most bytes of training samples to keep for `partial_fit`.
+        unlabeled_label: The label, such as -1, that marks an unlabeled sample. If None, every label is a class.
 
     Attributes:
-        classes_: The labels, sorted.
+        classes_: The labels, sorted. For a label-indicator `y`, its column numbers.
         head_: The fitted module, whose class k is `classes_[k]`.
-        statistics_: What `partial_fit` adds to. It holds training rows, up to the memory budget.
+        statistics_: What `partial_fit` adds to. It holds training samples: see `discard_statistics`.
+
+    Example:
+        >>> X, y = [[0, 1], [1, 0], [9, 8], [8, 9]], ["near", "near", "far", "far"]
+        >>> SpikedQDA().fit(X, y).predict([[7, 7]]).tolist()
+        ['far']
     """
 
+    _head: Any
     _stale: bool
 
     def __init__(
@@ -49,6 +81,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
         memory_budget: int = _DEFAULT_BUDGET,
+        unlabeled_label: Any = None,
     ) -> None:
         self.rule = rule
         self.rank = rank
@@ -58,51 +91,151 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         self.device = device
         self.dtype = dtype
         self.memory_budget = memory_budget
+        self.unlabeled_label = unlabeled_label
 
     @property
-    def head_(self) -> SpikedQDAHead:
+    def head_(self) -> Any:
         """After `partial_fit`, the first use solves for all the batches so far."""
-        check_is_fitted(self)
-        if self._stale:
-            self._head.fit_statistics(self.statistics_)
-            self._stale = False
-        return self._head
+        with _lock_of(self):
+            check_is_fitted(self)
+            if self._stale:
+                try:
+                    self._head.fit_statistics(self.statistics_)
+                except _TooFewClassesError as error:
+                    raise _NotReadyError(str(error)) from None
+                self._stale = False
+            return self._head
 
-    def fit(self, X: Any, y: Any, groups: Any = None) -> "SpikedQDA":
-        """Rows with the same value in `groups` belong together, as views of one image do."""
-        return self._learn(X, y, None, groups, first=True, solve=True)
+    @_noticing_weights
+    def fit(self, X: Any, y: Any, groups: Any = None, *, sample_weight: Any = None) -> "SpikedQDA":
+        """Fit anew.
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, groups: Any = None) -> "SpikedQDA":
-        """Add a batch to those before. The first call needs all the `classes`."""
-        first = not hasattr(self, "classes_")
-        if first and classes is None:
-            raise ValueError(
-                "classes must be passed on the first call to partial_fit: all the labels to come."
-            )
-        if not first and classes is not None and not np.array_equal(unique_labels(classes), self.classes_):
-            raise ValueError(
-                f"classes={classes!r} is not the same as before, {self.classes_!r}. Call fit to start anew."
-            )
-        return self._learn(X, y, classes if first else self.classes_, groups, first, solve=False)
+        Args:
+            X: Samples [N, p].
+            y: Labels [N], a label-indicator matrix [N, K], or soft labels [N, K] whose rows sum to one.
+            groups: Values [N] of any kind. Samples with the same one belong together, as views of one image do.
+            sample_weight: Weights [N] that are not negative.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: If the data is malformed or holds one class. The estimator is then unchanged.
+        """
+        return self._learn(X, y, None, groups, sample_weight, anew=True)
+
+    def partial_fit(
+        self, X: Any, y: Any, classes: Any = None, groups: Any = None, *, sample_weight: Any = None
+    ) -> "SpikedQDA":
+        """Add a batch to those before, under the present parameters.
+
+        Args:
+            X: As in `fit`, like `y`, `groups` and `sample_weight`.
+            y: The batch's labels.
+            classes: Needed on the first call, unless `y` is a matrix. Later, any new ones are added.
+            groups: The same value means the same group in every batch.
+            sample_weight: In the same unit in every batch.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: As in `fit`, if a label is not among the classes, or after `discard_statistics`.
+        """
+        return self._learn(X, y, classes, groups, sample_weight, anew=False)
+
+    def discard_statistics(self) -> "SpikedQDA":
+        """Drop the training samples, before the estimator is shipped. That ends `partial_fit`.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            NotFittedError: If it is not fitted.
+        """
+        with _lock_of(self):
+            self._head = self.head_
+            vars(self).pop("statistics_", None)
+        return self
 
     def predict(self, X: Any) -> np.ndarray:
-        best = self._logits(X).argmax(1).numpy()
-        return self.classes_[best]
+        """Predict labels.
+
+        Args:
+            X: Samples [N, p].
+
+        Returns:
+            Labels [N], or a label-indicator matrix [N, K].
+
+        Raises:
+            NotFittedError: If it is not fitted.
+            ValueError: If X is malformed.
+        """
+        logits, classes, multilabel = self._logits(X)
+        return (logits > 0).long().numpy() if multilabel else classes[logits.argmax(1).numpy()]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        return self._logits(X).softmax(1).numpy()
+        """Predict probabilities.
+
+        Args:
+            X: Samples [N, p].
+
+        Returns:
+            Probabilities [N, K], in the order of `classes_`.
+
+        Raises:
+            NotFittedError, ValueError: As in `predict`.
+        """
+        logits, _, multilabel = self._logits(X)
+        return (logits.sigmoid() if multilabel else logits.softmax(1)).numpy()
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        return self._logits(X).log_softmax(1).numpy()
+        """Predict log-probabilities.
+
+        Args:
+            X: Samples [N, p].
+
+        Returns:
+            The logarithms of `predict_proba`.
+
+        Raises:
+            NotFittedError, ValueError: As in `predict`.
+        """
+        logits, _, multilabel = self._logits(X)
+        return (torch.nn.functional.logsigmoid(logits) if multilabel else logits.log_softmax(1)).numpy()
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The logits [N, K], or for two classes the log-odds [N] of the second."""
-        logits = self._logits(X).numpy()
-        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+        """Compute scores.
+
+        Args:
+            X: Samples [N, p].
+
+        Returns:
+            The logits [N, K], or for two classes the log-odds [N] of the second.
+
+        Raises:
+            NotFittedError, ValueError: As in `predict`.
+        """
+        logits, classes, multilabel = self._logits(X)
+        return (logits[:, 1] - logits[:, 0] if len(classes) == 2 and not multilabel else logits).numpy()
 
     def novelty(self, X: Any) -> np.ndarray:
-        """For each row, the share of held-out training rows that look more familiar, from 0 to 1."""
-        return self.head_.novelty(self._rows(X)).cpu().numpy()
+        """Score how unlike every class each sample is.
+
+        Args:
+            X: Samples [N, p].
+
+        Returns:
+            The share [N] of held-out training samples that look more familiar, from 0 to 1.
+
+        Raises:
+            NotFittedError, ValueError: As in `predict`, and for a multi-label fit.
+        """
+        with _lock_of(self):
+            head, X = self.head_, validate_data(self, X, reset=False, dtype=_FLOATS)
+        if head._multilabel:
+            raise ValueError("A multi-label fit has no novelty score. Fit on one label per sample.")
+        return head.novelty(X).cpu().numpy()
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "classes_")
@@ -110,57 +243,173 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self.rule != "fisher"
+        tags.classifier_tags.multi_label = self.rule == "blend"
         return tags
 
-    def _rows(self, X: Any) -> np.ndarray:
-        return validate_data(self, X, reset=False, dtype=_FLOATS)
+    def __getstate__(self) -> dict[str, Any]:
+        """Arrays and built-in types alone, which skops can save and audit."""
+        with _lock_of(self):
+            state = dict(super().__getstate__())
+            if (head := state.pop("_head", None)) is not None:
+                head = copy.deepcopy(head).to_empty(device="cpu") if head.bulk.is_meta else head
+                state["_saved_head"] = _arrays(head._snapshot()), json.dumps(head._arguments())
+            if (statistics := state.pop("statistics_", None)) is not None:
+                state["_saved_statistics"] = _arrays(statistics.state_dict()), statistics._budget
+        names = [name for name in ("device", "dtype") if isinstance(state[name], torch.device | torch.dtype)]
+        return state | {name: str(state[name]) for name in names} | {"_torch_parameters": names}
 
-    def _logits(self, X: Any) -> torch.Tensor:
-        return self.head_(self._rows(X)).cpu()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"unlabeled_label": None} | state
+        for name in state.pop("_torch_parameters", ()):
+            state[name] = (
+                torch.device(state[name])
+                if name == "device"
+                else getattr(torch, state[name].removeprefix("torch."))
+            )
+        if "_saved_head" in state:
+            arrays, arguments = state.pop("_saved_head")
+            kind = SpikedQDAHead if "class_noise" in arrays else SpikedQDAMultilabelHead
+            state["_head"] = kind.load(
+                _tensors(arrays) | {"torchspikeqda": {"": arguments}}, device=state["device"]
+            )
+        if "_saved_statistics" in state:
+            arrays, budget = state.pop("_saved_statistics")
+            state["statistics_"] = (
+                state["_head"]
+                .new_statistics(memory_budget=budget)
+                .load_state_dict(_tensors(arrays, state["device"]))
+            )
+        super().__setstate__(state)
 
-    def _learn(self, X: Any, y: Any, classes: Any, groups: Any, first: bool, solve: bool) -> "SpikedQDA":
-        before = dict(vars(self))
-        try:
-            self._add(X, y, classes, groups, first)
-            self._stale = not solve
-            if solve:
-                self._head.fit_statistics(self.statistics_)
-        except BaseException:  # Validation sets attributes before it can fail.
-            self.__dict__ = before
-            raise
+    def _logits(self, X: Any) -> tuple[torch.Tensor, np.ndarray, bool]:
+        with _lock_of(self):  # A later batch makes a new head, so this one can be used outside the lock.
+            head, classes, X = self.head_, self.classes_, validate_data(self, X, reset=False, dtype=_FLOATS)
+        return head(X).cpu(), classes, head._multilabel
+
+    def _learn(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> "SpikedQDA":
+        with _lock_of(self):
+            before = dict(vars(self))
+            try:
+                self._add(X, y, classes, groups, weights, anew)
+                self._stale = not anew
+                if anew:
+                    self._head.fit_statistics(self.statistics_)
+            except BaseException:  # Validation sets attributes before it can fail.
+                self.__dict__ = before
+                raise
         return self
 
-    def _add(self, X: Any, y: Any, classes: Any, groups: Any, first: bool) -> None:
+    def _add(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> None:
+        first = anew or not hasattr(self, "classes_")
+        if not first and getattr(self, "statistics_", None) is None:
+            raise ValueError(
+                "This estimator's statistics_ were discarded, so partial_fit has nothing to add to. Call fit."
+            )
         X, y = validate_data(self, X, y, reset=first, dtype=_FLOATS, multi_output=True)
-        if type_of_target(y).startswith("multi") and np.ndim(y) == 2 and y.shape[1] > 1:
-            raise ValueError(
-                "SpikedQDA takes one label a row. For multi-label y, wrap it in OneVsRestClassifier."
+        y, known, unlabeled, multilabel = self._encoded(y, classes, first, anew)
+        head = self._new_head(X, known, multilabel, first)
+        statistics: ClassStatistics = head.new_statistics(memory_budget=self.memory_budget)
+        if not first:
+            old = self.statistics_
+            if (old._layout, old._budget, old._normalize) == (
+                head._layout,
+                statistics._budget,
+                head.normalize,
+            ):
+                statistics = old
+            else:
+                statistics._add_state(
+                    old._state(), None if multilabel else np.searchsorted(known, self.classes_).tolist()
+                )
+        x = X if self.device is None else torch.tensor(X.copy(), dtype=head.bulk.dtype).to(self.device)
+        if unlabeled.any():
+            head._require_self_training()
+        statistics.update(x, y, None if groups is None else _ids(groups), sample_weight=weights)
+        if unlabeled.any():
+            statistics.update_unlabeled(
+                x[unlabeled if weights is None else unlabeled & (np.ravel(weights) > 0)]
             )
-        y = column_or_1d(y, warn=True)
-        check_classification_targets(y)
-        encoder = LabelEncoder().fit(y if classes is None else classes)
-        if first:
-            self.classes_, self._head = encoder.classes_, self._new_head(X, len(encoder.classes_))
-            self.statistics_ = self._head.new_statistics(memory_budget=self.memory_budget)
-        rows = (
-            X if self.device is None else torch.tensor(X.copy(), dtype=self._head.bulk.dtype).to(self.device)
-        )
-        self.statistics_.update(rows, encoder.transform(y), None if groups is None else _ids(groups))
+        self.classes_, self._head, self.statistics_ = known, head, statistics
 
-    def _new_head(self, X: np.ndarray, classes: int) -> SpikedQDAHead:
-        if classes < 2:
-            raise ValueError(
-                "A fit needs at least two classes, but y holds only one class. Add rows of another."
+    def _encoded(
+        self, y: Any, classes: Any, first: bool, anew: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        """The head's labels, the classes, a mask of the unlabeled samples, and whether it is multi-label."""
+        y, marker = y.toarray() if hasattr(y, "toarray") else y, self.unlabeled_label
+        if y.ndim == 2 and y.shape[1] > 1:
+            is_soft = type_of_target(y) == "continuous-multioutput" and np.allclose(y.sum(1), 1, atol=0.02)
+            multilabel = not is_soft if first else self._head._multilabel
+            known = (
+                (np.arange(y.shape[1]) if classes is None else unique_labels(classes))
+                if first
+                else self.classes_
             )
-        if classes > 2 and self.rule == "fisher":
-            raise ValueError("Only binary classification is supported by rule='fisher'. Use rule='blend'.")
-        options = {
-            name: getattr(self, name) for name in ("rule", "rank", "noise_variance", "priors", "normalize")
-        }
-        dtype = self.dtype or (
-            torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
+            return y, known, np.zeros(len(y), bool), multilabel
+        y = column_or_1d(y, warn=True)
+        if first and not anew and classes is None:
+            raise ValueError(
+                "classes must be passed on the first call to partial_fit: the labels known so far."
+            )
+        unlabeled = np.zeros(len(y), bool) if marker is None else _equal(y, marker)
+        check_classification_targets(y[~unlabeled])
+        named = (
+            y[~unlabeled]
+            if anew
+            else np.asarray([] if classes is None else classes, getattr(classes, "dtype", None))
         )
-        return SpikedQDAHead(X.shape[1], classes, device=self.device, dtype=dtype, **options).eval()
+        named = named if marker is None else named[~_equal(named, marker)]
+        known = unique_labels(*([] if first else [self.classes_]), *([named] if len(named) or first else []))
+        encoder, indices = LabelEncoder(), np.full(len(y), -100)
+        encoder.classes_ = known = known.astype(named.dtype) if first else known
+        try:
+            indices[~unlabeled] = encoder.transform(y[~unlabeled])
+        except ValueError as error:
+            raise ValueError(f"{error}. To add a class, name it in classes=.") from None
+        return indices, known, unlabeled, not first and self._head._multilabel
+
+    def _new_head(self, X: np.ndarray, classes: np.ndarray, multilabel: bool, first: bool) -> Any:
+        """It takes no memory until it is fitted, and then follows the statistics to their device."""
+        dtype = torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
+        names = classes.tolist() if all(isinstance(one, str) for one in classes) else None
+        shared = {"normalize": self.normalize, "device": "meta", "class_names": names}
+        shared["dtype"] = self.dtype or (dtype if first else self._head.bulk.dtype)
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        if multilabel:
+            if options.pop("rule") != "blend" or any(value is not None for value in options.values()):
+                raise ValueError(
+                    f"A multi-label y takes none of {_OPTIONS}. Leave them out, or use OneVsRestClassifier."
+                )
+            return SpikedQDAMultilabelHead(X.shape[1], len(classes), **shared).eval()
+        if len(classes) < 2:
+            raise ValueError(
+                "A fit needs at least two classes, but y holds only one class. Add samples of another."
+            )
+        if len(classes) > 2 and self.rule == "fisher":
+            raise ValueError("Only binary classification is supported by rule='fisher'. Use rule='blend'.")
+        return SpikedQDAHead(X.shape[1], len(classes), **shared, **options).eval()
+
+
+_LOCKS: "weakref.WeakKeyDictionary[SpikedQDA, threading.RLock]" = weakref.WeakKeyDictionary()
+
+
+def _lock_of(estimator: SpikedQDA) -> threading.RLock:
+    """It lives outside the estimator, whose attributes scikit-learn copies, pickles and inspects."""
+    return _LOCKS.setdefault(estimator, threading.RLock())
+
+
+def _equal(labels: np.ndarray, marker: Any) -> np.ndarray:
+    """In an array of strings, NumPy has made the marker a string too."""
+    return np.asarray(labels == (str(marker) if labels.dtype.kind == "U" else marker)) & np.ones(
+        len(labels), bool
+    )
+
+
+def _arrays(tensors: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
+    return {name: value.cpu().numpy() for name, value in tensors.items()}
+
+
+def _tensors(arrays: dict[str, np.ndarray], device: Any = None) -> dict[str, Any]:
+    return {name: torch.tensor(np.array(value), device=device or "cpu") for name, value in arrays.items()}
 
 
 def _ids(groups: Any) -> np.ndarray:

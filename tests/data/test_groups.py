@@ -3,9 +3,9 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torchspikeqda._math.groups import dependence_of
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._math.groups import dependence_of
 
 from ..planted import assert_same_head
 from ..toys import CLASSES, TEST_X, X, Y, counts, fitted, loader, new_head, rows, score

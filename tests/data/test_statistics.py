@@ -4,10 +4,10 @@ import pickle
 
 import pytest
 import torch
+from torchspikeqda._math.moments import add_moments, moments_of
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._data.statistics import sample_of
-from torchspikeqda._math.moments import add_moments, moments_of
 
 from ..planted import accuracy, assert_same_head, assert_unchanged, snapshot
 

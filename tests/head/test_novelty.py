@@ -3,11 +3,11 @@
 import pytest
 import torch
 from torch import nn
-
-from torchspikeqda import SpikedQDAHead
 from torchspikeqda._math.covariance import discriminant, pooled_covariance
 from torchspikeqda._math.novelty import held_out_distances
 from torchspikeqda._math.spectrum import class_spectra
+
+from torchspikeqda import SpikedQDAHead
 
 from ..planted import draw, standardized
 from ..toys import TEST_X, X, Y, fitted, new_head

@@ -9,9 +9,9 @@ import pytorch_lightning
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torchspikeqda._data.rows import checked_rows
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._data.rows import checked_rows
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 
 from ..modules import X, Y, fitted_on, loader, trainer

@@ -3,13 +3,13 @@
 import pytest
 import torch
 import torch.nn.functional as F
-
-from torchspikeqda import SpikedQDAHead
 from torchspikeqda._math.covariance import discriminant, pooled_covariance
 from torchspikeqda._math.discriminative import find_directions, linear_design, plan_for
 from torchspikeqda._math.logistic import logistic_steps
 from torchspikeqda._math.regression import regress_labels
 from torchspikeqda._math.room import room_for
+
+from torchspikeqda import SpikedQDAHead
 
 from ..planted import accuracy, assert_same_head, draw, standardized
 

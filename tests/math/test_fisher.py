@@ -3,11 +3,11 @@
 import pytest
 import torch
 from scipy.optimize import minimize
-
-from torchspikeqda import SpikedQDAHead
 from torchspikeqda._math.members.fisher import best_coefficients, estimate_geometry, score_moments
 from torchspikeqda._math.spectrum import class_spectra
 from torchspikeqda._math.spikes import Given, estimate_spikes
+
+from torchspikeqda import SpikedQDAHead
 
 from ..planted import accuracy, standardized
 

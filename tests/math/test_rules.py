@@ -5,14 +5,14 @@ import pytest
 import torch
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-
-from torchspikeqda import SpikedQDAHead
 from torchspikeqda._math.covariance import discriminant, pooled_covariances
 from torchspikeqda._math.members.pooled import pooled_family
 from torchspikeqda._math.moments import moments_of, remove_rows
 from torchspikeqda._math.spectrum import class_spectra
 from torchspikeqda._math.spikes import Given, estimate_spikes
 from torchspikeqda._math.weights import Penalty, minimize_log_loss
+
+from torchspikeqda import SpikedQDAHead
 
 from ..planted import STRENGTHS, accuracy, bayes_logits, draw, standardized
 

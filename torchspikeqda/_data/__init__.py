@@ -1,1 +1,1 @@
-"""From batches, loaders and ranks to checked rows and statistics."""
+"""From batches, loaders and ranks to weighted statistics."""

@@ -1,19 +1,23 @@
-"""Turn what users pass into tensors of the right shape, or say what is wrong with it. No value is read."""
+"""Turn what users pass into tensors of the right shape, or say what is wrong with it."""
 
+import functools
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .messages import described, nearest, warn
+
 IGNORED_LABEL = -100
+_Fit = TypeVar("_Fit", bound=Callable[..., Any])
 
 
 def as_embeddings(embeddings: Any, features: int) -> Tensor:
     """Return a tensor of shape [..., features]."""
-    embeddings = as_real_tensor(embeddings)
+    embeddings = as_real_tensor(from_columns(embeddings, features))
     shape = embeddings.shape
     channels_first = len(shape) > 2 and shape[1] == features
     if channels_first and all(size == 1 for size in shape[2:]):
@@ -23,19 +27,30 @@ def as_embeddings(embeddings: Any, features: int) -> Tensor:
     if channels_first:
         raise ValueError(
             f"The embeddings of shape {list(shape)} are an unpooled feature map. Pool them to "
-            f"[rows, {features}] first, for example with x.flatten(2).mean(2) or nn.AdaptiveAvgPool2d(1). "
+            f"[samples, {features}] first, for example with x.flatten(2).mean(2) or nn.AdaptiveAvgPool2d(1). "
             "To classify each position, use SpikedQDAHead2d."
         )
+    refuse_images(shape)
     raise ValueError(
-        f"The embeddings have the wrong width: expected shape [rows, {features}], got {list(shape)}. "
-        "Pool or flatten them to one vector a row, and set in_features to that vector's length."
+        f"The embeddings have the wrong width: expected shape [samples, {features}], got {list(shape)}. "
+        "Pool or flatten them to one vector per sample, and set in_features to that vector's length."
     )
+
+
+def refuse_images(shape: Sequence[int]) -> None:
+    if len(shape) == 4 and (shape[1] in (1, 3) or shape[3] == 3) and shape[2] >= 8:
+        raise ValueError(
+            f"The input of shape {list(shape)} looks like images, but the head takes a backbone's output. Put "
+            "it after one, as in model = nn.Sequential(backbone, head), and fit with "
+            "head.fit_loader(loader, model)."
+        )
 
 
 def as_maps(maps: Any, features: int) -> Tensor:
     """Return a view [N, H, W, features] of maps [N, features, H, W], or of one map [features, H, W]."""
     maps = as_real_tensor(maps)
     if maps.ndim not in (3, 4) or maps.shape[-3] != features:
+        refuse_images(maps.shape if maps.shape[-1:] != (features,) else ())
         raise ValueError(
             f"Expected feature maps of shape [N, {features}, H, W], got {list(maps.shape)}. Move the "
             "features of channels-last maps or patch tokens to axis 1. For pooled embeddings, use "
@@ -44,15 +59,36 @@ def as_maps(maps: Any, features: int) -> Tensor:
     return (maps if maps.ndim == 4 else maps[None]).permute(0, 2, 3, 1)
 
 
+def from_columns(values: Any, width: int, *, collated: bool = False) -> Any:
+    """[N, width] from the list of columns that the default collate function makes of Python lists.
+
+    A square list could as well hold the rows. It counts as columns only in a `collated` batch, with the
+    dtypes that the collate function gives to Python numbers. Anything else is returned as it is.
+    """
+    if not (isinstance(values, list) and len(values) == width and all(isinstance(v, Tensor) for v in values)):
+        return values
+    if {column.shape for column in values} != {(values[0].numel(),)}:
+        return values
+    from_numbers = collated and values[0].dtype in (torch.float64, torch.int64, torch.bool)
+    return torch.stack(values, 1) if len(values[0]) != width or from_numbers else values
+
+
 def as_real_tensor(embeddings: Any) -> Tensor:
     if not isinstance(embeddings, Tensor):
+        if (
+            isinstance(embeddings, list)
+            and embeddings
+            and all(getattr(e, "ndim", 0) == 1 and isinstance(e, Tensor) for e in embeddings)
+        ):
+            raise TypeError(
+                f"Expected one tensor of embeddings, got {described(embeddings)}. Join them with torch.stack."
+            )
         holds_tensors = isinstance(embeddings, list) and any(isinstance(e, Tensor) for e in embeddings)
         if isinstance(embeddings, Mapping | tuple) or holds_tensors or embeddings is None:
             raise TypeError(
                 f"Expected one tensor of embeddings, got {described(embeddings)}. If the backbone returns a "
-                "dict, tuple or ModelOutput, wrap it in a module whose forward picks the embedding, such as "
-                "output['pooler_output'], output.last_hidden_state[:, 0] or output[0]. Join separate rows "
-                "with torch.stack."
+                "dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or in a module whose forward picks "
+                "the embedding, such as output.pooler_output or output.last_hidden_state[:, 0]."
             )
         embeddings = _from_array(embeddings, "embeddings", "Pass a rectangular array of real numbers.")
     if embeddings.is_complex() or embeddings.layout != torch.strided:
@@ -60,78 +96,113 @@ def as_real_tensor(embeddings: Any) -> Tensor:
     return embeddings
 
 
-def as_labels(labels: Any) -> Tensor:
-    """Return the labels as a tensor of any shape."""
+def as_labels(labels: Any, names: Sequence[str] | None, multilabel: bool = False) -> Tensor:
+    """Return the labels as a tensor of any shape, with indices in the place of class names."""
     if isinstance(labels, Tensor):
         if labels.is_complex():
             raise TypeError("The labels are complex numbers. Pass integer class indices.")
-        return labels.detach()
-    all_tensors = isinstance(labels, list | tuple) and all(isinstance(one, Tensor) for one in labels)
-    if all_tensors and len({one.shape for one in labels}) == 1:
-        return as_labels(torch.stack(list(labels)))
-    remedy = "Map strings to class indices, for example with numpy.unique(labels, return_inverse=True)."
-    return _from_array(labels, "labels", remedy)
-
-
-def one_label_a_row(given: Tensor, shape: torch.Size) -> Tensor:
-    """The labels in the shape [...] of rows [..., p]."""
-    leading = shape[:-1]
-    if given.shape in (leading, (*leading, 1)):
-        return given.reshape(leading)
-    if len(leading) > 1:
-        raise ValueError(
-            f"The embeddings of shape {list(shape)} are unpooled for labels of shape {list(given.shape)}. "
-            "Pool them to one vector a label, for example with x.mean(1) or x[:, 0] for tokens. For feature "
-            "maps and masks, use SpikedQDAHead2d."
-        )
-    if given.ndim > 1 and given.shape[1:].numel() != 1:
-        raise ValueError(
-            f"Labels of shape {list(given.shape)} look one-hot, soft or multi-label. Pass one class index a "
-            "row: use labels.argmax(1) for one-hot labels, and fit on data without mixup or cutmix. For "
-            "multi-label targets, wrap torchspikeqda.sklearn.SpikedQDA in scikit-learn's OneVsRestClassifier."
-        )
-    raise ValueError(
-        f"The lengths differ: {leading.numel()} rows of embeddings and {given.numel()} labels. "
-        f"Pass embeddings of shape [rows, {shape[-1]}] and labels of shape [rows]."
+        return labels.detach().to_dense()
+    is_list = isinstance(labels, list | tuple)
+    if is_list and all(isinstance(one, Tensor) for one in labels) and len({one.shape for one in labels}) == 1:
+        return as_labels(torch.stack(list(labels)), names)
+    if multilabel and is_list and labels and all(map(_is_list_of_names, labels)):
+        rows = torch.arange(len(labels)).repeat_interleave(torch.tensor([len(one) for one in labels]))
+        columns = _indices(np.array([name for one in labels for name in one], str), names)
+        return torch.zeros(len(labels), len(names or ())).index_put_((rows, columns), torch.ones(()))
+    labels = labels.toarray() if hasattr(labels, "toarray") else labels
+    array = _as_array(labels, "labels", "Pass one class index or class name per sample.")
+    return (
+        _indices(array, names)
+        if array.dtype.kind in "SUT"
+        else _from_array(array, "labels", "Pass class indices or names.")
     )
 
 
-def as_groups(groups: Any, leading: torch.Size) -> Tensor:
-    """int64 ids in the rows' shape `leading`, from one id a row or one for each entry of the first axis."""
-    remedy = "Map other ids to integers, for example with numpy.unique(groups, return_inverse=True)."
-    ids = groups.detach() if isinstance(groups, Tensor) else _from_array(groups, "groups", remedy)
-    if (ids.is_floating_point() or ids.is_complex()) and ids.numel():
-        raise TypeError(f"The groups must be integers, got {ids.dtype}. {remedy}")
-    if ids.shape in (leading, (*leading, 1)):
-        return ids.long().reshape(leading)
-    if ids.shape != leading[:1]:
-        raise ValueError(
-            f"The groups have shape {list(ids.shape)}, but the rows {list(leading)}. Pass one id a row."
+def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
+    """Groups or weights in the samples' shape `leading`, from one each or one per entry of the first axis."""
+    remedy = (
+        "Pass numbers."
+        if name == "sample_weight"
+        else "Map other ids to integers, for example with numpy.unique(groups, return_inverse=True)."
+    )
+    values = values.detach() if isinstance(values, Tensor) else _from_array(values, name, remedy)
+    if values.is_complex() or (name == "groups" and values.is_floating_point() and values.numel()):
+        weights = " Pass weights by keyword, as sample_weight=." if name == "groups" else ""
+        raise TypeError(
+            f"The {name} must be {'integers' if weights else 'real'}, got {values.dtype}. {remedy}{weights}"
         )
-    return ids.long().view(-1, *[1] * (len(leading) - 1)).expand(leading)
+    if values.shape in (leading, (*leading, 1)):
+        return values.reshape(leading)
+    if values.shape != leading[:1]:
+        raise ValueError(
+            f"The shape of {name} is {list(values.shape)}, but that of the samples {list(leading)}. Pass one "
+            f"{'id' if name == 'groups' else 'weight'} per sample."
+        )
+    return values.view(-1, *[1] * (len(leading) - 1)).expand(leading)
 
 
-def described(value: Any, depth: int = 2) -> str:
-    """The structure of a batch or an output, for a message."""
-    kind = type(value).__name__
-    if hasattr(value, "shape") and hasattr(value, "dtype"):
-        return f"{str(value.dtype).removeprefix('torch.')}{list(value.shape)}"
-    if hasattr(value, "_asdict"):
-        value = value._asdict()
-    if not depth or not isinstance(value, Mapping | tuple | list):
-        return kind
-    named = value.items() if isinstance(value, Mapping) else [(None, item) for item in value[:9]]
-    parts = [("" if name is None else f"{name}=") + described(item, depth - 1) for name, item in named]
-    return f"{kind}({', '.join(parts[:8] + ['...'] * (len(parts) > 8))})"
+def noticing_weights(fit: _Fit) -> _Fit:
+    """For `fit(x, y, groups)`: warn when the third positional argument looks like scikit-learn's weights."""
+
+    @functools.wraps(fit)
+    def noticing(self: Any, *arguments: Any, **named: Any) -> Any:
+        result = fit(self, *arguments, **named)
+        if len(arguments) > 2 and arguments[2] is not None and _looks_like_weights(arguments[2]):
+            warn(
+                "The third argument of fit is groups, but its values look like weights. Pass weights by "
+                "keyword, as sample_weight=. If they are groups, pass them as groups=."
+            )
+        return result
+
+    return cast(_Fit, noticing)
+
+
+def _looks_like_weights(groups: Any) -> bool:
+    values = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    if values.dtype.kind not in "iuf" or values.min() < 0:
+        return False
+    distinct = np.unique(values)
+    few = (
+        2 <= len(distinct) <= (10 if distinct[0] else 4)
+        and distinct[-1] <= 1000
+        and values.size >= 20 * len(distinct)
+    )
+    return bool(few or (values.dtype.kind == "f" and (len(distinct) == 1 or (distinct % 1).any())))
+
+
+def _is_list_of_names(value: Any) -> bool:
+    return isinstance(value, list | tuple | set | frozenset) and all(isinstance(name, str) for name in value)
+
+
+def _indices(labels: np.ndarray, names: Sequence[str] | None) -> Tensor:
+    if names is None:
+        raise TypeError(
+            "The labels are strings, but the head has no class names. Build it with class_names=[...], for "
+            "example numpy.unique(labels)."
+        )
+    found, places = np.unique(labels.astype(str) if labels.dtype.kind == "S" else labels, return_inverse=True)
+    known = {name: index for index, name in enumerate(names)} | {str(IGNORED_LABEL): IGNORED_LABEL}
+    for name in found.tolist():
+        if name not in known:
+            raise ValueError(
+                f"The label {name!r} is not among the class names; the nearest are {nearest(name, names)}. "
+                "Correct it, or add it to class_names."
+            )
+    return torch.tensor([known[name] for name in found.tolist()], dtype=torch.int64)[places.ravel()].view(
+        labels.shape
+    )
+
+
+def _as_array(values: Any, name: str, remedy: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+        return np.asarray(array.tolist()) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The {name} do not form an array of numbers. {remedy}") from error
 
 
 def _from_array(values: Any, name: str, remedy: str) -> Tensor:
-    try:
-        array = np.asarray(values)
-        if array.dtype == object:
-            array = np.asarray(array.tolist())
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"The {name} do not form an array of numbers. {remedy}") from error
+    array = _as_array(values, name, remedy)
     if array.dtype.kind not in "biuf":
         kind = "strings" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
         raise TypeError(f"The {name} must be numbers, got {kind}. {remedy}")

@@ -1,18 +1,26 @@
-"""Act together with the other ranks: one fit from all their statistics, and one error if any has one."""
+"""Act together with the other ranks: one fit from all their statistics, and one error if any has one.
 
-import copy
+Only tensors are sent, on an explicit device. Under NCCL, torch's object collectives use the current CUDA
+device, which a script may never have set.
+"""
+
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import safetensors.torch
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .statistics import ClassStatistics, add_state
+from .statistics import ClassStatistics
 
 _PATIENCE = 30  # seconds
+_MESSAGE_BYTES = 2048
+_PIECES = 64  # Rank 0 receives at most this part of its budget at a time.
+_KINDS: list[type[Exception]] = [RuntimeError, ValueError, TypeError]
 
 
 class _AloneError(RuntimeError):
@@ -30,35 +38,49 @@ def require_group() -> None:
         )
 
 
+def collective_device(*devices: torch.device) -> torch.device:
+    """The CPU if the backend can send from it, and otherwise the first of these devices that it can."""
+    kinds = [pair.partition(":")[0] for pair in str(dist.get_backend_config()).split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    usable = (
+        device
+        for device in (*devices, getattr(dist.group.WORLD, "bound_device_id", None))
+        if device and device.type in kinds
+    )
+    return next(usable, None) or torch.device(
+        kinds[0], int(os.environ.get("LOCAL_RANK", dist.get_rank())) % getattr(torch, kinds[0]).device_count()
+    )
+
+
 @contextmanager
-def failing_together(enabled: bool, device: torch.device | None = None) -> Iterator[None]:
+def failing_together(enabled: bool, *devices: torch.device) -> Iterator[None]:
     """If the block raises on any rank, raise on all of them. It must not communicate itself."""
-    if not enabled:
-        yield
-        return
     try:
         yield
-    except _AloneError:
-        raise
     except Exception as error:
-        raise_together(error, device)
-    else:
-        raise_together(None, device)
+        if enabled and not isinstance(error, _AloneError):
+            raise_together(error, *devices)
+        raise
+    if enabled:
+        raise_together(None, *devices)
 
 
-def raise_together(error: Exception | None, device: torch.device | None = None) -> None:
-    """Every rank calls this, with its error if it has one. With a device, good news costs one number."""
-    if device is not None:
-        failures = torch.full((1,), int(error is not None), device=device)
-        dist.all_reduce(failures)
-        if not failures.item():
-            return
-    kind = next((kind for kind in (ValueError, TypeError) if isinstance(error, kind)), RuntimeError)
-    reports: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(reports, None if error is None else (kind, f"{type(error).__name__}: {error}"))
-    for rank, report in enumerate(reports):
-        if report is not None:
-            raise report[0](f"On rank {rank}: {report[1]}") from error
+def raise_together(
+    error: Exception | None, *devices: torch.device, kinds: tuple[type[Exception], ...] = ()
+) -> None:
+    """Every rank calls this, with its error if it has one. `kinds` are more types for an error to keep."""
+    device, size, known = collective_device(*devices), dist.get_world_size(), [*_KINDS, *kinds]
+    first = torch.tensor([size if error is None else dist.get_rank()], device=device)
+    dist.all_reduce(first, dist.ReduceOp.MIN)
+    if (rank := int(first.item())) == size:
+        return
+    kind = max((number for number, one in enumerate(known) if isinstance(error, one)), default=0)
+    text = f"{type(error).__name__}: {error}".encode()[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
+    message = torch.tensor([kind, *text], dtype=torch.uint8, device=device)
+    dist.broadcast(message, rank)
+    kind, *characters = message.tolist()
+    raise known[kind](f"On rank {rank}: {bytes(characters).decode(errors='ignore').rstrip()}") from error
 
 
 @contextmanager
@@ -80,7 +102,7 @@ def expecting_all_ranks() -> Iterator[None]:
                 raise _AloneError(
                     f"This loader has a DistributedSampler, but {_PATIENCE} s after rank 0's pass the other "
                     "ranks have not called fit_loader. Call it on every rank, with distributed=True if they "
-                    "may be late. To fit on rank 0 alone, give it a loader of all the rows and "
+                    "may be late. To fit on rank 0 alone, give it a loader of all the samples and "
                     "distributed=False."
                 )
             time.sleep(0.02)
@@ -89,18 +111,78 @@ def expecting_all_ranks() -> Iterator[None]:
 
 
 def fit_across_ranks(
-    statistics: ClassStatistics, fit: Callable[[ClassStatistics], dict[str, Tensor]]
+    statistics: ClassStatistics,
+    fit: Callable[[ClassStatistics], dict[str, Tensor]],
+    device: torch.device,
+    kinds: tuple[type[Exception], ...],
 ) -> dict[str, Tensor]:
     """Merge and fit on rank 0, and give all ranks its state or error. Separate fits could round apart."""
-    outcome: list[Any] = [None]
-    if dist.get_rank() == 0:
-        outcome[0] = _merge_and_fit(statistics, fit)
-    else:
-        dist.send_object_list([_on_cpu(statistics.state_dict())], dst=0)
-    dist.broadcast_object_list(outcome, src=0)
-    if isinstance(outcome[0], Exception):
-        raise outcome[0]
-    return outcome[0]
+    failure, packed = None, torch.empty(0, dtype=torch.uint8, device=device)
+    try:
+        if dist.get_rank() == 0:
+            packed = _packed(fit(_receive_all(statistics, device)), device)
+        else:
+            _send(statistics, device)
+    except Exception as error:
+        failure = error
+    raise_together(failure, device, kinds=kinds)
+    size = torch.tensor([len(packed)], device=device)
+    dist.broadcast(size, 0)
+    with failing_together(True, device):
+        packed = packed if dist.get_rank() == 0 else packed.new_empty(int(size))
+    dist.broadcast(packed, 0)
+    return _unpacked(packed)
+
+
+def _send(statistics: ClassStatistics, device: torch.device) -> None:
+    """Announce each piece's size, and send it once rank 0 has memory for it. Size 0 ends the exchange."""
+    wanted = torch.zeros(1, dtype=torch.int64, device=device)
+    try:
+        for piece in statistics._pieces(max(statistics._budget // _PIECES, 2**16)):
+            packed = _packed(piece, device)
+            dist.send(wanted.new_full((1,), len(packed)), 0)
+            dist.recv(wanted, 0)
+            if not wanted.item():
+                break
+            dist.send(packed, 0)
+    finally:
+        dist.send(wanted.zero_(), 0)
+
+
+def _receive_all(statistics: ClassStatistics, device: torch.device) -> ClassStatistics:
+    """After a failure, the remaining pieces are declined, so that no rank is left waiting."""
+    merged, failure, size = None, None, torch.zeros(1, dtype=torch.int64, device=device)
+    for source in range(1, dist.get_world_size()):
+        while dist.recv(size, source) is not None and (length := int(size)):
+            try:
+                if failure is None:
+                    merged = merged or (
+                        statistics if statistics._disposable else statistics._empty().merge(statistics)
+                    )
+                    merged._disposable, packed = True, torch.empty(length, dtype=torch.uint8, device=device)
+            except Exception as error:
+                failure = error
+            dist.send(size.fill_(failure is None), source)
+            if merged is not None and failure is None:
+                dist.recv(packed, source)
+                try:
+                    merged._add_state(_unpacked(packed))
+                except Exception as error:
+                    failure = error
+    if failure is not None:
+        raise failure
+    return merged or statistics
+
+
+def _packed(tensors: dict[str, Tensor], device: torch.device) -> Tensor:
+    data = safetensors.torch.save(
+        {name: value.cpu().clone(memory_format=torch.contiguous_format) for name, value in tensors.items()}
+    )
+    return torch.frombuffer(bytearray(data), dtype=torch.uint8).to(device)
+
+
+def _unpacked(packed: Tensor) -> dict[str, Tensor]:
+    return safetensors.torch.load(packed.cpu().numpy().tobytes())
 
 
 def stop_broadcasting(wrapper: Any, head: nn.Module) -> bool:
@@ -114,26 +196,3 @@ def stop_broadcasting(wrapper: Any, head: nn.Module) -> bool:
     wrapper.parameters_to_ignore |= names
     wrapper._assign_modules_buffers()
     return bool(names)
-
-
-def _merge_and_fit(
-    statistics: ClassStatistics, fit: Callable[[ClassStatistics], dict[str, Tensor]]
-) -> dict[str, Tensor] | Exception:
-    """Any error is returned, because the other ranks are waiting and must fail too."""
-    merged, failure = None, None
-    for source in range(1, dist.get_world_size()):  # One at a time, so memory does not grow with the ranks.
-        received: list[Any] = [None]
-        dist.recv_object_list(received, src=source)
-        try:
-            merged = merged or copy.copy(statistics)  # Copying clones the rows.
-            add_state(merged, received[0])
-        except Exception as error:
-            failure = error
-    try:
-        return failure or _on_cpu(fit(merged or statistics))
-    except Exception as error:
-        return error
-
-
-def _on_cpu(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: tensor.cpu() for name, tensor in tensors.items()}

@@ -1,31 +1,55 @@
 """What a fit needs to know about the data, gathered in bounded memory."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._math.form import unit_rows
-from .._math.moments import Moments
-from .._math.precision import exact_arithmetic
-from .._math.training_set import Sample
-from .rows import Checked, Layout, checked_rows
-from .store import Store
+from .._fit.indexing import divide, spread_evenly, take
+from .._fit.multilabel import target_divisor
+from .._fit.quadratic import unit_length
+from .messages import listed, warn
+from .precision import exact_arithmetic
+from .samples import Batch, Layout, check_batch, check_unlabeled
+from .store import Dropped, Store
 
 DEFAULT_BUDGET = 2**30
-_FORMAT_VERSION = 2
-_FEWEST_ROWS_A_CLASS = 4
+FORMAT_VERSION = 3  # of everything that the package saves
+_FEWEST_PER_CLASS = 4
+_PER_SAMPLE = ("rows", "labels", "groups", "weights", "probabilities")
 
 
 class ClassStatistics:
-    """Labelled embeddings, collected for `SpikedQDAHead.fit_statistics`.
+    """Embeddings and their labels, collected for a head's `fit_statistics`.
 
-    Make one with `head.new_statistics()`. It keeps the rows themselves while they fit its budget.
-    After that it keeps an even sample of each class, and the exact counts, means and pooled scatter
-    of the other rows. It lives on the device of the first rows that it gets.
+    Make one with `head.new_statistics()`. It keeps the samples themselves while they fit its memory budget.
+    After that it keeps an even subset of each class, and the exact means and pooled scatter of the others. It
+    lives on the device of the first samples that it gets, and is for one thread at a time.
+
+    Args:
+        features: The head's `in_features`.
+        classes: The head's `num_classes`.
+        normalize: The head's `normalize`.
+        dtype: The dtype in which samples are kept.
+        memory_budget: The most bytes of samples to keep, labeled and unlabeled together.
+
+    Raises:
+        ValueError: If the budget is no positive number.
+
+    Example:
+        >>> import torch
+        >>> from torchspikeqda import SpikedQDAHead
+        >>> head = SpikedQDAHead(8, 2)
+        >>> statistics = head.new_statistics()
+        >>> for _ in range(3):
+        ...     _ = statistics.update(torch.randn(10, 8), torch.arange(10) % 2)
+        >>> statistics.counts.tolist()
+        [15, 15]
+        >>> head.fit_statistics(statistics).is_fitted
+        True
     """
 
     def __init__(
@@ -34,51 +58,143 @@ class ClassStatistics:
         is_number = isinstance(memory_budget, Real) and not isinstance(memory_budget, bool)
         if not (is_number and 1 <= memory_budget < float("inf")):
             raise ValueError(f"memory_budget must be a positive number of bytes, got {memory_budget!r}.")
-        self._layout, self._normalize = Layout(features, classes, dtype), normalize
-        capacity = max(int(memory_budget) // (features * dtype.itemsize), _FEWEST_ROWS_A_CLASS * classes)
-        self._store = Store(features, classes, dtype, capacity)
+        self._normalize, self._budget = normalize, int(memory_budget)
+        self._disposable = False  # whether a fit may use these statistics up, to save a copy
+        self._clear(Layout(features, classes, dtype))
 
     @property
     def counts(self) -> Tensor:
-        """The rows seen in each class, [num_classes]."""
-        return self._store.counts
+        """The samples seen in each class, [num_classes], whatever their positive weight.
 
-    def update(self, embeddings: Any, labels: Any, groups: Any = None) -> "ClassStatistics":
-        """Add a batch: embeddings [N, in_features] and labels [N]. Rows labelled -100 are skipped.
-
-        Rows with the same integer in `groups` [N] belong together, in whichever batches they arrive.
+        A soft label counts for its most probable class. For a multi-label head, these are each label's
+        expected positives.
         """
-        add_checked(self, checked_rows(embeddings, labels, groups, self._layout))
+        store, counts = self._store, self._store.counts
+        if not self._layout.multilabel:
+            return counts
+        totals = store.kept.targets(store.classes).totals(store.kept.x)
+        totals = (
+            totals
+            if store.dropped is None
+            else totals + store.dropped.totals + store.dropped.set_aside_totals
+        )
+        return (
+            (divide(totals[:-1], totals.sum()) * target_divisor(self._layout.classes) * counts.sum())
+            .round()
+            .long()
+        )
+
+    def update(
+        self, embeddings: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None
+    ) -> "ClassStatistics":
+        """Add a batch.
+
+        Args:
+            embeddings: [N, in_features], as a tensor or an array.
+            labels: As in the head's `fit`. Samples labeled -100 are skipped.
+            groups: Integers [N]. Samples with the same one belong together, in whichever batches they arrive.
+            sample_weight: Weights [N], in the same unit in every batch.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            TypeError, ValueError: If the batch is malformed or not finite. Nothing is added then.
+        """
+        self._add(check_batch(embeddings, labels, groups, sample_weight, self._layout))
+        return self
+
+    def update_unlabeled(self, embeddings: Any) -> "ClassStatistics":
+        """Add unlabeled samples, of which as many are kept as the labeled ones leave budget for.
+
+        Args:
+            embeddings: [M, in_features], as a tensor or an array.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            TypeError, ValueError: If they are malformed or not finite, or the head is multi-label.
+        """
+        if self._layout.multilabel:
+            raise ValueError(
+                "A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone."
+            )
+        self._add(check_unlabeled(embeddings, self._layout), unlabeled=True)
         return self
 
     def merge(self, other: "ClassStatistics") -> "ClassStatistics":
-        """Add everything that `other` has seen, under this object's budget. `other` is not changed."""
+        """Add everything that other statistics have seen, under this object's budget.
+
+        Args:
+            other: Is not changed. Classes are matched by name where both have names, else by index.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            TypeError, ValueError: If `other` is not for a head like this one's.
+        """
         if not isinstance(other, ClassStatistics):
             raise TypeError(f"Cannot merge a {type(other).__name__}. Pass statistics from new_statistics().")
-        add_state(self, self.state_dict() if other is self else other._state())
+        self._add_state(self.state_dict() if other is self else other._state())
         return self
 
+    def remove_class(self, label: int | str) -> "ClassStatistics":
+        """Forget a class's samples, count and mean. Its index stays, and can be given new samples.
+
+        Past the memory budget, the spread of its dropped samples about their mean stays in the pooled scatter,
+        mixed with that of the other classes. For a multi-label head the samples stay, and lose this label.
+
+        Args:
+            label: The class's index or name.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            TypeError, ValueError: If there is no such class.
+        """
+        layout, index = self._layout, self._layout._replace(multilabel=False).labels(label)
+        if index.ndim or index.is_floating_point() or not 0 <= int(index) < layout.classes:
+            raise ValueError(
+                f"Cannot remove the class {label!r}. Pass one index from 0 to {layout.classes - 1}, or a name."
+            )
+        with exact_arithmetic(self._store.device):
+            return self.load_state_dict(_without_class(self._state(), int(index), layout.multilabel))
+
     def state_dict(self) -> dict[str, Tensor]:
-        """A copy as plain tensors, for `torch.save` or safetensors."""
+        """Copy the contents, which include the embeddings that are kept.
+
+        Returns:
+            Plain tensors, for `torch.save` or safetensors.
+        """
         return {name: value.clone() for name, value in self._state().items()}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> "ClassStatistics":
-        """Replace the contents with a saved state, which may declare fewer classes."""
-        loaded = statistics_for(self._layout, self._normalize, self._budget)
-        add_state(loaded, state)
-        self._store = loaded._store
+        """Replace the contents with saved ones.
+
+        Args:
+            state: From `state_dict` of any release. It may declare fewer classes.
+
+        Returns:
+            These statistics.
+
+        Raises:
+            ValueError: If the state is damaged, newer, or for another head. Nothing is changed then.
+        """
+        loaded = self._empty()
+        loaded._add_state(state)
+        self.__dict__.update(loaded.__dict__)
         return self
 
     def __repr__(self) -> str:
-        store = self._store
-        return (
-            f"ClassStatistics(rows={int(store.counts.sum())}, kept={store.size}, capacity={store.capacity})"
-        )
+        store, pool = self._store, f", unlabeled={self._pool.size}" if self._pool.size else ""
+        return f"ClassStatistics(samples={int(store.counts.sum())}, kept={store.size}, capacity={store.capacity}{pool})"
 
     def __getstate__(self) -> dict[str, Any]:
-        layout = tuple(self._layout)
         return {
-            "layout": layout,
+            "layout": tuple(self._layout),
             "normalize": self._normalize,
             "budget": self._budget,
             "state": self.state_dict(),
@@ -86,108 +202,251 @@ class ClassStatistics:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         saved = saved if "state" in saved else _from_version_1(saved)
-        self.__dict__.update(
-            statistics_for(Layout(*saved["layout"]), saved["normalize"], saved["budget"]).__dict__
-        )
-        add_state(self, saved["state"])
+        self._normalize, self._budget, self._disposable = saved["normalize"], saved["budget"], False
+        self._clear(Layout(*saved["layout"]))
+        self._add_state(saved["state"])
 
-    @property
-    def _budget(self) -> int:
-        return self._store.capacity * self._layout.features * self._layout.dtype.itemsize
+    # The methods below are for the rest of the package.
+
+    def _clear(self, layout: Layout) -> "ClassStatistics":
+        """Forget everything, and read batches as a head of this layout does."""
+        self._layout = layout
+        self._store = self._new_store(layout.multilabel)
+        self._forget_unlabeled()
+        return self
+
+    def _forget_unlabeled(self) -> None:
+        self._pool = Store(self._layout.features, 1, self._layout.dtype, self._pool_capacity(), sums=False)
+
+    def _pool_capacity(self) -> int:
+        """The sixteenths of the budget that the labeled samples leave."""
+        store, size = self._store, self._layout.features * self._layout.dtype.itemsize
+        free = 0 if store.dropped else 16 * (store.capacity - store.size) // store.capacity
+        return max(self._budget // size * free // 16, 1)
+
+    def _empty(self) -> "ClassStatistics":
+        return ClassStatistics(*self._layout[:2], self._normalize, self._layout.dtype, self._budget)._clear(
+            self._layout
+        )
+
+    def _new_store(self, soft: bool) -> Store:
+        features, classes, dtype, _, multilabel, _ = self._layout
+        capacity = self._budget // ((features + soft * (classes + multilabel)) * dtype.itemsize)
+        return Store(features, classes + multilabel, dtype, max(capacity, _FEWEST_PER_CLASS * classes), soft)
+
+    def _add(self, batch: Batch, unlabeled: bool = False, normalized: bool = False) -> None:
+        """`update` or `update_unlabeled`, for a batch that has been checked."""
+        with exact_arithmetic(batch.x.device):
+            if batch.probabilities is not None and not self._store.soft:  # They take a share of the budget.
+                self._store = _moved(self._store, self._new_store(soft=True))
+            store = self._pool if unlabeled else self._store
+            store.reserve(batch.total, batch.x.device)
+            for x, targets, groups in batch.blocks():
+                x = x.to(self._layout.dtype)
+                store.add(unit_length(x) if self._normalize and not normalized else x, targets, groups)
+            if (capacity := self._pool_capacity()) < self._pool.capacity:
+                self._pool = _moved(
+                    self._pool, Store(self._layout.features, 1, self._layout.dtype, capacity, sums=False)
+                )
 
     def _state(self) -> dict[str, Tensor]:
-        store, (features, classes, *_) = self._store, self._layout
-        return {
-            "format_version": torch.tensor(_FORMAT_VERSION, device="cpu"),
-            "layout": torch.tensor([features, classes, self._normalize], device="cpu"),
-            "rows": store.kept.rows,
-            "labels": store.kept.labels,
-            **({"groups": store.kept.groups} if store.grouped else {}),
-            **({} if store.rest is None else store.rest._asdict() | {"set_aside": store.set_aside}),
+        store, kept, layout = self._store, self._store.kept, self._layout
+        state = {
+            "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
+            "layout": torch.tensor([*layout[:2], self._normalize, *[1] * layout.multilabel], device="cpu"),
+            "rows": kept.x,
+            "labels": kept.labels,
         }
+        optional = {"groups": store.grouped, "weights": store.weighted, "probabilities": store.soft}
+        state |= {name: getattr(kept, name) for name, is_used in optional.items() if is_used}
+        if layout.names is not None:
+            state["class_names"] = torch.tensor(
+                list(json.dumps(layout.names).encode()), dtype=torch.uint8, device="cpu"
+            )
+        return (
+            state
+            | (store.dropped._asdict() if store.dropped else {})
+            | ({"unlabeled": self._pool.kept.x} if self._pool.size else {})
+        )
 
+    def _pieces(self, most_bytes: int) -> Iterator[dict[str, Tensor]]:
+        """States of a few samples each, that add up to this one."""
+        state = self._state()
+        size = max(most_bytes // (self._layout.features * self._layout.dtype.itemsize), 1)
+        header = {name: state[name] for name in ("format_version", "layout", "class_names") if name in state}
+        for start in range(0, max(self._store.size, self._pool.size, 1), size):
+            yield header | {
+                name: state[name][start : start + size]
+                for name in (*_PER_SAMPLE, "unlabeled")
+                if name in state
+            }
+        if self._store.dropped:
+            yield header | {name: state[name][:0] for name in _PER_SAMPLE[:2]} | self._store.dropped._asdict()
 
-def statistics_for(layout: Layout, normalize: bool, memory_budget: float) -> ClassStatistics:
-    """Empty statistics that read their batches as a head of this layout does."""
-    statistics = ClassStatistics(layout.features, layout.classes, normalize, layout.dtype, memory_budget)
-    statistics._layout = layout
-    return statistics
-
-
-def add_checked(statistics: ClassStatistics, batch: Checked) -> None:
-    """`update` for a batch that has been checked."""
-    with exact_arithmetic(batch.rows.device):
-        statistics._store.reserve(batch.total, batch.rows.device)
-        for rows, labels, groups in batch.blocks():
-            rows = rows.to(statistics._layout.dtype)
-            statistics._store.add(unit_rows(rows) if statistics._normalize else rows, labels, groups)
-
-
-def add_state(statistics: ClassStatistics, state: Mapping[str, Tensor]) -> None:
-    """`merge` for saved statistics of any format."""
-    store, layout = statistics._store, statistics._layout._replace(ignore_index=None)
-    _check_state(state, (layout.features, layout.classes, statistics._normalize))
-    batch = checked_rows(state["rows"], state["labels"], None, layout)._replace(groups=state.get("groups"))
-    with exact_arithmetic(batch.rows.device):
-        store.reserve(batch.total, batch.rows.device)
+    def _add_state(self, state: Mapping[str, Tensor], places: list[int] | None = None) -> None:
+        """`merge` for saved statistics of any format. `places` gives each of their classes' index here."""
+        layout = self._layout._replace(ignore_index=None)
+        state = _upgraded(state, layout, self._normalize, places)
+        plain = layout._replace(classes=self._store.classes, multilabel=False)
+        batch = check_batch(state["rows"], state["labels"], None, None, plain)
+        pool = check_unlabeled(state["unlabeled"], layout) if "unlabeled" in state else None
+        self._add(batch._replace(**{name: state.get(name) for name in _PER_SAMPLE[2:]}), normalized=True)
         if "scatter" in state:
-            set_aside = state.get("set_aside", torch.zeros_like(state["counts"]))
-            new_classes = layout.classes - len(set_aside)
-            counts, set_aside = (F.pad(part, (0, new_classes)) for part in (state["counts"], set_aside))
-            rest = Moments(counts, F.pad(state["means"], (0, 0, 0, new_classes)), state["scatter"])
-            store.add_summed(rest, set_aside)
-        for block in batch.blocks():
-            store.add(*block)
+            with exact_arithmetic(self._store.device):
+                self._store.add_dropped(Dropped(*(state[name] for name in Dropped._fields)))
+        self._add(pool or batch._replace(labeled=[], probabilities=None), unlabeled=True, normalized=True)
+
+    def _for_head(self, layout: Layout, normalize: bool) -> "ClassStatistics":
+        """These statistics, or a copy with a head's class order. Raises unless they can fit that head."""
+        own = self._layout
+        if own.names is None or layout.names is None or layout.names[: own.classes] == own.names:
+            _check_layout(
+                (*own[:2], self._normalize, own.multilabel), (*layout[:2], normalize, layout.multilabel)
+            )
+            if not own.multilabel or own.classes == layout.classes:
+                return self
+        return (
+            ClassStatistics(*layout[:2], normalize, own.dtype, self._budget)
+            ._clear(layout._replace(dtype=own.dtype))
+            .merge(self)
+        )
+
+    def _warn_of_dominant_features(self) -> None:
+        """Normalizing divides by a length. If a few features decide it, no later scaling can undo that."""
+        x = self._store.kept.x
+        if self._normalize and len(x) and x.shape[1] >= 16:
+            shares = take(x, spread_evenly(torch.arange(len(x), device=x.device), 1024)).square().mean(0)
+            top = shares.topk(max(x.shape[1] // 100, min(3, x.shape[1] // 8)))
+            if (share := float(top.values.sum())) > 0.8:
+                warn(
+                    f"With normalize=True, the features {listed(top.indices[top.values > 0.02].tolist())} make up "
+                    f"{share:.0%} of the embeddings' squared length, so dividing by it distorts all the others. "
+                    "Use normalize=False: the head scales the features itself."
+                )
 
 
-def sample_of(statistics: ClassStatistics) -> Sample:
-    return statistics._store.sample()
+def _moved(old: Store, new: Store) -> Store:
+    kept = old.kept
+    weights, soft = kept.weights if old.weighted else None, kept.probabilities if old.soft else None
+    batch = Batch(kept.x, kept.labels, old.classes, weights, soft, kept.groups if old.grouped else None, [])
+    new.reserve(old.size, old.device)
+    for block in batch.whole().blocks():
+        new.add(*block)
+    if old.dropped:
+        new.add_dropped(old.dropped)
+    return new
 
 
-def layout_of_rows(statistics: ClassStatistics) -> Layout:
-    return statistics._layout
-
-
-def device_of_rows(statistics: ClassStatistics) -> torch.device:
-    return statistics._store.kept.rows.device
-
-
-def require_match(statistics: Any, features: int, classes: int, normalize: bool) -> None:
-    """Raise unless these are statistics that a head with these arguments can be fitted on."""
-    if not isinstance(statistics, ClassStatistics):
-        raise TypeError(f"Expected the result of new_statistics(), got a {type(statistics).__name__}.")
-    layout = statistics._layout
-    _check_layout((layout.features, layout.classes, statistics._normalize), (features, classes, normalize))
-
-
-def _check_layout(given: tuple[int, int, bool], expected: tuple[int, int, bool]) -> None:
-    if given[0] != expected[0] or given[1] > expected[1] or given[2] != expected[2]:
-        layout = "in_features={}, num_classes={}, normalize={}"
+def _check_layout(given: tuple[int, int, bool, bool], expected: tuple[int, int, bool, bool]) -> None:
+    if given[1] > expected[1] or (given[0], *given[2:]) != (expected[0], *expected[2:]):
+        theirs, own = (
+            f"in_features={p}, {'num_labels' if multilabel else 'num_classes'}={k}, normalize={normalize}"
+            for p, k, normalize, multilabel in (given, expected)
+        )
         raise ValueError(
-            f"These statistics are for {layout.format(*given)}, which does not fit "
-            f"{layout.format(*expected)}. Collect them with new_statistics() of a matching head."
+            f"These statistics are for {theirs}, which does not fit {own}. Collect them with new_statistics() "
+            "of a matching head."
         )
 
 
-def _check_state(state: Mapping[str, Tensor], expected: tuple[int, int, bool]) -> None:
+def _upgraded(
+    saved: Mapping[str, Tensor], layout: Layout, normalize: bool, places: list[int] | None
+) -> dict[str, Tensor]:
+    """Saved statistics in the present format, with the layout's classes. Raises if they cannot be."""
     damaged = ValueError("These are not whole statistics. Pass what ClassStatistics.state_dict() gave.")
-    if not isinstance(state, Mapping) or "format_version" not in state:
+    if not isinstance(saved, Mapping) or "format_version" not in saved:
         raise damaged
-    if int(state["format_version"]) > _FORMAT_VERSION:
+    if int(saved["format_version"]) > FORMAT_VERSION:
         raise ValueError(
-            f"These statistics have the newer format version {int(state['format_version'])}; this "
-            f"release reads up to {_FORMAT_VERSION}. Upgrade torchspikeqda."
+            f"These statistics have the newer format version {int(saved['format_version'])}; this "
+            f"release reads up to {FORMAT_VERSION}. Upgrade torchspikeqda."
         )
-    if not {"layout", "rows", "labels"} <= state.keys():
+    if not {"layout", "rows", "labels"} <= saved.keys() or len(
+        saved.keys() & {"counts", "means", "scatter"}
+    ) in (1, 2):
         raise damaged
-    features, classes, normalize = state["layout"].tolist()
-    _check_layout((features, classes, bool(normalize)), expected)
-    summed = {"counts": (classes,), "means": (classes, features), "scatter": (features, features)}
-    shapes = summed | {"set_aside": (classes,), "groups": state["labels"].shape}
-    if len(summed.keys() & state.keys()) not in (0, len(summed)):
-        raise damaged
+    state, (features, classes, normalized, *multilabel) = dict(saved), saved["layout"].tolist()
+    if "scatter" in state:  # Formats 1 and 2 had no weights.
+        state.setdefault("set_aside", torch.zeros_like(state["counts"]))
+        state = {
+            "totals": state["counts"].to(state["means"]),
+            "set_aside_totals": state["set_aside"].to(state["means"]),
+        } | state
+    width, samples = classes + len(multilabel), state["labels"].shape
+    shapes = dict.fromkeys(Dropped._fields, (width,)) | {
+        "means": (width, features),
+        "scatter": (features, features),
+    }
+    shapes |= {"groups": samples, "weights": samples, "probabilities": (*samples, width)}
     if any(state[name].shape != shape for name, shape in shapes.items() if name in state):
         raise damaged
+    if any(
+        not ((state[name] >= 0) & state[name].isfinite()).all()
+        for name in ("weights", "probabilities")
+        if name in state
+    ):
+        raise damaged
+    if places is None and layout.names is not None and "class_names" in state:
+        places = _places_by_name(state, layout.names)
+    _check_layout(
+        (features, classes if places is None else 0, bool(normalized), bool(multilabel)),
+        (*layout[:2], normalize, layout.multilabel),
+    )
+    places = list(range(classes)) if places is None else places
+    if places == list(range(layout.classes)):
+        return state
+    if multilabel:
+        raise ValueError(
+            "These statistics are for other labels. Collect them with new_statistics() of a matching head."
+        )
+    index = state["labels"].new_tensor(places)
+    for name in state.keys() & {*Dropped._fields, "probabilities"} - {"scatter"}:
+        values = state[name].T if name == "probabilities" else state[name]
+        # Index -1, of a class that is gone, points at a spare line.
+        values = values.new_zeros(layout.classes + 1, *values.shape[1:]).index_put_(
+            (index.to(values.device),), values
+        )[:-1]
+        state[name] = values.T if name == "probabilities" else values
+    return state | {"labels": index[state["labels"]]}
+
+
+def _places_by_name(state: Mapping[str, Tensor], names: tuple[str, ...]) -> list[int]:
+    """Each saved class's index among `names`, or -1 for an empty class that is not among them."""
+    saved, known = json.loads(bytes(state["class_names"].tolist())), {name: k for k, name in enumerate(names)}
+    used = set(state["labels"].unique().tolist())
+    for totals in (state.get("totals"), state["probabilities"].sum(0) if "probabilities" in state else None):
+        used |= set() if totals is None else set(totals.nonzero()[:, 0].tolist())
+    if unknown := [name for k, name in enumerate(saved) if k in used and name not in known]:
+        raise ValueError(
+            f"These statistics hold the classes {listed(unknown)}, which are not among the head's class_names. "
+            "Add them there, or call remove_class."
+        )
+    return [known.get(name, -1) for name in saved]
+
+
+def _without_class(state: dict[str, Tensor], label: int, multilabel: bool) -> dict[str, Tensor]:
+    others = state["labels"] != label
+    state = state | {name: state[name][others] for name in _PER_SAMPLE if name in state}
+    state |= {name: state[name].clone() for name in Dropped._fields if name in state}
+    if "probabilities" in state:
+        soft = state["probabilities"]
+        if multilabel:
+            soft[:, -1] += soft[:, label]
+        soft[:, label] = 0
+        left = soft.new_ones(len(soft)) if multilabel else soft.sum(1)
+        state |= {"probabilities": soft / left[:, None], "weights": left * state.get("weights", 1)}
+    if "scatter" in state:
+        totals, means = state["totals"], state["means"]
+        if multilabel:  # The label's share of the samples joins the rest.
+            share, gap = divide(totals[label], totals[label] + totals[-1]), means[label] - means[-1]
+            state["scatter"] += totals[-1] * share * gap.outer(gap)
+            means[-1] += share * gap
+            totals[-1] += totals[label]
+        else:  # The pooled covariance stays as it is.
+            state["scatter"] *= divide(totals.sum() - totals[label], totals.sum()).clamp(min=0)
+        for name in set(Dropped._fields) - {"scatter"}:
+            state[name][label] = 0
+    return state
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -199,8 +458,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         old["_rows"].dtype,
     )
     state = {"format_version": torch.tensor(1), "layout": torch.tensor([features, classes, normalize])}
-    state |= {"rows": old["_rows"], "labels": old["_labels"]} | (
-        old["_rest"]._asdict() if old["_rest"] else {}
-    )
+    state |= {"rows": old["_rows"], "labels": old["_labels"]}
+    state |= dict(zip(("counts", "means", "scatter"), old["_rest"] or (), strict=False))
     budget = old["_capacity"] * features * dtype.itemsize
     return {"layout": (features, classes, dtype), "normalize": normalize, "budget": budget, "state": state}

@@ -1,4 +1,8 @@
-"""Keep rows while they fit a capacity, and after that a sample of them and the moments of the others."""
+"""Keep samples while they fit a capacity, and after that a subset of them and the moments of the others.
+
+The subset is each class's lowest hashes. So it is even across the classes, and depends on the samples'
+content and not on their order. Adding samples never synchronizes with the host.
+"""
 
 from typing import NamedTuple
 
@@ -6,153 +10,255 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._math.groups import ALONE
-from .._math.indexing import count_by_class, take
-from .._math.moments import Moments, add_moments, moments_of
-from .._math.outliers import fence_of
-from .._math.training_set import Sample
-from .sampling import canonical_order, content_hashes, keeping_order
+from .._fit.indexing import block_size, count_by_class, order_by_class, sum_by_class, take, take_in_place
+from .._fit.moments import Moments, Targets, add_moments, moments_of
+from .._fit.outliers import find_outliers
+from .._fit.preprocess import Collected
+from .._fit.sample_size import NO_GROUP
 
-# A full store drops this part of its rows at a time. Smaller parts would keep more, and sort more often.
-_DROPPED_PART = 16
-_FENCE_ROWS = 2048
+_DROPPED_PART = (
+    16  # A full store drops this part at a time. Smaller parts would keep more and sort more often.
+)
+_THRESHOLD_SAMPLES = 2048
 
 
 class Entries(NamedTuple):
-    rows: Tensor  # [N, p]
+    x: Tensor  # [N, p]
     labels: Tensor  # [N]
     hashes: Tensor  # [N]
     groups: Tensor  # [N]
+    weights: Tensor  # [N]; 0 for a duplicate that has handed its weight to its twin
+    probabilities: Tensor  # [N, K], or [N, 0] in a store of hard labels
 
     def part(self, index: Tensor | slice) -> "Entries":
-        return Entries(
-            *(column[index] if isinstance(index, slice) else take(column, index) for column in self)
+        return Entries(*(take(column, index) for column in self))
+
+    def targets(self, classes: int) -> Targets:
+        return Targets(
+            self.labels, classes, self.weights, self.probabilities if self.probabilities.shape[1] else None
+        )
+
+
+class Dropped(NamedTuple):
+    """What remains of the samples that a store had no capacity for. The names are those of saved statistics."""
+
+    totals: Tensor  # the first three are the `Moments` of all but the outliers
+    means: Tensor
+    scatter: Tensor
+    counts: Tensor  # how many those were, [K]
+    set_aside: Tensor  # how many outliers there were, [K]
+    set_aside_totals: Tensor  # and their weight, [K]
+
+    def plus(self, other: "Dropped | None") -> "Dropped":
+        if other is None:
+            return self
+        return Dropped(
+            *add_moments(Moments(*other[:3]), Moments(*self[:3])), *map(torch.add, self[3:], other[3:])
         )
 
 
 class Store:
-    """Every row that was added is in `kept`, summed into `rest`, or counted in `set_aside`."""
+    """Every sample that was added is in `kept` or in `dropped`. Without `sums`, dropped ones are forgotten."""
 
-    def __init__(self, features: int, classes: int, dtype: torch.dtype, capacity: int) -> None:
-        self.classes, self.capacity = classes, capacity
-        self.size, self.grouped = 0, False
-        ids = torch.empty(0, dtype=torch.int64, device="cpu")
+    def __init__(
+        self,
+        features: int,
+        classes: int,
+        dtype: torch.dtype,
+        capacity: int,
+        soft: bool = False,
+        sums: bool = True,
+    ) -> None:
+        self.classes, self.capacity, self.soft, self.sums = classes, capacity, soft, sums
+        self.size, self.grouped, self.weighted = 0, False, False
+        ids, reals = (
+            torch.empty(0, dtype=torch.int64, device="cpu"),
+            torch.empty(0, dtype=dtype, device="cpu"),
+        )
         # The first `size` entries are in use.
-        self._space = Entries(ids.new_empty((0, features), dtype=dtype), ids, ids.int(), ids)
-        self.rest: Moments | None = None
-        self.set_aside = ids.new_zeros(classes)
+        self._space = Entries(reals.view(0, features), ids, ids, ids, reals, reals.view(0, classes * soft))
+        self.dropped: Dropped | None = None
 
     @property
     def kept(self) -> Entries:
         return self._space.part(slice(self.size))
 
     @property
+    def device(self) -> torch.device:
+        return self._space.x.device
+
+    @property
     def counts(self) -> Tensor:
-        counts = count_by_class(self.kept.labels, self.classes) + self.set_aside
-        return counts if self.rest is None else counts + self.rest.counts
+        counts = count_by_class(self.kept.labels, self.classes)
+        return counts if self.dropped is None else counts + self.dropped.counts + self.dropped.set_aside
+
+    @property
+    def subset_size(self) -> int:
+        return self.capacity - self.capacity // _DROPPED_PART
 
     def reserve(self, incoming: int, device: torch.device) -> None:
-        """Grow, by doubling, for this many more rows. The first rows decide the device."""
-        needed, length = min(self.size + incoming, self.capacity), len(self._space.rows)
+        """Grow, by doubling, for this many more samples. The first ones decide the device."""
+        needed, length = min(self.size + incoming, self.capacity), len(self._space.x)
         if needed <= length:
             return
         length = max(needed, 2 * length)
         length = self.capacity if 2 * length > self.capacity else length
-        device = self._space.rows.device if self.size else device
+        device = self.device if self.size else device
         grown = [torch.empty((length, *old.shape[1:]), dtype=old.dtype, device=device) for old in self.kept]
         for new, old in zip(grown, self.kept, strict=True):
             new[: self.size] = old
-        self._space, self.set_aside = Entries(*grown), self.set_aside.to(device)
-
-    def add(self, rows: Tensor, labels: Tensor, groups: Tensor | None) -> None:
-        """Add a block of checked rows, for which there has been a `reserve`."""
-        device = self._space.rows.device
-        rows, labels = rows.to(self._space.rows.dtype).to(device), labels.to(device)
-        ids = torch.full_like(labels, ALONE) if groups is None else groups.to(device)
-        new, room = (
-            Entries(rows, labels, content_hashes(rows), ids),
-            min(len(rows), self.capacity - self.size),
+        self._space, self.dropped = (
+            Entries(*grown),
+            self.dropped and Dropped(*(v.to(device) for v in self.dropped)),
         )
-        for column, values in zip(self._space, new.part(slice(room)), strict=True):
-            column[self.size : self.size + room] = values
-        self.size, self.grouped = self.size + room, self.grouped or groups is not None
-        if room < len(rows):
-            self._evict(new.part(slice(room, None)))
 
-    def add_summed(self, rest: Moments, set_aside: Tensor) -> None:
-        """Add what another store had no room for."""
-        device, dtype = self._space.rows.device, self._space.rows.dtype
-        rest = Moments(rest.counts.to(device), *(part.to(dtype, copy=True).to(device) for part in rest[1:]))
-        self.rest = rest if self.rest is None else add_moments(self.rest, rest)
-        self.set_aside = self.set_aside + set_aside.to(device)
+    def add(self, x: Tensor, targets: Targets, groups: Tensor | None) -> None:
+        """Add a block of checked samples, for which there has been a `reserve`."""
+        x, labels = self._placed(x), targets.labels.to(self.device)
+        hashes, soft = content_hashes(x), x[:, :0]
+        if self.soft:  # A one-hot row leaves the hash as a hard label would.
+            soft = one_hot = Targets(labels, self.classes).dense(x)
+            if targets.probabilities is not None:
+                soft = self._placed(targets.probabilities)
+                hashes = hashes + content_hashes(soft - one_hot)
+        ids = torch.full_like(labels, NO_GROUP) if groups is None else groups.to(self.device)
+        weights = x.new_ones(len(x)) if targets.weights is None else self._placed(targets.weights)
+        new, free = Entries(x, labels, hashes, ids, weights, soft), min(len(x), self.capacity - self.size)
+        for column, values in zip(self._space, new.part(slice(free)), strict=True):
+            column[self.size : self.size + free] = values
+        self.size, self.grouped = self.size + free, self.grouped or groups is not None
+        self.weighted = self.weighted or targets.weights is not None or free < len(x)
+        if free < len(x):
+            self._evict(new.part(slice(free, None)))
 
-    def sample(self) -> Sample:
-        """A copy of the contents that is the same for any order of arrival."""
-        kept, rest, set_aside = self.kept, self.rest, self.set_aside
-        index = torch.arange(self.size, device=kept.rows.device)
-        if rest is not None:
-            index, dropped = self._split(kept)
-            if len(dropped):
-                rest, set_aside = self._summed_with(kept.part(dropped), kept.part(index[: self._judges]))
-        order = canonical_order(
-            kept.labels[index], kept.hashes[index], kept.groups[index] if self.grouped else None
+    def add_dropped(self, dropped: Dropped) -> None:
+        placed = (
+            self._placed(v).clone() if v.is_floating_point() else v.to(self.device, copy=True)
+            for v in dropped
         )
-        rows, labels, hashes, groups = kept.part(index[order])
-        return Sample(rows, labels, hashes, groups if self.grouped else None, rest, set_aside)
+        self.dropped = Dropped(*placed).plus(self.dropped)
 
-    def _split(self, entries: Entries) -> tuple[Tensor, Tensor]:
-        """Indices of the sample, and of the other rows."""
-        groups = entries.groups if self.grouped else None
-        order = keeping_order(entries.labels, entries.hashes, groups, self.classes)
-        size = self.capacity - self.capacity // _DROPPED_PART
-        return order[:size], order[size:]
+    def collect(self, in_place: bool = False) -> Collected:
+        """The distinct samples, the same for any order of arrival. `in_place` uses up the store."""
+        order, weights, copies = self._ranked(self.kept)
+        kept, dropped, counts = self.kept._replace(weights=weights), self.dropped, self.counts
+        distinct, summed = torch.stack(
+            [(weights > 0).sum(), counts.new_zeros(()) if dropped is None else (dropped.totals > 0).sum()]
+        ).tolist()
+        index = order[: min(distinct, self.subset_size) if summed else distinct]
+        if len(index) < distinct:
+            dropped = self._summed(
+                kept.part(order[len(index) : distinct]), kept.part(order[: self._judges])
+            ).plus(dropped)
+        index = index[kept.labels[index].argsort(stable=True)]
+        x = take_in_place(kept.x, index) if in_place else take(kept.x, index)
+        kept = kept._replace(x=weights).part(index)
+        if in_place:
+            self.size, self._space = 0, Entries(*(column[:0].clone() for column in self._space))
+        rest = Moments(*dropped[:3]) if dropped and summed else None
+        outliers = (
+            (dropped.set_aside.sum(), dropped.set_aside_totals)
+            if dropped
+            else (counts.new_zeros(()), x.new_zeros(self.classes))
+        )
+        groups = kept.groups if self.grouped else None
+        return Collected(
+            x, kept.targets(self.classes), kept.hashes, groups, copies[index], rest, counts, *outliers
+        )
+
+    def lowest(self, count: int) -> Tensor:
+        """Up to `count` distinct samples of a store of one class, the same for any order of arrival."""
+        order, weights, _ = self._ranked(self.kept)
+        return take(self.kept.x, order[: min(count, int((weights > 0).sum()), self.subset_size)])
+
+    def _placed(self, values: Tensor) -> Tensor:
+        return values.to(self._space.x.dtype).to(self.device)
+
+    def _ranked(self, entries: Entries) -> tuple[Tensor, Tensor, Tensor]:
+        """Indices [N] in the order of keeping, and weights and counts [N] with the duplicates merged.
+
+        First come every class's lowest hash, then its second lowest, and so on; duplicates come last. A sample
+        among the first M of all the data is among the first M of any part that holds it. So cutting to M
+        samples along the way ends in the same subset as cutting once.
+        """
+        if self.grouped:
+            order = entries.groups.argsort(stable=True)
+            order = order[order_by_class(entries.labels[order], entries.hashes[order])]
+        else:
+            order = order_by_class(entries.labels, entries.hashes)
+        labels, hashes, groups = (column[order] for column in entries[1:4])
+        is_new = torch.ones_like(labels, dtype=torch.bool)
+        is_new[1:] = (labels.diff() != 0) | (hashes.diff() != 0) | (groups[1:] != groups[:-1])
+        runs, sizes = is_new.cumsum(0) - 1, count_by_class(labels, self.classes, is_new)
+        places = (runs - (sizes.cumsum(0) - sizes)[labels]).masked_fill(~is_new, len(runs))
+        merged = (sum_by_class(entries.weights[order], runs, len(runs)), count_by_class(runs, len(runs)))
+        weights, copies = (torch.empty_like(sums).scatter_(0, order, sums[runs] * is_new) for sums in merged)
+        return order[places.argsort(stable=True)], weights, copies
 
     @property
     def _judges(self) -> int:
-        """How many of the first rows to keep decide which others are wild."""
-        return max(_FENCE_ROWS, 5 * self.classes)
+        """How many of the first samples to keep decide which others are outliers."""
+        return max(_THRESHOLD_SAMPLES, 5 * self.classes)
 
-    def _summed_with(self, dropped: Entries, judges: Entries) -> tuple[Moments, Tensor]:
-        """`rest` and `set_aside` with the dropped rows, which are overwritten.
-
-        Wild rows are found now, because they could never be taken out of the sum.
-        """
-        fence = fence_of(*judges[:3], self.classes, streaming=True)
-        wild = fence.excludes(dropped.rows, dropped.labels)
-        # Wild rows go to a spare class, all at one point, where they add nothing to the scatter.
-        rows = torch.where(wild[:, None], fence.center, dropped.rows, out=dropped.rows)
-        counts, means, scatter = moments_of(
-            rows, dropped.labels.masked_fill(wild, self.classes), self.classes + 1
-        )
-        added = Moments(counts[:-1], means[:-1], scatter)
-        set_aside = self.set_aside.index_add(0, dropped.labels, wild.long())
-        return added if self.rest is None else add_moments(self.rest, added), set_aside
+    def _summed(self, gone: Entries, judges: Entries) -> Dropped:
+        """Overwrites `gone`. Outliers are found now, because they could never be taken out of the sum."""
+        threshold = find_outliers(judges.x, judges.targets(self.classes), judges.hashes, streaming=True)[1]
+        far, targets = threshold.excludes(gone.x, gone.labels), gone.targets(self.classes)
+        x = torch.where(far[:, None], threshold.center, gone.x, out=gone.x)
+        moments = moments_of(x, targets._replace(weights=gone.weights * ~far))
+        counts = (count_by_class(gone.labels, self.classes, mask) for mask in (~far, far))
+        return Dropped(*moments, *counts, targets._replace(weights=gone.weights * far).totals(x))
 
     def _evict(self, extra: Entries) -> None:
-        """Cut a full store and some more entries down to the sample. Indices run over the two in turn."""
+        """Cut a full store and some more entries down to the subset. Indices run over the two in turn."""
 
         def gather(index: Tensor) -> Entries:
             # The extra entries are written over their stand-ins, and the unwanted ones over a spare line.
             spare, lines = len(index), torch.arange(len(index), device=index.device)
-            places = index.new_full((len(extra.rows) + 1,), spare)
+            places = index.new_full((len(extra.x) + 1,), spare)
             places.index_put_(((index - self.size + 1).clamp(min=0),), lines)
             found = self._space.part(F.pad(index.clamp(max=self.size - 1), (0, 1)))
             for column, values in zip(found, extra, strict=True):
                 column.index_put_((places[1:],), values)
-            return found.part(slice(spare))
+            return found.part(slice(spare))._replace(weights=weights[index])
 
-        columns = (torch.cat(pair) for pair in zip(self._space[1:], extra[1:], strict=True))
-        kept, dropped = self._split(Entries(extra.rows, *columns))
-        rest, set_aside = self._summed_with(
-            gather(dropped), gather(torch.cat([kept, dropped])[: self._judges])
+        columns = (torch.cat(pair) for pair in zip(self._space[1:5], extra[1:5], strict=True))
+        order, weights, _ = self._ranked(Entries(extra.x, *columns, extra.probabilities))
+        kept, gone = order[: self.subset_size], order[self.subset_size :]
+        dropped = (
+            self._summed(gather(gone), gather(order[: self._judges])).plus(self.dropped)
+            if self.sums
+            else None
         )
         # The lowest dropped places are the holes, and the highest kept places lie past the new end.
         # Both lists have a length that the host knows; pairs past the last hole repeat the first move.
-        holes = dropped.sort().values[: len(kept)]
+        holes = gone.sort().values[: len(kept)]
         movers = kept.sort(descending=True).values[: len(holes)]
         is_hole = holes < len(kept)
         idle = torch.where(is_hole[0], holes[0], 0), torch.where(is_hole[0], movers[0], 0)
-        holes, movers = torch.where(is_hole, holes, idle[0]), torch.where(is_hole, movers, idle[1])
-        for column, values in zip(self._space, gather(movers), strict=True):
+        holes, moved = torch.where(is_hole, holes, idle[0]), gather(torch.where(is_hole, movers, idle[1]))
+        self._space.weights.copy_(weights[: self.size])
+        for column, values in zip(self._space, moved, strict=True):
             column.index_put_((holes,), values)
-        self.size, self.rest, self.set_aside = len(kept), rest, set_aside
+        self.size, self.dropped = len(kept), dropped
+
+
+def content_hashes(x: Tensor) -> Tensor:
+    """A 64-bit hash of each row's bits: [N, p] to [N]. Integer sums are exact on every device."""
+    bits = x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
+    columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=x.device)
+    terms = (bits >> 15).bitwise_xor_(bits).mul_(_mix(columns) | 1)
+    first, second = (half.sum(1, dtype=torch.int32) for half in terms.tensor_split(2, 1))
+    return _mix(first + second).long() * 2**32 + first.long()
+
+
+def content_ids(items: Tensor) -> Tensor:
+    """Group ids [N] for items [N, ...], which are the same in any batch and on any rank."""
+    parts = items.detach().split(block_size(items.shape[1:].numel()))
+    return torch.cat([content_hashes(part.flatten(1).float()) for part in parts])
+
+
+def _mix(values: Tensor) -> Tensor:
+    for _ in range(2):
+        values = (values ^ (values >> 16)) * 0x45D9F3B
+    return values ^ (values >> 16)

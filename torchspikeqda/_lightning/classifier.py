@@ -1,20 +1,28 @@
 """A frozen backbone with a head, for either package's LightningModule to inherit."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
+import fsspec
 import torch
 from torch import Tensor, nn
 
+from .._base import Head
 from .._data.batches import Unpack, explaining, inputs_in, parts_of
+from .._data.listening import listener_of
 from .._data.models import call
 from .._data.passes import BatchReader
 from .._data.ranks import failing_together, raise_together
-from .._data.rows import Checked
-from .._head import SpikedQDAHead, layout_of, tap_of
+from .._data.samples import Batch
+from .._head import SpikedQDAHead
+from .._head2d import SpikedQDAHead2d
+from .._multilabel import SpikedQDAMultilabelHead
+from .._state import files
+from .metrics import batch_totals, metric_names
 from .packages import MODULE_CLASSES
 from .refit import RefitHead
-from .scoring import batch_totals
 
 if TYPE_CHECKING:
     from .packages import LightningModule as _Base
@@ -24,12 +32,11 @@ else:
 
 class FrozenClassifier(_Base):
     _failure: Exception | None = None
+    _reader: BatchReader | None = None
 
-    def __init__(
-        self, backbone: nn.Module, head: SpikedQDAHead, *, unpack_batch: Unpack | None = None
-    ) -> None:
+    def __init__(self, backbone: nn.Module, head: Head, *, unpack_batch: Unpack | None = None) -> None:
         super().__init__()
-        if not isinstance(backbone, nn.Module) or not isinstance(head, SpikedQDAHead):
+        if not isinstance(backbone, nn.Module) or not isinstance(head, Head):
             raise TypeError(
                 "Expected an nn.Module and a SpikedQDAHead, in that order; got a "
                 f"{type(backbone).__name__} and a {type(head).__name__}."
@@ -53,16 +60,18 @@ class FrozenClassifier(_Base):
         return self
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        # The batch is checked once: by the callback that records it, if there is one.
+        take = getattr(listener_of(self.head._key), "take", None)
         with failing_together(self.trainer.world_size > 1, self.device):
-            checked = self._checked(batch, tap_of(self.head).record)
+            checked = self._checked(batch, take or BatchReader(self.head._layout, None).read)
         self._log(checked, "train")
         return self._placeholder * 0
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, "val")
+        self._evaluate(batch, "val", self.trainer.val_dataloaders, batch_idx, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._evaluate(batch, "test")
+        self._evaluate(batch, "test", self.trainer.test_dataloaders, batch_idx, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._share_failure()
@@ -72,7 +81,7 @@ class FrozenClassifier(_Base):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The logits. The batch needs no labels."""
-        return self(inputs_in(batch) if self._unpack_batch is None else self._unpack_batch(batch)[0])
+        return self(inputs_in(batch, self._unpack_batch, self.head._layout))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._placeholder], lr=0)
@@ -83,34 +92,89 @@ class FrozenClassifier(_Base):
         given = any(isinstance(callback, RefitHead) for callback in callbacks)
         return [] if given else [RefitHead(unpack_batch=self._unpack_batch)]
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        files.with_arguments(checkpoint, "head", self.head._arguments())
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **named: Any) -> Any:  # type: ignore[override]
+        """Lightning's method, which here builds the head from the checkpoint unless one is passed.
+
+        Args:
+            checkpoint_path: A path, a URL or an open file.
+            arguments: As in Lightning.
+            named: As in Lightning, with `backbone=`, whose weights are loaded from the checkpoint.
+
+        Returns:
+            The classifier.
+
+        Raises:
+            ValueError: If the checkpoint holds no head.
+        """
+        if "head" not in named and "head" in inspect.signature(cls.__init__).parameters:
+            named["head"] = _head_in(checkpoint_path, named.get("weights_only") is not False)
+        return super().load_from_checkpoint(checkpoint_path, *arguments, **named)
+
     @torch.no_grad()
-    def _checked(self, batch: Any, record: Callable[..., Checked] | None = None) -> Checked:
-        """The batch's rows, checked once: by the callback that records them, if there is one."""
-        parts = parts_of(batch, self._unpack_batch)
+    def _checked(self, batch: Any, read: Callable[..., Batch]) -> Batch:
+        parts = parts_of(batch, self._unpack_batch, self.head._layout)
         outputs = [call(self.backbone, parts.inputs)]
         with explaining(batch, self._unpack_batch):
-            return (record or BatchReader(layout_of(self.head), None).read)(outputs, parts)
+            return read(outputs, parts)
 
-    def _evaluate(self, batch: Any, stage: str) -> None:
+    def _evaluate(self, batch: Any, stage: str, loaders: Any, batch_idx: int, dataloader_idx: int) -> None:
         """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
+        if batch_idx == 0 or self._reader is None:  # Each loader's sampler has its own padding to cut off.
+            every = (
+                list(loaders.values())
+                if isinstance(loaders, dict)
+                else loaders
+                if isinstance(loaders, list | tuple)
+                else [loaders]
+            )
+            self._reader = BatchReader(
+                self.head._layout, every[dataloader_idx] if dataloader_idx < len(every) else None
+            )
+        checked = None
         try:
-            self._log(self._checked(batch), stage)
+            checked = self._checked(batch, self._reader.read)
         except Exception as error:
             if self.trainer.world_size == 1:
                 raise
             self._failure = self._failure or error
+        self._log(checked, stage)
 
     def _share_failure(self) -> None:
-        failure, self._failure = self._failure, None
+        failure, self._failure, self._reader = self._failure, None, None
         if self.trainer.world_size > 1:
             raise_together(failure, self.device)
 
     @torch.no_grad()
-    def _log(self, batch: Checked, stage: str) -> None:
-        if (rows := batch.total) and self.head.is_fitted:
-            loss, accuracy = batch_totals(self.head, batch) / rows
-            means = {f"{stage}_loss": loss, f"{stage}_accuracy": accuracy}
-            self.log_dict(means, prog_bar=True, on_step=False, on_epoch=True, batch_size=rows, sync_dist=True)
+    def _log(self, batch: Batch | None, stage: str) -> None:
+        """A rank with nothing to measure logs with weight 0, as the others will wait for its figures."""
+        if self.head.is_fitted and (self.trainer.world_size > 1 or (batch and batch.total)):
+            for name, (total, weight) in zip(
+                metric_names(self.head), batch_totals(self.head, batch).tolist(), strict=True
+            ):
+                self.log(
+                    f"{stage}_{name}",
+                    total / (weight or 1),
+                    prog_bar=True,
+                    on_step=False,
+                    on_epoch=True,
+                    batch_size=weight or 1e-20,
+                    sync_dist=True,
+                )
+
+
+def _head_in(source: Any, weights_only: bool) -> Head:
+    start = source.tell() if hasattr(source, "read") else None
+    with fsspec.open(str(source)) if start is None else nullcontext(source) as file:
+        checkpoint = torch.load(file, "cpu", weights_only=weights_only)
+    if start is not None:
+        source.seek(start)
+    state, arguments = files.read(checkpoint, "head")
+    kind = SpikedQDAHead2d if "ignore_index" in (arguments or {}) else SpikedQDAHead
+    return (kind if "class_noise" in state else SpikedQDAMultilabelHead).load(checkpoint, "head")
 
 
 def for_package(package: str) -> type:

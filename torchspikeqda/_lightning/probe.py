@@ -1,39 +1,48 @@
 """The callback that measures a backbone with a head of its own."""
 
-from functools import partial
 from typing import Any
 
-import torch
-
+from .._base import Head
 from .._data.batches import Unpack
-from .._data.rows import Checked
-from .._data.statistics import DEFAULT_BUDGET, add_checked
-from .._head import SpikedQDAHead
-from .agreement import MatchedRefit
-from .clean_pass import LoaderSource, backbone_at
-from .schedule import headline
-from .scoring import batch_totals
+from .._data.samples import Batch
+from .._data.statistics import DEFAULT_BUDGET
+from .._state.files import with_arguments
+from .callback import RefittingCallback
+from .eval_pass import LoaderSource, backbone_at
+from .metrics import batch_totals, headline, metric_names
 
 
-class SpikedQDAProbe(MatchedRefit):
+class SpikedQDAProbe(RefittingCallback):
     """Refits its own head on the backbone's current embeddings, without affecting the training.
 
-    It logs `<name>_val_accuracy` and `<name>_val_loss`, and the numbers that `RefitHead` logs.
+    It logs `<name>_val_accuracy` and `<name>_val_loss`, and the numbers that `RefitHead` logs. For a
+    multi-label head it logs `<name>_val_f1` too.
 
     Args:
         head: The head to fit. It is saved with the callback's state, outside the module.
-        dataloader: Labelled rows to fit on: a loader, or a function that returns one.
-        val_dataloader: Labelled rows to measure on, likewise.
+        dataloader: Labeled samples to fit on: a loader, or a function that returns one.
+        val_dataloader: Labeled samples to measure on, likewise.
         backbone: The submodule or method that turns inputs into embeddings, as an attribute path.
         name: The prefix of the logged names, which tells several probes apart.
         every_n_epochs: Refit in every n-th epoch, in the last one, and whenever the head is unfitted.
-        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups).
+        unpack_batch: As in `SpikedQDAHead.fit_loader`.
         memory_budget: As in `SpikedQDAHead.new_statistics`, for each rank.
+
+    Raises:
+        TypeError, ValueError: If an argument is out of range.
+
+    Example:
+        >>> import torch
+        >>> from torchspikeqda import SpikedQDAHead
+        >>> batches = [(torch.randn(32, 8), torch.arange(32) % 2)]
+        >>> probe = SpikedQDAProbe(SpikedQDAHead(8, 2), batches, batches, backbone="encoder")
+        >>> probe.state_key  # Pass it as Trainer(callbacks=[probe]).
+        'SpikedQDAProbe(probe)'
     """
 
     def __init__(
         self,
-        head: SpikedQDAHead,
+        head: Head,
         dataloader: LoaderSource,
         val_dataloader: LoaderSource,
         *,
@@ -44,7 +53,7 @@ class SpikedQDAProbe(MatchedRefit):
         memory_budget: int = DEFAULT_BUDGET,
     ) -> None:
         super().__init__(backbone, every_n_epochs, unpack_batch, memory_budget)
-        if not isinstance(head, SpikedQDAHead):
+        if not isinstance(head, Head):
             raise TypeError(f"Expected SpikedQDAHead(in_features, num_classes), got a {type(head).__name__}.")
         self.head, self._dataloader, self._val_dataloader = head, dataloader, val_dataloader
         self._name = name
@@ -65,9 +74,11 @@ class SpikedQDAProbe(MatchedRefit):
             self._remember(trainer, pl_module)
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
+        state = super().state_dict() | {
             "head": {name: value.clone() for name, value in self.head.state_dict().items()}
         }
+        with_arguments(state, "head", self.head._arguments())
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
@@ -77,23 +88,27 @@ class SpikedQDAProbe(MatchedRefit):
         checkpoint.setdefault("callbacks", {})[self.state_key] = self.state_dict()
 
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
-        head = self.head.to(pl_module.device)
-        statistics = self._new_statistics()
-        self._run_pass(trainer, self._dataloader, partial(add_checked, statistics))
+        head, statistics = self.head.to(pl_module.device), self._new_statistics()
+        self._run_pass(trainer, self._dataloader, statistics._add)
+        statistics._disposable = True
         self._fit(trainer, statistics)
-        loss, accuracy = self._measure(trainer)
-        measured = {f"{self._name}_val_loss": loss, f"{self._name}_val_accuracy": accuracy}
-        self._metrics = headline(head, self._name) | measured
+        self._metrics = headline(head, self._name) | self._measure(trainer)
         return True
 
-    def _measure(self, trainer: Any) -> list[float]:
-        totals = self.head.bulk.new_zeros(3)
+    def _measure(self, trainer: Any) -> dict[str, float]:
+        names = metric_names(self.head)
+        totals = self.head.bulk.new_zeros(len(names), 2)
 
-        def add(batch: Checked) -> None:
-            totals.add_(torch.cat([batch_totals(self.head, batch), totals.new_full((1,), batch.total)]))
+        def add(batch: Batch) -> None:
+            totals.add_(batch_totals(self.head, batch))
 
         self._run_pass(trainer, self._val_dataloader, add)
-        totals = trainer.strategy.reduce(totals, reduce_op="sum")
-        if totals[2] == 0:
-            raise ValueError("The probe's val_dataloader gave no labelled rows. Pass a loader that has some.")
-        return (totals[:2] / totals[2]).tolist()
+        sums = trainer.strategy.reduce(totals, reduce_op="sum").tolist()
+        if not sums[0][1]:
+            raise ValueError(
+                "The probe's val_dataloader gave no labeled samples. Pass a loader that has some."
+            )
+        return {
+            f"{self._name}_val_{name}": total / (weight or 1)
+            for name, (total, weight) in zip(names, sums, strict=True)
+        }

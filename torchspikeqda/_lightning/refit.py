@@ -1,44 +1,63 @@
 """The callback that keeps a head inside a LightningModule fitted."""
 
-import warnings
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from .._base import Head
 from .._data.batches import Unpack
+from .._data.listening import Listener
+from .._data.messages import warn
 from .._data.ranks import stop_broadcasting
-from .._data.statistics import DEFAULT_BUDGET, add_checked
-from .._head import SpikedQDAHead, fit_if_complete, snapshot, tap_of
-from .._math.fit import TooFewClassesError
-from .agreement import MatchedRefit
-from .clean_pass import LoaderSource, attribute_at, backbone_at
+from .._data.statistics import DEFAULT_BUDGET
+from .._fit.fit import TooFewClassesError
+from .._state.files import with_arguments
+from .callback import RefittingCallback
+from .eval_pass import LoaderSource, attribute_at, backbone_at
+from .metrics import headline
 from .recording import Recording
-from .schedule import headline
 from .weights import averager_in, is_learning, kinds_of
 
 
-class RefitHead(MatchedRefit):
-    """Refits a `SpikedQDAHead` each epoch, before validation and checkpoints.
+class RefitHead(RefittingCallback):
+    """Refits a head inside the LightningModule each epoch, before validation and checkpoints.
 
     It logs `<head>_held_out_accuracy`, `<head>_held_out_log_loss` and `<head>_mean_rank`, where `<head>`
     is the path given, or "head".
 
     Args:
         head: The head's attribute path, such as "model.fc". Needed only if the module has several.
-        dataloader: A loader, or a function that returns one, for a clean pass in eval mode. If None, the
-            fit uses what enters the head during the training steps.
-        backbone: For the clean pass, the submodule or method to call on the inputs. It may return the
+        dataloader: A loader, or a function that returns one, for an eval-mode pass. If None, the fit uses
+            what the training steps pass to `head.record`, or else what enters the head during them.
+        unlabeled_dataloader: A loader of unlabeled inputs, or a function that returns one, for an eval-mode
+            pass before each refit.
+        backbone: For an eval-mode pass, the submodule or method to call on the inputs. It may return the
             embeddings or call the head.
         every_n_epochs: Refit in every n-th epoch, in the last one, and whenever the head is unfitted.
-        unpack_batch: A function from a batch to (inputs, labels) or (inputs, labels, groups).
+        unpack_batch: As in `SpikedQDAHead.fit_loader`.
         memory_budget: As in `SpikedQDAHead.new_statistics`, for each rank.
+
+    Raises:
+        TypeError, ValueError: If an argument is out of range, or, when training starts, names no head.
+
+    Example:
+        >>> callback = RefitHead("model.fc", every_n_epochs=2)
+        >>> callback.state_key  # Pass it as Trainer(callbacks=[callback]).
+        'RefitHead(model.fc)'
     """
+
+    # Defaults, also for a callback that an earlier release pickled.
+    _unlabeled_dataloader: LoaderSource | None = None
+    _listener: Listener | None = None
+    _recording: Recording | None = None
+    _warned = False
 
     def __init__(
         self,
         head: str | None = None,
         *,
         dataloader: LoaderSource | None = None,
+        unlabeled_dataloader: LoaderSource | None = None,
         backbone: str = "forward",
         every_n_epochs: int = 1,
         unpack_batch: Unpack | None = None,
@@ -47,27 +66,31 @@ class RefitHead(MatchedRefit):
         super().__init__(backbone, every_n_epochs, unpack_batch, memory_budget)
         if not isinstance(head, str | None):
             raise TypeError(f"head is an attribute path such as 'model.fc', not a {type(head).__name__}.")
-        self._path, self._dataloader = head, dataloader
-        self._recording: Recording | None = None
-        self._warned = False
+        self._path, self._dataloader, self._unlabeled_dataloader = head, dataloader, unlabeled_dataloader
 
     @property
     def state_key(self) -> str:
         return f"RefitHead({self._path or ''})"
 
     def begin_fit(self, trainer: Any, pl_module: Any) -> None:
+        self._release()
         self.head, self._warned = _find_head(pl_module, self._path), False
         self._new_statistics()  # A wrong budget or backbone should fail now, not after an epoch.
-        if self._dataloader is not None:
+        if self._unlabeled_dataloader is not None:
+            self.head._require_self_training()
+        if self._dataloader is not None or self._unlabeled_dataloader is not None:
             backbone_at(pl_module, self._backbone)
-        elif (averager := averager_in(trainer)) is not None and is_learning(pl_module):
-            warnings.warn(
+        if (
+            self._dataloader is None
+            and (averager := averager_in(trainer)) is not None
+            and is_learning(pl_module)
+        ):
+            warn(
                 f"{type(averager).__name__} validates and saves averaged weights, but RefitHead records what "
                 "the weights in training give, so the head will not belong to them. Give RefitHead a "
-                "dataloader=, for a clean pass on the averaged weights.",
-                stacklevel=2,
+                "dataloader=, for an eval-mode pass on the averaged weights."
             )
-        tap_of(self.head).awaiting_fit = True
+        self._listener = Listener(self.head)
         stop_broadcasting(trainer.strategy.model, self.head)  # Wrapping made the ranks equal, as refits do.
         super().begin_fit(trainer, pl_module)
         if not self.head.is_fitted and any(
@@ -123,40 +146,47 @@ class RefitHead(MatchedRefit):
     def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         super().on_train_epoch_end(trainer, pl_module)
         if self._recording is not None and not self._stale:
-            if not self._warned and (sign := self._recording.mixing.sign(self.head)):
+            if not self._warned and (doubt := self._recording.doubt()):
                 self._warned = True
-                warnings.warn(
-                    f"The rows that RefitHead recorded seem to disagree with the batches' labels: {sign}. "
-                    "Mixup and CutMix inside training_step do that, and cost the head accuracy. Give "
-                    "RefitHead a dataloader= of unmixed data, for a clean pass.",
-                    stacklevel=2,
+                warn(
+                    f"The samples that RefitHead recorded may not match the batches' labels: {doubt}. Call "
+                    "head.record(embeddings, labels) in training_step to say what to fit on, or give RefitHead a "
+                    "dataloader= for a pass of its own."
                 )
             self._recording = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_listener": None, "_recording": None}
+
     def _release(self) -> None:
-        self._recording, self._in_epoch = None, False
-        if hasattr(self, "head"):
-            tap_of(self.head).close()
-            tap_of(self.head).awaiting_fit = False
+        if self._listener is not None:
+            self._listener.close()
+        self._listener, self._recording, self._in_epoch = None, None, False
 
     def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
         super()._open_epoch(trainer, pl_module)
         if self._dataloader is None:  # Also in an epoch that is not due, which may turn out to be the last.
-            self._recording = None
+            self._recording, self._listener = None, self._listener or Listener(self.head)
             self._recording = Recording(
-                self.head, self._new_statistics(), trainer.train_dataloader, self._unpack_batch
+                self._listener, self._new_statistics(), trainer.train_dataloader, self._unpack_batch
             )
         elif not self.head.is_fitted and is_learning(pl_module):
             self._refit(trainer, pl_module, whole_epoch=True)  # The first batch's loss needs a head.
 
     @property
-    def _has_clean_pass(self) -> bool:
+    def _has_own_pass(self) -> bool:
         return self._dataloader is not None
 
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
         statistics = self._new_statistics() if self._recording is None else self._recording.statistics
         if self._dataloader is not None:
-            self._run_pass(trainer, self._dataloader, partial(add_checked, statistics))
+            self._run_pass(trainer, self._dataloader, statistics._add)
+            statistics._disposable = True
+        if self._unlabeled_dataloader is not None:
+            statistics._forget_unlabeled()  # An earlier refit in this epoch embedded them with other weights.
+            self._run_pass(
+                trainer, self._unlabeled_dataloader, partial(statistics._add, unlabeled=True), labeled=False
+            )
         try:
             self._fit(trainer, statistics)
         except TooFewClassesError as error:
@@ -168,25 +198,25 @@ class RefitHead(MatchedRefit):
         return True
 
     def _write(self, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        saved, state = checkpoint["state_dict"], snapshot(self.head)
+        saved, state = checkpoint["state_dict"], self.head._snapshot()
         for path, child in pl_module.named_modules(remove_duplicate=False):
             if child is self.head:
                 saved.update(
                     {key: value for name, value in state.items() if (key := f"{path}.{name}") in saved}
                 )
+                with_arguments(checkpoint, path, self.head._arguments())
 
     def _fit_for_search(self, trainer: Any) -> None:
         """A learning-rate search runs without callbacks, and an unfitted head gives it a flat loss."""
         source = trainer.fit_loop._data_source.dataloader if self._dataloader is None else self._dataloader
         statistics = self._new_statistics()
         try:
-            self._run_pass(trainer, source, partial(add_checked, statistics))
+            self._run_pass(trainer, source, statistics._add)
         except (TypeError, ValueError) as error:
-            warnings.warn(
+            warn(
                 "The learning-rate search will see an unfitted head, whose loss is flat. Fit it first with "
                 "fit_loader, or give RefitHead a dataloader= and a backbone=. A pass of its own failed: "
-                f"{error}",
-                stacklevel=2,
+                f"{error}"
             )
         else:
             self._fit(trainer, statistics)
@@ -196,29 +226,32 @@ class RefitHead(MatchedRefit):
         if not recording.head_was_called:
             raise RuntimeError(
                 "RefitHead recorded nothing, because training_step never called the head. Call the head "
-                "there, or give RefitHead a dataloader= for a pass of its own."
+                "or head.record there, or give RefitHead a dataloader= for a pass of its own."
             ) from None
         if whole_epoch and not self.head.is_fitted:
             raise error
-        warnings.warn(f"The head was not refitted on this epoch's rows so far. {error}", stacklevel=2)
+        warn(f"The head was not refitted on this epoch's samples so far. {error}")
 
     def _warm_up(self, trainer: Any, pl_module: Any, recording: Recording) -> None:
         """Fit early in the first epoch if gradients pass through the head, as an unfitted one gives none."""
         if not trainer.strategy.reduce_boolean_decision(recording.passes_gradients, all=False):
             return
         with suppress(TooFewClassesError):
-            fit_if_complete(self.head, recording.statistics, distributed=trainer.world_size > 1)
-        if self.head.is_fitted:
-            self._remember(trainer, pl_module)
+            state = self.head._solve(recording.statistics, distributed=trainer.world_size > 1)
+            if (
+                self.head._multilabel or state["class_rows"].any(1).all()
+            ):  # A missing class would have a huge loss.
+                self.head._host.install(self.head, state)
+                self._remember(trainer, pl_module)
 
 
-def _find_head(pl_module: Any, path: str | None) -> SpikedQDAHead:
+def _find_head(pl_module: Any, path: str | None) -> Head:
     if path is not None:
         head = attribute_at(pl_module, path, "head")
-        if not isinstance(head, SpikedQDAHead):
+        if not isinstance(head, Head):
             raise TypeError(f"{path!r} is a {type(head).__name__}. Set head= to a SpikedQDAHead's path.")
         return head
-    heads = {name: child for name, child in pl_module.named_modules() if isinstance(child, SpikedQDAHead)}
+    heads = {name: child for name, child in pl_module.named_modules() if isinstance(child, Head)}
     if not heads:
         raise ValueError(f"{type(pl_module).__name__} holds no SpikedQDAHead. Add one as a submodule.")
     if len(heads) > 1:

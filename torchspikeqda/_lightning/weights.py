@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._head import SpikedQDAHead
+from .._base import Head
 
 # The name in checkpoints of the one parameter of `SpikedQDAClassifier`, which learns nothing.
 _PLACEHOLDER = "_placeholder"
@@ -29,7 +29,7 @@ def is_learning(pl_module: Any) -> bool:
 
 def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> dict[str, Tensor]:
     """The module's tensors outside any head, with the values of `state` where it has them."""
-    heads = tuple(f"{name}." for name, child in pl_module.named_modules() if isinstance(child, SpikedQDAHead))
+    heads = tuple(f"{name}." for name, child in pl_module.named_modules() if isinstance(child, Head))
     tensors = [*pl_module.named_parameters(), *pl_module.named_buffers()]
     return {
         name: (state or {}).get(name, tensor).detach()
@@ -38,7 +38,7 @@ def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> 
     }
 
 
-def fingerprint(weights: Mapping[str, Tensor]) -> int:
+def checksum(weights: Mapping[str, Tensor]) -> int:
     """A number that changes with any weight. Integer sums are exact, so it is the same on every device."""
     sums = [tensor.float().view(torch.int32).sum() for tensor in weights.values()]
     return hash(tuple(torch.stack([total.to(sums[0].device) for total in sums]).tolist())) if sums else 0

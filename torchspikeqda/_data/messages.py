@@ -1,0 +1,45 @@
+"""Helpers for errors and warnings."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+_LIBRARIES = {"torchspikeqda", "contextlib", "torch", "sklearn", "joblib", "lightning", "pytorch_lightning"}
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however many of our own and other libraries' frames lie between."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def listed(items: Iterable[Any], most: int = 10) -> str:
+    texts = [repr(item) for item in items]
+    return ", ".join(texts[:most] + ["..."] * (len(texts) > most))
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """The known names that are most like a wrong one, as text."""
+    by_lowercase = {one.lower(): one for one in known}
+    close = difflib.get_close_matches(name.lower(), by_lowercase, 5) or difflib.get_close_matches(
+        name.lower(), by_lowercase, 5, 0
+    )
+    return listed(by_lowercase[one] for one in close)
+
+
+def described(value: Any, depth: int = 2) -> str:
+    """The structure of a batch or an output."""
+    kind = type(value).__name__
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"{str(value.dtype).removeprefix('torch.')}{list(value.shape)}"
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if not depth or not isinstance(value, Mapping | tuple | list):
+        return kind
+    named = value.items() if isinstance(value, Mapping) else [(None, item) for item in value[:9]]
+    parts = [("" if name is None else f"{name}=") + described(item, depth - 1) for name, item in named]
+    return f"{kind}({', '.join(parts[:8] + ['...'] * (len(parts) > 8))})"

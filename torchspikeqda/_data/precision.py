@@ -1,0 +1,110 @@
+"""Shield the arithmetic from autocast, TF32 and the caller's grad mode.
+
+TF32 has only process-wide switches. Where they are on, a fit or a forward pass turns them off while it runs.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+# From torch 2.9 each backend has a switch beside the overall one, and reading the overall one raises unless
+# they agree or the backends are at "ieee".
+_MATMULS: list[Any] = [
+    getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
+]
+_BACKENDS = _MATMULS if all(hasattr(one, "fp32_precision") for one in _MATMULS) else []
+
+
+def at_trace_time(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, without the seconds that importing the compiler takes."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_being_captured() -> bool:
+    """Whether a compiler or exporter is recording the operations."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    # torch 2.9 cannot compile the availability check.
+    available = torch.compiler.is_compiling() or torch.amp.is_autocast_available(device.type)
+    if available and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+@contextmanager
+def exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """Full-precision products, whose results are ordinary tensors with no graph."""
+    # Leaving inference mode turns grad on, so no_grad comes second.
+    with torch.inference_mode(False), torch.no_grad(), without_autocast(device), FULL_PRECISION:
+        yield
+
+
+@at_trace_time
+def products_are_rounded() -> bool:
+    """Whether float32 matrix products may use TF32 or bfloat16, or will again once another thread is done."""
+    return FULL_PRECISION.changed or _is_reduced()
+
+
+def split_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`F.linear` to about float32 precision from TF32 products, for a graph, which cannot turn TF32 off."""
+    if x.dtype != torch.float32:
+        return F.linear(x, weight, bias)
+    x_high, high = (
+        (values.detach().view(torch.int32) & -(2**13)).view(torch.float32) for values in (x, weight)
+    )
+    return F.linear(x_high, high, bias) + (F.linear(x - x_high, weight) + F.linear(x_high, weight - high))
+
+
+class _FullPrecision:
+    """Holds the process-wide switches at full precision while any thread is inside."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.restore = threading.Lock(), 0, ExitStack()
+        self.changed = False
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.users == 0 and _is_reduced():
+                self.changed = True
+                _raise_precision(self.restore)
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                self.restore.close()
+                self.changed = False
+
+
+def _is_reduced() -> bool:
+    if _BACKENDS:
+        return any(backend.fp32_precision in ("tf32", "bf16") for backend in _BACKENDS)
+    return torch.get_float32_matmul_precision() != "highest"
+
+
+def _raise_precision(restore: ExitStack) -> None:
+    for backend in _BACKENDS:
+        restore.callback(_set_backend, backend, backend.fp32_precision)
+        backend.fp32_precision = "ieee"
+    restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
+
+
+def _set_backend(backend: Any, precision: str) -> None:
+    """A backend at "none" reports its parent's value, and must go on following it."""
+    backend.fp32_precision = "none"
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision
+
+
+FULL_PRECISION = _FullPrecision()

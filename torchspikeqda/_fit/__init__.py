@@ -1,0 +1,1 @@
+"""From weighted samples to the coefficients of a quadratic classifier. Start reading at `fit.py`."""

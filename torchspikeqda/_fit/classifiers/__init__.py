@@ -1,0 +1,1 @@
+"""The base classifiers, each a quadratic function of the embedding."""

@@ -1,0 +1,137 @@
+"""Discriminative spikes: directions where a class's variance differs from what a linear rule expects."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..indexing import block_size, spread_evenly, take
+from ..linalg import BATCHED_EIGH, dominant_subspace, iterated_eigenpairs, top_eigenpairs
+from ..preprocess import TrainingSet
+from ..quadratic import ROUNDS, SQUARES_PER_CLASS, Capacity, source_classes
+from .pooled import Discriminant, discriminant
+from .regression import Design
+
+_MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
+_ITERATIONS = 2
+
+
+class Plan(NamedTuple):
+    """The sizes that the data supports. All folds and the final fit share them."""
+
+    searched: int  # principal components to look for directions in
+    stored: int  # d
+    rounds: int
+    each: int  # directions per class and round
+    hard: int  # the samples behind a class's directions, in mean class sizes
+    most_samples: int
+    steps: int  # down the log-loss
+
+
+class Directions(NamedTuple):
+    """The shared directions are mixing @ basis."""
+
+    basis: Tensor  # [d, p]
+    mixing: Tensor  # [S, d]
+
+    def widen(self, design: Design) -> Design:
+        return design.widened((design.projected(self.basis) @ self.mixing.T).square_())
+
+
+def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
+    """None if the samples in memory are too few to find directions in."""
+    tuned, (least, ample_size) = data.tuned, (size * data.classes for size in data.tuned.samples_per_class)
+    if not capacity.squares or sum(data.sizes) < least:
+        return None
+    kept, seen = torch.stack([data.kept.totals * data.efficiency.kept, data.effective_sizes]).sum(1).tolist()
+    if kept < least - 1e-3:
+        return None
+    ample, many = seen >= ample_size - 1e-3, seen >= tuned.many_samples
+    rounds, sources = ROUNDS if ample else 1, source_classes(data.classes)
+    searched = min(
+        tuned.searched_components[ample + (many and data.classes <= tuned.few_classes)], data.x.shape[1]
+    )
+    each = min(
+        capacity.squares // (ROUNDS * sources), round(kept) // (tuned.samples_per_square * rounds * sources)
+    )
+    each = min(each, searched, SQUARES_PER_CLASS, max(tuned.squares_per_round // sources, 1))
+    width = data.x.shape[1] + rounds * sources * each
+    most_samples = _MOST_NUMBERS // (width + data.classes)
+    level = 3 if data.moments is not data.kept else 2 if many else ample
+    products = min(len(data.x), most_samples) * width * data.classes
+    steps = min(tuned.logistic_steps[level], int(tuned.logistic_products / products))
+    stored, hard = min(searched, capacity.components), tuned.hard_samples[level > 1]
+    return Plan(searched, stored, rounds, each, hard, most_samples, steps)
+
+
+def find_directions(
+    data: TrainingSet, design: Design, found: Discriminant, plan: Plan
+) -> tuple[Directions, Design, Tensor]:
+    """The directions, the design widened by their squares, and the principal axes that were searched.
+
+    `found` is the design's discriminant.
+    """
+    variances, basis = _principal_components(data, design, plan.searched)
+    components, mixings, wide = design.projected(basis), [], design
+    hard, ridge = plan.hard * len(components) // data.classes, data.tuned.product_ridge * data.features**2
+    for number in range(plan.rounds):
+        errors = wide.errors(
+            discriminant(wide.summary.means, wide.summary.covariance.factor) if number else found
+        )
+        errors = design.targets.weighted(errors[:, : source_classes(data.classes)])
+        # At this length a square has the scale that it has for samples of unit length.
+        mixings.append(
+            error_directions(components, variances, errors, plan.each, hard, ridge) / data.features**0.25
+        )
+        if number + 1 < plan.rounds or plan.stored == plan.searched:
+            wide = wide.widened((components @ mixings[-1].T).square_())
+    mixing = torch.cat(mixings)
+    if plan.stored == plan.searched:
+        return Directions(basis, mixing), wide, basis
+    # Keep the span that loses the least of the projections' variance.
+    spreads = variances.clamp(min=1e-6).sqrt()
+    mixing = mixing * spreads
+    axes = top_eigenpairs(mixing.T @ mixing, plan.stored)[1]
+    directions = Directions((axes / spreads) @ basis, mixing @ axes.T)
+    del wide, errors, components
+    return directions, directions.widen(design), basis
+
+
+def error_directions(
+    components: Tensor, variances: Tensor, errors: Tensor, each: int, hard: int, ridge: float
+) -> Tensor:
+    """For each column of errors [N, K], the eigenvectors of M_k with the largest |eigenvalue|: [K each, d].
+
+    M_k holds the ridge coefficients of the `hard` largest errors on the products of components [N, d], were
+    those products uncorrelated, as they are for Gaussian samples. `variances` [d] are the components'.
+    """
+    errors, width = errors.T.contiguous(), len(variances)
+    index = errors.abs().topk(min(hard, len(components)), sorted=False).indices
+    errors, size = errors.gather(1, index), block_size(index.shape[1] * width)
+    matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
+    for block, block_index, weights in zip(
+        *(part.split(size) for part in (matrices, index, errors)), strict=True
+    ):
+        chosen = take(components, block_index)
+        block.baddbmm_((chosen * weights[..., None]).mT, chosen)
+    matrices /= 2 * len(components) * variances.outer(variances) + ridge
+    basis = None
+    if width > BATCHED_EIGH and len(matrices) > 2:
+        matrices /= matrices.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+        start = matrices[:, : min(2 * each + 4, BATCHED_EIGH)]
+        basis = dominant_subspace(lambda columns: matrices @ (matrices @ columns), start, _ITERATIONS)
+        matrices = basis.mT @ matrices @ basis
+    values, vectors = torch.linalg.eigh(matrices)
+    top = vectors.mT.gather(1, values.abs().topk(each).indices[..., None].expand(-1, -1, vectors.shape[1]))
+    return (top if basis is None else top @ basis.mT).flatten(0, 1)
+
+
+def _principal_components(data: TrainingSet, design: Design, count: int) -> tuple[Tensor, Tensor]:
+    """The top second moments [d] of the design's samples, and their axes [d, p]."""
+    residuals, (totals, means, scatter), own = design.residuals[0], data.moments, design.summary.totals
+    total = (scatter / totals.sum()).addmm_(means.T * (own / own.sum()), means)
+    if 2 * count > min(residuals.shape):
+        return top_eigenpairs(total, count)
+    chosen = spread_evenly(residuals.norm(dim=1).argsort(stable=True), count)
+    start = take(residuals, chosen) + design.targets.part(chosen).expected(means)
+    return iterated_eigenpairs(total.matmul, start, count, _ITERATIONS)

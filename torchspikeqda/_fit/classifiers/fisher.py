@@ -1,0 +1,110 @@
+"""The improved QDA of Sifaou, Kammoun and Alouini (2020), for two classes.
+
+The paper's score is Y = t (|x - m_1|^2 / sigma_1^2 - |x - m_0|^2 / sigma_0^2) + sum_j w_j (spike j's
+term) + 2 eta, with t = 1. Here t is free, so Y is linear in z = (t, w): its mean in class i is
+slope_i . z + 2 eta and its variance is 4 z' spread_i z. docs/method.md maps the symbols and lists the
+departures from the printed text.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..preprocess import TrainingSet
+from ..spikes import Spectrum, Spikes
+from .family import Distance, plugin_distance
+
+
+class Geometry(NamedTuple):
+    """The population quantities on which the score depends. Class 0 comes first."""
+
+    spikes: Spikes
+    features: int  # p
+    aspects: Tensor  # c_i, [2]
+    distance: Tensor  # |mu|^2, []
+    alignments: Tensor  # mu . v_ji, which is +-sqrt(|mu|^2 b_ji), [2, R]
+    cosines: Tensor  # psi: v_l0 . v_j1, [R, R]
+
+
+def estimate_geometry(data: TrainingSet, spectrum: Spectrum, spikes: Spikes) -> Geometry:
+    """The paper's consistent estimators. Keeping signs has the effect of turning each u towards mu."""
+    difference = data.moments.means[0] - data.moments.means[1]
+    aspects = data.features / data.effective_sizes
+    distance = (difference.square().sum() - aspects @ spikes.noise).clamp(min=0)
+    stretch = torch.where(spikes.overlaps > 0, spikes.overlaps.rsqrt(), 0)
+    directions = spectrum.directions * stretch[..., None]
+    cosines = directions[0] @ directions[1].T
+    return Geometry(spikes, data.features, aspects, distance, directions @ difference, cosines)
+
+
+def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
+    """The unsimplified deterministic equivalents for samples of class `own`.
+
+    Returns slope [1 + 2R], which is (m_i's constant, g_i), and spread [1 + 2R, 1 + 2R], which is
+    [[b_i, e_i'], [e_i, E_i]]. The order is t, class 0's spikes, class 1's spikes.
+    """
+    (noise, strengths, overlaps), features, aspects, distance, alignments, cosines = geometry
+    other, rank = 1 - own, strengths.shape[1]
+    blocks = slice(1, 1 + rank), slice(1 + rank, None)
+    mine, theirs = blocks[own], blocks[other]
+    psi = cosines if own == 0 else cosines.T  # [own, other]
+    ratio, alpha = noise[own] / noise[other], distance / noise[other]
+    along = alignments / noise[other].sqrt()  # +-sqrt(alpha b)
+    strength, reach = strengths[own], overlaps[other] * along[other]
+    inflation = 1 + strength * overlaps[own]
+    phi = 1 + overlaps[other] * (psi.T.square() @ strength)
+
+    slope = noise.new_zeros(1 + 2 * rank)
+    slope[0] = aspects[other] - aspects[own] + features * (ratio - 1) + alpha
+    slope[mine] = -inflation
+    slope[theirs] = reach * along[other] + ratio * phi
+
+    spread = noise.new_zeros(1 + 2 * rank, 1 + 2 * rank)
+    spread[0, 0] = (
+        ratio * (alpha + strength @ along[own].square())
+        + aspects[other] * ratio**2
+        + aspects[own]
+        + features * (ratio - 1) ** 2 / 2  # the variance of the bulk term, which the paper leaves out
+    )
+    spread[0, theirs] = spread[theirs, 0] = ratio * reach * (along[other] + psi.T @ (strength * along[own]))
+    spread[mine, mine] = torch.diag(inflation.square() / 2)  # D
+    diagonal = (ratio * phi).square() / 2 + ratio * reach * along[other]  # D-tilde
+    coupling = ratio * reach.outer(reach) * (psi.T @ (strength[:, None] * psi))  # M
+    spread[theirs, theirs] = torch.diag(diagonal) + coupling
+    cross = -ratio / 2 * ((1 + strength).square() * overlaps[own]).outer(overlaps[other]) * psi.square()  # N
+    spread[mine, theirs], spread[theirs, mine] = cross, cross.T
+    return (slope if own == 0 else -slope), spread
+
+
+def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor | None:
+    """The z that maximizes gap . z / sqrt(z' spread z), or None if `spread` is not positive definite.
+
+    Divided by its first entry this is the paper's w* wherever d > 0. Undivided it needs no case for
+    d <= 0, always puts class 0 on the positive side, and makes Y / 2 the log-odds of two Gaussians.
+    """
+    scale = spread.diagonal().rsqrt()
+    scaled = spread * scale.outer(scale)
+    if not scaled.isfinite().all():
+        return None
+    values, vectors = torch.linalg.eigh(scaled)
+    return scale * (vectors @ (vectors.T @ (scale * gap) / values)) if values[0] > 1e-5 else None
+
+
+def fisher_distance(geometry: Geometry) -> Distance:
+    """The paper's discriminant, as half of Y split between the two classes."""
+    noise, strengths, _ = geometry.spikes
+    (slope_0, spread_0), (slope_1, spread_1) = score_moments(geometry, 0), score_moments(geometry, 1)
+    used = torch.cat([strengths.new_ones(1), strengths.flatten()]) > 0
+    gap, spread = slope_0 - slope_1, spread_0 + spread_1
+    # With no sign of a difference in means or noise the first gap is 0. A trace of it keeps the
+    # nearest mean as the tie-break.
+    gap[0] = gap[0].maximum(1e-3 * geometry.aspects.sum())
+    best = best_coefficients(gap[used], spread[used][:, used])
+    if best is None:  # The estimates describe no distribution, so the Fisher ratio has no maximum.
+        return plugin_distance(geometry.spikes, geometry.features)
+    coefficients = torch.zeros_like(gap)
+    coefficients[used] = best
+    eta = -(slope_0 + slope_1) @ coefficients / 4
+    weights = coefficients[1:].reshape(strengths.shape) / noise[:, None]
+    return Distance("fisher", torch.stack([eta, -eta]) / 2, coefficients[0] / noise, weights)

@@ -1,0 +1,152 @@
+"""Base classifiers that are linear in the samples and in their squares along the discriminative spikes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..indexing import spread_evenly, take, true_places
+from ..linalg import shrunk_factor, solve
+from ..moments import Targets
+from ..preprocess import TrainingSet
+from .discriminative import Directions, Plan, find_directions
+from .family import Family, SharedTerms
+from .pooled import Covariance, Discriminant, discriminant, linear_and_cosine
+from .regression import Design, Summary, linear_design, regress_labels
+
+_TRACE_SAMPLES = 32
+_NEARLY_ALL = 0.95  # Classifiers from this share of the samples serve for them all.
+_LEAST_CURVATURE = 1e-2
+
+
+class Squares(NamedTuple):
+    """What one fold found. The final fit can keep its directions and its logistic steps."""
+
+    directions: Directions
+    summary: Summary
+    residuals: Tensor  # that estimate tr(A^-1 S)
+    steps: list[Family]
+    active: Tensor  # indices of the samples that it was found on
+
+    def families(self, data: TrainingSet) -> list[Family]:
+        """The linear, cosine and ridge classifiers, and the logistic steps."""
+        found, sizes = (
+            discriminant(self.summary.means, self.summary.covariance.factor, self.residuals),
+            data.effective_sizes,
+        )
+        bias, weights = linear_and_cosine(found, sizes)
+        # The ridge takes the classes as equally common, because the priors come last.
+        ridge_bias, ridge_weights = regress_labels(found, torch.full_like(sizes, 1 / len(sizes)))
+        bias, weights = torch.cat([bias, ridge_bias[None]]), torch.cat([weights, ridge_weights[None]])
+        linear, readout = weights.split([data.x.shape[1], len(self.directions.mixing)], 2)
+        names = [f"{kind}, squares" for kind in ("linear", "cosine", "ridge")]
+        return [Family(names, bias, linear, shared=SharedTerms(readout, *self.directions)), *self.steps]
+
+    def completed(self, data: TrainingSet, covariance: Covariance, plan: Plan) -> "Squares | None":
+        """The same directions with the moments of the whole set. None if they are better found anew."""
+        if data.groups is None and len(self.active) > _NEARLY_ALL * len(data.x):
+            return self
+        if (
+            data.moments is not data.kept
+        ):  # Past the memory budget the samples are too scarce to spare a fold.
+            return None
+        if len(data.x) > plan.most_samples:  # The design is a moved subset.
+            design = self.directions.widen(linear_design(data, covariance, plan.most_samples))
+            return self._replace(summary=design.summary, residuals=_trace_residuals(design))
+        held_out = torch.ones_like(data.labels, dtype=torch.bool).index_fill_(0, self.active, False)
+        index = true_places(held_out, len(data.x) - len(self.active))
+        x, (basis, mixing) = take(data.x, index), self.directions
+        h = torch.cat([x, (x @ basis.T @ mixing.T).square_()], 1)
+        return self._replace(summary=self.summary.with_samples(h, data.targets.part(index), covariance))
+
+
+def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant, plan: Plan) -> Squares:
+    """`covariance` and `linear` are the set's, at shrinkage 1."""
+    directions, design, axes = find_directions(
+        data, linear_design(data, covariance, plan.most_samples), linear, plan
+    )
+    residuals = _trace_residuals(design)
+    steps = [_steps_family(data, design, axes, directions, linear, plan.steps)] if plan.steps else []
+    return Squares(directions, design.summary, residuals, steps, data.active)
+
+
+def logistic_steps(
+    blocks: list[Tensor], covariance: Tensor, targets: Targets, logits: Tensor, steps: int, ridge: float
+) -> tuple[Tensor, Tensor]:
+    """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
+
+    Each step regresses the errors so far on centered features [N, q], given as blocks of columns and
+    by their covariance, and goes as far as the loss's curvature says.
+    """
+    samples, classes = logits.shape
+    factor, truth = (
+        shrunk_factor(covariance * samples, covariance.new_full((), ridge * samples)),
+        targets.dense(logits),
+    )
+    bias, linear = logits.new_zeros(classes), logits.new_zeros(classes, len(factor))
+    for _ in range(steps):
+        # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
+        predicted = logits.log_softmax(1).clamp_(min=-40).exp_()
+        errors = targets.weighted(truth - predicted)
+        cross = torch.cat([errors.T @ block for block in blocks], 1)
+        shift, step = errors.mean(0), solve(cross, factor).contiguous()
+        change = shift.repeat(samples, 1)
+        for block, weights in zip(blocks, step.split([block.shape[1] for block in blocks], 1), strict=True):
+            change.addmm_(block, weights.T)
+        # Where the classes are far apart the curvature vanishes, and the floor keeps the step finite.
+        centered = change - torch.linalg.vecdot(predicted, change)[:, None]
+        curvature = (
+            targets.weighted(predicted.add_(_LEAST_CURVATURE / classes)).flatten()
+            @ centered.square_().flatten()
+        )
+        length = errors.flatten() @ change.flatten() / curvature.add_(1e-6)
+        for total, part in ((logits, change), (bias, shift), (linear, step)):
+            total.addcmul_(part, length)
+    return bias, linear
+
+
+def _steps_family(
+    data: TrainingSet, design: Design, axes: Tensor, directions: Directions, found: Discriminant, steps: int
+) -> Family:
+    """What steps towards the logistic fit add to the linear classifier of `found`. Overwrites the design.
+
+    They read the squares and the samples. Samples much wider than the squares are read along their principal
+    axes [d, p] alone, which spares a large factorization.
+    """
+    (totals, means, scatter, *_), (x, *squares), features = design.summary, design.residuals, axes.shape[1]
+    bias, linear = (part[0] for part in linear_and_cosine(found, data.effective_sizes))
+    logits = design.targets.expected(
+        torch.addmm(bias + totals.clamp(min=1e-20).log(), means[:, :features], linear.T)
+    )
+    logits.addmm_(x, linear.T)
+    (cross, own), is_wide = scatter.split([features, len(scatter)], 1), features > 2 * len(scatter)
+    corner = data.moments.scatter * (totals.sum() / data.moments.totals.sum())
+    if is_wide:
+        x, cross, corner = x @ axes.T, cross @ axes.T, axes @ corner @ axes.T
+        means = torch.cat([means[:, :features] @ axes.T, means[:, features:]], 1)
+    shares, blocks = totals / totals.sum(), [x, *squares]
+    center = means.T @ shares
+    means, covariance = (
+        means - center,
+        torch.cat([torch.cat([corner, cross.T], 1), torch.cat([cross, own], 1)]),
+    )
+    covariance.div_(totals.sum()).addmm_(means.T * shares, means)
+    for block, block_means in zip(blocks, means.split([block.shape[1] for block in blocks], 1), strict=True):
+        design.targets.add_expected(block, block_means, 1)
+    bias, weights = logistic_steps(
+        blocks, covariance, design.targets, logits, steps, data.tuned.logistic_ridge
+    )
+    linear, shared = weights[None, :, : x.shape[1]], SharedTerms(weights[None, :, x.shape[1] :], *directions)
+    linear = linear @ axes if is_wide else linear
+    return Family(["steps, squares"], (bias - weights @ center)[None], linear, shared=shared, corrects=True)
+
+
+def _trace_residuals(design: Design) -> Tensor:
+    """A few residuals r, from near to far, whose summed r' A^-1 r gives tr(A^-1 S)."""
+    chosen = spread_evenly(design.residuals[0].norm(dim=1).argsort(stable=True), _TRACE_SAMPLES)
+    part, residuals = (
+        design.targets.part(chosen),
+        torch.cat([take(block, chosen) for block in design.residuals], 1),
+    )
+    stretch = design.summary.totals.sum() / part.totals(residuals).sum() / design.summary.covariance.freedom
+    return part.weighted(residuals, 0.5) * stretch.sqrt()

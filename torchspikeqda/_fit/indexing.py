@@ -1,0 +1,83 @@
+"""Index arithmetic for samples sorted by class. Nothing here synchronizes with the host."""
+
+import torch
+from torch import Tensor
+
+_BLOCK_ELEMENTS = 2**22
+
+
+def block_size(width: int) -> int:
+    """How many samples of this width to handle at a time, to keep temporaries small."""
+    return max(1, _BLOCK_ELEMENTS // max(width, 1))
+
+
+def blocks(samples: int, width: int) -> list[slice]:
+    size = block_size(width)
+    return [slice(start, start + size) for start in range(0, samples, size)]
+
+
+def take(values: Tensor, index: Tensor | slice) -> Tensor:
+    """values[index] along the first axis, which on a CPU is three times as fast this way."""
+    if isinstance(index, slice):
+        return values[index]
+    if index.ndim == 1:
+        return values.index_select(0, index)
+    return values.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+
+def take_in_place(values: Tensor, index: Tensor) -> Tensor:
+    """values[index] for a matrix that may be overwritten, without a second copy of a large one."""
+    if values.numel() <= 4 * _BLOCK_ELEMENTS or len(index) > len(values):
+        return take(values, index)
+    for columns in blocks(values.shape[1], len(values) // 2):
+        values[: len(index), columns] = take(values[:, columns], index)
+    return values[: len(index)]
+
+
+def spread_evenly(index: Tensor, most: int) -> Tensor:
+    """At most `most` entries of a vector, at equal steps."""
+    if len(index) <= most:
+        return index
+    steps = torch.arange(len(index), 2 * most * len(index), 2 * len(index), device=index.device)
+    return index[steps // (2 * most)]
+
+
+def spread_by_weight(weights: Tensor, count: int) -> Tensor:
+    """`count` indices at equal steps of the running weight, so each occurs in proportion to its weight."""
+    running = weights.cumsum(0)
+    steps = (torch.arange(count, dtype=weights.dtype, device=weights.device) + 0.5) * (running[-1] / count)
+    return torch.searchsorted(running, steps).clamp(max=len(weights) - 1)
+
+
+def true_places(mask: Tensor, count: int) -> Tensor:
+    """The indices of a mask's first `count` true entries. `nonzero` would synchronize."""
+    return (~mask).to(torch.uint8).argsort(stable=True)[:count]
+
+
+def count_by_class(labels: Tensor, classes: int, mask: Tensor | None = None) -> Tensor:
+    """Samples per class, [K]. `torch.bincount` would synchronize, and MPS cannot add int64 by index."""
+    ones = torch.ones_like(labels, dtype=torch.int32) if mask is None else mask.int()
+    return sum_by_class(ones, labels, classes).long()
+
+
+def sum_by_class(values: Tensor, labels: Tensor, classes: int) -> Tensor:
+    """Sum [N, ...] to [K, ...]."""
+    return values.new_zeros(classes, *values.shape[1:]).index_add_(0, labels, values)
+
+
+def order_by_class(labels: Tensor, keys: Tensor) -> Tensor:
+    """Indices [N] that sort the samples by class, and by key within a class."""
+    order = keys.argsort(stable=True)
+    return order[labels[order].argsort(stable=True)]
+
+
+def place_in_class(sorted_labels: Tensor, classes: int) -> Tensor:
+    """Each sample's position in its class, [N]."""
+    counts = count_by_class(sorted_labels, classes)
+    starts = counts.cumsum(0) - counts
+    return torch.arange(len(sorted_labels), device=sorted_labels.device) - starts[sorted_labels]
+
+
+def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, where 0 / 0, as for a class with no samples, is 0."""
+    return numerator / denominator.clamp(min=1e-30)

@@ -1,0 +1,135 @@
+"""Eigenpairs and Cholesky factors, with a fixed number of steps and no random start."""
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_PANEL = 256
+BATCHED_EIGH = 32  # CUDA solves larger eigenproblems one matrix at a time.
+
+
+def variance_floor(like: Tensor) -> float:
+    """The smallest variance that rounding leaves meaningful, in standard coordinates."""
+    return 100 * torch.finfo(like.dtype).eps
+
+
+def top_eigenpairs(matrices: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """The top eigenvalues [..., R] and eigenvectors [..., R, n] of covariances [..., n, n]."""
+    values, vectors = torch.linalg.eigh(matrices)
+    top = slice(values.shape[-1] - rank, None)
+    return values[..., top].flip(-1).clamp(min=0), vectors[..., top].flip(-1).mT
+
+
+def orthonormalized(columns: Tensor) -> Tensor:
+    """Cholesky QR of [..., n, W]. Unlike `torch.linalg.qr`, CUDA runs it on a whole batch at once.
+
+    A shift keeps it finite for dependent columns, which come out shorter than 1.
+    """
+    gram = columns.mT @ columns
+    diagonal, limits = gram.diagonal(dim1=-2, dim2=-1), torch.finfo(gram.dtype)
+    diagonal.mul_(1 + 8 * gram.shape[-1] * limits.eps).add_(limits.tiny**0.5)
+    factor = torch.linalg.cholesky_ex(gram).L
+    return torch.linalg.solve_triangular(factor, columns.mT, upper=False).mT
+
+
+def dominant_subspace(multiply: Callable[[Tensor], Tensor], start: Tensor, steps: int) -> Tensor:
+    """Orthonormal columns [..., n, W] by subspace iteration from the span of start [..., W, n].
+
+    `multiply` applies the symmetric matrices to columns [..., n, W].
+    """
+    basis = F.normalize(start, dim=-1).mT
+    for _ in range(steps):
+        basis = orthonormalized(multiply(basis))
+    return orthonormalized(basis)
+
+
+def iterated_eigenpairs(
+    multiply: Callable[[Tensor], Tensor], start: Tensor, rank: int, steps: int
+) -> tuple[Tensor, Tensor]:
+    """`top_eigenpairs` within the `dominant_subspace`, with W >= R."""
+    basis = dominant_subspace(multiply, start, steps)
+    values, vectors = top_eigenpairs(basis.mT @ multiply(basis), rank)
+    return values, vectors @ basis.mT
+
+
+def principal_axes(
+    samples: Tensor, rank: int, start: Tensor | None = None, steps: int = 0
+) -> tuple[Tensor, Tensor]:
+    """For samples X [G, n, d], the top eigenvalues [G, R] and eigenvectors [G, R, d] of X'X.
+
+    They are exact, unless there is a start [G, W, d] to iterate from.
+    """
+    use_gram = samples.shape[1] < samples.shape[2]
+    wide = samples if use_gram else samples.mT
+    if start is None:
+        values, vectors = top_eigenpairs(wide @ wide.mT, rank)
+    else:
+        start = start @ samples.mT if use_gram else start
+        thin = 2 * (steps + 1) * start.shape[1] < wide.shape[1]  # Two thin products a step cost less.
+        multiply = (lambda basis: (basis.mT @ wide @ wide.mT).mT) if thin else (wide @ wide.mT).matmul
+        values, vectors = iterated_eigenpairs(multiply, start, rank, steps)
+    return values, F.normalize(vectors @ samples, dim=2) if use_gram else vectors
+
+
+def shrunk_factor(matrix: Tensor, ridge: Tensor) -> Tensor:
+    """The lower Cholesky factor of matrix + ridge I, for a positive ridge. Overwrites `matrix`."""
+    for _ in range(40):
+        matrix.diagonal().add_(ridge)
+        factor, failed = torch.linalg.cholesky_ex(matrix.T)
+        if not failed:
+            break
+        ridge = 10 * ridge  # Rounding has made the matrix indefinite by more than the ridge.
+    return factor
+
+
+def extended_factor(factor: Tensor, cross: Tensor, own: Tensor, ridge: Tensor) -> Tensor:
+    """The factor of [[A, cross'], [cross, own + ridge I]] from that of A. Overwrites `own`."""
+    left, old = whiten(cross, factor), len(factor)
+    add_lower_product(own, left.T, -1)
+    whole = F.pad(factor.T, (0, len(own), 0, len(own))).T  # LAPACK's factors are stored by columns.
+    whole[old:, :old], whole[old:, old:] = left, shrunk_factor(mirror(own), ridge)
+    return whole
+
+
+def symmetric_power(factor: Tensor, exponent: float) -> Tensor:
+    """A^exponent for A = L L'. Unlike L, it turns with the features."""
+    values, vectors = torch.linalg.eigh(factor @ factor.T)
+    return (vectors * values.clamp(min=variance_floor(values)) ** exponent) @ vectors.T
+
+
+def whiten(vectors: Tensor, factor: Tensor) -> Tensor:
+    """L^-1 v for each row v of [n, d], where A = L L'."""
+    return torch.linalg.solve_triangular(factor, vectors.T, upper=False).T
+
+
+def unwhiten(whitened: Tensor, factor: Tensor) -> Tensor:
+    """L'^-1 u for each row u of [n, d]. For u = L^-1 v that is A^-1 v."""
+    return torch.linalg.solve_triangular(factor.T, whitened.T, upper=True).T
+
+
+def solve(vectors: Tensor, factor: Tensor) -> Tensor:
+    """A^-1 v for each row v of [n, d]."""
+    return unwhiten(whiten(vectors, factor), factor)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """X'X for X [n, d]."""
+    total = rows.new_zeros(rows.shape[1], rows.shape[1])
+    add_lower_product(total, rows, 1)
+    return mirror(total)
+
+
+def add_lower_product(total: Tensor, rows: Tensor, sign: int) -> None:
+    """Add sign * X'X to the lower triangle, at little over half the cost of the full product."""
+    for start in range(0, rows.shape[1], _PANEL):
+        stop = start + _PANEL
+        total[start:stop, :stop].addmm_(rows[:, start:stop].T, rows[:, :stop], alpha=sign)
+
+
+def mirror(lower: Tensor) -> Tensor:
+    """Fill in, in place, what `add_lower_product` leaves out."""
+    for start in range(_PANEL, len(lower), _PANEL):
+        lower[:start, start : start + _PANEL] = lower[start : start + _PANEL, :start].T
+    return lower

@@ -1,0 +1,124 @@
+"""Weighted, possibly soft, labels, and the class means and pooled scatter under them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .indexing import blocks, count_by_class, divide, sum_by_class, take
+from .linalg import add_lower_product, mirror
+
+
+class Targets(NamedTuple):
+    """The matrix diag(w) T [N, K] of each sample's weight times its label distribution.
+
+    It is formed only for soft labels, so unweighted hard labels pay nothing for the generality.
+    """
+
+    labels: Tensor  # the most probable class, [N]
+    classes: int
+    weights: Tensor | None = None  # w, [N]; None if all are 1
+    probabilities: Tensor | None = None  # T, [N, K]; None if every row is one-hot
+
+    def part(self, index: Tensor | slice) -> "Targets":
+        weights, soft = (None if values is None else take(values, index) for values in self[2:])
+        return Targets(take(self.labels, index), self.classes, weights, soft)
+
+    def totals(self, like: Tensor) -> Tensor:
+        """W_k, the weight in each class, [K], in the dtype of `like`."""
+        if self.weights is None and self.probabilities is None:
+            return count_by_class(self.labels, self.classes).to(like.dtype)
+        return self.sum_by_class(like.new_ones(len(self.labels), 1))[:, 0]
+
+    def dense(self, like: Tensor) -> Tensor:
+        """T, [N, K]."""
+        if self.probabilities is not None:
+            return self.probabilities
+        return like.new_zeros(len(self.labels), self.classes).scatter_(1, self.labels[:, None], 1)
+
+    def weighted(self, values: Tensor, power: float = 1) -> Tensor:
+        """Values [N, q] times w^power."""
+        return values if self.weights is None else values * self.weights[:, None] ** power
+
+    def sum_by_class(self, values: Tensor) -> Tensor:
+        """T' diag(w) values: [N, q] to [K, q]."""
+        if self.probabilities is None:
+            return sum_by_class(self.weighted(values), self.labels, self.classes)
+        return self.weighted(self.probabilities).T @ values
+
+    def expected(self, class_values: Tensor) -> Tensor:
+        """T class_values: [K, q] to [N, q]."""
+        if self.probabilities is None:
+            return take(class_values, self.labels)
+        return self.probabilities @ class_values
+
+    def add_expected(self, values: Tensor, class_values: Tensor, sign: int) -> None:
+        """Add sign * `expected` to values [N, q] in place, a block at a time."""
+        for block in blocks(*values.shape):
+            values[block].add_(self.part(block).expected(class_values), alpha=sign)
+
+    def add_label_scatter(self, total: Tensor, first: Tensor, second: Tensor) -> None:
+        """Add A' (diag(W) - T' diag(w) T) B for class means A [K, a] and B [K, b].
+
+        That is what soft labels add to the scatter of the residuals x - t M.
+        """
+        if self.probabilities is not None:
+            first, second = first - first.mean(0), second - second.mean(0)
+            spread = second * self.totals(second)[:, None]
+            for part in map(self.part, blocks(len(self.labels), second.shape[1])):
+                spread -= part.sum_by_class(part.expected(second))
+            total.addmm_(first.T, spread)
+
+    def rebalanced(self, factors: Tensor) -> "Targets":
+        """The targets with each class's column multiplied by one of factors [K]."""
+        mean = self.expected(factors[:, None])
+        soft = None if self.probabilities is None else divide(self.probabilities * factors, mean)
+        return Targets(self.labels, self.classes, self.weighted(mean)[:, 0], soft)
+
+    def restricted(self, kept: Tensor) -> "Targets":
+        """The targets over the classes `kept`, a sorted list that holds every sample's label."""
+        soft = self.probabilities
+        if soft is not None and len(kept) < self.classes:
+            soft = soft[:, kept] / soft[:, kept].sum(1, keepdim=True)
+        return Targets(torch.searchsorted(kept, self.labels), len(kept), self.weights, soft)
+
+    def log_likelihood(self, log_probabilities: Tensor) -> Tensor:
+        """Each sample's, unweighted: [..., N, K] to [..., N]."""
+        if self.probabilities is not None:
+            return (log_probabilities * self.probabilities).sum(-1)
+        return log_probabilities.gather(-1, self.labels.expand(log_probabilities.shape[:-1])[..., None])[
+            ..., 0
+        ]
+
+
+class Moments(NamedTuple):
+    totals: Tensor  # W_k, [K]
+    means: Tensor  # m_k, [K, p]
+    scatter: Tensor  # the sum of w t_k (x - m_k)(x - m_k)' over samples and classes, [p, p]
+
+
+def class_means(x: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
+    """W [K] and M [K, p] of at least one sample x [N, p]."""
+    totals, sums = targets.totals(x), x.new_zeros(targets.classes, x.shape[1])
+    origin = x.mean(0)  # Summing about it keeps the digits that a large offset would take.
+    for block in blocks(*x.shape):
+        sums += targets.part(block).sum_by_class(x[block] - origin)
+    return totals, origin + divide(sums, totals[:, None])
+
+
+def moments_of(x: Tensor, targets: Targets) -> Moments:
+    (totals, means), scatter = class_means(x, targets), x.new_zeros(x.shape[1], x.shape[1])
+    for block in blocks(*x.shape):
+        part = targets.part(block)
+        add_lower_product(scatter, part.weighted(part.expected(means).sub_(x[block]), 0.5), 1)
+    targets.add_label_scatter(scatter, means, means)
+    return Moments(totals, means, mirror(scatter))
+
+
+def add_moments(first: Moments, second: Moments, sign: int = 1) -> Moments:
+    """Moments of the union of two sets, or of their difference (Chan, Golub and LeVeque, 1979)."""
+    totals = first.totals.add(second.totals, alpha=sign).maximum(1e-4 * first.totals)
+    share, gap = divide(second.totals, totals)[:, None], second.means - first.means
+    scatter = first.scatter.add(second.scatter, alpha=sign)
+    add_lower_product(scatter, gap * (first.totals[:, None] * share).sqrt(), sign)
+    return Moments(totals, first.means.lerp(second.means, sign * share), mirror(scatter))

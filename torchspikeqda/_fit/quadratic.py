@@ -1,0 +1,112 @@
+"""The quadratic function that every fit yields, laid out so that a batch goes through one large product.
+
+With z = (x - center) * feature_multipliers,
+
+logit_k = bias_k + linear_k . z + bulk_k |z|^2 + sum_j curvature_kj (direction_kj . z - offset_kj)^2
+          + sum_s readout_ks (shared_s . z)^2
+
+Axes: N samples, p features, K classes, R directions per class, S shared directions in d components.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# These decide the shapes of the saved buffers, so they must never change.
+ROUNDS = 2
+SQUARES_PER_CLASS = 16
+_SPIKES_PER_CLASS = (4, 16)
+_ALL_SPIKES, _ALL_POOLED, _ALL_SQUARES = 100, 40, 1024  # shared out, so that many classes stay affordable
+_COMPONENTS = 128
+
+Linear = Callable[..., Tensor]  # with the arguments of `F.linear`
+
+
+class Capacity(NamedTuple):
+    """How many directions a head can hold. The constructor's arguments alone decide it."""
+
+    spikes: int  # sample eigenvectors per class
+    pooled: int  # directions per class for the classifiers on the pooled covariance
+    components: int  # d
+    squares: int  # S
+
+
+class Coefficients(NamedTuple):
+    """Unused capacity is zero."""
+
+    center: Tensor  # [p]
+    scale: Tensor  # [], the unit of length of the bulk term
+    projection: Tensor  # [K + K R + d, p]: the linear terms, each class's directions, the components
+    intercept: Tensor  # [K + K R + d]: the biases, the negated offsets, zeros
+    bulk: Tensor  # [K]
+    curvature: Tensor  # [K, R]
+    mixing: Tensor  # [S, d]: the shared directions, in components
+    readout: Tensor  # [K, S]
+    feature_multipliers: Tensor  # [p]
+
+
+class Terms(NamedTuple):
+    """What the logits and the novelty score both need of a batch."""
+
+    centered: Tensor  # z, [N, p]
+    lengths: Tensor  # squared, in units of the scale, [N, 1]
+    linear: Tensor  # [N, K]
+    squares: Tensor  # along each class's directions, [N, K, R]
+    components: Tensor  # [N, d]
+
+
+def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Capacity:
+    """`rank` is the largest that the user gave."""
+    most = min(_SPIKES_PER_CLASS[1], features) if rank is None else rank
+    if rule != "blend" or most == 0:
+        return Capacity(most, 0, 0, 0)
+    spikes, pooled = (
+        min(most, max(total // classes, _SPIKES_PER_CLASS[0])) if rank is None else rank
+        for total in (_ALL_SPIKES, _ALL_POOLED)
+    )
+    components, sources = min(features, _COMPONENTS), source_classes(classes)
+    # d components have fewer than d^2 independent products.
+    each = min(SQUARES_PER_CLASS, _ALL_SQUARES // sources, components, components**2 // sources + 1)
+    return Capacity(spikes, pooled, components if each else 0, ROUNDS * sources * each)
+
+
+def multilabel_capacity(features: int, labels: int) -> Capacity:
+    return Capacity(0, 0, min(features, _COMPONENTS), min(ROUNDS * labels * SQUARES_PER_CLASS, _ALL_SQUARES))
+
+
+def source_classes(classes: int) -> int:
+    """The classes that give shared directions. The errors of two mirror each other, so one serves both."""
+    return 1 if classes == 2 else classes
+
+
+def terms_of(fit: Coefficients, x: Tensor, normalize: bool, linear: Linear = F.linear) -> Terms:
+    classes, rank = fit.curvature.shape
+    centered = torch.addcmul(-fit.center, x, 1 / _lengths(x)) if normalize else x - fit.center
+    centered = centered.mul_(fit.feature_multipliers)
+    lengths = (torch.linalg.vector_norm(centered, dim=1, keepdim=True) / fit.scale).square()
+    products, end = linear(centered, fit.projection, fit.intercept), classes * (1 + rank)
+    squares = products[:, classes:end].square().reshape(x.shape[0], classes, rank)
+    return Terms(centered, lengths, products[:, :classes], squares, products[:, end:])
+
+
+def logits_from(fit: Coefficients, terms: Terms, linear: Linear = F.linear) -> Tensor:
+    """[N, K]."""
+    logits = torch.addcmul(terms.linear, terms.lengths, fit.bulk)
+    if fit.curvature.shape[1]:
+        logits = logits + (terms.squares * fit.curvature).sum(2)
+    if fit.mixing.shape[0]:
+        logits = logits + linear(linear(terms.components, fit.mixing).square(), fit.readout)
+    return logits
+
+
+def unit_length(x: Tensor) -> Tensor:
+    """Scale each row of [N, p] to length one. A zero row stays zero."""
+    return x / _lengths(x)
+
+
+def _lengths(x: Tensor) -> Tensor:
+    lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+    return lengths.masked_fill(lengths == 0, 1)

@@ -1,0 +1,113 @@
+"""The effective sample size: how many independent, equally weighted samples a class's samples amount to.
+
+Unequal weights lower it, and so do groups of correlated samples, such as the views of one image. The
+efficiency is the effective sample size per unit of weight.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .constants import Constants
+from .indexing import blocks, count_by_class, divide, order_by_class, sum_by_class, take
+from .moments import Moments, Targets
+
+NO_GROUP = torch.iinfo(torch.int64).min  # the id of a sample that belongs to no group
+
+
+class Efficiency(NamedTuple):
+    kept: Tensor  # of the samples in memory, [K]
+    overall: Tensor  # of those and the ones past the memory budget, [K]
+    grouping: Tensor  # the factor of `kept` that is due to groups, [K]
+    frequency: Tensor  # what a unit of weight counts towards the class frequencies, [K]
+    clipped: Tensor | None  # the weights without a heavy sample's excess, [N]
+    each: Tensor | None  # each sample's own factor due to its group, [N]
+
+
+class Dependence(NamedTuple):
+    correlation: Tensor  # rho, []: the share of the within-class variance that a group has in common
+    classmates: Tensor  # [K]: how many other samples of its class a sample's group holds, on average
+    others: Tensor  # [K]: the same, counting samples of every class
+    own_classmates: Tensor  # [N]: the first figure for each sample
+
+    def efficiency(self, others: Tensor) -> Tensor:
+        """Kish's design effect, inverted."""
+        return 1 / (1 + self.correlation * others)
+
+
+def efficiency_of(
+    x: Tensor, targets: Targets, groups: Tensor | None, kept: Moments, totals: Tensor, tuned: Constants
+) -> Efficiency:
+    """`kept` are the moments of x [N, p], and `totals` [K] include the samples past the memory budget."""
+    ones = torch.ones_like(totals)
+    own = overall = ones
+    clipped, counted = None, kept.totals
+    if targets.weights is not None:
+        clipped = targets.weights.minimum(tuned.heavy_weight * _usual_weights(targets)[targets.labels])
+        counted, squares = (
+            targets._replace(weights=clipped).sum_by_class(torch.stack([clipped**0, clipped], 1)).T
+        )
+        ratio = torch.where(squares > 0, divide(counted, squares), 1)  # (sum w)^2 / sum w^2, over sum w
+        own, overall = (
+            ratio * divide(counted + whole - kept.totals, whole) for whole in (kept.totals, totals)
+        )
+    if groups is None:
+        return Efficiency(own, overall, ones, ones, clipped, None)
+    dependence = dependence_of(x, targets, groups, kept.means)
+    unseen = divide(totals, kept.totals).clamp(max=1e9)  # Memory holds one in this many of a group's samples.
+    grouping, each = map(dependence.efficiency, (dependence.classmates, dependence.own_classmates))
+    overall = overall * dependence.efficiency(unseen * dependence.classmates)
+    frequency = dependence.efficiency(unseen * dependence.others)
+    return Efficiency(own * grouping, overall, grouping, frequency, clipped, each)
+
+
+def _usual_weights(targets: Targets) -> Tensor:
+    """[K]: the weight below which a fifth of a class's weight lies, with no sample counting for over half."""
+    assert targets.weights is not None
+    order, classes = order_by_class(targets.labels, targets.weights), targets.classes
+    weights, labels = targets.weights[order], targets.labels[order]
+    ends = count_by_class(labels, classes).cumsum(0) - 1
+    is_largest = torch.arange(len(labels), device=labels.device) == ends[labels]
+    others = sum_by_class(weights.masked_fill(is_largest, 0), labels, classes)[labels]
+    shares = torch.where(others > 0, weights.minimum(others), weights)
+    shares = divide(shares, sum_by_class(shares, labels, classes)[labels])
+    # Each class that has samples adds 1 to the running sum.
+    before = (ends.diff(prepend=ends.new_full((1,), -1)) > 0).cumsum(0) - 1
+    return weights[
+        torch.searchsorted(shares.cumsum(0), before.to(shares.dtype) + 0.2).minimum(ends.clamp(min=0))
+    ]
+
+
+def numbered(ids: Tensor) -> tuple[Tensor, int]:
+    """Group ids [N] as numbers from 0, with one for each sample outside a group, and how many there are."""
+    ordered, order = ids.sort(stable=True)
+    is_new = ordered == NO_GROUP
+    is_new[1:] |= ordered.diff() != 0
+    is_new[:1] = True
+    numbers = is_new.cumsum(0) - 1
+    return torch.empty_like(numbers).scatter_(0, order, numbers), int(numbers[-1]) + 1
+
+
+def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) -> Dependence:
+    """A one-way analysis of variance of x [N, p] about its class means [K, p], by group numbers [N]."""
+    labels, classes = targets.labels, targets.classes
+    cell, cells = numbered(groups * classes + labels)  # A cell is one group's samples of one class.
+    sums, total = x.new_zeros(cells, x.shape[1]), x.new_zeros(())
+    for block in blocks(*x.shape):
+        residuals = x[block] - targets.part(block).expected(means)
+        sums.index_add_(0, cell[block], residuals)
+        total += residuals.square_().sum()
+    counts, cell_sizes = count_by_class(labels, classes).to(x.dtype), count_by_class(cell, cells).to(x.dtype)
+    own, others = cell_sizes[cell] - 1, take(count_by_class(groups, len(groups)).to(x.dtype), groups) - 1
+    classmates, others = (divide(sum_by_class(values, labels, classes), counts) for values in (own, others))
+    freedom = cells - int((counts > 0).sum())
+    if not freedom:
+        # With one group per class there is nothing to compare. Groups of one class are taken for views,
+        # which are near copies, and mixed groups for pictures, whose patches are not.
+        return Dependence((others == classmates).all().to(x.dtype), classmates, others, own)
+    explained = (sums.norm(dim=1).square() / cell_sizes).sum()
+    between, within = explained / freedom, (total - explained).clamp(min=0) / max(len(x) - cells, 1)
+    typical_size = (len(x) - (classmates + (counts > 0)).sum()) / freedom
+    correlation = (between - within) / (between + (typical_size - 1) * within)
+    return Dependence(correlation.nan_to_num(1).clamp(0, 1), classmates, others, own)

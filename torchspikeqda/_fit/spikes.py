@@ -1,0 +1,202 @@
+"""Each class's top eigenpairs, and the noise level, rank and spike strengths that follow from them.
+
+The model is Sigma_k = sigma_k^2 (I + sum_j lambda_jk v_jk v_jk'). Noise and rank follow Kritchman and
+Nadler, "Determining the number of components in a factor model from limited noisy data", 2008.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .indexing import block_size, count_by_class, divide, sum_by_class, take
+from .linalg import BATCHED_EIGH, principal_axes, variance_floor
+from .preprocess import TrainingSet
+
+# The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
+_QUANTILE = 2.93
+NOISE_ITERATIONS = 8
+# The other classes' noise level counts as this many observations of each class's own.
+_BORROWED_OBSERVATIONS = 2
+_SPARE_VECTORS = 6
+
+
+class Spectrum(NamedTuple):
+    eigenvalues: Tensor  # s_jk, [K, R], descending, zero past a class's rank
+    directions: Tensor  # u_jk, [K, R, d]
+    traces: Tensor  # [K]
+    counts: Tensor  # the effective sample size of each covariance, [K]
+    features: int  # p
+
+    @property
+    def is_real(self) -> Tensor:
+        """Mask [K, R] of the directions along which a class varies by more than rounding."""
+        return self.eigenvalues > variance_floor(self.traces) * (1 + self.traces[:, None])
+
+
+class Given(NamedTuple):
+    """What the user fixed, for the classes present and in standard coordinates."""
+
+    ranks: Tensor | None  # [K]
+    noise: Tensor | None  # [K]
+
+    @property
+    def complete(self) -> bool:
+        return self.ranks is not None and self.noise is not None
+
+
+class Spikes(NamedTuple):
+    noise: Tensor  # sigma_k^2, [K]
+    strengths: Tensor  # lambda_jk, [K, R], zero where there is no spike
+    overlaps: Tensor  # a_jk, the squared cosine between u_jk and v_jk, [K, R]
+
+    @property
+    def excess(self) -> Tensor:
+        """New samples have variance sigma^2 (1 + excess) along a sample eigenvector, [K, R]."""
+        return self.strengths * self.overlaps
+
+
+def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spectrum:
+    """Up to `most` eigenpairs per class, from the active samples: exact, or by `steps` subspace iterations.
+
+    A sample with a soft label counts for its most probable class alone.
+    """
+    counts = count_by_class(data.labels[data.active], data.classes)
+    starts, width = counts.cumsum(0) - counts, data.x.shape[1]
+    most, (weights, effective) = min(most, width, max(data.sizes) - 1), _covariance_weights(data, counts)
+    eigenvalues, traces = data.x.new_zeros(data.classes, most), data.x.new_zeros(data.classes)
+    directions = data.x.new_zeros(data.classes, most, width)
+    for batch, longest in _similar_sizes(counts, data.sizes, width):
+        places, sizes = torch.arange(longest, device=counts.device), counts[batch, None]
+        # Padding repeats a class's last sample, and is then zeroed: it adds only zero eigenvalues.
+        index = data.active[starts[batch, None] + places.minimum(sizes - 1)]
+        x, shares = take(data.x, index), (places < sizes)[..., None].to(traces.dtype)
+        if weights is not None:
+            shares = shares * weights[index][..., None]
+            shares *= sizes[..., None] / shares.sum(1, keepdim=True)
+        x.sub_((shares / sizes[..., None]).mT @ x).mul_(shares.sqrt())
+        start, iterated = None, most + _SPARE_VECTORS
+        if steps and min(longest, width) > max(BATCHED_EIGH, 2 * iterated * (iterated > BATCHED_EIGH)):
+            # Samples from near to far: unlike fixed axes, they turn with the features.
+            chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
+            start = x.gather(1, chosen[..., None].expand(-1, -1, width))
+        values, vectors = principal_axes(x, min(most, longest), start, steps or 0)
+        eigenvalues[batch, : values.shape[1]], directions[batch, : values.shape[1]] = values, vectors
+        traces[batch] = x.norm(dim=2).square().sum(1)
+    freedom = (counts * (1 - 1 / effective).clamp(min=0.5)).clamp(min=0.5)  # n - 1 if independent
+    return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, effective, data.features)
+
+
+def _covariance_weights(data: TrainingSet, counts: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Each sample's weight [N] in its class's covariance, if they differ, and the effective sizes [K]."""
+    targets, clipped, each = data.targets, data.efficiency.clipped, data.efficiency.each
+    if clipped is None and each is None and targets.probabilities is None:
+        return None, counts.to(data.x.dtype).clamp(min=1)
+    shares = (
+        torch.ones_like(data.keys) if each is None else each
+    )  # A large group must not outvote the others.
+    shares = shares if targets.probabilities is None else shares * targets.probabilities.amax(1)
+    terms = shares[:, None] * (
+        shares.new_ones(1, 2) if clipped is None else torch.stack([clipped, clipped**2], 1)
+    )
+    first, second = sum_by_class(terms[data.active], data.labels[data.active], data.classes).T
+    return targets.weighted(shares[:, None])[:, 0], (divide(first, second) * first).clamp(min=1)
+
+
+def _similar_sizes(counts: Tensor, known: list[int], width: int) -> Iterator[tuple[Tensor, int]]:
+    """Batches of classes that pad to one length with little waste, and that length."""
+    order, sizes, start = counts.argsort(descending=True, stable=True), sorted(filter(None, known))[::-1], 0
+    while start < len(sizes):
+        longest, stop = sizes[start], start + 1
+        limit = min(len(sizes), start + block_size(longest * width) * 2)
+        while stop < limit and sizes[stop] >= 0.75 * longest - 8:
+            stop += 1
+        yield order[start:stop], longest
+        start = stop
+
+
+def estimate_spikes(
+    spectrum: Spectrum,
+    given: Given,
+    caps: Sequence[int | None],
+    *,
+    always_test: bool = False,
+    iterations: int = NOISE_ITERATIONS,
+) -> list[Spikes]:
+    """The classes' spikes under each cap on the rank; None is no further cap.
+
+    A given rank replaces the significance test, or with `always_test` bounds its result.
+    """
+    if given.noise is None:
+        levels, ranks = noise_at_each_rank(spectrum, iterations), largest_ranks(spectrum)
+    else:
+        levels = given.noise[:, None].expand(-1, spectrum.eigenvalues.shape[1] + 1)
+        ranks = spectrum.counts.long() - 1
+    if given.ranks is not None:
+        ranks = ranks.minimum(given.ranks)
+    if given.ranks is None or always_test:
+        ranks = ranks.minimum(significant_ranks(spectrum, levels))
+    # All caps go through one set of operations, on a leading axis.
+    capped = torch.stack([ranks if cap is None else ranks.clamp(max=cap) for cap in caps])
+    noise = shrunk_noise(spectrum, levels, capped) if given.noise is None else given.noise.expand_as(capped)
+    return [Spikes(*parts) for parts in zip(*spikes_of(spectrum, noise, capped), strict=True)]
+
+
+def noise_at_each_rank(spectrum: Spectrum, iterations: int) -> Tensor:
+    """The noise variance that each class would have at rank 0, 1, ..., R: [K, R + 1]."""
+    values, freedom = spectrum.eigenvalues[:, None], (spectrum.counts[:, None] - 1).clamp(min=1)
+    ranks = torch.arange(values.shape[2] + 1, dtype=values.dtype, device=values.device)
+    is_spike = ranks[1:] <= ranks[:, None]
+    dimensions = (spectrum.features - ranks).clamp(min=1)
+    remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
+    noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
+    halves, slope = values / 2, ((1 - dimensions / freedom) / 2)[..., None]
+    for _ in range(iterations):
+        half = halves.addcmul(noise[..., None], slope)
+        population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
+        absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)
+        noise = ((remainder + absorbed) / dimensions).clamp(min=0)
+    return noise
+
+
+def significant_ranks(spectrum: Spectrum, noise: Tensor) -> Tensor:
+    """How many leading eigenvalues pass the Tracy-Widom test, [K]. `noise` is [K, R + 1]."""
+    values, freedom = spectrum.eigenvalues, (spectrum.counts[:, None] - 1).clamp(min=1)
+    ranks = torch.arange(1, values.shape[1] + 1, dtype=values.dtype, device=values.device)
+    rows, columns = (freedom - 0.5).sqrt(), (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
+    threshold = (rows + columns) ** 2 + _QUANTILE * (rows + columns) * (
+        rows.reciprocal() + columns.reciprocal()
+    ) ** (1 / 3)
+    passes = freedom * values > noise[:, 1:].clamp(min=variance_floor(values)) * threshold
+    return passes.long().cumprod(1).sum(1)
+
+
+def largest_ranks(spectrum: Spectrum) -> Tensor:
+    """The most spikes that leave a dimension and a degree of freedom for the noise, [K]."""
+    most = min(spectrum.features - 1, spectrum.eigenvalues.shape[1])
+    return (spectrum.counts.long() - 2).clamp(0, most)
+
+
+def shrunk_noise(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Tensor:
+    """Noise variances [C, K] at ranks [C, K], in which a class with few samples leans on the others."""
+    observations = (spectrum.counts - 1 - ranks) * (spectrum.features - ranks)
+    own = noise.T.gather(0, ranks) * observations
+    total = own.sum(1, keepdim=True)
+    shared = torch.where(total > 0, total / observations.sum(1, keepdim=True).clamp(min=1), 1)
+    shrunk = (own + _BORROWED_OBSERVATIONS * shared) / (observations + _BORROWED_OBSERVATIONS)
+    return shrunk.clamp(min=variance_floor(noise))
+
+
+def spikes_of(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Spikes:
+    """Undo the bias of the first `ranks` [..., K] eigenvalues. One under the bulk's edge is no spike."""
+    aspect = spectrum.features / spectrum.counts[:, None]  # c_k
+    relative = spectrum.eigenvalues / noise[..., None]
+    places = torch.arange(relative.shape[-1], device=relative.device)
+    is_spike = (places < ranks[..., None]) & (relative > (1 + aspect.sqrt()) ** 2)
+    # The paper's printed estimator gives lambda + 1.
+    half = (relative - 1 - aspect) / 2
+    strengths = half * (1 + (1 - aspect / half.square()).clamp(min=0).sqrt())
+    overlaps = (1 - aspect / strengths.square()) / (1 + aspect / strengths)
+    is_spike &= overlaps > 0
+    return Spikes(noise, torch.where(is_spike, strengths, 0), torch.where(is_spike, overlaps, 0))

@@ -1,0 +1,182 @@
+"""Stacking: the non-negative weights of the base classifiers that minimize the held-out log-loss.
+
+Newton's method finds them. The sums over samples run on the device. The few numbers that they give come to
+the host once a step, where the small constrained problem is solved.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .constants import Constants
+from .indexing import divide
+from .moments import Targets
+
+_FIRM = 1e3  # times the pull towards the prior, where the samples may choose only the temperature
+# This much of the prior always stays, so that data with no signal still gets an oriented rule.
+_LEAST_WEIGHT = 1e-3
+_MOST_STEPS = 100
+
+
+class HeldOut(NamedTuple):
+    """Scores of samples under base classifiers that did not see them."""
+
+    scores: Tensor  # [M, N, K]
+    targets: Targets
+    totals: Tensor  # the weight of each class that could have been held out, [K]
+    efficiency: Tensor  # the effective sample size per unit of weight, [K]
+    fold_sizes: list[int]  # The samples come fold by fold.
+
+    def summed(self, weights: Tensor) -> "HeldOut":
+        return self._replace(scores=torch.tensordot(weights, self.scores, 1)[None])
+
+    def summed_in_turn(self, stack: Callable[["HeldOut"], Tensor]) -> "HeldOut":
+        """`summed`, but each fold with the weights that the other folds choose."""
+        folds, sums = torch.arange(self.scores.shape[1], device=self.scores.device).split(self.fold_sizes), []
+        for number, own in enumerate(folds):
+            index = torch.cat(folds[:number] + folds[number + 1 :])
+            others = self._replace(scores=self.scores[:, index], targets=self.targets.part(index))
+            sums.append(torch.tensordot(stack(others), self.scores[:, own], 1))
+        return self._replace(scores=torch.cat(sums)[None])
+
+    def under(self, priors: Tensor) -> Targets:
+        """The targets, weighted as if the classes were as common as the priors [K] say."""
+        return self.targets.rebalanced(torch.where(self.totals > 0, priors / self.totals, 0))
+
+    def balanced_errors(self) -> Tensor:
+        """Each base classifier's error rate [M] if all classes were equally common."""
+        targets = self.under(torch.ones_like(self.totals))
+        return targets.weighted((self.scores.argmax(2) != targets.labels).T).sum(0)
+
+    def accuracy_and_loss(self, priors: Tensor) -> Tensor:
+        """[2], of the first scores plus the log priors."""
+        logits, targets = (
+            self.scores[0] + priors.clamp(min=torch.finfo(priors.dtype).tiny).log(),
+            self.under(priors),
+        )
+        correct = (logits.argmax(1) == targets.labels).to(logits.dtype)
+        outcomes = torch.stack([correct, -targets.log_likelihood(logits.log_softmax(1)), correct**0], 1)
+        sums = targets.weighted(outcomes).sum(0)
+        return sums[:2] / sums[2]
+
+
+class Penalty(NamedTuple):
+    """ridge |w|^2 / 2 + reach log(1 + pull |v|^2 / reach) / 2, where v is w less its part along a prior.
+
+    The base classifiers are near copies of each other, so few samples cannot rank them, and the second term
+    holds them to the prior's proportions. Its logarithm lets go where the samples clearly prefer others.
+    """
+
+    ridge: float
+    departure: np.ndarray  # the projection from w to v, [M, M]
+    pull: float = 0
+    reach: float = 1
+
+    def at(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value, and the matrix of a quadratic that touches the penalty here and lies above it."""
+        slack = 1 + self.pull * (weights @ self.departure @ weights) / self.reach
+        value = (self.ridge * weights @ weights + self.reach * np.log(slack)) / 2
+        return value, self.ridge * np.eye(len(weights)) + self.pull / slack * self.departure
+
+
+def stack(
+    held_out: HeldOut, prior: Sequence[float], pulled: Sequence[bool], firm: bool, tuned: Constants
+) -> tuple[Tensor, Tensor]:
+    """Each base classifier's multiplier [M], and its share [M] of the weight at unit spread."""
+    direction, firmness = np.array(prior) / np.linalg.norm(prior), _FIRM if firm else 1
+    departure = np.diag(np.array(pulled, float)) - np.outer(direction, direction)
+    penalty = Penalty(
+        tuned.stacking_ridge, departure, firmness * tuned.stacking_pull, firmness * tuned.stacking_reach
+    )
+    weights, spreads = _fit(held_out, penalty)
+    weights = weights.maximum(weights.new_tensor((_LEAST_WEIGHT * direction).tolist()))
+    return weights / spreads, weights / weights.sum()
+
+
+def inverse_temperature(held_out: HeldOut, tuned: Constants) -> Tensor:
+    """The positive multiplier [1] that calibrates a single classifier."""
+    weight, spread = _fit(held_out, Penalty(tuned.stacking_ridge / 10, np.zeros((1, 1))))
+    return weight.clamp(min=_LEAST_WEIGHT) / spread
+
+
+def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty: Penalty) -> Tensor:
+    """The w >= 0 [M] that minimizes the weighted log-loss of w . scores [M, N, K] + offset [K], penalized."""
+    count, samples, _ = scores.shape
+    # With the true class's score at zero, the sums below do not cancel.
+    scores = scores - targets.log_likelihood(scores)[..., None]
+    flat, sample_weights = scores.flatten(1), targets.weighted(scores.new_ones(samples, 1)).clamp(min=1e-12)
+
+    def expansion(weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The penalized loss, and the gradient and Hessian of the loss alone."""
+        log_probabilities = (
+            (scores.new_tensor([weights.tolist()]) @ flat).view(samples, -1) + offset
+        ).log_softmax(1)
+        fit = targets.log_likelihood(log_probabilities) @ sample_weights
+        # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
+        weighted = scores * log_probabilities.clamp_(min=-40).exp_().mul_(sample_weights)
+        expected = weighted.sum(2)
+        hessian = weighted.flatten(1) @ flat.T - (expected / sample_weights.T) @ expected.T
+        sums = np.array(torch.cat([fit, expected.sum(1), hessian.flatten()]).tolist())
+        return penalty.at(weights)[0] - sums[0], sums[1 : 1 + count], sums[1 + count :].reshape(count, -1)
+
+    weights, share = np.full(count, 1 / count), 1.0
+    loss, gradient, hessian = expansion(weights)
+    for _ in range(_MOST_STEPS if np.isfinite(hessian).all() else 0):
+        step = _penalized_minimum(hessian, hessian @ weights - gradient, penalty, weights) - weights
+        gain = -(gradient + penalty.at(weights)[1] @ weights) @ step
+        if gain < 1e-5 * (1 + loss):  # Rounding hides a smaller gain, and the quadratic model is exact.
+            weights = weights + step * (gain > 0)
+            break
+        trial = expansion(weights + share * step)
+        if trial[0] < loss:
+            weights, share, (loss, gradient, hessian) = weights + share * step, 1.0, trial
+        elif (share := share / 2) < 1e-6:
+            break
+    return scores.new_tensor(weights.clip(min=0).tolist())
+
+
+def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
+    """The weights [M] of the scores at unit spread, and the spreads [M]."""
+    scores, targets, totals, efficiency, _ = held_out
+    size = targets.rebalanced(efficiency).totals(scores).sum()
+    # A class that is never held out is never the answer, which says nothing about its score.
+    eligible = totals.nonzero()[:, 0]
+    if len(eligible) < len(totals):
+        scores, targets, totals = scores[..., eligible], targets.restricted(eligible), totals[eligible]
+    scores = scores - scores.mean(2, keepdim=True)
+    sums = targets.weighted(torch.cat([scores.square().mean(2), scores.new_ones(1, scores.shape[1])]).T).sum(
+        0
+    )
+    spreads = (sums[:-1] / sums[-1]).sqrt()
+    spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
+    # Rare classes count for more than their weight; the offset is the class balance that results.
+    targets = targets.rebalanced(totals.rsqrt())
+    targets = targets.rebalanced(divide(size, targets.totals(scores).sum()).expand_as(totals))
+    return minimize_log_loss(scores.div_(spreads[:, None, None]), targets, totals.log() / 2, penalty), spreads
+
+
+def _penalized_minimum(
+    quadratic: np.ndarray, linear: np.ndarray, penalty: Penalty, point: np.ndarray
+) -> np.ndarray:
+    """Minimize w' quadratic w / 2 - linear . w plus the penalty over w >= 0, downhill from a point."""
+    for _ in range(30):
+        last, point = point, nonnegative_minimum(quadratic + penalty.at(point)[1], linear, point > 0)
+        if abs(point - last).max() < 1e-5:
+            break
+    return point
+
+
+def nonnegative_minimum(quadratic: np.ndarray, linear: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Minimize w' quadratic w / 2 - linear . w over w >= 0, from a guess of which entries are positive."""
+    for sweep in range(10 * len(free)):
+        system = quadratic * np.outer(free, free) + np.diag(~free)
+        point = np.linalg.solve(system, linear * free)
+        wrong = np.where(free, point < 0, quadratic @ point < linear)
+        if not wrong.any():
+            break
+        # Switching every wrong entry is quick but can cycle. Switching the first alone cannot (Murty).
+        free = free ^ (wrong if sweep < 4 else wrong & (wrong.cumsum() == 1))
+    return point.clip(min=0)

@@ -1,0 +1,244 @@
+"""What both callbacks share: when to refit, and keeping the head fitted on whichever weights are in use."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+from .._base import Head
+from .._data.batches import Unpack
+from .._data.listening import showing_stages
+from .._data.ranks import failing_together
+from .._data.samples import Batch
+from .._data.statistics import FORMAT_VERSION, ClassStatistics
+from .._state.format import State, Status
+from .eval_pass import LoaderSource, run_pass
+from .hook_order import order_hooks
+from .packages import Callback
+from .weights import averager_in, checksum, holding, kinds_of, weights_in
+
+_KEPT_FITS = 2  # for the weights in training, and for their average
+_QUIET_SECONDS = 2
+_SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
+_UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAStrategy"}
+
+
+class RefittingCallback(Callback):
+    """Validation, early stopping and checkpoints must all see a head that belongs to the present weights.
+
+    No one hook comes before all of those, so three refit the head if it is stale. Staleness depends only on
+    the loop's position, so all ranks agree on it. A resumed run may skip `on_train_epoch_start`, so an epoch
+    opens with its first batch.
+
+    Other callbacks swap weights in and out, and average the head's buffers with them. So each fit is kept under
+    a checksum of its weights. Just before the weights are used, the fit that belongs to them is put back, or
+    made by an eval-mode pass. A callback without such a pass puts the latest fit back.
+    """
+
+    head: Head
+
+    def __init__(
+        self, backbone: str, every_n_epochs: int, unpack_batch: Unpack | None, memory_budget: int
+    ) -> None:
+        if isinstance(every_n_epochs, bool) or not isinstance(every_n_epochs, int) or every_n_epochs < 1:
+            raise ValueError(f"every_n_epochs must be a positive integer, got {every_n_epochs!r}.")
+        self._backbone, self._every_n_epochs = backbone, every_n_epochs
+        self._unpack_batch, self._memory_budget = unpack_batch, memory_budget
+        self._in_epoch = False
+        self._due = False  # whether the latest epoch is one to refit in
+        self._stale = False  # whether there has been a training step since the last refit
+        self._evaluating = False
+        self._metrics: dict[str, float] = {}
+        self._fits: dict[int, tuple[State, dict[str, float]]] = {}
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        kinds = kinds_of(trainer.strategy)
+        if stage == "fit" and (not kinds & _SUPPORTED or kinds & _UNSUPPORTED_SUBCLASSES):
+            raise ValueError(
+                f"{type(self).__name__} does not support {type(trainer.strategy).__name__}, because every "
+                "rank needs the whole model. Use a single device, strategy='ddp' or strategy='ddp_spawn'."
+            )
+        order_hooks(trainer, self)
+
+    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+        if not self._in_epoch:
+            self._open_epoch(trainer, pl_module)
+
+    def on_train_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._stale = True
+        if trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step:
+            self._refresh(trainer, pl_module, whole_epoch=True)
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        self._refresh(trainer, pl_module, whole_epoch=False)
+
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if not trainer.sanity_checking:
+            self._log(pl_module)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self._refresh(trainer, pl_module, whole_epoch=True)
+        self._log(pl_module)
+        self._in_epoch = False
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._in_epoch = False
+        self._stale = False
+
+    def state_dict(self) -> dict[str, Any]:
+        # A run resumed at an epoch's end has no batch left to refit on, and must still log what is monitored.
+        return {"format_version": FORMAT_VERSION, "metrics": self._metrics}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["format_version"] > FORMAT_VERSION:
+            raise ValueError(f"This {type(self).__name__} state has a newer format. Upgrade torchspikeqda.")
+        self._metrics = state_dict["metrics"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A callback pickled by an earlier release lacks what has been added since."""
+        self.__dict__.update({"_in_epoch": False, "_evaluating": False} | state | {"_fits": {}})
+
+    # What a subclass provides.
+
+    @property
+    def _has_own_pass(self) -> bool:
+        return True
+
+    def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
+        """Refit the head, and say whether that was possible."""
+        raise NotImplementedError
+
+    def _write(self, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """Put a copy of the head as it is now into a checkpoint."""
+        raise NotImplementedError
+
+    # Called first or last among the callbacks, by `hook_order`.
+
+    def begin_fit(self, trainer: Any, pl_module: Any) -> None:
+        self._fits, self._evaluating = {}, False
+        self._due = self._stale = False
+        if self._status() is not Status.FITTED:
+            self.head.reset_parameters()
+        elif not self._has_own_pass:
+            self._remember(trainer, pl_module)
+
+    def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
+        """Outside training, the head is taken to belong to the weights that it comes with."""
+        self._fits, self._evaluating = {}, False
+        if hasattr(self, "head") and self._status() is Status.FITTED:
+            self._remember(trainer, pl_module)
+
+    def before_evaluation_batch(self, trainer: Any, pl_module: Any) -> None:
+        if not self._evaluating:
+            self._evaluating = True
+            self.match_weights(trainer, pl_module, with_metrics=True)
+
+    def after_evaluation(self, trainer: Any, pl_module: Any) -> None:
+        self._evaluating = False
+        self.match_weights(trainer, pl_module)
+
+    def finish_training(self, trainer: Any, pl_module: Any) -> None:
+        self._due = self._due or self._stale
+        self._refresh(trainer, pl_module, whole_epoch=True)
+        self.match_weights(trainer, pl_module, with_metrics=True)
+
+    def match_weights(self, trainer: Any, pl_module: Any, with_metrics: bool = False) -> None:
+        """The logged numbers follow only `with_metrics`: they describe the weights that were validated."""
+        training = trainer.state.fn == "fit"
+        if trainer.sanity_checking or not (training or self._fits):
+            return
+        if not self._has_own_pass:
+            if self._fits and (self._is_disturbed(trainer) or not self.head.is_fitted):
+                self.head._host.install(self.head, self._fits[0][0])
+            return
+        if training and not (self._is_due(trainer) or self._is_disturbed(trainer)):
+            return
+        key, metrics = self._key(trainer, pl_module), self._metrics
+        if key in self._fits:
+            self._fits[key] = state, self._metrics = self._fits.pop(key)
+            self.head._host.install(self.head, state)
+        elif self._refit(trainer, pl_module, whole_epoch=True):
+            self._remember(trainer, pl_module)
+        self._metrics = self._metrics if with_metrics else metrics
+
+    def match_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if not hasattr(self, "head") or trainer.interrupted:  # After an error, other ranks may be gone.
+            return
+        saved = weights_in(pl_module, checkpoint["state_dict"])
+        differ = checksum(saved) != checksum(weights_in(pl_module))
+        if trainer.state.fn != "fit" or trainer.state.finished:
+            if not differ and averager_in(trainer) is not None:
+                self._write(pl_module, checkpoint)
+            return
+        self.match_weights(trainer, pl_module)
+        differ = trainer.strategy.broadcast(differ) and self._has_own_pass
+        with holding(pl_module, saved) if differ else nullcontext():
+            if differ:
+                self._match_any(trainer, pl_module)
+            self._write(pl_module, checkpoint)
+        if differ:
+            self._match_any(trainer, pl_module)
+
+    def _match_any(self, trainer: Any, pl_module: Any) -> None:
+        """`match_weights` whatever the schedule says."""
+        due, self._due = self._due, True
+        try:
+            self.match_weights(trainer, pl_module)
+        finally:
+            self._due = due
+
+    def _is_disturbed(self, trainer: Any) -> bool:
+        """Whether another callback may have written to the head or swapped the weights."""
+        averaged = self._status() is Status.AVERAGED
+        return averaged or (averager_in(trainer) is not None and trainer.global_step > 0)
+
+    def _key(self, trainer: Any, pl_module: Any) -> int:
+        """Rank 0's, whose weights are the ones saved. The others' can differ in their running statistics."""
+        return trainer.strategy.broadcast(checksum(weights_in(pl_module))) if self._has_own_pass else 0
+
+    def _remember(self, trainer: Any, pl_module: Any) -> None:
+        key = self._key(trainer, pl_module)
+        self._fits.pop(key, None)
+        self._fits = dict([*self._fits.items(), (key, (self.head._snapshot(), self._metrics))][-_KEPT_FITS:])
+
+    def _status(self) -> Status:
+        """Read anew from the buffers, however they were written."""
+        return self.head._host.read(self.head)
+
+    def _new_statistics(self) -> ClassStatistics:
+        return self.head.new_statistics(memory_budget=self._memory_budget)
+
+    def _fit(self, trainer: Any, statistics: ClassStatistics) -> None:
+        """A long fit shows its stages where the Trainer shows its progress."""
+        bar = trainer.progress_bar_callback
+        shown = trainer.is_global_zero and getattr(bar, "is_enabled", False)
+        with showing_stages(shown, _QUIET_SECONDS):
+            self.head.fit_statistics(statistics, distributed=trainer.world_size > 1)
+
+    def _run_pass(
+        self, trainer: Any, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
+    ) -> None:
+        with failing_together(trainer.world_size > 1, trainer.strategy.root_device):
+            run_pass(trainer, source, self._backbone, self.head, self._unpack_batch, consume, labeled)
+
+    def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
+        epoch, self._in_epoch = trainer.current_epoch + 1, True
+        self._due = (
+            not self.head.is_fitted or epoch % self._every_n_epochs == 0 or epoch == trainer.max_epochs
+        )
+
+    def _is_due(self, trainer: Any) -> bool:
+        """Whether this epoch is one to refit in, or turns out to be the last."""
+        stopping = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+        return self._due or (self._stale and stopping)
+
+    def _refresh(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> None:
+        if self._stale and self._is_due(trainer):
+            self._due, refitted = True, self._refit(trainer, pl_module, whole_epoch)
+            self._stale = not refitted and not whole_epoch
+            if refitted:
+                self._remember(trainer, pl_module)
+
+    def _log(self, pl_module: Any) -> None:
+        pl_module.log_dict(self._metrics, batch_size=1, sync_dist=True)

@@ -1,0 +1,89 @@
+"""An eval-mode pass over a loader of the callback's own, which the training run cannot notice."""
+
+from collections.abc import Callable, Iterable
+from operator import attrgetter
+from typing import Any
+
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
+
+from .._base import Head
+from .._data.batches import Unpack
+from .._data.models import call, undisturbed, unwrapped
+from .._data.passes import run_loader
+from .._data.samples import Batch
+
+LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
+
+
+def attribute_at(pl_module: Any, path: str, argument: str) -> Any:
+    try:
+        return attrgetter(path)(pl_module)
+    except AttributeError as error:
+        raise ValueError(
+            f"{type(pl_module).__name__} has no attribute {path!r}. Set {argument}= to the attribute's "
+            f"dotted path; the module's children are {[name for name, _ in pl_module.named_children()]}."
+        ) from error
+
+
+def backbone_at(pl_module: Any, path: str) -> Callable[[Any], Any]:
+    backbone = attribute_at(pl_module, path, "backbone")
+    if not callable(backbone) or getattr(backbone, "__qualname__", "") == "LightningModule.forward":
+        raise ValueError(
+            f"{type(pl_module).__name__}.{path} cannot embed a batch. Set backbone= to the name of the "
+            "submodule or method that turns inputs into embeddings."
+        )
+    return pl_module if path == "forward" else backbone
+
+
+def run_pass(
+    trainer: Any,
+    source: LoaderSource,
+    backbone: str,
+    head: Head,
+    unpack: Unpack | None,
+    consume: Callable[[Batch], object],
+    labeled: bool = True,
+) -> None:
+    """Give `consume` this rank's samples, with batches treated as in validation."""
+    pl_module, stage = trainer.lightning_module, trainer.state.stage
+    model, precision = unwrapped(backbone_at(pl_module, backbone)), trainer.precision_plugin
+
+    def transferred(batches: Iterable[Any]) -> Iterable[Any]:
+        for batch in batches:
+            yield trainer.strategy.batch_to_device(
+                pl_module._on_before_batch_transfer(precision.convert_input(batch))
+            )
+
+    def embed(inputs: Any) -> Any:
+        with precision.forward_context():
+            return call(model, inputs)
+
+    with undisturbed(pl_module, pl_module.device):
+        loader = source if isinstance(source, Iterable) else source()
+        loader = _shard(loader, trainer.global_rank, trainer.world_size)
+        trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
+        try:
+            run_loader(loader, model, embed, head, unpack, consume, transferred, labeled=labeled)
+        finally:
+            trainer.state.stage = stage
+
+
+def _shard(loader: Any, rank: int, ranks: int) -> Iterable[Any]:
+    """This rank's share of a plain DataLoader, with no padding. Any other loader runs as it is."""
+    if ranks == 1 or type(loader) is not DataLoader or type(loader.batch_sampler) is not BatchSampler:
+        return loader
+    dataset: Any = loader.dataset
+    sampler: Any = loader.batch_sampler.sampler
+    is_plain = type(sampler) in (SequentialSampler, RandomSampler) and len(sampler) == len(dataset)
+    if not (is_plain or type(sampler) is DistributedSampler):
+        return loader
+    return DataLoader(
+        dataset,
+        batch_size=loader.batch_sampler.batch_size,
+        sampler=range(rank, len(dataset), ranks),
+        num_workers=loader.num_workers,
+        collate_fn=loader.collate_fn,
+        pin_memory=loader.pin_memory,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+    )

@@ -1,0 +1,72 @@
+"""Two helper callbacks that let a refitting callback act first and last, wherever the user listed it."""
+
+from typing import Any
+
+from .packages import Callback
+
+
+class _Helper(Callback):
+    def __init__(self, owner: Any) -> None:
+        self.owner = owner
+
+
+class _First(_Helper):
+    """Runs before a Tuner's search, and before any callback swaps weights in."""
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        self.owner.begin_fit(trainer, pl_module)
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        if trainer.state.fn != "fit":
+            self.owner.begin_evaluation(trainer, pl_module)
+
+    on_test_start = on_predict_start = on_validation_start
+
+
+class _Last(_Helper):
+    """Runs once the other callbacks have put their weights in place, but before checkpoints are written."""
+
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self.owner.before_evaluation_batch(trainer, pl_module)
+
+    on_test_batch_start = on_predict_batch_start = on_validation_batch_start
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        self.owner.after_evaluation(trainer, pl_module)
+
+    on_test_end = on_predict_end = on_validation_end
+
+    def on_train_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        # No callback hears of a checkpoint that holds only weights, so its step is foreseen.
+        savers = [
+            saver for saver in trainer.checkpoint_callbacks if getattr(saver, "save_weights_only", False)
+        ]
+        intervals = [getattr(saver, "_every_n_train_steps", 0) for saver in savers]
+        if any(steps and trainer.global_step % steps == 0 for steps in intervals):
+            self.owner.match_weights(trainer, pl_module)
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self.owner.match_weights(trainer, pl_module)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        self.owner.match_checkpoint(trainer, pl_module, checkpoint)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        self.owner.finish_training(trainer, pl_module)
+
+
+def order_hooks(trainer: Any, owner: Any) -> None:
+    """Add the two helpers to the Trainer, once. They stay, because a checkpoint can be saved after a run."""
+    others = [
+        callback
+        for callback in trainer.callbacks
+        if not isinstance(callback, _Helper)
+        or (callback.owner is not owner and callback.owner in trainer.callbacks)
+    ]
+    savers = trainer.checkpoint_callbacks
+    rest = [callback for callback in others if callback not in savers]
+    trainer.callbacks = [_First(owner), *rest, _Last(owner), *savers]

@@ -1,1 +1,0 @@
-"""Pure functions on tensors, from statistics to a quadratic form."""

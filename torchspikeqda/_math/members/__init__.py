@@ -1,1 +1,0 @@
-"""Closed-form classifiers, each a quadratic form, for the rules to choose from."""

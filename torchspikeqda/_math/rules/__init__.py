@@ -1,1 +1,0 @@
-"""The rules: pure functions from a training set to quadratic forms."""

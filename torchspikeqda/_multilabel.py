@@ -1,0 +1,143 @@
+"""The head for any number of labels per sample."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ._base import Head
+from ._data.inputs import noticing_weights
+from ._data.listening import show_stage
+from ._data.statistics import ClassStatistics
+from ._fit.fit import Fit, Options
+from ._fit.multilabel import fit_multilabel
+from ._fit.preprocess import Collected
+from ._fit.quadratic import multilabel_capacity
+from ._settings import checked_size
+from ._state.format import Sizes, sizes_for
+
+_Self = TypeVar("_Self", bound="SpikedQDAMultilabelHead")
+
+
+class SpikedQDAMultilabelHead(Head):
+    """A head for tagging, with one calibrated logit per label, as `nn.BCEWithLogitsLoss` expects.
+
+    All labels share one pass and one set of statistics. It is fitted, recorded, saved and exported as
+    `SpikedQDAHead` is.
+
+    Args:
+        in_features: The width p of an embedding.
+        num_labels: The number of labels K.
+        class_names: K distinct strings. A sample's targets may then be a list of names.
+        normalize: Whether to scale each embedding to length one, in fitting and in `forward`.
+        device: Where the buffers live. If None, a head on the CPU follows the embeddings of its fit.
+        dtype: float32 or float64, for the fit, the buffers and the logits. Half types give float32.
+
+    Raises:
+        TypeError, ValueError: If an argument is out of range.
+
+    Example:
+        >>> import torch
+        >>> x = torch.randn(200, 8)
+        >>> head = SpikedQDAMultilabelHead(8, 2).fit(x, x[:, :2] > 0)
+        >>> head.predict(torch.tensor([3.0, -3, 0, 0, 0, 0, 0, 0])).tolist()
+        [1, 0]
+    """
+
+    _multilabel = True
+
+    def __init__(
+        self,
+        in_features: int,
+        num_labels: int,
+        *,
+        class_names: Sequence[str] | None = None,
+        normalize: bool = False,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        features, labels = checked_size("in_features", in_features), checked_size("num_labels", num_labels)
+        super().__init__(features, labels, Options(), class_names, normalize, device, dtype)
+
+    @property
+    def num_labels(self) -> int:
+        """The number of labels."""
+        return self.num_classes
+
+    @noticing_weights
+    def fit(
+        self: _Self,
+        embeddings: Any,
+        labels: Any,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
+        unlabeled: None = None,
+    ) -> _Self:
+        """Fit on embeddings that are in memory, as tensors or arrays.
+
+        Args:
+            embeddings: [N, in_features].
+            labels: [N, num_labels] of 0 and 1, or of probabilities. A row of -100 skips its sample.
+            groups: As in `SpikedQDAHead.fit`.
+            sample_weight: As in `SpikedQDAHead.fit`.
+            unlabeled: Must be None: this head does no self-training.
+
+        Returns:
+            This head.
+
+        Raises:
+            TypeError, ValueError: If the data is malformed, not finite or empty. The head is then unchanged.
+        """
+        return self._fit_arrays(embeddings, labels, groups, sample_weight, unlabeled)
+
+    @torch.no_grad()
+    def predict(self, x: Any) -> Tensor:
+        """Find the labels that are more probable than not.
+
+        Args:
+            x: Embeddings, as in `forward`, or an array.
+
+        Returns:
+            Integers 0 and 1, [..., num_labels].
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If `x` has the wrong shape or, unlike in `forward`, holds NaN or infinity.
+        """
+        return (self(self._checked(x)) > 0).long()
+
+    @torch.no_grad()
+    def predict_proba(self, x: Any) -> Tensor:
+        """Compute each label's calibrated probability.
+
+        Args:
+            x: As in `predict`.
+
+        Returns:
+            The sigmoids of the logits, [..., num_labels].
+
+        Raises:
+            RuntimeError, ValueError: As in `predict`.
+        """
+        return self(self._checked(x)).sigmoid()
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, num_labels={self.num_labels}, normalize={self.normalize}, fitted={self.is_fitted}"
+
+    def _sizes_of_buffers(self) -> Sizes:
+        return sizes_for(
+            self.in_features, self.num_labels, multilabel_capacity(self.in_features, self.num_labels), True
+        )
+
+    def _fit(
+        self, collect: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
+    ) -> Fit:
+        return fit_multilabel(collect, self.num_labels, show_stage)
+
+    def _require_self_training(self) -> None:
+        raise ValueError("A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone.")
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | {"kind": "SpikedQDAMultilabelHead"}

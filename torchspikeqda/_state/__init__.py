@@ -1,0 +1,1 @@
+"""The saved state: its format, its migration from earlier releases, and files."""

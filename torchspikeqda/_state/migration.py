@@ -1,0 +1,92 @@
+"""Open what earlier releases saved."""
+
+import importlib
+import sys
+from collections.abc import Mapping
+from dataclasses import astuple
+from types import ModuleType
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._data.statistics import FORMAT_VERSION
+from .format import NEW_IN_FORMAT_3, Sizes, State, blank_state, checksum_of, padded, to_digits
+
+VERSION_1_NAMES = (
+    *("format_version", "layout", "center", "scale", "projection", "intercept", "bulk", "curvature"),
+    *("class_rows", "class_noise", "class_spikes", "member_names", "member_shares", "held_out"),
+)
+
+
+def _alias(old: str, new: str, *names: str) -> None:
+    """Let a pickle find these classes under a module's old name. The module is imported on first use."""
+
+    def find(name: str) -> Any:
+        if name not in names:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(f"torchspikeqda.{new}"), name)
+
+    sys.modules[f"torchspikeqda.{old}"] = module = ModuleType(f"torchspikeqda.{old}")
+    vars(module)["__getattr__"] = find
+
+
+# Released pickles name classes by their modules. These have moved; `_settings.Settings` must stay.
+_alias("_statistics", "_data.statistics", "ClassStatistics")
+_alias("_moments", "_fit.moments", "Moments")
+_alias("_lightning.escorts", "_lightning.hook_order", "_First", "_Last")
+
+
+def in_present_format(state: Mapping[str, Tensor]) -> State:
+    """A head's state of any format. Raises ValueError if it is newer, or old and damaged."""
+    saved = state.get("format_version")
+    version = FORMAT_VERSION if saved is None or saved.is_meta else float(saved)
+    if saved is not None and saved.is_meta and not state.keys() & set(NEW_IN_FORMAT_3):
+        version = 2
+    if version > FORMAT_VERSION + 0.5:
+        raise ValueError(
+            f"The head's state has the newer format version {version:.0f}; this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchspikeqda."
+        )
+    if "layout" in state:
+        return _from_version_1(state)
+    if version < 2.5 and {"center", "bulk"} <= state.keys():
+        like = state["center"]
+        blank = blank_state(Sizes(like.numel(), state["bulk"].numel()), False, like.dtype, like.device)
+        return dict(state) | {name: blank[name] for name in ("format_version", *NEW_IN_FORMAT_3)}
+    return dict(state)
+
+
+def present_attributes(pickled: dict[str, Any]) -> dict[str, Any]:
+    """A pickled head's attributes, of any format. Its buffers are left to `in_present_format`."""
+    gone = {"_settings", "_awaiting_fit", "_calls", "_tap"}
+    options = {"_options": astuple(pickled["_settings"])} if "_settings" in pickled else {}
+    return {"_class_names": None} | {name: pickled[name] for name in pickled.keys() - gone} | options
+
+
+def _from_version_1(old: Mapping[str, Tensor]) -> State:
+    """Format 1 sized its buffers at each fit, and had neither shared directions nor a novelty score."""
+    if missing := [name for name in VERSION_1_NAMES if name not in old]:
+        raise ValueError(
+            f"The head's state is missing {missing}. Load a whole state dict, or refit the head."
+        )
+    features, classes, normalize = old["layout"].tolist()
+    sizes, like = Sizes(features, classes), old["bulk"]
+    state = blank_state(sizes, normalize, like.dtype, like.device)
+    if not like.numel():
+        return state
+    rank, spikes = (old[name].numel() // classes for name in ("curvature", "class_spikes"))
+    products = classes * (1 + rank)
+    expected = {"scale": (), "projection": (products, features), "intercept": (products,), "bulk": (classes,)}
+    expected |= {"curvature": (classes, rank), "class_rows": (classes,), "class_noise": (classes,)}
+    expected |= {"class_spikes": (classes, spikes), "center": (features if old["center"].numel() else 0,)}
+    if wrong := [name for name, shape in expected.items() if old[name].shape != shape]:
+        raise ValueError(f"The head's state has the wrong shape in {wrong}. Load an unedited state dict.")
+    state |= {name: old[name].to(like) for name in (*expected, "member_names", "member_shares")}
+    state["center"] = F.pad(old["center"], (0, features - len(old["center"])))  # Empty meant no shift.
+    state["class_rows"] = to_digits(old["class_rows"]).to(like)
+    state["held_out"] = (
+        F.pad(old["held_out"], (0, 1), value=1) if old["held_out"].numel() else state["held_out"]
+    )
+    state["stamp"] = checksum_of(state)
+    return padded(state, sizes)

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from .common import (
-    LARGE_FILE_ROWS,
+    LARGE_FILE_SAMPLES,
     Task,
     argument_parser,
     embedding_files,
@@ -26,7 +26,7 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument(
-        "--shots", type=int, nargs="+", default=[5, 10, 50, 400], help="training rows a class"
+        "--shots", type=int, nargs="+", default=[5, 10, 50, 400], help="training samples per class"
     )
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
@@ -36,7 +36,7 @@ def main() -> None:
     paths, most = embedding_files(options.folder, large=False), max(options.shots)
     large = embedding_files(options.folder, large=True)
     if not large and not any(load_task(path, min(options.shots)) for path in paths):
-        parser.error("no file has enough rows in every class for these --shots and ten test rows")
+        parser.error("no file has enough rows in every class for these --shots and ten test samples")
     with threads(1):
         if "balanced" in options.parts:
             tasks = (load_task(path, shots) for path in paths for shots in options.shots)
@@ -75,7 +75,7 @@ def balanced(task: Task, device: torch.device) -> dict[str, float]:
         "head loss": loss,
         "logreg_cv loss": peer_loss,
         "estimate": estimate,
-        "shots": len(y) / task.classes if len(y) < LARGE_FILE_ROWS else float("inf"),
+        "shots": len(y) / task.classes if len(y) < LARGE_FILE_SAMPLES else float("inf"),
     }
 
 
@@ -85,14 +85,14 @@ def summarize(table: pd.DataFrame) -> None:
     summary = leads.agg(["mean", "min", "max"]).T.assign(**{"tasks won": (leads > 0).sum()})
     show(f"The head's lead in points over {len(table)} tasks", summary)
     sizes = table["shots"].replace(float("inf"), "large")
-    show("Its mean lead by rows a class", leads.groupby(sizes).mean())
+    show("Its mean lead by samples per class", leads.groupby(sizes).mean())
     error = (table["estimate"] - table["head"]).groupby(sizes)
     errors = {
         "mean": error.mean(),
         "mean size": error.agg(lambda e: e.abs().mean()),
         "worst": error.agg(lambda e: e.abs().max()),
     }
-    show("The report's held-out accuracy minus test accuracy, by rows a class", pd.DataFrame(errors))
+    show("The report's held-out accuracy minus test accuracy, by samples per class", pd.DataFrame(errors))
 
 
 def untuned(task: Task, device: torch.device) -> dict[str, float]:
@@ -103,7 +103,7 @@ def untuned(task: Task, device: torch.device) -> dict[str, float]:
 
 
 def long_tail(task: Task, device: torch.device) -> dict[str, float]:
-    """The peer's smallest classes cannot fill folds, so it gets the one best penalty for the test rows."""
+    """The peer's smallest classes cannot fill folds, so it gets the one best penalty for the test samples."""
     x, y, test_x = task.unit_arrays()
     peer = max(
         balanced_logistic(penalty).fit(x, y).score(test_x, task.test_y.numpy()) for penalty in PENALTIES

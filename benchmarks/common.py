@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchspikeqda import SpikedQDAHead
 
-FEWEST_TEST_ROWS = 10
-LARGE_FILE_ROWS = 20_000
+FEWEST_TEST_SAMPLES = 10
+LARGE_FILE_SAMPLES = 20_000
 
 
 class Task(NamedTuple):
@@ -38,7 +38,7 @@ class Task(NamedTuple):
         return self.new_head(priors).fit(self.x.to(device), self.y)
 
     def unit_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the peers see: L2-normalised training rows, their labels, and L2-normalised test rows."""
+        """What the peers see: L2-normalized training samples, their labels, and L2-normalized test samples."""
         return F.normalize(self.x).numpy(), self.y.numpy(), F.normalize(self.test_x).numpy()
 
 
@@ -53,10 +53,10 @@ def embedding_files(folder: Path, large: bool) -> list[Path]:
     paths = [path for path in sorted(folder.glob("*.npz")) if not path.stem.startswith("eeg")]
     if not paths:
         raise SystemExit(f"{folder} holds no .npz file. Make one with examples/quickstart.py --save.")
-    return [path for path in paths if (len(np.load(path)["y"]) >= LARGE_FILE_ROWS) == large]
+    return [path for path in paths if (len(np.load(path)["y"]) >= LARGE_FILE_SAMPLES) == large]
 
 
-def read_rows(path: Path) -> tuple[Tensor, Tensor]:
+def read_samples(path: Path) -> tuple[Tensor, Tensor]:
     """Embeddings, and labels numbered from 0."""
     with np.load(path) as data:
         return torch.tensor(data["x"]).float(), torch.tensor(np.unique(data["y"], return_inverse=True)[1])
@@ -70,16 +70,16 @@ def places_in_class(y: Tensor) -> Tensor:
 
 def large_task(path: Path) -> Task | None:
     """Train on five sixths of the rows."""
-    return load_task(path, int(read_rows(path)[1].bincount().min()) * 5 // 6)
+    return load_task(path, int(read_samples(path)[1].bincount().min()) * 5 // 6)
 
 
 def load_task(path: Path, shots: int, decay: float = 1) -> Task | None:
     """Train on the first shots * decay^k rows of class k, and test on the rows after the first `shots`.
 
-    None if that leaves too few test rows.
+    None if that leaves too few test samples.
     """
-    x, y = read_rows(path)
-    if y.bincount().min() < shots + FEWEST_TEST_ROWS:
+    x, y = read_samples(path)
+    if y.bincount().min() < shots + FEWEST_TEST_SAMPLES:
         return None
     place = places_in_class(y)
     train, test = place < (shots * decay ** y.double()).round().clamp(min=1), place >= shots

@@ -1,4 +1,4 @@
-"""Plot accuracy against the training rows a class, for the head and its peers."""
+"""Plot accuracy against the training samples per class, for the head and its peers."""
 
 from pathlib import Path
 
@@ -6,14 +6,14 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import torch
 
-from .common import FEWEST_TEST_ROWS, Task, argument_parser, places_in_class, read_rows, show, threads
+from .common import FEWEST_TEST_SAMPLES, Task, argument_parser, places_in_class, read_samples, show, threads
 from .peers import PEERS, probe_for, silence_peers
 
 SHOTS = (1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500)
 HEAD, PROBE = "SpikedQDAHead", "tuned linear probe"
 OTHERS = {"RanPAC": "ranpac", "GDA": "gda", "nearest neighbours": "knn"}
 COLORS = {HEAD: "C3", PROBE: "black", "RanPAC": "C0", "GDA": "C2", "nearest neighbours": "0.6"}
-# Small training sets are drawn several times, up to this many rows a class in all.
+# Small training sets are drawn several times, up to this many samples per class in all.
 _ROWS_IN_ALL = 500
 _MOST_DRAWS = 10
 
@@ -21,21 +21,21 @@ _MOST_DRAWS = 10
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("files", type=Path, nargs="+", metavar="FILE.npz", help="the plot shows their mean")
-    parser.add_argument("--shots", type=int, nargs="+", default=SHOTS, help="training rows a class")
+    parser.add_argument("--shots", type=int, nargs="+", default=SHOTS, help="training samples per class")
     parser.add_argument("--output", type=Path, default=Path("results/accuracy.png"))
     options = parser.parse_args()
     silence_peers()
-    most, sets = max(options.shots), {path.stem: read_rows(path) for path in options.files}
-    if small := [name for name, (_, y) in sets.items() if y.bincount().min() < most + FEWEST_TEST_ROWS]:
+    most, sets = max(options.shots), {path.stem: read_samples(path) for path in options.files}
+    if small := [name for name, (_, y) in sets.items() if y.bincount().min() < most + FEWEST_TEST_SAMPLES]:
         parser.error(f"{small} have too few rows to train on {most} a class; lower --shots")
     with threads(1):
         rows = [
-            {"rows a class": shots} | accuracies(task, options.device)
+            {"samples per class": shots} | accuracies(task, options.device)
             for name, (x, y) in sets.items()
             for shots in options.shots
             for task in draws(name, x, y, shots, most)
         ]
-    table = pd.DataFrame(rows).groupby("rows a class").mean()
+    table = pd.DataFrame(rows).groupby("samples per class").mean()
     show("Test accuracy in per cent", table)
     options.output.parent.mkdir(parents=True, exist_ok=True)
     draw(table).savefig(options.output, dpi=110)
@@ -63,7 +63,7 @@ def draw(table: pd.DataFrame) -> plt.Figure:
         for name, color in COLORS.items():
             style = {"linewidth": 2.5, "zorder": 3, "marker": "o", "markersize": 4} if name == HEAD else {}
             ax.plot(values[name], color=color, label=name, **{"linewidth": 1.2} | style)
-        ax.set(xscale="log", xlabel="training rows a class", ylabel=label)
+        ax.set(xscale="log", xlabel="training samples per class", ylabel=label)
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.grid(alpha=0.25)
     reach = 1.3 * leads[HEAD].abs().max() + 0.5

@@ -15,7 +15,7 @@ import torch.nn.functional as F
 from sklearn.metrics import roc_auc_score
 from torch import Tensor
 
-from .common import Task, argument_parser, embedding_files, load_task, read_rows, show, threads
+from .common import Task, argument_parser, embedding_files, load_task, read_samples, show, threads
 
 HEAD = "head.novelty"
 KINDS = ("familiar", "unseen classes", "another data set")
@@ -26,7 +26,9 @@ _FAR_ROWS = 2000
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--shots", type=int, nargs="+", default=[10, 50, 400], help="training rows a class")
+    parser.add_argument(
+        "--shots", type=int, nargs="+", default=[10, 50, 400], help="training samples per class"
+    )
     parser.add_argument("--output", type=Path, default=Path("results/novelty.png"))
     options = parser.parse_args()
     areas, shares = [], []
@@ -60,7 +62,7 @@ def tasks(paths: list[Path], all_shots: list[int]) -> Iterator[tuple[Task, list[
         for shots in all_shots if other else ():
             if (task := load_task(path, shots)) and task.classes >= _FEWEST_CLASSES:
                 train, test = (labels < task.classes * 2 // 3 for labels in (task.y, task.test_y))
-                parts = [task.test_x[test], task.test_x[~test], read_rows(other)[0][:_FAR_ROWS]]
+                parts = [task.test_x[test], task.test_x[~test], read_samples(other)[0][:_FAR_ROWS]]
                 yield task._replace(x=task.x[train], y=task.y[train]), parts
 
 

@@ -35,7 +35,7 @@ def synthetic(
 
 
 def split_rows(random: np.random.Generator, data: Rows, rows: int) -> Split:
-    """The paper's split: `rows` random training rows in the classes' proportions, and the rest to test."""
+    """The paper's split: `rows` random training samples in the classes' proportions, and the rest to test."""
     first = int((data.y == 0).mean() * rows)
     train = np.zeros(len(data.y), dtype=bool)
     for label, count in enumerate((first, rows - first)):

@@ -1,4 +1,4 @@
-"""The classifiers that the head is compared with. Each takes L2-normalised rows."""
+"""The classifiers that the head is compared with. Each takes L2-normalized rows."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -7,6 +7,8 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import torch
+import torch.nn.functional as F
 from scipy import linalg
 from scipy.special import softmax
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
@@ -15,6 +17,9 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sklearn.metrics import log_loss
 from sklearn.model_selection import StratifiedKFold
 from sklearn.neighbors import KNeighborsClassifier, NearestCentroid
+from torch import Tensor
+
+from .common import places_in_class
 
 PENALTIES = np.logspace(-1, 4, 10)
 
@@ -26,7 +31,7 @@ class GaussianDiscriminant:
         means = np.stack([x[y == label].mean(0) for label in range(y.max() + 1)]).astype(np.float64)
         residuals = x - means[y]
         scatter = residuals.T @ residuals
-        ridge = np.trace(scatter) / (len(x) - 1) or 1  # One row a class has no scatter.
+        ridge = np.trace(scatter) / (len(x) - 1) or 1  # One sample per class has no scatter.
         regularized = scatter + ridge * np.eye(x.shape[1])
         self.weights = x.shape[1] * np.linalg.solve(regularized, means.T)
         self.bias = np.log(np.bincount(y)) - (means * self.weights.T).sum(1) / 2
@@ -86,6 +91,44 @@ class Neighbours:
     def fit(self, x: np.ndarray, y: np.ndarray) -> KNeighborsClassifier:
         options = {"metric": "cosine", "weights": lambda gap: np.exp(-gap / 0.07)}
         return KNeighborsClassifier(min(20, len(x)), **options).fit(x, y)
+
+
+def fast_probe(x: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
+    """Logistic regression as people in a hurry tune it, by preconditioned L-BFGS with warm starts.
+
+    C rises until the loss on a fifth of the samples does. Returns a function from samples to logits.
+    """
+    classes, center = int(y.max()) + 1, x.mean(0)
+    variances, axes = torch.linalg.eigh(torch.cov(x.T))
+    z, held = (x - center) @ axes, places_in_class(y) % 5 == 4
+
+    def solve(
+        z: Tensor, y: Tensor, c: float, weights: Tensor, bias: Tensor, steps: int
+    ) -> tuple[Tensor, Tensor]:
+        penalty, targets = 1 / (c * len(z)), F.one_hot(y, classes).float()
+        scale, root = (variances.clamp(min=0)[:, None] / (2 * classes) + penalty).rsqrt(), classes**0.5
+        v, b = weights / scale, bias / root
+
+        def loss() -> Tensor:
+            w = v * scale
+            log_probabilities = torch.addmm(b * root, z, w).log_softmax(1)
+            errors = (log_probabilities.clamp(min=-40).exp() - targets) / len(z)
+            v.grad, b.grad = (z.T @ errors + penalty * w) * scale, errors.sum(0) * root
+            return F.nll_loss(log_probabilities, y) + penalty / 2 * w.square().sum()
+
+        options = {"history_size": 10, "line_search_fn": "strong_wolfe", "tolerance_change": 1e-5}
+        torch.optim.LBFGS([v, b], max_iter=steps, **options).step(loss)
+        return v * scale, b * root
+
+    train, fit, best = (z[~held], y[~held]), (torch.zeros(x.shape[1], classes), torch.zeros(classes)), None
+    for c in np.logspace(0, 4, 8):
+        fit = solve(*train, c, *fit, 15)
+        held_out_loss = F.cross_entropy(z[held] @ fit[0] + fit[1], y[held]).item()
+        if best and held_out_loss > best[0]:
+            break
+        best = held_out_loss, c, *fit
+    weights, bias = solve(z, y, *best[1:], 20)
+    return lambda queries: (queries - center) @ axes @ weights + bias
 
 
 def silence_peers() -> None:

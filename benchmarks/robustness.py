@@ -18,12 +18,12 @@ _REPEATS = 200
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--shots", type=int, default=50, help="training rows a class")
+    parser.add_argument("--shots", type=int, default=50, help="training samples per class")
     parser.add_argument("--eeg", type=Path, metavar="FILE.npz", help="rows `x` with `y` and `recording`")
     options = parser.parse_args()
     loaded = (load_task(path, options.shots) for path in embedding_files(options.folder, large=False))
     if not (tasks := [task for task in loaded if task]):
-        parser.error("no file has enough rows in every class for these --shots and ten test rows")
+        parser.error("no file has enough rows in every class for these --shots and ten test samples")
     torch.manual_seed(0)
     with threads(1):
         for title, run in (("Noisy views of each row", views), ("One row in 100 times 100", wild_rows)):

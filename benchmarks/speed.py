@@ -1,6 +1,7 @@
 """Fit and forward times, as ratios to peers in the same run. The peers always run on the CPU."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,20 +10,20 @@ import torch
 import torch.nn.functional as F
 from scipy.stats import gmean
 from sklearn.linear_model import LogisticRegression
-from torchvision.models import resnet50
+from torchvision.models import get_model, resnet50
 
-from torchspikeqda import SpikedQDAHead
+from torchspikeqda import MultiLayerFeatures, SpikedQDAHead
 
 from . import paper_data
-from .common import LARGE_FILE_ROWS, Task, argument_parser, load_task, median_seconds, show, threads
-from .peers import PEERS, silence_peers
+from .common import LARGE_FILE_SAMPLES, Task, argument_parser, load_task, median_seconds, show, threads
+from .peers import PEERS, fast_probe, silence_peers
 from .rqda import fit_with_search
 
 TASKS = (
     *("cifar100_resnet18/50", "cifar10_resnet18/400", "cifar10_resnet50/50", "eurosat_resnet50/400"),
     *("cifar10-large_resnet18/2500", "cifar100-large_resnet18/250", "fashion-large_resnet18/2500"),
 )
-PARTS = ("fit", "forward", "paper", "resnet")
+PARTS = ("fit", "forward", "paper", "resnet", "layers")
 
 
 def main() -> None:
@@ -40,13 +41,13 @@ def main() -> None:
         path = options.folder / f"{name}.npz"
         if not (path.exists() and shots.isdigit() and (task := load_task(path, int(shots)))):
             parser.error(
-                f"{path} is missing or too small for {shots} rows a class; choose --tasks FILE/SHOTS"
+                f"{path} is missing or too small for {shots} samples per class; choose --tasks FILE/SHOTS"
             )
         tasks.append(task)
     for count in options.threads:
         with threads(count), torch.no_grad():
-            # The cost of `forward` does not depend on the training rows.
-            small = [task for task in tasks if len(task.x) < LARGE_FILE_ROWS] or tasks
+            # The cost of `forward` does not depend on the training samples.
+            small = [task for task in tasks if len(task.x) < LARGE_FILE_SAMPLES] or tasks
             for part, measure, chosen in (("fit", fit_ratios, tasks), ("forward", forward_ratios, small)):
                 if part in options.parts:
                     table = pd.DataFrame({task.name: measure(task, options.device) for task in chosen}).T
@@ -58,6 +59,12 @@ def main() -> None:
                 )
             if "resnet" in options.parts:
                 show(f"Per cent of a ResNet-50's time, threads: {count}", resnet_shares(options.device))
+            if "layers" in options.parts:
+                show(
+                    f"MultiLayerFeatures over its backbone, threads: {count}",
+                    layer_ratios(options.device),
+                    ".3f",
+                )
 
 
 def fit_ratios(task: Task, device: torch.device) -> dict[str, float]:
@@ -66,9 +73,10 @@ def fit_ratios(task: Task, device: torch.device) -> dict[str, float]:
         name: PEERS[name] for name in ("ranpac", "lda", "qda")
     }
     works = {name: lambda new=new: new().fit(x, y) for name, new in peers.items()}
+    works = {"fast probe": lambda: fast_probe(torch.from_numpy(x), task.y)} | works
     task.fitted_head(device)
     times = median_seconds({"head": lambda: task.fitted_head(device)} | works, device, patience=5)
-    return {"head, s": times["head"]} | {f"{name} / head": times[name] / times["head"] for name in peers}
+    return {"head, s": times["head"]} | {f"{name} / head": times[name] / times["head"] for name in works}
 
 
 def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
@@ -121,6 +129,20 @@ def resnet_shares(device: torch.device) -> pd.DataFrame:
             times = median_seconds(works, device, patience=2)
             table[classes][f"batch of {size}"] = 100 * times["head"] / times["backbone"]
     return pd.DataFrame(table).T.rename_axis("classes")
+
+
+def layer_ratios(device: torch.device) -> pd.DataFrame:
+    table: dict[str, dict[str, float]] = {}
+    for name in ("resnet18", "resnet50", "vit_b_32"):
+        backbone = get_model(name).eval().to(device)
+        for size in (1, 8):
+            images = torch.randn(size, 3, 224, 224).to(device)
+            models = {"backbone": backbone, "features": MultiLayerFeatures(backbone, images[:1])}
+            times = median_seconds(
+                {key: partial(model, images) for key, model in models.items()}, device, patience=3
+            )
+            table.setdefault(name, {})[f"batch of {size}"] = times["features"] / times["backbone"]
+    return pd.DataFrame(table).T
 
 
 def wide_head(classes: int, device: torch.device) -> SpikedQDAHead:

@@ -42,7 +42,7 @@ def main() -> None:
     train, test, classes = load_images(options, backbone)
     model = FineTuner(backbone, classes)
 
-    # The backbone moves during an epoch, so the head is fitted on a clean pass at the epoch's end.
+    # The backbone moves during an epoch, so the head is fitted in an eval-mode pass at the epoch's end.
     refit = RefitHead(dataloader=batches(train))
     trainer = lightning.Trainer(
         max_epochs=options.epochs, devices=1, callbacks=[refit], logger=False, enable_checkpointing=False

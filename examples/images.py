@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import timm
 import torch
+from folders import labeled_images
 from PIL import Image
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch.utils.data import DataLoader, Dataset, Subset
 from torchvision import datasets, transforms
+from tqdm.auto import tqdm
 
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 DOWNLOADS = {"fashion-mnist": datasets.FashionMNIST, "cifar10": datasets.CIFAR10}
 
 
@@ -37,7 +40,7 @@ def argument_parser(description: str | None, image_size: int) -> argparse.Argume
     parser.add_argument(
         "--data",
         default="digits",
-        help="digits, fashion-mnist, cifar10, or a folder with a subfolder a class",
+        help="digits, fashion-mnist, cifar10, or a folder with a subfolder per class",
     )
     parser.add_argument("--root", default="data", help="where torchvision keeps its downloads")
     parser.add_argument("--backbone", default="timm/resnet18.a1_in1k", help="a timm model on Hugging Face")
@@ -55,18 +58,22 @@ def embedding_width(backbone: Any) -> int:
     return getattr(backbone, "head_hidden_size", backbone.num_features)
 
 
+def preprocessing(size: int, mean: Any, std: Any) -> Callable[[Image.Image], torch.Tensor]:
+    steps = [transforms.Resize(size), transforms.CenterCrop(size), transforms.ToTensor()]
+    return transforms.Compose([_to_rgb, *steps, transforms.Normalize(mean, std)])
+
+
+@torch.no_grad()
+def embed(features: Any, images: Dataset) -> torch.Tensor:
+    """What a `MultiLayerFeatures` makes of the images: [N, out_features]."""
+    parts = [features(x.to(DEVICE)) for x, _ in tqdm(batches(images), "Embedding", leave=False)]
+    return torch.cat([torch.empty(0, features.out_features, device=DEVICE), *parts])
+
+
 def load_images(options: argparse.Namespace, backbone: Any) -> tuple[Subset, Subset, int]:
     """Training images, test images and the number of classes."""
     config = timm.data.resolve_model_data_config(backbone)
-    transform = transforms.Compose(
-        [
-            _to_rgb,
-            transforms.Resize(options.image_size),
-            transforms.CenterCrop(options.image_size),
-            transforms.ToTensor(),
-            transforms.Normalize(config["mean"], config["std"]),
-        ]
-    )
+    transform = preprocessing(options.image_size, config["mean"], config["std"])
     if options.data in DOWNLOADS:
         source = DOWNLOADS[options.data]
         train, test = (
@@ -75,7 +82,7 @@ def load_images(options: argparse.Namespace, backbone: Any) -> tuple[Subset, Sub
         return _at_most(train, options.limit), _at_most(test, options.limit), len(train.classes)
     if options.data != "digits" and not Path(options.data).is_dir():
         raise SystemExit(f"--data {options.data} is not digits, fashion-mnist, cifar10 or a folder.")
-    whole = Digits(transform) if options.data == "digits" else datasets.ImageFolder(options.data, transform)
+    whole = Digits(transform) if options.data == "digits" else labeled_images(Path(options.data), transform)
     if np.bincount(whole.targets).min() < 4:
         raise SystemExit("Each class needs at least four images, to have some for training and for testing.")
     parts = train_test_split(range(len(whole)), test_size=0.4, stratify=whole.targets, random_state=0)

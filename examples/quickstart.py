@@ -1,68 +1,58 @@
-"""Fit SpikedQDAHead on a frozen pretrained CNN, and compare it with a tuned linear probe."""
+"""Fit the head on several layers of a frozen pretrained CNN, and compare it with a tuned linear probe."""
 
 import time
 import warnings
 
-import lightning
 import numpy as np
 import torch
-import torch.nn.functional as F
-from images import argument_parser, batches, embedding_width, labels_of, load_backbone, load_images
+from images import DEVICE, argument_parser, embed, embedding_width, labels_of, load_backbone, load_images
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.metrics import log_loss
 from threadpoolctl import threadpool_limits
 
-from torchspikeqda import SpikedQDAHead
-from torchspikeqda.lightning import SpikedQDAClassifier
+from torchspikeqda import MultiLayerFeatures, SpikedQDAHead
 
 
 def main() -> None:
     parser = argument_parser(__doc__, image_size=128)
-    parser.add_argument("--save", metavar="FILE.npz", help="save the embeddings for benchmarks.accuracy")
+    parser.add_argument("--save", metavar="FILE.npz", help="save the last layer for benchmarks.accuracy")
     options = parser.parse_args()
-    warnings.filterwarnings(
-        "ignore", ".*(does not have many workers|in eval mode|no `val_dataloader`|LeafSpec)"
-    )
     warnings.filterwarnings("ignore", category=FutureWarning, module="sklearn")
 
-    backbone = load_backbone(options.backbone)
+    backbone = load_backbone(options.backbone).eval().to(DEVICE)
     train, test, classes = load_images(options, backbone)
-    head = SpikedQDAHead(embedding_width(backbone), classes, normalize=True)
-    model = SpikedQDAClassifier(backbone, head)
+    features = MultiLayerFeatures(backbone, train[0][0][None])
+    x, y, test_x, test_y = embed(features, train), labels_of(train), embed(features, test), labels_of(test)
 
-    # Keep what the backbone computes, so that the linear probe gets the very same embeddings.
-    seen: list[torch.Tensor] = []
-    backbone.register_forward_hook(lambda module, inputs, output: seen.append(output))
-
-    trainer = lightning.Trainer(max_epochs=1, devices=1, logger=False, enable_checkpointing=False)
-    trainer.fit(model, batches(train))
-    (result,) = trainer.test(model, batches(test), verbose=False)
-
-    x, y, split = torch.cat(seen), np.concatenate([labels_of(train), labels_of(test)]), len(train)
-    seconds = fit_seconds(x[:split], y[:split], classes)
-    x = x.cpu()
+    # The last columns are the usual embedding, so all three classifiers share one pass of the backbone.
+    last, test_last = (part[:, -embedding_width(backbone) :] for part in (x, test_x))
     if options.save:
-        np.savez(options.save, x=x.numpy(), y=y)
-    unit = F.normalize(x).numpy()
-    probe = linear_probe(unit[:split], y[:split], unit[split:], y[split:], classes)
-
-    print(
-        f"\n{head.report()}\n\n{split} training and {len(test)} test images; fit times leave out the backbone"
-    )
-    print(f"{'':22}{'accuracy':>10}{'log-loss':>10}{'fit time':>11}")
-    rows = {
-        "SpikedQDAHead": (result["test_accuracy"], result["test_loss"], seconds),
-        "LogisticRegressionCV": probe,
+        np.savez(options.save, x=torch.cat([last, test_last]).cpu().numpy(), y=np.concatenate([y, test_y]))
+    results = {
+        "last layer, LogisticRegressionCV": linear_probe(
+            last.cpu().numpy(), y, test_last.cpu().numpy(), test_y, classes
+        ),
+        "last layer, SpikedQDAHead": head(last, y, test_last, test_y, classes),
+        f"{len(features.layers)} layers, SpikedQDAHead": head(x, y, test_x, test_y, classes),
     }
-    for name, (accuracy, loss, fit_time) in rows.items():
-        print(f"{name:22}{accuracy:10.2%}{loss:10.3f}{fit_time:9.2f} s")
+    print(f"{len(train)} training and {len(test)} test images; fit times leave out the backbone")
+    print(f"{'':33}{'accuracy':>10}{'log-loss':>10}{'fit time':>11}")
+    for name, (accuracy, loss, seconds) in results.items():
+        print(f"{name:33}{accuracy:10.2%}{loss:10.3f}{seconds:9.2f} s")
 
 
-def fit_seconds(x: torch.Tensor, y: np.ndarray, classes: int) -> float:
-    """The time of the head's fit alone, which inside the Trainer is mixed with the backbone's."""
+def head(
+    x: torch.Tensor, y: np.ndarray, test_x: torch.Tensor, test_y: np.ndarray, classes: int
+) -> tuple[float, float, float]:
+    """Test accuracy, test log-loss and fit time."""
     start = time.perf_counter()
-    SpikedQDAHead(x.shape[1], classes, normalize=True).fit(x, y).report()
-    return time.perf_counter() - start
+    fitted = SpikedQDAHead(x.shape[1], classes).fit(x, y)
+    seconds, logits, truth = time.perf_counter() - start, fitted(test_x).cpu(), torch.tensor(test_y).long()
+    return (
+        (logits.argmax(1) == truth).double().mean().item(),
+        torch.nn.functional.cross_entropy(logits, truth).item(),
+        seconds,
+    )
 
 
 def linear_probe(

@@ -3,6 +3,7 @@
 import warnings
 
 import lightning
+import pytest
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -10,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d
+from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
 from .planted import assert_same_head, draw
@@ -35,6 +36,67 @@ class Lacking(TorchDispatchMode):
         for tensor in filter(torch.is_tensor, tree_leaves(result)):
             assert (tensor.device, tensor.dtype) != (DEVICE, torch.float64), op
         return result
+
+
+class Strict(TorchDispatchMode):
+    """What real devices refuse or do badly, from torch's source.
+
+    MPS raises a plain RuntimeError for `index_add_` on int64 before torch 2.9, and for `scatter_reduce_` to a
+    minimum or maximum of integers. CUDA runs QR, and `eigh` above 32 rows, one matrix at a time.
+    """
+
+    one_at_a_time = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        name = op.overloadpacket.__name__.strip("_")
+        if args and getattr(args[0], "device", None) == DEVICE:
+            if (name == "index_add" and args[0].dtype == torch.int64) or (
+                name == "scatter_reduce" and not args[0].is_floating_point()
+            ):
+                raise RuntimeError(f"{name}: not supported for {args[0].dtype}")
+            if name == "linalg_qr" or (name == "linalg_eigh" and args[0].shape[-1] > 32):
+                self.one_at_a_time += args[0].shape[:-2].numel()
+        return op(*args, **(kwargs or {}))
+
+
+def check_the_rules_bite():
+    ids = torch.zeros(2, dtype=torch.int64).to(DEVICE)
+    with Strict() as strict, pytest.raises(RuntimeError, match="not supported"):
+        torch.linalg.eigh(torch.eye(40).repeat(3, 1, 1).to(DEVICE)), ids.index_add(0, ids, ids)
+    assert strict.one_at_a_time == 3
+
+
+def check_few_matrices_go_one_at_a_time():
+    x, y = draw((110,) * 40, 128)
+    for rule in ("blend", "plugin"):
+        with Strict() as strict:
+            SpikedQDAHead(128, 40, rule=rule).fit(x.to(DEVICE), y)
+        assert strict.one_at_a_time <= 8, (rule, strict.one_at_a_time)
+
+
+def check_weights_pools_and_tags():
+    (x, y), weights = draw((150,) * 3, separation=5), torch.rand(450).index_fill(0, torch.tensor(0), 99)
+    soft, x = (3 * torch.eye(3)[y]).softmax(1), x * torch.logspace(-2, 2, 24)
+    masks = y.view(15, 5, 6).repeat_interleave(2, 1)
+    fits = [
+        lambda on: SpikedQDAHead(24, 3).fit(on(x), soft, sample_weight=weights.double().numpy()),
+        lambda on: SpikedQDAHead(24, 3).fit(on(x[:20]), y[:20], unlabeled=x[20:]),
+        lambda on: SpikedQDAMultilabelHead(24, 3).fit_loader(
+            [(on(x), soft > 0.5)], memory_budget=20_000, progress=False
+        ),
+        lambda on: SpikedQDAHead2d(24, 3).fit(
+            on(x).view(15, 5, 6, 24).permute(0, 3, 1, 2), masks, sample_weight=masks + 1
+        ),
+    ]
+    for fit in fits:
+        there = fit(lambda values: values.to(DEVICE))
+        assert there.bulk.device == DEVICE
+        assert_same_head(fit(torch.clone), there, x[..., None, None], 5e-3)
+
+
+def check_features():
+    backbone = torch.nn.Sequential(*(torch.nn.Linear(6, 6) for _ in range(4))).to(DEVICE)
+    assert MultiLayerFeatures(backbone, torch.randn(2, 6))(torch.randn(3, 6).to(DEVICE)).device == DEVICE
 
 
 def check_fit(counts, features, budget=2**30, groups=None, **arguments):
@@ -97,8 +159,7 @@ def check_trainer():
         assert_same_head(head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
 
 
-if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*never be predicted")
+def check_all():
     for rule in ("blend", "plugin", "fisher"):
         check_fit((60, 40), 24, rule=rule)
         check_fit(
@@ -113,3 +174,13 @@ if __name__ == "__main__":
     check_maps_and_novelty()
     check_a_device_that_lacks_things()
     check_trainer()
+    check_weights_pools_and_tags()
+    check_features()
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", ".*never be predicted")
+    check_the_rules_bite()
+    check_few_matrices_go_one_at_a_time()
+    with Strict():
+        check_all()

@@ -1,10 +1,10 @@
 """Data whose true model is known, and small helpers."""
 
 import torch
-from torchspikeqda._math.training_set import standardize
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._data.statistics import sample_of
+from torchspikeqda._fit.constants import TUNED
+from torchspikeqda._fit.preprocess import preprocess
 
 STRENGTHS = (12.0, 6.0)
 
@@ -53,7 +53,7 @@ def assert_unchanged(owner, before):
 
 
 def standardized(x, y, groups=None):
-    """The float64 training set that the rules work on, and its frame."""
+    """The float64 training set that the rules work on, and its transform."""
     classes = int(y.max()) + 1
     statistics = SpikedQDAHead(x.shape[1], classes, dtype=torch.float64).new_statistics().update(x, y, groups)
-    return standardize(sample_of(statistics), torch.arange(classes))[:2]
+    return preprocess(statistics._store.collect(), torch.arange(classes), (0,), TUNED)[:2]

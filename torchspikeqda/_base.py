@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from ._data import listening, ranks
 from ._data.batches import Unpack
-from ._data.inputs import as_real_tensor, from_columns
+from ._data.inputs import as_real_tensor, from_columns, in_range
 from ._data.messages import warn
 from ._data.models import call, first_weight, to_device, undisturbed, unwrapped
 from ._data.passes import distributed_sampler, run_loader
@@ -400,7 +400,7 @@ class Head(nn.Module):
     def _fit_arrays(
         self: _Self, embeddings: Any, labels: Any, groups: Any, weights: Any, unlabeled: Any
     ) -> _Self:
-        statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=weights)
+        statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=in_range(weights))
         if unlabeled is None:
             return self.fit_statistics(statistics)
         self._require_self_training()

@@ -80,7 +80,7 @@ class Report:
         else:
             lines = [f"held-out accuracy {self.held_out_accuracy:.1%}, log-loss {self.held_out_log_loss:.3f}"]
         scaling = f"divided by their standard deviation to the power {self.scaling_power:g}"
-        lines.append(f"feature scaling: {scaling if self.scaling_power else 'none'}")
+        lines[0] += f"; features {scaling}" if self.scaling_power else "; no feature scaling"
         if self.wild_rows:
             lines.append(f"{self.wild_rows} {'outlier' if self.wild_rows == 1 else 'outliers'} left out")
         if self.unlabeled_samples:
@@ -92,7 +92,7 @@ class Report:
         width = max([5, *(len(entry.name or "") for entry in shown)])
         lines += [
             "",
-            f"{'class':>{width}} {'samples':>8} {'prior':>6} {'rank':>4} {'noise':>9}  spike strengths",
+            f"{'class':>{width}} {'samples':>8} {'rank':>4} {'noise':>9} {'prior':>6}  spike strengths",
         ]
         lines += [_class_line(entry, width) for entry in shown]
         if len(self.classes) > _MOST_LINES:
@@ -144,5 +144,5 @@ def _class_line(entry: ClassReport, width: int) -> str:
         entry.label if entry.name is None else entry.name,
     )
     return (
-        f"{name:>{width}} {entry.rows:>8} {prior:>6} {entry.rank:>4} {noise:>9}  {strengths}{more}".rstrip()
+        f"{name:>{width}} {entry.rows:>8} {entry.rank:>4} {noise:>9} {prior:>6}  {strengths}{more}".rstrip()
     )

@@ -1,6 +1,6 @@
 """Batches as loaders and tokenizers make them."""
 
-from collections import UserDict, namedtuple
+from collections import UserDict, UserList, namedtuple
 
 import pytest
 import torch
@@ -101,3 +101,67 @@ def test_the_fit_shows_its_stages_where_the_pass_shows_progress(capsys):
     assert "discriminative spikes" in capsys.readouterr().err
     new_head().fit_loader(loader(), progress=False)
     assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize("batch_size", [24, 50])
+@pytest.mark.parametrize("soft", [False, True])
+def test_embeddings_and_labels_stored_as_lists(batch_size, soft):
+    samples = [
+        {"embedding": x, "label": y}
+        for x, y in zip(X.tolist(), (torch.eye(4)[Y] if soft else Y).tolist(), strict=True)
+    ]
+    assert_same_head(new_head().fit_loader(DataLoader(samples, batch_size), progress=False), fitted(), X)
+
+
+def test_a_mask_is_no_label_for_a_head_that_does_no_segmentation():
+    with pytest.raises(ValueError, match="unpack_batch"):
+        new_head().fit_loader([{"x": X, "mask": Y > 0, "kind": Y}], progress=False)
+
+
+@pytest.mark.parametrize("outputs", [24, 7])
+def test_a_head_that_the_model_never_calls_is_pointed_out(outputs):
+    model = nn.Linear(24, outputs)
+    model.fc = new_head()
+    with (
+        pytest.warns(match="did not call")
+        if outputs == 24
+        else pytest.raises(ValueError, match="did not call")
+    ):
+        model.fc.fit_loader(loader(), model, progress=False)
+
+
+IMAGES = torch.randn(8, 3, 16, 16), Y[:8]
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy"),
+    [
+        (lambda head: head.fit_loader([IMAGES], progress=False), "backbone"),
+        (lambda head: head.fit(X, Y).predict(IMAGES[0]), "backbone"),
+        (
+            lambda head: head.fit_loader(TensorDataset(*IMAGES), nn.BatchNorm2d(3), progress=False),
+            "DataLoader",
+        ),
+        (lambda head: head.fit_loader([(X, ["cat"] * 640)], progress=False), "class_names"),
+    ],
+)
+def test_a_newcomers_mistake_gets_its_own_remedy_and_no_other(mistake, remedy):
+    with pytest.raises((TypeError, ValueError)) as caught:
+        mistake(new_head())
+    assert [
+        word
+        for word in ("backbone", "DataLoader", "class_names", "unpack_batch", "Pool")
+        if word in str(caught.value)
+    ] == [remedy]
+
+
+def test_settings_may_be_any_sequence():
+    values = {"priors": [1, 2, 3, 4], "rank": [1, 2, 1, 0], "noise_variance": [1.0] * 4}
+    head = new_head(**{name: UserList(one) for name, one in values.items()})
+    assert_same_head(head.fit(X, Y), new_head(**values).fit(X, Y), X, 0)
+
+
+def test_a_warning_points_at_the_users_line_through_any_depth():
+    with pytest.warns(UserWarning, match="never be predicted") as caught:
+        new_head().fit_loader(loader(X, Y % 3), progress=False)
+    assert [one.filename for one in caught] == [__file__]

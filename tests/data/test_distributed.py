@@ -1,4 +1,4 @@
-"""Two ranks against one process. Comparing the ranks alone would miss a fit on a single shard."""
+"""Two and four ranks against one process. Comparing the ranks alone would miss a fit on a single shard."""
 
 import os
 import re
@@ -11,22 +11,34 @@ import torch.nn.functional as F
 
 from torchspikeqda import SpikedQDAHead
 
+from .. import four_ranks
 from ..modules import fitted_on
 from ..planted import accuracy, assert_same_head
 from ..two_ranks import GROUPS, X, Y
 
+pytestmark = pytest.mark.slow
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
+
+def run(module, programs, folder):
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    for program in ("ddp", "spawn", "plain"):
-        command = [sys.executable, "-m", "tests.two_ranks", program, folder]
+    for program in programs:
+        command = [sys.executable, "-m", module, program, folder]
         result = subprocess.run(
             command, env=os.environ | loopback, capture_output=True, text=True, timeout=600
         )
         assert result.returncode == 0, result.stderr
     return folder
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return run("tests.two_ranks", ("ddp", "spawn", "plain"), tmp_path_factory.mktemp("two"))
+
+
+@pytest.fixture(scope="module")
+def four(tmp_path_factory):
+    folder = run("tests.four_ranks", ("lightning", "plain"), tmp_path_factory.mktemp("four"))
+    return lambda name: [torch.load(folder / f"{name}{rank}.pt") for rank in range(4)]
 
 
 def load(folder, name):
@@ -97,7 +109,7 @@ def test_ddp_does_not_send_the_head_at_each_step(folder, name):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("empty", "Raised: .*no rows"),
+        ("empty", "Raised: .*no samples"),
         ("bad batch", "Raised: On rank 1: .*batch 1 .*NaN"),
         ("bad step", "Raised: On rank 1: .*NaN"),
         ("bad validation", "Raised: On rank 1: .*NaN"),
@@ -117,3 +129,21 @@ def test_a_distributed_fit_needs_a_process_group():
     head = SpikedQDAHead(12, 3)
     with pytest.raises(RuntimeError, match="init_process_group"):
         head.fit_statistics(head.new_statistics(), distributed=True)
+
+
+def test_weights_scales_pools_and_tags_cross_four_ranks(four):
+    for result in four("plain"):
+        torch.testing.assert_close(
+            result["logits"], four_ranks.fits(slice(None), False), atol=2e-2, rtol=1e-3
+        )
+
+
+def test_running_out_of_memory_while_merging_raises_on_every_rank(four):
+    for result in four("plain"):
+        assert result["errors"] == [f"On rank {rank}: MemoryError: out of memory" for rank in (0, 0, 2)]
+
+
+def test_validation_and_test_figures_equal_those_of_one_process(four):
+    expected = four_ranks.evaluated()
+    for result in four("evaluated"):
+        torch.testing.assert_close(result, expected, atol=1e-5, rtol=0)

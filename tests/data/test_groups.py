@@ -3,9 +3,10 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from torchspikeqda._math.groups import dependence_of
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._fit.moments import Targets
+from torchspikeqda._fit.sample_size import dependence_of
 
 from ..planted import assert_same_head
 from ..toys import CLASSES, TEST_X, X, Y, counts, fitted, loader, new_head, rows, score
@@ -60,12 +61,12 @@ def test_a_group_for_each_row_changes_nothing():
 def test_recovers_a_planted_correlation_within_groups():
     groups = torch.arange(400).repeat_interleave(5)
     x = 0.3**0.5 * torch.randn(400, 16)[groups] + 0.7**0.5 * torch.randn(2000, 16)
-    dependence = dependence_of(x, groups % 2, groups, torch.zeros(2, 16))
-    assert dependence.worth(dependence.companions).tolist() == pytest.approx([1 / 2.2] * 2, rel=0.05)
+    dependence = dependence_of(x, Targets(groups % 2, 2), groups, torch.zeros(2, 16))
+    assert dependence.efficiency(dependence.classmates).tolist() == pytest.approx([1 / 2.2] * 2, rel=0.05)
 
 
 @pytest.mark.parametrize(
-    ("groups", "message"), [(Y[:5], "one id a row"), (X[:, 0], "integers"), (["a"] * 640, "unique")]
+    ("groups", "message"), [(Y[:5], "one id per sample"), (X[:, 0], "integers"), (["a"] * 640, "unique")]
 )
 def test_bad_groups_are_refused(groups, message):
     with pytest.raises((TypeError, ValueError), match=message):
@@ -83,7 +84,7 @@ def test_wild_rows_are_set_aside_and_reported(factor, budget):
     assert score(head) > score(clean) - 0.01
     assert (head.report().wild_rows, clean.report().wild_rows) == (6, 0)
     assert counts(head) == [160] * CLASSES
-    assert "6 wild rows" in repr(head.report())
+    assert "6 outliers" in repr(head.report())
 
 
 def test_heavy_tails_and_a_loud_class_are_not_wild():

@@ -41,23 +41,30 @@ SAME = {
     "a label a token": (X.view(20, 10, 24), Y.view(20, 10)),
     **{f"labels {kind}": (X, Y.numpy().astype(kind)) for kind in ("i1", "u1", "u2", "u8", "?", "f4", object)},
     "bool tensor": (X, Y.bool()),
+    "one-hot": (X, F.one_hot(Y)),
     "label list": (X, Y.tolist()),
     "list of tensors": (X, list(Y)),
     "label column": (X, Y[:, None]),
     "skipped rows": (torch.cat([X[:9] * torch.nan, X]), F.pad(Y, (9, 0), value=-100)),
 }
 REFUSED = {
-    "NaN": (with_value(X, [7, 30], torch.nan), Y, "NaN or infinity in 2 of 200 rows; the first is row 7"),
+    "NaN": (
+        with_value(X, [7, 30], torch.nan),
+        Y,
+        "NaN or infinity in 2 of 200 samples; the first is sample 7",
+    ),
     "infinity": (with_value(X, 3, -torch.inf), Y, "NaN or infinity in 1 of 200"),
     "huge": (X * 1e25, Y, "too large"),
-    "width": (X[:, :5], Y, r"wrong width: expected shape \[rows, 24\], got \[200, 5\]"),
-    "lengths": (X, Y[:-1], "200 rows of embeddings and 199 labels"),
-    "label too high": (X, with_value(Y, 4, 2), "Label 2 in row 4 is out of range"),
-    "label negative": (X, with_value(Y, 4, -1), "Label -1 in row 4 is out of range"),
+    "width": (X[:, :5], Y, r"wrong width: expected shape \[samples, 24\], got \[200, 5\]"),
+    "lengths": (X, Y[:-1], "200 embeddings and 199 labels"),
+    "label too high": (X, with_value(Y, 4, 2), "Label 2 in sample 4 is out of range"),
+    "label negative": (X, with_value(Y, 4, -1), "Label -1 in sample 4 is out of range"),
     "label NaN": (X, with_value(Y.float(), 4, torch.nan), "whole numbers"),
-    "strings": (X, ["cat", "dog"] * 100, "strings.*numpy.unique"),
-    "one-hot": (X, F.one_hot(Y), "one-hot.*argmax"),
-    "soft": (X, 0.7 * Y, "Soft labels"),
+    "strings": (X, ["cat", "dog"] * 100, "strings.*class_names"),
+    "multi-label": (X, F.one_hot(Y) | 1, "sum to 1.*SpikedQDAMultilabelHead"),
+    "logits": (X, X[:, :2], "from 0 to 1.*softmax"),
+    "three columns": (X, F.one_hot(Y, 3), "3 columns"),
+    "one probability": (X, 0.7 * Y, "soft labels as one row"),
     "unpooled map": (torch.zeros(200, 24, 7, 7), Y, "unpooled.*AdaptiveAvgPool2d"),
     "unpooled tokens": (torch.zeros(200, 7, 24), Y, "unpooled.*mean"),
     "dict": ({"pooler_output": X}, Y, "dict.*picks the embedding"),
@@ -99,8 +106,8 @@ def test_is_refused_and_changes_nothing(case):
 @pytest.mark.parametrize(
     ("x", "y", "arguments", "message"),
     [
-        (X[:0], [], {}, "no rows"),
-        (X, Y * 0 - 100, {}, "no rows"),
+        (X[:0], [], {}, "no samples"),
+        (X, Y * 0 - 100, {}, "no samples"),
         (X, Y * 0 + 1, {}, "two classes, but only class 1"),
         (X * 1e-25, Y, {}, "too small"),
         (X, Y, {"noise_variance": 1e-30}, "noise_variance is far"),
@@ -115,7 +122,7 @@ def test_data_that_cannot_be_fitted_is_refused(x, y, arguments, message):
 
 
 def test_fit_loader_names_the_bad_batch_and_swapped_arguments():
-    with pytest.raises(ValueError, match=r"In batch 1 of the loader.*row 3"):
+    with pytest.raises(ValueError, match=r"In batch 1 of the loader.*sample 3"):
         SpikedQDAHead(24, 2).fit_loader([(X, Y), (with_value(X, 3, torch.nan), Y)])
     with pytest.raises(TypeError, match="in that order"):
         SpikedQDAHead(24, 2).fit_loader(torch.nn.Identity(), [(X, Y)])

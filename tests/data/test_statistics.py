@@ -4,10 +4,9 @@ import pickle
 
 import pytest
 import torch
-from torchspikeqda._math.moments import add_moments, moments_of
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._data.statistics import sample_of
+from torchspikeqda._fit.moments import add_moments, moments_of
 
 from ..planted import accuracy, assert_same_head, assert_unchanged, snapshot
 
@@ -42,9 +41,10 @@ def test_over_budget_the_moments_are_exact_and_the_sample_is_even(draw):
     x += 1000
     statistics = stream(SpikedQDAHead(24, 3), x, y, 50, 200)
     assert len(statistics.state_dict()["rows"]) <= 200
-    rows, labels, _, _, rest, _ = sample_of(statistics)
-    assert labels.cpu().bincount().tolist() == [89, 89, 10]
-    counts, means, scatter = (part.cpu().double() for part in add_moments(moments_of(rows, labels, 3), rest))
+    collected = statistics._store.collect()
+    assert collected.targets.labels.cpu().bincount().tolist() == [89, 89, 10]
+    whole = add_moments(moments_of(collected.x, collected.targets), collected.rest)
+    counts, means, scatter = (part.cpu().double() for part in whole)
     groups = [x[y == label].cpu().double() for label in range(3)]
     assert counts.tolist() == statistics.counts.tolist() == [2000, 500, 10]
     torch.testing.assert_close(means, torch.stack([rows.mean(0) for rows in groups]), atol=1e-3, rtol=0)
@@ -107,7 +107,7 @@ def test_statistics_of_another_head_are_refused(draw, other):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": torch.tensor(3)}, "newer"), ({"scatter": torch.eye(24)}, "not whole")],
+    [({"format_version": torch.tensor(4)}, "newer"), ({"scatter": torch.eye(24)}, "not whole")],
 )
 def test_unreadable_statistics_are_refused(change, message):
     statistics = SpikedQDAHead(24, 2).new_statistics()

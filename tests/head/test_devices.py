@@ -7,7 +7,9 @@ import pytest
 import torch
 
 from benchmarks.operators import Watch
+from benchmarks.precision import RoundedProducts
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._data.ranks import collective_device
 
 from ..planted import assert_same_head, draw
 
@@ -84,6 +86,80 @@ def test_a_fit_turns_reduced_precision_products_off_and_back_on(draw, monkeypatc
         torch.set_float32_matmul_precision("highest")
     assert seen == {"highest"}
     assert_same_head(head, expected, x)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@torch.no_grad()
+def test_forward_keeps_its_precision_where_tf32_is_on(compiled):
+    x, y = draw((100,) * 4, 128)
+    head = model = SpikedQDAHead(128, 4).fit(x, y)
+    exact, graphs = head(x), []
+    with RoundedProducts(always=True):
+        assert (head(x) - exact).abs().max() > 2e-3
+    torch.set_float32_matmul_precision("high")
+    try:
+        if compiled:
+            torch.compiler.reset()
+            model = torch.compile(
+                head, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or rounding(graph)
+            )
+        torch.testing.assert_close((model if compiled else rounding(model))(x), exact, atol=2e-4, rtol=0)
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def rounding(function):
+    def run(*inputs):
+        with RoundedProducts():
+            return function(*inputs)
+
+    return run
+
+
+@torch.no_grad()
+def test_a_compiled_graph_has_no_assertion_and_no_bookkeeping():
+    torch.compiler.reset()
+    (x, y), graphs = draw(), []
+    head = SpikedQDAHead(24, 2).fit(x, y)
+    compiled = torch.compile(
+        head, fullgraph=True, backend=lambda graph, _: graphs.append(graph.code) or graph
+    )
+    compiled(x)
+    assert not any(word in graphs[0] for word in ("assert", "torchspikeqda", "clone"))
+    head.stamp[0] = 0.5  # As an average of two fits would leave it.
+    assert compiled(x).isnan().all()
+    head.reset_parameters()
+    with pytest.raises(RuntimeError, match="not fitted"):
+        compiled(x)
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_compiled_model_can_be_fitted(backend):
+    torch.compiler.reset()
+    (x, y), model = draw(), torch.nn.Sequential(torch.nn.Tanh(), SpikedQDAHead(24, 2))
+    model[1].fit_loader([(x, y)], torch.compile(model, fullgraph=True, backend=backend), progress=False)
+    assert_same_head(model[1], SpikedQDAHead(24, 2).fit(x.tanh(), y), x, 1e-3)
+
+
+@pytest.mark.parametrize(("backends", "expected"), [("cuda:nccl", "cuda:3"), ("cpu:gloo,cuda:nccl", "cpu")])
+def test_collectives_use_the_heads_device_and_not_the_current_one(monkeypatch, backends, expected):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: backends)
+    assert collective_device(torch.device("cpu"), torch.device("cuda:3")) == torch.device(expected)
+
+
+def test_a_float32_fit_stays_float32_under_a_float64_default():
+    (x, y), weights = draw(), torch.rand(200)
+    x *= torch.logspace(-2, 2, 24)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with Watch() as watch:
+            SpikedQDAHead(24, 2, dtype=torch.float32).fit(
+                x[:60], y[:60], sample_weight=weights[:60], unlabeled=x[60:]
+            )
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert torch.float64 not in watch.dtypes
 
 
 SWITCHES = """

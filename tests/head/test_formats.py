@@ -1,5 +1,6 @@
 """State saved in each released format must keep loading. Add files for a new format; never remake one."""
 
+import copy
 import pickle
 from dataclasses import asdict
 from functools import partial
@@ -8,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as checkpoint
+import transformers
 from torch import nn
 
 from torchspikeqda import SpikedQDAHead
@@ -36,7 +39,10 @@ def states(version):
 
 
 def assert_same_report(report, saved):
-    assert asdict(report) == {"wild_rows": 0} | saved
+    """Every field that the release had is the same."""
+    actual, fields = asdict(report), saved["classes"][0]
+    actual["classes"] = tuple({name: entry[name] for name in fields} for entry in actual["classes"])
+    assert actual == {"wild_rows": 0, "scaling_power": 0, "unlabeled_samples": 0} | saved
 
 
 @pytest.mark.parametrize(("prefix", "offset"), [("", 0), ("offset_", 100)])
@@ -137,3 +143,67 @@ def test_a_pickled_estimator():
     assert estimator.predict_proba(read("version_2_states.pt")["x"].numpy()) == pytest.approx(
         expected, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("name", [*HEADS, "many directions"])
+def test_load_needs_no_arguments(version, states, name):
+    saved, head = (
+        states["heads"][name],
+        SpikedQDAHead.load(FOLDER / f"version_{version}_states.pt", f"heads.{name}"),
+    )
+    assert_close(head(saved["x"]), saved["logits"])
+
+
+@pytest.mark.parametrize("garbage", [float("nan"), 0.0, 7.0])
+def test_a_loader_that_fills_format_2_by_name_may_leave_anything_in_the_new_buffers(tmp_path, garbage):
+    saved, head = read("version_2_states.pt")["heads"]["blend"], SpikedQDAHead(12, 3)
+    for name, buffer in head.named_buffers():
+        buffer.copy_(saved["state"].get(name, torch.tensor(garbage)))
+    head.save(tmp_path / "head.safetensors")
+    for one in (head, SpikedQDAHead.load(tmp_path / "head.safetensors"), copy.deepcopy(head).eval()):
+        assert_close(one(saved["x"]), saved["logits"])
+        assert_close(one.novelty(saved["x"]), saved["novelty"])
+        assert_same_report(one.report(), saved["report"])
+
+
+@pytest.mark.parametrize("has_head", [True, False])
+def test_from_pretrained_with_format_2_or_with_no_head(tmp_path, has_head):
+    class Model(transformers.PreTrainedModel):
+        config_class = transformers.PretrainedConfig
+
+        def __init__(self, config):
+            super().__init__(config)
+            self.body, self.head = nn.Linear(2, 2), SpikedQDAHead(12, 3)
+            self.post_init()
+
+    states, model = read("version_2_states.pt"), Model(transformers.PretrainedConfig())
+    saved, state = states["heads"]["blend"], model.body.state_dict(prefix="body.")
+    model.save_pretrained(
+        tmp_path,
+        state_dict=state | {f"head.{name}": value for name, value in saved["state"].items() if has_head},
+    )
+    head = Model.from_pretrained(tmp_path).head
+    if has_head:
+        assert_close(head(saved["x"]), saved["logits"])
+    else:
+        for buffer in head.buffers():
+            buffer.uniform_(-9, 9)
+        with pytest.raises(RuntimeError, match=r"not fitted\. Call"):
+            head.predict(saved["x"])
+    assert accuracy(head.fit(states["x"], states["y"])(states["x"]), states["y"]) > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_of_format_2_opens_with_a_partial_load(tmp_path):
+    saved, head = read("version_2_states.pt")["heads"]["blend"], SpikedQDAHead(12, 3)
+    checkpoint.save(saved["state"], checkpoint_id=tmp_path)
+    checkpoint.load(
+        head.state_dict(),
+        checkpoint_id=tmp_path,
+        planner=checkpoint.DefaultLoadPlanner(allow_partial_load=True),
+    )
+    assert_close(head(saved["x"]), saved["logits"])
+
+
+def test_a_pickled_trainer_finds_the_callbacks_helpers():
+    assert pickle.loads(b"ctorchspikeqda._lightning.escorts\n_First\n.").__name__ == "_First"

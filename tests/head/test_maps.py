@@ -87,7 +87,7 @@ def test_compiles_and_exports_at_any_size():
     [
         (MAPS, MASKS[:, :2], "coarser"),
         (MAPS, MASKS.where(MASKS > 0, 255), "ignore_index=255"),
-        (MAPS, Y[:32], "one class index a pixel"),
+        (MAPS, Y[:32], "one class index per pixel"),
         (X, Y, "use SpikedQDAHead"),
     ],
 )

@@ -3,11 +3,11 @@
 import pytest
 import torch
 from torch import nn
-from torchspikeqda._math.covariance import discriminant, pooled_covariance
-from torchspikeqda._math.novelty import held_out_distances
-from torchspikeqda._math.spectrum import class_spectra
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariances
+from torchspikeqda._fit.novelty import held_out_distances
+from torchspikeqda._fit.spikes import class_spectra
 
 from ..planted import draw, standardized
 from ..toys import TEST_X, X, Y, fitted, new_head
@@ -32,17 +32,18 @@ def test_an_unseen_class_is_flagged(draw):
 
 def test_the_distances_are_the_dense_ones():
     data, _ = standardized(*draw((50, 50, 50), 10))
-    factor, means = pooled_covariance(data.moments, data.worth, 10).factor, data.moments.means
+    factor, means = (
+        next(pooled_covariances(data.moments, data.efficiency.overall, 10)).factor,
+        data.moments.means,
+    )
     queries = torch.randn(20, 10).double()
-    found = held_out_distances(discriminant(means, factor), class_spectra(data, 4), queries)
+    found = held_out_distances(discriminant(means, factor), class_spectra(data, 4), 0.8, queries)
 
     def squared(rows, covariance):
         return (rows @ covariance.inverse() * rows).sum(-1)
 
     gaps, pooled = queries - means[:, None], factor @ factor.T
-    spikes = torch.stack(
-        [torch.linalg.eigh(data.rows[data.labels == k].T.cov())[1][:, -4:] for k in range(3)]
-    )
+    spikes = torch.stack([torch.linalg.eigh(data.x[data.labels == k].T.cov())[1][:, -4:] for k in range(3)])
     forgiving = gaps.square().sum(2) - 0.8 * (gaps @ spikes).square().sum(2)
     relative = squared(gaps, pooled).amin(0) - squared(
         queries - means.mean(0), pooled + means.T.cov(correction=0)
@@ -76,7 +77,7 @@ def test_it_compiles_and_exports():
 def test_it_says_what_it_lacks():
     with pytest.raises(RuntimeError, match="not fitted"):
         new_head().novelty(X)
-    with pytest.raises(RuntimeError, match="more rows"):
+    with pytest.raises(RuntimeError, match="more samples"):
         fitted(4).novelty(X)
     with pytest.raises(ValueError, match="NaN"):
         fitted().novelty(X * torch.nan)

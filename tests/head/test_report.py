@@ -24,7 +24,7 @@ def test_the_estimate_does_not_flatter_random_labels(draw):
 
 
 def test_prints_a_line_for_each_class_and_member(draw):
-    with pytest.warns(UserWarning, match="no rows"):
+    with pytest.warns(UserWarning, match="no samples"):
         report = SpikedQDAHead(24, 3).fit(*draw((120, 90))).report()
     lines = [line.split() for line in str(report).splitlines()]
     assert [line[:3] for line in lines[3:6]] == [["0", "120", "2"], ["1", "90", "2"], ["2", "0", "0"]]
@@ -54,7 +54,7 @@ def test_the_reliability_diagram_averages_to_confidence_and_accuracy(draw):
 def test_plots_refuse_what_they_cannot_draw(draw):
     x, y = draw()
     head = SpikedQDAHead(24, 2).fit(x, y)
-    with pytest.raises(ValueError, match="too few rows"):
+    with pytest.raises(ValueError, match="too few samples"):
         plot.spectrum(head, x, y, 5)
     with pytest.raises(ValueError, match="bins"):
         plot.reliability(head, x, y, bins=0)

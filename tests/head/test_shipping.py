@@ -131,7 +131,7 @@ def test_a_linear_layers_weights_are_reported_not_loaded():
     ("spoil", "message"),
     [
         (lambda state: SpikedQDAHead(24, 3).state_dict(), r"another shape.*SpikedQDAHead\(24, 3\)"),
-        (lambda state: state | {"format_version": torch.tensor(3)}, "newer format.*Upgrade"),
+        (lambda state: state | {"format_version": torch.tensor(4)}, "newer format.*Upgrade"),
         (lambda state: state | {"projection": state["projection"][1:]}, "wrong shape"),
         (lambda state: {"bulk": state["bulk"]}, "missing"),
     ],

@@ -9,7 +9,7 @@ import pytorch_lightning
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torchspikeqda._data.rows import checked_rows
+from torchspikeqda._data.samples import check_batch
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
@@ -95,7 +95,7 @@ assert issubclass(torchspikeqda.lightning.SpikedQDAClassifier, pytorch_lightning
 
 
 def test_each_batch_is_checked_once():
-    with patch("torchspikeqda._data.passes.checked_rows", wraps=checked_rows) as check:
+    with patch("torchspikeqda._data.passes.check_batch", wraps=check_batch) as check:
         trainer().fit(SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader())
     assert check.call_count == 2 * len(loader())
 
@@ -104,7 +104,7 @@ def test_each_batch_is_checked_once():
     ("bar", "seconds", "shown"), [(True, 0, True), (True, 600, False), (False, 0, False)]
 )
 def test_a_long_fit_shows_its_stages_beside_the_trainers_bar(capsys, bar, seconds, shown):
-    with patch("torchspikeqda._lightning.schedule._QUIET_SECONDS", seconds):
+    with patch("torchspikeqda._lightning.callback._QUIET_SECONDS", seconds):
         trainer(enable_progress_bar=bar).fit(
             SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader()
         )

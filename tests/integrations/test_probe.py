@@ -102,4 +102,4 @@ def test_a_missing_backbone_is_explained(backbone, message):
 def test_a_newer_callback_state_is_refused():
     probe = new_probe()
     with pytest.raises(ValueError, match="newer format"):
-        probe.load_state_dict(probe.state_dict() | {"format_version": 3})
+        probe.load_state_dict(probe.state_dict() | {"format_version": 4})

@@ -1,9 +1,16 @@
 """The estimator inside scikit-learn's own checks and tools."""
 
+import copy
+import pickle
+
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
+import skops.io
+import torch
+from sklearn.ensemble import AdaBoostClassifier
 from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
@@ -67,10 +74,75 @@ def test_in_two_processes():
     assert parallel == pytest.approx(serial, abs=1e-3)
 
 
-def test_multi_label_targets_go_through_one_versus_rest():
+def test_multi_label_targets_go_in_directly_or_through_one_versus_rest():
     targets, test_targets = (np.stack([y < 2, y % 2], 1) for y in (Y, TEST_Y))
     assert (OneVsRestClassifier(SpikedQDA()).fit(X, targets).predict(TEST_X) == test_targets).mean() > 0.85
-    with pytest.raises(ValueError, match="OneVsRestClassifier"):
-        SpikedQDA().fit(X, targets)
-    with pytest.raises(ValueError, match=r"torchspikeqda\.sklearn"):
-        toys.new_head().fit(X, targets)
+    assert (SpikedQDA().fit(X, targets).predict(TEST_X) == test_targets).mean() > 0.8
+
+
+def test_boosting_uses_the_weights():
+    x = np.random.default_rng(0).normal(size=(1200, 2))
+    y, weak = x[:, 0] + np.abs(x[:, 1]) > 1, SpikedQDA(rank=0, noise_variance=1.0, rule="plugin")
+    assert (
+        AdaBoostClassifier(weak, n_estimators=20).fit(x[:600], y[:600]).score(x[600:], y[600:])
+        > weak.fit(x[:600], y[:600]).score(x[600:], y[600:]) + 0.05
+    )
+
+
+def test_weights_in_the_place_of_groups_are_noticed():
+    with pytest.warns(UserWarning, match="sample_weight="):
+        SpikedQDA().fit(X, Y, np.linspace(0.5, 1.5, 640))
+
+
+def test_groups_and_weights_arrive_by_metadata_routing():
+    extras = {"groups": np.arange(640) // 4, "sample_weight": Y + 1.0}
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = make_pipeline(SpikedQDA().set_fit_request(groups=True, sample_weight=True)).fit(
+            X, Y, **extras
+        )
+    assert np.array_equal(model.predict_proba(X), SpikedQDA().fit(X, Y, **extras).predict_proba(X))
+
+
+def test_one_float64_column_and_soft_labels():
+    assert SpikedQDA().fit(X.astype(float)[:, [4]], Y).predict(X[:, [4]]).shape == (640,)
+    assert SpikedQDA().fit(X, 0.8 * np.eye(4)[Y] + 0.05).score(TEST_X, TEST_Y) > 0.7
+
+
+def test_new_parameters_hold_after_partial_fit():
+    assert 3 not in SpikedQDA().fit(X, Y).set_params(priors=[1, 1, 1, 0]).partial_fit(X[:8], Y[:8]).predict(
+        TEST_X
+    )
+
+
+def test_one_class_so_far_can_be_shown_and_pickled():
+    model = SpikedQDA().partial_fit(X[Y == 0], Y[Y == 0], classes=range(4))
+    assert model._repr_html_()
+    with pytest.raises(ValueError, match="two classes"):
+        model.predict(X)
+    assert copy.deepcopy(model).partial_fit(X[Y > 0], Y[Y > 0]).score(TEST_X, TEST_Y) > 0.7
+
+
+@pytest.mark.parametrize("budget", [2**30, X.nbytes // 3])
+def test_a_new_class_may_sort_before_the_old_ones(budget):
+    model = (
+        SpikedQDA(memory_budget=budget)
+        .fit(X[Y > 0], NAMES[Y[Y > 0]])
+        .partial_fit(X[Y == 0], NAMES[Y[Y == 0]], classes=["ant"])
+    )
+    assert model.predict_proba(TEST_X) == pytest.approx(
+        SpikedQDA(memory_budget=budget).fit(X, NAMES[Y]).predict_proba(TEST_X), abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("y", [NAMES[Y], np.eye(4, dtype=int)[Y]], ids=["names", "multi-label"])
+def test_ships_through_skops_without_its_samples(y):
+    model = SpikedQDA(dtype=torch.float32).fit(X, y)
+    assert X[0].tobytes() in pickle.dumps(model)
+    data = skops.io.dumps(model.discard_statistics())
+    assert X[0].tobytes() not in data + pickle.dumps(model)
+    assert skops.io.get_untrusted_types(data=data) == ["torchspikeqda.sklearn.SpikedQDA"]
+    loaded = skops.io.loads(data, trusted=["torchspikeqda.sklearn.SpikedQDA"])
+    assert np.array_equal(loaded.predict_proba(X), model.predict_proba(X))
+    assert loaded.get_params() == model.get_params()
+    with pytest.raises(ValueError, match="discarded"):
+        loaded.partial_fit(X, y)

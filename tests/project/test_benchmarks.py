@@ -5,14 +5,31 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import timm
 import torch
+from PIL import Image
 from scipy.stats import multivariate_normal
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 
-from benchmarks import accuracy, curve, novelty, operators, paper, paper_data, robustness, rqda, speed
+from benchmarks import (
+    accuracy,
+    curve,
+    layers,
+    multilabel,
+    novelty,
+    operators,
+    paper,
+    paper_data,
+    precision,
+    robustness,
+    rqda,
+    speed,
+    unlabeled,
+)
 
 from ..planted import draw
 
+pytestmark = pytest.mark.slow
 needs_qda = pytest.mark.skipif(
     not hasattr(QuadraticDiscriminantAnalysis(), "solver"), reason="old scikit-learn"
 )
@@ -132,7 +149,7 @@ def test_the_speed_command_runs_on_a_users_file(command, embeddings, monkeypatch
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         monkeypatch.delenv(name, raising=False)
     output = command(speed, embeddings, "--tasks", "own/40", "--threads", 1, "--parts", "fit", "forward")
-    assert all(text in output for text in ("logreg_cv / head", "head / nn.Linear"))
+    assert all(text in output for text in ("logreg_cv / head", "fast probe / head", "head / nn.Linear"))
 
 
 def test_the_curve_command_draws_a_users_file(command, embeddings):
@@ -162,3 +179,37 @@ def test_the_operator_count_sees_each_kind_of_wait():
         x.T.sum().item(), x.tolist(), x.nonzero(), x[x > 0], torch.linalg.eigh(x)
     assert watch.waits == 5
     assert (watch.calls["sum"], watch.calls["permute"]) == (1, 0)
+
+
+def test_the_layers_command_fine_tunes_from_a_folder(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        timm, "create_model", lambda *_, create=timm.create_model, **__: create("test_resnet", num_classes=0)
+    )
+    for index in range(32):
+        (folder := tmp_path / "images" / str(index % 2)).mkdir(parents=True, exist_ok=True)
+        Image.new("L", (8, 8), 200 * (index % 2) + index).save(folder / f"{index}.png")
+    options = [
+        "--shots",
+        6,
+        "--epochs",
+        2,
+        "--rates",
+        1e-3,
+        "--image-size",
+        32,
+        "--output",
+        tmp_path / "plot.png",
+    ]
+    assert cells(command(layers, tmp_path / "images", *options), " 6 |")[:4] == [100] * 4
+    assert (tmp_path / "plot.png").exists()
+
+
+def test_the_unlabeled_and_precision_commands_run_on_a_users_file(command, embeddings):
+    assert min(cells(command(unlabeled, embeddings, "--shots", 5, "--pools", 200), " 5 |")[:4]) > 34
+    assert 0 < cells(command(precision, embeddings, "--shots", 20), "own/20")[1] < 0.1
+
+
+def test_the_multilabel_command_runs_on_a_users_file(command, tmp_path):
+    x = np.random.default_rng(0).normal(size=(300, 6))
+    np.savez(tmp_path / "tags.npz", x=x, y=x[:, :3] > 0.5)
+    assert min(cells(command(multilabel, tmp_path, "--samples", 100, "--labels"), "tags/100")) > 70

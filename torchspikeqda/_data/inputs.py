@@ -1,6 +1,7 @@
 """Turn what users pass into tensors of the right shape, or say what is wrong with it."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
@@ -139,6 +140,17 @@ def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
             f"{'id' if name == 'groups' else 'weight'} per sample."
         )
     return values.view(-1, *[1] * (len(leading) - 1)).expand(leading)
+
+
+def in_range(weights: Any) -> Any:
+    """All of a fit's float64 weights times the power of two that brings them within float32's range."""
+    if (
+        str(getattr(weights, "dtype", "")).endswith("float64")
+        and (values := as_real_tensor(weights).detach()).numel()
+    ):
+        exponent = math.frexp(float(values.max()))[1]
+        return values * 2.0 ** (-exponent // 2) * 2.0 ** (-exponent // 2) if abs(exponent) > 50 else values
+    return weights
 
 
 def noticing_weights(fit: _Fit) -> _Fit:

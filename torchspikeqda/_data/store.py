@@ -204,10 +204,16 @@ class Store:
         """Overwrites `gone`. Outliers are found now, because they could never be taken out of the sum."""
         threshold = find_outliers(judges.x, judges.targets(self.classes), judges.hashes, streaming=True)[1]
         far, targets = threshold.excludes(gone.x, gone.labels), gone.targets(self.classes)
-        x = torch.where(far[:, None], threshold.center, gone.x, out=gone.x)
-        moments = moments_of(x, targets._replace(weights=gone.weights * ~far))
+        x = gone.x.sub_(threshold.center).masked_fill_(far[:, None], 0)
+        totals, means, scatter = moments_of(x, targets._replace(weights=gone.weights * ~far))
         counts = (count_by_class(gone.labels, self.classes, mask) for mask in (~far, far))
-        return Dropped(*moments, *counts, targets._replace(weights=gone.weights * far).totals(x))
+        return Dropped(
+            totals,
+            means + threshold.center,
+            scatter,
+            *counts,
+            targets._replace(weights=gone.weights * far).totals(x),
+        )
 
     def _evict(self, extra: Entries) -> None:
         """Cut a full store and some more entries down to the subset. Indices run over the two in turn."""

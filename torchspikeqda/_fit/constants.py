@@ -21,8 +21,8 @@ class Constants:
     # Feature scaling.
     scaling_powers: tuple[float, ...] = (0, 0.5, 1)  # of each feature's standard deviation, to divide by
     scaling_floor: float = 0.3  # times a low variance, so that nearly constant features stay small
-    scaling_unevenness: float = 0.1  # Variances more alike than this (log of AM / GM) are left alone.
-    scaling_samples: tuple[int, int] = (400, 1200)  # that choose the power, for a small and a large set
+    scaling_unevenness: float = 0.25  # Variances more alike than this (log of AM / GM) are left alone.
+    scaling_samples: tuple[int, int] = (300, 600)  # that choose the power, for a small and a large set
     scaling_ridge: float = 1.0  # of the regression that scores a power, on samples of unit length
     scaling_margin: float = 0.03  # the share of the error that power 1 must save
 
@@ -43,13 +43,13 @@ class Constants:
     samples_per_class: tuple[int, int] = (20, 100)  # for one round, and for two
     many_samples: int = 10_000
     few_classes: int = 20  # More classes make the widest search too slow.
-    searched_components: tuple[int, ...] = (64, 128, 256)
-    squares_per_round: int = 1024  # The fit's cost grows with its square.
+    searched_components: tuple[int, ...] = (96, 128, 256)
+    squares_products: float = 4e10  # the samples times the squared number of squares, which decides the cost
     samples_per_square: int = 3
     hard_samples: tuple[int, int] = (3, 5)  # behind a class's directions, in mean class sizes
-    product_ridge: float = 4.0
+    product_ridge: tuple[float, float] = (2.0, 8.0)  # of the errors' regression on products of components
     squares_ridge: float = 0.5  # times the ridge of the embeddings themselves
-    logistic_steps: tuple[int, ...] = (0, 3, 8, 12)  # The last is for a set past the memory budget.
+    logistic_steps: tuple[int, ...] = (2, 2, 9, 12)  # The last is for a set past the memory budget.
     logistic_products: float = 5e10  # multiplications that all the steps together may spend on one pass
     # Training errors are optimistic. A ridge above the features' mean variance of 1 keeps the steps to the
     # few strong directions, where that matters least.
@@ -68,6 +68,7 @@ class Constants:
     # Self-training on unlabeled samples.
     pool_components: int = 256
     pool_samples: int = 20_000  # A larger pool adds time and no accuracy.
+    pool_per_class: int = 12  # A smaller pool counts in proportion.
     pool_neighbors: int = 5
     pool_rounds: int = 6
     pool_sharpness: float = 9  # turns scores of unit spread into the logits of pseudo-labels
@@ -77,9 +78,10 @@ class Constants:
     pool_ridge: float = 0.4  # times the mean variance
     pool_cosine: float = 0.6  # the cosine classifier's share, beside LDA
     pool_prior_weights: tuple[float, float] = (0.6, 2.0)  # supervised and self-trained
-    # A pool whose principal components hold less of the labeled samples' variance, relative to its own, is
-    # from another distribution. It counts in full from the second figure.
-    pool_overlap: tuple[float, float] = (0.45, 0.7)
+    pool_caution: float = 0.6  # times those weights, where no sample can be held out to calibrate them
+    # A pool whose RV coefficient with the labeled samples is under the first figure is from another
+    # distribution, and is not used. It counts in full from the second.
+    pool_overlap: tuple[float, float] = (0.55, 0.75)
 
     # Multi-label classification.
     label_ridges: tuple[float, ...] = (0.2, 1.0, 5.0)  # on samples of unit length

@@ -6,7 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .indexing import count_by_class, order_by_class, place_in_class, spread_by_weight, spread_evenly, sum_by_class, true_places
+from .indexing import (
+    count_by_class,
+    order_by_class,
+    place_in_class,
+    spread_by_weight,
+    spread_evenly,
+    sum_by_class,
+    true_places,
+)
 from .moments import Targets
 from .preprocess import TrainingSet
 

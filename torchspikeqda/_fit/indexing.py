@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_BLOCK_ELEMENTS = 2**22
+_BLOCK_ELEMENTS = 2**20
 
 
 def block_size(width: int) -> int:
@@ -27,9 +27,9 @@ def take(values: Tensor, index: Tensor | slice) -> Tensor:
 
 def take_in_place(values: Tensor, index: Tensor) -> Tensor:
     """values[index] for a matrix that may be overwritten, without a second copy of a large one."""
-    if values.numel() <= 4 * _BLOCK_ELEMENTS or len(index) > len(values):
+    if values.numel() <= 16 * _BLOCK_ELEMENTS or len(index) > len(values):
         return take(values, index)
-    for columns in blocks(values.shape[1], len(values) // 2):
+    for columns in blocks(values.shape[1], len(values) // 8):
         values[: len(index), columns] = take(values[:, columns], index)
     return values[: len(index)]
 

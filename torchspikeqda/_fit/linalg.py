@@ -1,6 +1,7 @@
 """Eigenpairs and Cholesky factors, with a fixed number of steps and no random start."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +9,17 @@ from torch import Tensor
 
 _PANEL = 256
 BATCHED_EIGH = 32  # CUDA solves larger eigenproblems one matrix at a time.
+
+
+class BlockFactor(NamedTuple):
+    """The Cholesky factor [[first, 0], [left, last]], which grows without a copy of what it holds."""
+
+    first: "Factor"
+    left: Tensor
+    last: Tensor
+
+
+Factor = Tensor | BlockFactor
 
 
 def variance_floor(like: Tensor) -> float:
@@ -73,43 +85,51 @@ def principal_axes(
     return values, F.normalize(vectors @ samples, dim=2) if use_gram else vectors
 
 
-def shrunk_factor(matrix: Tensor, ridge: Tensor) -> Tensor:
-    """The lower Cholesky factor of matrix + ridge I, for a positive ridge. Overwrites `matrix`."""
+def shrunk_factor(matrix: Tensor, ridge: Tensor, divisor: Tensor | float = 1) -> Tensor:
+    """The lower Cholesky factor of matrix / divisor + ridge I, for a positive ridge."""
+    failed = matrix.new_empty((), dtype=torch.int32)
     for _ in range(40):
-        matrix.diagonal().add_(ridge)
-        factor, failed = torch.linalg.cholesky_ex(matrix.T)
-        if not failed:
+        factor = (matrix / divisor).T  # LAPACK works in place on a matrix that is stored by columns.
+        factor.diagonal().add_(ridge)
+        if not torch.linalg.cholesky_ex(factor, out=(factor, failed)).info:
             break
         ridge = 10 * ridge  # Rounding has made the matrix indefinite by more than the ridge.
     return factor
 
 
-def extended_factor(factor: Tensor, cross: Tensor, own: Tensor, ridge: Tensor) -> Tensor:
+def extended_factor(factor: Factor, cross: Tensor, own: Tensor, ridge: Tensor) -> BlockFactor:
     """The factor of [[A, cross'], [cross, own + ridge I]] from that of A. Overwrites `own`."""
-    left, old = whiten(cross, factor), len(factor)
+    left = whiten(cross, factor)
     add_lower_product(own, left.T, -1)
-    whole = F.pad(factor.T, (0, len(own), 0, len(own))).T  # LAPACK's factors are stored by columns.
-    whole[old:, :old], whole[old:, old:] = left, shrunk_factor(mirror(own), ridge)
-    return whole
+    return BlockFactor(factor, left, shrunk_factor(mirror(own), ridge))
 
 
-def symmetric_power(factor: Tensor, exponent: float) -> Tensor:
+def symmetric_power(factor: Factor, exponent: float) -> Tensor:
     """A^exponent for A = L L'. Unlike L, it turns with the features."""
+    assert isinstance(factor, Tensor)
     values, vectors = torch.linalg.eigh(factor @ factor.T)
     return (vectors * values.clamp(min=variance_floor(values)) ** exponent) @ vectors.T
 
 
-def whiten(vectors: Tensor, factor: Tensor) -> Tensor:
+def whiten(vectors: Tensor, factor: Factor) -> Tensor:
     """L^-1 v for each row v of [n, d], where A = L L'."""
-    return torch.linalg.solve_triangular(factor, vectors.T, upper=False).T
+    if isinstance(factor, Tensor):
+        return torch.linalg.solve_triangular(factor, vectors.T, upper=False).T
+    first, second = vectors.split(factor.left.shape[::-1], 1)
+    first = whiten(first, factor.first)
+    return torch.cat([first, whiten(torch.addmm(second, first, factor.left.T, alpha=-1), factor.last)], 1)
 
 
-def unwhiten(whitened: Tensor, factor: Tensor) -> Tensor:
+def unwhiten(whitened: Tensor, factor: Factor) -> Tensor:
     """L'^-1 u for each row u of [n, d]. For u = L^-1 v that is A^-1 v."""
-    return torch.linalg.solve_triangular(factor.T, whitened.T, upper=True).T
+    if isinstance(factor, Tensor):
+        return torch.linalg.solve_triangular(factor.T, whitened.T, upper=True).T
+    first, second = whitened.split(factor.left.shape[::-1], 1)
+    second = unwhiten(second, factor.last)
+    return torch.cat([unwhiten(torch.addmm(first, second, factor.left, alpha=-1), factor.first), second], 1)
 
 
-def solve(vectors: Tensor, factor: Tensor) -> Tensor:
+def solve(vectors: Tensor, factor: Factor) -> Tensor:
     """A^-1 v for each row v of [n, d]."""
     return unwhiten(whiten(vectors, factor), factor)
 

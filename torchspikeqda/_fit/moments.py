@@ -97,17 +97,12 @@ class Moments(NamedTuple):
     scatter: Tensor  # the sum of w t_k (x - m_k)(x - m_k)' over samples and classes, [p, p]
 
 
-def class_means(x: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
-    """W [K] and M [K, p] of at least one sample x [N, p]."""
-    totals, sums = targets.totals(x), x.new_zeros(targets.classes, x.shape[1])
-    origin = x.mean(0)  # Summing about it keeps the digits that a large offset would take.
-    for block in blocks(*x.shape):
-        sums += targets.part(block).sum_by_class(x[block] - origin)
-    return totals, origin + divide(sums, totals[:, None])
-
-
 def moments_of(x: Tensor, targets: Targets) -> Moments:
-    (totals, means), scatter = class_means(x, targets), x.new_zeros(x.shape[1], x.shape[1])
+    """Of samples x [N, p] that are roughly centered: a large offset would take digits from the sums."""
+    totals, sums = targets.totals(x), x.new_zeros(targets.classes, x.shape[1])
+    for block in blocks(*x.shape):
+        sums += targets.part(block).sum_by_class(x[block])
+    means, scatter = divide(sums, totals[:, None]), x.new_zeros(x.shape[1], x.shape[1])
     for block in blocks(*x.shape):
         part = targets.part(block)
         add_lower_product(scatter, part.weighted(part.expected(means).sub_(x[block]), 0.5), 1)
@@ -116,9 +111,12 @@ def moments_of(x: Tensor, targets: Targets) -> Moments:
 
 
 def add_moments(first: Moments, second: Moments, sign: int = 1) -> Moments:
-    """Moments of the union of two sets, or of their difference (Chan, Golub and LeVeque, 1979)."""
+    """Moments of the union of two sets, or of their difference, which overwrites the second.
+
+    The update is that of Chan, Golub and LeVeque, 1979.
+    """
     totals = first.totals.add(second.totals, alpha=sign).maximum(1e-4 * first.totals)
     share, gap = divide(second.totals, totals)[:, None], second.means - first.means
-    scatter = first.scatter.add(second.scatter, alpha=sign)
+    scatter = torch.add(first.scatter, second.scatter, alpha=sign, out=second.scatter if sign < 0 else None)
     add_lower_product(scatter, gap * (first.totals[:, None] * share).sqrt(), sign)
     return Moments(totals, first.means.lerp(second.means, sign * share), mirror(scatter))

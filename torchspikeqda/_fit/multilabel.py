@@ -18,7 +18,7 @@ from .constants import TUNED, Constants
 from .fit import Fit, TooFewClassesError, coefficients_of, finite
 from .folds import make_folds
 from .indexing import divide, spread_evenly, take
-from .linalg import extended_factor, gram, shrunk_factor, solve, top_eigenpairs
+from .linalg import Factor, extended_factor, gram, shrunk_factor, solve, top_eigenpairs
 from .moments import Moments, moments_of
 from .preprocess import Collected, TrainingSet, preprocess
 from .quadratic import ROUNDS, SQUARES_PER_CLASS, Capacity, multilabel_capacity
@@ -134,7 +134,7 @@ def _regressions(data: TrainingSet, capacity: Capacity, each: int) -> list[Famil
     (center, covariance, cross), ridges = _normal_equations(data.moments), data.tuned.label_ridges
     unit = data.features / _effective_size(data)
     linear = torch.stack(
-        [_standardized(solve(cross, shrunk_factor(covariance.clone(), g * unit)), cross) for g in ridges]
+        [_standardized(solve(cross, shrunk_factor(covariance, g * unit)), cross) for g in ridges]
     )
     family = Family([f"ridge, shrinkage {g:g}" for g in ridges], -linear @ center, linear)
     return [family, _squares(data, capacity, each)] if each else [family]
@@ -158,11 +158,12 @@ def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
     sources = (shares.T @ truth.square())[0].argsort(descending=True, stable=True)[
         : data.tuned.label_squares // each
     ]
-    h, factor, means, mixings = x.sub_(center), shrunk_factor(covariance, ridge), [], []
+    factor: Factor = shrunk_factor(covariance, ridge)
+    h, means, mixings = x.sub_(center), [], []
     components, hard = h @ basis.T, max(min(len(x) // 5, 5 * len(x) // len(sources)), min(len(x) // 5, 64), 1)
     for _ in range(ROUNDS):
         errors = (truth[:, sources] - h @ solve(cross[sources], factor).T) * (shares * len(x))
-        penalty = data.tuned.product_ridge * data.features**2
+        penalty = data.tuned.product_ridge[0] * data.features**2
         mixings.append(
             error_directions(components, variances, errors, min(each, len(basis)), hard, penalty)
             / data.features**0.25

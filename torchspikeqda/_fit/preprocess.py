@@ -78,16 +78,20 @@ class TrainingSet(NamedTuple):
         """The set without the samples of a mask [N], which holds `taken` samples of each class."""
         index = true_places(mask, sum(taken))
         gone = moments_of(take(self.x, index), self.targets.part(index))
-        sizes = [size - count for size, count in zip(self.sizes, taken, strict=True)]
-        part = self._replace(
-            active=true_places(~mask, sum(sizes)), sizes=sizes, kept=add_moments(self.kept, gone, -1)
-        )
         # Samples past the budget may belong to a held-out group, and cannot be taken out of their sum.
-        if self.moments is self.kept or self.groups is not None:
-            return part._replace(
-                moments=part.kept, efficiency=self.efficiency._replace(overall=self.efficiency.kept)
-            )
-        return part._replace(moments=add_moments(self.moments, gone, -1))
+        has_rest = self.moments is not self.kept and self.groups is None
+        moments = (
+            add_moments(self.moments, gone._replace(scatter=gone.scatter.clone()), -1) if has_rest else None
+        )
+        kept, sizes = (
+            add_moments(self.kept, gone, -1),
+            [size - count for size, count in zip(self.sizes, taken, strict=True)],
+        )
+        efficiency = self.efficiency if has_rest else self.efficiency._replace(overall=self.efficiency.kept)
+        active = true_places(~mask, sum(sizes))
+        return self._replace(
+            active=active, sizes=sizes, kept=kept, moments=moments or kept, efficiency=efficiency
+        )
 
 
 class Transform(NamedTuple):
@@ -187,13 +191,15 @@ def _with_mean_weight_one(targets: Targets) -> tuple[Targets, Tensor | float]:
 def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[Tensor, Tensor]:
     """Center x in place, with the outliers at zero. The scale is 1 where the others do not vary."""
     shares = weights.masked_fill(is_outlier, 0)
-    shares, center = shares / shares.sum(), x.masked_fill_(is_outlier[:, None], 0).mean(0)
-    shift = shares @ x.sub_(center)
-    x.sub_(shift).masked_fill_(is_outlier[:, None], 0)
+    shares, index = shares / shares.sum(), is_outlier.nonzero()[:, 0]
+    # Measuring from a sample keeps the digits that a large offset would take, and a constant feature at zero.
+    center = take(x, shares.argmax()[None])[0]
+    shift = shares @ x.sub_(center).index_fill_(0, index, 0)
+    x.sub_(shift).index_fill_(0, index, 0)
     scale = (shares @ x.norm(dim=1).square() / x.shape[1]).sqrt()
     if scale > 1e-15:
         return center + shift, scale
-    if (x.abs().amax(0) > 1e-9 * center.abs()).any():
+    if x.any():
         raise ValueError(
             "The embeddings vary by less than 1e-15, which is too small to square. Rescale them."
         )

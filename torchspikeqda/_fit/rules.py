@@ -75,10 +75,10 @@ class Stacked:
     def build(self, data: TrainingSet, final: bool = False) -> Model:
         if not (final and self.spectrum_samples > _NEARLY_ALL * len(data.x)) or self.spectrum is None:
             steps = max(data.tuned.iterations[0] // data.classes, data.tuned.iterations[1])
-            self.spectrum, self.spectrum_samples = (
-                class_spectra(data, self.capacity.spikes, steps),
-                len(data.active),
-            )
+            # One fold's spectrum has seen the next fold's samples, so only the final fit may start from it.
+            near = self.spectrum if final else None
+            self.spectrum = class_spectra(data, self.capacity.spikes, steps // 2 if near else steps, near)
+            self.spectrum_samples = len(data.active)
         spectrum, caps = self.spectrum, list(_RANK_CAPS.values())
         candidates = estimate_spikes(spectrum, self.given, caps, always_test=True, iterations=self.iterations)
         spikes, residuals, discriminants = (

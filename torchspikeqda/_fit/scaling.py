@@ -11,7 +11,7 @@ from torch import Tensor
 from .constants import Constants
 from .indexing import blocks, count_by_class, divide, place_in_class, sum_by_class, take
 from .linalg import gram, shrunk_factor, whiten
-from .moments import Moments, Targets, class_means
+from .moments import Moments, Targets
 
 _SAMPLES_PER_CLASS = 10
 _CLEARLY_UNEVEN = 2  # as the log of AM / GM
@@ -43,10 +43,15 @@ def choose_scaling(
         some, truth = take(x, index), part.dense(x)
         truth = truth[:, truth.amax(0) > truth.amin(0)]
         shares = part.weighted(x.new_ones(len(index), 1)).clamp(max=tuned.heavy_weight)
-        losses = torch.stack([_loss(some * one, truth, shares, tuned.scaling_ridge) for one in candidates])
         # The scales have seen every sample, which flatters them. So a higher power must win by a margin.
-        margins = 1 + x.new_tensor(powers) * (0 if unevenness > _CLEARLY_UNEVEN else tuned.scaling_margin)
-        best = int((losses * margins).nan_to_num(0).argmin())
+        margin, losses = 0 if unevenness > _CLEARLY_UNEVEN else tuned.scaling_margin, list[float]()
+        for power, multipliers in zip(powers, candidates, strict=True):
+            losses.append(
+                float(_loss(some * multipliers, truth, shares, tuned.scaling_ridge)) * (1 + margin * power)
+            )
+            if margin and losses[-1] > losses[0]:
+                break
+        best = losses.index(min(losses))
     return powers[best], candidates[best] if powers[best] else torch.ones_like(offset)
 
 
@@ -54,10 +59,14 @@ def _variances(
     x: Tensor, targets: Targets, rest: Moments | None, offset: Tensor, tuned: Constants
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each feature's regularized within-class variance [p], its total variance [p], and N - K."""
-    totals, means = class_means(x, targets)
-    squares, sums = x.new_zeros(x.shape[1]), means * totals[:, None]
+    totals, sums, squares = (
+        targets.totals(x),
+        x.new_zeros(targets.classes, x.shape[1]),
+        x.new_zeros(x.shape[1]),
+    )
     for block in blocks(*x.shape):
-        squares += targets.part(block).weighted(x[block].square()).sum(0)
+        sums += (part := targets.part(block)).sum_by_class(x[block])
+        squares += part.weighted(x[block].square()).sum(0)
     if rest is not None:
         squares += rest.scatter.diagonal() + rest.totals @ rest.means.square()
         totals, sums = totals + rest.totals, sums + rest.means * rest.totals[:, None]
@@ -95,9 +104,9 @@ def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned
 
 
 def _loss(x: Tensor, truth: Tensor, weights: Tensor, ridge: float) -> Tensor:
-    """The squared error of leave-one-out ridge regression on x [n, p], after its best rescaling."""
+    """The squared error of leave-one-out ridge regression on x [n, p], after its best rescaling. Overwrites x."""
     roots, shares = weights.sqrt(), weights[:, 0] / weights.sum()
-    x, truth = ((values - shares @ values) * roots for values in (x, truth))
+    x, truth = x.sub_(shares @ x).mul_(roots), (truth - shares @ truth) * roots
     kernel = gram(x.T)
     kernel *= len(x) / kernel.diagonal().sum()
     kernel.addmm_(roots, roots.T)  # for the intercept

@@ -57,10 +57,12 @@ class Spikes(NamedTuple):
         return self.strengths * self.overlaps
 
 
-def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spectrum:
+def class_spectra(
+    data: TrainingSet, most: int, steps: int | None = None, near: Spectrum | None = None
+) -> Spectrum:
     """Up to `most` eigenpairs per class, from the active samples: exact, or by `steps` subspace iterations.
 
-    A sample with a soft label counts for its most probable class alone.
+    They start from a spectrum that is `near`, if there is one. A sample with a soft label counts for its most probable class alone.
     """
     counts = count_by_class(data.labels[data.active], data.classes)
     starts, width = counts.cumsum(0) - counts, data.x.shape[1]
@@ -81,6 +83,8 @@ def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spe
             # Samples from near to far: unlike fixed axes, they turn with the features.
             chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
             start = x.gather(1, chosen[..., None].expand(-1, -1, width))
+            if near is not None:
+                start = torch.cat([near.directions[batch], start[:, near.directions.shape[1] :]], 1)
         values, vectors = principal_axes(x, min(most, longest), start, steps or 0)
         eigenvalues[batch, : values.shape[1]], directions[batch, : values.shape[1]] = values, vectors
         traces[batch] = x.norm(dim=2).square().sum(1)

@@ -4,6 +4,7 @@ The result is one more base classifier, linear in x, so the head stays inductive
 Axes: N labeled samples, M unlabeled ones, n = N + M, d principal components, K classes.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,10 +18,11 @@ from .indexing import blocks, divide, spread_evenly, take
 from .linalg import gram, iterated_eigenpairs, shrunk_factor, top_eigenpairs, unwhiten, variance_floor, whiten
 from .preprocess import TrainingSet, Transform
 from .rules import Progress
-from .stacking import HeldOut, stack
+from .stacking import HeldOut, inverse_temperature, stack
 
 _MOST_SCORES = 2**24  # samples times classes
 _SEARCHED = 8192  # samples among which the nearest neighbors are found
+_COMPARED = 1024
 _FEWEST = 2  # unlabeled samples per class
 
 
@@ -47,6 +49,7 @@ def self_train(
     trust = _trust(x, pool, tuned) if len(pool) >= max(_FEWEST * data.classes, len(x) // 2, 16) else 0
     if not trust:
         return None
+    trust *= min(len(pool) / (tuned.pool_per_class * data.classes), 1)
     both = torch.cat([x, pool])
     center = both.mean(0)
     axes = _principal_axes(both - center, tuned.pool_components)
@@ -62,25 +65,27 @@ def self_train(
         tuned.pool_prior_weights[0] + (1 - trust) * tuned.pool_prior_weights[1],
         trust * tuned.pool_prior_weights[1],
     )
-    if folds is None or held_out is None:
-        some = take(pool, spread_evenly(torch.arange(len(pool), device=x.device), 1024))
-        shares = x.new_tensor(prior)
-        multipliers = shares / torch.stack([_spread(one.scores(some)[0]) for one in (supervised, trained)])
-        return SelfTrained(
-            weighted_sum([supervised, trained], multipliers), None, shares[1] / shares.sum(), len(pool)
-        )
-    # Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its labels.
-    scores = []
-    for number, fold in enumerate(folds.held):
-        progress(f"unlabeled samples, fold {number + 1} of {len(folds.held)}")
-        hidden = F.pad(fold.mask, (0, len(pool)))[:, None]
-        scores.append(_rounds(z, known.masked_fill(hidden, 0), neighbors, tuned)[0][fold.scored])
-    held_out = held_out._replace(scores=torch.cat([held_out.scores, torch.cat(scores)[None]]))
-    firm = bool(data.effective_sizes.max() < tuned.samples_to_rank)
-    multipliers, shares = stack(held_out, prior, [True, True], firm, tuned)
-    return SelfTrained(
-        weighted_sum([supervised, trained], multipliers), held_out.summed(multipliers), shares[1], len(pool)
+    some = take(pool, spread_evenly(torch.arange(len(pool), device=x.device), 1024))
+    shares = x.new_tensor(prior) / sum(prior)
+    multipliers = x.new_tensor(prior) / torch.stack(
+        [_spread(one.scores(some)[0]) for one in (supervised, trained)]
     )
+    if folds is not None and held_out is not None:
+        # Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its labels.
+        scores = []
+        for number, fold in enumerate(folds.held):
+            progress(f"unlabeled samples, fold {number + 1} of {len(folds.held)}")
+            hidden = F.pad(fold.mask, (0, len(pool)))[:, None]
+            scores.append(_rounds(z, known.masked_fill(hidden, 0), neighbors, tuned)[0][fold.scored])
+        held_out = held_out._replace(scores=torch.cat([held_out.scores, torch.cat(scores)[None]]))
+        if data.effective_sizes.max() >= tuned.samples_to_rank:
+            multipliers, shares = stack(held_out, prior, [True, True], False, tuned)
+        else:  # So few samples can show that the prior is overconfident, but not the opposite.
+            multipliers = multipliers * inverse_temperature(held_out.summed(multipliers), tuned).clamp(0.5, 1)
+        held_out = held_out.summed(multipliers)
+    else:
+        multipliers = multipliers * tuned.pool_caution * min(math.log10(data.classes), 1)
+    return SelfTrained(weighted_sum([supervised, trained], multipliers), held_out, shares[1], len(pool))
 
 
 def _usable(pool: Tensor, x: Tensor) -> Tensor:
@@ -96,26 +101,21 @@ def _usable(pool: Tensor, x: Tensor) -> Tensor:
 
 
 def _trust(x: Tensor, pool: Tensor, tuned: Constants) -> float:
-    """From 0 to 1: how well the top principal components of half the pool also describe the labeled samples."""
-    first, second = pool[:4096:2], pool[1:4096:2]
-    count = max(1, min(16, x.shape[1] // 4, len(first) // 2))
-    center = first.mean(0)
-    axes, chance = _principal_axes(first - center, count), count / x.shape[1]
-    labeled, own = (
-        ((part - center) @ axes.T).square().sum() / (part - center).square().sum()
-        for part in (x - x.mean(0) + center, second)
-    )
-    spread = (pool - center).square().sum(1).mean() / x.square().sum(1).mean()
-    shift = center.square().sum() / x.square().sum(1).mean()
-    overlap = float((labeled - chance + 0.02) / (own - chance + 0.02))
+    """From 0 to 1: how alike the second moments of the pool and of the labeled samples x are.
+
+    The measure is the RV coefficient of their directions from the pool's mean, estimated without bias from
+    the squared cosines of distinct samples. A pool that varies alike in all directions has nothing to teach.
+    """
+    center, some = pool.mean(0), spread_evenly(torch.arange(len(x), device=x.device), _COMPARED)
+    x, pool = F.normalize(take(x, some) - center), F.normalize(pool[:_COMPARED] - center)
+    within = [
+        (own @ own.T).fill_diagonal_(0).square_().sum() / (len(own) * (len(own) - 1)) for own in (x, pool)
+    ]
+    labeled, unlabeled, across = torch.stack([*within, (x @ pool.T).square_().mean()]).tolist()
+    if unlabeled * x.shape[1] < 1.01 + 6 / len(pool) + x.shape[1] / len(pool) ** 2 and x.shape[1] > 2:
+        return 0
     low, high = tuned.pool_overlap
-    DEBUG.append(
-        (round(overlap, 2), round(float(own - chance), 2), round(float(spread), 2), round(float(shift), 2))
-    )
-    return min(max((overlap - low) / (high - low), 0), 1)
-
-
-DEBUG: list = []
+    return min(max((across / max(labeled * unlabeled, 1e-12) ** 0.5 - low) / (high - low), 0), 1)
 
 
 def _principal_axes(x: Tensor, count: int) -> Tensor:

@@ -1,1 +1,5 @@
-"""The Lightning integration, written once for `lightning.pytorch` and `pytorch_lightning`."""
+"""The callbacks and the classifier: when to refit, on what samples, and for which weights."""
+
+from .._state.migration import LIGHTNING_ALIAS, alias
+
+alias(*LIGHTNING_ALIAS)

@@ -19,7 +19,7 @@ VERSION_1_NAMES = (
 )
 
 
-def _alias(old: str, new: str, *names: str) -> None:
+def alias(old: str, new: str, *names: str) -> None:
     """Let a pickle find these classes under a module's old name. The module is imported on first use."""
 
     def find(name: str) -> Any:
@@ -32,9 +32,9 @@ def _alias(old: str, new: str, *names: str) -> None:
 
 
 # Released pickles name classes by their modules. These have moved; `_settings.Settings` must stay.
-_alias("_statistics", "_data.statistics", "ClassStatistics")
-_alias("_moments", "_fit.moments", "Moments")
-_alias("_lightning.escorts", "_lightning.hook_order", "_First", "_Last")
+alias("_statistics", "_data.statistics", "ClassStatistics")
+alias("_moments", "_fit.moments", "Moments")
+LIGHTNING_ALIAS = ("_lightning.escorts", "_lightning.hook_order", "_First", "_Last")  # set by that package
 
 
 def in_present_format(state: Mapping[str, Tensor]) -> State:

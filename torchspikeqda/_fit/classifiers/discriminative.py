@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..indexing import block_size, spread_evenly, take
+from ..indexing import block_size, blocks, spread_evenly, take
 from ..linalg import BATCHED_EIGH, dominant_subspace, iterated_eigenpairs, top_eigenpairs
 from ..preprocess import TrainingSet
 from ..quadratic import ROUNDS, SQUARES_PER_CLASS, Capacity, source_classes
@@ -13,7 +13,8 @@ from .pooled import Discriminant, discriminant
 from .regression import Design
 
 _MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
-_ITERATIONS = 2
+_ITERATIONS, _ERROR_ITERATIONS = 2, 4
+_PANEL = 128
 
 
 class Plan(NamedTuple):
@@ -24,6 +25,7 @@ class Plan(NamedTuple):
     rounds: int
     each: int  # directions per class and round
     hard: int  # the samples behind a class's directions, in mean class sizes
+    ridge: float
     most_samples: int
     steps: int  # down the log-loss
 
@@ -54,14 +56,19 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     each = min(
         capacity.squares // (ROUNDS * sources), round(kept) // (tuned.samples_per_square * rounds * sources)
     )
-    each = min(each, searched, SQUARES_PER_CLASS, max(tuned.squares_per_round // sources, 1))
+    each = min(
+        each,
+        searched,
+        SQUARES_PER_CLASS,
+        max(int((tuned.squares_products / len(data.x)) ** 0.5) // (rounds * sources), 1),
+    )
     width = data.x.shape[1] + rounds * sources * each
     most_samples = _MOST_NUMBERS // (width + data.classes)
     level = 3 if data.moments is not data.kept else 2 if many else ample
     products = min(len(data.x), most_samples) * width * data.classes
     steps = min(tuned.logistic_steps[level], int(tuned.logistic_products / products))
     stored, hard = min(searched, capacity.components), tuned.hard_samples[level > 1]
-    return Plan(searched, stored, rounds, each, hard, most_samples, steps)
+    return Plan(searched, stored, rounds, each, hard, tuned.product_ridge[many], most_samples, steps)
 
 
 def find_directions(
@@ -71,9 +78,9 @@ def find_directions(
 
     `found` is the design's discriminant.
     """
-    variances, basis = _principal_components(data, design, plan.searched)
+    variances, basis = _principal_components(data, plan.searched)
     components, mixings, wide = design.projected(basis), [], design
-    hard, ridge = plan.hard * len(components) // data.classes, data.tuned.product_ridge * data.features**2
+    hard, ridge = plan.hard * len(components) // data.classes, plan.ridge * data.features**2
     for number in range(plan.rounds):
         errors = wide.errors(
             discriminant(wide.summary.means, wide.summary.covariance.factor) if number else found
@@ -112,26 +119,34 @@ def error_directions(
     for block, block_index, weights in zip(
         *(part.split(size) for part in (matrices, index, errors)), strict=True
     ):
-        chosen = take(components, block_index)
-        block.baddbmm_((chosen * weights[..., None]).mT, chosen)
+        for some in blocks(index.shape[1], width):
+            chosen = take(components, block_index[:, some])
+            weighted = (chosen * weights[:, some, None]).mT
+            for start in range(0, width, _PANEL):  # the lower triangle alone
+                stop = start + _PANEL
+                block[:, start:stop, :stop] += weighted[:, start:stop] @ chosen[..., :stop]
+    matrices = matrices.tril() + matrices.tril(-1).mT
     matrices /= 2 * len(components) * variances.outer(variances) + ridge
     basis = None
     if width > BATCHED_EIGH and len(matrices) > 2:
         matrices /= matrices.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
-        start = matrices[:, : min(2 * each + 4, BATCHED_EIGH)]
-        basis = dominant_subspace(lambda columns: matrices @ (matrices @ columns), start, _ITERATIONS)
+        start = matrices[:, : min(2 * each + 8, BATCHED_EIGH)]
+        basis = dominant_subspace(lambda columns: matrices @ (matrices @ columns), start, _ERROR_ITERATIONS)
         matrices = basis.mT @ matrices @ basis
     values, vectors = torch.linalg.eigh(matrices)
     top = vectors.mT.gather(1, values.abs().topk(each).indices[..., None].expand(-1, -1, vectors.shape[1]))
     return (top if basis is None else top @ basis.mT).flatten(0, 1)
 
 
-def _principal_components(data: TrainingSet, design: Design, count: int) -> tuple[Tensor, Tensor]:
-    """The top second moments [d] of the design's samples, and their axes [d, p]."""
-    residuals, (totals, means, scatter), own = design.residuals[0], data.moments, design.summary.totals
-    total = (scatter / totals.sum()).addmm_(means.T * (own / own.sum()), means)
-    if 2 * count > min(residuals.shape):
-        return top_eigenpairs(total, count)
-    chosen = spread_evenly(residuals.norm(dim=1).argsort(stable=True), count)
-    start = take(residuals, chosen) + design.targets.part(chosen).expected(means)
-    return iterated_eigenpairs(total.matmul, start, count, _ITERATIONS)
+def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor]:
+    """The top second moments [d] and their axes [d, p], with the classes as common as they are in memory."""
+    (totals, means, scatter), own = data.moments, data.kept.totals
+    weighted = means.T * (own / own.sum())
+    if 2 * count > min(len(data.active), data.x.shape[1]):
+        return top_eigenpairs((scatter / totals.sum()).addmm_(weighted, means), count)
+
+    def multiply(basis: Tensor) -> Tensor:
+        return (scatter @ basis).div_(totals.sum()).addmm_(weighted, means @ basis)
+
+    start = take(data.x, data.active[spread_evenly(data.keys[data.active].argsort(stable=True), count)])
+    return iterated_eigenpairs(multiply, start, count, _ITERATIONS)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..indexing import spread_evenly, take
-from ..linalg import shrunk_factor, unwhiten, variance_floor, whiten
+from ..linalg import Factor, shrunk_factor, unwhiten, variance_floor, whiten
 from ..moments import Moments
 from ..preprocess import TrainingSet
 from ..spikes import Spectrum, Spikes
@@ -18,7 +18,7 @@ _TRACE_SAMPLES = 64
 
 
 class Covariance(NamedTuple):
-    factor: Tensor  # L, with A = L L', [d, d]
+    factor: Factor  # L, with A = L L', [d, d]
     freedom: Tensor  # The scatter over this is S, [].
     ridge: Tensor  # []
 
@@ -47,10 +47,10 @@ def pooled_covariances(
     unit, freedom = trace / freedom / spare, torch.where(varies, freedom, moments.totals.sum())
     ridges = torch.where(varies, unit * unit.new_tensor(shrinkages), 3 * features**0.5)
     for ridge in ridges.clamp(min=variance_floor(trace)):
-        yield Covariance(shrunk_factor(moments.scatter / freedom, ridge), freedom, ridge)
+        yield Covariance(shrunk_factor(moments.scatter, ridge, freedom), freedom, ridge)
 
 
-def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None) -> Discriminant:
+def discriminant(means: Tensor, factor: Factor, residuals: Tensor | None = None) -> Discriminant:
     """`residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S)."""
     origin, classes = means.mean(0), len(means)
     whitened = whiten(means - origin if residuals is None else torch.cat([means - origin, residuals]), factor)
@@ -63,7 +63,7 @@ def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None)
 def pooled_family(
     data: TrainingSet,
     discriminants: Mapping[float, Discriminant],
-    factor: Tensor,
+    factor: Factor,
     spectrum: Spectrum,
     candidates: Mapping[str, Spikes],
     most: int,
@@ -117,7 +117,7 @@ def trace_residuals(data: TrainingSet) -> Tensor:
     return (take(data.x, chosen) - part.expected(data.moments.means)) * stretch[:, None]
 
 
-def _woodbury(factor: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+def _woodbury(factor: Factor, loadings: Tensor) -> tuple[Tensor, Tensor]:
     """Directions D_k [K, R, d] with (A + B_k' B_k)^-1 = A^-1 - D_k' D_k, for loadings B_k [K, R, d].
 
     Also returns log pivots [K, R], which sum to half of the growth in log determinant. The first r

@@ -24,12 +24,12 @@ class Summary(NamedTuple):
     def extended(self, covariance: Covariance, scatter: Tensor) -> Covariance:
         """A covariance with more features, given their rows [S, q + S] of the pooled scatter."""
         factor, freedom, ridge = covariance
-        cross, own = (scatter / freedom).split([len(factor), len(scatter)], 1)
+        cross, own = (scatter / freedom).split([scatter.shape[1] - len(scatter), len(scatter)], 1)
         return Covariance(extended_factor(factor, cross, own, self.squares_ridge * ridge), freedom, ridge)
 
     def with_samples(self, h: Tensor, targets: Targets, covariance: Covariance) -> "Summary":
         """Add rows [n, q] of H, which are overwritten. `covariance` is of all the samples, without squares."""
-        features, added = len(covariance.factor), targets.totals(h)[:, None]
+        features, added = h.shape[1] - len(self.scatter), targets.totals(h)[:, None]
         totals = self.totals[:, None] + added
         shift = divide(targets.sum_by_class(h) - added * self.means, totals)
         targets.add_expected(h, self.means, -1)

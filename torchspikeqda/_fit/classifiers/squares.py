@@ -76,33 +76,48 @@ def logistic_steps(
     """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
 
     Each step regresses the errors so far on centered features [N, q], given as blocks of columns and
-    by their covariance, and goes as far as the loss's curvature says.
+    by their covariance. It is made conjugate to the step before, and goes as far as the loss's curvature says.
     """
     samples, classes = logits.shape
-    factor, truth = (
-        shrunk_factor(covariance * samples, covariance.new_full((), ridge * samples)),
-        targets.dense(logits),
+    factor = shrunk_factor(covariance, covariance.new_full((), ridge * samples), 1 / samples)
+    truth, weights = targets.dense(logits), targets.weighted(logits.new_ones(samples, 1))
+    totals = [logits, logits.new_zeros(classes), logits.new_zeros(classes, len(factor))]
+    previous, (predicted, errors, scratch, change) = (
+        list(map(torch.zeros_like, totals)),
+        logits.new_empty(4, samples, classes),
     )
-    bias, linear = logits.new_zeros(classes), logits.new_zeros(classes, len(factor))
+
+    def curvatures(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss's second derivatives along a change of the logits [N, K]: with itself, and with another.
+
+        Where the classes are far apart they vanish, and a floor keeps the step finite.
+        """
+        mean = torch.mul(predicted, first, out=scratch).sum(1, keepdim=True)
+        bent = (
+            torch.sub(first, mean, out=scratch).mul_(predicted).add_(first, alpha=_LEAST_CURVATURE / classes)
+        )
+        bent = bent.mul_(weights).flatten()
+        return bent @ first.flatten() + 1e-6, bent @ second.flatten()
+
     for _ in range(steps):
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        predicted = logits.log_softmax(1).clamp_(min=-40).exp_()
-        errors = targets.weighted(truth - predicted)
-        cross = torch.cat([errors.T @ block for block in blocks], 1)
-        shift, step = errors.mean(0), solve(cross, factor).contiguous()
-        change = shift.repeat(samples, 1)
-        for block, weights in zip(blocks, step.split([block.shape[1] for block in blocks], 1), strict=True):
-            change.addmm_(block, weights.T)
-        # Where the classes are far apart the curvature vanishes, and the floor keeps the step finite.
-        centered = change - torch.linalg.vecdot(predicted, change)[:, None]
-        curvature = (
-            targets.weighted(predicted.add_(_LEAST_CURVATURE / classes)).flatten()
-            @ centered.square_().flatten()
+        torch.sub(logits, logits.amax(1, keepdim=True), out=predicted).clamp_(min=-40).exp_()
+        torch.sub(truth, predicted.div_(predicted.sum(1, keepdim=True)), out=errors).mul_(weights)
+        shift, step = (
+            errors.mean(0),
+            solve(torch.cat([errors.T @ block for block in blocks], 1), factor).contiguous(),
         )
-        length = errors.flatten() @ change.flatten() / curvature.add_(1e-6)
-        for total, part in ((logits, change), (bias, shift), (linear, step)):
+        change.copy_(shift)
+        for block, part in zip(blocks, step.split([block.shape[1] for block in blocks], 1), strict=True):
+            change.addmm_(block, part.T)
+        (own, mixed), before = curvatures(change, previous[0]), curvatures(previous[0], change)[0]
+        share = -mixed / before
+        for earlier, part in zip(previous, (change, shift, step), strict=True):
+            earlier.mul_(share).add_(part)
+        length = errors.flatten() @ previous[0].flatten() / (own + share * mixed).maximum(1e-3 * own)
+        for total, part in zip(totals, previous, strict=True):
             total.addcmul_(part, length)
-    return bias, linear
+    return totals[1], totals[2]
 
 
 def _steps_family(
@@ -120,11 +135,15 @@ def _steps_family(
     )
     logits.addmm_(x, linear.T)
     (cross, own), is_wide = scatter.split([features, len(scatter)], 1), features > 2 * len(scatter)
-    corner = data.moments.scatter * (totals.sum() / data.moments.totals.sum())
+    corner = data.moments.scatter
     if is_wide:
         x, cross, corner = x @ axes.T, cross @ axes.T, axes @ corner @ axes.T
         means = torch.cat([means[:, :features] @ axes.T, means[:, features:]], 1)
-    shares, blocks = totals / totals.sum(), [x, *squares]
+    shares, blocks, corner = (
+        totals / totals.sum(),
+        [x, *squares],
+        corner * (totals.sum() / data.moments.totals.sum()),
+    )
     center = means.T @ shares
     means, covariance = (
         means - center,

@@ -68,7 +68,7 @@ def test_one_row_a_class_is_the_nearest_mean_or_the_largest_cosine(draw, rule, f
 @pytest.mark.parametrize("rule", ["blend", "plugin"])
 def test_an_absent_class_warns_once_and_changes_nothing_else(draw, rule):
     x, y = draw((60, 50, 40))
-    with pytest.warns(UserWarning, match="no rows and will never be predicted: 0") as caught:
+    with pytest.warns(UserWarning, match="no samples and will never be predicted: 0") as caught:
         head = SpikedQDAHead(24, 4, rule=rule).fit(x, y + 1)
     assert len(caught) == 1
     queries = torch.cat([x, 1e6 * x])
@@ -181,7 +181,7 @@ def test_any_input_gives_finite_logits_or_a_named_error(
     if not x.isfinite().all():
         expected = "NaN or infinity"
     elif sum(count > 0 for count in counts) < 2:
-        expected = "no rows|two classes"
+        expected = "no samples|two classes"
     with warnings.catch_warnings(), pytest.raises(ValueError, match=expected) if expected else nullcontext():
         warnings.filterwarnings("ignore", ".*will never be predicted")
         try:

@@ -3,13 +3,14 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from torchspikeqda._math.covariance import discriminant, pooled_covariance
-from torchspikeqda._math.discriminative import find_directions, linear_design, plan_for
-from torchspikeqda._math.logistic import logistic_steps
-from torchspikeqda._math.regression import regress_labels
-from torchspikeqda._math.room import room_for
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._fit.classifiers.discriminative import find_directions, plan_for
+from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariances
+from torchspikeqda._fit.classifiers.regression import linear_design, regress_labels
+from torchspikeqda._fit.classifiers.squares import logistic_steps
+from torchspikeqda._fit.moments import Targets
+from torchspikeqda._fit.quadratic import capacity_for
 
 from ..planted import accuracy, assert_same_head, draw, standardized
 
@@ -24,13 +25,13 @@ def hidden(rows, classes=3):
 
 def design_of(x, y):
     data, _ = standardized(x, y)
-    covariance = pooled_covariance(data.moments, data.worth, data.features)
+    covariance = next(pooled_covariances(data.moments, data.efficiency.overall, data.features))
     return data, covariance, linear_design(data, covariance, len(x))
 
 
 def test_each_classs_first_direction_is_the_planted_one():
     data, covariance, design = design_of(*hidden(9000))
-    plan = plan_for(data, room_for(40, 3, "blend", None))
+    plan = plan_for(data, capacity_for(40, 3, "blend", None))
     directions, *_ = find_directions(data, design, discriminant(data.moments.means, covariance.factor), plan)
     first = F.normalize(directions.mixing @ directions.basis)[: 3 * plan.each].view(3, -1, 40)
     assert first.diagonal(dim1=0, dim2=2).abs().amax(0).min() > 0.9
@@ -54,26 +55,30 @@ def test_the_fit_draws_no_random_number_and_ignores_the_rows_order():
 
 def test_a_widened_design_gives_the_dense_ridge_regression():
     data, covariance, design = design_of(*draw((50, 30, 70), 6))
-    squares = data.rows[:, :4].square()
+    squares = data.x[:, :4].square()
     design = design.widened(squares[:, :2].clone()).widened(squares[:, 2:].clone())
     found = discriminant(design.summary.means, design.summary.covariance.factor)
 
-    features, targets = torch.cat([data.rows, squares], 1), F.one_hot(data.labels).double()
+    features, targets = torch.cat([data.x, squares], 1), F.one_hot(data.labels).double()
     centered, ridges = features - features.mean(0), torch.tensor([1.0] * 6 + [0.5] * 4)
     gram = centered.T @ centered + (ridges * covariance.ridge * covariance.freedom).diag()
     expected = targets.mean(0) + centered @ torch.linalg.solve(gram, centered.T @ targets)
-    bias, weights = regress_labels(found, design.summary.shares)
+    bias, weights = regress_labels(found, design.summary.totals / covariance.freedom)
     torch.testing.assert_close(features @ weights.T + bias, expected)
     torch.testing.assert_close(design.errors(found), targets - expected)
 
 
 def test_adding_a_folds_rows_gives_the_whole_sets_covariance():
     data, covariance, design = design_of(*draw((40, 40), 6))
-    squares, mask = data.rows[:, :3].square(), torch.arange(80) % 5 == 0
+    squares, mask = data.x[:, :3].square(), torch.arange(80) % 5 == 0
     part = data.without(mask, [8, 8])
-    smaller = linear_design(part, pooled_covariance(part.moments, part.worth, 6), 80).widened(squares[~mask])
-    added = smaller.summary.with_rows(torch.cat([data.rows, squares], 1)[mask], data.labels[mask], covariance)
-    torch.testing.assert_close(added[1:], design.widened(squares).summary[1:])
+    smaller = linear_design(
+        part, next(pooled_covariances(part.moments, part.efficiency.overall, 6)), 80
+    ).widened(squares[~mask])
+    added = smaller.summary.with_samples(
+        torch.cat([data.x, squares], 1)[mask], data.targets.part(mask.nonzero()[:, 0]), covariance
+    )
+    torch.testing.assert_close(added[1:4], design.widened(squares).summary[1:4])
 
 
 def test_the_steps_descend_to_the_logistic_fit():
@@ -91,7 +96,9 @@ def test_the_steps_descend_to_the_logistic_fit():
     optimizer.step(loss)
     losses = []
     for steps in (0, 1, 3, 30):
-        bias, weights = logistic_steps([x[:, :2], x[:, 2:]], x.T.cov(), y, x.new_zeros(600, 3), steps)
+        bias, weights = logistic_steps(
+            [x[:, :2], x[:, 2:]], x.T.cov(), Targets(y, 3), x.new_zeros(600, 3), steps, 2.0
+        )
         losses.append(F.cross_entropy(x @ weights.T + bias, y).item())
     assert losses == sorted(losses, reverse=True)
     assert losses[-1] == pytest.approx(loss().item(), abs=1e-4)

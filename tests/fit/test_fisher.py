@@ -3,11 +3,10 @@
 import pytest
 import torch
 from scipy.optimize import minimize
-from torchspikeqda._math.members.fisher import best_coefficients, estimate_geometry, score_moments
-from torchspikeqda._math.spectrum import class_spectra
-from torchspikeqda._math.spikes import Given, estimate_spikes
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._fit.classifiers.fisher import best_coefficients, estimate_geometry, score_moments
+from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
 
 from ..planted import accuracy, standardized
 
@@ -33,11 +32,11 @@ def training_rows():
 
 def estimate(x, y):
     """The geometry and eigenvectors, and the unit of length in which they are given."""
-    data, frame = standardized(x, y)
-    given = Given(torch.tensor(RANKS), torch.tensor(NOISES).double() / frame.scale**2)
+    data, transform = standardized(x, y)
+    given = Given(torch.tensor(RANKS), torch.tensor(NOISES).double() / transform.scale**2)
     spectrum = class_spectra(data, max(RANKS))
     (spikes,) = estimate_spikes(spectrum, given, [None])
-    return estimate_geometry(data, spectrum, spikes), spectrum.directions, frame.scale
+    return estimate_geometry(data, spectrum, spikes), spectrum.directions, transform.scale
 
 
 def paper_score(queries, x, y, eigenvectors, coefficients):

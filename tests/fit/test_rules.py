@@ -5,14 +5,12 @@ import pytest
 import torch
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
-from torchspikeqda._math.covariance import discriminant, pooled_covariances
-from torchspikeqda._math.members.pooled import pooled_family
-from torchspikeqda._math.moments import moments_of, remove_rows
-from torchspikeqda._math.spectrum import class_spectra
-from torchspikeqda._math.spikes import Given, estimate_spikes
-from torchspikeqda._math.weights import Penalty, minimize_log_loss
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariances, pooled_family
+from torchspikeqda._fit.moments import Targets, add_moments, moments_of
+from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
+from torchspikeqda._fit.stacking import Penalty, minimize_log_loss
 
 from ..planted import STRENGTHS, accuracy, bayes_logits, draw, standardized
 
@@ -70,14 +68,15 @@ def test_pooled_members_are_dense_gaussians():
     spectrum, shrinkages = class_spectra(data, 2), (0.2, 1, 5)
     spikes = dict(enumerate(estimate_spikes(spectrum, Given(torch.full((3,), 2), None), [1, 2])))
     factors = [
-        covariance.factor for covariance in pooled_covariances(data.moments, data.worth, 10, shrinkages)
+        covariance.factor
+        for covariance in pooled_covariances(data.moments, data.efficiency.overall, 10, shrinkages)
     ]
     found = {
         g: discriminant(data.moments.means, factor) for g, factor in zip(shrinkages, factors, strict=True)
     }
-    scores = pooled_family(data, found, factors[1], spectrum, spikes, 2).scores(data.rows)
+    scores = pooled_family(data, found, factors[1], spectrum, spikes, 2).scores(data.x)
 
-    groups = [data.rows[data.labels == label].numpy() for label in range(3)]
+    groups = [data.x[data.labels == label].numpy() for label in range(3)]
     pooled = np.mean([np.cov(rows.T) for rows in groups], 0)
     for member, shrinkage, rank in [(0, 0.2, 0), (2, 1, 0), (4, 5, 0), (6, 1, 1), (7, 1, 2)]:
         expected = []
@@ -86,7 +85,7 @@ def test_pooled_members_are_dense_gaussians():
             covariance = (
                 pooled + shrinkage * np.trace(pooled) / 177 * np.eye(10) + 0.3 * vectors * values @ vectors.T
             )
-            expected.append(multivariate_normal(rows.mean(0), covariance).logpdf(data.rows))
+            expected.append(multivariate_normal(rows.mean(0), covariance).logpdf(data.x))
         torch.testing.assert_close(
             scores[member].log_softmax(1), torch.tensor(np.stack(expected, 1)).log_softmax(1)
         )
@@ -94,7 +93,9 @@ def test_pooled_members_are_dense_gaussians():
 
 def test_removing_rows_gives_the_moments_of_the_others():
     x, y = draw((40, 9, 20), 300)
-    counts, means, scatter = remove_rows(moments_of(x.double(), y, 3), x[:15].double(), y[:15])
+    counts, means, scatter = add_moments(
+        *(moments_of(x[:n].double(), Targets(y[:n], 3)) for n in (None, 15)), -1
+    )
     groups = [x[15:][y[15:] == label].double() for label in range(3)]
     assert counts.tolist() == [len(rows) for rows in groups]
     torch.testing.assert_close(means, torch.stack([rows.mean(0) for rows in groups]))
@@ -110,7 +111,7 @@ def test_newton_finds_the_constrained_minimum(tied):
     offset, row_weights, penalty = (
         torch.randn(4).double(),
         torch.rand(300).double() + 0.5,
-        Penalty(1.0, np.diag(mask) - np.outer(mask, mask) / 4, tie=10),
+        Penalty(1.0, np.diag(mask) - np.outer(mask, mask) / 4, pull=10, reach=4),
     )
 
     def loss(weights):
@@ -121,9 +122,9 @@ def test_newton_finds_the_constrained_minimum(tied):
 
     expected = minimize(loss, np.ones(5), bounds=[(0, None)] * 5, tol=1e-12).x
     assert (expected == 0).any()
-    assert minimize_log_loss(scores, labels, offset, row_weights, penalty).numpy() == pytest.approx(
-        expected, abs=1e-3
-    )
+    assert minimize_log_loss(
+        scores, Targets(labels, 4, row_weights), offset, penalty
+    ).numpy() == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_blend_learns_from_covariances_alone(draw):

@@ -132,10 +132,10 @@ def test_priors_and_the_held_out_estimate_follow_the_weights():
     assert priors == pytest.approx([0.1, 0.2, 0.3, 0.4])
 
 
-def test_a_rare_class_with_balanced_weights_is_still_held_out():
+def test_balanced_weights_are_uniform_priors():
     x, y = draw((600, 12), 200, separation=2)
     head = SpikedQDAHead(200, 2).fit(x, y, sample_weight=1 / y.bincount()[y])
-    assert head.report().held_out_accuracy < score(head, *draw((1000, 1000), 200, seed=1)) + 0.15
+    assert_same_head(head, SpikedQDAHead(200, 2, priors="uniform").fit(x, y), x, 1e-3)
 
 
 def test_a_teachers_probabilities_beat_its_labels():

@@ -149,7 +149,7 @@ def test_a_pickled_estimator():
 def test_load_needs_no_arguments(version, states, name):
     saved, head = (
         states["heads"][name],
-        SpikedQDAHead.load(FOLDER / f"version_{version}_states.pt", f"heads.{name}"),
+        SpikedQDAHead.load(FOLDER / f"version_{version}_states.pt", f"heads.{name}.state"),
     )
     assert_close(head(saved["x"]), saved["logits"])
 

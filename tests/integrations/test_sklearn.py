@@ -81,12 +81,10 @@ def test_multi_label_targets_go_in_directly_or_through_one_versus_rest():
 
 
 def test_boosting_uses_the_weights():
-    x = np.random.default_rng(0).normal(size=(1200, 2))
-    y, weak = x[:, 0] + np.abs(x[:, 1]) > 1, SpikedQDA(rank=0, noise_variance=1.0, rule="plugin")
-    assert (
-        AdaBoostClassifier(weak, n_estimators=20).fit(x[:600], y[:600]).score(x[600:], y[600:])
-        > weak.fit(x[:600], y[:600]).score(x[600:], y[600:]) + 0.05
-    )
+    boosted = AdaBoostClassifier(SpikedQDA(), n_estimators=5).fit(X, Y)
+    first, second = (one.predict(X) != Y for one in boosted.estimators_[:2])
+    assert second[first].mean() < 0.8
+    assert boosted.score(TEST_X, TEST_Y) > 0.7
 
 
 def test_weights_in_the_place_of_groups_are_noticed():

@@ -118,7 +118,7 @@ def _effective_size(data: TrainingSet) -> Tensor:
 def _normal_equations(moments: Moments) -> tuple[Tensor, Tensor, Tensor]:
     """The samples' mean [p] and covariance [p, p], and their covariance with each label [K, p]."""
     shares = moments.totals / moments.totals.sum()
-    center = shares @ moments.means
+    center = moments.means.T @ shares
     cross = (moments.means - center) * shares[:, None]
     covariance = (moments.scatter / moments.totals.sum()).addmm_(cross.T, moments.means - center)
     return center, covariance, cross[:-1] * target_divisor(len(shares) - 1)
@@ -202,7 +202,7 @@ def _stack(
     def derivatives() -> tuple[Tensor, Tensor, Tensor]:
         values = scores.new_tensor(shared.tolist())
         summed = torch.tensordot(values[:count], scores, 1)
-        predicted = torch.addcmul(values[count:] @ line + own, summed, slopes).clamp_(-30, 30).sigmoid_()
+        predicted = torch.addcmul(line.T @ values[count:] + own, summed, slopes).clamp_(-30, 30).sigmoid_()
         return (
             summed,
             (predicted - truth).mul_(weights),
@@ -239,4 +239,4 @@ def _stack(
         if abs(step).max() < 5e-3:
             break
     values = scores.new_tensor(shared.tolist())
-    return values[:count].clamp(min=1e-3), slopes, values[count:] @ line + own
+    return values[:count].clamp(min=1e-3), slopes, line.T @ values[count:] + own

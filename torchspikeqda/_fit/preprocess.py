@@ -19,7 +19,7 @@ from .indexing import (
 from .linalg import gram, shrunk_factor, unwhiten
 from .moments import Moments, Targets, add_moments, moments_of
 from .outliers import find_outliers
-from .sample_size import Efficiency, efficiency_of, numbered
+from .sample_size import Efficiency, efficiency_of, equalized, numbered
 from .scaling import choose_scaling
 
 _SPAN_SHARE = 0.7  # With fewer samples than this share of the features, the fit works in their span.
@@ -139,6 +139,8 @@ def preprocess(
         order, targets = _repeated(order, targets.part(order))
     else:
         order, targets = _merged(x, order, targets.part(order), keys, center / scale)
+    if targets.weights is not None and targets.probabilities is None and collected.rest is None:
+        targets = equalized(targets, tuned)
     targets, merged_unit = _with_mean_weight_one(targets)
     x, keys, unit = take_in_place(x, order), keys[order], unit * merged_unit
 
@@ -183,7 +185,7 @@ def _with_mean_weight_one(targets: Targets) -> tuple[Targets, Tensor | float]:
         return targets, 1.0
     largest = targets.weights.max()
     weights = (targets.weights / largest).clamp(min=1e-15)  # Their squares must not round to 0.
-    if weights.min() > 1 - 1e-6:
+    if weights.min() > 1 - 1e-4:
         return targets._replace(weights=None), largest
     return targets._replace(weights=weights / weights.mean()), largest * weights.mean()
 
@@ -194,7 +196,7 @@ def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[T
     shares, index = shares / shares.sum(), is_outlier.nonzero()[:, 0]
     # Measuring from a sample keeps the digits that a large offset would take, and a constant feature at zero.
     center = take(x, shares.argmax()[None])[0]
-    shift = shares @ x.sub_(center).index_fill_(0, index, 0)
+    shift = x.sub_(center).index_fill_(0, index, 0).T @ shares
     x.sub_(shift).index_fill_(0, index, 0)
     scale = (shares @ x.norm(dim=1).square() / x.shape[1]).sqrt()
     if scale > 1e-15:

@@ -44,11 +44,7 @@ def efficiency_of(
     own = overall = ones
     clipped, counted = None, kept.totals
     if targets.weights is not None:
-        clipped = targets.weights.minimum(tuned.heavy_weight * _usual_weights(targets)[targets.labels])
-        counted, squares = (
-            targets._replace(weights=clipped).sum_by_class(torch.stack([clipped**0, clipped], 1)).T
-        )
-        ratio = torch.where(squares > 0, divide(counted, squares), 1)  # (sum w)^2 / sum w^2, over sum w
+        clipped, counted, ratio = _clipped(targets, tuned)
         own, overall = (
             ratio * divide(counted + whole - kept.totals, whole) for whole in (kept.totals, totals)
         )
@@ -60,6 +56,23 @@ def efficiency_of(
     overall = overall * dependence.efficiency(unseen * dependence.classmates)
     frequency = dependence.efficiency(unseen * dependence.others)
     return Efficiency(own * grouping, overall, grouping, frequency, clipped, each)
+
+
+def equalized(targets: Targets, tuned: Constants) -> Targets:
+    """Hard labels, with each class's weights scaled to sum to its effective sample size.
+
+    A class's total weight is only its prior. Left in, it would let a small class with large weights decide the
+    pooled covariance.
+    """
+    return targets.rebalanced(_clipped(targets, tuned)[2])
+
+
+def _clipped(targets: Targets, tuned: Constants) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights c [N] without a heavy sample's excess, and each class's sum of c and of c over that of c^2."""
+    assert targets.weights is not None
+    clipped = targets.weights.minimum(tuned.heavy_weight * _usual_weights(targets)[targets.labels])
+    sums, squares = targets._replace(weights=clipped).sum_by_class(torch.stack([clipped**0, clipped], 1)).T
+    return clipped, sums, torch.where(squares > 0, divide(sums, squares), 1)
 
 
 def _usual_weights(targets: Targets) -> Tensor:

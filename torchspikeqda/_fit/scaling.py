@@ -68,7 +68,7 @@ def _variances(
         sums += (part := targets.part(block)).sum_by_class(x[block])
         squares += part.weighted(x[block].square()).sum(0)
     if rest is not None:
-        squares += rest.scatter.diagonal() + rest.totals @ rest.means.square()
+        squares += rest.scatter.diagonal() + rest.means.square().T @ rest.totals
         totals, sums = totals + rest.totals, sums + rest.means * rest.totals[:, None]
     size, classes = totals.sum(), (count_by_class(targets.labels, targets.classes) > 0).sum()
     total, between = squares / size, divide(sums.square(), totals[:, None]).sum(0) / size
@@ -106,7 +106,7 @@ def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned
 def _loss(x: Tensor, truth: Tensor, weights: Tensor, ridge: float) -> Tensor:
     """The squared error of leave-one-out ridge regression on x [n, p], after its best rescaling. Overwrites x."""
     roots, shares = weights.sqrt(), weights[:, 0] / weights.sum()
-    x, truth = x.sub_(shares @ x).mul_(roots), (truth - shares @ truth) * roots
+    x, truth = x.sub_(x.T @ shares).mul_(roots), (truth - truth.T @ shares) * roots
     kernel = gram(x.T)
     kernel *= len(x) / kernel.diagonal().sum()
     kernel.addmm_(roots, roots.T)  # for the intercept

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..indexing import spread_evenly, take
+from ..indexing import divide, spread_evenly, take
 from ..linalg import Factor, shrunk_factor, unwhiten, variance_floor, whiten
 from ..moments import Moments
 from ..preprocess import TrainingSet
@@ -39,8 +39,9 @@ def pooled_covariances(
 ) -> Iterator[Covariance]:
     """A_g for each g. `efficiency` [K] is the effective sample size per unit of weight."""
     sizes = (moments.totals * efficiency).clamp(min=1)
-    spare, trace = (sizes - 1).sum(), moments.scatter.diagonal().sum()  # N - K
-    freedom = (moments.totals - moments.totals / sizes).sum().clamp(min=1)
+    parts, trace = moments.totals - moments.totals / sizes, moments.scatter.diagonal().sum()
+    # N - K, by Satterthwaite's formula, since a class's weight need not match its effective size.
+    spare, freedom = divide(parts.sum().square(), divide(parts.square(), sizes - 1).sum()), parts.sum().clamp(min=1)
     # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)

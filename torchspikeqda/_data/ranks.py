@@ -117,7 +117,7 @@ def fit_across_ranks(
     kinds: tuple[type[Exception], ...],
 ) -> dict[str, Tensor]:
     """Merge and fit on rank 0, and give all ranks its state or error. Separate fits could round apart."""
-    failure, packed = None, torch.empty(0, dtype=torch.uint8, device=device)
+    failure, packed = None, torch.zeros(0, dtype=torch.uint8, device=device)
     try:
         if dist.get_rank() == 0:
             packed = _packed(fit(_receive_all(statistics, device)), device)

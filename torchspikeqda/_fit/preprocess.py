@@ -129,7 +129,7 @@ def preprocess(
     """Overwrites the samples. `present` lists the classes to keep, and `powers` the scalings to try."""
     x, features = collected.x, collected.x.shape[1]
     frequencies = (collected.totals + collected.outlier_totals)[present]
-    targets, unit = _with_mean_weight_one(collected.targets.restricted(present))
+    targets, unit = _normalized(collected.targets.restricted(present), collected.rest is None, tuned)
     is_outlier = find_outliers(x, targets, collected.hashes, tuned)[0]
     center, scale = _center_and_scale(x, targets.weighted(x.new_ones(len(x), 1))[:, 0], is_outlier)
     keys = _keys(x.div_(scale), targets.labels, len(present))
@@ -139,9 +139,7 @@ def preprocess(
         order, targets = _repeated(order, targets.part(order))
     else:
         order, targets = _merged(x, order, targets.part(order), keys, center / scale)
-    if targets.weights is not None and targets.probabilities is None and collected.rest is None:
-        targets = equalized(targets, tuned)
-    targets, merged_unit = _with_mean_weight_one(targets)
+    targets, merged_unit = _normalized(targets, collected.rest is None, tuned)
     x, keys, unit = take_in_place(x, order), keys[order], unit * merged_unit
 
     groups, count = (None, len(x)) if collected.groups is None else numbered(collected.groups[order])
@@ -179,15 +177,20 @@ def preprocess(
     )
 
 
-def _with_mean_weight_one(targets: Targets) -> tuple[Targets, Tensor | float]:
-    """The targets, with no weights if all are equal, and what the weights were divided by."""
+def _normalized(targets: Targets, is_whole: bool, tuned: Constants) -> tuple[Targets, Tensor | float]:
+    """The targets with mean weight 1, or none if all are equal, and what the weights were divided by.
+
+    The classes can be `equalized` only if the set `is_whole`, with nothing in the sums past the memory budget.
+    """
     if targets.weights is None:
         return targets, 1.0
     largest = targets.weights.max()
     weights = (targets.weights / largest).clamp(min=1e-15)  # Their squares must not round to 0.
-    if weights.min() > 1 - 1e-4:
-        return targets._replace(weights=None), largest
-    return targets._replace(weights=weights / weights.mean()), largest * weights.mean()
+    is_uneven = bool(weights.min() < 1 - 1e-4)
+    if is_uneven and is_whole and targets.probabilities is None:
+        weights = equalized(targets._replace(weights=weights), tuned)
+        is_uneven = bool(weights.min() < (1 - 1e-3) * weights.max())
+    return targets._replace(weights=weights / weights.mean() if is_uneven else None), largest * weights.mean()
 
 
 def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[Tensor, Tensor]:

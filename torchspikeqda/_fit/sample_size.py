@@ -58,13 +58,13 @@ def efficiency_of(
     return Efficiency(own * grouping, overall, grouping, frequency, clipped, each)
 
 
-def equalized(targets: Targets, tuned: Constants) -> Targets:
-    """Hard labels, with each class's weights scaled to sum to its effective sample size.
+def equalized(targets: Targets, tuned: Constants) -> Tensor:
+    """The weights [N] of hard labels, scaled to sum to each class's effective sample size.
 
     A class's total weight is only its prior. Left in, it would let a small class with large weights decide the
     pooled covariance.
     """
-    return targets.rebalanced(_clipped(targets, tuned)[2])
+    return targets.weighted(_clipped(targets, tuned)[2][targets.labels, None])[:, 0]
 
 
 def _clipped(targets: Targets, tuned: Constants) -> tuple[Tensor, Tensor, Tensor]:

@@ -43,17 +43,19 @@ class Constants:
     samples_per_class: tuple[int, int] = (20, 100)  # for one round, and for two
     many_samples: int = 10_000
     few_classes: int = 20  # More classes make the widest search too slow.
-    searched_components: tuple[int, ...] = (96, 128, 256)
-    squares_products: float = 4e10  # the samples times the squared number of squares, which decides the cost
+    searched_components: tuple[int, ...] = (64, 128, 256)
+    most_squares: int = 800  # The fit's cost grows with its square.
     samples_per_square: int = 3
     hard_samples: tuple[int, int] = (3, 5)  # behind a class's directions, in mean class sizes
     product_ridge: tuple[float, float] = (2.0, 8.0)  # of the errors' regression on products of components
     squares_ridge: float = 0.5  # times the ridge of the embeddings themselves
-    logistic_steps: tuple[int, ...] = (2, 2, 9, 12)  # The last is for a set past the memory budget.
+    logistic_steps: tuple[int, ...] = (2, 2, 7, 7)  # The last is for a set past the memory budget.
     logistic_products: float = 5e10  # multiplications that all the steps together may spend on one pass
     # Training errors are optimistic. A ridge above the features' mean variance of 1 keeps the steps to the
     # few strong directions, where that matters least.
     logistic_ridge: float = 2.0
+    # The steps start from the linear classifier's logits times this. Many samples can relearn most of it.
+    logistic_starts: tuple[float, ...] = (1, 1, 0.1, 1)
 
     # Stacking. The penalties act on the weights of scores that have unit spread.
     prior_weights: tuple[float, float] = (1.0, 0.7)  # cosine and linear, which have the least to estimate

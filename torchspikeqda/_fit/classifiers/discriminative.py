@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     ridge: float
     most_samples: int
     steps: int  # down the log-loss
+    start: float  # of those steps, as a multiple of the linear classifier
 
 
 class Directions(NamedTuple):
@@ -60,7 +61,7 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
         each,
         searched,
         SQUARES_PER_CLASS,
-        max(int((tuned.squares_products / len(data.x)) ** 0.5) // (rounds * sources), 1),
+        max(tuned.most_squares // (rounds * sources), 1),
     )
     width = data.x.shape[1] + rounds * sources * each
     most_samples = _MOST_NUMBERS // (width + data.classes)
@@ -68,7 +69,17 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     products = min(len(data.x), most_samples) * width * data.classes
     steps = min(tuned.logistic_steps[level], int(tuned.logistic_products / products))
     stored, hard = min(searched, capacity.components), tuned.hard_samples[level > 1]
-    return Plan(searched, stored, rounds, each, hard, tuned.product_ridge[many], most_samples, steps)
+    return Plan(
+        searched,
+        stored,
+        rounds,
+        each,
+        hard,
+        tuned.product_ridge[many],
+        most_samples,
+        steps,
+        tuned.logistic_starts[level],
+    )
 
 
 def find_directions(
@@ -142,7 +153,8 @@ def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor
     """The top second moments [d] and their axes [d, p], with the classes as common as they are in memory."""
     (totals, means, scatter), own = data.moments, data.kept.totals
     weighted = means.T * (own / own.sum())
-    if 2 * count > min(len(data.active), data.x.shape[1]):
+    # Beside the passes over many samples, an exact solution costs little.
+    if 2 * count > min(len(data.active), data.x.shape[1]) or len(data.active) > 40 * data.x.shape[1]:
         return top_eigenpairs((scatter / totals.sum()).addmm_(weighted, means), count)
 
     def multiply(basis: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant,
         data, linear_design(data, covariance, plan.most_samples), linear, plan
     )
     residuals = _trace_residuals(design)
-    steps = [_steps_family(data, design, axes, directions, linear, plan.steps)] if plan.steps else []
+    steps = [_steps_family(data, design, axes, directions, linear, plan)] if plan.steps else []
     return Squares(directions, design.summary, residuals, steps, data.active)
 
 
@@ -121,7 +121,7 @@ def logistic_steps(
 
 
 def _steps_family(
-    data: TrainingSet, design: Design, axes: Tensor, directions: Directions, found: Discriminant, steps: int
+    data: TrainingSet, design: Design, axes: Tensor, directions: Directions, found: Discriminant, plan: Plan
 ) -> Family:
     """What steps towards the logistic fit add to the linear classifier of `found`. Overwrites the design.
 
@@ -129,7 +129,7 @@ def _steps_family(
     axes [d, p] alone, which spares a large factorization.
     """
     (totals, means, scatter, *_), (x, *squares), features = design.summary, design.residuals, axes.shape[1]
-    bias, linear = (part[0] for part in linear_and_cosine(found, data.effective_sizes))
+    bias, linear = (part[0] * plan.start for part in linear_and_cosine(found, data.effective_sizes))
     logits = design.targets.expected(
         torch.addmm(bias + totals.clamp(min=1e-20).log(), means[:, :features], linear.T)
     )
@@ -139,11 +139,8 @@ def _steps_family(
     if is_wide:
         x, cross, corner = x @ axes.T, cross @ axes.T, axes @ corner @ axes.T
         means = torch.cat([means[:, :features] @ axes.T, means[:, features:]], 1)
-    shares, blocks, corner = (
-        totals / totals.sum(),
-        [x, *squares],
-        corner * (totals.sum() / data.moments.totals.sum()),
-    )
+    shares, blocks = totals / totals.sum(), [x, *squares]
+    corner = corner * (totals.sum() / data.moments.totals.sum())
     center = means.T @ shares
     means, covariance = (
         means - center,
@@ -153,7 +150,7 @@ def _steps_family(
     for block, block_means in zip(blocks, means.split([block.shape[1] for block in blocks], 1), strict=True):
         design.targets.add_expected(block, block_means, 1)
     bias, weights = logistic_steps(
-        blocks, covariance, design.targets, logits, steps, data.tuned.logistic_ridge
+        blocks, covariance, design.targets, logits, plan.steps, data.tuned.logistic_ridge
     )
     linear, shared = weights[None, :, : x.shape[1]], SharedTerms(weights[None, :, x.shape[1] :], *directions)
     linear = linear @ axes if is_wide else linear

@@ -38,7 +38,7 @@ class Task(NamedTuple):
         return self.new_head(priors).fit(self.x.to(device), self.y)
 
     def unit_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the peers see: L2-normalized training samples, their labels, and L2-normalized test samples."""
+        """What the peers see: training samples, their labels, and test samples, at unit length."""
         return F.normalize(self.x).numpy(), self.y.numpy(), F.normalize(self.test_x).numpy()
 
 

@@ -12,7 +12,7 @@ from .common import argument_parser, embedding_files, load_task, show
 
 
 class RoundedProducts(TorchDispatchMode):
-    """Float32 matrix products keep 10 bits of their inputs' mantissas: `always`, or while torch allows TF32."""
+    """Float32 products keep 10 bits of their inputs' mantissas: `always`, or while torch allows TF32."""
 
     def __init__(self, always: bool = False) -> None:
         super().__init__()

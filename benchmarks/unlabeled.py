@@ -57,7 +57,7 @@ def main() -> None:
 
 
 def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]:
-    """Of what the labeled samples leave, up to half is the pool. Each peer's best setting on the test set counts."""
+    """Up to half of the other samples are the pool. Each peer's best setting on the test set counts."""
     x, y = read_samples(path)
     place = places_in_class(y) - shots
     each = min((int(y.bincount().min()) - shots) // 2, max(POOL_SAMPLES // (int(y.max()) + 1), 35))
@@ -91,7 +91,7 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
 
 
 def times(size: int, device: torch.device) -> dict[str, float]:
-    """Ten classes of 512 features with 5 labels each. The peer fits on a pool of up to 3,000 with its labels."""
+    """Ten classes of 512 features with 5 labels each. The peer gets the labels of the whole pool."""
     y = torch.arange(size + 50) % 10
     x, head = F.normalize(synthetic_source(10, 512)(y)).to(device), SpikedQDAHead(512, 10)
     own = seconds(lambda: head.fit(x[:50], y[:50], unlabeled=x[50:]), device)

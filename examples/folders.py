@@ -58,7 +58,7 @@ def labeled_images(folder: Path, transform: Callable[[Image.Image], Any]) -> Ima
 
 
 def find_images(source: Path) -> list[Path]:
-    """The file itself, or the images at any depth of a folder. One that cannot be read is named and skipped."""
+    """The file itself, or the images at any depth of a folder. Unreadable ones are named and skipped."""
     if not source.exists():
         raise SystemExit(f"There is no file or folder {source}.")
     paths, usable = [source] if source.is_file() else sorted(source.rglob("*")), []

@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import pytest
@@ -15,6 +16,21 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+# Tests that start a Trainer, a compiler, an exporter or a process, and those that make very many fits.
+SLOW = re.compile(
+    r"/integrations/|lightning|trainer|checkpoint|callbacks|compile|export|onnx|simulated|switch_as|import_loads"
+    r"|thousand|scratch_limit|match_simulation|any_input|views_neither|from_pretrained|transformers_folder|resnet"
+    r"|layers_are_found|every_way"
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW.search(item.nodeid):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_addoption(parser):

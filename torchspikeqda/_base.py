@@ -2,20 +2,17 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
-from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from ._data import listening, ranks
 from ._data.batches import Unpack
+from ._data.collect import collect
 from ._data.inputs import as_real_tensor, from_columns, in_range
 from ._data.messages import warn
-from ._data.models import call, first_weight, to_device, undisturbed, unwrapped
-from ._data.passes import distributed_sampler, run_loader
+from ._data.models import to_device
 from ._data.precision import exact_arithmetic, is_being_captured
 from ._data.samples import Layout, require_finite
 from ._data.statistics import DEFAULT_BUDGET, ClassStatistics
@@ -23,7 +20,7 @@ from ._fit.fit import Fit, Options, TooFewClassesError
 from ._fit.preprocess import Collected
 from ._fit.quadratic import Coefficients
 from ._inference import logits_of, traced_call
-from ._report import Report, classifier_names, report_from
+from ._report import Report, report_from
 from ._settings import checked_names
 from ._state import files
 from ._state.buffers import Buffers, at_least_float32
@@ -184,50 +181,21 @@ class Head(nn.Module):
         Raises:
             TypeError, ValueError: If a batch cannot be read, or as in `fit`. The head is then unchanged.
         """
-        if not (model is None or callable(model)):
-            raise TypeError(
-                f"The model is a {type(model).__name__}. Call fit_loader(loader, model), in that order."
-            )
         if unlabeled_loader is not None:
             self._require_self_training()
-        statistics, together = (
-            self.new_statistics(memory_budget=memory_budget),
-            _is_distributed(loader, distributed),
+        statistics = self.new_statistics(memory_budget=memory_budget)
+        together = collect(
+            statistics, self, model, loader, unlabeled_loader, unpack_batch, progress, distributed
         )
-        quiet, inner = not progress or (together and torch.distributed.get_rank() > 0), unwrapped(model)
-        like = (
-            weight if (weight := first_weight(inner)) is not None else self.bulk
-        )  # A function shows no device.
-        device = torch.device("cpu") if like.is_meta else like.device
-
-        def embed(inputs: Any) -> Any:
-            return call(
-                inner,
-                to_device(inputs, device, keep_double=device.type == "cpu" or like.dtype == torch.float64),
-            )
-
-        roll_call = ranks.expecting_all_ranks() if together and distributed is None else nullcontext()
-        with ranks.failing_together(together, device), roll_call, undisturbed(inner, device):
-            for source, labeled in [(loader, True)] + [(unlabeled_loader, False)] * (
-                unlabeled_loader is not None
-            ):
-                bar = partial(
-                    tqdm,
-                    desc="Fitting the head" if labeled else "Unlabeled samples",
-                    unit="batch",
-                    disable=quiet,
-                )
-                add = partial(statistics._add, unlabeled=not labeled)
-                run_loader(source, inner, embed, self, unpack_batch, add, bar, labeled=labeled)  # type: ignore[arg-type]
         statistics._disposable = type(self).fit_statistics is Head.fit_statistics
-        with listening.showing_stages(not quiet):
+        with listening.showing_stages(progress and not (together and torch.distributed.get_rank())):
             self.fit_statistics(statistics, distributed=together)
         if together and ranks.stop_broadcasting(model, self):
             self._left_out_of_ddp = True
         return self
 
     def new_statistics(self, *, memory_budget: int = DEFAULT_BUDGET) -> ClassStatistics:
-        """Make empty statistics for this head, to fit on more samples than fit in memory, or in several steps.
+        """Make empty statistics for this head, to collect samples in several steps and in bounded memory.
 
         Args:
             memory_budget: The most bytes of samples to keep.
@@ -306,7 +274,8 @@ class Head(nn.Module):
 
         Args:
             path: A file from `save`; or a state dict, its file, a Lightning checkpoint, or a transformers or
-                timm folder, that holds a head. A bare state dict keeps no class names, and no `priors` for a refit.
+                timm folder, that holds a head. A bare state dict keeps no class names, and no `priors` for a
+                refit.
             prefix: The head's name in a model that has several, such as "model.fc".
             device: Where to put the head. The CPU if None.
 
@@ -319,7 +288,7 @@ class Head(nn.Module):
         """
         state, arguments = files.read(path, prefix)
         sizes = check_state(state)
-        arguments = arguments or _guessed_arguments(state, sizes)
+        arguments = arguments or files.guessed_arguments(state, sizes)
         kind = arguments.pop("kind", None)
         wanted = "SpikedQDAMultilabelHead" if sizes.multilabel else kind or "SpikedQDAHead"
         if cls._multilabel != sizes.multilabel or (
@@ -458,15 +427,15 @@ class Head(nn.Module):
 
     def _require_usable(self) -> None:
         """An unfitted head may run on a thread that is about to fit it."""
-        if self.stamp.is_meta:
+        listener = listening.listener_of(self._key) if self._listened else None
+        if (
+            self.stamp.is_meta
+            or (listener and listener.capturing)
+            or (self._listened and listening.is_recomputing())
+        ):
             return
-        if self._listened and ((listener := listening.listener_of(self._key)) or listening.is_recomputing()):
-            if (
-                listener is None
-                or listener.capturing
-                or self._host.current_status(self, Status.UNFITTED) is Status.UNFITTED
-            ):
-                return
+        if listener and self._host.current_status(self, Status.UNFITTED) is Status.UNFITTED:
+            return
         # DDP writes to the buffers at every step, and that must not synchronize.
         in_ddp_step = (
             self.training and torch.is_grad_enabled() and not is_being_captured() and ranks.world_size() > 1
@@ -523,8 +492,8 @@ class Head(nn.Module):
 
     def __prepare_scriptable__(self) -> NoReturn:
         raise RuntimeError(
-            f"torch.jit.script does not support {type(self).__name__}. Use torch.export.export or torch.compile, "
-            "or torch.jit.trace for a TorchScript file."
+            f"torch.jit.script does not support {type(self).__name__}. Use torch.export.export or "
+            "torch.compile, or torch.jit.trace for a TorchScript file."
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -549,36 +518,6 @@ class Head(nn.Module):
         self._host.read(self)
 
     def _reset_attachments(self) -> None:
-        """Set what describes this object and not its copies: its listeners, DDP, and what the host has read."""
+        """Set what describes this object and not its copies: listeners, DDP, and what the host has read."""
         self._host, self._left_out_of_ddp = Buffers(self._sizes_of_buffers()), False
         listening.register(self)
-
-
-def _is_distributed(loader: Any, distributed: bool | None) -> bool:
-    if distributed:
-        ranks.require_group()
-    if distributed is not None or ranks.world_size() == 1:
-        return bool(distributed)
-    if distributed_sampler(loader) is None:
-        warn(
-            f"The loader has no DistributedSampler, so rank {torch.distributed.get_rank()} fits on its own samples "
-            "alone, and DDP would give every rank the head of rank 0. If each rank's loader holds a share of the "
-            "samples, pass distributed=True on every rank. If it holds them all, pass distributed=False."
-        )
-        return False
-    return True
-
-
-def _guessed_arguments(state: State, sizes: Sizes) -> dict[str, Any]:
-    """The rule and the rank that give a state's buffers their sizes. They matter only for a refit."""
-    if sizes.multilabel:
-        return {}
-    rule = {("plug-in",): "plugin", ("fisher",): "fisher"}.get(tuple(classifier_names(state)), "blend")
-    default = Options(rule).capacity(*sizes[:2])
-    is_default = (sizes.spikes, sizes.directions) == (default.spikes, default.spikes + default.pooled)
-    given = Options(rule, (sizes.spikes,)).capacity(*sizes[:2])
-    is_given = (sizes.directions, sizes.squares) == (
-        given.spikes + given.pooled,
-        given.squares,
-    ) and sizes.spikes < sizes.features
-    return {"rule": rule, "rank": sizes.spikes if is_given and not is_default else None}

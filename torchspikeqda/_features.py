@@ -21,14 +21,16 @@ class MultiLayerFeatures(nn.Module):
     """Runs a backbone once, and joins several of its layers, each pooled and scaled to unit length.
 
     A layer is averaged over its positions, without those that an `attention_mask` hides. Only the layer that
-    holds the usual embedding is read as the backbone reads it, for example by its class token. The backbone is
-    left as it is, any number of threads may call this module, and gradients pass through it.
+    holds the usual embedding is read as the backbone reads it, for example by its class token. The backbone
+    is left as it is, any number of threads may call this module, and gradients pass through it.
 
     Args:
-        backbone: A torchvision, timm or transformers model, or any other module, with or without its classifier.
-        example_input: One batch as the backbone takes it: a tensor, or a mapping such as a tokenizer's output.
-        layers: Names from `backbone.named_modules()`. If None, three to six are chosen: the last output at each
-            resolution of a CNN or evenly spaced blocks of a transformer, and the usual embedding.
+        backbone: A torchvision, timm or transformers model, or any other module, with or without its
+            classifier.
+        example_input: One batch as the backbone takes it: a tensor, or a mapping such as a tokenizer's
+            output.
+        layers: Names from `backbone.named_modules()`. If None, three to six are chosen: the last output at
+            each resolution of a CNN or evenly spaced blocks of a transformer, and the usual embedding.
 
     Attributes:
         layers: The names of the layers, in the order of their features.
@@ -64,8 +66,8 @@ class MultiLayerFeatures(nn.Module):
         )
         if batch is None:
             raise TypeError(
-                f"example_input must be one batch as the backbone takes it, got {described(example_input)}. Pass a "
-                "tensor, or a mapping of tensors such as tokenizer(texts, return_tensors='pt')."
+                f"example_input must be one batch as the backbone takes it, got {described(example_input)}. "
+                "Pass a tensor, or a mapping of tensors such as tokenizer(texts, return_tensors='pt')."
             )
         super().__init__()
         inner = unwrapped(backbone)
@@ -110,7 +112,8 @@ class MultiLayerFeatures(nn.Module):
             def hook(module: nn.Module, given: tuple[Any, ...], output: Any) -> None:
                 x = given[0] if layer.pooling == "input" else tensor_in(output)
                 if x is not None and (not thread or thread == threading.get_ident()):
-                    # Activation checkpointing recomputes without this hook, so it must not hold these tensors.
+                    # Activation checkpointing recomputes without this hook, so it must not hold these
+                    # tensors.
                     checkpointed = module.training and x.requires_grad and not is_being_captured()
                     with (
                         torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
@@ -190,7 +193,7 @@ def _padded_on_the_right(named: dict[str, Any], mask: Tensor) -> tuple[dict[str,
 def _call_with_hooks(
     backbone: nn.Module, arguments: tuple[Any, ...], named: dict[str, Any], hooks: list[tuple[Any, Any]]
 ) -> None:
-    """`register_forward_hook` is neither safe across threads nor traceable, so this goes to the hooks' dicts."""
+    """`register_forward_hook` is neither safe across threads nor traceable, so this edits their dicts."""
     if torch.compiler.is_dynamo_compiling():
         before = [module._forward_hooks for module, _ in hooks]
         for module, hook in hooks:

@@ -185,18 +185,19 @@ class SpikedQDAHead(Head):
         )
 
     def _fit(
-        self, collect: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
+        self, samples: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
     ) -> Fit:
         pool = statistics._pool.kept.x
         if len(pool):
             self._require_self_training()
             pool = statistics._pool.lowest(TUNED.pool_samples).to(device)
-        return fit_classifier(collect, pool, self.num_classes, self._options, show_stage, self.class_names)
+        return fit_classifier(samples, pool, self.num_classes, self._options, show_stage, self.class_names)
 
     def _require_self_training(self) -> None:
         if self._options.rule != "blend":
             raise ValueError(
-                f"rule={self._options.rule!r} cannot use unlabeled samples. Use rule='blend', or leave them out."
+                f"rule={self._options.rule!r} cannot use unlabeled samples. Use rule='blend', or leave them "
+                "out."
             )
 
     def _warn_of_absent_classes(self, state: State) -> None:

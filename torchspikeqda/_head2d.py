@@ -13,8 +13,8 @@ class SpikedQDAHead2d(SpikedQDAHead):
 
     Maps [N, in_features, H, W] give logits [N, num_classes, H, W], and classes and novelty [N, H, W]. Its
     labels are masks [N, height, width] or probabilities [N, num_classes, height, width], at the maps'
-    resolution or any finer one. A position takes the commonest label of its pixels. `sample_weight` is one per
-    image or one per pixel. The positions of a map form one group, unless `groups` [N] says more.
+    resolution or any finer one. A position takes the commonest label of its pixels. `sample_weight` is one
+    per image or one per pixel. The positions of a map form one group, unless `groups` [N] says more.
 
     Args:
         in_features: The number of channels p.

@@ -124,7 +124,8 @@ class SpikedQDAMultilabelHead(Head):
         return self(self._checked(x)).sigmoid()
 
     def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, num_labels={self.num_labels}, normalize={self.normalize}, fitted={self.is_fitted}"
+        sizes = f"in_features={self.in_features}, num_labels={self.num_labels}"
+        return f"{sizes}, normalize={self.normalize}, fitted={self.is_fitted}"
 
     def _sizes_of_buffers(self) -> Sizes:
         return sizes_for(
@@ -132,9 +133,9 @@ class SpikedQDAMultilabelHead(Head):
         )
 
     def _fit(
-        self, collect: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
+        self, samples: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
     ) -> Fit:
-        return fit_multilabel(collect, self.num_labels, show_stage)
+        return fit_multilabel(samples, self.num_labels, show_stage)
 
     def _require_self_training(self) -> None:
         raise ValueError("A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone.")

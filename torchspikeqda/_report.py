@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
-from ._state.format import from_digits
+from ._state.format import classifier_names, from_digits
 
 _MOST_LINES = 40
 _MOST_STRENGTHS = 5
@@ -102,17 +103,8 @@ class Report:
         return "\n".join(lines)
 
 
-def classifier_names(state: Mapping[str, Tensor]) -> list[str]:
-    return (
-        bytes(round(code) % 256 for code in state["member_names"].nan_to_num().tolist())
-        .rstrip(b"\0")
-        .decode(errors="replace")
-        .split("\n")
-    )
-
-
 def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Report:
-    values = {
+    values: dict[str, Any] = {
         name: value.tolist()
         for name, value in state.items()
         if name.startswith(("class_", "scal", "wild", "unlabeled"))

@@ -79,7 +79,8 @@ def checked_names(names: Any, classes: int) -> tuple[str, ...] | None:
     values = list(_plain(names)) if ordered else []
     if len(values) != classes or not all(isinstance(name, str) for name in values):
         raise ValueError(
-            f"class_names must be a list of {classes} strings, in the order of the classes; got {names!r:.200}."
+            f"class_names must be a list of {classes} strings, in the order of the classes; got "
+            f"{names!r:.200}."
         )
     if repeated := [name for name, count in Counter(values).items() if count > 1]:
         raise ValueError(f"class_names has duplicates: {listed(repeated)}. Give each class its own name.")

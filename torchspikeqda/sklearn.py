@@ -36,7 +36,7 @@ _OPTIONS = ("rule", "rank", "noise_variance", "priors")
 
 
 class _NotReadyError(NotFittedError, _TooFewClassesError):
-    """`partial_fit` has seen too little. It is an AttributeError too, so displays and `hasattr` pass over it."""
+    """`partial_fit` has seen too little. As an AttributeError, it lets a notebook show the estimator."""
 
 
 class SpikedQDA(ClassifierMixin, BaseEstimator):
@@ -54,7 +54,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         device: Where to fit and predict.
         dtype: If None, float64 for float64 X on the CPU, and otherwise float32.
         memory_budget: The most bytes of training samples to keep for `partial_fit`.
-        unlabeled_label: The label, such as -1, that marks an unlabeled sample. If None, every label is a class.
+        unlabeled_label: The label, such as -1, that marks an unlabeled sample. If None, every label is a
+            class.
 
     Attributes:
         classes_: The labels, sorted. For a label-indicator `y`, its column numbers.
@@ -67,6 +68,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         ['far']
     """
 
+    classes_: np.ndarray
+    statistics_: ClassStatistics
     _head: Any
     _stale: bool
 
@@ -113,7 +116,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         Args:
             X: Samples [N, p].
             y: Labels [N], a label-indicator matrix [N, K], or soft labels [N, K] whose rows sum to one.
-            groups: Values [N] of any kind. Samples with the same one belong together, as views of one image do.
+            groups: Values [N] of any kind. Samples with the same one belong together, as views of one image
+                do.
             sample_weight: Weights [N] that are not negative.
 
         Returns:
@@ -155,7 +159,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         """
         with _lock_of(self):
             self._head = self.head_
-            vars(self).pop("statistics_", None)
+            self.__dict__.pop("statistics_", None)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -319,7 +323,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
                 statistics = old
             else:
                 statistics._add_state(
-                    old._state(), None if multilabel else np.searchsorted(known, self.classes_).tolist()
+                    old._state(), None if multilabel else list(map(int, known.searchsorted(self.classes_)))
                 )
         x = X if self.device is None else torch.tensor(X.copy(), dtype=head.bulk.dtype).to(self.device)
         if unlabeled.any():
@@ -371,7 +375,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         """It takes no memory until it is fitted, and then follows the statistics to their device."""
         dtype = torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
         names = classes.tolist() if all(isinstance(one, str) for one in classes) else None
-        shared = {"normalize": self.normalize, "device": "meta", "class_names": names}
+        shared: dict[str, Any] = {"normalize": self.normalize, "device": "meta", "class_names": names}
         shared["dtype"] = self.dtype or (dtype if first else self._head.bulk.dtype)
         options = {name: getattr(self, name) for name in _OPTIONS}
         if multilabel:

@@ -69,3 +69,33 @@ if VERSION > 1:
     pair = estimator, estimator.predict_proba(x.numpy())
     (folder / f"version_{VERSION}_estimator.pickle").write_bytes(pickle.dumps(pair))
 (folder / f"version_{VERSION}_objects.pickle").write_bytes(pickle.dumps(others | {"probe": probe}))
+if VERSION > 2:
+    names, weights, units = ["a", "b", "c"], torch.rand(90) + 0.5, torch.logspace(-2, 2, 12)
+    soft, pool = (3 * torch.eye(3)[y]).softmax(1), x[:60] + 0.3 * torch.randn(60, 12)
+    scaled = SpikedQDAHead(12, 3, class_names=names).fit(
+        x * units, y, sample_weight=weights, unlabeled=pool * units
+    )
+    tags = torchspikeqda.SpikedQDAMultilabelHead(12, 3, class_names=names).fit(x, soft > 0.5)
+    scaled.save(folder / f"version_{VERSION}_head.safetensors")
+    tags.save(folder / f"version_{VERSION}_multilabel.safetensors")
+    features = torchspikeqda.MultiLayerFeatures(nn.Sequential(*(nn.Linear(12, 12) for _ in range(4))), x)
+    statistics = {
+        "weighted": scaled.new_statistics(memory_budget=2000).update(x, soft, sample_weight=weights),
+        "pool": scaled.new_statistics().update(x, y).update_unlabeled(pool),
+        "tags": tags.new_statistics(memory_budget=2000).update(x, soft > 0.5),
+    }
+    with torch.no_grad():
+        results = {
+            "scaled": (x * units, scaled(x * units)),
+            "tags": (x, tags(x)),
+            "features": (x, features(x)),
+        }
+    newer = {
+        "scaled": scaled,
+        "tags": tags,
+        "features": features,
+        "results": results,
+        "statistics": statistics,
+    }
+    newer["states"] = {name: one.state_dict() for name, one in statistics.items()}
+    torch.save(newer, folder / f"version_{VERSION}_additions.pt")

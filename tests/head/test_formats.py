@@ -13,7 +13,7 @@ import torch.distributed.checkpoint as checkpoint
 import transformers
 from torch import nn
 
-from torchspikeqda import SpikedQDAHead
+from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
 from ..modules import loader, trainer
@@ -28,7 +28,7 @@ def read(name):
     return torch.load(FOLDER / name, weights_only=True)
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def version(request):
     return request.param
 
@@ -138,11 +138,13 @@ def test_other_pickled_objects(version, states):
 
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot read the arrays that NumPy 2 pickled")
-def test_a_pickled_estimator():
-    estimator, expected = pickle.loads((FOLDER / "version_2_estimator.pickle").read_bytes())
-    assert estimator.predict_proba(read("version_2_states.pt")["x"].numpy()) == pytest.approx(
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_pickled_estimator(version):
+    estimator, expected = pickle.loads((FOLDER / f"version_{version}_estimator.pickle").read_bytes())
+    assert estimator.predict_proba(read(f"version_{version}_states.pt")["x"].numpy()) == pytest.approx(
         expected, abs=1e-4
     )
+    assert estimator.partial_fit(np.zeros((1, 12)), [0]).head_.report().classes[0].rows == 31
 
 
 @pytest.mark.parametrize("name", [*HEADS, "many directions"])
@@ -207,3 +209,26 @@ def test_a_distributed_checkpoint_of_format_2_opens_with_a_partial_load(tmp_path
 
 def test_a_pickled_trainer_finds_the_callbacks_helpers():
     assert pickle.loads(b"ctorchspikeqda._lightning.escorts\n_First\n.").__name__ == "_First"
+
+
+def test_what_format_3_added():
+    saved = torch.load(FOLDER / "version_3_additions.pt", weights_only=False)
+    scaled, tags = (
+        SpikedQDAHead.load(FOLDER / "version_3_head.safetensors"),
+        SpikedQDAMultilabelHead.load(FOLDER / "version_3_multilabel.safetensors"),
+    )
+    for name, module in [
+        ("scaled", scaled),
+        ("tags", tags),
+        *((name, saved[name]) for name in saved["results"]),
+    ]:
+        assert_close(module(saved["results"][name][0]), saved["results"][name][1])
+    assert (scaled.class_names, scaled.report().scaling_power, scaled.report().unlabeled_samples) == (
+        ("a", "b", "c"),
+        1,
+        60,
+    )
+    for name, state in saved["states"].items():
+        loaded = (tags if name == "tags" else scaled).new_statistics().load_state_dict(state)
+        for statistics in (loaded, saved["statistics"][name]):
+            assert_close(statistics.state_dict() | {"format_version": state["format_version"]}, state)

@@ -9,9 +9,9 @@ import pytorch_lightning
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torchspikeqda._data.samples import check_batch
 
 from torchspikeqda import SpikedQDAHead
+from torchspikeqda._data.samples import check_batch
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 
 from ..modules import X, Y, fitted_on, loader, trainer

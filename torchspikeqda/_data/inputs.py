@@ -41,8 +41,8 @@ def as_embeddings(embeddings: Any, features: int) -> Tensor:
 def refuse_images(shape: Sequence[int]) -> None:
     if len(shape) == 4 and (shape[1] in (1, 3) or shape[3] == 3) and shape[2] >= 8:
         raise ValueError(
-            f"The input of shape {list(shape)} looks like images, but the head takes a backbone's output. Put "
-            "it after one, as in model = nn.Sequential(backbone, head), and fit with "
+            f"The input of shape {list(shape)} looks like images, but the head takes a backbone's output. "
+            "Put it after one, as in model = nn.Sequential(backbone, head), and fit with "
             "head.fit_loader(loader, model)."
         )
 
@@ -88,8 +88,8 @@ def as_real_tensor(embeddings: Any) -> Tensor:
         if isinstance(embeddings, Mapping | tuple) or holds_tensors or embeddings is None:
             raise TypeError(
                 f"Expected one tensor of embeddings, got {described(embeddings)}. If the backbone returns a "
-                "dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or in a module whose forward picks "
-                "the embedding, such as output.pooler_output or output.last_hidden_state[:, 0]."
+                "dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or in a module whose forward "
+                "picks the embedding, such as output.pooler_output or output.last_hidden_state[:, 0]."
             )
         embeddings = _from_array(embeddings, "embeddings", "Pass a rectangular array of real numbers.")
     if embeddings.is_complex() or embeddings.layout != torch.strided:

@@ -99,9 +99,9 @@ def find_layers(
     chosen |= {embedding[0].name: embedding} if embedding else {}
     if len(chosen) < 2:
         raise ValueError(
-            f"No layers can be found in this {type(backbone).__name__}: it needs submodules that each run once and "
-            "give a tensor with one entry per sample, and is no TorchScript module. Name them with layers=, or "
-            "give the backbone's own output to the head."
+            f"No layers can be found in this {type(backbone).__name__}: it needs submodules that each run "
+            "once and give a tensor with one entry per sample, and is no TorchScript module. Name them with "
+            "layers=, or give the backbone's own output to the head."
         )
     return list(chosen.values())
 
@@ -109,7 +109,7 @@ def find_layers(
 def _observe(
     backbone: nn.Module, run: Callable[[], Any], samples: int, mask: Tensor | None
 ) -> tuple[list[_Run], Counter[nn.Module], Any]:
-    """The calls that gave a tensor for the batch, in the order of their ends; all calls counted; the output."""
+    """The calls that gave a tensor, in the order of their ends; a count of all calls; and the output."""
     runs: list[_Run] = []
     calls, starts, weighted = Counter[nn.Module](), dict[nn.Module, int](), [backbone]
 
@@ -169,7 +169,7 @@ def _width(module: nn.Module) -> int:
 def _axes(
     name: str, shape: torch.Size, samples: int, module: nn.Module, latest: nn.Module
 ) -> tuple[Layer, bool]:
-    """The channels are the axis as long as the latest layer with weights is wide. Failing that, other signs tell."""
+    """The channel axis has the width of the latest layer with weights. Failing that, the shape tells."""
     if shape[0] != samples or len(shape) == 2:
         return Layer(name, int(shape[0] != samples)), True
     first, last = (shape[axis] == _width(latest) for axis in (1, -1))
@@ -313,8 +313,8 @@ def _named(name: str, backbone: nn.Module, once: list[_Run], calls: Counter[nn.M
 
 
 def layer_problem(name: str, calls: int) -> str:
-    if calls == 0:
-        return f"The layer {name!r} never runs on this input. Name one that the backbone calls; for a container, a child."
-    if calls > 1:
-        return f"The layer {name!r} runs {calls} times, twice or more in one pass. Name the block around it, which runs once."
-    return f"The layer {name!r} gives no tensor of real numbers with one entry per sample. Name one inside or around it that does."
+    problem = {
+        0: "never runs on this input. Name one that the backbone calls, such as a child of a ModuleList",
+        1: "gives no tensor of real numbers with one entry per sample. Name a layer inside or around it",
+    }.get(calls, f"runs {calls} times, twice or more in one pass. Name the block around it, which runs once")
+    return f"The layer {name!r} {problem}."

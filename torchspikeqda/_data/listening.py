@@ -120,7 +120,8 @@ def _hear(
 _WRITTEN = torch.zeros((), device="cpu")
 _LIBRARY = torch.library.Library("torchspikeqda", "FRAGMENT")
 _LIBRARY.define(
-    "hear(Tensor(a!) written, str key, bool needs_grad, bool with_grad, Tensor x, Tensor? labels, Tensor? groups, Tensor? weights) -> ()",
+    "hear(Tensor(a!) written, str key, bool needs_grad, bool with_grad, Tensor x, Tensor? labels, Tensor? "
+    "groups, Tensor? weights) -> ()",
     tags=[getattr(torch.Tag, "cudagraph_unsafe", torch.Tag.pt2_compliant_tag)],
 )
 _LIBRARY.impl("hear", _hear, "CompositeExplicitAutograd")

@@ -17,8 +17,8 @@ def as_masks(masks: Tensor, shape: torch.Size, classes: int) -> Tensor:
     if masks.ndim != (4 if given[1:2] == [classes] and len(given) == 4 else 3) or len(masks) != shape[0]:
         raise ValueError(
             f"Expected masks of shape [{shape[0]}, height, width] with one class index per pixel, or "
-            f"[{shape[0]}, {classes}, height, width] with probabilities; got {given}. For one label per image, "
-            "pool the maps and use SpikedQDAHead."
+            f"[{shape[0]}, {classes}, height, width] with probabilities; got {given}. For one label per "
+            "image, pool the maps and use SpikedQDAHead."
         )
     if masks.shape[1] < shape[1] or masks.shape[2] < shape[2]:
         raise ValueError(

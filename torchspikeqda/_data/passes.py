@@ -102,9 +102,9 @@ def run_loader(
                 calls, records = listener.stop()
                 if holds_head and not (calls or records):
                     never_called = (
-                        "The model holds the head but did not call it, so the model's output was taken for the "
-                        "embeddings. If another classifier made that output, put the head in its place. If it is "
-                        "the embeddings, pass the submodule or method that makes them. "
+                        "The model holds the head but did not call it, so the model's output was taken for "
+                        "the embeddings. If another classifier made that output, put the head in its place. "
+                        "If it is the embeddings, pass the submodule or method that makes them. "
                     )
                 outputs = [x for x, *_ in calls] or [output]
                 with explaining(batch, unpack, f"{never_called}In batch {number} of the loader: "):
@@ -151,8 +151,8 @@ def _expecting_batches(loader: Any, batch: Any, parts: Parts | None) -> Iterator
         ):
             raise
         raise TypeError(
-            f"The {type(loader).__name__} gives single samples, {described(batch)}, in the place of batches. Wrap "
-            "it in a DataLoader, as in DataLoader(dataset, batch_size=64)."
+            f"The {type(loader).__name__} gives single samples, {described(batch)}, in the place of batches. "
+            "Wrap it in a DataLoader, as in DataLoader(dataset, batch_size=64)."
         ) from error
 
 

@@ -187,8 +187,8 @@ def _shaped(given: Tensor, shape: torch.Size, layout: Layout) -> Tensor:
         refuse_images(shape)
         raise ValueError(
             f"The embeddings of shape {list(shape)} are unpooled for labels of shape {list(given.shape)}. "
-            "Pool them to one vector per label, for example with x.mean(1) or x[:, 0] for tokens. For feature "
-            "maps and masks, use SpikedQDAHead2d."
+            "Pool them to one vector per label, for example with x.mean(1) or x[:, 0] for tokens. For "
+            "feature maps and masks, use SpikedQDAHead2d."
         )
     raise ValueError(
         f"The lengths differ: {leading.numel()} embeddings and {given.shape[:1].numel()} labels, of shape "
@@ -208,37 +208,38 @@ def _targets(
 
     if not is_dense:
         flat = given.flatten() if given.is_floating_point() else given.flatten().long()
-        skip = "set ignore_index={}" if is_mask else f"label a sample {IGNORED_LABEL}"
-        if given.is_floating_point():
-            remedy = f"Pass class indices, or soft labels as one row of {classes} probabilities per sample."
-            faults.append(
-                (
-                    flat != flat.trunc(),
-                    lambda i: f"Labels must be whole numbers, but {place(i)} has {flat[i].item()}. {remedy}",
+
+        def wrong_index(i: int) -> str:
+            label = flat[i].item()
+            if label % 1:
+                return (
+                    f"Labels must be whole numbers, but {place(i)} has {label}. Pass class indices, or soft "
+                    f"labels as one row of {classes} probabilities per sample."
                 )
+            skip = f"set ignore_index={label}" if is_mask else f"label a sample {IGNORED_LABEL}"
+            return (
+                f"Label {label} in {place(i)} is out of range for num_classes={classes}. Number the classes "
+                f"from 0 to {classes - 1}, raise num_classes, or {skip} to skip it."
             )
-        faults.append((
-            ((flat < 0) | (flat >= classes)) & (flat != ignored),
-            lambda i: f"Label {flat[i].item()} in {place(i)} is out of range for num_classes={classes}. Number the "
-            f"classes from 0 to {classes - 1}, raise num_classes, or {skip.format(flat[i].item())} to skip it.",
-        ))  # fmt: skip
+
+        wrong = ((flat < 0) | (flat >= classes)) & (flat != ignored)
+        faults.append((wrong | (flat != flat.trunc()) if flat.is_floating_point() else wrong, wrong_index))
         return flat.long().masked_fill(flat == ignored, IGNORED_LABEL).view(given.shape), None
     values = given.to(layout.dtype)
     skipped, sums = (values == ignored).all(-1), values.sum(-1)
     outside = ~((values >= 0) & (values <= 1 + 1e-4)).all(-1) & ~skipped
-    remedy = (
-        " Class indices are for SpikedQDAHead."
-        if layout.multilabel
-        else " Turn logits into probabilities with softmax."
-    )
-    faults.append((outside, lambda i: f"The labels of {place(i)} are not all from 0 to 1.{remedy}"))
+    remedy = "Class indices are for SpikedQDAHead." if layout.multilabel else "Pass logits through softmax."
+    faults.append((outside, lambda i: f"The labels of {place(i)} are not all from 0 to 1. {remedy}"))
     if layout.multilabel:
         return torch.where(skipped, IGNORED_LABEL, classes), as_soft_labels(values.clamp(0, 1))
-    faults.append((
-        ((sums - 1).abs() > _SUM_TOLERANCE) & ~skipped,
-        lambda i: f"Soft labels must sum to 1, but those of {place(i)} sum to {sums.flatten()[i].item():.4g}. For "
-        "multi-label targets, use SpikedQDAMultilabelHead.",
-    ))  # fmt: skip
+
+    def wrong_sum(i: int) -> str:
+        return (
+            f"Soft labels must sum to 1, but those of {place(i)} sum to {sums.flatten()[i].item():.4g}. For "
+            "multi-label targets, use SpikedQDAMultilabelHead."
+        )
+
+    faults.append((((sums - 1).abs() > _SUM_TOLERANCE) & ~skipped, wrong_sum))
     # The threshold keeps denormal numbers, which are slow on CPUs, out of the products.
     values = torch.threshold(values / sums[..., None], 1e-12, 0)
     return values.argmax(-1).masked_fill(skipped, IGNORED_LABEL), values
@@ -246,11 +247,14 @@ def _targets(
 
 def _weights(given: Any, shape: torch.Size, layout: Layout, faults: list[_Fault]) -> Tensor:
     weights = per_sample(given, "sample_weight", shape).to(layout.dtype)
-    faults.append((
-        ~(weights.isfinite() & (weights >= 0)),
-        lambda i: f"sample_weight must be finite and not negative, but entry {i} is {weights.flatten()[i].item():g}. "
-        "Give a sample the weight 0 to leave it out.",
-    ))  # fmt: skip
+
+    def message(i: int) -> str:
+        return (
+            f"sample_weight must be finite and not negative, but entry {i} is "
+            f"{weights.flatten()[i].item():g}. Give a sample the weight 0 to leave it out."
+        )
+
+    faults.append((~(weights.isfinite() & (weights >= 0)), message))
     return weights
 
 
@@ -267,8 +271,8 @@ def _non_finite(x: Tensor, dtype: torch.dtype, used: Tensor | bool) -> _Fault:
         too_large = bool(x.flatten(0, -2)[first].isfinite().all())
         cause = f"values too large to square (near {_LONGEST:g})" if too_large else "NaN or infinity"
         return (
-            f"The embeddings hold {cause} in {int(unusable.sum())} of {unusable.numel()} samples; the first is "
-            f"sample {first}. Drop or repair those, and check the backbone for overflow in half precision."
+            f"The embeddings hold {cause} in {int(unusable.sum())} of {unusable.numel()} samples; the first "
+            f"is sample {first}. Drop or repair those, and check the backbone for overflow in half precision."
         )
 
     return unusable, message

@@ -14,12 +14,11 @@ from .._fit.quadratic import unit_length
 from .messages import listed, warn
 from .precision import exact_arithmetic
 from .samples import Batch, Layout, check_batch, check_unlabeled
+from .saved import FORMAT_VERSION, PER_SAMPLE, check_layout, from_version_1, upgraded, without_class
 from .store import Dropped, Store
 
 DEFAULT_BUDGET = 2**30
-FORMAT_VERSION = 3  # of everything that the package saves
 _FEWEST_PER_CLASS = 4
-_PER_SAMPLE = ("rows", "labels", "groups", "weights", "probabilities")
 
 
 class ClassStatistics:
@@ -143,8 +142,9 @@ class ClassStatistics:
     def remove_class(self, label: int | str) -> "ClassStatistics":
         """Forget a class's samples, count and mean. Its index stays, and can be given new samples.
 
-        Past the memory budget, the spread of its dropped samples about their mean stays in the pooled scatter,
-        mixed with that of the other classes. For a multi-label head the samples stay, and lose this label.
+        Past the memory budget, the spread of its dropped samples about their mean stays in the pooled
+        scatter, mixed with that of the other classes. For a multi-label head the samples stay, and lose this
+        label.
 
         Args:
             label: The class's index or name.
@@ -158,10 +158,11 @@ class ClassStatistics:
         layout, index = self._layout, self._layout._replace(multilabel=False).labels(label)
         if index.ndim or index.is_floating_point() or not 0 <= int(index) < layout.classes:
             raise ValueError(
-                f"Cannot remove the class {label!r}. Pass one index from 0 to {layout.classes - 1}, or a name."
+                f"Cannot remove the class {label!r}. Pass one index from 0 to {layout.classes - 1}, or a "
+                "name."
             )
         with exact_arithmetic(self._store.device):
-            return self.load_state_dict(_without_class(self._state(), int(index), layout.multilabel))
+            return self.load_state_dict(without_class(self._state(), int(index), layout.multilabel))
 
     def state_dict(self) -> dict[str, Tensor]:
         """Copy the contents, which include the embeddings that are kept.
@@ -190,7 +191,8 @@ class ClassStatistics:
 
     def __repr__(self) -> str:
         store, pool = self._store, f", unlabeled={self._pool.size}" if self._pool.size else ""
-        return f"ClassStatistics(samples={int(store.counts.sum())}, kept={store.size}, capacity={store.capacity}{pool})"
+        seen = int(store.counts.sum())
+        return f"ClassStatistics(samples={seen}, kept={store.size}, capacity={store.capacity}{pool})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -201,7 +203,7 @@ class ClassStatistics:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        saved = saved if "state" in saved else _from_version_1(saved)
+        saved = saved if "state" in saved else from_version_1(saved)
         self._normalize, self._budget, self._disposable = saved["normalize"], saved["budget"], False
         self._clear(Layout(*saved["layout"]))
         self._add_state(saved["state"])
@@ -277,20 +279,21 @@ class ClassStatistics:
         for start in range(0, max(self._store.size, self._pool.size, 1), size):
             yield header | {
                 name: state[name][start : start + size]
-                for name in (*_PER_SAMPLE, "unlabeled")
+                for name in (*PER_SAMPLE, "unlabeled")
                 if name in state
             }
         if self._store.dropped:
-            yield header | {name: state[name][:0] for name in _PER_SAMPLE[:2]} | self._store.dropped._asdict()
+            yield header | {name: state[name][:0] for name in PER_SAMPLE[:2]} | self._store.dropped._asdict()
 
     def _add_state(self, state: Mapping[str, Tensor], places: list[int] | None = None) -> None:
         """`merge` for saved statistics of any format. `places` gives each of their classes' index here."""
         layout = self._layout._replace(ignore_index=None)
-        state = _upgraded(state, layout, self._normalize, places)
+        state = upgraded(state, layout, self._normalize, places)
         plain = layout._replace(classes=self._store.classes, multilabel=False)
         batch = check_batch(state["rows"], state["labels"], None, None, plain)
         pool = check_unlabeled(state["unlabeled"], layout) if "unlabeled" in state else None
-        self._add(batch._replace(**{name: state.get(name) for name in _PER_SAMPLE[2:]}), normalized=True)
+        groups, weights, soft = map(state.get, PER_SAMPLE[2:])
+        self._add(batch._replace(groups=groups, weights=weights, probabilities=soft), normalized=True)
         if "scatter" in state:
             with exact_arithmetic(self._store.device):
                 self._store.add_dropped(Dropped(*(state[name] for name in Dropped._fields)))
@@ -300,7 +303,7 @@ class ClassStatistics:
         """These statistics, or a copy with a head's class order. Raises unless they can fit that head."""
         own = self._layout
         if own.names is None or layout.names is None or layout.names[: own.classes] == own.names:
-            _check_layout(
+            check_layout(
                 (*own[:2], self._normalize, own.multilabel), (*layout[:2], normalize, layout.multilabel)
             )
             if not own.multilabel or own.classes == layout.classes:
@@ -319,9 +322,9 @@ class ClassStatistics:
             top = shares.topk(max(x.shape[1] // 100, min(3, x.shape[1] // 8)))
             if (share := float(top.values.sum())) > 0.8:
                 warn(
-                    f"With normalize=True, the features {listed(top.indices[top.values > 0.02].tolist())} make up "
-                    f"{share:.0%} of the embeddings' squared length, so dividing by it distorts all the others. "
-                    "Use normalize=False: the head scales the features itself."
+                    f"With normalize=True, the features {listed(top.indices[top.values > 0.02].tolist())} "
+                    f"make up {share:.0%} of the embeddings' squared length, so dividing by it distorts all "
+                    "the others. Use normalize=False: the head scales the features itself."
                 )
 
 
@@ -335,130 +338,3 @@ def _moved(old: Store, new: Store) -> Store:
     if old.dropped:
         new.add_dropped(old.dropped)
     return new
-
-
-def _check_layout(given: tuple[int, int, bool, bool], expected: tuple[int, int, bool, bool]) -> None:
-    if given[1] > expected[1] or (given[0], *given[2:]) != (expected[0], *expected[2:]):
-        theirs, own = (
-            f"in_features={p}, {'num_labels' if multilabel else 'num_classes'}={k}, normalize={normalize}"
-            for p, k, normalize, multilabel in (given, expected)
-        )
-        raise ValueError(
-            f"These statistics are for {theirs}, which does not fit {own}. Collect them with new_statistics() "
-            "of a matching head."
-        )
-
-
-def _upgraded(
-    saved: Mapping[str, Tensor], layout: Layout, normalize: bool, places: list[int] | None
-) -> dict[str, Tensor]:
-    """Saved statistics in the present format, with the layout's classes. Raises if they cannot be."""
-    damaged = ValueError("These are not whole statistics. Pass what ClassStatistics.state_dict() gave.")
-    if not isinstance(saved, Mapping) or "format_version" not in saved:
-        raise damaged
-    if int(saved["format_version"]) > FORMAT_VERSION:
-        raise ValueError(
-            f"These statistics have the newer format version {int(saved['format_version'])}; this "
-            f"release reads up to {FORMAT_VERSION}. Upgrade torchspikeqda."
-        )
-    if not {"layout", "rows", "labels"} <= saved.keys() or len(
-        saved.keys() & {"counts", "means", "scatter"}
-    ) in (1, 2):
-        raise damaged
-    state, (features, classes, normalized, *multilabel) = dict(saved), saved["layout"].tolist()
-    if "scatter" in state:  # Formats 1 and 2 had no weights.
-        state.setdefault("set_aside", torch.zeros_like(state["counts"]))
-        state = {
-            "totals": state["counts"].to(state["means"]),
-            "set_aside_totals": state["set_aside"].to(state["means"]),
-        } | state
-    width, samples = classes + len(multilabel), state["labels"].shape
-    shapes = dict.fromkeys(Dropped._fields, (width,)) | {
-        "means": (width, features),
-        "scatter": (features, features),
-    }
-    shapes |= {"groups": samples, "weights": samples, "probabilities": (*samples, width)}
-    if any(state[name].shape != shape for name, shape in shapes.items() if name in state):
-        raise damaged
-    if any(
-        not ((state[name] >= 0) & state[name].isfinite()).all()
-        for name in ("weights", "probabilities")
-        if name in state
-    ):
-        raise damaged
-    if places is None and layout.names is not None and "class_names" in state:
-        places = _places_by_name(state, layout.names)
-    _check_layout(
-        (features, classes if places is None else 0, bool(normalized), bool(multilabel)),
-        (*layout[:2], normalize, layout.multilabel),
-    )
-    places = list(range(classes)) if places is None else places
-    if places == list(range(layout.classes)):
-        return state
-    if multilabel:
-        raise ValueError(
-            "These statistics are for other labels. Collect them with new_statistics() of a matching head."
-        )
-    index = state["labels"].new_tensor(places)
-    for name in state.keys() & {*Dropped._fields, "probabilities"} - {"scatter"}:
-        values = state[name].T if name == "probabilities" else state[name]
-        # Index -1, of a class that is gone, points at a spare line.
-        values = values.new_zeros(layout.classes + 1, *values.shape[1:]).index_put_(
-            (index.to(values.device),), values
-        )[:-1]
-        state[name] = values.T if name == "probabilities" else values
-    return state | {"labels": index[state["labels"]]}
-
-
-def _places_by_name(state: Mapping[str, Tensor], names: tuple[str, ...]) -> list[int]:
-    """Each saved class's index among `names`, or -1 for an empty class that is not among them."""
-    saved, known = json.loads(bytes(state["class_names"].tolist())), {name: k for k, name in enumerate(names)}
-    used = set(state["labels"].unique().tolist())
-    for totals in (state.get("totals"), state["probabilities"].sum(0) if "probabilities" in state else None):
-        used |= set() if totals is None else set(totals.nonzero()[:, 0].tolist())
-    if unknown := [name for k, name in enumerate(saved) if k in used and name not in known]:
-        raise ValueError(
-            f"These statistics hold the classes {listed(unknown)}, which are not among the head's class_names. "
-            "Add them there, or call remove_class."
-        )
-    return [known.get(name, -1) for name in saved]
-
-
-def _without_class(state: dict[str, Tensor], label: int, multilabel: bool) -> dict[str, Tensor]:
-    others = state["labels"] != label
-    state = state | {name: state[name][others] for name in _PER_SAMPLE if name in state}
-    state |= {name: state[name].clone() for name in Dropped._fields if name in state}
-    if "probabilities" in state:
-        soft = state["probabilities"]
-        if multilabel:
-            soft[:, -1] += soft[:, label]
-        soft[:, label] = 0
-        left = soft.new_ones(len(soft)) if multilabel else soft.sum(1)
-        state |= {"probabilities": soft / left[:, None], "weights": left * state.get("weights", 1)}
-    if "scatter" in state:
-        totals, means = state["totals"], state["means"]
-        if multilabel:  # The label's share of the samples joins the rest.
-            share, gap = divide(totals[label], totals[label] + totals[-1]), means[label] - means[-1]
-            state["scatter"] += totals[-1] * share * gap.outer(gap)
-            means[-1] += share * gap
-            totals[-1] += totals[label]
-        else:  # The pooled covariance stays as it is.
-            state["scatter"] *= divide(totals.sum() - totals[label], totals.sum()).clamp(min=0)
-        for name in set(Dropped._fields) - {"scatter"}:
-            state[name][label] = 0
-    return state
-
-
-def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 pickled the object's attributes."""
-    features, classes, normalize, dtype = (
-        old["_features"],
-        old["_classes"],
-        old["_normalize"],
-        old["_rows"].dtype,
-    )
-    state = {"format_version": torch.tensor(1), "layout": torch.tensor([features, classes, normalize])}
-    state |= {"rows": old["_rows"], "labels": old["_labels"]}
-    state |= dict(zip(("counts", "means", "scatter"), old["_rest"] or (), strict=False))
-    budget = old["_capacity"] * features * dtype.itemsize
-    return {"layout": (features, classes, dtype), "normalize": normalize, "budget": budget, "state": state}

@@ -40,7 +40,7 @@ class Entries(NamedTuple):
 
 
 class Dropped(NamedTuple):
-    """What remains of the samples that a store had no capacity for. The names are those of saved statistics."""
+    """What remains of the samples that a store had no capacity for, under its saved names."""
 
     totals: Tensor  # the first three are the `Moments` of all but the outliers
     means: Tensor
@@ -58,7 +58,7 @@ class Dropped(NamedTuple):
 
 
 class Store:
-    """Every sample that was added is in `kept` or in `dropped`. Without `sums`, dropped ones are forgotten."""
+    """Every sample that was added is in `kept` or in `dropped`. Without `sums`, nothing is in `dropped`."""
 
     def __init__(
         self,
@@ -177,9 +177,9 @@ class Store:
     def _ranked(self, entries: Entries) -> tuple[Tensor, Tensor, Tensor]:
         """Indices [N] in the order of keeping, and weights and counts [N] with the duplicates merged.
 
-        First come every class's lowest hash, then its second lowest, and so on; duplicates come last. A sample
-        among the first M of all the data is among the first M of any part that holds it. So cutting to M
-        samples along the way ends in the same subset as cutting once.
+        First come every class's lowest hash, then its second lowest, and so on; duplicates come last. A
+        sample among the first M of all the data is among the first M of any part that holds it. So cutting to
+        M samples along the way ends in the same subset as cutting once.
         """
         if self.grouped:
             order = entries.groups.argsort(stable=True)
@@ -206,14 +206,9 @@ class Store:
         far, targets = threshold.excludes(gone.x, gone.labels), gone.targets(self.classes)
         x = gone.x.sub_(threshold.center).masked_fill_(far[:, None], 0)
         totals, means, scatter = moments_of(x, targets._replace(weights=gone.weights * ~far))
-        counts = (count_by_class(gone.labels, self.classes, mask) for mask in (~far, far))
-        return Dropped(
-            totals,
-            means + threshold.center,
-            scatter,
-            *counts,
-            targets._replace(weights=gone.weights * far).totals(x),
-        )
+        counts, outliers = (count_by_class(gone.labels, self.classes, mask) for mask in (~far, far))
+        weights = targets._replace(weights=gone.weights * far).totals(x)
+        return Dropped(totals, means + threshold.center, scatter, counts, outliers, weights)
 
     def _evict(self, extra: Entries) -> None:
         """Cut a full store and some more entries down to the subset. Indices run over the two in turn."""
@@ -229,7 +224,7 @@ class Store:
             return found.part(slice(spare))._replace(weights=weights[index])
 
         columns = (torch.cat(pair) for pair in zip(self._space[1:5], extra[1:5], strict=True))
-        order, weights, _ = self._ranked(Entries(extra.x, *columns, extra.probabilities))
+        order, weights, _ = self._ranked(Entries._make([extra.x, *columns, extra.probabilities]))
         kept, gone = order[: self.subset_size], order[self.subset_size :]
         dropped = (
             self._summed(gather(gone), gather(order[: self._judges])).plus(self.dropped)

@@ -45,7 +45,8 @@ class Views:
         if samples >= self._largest:
             self._largest, left_out = samples, sum(map(len, whole)) - len(views) * samples
             self.doubt = (
-                f"{left_out + len(views) * samples} samples entered the head in a batch of {samples} labels, and it is a guess which of them the labels belong to"
+                f"{left_out + len(views) * samples} samples entered the head in a batch of {samples} labels, "
+                "and it is a guess which of them the labels belong to"
                 if left_out
                 else None
             )
@@ -64,8 +65,8 @@ class Views:
         best = int((total * is_view).sum(1).argmax())
         if not first and samples >= _ENOUGH_SAMPLES and not is_view.any():
             raise ValueError(
-                f"The lengths differ: {len(call)} embeddings and {samples} labels, and the embeddings do not look "
-                f"like views of the batch. {RECORD}"
+                f"The lengths differ: {len(call)} embeddings and {samples} labels, and the embeddings do not "
+                f"look like views of the batch. {RECORD}"
             )
         chosen = [True] * (not first) + is_view[best].tolist()
         return [view for view, is_chosen in zip(layouts[best], chosen, strict=True) if is_chosen]

@@ -204,8 +204,8 @@ def _given(options: Options, present: Tensor, scale: Tensor) -> Given:
         noise = scale.new_tensor(options.noise_variance)[present] / scale / scale
         if not ((noise > 1e-12) & (noise < 1e12)).all():
             raise ValueError(
-                f"noise_variance is far from the embeddings' variance of {float(scale) ** 2:.3g} per feature. "
-                "Give it in their units (after any normalization), or leave it as None."
+                f"noise_variance is far from the embeddings' variance of {float(scale) ** 2:.3g} per "
+                "feature. Give it in their units (after any normalization), or leave it as None."
             )
     return Given(ranks, noise)
 

@@ -84,7 +84,7 @@ def ranking_of(scores: Tensor) -> Ranking:
 
 
 def novelty_from(parameters: NoveltyParameters, ranking: Ranking, terms: Terms) -> Tensor:
-    """The share of held-out samples with a lower score, [N]. It is continuous, and goes on rising past them."""
+    """The share of held-out samples with a lower score, [N]. It is continuous, and rises past them too."""
     scores = distances(parameters, terms.centered, terms.lengths, terms.squares)
     score, quantiles = (scores * ranking.multipliers).sum(1), ranking.quantiles
     steps = (quantiles[1:] - quantiles[:-1]).clamp(min=1e-6)

@@ -95,7 +95,7 @@ class TrainingSet(NamedTuple):
 
 
 class Transform(NamedTuple):
-    """Standard coordinates are (x - center) * multipliers / scale, then reduced to the span if there is one."""
+    """Standard coordinates are (x - center) * multipliers / scale, then reduced to any span."""
 
     center: Tensor  # [p]
     multipliers: Tensor  # [p]
@@ -180,7 +180,8 @@ def preprocess(
 def _normalized(targets: Targets, is_whole: bool, tuned: Constants) -> tuple[Targets, Tensor | float]:
     """The targets with mean weight 1, or none if all are equal, and what the weights were divided by.
 
-    The classes can be `equalized` only if the set `is_whole`, with nothing in the sums past the memory budget.
+    The classes can be `equalized` only if the set `is_whole`, with nothing in the sums past the memory
+    budget.
     """
     if targets.weights is None:
         return targets, 1.0

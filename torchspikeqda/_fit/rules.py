@@ -109,8 +109,8 @@ class Stacked:
         model, tuned = self.build(data, final=True), data.tuned
         names = [name for family in model.families for name in family.names]
         if held_out is None:
-            # The mean of a sample or two has a length that is mostly noise, which the cosine ignores. It needs
-            # enough dimensions to tell the classes apart by direction.
+            # The mean of a sample or two has a length that is mostly noise, which the cosine ignores. It
+            # needs enough dimensions to tell the classes apart by direction.
             by_cosine = self.largest < 2.5 and data.features > self.total
             shares = data.x.new_tensor([name == (COSINE if by_cosine else LINEAR) for name in names])
             multipliers = shares * (model.discriminant.squares.mean().sqrt() if by_cosine else 1)
@@ -121,14 +121,15 @@ class Stacked:
             stack, prior=prior, pulled=pulled, firm=self.largest < tuned.samples_to_rank, tuned=tuned
         )
         multipliers, shares = weigh(held_out)
-        # The weights fit a few large groups much better than they fit new ones, which would flatter the report.
+        # The weights fit a few large groups much better than they fit new ones, which would flatter the
+        # report.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
             return Solution(model, multipliers, shares, held_out.summed_in_turn(lambda rest: weigh(rest)[0]))
         return Solution(model, multipliers, shares, held_out.summed(multipliers))
 
 
 class Single:
-    """The rule "plugin" or "fisher": held-out samples choose what the user has not given, and calibrate it."""
+    """The rule "plugin" or "fisher": held-out samples choose what is not given, and calibrate it."""
 
     def __init__(self, name: str, given: Given, capacity: Capacity) -> None:
         self.is_fisher, self.given, self.capacity = name == "fisher", given, capacity

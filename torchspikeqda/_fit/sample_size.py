@@ -61,14 +61,14 @@ def efficiency_of(
 def equalized(targets: Targets, tuned: Constants) -> Tensor:
     """The weights [N] of hard labels, scaled to sum to each class's effective sample size.
 
-    A class's total weight is only its prior. Left in, it would let a small class with large weights decide the
-    pooled covariance.
+    A class's total weight is only its prior. Left in, it would let a small class with large weights decide
+    the pooled covariance.
     """
     return targets.weighted(_clipped(targets, tuned)[2][targets.labels, None])[:, 0]
 
 
 def _clipped(targets: Targets, tuned: Constants) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights c [N] without a heavy sample's excess, and each class's sum of c and of c over that of c^2."""
+    """The weights c [N] without a heavy sample's excess; each class's sum c; and its sum c / sum c^2."""
     assert targets.weights is not None
     clipped = targets.weights.minimum(tuned.heavy_weight * _usual_weights(targets)[targets.labels])
     sums, squares = targets._replace(weights=clipped).sum_by_class(torch.stack([clipped**0, clipped], 1)).T

@@ -27,7 +27,7 @@ def choose_scaling(
     powers: tuple[float, ...],
     tuned: Constants,
 ) -> tuple[float, Tensor]:
-    """The power, and multipliers [p] that keep the mean square of x [N, p], which was centered by `offset`."""
+    """The power, and multipliers [p] that keep the mean square of x [N, p], once centered by `offset`."""
     if powers == (0,) or x.shape[1] == 1:
         return 0, torch.ones_like(offset)
     variances, total, freedom = _variances(x, targets, rest, offset, tuned)
@@ -104,7 +104,7 @@ def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned
 
 
 def _loss(x: Tensor, truth: Tensor, weights: Tensor, ridge: float) -> Tensor:
-    """The squared error of leave-one-out ridge regression on x [n, p], after its best rescaling. Overwrites x."""
+    """The leave-one-out squared error of ridge regression on x [n, p], at its best scale. Overwrites x."""
     roots, shares = weights.sqrt(), weights[:, 0] / weights.sum()
     x, truth = x.sub_(x.T @ shares).mul_(roots), (truth - truth.T @ shares) * roots
     kernel = gram(x.T)

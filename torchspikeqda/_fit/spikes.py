@@ -62,7 +62,8 @@ def class_spectra(
 ) -> Spectrum:
     """Up to `most` eigenpairs per class, from the active samples: exact, or by `steps` subspace iterations.
 
-    They start from a spectrum that is `near`, if there is one. A sample with a soft label counts for its most probable class alone.
+    They start from a spectrum that is `near`, if there is one. A sample with a soft label counts for its most
+    probable class alone.
     """
     counts = count_by_class(data.labels[data.active], data.classes)
     starts, width = counts.cumsum(0) - counts, data.x.shape[1]
@@ -77,7 +78,9 @@ def class_spectra(
         if weights is not None:
             shares = shares * weights[index][..., None]
             shares *= sizes[..., None] / shares.sum(1, keepdim=True)
-        x.sub_((shares / sizes[..., None]).mT @ x).mul_(shares.sqrt())
+        x.sub_((shares / sizes[..., None]).mT @ x)
+        if weights is not None or min(filter(None, data.sizes)) < longest:
+            x.mul_(shares.sqrt())
         start, iterated = None, most + _SPARE_VECTORS
         if steps and min(longest, width) > max(BATCHED_EIGH, 2 * iterated * (iterated > BATCHED_EIGH)):
             # Samples from near to far: unlike fixed axes, they turn with the features.

@@ -71,7 +71,8 @@ def self_train(
         [_spread(one.scores(some)[0]) for one in (supervised, trained)]
     )
     if folds is not None and held_out is not None:
-        # Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its labels.
+        # Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its
+        # labels.
         scores = []
         for number, fold in enumerate(folds.held):
             progress(f"unlabeled samples, fold {number + 1} of {len(folds.held)}")
@@ -89,7 +90,7 @@ def self_train(
 
 
 def _usable(pool: Tensor, x: Tensor) -> Tensor:
-    """The pool without outliers, and without copies of the labeled samples x, which would leak their labels."""
+    """The pool without outliers or copies of the labeled samples x, which would leak their labels."""
     lengths, (own, order) = pool.norm(dim=1), x.norm(dim=1).sort()
     usable = lengths < 3 * own[-1]
     above = torch.searchsorted(own, lengths)

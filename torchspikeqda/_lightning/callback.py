@@ -9,7 +9,8 @@ from .._data.batches import Unpack
 from .._data.listening import showing_stages
 from .._data.ranks import failing_together
 from .._data.samples import Batch
-from .._data.statistics import FORMAT_VERSION, ClassStatistics
+from .._data.saved import FORMAT_VERSION
+from .._data.statistics import ClassStatistics
 from .._state.format import State, Status
 from .eval_pass import LoaderSource, run_pass
 from .hook_order import order_hooks
@@ -29,9 +30,9 @@ class RefittingCallback(Callback):
     the loop's position, so all ranks agree on it. A resumed run may skip `on_train_epoch_start`, so an epoch
     opens with its first batch.
 
-    Other callbacks swap weights in and out, and average the head's buffers with them. So each fit is kept under
-    a checksum of its weights. Just before the weights are used, the fit that belongs to them is put back, or
-    made by an eval-mode pass. A callback without such a pass puts the latest fit back.
+    Other callbacks swap weights in and out, and average the head's buffers with them. So each fit is kept
+    under a checksum of its weights. Just before the weights are used, the fit that belongs to them is put
+    back, or made by an eval-mode pass. A callback without such a pass puts the latest fit back.
     """
 
     head: Head

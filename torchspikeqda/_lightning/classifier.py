@@ -96,7 +96,7 @@ class FrozenClassifier(_Base):
         files.with_arguments(checkpoint, "head", self.head._arguments())
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **named: Any) -> Any:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **named: Any) -> Any:
         """Lightning's method, which here builds the head from the checkpoint unless one is passed.
 
         Args:
@@ -161,7 +161,7 @@ class FrozenClassifier(_Base):
                     prog_bar=True,
                     on_step=False,
                     on_epoch=True,
-                    batch_size=weight or 1e-20,
+                    batch_size=weight or 1e-20,  # type: ignore[arg-type]
                     sync_dist=True,
                 )
 

@@ -107,12 +107,15 @@ class Recording:
         right, validated = self._counts["validation"].tolist() if "validation" in self._counts else (0, 0)
         if validated < _FEWEST_SAMPLES:
             return mixup
-        # Distillation also aims at other classes, but leaves no gap. A fold's missing samples leave a small one.
+        # Distillation also aims at other classes, but leaves no gap. A fold's missing samples leave a small
+        # one.
         error = (0.25 / validated + 0.25 / samples) ** 0.5
         if pulled is not False and right / validated - accuracy > (
             error if pulled else _LARGE_GAP + 3 * error
         ):
-            return f"validation accuracy is {right / validated:.0%} but theirs only {accuracy:.0%}, as under mixup or CutMix"
+            return (
+                f"they score {accuracy:.0%} and validation {right / validated:.0%}, as under mixup or CutMix"
+            )
         return None
 
     def _take(self, outputs: Sequence[Any], parts: Parts) -> Batch:

@@ -150,8 +150,8 @@ class RefitHead(RefittingCallback):
                 self._warned = True
                 warn(
                     f"The samples that RefitHead recorded may not match the batches' labels: {doubt}. Call "
-                    "head.record(embeddings, labels) in training_step to say what to fit on, or give RefitHead a "
-                    "dataloader= for a pass of its own."
+                    "head.record(embeddings, labels) in training_step to say what to fit on, or give "
+                    "RefitHead a dataloader= for a pass of its own."
                 )
             self._recording = None
 

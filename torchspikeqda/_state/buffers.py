@@ -42,7 +42,7 @@ class Buffers:
         return {name: getattr(head, name) for name in shapes(self.sizes)}
 
     def current_status(self, head: Any, *kept: Status) -> Status:
-        """This does not synchronize if the status was FITTED or one of `kept`, and nothing has written since."""
+        """No synchronization if the status was FITTED or one of `kept`, and nothing has written since."""
         address, writes = _identity(head.stamp)
         # Another tensor in the checksum's place is a replica's or a functional call's.
         if self.status not in (Status.FITTED, *kept) or (
@@ -128,7 +128,7 @@ class Buffers:
     def load(
         self, head: Any, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *lists: Any
     ) -> None:
-        """Take the head's entries all or none, in any format and at any rank, and leave torch nothing to change."""
+        """Take the head's entries all or none, in any format and rank, and leave torch nothing to change."""
         names, errors = {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}, lists[-1]
         state = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
         assign = metadata.get("assign_to_params_buffers")

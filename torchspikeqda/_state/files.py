@@ -14,7 +14,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from .._data.messages import listed
-from .format import Sizes, State, shapes
+from .._fit.fit import Options
+from .format import Sizes, State, classifier_names, shapes
 from .migration import VERSION_1_NAMES, in_present_format
 
 _METADATA = "torchspikeqda"  # the key, in a safetensors header or a checkpoint, of a head's arguments
@@ -77,7 +78,8 @@ def read(source: Any, prefix: str | None) -> tuple[State, dict[str, Any] | None]
     heads = {one.rstrip("."): one for one in prefixes if all(one + mark in readers for mark in _MARKS)}
     if not heads:
         raise ValueError(
-            f"{name} holds no head of torchspikeqda. Load a file from head.save, or the weights of a model that holds a head."
+            f"{name} holds no head of torchspikeqda. Load a file from head.save, or the weights of a model "
+            "that holds a head."
         )
     if prefix is None:
         chosen = list(heads)
@@ -104,6 +106,21 @@ def read(source: Any, prefix: str | None) -> tuple[State, dict[str, Any] | None]
         return in_present_format(state), None if arguments is None else dict(arguments)
     except (RuntimeError, TypeError, IndexError, json.JSONDecodeError) as error:
         raise ValueError(f"{name} is damaged: {error}. Save the head again.") from error
+
+
+def guessed_arguments(state: State, sizes: Sizes) -> dict[str, Any]:
+    """The rule and the rank that give a state's buffers their sizes. They matter only for a refit."""
+    if sizes.multilabel:
+        return {}
+    rule = {"plug-in": "plugin", "fisher": "fisher"}.get("".join(classifier_names(state)), "blend")
+    default = Options(rule).capacity(*sizes[:2])
+    is_default = (sizes.spikes, sizes.directions) == (default.spikes, default.spikes + default.pooled)
+    given = Options(rule, (sizes.spikes,)).capacity(*sizes[:2])
+    is_given = (sizes.directions, sizes.squares) == (
+        given.spikes + given.pooled,
+        given.squares,
+    ) and sizes.spikes < sizes.features
+    return {"rule": rule, "rank": sizes.spikes if is_given and not is_default else None}
 
 
 def _files(path: Path) -> Iterator[Path]:
@@ -145,9 +162,9 @@ def _add_file(file: Path, readers: _Readers, notes: dict[str, str]) -> None:
             _add_mapping(torch.load(file, "cpu", weights_only=True, mmap=is_archive), own, notes)
     except Exception as error:
         raise ValueError(
-            f"Cannot read {str(file)!r} as weights: it is truncated, is of another kind, or holds pickled objects, "
-            "which are never loaded. If you trust it, open it with torch.load(path, weights_only=False) and pass "
-            "its state dict."
+            f"Cannot read {str(file)!r} as weights: it is truncated, is of another kind, or holds pickled "
+            "objects, which are never loaded. If you trust it, open it with torch.load(path, "
+            "weights_only=False) and pass its state dict."
         ) from error
     if any(key.endswith("member_names") for key in own.keys() & readers.keys()):
         raise ValueError(f"Several files in {str(file.parent)!r} hold a head. Pass the path of one of them.")

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._data.statistics import FORMAT_VERSION
+from .._data.saved import FORMAT_VERSION
 from .._data.store import content_hashes
 from .._fit import novelty
 from .._fit.fit import Fit
@@ -129,7 +129,7 @@ def state_of(fit: Fit, normalize: bool) -> State:
 def padded(state: State, capacity: Sizes) -> State:
     """The state with zeros for its unused capacity. Where it needs more, it keeps its own size."""
     own, state = sizes_of(state), dict(state)
-    sizes = Sizes(*map(max, own[:-1], capacity), multilabel=own.multilabel)  # type: ignore[misc]
+    sizes = Sizes._make(map(max, own, capacity))._replace(multilabel=own.multilabel)
     for name in ("projection", "intercept") if own.directions < sizes.directions else ():
         linear, along, components = state[name].split(
             [own.classes, own.classes * own.directions, own.components]
@@ -178,6 +178,11 @@ def to_digits(counts: Tensor) -> Tensor:
 
 def from_digits(digits: list[float]) -> int:
     return sum(round(digit) << 8 * place for place, digit in enumerate(digits))
+
+
+def classifier_names(state: Mapping[str, Tensor]) -> list[str]:
+    codes = bytes(round(code) % 256 for code in state["member_names"].nan_to_num().tolist())
+    return codes.rstrip(b"\0").decode(errors="replace").split("\n")
 
 
 def check_state(state: Mapping[str, Tensor], expected: Sizes | None = None) -> Sizes:

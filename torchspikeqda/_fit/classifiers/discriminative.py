@@ -14,7 +14,7 @@ from .regression import Design
 
 _MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
 _ITERATIONS, _ERROR_ITERATIONS = 2, 4
-_PANEL = 128
+_PANEL = 64
 
 
 class Plan(NamedTuple):
@@ -65,9 +65,11 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     )
     width = data.x.shape[1] + rounds * sources * each
     most_samples = _MOST_NUMBERS // (width + data.classes)
+    few = data.classes <= tuned.few_classes
     level = 3 if data.moments is not data.kept else 2 if many else ample
     products = min(len(data.x), most_samples) * width * data.classes
     steps = min(tuned.logistic_steps[level], int(tuned.logistic_products / products))
+    steps *= ample or few  # With many small classes they cost a fifth more time for little gain.
     stored, hard = min(searched, capacity.components), tuned.hard_samples[level > 1]
     return Plan(
         searched,
@@ -133,9 +135,9 @@ def error_directions(
         for some in blocks(index.shape[1], width):
             chosen = take(components, block_index[:, some])
             weighted = (chosen * weights[:, some, None]).mT
-            for start in range(0, width, _PANEL):  # the lower triangle alone
-                stop = start + _PANEL
-                block[:, start:stop, :stop] += weighted[:, start:stop] @ chosen[..., :stop]
+            for first in range(0, width, _PANEL):  # the lower triangle alone
+                stop = first + _PANEL
+                block[:, first:stop, :stop] += weighted[:, first:stop] @ chosen[..., :stop]
     matrices = matrices.tril() + matrices.tril(-1).mT
     matrices /= 2 * len(components) * variances.outer(variances) + ridge
     basis = None

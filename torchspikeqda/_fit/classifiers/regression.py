@@ -28,7 +28,7 @@ class Summary(NamedTuple):
         return Covariance(extended_factor(factor, cross, own, self.squares_ridge * ridge), freedom, ridge)
 
     def with_samples(self, h: Tensor, targets: Targets, covariance: Covariance) -> "Summary":
-        """Add rows [n, q] of H, which are overwritten. `covariance` is of all the samples, without squares."""
+        """Add rows [n, q] of H, which are overwritten. `covariance` is of all samples, without squares."""
         features, added = h.shape[1] - len(self.scatter), targets.totals(h)[:, None]
         totals = self.totals[:, None] + added
         shift = divide(targets.sum_by_class(h) - added * self.means, totals)
@@ -96,8 +96,9 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
         stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
         covariance = own._replace(factor=covariance.factor)
     targets.add_expected(x, moments.means, -1)
-    for block in blocks(*x.shape) if stretch is not None else ():
-        x[block] = x[block] @ stretch
+    if stretch is not None:
+        for block in blocks(*x.shape):
+            x[block] = x[block] @ stretch
     summary = Summary(moments.totals, data.moments.means, x[:0], covariance, data.tuned.squares_ridge)
     return Design((x,), targets, summary)
 

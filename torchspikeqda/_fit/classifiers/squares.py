@@ -76,7 +76,8 @@ def logistic_steps(
     """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
 
     Each step regresses the errors so far on centered features [N, q], given as blocks of columns and
-    by their covariance. It is made conjugate to the step before, and goes as far as the loss's curvature says.
+    by their covariance. It is made conjugate to the step before, and goes as far as the loss's curvature
+    says.
     """
     samples, classes = logits.shape
     factor = shrunk_factor(covariance, covariance.new_full((), ridge * samples), 1 / samples)

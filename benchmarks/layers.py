@@ -64,7 +64,9 @@ def main() -> None:
             data = x[train], y[train], x[test], y[test]
             runs = {rate: fine_tuned(backbone, *data, rate, options.epochs) for rate in options.rates}
             print(f"{shots} per class, fine-tuning by learning rate: {runs}", flush=True)
-            results[shots] = frozen(backbone, *data) | {TUNED: max(runs.values())}
+            results[shots] = frozen(backbone, *data) | {
+                TUNED: max(runs.values(), key=lambda run: (run[0], -run[1]))
+            }
     accuracies, seconds = (pd.DataFrame(results).map(lambda pair, at=at: pair[at]).T for at in (0, 1))
     show("Test accuracy in per cent, by training images per class", accuracies, ".1f")
     show(

@@ -1,10 +1,13 @@
 """Time and memory as the job grows, up to a stream of ImageNet's size. Each job gets a fresh process."""
 
 import multiprocessing
+import tempfile
 import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from typing import Any
+from unittest.mock import patch
 
 import pandas as pd
 import psutil
@@ -15,7 +18,7 @@ from torchspikeqda import SpikedQDAHead
 from .common import argument_parser, seconds, show, synthetic_source, threads
 from .speed import wide_head
 
-PARTS = ("tenfold", "forward", "stream")
+PARTS = ("tenfold", "forward", "stream", "merge")
 # Rows, classes and features.
 SIZES = {
     "base": (20_000, 50, 200),
@@ -23,6 +26,8 @@ SIZES = {
     "classes x 10": (20_000, 500, 200),
     "features x 10": (20_000, 50, 2000),
 }
+
+MERGING_RANKS, MERGING_BUDGET = 4, 2**28
 
 
 class PeakMemory:
@@ -75,6 +80,9 @@ def main() -> None:
     if "stream" in options.parts:
         table = pd.DataFrame({f"{options.stream_rows:,} rows": alone(stream, options.stream_rows)})
         show("One pass at 1,000 classes and 2,048 features", table)
+    if "merge" in options.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            torch.multiprocessing.spawn(merge_memory, (folder,), nprocs=MERGING_RANKS)
 
 
 def with_threads(count: int, job: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
@@ -138,6 +146,28 @@ def stream(rows: int, device: torch.device) -> dict[str, float]:
         "peak above the start, GiB": memory.mebibytes / 1024,
         "test accuracy, per cent": 100 * (head.predict(x).cpu() == y).double().mean().item(),
     }
+
+
+def merge_memory(rank: int, folder: str) -> None:
+    """What rank 0 takes, beside its own full statistics, from the start of the merge to that of the fit."""
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group(
+        "gloo", f"file://{folder}/rendezvous", rank=rank, world_size=MERGING_RANKS
+    )
+    head, y = SpikedQDAHead(512, 10), torch.arange(4096) % 10
+    statistics = head.new_statistics(memory_budget=MERGING_BUDGET)
+    torch.manual_seed(rank)
+    for _ in range(MERGING_BUDGET // (len(y) * 512 * 4)):
+        statistics.update(torch.randn(len(y), 512), y)
+    stop = patch("torchspikeqda._fit.fit.preprocess", side_effect=ValueError("The merge is done."))
+    with PeakMemory(torch.device("cpu")) as memory, stop, suppress(ValueError):
+        head.fit_statistics(statistics, distributed=True)
+    if rank == 0:
+        show(
+            "Rank 0's peak while merging",
+            pd.DataFrame({"in budgets": [memory.mebibytes * 2**20 / MERGING_BUDGET]}),
+        )
+    torch.distributed.destroy_process_group()
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from ._data.inputs import noticing_weights as _noticing_weights
+from ._data.messages import warn as _warn
 from ._data.statistics import DEFAULT_BUDGET as _DEFAULT_BUDGET
 from ._data.statistics import ClassStatistics
 from ._head import SpikedQDAHead
@@ -376,6 +377,9 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         dtype = torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
         names = classes.tolist() if all(isinstance(one, str) for one in classes) else None
         shared: dict[str, Any] = {"normalize": self.normalize, "device": "meta", "class_names": names}
+        if not first and self._head.normalize != bool(self.normalize):
+            _warn("partial_fit cannot change normalize for the samples so far, and ignores it. Call fit.")
+            shared["normalize"] = self._head.normalize
         shared["dtype"] = self.dtype or (dtype if first else self._head.bulk.dtype)
         options = {name: getattr(self, name) for name in _OPTIONS}
         if multilabel:

@@ -100,6 +100,11 @@ def test_every_way_of_fitting_gives_the_same_head(pooled):
         [{"x": POOL, "label": ["unread"]}],
     ):
         heads.append(new().fit_loader(loader(X, Y), nn.Identity(), unlabeled_loader=batches, progress=False))
+    named = {
+        "unlabeled_loader": [{"a": POOL, "c": 0}],
+        "unpack_batch": lambda batch: (batch["a"], batch["b"]),
+    }
+    heads.append(new().fit_loader([{"a": X, "b": Y}], **named, progress=False))
     for own_pass in (None, loader(X, Y)):
         model = SpikedQDAClassifier(nn.Identity(), new())
         trainer(callbacks=RefitHead(dataloader=own_pass, unlabeled_dataloader=lambda: loader(POOL))).fit(

@@ -110,6 +110,8 @@ def test_new_parameters_hold_after_partial_fit():
     assert 3 not in SpikedQDA().fit(X, Y).set_params(priors=[1, 1, 1, 0]).partial_fit(X[:8], Y[:8]).predict(
         TEST_X
     )
+    with pytest.warns(UserWarning, match="cannot change normalize"):
+        SpikedQDA().fit(X, Y).set_params(normalize=True).partial_fit(X[:8], Y[:8])
 
 
 def test_one_class_so_far_can_be_shown_and_pickled():

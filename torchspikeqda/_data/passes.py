@@ -1,8 +1,9 @@
 """Run a loader through a model, and turn what enters the head into checked batches."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -130,12 +131,12 @@ def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
 
 
 def _unlabeled_inputs(batch: Any, unpack: Unpack | None, layout: Layout) -> Any:
-    """`unpack` is written for labeled batches, so it may not apply to these."""
+    """`unpack` is written for labeled batches, so it may ask for labels that are absent, or not apply."""
     if unpack is not None and not isinstance(batch, Tensor):
-        try:
-            return inputs_in(batch, unpack, layout)
-        except (LookupError, AttributeError, TypeError, ValueError):
-            pass
+        with suppress(LookupError, AttributeError, TypeError, ValueError):
+            lenient = defaultdict(lambda: None, batch) if isinstance(batch, dict) else batch
+            if (inputs := inputs_in(lenient, unpack, layout)) is not None:
+                return inputs
     return inputs_in(batch, None, layout)
 
 

@@ -68,7 +68,7 @@ def upgraded(
     if places is None and layout.names is not None and "class_names" in state:
         places = _places_by_name(state, layout.names)
     check_layout(
-        (features, classes if places is None else 0, bool(normalized), bool(multilabel)),
+        (features, classes if places is None else layout.classes, bool(normalized), bool(multilabel)),
         (*layout[:2], normalize, layout.multilabel),
     )
     places = list(range(classes)) if places is None else places

@@ -36,7 +36,7 @@ def main() -> None:
     paths, most = embedding_files(options.folder, large=False), max(options.shots)
     large = embedding_files(options.folder, large=True)
     if not large and not any(load_task(path, min(options.shots)) for path in paths):
-        parser.error("no file has enough rows in every class for these --shots and ten test samples")
+        parser.error("no file has enough samples in every class for these --shots and ten test samples")
     with threads(1):
         if "balanced" in options.parts:
             tasks = (load_task(path, shots) for path in paths for shots in options.shots)
@@ -55,7 +55,7 @@ def main() -> None:
         if "budget" in options.parts:
             tasks = map(large_task, large) if large else (load_task(path, most) for path in paths)
             rows = {task.name: over_budget(task, options.device) for task in tasks if task}
-            show_with_mean("Accuracy when the memory budget holds a share of the rows", rows)
+            show_with_mean("Accuracy when the memory budget holds a share of the samples", rows)
 
 
 def balanced(task: Task, device: torch.device) -> dict[str, float]:
@@ -129,7 +129,7 @@ def show_with_mean(title: str, rows: dict[str, dict[str, float]]) -> None:
         table.loc["mean"] = table.mean()
         show(title, table)
     else:
-        print(f"\nSkipped, as no file has enough rows for the largest --shots. {title}")
+        print(f"\nSkipped, as no file has enough samples for the largest --shots. {title}")
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def places_in_class(y: Tensor) -> Tensor:
 
 
 def large_task(path: Path) -> Task | None:
-    """Train on five sixths of the rows."""
+    """Train on five sixths of the samples."""
     return load_task(path, int(read_samples(path)[1].bincount().min()) * 5 // 6)
 
 
@@ -95,7 +95,7 @@ def measure(head: SpikedQDAHead, task: Task) -> tuple[float, float]:
 
 
 def synthetic_source(classes: int, features: int) -> Callable[[Tensor], Tensor]:
-    """A function from labels to rows of overlapping classes, which have white noise and two spikes each."""
+    """A function from labels to samples of overlapping classes, with white noise and two spikes each."""
     generator = torch.Generator().manual_seed(0)
     means = 3 * torch.randn(classes, features, generator=generator) / features**0.5
     loadings = 0.4 * torch.randn(256, features, generator=generator)

@@ -27,7 +27,7 @@ def main() -> None:
     silence_peers()
     most, sets = max(options.shots), {path.stem: read_samples(path) for path in options.files}
     if small := [name for name, (_, y) in sets.items() if y.bincount().min() < most + FEWEST_TEST_SAMPLES]:
-        parser.error(f"{small} have too few rows to train on {most} a class; lower --shots")
+        parser.error(f"{small} have too few samples to train on {most} a class; lower --shots")
     with threads(1):
         rows = [
             {"samples per class": shots} | accuracies(task, options.device)
@@ -42,7 +42,7 @@ def main() -> None:
 
 
 def draws(name: str, x: torch.Tensor, y: torch.Tensor, shots: int, most: int) -> list[Task]:
-    """Disjoint training sets from the first `most` rows of each class. All test on the other rows."""
+    """Disjoint training sets from the first `most` samples of each class. All test on the other samples."""
     place, count = places_in_class(y), max(min(min(_ROWS_IN_ALL, most) // shots, _MOST_DRAWS), 1)
     masks, test = (place // shots == number for number in range(count)), place >= most
     return [Task(name, x[train], y[train], x[test], y[test]) for train in masks]

@@ -51,10 +51,8 @@ def main() -> None:
     steps = [v2.Resize(size), v2.CenterCrop(size), v2.PILToTensor(), v2.ToDtype(torch.float32, scale=True)]
     images = labeled_images(options.folder, v2.Compose([*steps, v2.Normalize(config["mean"], config["std"])]))
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
-    x, y = (
-        torch.stack([images[index][0] for index in order.tolist()]).to(options.device),
-        torch.tensor(images.targets)[order],
-    )
+    x = torch.stack([images[index][0] for index in order.tolist()]).to(options.device)
+    y = torch.tensor(images.targets)[order]
     if y.bincount().min() < max(options.shots) + FEWEST_TEST_SAMPLES:
         parser.error(f"A class has too few images to train on {max(options.shots)}; lower --shots")
     place, results = places_in_class(y), {}
@@ -80,13 +78,11 @@ def main() -> None:
 @torch.no_grad()
 def frozen(backbone: nn.Module, x: Tensor, y: Tensor, test_x: Tensor, test_y: Tensor) -> dict[str, Result]:
     """The probe on several layers counts standardized or not, whichever scores more on the test images."""
-    results, models = (
-        {},
-        {
-            "last layer": lambda part: F.normalize(backbone(part)),
-            "several layers": MultiLayerFeatures(backbone, x[:1]),
-        },
-    )
+    results = {}
+    models = {
+        "last layer": lambda part: F.normalize(backbone(part)),
+        "several layers": MultiLayerFeatures(backbone, x[:1]),
+    }
     for name, model in models.items():
         test, start = outputs(model, test_x), time.perf_counter()
         train = outputs(model, x)

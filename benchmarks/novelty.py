@@ -53,7 +53,7 @@ def main() -> None:
 
 
 def tasks(paths: list[Path], all_shots: list[int]) -> Iterator[tuple[Task, list[Tensor]]]:
-    """Each task of known classes, with its rows of the three kinds."""
+    """Each task of known classes, with its samples of the three kinds."""
     for path in paths:
         subject, _, backbone = path.stem.rpartition("_")
         # CIFAR-10 and CIFAR-100 count as one data set.
@@ -67,7 +67,7 @@ def tasks(paths: list[Path], all_shots: list[int]) -> Iterator[tuple[Task, list[
 
 
 def peer_scores(x: Tensor, y: Tensor, queries: Tensor) -> dict[str, Tensor]:
-    """For rows of unit length. The covariances are shrunk as the head's are."""
+    """For samples of unit length. The covariances are shrunk as the head's are."""
 
     def squared_distances(centers: Tensor, residuals: Tensor) -> Tensor:
         scatter = residuals.T @ residuals
@@ -78,7 +78,7 @@ def peer_scores(x: Tensor, y: Tensor, queries: Tensor) -> dict[str, Tensor]:
     means, center = torch.stack([x[y == label].mean(0) for label in y.unique()]), x.mean(0, keepdim=True)
     to_a_class = squared_distances(means, x - means[y])
     return {
-        "Mahalanobis, unit rows": to_a_class,
+        "Mahalanobis, unit samples": to_a_class,
         "relative Mahalanobis": to_a_class - squared_distances(center, x - center),
         "5th nearest neighbour": torch.cdist(queries, x).kthvalue(5).values,
     }
@@ -99,7 +99,7 @@ def draw(table: pd.DataFrame, shares: list[tuple[Tensor, ...]]) -> plt.Figure:
         if kind in table:
             right.plot(table[kind], table.index, "o", color=colors[kind])
     left.axvline(0.95, color="0.7", linestyle=":")
-    left.set(xlabel=f"threshold on {HEAD}", ylabel="rows flagged, %")
+    left.set(xlabel=f"threshold on {HEAD}", ylabel="samples flagged, %")
     left.legend(frameon=False)
     right.set(xlabel="AUROC, %")
     right.invert_yaxis()

@@ -20,7 +20,7 @@ _CHECKS_ERRORS = {"_linalg_eigh", "_linalg_svd", "_linalg_check_errors"}
 
 
 class Watch(TorchDispatchMode):
-    """Counts the operators that are no views, and the waits. Also notes dtypes and the largest result."""
+    """Counts operators other than views, and host synchronizations. Notes dtypes and the largest result."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -65,12 +65,12 @@ def main() -> None:
             head.fit(x, y)
         with Watch() as forward:
             head(x[:1024])
-        table[f"{classes} classes of {each} rows, {features} features"] = {
+        table[f"{classes} classes of {each} samples, {features} features"] = {
             f"{name}, {what}": count
             for name, watch in (("fit", fit), ("forward", forward))
-            for what, count in (("calls", watch.calls.total()), ("waits", watch.waits))
+            for what, count in (("calls", watch.calls.total()), ("synchronizations", watch.waits))
         }
-    show("Operator calls, views aside, and waits", pd.DataFrame(table).T, ".0f")
+    show("Operator calls, views aside, and host synchronizations", pd.DataFrame(table).T, ".0f")
 
 
 if __name__ == "__main__":

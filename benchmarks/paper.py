@@ -123,7 +123,7 @@ def experiments(eeg: Path | None, gisette: Path | None) -> Iterator[Experiment]:
             "eeg_table", "EEG, other classifiers", "n", PUBLISHED["eeg_table"], draw, rank_one, True
         )
         if rows.recordings is None:
-            print("Skipping the split by recording: the file does not name its rows' recordings.")
+            print("Skipping the split by recording: the file does not name its samples' recordings.")
         else:
             draw, sizes = sampled(data.split_recordings, rows), dict.fromkeys(PUBLISHED["eeg_table"], ())
             yield Experiment("eeg_recordings", "EEG, split by recording", "n", sizes, draw, rank_one, True)
@@ -202,7 +202,7 @@ def score_histograms(device: torch.device) -> Figure:
         axes.hist(
             2 * (logits[:, 0] - logits[:, 1])[y == label], 60, density=True, alpha=0.7, label=f"class {label}"
         )
-    axes.set(title="The score Y on new rows", xlabel="Y", ylabel="density")
+    axes.set(title="The score Y on new samples", xlabel="Y", ylabel="density")
     axes.legend()
     return figure
 

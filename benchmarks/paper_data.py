@@ -62,7 +62,7 @@ def read_eeg(path: Path) -> Rows:
         x, y, recordings = _read_uci(path)
     used = np.isin(y, (4, 5))
     if len(np.unique(y[used])) < 2:
-        raise ValueError(f"{path} lacks rows of class 4 or 5. Pass the whole five-class data set.")
+        raise ValueError(f"{path} lacks samples of class 4 or 5. Pass the whole five-class data set.")
     recordings = None if recordings is None else recordings[used]
     return Rows(x[used].astype(np.float64), (y[used] == 5).astype(np.int64), recordings)
 

@@ -1,4 +1,4 @@
-"""The classifiers that the head is compared with. Each takes L2-normalized rows."""
+"""The classifiers that the head is compared with. Each takes L2-normalized samples."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator

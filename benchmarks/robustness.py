@@ -1,4 +1,4 @@
-"""Accuracy, and the report's honesty, where rows come in groups or a few of them are wild."""
+"""Accuracy, and the report's honesty, where samples come in groups or a few of them are outliers."""
 
 from pathlib import Path
 
@@ -19,14 +19,14 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--shots", type=int, default=50, help="training samples per class")
-    parser.add_argument("--eeg", type=Path, metavar="FILE.npz", help="rows `x` with `y` and `recording`")
+    parser.add_argument("--eeg", type=Path, metavar="FILE.npz", help="samples `x` with `y` and `recording`")
     options = parser.parse_args()
     loaded = (load_task(path, options.shots) for path in embedding_files(options.folder, large=False))
     if not (tasks := [task for task in loaded if task]):
-        parser.error("no file has enough rows in every class for these --shots and ten test samples")
+        parser.error("no file has enough samples in every class for these --shots and ten test samples")
     torch.manual_seed(0)
     with threads(1):
-        for title, run in (("Noisy views of each row", views), ("One row in 100 times 100", wild_rows)):
+        for title, run in (("Noisy views of each sample", views), ("One sample in 100 times 100", outliers)):
             tables = [run(task._replace(x=task.x.to(options.device))) for task in tasks]
             show(f"{title}: the mean of {len(tasks)} tasks", sum(tables) / len(tables))
         if options.eeg:
@@ -53,12 +53,12 @@ def views(task: Task) -> pd.DataFrame:
     return outcomes(heads, task)
 
 
-def wild_rows(task: Task) -> pd.DataFrame:
-    """Without `normalize`, which would undo the damage. A stream keeps a quarter of its rows."""
+def outliers(task: Task) -> pd.DataFrame:
+    """Without `normalize`, which would undo the damage. A stream keeps a quarter of its samples."""
     wild, heads = task.x.clone(), {}
     wild[: len(wild) // 100] *= 100
     for way, budget in (("", 2**30), (", streamed", task.x.nbytes // 4)):
-        for name, x in (("clean", task.x), ("wild", wild)):
+        for name, x in (("clean", task.x), ("outliers", wild)):
             head = SpikedQDAHead(x.shape[1], task.classes)
             statistics = head.new_statistics(memory_budget=budget)
             for batch in zip(x.split(64), task.y.split(64), strict=True):

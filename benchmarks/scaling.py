@@ -22,7 +22,7 @@ PARTS = ("tenfold", "forward", "stream", "merge")
 # Rows, classes and features.
 SIZES = {
     "base": (20_000, 50, 200),
-    "rows x 10": (200_000, 50, 200),
+    "samples x 10": (200_000, 50, 200),
     "classes x 10": (20_000, 500, 200),
     "features x 10": (20_000, 50, 2000),
 }
@@ -76,9 +76,9 @@ def main() -> None:
         show("Cost over the base job's", table / table.loc["base"])
     if "forward" in options.parts:
         table = pd.DataFrame({rows: alone(forward_scratch, rows) for rows in (2048, 20_480)}).T
-        show("forward at 1,000 classes and 2,048 features", table.rename_axis("rows"))
+        show("forward at 1,000 classes and 2,048 features", table.rename_axis("samples"))
     if "stream" in options.parts:
-        table = pd.DataFrame({f"{options.stream_rows:,} rows": alone(stream, options.stream_rows)})
+        table = pd.DataFrame({f"{options.stream_rows:,} samples": alone(stream, options.stream_rows)})
         show("One pass at 1,000 classes and 2,048 features", table)
     if "merge" in options.parts:
         with tempfile.TemporaryDirectory() as folder:
@@ -91,7 +91,7 @@ def with_threads(count: int, job: Callable[..., dict[str, float]], *arguments: A
 
 
 def source(classes: int, features: int) -> Callable[[int], tuple[torch.Tensor, torch.Tensor]]:
-    """A function that draws a number of rows, and their labels."""
+    """A function that draws a number of samples, and their labels."""
     rows_of, generator = synthetic_source(classes, features), torch.Generator().manual_seed(1)
 
     def draw(rows: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -110,7 +110,7 @@ def fit_cost(rows: int, classes: int, features: int, device: torch.device) -> di
         "fit, s": min(first, seconds(lambda: head.fit(x, y), device)),
         "fit, MiB": memory.mebibytes,
         "x.T @ x, s": min(seconds(lambda: x.T @ x, device) for _ in range(3)),
-        "forward of 4,096 rows, ms": 1000 * min(seconds(lambda: head(x[:4096]), device) for _ in range(5)),
+        "forward of 4,096 samples, ms": 1000 * min(seconds(lambda: head(x[:4096]), device) for _ in range(5)),
     }
 
 

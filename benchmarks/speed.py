@@ -93,11 +93,11 @@ def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
         for work in (lambda: head(rows[:1]), lambda: qda.predict_proba(unit[:1]))
     )
     return {
-        "1,024 rows, ms": 1000 * times["head"],
+        "1,024 samples, ms": 1000 * times["head"],
         "qda / head": peer / times["head"],
         "head / nn.Linear": times["head"] / times["linear"],
-        "one row, ms": 1000 * one,
-        "one row, qda / head": one_peer / one,
+        "one sample, ms": 1000 * one,
+        "one sample, qda / head": one_peer / one,
     }
 
 

@@ -61,10 +61,8 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
     x, y = read_samples(path)
     place = places_in_class(y) - shots
     each = min((int(y.bincount().min()) - shots) // 2, max(POOL_SAMPLES // (int(y.max()) + 1), 35))
-    task, pool = (
-        Task(path.stem, x[place < 0], y[place < 0], x[place >= each], y[place >= each]),
-        x[(place >= 0) & (place < each)],
-    )
+    task = Task(path.stem, x[place < 0], y[place < 0], x[place >= each], y[place >= each])
+    pool = x[(place >= 0) & (place < each)]
     labeled, labels, test = task.unit_arrays()
     both = (
         np.concatenate([labeled, F.normalize(pool).numpy()]),

@@ -63,10 +63,8 @@ def main() -> None:
     parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2")
     options = parser.parse_args()
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    tokenizer, encoder = (
-        AutoTokenizer.from_pretrained(options.model),
-        Encoder(options.model).to(device).eval(),
-    )
+    tokenizer = AutoTokenizer.from_pretrained(options.model)
+    encoder = Encoder(options.model).to(device).eval()
 
     def tokenize(texts: Any) -> Any:
         return tokenizer(list(texts), padding=True, truncation=True, return_tensors="pt")

@@ -145,10 +145,8 @@ def check_a_device_that_lacks_things():
 def check_trainer():
     x, y = draw()
     loader = DataLoader(TensorDataset(x, y), batch_size=64)
-    model, probe = (
-        SpikedQDAClassifier(torch.nn.Identity(), SpikedQDAHead(24, 2)),
-        SpikedQDAProbe(SpikedQDAHead(24, 2), loader, loader),
-    )
+    model = SpikedQDAClassifier(torch.nn.Identity(), SpikedQDAHead(24, 2))
+    probe = SpikedQDAProbe(SpikedQDAHead(24, 2), loader, loader)
     strategy = SingleDeviceStrategy(DEVICE, accelerator=Simulated())
     trainer = lightning.Trainer(
         strategy=strategy, max_epochs=2, callbacks=[probe], logger=False, enable_checkpointing=False

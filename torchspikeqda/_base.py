@@ -66,11 +66,9 @@ class Head(nn.Module):
             raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype!r}.")
         super().__init__()
         self.in_features, self.num_classes, self.normalize = features, classes, bool(normalize)
-        self._options, self._class_names, self._device_given = (
-            options,
-            checked_names(names, classes),
-            device is not None,
-        )
+        self._options = options
+        self._class_names = checked_names(names, classes)
+        self._device_given = device is not None
         self._reset_attachments()
         with torch.inference_mode(False):
             for name, value in blank_state(

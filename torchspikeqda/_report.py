@@ -131,10 +131,8 @@ def _class_line(entry: ClassReport, width: int) -> str:
         for value, kind in ((entry.noise_variance, ".3g"), (entry.prior, ".3f"))
     )
     strengths = " ".join(f"{strength:.3g}" for strength in entry.spike_strengths[:_MOST_STRENGTHS])
-    more, name = (
-        " ..." if entry.rank > _MOST_STRENGTHS else "",
-        entry.label if entry.name is None else entry.name,
-    )
+    more = " ..." if entry.rank > _MOST_STRENGTHS else ""
+    name = entry.label if entry.name is None else entry.name
     return (
         f"{name:>{width}} {entry.rows:>8} {entry.rank:>4} {noise:>9} {prior:>6}  {strengths}{more}".rstrip()
     )

@@ -108,11 +108,9 @@ def test_newton_finds_the_constrained_minimum(tied):
     signal = torch.tensor([1.0, 0.5, -1.0, 0.0, 0.9])[:, None, None] * torch.eye(4)[labels]
     scores = (signal + torch.randn(5, 300, 4) + torch.randn(300, 4)).double()
     mask = np.isin(range(5), tied).astype(float)
-    offset, row_weights, penalty = (
-        torch.randn(4).double(),
-        torch.rand(300).double() + 0.5,
-        Penalty(1.0, np.diag(mask) - np.outer(mask, mask) / 4, pull=10, reach=4),
-    )
+    offset = torch.randn(4).double()
+    row_weights = torch.rand(300).double() + 0.5
+    penalty = Penalty(1.0, np.diag(mask) - np.outer(mask, mask) / 4, pull=10, reach=4)
 
     def loss(weights):
         weights = torch.tensor(weights)

@@ -19,10 +19,8 @@ from ..toys import CLASSES, TEST_X, TEST_Y, WIDTH, X, Y, fitted, loader, new_hea
 def problems(draw_one):
     """A function from (index, weights) to probabilities, and whole weights for its samples."""
     each, features = draw_one(st.sampled_from([3, 12, 50])), draw_one(st.sampled_from([5, 24, 200]))
-    kind, seed = (
-        draw_one(st.sampled_from(["blend", "plugin", "soft", "groups", "multi-label"])),
-        draw_one(st.integers(0, 99)),
-    )
+    kind = draw_one(st.sampled_from(["blend", "plugin", "soft", "groups", "multi-label"]))
+    seed = draw_one(st.integers(0, 99))
     (x, y), generator = draw((each,) * 3, features, seed=seed), torch.Generator().manual_seed(seed)
     weights = torch.randint(4, y.shape, generator=generator)
     weights[[int((y == label).nonzero()[0]) for label in range(3)]] = 2
@@ -77,11 +75,9 @@ def test_weights_beyond_the_range_of_float32(factor):
 
 
 def test_moments_are_the_dense_weighted_sums():
-    x, weights, soft = (
-        torch.randn(50, 6).double(),
-        torch.rand(50).double(),
-        torch.randn(50, 3).double().softmax(1),
-    )
+    x = torch.randn(50, 6).double()
+    weights = torch.rand(50).double()
+    soft = torch.randn(50, 3).double().softmax(1)
     totals, means, scatter = moments_of(x, Targets(soft.argmax(1), 3, weights, soft))
     targets = weights[:, None] * soft
     torch.testing.assert_close((totals, means), (targets.sum(0), targets.T @ x / targets.sum(0)[:, None]))
@@ -92,11 +88,9 @@ def test_moments_are_the_dense_weighted_sums():
 
 @pytest.mark.parametrize("soft", [False, True])
 def test_weights_hold_past_the_budget_through_merging_saving_and_a_loader(soft):
-    weights, budget, labels = (
-        torch.randint(1, 4, (640,)),
-        X.nbytes // 3,
-        (3 * F.one_hot(Y).float()).softmax(1) if soft else Y,
-    )
+    weights = torch.randint(1, 4, (640,))
+    budget = X.nbytes // 3
+    labels = (3 * F.one_hot(Y).float()).softmax(1) if soft else Y
 
     def collected(index, sample_weight=None):
         return (
@@ -171,11 +165,9 @@ def test_a_canned_message_keeps_its_share_of_its_class(share):
 @pytest.mark.parametrize("budget", [2**30, 400 * 16 * 4])
 @pytest.mark.parametrize("distance", [12, 50])
 def test_a_small_distant_cluster_with_one_label_is_no_outlier(distance, budget):
-    means, y, cluster = (
-        torch.randn(CLASSES, 16),
-        torch.randint(CLASSES, (2000,)),
-        torch.arange(2000) % 33 == 0,
-    )
+    means = torch.randn(CLASSES, 16)
+    y = torch.randint(CLASSES, (2000,))
+    cluster = torch.arange(2000) % 33 == 0
     x = means[y] + torch.randn(2000, 16)
     x[cluster], y[cluster] = means[1] * distance + torch.randn(int(cluster.sum()), 16), 0
     head = SpikedQDAHead(16, CLASSES).fit_loader(

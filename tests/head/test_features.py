@@ -90,11 +90,9 @@ def test_padding_does_not_change_a_texts_features(kind, padding):
 
 def test_gradients_pass_through_activation_checkpointing():
     config = transformers.BertConfig(**TEXT, hidden_dropout_prob=0, attention_probs_dropout_prob=0)
-    backbone, batch, gradients = (
-        transformers.BertModel(config),
-        {"input_ids": torch.randint(50, (2, 5)), "attention_mask": torch.ones(2, 5)},
-        [],
-    )
+    backbone = transformers.BertModel(config)
+    batch = {"input_ids": torch.randint(50, (2, 5)), "attention_mask": torch.ones(2, 5)}
+    gradients = []
     features = MultiLayerFeatures(backbone, batch)
     for _ in range(2):
         gradients += torch.autograd.grad(
@@ -158,10 +156,8 @@ def test_copies_compiles_and_exports(tmp_path, text):
     ):
         torch.testing.assert_close(other(x), features(x))
     torch.onnx.export(features, (x, {}) if strict else (x,), str(tmp_path / "features.onnx"))
-    session, arrays = (
-        onnxruntime.InferenceSession(tmp_path / "features.onnx"),
-        tokens.values() if text else [x],
-    )
+    session = onnxruntime.InferenceSession(tmp_path / "features.onnx")
+    arrays = tokens.values() if text else [x]
     (result,) = session.run(
         None, {one.name: array.numpy() for one, array in zip(session.get_inputs(), arrays, strict=True)}
     )
@@ -182,12 +178,10 @@ def test_in_a_loader_the_classifier_and_both_callbacks():
 class Awkward(nn.Module):
     def __init__(self):
         super().__init__()
-        self.stem, self.shared, self.unused, self.counter = (
-            nn.Conv2d(3, 4, 1),
-            nn.ReLU(),
-            nn.ReLU(),
-            nn.Identity(),
-        )
+        self.stem = nn.Conv2d(3, 4, 1)
+        self.shared = nn.ReLU()
+        self.unused = nn.ReLU()
+        self.counter = nn.Identity()
 
     def forward(self, x):
         return self.shared(self.stem(self.shared(x))) * self.counter(2)

@@ -47,11 +47,9 @@ def assert_same_report(report, saved):
 
 @pytest.mark.parametrize(("prefix", "offset"), [("", 0), ("offset_", 100)])
 def test_the_first_file(prefix, offset):
-    saved, head, probe = (
-        read("version_1.pt"),
-        SpikedQDAHead(12, 3),
-        SpikedQDAProbe(SpikedQDAHead(12, 3), [], []),
-    )
+    saved = read("version_1.pt")
+    head = SpikedQDAHead(12, 3)
+    probe = SpikedQDAProbe(SpikedQDAHead(12, 3), [], [])
     head.load_state_dict(saved[f"{prefix}head"])
     assert_close(head(saved["x"] + offset), saved[f"{prefix}logits"])
     probe.load_state_dict(saved["probe"])
@@ -122,11 +120,9 @@ def test_a_pickled_model_keeps_its_logits_and_options(version, states):
 
 
 def test_other_pickled_objects(version, states):
-    objects, x, y = (
-        pickle.loads((FOLDER / f"version_{version}_objects.pickle").read_bytes()),
-        states["x"],
-        states["y"],
-    )
+    objects = pickle.loads((FOLDER / f"version_{version}_objects.pickle").read_bytes())
+    x = states["x"]
+    y = states["y"]
     assert_same_report(objects["report"], states["report"])
     assert objects["statistics"].update(x + 0.01, y).counts.tolist() == [60, 60, 60]
     assert accuracy(objects["unfitted"].fit_statistics(objects["statistics"])(x), y) > 0.8
@@ -149,10 +145,8 @@ def test_a_pickled_estimator(version):
 
 @pytest.mark.parametrize("name", [*HEADS, "many directions"])
 def test_load_needs_no_arguments(version, states, name):
-    saved, head = (
-        states["heads"][name],
-        SpikedQDAHead.load(FOLDER / f"version_{version}_states.pt", f"heads.{name}.state"),
-    )
+    saved = states["heads"][name]
+    head = SpikedQDAHead.load(FOLDER / f"version_{version}_states.pt", f"heads.{name}.state")
     assert_close(head(saved["x"]), saved["logits"])
 
 
@@ -213,10 +207,8 @@ def test_a_pickled_trainer_finds_the_callbacks_helpers():
 
 def test_what_format_3_added():
     saved = torch.load(FOLDER / "version_3_additions.pt", weights_only=False)
-    scaled, tags = (
-        SpikedQDAHead.load(FOLDER / "version_3_head.safetensors"),
-        SpikedQDAMultilabelHead.load(FOLDER / "version_3_multilabel.safetensors"),
-    )
+    scaled = SpikedQDAHead.load(FOLDER / "version_3_head.safetensors")
+    tags = SpikedQDAMultilabelHead.load(FOLDER / "version_3_multilabel.safetensors")
     for name, module in [
         ("scaled", scaled),
         ("tags", tags),

@@ -55,10 +55,8 @@ def test_gradients_reach_the_input_and_nothing_is_trainable(draw, normalize, off
 
 def test_normalize_equals_normalizing_outside(draw):
     x, y = draw()
-    inside, outside = (
-        SpikedQDAHead(24, 2, normalize=True).fit(x, y),
-        SpikedQDAHead(24, 2).fit(F.normalize(x), y),
-    )
+    inside = SpikedQDAHead(24, 2, normalize=True).fit(x, y)
+    outside = SpikedQDAHead(24, 2).fit(F.normalize(x), y)
     x[0] = 0
     torch.testing.assert_close(inside(7 * x), outside(F.normalize(x)), atol=1e-3, rtol=0)
 

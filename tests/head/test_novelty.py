@@ -32,10 +32,8 @@ def test_an_unseen_class_is_flagged(draw):
 
 def test_the_distances_are_the_dense_ones():
     data, _ = standardized(*draw((50, 50, 50), 10))
-    factor, means = (
-        next(pooled_covariances(data.moments, data.efficiency.overall, 10)).factor,
-        data.moments.means,
-    )
+    factor = next(pooled_covariances(data.moments, data.efficiency.overall, 10)).factor
+    means = data.moments.means
     queries = torch.randn(20, 10).double()
     found = held_out_distances(discriminant(means, factor), class_spectra(data, 4), 0.8, queries)
 

@@ -54,10 +54,8 @@ def test_a_users_callback_replaces_the_default():
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
 def test_other_precisions_and_skipped_rows(precision):
-    model, labels = (
-        SpikedQDAClassifier(new_backbone(), SpikedQDAHead(12, 3)),
-        torch.where(X[:, 0] > 1, -100, Y),
-    )
+    model = SpikedQDAClassifier(new_backbone(), SpikedQDAHead(12, 3))
+    labels = torch.where(X[:, 0] > 1, -100, Y)
     run = trainer(precision=precision)
     run.fit(model, loader(y=labels), loader(y=labels))
     assert sum(entry.rows for entry in model.head.report().classes) == (labels >= 0).sum()

@@ -82,10 +82,8 @@ def test_validate_measures_the_present_weights_and_leaves_a_usable_head():
 
 def test_works_with_pytorch_lightning():
     methods = {name: vars(SelfSupervised)[name] for name in ("training_step", "configure_optimizers")}
-    model, run = (
-        type("Model", (pytorch_lightning.LightningModule,), methods)(),
-        trainer(pytorch_lightning, callbacks=new_probe()),
-    )
+    model = type("Model", (pytorch_lightning.LightningModule,), methods)()
+    run = trainer(pytorch_lightning, callbacks=new_probe())
     model.backbone = torch.nn.Linear(12, 12)
     run.fit(model, loader())
     assert run.callback_metrics["probe_val_accuracy"].item() == pytest.approx(expected_results(model)[0])

@@ -250,10 +250,8 @@ def _stages(inside: list[_Run], runs: list[_Run]) -> list[_Run]:
 
 def _last_at(size: int, lower: int, maps: list[_Run], runs: list[_Run]) -> _Run:
     """The last output at a resolution, outside the block that takes it down to the next."""
-    places, own = (
-        {id(one): place for place, one in enumerate(runs)},
-        [one for one in maps if one.positions == size],
-    )
+    places = {id(one): place for place, one in enumerate(runs)}
+    own = [one for one in maps if one.positions == size]
     starts = [
         one.start
         for one in maps

@@ -39,10 +39,8 @@ def pooled_masks(
     (height, width), device = size, labels.device
     down, middle_row = _cells(labels.shape[1], height, device)
     across, middle_column = _cells(labels.shape[2], width, device)
-    cells, votes = (
-        (down[:, None] * width + across).flatten(),
-        (2 + (middle_row[:, None] & middle_column).float()).flatten(),
-    )
+    cells = (down[:, None] * width + across).flatten()
+    votes = (2 + (middle_row[:, None] & middle_column).float()).flatten()
 
     def summed(values: Tensor) -> Tensor:
         sums = values.new_zeros(len(values), height * width, *values.shape[3:])

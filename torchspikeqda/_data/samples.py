@@ -87,11 +87,9 @@ class Batch(NamedTuple):
 
 def check_batch(embeddings: Any, labels: Any, groups: Any, weights: Any, layout: Layout) -> Batch:
     """Check one batch, synchronizing with the host once."""
-    x, given, is_map = (
-        layout.embeddings(embeddings).detach(),
-        layout.labels(labels),
-        layout.ignore_index is not None,
-    )
+    x = layout.embeddings(embeddings).detach()
+    given = layout.labels(labels)
+    is_map = layout.ignore_index is not None
     given = as_masks(given, x.shape, layout.classes) if is_map else _shaped(given, x.shape, layout)
     pixels = given.shape[: x.ndim - 1]
     if is_map and groups is None:  # The positions of a map belong together.
@@ -124,11 +122,9 @@ def check_batch(embeddings: Any, labels: Any, groups: Any, weights: Any, layout:
         weights = weights if of_positions else pooled
     whole = whole if weights is None else whole.masked_fill(weights == 0, IGNORED_LABEL)
     if x.ndim == 1:
-        x, whole, (weights, soft, ids) = (
-            x[None],
-            whole[None],
-            (None if v is None else v[None] for v in (weights, soft, ids)),
-        )
+        x = x[None]
+        whole = whole[None]
+        weights, soft, ids = (None if v is None else v[None] for v in (weights, soft, ids))
 
     labeled = whole != IGNORED_LABEL
     faults.append(_non_finite(x, layout.dtype, labeled))

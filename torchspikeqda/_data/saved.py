@@ -130,12 +130,10 @@ def without_class(state: dict[str, Tensor], label: int, multilabel: bool) -> dic
 
 def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     """Format 1 pickled the object's attributes."""
-    features, classes, normalize, dtype = (
-        old["_features"],
-        old["_classes"],
-        old["_normalize"],
-        old["_rows"].dtype,
-    )
+    features = old["_features"]
+    classes = old["_classes"]
+    normalize = old["_normalize"]
+    dtype = old["_rows"].dtype
     state = {"format_version": torch.tensor(1), "layout": torch.tensor([features, classes, normalize])}
     state |= {"rows": old["_rows"], "labels": old["_labels"]}
     state |= dict(zip(("counts", "means", "scatter"), old["_rest"] or (), strict=False))

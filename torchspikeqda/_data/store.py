@@ -71,10 +71,8 @@ class Store:
     ) -> None:
         self.classes, self.capacity, self.soft, self.sums = classes, capacity, soft, sums
         self.size, self.grouped, self.weighted = 0, False, False
-        ids, reals = (
-            torch.empty(0, dtype=torch.int64, device="cpu"),
-            torch.empty(0, dtype=dtype, device="cpu"),
-        )
+        ids = torch.empty(0, dtype=torch.int64, device="cpu")
+        reals = torch.empty(0, dtype=dtype, device="cpu")
         # The first `size` entries are in use.
         self._space = Entries(reals.view(0, features), ids, ids, ids, reals, reals.view(0, classes * soft))
         self.dropped: Dropped | None = None
@@ -107,10 +105,8 @@ class Store:
         grown = [torch.empty((length, *old.shape[1:]), dtype=old.dtype, device=device) for old in self.kept]
         for new, old in zip(grown, self.kept, strict=True):
             new[: self.size] = old
-        self._space, self.dropped = (
-            Entries(*grown),
-            self.dropped and Dropped(*(v.to(device) for v in self.dropped)),
-        )
+        self._space = Entries(*grown)
+        self.dropped = self.dropped and Dropped(*(v.to(device) for v in self.dropped))
 
     def add(self, x: Tensor, targets: Targets, groups: Tensor | None) -> None:
         """Add a block of checked samples, for which there has been a `reserve`."""

@@ -7,14 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .classifiers.family import Family, weighted_sum
+from .classifiers.family import ClassTerms, Family
 from .constants import TUNED, Constants
 from .folds import Folds, make_folds
 from .indexing import spread_by_weight, take
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
-from .preprocess import Collected, TrainingSet, Transform, preprocess
+from .preprocess import Collected, Preprocessed, TrainingSet, Transform, preprocess
 from .quadratic import Capacity, Coefficients, capacity_for
-from .rules import Model, Progress, Single, Stacked
+from .rules import Model, Progress, Single, Solution, Stacked
 from .spikes import Given
 from .stacking import HeldOut
 from .unlabeled import self_train
@@ -68,53 +68,26 @@ def fit_classifier(
 ) -> Fit:
     """Fit on what `collect` copies out, which is freed early, and on a pool [M, p] of unlabeled samples."""
     progress("preprocessing")
-    collected = collect()
-    present, counts = (
-        _present_classes(collected, names),
-        F.pad(collected.counts, (0, classes - len(collected.counts))),
-    )
-    powers = tuned.scaling_powers if options.rule == "blend" and options.noise_variance is None else (0,)
-    data, transform, power, frequencies, outliers, one_group = preprocess(collected, present, powers, tuned)
-    del collected
+    prepared, present, counts = _preprocessed(collect(), classes, options, names, tuned)
+    data, transform = prepared.data, prepared.transform
     given, capacity = _given(options, present, transform.scale), options.capacity(data.features, classes)
-    priors = _priors(options, frequencies, present, given)
+    is_stacked = options.rule == "blend"
+    rule = Stacked(data, given, capacity, progress) if is_stacked else Single(options.rule, given, capacity)
 
-    # Score held-out samples under base classifiers that did not see them, then build those on all and stack.
-    rule = (
-        Stacked(data, given, capacity, progress)
-        if options.rule == "blend"
-        else Single(options.rule, given, capacity)
-    )
+    # Score held-out samples under base classifiers that did not see them, and calibrate novelty on them.
     folds = make_folds(data, tuned.held_out_samples)
-    held_out, distances = (
-        (None, None) if folds is None else _cross_validate(data, folds, rule.build, progress)
-    )
+    held_out, ranking = _cross_validate(data, folds, rule.build, progress) if folds else (None, None)
+
+    # Build the base classifiers on all the samples, and stack them with the weights that those scores choose.
     progress("all samples")
-    model, multipliers, shares, held_out = rule.finish(data, held_out)
-    total = weighted_sum(model.families, multipliers).mapped(transform.from_span)
-    used, members = 0, [name for family in model.families for name in family.names]
+    solution = rule.finish(data, held_out)
+    solution = solution._replace(total=solution.total.mapped(transform.from_span))
+    if len(pool):
+        solution = self_train(data, transform, pool, solution, folds, progress)
 
-    if len(pool) and (trained := self_train(data, transform, pool, total, folds, held_out, progress)):
-        total, held_out, used = trained.total, trained.held_out, trained.used
-        members, shares = (
-            [*members, "self-training"],
-            torch.cat([shares * (1 - trained.share), trained.share[None]]),
-        )
-
-    # Samples held out of a single group say nothing about another.
-    estimate = None if held_out is None or one_group else held_out.accuracy_and_loss(priors)
-    fit = _over_declared_classes(total, model, transform, priors, present, counts, tuned)
-    ranking = None if distances is None else ranking_of(distances)
+    priors = _priors(options, prepared.frequencies, present, given)
     return finite(
-        fit._replace(
-            outliers=outliers,
-            power=power,
-            names=members,
-            shares=shares,
-            estimate=estimate,
-            ranking=ranking,
-            unlabeled=used,
-        )
+        _over_declared_classes(solution, prepared, priors, present, counts)._replace(ranking=ranking)
     )
 
 
@@ -154,10 +127,24 @@ def coefficients_of(total: Family, transform: Transform) -> Coefficients:
     )
 
 
+def _preprocessed(
+    collected: Collected, classes: int, options: Options, names: Sequence[str] | None, tuned: Constants
+) -> tuple[Preprocessed, Tensor, Tensor]:
+    """Also returns the classes that are present, and the samples seen in each declared class."""
+    present = _present_classes(collected, names)
+    counts = F.pad(collected.counts, (0, classes - len(collected.counts)))
+    keeps_units = options.rule != "blend" or options.noise_variance is not None
+    return (
+        preprocess(collected, present, (0,) if keeps_units else tuned.scaling_powers, tuned),
+        present,
+        counts,
+    )
+
+
 def _cross_validate(
     data: TrainingSet, folds: Folds, build: Callable[[TrainingSet], Model], progress: Progress
-) -> tuple[HeldOut, Tensor]:
-    """The held-out samples' scores, and their distances [N, 2] for the novelty score."""
+) -> tuple[HeldOut, Ranking]:
+    """The held-out samples' scores, and the distribution of their novelty."""
     scores, distances = [], []
     for number, (part, index) in enumerate(folds.parts(data)):
         progress(f"fold {number + 1} of {len(folds.held)}")
@@ -168,14 +155,12 @@ def _cross_validate(
         )
         del model, part
     targets, sizes = folds.targets(data), [len(fold.scored) for fold in folds.held]
-    held_out, every = (
-        HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes),
-        torch.cat(distances),
-    )
+    held_out = HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes)
+    every = torch.cat(distances)
     if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
         assert targets.weights is not None
         every = every[spread_by_weight(targets.weights, len(every))]
-    return held_out, every
+    return held_out, ranking_of(every)
 
 
 def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tensor:
@@ -225,41 +210,30 @@ def _priors(options: Options, frequencies: Tensor, present: Tensor, given: Given
 
 
 def _over_declared_classes(
-    total: Family,
-    model: Model,
-    transform: Transform,
-    priors: Tensor,
-    present: Tensor,
-    counts: Tensor,
-    tuned: Constants,
+    solution: Solution, prepared: Preprocessed, priors: Tensor, present: Tensor, counts: Tensor
 ) -> Fit:
     """Add the priors, and give every declared class a score and novelty parameters.
 
     A class with no samples or no prior copies the most probable class and trails it, by more the further
     out x is.
     """
+    (model, total, names, shares, held_out, unlabeled), transform = solution, prepared.transform
     assert total.linear is not None and total.bulk is not None and total.own is not None  # noqa: PT018
     places = torch.arange(len(present), device=present.device)
     own = priors.argmax().repeat(len(counts)).index_put_((present,), places)
     declared = priors.new_zeros(len(counts)).index_put_((present,), priors)
     is_present = torch.zeros_like(counts).index_fill_(0, present, 1)
-    source, margin = (
-        torch.where(declared > 0, own, priors.argmax()),
-        _NEVER * (declared == 0).to(priors.dtype),
-    )
+    source = torch.where(declared > 0, own, priors.argmax())
+    margin = _NEVER * (declared == 0).to(priors.dtype)
     total = total._replace(
         bias=(total.bias + priors.log() - total.bias.mean())[:, source] - margin,
         linear=total.linear[:, source],
         bulk=(total.bulk - total.bulk.mean())[:, source] - margin * 1e-6,
-        own=type(total.own)(
-            total.own.weights[:, source], total.own.directions[source], total.own.offsets[source]
-        ),
+        own=ClassTerms(total.own.weights[:, source], total.own.directions[source], total.own.offsets[source]),
         shared=total.shared and total.shared._replace(readout=total.shared.readout[:, source]),
     )
-    found, both = (
-        novelty_parameters(model.discriminant, model.spectrum, tuned.novelty_discount),
-        torch.cat([own, own + len(present)]),
-    )
+    found = novelty_parameters(model.discriminant, model.spectrum, prepared.data.tuned.novelty_discount)
+    both = torch.cat([own, own + len(present)])
     novelty = NoveltyParameters(
         transform.from_span(found.projection[both]) / transform.scale,
         found.intercept[both],
@@ -267,18 +241,8 @@ def _over_declared_classes(
         priors.new_zeros(len(own), len(found.between)).index_put_((present,), found.between.T).T,
         found.discounts[own] * (declared > 0)[:, None],  # Only a class that may win has its own spikes.
     )
-    noise, strengths = model.spikes.noise[own] * is_present, model.spikes.strengths[own] * is_present[:, None]
-    coefficients = coefficients_of(total, transform)
-    return Fit(
-        coefficients,
-        counts.maximum(is_present),
-        declared,
-        counts[0],
-        0,
-        (),
-        priors,
-        None,
-        noise,
-        strengths,
-        novelty,
-    )
+    # Samples held out of a single group say nothing about another.
+    estimate = None if held_out is None or prepared.one_group else held_out.accuracy_and_loss(priors)
+    spikes = model.spikes.noise[own] * is_present, model.spikes.strengths[own] * is_present[:, None]
+    summary = counts.maximum(is_present), declared, prepared.outliers, prepared.power, names, shares, estimate
+    return Fit(coefficients_of(total, transform), *summary, *spikes, novelty, unlabeled=unlabeled)

@@ -73,17 +73,13 @@ def fit_multilabel(
     progress("all samples")
     families, estimate = _regressions(data, capacity, each), None
     count = sum(len(family.names) for family in families)
-    multipliers, slopes, biases = (
-        priors.new_full((count,), 2 / count),
-        torch.ones_like(priors),
-        priors.logit(),
-    )
+    multipliers = priors.new_full((count,), 2 / count)
+    slopes = torch.ones_like(priors)
+    biases = priors.logit()
     if folds is not None:
         targets, held = folds.targets(data), torch.cat(scores, 1)
-        truth, weights = (
-            targets.dense(held)[:, :-1] * divisor,
-            targets.weighted(held.new_ones(held.shape[1], 1)),
-        )
+        truth = targets.dense(held)[:, :-1] * divisor
+        weights = targets.weighted(held.new_ones(held.shape[1], 1))
         multipliers, slopes, biases = _stack(held, truth, weights * folds.efficiency[-1], biases, tuned)
         logits = torch.tensordot(multipliers, held, 1) * slopes + biases
         outcomes = [
@@ -102,10 +98,8 @@ def fit_multilabel(
     total = total._replace(
         bias=total.bias * slopes + biases, linear=total.linear * slopes[:, None], shared=shared
     )
-    names, shares = (
-        [name for family in families for name in family.names],
-        divide(multipliers, multipliers.sum()),
-    )
+    names = [name for family in families for name in family.names]
+    shares = divide(multipliers, multipliers.sum())
     return finite(
         Fit(coefficients_of(total, transform), counts, priors, outliers, power, names, shares, estimate)
     )
@@ -149,10 +143,8 @@ def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
     )
     shares = targets.weighted(x.new_ones(len(x), 1))
     shares, truth = shares / shares.sum(), targets.dense(x)[:, :-1] * target_divisor(data.classes - 1)
-    truth, ridge = (
-        truth - shares.T @ truth,
-        data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1),
-    )
+    truth = truth - shares.T @ truth
+    ridge = data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)
     variances, basis = top_eigenpairs(covariance, min(capacity.components, x.shape[1]))
     # With many labels, the commonest give the directions that all of them read.
     sources = (shares.T @ truth.square())[0].argsort(descending=True, stable=True)[
@@ -224,15 +216,11 @@ def _stack(
         shared = shared + step / max(1, abs(step).max())
 
         summed, errors, curvature = derivatives()
-        by_slope, by_bias = (
-            (errors * summed).sum(0) + slope_ridge * (slopes - 1),
-            errors.sum(0) + bias_ridge * own,
-        )
-        a, b, c = (
-            (curvature * summed.square()).sum(0) + slope_ridge,
-            (curvature * summed).sum(0),
-            curvature.sum(0) + bias_ridge,
-        )
+        by_slope = (errors * summed).sum(0) + slope_ridge * (slopes - 1)
+        by_bias = errors.sum(0) + bias_ridge * own
+        a = (curvature * summed.square()).sum(0) + slope_ridge
+        b = (curvature * summed).sum(0)
+        c = curvature.sum(0) + bias_ridge
         moves = torch.stack([c * by_slope - b * by_bias, a * by_bias - b * by_slope]) / (a * c - b * b)
         moves /= (moves.abs().amax(0) * 2).clamp(min=1)
         slopes, own = (slopes - moves[0]).clamp(min=0.1), own - moves[1]

@@ -83,10 +83,8 @@ class TrainingSet(NamedTuple):
         moments = (
             add_moments(self.moments, gone._replace(scatter=gone.scatter.clone()), -1) if has_rest else None
         )
-        kept, sizes = (
-            add_moments(self.kept, gone, -1),
-            [size - count for size, count in zip(self.sizes, taken, strict=True)],
-        )
+        kept = add_moments(self.kept, gone, -1)
+        sizes = [size - count for size, count in zip(self.sizes, taken, strict=True)]
         efficiency = self.efficiency if has_rest else self.efficiency._replace(overall=self.efficiency.kept)
         active = true_places(~mask, sum(sizes))
         return self._replace(
@@ -163,10 +161,8 @@ def preprocess(
     kept = moments_of(x, targets)
     moments = kept if rest is None else add_moments(kept, rest)
     efficiency = efficiency_of(x, targets, groups, kept, moments.totals, tuned)
-    active, sizes = (
-        torch.arange(len(x), device=x.device),
-        count_by_class(targets.labels, len(present)).tolist(),
-    )
+    active = torch.arange(len(x), device=x.device)
+    sizes = count_by_class(targets.labels, len(present)).tolist()
     return Preprocessed(
         TrainingSet(x, targets, keys, groups, active, sizes, kept, moments, efficiency, features, tuned),
         Transform(center, multipliers, scale, span),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .classifiers.discriminative import plan_for
-from .classifiers.family import Distance, Family, distance_family, plugin_distance
+from .classifiers.family import Distance, Family, distance_family, plugin_distance, weighted_sum
 from .classifiers.fisher import estimate_geometry, fisher_distance
 from .classifiers.pooled import (
     COSINE,
@@ -45,21 +45,26 @@ class Model(NamedTuple):
 
 class Solution(NamedTuple):
     model: Model  # of all the samples
-    multipliers: Tensor  # [M], of each base classifier of each family
-    shares: Tensor  # [M], each one's part in the result, summing to one
-    held_out: HeldOut | None  # with the weighted sum as its one classifier
+    total: Family  # the weighted sum of its base classifiers
+    names: list[str]  # of those
+    shares: Tensor  # [M], each one's part in the sum
+    held_out: HeldOut | None  # the sum's scores
+    unlabeled: int = 0  # the unlabeled samples behind it
+
+    @staticmethod
+    def of(model: Model, multipliers: Tensor, shares: Tensor, held_out: HeldOut | None) -> "Solution":
+        names = [name for family in model.families for name in family.names]
+        return Solution(model, weighted_sum(model.families, multipliers), names, shares, held_out)
 
 
 class Stacked:
     """The default rule, "blend": many base classifiers, summed with weights that held-out samples choose."""
 
     def __init__(self, data: TrainingSet, given: Given, capacity: Capacity, progress: Progress) -> None:
-        self.given, self.capacity, self.progress, self.plan = (
-            given,
-            capacity,
-            progress,
-            plan_for(data, capacity),
-        )
+        self.given = given
+        self.capacity = capacity
+        self.progress = progress
+        self.plan = plan_for(data, capacity)
         self.squares: Squares | None = None
         self.spectrum: Spectrum | None = None
         self.spectrum_samples = 0
@@ -81,11 +86,9 @@ class Stacked:
             self.spectrum_samples = len(data.active)
         spectrum, caps = self.spectrum, list(_RANK_CAPS.values())
         candidates = estimate_spikes(spectrum, self.given, caps, always_test=True, iterations=self.iterations)
-        spikes, residuals, discriminants = (
-            dict(zip(_RANK_CAPS, candidates, strict=True)),
-            trace_residuals(data),
-            {},
-        )
+        spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
+        residuals = trace_residuals(data)
+        discriminants = {}
         covariances = pooled_covariances(
             data.moments, data.efficiency.overall, data.features, self.shrinkages
         )
@@ -114,7 +117,7 @@ class Stacked:
             by_cosine = self.largest < 2.5 and data.features > self.total
             shares = data.x.new_tensor([name == (COSINE if by_cosine else LINEAR) for name in names])
             multipliers = shares * (model.discriminant.squares.mean().sqrt() if by_cosine else 1)
-            return Solution(model, multipliers, shares, None)
+            return Solution.of(model, multipliers, shares, None)
         prior = [dict(zip((COSINE, LINEAR), tuned.prior_weights, strict=True)).get(name, 0) for name in names]
         pulled = [not family.corrects for family in model.families for _ in family.names]
         weigh = partial(
@@ -124,8 +127,10 @@ class Stacked:
         # The weights fit a few large groups much better than they fit new ones, which would flatter the
         # report.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
-            return Solution(model, multipliers, shares, held_out.summed_in_turn(lambda rest: weigh(rest)[0]))
-        return Solution(model, multipliers, shares, held_out.summed(multipliers))
+            return Solution.of(
+                model, multipliers, shares, held_out.summed_in_turn(lambda rest: weigh(rest)[0])
+            )
+        return Solution.of(model, multipliers, shares, held_out.summed(multipliers))
 
 
 class Single:
@@ -159,7 +164,7 @@ class Single:
         if held_out is not None:
             held_out = held_out._replace(scores=held_out.scores[best, None])
             multiplier = one if self.given.complete else inverse_temperature(held_out, data.tuned)
-        return Solution(
+        return Solution.of(
             self.build(data, [self.caps[best]]), multiplier, one, held_out and held_out.summed(multiplier)
         )
 

@@ -59,11 +59,9 @@ def _variances(
     x: Tensor, targets: Targets, rest: Moments | None, offset: Tensor, tuned: Constants
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each feature's regularized within-class variance [p], its total variance [p], and N - K."""
-    totals, sums, squares = (
-        targets.totals(x),
-        x.new_zeros(targets.classes, x.shape[1]),
-        x.new_zeros(x.shape[1]),
-    )
+    totals = targets.totals(x)
+    sums = x.new_zeros(targets.classes, x.shape[1])
+    squares = x.new_zeros(x.shape[1])
     for block in blocks(*x.shape):
         sums += (part := targets.part(block)).sum_by_class(x[block])
         squares += part.weighted(x[block].square()).sum(0)
@@ -94,10 +92,8 @@ def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned
         index = first if len(first) >= 4 * classes else index
     labels, (least, most) = targets.labels[index], tuned.scaling_samples
     wanted, counts = min(max(len(index) // 8, least), most), count_by_class(labels, classes)
-    quota, places = (
-        (wanted // (counts > 0).sum()).clamp(min=_SAMPLES_PER_CLASS),
-        place_in_class(labels, classes),
-    )
+    quota = (wanted // (counts > 0).sum()).clamp(min=_SAMPLES_PER_CLASS)
+    places = place_in_class(labels, classes)
     index = index[(places + 1) * quota // counts[labels] > places * quota // counts[labels]]
     ranks = sum_by_class(keys, targets.labels, classes).argsort(stable=True).argsort()
     return index[ranks[targets.labels[index]].argsort(stable=True)[:wanted]]

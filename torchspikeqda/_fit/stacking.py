@@ -53,10 +53,8 @@ class HeldOut(NamedTuple):
 
     def accuracy_and_loss(self, priors: Tensor) -> Tensor:
         """[2], of the first scores plus the log priors."""
-        logits, targets = (
-            self.scores[0] + priors.clamp(min=torch.finfo(priors.dtype).tiny).log(),
-            self.under(priors),
-        )
+        logits = self.scores[0] + priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
+        targets = self.under(priors)
         correct = (logits.argmax(1) == targets.labels).to(logits.dtype)
         outcomes = torch.stack([correct, -targets.log_likelihood(logits.log_softmax(1)), correct**0], 1)
         sums = targets.weighted(outcomes).sum(0)

@@ -5,7 +5,6 @@ Axes: N labeled samples, M unlabeled ones, n = N + M, d principal components, K 
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -17,8 +16,8 @@ from .folds import Folds
 from .indexing import blocks, divide, spread_evenly, take
 from .linalg import gram, iterated_eigenpairs, shrunk_factor, top_eigenpairs, unwhiten, variance_floor, whiten
 from .preprocess import TrainingSet, Transform
-from .rules import Progress
-from .stacking import HeldOut, inverse_temperature, stack
+from .rules import Progress, Solution
+from .stacking import inverse_temperature, stack
 
 _MOST_SCORES = 2**24  # samples times classes
 _SEARCHED = 8192  # samples among which the nearest neighbors are found
@@ -26,29 +25,22 @@ _COMPARED = 1024
 _FEWEST = 2  # unlabeled samples per class
 
 
-class SelfTrained(NamedTuple):
-    total: Family  # the supervised and the self-trained classifier, stacked
-    held_out: HeldOut | None  # its scores
-    share: Tensor  # of the self-trained one, []
-    used: int  # unlabeled samples
-
-
 def self_train(
     data: TrainingSet,
     transform: Transform,
     pool: Tensor,
-    supervised: Family,
+    solution: Solution,
     folds: Folds | None,
-    held_out: HeldOut | None,
     progress: Progress,
-) -> SelfTrained | None:
-    """Stack the supervised classifier with one that learns from a pool [M, p]. None if the pool is no use."""
+) -> Solution:
+    """Stack a solution with a classifier that learns from a pool [M, p], unless the pool is of no use."""
+    supervised, held_out = solution.total, solution.held_out
     progress("unlabeled samples")
     tuned, x = data.tuned, data.x if transform.span is None else transform.span[0]
     pool = _usable(transform.apply(pool[: min(tuned.pool_samples, _MOST_SCORES // data.classes)]), x)
     trust = _trust(x, pool, tuned) if len(pool) >= max(_FEWEST * data.classes, len(x) // 2, 16) else 0
     if not trust:
-        return None
+        return solution
     trust *= min(len(pool) / (tuned.pool_per_class * data.classes), 1)
     both = torch.cat([x, pool])
     center = both.mean(0)
@@ -86,7 +78,9 @@ def self_train(
         held_out = held_out.summed(multipliers)
     else:
         multipliers = multipliers * tuned.pool_caution * min(math.log10(data.classes), 1)
-    return SelfTrained(weighted_sum([supervised, trained], multipliers), held_out, shares[1], len(pool))
+    total, names = weighted_sum([supervised, trained], multipliers), [*solution.names, *trained.names]
+    shares = torch.cat([solution.shares * shares[0], shares[1:]])
+    return Solution(solution.model, total, names, shares, held_out, len(pool))
 
 
 def _usable(pool: Tensor, x: Tensor) -> Tensor:

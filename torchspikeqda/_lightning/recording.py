@@ -64,10 +64,8 @@ class Recording:
                 for checked in self._reader.read_records(records, None if labels is None else len(labels)):
                     self.statistics._add(checked)
             elif calls:
-                parts, self._guessed = (
-                    parts_of(batch, self._unpack, self._head._layout, with_inputs=False),
-                    True,
-                )
+                parts = parts_of(batch, self._unpack, self._head._layout, with_inputs=False)
+                self._guessed = True
                 calls.sort(
                     key=lambda call: not call.with_grad
                 )  # The labels belong to a call that the loss sees.

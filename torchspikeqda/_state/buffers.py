@@ -64,11 +64,9 @@ class Buffers:
             return self.status
         self._version *= is_initialized(self._version, normalized, checksum)
         self.status = status_of(checksum) if self._version > 1 else Status.UNFITTED
-        self.fitted, self.has_novelty, self._read_from = (
-            self.status is Status.FITTED,
-            margin > 0,
-            _identity(head.stamp),
-        )
+        self.fitted = self.status is Status.FITTED
+        self.has_novelty = margin > 0
+        self._read_from = _identity(head.stamp)
         head.normalize = normalized > 0.5 if self.fitted else head.normalize
         return self.status
 
@@ -92,11 +90,9 @@ class Buffers:
         self, head: Any, state: State, device: torch.device | None = None, dtype: torch.dtype | None = None
     ) -> None:
         """Write every buffer in one step, so that an interruption leaves a whole head."""
-        old, device, dtype = (
-            self.state(head),
-            device or head.stamp.device,
-            at_least_float32(dtype or head.stamp.dtype),
-        )
+        old = self.state(head)
+        device = device or head.stamp.device
+        dtype = at_least_float32(dtype or head.stamp.dtype)
         with torch.inference_mode(False), torch.no_grad():
             state = padded(state, self.sizes)
             # Casting comes first, because a device may lack float64.

@@ -42,10 +42,8 @@ def write(path: str | os.PathLike[str], state: State, arguments: dict[str, Any])
             f"Cannot save to {os.fspath(path)!r}. Give a file name inside a folder that exists."
         )
     tensors = {name: value.detach().cpu().contiguous() for name, value in state.items()}
-    data, partial_file = (
-        save(tensors, {"format": "pt", _METADATA: json.dumps(arguments)}),
-        target.with_name(f".{uuid.uuid4().hex}.tmp"),
-    )
+    data = save(tensors, {"format": "pt", _METADATA: json.dumps(arguments)})
+    partial_file = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with partial_file.open("xb") as file:
             file.write(data)

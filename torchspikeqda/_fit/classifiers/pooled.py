@@ -41,10 +41,8 @@ def pooled_covariances(
     sizes = (moments.totals * efficiency).clamp(min=1)
     parts, trace = moments.totals - moments.totals / sizes, moments.scatter.diagonal().sum()
     # N - K, by Satterthwaite's formula, since a class's weight need not match its effective size.
-    spare, freedom = (
-        divide(parts.sum().square(), divide(parts.square(), sizes - 1).sum()),
-        parts.sum().clamp(min=1),
-    )
+    spare = divide(parts.sum().square(), divide(parts.square(), sizes - 1).sum())
+    freedom = parts.sum().clamp(min=1)
     # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)

@@ -30,10 +30,8 @@ class Squares(NamedTuple):
 
     def families(self, data: TrainingSet) -> list[Family]:
         """The linear, cosine and ridge classifiers, and the logistic steps."""
-        found, sizes = (
-            discriminant(self.summary.means, self.summary.covariance.factor, self.residuals),
-            data.effective_sizes,
-        )
+        found = discriminant(self.summary.means, self.summary.covariance.factor, self.residuals)
+        sizes = data.effective_sizes
         bias, weights = linear_and_cosine(found, sizes)
         # The ridge takes the classes as equally common, because the priors come last.
         ridge_bias, ridge_weights = regress_labels(found, torch.full_like(sizes, 1 / len(sizes)))
@@ -83,10 +81,8 @@ def logistic_steps(
     factor = shrunk_factor(covariance, covariance.new_full((), ridge * samples), 1 / samples)
     truth, weights = targets.dense(logits), targets.weighted(logits.new_ones(samples, 1))
     totals = [logits, logits.new_zeros(classes), logits.new_zeros(classes, len(factor))]
-    previous, (predicted, errors, scratch, change) = (
-        list(map(torch.zeros_like, totals)),
-        logits.new_empty(4, samples, classes),
-    )
+    previous = list(map(torch.zeros_like, totals))
+    predicted, errors, scratch, change = logits.new_empty(4, samples, classes)
 
     def curvatures(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The loss's second derivatives along a change of the logits [N, K]: with itself, and with another.
@@ -104,10 +100,8 @@ def logistic_steps(
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
         torch.sub(logits, logits.amax(1, keepdim=True), out=predicted).clamp_(min=-40).exp_()
         torch.sub(truth, predicted.div_(predicted.sum(1, keepdim=True)), out=errors).mul_(weights)
-        shift, step = (
-            errors.mean(0),
-            solve(torch.cat([errors.T @ block for block in blocks], 1), factor).contiguous(),
-        )
+        shift = errors.mean(0)
+        step = solve(torch.cat([errors.T @ block for block in blocks], 1), factor).contiguous()
         change.copy_(shift)
         for block, part in zip(blocks, step.split([block.shape[1] for block in blocks], 1), strict=True):
             change.addmm_(block, part.T)
@@ -143,10 +137,8 @@ def _steps_family(
     shares, blocks = totals / totals.sum(), [x, *squares]
     corner = corner * (totals.sum() / data.moments.totals.sum())
     center = means.T @ shares
-    means, covariance = (
-        means - center,
-        torch.cat([torch.cat([corner, cross.T], 1), torch.cat([cross, own], 1)]),
-    )
+    means = means - center
+    covariance = torch.cat([torch.cat([corner, cross.T], 1), torch.cat([cross, own], 1)])
     covariance.div_(totals.sum()).addmm_(means.T * shares, means)
     for block, block_means in zip(blocks, means.split([block.shape[1] for block in blocks], 1), strict=True):
         design.targets.add_expected(block, block_means, 1)
@@ -161,9 +153,7 @@ def _steps_family(
 def _trace_residuals(design: Design) -> Tensor:
     """A few residuals r, from near to far, whose summed r' A^-1 r gives tr(A^-1 S)."""
     chosen = spread_evenly(design.residuals[0].norm(dim=1).argsort(stable=True), _TRACE_SAMPLES)
-    part, residuals = (
-        design.targets.part(chosen),
-        torch.cat([take(block, chosen) for block in design.residuals], 1),
-    )
+    part = design.targets.part(chosen)
+    residuals = torch.cat([take(block, chosen) for block in design.residuals], 1)
     stretch = design.summary.totals.sum() / part.totals(residuals).sum() / design.summary.covariance.freedom
     return part.weighted(residuals, 0.5) * stretch.sqrt()

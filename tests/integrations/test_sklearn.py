@@ -27,6 +27,12 @@ NAMES = np.array(["ant", "bee", "cat", "dog"])
 
 @parametrize_with_checks([SpikedQDA(), SpikedQDA(rule="plugin"), SpikedQDA(rule="fisher")])
 def test_scikit_learns_checks(estimator, check):
+    if (
+        estimator.rule == "fisher"
+        and "weight_equivalence" in str(check)
+        and sklearn.__version__.startswith("1.6")
+    ):
+        pytest.skip("For a binary classifier, this release's check gives its two fits different labels.")
     check(estimator)
 
 

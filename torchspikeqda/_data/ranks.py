@@ -4,13 +4,13 @@ Only tensors are sent, on an explicit device. Under NCCL, torch's object collect
 device, which a script may never have set.
 """
 
+import io
 import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import safetensors.torch
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -175,14 +175,13 @@ def _receive_all(statistics: ClassStatistics, device: torch.device) -> ClassStat
 
 
 def _packed(tensors: dict[str, Tensor], device: torch.device) -> Tensor:
-    data = safetensors.torch.save(
-        {name: value.cpu().clone(memory_format=torch.contiguous_format) for name, value in tensors.items()}
-    )
-    return torch.frombuffer(bytearray(data), dtype=torch.uint8).to(device)
+    file = io.BytesIO()
+    torch.save({name: value.to("cpu", copy=True) for name, value in tensors.items()}, file)
+    return torch.frombuffer(file.getbuffer(), dtype=torch.uint8).to(device)
 
 
 def _unpacked(packed: Tensor) -> dict[str, Tensor]:
-    return safetensors.torch.load(packed.cpu().numpy().tobytes())
+    return torch.load(io.BytesIO(packed.cpu().numpy().tobytes()), weights_only=True)
 
 
 def stop_broadcasting(wrapper: Any, head: nn.Module) -> bool:

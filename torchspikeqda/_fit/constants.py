@@ -22,6 +22,7 @@ class Constants:
     scaling_powers: tuple[float, ...] = (0, 0.5, 1)  # of each feature's standard deviation, to divide by
     scaling_floor: float = 0.3  # times a low variance, so that nearly constant features stay small
     scaling_unevenness: float = 0.25  # Variances more alike than this (log of AM / GM) are left alone.
+    scaling_clearly_uneven: float = 2.5  # Past this, scaling needs no margin to win.
     scaling_samples: tuple[int, int] = (300, 600)  # that choose the power, for a small and a large set
     scaling_ridge: float = 1.0  # of the regression that scores a power, on samples of unit length
     scaling_margin: float = 0.03  # the share of the error that power 1 must save

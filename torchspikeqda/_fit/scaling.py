@@ -14,7 +14,6 @@ from .linalg import gram, shrunk_factor, whiten
 from .moments import Moments, Targets
 
 _SAMPLES_PER_CLASS = 10
-_CLEARLY_UNEVEN = 2  # as the log of AM / GM
 
 
 def choose_scaling(
@@ -38,17 +37,18 @@ def choose_scaling(
     candidates = torch.stack([variances ** (-power / 2) for power in powers])
     candidates *= (total.sum() / (candidates.square() @ total)).sqrt()[:, None]
     index = _scored_samples(targets, keys, groups, tuned)
-    part, best = targets.part(index), -1 if unevenness > _CLEARLY_UNEVEN else 0
-    if len(powers) > 1 and (part.labels.diff() == 0).sum() >= 8:  # Enough samples have a classmate.
+    part, best = targets.part(index), -1 if unevenness > tuned.scaling_clearly_uneven else 0
+    repeats = int((part.labels.diff() == 0).sum())  # the samples less the classes
+    if len(powers) > 1 and repeats >= 8:
         some, truth = take(x, index), part.dense(x)
         truth = truth[:, truth.amax(0) > truth.amin(0)]
         shares = part.weighted(x.new_ones(len(index), 1)).clamp(max=tuned.heavy_weight)
-        # The scales have seen every sample, which flatters them. So a higher power must win by a margin.
-        margin, losses = 0 if unevenness > _CLEARLY_UNEVEN else tuned.scaling_margin, list[float]()
+        # The scales have seen every sample, which flatters them, most of all under five samples per class.
+        margin = tuned.scaling_margin * max(4 * (len(index) - repeats) / repeats, 1) ** 2 * (not best)
+        losses: list[float] = []
         for power, multipliers in zip(powers, candidates, strict=True):
-            losses.append(
-                float(_loss(some * multipliers, truth, shares, tuned.scaling_ridge)) * (1 + margin * power)
-            )
+            loss = float(_loss(some * multipliers, truth, shares, tuned.scaling_ridge))
+            losses.append(loss * (1 + margin * power))
             if margin and losses[-1] > losses[0]:
                 break
         best = losses.index(min(losses))

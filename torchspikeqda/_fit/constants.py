@@ -88,8 +88,8 @@ class Constants:
 
     # Multi-label classification.
     label_ridges: tuple[float, ...] = (0.2, 1.0, 5.0)  # on samples of unit length
-    label_squares: int = 512  # per round, shared among the labels
-    label_held_out_samples: int = 4000  # Positives are rare, so each label's calibration needs many.
+    label_squares: int = 256  # per round, shared among the labels
+    label_held_out_samples: int = 2000  # Positives are rare, so each label's calibration needs many.
     label_penalties: tuple[float, float, float] = (0.2, 20.0, 1.0)  # on the weights, slopes and biases
 
 

@@ -70,14 +70,22 @@ def _in_blocks(
     width = max(fit.projection.shape[0], fit.mixing.shape[0], layout.features)
     # A block must be long enough to repay reading the whole head, and at most four times the scratch.
     size = max(_SCRATCH_ELEMENTS // width, min(_SMALLEST_BLOCK, 4 * _SCRATCH_ELEMENTS // width), 1)
-    # A captured graph must not depend on the batch size, so it takes the batch whole.
-    blocks = [flat] if captured or flat.shape[0] <= size else flat.split(size)
     linear: Linear = split_linear if rounded and torch.compiler.is_dynamo_compiling() else F.linear
+
+    def compute(block: Tensor) -> Tensor:
+        return finish(terms_of(fit, block.to(layout.dtype), normalize, linear), linear)
+
     with without_autocast(flat.device), FULL_PRECISION if rounded and not captured else nullcontext():
-        results = [
-            finish(terms_of(fit, block.to(layout.dtype), normalize, linear), linear) for block in blocks
-        ]
-    result = results[0] if len(results) == 1 else torch.cat(results)
+        # A captured graph must not depend on the batch size, so it takes the batch whole.
+        if captured or flat.shape[0] <= size:
+            result = compute(flat)
+        elif flat.requires_grad:
+            result = torch.cat([compute(block) for block in flat.split(size)])
+        else:  # One result for all blocks, as many small ones would fragment the memory.
+            first = compute(flat[:size])
+            result = first.new_empty(len(flat), *first.shape[1:])
+            for start in range(0, len(flat), size):
+                result[start : start + size] = compute(flat[start : start + size]) if start else first
     return result.reshape((*x.shape[:-1], *result.shape[1:]))
 
 

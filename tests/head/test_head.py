@@ -41,7 +41,8 @@ def test_a_batch_too_large_for_one_product_gives_the_same_logits(draw, monkeypat
     head = SpikedQDAHead(24, 2).fit(x, y)
     whole = head(x)
     monkeypatch.setattr("torchspikeqda._inference._SCRATCH_ELEMENTS", 100)
-    torch.testing.assert_close(head(x), whole, atol=1e-4, rtol=0)
+    for given in (x, x.clone().requires_grad_()):
+        torch.testing.assert_close(head(given), whole, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("normalize", [False, True])

@@ -24,6 +24,20 @@ def test_familiar_rows_score_evenly_and_strangers_high(draw, rule, budget):
     assert 0 <= scores.min() < head.novelty(1e12 * familiar).min() <= 1
 
 
+@pytest.mark.parametrize("views", [1, 3])
+def test_scales_fitted_to_heavy_tailed_features_do_not_make_familiar_samples_look_novel(views):
+    flagged = []
+    for seed in range(4):
+        torch.manual_seed(seed)
+        y = torch.arange(1040) % 4
+        x = (1.5 * torch.randn(1040, 600) + 0.5 * torch.randn(4, 600)[y] + torch.randn(600)).exp()
+        train = x[:40].repeat(views, 1) * (1 + 0.05 * torch.randn(40 * views, 600))
+        head = SpikedQDAHead(600, 4).fit(train, y[:40].repeat(views), torch.arange(40).repeat(views))
+        assert head.report().scaling_power > 0
+        flagged.append((head.novelty(x[40:]) > 0.95).float().mean())
+    assert 0.01 < sum(flagged) / 4 < 0.1
+
+
 def test_an_unseen_class_is_flagged(draw):
     (x, y), (test_x, test_y) = (draw((200,) * 5, separation=7, seed=seed) for seed in (0, 1))
     scores = SpikedQDAHead(24, 4).fit(x[y < 4], y[y < 4]).novelty(test_x)

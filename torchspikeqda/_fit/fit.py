@@ -76,7 +76,7 @@ def fit_classifier(
 
     # Score held-out samples under base classifiers that did not see them, and calibrate novelty on them.
     folds = make_folds(data, tuned.held_out_samples)
-    held_out, ranking = _cross_validate(data, folds, rule.build, progress) if folds else (None, None)
+    held_out, ranking = _cross_validate(prepared, folds, rule.build, progress) if folds else (None, None)
 
     # Build the base classifiers on all the samples, and stack them with the weights that those scores choose.
     progress("all samples")
@@ -142,10 +142,10 @@ def _preprocessed(
 
 
 def _cross_validate(
-    data: TrainingSet, folds: Folds, build: Callable[[TrainingSet], Model], progress: Progress
+    prepared: Preprocessed, folds: Folds, build: Callable[[TrainingSet], Model], progress: Progress
 ) -> tuple[HeldOut, Ranking]:
     """The held-out samples' scores, and the distribution of their novelty."""
-    scores, distances = [], []
+    data, scores, distances = prepared.data, [], []
     for number, (part, index) in enumerate(folds.parts(data)):
         progress(f"fold {number + 1} of {len(folds.held)}")
         model, x = build(part), take(data.x, index)
@@ -153,6 +153,8 @@ def _cross_validate(
         distances.append(
             held_out_distances(model.discriminant, model.spectrum, data.tuned.novelty_discount, x)
         )
+        if prepared.optimism is not None:  # It lies along rare features, which only the first distance sees.
+            distances[-1][:, 0] += prepared.optimism[index]
         del model, part
     targets, sizes = folds.targets(data), [len(fold.scored) for fold in folds.held]
     held_out = HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes)

@@ -52,7 +52,9 @@ def fit_multilabel(
     every = torch.arange(labels + 1, device=collected.x.device)
     totals = collected.totals + collected.outlier_totals
     counts = (totals[:-1] / totals.sum() * divisor * collected.counts.sum()).round().long()
-    data, transform, power, _, outliers, one_group = preprocess(collected, every, tuned.scaling_powers, tuned)
+    data, transform, power, _, outliers, one_group, _ = preprocess(
+        collected, every, tuned.scaling_powers, tuned
+    )
     del collected
     capacity, size = multilabel_capacity(data.features, labels), _effective_size(data)
     priors = (data.moments.totals[:-1] / data.moments.totals.sum() * divisor * size + 0.5) / (size + 1)

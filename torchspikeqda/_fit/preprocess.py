@@ -119,6 +119,7 @@ class Preprocessed(NamedTuple):
     frequencies: Tensor  # of the classes, [K], on any scale
     outliers: Tensor  # how many samples were dropped, []
     one_group: bool
+    optimism: Tensor | None  # of each sample's squared distance, as the scales have seen it, [N]
 
 
 def preprocess(
@@ -147,7 +148,9 @@ def preprocess(
     if rest is not None:
         means, scatter = (rest.means[present] - center) / scale, rest.scatter / unit / scale / scale
         rest = Moments(rest.totals[present] / unit, means, scatter)
-    power, multipliers = choose_scaling(x, targets, keys, groups, rest, center / scale, powers, tuned)
+    power, multipliers, optimism = choose_scaling(
+        x, targets, keys, groups, rest, center / scale, powers, tuned
+    )
     if power:
         x *= multipliers
         rest = rest and Moments(
@@ -170,6 +173,7 @@ def preprocess(
         frequencies * efficiency.frequency,
         collected.outliers + (collected.copies * is_outlier).sum(),
         count == 1,
+        optimism,
     )
 
 

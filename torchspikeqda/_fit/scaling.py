@@ -5,6 +5,8 @@ are not. Yet standardizing harms ordinary embeddings, whose small features are n
 divided by a power of its standard deviation, and leave-one-out ridge regression chooses the power.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,8 +14,17 @@ from .constants import Constants
 from .indexing import blocks, count_by_class, divide, place_in_class, sum_by_class, take
 from .linalg import gram, shrunk_factor, whiten
 from .moments import Moments, Targets
+from .sample_size import numbered
 
 _SAMPLES_PER_CLASS = 10
+
+
+class _Variances(NamedTuple):
+    regularized: Tensor  # within-class, plus K / 2N of the total, plus the floor, [p]
+    total: Tensor  # [p]
+    floor: Tensor  # []
+    size: Tensor  # N
+    classes: Tensor  # K
 
 
 def choose_scaling(
@@ -25,15 +36,19 @@ def choose_scaling(
     offset: Tensor,
     powers: tuple[float, ...],
     tuned: Constants,
-) -> tuple[float, Tensor]:
-    """The power, and multipliers [p] that keep the mean square of x [N, p], once centered by `offset`."""
+) -> tuple[float, Tensor, Tensor | None]:
+    """The power, multipliers [p] that keep the mean square of x [N, p], and any `_optimism` [N].
+
+    `offset` is what was subtracted to center x.
+    """
+    unscaled = 0, torch.ones_like(offset), None
     if powers == (0,) or x.shape[1] == 1:
-        return 0, torch.ones_like(offset)
-    variances, total, freedom = _variances(x, targets, rest, offset, tuned)
+        return unscaled
+    variances, total, _, size, classes = found = _variances(x, targets, rest, offset, tuned)
     # Sampling alone makes equal variances look uneven, by about one over the degrees of freedom.
-    unevenness = float(variances.mean().log() - variances.log().mean() - 1 / freedom)
+    unevenness = float(variances.mean().log() - variances.log().mean() - 1 / (size - classes).clamp(min=1))
     if not unevenness > tuned.scaling_unevenness:
-        return 0, torch.ones_like(offset)
+        return unscaled
     candidates = torch.stack([variances ** (-power / 2) for power in powers])
     candidates *= (total.sum() / (candidates.square() @ total)).sqrt()[:, None]
     index = _scored_samples(targets, keys, groups, tuned)
@@ -52,13 +67,50 @@ def choose_scaling(
             if margin and losses[-1] > losses[0]:
                 break
         best = losses.index(min(losses))
-    return powers[best], candidates[best] if powers[best] else torch.ones_like(offset)
+    power, multipliers = powers[best], candidates[best]
+    if not power:
+        return unscaled
+    return power, multipliers, _optimism(x, targets, groups, found, power, multipliers)
+
+
+def _optimism(
+    x: Tensor,
+    targets: Targets,
+    groups: Tensor | None,
+    variances: _Variances,
+    power: float,
+    multipliers: Tensor,
+) -> Tensor:
+    """How much larger each sample's squared distance to its class mean is under scales that did not see it.
+
+    A sample with a rare feature raises that feature's variance, and so shrinks itself. A new sample cannot.
+    """
+    totals, weights = targets.totals(x), targets.weighted(x.new_ones(len(x), 1))
+    cells = None if groups is None else numbered(groups * targets.classes + targets.labels)[0]
+    # A group is left out whole, which also moves its class's mean away from it.
+    inflation = 1 / (1 - _group_sums(weights, cells) / targets.expected(totals[:, None])).clamp(min=0.5)
+    remaining = (1 - _group_sums(weights, groups) / variances.size).clamp(min=0.5)
+    growth = x.new_zeros(len(x))
+    for block in blocks(x.shape[1], len(x)):
+        part, seen = x[:, block], variances.regularized[block]
+        means = divide(targets.sum_by_class(part), totals[:, None])
+        squares = targets.expected(means).sub_(part).square_().mul_(inflation)
+        own = targets.weighted(squares + part.square().mul_(variances.classes / (2 * variances.size)))
+        unseen = (
+            (seen - _group_sums(own, groups) / variances.size).div_(remaining).clamp_(min=variances.floor)
+        )
+        growth += (seen / unseen).pow_(power).sub_(1).mul_(squares) @ multipliers[block].square()
+    return growth * inflation[:, 0]
+
+
+def _group_sums(values: Tensor, groups: Tensor | None) -> Tensor:
+    """Each of values [N, q], summed over its sample's group."""
+    return values if groups is None else take(sum_by_class(values, groups, len(values)), groups)
 
 
 def _variances(
     x: Tensor, targets: Targets, rest: Moments | None, offset: Tensor, tuned: Constants
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each feature's regularized within-class variance [p], its total variance [p], and N - K."""
+) -> _Variances:
     totals = targets.totals(x)
     sums = x.new_zeros(targets.classes, x.shape[1])
     squares = x.new_zeros(x.shape[1])
@@ -76,11 +128,9 @@ def _variances(
     # The floor is a low variance among the features that tell the classes apart, however few they are.
     ordered, order = variances.sort()
     signal = ((divide(between, total) + 1e-9) * varies)[order].cumsum(0)
-    low = ordered[(signal < 0.1 * signal[-1]).sum().clamp(max=len(order) - 1)]
-    variances = torch.where(
-        varies, variances + tuned.scaling_floor * low, variances[varies].sum() / varies.sum()
-    )
-    return variances, total, (size - classes).clamp(min=1)
+    floor = tuned.scaling_floor * ordered[(signal < 0.1 * signal[-1]).sum().clamp(max=len(order) - 1)]
+    variances = torch.where(varies, variances + floor, variances[varies].sum() / varies.sum())
+    return _Variances(variances, total, floor, size, classes)
 
 
 def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned: Constants) -> Tensor:

@@ -293,10 +293,8 @@ class Head(nn.Module):
             kind == "SpikedQDAHead2d" and kind not in [c.__name__ for c in cls.__mro__]
         ):
             raise ValueError(f"This is a {wanted}. Open it with {wanted}.load.")
-        if (
-            arguments.pop("in_features", sizes.features),
-            arguments.pop("out_features", sizes.classes),
-        ) != sizes[:2]:
+        declared = arguments.pop("in_features", sizes.features), arguments.pop("out_features", sizes.classes)
+        if declared != sizes[:2]:
             raise ValueError(
                 "The file's metadata gives another size than its tensors have. Save the head again."
             )
@@ -396,10 +394,8 @@ class Head(nn.Module):
 
         if distributed:
             ranks.require_group()
-        devices = [
-            *([statistics._store.device] if isinstance(statistics, ClassStatistics) else []),
-            self.bulk.device,
-        ]
+        devices = [statistics._store.device] if isinstance(statistics, ClassStatistics) else []
+        devices.append(self.bulk.device)
         with ranks.failing_together(distributed, *devices):
             if not isinstance(statistics, ClassStatistics):
                 raise TypeError(
@@ -442,13 +438,10 @@ class Head(nn.Module):
             self._require_fitted()
 
     def _require_fitted(self, tracing: bool = False) -> None:
-        status = (
-            self._host.read(self, True)
-            if tracing
-            else self._host.status
-            if is_being_captured()
-            else self._host.current_status(self)
-        )
+        if tracing:
+            status = self._host.read(self, True)
+        else:
+            status = self._host.status if is_being_captured() else self._host.current_status(self)
         if status is not Status.FITTED:
             raise RuntimeError(f"This {type(self).__name__} {_PROBLEMS[status]}")
 
@@ -497,11 +490,8 @@ class Head(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Only tensors and built-in types, so that allowing the class is enough for `weights_only`."""
         state = super().__getstate__() | {"_options": tuple(self._options)}
-        return {
-            name: value
-            for name, value in state.items()
-            if name not in ("_host", "_key", "_listeners", "_listened")
-        }
+        attachments = ("_host", "_key", "_listeners", "_listened")
+        return {name: value for name, value in state.items() if name not in attachments}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = present_attributes(state)

@@ -185,9 +185,8 @@ def _padded_on_the_right(named: dict[str, Any], mask: Tensor) -> tuple[dict[str,
             return value
         return value.gather(1, index if value.ndim == 2 else index[..., None].expand_as(value))
 
-    return {
-        key: rolled(value) if not key.startswith("decoder") else value for key, value in named.items()
-    }, rolled(mask)
+    shifted = {key: value if key.startswith("decoder") else rolled(value) for key, value in named.items()}
+    return shifted, rolled(mask)
 
 
 def _call_with_hooks(

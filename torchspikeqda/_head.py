@@ -166,9 +166,9 @@ class SpikedQDAHead(Head):
                 self.normalize,
             )
 
-        return (
-            self._in_graph(score) if torch.compiler.is_dynamo_compiling() else self._host.consistently(score)
-        )
+        if torch.compiler.is_dynamo_compiling():
+            return self._in_graph(score)
+        return self._host.consistently(score)
 
     def extra_repr(self) -> str:
         return (
@@ -177,12 +177,8 @@ class SpikedQDAHead(Head):
         )
 
     def _sizes_of_buffers(self) -> Sizes:
-        return sizes_for(
-            self.in_features,
-            self.num_classes,
-            self._options.capacity(self.in_features, self.num_classes),
-            False,
-        )
+        capacity = self._options.capacity(self.in_features, self.num_classes)
+        return sizes_for(self.in_features, self.num_classes, capacity, False)
 
     def _fit(
         self, samples: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
@@ -202,9 +198,8 @@ class SpikedQDAHead(Head):
 
     def _warn_of_absent_classes(self, state: State) -> None:
         names = self.class_names or range(self.num_classes)
-        if absent := [
-            name for name, digits in zip(names, state["class_rows"].tolist(), strict=True) if not any(digits)
-        ]:
+        class_rows = state["class_rows"].tolist()
+        if absent := [name for name, digits in zip(names, class_rows, strict=True) if not any(digits)]:
             warn(
                 f"{len(absent)} of {self.num_classes} classes have no samples and will never be predicted: "
                 f"{listed(absent)}. Add samples of them, or lower num_classes."

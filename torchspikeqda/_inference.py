@@ -28,9 +28,8 @@ def logits_of(x: Tensor, fit: Coefficients, layout: Layout, normalize: bool) -> 
     """[..., K] for embeddings [..., p], and [N, K, H, W] for maps."""
     fit = _cast(fit, layout.dtype)
     if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
-        fit = Coefficients(
-            *[part.clone() for part in fit]
-        )  # A fit, or DDP, may write before the backward pass.
+        # A fit, or DDP, may write before the backward pass.
+        fit = Coefficients(*[part.clone() for part in fit])
     logits = _in_blocks(x, fit, layout, normalize, lambda terms, linear: logits_from(fit, terms, linear))
     if layout.ignore_index is None:
         return logits

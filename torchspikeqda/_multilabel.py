@@ -128,9 +128,8 @@ class SpikedQDAMultilabelHead(Head):
         return f"{sizes}, normalize={self.normalize}, fitted={self.is_fitted}"
 
     def _sizes_of_buffers(self) -> Sizes:
-        return sizes_for(
-            self.in_features, self.num_labels, multilabel_capacity(self.in_features, self.num_labels), True
-        )
+        capacity = multilabel_capacity(self.in_features, self.num_labels)
+        return sizes_for(self.in_features, self.num_labels, capacity, True)
 
     def _fit(
         self, samples: Callable[[], Collected], statistics: ClassStatistics, device: torch.device

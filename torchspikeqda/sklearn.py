@@ -266,11 +266,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"unlabeled_label": None} | state
         for name in state.pop("_torch_parameters", ()):
-            state[name] = (
-                torch.device(state[name])
-                if name == "device"
-                else getattr(torch, state[name].removeprefix("torch."))
-            )
+            text = state[name].removeprefix("torch.")
+            state[name] = torch.device(text) if name == "device" else getattr(torch, text)
         if "_saved_head" in state:
             arrays, arguments = state.pop("_saved_head")
             kind = SpikedQDAHead if "class_noise" in arrays else SpikedQDAMultilabelHead
@@ -279,11 +276,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             )
         if "_saved_statistics" in state:
             arrays, budget = state.pop("_saved_statistics")
-            state["statistics_"] = (
-                state["_head"]
-                .new_statistics(memory_budget=budget)
-                .load_state_dict(_tensors(arrays, state["device"]))
-            )
+            empty = state["_head"].new_statistics(memory_budget=budget)
+            state["statistics_"] = empty.load_state_dict(_tensors(arrays, state["device"]))
         super().__setstate__(state)
 
     def _logits(self, X: Any) -> tuple[torch.Tensor, np.ndarray, bool]:
@@ -315,12 +309,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         head = self._new_head(X, known, multilabel, first)
         statistics: ClassStatistics = head.new_statistics(memory_budget=self.memory_budget)
         if not first:
-            old = self.statistics_
-            if (old._layout, old._budget, old._normalize) == (
-                head._layout,
-                statistics._budget,
-                head.normalize,
-            ):
+            old, wanted = self.statistics_, (head._layout, statistics._budget, head.normalize)
+            if (old._layout, old._budget, old._normalize) == wanted:
                 statistics = old
             else:
                 statistics._add_state(
@@ -344,11 +334,10 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         if y.ndim == 2 and y.shape[1] > 1:
             is_soft = type_of_target(y) == "continuous-multioutput" and np.allclose(y.sum(1), 1, atol=0.02)
             multilabel = not is_soft if first else self._head._multilabel
-            known = (
-                (np.arange(y.shape[1]) if classes is None else unique_labels(classes))
-                if first
-                else self.classes_
-            )
+            if first:
+                known = np.arange(y.shape[1]) if classes is None else unique_labels(classes)
+            else:
+                known = self.classes_
             return y, known, np.zeros(len(y), bool), multilabel
         y = column_or_1d(y, warn=True)
         if first and not anew and classes is None:
@@ -407,9 +396,8 @@ def _lock_of(estimator: SpikedQDA) -> threading.RLock:
 
 def _equal(labels: np.ndarray, marker: Any) -> np.ndarray:
     """In an array of strings, NumPy has made the marker a string too."""
-    return np.asarray(labels == (str(marker) if labels.dtype.kind == "U" else marker)) & np.ones(
-        len(labels), bool
-    )
+    is_marker = np.asarray(labels == (str(marker) if labels.dtype.kind == "U" else marker))
+    return is_marker & np.ones(len(labels), bool)
 
 
 def _arrays(tensors: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:

@@ -112,11 +112,9 @@ def as_labels(labels: Any, names: Sequence[str] | None, multilabel: bool = False
         return torch.zeros(len(labels), len(names or ())).index_put_((rows, columns), torch.ones(()))
     labels = labels.toarray() if hasattr(labels, "toarray") else labels
     array = _as_array(labels, "labels", "Pass one class index or class name per sample.")
-    return (
-        _indices(array, names)
-        if array.dtype.kind in "SUT"
-        else _from_array(array, "labels", "Pass class indices or names.")
-    )
+    if array.dtype.kind in "SUT":
+        return _indices(array, names)
+    return _from_array(array, "labels", "Pass class indices or names.")
 
 
 def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
@@ -200,9 +198,8 @@ def _indices(labels: np.ndarray, names: Sequence[str] | None) -> Tensor:
                 f"The label {name!r} is not among the class names; the nearest are {nearest(name, names)}. "
                 "Correct it, or add it to class_names."
             )
-    return torch.tensor([known[name] for name in found.tolist()], dtype=torch.int64)[places.ravel()].view(
-        labels.shape
-    )
+    lookup = torch.tensor([known[name] for name in found.tolist()], dtype=torch.int64)
+    return lookup[places.ravel()].view(labels.shape)
 
 
 def _as_array(values: Any, name: str, remedy: str) -> np.ndarray:

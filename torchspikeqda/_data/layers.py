@@ -48,22 +48,15 @@ def tensor_in(output: Any) -> Tensor | None:
     """The output itself, or the first tensor of a tuple, dict or ModelOutput."""
     if isinstance(output, Tensor):
         return output
-    values = (
-        list(output.values())
-        if isinstance(output, Mapping)
-        else output
-        if isinstance(output, tuple | list)
-        else []
-    )
+    contents = list(output.values()) if isinstance(output, Mapping) else output
+    values = contents if isinstance(contents, tuple | list) else []
     return values[0] if values and isinstance(values[0], Tensor) else None
 
 
 def pool(x: Tensor, layer: Layer, mask: Tensor | None) -> Tensor:
     """[N, channels], in at least float32, without the positions that a mask [N, T] hides."""
-    x, dtype = (
-        x.movedim((layer.batch_axis, layer.channel_axis), (0, -1)),
-        torch.promote_types(x.dtype, torch.float32),
-    )
+    x = x.movedim((layer.batch_axis, layer.channel_axis), (0, -1))
+    dtype = torch.promote_types(x.dtype, torch.float32)
     if x.ndim == 2 or layer.pooling == "first":
         return (x if x.ndim == 2 else x[:, 0]).to(dtype, copy=True)  # A later step may overwrite x.
     if mask is None or x.ndim != 3:
@@ -159,11 +152,9 @@ def _width(module: nn.Module) -> int:
     weight, bias = (getattr(module, name, None) for name in ("weight", "bias"))
     if not isinstance(weight, Tensor) or not weight.ndim:
         return 0
-    return (
-        len(bias)
-        if isinstance(bias, Tensor) and bias.ndim == 1
-        else weight.shape[-isinstance(module, nn.Embedding)]
-    )
+    if isinstance(bias, Tensor) and bias.ndim == 1:
+        return len(bias)
+    return weight.shape[-isinstance(module, nn.Embedding)]
 
 
 def _axes(
@@ -213,9 +204,8 @@ def _stages(inside: list[_Run], runs: list[_Run]) -> list[_Run]:
     resolutions: list[int] = []  # rising, from the last; this passes over squeeze-and-excitation branches
     for one in reversed(maps):
         resolutions += [one.positions] * (one.positions > max(resolutions, default=0))
-    resolutions = (
-        resolutions[1:] if resolutions[:1] == [1] and min(resolutions[1:], default=0) > 4 else resolutions
-    )
+    if resolutions[:1] == [1] and min(resolutions[1:], default=0) > 4:
+        resolutions = resolutions[1:]
     families: dict[tuple[Any, ...], list[_Run]] = {}
     for one in maps:
         parent, _, own = one.layer.name.rpartition(".")
@@ -238,14 +228,10 @@ def _stages(inside: list[_Run], runs: list[_Run]) -> list[_Run]:
         }
         blocks = [one for one in inside if (id(one) in entered or one is inside[-1]) and one.is_plausible]
     elif len(blocks) < _FEWEST and blocks[0].start:
-        blocks = [one for one in maps if any(one is earlier for earlier in runs[: blocks[0].start])][
-            -1:
-        ] + blocks
-    return [
-        blocks[index - 1]
-        for index in sorted({math.ceil(len(blocks) * (part + 1) / _STAGES) for part in range(_STAGES)})
-        if index
-    ]
+        before_blocks = [one for one in maps if any(one is earlier for earlier in runs[: blocks[0].start])]
+        blocks = before_blocks[-1:] + blocks
+    stage_ends = {math.ceil(len(blocks) * (part + 1) / _STAGES) for part in range(_STAGES)}
+    return [blocks[index - 1] for index in sorted(stage_ends) if index]
 
 
 def _last_at(size: int, lower: int, maps: list[_Run], runs: list[_Run]) -> _Run:

@@ -52,9 +52,8 @@ def pooled_masks(
         own = labels[block].flatten(1)
         own = own.masked_fill((own < 0) | (own > classes), classes)
         counted = votes.expand_as(own) if weights is None else votes * weights[block].flatten(1)
-        tally = counted.new_zeros(len(own), height * width * (classes + 1)).scatter_add_(
-            1, cells * (classes + 1) + own, counted
-        )
+        tally = counted.new_zeros(len(own), height * width * (classes + 1))
+        tally.scatter_add_(1, cells * (classes + 1) + own, counted)
         most, best = tally.view(len(own), height, width, classes + 1)[..., :classes].max(3)
         winners.append(best.masked_fill(most == 0, IGNORED_LABEL))
     result = torch.cat(winners)

@@ -46,11 +46,8 @@ class BatchReader:
         if len(views) == 1 or layout.embeddings(views[0]).ndim > 2:
             return check_batch(views[0], labels, groups, weights, layout)
         ids = content_ids(views[0]) if groups is None else per_sample(groups, "groups", labels.shape[:1])
-        weights = (
-            None
-            if weights is None
-            else per_sample(weights, "sample_weight", labels.shape[:1]).repeat(len(views))
-        )
+        if weights is not None:
+            weights = per_sample(weights, "sample_weight", labels.shape[:1]).repeat(len(views))
         return check_batch(
             torch.cat(views), torch.cat([labels] * len(views)), ids.repeat(len(views)), weights, layout
         )

@@ -94,11 +94,9 @@ def check_batch(embeddings: Any, labels: Any, groups: Any, weights: Any, layout:
     pixels = given.shape[: x.ndim - 1]
     if is_map and groups is None:  # The positions of a map belong together.
         groups = content_ids(x)
-    ids = (
-        None
-        if groups is None
-        else per_sample(groups, "groups", x.shape[:-1]).long().to(x.device).clamp(min=NO_GROUP + 1)
-    )
+    ids = None
+    if groups is not None:
+        ids = per_sample(groups, "groups", x.shape[:-1]).long().to(x.device).clamp(min=NO_GROUP + 1)
 
     # Values are judged where they are, so that no float64 reaches a device that lacks it.
     faults: list[_Fault] = []
@@ -130,9 +128,8 @@ def check_batch(embeddings: Any, labels: Any, groups: Any, weights: Any, layout:
     faults.append(_non_finite(x, layout.dtype, labeled))
     is_soft = labeled.new_zeros(()) if soft is None else ((soft.amax(-1) < 1) & labeled).any()
     flags = [mask.any().to(x.device).long() for mask, _ in faults]
-    verdict = torch.stack(
-        [*flags, is_soft.long(), *(block.sum() for block in labeled.split(_block_size(x)))]
-    ).tolist()
+    block_counts = [block.sum() for block in labeled.split(_block_size(x))]
+    verdict = torch.stack([*flags, is_soft.long(), *block_counts]).tolist()
     for fault, is_wrong in zip(faults, verdict, strict=False):
         if is_wrong:
             raise _error(fault)
@@ -259,9 +256,8 @@ def _has_channel(weights: Any) -> bool:
 
 
 def _non_finite(x: Tensor, dtype: torch.dtype, used: Tensor | bool) -> _Fault:
-    unusable = (
-        ~(torch.cat([block.to(dtype).norm(dim=-1) for block in x.split(_block_size(x))]) < _LONGEST) & used
-    )
+    norms = torch.cat([block.to(dtype).norm(dim=-1) for block in x.split(_block_size(x))])
+    unusable = ~(norms < _LONGEST) & used
 
     def message(first: int) -> str:
         too_large = bool(x.flatten(0, -2)[first].isfinite().all())

@@ -40,9 +40,8 @@ def upgraded(
             f"These statistics have the newer format version {int(saved['format_version'])}; this "
             f"release reads up to {FORMAT_VERSION}. Upgrade torchspikeqda."
         )
-    if not {"layout", "rows", "labels"} <= saved.keys() or len(
-        saved.keys() & {"counts", "means", "scatter"}
-    ) in (1, 2):
+    sums_saved = len(saved.keys() & {"counts", "means", "scatter"})
+    if not {"layout", "rows", "labels"} <= saved.keys() or sums_saved in (1, 2):
         raise damaged
     state, (features, classes, normalized, *multilabel) = dict(saved), saved["layout"].tolist()
     if "scatter" in state:  # Formats 1 and 2 had no weights.
@@ -82,9 +81,8 @@ def upgraded(
     for name in state.keys() & {*Dropped._fields, "probabilities"} - {"scatter"}:
         values = state[name].T if name == "probabilities" else state[name]
         # Index -1, of a class that is gone, points at a spare line.
-        values = values.new_zeros(layout.classes + 1, *values.shape[1:]).index_put_(
-            (index.to(values.device),), values
-        )[:-1]
+        spread = values.new_zeros(layout.classes + 1, *values.shape[1:])
+        values = spread.index_put_((index.to(values.device),), values)[:-1]
         state[name] = values.T if name == "probabilities" else values
     return state | {"labels": index[state["labels"]]}
 

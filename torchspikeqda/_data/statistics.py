@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._fit.indexing import divide, spread_evenly, take
-from .._fit.multilabel import target_divisor
+from .._fit.indexing import spread_evenly, take
+from .._fit.multilabel import positives
 from .._fit.quadratic import unit_length
 from .messages import listed, warn
 from .precision import exact_arithmetic
@@ -72,16 +72,9 @@ class ClassStatistics:
         if not self._layout.multilabel:
             return counts
         totals = store.kept.targets(store.classes).totals(store.kept.x)
-        totals = (
-            totals
-            if store.dropped is None
-            else totals + store.dropped.totals + store.dropped.set_aside_totals
-        )
-        return (
-            (divide(totals[:-1], totals.sum()) * target_divisor(self._layout.classes) * counts.sum())
-            .round()
-            .long()
-        )
+        if store.dropped is not None:
+            totals = totals + store.dropped.totals + store.dropped.set_aside_totals
+        return positives(totals, counts)
 
     def update(
         self, embeddings: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None
@@ -227,9 +220,8 @@ class ClassStatistics:
         return max(self._budget // size * free // 16, 1)
 
     def _empty(self) -> "ClassStatistics":
-        return ClassStatistics(*self._layout[:2], self._normalize, self._layout.dtype, self._budget)._clear(
-            self._layout
-        )
+        layout = self._layout
+        return ClassStatistics(*layout[:2], self._normalize, layout.dtype, self._budget)._clear(layout)
 
     def _new_store(self, soft: bool) -> Store:
         features, classes, dtype, _, multilabel, _ = self._layout
@@ -265,11 +257,8 @@ class ClassStatistics:
             state["class_names"] = torch.tensor(
                 list(json.dumps(layout.names).encode()), dtype=torch.uint8, device="cpu"
             )
-        return (
-            state
-            | (store.dropped._asdict() if store.dropped else {})
-            | ({"unlabeled": self._pool.kept.x} if self._pool.size else {})
-        )
+        state |= store.dropped._asdict() if store.dropped else {}
+        return state | ({"unlabeled": self._pool.kept.x} if self._pool.size else {})
 
     def _pieces(self, most_bytes: int) -> Iterator[dict[str, Tensor]]:
         """States of a few samples each, that add up to this one."""
@@ -308,11 +297,8 @@ class ClassStatistics:
             )
             if not own.multilabel or own.classes == layout.classes:
                 return self
-        return (
-            ClassStatistics(*layout[:2], normalize, own.dtype, self._budget)
-            ._clear(layout._replace(dtype=own.dtype))
-            .merge(self)
-        )
+        converted = ClassStatistics(*layout[:2], normalize, own.dtype, self._budget)
+        return converted._clear(layout._replace(dtype=own.dtype)).merge(self)
 
     def _warn_of_dominant_features(self) -> None:
         """Normalizing divides by a length. If a few features decide it, no later scaling can undo that."""

@@ -16,9 +16,7 @@ from .._fit.outliers import find_outliers
 from .._fit.preprocess import Collected
 from .._fit.sample_size import NO_GROUP
 
-_DROPPED_PART = (
-    16  # A full store drops this part at a time. Smaller parts would keep more and sort more often.
-)
+_DROPPED_PART = 16  # A full store drops this part at a time. Smaller parts would sort more often.
 _THRESHOLD_SAMPLES = 2048
 
 
@@ -138,14 +136,12 @@ class Store:
         """The distinct samples, the same for any order of arrival. `in_place` uses up the store."""
         order, weights, copies = self._ranked(self.kept)
         kept, dropped, counts = self.kept._replace(weights=weights), self.dropped, self.counts
-        distinct, summed = torch.stack(
-            [(weights > 0).sum(), counts.new_zeros(()) if dropped is None else (dropped.totals > 0).sum()]
-        ).tolist()
+        summed_classes = counts.new_zeros(()) if dropped is None else (dropped.totals > 0).sum()
+        distinct, summed = torch.stack([(weights > 0).sum(), summed_classes]).tolist()
         index = order[: min(distinct, self.subset_size) if summed else distinct]
         if len(index) < distinct:
-            dropped = self._summed(
-                kept.part(order[len(index) : distinct]), kept.part(order[: self._judges])
-            ).plus(dropped)
+            surplus, judges = kept.part(order[len(index) : distinct]), kept.part(order[: self._judges])
+            dropped = self._summed(surplus, judges).plus(dropped)
         index = index[kept.labels[index].argsort(stable=True)]
         x = take_in_place(kept.x, index) if in_place else take(kept.x, index)
         kept = kept._replace(x=weights).part(index)
@@ -222,11 +218,9 @@ class Store:
         columns = (torch.cat(pair) for pair in zip(self._space[1:5], extra[1:5], strict=True))
         order, weights, _ = self._ranked(Entries._make([extra.x, *columns, extra.probabilities]))
         kept, gone = order[: self.subset_size], order[self.subset_size :]
-        dropped = (
-            self._summed(gather(gone), gather(order[: self._judges])).plus(self.dropped)
-            if self.sums
-            else None
-        )
+        dropped = None
+        if self.sums:
+            dropped = self._summed(gather(gone), gather(order[: self._judges])).plus(self.dropped)
         # The lowest dropped places are the holes, and the highest kept places lie past the new end.
         # Both lists have a length that the host knows; pairs past the last hole repeat the first move.
         holes = gone.sort().values[: len(kept)]

@@ -55,9 +55,8 @@ class Views:
     def _views_in(self, call: Tensor, samples: int, first: list[Tensor], number: int) -> list[Tensor]:
         """The parts of a call that are views of `first`, or else its first part and the views of that."""
         layouts = [call.unflatten(0, (-1, samples)), call.unflatten(0, (samples, -1)).transpose(0, 1)]
-        scores = torch.stack(
-            [_likeness(first[0], one) if first else _likeness(one[0], one[1:]) for one in layouts]
-        ).cpu()
+        likenesses = [_likeness(first[0], one) if first else _likeness(one[0], one[1:]) for one in layouts]
+        scores = torch.stack(likenesses).cpu()
         before, batches = self._evidence.get(key := (number, *scores.shape), (0 * scores, 0))
         total, batches = self._evidence[key] = before + scores, batches + 1
         sure = _CLEAR if first or samples < _ENOUGH_SAMPLES else _PLAUSIBLE

@@ -86,9 +86,8 @@ def fit_classifier(
         solution = self_train(data, transform, pool, solution, folds, progress)
 
     priors = _priors(options, prepared.frequencies, present, given)
-    return finite(
-        _over_declared_classes(solution, prepared, priors, present, counts)._replace(ranking=ranking)
-    )
+    fit = _over_declared_classes(solution, prepared, priors, present, counts)
+    return finite(fit._replace(ranking=ranking))
 
 
 def finite(fit: Fit) -> Fit:
@@ -134,11 +133,8 @@ def _preprocessed(
     present = _present_classes(collected, names)
     counts = F.pad(collected.counts, (0, classes - len(collected.counts)))
     keeps_units = options.rule != "blend" or options.noise_variance is not None
-    return (
-        preprocess(collected, present, (0,) if keeps_units else tuned.scaling_powers, tuned),
-        present,
-        counts,
-    )
+    powers = (0,) if keeps_units else tuned.scaling_powers
+    return preprocess(collected, present, powers, tuned), present, counts
 
 
 def _cross_validate(

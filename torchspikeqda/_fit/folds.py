@@ -99,9 +99,8 @@ def _fold_numbers(data: TrainingSet, wanted: int) -> tuple[Tensor, int, float]:
     if data.groups is not None:  # A group is assigned as one sample of its rarest class.
         groups, by_rarity = int(data.groups.max()) + 1, data.kept.totals.argsort(stable=True)
         rarity = by_rarity.argsort()[labels].to(keys.dtype)
-        labels = by_rarity[
-            keys.new_full((groups,), torch.inf).scatter_reduce(0, data.groups, rarity, "amin").long()
-        ]
+        rarest = keys.new_full((groups,), torch.inf).scatter_reduce(0, data.groups, rarity, "amin")
+        labels = by_rarity[rarest.long()]
         keys = sum_by_class(keys, data.groups, groups) / count_by_class(data.groups, groups)
         surplus = min(surplus, groups / data.tuned.held_out_groups)
     # Numbering by key gives a fold near and far samples alike. Each class starts at another number, in an

@@ -86,9 +86,8 @@ class Targets(NamedTuple):
         """Each sample's, unweighted: [..., N, K] to [..., N]."""
         if self.probabilities is not None:
             return (log_probabilities * self.probabilities).sum(-1)
-        return log_probabilities.gather(-1, self.labels.expand(log_probabilities.shape[:-1])[..., None])[
-            ..., 0
-        ]
+        index = self.labels.expand(log_probabilities.shape[:-1])[..., None]
+        return log_probabilities.gather(-1, index)[..., 0]
 
 
 class Moments(NamedTuple):

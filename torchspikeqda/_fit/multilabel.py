@@ -6,6 +6,7 @@ equations, so weights, groups, folds and the memory budget work as they do for o
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from .classifiers.discriminative import error_directions
 from .classifiers.family import Family, SharedTerms, weighted_sum
 from .constants import TUNED, Constants
 from .fit import Fit, TooFewClassesError, coefficients_of, finite
-from .folds import make_folds
+from .folds import Folds, make_folds
 from .indexing import divide, spread_evenly, take
 from .linalg import Factor, extended_factor, gram, shrunk_factor, solve, top_eigenpairs
 from .moments import Moments, moments_of
@@ -40,71 +41,79 @@ def as_soft_labels(targets: Tensor) -> Tensor:
     return torch.cat([shares, (1 - shares.sum(-1, keepdim=True)).clamp(min=0)], -1)
 
 
+def positives(totals: Tensor, counts: Tensor) -> Tensor:
+    """Each label's expected positives [K], from the soft classes' weights and sample counts, both [K + 1]."""
+    return (divide(totals[:-1], totals.sum()) * target_divisor(len(totals) - 1) * counts.sum()).round().long()
+
+
 def fit_multilabel(
     collect: Callable[[], Collected], labels: int, progress: Progress, tuned: Constants = TUNED
 ) -> Fit:
+    """Fit on what `collect` copies out, which is freed early."""
     progress("preprocessing")
-    collected, divisor = collect(), target_divisor(labels)
+    collected = collect()
     if not len(collected.x):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, or every sample_weight is zero."
         )
-    every = torch.arange(labels + 1, device=collected.x.device)
-    totals = collected.totals + collected.outlier_totals
-    counts = (totals[:-1] / totals.sum() * divisor * collected.counts.sum()).round().long()
-    data, transform, power, _, outliers, one_group, _ = preprocess(
-        collected, every, tuned.scaling_powers, tuned
-    )
+    counts = positives(collected.totals + collected.outlier_totals, collected.counts)
+    every = torch.arange(labels + 1, device=counts.device)
+    prepared = preprocess(collected, every, tuned.scaling_powers, tuned)
     del collected
-    capacity, size = multilabel_capacity(data.features, labels), _effective_size(data)
-    priors = (data.moments.totals[:-1] / data.moments.totals.sum() * divisor * size + 0.5) / (size + 1)
-    each = min(
-        SQUARES_PER_CLASS,
-        max(tuned.label_squares // labels, 1),
-        data.x.shape[1],
-        max(int(size) // (6 * labels), 1),
-    )
-    each = each if size >= 2 * labels + 16 else 0
+    data, transform, size = prepared.data, prepared.transform, _effective_size(prepared.data)
+    frequencies = data.moments.totals[:-1] / data.moments.totals.sum() * target_divisor(labels)
+    priors = (frequencies * size + 0.5) / (size + 1)
+    capacity, each = multilabel_capacity(data.features, labels), _squares_per_label(data)
+    build = partial(_regressions, capacity=capacity, each=each)
 
-    folds, scores = make_folds(data, tuned.label_held_out_samples, fewest_classes=1), []
-    for number, (part, index) in enumerate(folds.parts(data) if folds else ()):
-        progress(f"fold {number + 1} of {len(folds.held) if folds else 0}")
-        scores.append(
-            torch.cat([family.scores(take(data.x, index)) for family in _regressions(part, capacity, each)])
-        )
+    folds = make_folds(data, tuned.label_held_out_samples, fewest_classes=1)
+    stacking = _cross_validate(data, folds, build, priors.logit(), progress) if folds else None
+
     progress("all samples")
-    families, estimate = _regressions(data, capacity, each), None
-    count = sum(len(family.names) for family in families)
-    multipliers = priors.new_full((count,), 2 / count)
-    slopes = torch.ones_like(priors)
-    biases = priors.logit()
-    if folds is not None:
-        targets, held = folds.targets(data), torch.cat(scores, 1)
-        truth = targets.dense(held)[:, :-1] * divisor
-        weights = targets.weighted(held.new_ones(held.shape[1], 1))
-        multipliers, slopes, biases = _stack(held, truth, weights * folds.efficiency[-1], biases, tuned)
-        logits = torch.tensordot(multipliers, held, 1) * slopes + biases
-        outcomes = [
-            ((logits > 0) == (truth > 0.5)).to(held.dtype),
-            F.binary_cross_entropy_with_logits(logits, truth, reduction="none"),
-        ]
-        estimate = (
-            None
-            if one_group
-            else torch.stack([one.mean(1) for one in outcomes]) @ weights[:, 0] / weights.sum()
-        )
+    families = build(data)
+    names = [name for family in families for name in family.names]
+    even = priors.new_full((len(names),), 2 / len(names)), torch.ones_like(priors), priors.logit(), None
+    multipliers, slopes, biases, estimate = stacking or even
+    total = _calibrated(weighted_sum(families, multipliers).mapped(transform.from_span), slopes, biases)
+    summary = counts, priors, prepared.outliers, prepared.power, names, divide(multipliers, multipliers.sum())
+    return finite(Fit(coefficients_of(total, transform), *summary, None if prepared.one_group else estimate))
 
-    total = weighted_sum(families, multipliers).mapped(transform.from_span)
+
+def _cross_validate(
+    data: TrainingSet,
+    folds: Folds,
+    build: Callable[[TrainingSet], list[Family]],
+    log_odds: Tensor,
+    progress: Progress,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """What `_stack` chooses from held-out scores, and their accuracy and log-loss [2] under it."""
+    scores = []
+    for number, (part, index) in enumerate(folds.parts(data)):
+        progress(f"fold {number + 1} of {len(folds.held)}")
+        scores.append(torch.cat([family.scores(take(data.x, index)) for family in build(part)]))
+    targets, held = folds.targets(data), torch.cat(scores, 1)
+    truth = targets.dense(held)[:, :-1] * target_divisor(len(log_odds))
+    weights = targets.weighted(held.new_ones(held.shape[1], 1))
+    multipliers, slopes, biases = _stack(held, truth, weights * folds.efficiency[-1], log_odds, data.tuned)
+    logits = torch.tensordot(multipliers, held, 1) * slopes + biases
+    correct = ((logits > 0) == (truth > 0.5)).to(held.dtype).mean(1)
+    losses = F.binary_cross_entropy_with_logits(logits, truth, reduction="none").mean(1)
+    return multipliers, slopes, biases, torch.stack([correct, losses]) @ weights[:, 0] / weights.sum()
+
+
+def _calibrated(total: Family, slopes: Tensor, biases: Tensor) -> Family:
+    """Each label's score times its slope [K], plus its bias [K]."""
     assert total.linear is not None
     shared = total.shared and total.shared._replace(readout=total.shared.readout * slopes[:, None])
-    total = total._replace(
-        bias=total.bias * slopes + biases, linear=total.linear * slopes[:, None], shared=shared
-    )
-    names = [name for family in families for name in family.names]
-    shares = divide(multipliers, multipliers.sum())
-    return finite(
-        Fit(coefficients_of(total, transform), counts, priors, outliers, power, names, shares, estimate)
-    )
+    linear = total.linear * slopes[:, None]
+    return total._replace(bias=total.bias * slopes + biases, linear=linear, shared=shared)
+
+
+def _squares_per_label(data: TrainingSet) -> int:
+    """In each round; none for a set that is too small to estimate them."""
+    labels, size = data.classes - 1, int(_effective_size(data))
+    affordable = max(min(data.tuned.label_squares // labels, size // (6 * labels)), 1)
+    return min(SQUARES_PER_CLASS, data.x.shape[1], affordable) if size >= 2 * labels + 16 else 0
 
 
 def _effective_size(data: TrainingSet) -> Tensor:
@@ -149,9 +158,8 @@ def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
     ridge = data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)
     variances, basis = top_eigenpairs(covariance, min(capacity.components, x.shape[1]))
     # With many labels, the commonest give the directions that all of them read.
-    sources = (shares.T @ truth.square())[0].argsort(descending=True, stable=True)[
-        : data.tuned.label_squares // each
-    ]
+    label_variances = (shares.T @ truth.square())[0]
+    sources = label_variances.argsort(descending=True, stable=True)[: data.tuned.label_squares // each]
     factor: Factor = shrunk_factor(covariance, ridge)
     h, means, mixings = x.sub_(center), [], []
     components, hard = h @ basis.T, max(min(len(x) // 5, 5 * len(x) // len(sources)), min(len(x) // 5, 64), 1)
@@ -197,11 +205,8 @@ def _stack(
         values = scores.new_tensor(shared.tolist())
         summed = torch.tensordot(values[:count], scores, 1)
         predicted = torch.addcmul(line.T @ values[count:] + own, summed, slopes).clamp_(-30, 30).sigmoid_()
-        return (
-            summed,
-            (predicted - truth).mul_(weights),
-            (predicted * (1 - predicted)).add_(1e-4).mul_(weights),
-        )
+        second = (predicted * (1 - predicted)).add_(1e-4)
+        return summed, (predicted - truth).mul_(weights), second.mul_(weights)
 
     for _ in range(_NEWTON_STEPS):
         _, errors, curvature = derivatives()
@@ -210,11 +215,8 @@ def _stack(
         gradient, hessian = np.array(sums[0]) + prior @ (shared - prior_mean), np.array(sums[1:]) + prior
         # The last entry, the shared bias, may be negative: it is measured from far below.
         floor = np.array([*[0.0] * (count + 1), shared[-1] - 100])
-        step = (
-            floor
-            + nonnegative_minimum(hessian, hessian @ (shared - floor) - gradient, shared > floor)
-            - shared
-        )
+        target = nonnegative_minimum(hessian, hessian @ (shared - floor) - gradient, shared > floor)
+        step = floor + target - shared
         shared = shared + step / max(1, abs(step).max())
 
         summed, errors, curvature = derivatives()

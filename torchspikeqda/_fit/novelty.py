@@ -58,9 +58,8 @@ def distances(parameters: NoveltyParameters, x: Tensor, lengths: Tensor, squares
     plain, whitened = products[:, :classes] + lengths, products[:, classes:]
     if rank:
         plain = plain - (squares[..., :rank] * parameters.discounts).sum(2)
-    relative = (parameters.squares - 2 * whitened).amin(1) + F.linear(
-        whitened, parameters.between
-    ).square().sum(1)
+    common = F.linear(whitened, parameters.between).square().sum(1)
+    relative = (parameters.squares - 2 * whitened).amin(1) + common
     return torch.stack([plain.amin(1), relative], 1)
 
 

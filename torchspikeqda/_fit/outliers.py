@@ -34,15 +34,13 @@ def find_outliers(
     some = take(x, shuffled[:_CENTER_SAMPLES])
     center = some.T.contiguous().sort(1).values[:, (len(some) - 1) // 2]
     if len(x) < _FEWEST_SAMPLES:
-        return torch.zeros_like(labels, dtype=torch.bool), Threshold(
-            center, x.new_full((classes,), torch.inf)
-        )
+        unbounded = Threshold(center, x.new_full((classes,), torch.inf))
+        return torch.zeros_like(labels, dtype=torch.bool), unbounded
     # A class that lies far out as a whole, or varies more than the others, is measured by its own median.
     distances, counts = _distances(x, center), count_by_class(labels, classes)
     middles = (counts.cumsum(0) - counts + (counts - 1) // 2).clamp(min=0)
-    units = distances[order_by_class(labels, distances)[middles]].maximum(
-        distances.sort().values[len(x) // 2]
-    )
+    overall_median = distances.sort().values[len(x) // 2]
+    units = distances[order_by_class(labels, distances)[middles]].maximum(overall_median)
     ratios = (distances / units[labels]).nan_to_num(1).sort().values
     lower, median, upper = (ratios[len(x) * quarter // 4] for quarter in (1, 2, 3))
     edge = ratios[-1 - min(max(int(tuned.outlier_share * len(x)), 3), len(x) // 4)]

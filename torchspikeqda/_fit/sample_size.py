@@ -87,9 +87,8 @@ def _usual_weights(targets: Targets) -> Tensor:
     shares = divide(shares, sum_by_class(shares, labels, classes)[labels])
     # Each class that has samples adds 1 to the running sum.
     before = (ends.diff(prepend=ends.new_full((1,), -1)) > 0).cumsum(0) - 1
-    return weights[
-        torch.searchsorted(shares.cumsum(0), before.to(shares.dtype) + 0.2).minimum(ends.clamp(min=0))
-    ]
+    positions = torch.searchsorted(shares.cumsum(0), before.to(shares.dtype) + 0.2)
+    return weights[positions.minimum(ends.clamp(min=0))]
 
 
 def numbered(ids: Tensor) -> tuple[Tensor, int]:

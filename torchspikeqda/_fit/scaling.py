@@ -96,9 +96,8 @@ def _optimism(
         means = divide(targets.sum_by_class(part), totals[:, None])
         squares = targets.expected(means).sub_(part).square_().mul_(inflation)
         own = targets.weighted(squares + part.square().mul_(variances.classes / (2 * variances.size)))
-        unseen = (
-            (seen - _group_sums(own, groups) / variances.size).div_(remaining).clamp_(min=variances.floor)
-        )
+        unseen = (seen - _group_sums(own, groups) / variances.size) / remaining
+        unseen.clamp_(min=variances.floor)
         growth += (seen / unseen).pow_(power).sub_(1).mul_(squares) @ multipliers[block].square()
     return growth * inflation[:, 0]
 
@@ -156,9 +155,8 @@ def _loss(x: Tensor, truth: Tensor, weights: Tensor, ridge: float) -> Tensor:
     kernel = gram(x.T)
     kernel *= len(x) / kernel.diagonal().sum()
     kernel.addmm_(roots, roots.T)  # for the intercept
-    root = whiten(
-        torch.eye(len(x), dtype=x.dtype, device=x.device), shrunk_factor(kernel, x.new_tensor(ridge))
-    )
+    identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
+    root = whiten(identity, shrunk_factor(kernel, x.new_tensor(ridge)))
     predictions = truth - root @ (root.T @ truth) / root.square().sum(1, keepdim=True)
     slope = divide((predictions * truth).sum(), predictions.square().sum()).clamp(min=0)
     return (truth - slope * predictions).square().sum()

@@ -100,9 +100,8 @@ def _covariance_weights(data: TrainingSet, counts: Tensor) -> tuple[Tensor | Non
     targets, clipped, each = data.targets, data.efficiency.clipped, data.efficiency.each
     if clipped is None and each is None and targets.probabilities is None:
         return None, counts.to(data.x.dtype).clamp(min=1)
-    shares = (
-        torch.ones_like(data.keys) if each is None else each
-    )  # A large group must not outvote the others.
+    # A large group must not outvote the others.
+    shares = torch.ones_like(data.keys) if each is None else each
     shares = shares if targets.probabilities is None else shares * targets.probabilities.amax(1)
     terms = shares[:, None] * (
         shares.new_ones(1, 2) if clipped is None else torch.stack([clipped, clipped**2], 1)
@@ -172,9 +171,8 @@ def significant_ranks(spectrum: Spectrum, noise: Tensor) -> Tensor:
     values, freedom = spectrum.eigenvalues, (spectrum.counts[:, None] - 1).clamp(min=1)
     ranks = torch.arange(1, values.shape[1] + 1, dtype=values.dtype, device=values.device)
     rows, columns = (freedom - 0.5).sqrt(), (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
-    threshold = (rows + columns) ** 2 + _QUANTILE * (rows + columns) * (
-        rows.reciprocal() + columns.reciprocal()
-    ) ** (1 / 3)
+    edge_width = (rows + columns) * (rows.reciprocal() + columns.reciprocal()) ** (1 / 3)
+    threshold = (rows + columns) ** 2 + _QUANTILE * edge_width
     passes = freedom * values > noise[:, 1:].clamp(min=variance_floor(values)) * threshold
     return passes.long().cumprod(1).sum(1)
 

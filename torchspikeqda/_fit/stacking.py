@@ -109,9 +109,8 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
 
     def expansion(weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The penalized loss, and the gradient and Hessian of the loss alone."""
-        log_probabilities = (
-            (scores.new_tensor([weights.tolist()]) @ flat).view(samples, -1) + offset
-        ).log_softmax(1)
+        stacked = (scores.new_tensor([weights.tolist()]) @ flat).view(samples, -1)
+        log_probabilities = (stacked + offset).log_softmax(1)
         fit = targets.log_likelihood(log_probabilities) @ sample_weights
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
         weighted = scores * log_probabilities.clamp_(min=-40).exp_().mul_(sample_weights)
@@ -145,9 +144,8 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     if len(eligible) < len(totals):
         scores, targets, totals = scores[..., eligible], targets.restricted(eligible), totals[eligible]
     scores = scores - scores.mean(2, keepdim=True)
-    sums = targets.weighted(torch.cat([scores.square().mean(2), scores.new_ones(1, scores.shape[1])]).T).sum(
-        0
-    )
+    per_sample = torch.cat([scores.square().mean(2), scores.new_ones(1, scores.shape[1])]).T
+    sums = targets.weighted(per_sample).sum(0)
     spreads = (sums[:-1] / sums[-1]).sqrt()
     spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
     # Rare classes count for more than their weight; the offset is the class balance that results.

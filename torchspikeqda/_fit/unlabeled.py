@@ -53,15 +53,12 @@ def self_train(
 
     _, linear, bias = _rounds(z, known, neighbors, tuned)
     trained = Family(["self-training"], (bias - linear @ axes @ center)[None], (linear @ axes)[None])
-    prior = (
-        tuned.pool_prior_weights[0] + (1 - trust) * tuned.pool_prior_weights[1],
-        trust * tuned.pool_prior_weights[1],
-    )
+    supervised_weight, pool_weight = tuned.pool_prior_weights
+    prior = supervised_weight + (1 - trust) * pool_weight, trust * pool_weight
     some = take(pool, spread_evenly(torch.arange(len(pool), device=x.device), 1024))
     shares = x.new_tensor(prior) / sum(prior)
-    multipliers = x.new_tensor(prior) / torch.stack(
-        [_spread(one.scores(some)[0]) for one in (supervised, trained)]
-    )
+    both_spreads = torch.stack([_spread(one.scores(some)[0]) for one in (supervised, trained)])
+    multipliers = x.new_tensor(prior) / both_spreads
     if folds is not None and held_out is not None:
         # Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its
         # labels.

@@ -124,13 +124,8 @@ class FrozenClassifier(_Base):
     def _evaluate(self, batch: Any, stage: str, loaders: Any, batch_idx: int, dataloader_idx: int) -> None:
         """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
         if batch_idx == 0 or self._reader is None:  # Each loader's sampler has its own padding to cut off.
-            every = (
-                list(loaders.values())
-                if isinstance(loaders, dict)
-                else loaders
-                if isinstance(loaders, list | tuple)
-                else [loaders]
-            )
+            loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
+            every = loaders if isinstance(loaders, list | tuple) else [loaders]
             self._reader = BatchReader(
                 self.head._layout, every[dataloader_idx] if dataloader_idx < len(every) else None
             )

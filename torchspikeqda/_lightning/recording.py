@@ -97,9 +97,8 @@ class Recording:
         priors = [entry.prior for entry in report.classes if entry.prior]
         entropy = -sum(prior * math.log(prior) for prior in priors)
         if self._head._multilabel:
-            entropy = (
-                entropy - sum((1 - prior) * math.log1p(-prior) for prior in priors if prior < 1)
-            ) / len(priors)
+            negatives = -sum((1 - prior) * math.log1p(-prior) for prior in priors if prior < 1)
+            entropy = (entropy + negatives) / len(priors)
         if samples >= 2 * _FEWEST_SAMPLES and report.held_out_log_loss > 0.98 * entropy:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"
         right, validated = self._counts["validation"].tolist() if "validation" in self._counts else (0, 0)
@@ -108,9 +107,8 @@ class Recording:
         # Distillation also aims at other classes, but leaves no gap. A fold's missing samples leave a small
         # one.
         error = (0.25 / validated + 0.25 / samples) ** 0.5
-        if pulled is not False and right / validated - accuracy > (
-            error if pulled else _LARGE_GAP + 3 * error
-        ):
+        tolerated = error if pulled else _LARGE_GAP + 3 * error
+        if pulled is not False and right / validated - accuracy > tolerated:
             return (
                 f"they score {accuracy:.0%} and validation {right / validated:.0%}, as under mixup or CutMix"
             )

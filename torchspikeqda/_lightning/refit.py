@@ -93,9 +93,8 @@ class RefitHead(RefittingCallback):
         self._listener = Listener(self.head)
         stop_broadcasting(trainer.strategy.model, self.head)  # Wrapping made the ranks equal, as refits do.
         super().begin_fit(trainer, pl_module)
-        if not self.head.is_fitted and any(
-            "LearningRateFinder" in kinds_of(one) for one in trainer.callbacks
-        ):
+        searches = any("LearningRateFinder" in kinds_of(one) for one in trainer.callbacks)
+        if searches and not self.head.is_fitted:
             self._fit_for_search(trainer)
 
     def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
@@ -238,9 +237,8 @@ class RefitHead(RefittingCallback):
             return
         with suppress(TooFewClassesError):
             state = self.head._solve(recording.statistics, distributed=trainer.world_size > 1)
-            if (
-                self.head._multilabel or state["class_rows"].any(1).all()
-            ):  # A missing class would have a huge loss.
+            # A missing class would have a huge loss.
+            if self.head._multilabel or state["class_rows"].any(1).all():
                 self.head._host.install(self.head, state)
                 self._remember(trainer, pl_module)
 

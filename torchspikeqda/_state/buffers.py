@@ -57,9 +57,8 @@ class Buffers:
         scalars = [head.format_version, head.normalized, getattr(head, "novelty_margin", head.normalized)]
         try:
             with _WRITING:
-                *checksum, self._version, normalized, margin = torch.cat(
-                    [head.stamp, torch.stack(scalars)]
-                ).tolist()
+                numbers = torch.cat([head.stamp, torch.stack(scalars)]).tolist()
+                *checksum, self._version, normalized, margin = numbers
         except RuntimeError:  # Under vmap over several heads' buffers there is no one answer.
             return self.status
         self._version *= is_initialized(self._version, normalized, checksum)

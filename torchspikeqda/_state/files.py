@@ -114,10 +114,8 @@ def guessed_arguments(state: State, sizes: Sizes) -> dict[str, Any]:
     default = Options(rule).capacity(*sizes[:2])
     is_default = (sizes.spikes, sizes.directions) == (default.spikes, default.spikes + default.pooled)
     given = Options(rule, (sizes.spikes,)).capacity(*sizes[:2])
-    is_given = (sizes.directions, sizes.squares) == (
-        given.spikes + given.pooled,
-        given.squares,
-    ) and sizes.spikes < sizes.features
+    expected = given.spikes + given.pooled, given.squares
+    is_given = (sizes.directions, sizes.squares) == expected and sizes.spikes < sizes.features
     return {"rule": rule, "rank": sizes.spikes if is_given and not is_default else None}
 
 

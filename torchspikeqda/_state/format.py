@@ -108,10 +108,8 @@ def state_of(fit: Fit, normalize: bool) -> State:
     )
     state |= fit.coefficients._asdict() | dict(zip(RANKING, fit.ranking or (), strict=False))
     if fit.novelty is not None and fit.noise is not None and fit.strengths is not None:
-        state |= dict(zip(NOVELTY, fit.novelty, strict=True)) | {
-            "class_noise": fit.noise,
-            "class_spikes": fit.strengths,
-        }
+        state |= dict(zip(NOVELTY, fit.novelty, strict=True))
+        state |= {"class_noise": fit.noise, "class_spikes": fit.strengths}
     if fit.estimate is not None:
         state["held_out"] = F.pad(fit.estimate, (0, 1), value=1)
     return state | {

@@ -85,8 +85,7 @@ def _from_version_1(old: Mapping[str, Tensor]) -> State:
     state |= {name: old[name].to(like) for name in (*expected, "member_names", "member_shares")}
     state["center"] = F.pad(old["center"], (0, features - len(old["center"])))  # Empty meant no shift.
     state["class_rows"] = to_digits(old["class_rows"]).to(like)
-    state["held_out"] = (
-        F.pad(old["held_out"], (0, 1), value=1) if old["held_out"].numel() else state["held_out"]
-    )
+    if old["held_out"].numel():
+        state["held_out"] = F.pad(old["held_out"], (0, 1), value=1)
     state["stamp"] = checksum_of(state)
     return padded(state, sizes)

@@ -57,12 +57,7 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     each = min(
         capacity.squares // (ROUNDS * sources), round(kept) // (tuned.samples_per_square * rounds * sources)
     )
-    each = min(
-        each,
-        searched,
-        SQUARES_PER_CLASS,
-        max(tuned.most_squares // (rounds * sources), 1),
-    )
+    each = min(each, searched, SQUARES_PER_CLASS, max(tuned.most_squares // (rounds * sources), 1))
     width = data.x.shape[1] + rounds * sources * each
     most_samples = _MOST_NUMBERS // (width + data.classes)
     few = data.classes <= tuned.few_classes

@@ -44,9 +44,8 @@ class Squares(NamedTuple):
         """The same directions with the moments of the whole set. None if they are better found anew."""
         if data.groups is None and len(self.active) > _NEARLY_ALL * len(data.x):
             return self
-        if (
-            data.moments is not data.kept
-        ):  # Past the memory budget the samples are too scarce to spare a fold.
+        # Past the memory budget the samples are too scarce to spare a fold.
+        if data.moments is not data.kept:
             return None
         if len(data.x) > plan.most_samples:  # The design is a moved subset.
             design = self.directions.widen(linear_design(data, covariance, plan.most_samples))

@@ -80,7 +80,7 @@ def peer_scores(x: Tensor, y: Tensor, queries: Tensor) -> dict[str, Tensor]:
     return {
         "Mahalanobis, unit samples": to_a_class,
         "relative Mahalanobis": to_a_class - squared_distances(center, x - center),
-        "5th nearest neighbour": torch.cdist(queries, x).kthvalue(5).values,
+        "5th nearest neighbor": torch.cdist(queries, x).kthvalue(5).values,
     }
 
 

@@ -39,7 +39,7 @@ def main() -> None:
     parser.add_argument("--backbone", default="hf-hub:timm/resnet18.a1_in1k")
     parser.add_argument("--image-size", type=int, default=128)
     parser.add_argument("--shots", type=int, nargs="+", default=[5, 10, 20], help="training images per class")
-    parser.add_argument("--epochs", type=int, default=30)
+    parser.add_argument("--epochs", type=int, default=60)
     parser.add_argument(
         "--rates", type=float, nargs="+", default=[3e-4, 1e-3, 3e-3], help="fine-tuning's best counts"
     )

@@ -33,7 +33,8 @@ def main() -> None:
     if min(options.shots) < 5:
         parser.error("--shots must be at least 5, for the logistic regression's five folds")
     silence_peers()
-    paths, most = embedding_files(options.folder, large=False), max(options.shots)
+    paths = embedding_files(options.folder, large=False)
+    most = max(options.shots)
     large = embedding_files(options.folder, large=True)
     if not large and not any(load_task(path, min(options.shots)) for path in paths):
         parser.error("no file has enough samples in every class for these --shots and ten test samples")

@@ -82,7 +82,8 @@ def load_task(path: Path, shots: int, decay: float = 1) -> Task | None:
     if y.bincount().min() < shots + FEWEST_TEST_SAMPLES:
         return None
     place = places_in_class(y)
-    train, test = place < (shots * decay ** y.double()).round().clamp(min=1), place >= shots
+    train = place < (shots * decay ** y.double()).round().clamp(min=1)
+    test = place >= shots
     name = f"{path.stem}/{shots}" + ("" if decay == 1 else f"/{decay}")
     return Task(name, x[train], y[train], x[test], y[test])
 

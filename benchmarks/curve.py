@@ -10,7 +10,8 @@ from .common import FEWEST_TEST_SAMPLES, Task, argument_parser, places_in_class,
 from .peers import PEERS, probe_for, silence_peers
 
 SHOTS = (1, 2, 5, 10, 25, 50, 100, 250, 500, 1000, 2500)
-HEAD, PROBE = "SpikedQDAHead", "tuned linear probe"
+HEAD = "SpikedQDAHead"
+PROBE = "tuned linear probe"
 OTHERS = {"RanPAC": "ranpac", "GDA": "gda", "nearest neighbours": "knn"}
 COLORS = {HEAD: "C3", PROBE: "black", "RanPAC": "C0", "GDA": "C2", "nearest neighbours": "0.6"}
 # Small training sets are drawn several times, up to this many samples per class in all.
@@ -25,7 +26,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("results/accuracy.png"))
     options = parser.parse_args()
     silence_peers()
-    most, sets = max(options.shots), {path.stem: read_samples(path) for path in options.files}
+    most = max(options.shots)
+    sets = {path.stem: read_samples(path) for path in options.files}
     if small := [name for name, (_, y) in sets.items() if y.bincount().min() < most + FEWEST_TEST_SAMPLES]:
         parser.error(f"{small} have too few samples to train on {most} a class; lower --shots")
     with threads(1):
@@ -43,8 +45,10 @@ def main() -> None:
 
 def draws(name: str, x: torch.Tensor, y: torch.Tensor, shots: int, most: int) -> list[Task]:
     """Disjoint training sets from the first `most` samples of each class. All test on the other samples."""
-    place, count = places_in_class(y), max(min(min(_ROWS_IN_ALL, most) // shots, _MOST_DRAWS), 1)
-    masks, test = (place // shots == number for number in range(count)), place >= most
+    place = places_in_class(y)
+    count = max(min(min(_ROWS_IN_ALL, most) // shots, _MOST_DRAWS), 1)
+    masks = (place // shots == number for number in range(count))
+    test = place >= most
     return [Task(name, x[train], y[train], x[test], y[test]) for train in masks]
 
 

@@ -22,7 +22,8 @@ from torchspikeqda import MultiLayerFeatures, SpikedQDAHead
 from .common import FEWEST_TEST_SAMPLES, argument_parser, places_in_class, show, threads
 from .peers import probe_for, silence_peers
 
-HEAD, TUNED = "head, several layers", "fine-tuning"
+HEAD = "head, several layers"
+TUNED = "fine-tuning"
 COLORS = {
     "probe, last layer": "black",
     "head, last layer": "C1",
@@ -47,7 +48,8 @@ def main() -> None:
     options = parser.parse_args()
     silence_peers()
     backbone = timm.create_model(options.backbone, pretrained=True, num_classes=0).eval().to(options.device)
-    config, size = timm.data.resolve_model_data_config(backbone), options.image_size
+    config = timm.data.resolve_model_data_config(backbone)
+    size = options.image_size
     steps = [v2.Resize(size), v2.CenterCrop(size), v2.PILToTensor(), v2.ToDtype(torch.float32, scale=True)]
     images = labeled_images(options.folder, v2.Compose([*steps, v2.Normalize(config["mean"], config["std"])]))
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
@@ -55,10 +57,12 @@ def main() -> None:
     y = torch.tensor(images.targets)[order]
     if y.bincount().min() < max(options.shots) + FEWEST_TEST_SAMPLES:
         parser.error(f"A class has too few images to train on {max(options.shots)}; lower --shots")
-    place, results = places_in_class(y), {}
+    place = places_in_class(y)
+    results = {}
     with threads(1):
         for shots in options.shots:
-            train, test = place < shots, place >= max(options.shots)
+            train = place < shots
+            test = place >= max(options.shots)
             data = x[train], y[train], x[test], y[test]
             runs = {rate: fine_tuned(backbone, *data, rate, options.epochs) for rate in options.rates}
             print(f"{shots} per class, fine-tuning by learning rate: {runs}", flush=True)
@@ -84,7 +88,8 @@ def frozen(backbone: nn.Module, x: Tensor, y: Tensor, test_x: Tensor, test_y: Te
         "several layers": MultiLayerFeatures(backbone, x[:1]),
     }
     for name, model in models.items():
-        test, start = outputs(model, test_x), time.perf_counter()
+        test = outputs(model, test_x)
+        start = time.perf_counter()
         train = outputs(model, x)
         passing = time.perf_counter() - start
 
@@ -112,10 +117,12 @@ def fine_tuned(
 ) -> Result:
     """Every weight, by AdamW with warm-up and cosine decay, label smoothing, random crops and flips."""
     torch.manual_seed(0)
-    start, width = time.perf_counter(), outputs(backbone, x[:1]).shape[1]
+    start = time.perf_counter()
+    width = outputs(backbone, x[:1]).shape[1]
     model = nn.Sequential(copy.deepcopy(backbone), nn.Linear(width, int(y.max()) + 1)).to(x.device).train()
     augment = v2.Compose([v2.RandomResizedCrop(x.shape[2:], (0.6, 1)), v2.RandomHorizontalFlip()])
-    optimizer, batches = torch.optim.AdamW(model.parameters(), weight_decay=0.05), max(len(x) // 25, 1)
+    optimizer = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
+    batches = max(len(x) // 25, 1)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, epochs * batches, pct_start=0.15)
     for _ in range(epochs):
         for index in torch.randperm(len(x)).tensor_split(batches):

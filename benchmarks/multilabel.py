@@ -44,7 +44,8 @@ def main() -> None:
 def scores(path: Path, count: int, device: torch.device) -> dict[str, float]:
     """On labels with two training positives or more. The probe's best C on the test samples counts."""
     with np.load(path) as data:
-        x, y = F.normalize(torch.tensor(data["x"]).float()), torch.tensor(data["y"]).long()
+        x = F.normalize(torch.tensor(data["x"]).float())
+        y = torch.tensor(data["y"]).long()
     y = y[:, (y[:count].sum(0) >= 2) & (y[count:].sum(0) > 0)]
 
     def measured(logits: Tensor | np.ndarray) -> tuple[float, float]:
@@ -52,7 +53,8 @@ def scores(path: Path, count: int, device: torch.device) -> dict[str, float]:
             y[count:], logits > 0, average="micro"
         )
 
-    train, test = x[:count].to(device), x[count:].to(device)
+    train = x[:count].to(device)
+    test = x[count:].to(device)
     each = [SpikedQDAHead(x.shape[1], 2).fit(train, column)(test).diff() for column in y[:count].T]
     probes = (
         OneVsRestClassifier(LogisticRegression(C=c)).fit(x[:count], y[:count].numpy())
@@ -79,7 +81,8 @@ def times(labels: int, device: torch.device) -> dict[str, float]:
         + torch.randn(4000, labels, generator=generator)
         > 2
     )
-    x, some = x.to(device), y.T[:TIMED_HEADS]
+    x = x.to(device)
+    some = y.T[:TIMED_HEADS]
     own = min(seconds(lambda: SpikedQDAMultilabelHead(384, labels).fit(x, y), device) for _ in range(2))
     each = seconds(lambda: [SpikedQDAHead(384, 2).fit(x, column) for column in some], device)
     return {"head, s": own, "a head per label / head": each * labels / len(some) / own}

@@ -31,10 +31,12 @@ def main() -> None:
     )
     parser.add_argument("--output", type=Path, default=Path("results/novelty.png"))
     options = parser.parse_args()
-    areas, shares = [], []
+    areas = []
+    shares = []
     with threads(1), torch.no_grad():
         for task, parts in tasks(embedding_files(options.folder, large=False), options.shots):
-            head, queries = task.fitted_head(options.device), torch.cat(parts)
+            head = task.fitted_head(options.device)
+            queries = torch.cat(parts)
             scores = {
                 HEAD: head.novelty(queries).cpu(),
                 "largest probability": -head(queries.to(options.device)).log_softmax(1).amax(1).cpu(),
@@ -75,7 +77,8 @@ def peer_scores(x: Tensor, y: Tensor, queries: Tensor) -> dict[str, Tensor]:
         points = (torch.linalg.solve_triangular(factor, rows.T, upper=False).T for rows in (queries, centers))
         return torch.cdist(*points).amin(1) ** 2
 
-    means, center = torch.stack([x[y == label].mean(0) for label in y.unique()]), x.mean(0, keepdim=True)
+    means = torch.stack([x[y == label].mean(0) for label in y.unique()])
+    center = x.mean(0, keepdim=True)
     to_a_class = squared_distances(means, x - means[y])
     return {
         "Mahalanobis, unit samples": to_a_class,
@@ -92,7 +95,8 @@ def aurocs(familiar: Tensor, *others: Tensor) -> dict[str, float]:
 
 def draw(table: pd.DataFrame, shares: list[tuple[Tensor, ...]]) -> plt.Figure:
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-    thresholds, colors = torch.linspace(0, 1, 201)[:-1], dict(zip(KINDS, ("0.4", "C0", "C1"), strict=True))
+    thresholds = torch.linspace(0, 1, 201)[:-1]
+    colors = dict(zip(KINDS, ("0.4", "C0", "C1"), strict=True))
     for kind, scores in zip(KINDS, zip(*shares, strict=True), strict=True):
         flagged = torch.stack([(one > thresholds[:, None]).double().mean(1) for one in scores]).mean(0)
         left.plot(thresholds, 100 * flagged, color=colors[kind], label=kind)

@@ -44,7 +44,8 @@ class Watch(TorchDispatchMode):
         super().__exit__(*details)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
+        result = op(*args, **(kwargs or {}))
+        name = op.overloadpacket.__name__
         if name.startswith("index") and isinstance(args[1], list | tuple):
             self.waits += any(index is not None and index.dtype == torch.bool for index in args[1])
         else:
@@ -57,10 +58,12 @@ class Watch(TorchDispatchMode):
 
 
 def main() -> None:
-    device, table = argument_parser(__doc__).parse_args().device, {}
+    device = argument_parser(__doc__).parse_args().device
+    table = {}
     for each, classes, features in SIZES:
         y = torch.arange(each * classes) % classes
-        x, head = synthetic_source(classes, features)(y).to(device), SpikedQDAHead(features, classes)
+        x = synthetic_source(classes, features)(y).to(device)
+        head = SpikedQDAHead(features, classes)
         with Watch() as fit:
             head.fit(x, y)
         with Watch() as forward:

@@ -109,7 +109,8 @@ def experiments(eeg: Path | None, gisette: Path | None) -> Iterator[Experiment]:
         return {"rank": 1}
 
     for shift in (0.5, 0.8):
-        draw, title = partial(simulated, shift=shift, noise=1), f"Synthetic, a = {shift}"
+        draw = partial(simulated, shift=shift, noise=1)
+        title = f"Synthetic, a = {shift}"
         yield Experiment(f"synthetic_{shift}", title, "n", PUBLISHED[shift], draw, lambda _: truth(1))
     draw = lambda random, noise: simulated(random, 1000, 0.5, noise)  # noqa: E731
     yield Experiment("noise", "Synthetic, unequal noise", "noise of class 1", PUBLISHED["noise"], draw, truth)
@@ -125,7 +126,8 @@ def experiments(eeg: Path | None, gisette: Path | None) -> Iterator[Experiment]:
         if rows.recordings is None:
             print("Skipping the split by recording: the file does not name its samples' recordings.")
         else:
-            draw, sizes = sampled(data.split_recordings, rows), dict.fromkeys(PUBLISHED["eeg_table"], ())
+            draw = sampled(data.split_recordings, rows)
+            sizes = dict.fromkeys(PUBLISHED["eeg_table"], ())
             yield Experiment("eeg_recordings", "EEG, split by recording", "n", sizes, draw, rank_one, True)
     draw = sampled(data.split_rows, data.mnist_stand_in())
     title = "Stand-in: MNIST 4 against 9 (the paper's lines are Gisette)"
@@ -176,7 +178,8 @@ def curves(experiment: Experiment, table: pd.DataFrame) -> Figure:
     order = ["fisher", "R-QDA", "default", "QDA", *CLASSICAL]
     for name, errors in table.iterrows():
         method = name.removeprefix("paper: ").replace("Imp-QDA", "fisher").split(",")[0]
-        axes, style = theirs if name.startswith("paper") else ours, "x--" if "," in name else "o-"
+        axes = theirs if name.startswith("paper") else ours
+        style = "x--" if "," in name else "o-"
         axes.plot(errors, style, color=f"C{order.index(method)}", label=name.removeprefix("paper: "))
     for axes, title in (
         (theirs, "The paper" if theirs.lines else "Not in the paper"),

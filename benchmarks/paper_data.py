@@ -57,7 +57,9 @@ def read_eeg(path: Path) -> Rows:
     """Classes 4 and 5, from an .npz with x, y and recording, or from UCI's CSV."""
     if path.suffix == ".npz":
         with np.load(path) as data:
-            x, y, recordings = data["x"], data["y"], data["recording"]
+            x = data["x"]
+            y = data["y"]
+            recordings = data["recording"]
     else:
         x, y, recordings = _read_uci(path)
     used = np.isin(y, (4, 5))

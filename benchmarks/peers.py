@@ -52,7 +52,8 @@ class RandomFeatures:
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> "RandomFeatures":
         self.projection = np.random.default_rng(0).standard_normal((x.shape[1], 10_000), np.float32)
-        features, targets = self._features(x), np.eye(y.max() + 1, dtype=np.float32)[y]
+        features = self._features(x)
+        targets = np.eye(y.max() + 1, dtype=np.float32)[y]
         held_out = np.argsort(np.argsort(y, kind="stable")) % 5 == 4
         ridges = 10 ** np.arange(1, 5, 0.5)
         errors = [
@@ -98,29 +99,37 @@ def fast_probe(x: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
 
     C rises until the loss on a fifth of the samples does. Returns a function from samples to logits.
     """
-    classes, center = int(y.max()) + 1, x.mean(0)
+    classes = int(y.max()) + 1
+    center = x.mean(0)
     variances, axes = torch.linalg.eigh(torch.cov(x.T))
-    z, held = (x - center) @ axes, places_in_class(y) % 5 == 4
+    z = (x - center) @ axes
+    held = places_in_class(y) % 5 == 4
 
     def solve(
         z: Tensor, y: Tensor, c: float, weights: Tensor, bias: Tensor, steps: int
     ) -> tuple[Tensor, Tensor]:
-        penalty, targets = 1 / (c * len(z)), F.one_hot(y, classes).float()
-        scale, root = (variances.clamp(min=0)[:, None] / (2 * classes) + penalty).rsqrt(), classes**0.5
-        v, b = weights / scale, bias / root
+        penalty = 1 / (c * len(z))
+        targets = F.one_hot(y, classes).float()
+        scale = (variances.clamp(min=0)[:, None] / (2 * classes) + penalty).rsqrt()
+        root = classes**0.5
+        v = weights / scale
+        b = bias / root
 
         def loss() -> Tensor:
             w = v * scale
             log_probabilities = torch.addmm(b * root, z, w).log_softmax(1)
             errors = (log_probabilities.clamp(min=-40).exp() - targets) / len(z)
-            v.grad, b.grad = (z.T @ errors + penalty * w) * scale, errors.sum(0) * root
+            v.grad = (z.T @ errors + penalty * w) * scale
+            b.grad = errors.sum(0) * root
             return F.nll_loss(log_probabilities, y) + penalty / 2 * w.square().sum()
 
         options = {"history_size": 10, "line_search_fn": "strong_wolfe", "tolerance_change": 1e-5}
         torch.optim.LBFGS([v, b], max_iter=steps, **options).step(loss)
         return v * scale, b * root
 
-    train, fit, best = (z[~held], y[~held]), (torch.zeros(x.shape[1], classes), torch.zeros(classes)), None
+    train = (z[~held], y[~held])
+    fit = (torch.zeros(x.shape[1], classes), torch.zeros(classes))
+    best = None
     for c in np.logspace(0, 4, 8):
         fit = solve(*train, c, *fit, 15)
         held_out_loss = F.cross_entropy(z[held] @ fit[0] + fit[1], y[held]).item()

@@ -33,7 +33,8 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--shots", type=int, default=50)
-    options, table = parser.parse_args(), {}
+    options = parser.parse_args()
+    table = {}
     for task in filter(
         None, (load_task(path, options.shots) for path in embedding_files(options.folder, large=False))
     ):

@@ -43,7 +43,9 @@ def outcomes(heads: dict[str, SpikedQDAHead], task: Task) -> pd.DataFrame:
 
 def views(task: Task) -> pd.DataFrame:
     """A view adds white noise of three tenths of the features' spread."""
-    x, y, groups = task.x.repeat(_VIEWS, 1), task.y.repeat(_VIEWS), torch.arange(len(task.y)).repeat(_VIEWS)
+    x = task.x.repeat(_VIEWS, 1)
+    y = task.y.repeat(_VIEWS)
+    groups = torch.arange(len(task.y)).repeat(_VIEWS)
     x += 0.3 * task.x.std(0) * torch.randn_like(x)
     heads = {
         "one view": task.new_head().fit(x[: len(task.y)], task.y),
@@ -55,7 +57,8 @@ def views(task: Task) -> pd.DataFrame:
 
 def outliers(task: Task) -> pd.DataFrame:
     """Without `normalize`, which would undo the damage. A stream keeps a quarter of its samples."""
-    wild, heads = task.x.clone(), {}
+    wild = task.x.clone()
+    heads = {}
     wild[: len(wild) // 100] *= 100
     for way, budget in (("", 2**30), (", streamed", task.x.nbytes // 4)):
         for name, x in (("clean", task.x), ("outliers", wild)):

@@ -13,7 +13,8 @@ def grid_errors(
 
     One eigendecomposition a class serves the whole grid.
     """
-    regularized, plain = [], []
+    regularized = []
+    plain = []
     for label in (0, 1):
         rows = x[y == label]
         values, vectors = decompose(rows)

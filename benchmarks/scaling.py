@@ -27,14 +27,17 @@ SIZES = {
     "features x 10": (20_000, 50, 2000),
 }
 
-MERGING_RANKS, MERGING_BUDGET = 4, 2**28
+MERGING_RANKS = 4
+MERGING_BUDGET = 2**28
 
 
 class PeakMemory:
     """The most MiB in use above the start: the process's on the CPU, or the accelerator's."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device, self.process, self.done = device, psutil.Process(), threading.Event()
+        self.device = device
+        self.process = psutil.Process()
+        self.done = threading.Event()
         self.watcher = threading.Thread(target=self._watch)
 
     def __enter__(self) -> "PeakMemory":
@@ -92,7 +95,8 @@ def with_threads(count: int, job: Callable[..., dict[str, float]], *arguments: A
 
 def source(classes: int, features: int) -> Callable[[int], tuple[torch.Tensor, torch.Tensor]]:
     """A function that draws a number of samples, and their labels."""
-    rows_of, generator = synthetic_source(classes, features), torch.Generator().manual_seed(1)
+    rows_of = synthetic_source(classes, features)
+    generator = torch.Generator().manual_seed(1)
 
     def draw(rows: int) -> tuple[torch.Tensor, torch.Tensor]:
         labels = torch.randint(classes, (rows,), generator=generator)
@@ -115,7 +119,8 @@ def fit_cost(rows: int, classes: int, features: int, device: torch.device) -> di
 
 
 def forward_scratch(rows: int, device: torch.device) -> dict[str, float]:
-    head, x = wide_head(1000, device), torch.randn(rows, 2048).to(device)
+    head = wide_head(1000, device)
+    x = torch.randn(rows, 2048).to(device)
     with PeakMemory(device) as memory, torch.no_grad():
         logits = head(x)
     whole_product = rows * len(head.projection) * 4 / 2**20
@@ -128,7 +133,9 @@ def forward_scratch(rows: int, device: torch.device) -> dict[str, float]:
 
 def stream(rows: int, device: torch.device) -> dict[str, float]:
     """The peer is x.T @ x on the same batches. Neither is charged for drawing them."""
-    draw, updating, peer = source(1000, 2048), 0.0, 0.0
+    draw = source(1000, 2048)
+    updating = 0.0
+    peer = 0.0
     with PeakMemory(device) as memory:
         head = SpikedQDAHead(2048, 1000)
         statistics = head.new_statistics()
@@ -154,7 +161,8 @@ def merge_memory(rank: int, folder: str) -> None:
     torch.distributed.init_process_group(
         "gloo", f"file://{folder}/rendezvous", rank=rank, world_size=MERGING_RANKS
     )
-    head, y = SpikedQDAHead(512, 10), torch.arange(4096) % 10
+    head = SpikedQDAHead(512, 10)
+    y = torch.arange(4096) % 10
     statistics = head.new_statistics(memory_budget=MERGING_BUDGET)
     torch.manual_seed(rank)
     for _ in range(MERGING_BUDGET // (len(y) * 512 * 4)):

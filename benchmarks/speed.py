@@ -81,9 +81,11 @@ def fit_ratios(task: Task, device: torch.device) -> dict[str, float]:
 
 def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
     x, y, _ = task.unit_arrays()
-    head, qda = task.fitted_head(device), PEERS["qda"]().fit(x, y)
+    head = task.fitted_head(device)
+    qda = PEERS["qda"]().fit(x, y)
     batch = task.test_x[torch.arange(1024) % len(task.test_x)]
-    unit, rows = F.normalize(batch).numpy(), batch.to(device)
+    unit = F.normalize(batch).numpy()
+    rows = batch.to(device)
     linear = torch.nn.Linear(head.in_features, head.num_classes, device=device)
     works = {"head": lambda: head(rows), "linear": lambda: linear(rows)}
     times = median_seconds(works, device, patience=2)
@@ -117,7 +119,8 @@ def paper_ratios(device: torch.device) -> pd.DataFrame:
 
 def resnet_shares(device: torch.device) -> pd.DataFrame:
     """The head's size, and its time over the backbone's at 224 pixels."""
-    backbone, table = resnet50().eval().to(device, memory_format=torch.channels_last), {}
+    backbone = resnet50().eval().to(device, memory_format=torch.channels_last)
+    table = {}
     backbone.fc = torch.nn.Identity()
     for classes in (10, 100, 1000):
         head = wide_head(classes, device)

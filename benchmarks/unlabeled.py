@@ -91,7 +91,8 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
 def times(size: int, device: torch.device) -> dict[str, float]:
     """Ten classes of 512 features with 5 labels each. The peer gets the labels of the whole pool."""
     y = torch.arange(size + 50) % 10
-    x, head = F.normalize(synthetic_source(10, 512)(y)).to(device), SpikedQDAHead(512, 10)
+    x = F.normalize(synthetic_source(10, 512)(y)).to(device)
+    head = SpikedQDAHead(512, 10)
     own = seconds(lambda: head.fit(x[:50], y[:50], unlabeled=x[50:]), device)
     peer = (
         seconds(lambda: logistic_cv().fit(x[50:].cpu().numpy(), y[50:].numpy()), device)

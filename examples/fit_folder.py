@@ -34,7 +34,9 @@ def main() -> None:
     pool = Images(find_images(options.unlabeled) if options.unlabeled else [], images.transform)
 
     features = MultiLayerFeatures(backbone, images[0][0][None])
-    x, y, unlabeled = embed(features, images), torch.tensor(images.targets), embed(features, pool)
+    x = embed(features, images)
+    y = torch.tensor(images.targets)
+    unlabeled = embed(features, pool)
     head = SpikedQDAHead(features.out_features, len(images.classes), class_names=images.classes)
     print(head.fit(x, y, unlabeled=unlabeled).report())
     print_confusions(cross_validated_confusions(x, y, unlabeled), images.classes)
@@ -54,7 +56,8 @@ def main() -> None:
 def cross_validated_confusions(x: torch.Tensor, y: torch.Tensor, unlabeled: torch.Tensor) -> torch.Tensor:
     """Counts [true class, predicted class]. A class's only image is never held out."""
     sizes = y.bincount()
-    counts, folds = torch.zeros(len(sizes), len(sizes), dtype=torch.int64), torch.arange(len(y)) % FOLDS
+    counts = torch.zeros(len(sizes), len(sizes), dtype=torch.int64)
+    folds = torch.arange(len(y)) % FOLDS
     for held_out in ((folds == fold) & (sizes[y] > 1) for fold in range(FOLDS)):
         if held_out.any():
             with warnings.catch_warnings():
@@ -69,7 +72,8 @@ def cross_validated_confusions(x: torch.Tensor, y: torch.Tensor, unlabeled: torc
 
 
 def print_confusions(counts: torch.Tensor, names: list[str]) -> None:
-    width, cell = max(map(len, names)), len(str(max(int(counts.max()), len(names)))) + 1
+    width = max(map(len, names))
+    cell = len(str(max(int(counts.max()), len(names)))) + 1
     print(f"\nConfusion matrix from {FOLDS} folds: a line per true class, a column per predicted class")
     print(" " * (width + cell + 1) + "".join(f"{label:{cell}}" for label in range(len(names))))
     for label, (name, line) in enumerate(zip(names, counts.tolist(), strict=True)):

@@ -31,7 +31,9 @@ class Images(Dataset):
     def __init__(
         self, paths: list[Path], transform: Callable[[Image.Image], Any], targets: list[int] | None = None
     ) -> None:
-        self.paths, self.transform, self.targets = paths, transform, targets or [-1] * len(paths)
+        self.paths = paths
+        self.transform = transform
+        self.targets = targets or [-1] * len(paths)
         self.classes: list[str] = []
 
     def __len__(self) -> int:
@@ -61,7 +63,8 @@ def find_images(source: Path) -> list[Path]:
     """The file itself, or the images at any depth of a folder. Unreadable ones are named and skipped."""
     if not source.exists():
         raise SystemExit(f"There is no file or folder {source}.")
-    paths, usable = [source] if source.is_file() else sorted(source.rglob("*")), []
+    paths = [source] if source.is_file() else sorted(source.rglob("*"))
+    usable = []
     for path in paths:
         if (
             path.is_dir()

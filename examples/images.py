@@ -25,8 +25,10 @@ class Digits(Dataset):
 
     def __init__(self, transform: Callable[[Image.Image], Any]) -> None:
         digits = load_digits()
-        self.images, self.targets = (digits.images * 255 / 16).astype(np.uint8), digits.target
-        self.classes, self.transform = list(digits.target_names), transform
+        self.images = (digits.images * 255 / 16).astype(np.uint8)
+        self.targets = digits.target
+        self.classes = list(digits.target_names)
+        self.transform = transform
 
     def __len__(self) -> int:
         return len(self.images)

@@ -51,7 +51,8 @@ def main() -> None:
             ["file", "label", "probability", "novelty", *(f"p({name})" for name in head.class_names)]
         )
         for path, shares, score in zip(images.paths, probabilities.tolist(), novelty.tolist(), strict=True):
-            name, numbers = head.class_names[shares.index(max(shares))], [max(shares), score, *shares]
+            name = head.class_names[shares.index(max(shares))]
+            numbers = [max(shares), score, *shares]
             table.writerow([as_text(str(path)), as_text(name), *(round(number, 4) for number in numbers)])
 
 

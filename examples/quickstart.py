@@ -22,7 +22,10 @@ def main() -> None:
     backbone = load_backbone(options.backbone).eval().to(DEVICE)
     train, test, classes = load_images(options, backbone)
     features = MultiLayerFeatures(backbone, train[0][0][None])
-    x, y, test_x, test_y = embed(features, train), labels_of(train), embed(features, test), labels_of(test)
+    x = embed(features, train)
+    y = labels_of(train)
+    test_x = embed(features, test)
+    test_y = labels_of(test)
 
     # The last columns are the usual embedding, so all three classifiers share one pass of the backbone.
     last, test_last = (part[:, -embedding_width(backbone) :] for part in (x, test_x))
@@ -47,7 +50,9 @@ def head(
     """Test accuracy, test log-loss and fit time."""
     start = time.perf_counter()
     fitted = SpikedQDAHead(x.shape[1], classes).fit(x, y)
-    seconds, logits, truth = time.perf_counter() - start, fitted(test_x).cpu(), torch.tensor(test_y).long()
+    seconds = time.perf_counter() - start
+    logits = fitted(test_x).cpu()
+    truth = torch.tensor(test_y).long()
     return (
         (logits.argmax(1) == truth).double().mean().item(),
         torch.nn.functional.cross_entropy(logits, truth).item(),

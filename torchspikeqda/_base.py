@@ -65,7 +65,9 @@ class Head(nn.Module):
         if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype!r}.")
         super().__init__()
-        self.in_features, self.num_classes, self.normalize = features, classes, bool(normalize)
+        self.in_features = features
+        self.num_classes = classes
+        self.normalize = bool(normalize)
         self._options = options
         self._class_names = checked_names(names, classes)
         self._device_given = device is not None
@@ -307,7 +309,8 @@ class Head(nn.Module):
                 "The file's metadata gives another rank than its tensors have. Save the head again."
             )
         head._host.install(head, state, torch.device("cpu" if device is None else device))
-        head.normalize, head._device_given = bool(state["normalized"] > 0.5), device is not None
+        head.normalize = bool(state["normalized"] > 0.5)
+        head._device_given = device is not None
         return head.eval()
 
     def reset_parameters(self) -> None:
@@ -467,7 +470,8 @@ class Head(nn.Module):
 
     def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
         """Follow `.to()` and the like, but not below float32: the score's terms cancel too much."""
-        own, was_meta = {id(buffer) for buffer in self._host.state(self).values()}, self.stamp.is_meta
+        own = {id(buffer) for buffer in self._host.state(self).values()}
+        was_meta = self.stamp.is_meta
 
         def convert(before: Tensor) -> Tensor:
             after = fn(before)
@@ -507,5 +511,6 @@ class Head(nn.Module):
 
     def _reset_attachments(self) -> None:
         """Set what describes this object and not its copies: listeners, DDP, and what the host has read."""
-        self._host, self._left_out_of_ddp = Buffers(self._sizes_of_buffers()), False
+        self._host = Buffers(self._sizes_of_buffers())
+        self._left_out_of_ddp = False
         listening.register(self)

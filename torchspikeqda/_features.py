@@ -72,7 +72,8 @@ class MultiLayerFeatures(nn.Module):
         super().__init__()
         inner = unwrapped(backbone)
         self.backbone = getattr(inner, "_orig_mod", inner)  # A compiled graph would not see the hooks.
-        self.training, self._keywords = backbone.training, _keywords(self.backbone, example_input)
+        self.training = backbone.training
+        self._keywords = _keywords(self.backbone, example_input)
         device = batch.device if (weight := first_weight(self.backbone)) is None else weight.device
         example = to_device(example_input, device, keep_double=True)
         arguments, named, mask = self._arguments(example)
@@ -87,7 +88,8 @@ class MultiLayerFeatures(nn.Module):
                 names,
             )
         self._layers = [tuple(layer) for layer, _ in found]  # Built-in types load under `weights_only`.
-        self.layers, self.out_features = [layer.name for layer, _ in found], sum(width for _, width in found)
+        self.layers = [layer.name for layer, _ in found]
+        self.out_features = sum(width for _, width in found)
 
     def forward(self, inputs: Any = None, **named: Any) -> Tensor:
         """Compute the features.

@@ -67,7 +67,8 @@ class SpikedQDAHead(Head):
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        features, classes = checked_size("in_features", in_features), checked_size("num_classes", num_classes)
+        features = checked_size("in_features", in_features)
+        classes = checked_size("num_classes", num_classes)
         options = checked_settings(features, classes, rule, rank, noise_variance, priors)
         super().__init__(features, classes, options, class_names, normalize, device, dtype)
 

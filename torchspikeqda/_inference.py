@@ -46,7 +46,8 @@ def novelty_of(
     normalize: bool,
 ) -> Tensor:
     """[...] for embeddings [..., p], and [N, H, W] for maps."""
-    fit, parts = _cast(fit, layout.dtype), (_cast(parameters, layout.dtype), _cast(ranking, layout.dtype))
+    fit = _cast(fit, layout.dtype)
+    parts = (_cast(parameters, layout.dtype), _cast(ranking, layout.dtype))
     shares = _in_blocks(x.detach(), fit, layout, normalize, lambda terms, _: novelty_from(*parts, terms))
     return shares[0] if layout.ignore_index is not None and x.ndim == 3 else shares
 
@@ -65,7 +66,9 @@ def _in_blocks(
     x: Tensor, fit: Coefficients, layout: Layout, normalize: bool, finish: Callable[[Terms, Linear], Tensor]
 ) -> Tensor:
     x = layout.embeddings(x)
-    flat, captured, rounded = x.reshape(-1, layout.features), is_being_captured(), products_are_rounded()
+    flat = x.reshape(-1, layout.features)
+    captured = is_being_captured()
+    rounded = products_are_rounded()
     width = max(fit.projection.shape[0], fit.mixing.shape[0], layout.features)
     # A block must be long enough to repay reading the whole head, and at most four times the scratch.
     size = max(_SCRATCH_ELEMENTS // width, min(_SMALLEST_BLOCK, 4 * _SCRATCH_ELEMENTS // width), 1)

@@ -57,7 +57,8 @@ class SpikedQDAMultilabelHead(Head):
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        features, labels = checked_size("in_features", in_features), checked_size("num_labels", num_labels)
+        features = checked_size("in_features", in_features)
+        labels = checked_size("num_labels", num_labels)
         super().__init__(features, labels, Options(), class_names, normalize, device, dtype)
 
     @property

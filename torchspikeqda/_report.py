@@ -111,7 +111,8 @@ def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Rep
     }
     classes = []
     for label, digits in enumerate(values["class_rows"]):
-        count, is_spiked = from_digits(digits), "class_noise" in values
+        count = from_digits(digits)
+        is_spiked = "class_noise" in values
         noise = values["class_noise"][label] * values["scale"] ** 2 if count and is_spiked else None
         strengths = tuple(one for one in values["class_spikes"][label] if one > 0) if is_spiked else ()
         prior = values["class_priors"][label] if any(values["class_priors"]) else None
@@ -119,7 +120,8 @@ def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Rep
     weights = dict(zip(classifier_names(state), state["member_shares"].tolist(), strict=False))
     *estimate, is_known = state["held_out"].tolist()
     accuracy, loss = estimate if is_known else (None, None)
-    outliers, unlabeled = from_digits(values["wild_rows"]), from_digits(values["unlabeled_samples"])
+    outliers = from_digits(values["wild_rows"])
+    unlabeled = from_digits(values["unlabeled_samples"])
     return Report(
         tuple(classes), weights, accuracy, loss, outliers, round(values["scaling_power"], 2), unlabeled
     )

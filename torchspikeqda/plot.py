@@ -41,9 +41,11 @@ def spectrum(
     Raises:
         ValueError: If the class has fewer than three distinct samples.
     """
-    classes, label = head.report().classes, int(head._layout.labels(label))
+    classes = head.report().classes
+    label = int(head._layout.labels(label))
     x, labels = _labeled(head, embeddings, labels)
-    x, name = x[labels == label].cpu().double(), dict(enumerate(head.class_names or ())).get(label, label)
+    x = x[labels == label].cpu().double()
+    name = dict(enumerate(head.class_names or ())).get(label, label)
     if len(x) < 3 or (noise := classes[label].noise_variance) is None:
         raise ValueError(
             f"Class {name} has too few samples for a spectrum. Choose a class with at least three."
@@ -58,7 +60,8 @@ def spectrum(
         raise ValueError(f"The samples of class {name} are identical, so it has no spectrum. Choose another.")
 
     aspect = head.in_features / freedom
-    lower, upper = max((1 - aspect**0.5) ** 2, 1e-6), (1 + aspect**0.5) ** 2
+    lower = max((1 - aspect**0.5) ** 2, 1e-6)
+    upper = (1 + aspect**0.5) ** 2
     start = min(values[-1], max(lower, upper / 1e4))
     edges = np.geomspace(0.9 * start, 1.1 * max(values[0], upper), 61)
     grid = np.geomspace(max(lower, edges[0]), upper, 400)
@@ -108,7 +111,8 @@ def reliability(
     if not isinstance(bins, int) or not 1 <= bins <= len(x):
         raise ValueError(f"bins must be from 1 to the {len(x)} labeled samples, got {bins!r}.")
     top = head.predict_proba(x[..., None, None]).flatten(1).cpu().max(1)
-    confidence, correct = top.values.numpy(), (top.indices == labels.cpu()).numpy()
+    confidence = top.values.numpy()
+    correct = (top.indices == labels.cpu()).numpy()
     groups = np.array_split(confidence.argsort(), bins)
     claimed, achieved = (
         np.array([values[group].mean() for group in groups]) for values in (confidence, correct)

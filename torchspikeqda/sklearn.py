@@ -237,7 +237,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             NotFittedError, ValueError: As in `predict`, and for a multi-label fit.
         """
         with _lock_of(self):
-            head, X = self.head_, validate_data(self, X, reset=False, dtype=_FLOATS)
+            head = self.head_
+            X = validate_data(self, X, reset=False, dtype=_FLOATS)
         if head._multilabel:
             raise ValueError("A multi-label fit has no novelty score. Fit on one label per sample.")
         return head.novelty(X).cpu().numpy()
@@ -282,7 +283,9 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
 
     def _logits(self, X: Any) -> tuple[torch.Tensor, np.ndarray, bool]:
         with _lock_of(self):  # A later batch makes a new head, so this one can be used outside the lock.
-            head, classes, X = self.head_, self.classes_, validate_data(self, X, reset=False, dtype=_FLOATS)
+            head = self.head_
+            classes = self.classes_
+            X = validate_data(self, X, reset=False, dtype=_FLOATS)
         return head(X).cpu(), classes, head._multilabel
 
     def _learn(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> "SpikedQDA":
@@ -309,7 +312,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         head = self._new_head(X, known, multilabel, first)
         statistics: ClassStatistics = head.new_statistics(memory_budget=self.memory_budget)
         if not first:
-            old, wanted = self.statistics_, (head._layout, statistics._budget, head.normalize)
+            old = self.statistics_
+            wanted = (head._layout, statistics._budget, head.normalize)
             if (old._layout, old._budget, old._normalize) == wanted:
                 statistics = old
             else:
@@ -324,13 +328,16 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             statistics.update_unlabeled(
                 x[unlabeled if weights is None else unlabeled & (np.ravel(weights) > 0)]
             )
-        self.classes_, self._head, self.statistics_ = known, head, statistics
+        self.classes_ = known
+        self._head = head
+        self.statistics_ = statistics
 
     def _encoded(
         self, y: Any, classes: Any, first: bool, anew: bool
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
         """The head's labels, the classes, a mask of the unlabeled samples, and whether it is multi-label."""
-        y, marker = y.toarray() if hasattr(y, "toarray") else y, self.unlabeled_label
+        y = y.toarray() if hasattr(y, "toarray") else y
+        marker = self.unlabeled_label
         if y.ndim == 2 and y.shape[1] > 1:
             is_soft = type_of_target(y) == "continuous-multioutput" and np.allclose(y.sum(1), 1, atol=0.02)
             multilabel = not is_soft if first else self._head._multilabel
@@ -353,7 +360,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         )
         named = named if marker is None else named[~_equal(named, marker)]
         known = unique_labels(*([] if first else [self.classes_]), *([named] if len(named) or first else []))
-        encoder, indices = LabelEncoder(), np.full(len(y), -100)
+        encoder = LabelEncoder()
+        indices = np.full(len(y), -100)
         encoder.classes_ = known = known.astype(named.dtype) if first else known
         try:
             indices[~unlabeled] = encoder.transform(y[~unlabeled])

@@ -31,7 +31,8 @@ def collect(
         raise TypeError(
             f"The model is a {type(model).__name__}. Call fit_loader(loader, model), in that order."
         )
-    together, inner = _is_distributed(loader, distributed), unwrapped(model)
+    together = _is_distributed(loader, distributed)
+    inner = unwrapped(model)
     bar = partial(tqdm, unit="batch", disable=not progress or (together and torch.distributed.get_rank() > 0))
     like = weight if (weight := first_weight(inner)) is not None else head.bulk  # A function shows no device.
     device = torch.device("cpu") if like.is_meta else like.device
@@ -43,7 +44,8 @@ def collect(
     with ranks.failing_together(together, device), roll_call, undisturbed(inner, device):
         run_loader(loader, inner, embed, head, unpack, statistics._add, partial(bar, desc="Fitting the head"))
         if unlabeled_loader is not None:
-            add, wrap = partial(statistics._add, unlabeled=True), partial(bar, desc="Unlabeled samples")
+            add = partial(statistics._add, unlabeled=True)
+            wrap = partial(bar, desc="Unlabeled samples")
             run_loader(unlabeled_loader, inner, embed, head, unpack, add, wrap, labeled=False)
     return together
 

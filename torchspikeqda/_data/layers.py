@@ -104,7 +104,9 @@ def _observe(
 ) -> tuple[list[_Run], Counter[nn.Module], Any]:
     """The calls that gave a tensor, in the order of their ends; a count of all calls; and the output."""
     runs: list[_Run] = []
-    calls, starts, weighted = Counter[nn.Module](), dict[nn.Module, int](), [backbone]
+    calls = Counter[nn.Module]()
+    starts = dict[nn.Module, int]()
+    weighted = [backbone]
 
     def before(module: nn.Module, _: Any) -> None:
         starts[module] = len(runs)
@@ -257,7 +259,8 @@ def _embedding(
 ) -> tuple[Layer, int] | None:
     """The layer that gives the usual embedding: the classifier's input, or else the backbone's output."""
     if isinstance(output, Mapping) and is_sequence and "last_hidden_state" in output:
-        classifier, output = None, output["last_hidden_state"]
+        classifier = None
+        output = output["last_hidden_state"]
     elif isinstance(output, Mapping):
         output = next((output[key] for key in _OUTPUT_KEYS if output.get(key) is not None), output)
     x = tensor_in(output[-1:] if isinstance(output, list) else output)

@@ -17,7 +17,9 @@ from tqdm.auto import tqdm
 
 from .precision import at_trace_time
 
-_LOCK, _THREAD, _NUMBERS = threading.Lock(), threading.local(), itertools.count()
+_LOCK = threading.Lock()
+_THREAD = threading.local()
+_NUMBERS = itertools.count()
 _HEADS: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 
 
@@ -36,17 +38,23 @@ class Listener:
         self.calls: list[Call] = []
         self.records: list[tuple[Any, ...]] = []  # the arguments of `head.record`
         self.take: Callable[..., Any] | None = None  # checks and records a batch whose embeddings are known
-        self.head, self._listeners = head, vars(_THREAD).setdefault("listeners", {})
+        self.head = head
+        self._listeners = vars(_THREAD).setdefault("listeners", {})
         self._outer = self._listeners.get(head._key)
         self._listeners[head._key] = self
         self._count(1)
 
     def start(self) -> None:
-        self.capturing, self.calls, self.records = True, [], []
+        self.capturing = True
+        self.calls = []
+        self.records = []
 
     def stop(self) -> tuple[list[Call], list[tuple[Any, ...]]]:
         heard = self.calls, self.records
-        self.capturing, self.calls, self.records, self.take = False, [], [], None
+        self.capturing = False
+        self.calls = []
+        self.records = []
+        self.take = None
         return heard
 
     def close(self) -> None:
@@ -63,7 +71,9 @@ class Listener:
 
 def register(head: Any) -> None:
     """Give a new head, or a copy, its own key. A compiled graph can pass a key, but no module."""
-    head._key, head._listeners, head._listened = f"head {next(_NUMBERS)}", 0, False
+    head._key = f"head {next(_NUMBERS)}"
+    head._listeners = 0
+    head._listened = False
     _HEADS[head._key] = head
 
 
@@ -131,7 +141,8 @@ _LIBRARY.impl("hear", lambda *_: None, "Meta")
 @contextmanager
 def showing_stages(shown: bool, delay: float = 0) -> Iterator[None]:
     """For a fit by this thread inside the block, a line that appears after `delay` seconds and then goes."""
-    before, layout = vars(_THREAD).get("line"), "Solving [{elapsed}] {desc}"
+    before = vars(_THREAD).get("line")
+    layout = "Solving [{elapsed}] {desc}"
     _THREAD.line = tqdm(
         disable=not shown, leave=False, bar_format=layout, delay=delay, mininterval=0, miniters=1
     )

@@ -36,7 +36,8 @@ def pooled_masks(
     A position takes the label with the most weight among its pixels, and a tie goes to the pixel at its
     center. Its probabilities and its weight are the means over its labeled pixels.
     """
-    (height, width), device = size, labels.device
+    height, width = size
+    device = labels.device
     down, middle_row = _cells(labels.shape[1], height, device)
     across, middle_column = _cells(labels.shape[2], width, device)
     cells = (down[:, None] * width + across).flatten()

@@ -11,9 +11,11 @@ _LIBRARIES = {"torchspikeqda", "contextlib", "torch", "sklearn", "joblib", "ligh
 
 def warn(message: str) -> None:
     """Warn at the user's line, however many of our own and other libraries' frames lie between."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)
 
 

@@ -24,14 +24,17 @@ class BatchReader:
     """Checks one pass's batches in turn, and cuts off the repeats that a DistributedSampler pads it with."""
 
     def __init__(self, layout: Layout, loader: Any) -> None:
-        self.layout, self.views, self.remaining = layout, Views(), None
+        self.layout = layout
+        self.views = Views()
+        self.remaining = None
         sampler: Any = distributed_sampler(loader)
         if sampler is not None and sampler.total_size > len(sampler.dataset):
             self.remaining = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
 
     def read(self, outputs: Sequence[Any], parts: Parts, *, may_hold_views: bool = True) -> Batch:
         """`outputs` are the head's inputs during this batch, or else the model's one output."""
-        layout, (_, labels, groups, weights) = self.layout, parts
+        layout = self.layout
+        _, labels, groups, weights = parts
         views = [as_real_tensor(from_columns(output, layout.features, collated=True)) for output in outputs]
         if labels.ndim == 0 or views[0].ndim == 1:
             return check_batch(views[0], labels, groups, weights, layout)
@@ -41,7 +44,8 @@ class BatchReader:
             groups, weights = (
                 None if values is None else as_real_tensor(values)[:kept] for values in (groups, weights)
             )
-            views, labels = [view[:kept] for view in views], labels[:kept]
+            views = [view[:kept] for view in views]
+            labels = labels[:kept]
         # Labels of positions describe one view: another may be cropped or flipped.
         if len(views) == 1 or layout.embeddings(views[0]).ndim > 2:
             return check_batch(views[0], labels, groups, weights, layout)
@@ -88,7 +92,8 @@ def run_loader(
     `embed` runs the `model`, unless that is None. `wrap` goes around the batches, to show or to move them.
     """
     layout = head._layout
-    reader, holds_head = BatchReader(layout, loader), isinstance(model, nn.Module) and head in model.modules()
+    reader = BatchReader(layout, loader)
+    holds_head = isinstance(model, nn.Module) and head in model.modules()
     never_called = ""
     with _separate(loader) as own_loader, closing(Listener(head)) as listener:
         for number, batch in enumerate(wrap(own_loader)):

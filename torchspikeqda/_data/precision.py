@@ -68,7 +68,9 @@ class _FullPrecision:
     """Holds the process-wide switches at full precision while any thread is inside."""
 
     def __init__(self) -> None:
-        self.lock, self.users, self.restore = threading.Lock(), 0, ExitStack()
+        self.lock = threading.Lock()
+        self.users = 0
+        self.restore = ExitStack()
         self.changed = False
 
     def __enter__(self) -> None:

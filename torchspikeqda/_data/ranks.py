@@ -70,7 +70,9 @@ def raise_together(
     error: Exception | None, *devices: torch.device, kinds: tuple[type[Exception], ...] = ()
 ) -> None:
     """Every rank calls this, with its error if it has one. `kinds` are more types for an error to keep."""
-    device, size, known = collective_device(*devices), dist.get_world_size(), [*_KINDS, *kinds]
+    device = collective_device(*devices)
+    size = dist.get_world_size()
+    known = [*_KINDS, *kinds]
     first = torch.tensor([size if error is None else dist.get_rank()], device=device)
     dist.all_reduce(first, dist.ReduceOp.MIN)
     if (rank := int(first.item())) == size:
@@ -90,7 +92,8 @@ def expecting_all_ranks() -> Iterator[None]:
     Only rank 0 gives up, because it is the one that scripts leave to work alone, and the one that others
     often wait for while it saves or logs.
     """
-    store, key = dist.distributed_c10d._get_default_store(), "torchspikeqda/arrived"
+    store = dist.distributed_c10d._get_default_store()
+    key = "torchspikeqda/arrived"
     if dist.get_rank() > 0:
         store.add(key, 1)
     try:
@@ -117,7 +120,8 @@ def fit_across_ranks(
     kinds: tuple[type[Exception], ...],
 ) -> dict[str, Tensor]:
     """Merge and fit on rank 0, and give all ranks its state or error. Separate fits could round apart."""
-    failure, packed = None, torch.zeros(0, dtype=torch.uint8, device=device)
+    failure = None
+    packed = torch.zeros(0, dtype=torch.uint8, device=device)
     try:
         if dist.get_rank() == 0:
             packed = _packed(fit(_receive_all(statistics, device)), device)
@@ -151,7 +155,9 @@ def _send(statistics: ClassStatistics, device: torch.device) -> None:
 
 def _receive_all(statistics: ClassStatistics, device: torch.device) -> ClassStatistics:
     """After a failure, the remaining pieces are declined, so that no rank is left waiting."""
-    merged, failure, size = None, None, torch.zeros(1, dtype=torch.int64, device=device)
+    merged = None
+    failure = None
+    size = torch.zeros(1, dtype=torch.int64, device=device)
     for source in range(1, dist.get_world_size()):
         while dist.recv(size, source) is not None and (length := int(size)):
             try:
@@ -159,7 +165,8 @@ def _receive_all(statistics: ClassStatistics, device: torch.device) -> ClassStat
                     merged = merged or (
                         statistics if statistics._disposable else statistics._empty().merge(statistics)
                     )
-                    merged._disposable, packed = True, torch.empty(length, dtype=torch.uint8, device=device)
+                    merged._disposable = True
+                    packed = torch.empty(length, dtype=torch.uint8, device=device)
             except Exception as error:
                 failure = error
             dist.send(size.fill_(failure is None), source)

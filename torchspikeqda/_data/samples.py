@@ -72,7 +72,8 @@ class Batch(NamedTuple):
 
     def blocks(self) -> Iterator[tuple[Tensor, Targets, Tensor | None]]:
         """The labeled samples [n, p], their targets and their groups, a few at a time."""
-        size, last = _block_size(self.x), self.labels.ndim - 1
+        size = _block_size(self.x)
+        last = self.labels.ndim - 1
         for number, count in enumerate(self.labeled):
             x, labels, weights, probabilities, groups = (
                 None if values is None else values[number * size : (number + 1) * size].flatten(0, last)
@@ -101,7 +102,8 @@ def check_batch(embeddings: Any, labels: Any, groups: Any, weights: Any, layout:
     # Values are judged where they are, so that no float64 reaches a device that lacks it.
     faults: list[_Fault] = []
     whole, soft, of_positions = *_targets(given, len(pixels) < given.ndim, layout, faults), False
-    whole, soft = whole.to(x.device), None if soft is None else soft.to(x.device)
+    whole = whole.to(x.device)
+    soft = None if soft is None else soft.to(x.device)
     if weights is not None:
         of_positions = (
             is_map and tuple(getattr(weights, "shape", ())) != tuple(pixels) and not _has_channel(weights)
@@ -143,7 +145,8 @@ def check_unlabeled(embeddings: Any, layout: Layout) -> Batch:
         if getattr(embeddings, "shape", None) == (0,) or (
             isinstance(embeddings, list | tuple) and not embeddings
         ):
-            embeddings, layout = torch.empty(0, layout.features), layout._replace(ignore_index=None)
+            embeddings = torch.empty(0, layout.features)
+            layout = layout._replace(ignore_index=None)
         x = torch.atleast_2d(layout.embeddings(embeddings).detach())
         require_finite(x, layout.dtype)
     except (TypeError, ValueError) as error:
@@ -160,7 +163,8 @@ def require_finite(x: Tensor, dtype: torch.dtype) -> None:
 
 def _shaped(given: Tensor, shape: torch.Size, layout: Layout) -> Tensor:
     """Indices [...] or targets [..., K], for samples of shape [..., p]."""
-    leading, classes = shape[:-1], layout.classes
+    leading = shape[:-1]
+    classes = layout.classes
     is_indices = given.shape in (leading, (*leading, 1))
     if given.shape == (*leading, classes) or (is_indices and classes == 1):
         return given.reshape(*leading, classes)
@@ -193,7 +197,8 @@ def _targets(
     given: Tensor, is_dense: bool, layout: Layout, faults: list[_Fault]
 ) -> tuple[Tensor, Tensor | None]:
     """Class indices, with -100 to skip, and any probabilities. What may be wrong is added to `faults`."""
-    classes, is_mask = layout.classes, layout.ignore_index is not None
+    classes = layout.classes
+    is_mask = layout.ignore_index is not None
     ignored = IGNORED_LABEL if layout.ignore_index is None else layout.ignore_index
 
     def place(index: int) -> str:
@@ -219,7 +224,8 @@ def _targets(
         faults.append((wrong | (flat != flat.trunc()) if flat.is_floating_point() else wrong, wrong_index))
         return flat.long().masked_fill(flat == ignored, IGNORED_LABEL).view(given.shape), None
     values = given.to(layout.dtype)
-    skipped, sums = (values == ignored).all(-1), values.sum(-1)
+    skipped = (values == ignored).all(-1)
+    sums = values.sum(-1)
     outside = ~((values >= 0) & (values <= 1 + 1e-4)).all(-1) & ~skipped
     remedy = "Class indices are for SpikedQDAHead." if layout.multilabel else "Pass logits through softmax."
     faults.append((outside, lambda i: f"The labels of {place(i)} are not all from 0 to 1. {remedy}"))

@@ -43,14 +43,16 @@ def upgraded(
     sums_saved = len(saved.keys() & {"counts", "means", "scatter"})
     if not {"layout", "rows", "labels"} <= saved.keys() or sums_saved in (1, 2):
         raise damaged
-    state, (features, classes, normalized, *multilabel) = dict(saved), saved["layout"].tolist()
+    state = dict(saved)
+    features, classes, normalized, *multilabel = saved["layout"].tolist()
     if "scatter" in state:  # Formats 1 and 2 had no weights.
         state.setdefault("set_aside", torch.zeros_like(state["counts"]))
         state = {
             "totals": state["counts"].to(state["means"]),
             "set_aside_totals": state["set_aside"].to(state["means"]),
         } | state
-    width, samples = classes + len(multilabel), state["labels"].shape
+    width = classes + len(multilabel)
+    samples = state["labels"].shape
     shapes = dict.fromkeys(Dropped._fields, (width,)) | {
         "means": (width, features),
         "scatter": (features, features),
@@ -89,7 +91,8 @@ def upgraded(
 
 def _places_by_name(state: Mapping[str, Tensor], names: tuple[str, ...]) -> list[int]:
     """Each saved class's index among `names`, or -1 for an empty class that is not among them."""
-    saved, known = json.loads(bytes(state["class_names"].tolist())), {name: k for k, name in enumerate(names)}
+    saved = json.loads(bytes(state["class_names"].tolist()))
+    known = {name: k for k, name in enumerate(names)}
     used = set(state["labels"].unique().tolist())
     for totals in (state.get("totals"), state["probabilities"].sum(0) if "probabilities" in state else None):
         used |= set() if totals is None else set(totals.nonzero()[:, 0].tolist())
@@ -113,9 +116,11 @@ def without_class(state: dict[str, Tensor], label: int, multilabel: bool) -> dic
         left = soft.new_ones(len(soft)) if multilabel else soft.sum(1)
         state |= {"probabilities": soft / left[:, None], "weights": left * state.get("weights", 1)}
     if "scatter" in state:
-        totals, means = state["totals"], state["means"]
+        totals = state["totals"]
+        means = state["means"]
         if multilabel:  # The label's share of the samples joins the rest.
-            share, gap = divide(totals[label], totals[label] + totals[-1]), means[label] - means[-1]
+            share = divide(totals[label], totals[label] + totals[-1])
+            gap = means[label] - means[-1]
             state["scatter"] += totals[-1] * share * gap.outer(gap)
             means[-1] += share * gap
             totals[-1] += totals[label]

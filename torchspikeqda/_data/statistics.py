@@ -57,7 +57,8 @@ class ClassStatistics:
         is_number = isinstance(memory_budget, Real) and not isinstance(memory_budget, bool)
         if not (is_number and 1 <= memory_budget < float("inf")):
             raise ValueError(f"memory_budget must be a positive number of bytes, got {memory_budget!r}.")
-        self._normalize, self._budget = normalize, int(memory_budget)
+        self._normalize = normalize
+        self._budget = int(memory_budget)
         self._disposable = False  # whether a fit may use these statistics up, to save a copy
         self._clear(Layout(features, classes, dtype))
 
@@ -68,7 +69,8 @@ class ClassStatistics:
         A soft label counts for its most probable class. For a multi-label head, these are each label's
         expected positives.
         """
-        store, counts = self._store, self._store.counts
+        store = self._store
+        counts = self._store.counts
         if not self._layout.multilabel:
             return counts
         totals = store.kept.targets(store.classes).totals(store.kept.x)
@@ -148,7 +150,8 @@ class ClassStatistics:
         Raises:
             TypeError, ValueError: If there is no such class.
         """
-        layout, index = self._layout, self._layout._replace(multilabel=False).labels(label)
+        layout = self._layout
+        index = self._layout._replace(multilabel=False).labels(label)
         if index.ndim or index.is_floating_point() or not 0 <= int(index) < layout.classes:
             raise ValueError(
                 f"Cannot remove the class {label!r}. Pass one index from 0 to {layout.classes - 1}, or a "
@@ -183,7 +186,8 @@ class ClassStatistics:
         return self
 
     def __repr__(self) -> str:
-        store, pool = self._store, f", unlabeled={self._pool.size}" if self._pool.size else ""
+        store = self._store
+        pool = f", unlabeled={self._pool.size}" if self._pool.size else ""
         seen = int(store.counts.sum())
         return f"ClassStatistics(samples={seen}, kept={store.size}, capacity={store.capacity}{pool})"
 
@@ -197,7 +201,9 @@ class ClassStatistics:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         saved = saved if "state" in saved else from_version_1(saved)
-        self._normalize, self._budget, self._disposable = saved["normalize"], saved["budget"], False
+        self._normalize = saved["normalize"]
+        self._budget = saved["budget"]
+        self._disposable = False
         self._clear(Layout(*saved["layout"]))
         self._add_state(saved["state"])
 
@@ -215,7 +221,8 @@ class ClassStatistics:
 
     def _pool_capacity(self) -> int:
         """The sixteenths of the budget that the labeled samples leave."""
-        store, size = self._store, self._layout.features * self._layout.dtype.itemsize
+        store = self._store
+        size = self._layout.features * self._layout.dtype.itemsize
         free = 0 if store.dropped else 16 * (store.capacity - store.size) // store.capacity
         return max(self._budget // size * free // 16, 1)
 
@@ -244,7 +251,9 @@ class ClassStatistics:
                 )
 
     def _state(self) -> dict[str, Tensor]:
-        store, kept, layout = self._store, self._store.kept, self._layout
+        store = self._store
+        kept = self._store.kept
+        layout = self._layout
         state = {
             "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
             "layout": torch.tensor([*layout[:2], self._normalize, *[1] * layout.multilabel], device="cpu"),
@@ -316,7 +325,8 @@ class ClassStatistics:
 
 def _moved(old: Store, new: Store) -> Store:
     kept = old.kept
-    weights, soft = kept.weights if old.weighted else None, kept.probabilities if old.soft else None
+    weights = kept.weights if old.weighted else None
+    soft = kept.probabilities if old.soft else None
     batch = Batch(kept.x, kept.labels, old.classes, weights, soft, kept.groups if old.grouped else None, [])
     new.reserve(old.size, old.device)
     for block in batch.whole().blocks():

@@ -67,8 +67,13 @@ class Store:
         soft: bool = False,
         sums: bool = True,
     ) -> None:
-        self.classes, self.capacity, self.soft, self.sums = classes, capacity, soft, sums
-        self.size, self.grouped, self.weighted = 0, False, False
+        self.classes = classes
+        self.capacity = capacity
+        self.soft = soft
+        self.sums = sums
+        self.size = 0
+        self.grouped = False
+        self.weighted = False
         ids = torch.empty(0, dtype=torch.int64, device="cpu")
         reals = torch.empty(0, dtype=dtype, device="cpu")
         # The first `size` entries are in use.
@@ -94,7 +99,8 @@ class Store:
 
     def reserve(self, incoming: int, device: torch.device) -> None:
         """Grow, by doubling, for this many more samples. The first ones decide the device."""
-        needed, length = min(self.size + incoming, self.capacity), len(self._space.x)
+        needed = min(self.size + incoming, self.capacity)
+        length = len(self._space.x)
         if needed <= length:
             return
         length = max(needed, 2 * length)
@@ -108,8 +114,10 @@ class Store:
 
     def add(self, x: Tensor, targets: Targets, groups: Tensor | None) -> None:
         """Add a block of checked samples, for which there has been a `reserve`."""
-        x, labels = self._placed(x), targets.labels.to(self.device)
-        hashes, soft = content_hashes(x), x[:, :0]
+        x = self._placed(x)
+        labels = targets.labels.to(self.device)
+        hashes = content_hashes(x)
+        soft = x[:, :0]
         if self.soft:  # A one-hot row leaves the hash as a hard label would.
             soft = one_hot = Targets(labels, self.classes).dense(x)
             if targets.probabilities is not None:
@@ -117,10 +125,12 @@ class Store:
                 hashes = hashes + content_hashes(soft - one_hot)
         ids = torch.full_like(labels, NO_GROUP) if groups is None else groups.to(self.device)
         weights = x.new_ones(len(x)) if targets.weights is None else self._placed(targets.weights)
-        new, free = Entries(x, labels, hashes, ids, weights, soft), min(len(x), self.capacity - self.size)
+        new = Entries(x, labels, hashes, ids, weights, soft)
+        free = min(len(x), self.capacity - self.size)
         for column, values in zip(self._space, new.part(slice(free)), strict=True):
             column[self.size : self.size + free] = values
-        self.size, self.grouped = self.size + free, self.grouped or groups is not None
+        self.size = self.size + free
+        self.grouped = self.grouped or groups is not None
         self.weighted = self.weighted or targets.weights is not None or free < len(x)
         if free < len(x):
             self._evict(new.part(slice(free, None)))
@@ -135,18 +145,22 @@ class Store:
     def collect(self, in_place: bool = False) -> Collected:
         """The distinct samples, the same for any order of arrival. `in_place` uses up the store."""
         order, weights, copies = self._ranked(self.kept)
-        kept, dropped, counts = self.kept._replace(weights=weights), self.dropped, self.counts
+        kept = self.kept._replace(weights=weights)
+        dropped = self.dropped
+        counts = self.counts
         summed_classes = counts.new_zeros(()) if dropped is None else (dropped.totals > 0).sum()
         distinct, summed = torch.stack([(weights > 0).sum(), summed_classes]).tolist()
         index = order[: min(distinct, self.subset_size) if summed else distinct]
         if len(index) < distinct:
-            surplus, judges = kept.part(order[len(index) : distinct]), kept.part(order[: self._judges])
+            surplus = kept.part(order[len(index) : distinct])
+            judges = kept.part(order[: self._judges])
             dropped = self._summed(surplus, judges).plus(dropped)
         index = index[kept.labels[index].argsort(stable=True)]
         x = take_in_place(kept.x, index) if in_place else take(kept.x, index)
         kept = kept._replace(x=weights).part(index)
         if in_place:
-            self.size, self._space = 0, Entries(*(column[:0].clone() for column in self._space))
+            self.size = 0
+            self._space = Entries(*(column[:0].clone() for column in self._space))
         rest = Moments(*dropped[:3]) if dropped and summed else None
         outliers = (
             (dropped.set_aside.sum(), dropped.set_aside_totals)
@@ -181,7 +195,8 @@ class Store:
         labels, hashes, groups = (column[order] for column in entries[1:4])
         is_new = torch.ones_like(labels, dtype=torch.bool)
         is_new[1:] = (labels.diff() != 0) | (hashes.diff() != 0) | (groups[1:] != groups[:-1])
-        runs, sizes = is_new.cumsum(0) - 1, count_by_class(labels, self.classes, is_new)
+        runs = is_new.cumsum(0) - 1
+        sizes = count_by_class(labels, self.classes, is_new)
         places = (runs - (sizes.cumsum(0) - sizes)[labels]).masked_fill(~is_new, len(runs))
         merged = (sum_by_class(entries.weights[order], runs, len(runs)), count_by_class(runs, len(runs)))
         weights, copies = (torch.empty_like(sums).scatter_(0, order, sums[runs] * is_new) for sums in merged)
@@ -195,7 +210,8 @@ class Store:
     def _summed(self, gone: Entries, judges: Entries) -> Dropped:
         """Overwrites `gone`. Outliers are found now, because they could never be taken out of the sum."""
         threshold = find_outliers(judges.x, judges.targets(self.classes), judges.hashes, streaming=True)[1]
-        far, targets = threshold.excludes(gone.x, gone.labels), gone.targets(self.classes)
+        far = threshold.excludes(gone.x, gone.labels)
+        targets = gone.targets(self.classes)
         x = gone.x.sub_(threshold.center).masked_fill_(far[:, None], 0)
         totals, means, scatter = moments_of(x, targets._replace(weights=gone.weights * ~far))
         counts, outliers = (count_by_class(gone.labels, self.classes, mask) for mask in (~far, far))
@@ -207,7 +223,8 @@ class Store:
 
         def gather(index: Tensor) -> Entries:
             # The extra entries are written over their stand-ins, and the unwanted ones over a spare line.
-            spare, lines = len(index), torch.arange(len(index), device=index.device)
+            spare = len(index)
+            lines = torch.arange(len(index), device=index.device)
             places = index.new_full((len(extra.x) + 1,), spare)
             places.index_put_(((index - self.size + 1).clamp(min=0),), lines)
             found = self._space.part(F.pad(index.clamp(max=self.size - 1), (0, 1)))
@@ -217,7 +234,8 @@ class Store:
 
         columns = (torch.cat(pair) for pair in zip(self._space[1:5], extra[1:5], strict=True))
         order, weights, _ = self._ranked(Entries._make([extra.x, *columns, extra.probabilities]))
-        kept, gone = order[: self.subset_size], order[self.subset_size :]
+        kept = order[: self.subset_size]
+        gone = order[self.subset_size :]
         dropped = None
         if self.sums:
             dropped = self._summed(gather(gone), gather(order[: self._judges])).plus(self.dropped)
@@ -227,11 +245,13 @@ class Store:
         movers = kept.sort(descending=True).values[: len(holes)]
         is_hole = holes < len(kept)
         idle = torch.where(is_hole[0], holes[0], 0), torch.where(is_hole[0], movers[0], 0)
-        holes, moved = torch.where(is_hole, holes, idle[0]), gather(torch.where(is_hole, movers, idle[1]))
+        holes = torch.where(is_hole, holes, idle[0])
+        moved = gather(torch.where(is_hole, movers, idle[1]))
         self._space.weights.copy_(weights[: self.size])
         for column, values in zip(self._space, moved, strict=True):
             column.index_put_((holes,), values)
-        self.size, self.dropped = len(kept), dropped
+        self.size = len(kept)
+        self.dropped = dropped
 
 
 def content_hashes(x: Tensor) -> Tensor:

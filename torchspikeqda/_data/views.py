@@ -43,7 +43,8 @@ class Views:
             elif not views or call.shape[1:] == views[0].shape[1:]:
                 views += self._views_in(call, samples, views[:1], number)
         if samples >= self._largest:
-            self._largest, left_out = samples, sum(map(len, whole)) - len(views) * samples
+            self._largest = samples
+            left_out = sum(map(len, whole)) - len(views) * samples
             self.doubt = (
                 f"{left_out + len(views) * samples} samples entered the head in a batch of {samples} labels, "
                 "and it is a guess which of them the labels belong to"
@@ -76,7 +77,8 @@ def _likeness(first: Tensor, others: Tensor) -> Tensor:
     x = torch.cat([first[None], others]).detach()[:, :_MOST_SAMPLES].flatten(2).float().nan_to_num(0, 0, 0)
     x, count = F.normalize(x - x.mean((0, 1)), dim=2), x.shape[1]
     cosines = (x[1:] @ x[0].T).float()
-    paired, strangers = cosines.diagonal(dim1=1, dim2=2), max(count * (count - 1), 1)
+    paired = cosines.diagonal(dim1=1, dim2=2)
+    strangers = max(count * (count - 1), 1)
     mean = (cosines.sum((1, 2)) - paired.sum(1)) / strangers
     variance = (cosines.square().sum((1, 2)) - paired.square().sum(1)) / strangers - mean.square()
     # A few strangers can agree by chance, so their spread counts as no less than that of random directions.

@@ -69,8 +69,10 @@ def fit_classifier(
     """Fit on what `collect` copies out, which is freed early, and on a pool [M, p] of unlabeled samples."""
     progress("preprocessing")
     prepared, present, counts = _preprocessed(collect(), classes, options, names, tuned)
-    data, transform = prepared.data, prepared.transform
-    given, capacity = _given(options, present, transform.scale), options.capacity(data.features, classes)
+    data = prepared.data
+    transform = prepared.transform
+    given = _given(options, present, transform.scale)
+    capacity = options.capacity(data.features, classes)
     is_stacked = options.rule == "blend"
     rule = Stacked(data, given, capacity, progress) if is_stacked else Single(options.rule, given, capacity)
 
@@ -110,7 +112,8 @@ def finite(fit: Fit) -> Fit:
 def coefficients_of(total: Family, transform: Transform) -> Coefficients:
     """One classifier in standard coordinates, laid out for `forward`."""
     assert total.linear is not None
-    linear, bias = total.linear[0], total.bias[0]
+    linear = total.linear[0]
+    bias = total.bias[0]
     curvature, directions, offsets = total.own or (linear[None, :, :0], linear[:0, None], bias[:0])
     readout, basis, mixing = total.shared or (linear[None, :, :0], linear[:0], bias.new_zeros(0, 0))
     return Coefficients(
@@ -141,10 +144,13 @@ def _cross_validate(
     prepared: Preprocessed, folds: Folds, build: Callable[[TrainingSet], Model], progress: Progress
 ) -> tuple[HeldOut, Ranking]:
     """The held-out samples' scores, and the distribution of their novelty."""
-    data, scores, distances = prepared.data, [], []
+    data = prepared.data
+    scores = []
+    distances = []
     for number, (part, index) in enumerate(folds.parts(data)):
         progress(f"fold {number + 1} of {len(folds.held)}")
-        model, x = build(part), take(data.x, index)
+        model = build(part)
+        x = take(data.x, index)
         scores.append(torch.cat([family.scores(x) for family in model.families]))
         distances.append(
             held_out_distances(model.discriminant, model.spectrum, data.tuned.novelty_discount, x)
@@ -152,7 +158,8 @@ def _cross_validate(
         if prepared.optimism is not None:  # It lies along rare features, which only the first distance sees.
             distances[-1][:, 0] += prepared.optimism[index]
         del model, part
-    targets, sizes = folds.targets(data), [len(fold.scored) for fold in folds.held]
+    targets = folds.targets(data)
+    sizes = [len(fold.scored) for fold in folds.held]
     held_out = HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes)
     every = torch.cat(distances)
     if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
@@ -215,7 +222,8 @@ def _over_declared_classes(
     A class with no samples or no prior copies the most probable class and trails it, by more the further
     out x is.
     """
-    (model, total, names, shares, held_out, unlabeled), transform = solution, prepared.transform
+    model, total, names, shares, held_out, unlabeled = solution
+    transform = prepared.transform
     assert total.linear is not None and total.bulk is not None and total.own is not None  # noqa: PT018
     places = torch.arange(len(present), device=present.device)
     own = priors.argmax().repeat(len(counts)).index_put_((present,), places)

@@ -47,7 +47,8 @@ class Folds(NamedTuple):
 
 def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds | None:
     """As many folds as it takes to score about `wanted` samples. None if too few can be held out."""
-    classes, wanted = data.classes, min(wanted, _MOST_SCORES // data.classes)
+    classes = data.classes
+    wanted = min(wanted, _MOST_SCORES // data.classes)
     weights = data.targets.weighted(data.x.new_ones(len(data.x), 1))[:, 0]
     numbers, count, surplus = _fold_numbers(data, wanted)
     # No more than twice the usual number of folds is ever held out. Later ones share a last line.
@@ -64,22 +65,27 @@ def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds
     available = [sum(column) for column in zip(*table, strict=True)]
     if sum(available) < _FEWEST_SAMPLES or sum(size > 0 for size in available) < fewest_classes:
         return None
-    numbers, heavy = numbers.masked_fill(~eligible[data.labels], -1), heavy[eligible[data.labels[heavy]]]
+    numbers = numbers.masked_fill(~eligible[data.labels], -1)
+    heavy = heavy[eligible[data.labels[heavy]]]
 
     # A fold costs more as the set grows, so a large set settles for half of the wanted samples. Past the
     # memory budget the folds are a small part of the whole cost.
     saving = min(max(surplus, 1), 2) if data.moments is data.kept else 1
-    enough, chosen = 0.9 * sum(available) / surplus / saving, dict[int, list[int]]()
+    enough = 0.9 * sum(available) / surplus / saving
+    chosen = dict[int, list[int]]()
     for number, sizes in enumerate(table[:lines]):
         if sum(sizes) and sum(map(sum, chosen.values())) < enough - 1e-6:
             chosen[number] = sizes
-    held, most = [], 4 * wanted // len(chosen)
+    held = []
+    most = 4 * wanted // len(chosen)
     for number, sizes in chosen.items():
         mask = numbers == number
         index = true_places(mask, sum(sizes))
-        scored, counted = index, weights[index]
+        scored = index
+        counted = weights[index]
         if len(index) > most:  # Grouped or unevenly weighted samples say less each, so score some, by weight.
-            scored, counted = index[spread_by_weight(counted, most)], counted.mean().expand(most)
+            scored = index[spread_by_weight(counted, most)]
+            counted = counted.mean().expand(most)
         part = spread_evenly(heavy, most)
         counted = torch.cat([counted, weights[part] * (len(scored) / sum(available))])
         held.append(Fold(mask, sizes, torch.cat([scored, part]), counted))
@@ -93,11 +99,14 @@ def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds
 
 def _fold_numbers(data: TrainingSet, wanted: int) -> tuple[Tensor, int, float]:
     """Each sample's fold [N], the number of folds, and how many times the wanted samples there are."""
-    labels, keys, surplus = data.labels, data.keys, sum(size for size in data.sizes if size > 1) / wanted
+    labels = data.labels
+    keys = data.keys
+    surplus = sum(size for size in data.sizes if size > 1) / wanted
     if data.groups is not None or data.targets.weights is not None:
         surplus = min(surplus, float(data.kept.totals @ data.efficiency.kept) / wanted)
     if data.groups is not None:  # A group is assigned as one sample of its rarest class.
-        groups, by_rarity = int(data.groups.max()) + 1, data.kept.totals.argsort(stable=True)
+        groups = int(data.groups.max()) + 1
+        by_rarity = data.kept.totals.argsort(stable=True)
         rarity = by_rarity.argsort()[labels].to(keys.dtype)
         rarest = keys.new_full((groups,), torch.inf).scatter_reduce(0, data.groups, rarity, "amin")
         labels = by_rarity[rarest.long()]
@@ -105,7 +114,8 @@ def _fold_numbers(data: TrainingSet, wanted: int) -> tuple[Tensor, int, float]:
         surplus = min(surplus, groups / data.tuned.held_out_groups)
     # Numbering by key gives a fold near and far samples alike. Each class starts at another number, in an
     # order that does not depend on its name.
-    order, count = order_by_class(labels, keys), max(data.tuned.folds, int(surplus))
+    order = order_by_class(labels, keys)
+    count = max(data.tuned.folds, int(surplus))
     starts = sum_by_class(keys, labels, data.classes).argsort(stable=True).argsort()
     places = torch.empty_like(labels).scatter_(0, order, place_in_class(labels[order], data.classes))
     numbers = (places + starts[labels]) % count

@@ -40,7 +40,8 @@ def orthonormalized(columns: Tensor) -> Tensor:
     A shift keeps it finite for dependent columns, which come out shorter than 1.
     """
     gram = columns.mT @ columns
-    diagonal, limits = gram.diagonal(dim1=-2, dim2=-1), torch.finfo(gram.dtype)
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    limits = torch.finfo(gram.dtype)
     diagonal.mul_(1 + 8 * gram.shape[-1] * limits.eps).add_(limits.tiny**0.5)
     factor = torch.linalg.cholesky_ex(gram).L
     return torch.linalg.solve_triangular(factor, columns.mT, upper=False).mT

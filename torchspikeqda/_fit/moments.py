@@ -63,7 +63,8 @@ class Targets(NamedTuple):
         That is what soft labels add to the scatter of the residuals x - t M.
         """
         if self.probabilities is not None:
-            first, second = first - first.mean(0), second - second.mean(0)
+            first = first - first.mean(0)
+            second = second - second.mean(0)
             spread = second * self.totals(second)[:, None]
             for part in map(self.part, blocks(len(self.labels), second.shape[1])):
                 spread -= part.sum_by_class(part.expected(second))
@@ -98,10 +99,12 @@ class Moments(NamedTuple):
 
 def moments_of(x: Tensor, targets: Targets) -> Moments:
     """Of samples x [N, p] that are roughly centered: a large offset would take digits from the sums."""
-    totals, sums = targets.totals(x), x.new_zeros(targets.classes, x.shape[1])
+    totals = targets.totals(x)
+    sums = x.new_zeros(targets.classes, x.shape[1])
     for block in blocks(*x.shape):
         sums += targets.part(block).sum_by_class(x[block])
-    means, scatter = divide(sums, totals[:, None]), x.new_zeros(x.shape[1], x.shape[1])
+    means = divide(sums, totals[:, None])
+    scatter = x.new_zeros(x.shape[1], x.shape[1])
     for block in blocks(*x.shape):
         part = targets.part(block)
         add_lower_product(scatter, part.weighted(part.expected(means).sub_(x[block]), 0.5), 1)
@@ -115,7 +118,8 @@ def add_moments(first: Moments, second: Moments, sign: int = 1) -> Moments:
     The update is that of Chan, Golub and LeVeque, 1979.
     """
     totals = first.totals.add(second.totals, alpha=sign).maximum(1e-4 * first.totals)
-    share, gap = divide(second.totals, totals)[:, None], second.means - first.means
+    share = divide(second.totals, totals)[:, None]
+    gap = second.means - first.means
     scatter = torch.add(first.scatter, second.scatter, alpha=sign, out=second.scatter if sign < 0 else None)
     add_lower_product(scatter, gap * (first.totals[:, None] * share).sqrt(), sign)
     return Moments(totals, first.means.lerp(second.means, sign * share), mirror(scatter))

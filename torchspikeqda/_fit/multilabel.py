@@ -60,10 +60,13 @@ def fit_multilabel(
     every = torch.arange(labels + 1, device=counts.device)
     prepared = preprocess(collected, every, tuned.scaling_powers, tuned)
     del collected
-    data, transform, size = prepared.data, prepared.transform, _effective_size(prepared.data)
+    data = prepared.data
+    transform = prepared.transform
+    size = _effective_size(prepared.data)
     frequencies = data.moments.totals[:-1] / data.moments.totals.sum() * target_divisor(labels)
     priors = (frequencies * size + 0.5) / (size + 1)
-    capacity, each = multilabel_capacity(data.features, labels), _squares_per_label(data)
+    capacity = multilabel_capacity(data.features, labels)
+    each = _squares_per_label(data)
     build = partial(_regressions, capacity=capacity, each=each)
 
     folds = make_folds(data, tuned.label_held_out_samples, fewest_classes=1)
@@ -91,7 +94,8 @@ def _cross_validate(
     for number, (part, index) in enumerate(folds.parts(data)):
         progress(f"fold {number + 1} of {len(folds.held)}")
         scores.append(torch.cat([family.scores(take(data.x, index)) for family in build(part)]))
-    targets, held = folds.targets(data), torch.cat(scores, 1)
+    targets = folds.targets(data)
+    held = torch.cat(scores, 1)
     truth = targets.dense(held)[:, :-1] * target_divisor(len(log_odds))
     weights = targets.weighted(held.new_ones(held.shape[1], 1))
     multipliers, slopes, biases = _stack(held, truth, weights * folds.efficiency[-1], log_odds, data.tuned)
@@ -111,7 +115,8 @@ def _calibrated(total: Family, slopes: Tensor, biases: Tensor) -> Family:
 
 def _squares_per_label(data: TrainingSet) -> int:
     """In each round; none for a set that is too small to estimate them."""
-    labels, size = data.classes - 1, int(_effective_size(data))
+    labels = data.classes - 1
+    size = int(_effective_size(data))
     affordable = max(min(data.tuned.label_squares // labels, size // (6 * labels)), 1)
     return min(SQUARES_PER_CLASS, data.x.shape[1], affordable) if size >= 2 * labels + 16 else 0
 
@@ -136,7 +141,8 @@ def _standardized(weights: Tensor, cross: Tensor) -> Tensor:
 
 def _regressions(data: TrainingSet, capacity: Capacity, each: int) -> list[Family]:
     """Ridge regression at each penalty, and one that also reads `each` squares per label and round."""
-    (center, covariance, cross), ridges = _normal_equations(data.moments), data.tuned.label_ridges
+    center, covariance, cross = _normal_equations(data.moments)
+    ridges = data.tuned.label_ridges
     unit = data.features / _effective_size(data)
     linear = torch.stack(
         [_standardized(solve(cross, shrunk_factor(covariance, g * unit)), cross) for g in ridges]
@@ -148,12 +154,14 @@ def _regressions(data: TrainingSet, capacity: Capacity, each: int) -> list[Famil
 def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
     """Each round adds the squares along which the labels' errors vary most, and solves again."""
     index = spread_evenly(data.active, _MOST_NUMBERS // (data.x.shape[1] + capacity.squares + data.classes))
-    x, targets = take(data.x, index), data.targets.part(index)
+    x = take(data.x, index)
+    targets = data.targets.part(index)
     center, covariance, cross = _normal_equations(
         data.kept if len(index) == len(data.active) else moments_of(x, targets)
     )
     shares = targets.weighted(x.new_ones(len(x), 1))
-    shares, truth = shares / shares.sum(), targets.dense(x)[:, :-1] * target_divisor(data.classes - 1)
+    shares = shares / shares.sum()
+    truth = targets.dense(x)[:, :-1] * target_divisor(data.classes - 1)
     truth = truth - shares.T @ truth
     ridge = data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)
     variances, basis = top_eigenpairs(covariance, min(capacity.components, x.shape[1]))
@@ -161,8 +169,11 @@ def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
     label_variances = (shares.T @ truth.square())[0]
     sources = label_variances.argsort(descending=True, stable=True)[: data.tuned.label_squares // each]
     factor: Factor = shrunk_factor(covariance, ridge)
-    h, means, mixings = x.sub_(center), [], []
-    components, hard = h @ basis.T, max(min(len(x) // 5, 5 * len(x) // len(sources)), min(len(x) // 5, 64), 1)
+    h = x.sub_(center)
+    means = []
+    mixings = []
+    components = h @ basis.T
+    hard = max(min(len(x) // 5, 5 * len(x) // len(sources)), min(len(x) // 5, 64), 1)
     for _ in range(ROUNDS):
         errors = (truth[:, sources] - h @ solve(cross[sources], factor).T) * (shares * len(x))
         penalty = data.tuned.product_ridge[0] * data.features**2
@@ -174,7 +185,8 @@ def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
         means.append((shares.T @ squares)[0])
         weighted = squares.sub_(means[-1]) * shares
         factor = extended_factor(factor, weighted.T @ h, gram(squares * shares.sqrt()), ridge)
-        h, cross = torch.cat([h, squares], 1), torch.cat([cross, truth.T @ weighted], 1)
+        h = torch.cat([h, squares], 1)
+        cross = torch.cat([cross, truth.T @ weighted], 1)
     mixing = torch.cat(mixings)
     linear, readout = _standardized(solve(cross, factor), cross).split([x.shape[1], len(mixing)], 1)
     # The squares were of x - center, and the head takes them of x.
@@ -194,10 +206,13 @@ def _stack(
     Damped Newton steps on the penalized log-loss alternate between what the labels share and what they do
     not. A bias is a shared line in the label's log-odds, plus a part of its own that is shrunk towards 0.
     """
-    count, (ridge, slope_ridge, bias_ridge) = len(scores), tuned.label_penalties
+    count = len(scores)
+    ridge, slope_ridge, bias_ridge = tuned.label_penalties
     line = torch.stack([log_odds, torch.ones_like(log_odds)])
     start = np.array([*[0.5] * count, 1.0, 0.0])
-    shared, slopes, own = start, torch.ones_like(log_odds), torch.zeros_like(log_odds)
+    shared = start
+    slopes = torch.ones_like(log_odds)
+    own = torch.zeros_like(log_odds)
     prior = np.diag([*[ridge] * count, 1.0, 1.0])
     prior_mean = np.where(np.arange(count + 2) < count, 0, start)
 
@@ -212,7 +227,8 @@ def _stack(
         _, errors, curvature = derivatives()
         features = torch.cat([scores * slopes, line[:, None].expand(-1, len(truth), -1)]).flatten(1)
         sums = (torch.cat([errors.flatten()[None], features * curvature.flatten()]) @ features.T).tolist()
-        gradient, hessian = np.array(sums[0]) + prior @ (shared - prior_mean), np.array(sums[1:]) + prior
+        gradient = np.array(sums[0]) + prior @ (shared - prior_mean)
+        hessian = np.array(sums[1:]) + prior
         # The last entry, the shared bias, may be negative: it is measured from far below.
         floor = np.array([*[0.0] * (count + 1), shared[-1] - 100])
         target = nonnegative_minimum(hessian, hessian @ (shared - floor) - gradient, shared > floor)
@@ -227,7 +243,8 @@ def _stack(
         c = curvature.sum(0) + bias_ridge
         moves = torch.stack([c * by_slope - b * by_bias, a * by_bias - b * by_slope]) / (a * c - b * b)
         moves /= (moves.abs().amax(0) * 2).clamp(min=1)
-        slopes, own = (slopes - moves[0]).clamp(min=0.1), own - moves[1]
+        slopes = (slopes - moves[0]).clamp(min=0.1)
+        own = own - moves[1]
         if abs(step).max() < 5e-3:
             break
     values = scores.new_tensor(shared.tolist())

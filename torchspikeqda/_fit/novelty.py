@@ -55,7 +55,8 @@ def distances(parameters: NoveltyParameters, x: Tensor, lengths: Tensor, squares
     """The two distances [N, 2], from x [N, p], their squared lengths [N, 1] and `Terms.squares`."""
     classes, rank = parameters.discounts.shape
     products = F.linear(x, parameters.projection, parameters.intercept)
-    plain, whitened = products[:, :classes] + lengths, products[:, classes:]
+    plain = products[:, :classes] + lengths
+    whitened = products[:, classes:]
     if rank:
         plain = plain - (squares[..., :rank] * parameters.discounts).sum(2)
     common = F.linear(whitened, parameters.between).square().sum(1)
@@ -65,7 +66,8 @@ def distances(parameters: NoveltyParameters, x: Tensor, lengths: Tensor, squares
 
 def held_out_distances(found: Discriminant, spectrum: Spectrum, discount: float, x: Tensor) -> Tensor:
     """`distances` of x [N, d] in standard coordinates."""
-    directions, parameters = spectrum.directions[:, :SPIKES], novelty_parameters(found, spectrum, discount)
+    directions = spectrum.directions[:, :SPIKES]
+    parameters = novelty_parameters(found, spectrum, discount)
     offsets = (directions @ found.means[..., None])[..., 0]
     along = (x @ directions.flatten(0, 1).T).unflatten(1, offsets.shape).sub_(offsets)
     return distances(parameters, x, x.square().sum(1, keepdim=True), along.square_())
@@ -85,9 +87,11 @@ def ranking_of(scores: Tensor) -> Ranking:
 def novelty_from(parameters: NoveltyParameters, ranking: Ranking, terms: Terms) -> Tensor:
     """The share of held-out samples with a lower score, [N]. It is continuous, and rises past them too."""
     scores = distances(parameters, terms.centered, terms.lengths, terms.squares)
-    score, quantiles = (scores * ranking.multipliers).sum(1), ranking.quantiles
+    score = (scores * ranking.multipliers).sum(1)
+    quantiles = ranking.quantiles
     steps = (quantiles[1:] - quantiles[:-1]).clamp(min=1e-6)
     inside = ((score[:, None] - quantiles[:-1]) / steps).clamp(0, 1).mean(1)
-    below, above = (score - quantiles[0]).clamp(max=0).exp(), (quantiles[-1] - score).clamp(max=0).exp()
+    below = (score - quantiles[0]).clamp(max=0).exp()
+    above = (quantiles[-1] - score).clamp(max=0).exp()
     share = inside + ranking.margin * (1 - 2 * inside + below - above)
     return torch.where(share.isnan(), 1.0, share.clamp(0, 1))  # Only a sample far out can overflow.

@@ -30,14 +30,17 @@ def find_outliers(
 
     With `streaming`, x may be the start of a stream rather than a fair sample, and nothing synchronizes.
     """
-    labels, classes, shuffled = targets.labels, targets.classes, hashes.argsort(stable=True)
+    labels = targets.labels
+    classes = targets.classes
+    shuffled = hashes.argsort(stable=True)
     some = take(x, shuffled[:_CENTER_SAMPLES])
     center = some.T.contiguous().sort(1).values[:, (len(some) - 1) // 2]
     if len(x) < _FEWEST_SAMPLES:
         unbounded = Threshold(center, x.new_full((classes,), torch.inf))
         return torch.zeros_like(labels, dtype=torch.bool), unbounded
     # A class that lies far out as a whole, or varies more than the others, is measured by its own median.
-    distances, counts = _distances(x, center), count_by_class(labels, classes)
+    distances = _distances(x, center)
+    counts = count_by_class(labels, classes)
     middles = (counts.cumsum(0) - counts + (counts - 1) // 2).clamp(min=0)
     overall_median = distances.sort().values[len(x) // 2]
     units = distances[order_by_class(labels, distances)[middles]].maximum(overall_median)
@@ -61,7 +64,8 @@ def find_outliers(
 
 def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor, tuned: Constants) -> Tensor:
     """For far samples x [n, p], a radius [n] that takes in each one's cluster, or 0 if it has none."""
-    lengths, unit = x.norm(dim=1), units[labels]
+    lengths = x.norm(dim=1)
+    unit = units[labels]
     radius = (2 * unit).maximum(0.2 * lengths)
     gaps = lengths[:, None].square() + lengths.square() - 2 * x @ x.T
     near = (gaps < radius[:, None].square()) * weights

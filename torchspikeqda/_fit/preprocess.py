@@ -126,7 +126,8 @@ def preprocess(
     collected: Collected, present: Tensor, powers: tuple[float, ...], tuned: Constants
 ) -> Preprocessed:
     """Overwrites the samples. `present` lists the classes to keep, and `powers` the scalings to try."""
-    x, features = collected.x, collected.x.shape[1]
+    x = collected.x
+    features = collected.x.shape[1]
     frequencies = (collected.totals + collected.outlier_totals)[present]
     targets, unit = _normalized(collected.targets.restricted(present), collected.rest is None, tuned)
     is_outlier = find_outliers(x, targets, collected.hashes, tuned)[0]
@@ -139,14 +140,17 @@ def preprocess(
     else:
         order, targets = _merged(x, order, targets.part(order), keys, center / scale)
     targets, merged_unit = _normalized(targets, collected.rest is None, tuned)
-    x, keys, unit = take_in_place(x, order), keys[order], unit * merged_unit
+    x = take_in_place(x, order)
+    keys = keys[order]
+    unit = unit * merged_unit
 
     groups, count = (None, len(x)) if collected.groups is None else numbered(collected.groups[order])
     # One group for everything, such as a single picture, leaves no way to hold out but by samples.
     groups = groups if 1 < count < len(x) else None
     rest = collected.rest
     if rest is not None:
-        means, scatter = (rest.means[present] - center) / scale, rest.scatter / unit / scale / scale
+        means = (rest.means[present] - center) / scale
+        scatter = rest.scatter / unit / scale / scale
         rest = Moments(rest.totals[present] / unit, means, scatter)
     power, multipliers, optimism = choose_scaling(
         x, targets, keys, groups, rest, center / scale, powers, tuned
@@ -197,7 +201,8 @@ def _normalized(targets: Targets, is_whole: bool, tuned: Constants) -> tuple[Tar
 def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[Tensor, Tensor]:
     """Center x in place, with the outliers at zero. The scale is 1 where the others do not vary."""
     shares = weights.masked_fill(is_outlier, 0)
-    shares, index = shares / shares.sum(), is_outlier.nonzero()[:, 0]
+    shares = shares / shares.sum()
+    index = is_outlier.nonzero()[:, 0]
     # Measuring from a sample keeps the digits that a large offset would take, and a constant feature at zero.
     center = take(x, shares.argmax()[None])[0]
     shift = x.sub_(center).index_fill_(0, index, 0).T @ shares
@@ -259,12 +264,14 @@ def _merged(
     if is_first.all():
         return order, targets
     # One huge feature must not make the others' differences look like rounding.
-    spreads, places = x.norm(dim=0) / len(x) ** 0.5, (~is_first).nonzero()[:, 0]
+    spreads = x.norm(dim=0) / len(x) ** 0.5
+    places = (~is_first).nonzero()[:, 0]
     units = spreads + 0.01 * (offset.abs() + spreads.median()) + 1e-30
     for block in blocks(len(places), x.shape[1]):
         gaps = take(x, order[places[block]]).sub_(take(x, order[places[block] - 1])).div_(units)
         is_first[places[block]] = gaps.norm(dim=1) > 1e-3 * x.shape[1] ** 0.5
-    first, runs = is_first.nonzero()[:, 0], is_first.cumsum(0) - 1
+    first = is_first.nonzero()[:, 0]
+    runs = is_first.cumsum(0) - 1
     weights = sum_by_class(targets.weighted(x.new_ones(len(order), 1)), runs, len(first))
     soft = targets.probabilities
     soft = None if soft is None else divide(sum_by_class(targets.weighted(soft), runs, len(first)), weights)

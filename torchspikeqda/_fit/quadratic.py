@@ -19,7 +19,9 @@ from torch import Tensor
 ROUNDS = 2
 SQUARES_PER_CLASS = 16
 _SPIKES_PER_CLASS = (4, 16)
-_ALL_SPIKES, _ALL_POOLED, _ALL_SQUARES = 100, 40, 1024  # shared out, so that many classes stay affordable
+_ALL_SPIKES = 100
+_ALL_POOLED = 40
+_ALL_SQUARES = 1024  # shared out, so that many classes stay affordable
 _COMPONENTS = 128
 
 Linear = Callable[..., Tensor]  # with the arguments of `F.linear`
@@ -67,7 +69,8 @@ def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Ca
         min(most, max(total // classes, _SPIKES_PER_CLASS[0])) if rank is None else rank
         for total in (_ALL_SPIKES, _ALL_POOLED)
     )
-    components, sources = min(features, _COMPONENTS), source_classes(classes)
+    components = min(features, _COMPONENTS)
+    sources = source_classes(classes)
     # d components have fewer than d^2 independent products.
     each = min(SQUARES_PER_CLASS, _ALL_SQUARES // sources, components, components**2 // sources + 1)
     return Capacity(spikes, pooled, components if each else 0, ROUNDS * sources * each)
@@ -87,7 +90,8 @@ def terms_of(fit: Coefficients, x: Tensor, normalize: bool, linear: Linear = F.l
     centered = torch.addcmul(-fit.center, x, 1 / _lengths(x)) if normalize else x - fit.center
     centered = centered.mul_(fit.feature_multipliers)
     lengths = (torch.linalg.vector_norm(centered, dim=1, keepdim=True) / fit.scale).square()
-    products, end = linear(centered, fit.projection, fit.intercept), classes * (1 + rank)
+    products = linear(centered, fit.projection, fit.intercept)
+    end = classes * (1 + rank)
     squares = products[:, classes:end].square().reshape(x.shape[0], classes, rank)
     return Terms(centered, lengths, products[:, :classes], squares, products[:, end:])
 

@@ -31,7 +31,8 @@ _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
 _FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)  # A tie goes to the first, the significance test's rank.
 _NEARLY_ALL = 0.9  # A fold's spectrum from this share of the samples serves for them all.
 # A single rule solves each class's eigenproblem exactly up to this many classes, and iterates beyond.
-_EXACT_CLASSES, _SINGLE_ITERATIONS = 16, 16
+_EXACT_CLASSES = 16
+_SINGLE_ITERATIONS = 16
 
 
 class Model(NamedTuple):
@@ -84,7 +85,8 @@ class Stacked:
             near = self.spectrum if final else None
             self.spectrum = class_spectra(data, self.capacity.spikes, steps // 2 if near else steps, near)
             self.spectrum_samples = len(data.active)
-        spectrum, caps = self.spectrum, list(_RANK_CAPS.values())
+        spectrum = self.spectrum
+        caps = list(_RANK_CAPS.values())
         candidates = estimate_spikes(spectrum, self.given, caps, always_test=True, iterations=self.iterations)
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         residuals = trace_residuals(data)
@@ -109,7 +111,8 @@ class Stacked:
         return Model([*families, self.class_size], spectrum, candidates[-1], discriminants[1])
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None) -> Solution:
-        model, tuned = self.build(data, final=True), data.tuned
+        model = self.build(data, final=True)
+        tuned = data.tuned
         names = [name for family in model.families for name in family.names]
         if held_out is None:
             # The mean of a sample or two has a length that is mostly noise, which the cosine ignores. It
@@ -137,12 +140,15 @@ class Single:
     """The rule "plugin" or "fisher": held-out samples choose what is not given, and calibrate it."""
 
     def __init__(self, name: str, given: Given, capacity: Capacity) -> None:
-        self.is_fisher, self.given, self.capacity = name == "fisher", given, capacity
+        self.is_fisher = name == "fisher"
+        self.given = given
+        self.capacity = capacity
         self.caps = _FISHER_RANK_CAPS if self.is_fisher and given.ranks is None else (None,)
 
     def build(self, data: TrainingSet, caps: Sequence[int | None] = ()) -> Model:
         steps = None if data.classes <= _EXACT_CLASSES else _SINGLE_ITERATIONS
-        spectrum, means = class_spectra(data, self.capacity.spikes, steps), data.moments.means
+        spectrum = class_spectra(data, self.capacity.spikes, steps)
+        means = data.moments.means
         candidates = estimate_spikes(spectrum, self.given, caps or self.caps)
         distances = [
             fisher_distance(estimate_geometry(data, spectrum, one))

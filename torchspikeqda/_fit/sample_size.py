@@ -42,7 +42,8 @@ def efficiency_of(
     """`kept` are the moments of x [N, p], and `totals` [K] include the samples past the memory budget."""
     ones = torch.ones_like(totals)
     own = overall = ones
-    clipped, counted = None, kept.totals
+    clipped = None
+    counted = kept.totals
     if targets.weights is not None:
         clipped, counted, ratio = _clipped(targets, tuned)
         own, overall = (
@@ -78,8 +79,10 @@ def _clipped(targets: Targets, tuned: Constants) -> tuple[Tensor, Tensor, Tensor
 def _usual_weights(targets: Targets) -> Tensor:
     """[K]: the weight below which a fifth of a class's weight lies, with no sample counting for over half."""
     assert targets.weights is not None
-    order, classes = order_by_class(targets.labels, targets.weights), targets.classes
-    weights, labels = targets.weights[order], targets.labels[order]
+    order = order_by_class(targets.labels, targets.weights)
+    classes = targets.classes
+    weights = targets.weights[order]
+    labels = targets.labels[order]
     ends = count_by_class(labels, classes).cumsum(0) - 1
     is_largest = torch.arange(len(labels), device=labels.device) == ends[labels]
     others = sum_by_class(weights.masked_fill(is_largest, 0), labels, classes)[labels]
@@ -103,15 +106,19 @@ def numbered(ids: Tensor) -> tuple[Tensor, int]:
 
 def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) -> Dependence:
     """A one-way analysis of variance of x [N, p] about its class means [K, p], by group numbers [N]."""
-    labels, classes = targets.labels, targets.classes
+    labels = targets.labels
+    classes = targets.classes
     cell, cells = numbered(groups * classes + labels)  # A cell is one group's samples of one class.
-    sums, total = x.new_zeros(cells, x.shape[1]), x.new_zeros(())
+    sums = x.new_zeros(cells, x.shape[1])
+    total = x.new_zeros(())
     for block in blocks(*x.shape):
         residuals = x[block] - targets.part(block).expected(means)
         sums.index_add_(0, cell[block], residuals)
         total += residuals.square_().sum()
-    counts, cell_sizes = count_by_class(labels, classes).to(x.dtype), count_by_class(cell, cells).to(x.dtype)
-    own, others = cell_sizes[cell] - 1, take(count_by_class(groups, len(groups)).to(x.dtype), groups) - 1
+    counts = count_by_class(labels, classes).to(x.dtype)
+    cell_sizes = count_by_class(cell, cells).to(x.dtype)
+    own = cell_sizes[cell] - 1
+    others = take(count_by_class(groups, len(groups)).to(x.dtype), groups) - 1
     classmates, others = (divide(sum_by_class(values, labels, classes), counts) for values in (own, others))
     freedom = cells - int((counts > 0).sum())
     if not freedom:
@@ -119,7 +126,8 @@ def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) ->
         # which are near copies, and mixed groups for pictures, whose patches are not.
         return Dependence((others == classmates).all().to(x.dtype), classmates, others, own)
     explained = (sums.norm(dim=1).square() / cell_sizes).sum()
-    between, within = explained / freedom, (total - explained).clamp(min=0) / max(len(x) - cells, 1)
+    between = explained / freedom
+    within = (total - explained).clamp(min=0) / max(len(x) - cells, 1)
     typical_size = (len(x) - (classmates + (counts > 0)).sum()) / freedom
     correlation = (between - within) / (between + (typical_size - 1) * within)
     return Dependence(correlation.nan_to_num(1).clamp(0, 1), classmates, others, own)

@@ -52,10 +52,12 @@ def choose_scaling(
     candidates = torch.stack([variances ** (-power / 2) for power in powers])
     candidates *= (total.sum() / (candidates.square() @ total)).sqrt()[:, None]
     index = _scored_samples(targets, keys, groups, tuned)
-    part, best = targets.part(index), -1 if unevenness > tuned.scaling_clearly_uneven else 0
+    part = targets.part(index)
+    best = -1 if unevenness > tuned.scaling_clearly_uneven else 0
     repeats = int((part.labels.diff() == 0).sum())  # the samples less the classes
     if len(powers) > 1 and repeats >= 8:
-        some, truth = take(x, index), part.dense(x)
+        some = take(x, index)
+        truth = part.dense(x)
         truth = truth[:, truth.amax(0) > truth.amin(0)]
         shares = part.weighted(x.new_ones(len(index), 1)).clamp(max=tuned.heavy_weight)
         # The scales have seen every sample, which flatters them, most of all under five samples per class.
@@ -67,7 +69,8 @@ def choose_scaling(
             if margin and losses[-1] > losses[0]:
                 break
         best = losses.index(min(losses))
-    power, multipliers = powers[best], candidates[best]
+    power = powers[best]
+    multipliers = candidates[best]
     if not power:
         return unscaled
     return power, multipliers, _optimism(x, targets, groups, found, power, multipliers)
@@ -85,14 +88,16 @@ def _optimism(
 
     A sample with a rare feature raises that feature's variance, and so shrinks itself. A new sample cannot.
     """
-    totals, weights = targets.totals(x), targets.weighted(x.new_ones(len(x), 1))
+    totals = targets.totals(x)
+    weights = targets.weighted(x.new_ones(len(x), 1))
     cells = None if groups is None else numbered(groups * targets.classes + targets.labels)[0]
     # A group is left out whole, which also moves its class's mean away from it.
     inflation = 1 / (1 - _group_sums(weights, cells) / targets.expected(totals[:, None])).clamp(min=0.5)
     remaining = (1 - _group_sums(weights, groups) / variances.size).clamp(min=0.5)
     growth = x.new_zeros(len(x))
     for block in blocks(x.shape[1], len(x)):
-        part, seen = x[:, block], variances.regularized[block]
+        part = x[:, block]
+        seen = variances.regularized[block]
         means = divide(targets.sum_by_class(part), totals[:, None])
         squares = targets.expected(means).sub_(part).square_().mul_(inflation)
         own = targets.weighted(squares + part.square().mul_(variances.classes / (2 * variances.size)))
@@ -118,9 +123,12 @@ def _variances(
         squares += part.weighted(x[block].square()).sum(0)
     if rest is not None:
         squares += rest.scatter.diagonal() + rest.means.square().T @ rest.totals
-        totals, sums = totals + rest.totals, sums + rest.means * rest.totals[:, None]
-    size, classes = totals.sum(), (count_by_class(targets.labels, targets.classes) > 0).sum()
-    total, between = squares / size, divide(sums.square(), totals[:, None]).sum(0) / size
+        totals = totals + rest.totals
+        sums = sums + rest.means * rest.totals[:, None]
+    size = totals.sum()
+    classes = (count_by_class(targets.labels, targets.classes) > 0).sum()
+    total = squares / size
+    between = divide(sums.square(), totals[:, None]).sum(0) / size
     variances = (total - between).maximum(1e-4 * total) + total * classes / (2 * size)
     # A feature that varies by no more than rounding is constant, and takes the largest variance.
     varies = total > (30 * torch.finfo(x.dtype).eps * offset).square() + 1e-30
@@ -134,13 +142,16 @@ def _variances(
 
 def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned: Constants) -> Tensor:
     """Indices of a bounded, even sample of each class, or of some classes if there are many."""
-    index, classes = torch.arange(len(keys), device=keys.device), targets.classes
+    index = torch.arange(len(keys), device=keys.device)
+    classes = targets.classes
     if groups is not None:  # Leaving a sample out says little while its group stays in.
         cells, order = (groups * classes + targets.labels).sort(stable=True)
         first = order[cells.diff(prepend=cells[:1] - 1) != 0].sort().values
         index = first if len(first) >= 4 * classes else index
-    labels, (least, most) = targets.labels[index], tuned.scaling_samples
-    wanted, counts = min(max(len(index) // 8, least), most), count_by_class(labels, classes)
+    labels = targets.labels[index]
+    least, most = tuned.scaling_samples
+    wanted = min(max(len(index) // 8, least), most)
+    counts = count_by_class(labels, classes)
     quota = (wanted // (counts > 0).sum()).clamp(min=_SAMPLES_PER_CLASS)
     places = place_in_class(labels, classes)
     index = index[(places + 1) * quota // counts[labels] > places * quota // counts[labels]]
@@ -150,8 +161,10 @@ def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned
 
 def _loss(x: Tensor, truth: Tensor, weights: Tensor, ridge: float) -> Tensor:
     """The leave-one-out squared error of ridge regression on x [n, p], at its best scale. Overwrites x."""
-    roots, shares = weights.sqrt(), weights[:, 0] / weights.sum()
-    x, truth = x.sub_(x.T @ shares).mul_(roots), (truth - truth.T @ shares) * roots
+    roots = weights.sqrt()
+    shares = weights[:, 0] / weights.sum()
+    x = x.sub_(x.T @ shares).mul_(roots)
+    truth = (truth - truth.T @ shares) * roots
     kernel = gram(x.T)
     kernel *= len(x) / kernel.diagonal().sum()
     kernel.addmm_(roots, roots.T)  # for the intercept

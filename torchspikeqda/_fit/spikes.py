@@ -66,22 +66,28 @@ def class_spectra(
     probable class alone.
     """
     counts = count_by_class(data.labels[data.active], data.classes)
-    starts, width = counts.cumsum(0) - counts, data.x.shape[1]
-    most, (weights, effective) = min(most, width, max(data.sizes) - 1), _covariance_weights(data, counts)
-    eigenvalues, traces = data.x.new_zeros(data.classes, most), data.x.new_zeros(data.classes)
+    starts = counts.cumsum(0) - counts
+    width = data.x.shape[1]
+    most = min(most, width, max(data.sizes) - 1)
+    weights, effective = _covariance_weights(data, counts)
+    eigenvalues = data.x.new_zeros(data.classes, most)
+    traces = data.x.new_zeros(data.classes)
     directions = data.x.new_zeros(data.classes, most, width)
     for batch, longest in _similar_sizes(counts, data.sizes, width):
-        places, sizes = torch.arange(longest, device=counts.device), counts[batch, None]
+        places = torch.arange(longest, device=counts.device)
+        sizes = counts[batch, None]
         # Padding repeats a class's last sample, and is then zeroed: it adds only zero eigenvalues.
         index = data.active[starts[batch, None] + places.minimum(sizes - 1)]
-        x, shares = take(data.x, index), (places < sizes)[..., None].to(traces.dtype)
+        x = take(data.x, index)
+        shares = (places < sizes)[..., None].to(traces.dtype)
         if weights is not None:
             shares = shares * weights[index][..., None]
             shares *= sizes[..., None] / shares.sum(1, keepdim=True)
         x.sub_((shares / sizes[..., None]).mT @ x)
         if weights is not None or min(filter(None, data.sizes)) < longest:
             x.mul_(shares.sqrt())
-        start, iterated = None, most + _SPARE_VECTORS
+        start = None
+        iterated = most + _SPARE_VECTORS
         if steps and min(longest, width) > max(BATCHED_EIGH, 2 * iterated * (iterated > BATCHED_EIGH)):
             # Samples from near to far: unlike fixed axes, they turn with the features.
             chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
@@ -89,7 +95,8 @@ def class_spectra(
             if near is not None:
                 start = torch.cat([near.directions[batch], start[:, near.directions.shape[1] :]], 1)
         values, vectors = principal_axes(x, min(most, longest), start, steps or 0)
-        eigenvalues[batch, : values.shape[1]], directions[batch, : values.shape[1]] = values, vectors
+        eigenvalues[batch, : values.shape[1]] = values
+        directions[batch, : values.shape[1]] = vectors
         traces[batch] = x.norm(dim=2).square().sum(1)
     freedom = (counts * (1 - 1 / effective).clamp(min=0.5)).clamp(min=0.5)  # n - 1 if independent
     return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, effective, data.features)
@@ -97,7 +104,9 @@ def class_spectra(
 
 def _covariance_weights(data: TrainingSet, counts: Tensor) -> tuple[Tensor | None, Tensor]:
     """Each sample's weight [N] in its class's covariance, if they differ, and the effective sizes [K]."""
-    targets, clipped, each = data.targets, data.efficiency.clipped, data.efficiency.each
+    targets = data.targets
+    clipped = data.efficiency.clipped
+    each = data.efficiency.each
     if clipped is None and each is None and targets.probabilities is None:
         return None, counts.to(data.x.dtype).clamp(min=1)
     # A large group must not outvote the others.
@@ -112,9 +121,12 @@ def _covariance_weights(data: TrainingSet, counts: Tensor) -> tuple[Tensor | Non
 
 def _similar_sizes(counts: Tensor, known: list[int], width: int) -> Iterator[tuple[Tensor, int]]:
     """Batches of classes that pad to one length with little waste, and that length."""
-    order, sizes, start = counts.argsort(descending=True, stable=True), sorted(filter(None, known))[::-1], 0
+    order = counts.argsort(descending=True, stable=True)
+    sizes = sorted(filter(None, known))[::-1]
+    start = 0
     while start < len(sizes):
-        longest, stop = sizes[start], start + 1
+        longest = sizes[start]
+        stop = start + 1
         limit = min(len(sizes), start + block_size(longest * width) * 2)
         while stop < limit and sizes[stop] >= 0.75 * longest - 8:
             stop += 1
@@ -135,7 +147,8 @@ def estimate_spikes(
     A given rank replaces the significance test, or with `always_test` bounds its result.
     """
     if given.noise is None:
-        levels, ranks = noise_at_each_rank(spectrum, iterations), largest_ranks(spectrum)
+        levels = noise_at_each_rank(spectrum, iterations)
+        ranks = largest_ranks(spectrum)
     else:
         levels = given.noise[:, None].expand(-1, spectrum.eigenvalues.shape[1] + 1)
         ranks = spectrum.counts.long() - 1
@@ -151,13 +164,15 @@ def estimate_spikes(
 
 def noise_at_each_rank(spectrum: Spectrum, iterations: int) -> Tensor:
     """The noise variance that each class would have at rank 0, 1, ..., R: [K, R + 1]."""
-    values, freedom = spectrum.eigenvalues[:, None], (spectrum.counts[:, None] - 1).clamp(min=1)
+    values = spectrum.eigenvalues[:, None]
+    freedom = (spectrum.counts[:, None] - 1).clamp(min=1)
     ranks = torch.arange(values.shape[2] + 1, dtype=values.dtype, device=values.device)
     is_spike = ranks[1:] <= ranks[:, None]
     dimensions = (spectrum.features - ranks).clamp(min=1)
     remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
     noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
-    halves, slope = values / 2, ((1 - dimensions / freedom) / 2)[..., None]
+    halves = values / 2
+    slope = ((1 - dimensions / freedom) / 2)[..., None]
     for _ in range(iterations):
         half = halves.addcmul(noise[..., None], slope)
         population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
@@ -168,9 +183,11 @@ def noise_at_each_rank(spectrum: Spectrum, iterations: int) -> Tensor:
 
 def significant_ranks(spectrum: Spectrum, noise: Tensor) -> Tensor:
     """How many leading eigenvalues pass the Tracy-Widom test, [K]. `noise` is [K, R + 1]."""
-    values, freedom = spectrum.eigenvalues, (spectrum.counts[:, None] - 1).clamp(min=1)
+    values = spectrum.eigenvalues
+    freedom = (spectrum.counts[:, None] - 1).clamp(min=1)
     ranks = torch.arange(1, values.shape[1] + 1, dtype=values.dtype, device=values.device)
-    rows, columns = (freedom - 0.5).sqrt(), (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
+    rows = (freedom - 0.5).sqrt()
+    columns = (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
     edge_width = (rows + columns) * (rows.reciprocal() + columns.reciprocal()) ** (1 / 3)
     threshold = (rows + columns) ** 2 + _QUANTILE * edge_width
     passes = freedom * values > noise[:, 1:].clamp(min=variance_floor(values)) * threshold

@@ -35,7 +35,8 @@ class HeldOut(NamedTuple):
 
     def summed_in_turn(self, stack: Callable[["HeldOut"], Tensor]) -> "HeldOut":
         """`summed`, but each fold with the weights that the other folds choose."""
-        folds, sums = torch.arange(self.scores.shape[1], device=self.scores.device).split(self.fold_sizes), []
+        folds = torch.arange(self.scores.shape[1], device=self.scores.device).split(self.fold_sizes)
+        sums = []
         for number, own in enumerate(folds):
             index = torch.cat(folds[:number] + folds[number + 1 :])
             others = self._replace(scores=self.scores[:, index], targets=self.targets.part(index))
@@ -84,7 +85,8 @@ def stack(
     held_out: HeldOut, prior: Sequence[float], pulled: Sequence[bool], firm: bool, tuned: Constants
 ) -> tuple[Tensor, Tensor]:
     """Each base classifier's multiplier [M], and its share [M] of the weight at unit spread."""
-    direction, firmness = np.array(prior) / np.linalg.norm(prior), _FIRM if firm else 1
+    direction = np.array(prior) / np.linalg.norm(prior)
+    firmness = _FIRM if firm else 1
     departure = np.diag(np.array(pulled, float)) - np.outer(direction, direction)
     penalty = Penalty(
         tuned.stacking_ridge, departure, firmness * tuned.stacking_pull, firmness * tuned.stacking_reach
@@ -105,7 +107,8 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
     count, samples, _ = scores.shape
     # With the true class's score at zero, the sums below do not cancel.
     scores = scores - targets.log_likelihood(scores)[..., None]
-    flat, sample_weights = scores.flatten(1), targets.weighted(scores.new_ones(samples, 1)).clamp(min=1e-12)
+    flat = scores.flatten(1)
+    sample_weights = targets.weighted(scores.new_ones(samples, 1)).clamp(min=1e-12)
 
     def expansion(weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The penalized loss, and the gradient and Hessian of the loss alone."""
@@ -119,7 +122,8 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
         sums = np.array(torch.cat([fit, expected.sum(1), hessian.flatten()]).tolist())
         return penalty.at(weights)[0] - sums[0], sums[1 : 1 + count], sums[1 + count :].reshape(count, -1)
 
-    weights, share = np.full(count, 1 / count), 1.0
+    weights = np.full(count, 1 / count)
+    share = 1.0
     loss, gradient, hessian = expansion(weights)
     for _ in range(_MOST_STEPS if np.isfinite(hessian).all() else 0):
         step = _penalized_minimum(hessian, hessian @ weights - gradient, penalty, weights) - weights
@@ -129,7 +133,9 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
             break
         trial = expansion(weights + share * step)
         if trial[0] < loss:
-            weights, share, (loss, gradient, hessian) = weights + share * step, 1.0, trial
+            weights = weights + share * step
+            share = 1.0
+            loss, gradient, hessian = trial
         elif (share := share / 2) < 1e-6:
             break
     return scores.new_tensor(weights.clip(min=0).tolist())
@@ -142,7 +148,9 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     # A class that is never held out is never the answer, which says nothing about its score.
     eligible = totals.nonzero()[:, 0]
     if len(eligible) < len(totals):
-        scores, targets, totals = scores[..., eligible], targets.restricted(eligible), totals[eligible]
+        scores = scores[..., eligible]
+        targets = targets.restricted(eligible)
+        totals = totals[eligible]
     scores = scores - scores.mean(2, keepdim=True)
     per_sample = torch.cat([scores.square().mean(2), scores.new_ones(1, scores.shape[1])]).T
     sums = targets.weighted(per_sample).sum(0)
@@ -159,7 +167,8 @@ def _penalized_minimum(
 ) -> np.ndarray:
     """Minimize w' quadratic w / 2 - linear . w plus the penalty over w >= 0, downhill from a point."""
     for _ in range(30):
-        last, point = point, nonnegative_minimum(quadratic + penalty.at(point)[1], linear, point > 0)
+        last = point
+        point = nonnegative_minimum(quadratic + penalty.at(point)[1], linear, point > 0)
         if abs(point - last).max() < 1e-5:
             break
     return point

@@ -34,9 +34,11 @@ def self_train(
     progress: Progress,
 ) -> Solution:
     """Stack a solution with a classifier that learns from a pool [M, p], unless the pool is of no use."""
-    supervised, held_out = solution.total, solution.held_out
+    supervised = solution.total
+    held_out = solution.held_out
     progress("unlabeled samples")
-    tuned, x = data.tuned, data.x if transform.span is None else transform.span[0]
+    tuned = data.tuned
+    x = data.x if transform.span is None else transform.span[0]
     pool = _usable(transform.apply(pool[: min(tuned.pool_samples, _MOST_SCORES // data.classes)]), x)
     trust = _trust(x, pool, tuned) if len(pool) >= max(_FEWEST * data.classes, len(x) // 2, 16) else 0
     if not trust:
@@ -75,14 +77,16 @@ def self_train(
         held_out = held_out.summed(multipliers)
     else:
         multipliers = multipliers * tuned.pool_caution * min(math.log10(data.classes), 1)
-    total, names = weighted_sum([supervised, trained], multipliers), [*solution.names, *trained.names]
+    total = weighted_sum([supervised, trained], multipliers)
+    names = [*solution.names, *trained.names]
     shares = torch.cat([solution.shares * shares[0], shares[1:]])
     return Solution(solution.model, total, names, shares, held_out, len(pool))
 
 
 def _usable(pool: Tensor, x: Tensor) -> Tensor:
     """The pool without outliers or copies of the labeled samples x, which would leak their labels."""
-    lengths, (own, order) = pool.norm(dim=1), x.norm(dim=1).sort()
+    lengths = pool.norm(dim=1)
+    own, order = x.norm(dim=1).sort()
     usable = lengths < 3 * own[-1]
     above = torch.searchsorted(own, lengths)
     for step in range(-2, 2):  # A copy has the same length, so only the neighbors in length are compared.
@@ -98,8 +102,10 @@ def _trust(x: Tensor, pool: Tensor, tuned: Constants) -> float:
     The measure is the RV coefficient of their directions from the pool's mean, estimated without bias from
     the squared cosines of distinct samples. A pool that varies alike in all directions has nothing to teach.
     """
-    center, some = pool.mean(0), spread_evenly(torch.arange(len(x), device=x.device), _COMPARED)
-    x, pool = F.normalize(take(x, some) - center), F.normalize(pool[:_COMPARED] - center)
+    center = pool.mean(0)
+    some = spread_evenly(torch.arange(len(x), device=x.device), _COMPARED)
+    x = F.normalize(take(x, some) - center)
+    pool = F.normalize(pool[:_COMPARED] - center)
     within = [
         (own @ own.T).fill_diagonal_(0).square_().sum() / (len(own) * (len(own) - 1)) for own in (x, pool)
     ]
@@ -123,7 +129,8 @@ def _principal_axes(x: Tensor, count: int) -> Tensor:
 def _nearest_neighbors(z: Tensor, count: int) -> Tensor:
     """Indices [n, count] of each sample's nearest others by cosine, within a bounded subset."""
     z, index = F.normalize(z), spread_evenly(torch.arange(len(z), device=z.device), _SEARCHED)
-    searched, found = take(z, index), []
+    searched = take(z, index)
+    found = []
     for block in torch.arange(len(z), device=z.device).split(256):
         cosines = (take(z, block) @ searched.T).masked_fill_(block[:, None] == index, -2)
         found.append(index[cosines.topk(count).indices])
@@ -136,10 +143,13 @@ def _rounds(z: Tensor, known: Tensor, neighbors: Tensor, tuned: Constants) -> tu
     `known` [n, K] holds the weighted labels, and zeros for an unlabeled sample.
     """
     weights = known.sum(1, keepdim=True)
-    labeled, labels, count = weights > 0, divide(known, weights), weights.sum()
+    labeled = weights > 0
+    labels = divide(known, weights)
+    count = weights.sum()
     ridge = z.shape[1] / (count - known.shape[1]).clamp(min=1e-2)
     first, linear, bias = _linear_scores(z, known, ridge, tuned.pool_cosine)
-    scores, share = first, (tuned.pool_weight * count / (~labeled).sum()).clamp(max=1)
+    scores = first
+    share = (tuned.pool_weight * count / (~labeled).sum()).clamp(max=1)
     for _ in range(tuned.pool_rounds):
         logits = tuned.pool_sharpness * scores.lerp(first, tuned.pool_memory)
         votes = torch.where(labeled, labels, logits.softmax(1))
@@ -158,18 +168,26 @@ def _linear_scores(z: Tensor, targets: Tensor, ridge: Tensor, cosine: float) -> 
     Leaving a sample out moves its classes' means, and changes the covariance by rank one (Sherman-Morrison).
     Without that, each pseudo-label would confirm itself.
     """
-    weights, totals = targets.sum(1, keepdim=True), targets.sum(0)
+    weights = targets.sum(1, keepdim=True)
+    totals = targets.sum(0)
     means = divide(targets.T @ z, totals[:, None])
-    scatter, origin = gram(z * weights.sqrt()).addmm_(means.T * totals, means, alpha=-1), means.mean(0)
+    scatter = gram(z * weights.sqrt()).addmm_(means.T * totals, means, alpha=-1)
+    origin = means.mean(0)
     freedom = (weights.sum() - len(totals)).clamp(min=1)
     variance = (scatter.diagonal().mean() / freedom).maximum(1e-3 * z.square().mean())
     factor = shrunk_factor(scatter / freedom, (ridge * variance).clamp(min=variance_floor(z)))
-    means, z, shares = whiten(means - origin, factor), whiten(z - origin, factor), divide(targets, weights)
-    squares, residuals = means.square().sum(1), z - shares @ means
+    means = whiten(means - origin, factor)
+    z = whiten(z - origin, factor)
+    shares = divide(targets, weights)
+    squares = means.square().sum(1)
+    residuals = z - shares @ means
     pull = targets / (totals - targets).clamp(min=0.5) * (totals - targets > 0.01)
-    rr, zr = residuals.square().sum(1, keepdim=True), torch.linalg.vecdot(residuals, z)[:, None]
-    rm, leverage = residuals @ means.T, weights * (1 + (shares * pull).sum(1, keepdim=True)) / freedom
-    gain, moved = leverage / (1 - leverage * rr).clamp(min=0.05), rm - pull * rr
+    rr = residuals.square().sum(1, keepdim=True)
+    zr = torch.linalg.vecdot(residuals, z)[:, None]
+    rm = residuals @ means.T
+    leverage = weights * (1 + (shares * pull).sum(1, keepdim=True)) / freedom
+    gain = leverage / (1 - leverage * rr).clamp(min=0.05)
+    moved = rm - pull * rr
     products = z @ means.T - pull * zr + gain * zr * moved
     lengths = (squares - pull * (rm + moved) + gain * moved.square()).clamp(min=1e-12)
     radius = cosine * squares.mean().sqrt()

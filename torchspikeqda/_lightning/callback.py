@@ -42,8 +42,10 @@ class RefittingCallback(Callback):
     ) -> None:
         if isinstance(every_n_epochs, bool) or not isinstance(every_n_epochs, int) or every_n_epochs < 1:
             raise ValueError(f"every_n_epochs must be a positive integer, got {every_n_epochs!r}.")
-        self._backbone, self._every_n_epochs = backbone, every_n_epochs
-        self._unpack_batch, self._memory_budget = unpack_batch, memory_budget
+        self._backbone = backbone
+        self._every_n_epochs = every_n_epochs
+        self._unpack_batch = unpack_batch
+        self._memory_budget = memory_budget
         self._in_epoch = False
         self._due = False  # whether the latest epoch is one to refit in
         self._stale = False  # whether there has been a training step since the last refit
@@ -117,7 +119,8 @@ class RefittingCallback(Callback):
     # Called first or last among the callbacks, by `hook_order`.
 
     def begin_fit(self, trainer: Any, pl_module: Any) -> None:
-        self._fits, self._evaluating = {}, False
+        self._fits = {}
+        self._evaluating = False
         self._due = self._stale = False
         if self._status() is not Status.FITTED:
             self.head.reset_parameters()
@@ -126,7 +129,8 @@ class RefittingCallback(Callback):
 
     def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
         """Outside training, the head is taken to belong to the weights that it comes with."""
-        self._fits, self._evaluating = {}, False
+        self._fits = {}
+        self._evaluating = False
         if hasattr(self, "head") and self._status() is Status.FITTED:
             self._remember(trainer, pl_module)
 
@@ -155,7 +159,8 @@ class RefittingCallback(Callback):
             return
         if training and not (self._is_due(trainer) or self._is_disturbed(trainer)):
             return
-        key, metrics = self._key(trainer, pl_module), self._metrics
+        key = self._key(trainer, pl_module)
+        metrics = self._metrics
         if key in self._fits:
             self._fits[key] = state, self._metrics = self._fits.pop(key)
             self.head._host.install(self.head, state)
@@ -183,7 +188,8 @@ class RefittingCallback(Callback):
 
     def _match_any(self, trainer: Any, pl_module: Any) -> None:
         """`match_weights` whatever the schedule says."""
-        due, self._due = self._due, True
+        due = self._due
+        self._due = True
         try:
             self.match_weights(trainer, pl_module)
         finally:
@@ -224,7 +230,8 @@ class RefittingCallback(Callback):
             run_pass(trainer, source, self._backbone, self.head, self._unpack_batch, consume, labeled)
 
     def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
-        epoch, self._in_epoch = trainer.current_epoch + 1, True
+        epoch = trainer.current_epoch + 1
+        self._in_epoch = True
         self._due = (
             not self.head.is_fitted or epoch % self._every_n_epochs == 0 or epoch == trainer.max_epochs
         )
@@ -236,7 +243,8 @@ class RefittingCallback(Callback):
 
     def _refresh(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> None:
         if self._stale and self._is_due(trainer):
-            self._due, refitted = True, self._refit(trainer, pl_module, whole_epoch)
+            self._due = True
+            refitted = self._refit(trainer, pl_module, whole_epoch)
             self._stale = not refitted and not whole_epoch
             if refitted:
                 self._remember(trainer, pl_module)

@@ -139,7 +139,9 @@ class FrozenClassifier(_Base):
         self._log(checked, stage)
 
     def _share_failure(self) -> None:
-        failure, self._failure, self._reader = self._failure, None, None
+        failure = self._failure
+        self._failure = None
+        self._reader = None
         if self.trainer.world_size > 1:
             raise_together(failure, self.device)
 

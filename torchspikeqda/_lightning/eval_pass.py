@@ -45,8 +45,10 @@ def run_pass(
     labeled: bool = True,
 ) -> None:
     """Give `consume` this rank's samples, with batches treated as in validation."""
-    pl_module, stage = trainer.lightning_module, trainer.state.stage
-    model, precision = unwrapped(backbone_at(pl_module, backbone)), trainer.precision_plugin
+    pl_module = trainer.lightning_module
+    stage = trainer.state.stage
+    model = unwrapped(backbone_at(pl_module, backbone))
+    precision = trainer.precision_plugin
 
     def transferred(batches: Iterable[Any]) -> Iterable[Any]:
         for batch in batches:

@@ -22,7 +22,8 @@ def batch_totals(head: Head, batch: Batch | None) -> Tensor:
         if head._multilabel:
             truth = targets.dense(logits)[:, :-1] * target_divisor(head.out_features)
             loss = F.binary_cross_entropy_with_logits(logits, truth, reduction="none").mean(1)
-            found, wanted = (logits > 0).to(logits.dtype), (truth > 0.5).to(logits.dtype)
+            found = (logits > 0).to(logits.dtype)
+            wanted = (truth > 0.5).to(logits.dtype)
             terms = [
                 loss,
                 ones,

@@ -8,7 +8,8 @@ if TYPE_CHECKING:
 
     MODULE_CLASSES: dict[str, type]
 else:
-    _packages, _failure = {}, None
+    _packages = {}
+    _failure = None
     for _name in ("lightning.pytorch", "pytorch_lightning"):
         try:
             _packages[_name] = importlib.import_module(_name)

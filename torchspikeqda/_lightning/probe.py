@@ -55,7 +55,9 @@ class SpikedQDAProbe(RefittingCallback):
         super().__init__(backbone, every_n_epochs, unpack_batch, memory_budget)
         if not isinstance(head, Head):
             raise TypeError(f"Expected SpikedQDAHead(in_features, num_classes), got a {type(head).__name__}.")
-        self.head, self._dataloader, self._val_dataloader = head, dataloader, val_dataloader
+        self.head = head
+        self._dataloader = dataloader
+        self._val_dataloader = val_dataloader
         self._name = name
         self._new_statistics()  # A wrong budget should fail now.
 
@@ -68,7 +70,8 @@ class SpikedQDAProbe(RefittingCallback):
         super().begin_fit(trainer, pl_module)
 
     def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
-        self._fits, self._evaluating = {}, False
+        self._fits = {}
+        self._evaluating = False
         if trainer.state.fn == "validate":  # The weights may be other than those last measured.
             self._refit(trainer, pl_module, whole_epoch=True)
             self._remember(trainer, pl_module)
@@ -88,7 +91,8 @@ class SpikedQDAProbe(RefittingCallback):
         checkpoint.setdefault("callbacks", {})[self.state_key] = self.state_dict()
 
     def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
-        head, statistics = self.head.to(pl_module.device), self._new_statistics()
+        head = self.head.to(pl_module.device)
+        statistics = self._new_statistics()
         self._run_pass(trainer, self._dataloader, statistics._add)
         statistics._disposable = True
         self._fit(trainer, statistics)

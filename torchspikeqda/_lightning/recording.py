@@ -27,10 +27,16 @@ class Recording:
     def __init__(
         self, listener: Listener, statistics: ClassStatistics, loader: Any, unpack: Unpack | None
     ) -> None:
-        self.statistics, self.head_was_called, self.passes_gradients = statistics, False, False
-        self._listener, self._head, self._unpack = listener, listener.head, unpack
-        self._reader, self._batch = BatchReader(self._head._layout, loader), None
-        self._began_unfitted, self._batches = not self._head.is_fitted, 0
+        self.statistics = statistics
+        self.head_was_called = False
+        self.passes_gradients = False
+        self._listener = listener
+        self._head = listener.head
+        self._unpack = unpack
+        self._reader = BatchReader(self._head._layout, loader)
+        self._batch = None
+        self._began_unfitted = not self._head.is_fitted
+        self._batches = 0
         self._guessed = self._taken = self._aims_at_labels = False
         # Counts that stay on the device: samples that the loss pulls towards other classes, and that
         # validation gets right, each beside the samples looked at.
@@ -42,7 +48,8 @@ class Recording:
         return self._began_unfitted and self._batches.bit_count() == 1
 
     def open(self, batch: Any) -> None:
-        self._batch, self._taken = batch, False
+        self._batch = batch
+        self._taken = False
         self._listener.start()
         self._listener.take = self._take
 
@@ -52,7 +59,8 @@ class Recording:
             pair[0].register_hook(partial(self._count_pulls, pair[0].detach(), pair[1]))
 
     def close(self, batch: Any, distributed: bool, device: torch.device) -> None:
-        (calls, records), self._batch = self._listener.stop(), None
+        calls, records = self._listener.stop()
+        self._batch = None
         self._batches += 1
         if self._taken:
             return
@@ -89,11 +97,13 @@ class Recording:
         """What suggests that a guess paired labels with the wrong samples, or with mixed-up ones."""
         if not self._guessed or self._reader.views.doubt:
             return self._reader.views.doubt
-        pulled, report = self._is_pulled_elsewhere(), self._head.report() if self._head.is_fitted else None
+        pulled = self._is_pulled_elsewhere()
+        report = self._head.report() if self._head.is_fitted else None
         mixup = "the loss aims at other classes, as under mixup or CutMix" if pulled else None
         if report is None or report.held_out_accuracy is None or report.held_out_log_loss is None:
             return mixup
-        accuracy, samples = report.held_out_accuracy, min(sum(entry.rows for entry in report.classes), 1600)
+        accuracy = report.held_out_accuracy
+        samples = min(sum(entry.rows for entry in report.classes), 1600)
         priors = [entry.prior for entry in report.classes if entry.prior]
         entropy = -sum(prior * math.log(prior) for prior in priors)
         if self._head._multilabel:
@@ -156,5 +166,6 @@ class Recording:
             # Where the head is unsure of the label, a loss on that label alone pulls hardest towards it.
             own = labels.clamp(0, logits.shape[1] - 1)[:, None]
             unsure = (logits.softmax(1).gather(1, own)[:, 0] <= 0.5) & (labels >= 0) & (gradient != 0).any(1)
-            pull, elsewhere = -gradient.gather(1, own)[:, 0], -gradient.scatter(1, own, 0).amin(1)
+            pull = -gradient.gather(1, own)[:, 0]
+            elsewhere = -gradient.scatter(1, own, 0).amin(1)
             self._count("pulls", elsewhere > _STRONG_PULL * pull.abs(), unsure)

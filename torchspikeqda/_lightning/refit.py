@@ -66,7 +66,9 @@ class RefitHead(RefittingCallback):
         super().__init__(backbone, every_n_epochs, unpack_batch, memory_budget)
         if not isinstance(head, str | None):
             raise TypeError(f"head is an attribute path such as 'model.fc', not a {type(head).__name__}.")
-        self._path, self._dataloader, self._unlabeled_dataloader = head, dataloader, unlabeled_dataloader
+        self._path = head
+        self._dataloader = dataloader
+        self._unlabeled_dataloader = unlabeled_dataloader
 
     @property
     def state_key(self) -> str:
@@ -74,7 +76,8 @@ class RefitHead(RefittingCallback):
 
     def begin_fit(self, trainer: Any, pl_module: Any) -> None:
         self._release()
-        self.head, self._warned = _find_head(pl_module, self._path), False
+        self.head = _find_head(pl_module, self._path)
+        self._warned = False
         self._new_statistics()  # A wrong budget or backbone should fail now, not after an epoch.
         if self._unlabeled_dataloader is not None:
             self.head._require_self_training()
@@ -160,12 +163,15 @@ class RefitHead(RefittingCallback):
     def _release(self) -> None:
         if self._listener is not None:
             self._listener.close()
-        self._listener, self._recording, self._in_epoch = None, None, False
+        self._listener = None
+        self._recording = None
+        self._in_epoch = False
 
     def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
         super()._open_epoch(trainer, pl_module)
         if self._dataloader is None:  # Also in an epoch that is not due, which may turn out to be the last.
-            self._recording, self._listener = None, self._listener or Listener(self.head)
+            self._recording = None
+            self._listener = self._listener or Listener(self.head)
             self._recording = Recording(
                 self._listener, self._new_statistics(), trainer.train_dataloader, self._unpack_batch
             )
@@ -197,7 +203,8 @@ class RefitHead(RefittingCallback):
         return True
 
     def _write(self, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        saved, state = checkpoint["state_dict"], self.head._snapshot()
+        saved = checkpoint["state_dict"]
+        state = self.head._snapshot()
         for path, child in pl_module.named_modules(remove_duplicate=False):
             if child is self.head:
                 saved.update(

@@ -35,8 +35,13 @@ class Buffers:
     """
 
     def __init__(self, sizes: Sizes) -> None:
-        self.sizes, self.status, self.fitted, self.has_novelty = sizes, Status.UNFITTED, False, False
-        self._version, self._read_from, self._writes = 0.0, (0, 0), 0
+        self.sizes = sizes
+        self.status = Status.UNFITTED
+        self.fitted = False
+        self.has_novelty = False
+        self._version = 0.0
+        self._read_from = (0, 0)
+        self._writes = 0
 
     def state(self, head: Any) -> State:
         return {name: getattr(head, name) for name in shapes(self.sizes)}
@@ -124,7 +129,8 @@ class Buffers:
         self, head: Any, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *lists: Any
     ) -> None:
         """Take the head's entries all or none, in any format and rank, and leave torch nothing to change."""
-        names, errors = {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}, lists[-1]
+        names = {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}
+        errors = lists[-1]
         state = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
         assign = metadata.get("assign_to_params_buffers")
         if not state or (assign and len(state) == 1):  # Some loaders assign one tensor at a time.

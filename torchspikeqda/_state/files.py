@@ -87,7 +87,8 @@ def read(source: Any, prefix: str | None) -> tuple[State, dict[str, Any] | None]
     if len(chosen) != 1:
         problem = "holds several heads" if prefix is None else f"has no single head at {prefix!r}"
         raise ValueError(f"{name} {problem}. Pass prefix= with one of: {listed(heads, 50)}.")
-    start, names = heads[chosen[0]], {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}
+    start = heads[chosen[0]]
+    names = {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}
     state = {key: readers[start + key]() for key in names if start + key in readers}
     # A strided view can claim any size with a few bytes behind it.
     if any(

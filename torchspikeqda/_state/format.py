@@ -24,7 +24,8 @@ RANKING = tuple(f"novelty_{name}" for name in novelty.Ranking._fields)
 NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
 _DIGITS = 6  # to the base 256
 _CHECKSUM_SIGNS = 32
-_SPREAD, _DRIFT = 1e-4, 5e-3  # Averaging a fit with itself lets all of the checksum's entries drift alike.
+_SPREAD = 1e-4
+_DRIFT = 5e-3  # Averaging a fit with itself lets all of the checksum's entries drift alike.
 _MOST_CLASSIFIERS = 32
 _NAME_BYTES = 512
 
@@ -53,7 +54,8 @@ def sizes_for(features: int, classes: int, capacity: Capacity, multilabel: bool)
 
 
 def sizes_of(state: Mapping[str, Tensor]) -> Sizes:
-    (classes, directions), (squares, components) = state["curvature"].shape, state["mixing"].shape
+    classes, directions = state["curvature"].shape
+    squares, components = state["mixing"].shape
     spikes = state["class_spikes"].shape[-1] if "class_spikes" in state else 0
     return Sizes(
         state["center"].numel(), classes, directions, spikes, components, squares, "class_spikes" not in state
@@ -126,7 +128,8 @@ def state_of(fit: Fit, normalize: bool) -> State:
 
 def padded(state: State, capacity: Sizes) -> State:
     """The state with zeros for its unused capacity. Where it needs more, it keeps its own size."""
-    own, state = sizes_of(state), dict(state)
+    own = sizes_of(state)
+    state = dict(state)
     sizes = Sizes._make(map(max, own, capacity))._replace(multilabel=own.multilabel)
     for name in ("projection", "intercept") if own.directions < sizes.directions else ():
         linear, along, components = state[name].split(

@@ -71,7 +71,8 @@ def _from_version_1(old: Mapping[str, Tensor]) -> State:
             f"The head's state is missing {missing}. Load a whole state dict, or refit the head."
         )
     features, classes, normalize = old["layout"].tolist()
-    sizes, like = Sizes(features, classes), old["bulk"]
+    sizes = Sizes(features, classes)
+    like = old["bulk"]
     state = blank_state(sizes, normalize, like.dtype, like.device)
     if not like.numel():
         return state

@@ -13,7 +13,8 @@ from .pooled import Discriminant, discriminant
 from .regression import Design
 
 _MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
-_ITERATIONS, _ERROR_ITERATIONS = 2, 4
+_ITERATIONS = 2
+_ERROR_ITERATIONS = 4
 _PANEL = 64
 
 
@@ -43,14 +44,17 @@ class Directions(NamedTuple):
 
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     """None if the samples in memory are too few to find directions in."""
-    tuned, (least, ample_size) = data.tuned, (size * data.classes for size in data.tuned.samples_per_class)
+    tuned = data.tuned
+    least, ample_size = (size * data.classes for size in data.tuned.samples_per_class)
     if not capacity.squares or sum(data.sizes) < least:
         return None
     kept, seen = torch.stack([data.kept.totals * data.efficiency.kept, data.effective_sizes]).sum(1).tolist()
     if kept < least - 1e-3:
         return None
-    ample, many = seen >= ample_size - 1e-3, seen >= tuned.many_samples
-    rounds, sources = ROUNDS if ample else 1, source_classes(data.classes)
+    ample = seen >= ample_size - 1e-3
+    many = seen >= tuned.many_samples
+    rounds = ROUNDS if ample else 1
+    sources = source_classes(data.classes)
     searched = min(
         tuned.searched_components[ample + (many and data.classes <= tuned.few_classes)], data.x.shape[1]
     )
@@ -65,7 +69,8 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     products = min(len(data.x), most_samples) * width * data.classes
     steps = min(tuned.logistic_steps[level], int(tuned.logistic_products / products))
     steps *= ample or few  # With many small classes they cost a fifth more time for little gain.
-    stored, hard = min(searched, capacity.components), tuned.hard_samples[level > 1]
+    stored = min(searched, capacity.components)
+    hard = tuned.hard_samples[level > 1]
     return Plan(
         searched,
         stored,
@@ -87,8 +92,11 @@ def find_directions(
     `found` is the design's discriminant.
     """
     variances, basis = _principal_components(data, plan.searched)
-    components, mixings, wide = design.projected(basis), [], design
-    hard, ridge = plan.hard * len(components) // data.classes, plan.ridge * data.features**2
+    components = design.projected(basis)
+    mixings = []
+    wide = design
+    hard = plan.hard * len(components) // data.classes
+    ridge = plan.ridge * data.features**2
     for number in range(plan.rounds):
         errors = wide.errors(
             discriminant(wide.summary.means, wide.summary.covariance.factor) if number else found
@@ -120,9 +128,11 @@ def error_directions(
     M_k holds the ridge coefficients of the `hard` largest errors on the products of components [N, d], were
     those products uncorrelated, as they are for Gaussian samples. `variances` [d] are the components'.
     """
-    errors, width = errors.T.contiguous(), len(variances)
+    errors = errors.T.contiguous()
+    width = len(variances)
     index = errors.abs().topk(min(hard, len(components)), sorted=False).indices
-    errors, size = errors.gather(1, index), block_size(index.shape[1] * width)
+    errors = errors.gather(1, index)
+    size = block_size(index.shape[1] * width)
     matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
     for block, block_index, weights in zip(
         *(part.split(size) for part in (matrices, index, errors)), strict=True
@@ -148,7 +158,8 @@ def error_directions(
 
 def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor]:
     """The top second moments [d] and their axes [d, p], with the classes as common as they are in memory."""
-    (totals, means, scatter), own = data.moments, data.kept.totals
+    totals, means, scatter = data.moments
+    own = data.kept.totals
     weighted = means.T * (own / own.sum())
     # Beside the passes over many samples, an exact solution costs little.
     if 2 * count > min(len(data.active), data.x.shape[1]) or len(data.active) > 40 * data.x.shape[1]:

@@ -105,7 +105,8 @@ def distance_family(means: Tensor, spectrum: Spectrum, distances: Sequence[Dista
 
 def plugin_distance(spikes: Spikes, features: int) -> Distance:
     """Each class's Gaussian log-likelihood, up to a constant. The spikes may have leading axes."""
-    noise, excess = spikes.noise, spikes.excess
+    noise = spikes.noise
+    excess = spikes.excess
     # Measuring the noise against its mean drops a large term that all classes share.
     log_determinant = features * (noise / noise.mean(-1, keepdim=True)).log() + excess.log1p().sum(-1)
     return Distance(

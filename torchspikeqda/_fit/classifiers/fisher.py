@@ -45,13 +45,17 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     [[b_i, e_i'], [e_i, E_i]]. The order is t, class 0's spikes, class 1's spikes.
     """
     (noise, strengths, overlaps), features, aspects, distance, alignments, cosines = geometry
-    other, rank = 1 - own, strengths.shape[1]
+    other = 1 - own
+    rank = strengths.shape[1]
     blocks = slice(1, 1 + rank), slice(1 + rank, None)
-    mine, theirs = blocks[own], blocks[other]
+    mine = blocks[own]
+    theirs = blocks[other]
     psi = cosines if own == 0 else cosines.T  # [own, other]
-    ratio, alpha = noise[own] / noise[other], distance / noise[other]
+    ratio = noise[own] / noise[other]
+    alpha = distance / noise[other]
     along = alignments / noise[other].sqrt()  # +-sqrt(alpha b)
-    strength, reach = strengths[own], overlaps[other] * along[other]
+    strength = strengths[own]
+    reach = overlaps[other] * along[other]
     inflation = 1 + strength * overlaps[own]
     phi = 1 + overlaps[other] * (psi.T.square() @ strength)
 
@@ -73,7 +77,8 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     coupling = ratio * reach.outer(reach) * (psi.T @ (strength[:, None] * psi))  # M
     spread[theirs, theirs] = torch.diag(diagonal) + coupling
     cross = -ratio / 2 * ((1 + strength).square() * overlaps[own]).outer(overlaps[other]) * psi.square()  # N
-    spread[mine, theirs], spread[theirs, mine] = cross, cross.T
+    spread[mine, theirs] = cross
+    spread[theirs, mine] = cross.T
     return (slope if own == 0 else -slope), spread
 
 
@@ -94,9 +99,11 @@ def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor | None:
 def fisher_distance(geometry: Geometry) -> Distance:
     """The paper's discriminant, as half of Y split between the two classes."""
     noise, strengths, _ = geometry.spikes
-    (slope_0, spread_0), (slope_1, spread_1) = score_moments(geometry, 0), score_moments(geometry, 1)
+    slope_0, spread_0 = score_moments(geometry, 0)
+    slope_1, spread_1 = score_moments(geometry, 1)
     used = torch.cat([strengths.new_ones(1), strengths.flatten()]) > 0
-    gap, spread = slope_0 - slope_1, spread_0 + spread_1
+    gap = slope_0 - slope_1
+    spread = spread_0 + spread_1
     # With no sign of a difference in means or noise the first gap is 0. A trace of it keeps the
     # nearest mean as the tie-break.
     gap[0] = gap[0].maximum(1e-3 * geometry.aspects.sum())

@@ -13,7 +13,8 @@ from ..preprocess import TrainingSet
 from ..spikes import Spectrum, Spikes
 from .family import ClassTerms, Family
 
-LINEAR, COSINE = "linear, shrinkage 1", "cosine, shrinkage 1"
+LINEAR = "linear, shrinkage 1"
+COSINE = "cosine, shrinkage 1"
 _TRACE_SAMPLES = 64
 
 
@@ -39,14 +40,16 @@ def pooled_covariances(
 ) -> Iterator[Covariance]:
     """A_g for each g. `efficiency` [K] is the effective sample size per unit of weight."""
     sizes = (moments.totals * efficiency).clamp(min=1)
-    parts, trace = moments.totals - moments.totals / sizes, moments.scatter.diagonal().sum()
+    parts = moments.totals - moments.totals / sizes
+    trace = moments.scatter.diagonal().sum()
     # N - K, by Satterthwaite's formula, since a class's weight need not match its effective size.
     spare = divide(parts.sum().square(), divide(parts.square(), sizes - 1).sum())
     freedom = parts.sum().clamp(min=1)
     # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)
-    unit, freedom = trace / freedom / spare, torch.where(varies, freedom, moments.totals.sum())
+    unit = trace / freedom / spare
+    freedom = torch.where(varies, freedom, moments.totals.sum())
     ridges = torch.where(varies, unit * unit.new_tensor(shrinkages), 3 * features**0.5)
     for ridge in ridges.clamp(min=variance_floor(trace)):
         yield Covariance(shrunk_factor(moments.scatter, ridge, freedom), freedom, ridge)
@@ -54,9 +57,11 @@ def pooled_covariances(
 
 def discriminant(means: Tensor, factor: Factor, residuals: Tensor | None = None) -> Discriminant:
     """`residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S)."""
-    origin, classes = means.mean(0), len(means)
+    origin = means.mean(0)
+    classes = len(means)
     whitened = whiten(means - origin if residuals is None else torch.cat([means - origin, residuals]), factor)
-    squares, whitened = whitened.square().sum(1), whitened[:classes]
+    squares = whitened.square().sum(1)
+    whitened = whitened[:classes]
     return Discriminant(
         means, origin, whitened, unwhiten(whitened, factor), squares[:classes], squares[classes:].sum()
     )
@@ -113,7 +118,8 @@ def trace_residuals(data: TrainingSet) -> Tensor:
     chosen = data.active[
         spread_evenly(usable[: sum(size for size in data.sizes if size > 1)], _TRACE_SAMPLES)
     ]
-    clipped, part = data.efficiency.clipped, data.targets.part(chosen)
+    clipped = data.efficiency.clipped
+    part = data.targets.part(chosen)
     shares = 1 / max(len(chosen), 1) if clipped is None else clipped[chosen] / clipped[chosen].sum()
     stretch = ((sizes / (sizes - 1).clamp(min=0.5))[part.labels] * shares).sqrt()
     return (take(data.x, chosen) - part.expected(data.moments.means)) * stretch[:, None]

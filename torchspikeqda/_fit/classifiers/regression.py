@@ -29,7 +29,8 @@ class Summary(NamedTuple):
 
     def with_samples(self, h: Tensor, targets: Targets, covariance: Covariance) -> "Summary":
         """Add rows [n, q] of H, which are overwritten. `covariance` is of all samples, without squares."""
-        features, added = h.shape[1] - len(self.scatter), targets.totals(h)[:, None]
+        features = h.shape[1] - len(self.scatter)
+        added = targets.totals(h)[:, None]
         totals = self.totals[:, None] + added
         shift = divide(targets.sum_by_class(h) - added * self.means, totals)
         targets.add_expected(h, self.means, -1)
@@ -56,10 +57,13 @@ class Design(NamedTuple):
 
     def widened(self, columns: Tensor) -> "Design":
         """The design with more features [N, S], which are overwritten. The factor grows by a block."""
-        (totals, means, scatter, covariance, ridge), targets = self.summary, self.targets
+        totals, means, scatter, covariance, ridge = self.summary
+        targets = self.targets
         new_means = divide(targets.sum_by_class(columns), totals[:, None])
         targets.add_expected(columns, new_means, -1)
-        weighted, means, new = targets.weighted(columns), torch.cat([means, new_means], 1), columns.shape[1]
+        weighted = targets.weighted(columns)
+        means = torch.cat([means, new_means], 1)
+        new = columns.shape[1]
         block = torch.cat(
             [*(weighted.T @ old for old in self.residuals), gram(targets.weighted(columns, 0.5))], 1
         )
@@ -73,7 +77,8 @@ class Design(NamedTuple):
         bias, linear = regress_labels(found, self.summary.totals / self.summary.covariance.freedom)
         class_errors = torch.addmm(bias, self.summary.means, linear.T).neg_()
         class_errors.diagonal().add_(1)
-        errors, widths = self.targets.expected(class_errors), [block.shape[1] for block in self.residuals]
+        errors = self.targets.expected(class_errors)
+        widths = [block.shape[1] for block in self.residuals]
         for block, weights in zip(self.residuals, linear.split(widths, 1), strict=True):
             errors.addmm_(block, weights.T, alpha=-1)
         return errors
@@ -85,10 +90,13 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
     Where they are only a subset, they are moved to have the class means and the pooled covariance of all the
     samples. Whatever is linear in them then carries the information of the samples that are gone.
     """
-    index, moments = data.active, data.kept
+    index = data.active
+    moments = data.kept
     if len(index) > most_samples:
         index = index[_even_subset(data.labels[index], data.classes, most_samples)]
-    x, targets, stretch = take(data.x, index), data.targets.part(index), None
+    x = take(data.x, index)
+    targets = data.targets.part(index)
+    stretch = None
     if len(index) < len(data.active):
         moments = moments_of(x, targets)
     if moments is not data.moments:
@@ -119,7 +127,8 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
 
 def _even_subset(sorted_labels: Tensor, classes: int, count: int) -> Tensor:
     """Indices of `count` samples, near and far alike, with at least one of each class."""
-    places, sizes = place_in_class(sorted_labels, classes), count_by_class(sorted_labels, classes)
+    places = place_in_class(sorted_labels, classes)
+    sizes = count_by_class(sorted_labels, classes)
     # Multiples of the golden ratio spread evenly, however many of them are taken.
     turns = (places * 40_503 % 65_536).masked_fill(places == sizes[sorted_labels] // 2, -1)
     return turns.argsort(stable=True)[:count].sort().values

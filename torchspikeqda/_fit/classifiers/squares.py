@@ -35,7 +35,8 @@ class Squares(NamedTuple):
         bias, weights = linear_and_cosine(found, sizes)
         # The ridge takes the classes as equally common, because the priors come last.
         ridge_bias, ridge_weights = regress_labels(found, torch.full_like(sizes, 1 / len(sizes)))
-        bias, weights = torch.cat([bias, ridge_bias[None]]), torch.cat([weights, ridge_weights[None]])
+        bias = torch.cat([bias, ridge_bias[None]])
+        weights = torch.cat([weights, ridge_weights[None]])
         linear, readout = weights.split([data.x.shape[1], len(self.directions.mixing)], 2)
         names = [f"{kind}, squares" for kind in ("linear", "cosine", "ridge")]
         return [Family(names, bias, linear, shared=SharedTerms(readout, *self.directions)), *self.steps]
@@ -52,7 +53,8 @@ class Squares(NamedTuple):
             return self._replace(summary=design.summary, residuals=_trace_residuals(design))
         held_out = torch.ones_like(data.labels, dtype=torch.bool).index_fill_(0, self.active, False)
         index = true_places(held_out, len(data.x) - len(self.active))
-        x, (basis, mixing) = take(data.x, index), self.directions
+        x = take(data.x, index)
+        basis, mixing = self.directions
         h = torch.cat([x, (x @ basis.T @ mixing.T).square_()], 1)
         return self._replace(summary=self.summary.with_samples(h, data.targets.part(index), covariance))
 
@@ -78,7 +80,8 @@ def logistic_steps(
     """
     samples, classes = logits.shape
     factor = shrunk_factor(covariance, covariance.new_full((), ridge * samples), 1 / samples)
-    truth, weights = targets.dense(logits), targets.weighted(logits.new_ones(samples, 1))
+    truth = targets.dense(logits)
+    weights = targets.weighted(logits.new_ones(samples, 1))
     totals = [logits, logits.new_zeros(classes), logits.new_zeros(classes, len(factor))]
     previous = list(map(torch.zeros_like, totals))
     predicted, errors, scratch, change = logits.new_empty(4, samples, classes)
@@ -104,7 +107,8 @@ def logistic_steps(
         change.copy_(shift)
         for block, part in zip(blocks, step.split([block.shape[1] for block in blocks], 1), strict=True):
             change.addmm_(block, part.T)
-        (own, mixed), before = curvatures(change, previous[0]), curvatures(previous[0], change)[0]
+        own, mixed = curvatures(change, previous[0])
+        before = curvatures(previous[0], change)[0]
         share = -mixed / before
         for earlier, part in zip(previous, (change, shift, step), strict=True):
             earlier.mul_(share).add_(part)
@@ -122,18 +126,24 @@ def _steps_family(
     They read the squares and the samples. Samples much wider than the squares are read along their principal
     axes [d, p] alone, which spares a large factorization.
     """
-    (totals, means, scatter, *_), (x, *squares), features = design.summary, design.residuals, axes.shape[1]
+    totals, means, scatter, *_ = design.summary
+    x, *squares = design.residuals
+    features = axes.shape[1]
     bias, linear = (part[0] * plan.start for part in linear_and_cosine(found, data.effective_sizes))
     logits = design.targets.expected(
         torch.addmm(bias + totals.clamp(min=1e-20).log(), means[:, :features], linear.T)
     )
     logits.addmm_(x, linear.T)
-    (cross, own), is_wide = scatter.split([features, len(scatter)], 1), features > 2 * len(scatter)
+    cross, own = scatter.split([features, len(scatter)], 1)
+    is_wide = features > 2 * len(scatter)
     corner = data.moments.scatter
     if is_wide:
-        x, cross, corner = x @ axes.T, cross @ axes.T, axes @ corner @ axes.T
+        x = x @ axes.T
+        cross = cross @ axes.T
+        corner = axes @ corner @ axes.T
         means = torch.cat([means[:, :features] @ axes.T, means[:, features:]], 1)
-    shares, blocks = totals / totals.sum(), [x, *squares]
+    shares = totals / totals.sum()
+    blocks = [x, *squares]
     corner = corner * (totals.sum() / data.moments.totals.sum())
     center = means.T @ shares
     means = means - center
@@ -144,7 +154,8 @@ def _steps_family(
     bias, weights = logistic_steps(
         blocks, covariance, design.targets, logits, plan.steps, data.tuned.logistic_ridge
     )
-    linear, shared = weights[None, :, : x.shape[1]], SharedTerms(weights[None, :, x.shape[1] :], *directions)
+    linear = weights[None, :, : x.shape[1]]
+    shared = SharedTerms(weights[None, :, x.shape[1] :], *directions)
     linear = linear @ axes if is_wide else linear
     return Family(["steps, squares"], (bias - weights @ center)[None], linear, shared=shared, corrects=True)
 

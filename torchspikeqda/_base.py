@@ -7,19 +7,22 @@ from typing import Any, NoReturn, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ._data import listening, ranks
-from ._data.batches import Unpack
-from ._data.collect import collect
-from ._data.inputs import as_real_tensor, from_columns, in_range
-from ._data.messages import warn
-from ._data.models import to_device
-from ._data.precision import exact_arithmetic, is_being_captured
-from ._data.samples import Layout, require_finite
+from ._common.messages import warn
+from ._common.precision import exact_arithmetic, is_being_captured
+from ._common.progress import showing_stages
+from ._data import ranks
 from ._data.statistics import DEFAULT_BUDGET, ClassStatistics
 from ._fit.fit import Fit, Options, TooFewClassesError
 from ._fit.preprocess import Collected
 from ._fit.quadratic import Coefficients
 from ._inference import logits_of, traced_call
+from ._inputs.arrays import as_real_tensor, from_columns
+from ._inputs.batch import Layout, require_finite
+from ._inputs.weights import in_range
+from ._passes import listening
+from ._passes.batches import Unpack
+from ._passes.collect import collect
+from ._passes.models import to_device
 from ._report import Report, report_from
 from ._settings import checked_names
 from ._state import files
@@ -188,7 +191,7 @@ class Head(nn.Module):
             statistics, self, model, loader, unlabeled_loader, unpack_batch, progress, distributed
         )
         statistics._disposable = type(self).fit_statistics is Head.fit_statistics
-        with listening.showing_stages(progress and not (together and torch.distributed.get_rank())):
+        with showing_stages(progress and not (together and torch.distributed.get_rank())):
             self.fit_statistics(statistics, distributed=together)
         if together and ranks.stop_broadcasting(model, self):
             self._left_out_of_ddp = True
@@ -372,7 +375,7 @@ class Head(nn.Module):
         if unlabeled is None:
             return self.fit_statistics(statistics)
         self._require_self_training()
-        with listening.showing_stages(True, _QUIET_SECONDS):
+        with showing_stages(True, _QUIET_SECONDS):
             return self.fit_statistics(statistics.update_unlabeled(unlabeled))
 
     def _solve(self, statistics: ClassStatistics, distributed: bool) -> State:

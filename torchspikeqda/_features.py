@@ -10,11 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._data.batches import LABEL_KEYS, TOKEN_KEYS
-from ._data.layers import Layer, find_layers, layer_problem, pool, tensor_in
-from ._data.messages import described
-from ._data.models import first_weight, to_device, undisturbed, unwrapped
-from ._data.precision import is_being_captured
+from ._backbones.layers import Layer, find_layers, layer_problem, pool, tensor_in
+from ._common.messages import described
+from ._common.precision import is_being_captured
+from ._passes.batches import LABEL_KEYS, TOKEN_KEYS
+from ._passes.models import first_weight, to_device, undisturbed, unwrapped
 
 
 class MultiLayerFeatures(nn.Module):

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from ._base import Head
-from ._data.inputs import noticing_weights
-from ._data.listening import show_stage
-from ._data.messages import listed, warn
+from ._common.messages import listed, warn
+from ._common.progress import show_stage
 from ._data.statistics import ClassStatistics
 from ._fit.constants import TUNED
 from ._fit.fit import Fit, fit_classifier
 from ._fit.novelty import NoveltyParameters, Ranking
 from ._fit.preprocess import Collected
 from ._inference import novelty_of
+from ._inputs.weights import noticing_weights
 from ._settings import checked_settings, checked_size
 from ._state.format import NOVELTY, RANKING, Sizes, State, sizes_for
 

@@ -3,8 +3,8 @@
 from numbers import Integral
 from typing import Any
 
-from ._data.samples import Layout
 from ._head import SpikedQDAHead
+from ._inputs.batch import Layout
 from ._state.buffers import at_least_float32
 
 

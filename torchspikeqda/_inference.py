@@ -8,16 +8,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._data.precision import (
+from ._common.precision import (
     FULL_PRECISION,
     is_being_captured,
     products_are_rounded,
     split_linear,
     without_autocast,
 )
-from ._data.samples import Layout
 from ._fit.novelty import NoveltyParameters, Ranking, novelty_from
 from ._fit.quadratic import Coefficients, Linear, Terms, logits_from, terms_of
+from ._inputs.batch import Layout
 
 _SCRATCH_ELEMENTS = 2**22
 _SMALLEST_BLOCK = 256

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ._base import Head
-from ._data.inputs import noticing_weights
-from ._data.listening import show_stage
+from ._common.progress import show_stage
 from ._data.statistics import ClassStatistics
 from ._fit.fit import Fit, Options
 from ._fit.multilabel import fit_multilabel
 from ._fit.preprocess import Collected
 from ._fit.quadratic import multilabel_capacity
+from ._inputs.weights import noticing_weights
 from ._settings import checked_size
 from ._state.format import Sizes, sizes_for
 

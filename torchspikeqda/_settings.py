@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import torch
 
-from ._data.messages import listed
+from ._common.messages import listed
 from ._fit.fit import RULES, Options
 
 MOST_FEATURES = 16_384

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._data.samples import check_batch as _check_batch
 from ._fit.quadratic import unit_length as _unit_length
 from ._head import SpikedQDAHead
+from ._inputs.batch import check_batch as _check_batch
 
 try:
     import matplotlib.pyplot as plt

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._data.inputs import noticing_weights as _noticing_weights
-from ._data.messages import warn as _warn
+from ._common.messages import warn as _warn
 from ._data.statistics import DEFAULT_BUDGET as _DEFAULT_BUDGET
 from ._data.statistics import ClassStatistics
 from ._head import SpikedQDAHead
+from ._inputs.weights import noticing_weights as _noticing_weights
 from ._multilabel import SpikedQDAMultilabelHead
 
 try:

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._data.samples import check_batch
+from torchspikeqda._inputs.batch import check_batch
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 
 from ..modules import X, Y, fitted_on, loader, trainer
@@ -93,7 +93,7 @@ assert issubclass(torchspikeqda.lightning.SpikedQDAClassifier, pytorch_lightning
 
 
 def test_each_batch_is_checked_once():
-    with patch("torchspikeqda._data.passes.check_batch", wraps=check_batch) as check:
+    with patch("torchspikeqda._passes.run.check_batch", wraps=check_batch) as check:
         trainer().fit(SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader())
     assert check.call_count == 2 * len(loader())
 

@@ -1,1 +1,1 @@
-"""From batches, loaders and ranks to weighted statistics."""
+"""Statistics: their store, their saved form, and merging them across ranks."""

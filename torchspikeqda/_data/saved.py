@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._fit.indexing import divide
-from .messages import listed
-from .samples import Layout
+from .._common.indexing import divide
+from .._common.messages import listed
+from .._common.version import FORMAT_VERSION
+from .._inputs.batch import Layout
 from .store import Dropped
 
-FORMAT_VERSION = 3  # of everything that the package saves
 PER_SAMPLE = ("rows", "labels", "groups", "weights", "probabilities")
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._fit.indexing import spread_evenly, take
+from .._common.indexing import spread_evenly, take
+from .._common.messages import listed, warn
+from .._common.precision import exact_arithmetic
+from .._common.version import FORMAT_VERSION
 from .._fit.multilabel import positives
 from .._fit.quadratic import unit_length
-from .messages import listed, warn
-from .precision import exact_arithmetic
-from .samples import Batch, Layout, check_batch, check_unlabeled
-from .saved import FORMAT_VERSION, PER_SAMPLE, check_layout, from_version_1, upgraded, without_class
+from .._inputs.batch import Batch, Layout, check_batch, check_unlabeled
+from .saved import PER_SAMPLE, check_layout, from_version_1, upgraded, without_class
 from .store import Dropped, Store
 
 DEFAULT_BUDGET = 2**30

@@ -10,7 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._fit.indexing import block_size, count_by_class, order_by_class, sum_by_class, take, take_in_place
+from .._common.hashing import content_hashes
+from .._common.indexing import count_by_class, order_by_class, sum_by_class, take, take_in_place
 from .._fit.moments import Moments, Targets, add_moments, moments_of
 from .._fit.outliers import find_outliers
 from .._fit.preprocess import Collected
@@ -252,24 +253,3 @@ class Store:
             column.index_put_((holes,), values)
         self.size = len(kept)
         self.dropped = dropped
-
-
-def content_hashes(x: Tensor) -> Tensor:
-    """A 64-bit hash of each row's bits: [N, p] to [N]. Integer sums are exact on every device."""
-    bits = x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
-    columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=x.device)
-    terms = (bits >> 15).bitwise_xor_(bits).mul_(_mix(columns) | 1)
-    first, second = (half.sum(1, dtype=torch.int32) for half in terms.tensor_split(2, 1))
-    return _mix(first + second).long() * 2**32 + first.long()
-
-
-def content_ids(items: Tensor) -> Tensor:
-    """Group ids [N] for items [N, ...], which are the same in any batch and on any rank."""
-    parts = items.detach().split(block_size(items.shape[1:].numel()))
-    return torch.cat([content_hashes(part.flatten(1).float()) for part in parts])
-
-
-def _mix(values: Tensor) -> Tensor:
-    for _ in range(2):
-        values = (values ^ (values >> 16)) * 0x45D9F3B
-    return values ^ (values >> 16)

@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._common.indexing import spread_by_weight, take
 from .classifiers.family import ClassTerms, Family
 from .constants import TUNED, Constants
 from .folds import Folds, make_folds
-from .indexing import spread_by_weight, take
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
 from .preprocess import Collected, Preprocessed, TrainingSet, Transform, preprocess
 from .quadratic import Capacity, Coefficients, capacity_for

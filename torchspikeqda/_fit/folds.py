@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .indexing import (
+from .._common.indexing import (
     count_by_class,
     order_by_class,
     place_in_class,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .indexing import blocks, count_by_class, divide, sum_by_class, take
+from .._common.indexing import blocks, count_by_class, divide, sum_by_class, take
 from .linalg import add_lower_product, mirror
 
 

@@ -13,12 +13,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._common.indexing import divide, spread_evenly, take
 from .classifiers.discriminative import error_directions
 from .classifiers.family import Family, SharedTerms, weighted_sum
 from .constants import TUNED, Constants
 from .fit import Fit, TooFewClassesError, coefficients_of, finite
 from .folds import Folds, make_folds
-from .indexing import divide, spread_evenly, take
 from .linalg import Factor, extended_factor, gram, shrunk_factor, solve, top_eigenpairs
 from .moments import Moments, moments_of
 from .preprocess import Collected, TrainingSet, preprocess

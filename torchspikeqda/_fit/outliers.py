@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.indexing import block_size, count_by_class, order_by_class, take, true_places
 from .constants import TUNED, Constants
-from .indexing import block_size, count_by_class, order_by_class, take, true_places
 from .moments import Targets
 
 _FEWEST_SAMPLES = 8

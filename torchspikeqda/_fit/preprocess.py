@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .constants import Constants
-from .indexing import (
+from .._common.indexing import (
     blocks,
     count_by_class,
     divide,
@@ -16,6 +15,7 @@ from .indexing import (
     take_in_place,
     true_places,
 )
+from .constants import Constants
 from .linalg import gram, shrunk_factor, unwhiten
 from .moments import Moments, Targets, add_moments, moments_of
 from .outliers import find_outliers

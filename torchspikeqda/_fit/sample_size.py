@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.indexing import blocks, count_by_class, divide, order_by_class, sum_by_class, take
 from .constants import Constants
-from .indexing import blocks, count_by_class, divide, order_by_class, sum_by_class, take
 from .moments import Moments, Targets
 
 NO_GROUP = torch.iinfo(torch.int64).min  # the id of a sample that belongs to no group

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._common.indexing import blocks, count_by_class, divide, place_in_class, sum_by_class, take
 from .constants import Constants
-from .indexing import blocks, count_by_class, divide, place_in_class, sum_by_class, take
 from .linalg import gram, shrunk_factor, whiten
 from .moments import Moments, Targets
 from .sample_size import numbered

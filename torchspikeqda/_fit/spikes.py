@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .indexing import block_size, count_by_class, divide, sum_by_class, take
+from .._common.indexing import block_size, count_by_class, divide, sum_by_class, take
 from .linalg import BATCHED_EIGH, principal_axes, variance_floor
 from .preprocess import TrainingSet
 

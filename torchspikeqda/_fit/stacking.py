@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.indexing import divide
 from .constants import Constants
-from .indexing import divide
 from .moments import Targets
 
 _FIRM = 1e3  # times the pull towards the prior, where the samples may choose only the temperature

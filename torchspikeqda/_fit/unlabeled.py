@@ -10,10 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._common.indexing import blocks, divide, spread_evenly, take
 from .classifiers.family import Family, weighted_sum
 from .constants import Constants
 from .folds import Folds
-from .indexing import blocks, divide, spread_evenly, take
 from .linalg import gram, iterated_eigenpairs, shrunk_factor, top_eigenpairs, unwhiten, variance_floor, whiten
 from .preprocess import TrainingSet, Transform
 from .rules import Progress, Solution

@@ -5,12 +5,12 @@ from contextlib import nullcontext
 from typing import Any
 
 from .._base import Head
-from .._data.batches import Unpack
-from .._data.listening import showing_stages
+from .._common.progress import showing_stages
+from .._common.version import FORMAT_VERSION
 from .._data.ranks import failing_together
-from .._data.samples import Batch
-from .._data.saved import FORMAT_VERSION
 from .._data.statistics import ClassStatistics
+from .._inputs.batch import Batch
+from .._passes.batches import Unpack
 from .._state.format import State, Status
 from .eval_pass import LoaderSource, run_pass
 from .hook_order import order_hooks

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from .._base import Head
-from .._data.batches import Unpack, explaining, inputs_in, parts_of
-from .._data.listening import listener_of
-from .._data.models import call
-from .._data.passes import BatchReader
 from .._data.ranks import failing_together, raise_together
-from .._data.samples import Batch
 from .._head import SpikedQDAHead
 from .._head2d import SpikedQDAHead2d
+from .._inputs.batch import Batch
 from .._multilabel import SpikedQDAMultilabelHead
+from .._passes.batches import Unpack, explaining, inputs_in, parts_of
+from .._passes.listening import listener_of
+from .._passes.models import call
+from .._passes.run import BatchReader
 from .._state import files
 from .metrics import batch_totals, metric_names
 from .packages import MODULE_CLASSES

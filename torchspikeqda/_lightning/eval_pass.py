@@ -7,10 +7,10 @@ from typing import Any
 from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
 
 from .._base import Head
-from .._data.batches import Unpack
-from .._data.models import call, undisturbed, unwrapped
-from .._data.passes import run_loader
-from .._data.samples import Batch
+from .._inputs.batch import Batch
+from .._passes.batches import Unpack
+from .._passes.models import call, undisturbed, unwrapped
+from .._passes.run import run_loader
 
 LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
 

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._base import Head
-from .._data.samples import Batch
 from .._fit.multilabel import target_divisor
+from .._inputs.batch import Batch
 
 
 def metric_names(head: Head) -> list[str]:

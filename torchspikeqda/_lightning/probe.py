@@ -3,9 +3,9 @@
 from typing import Any
 
 from .._base import Head
-from .._data.batches import Unpack
-from .._data.samples import Batch
 from .._data.statistics import DEFAULT_BUDGET
+from .._inputs.batch import Batch
+from .._passes.batches import Unpack
 from .._state.files import with_arguments
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource, backbone_at

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._data.batches import Parts, Unpack, explaining, parts_of
-from .._data.listening import Call, Listener
-from .._data.passes import BatchReader
 from .._data.ranks import failing_together
-from .._data.samples import Batch
 from .._data.statistics import ClassStatistics
+from .._inputs.batch import Batch
+from .._passes.batches import Parts, Unpack, explaining, parts_of
+from .._passes.listening import Call, Listener
+from .._passes.run import BatchReader
 
 _FEWEST_SAMPLES = 32
 # Label smoothing also pulls towards other classes, but much more weakly than this, next to the label.

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 from .._base import Head
-from .._data.batches import Unpack
-from .._data.listening import Listener
-from .._data.messages import warn
+from .._common.messages import warn
 from .._data.ranks import stop_broadcasting
 from .._data.statistics import DEFAULT_BUDGET
 from .._fit.fit import TooFewClassesError
+from .._passes.batches import Unpack
+from .._passes.listening import Listener
 from .._state.files import with_arguments
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource, attribute_at, backbone_at

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._data.precision import is_being_captured
+from .._common.precision import is_being_captured
 from .format import (
     NEW_IN_FORMAT_3,
     Sizes,

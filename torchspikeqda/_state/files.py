@@ -13,7 +13,7 @@ from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from .._data.messages import listed
+from .._common.messages import listed
 from .._fit.fit import Options
 from .format import Sizes, State, classifier_names, shapes
 from .migration import VERSION_1_NAMES, in_present_format

@@ -12,8 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._data.saved import FORMAT_VERSION
-from .._data.store import content_hashes
+from .._common.hashing import content_hashes
+from .._common.version import FORMAT_VERSION
 from .._fit import novelty
 from .._fit.fit import Fit
 from .._fit.quadratic import Capacity, Coefficients

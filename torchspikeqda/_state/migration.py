@@ -10,7 +10,7 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._data.saved import FORMAT_VERSION
+from .._common.version import FORMAT_VERSION
 from .format import NEW_IN_FORMAT_3, Sizes, State, blank_state, checksum_of, padded, to_digits
 
 VERSION_1_NAMES = (

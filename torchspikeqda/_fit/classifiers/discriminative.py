@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..indexing import block_size, blocks, spread_evenly, take
+from ..._common.indexing import block_size, blocks, spread_evenly, take
 from ..linalg import BATCHED_EIGH, dominant_subspace, iterated_eigenpairs, top_eigenpairs
 from ..preprocess import TrainingSet
 from ..quadratic import ROUNDS, SQUARES_PER_CLASS, Capacity, source_classes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..indexing import block_size
+from ..._common.indexing import block_size
 from ..spikes import Spectrum, Spikes
 
 

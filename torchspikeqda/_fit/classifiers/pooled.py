@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..indexing import divide, spread_evenly, take
+from ..._common.indexing import divide, spread_evenly, take
 from ..linalg import Factor, shrunk_factor, unwhiten, variance_floor, whiten
 from ..moments import Moments
 from ..preprocess import TrainingSet

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..indexing import blocks, count_by_class, divide, place_in_class, take
+from ..._common.indexing import blocks, count_by_class, divide, place_in_class, take
 from ..linalg import extended_factor, gram, solve, symmetric_power, variance_floor
 from ..moments import Targets, moments_of
 from ..preprocess import TrainingSet

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..indexing import spread_evenly, take, true_places
+from ..._common.indexing import spread_evenly, take, true_places
 from ..linalg import shrunk_factor, solve
 from ..moments import Targets
 from ..preprocess import TrainingSet

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._fit.indexing import blocks, divide
-from .inputs import IGNORED_LABEL
+from .._common.indexing import blocks, divide
+from .labels import IGNORED_LABEL
 
 
 def as_masks(masks: Tensor, shape: torch.Size, classes: int) -> Tensor:

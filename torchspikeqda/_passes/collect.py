@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from . import ranks
+from .._common.messages import warn
+from .._data import ranks
+from .._data.statistics import ClassStatistics
 from .batches import Unpack
-from .messages import warn
+from .loaders import distributed_sampler
 from .models import call, first_weight, to_device, undisturbed, unwrapped
-from .passes import distributed_sampler, run_loader
-from .statistics import ClassStatistics
+from .run import run_loader
 
 
 def collect(

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .inputs import from_columns
-from .messages import described
-from .samples import Layout
+from .._common.messages import described
+from .._inputs.arrays import from_columns
+from .._inputs.batch import Layout
 
 Unpack = Callable[[Any], Any]
 

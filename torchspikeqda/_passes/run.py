@@ -1,22 +1,22 @@
 """Run a loader through a model, and turn what enters the head into checked batches."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader
 
+from .._common.hashing import content_ids
+from .._common.messages import described, warn
+from .._inputs.arrays import as_real_tensor, from_columns
+from .._inputs.batch import Batch, Layout, check_batch, check_unlabeled
+from .._inputs.weights import per_sample
 from .batches import Parts, Unpack, explaining, inputs_in, parts_of
-from .inputs import as_real_tensor, from_columns, per_sample
 from .listening import Listener
-from .messages import described, warn
-from .samples import Batch, Layout, check_batch, check_unlabeled
-from .store import content_ids
+from .loaders import distributed_sampler, separate
 from .views import RECORD, Views
 
 
@@ -95,7 +95,7 @@ def run_loader(
     reader = BatchReader(layout, loader)
     holds_head = isinstance(model, nn.Module) and head in model.modules()
     never_called = ""
-    with _separate(loader) as own_loader, closing(Listener(head)) as listener:
+    with separate(loader) as own_loader, closing(Listener(head)) as listener:
         for number, batch in enumerate(wrap(own_loader)):
             parts = parts_of(batch, unpack, layout) if labeled else None
             with _expecting_batches(loader, batch, parts):
@@ -126,12 +126,6 @@ def run_loader(
         warn(never_called.strip() or f"{reader.views.doubt}. {RECORD}")
 
 
-def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
-    """The sampler that gives this rank its share of the loader's samples."""
-    samplers = (one for one in _samplers_of(loader) if isinstance(one, DistributedSampler))
-    return next((sampler for sampler in samplers if sampler.num_replicas > 1), None)
-
-
 def _unlabeled_inputs(batch: Any, unpack: Unpack | None, layout: Layout) -> Any:
     """`unpack` is written for labeled batches, so it may ask for labels that are absent, or not apply."""
     if unpack is not None and not isinstance(batch, Tensor):
@@ -157,30 +151,3 @@ def _expecting_batches(loader: Any, batch: Any, parts: Parts | None) -> Iterator
             f"The {type(loader).__name__} gives single samples, {described(batch)}, in the place of batches. "
             "Wrap it in a DataLoader, as in DataLoader(dataset, batch_size=64)."
         ) from error
-
-
-def _samplers_of(loader: Any) -> list[Any]:
-    """The loader, its samplers, and the samplers that those wrap."""
-    found = [loader]
-    for owner in found:
-        for name in ("batch_sampler", "sampler"):
-            inner = getattr(owner, name, None)
-            if inner is not None and not any(inner is known for known in found):
-                found.append(inner)
-    return found
-
-
-@contextmanager
-def _separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
-    """A loader whose pass neither ends one that is under way nor changes the next one's shuffle."""
-    if isinstance(loader, DataLoader) and loader.persistent_workers:  # They share one iterator.
-        loader = copy.copy(loader)
-        loader._iterator = None
-    with ExitStack() as restore:
-        for owner in _samplers_of(loader):
-            for generator in getattr(owner, "__dict__", {}).values():
-                if isinstance(generator, torch.Generator):
-                    restore.callback(generator.set_state, generator.get_state())
-                elif isinstance(generator, np.random.Generator):
-                    restore.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-        yield loader

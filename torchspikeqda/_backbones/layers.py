@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .messages import nearest
+from .._common.messages import nearest
 
 _STAGES = 4
 _FEWEST = 3

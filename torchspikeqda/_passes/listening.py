@@ -7,15 +7,13 @@ serves meanwhile is neither recorded nor let through an unfitted head.
 import itertools
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from .precision import at_trace_time
+from .._common.precision import at_trace_time
 
 _LOCK = threading.Lock()
 _THREAD = threading.local()
@@ -136,24 +134,3 @@ _LIBRARY.define(
 )
 _LIBRARY.impl("hear", _hear, "CompositeExplicitAutograd")
 _LIBRARY.impl("hear", lambda *_: None, "Meta")
-
-
-@contextmanager
-def showing_stages(shown: bool, delay: float = 0) -> Iterator[None]:
-    """For a fit by this thread inside the block, a line that appears after `delay` seconds and then goes."""
-    before = vars(_THREAD).get("line")
-    layout = "Solving [{elapsed}] {desc}"
-    _THREAD.line = tqdm(
-        disable=not shown, leave=False, bar_format=layout, delay=delay, mininterval=0, miniters=1
-    )
-    try:
-        yield
-    finally:
-        _THREAD.line.close()
-        _THREAD.line = before
-
-
-def show_stage(stage: str) -> None:
-    if (line := vars(_THREAD).get("line")) is not None:
-        line.set_description_str(stage, refresh=False)
-        line.update()

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._fit.indexing import block_size, take, true_places
+from .._common.hashing import content_ids
+from .._common.indexing import block_size, take, true_places
 from .._fit.moments import Targets
 from .._fit.multilabel import as_soft_labels
 from .._fit.sample_size import NO_GROUP
-from .inputs import IGNORED_LABEL, as_embeddings, as_labels, as_maps, per_sample, refuse_images
+from .arrays import as_embeddings, as_maps, refuse_images
+from .labels import IGNORED_LABEL, as_labels
 from .masks import as_masks, pooled_masks
-from .store import content_ids
+from .weights import per_sample
 
 _LONGEST = 1e15  # Sums of squares of embeddings shorter than this stay finite in float32.
 _SUM_TOLERANCE = 0.02  # Probabilities may have been rounded to half precision, or to two decimals.

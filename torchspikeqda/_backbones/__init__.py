@@ -1,0 +1,1 @@
+"""Finding, checking and pooling a backbone's layers."""

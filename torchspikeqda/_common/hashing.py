@@ -1,0 +1,27 @@
+"""Hashes of tensors' contents, which are the same in any batch, on any rank and on any device."""
+
+import torch
+from torch import Tensor
+
+from .indexing import block_size
+
+
+def content_hashes(x: Tensor) -> Tensor:
+    """A 64-bit hash of each row's bits: [N, p] to [N]. Integer sums are exact on every device."""
+    bits = x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
+    columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=x.device)
+    terms = (bits >> 15).bitwise_xor_(bits).mul_(_mix(columns) | 1)
+    first, second = (half.sum(1, dtype=torch.int32) for half in terms.tensor_split(2, 1))
+    return _mix(first + second).long() * 2**32 + first.long()
+
+
+def content_ids(items: Tensor) -> Tensor:
+    """Group ids [N] for items [N, ...], which are the same in any batch and on any rank."""
+    parts = items.detach().split(block_size(items.shape[1:].numel()))
+    return torch.cat([content_hashes(part.flatten(1).float()) for part in parts])
+
+
+def _mix(values: Tensor) -> Tensor:
+    for _ in range(2):
+        values = (values ^ (values >> 16)) * 0x45D9F3B
+    return values ^ (values >> 16)

@@ -1,0 +1,30 @@
+"""A line that shows the stages of a fit."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm.auto import tqdm
+
+_THREAD = threading.local()
+
+
+@contextmanager
+def showing_stages(shown: bool, delay: float = 0) -> Iterator[None]:
+    """For a fit by this thread inside the block, a line that appears after `delay` seconds and then goes."""
+    before = vars(_THREAD).get("line")
+    layout = "Solving [{elapsed}] {desc}"
+    _THREAD.line = tqdm(
+        disable=not shown, leave=False, bar_format=layout, delay=delay, mininterval=0, miniters=1
+    )
+    try:
+        yield
+    finally:
+        _THREAD.line.close()
+        _THREAD.line = before
+
+
+def show_stage(stage: str) -> None:
+    if (line := vars(_THREAD).get("line")) is not None:
+        line.set_description_str(stage, refresh=False)
+        line.update()

@@ -1,0 +1,3 @@
+"""The version of the saved format."""
+
+FORMAT_VERSION = 3  # of heads, statistics and callbacks alike

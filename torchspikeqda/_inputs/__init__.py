@@ -1,0 +1,1 @@
+"""From the arrays, labels and masks that users pass to one checked batch."""

@@ -1,0 +1,43 @@
+"""What a loader's samplers say about its batches, and how to run it without disturbing it."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, DistributedSampler
+
+
+def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
+    """The sampler that gives this rank its share of the loader's samples."""
+    samplers = (one for one in _samplers_of(loader) if isinstance(one, DistributedSampler))
+    return next((sampler for sampler in samplers if sampler.num_replicas > 1), None)
+
+
+@contextmanager
+def separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
+    """A loader whose pass neither ends one that is under way nor changes the next one's shuffle."""
+    if isinstance(loader, DataLoader) and loader.persistent_workers:  # They share one iterator.
+        loader = copy.copy(loader)
+        loader._iterator = None
+    with ExitStack() as restore:
+        for owner in _samplers_of(loader):
+            for generator in getattr(owner, "__dict__", {}).values():
+                if isinstance(generator, torch.Generator):
+                    restore.callback(generator.set_state, generator.get_state())
+                elif isinstance(generator, np.random.Generator):
+                    restore.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+        yield loader
+
+
+def _samplers_of(loader: Any) -> list[Any]:
+    """The loader, its samplers, and the samplers that those wrap."""
+    found = [loader]
+    for owner in found:
+        for name in ("batch_sampler", "sampler"):
+            inner = getattr(owner, name, None)
+            if inner is not None and not any(inner is known for known in found):
+                found.append(inner)
+    return found

@@ -3,7 +3,6 @@
 import torch
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._fit.constants import TUNED
 from torchspikeqda._fit.preprocess import preprocess
 
 STRENGTHS = (12.0, 6.0)
@@ -56,4 +55,4 @@ def standardized(x, y, groups=None):
     """The float64 training set that the rules work on, and its transform."""
     classes = int(y.max()) + 1
     statistics = SpikedQDAHead(x.shape[1], classes, dtype=torch.float64).new_statistics().update(x, y, groups)
-    return preprocess(statistics._store.collect(), torch.arange(classes), (0,), TUNED)[:2]
+    return preprocess(statistics._store.collect(), torch.arange(classes), scales=False)[:2]

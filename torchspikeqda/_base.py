@@ -13,8 +13,8 @@ from ._common.progress import showing_stages
 from ._data import ranks
 from ._data.statistics import DEFAULT_BUDGET, ClassStatistics
 from ._fit.fit import Fit, Options, TooFewClassesError
-from ._fit.preprocess import Collected
 from ._fit.quadratic import Coefficients
+from ._fit.training_set import Collected
 from ._inference import logits_of, traced_call
 from ._inputs.arrays import as_real_tensor, from_columns
 from ._inputs.batch import Layout, require_finite

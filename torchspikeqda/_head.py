@@ -8,12 +8,11 @@ from torch import Tensor
 
 from ._base import Head
 from ._common.messages import listed, warn
-from ._common.progress import show_stage
 from ._data.statistics import ClassStatistics
 from ._fit.constants import TUNED
-from ._fit.fit import Fit, fit_classifier
+from ._fit.fit import Fit, fit_classifier, prepare
 from ._fit.novelty import NoveltyParameters, Ranking
-from ._fit.preprocess import Collected
+from ._fit.training_set import Collected
 from ._inference import novelty_of
 from ._inputs.weights import noticing_weights
 from ._settings import checked_settings, checked_size
@@ -188,7 +187,9 @@ class SpikedQDAHead(Head):
         if len(pool):
             self._require_self_training()
             pool = statistics._pool.lowest(TUNED.pool_samples).to(device)
-        return fit_classifier(samples, pool, self.num_classes, self._options, show_stage, self.class_names)
+        return fit_classifier(
+            prepare(samples(), self._options, self.class_names), pool, self.num_classes, self._options
+        )
 
     def _require_self_training(self) -> None:
         if self._options.rule != "blend":

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from ._base import Head
-from ._common.progress import show_stage
 from ._data.statistics import ClassStatistics
 from ._fit.fit import Fit, Options
-from ._fit.multilabel import fit_multilabel
-from ._fit.preprocess import Collected
+from ._fit.multilabel import fit_multilabel, prepare_multilabel
 from ._fit.quadratic import multilabel_capacity
+from ._fit.training_set import Collected
 from ._inputs.weights import noticing_weights
 from ._settings import checked_size
 from ._state.format import Sizes, sizes_for
@@ -135,7 +134,7 @@ class SpikedQDAMultilabelHead(Head):
     def _fit(
         self, samples: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
     ) -> Fit:
-        return fit_multilabel(samples, self.num_labels, show_stage)
+        return fit_multilabel(prepare_multilabel(samples()))
 
     def _require_self_training(self) -> None:
         raise ValueError("A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone.")

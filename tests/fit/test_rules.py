@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariances, pooled_family
+from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariance, pooled_family
 from torchspikeqda._fit.moments import Targets, add_moments, moments_of
 from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
 from torchspikeqda._fit.stacking import Penalty, minimize_log_loss
@@ -67,10 +67,7 @@ def test_pooled_members_are_dense_gaussians():
     data, _ = standardized(*draw((60, 60, 60), 10))
     spectrum, shrinkages = class_spectra(data, 2), (0.2, 1, 5)
     spikes = dict(enumerate(estimate_spikes(spectrum, Given(torch.full((3,), 2), None), [1, 2])))
-    factors = [
-        covariance.factor
-        for covariance in pooled_covariances(data.moments, data.efficiency.overall, 10, shrinkages)
-    ]
+    factors = [pooled_covariance(data.moments, data.efficiency.overall, 10, g).factor for g in shrinkages]
     found = {
         g: discriminant(data.moments.means, factor) for g, factor in zip(shrinkages, factors, strict=True)
     }

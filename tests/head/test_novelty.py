@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariances
+from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariance
 from torchspikeqda._fit.novelty import held_out_distances
 from torchspikeqda._fit.spikes import class_spectra
 
@@ -46,10 +46,10 @@ def test_an_unseen_class_is_flagged(draw):
 
 def test_the_distances_are_the_dense_ones():
     data, _ = standardized(*draw((50, 50, 50), 10))
-    factor = next(pooled_covariances(data.moments, data.efficiency.overall, 10)).factor
+    factor = pooled_covariance(data.moments, data.efficiency.overall, 10).factor
     means = data.moments.means
     queries = torch.randn(20, 10).double()
-    found = held_out_distances(discriminant(means, factor), class_spectra(data, 4), 0.8, queries)
+    found = held_out_distances(discriminant(means, factor), class_spectra(data, 4), queries)
 
     def squared(rows, covariance):
         return (rows @ covariance.inverse() * rows).sum(-1)

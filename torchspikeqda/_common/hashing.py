@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .indexing import block_size
+from .indexing import chunk_size
 
 
 def content_hashes(x: Tensor) -> Tensor:
@@ -17,7 +17,7 @@ def content_hashes(x: Tensor) -> Tensor:
 
 def content_ids(items: Tensor) -> Tensor:
     """Group ids [N] for items [N, ...], which are the same in any batch and on any rank."""
-    parts = items.detach().split(block_size(items.shape[1:].numel()))
+    parts = items.detach().split(chunk_size(items.shape[1:].numel()))
     return torch.cat([content_hashes(part.flatten(1).float()) for part in parts])
 
 

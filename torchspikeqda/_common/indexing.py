@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-_BLOCK_ELEMENTS = 2**20
+_CHUNK_ELEMENTS = 2**20
 
 
-def block_size(width: int) -> int:
+def chunk_size(width: int) -> int:
     """How many samples of this width to handle at a time, to keep temporaries small."""
-    return max(1, _BLOCK_ELEMENTS // max(width, 1))
+    return max(1, _CHUNK_ELEMENTS // max(width, 1))
 
 
-def blocks(samples: int, width: int) -> list[slice]:
-    size = block_size(width)
+def chunks(samples: int, width: int) -> list[slice]:
+    size = chunk_size(width)
     return [slice(start, start + size) for start in range(0, samples, size)]
 
 
@@ -27,25 +27,32 @@ def take(values: Tensor, index: Tensor | slice) -> Tensor:
 
 def take_in_place(values: Tensor, index: Tensor) -> Tensor:
     """values[index] for a matrix that may be overwritten, without a second copy of a large one."""
-    if values.numel() <= 16 * _BLOCK_ELEMENTS or len(index) > len(values):
+    if values.numel() <= 16 * _CHUNK_ELEMENTS or len(index) > len(values):
         return take(values, index)
-    for columns in blocks(values.shape[1], len(values) // 8):
+    for columns in chunks(values.shape[1], len(values) // 8):
         values[: len(index), columns] = take(values[:, columns], index)
     return values[: len(index)]
 
 
 def spread_evenly(index: Tensor, most: int) -> Tensor:
-    """At most `most` entries of a vector, at equal steps."""
-    if len(index) <= most:
+    """At most `most` entries of [N, ...], at equal steps."""
+    count = len(index)
+    if count <= most:
         return index
-    steps = torch.arange(len(index), 2 * most * len(index), 2 * len(index), device=index.device)
-    return index[steps // (2 * most)]
+    steps = torch.arange(count, 2 * most * count, 2 * count, device=index.device)
+    return take(index, steps // (2 * most))
+
+
+def indices_of(values: Tensor) -> Tensor:
+    """0, 1, ..., N - 1 for values [N, ...], on their device."""
+    return torch.arange(len(values), device=values.device)
 
 
 def spread_by_weight(weights: Tensor, count: int) -> Tensor:
     """`count` indices at equal steps of the running weight, so each occurs in proportion to its weight."""
     running = weights.cumsum(0)
-    steps = (torch.arange(count, dtype=weights.dtype, device=weights.device) + 0.5) * (running[-1] / count)
+    middles = torch.arange(count, dtype=weights.dtype, device=weights.device) + 0.5
+    steps = middles * (running[-1] / count)
     return torch.searchsorted(running, steps).clamp(max=len(weights) - 1)
 
 
@@ -75,7 +82,12 @@ def place_in_class(sorted_labels: Tensor, classes: int) -> Tensor:
     """Each sample's position in its class, [N]."""
     counts = count_by_class(sorted_labels, classes)
     starts = counts.cumsum(0) - counts
-    return torch.arange(len(sorted_labels), device=sorted_labels.device) - starts[sorted_labels]
+    return indices_of(sorted_labels) - starts[sorted_labels]
+
+
+def ranks_of(values: Tensor) -> Tensor:
+    """Each of values [N]'s position in ascending order."""
+    return values.argsort(stable=True).argsort()
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -243,7 +243,7 @@ class ClassStatistics:
                 self._store = _moved(self._store, self._new_store(soft=True))
             store = self._pool if unlabeled else self._store
             store.reserve(batch.total, batch.x.device)
-            for x, targets, groups in batch.blocks():
+            for x, targets, groups in batch.chunks():
                 x = x.to(self._layout.dtype)
                 store.add(unit_length(x) if self._normalize and not normalized else x, targets, groups)
             if (capacity := self._pool_capacity()) < self._pool.capacity:
@@ -330,7 +330,7 @@ def _moved(old: Store, new: Store) -> Store:
     soft = kept.probabilities if old.soft else None
     batch = Batch(kept.x, kept.labels, old.classes, weights, soft, kept.groups if old.grouped else None, [])
     new.reserve(old.size, old.device)
-    for block in batch.whole().blocks():
+    for block in batch.whole().chunks():
         new.add(*block)
     if old.dropped:
         new.add_dropped(old.dropped)

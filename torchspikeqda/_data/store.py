@@ -14,8 +14,8 @@ from .._common.hashing import content_hashes
 from .._common.indexing import count_by_class, order_by_class, sum_by_class, take, take_in_place
 from .._fit.moments import Moments, Targets, add_moments, moments_of
 from .._fit.outliers import find_outliers
-from .._fit.preprocess import Collected
 from .._fit.sample_size import NO_GROUP
+from .._fit.training_set import Collected
 
 _DROPPED_PART = 16  # A full store drops this part at a time. Smaller parts would sort more often.
 _THRESHOLD_SAMPLES = 2048

@@ -1,6 +1,18 @@
-"""Every constant of the method that was chosen by experiment. An ablation is `Constants(name=value)`."""
+"""Every constant of the method that was chosen by experiment."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Search(NamedTuple):
+    """How hard to look for discriminative spikes."""
+
+    components: int  # principal components to look for directions in
+    rounds: int
+    hard: int = 3  # the samples behind a class's directions, in mean class sizes
+    ridge: float = 2.0  # of the errors' regression on products of components
+    steps: int = 2  # down the log-loss
+    start: float = 1  # of those steps, as a multiple of the linear classifier
 
 
 @dataclass(frozen=True)
@@ -33,33 +45,33 @@ class Constants:
     held_out_groups: int = 200
 
     # Linear and spiked classifiers.
-    shrinkages: tuple[float, ...] = (0.2, 1.0, 5.0)
-    samples_per_feature: float = 2  # With fewer, small eigenvalues are noise: the least shrinkage is dropped.
+    shrinkages: tuple[float, ...] = (1.0, 5.0)
+    least_shrinkage: float = 0.2  # is tried too,
+    samples_per_feature: float = 2  # from this many samples on. With fewer, small eigenvalues are noise.
     spike_share: float = 0.3  # of a class's own eigenvalues, added to the pooled covariance
     # Subspace iterations for all classes together, and the fewest for each. Few classes can afford to
     # resolve spikes near the edge of the bulk.
-    iterations: tuple[int, int] = (48, 4)
+    all_iterations: int = 48
+    fewest_iterations: int = 4
 
-    # Discriminative spikes. A tuple runs from a small set to a large one.
-    samples_per_class: tuple[int, int] = (20, 100)  # for one round, and for two
+    # Discriminative spikes.
+    samples_for_squares: int = 20  # per class, for the small search
+    ample_samples: int = 100  # per class, for the ample one
+    small_search = Search(components=64, rounds=1)
+    ample_search = Search(components=128, rounds=2)
     many_samples: int = 10_000
     few_classes: int = 20  # More classes make the widest search too slow.
-    searched_components: tuple[int, ...] = (64, 128, 256)
     most_squares: int = 800  # The fit's cost grows with its square.
     samples_per_square: int = 3
-    hard_samples: tuple[int, int] = (3, 5)  # behind a class's directions, in mean class sizes
-    product_ridge: tuple[float, float] = (2.0, 8.0)  # of the errors' regression on products of components
     squares_ridge: float = 0.5  # times the ridge of the embeddings themselves
-    logistic_steps: tuple[int, ...] = (2, 2, 7, 7)  # The last is for a set past the memory budget.
     logistic_products: float = 5e10  # multiplications that all the steps together may spend on one pass
     # Training errors are optimistic. A ridge above the features' mean variance of 1 keeps the steps to the
     # few strong directions, where that matters least.
     logistic_ridge: float = 2.0
-    # The steps start from the linear classifier's logits times this. Many samples can relearn most of it.
-    logistic_starts: tuple[float, ...] = (1, 1, 0.1, 1)
 
     # Stacking. The penalties act on the weights of scores that have unit spread.
-    prior_weights: tuple[float, float] = (1.0, 0.7)  # cosine and linear, which have the least to estimate
+    cosine_prior_weight: float = 1.0  # These two have the least to estimate.
+    linear_prior_weight: float = 0.7
     stacking_ridge: float = 0.2
     stacking_pull: float = 20.0  # towards the prior's proportions
     stacking_reach: float = 4.0  # the gain in log-likelihood at which that pull lets go
@@ -80,7 +92,8 @@ class Constants:
     pool_weight: float = 4  # The pool weighs at most this many times the labeled samples.
     pool_ridge: float = 0.4  # times the mean variance
     pool_cosine: float = 0.6  # the cosine classifier's share, beside LDA
-    pool_prior_weights: tuple[float, float] = (0.6, 2.0)  # supervised and self-trained
+    supervised_prior_weight: float = 0.6
+    pool_prior_weight: float = 2.0
     pool_caution: float = 0.6  # times those weights, where no sample can be held out to calibrate them
     # A pool whose RV coefficient with the labeled samples is under the first figure is from another
     # distribution, and is not used. It counts in full from the second.
@@ -90,7 +103,9 @@ class Constants:
     label_ridges: tuple[float, ...] = (0.2, 1.0, 5.0)  # on samples of unit length
     label_squares: int = 256  # per round, shared among the labels
     label_held_out_samples: int = 2000  # Positives are rare, so each label's calibration needs many.
-    label_penalties: tuple[float, float, float] = (0.2, 20.0, 1.0)  # on the weights, slopes and biases
+    label_weight_ridge: float = 0.2  # The stacking's penalties, on the weights,
+    label_slope_ridge: float = 20.0  # on each label's slope,
+    label_bias_ridge: float = 1.0  # and on its bias.
 
 
 TUNED = Constants()

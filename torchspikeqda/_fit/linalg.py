@@ -58,6 +58,13 @@ def dominant_subspace(multiply: Callable[[Tensor], Tensor], start: Tensor, steps
     return orthonormalized(basis)
 
 
+def repays_iterating(size: int, vectors: int) -> bool:
+    """Whether to iterate with this many vectors on a matrix [size, size], or else to solve it exactly."""
+    if vectors > BATCHED_EIGH:
+        return size > 2 * vectors
+    return size > BATCHED_EIGH
+
+
 def iterated_eigenpairs(
     multiply: Callable[[Tensor], Tensor], start: Tensor, rank: int, steps: int
 ) -> tuple[Tensor, Tensor]:
@@ -74,16 +81,15 @@ def principal_axes(
 
     They are exact, unless there is a start [G, W, d] to iterate from.
     """
-    use_gram = samples.shape[1] < samples.shape[2]
-    wide = samples if use_gram else samples.mT
+    if samples.shape[1] < samples.shape[2]:  # XX' is smaller, and has the same eigenvalues.
+        start = None if start is None else start @ samples.mT
+        values, vectors = principal_axes(samples.mT, rank, start, steps)
+        return values, F.normalize(vectors @ samples, dim=2)
     if start is None:
-        values, vectors = top_eigenpairs(wide @ wide.mT, rank)
-    else:
-        start = start @ samples.mT if use_gram else start
-        thin = 2 * (steps + 1) * start.shape[1] < wide.shape[1]  # Two thin products a step cost less.
-        multiply = (lambda basis: (basis.mT @ wide @ wide.mT).mT) if thin else (wide @ wide.mT).matmul
-        values, vectors = iterated_eigenpairs(multiply, start, rank, steps)
-    return values, F.normalize(vectors @ samples, dim=2) if use_gram else vectors
+        return top_eigenpairs(samples.mT @ samples, rank)
+    if 2 * (steps + 1) * start.shape[1] < samples.shape[2]:  # Two thin products a step cost less.
+        return iterated_eigenpairs(lambda basis: (basis.mT @ samples.mT @ samples).mT, start, rank, steps)
+    return iterated_eigenpairs((samples.mT @ samples).matmul, start, rank, steps)
 
 
 def shrunk_factor(matrix: Tensor, ridge: Tensor, divisor: Tensor | float = 1) -> Tensor:

@@ -1,11 +1,13 @@
 """Weighted, possibly soft, labels, and the class means and pooled scatter under them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common.indexing import blocks, count_by_class, divide, sum_by_class, take
+from .._common.indexing import chunks, count_by_class, divide, sum_by_class, take
 from .linalg import add_lower_product, mirror
 
 
@@ -21,8 +23,11 @@ class Targets(NamedTuple):
     probabilities: Tensor | None = None  # T, [N, K]; None if every row is one-hot
 
     def part(self, index: Tensor | slice) -> "Targets":
-        weights, soft = (None if values is None else take(values, index) for values in self[2:])
-        return Targets(take(self.labels, index), self.classes, weights, soft)
+        return self.mapped(partial(take, index=index))
+
+    def sample_weights(self, like: Tensor) -> Tensor:
+        """w, [N], also where all are 1."""
+        return like.new_ones(len(self.labels)) if self.weights is None else self.weights
 
     def totals(self, like: Tensor) -> Tensor:
         """W_k, the weight in each class, [K], in the dtype of `like`."""
@@ -53,22 +58,23 @@ class Targets(NamedTuple):
         return self.probabilities @ class_values
 
     def add_expected(self, values: Tensor, class_values: Tensor, sign: int) -> None:
-        """Add sign * `expected` to values [N, q] in place, a block at a time."""
-        for block in blocks(*values.shape):
-            values[block].add_(self.part(block).expected(class_values), alpha=sign)
+        """Add sign * `expected` to values [N, q] in place, a chunk at a time."""
+        for chunk in chunks(*values.shape):
+            values[chunk].add_(self.part(chunk).expected(class_values), alpha=sign)
 
     def add_label_scatter(self, total: Tensor, first: Tensor, second: Tensor) -> None:
         """Add A' (diag(W) - T' diag(w) T) B for class means A [K, a] and B [K, b].
 
         That is what soft labels add to the scatter of the residuals x - t M.
         """
-        if self.probabilities is not None:
-            first = first - first.mean(0)
-            second = second - second.mean(0)
-            spread = second * self.totals(second)[:, None]
-            for part in map(self.part, blocks(len(self.labels), second.shape[1])):
-                spread -= part.sum_by_class(part.expected(second))
-            total.addmm_(first.T, spread)
+        if self.probabilities is None:
+            return
+        second = second - second.mean(0)
+        spread = second * self.totals(second)[:, None]
+        for chunk in chunks(len(self.labels), second.shape[1]):
+            part = self.part(chunk)
+            spread -= part.sum_by_class(part.expected(second))
+        total.addmm_((first - first.mean(0)).T, spread)
 
     def rebalanced(self, factors: Tensor) -> "Targets":
         """The targets with each class's column multiplied by one of factors [K]."""
@@ -90,6 +96,12 @@ class Targets(NamedTuple):
         index = self.labels.expand(log_probabilities.shape[:-1])[..., None]
         return log_probabilities.gather(-1, index)[..., 0]
 
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Targets":
+        """The targets with a function applied to each tensor that has an entry per sample."""
+        weights = None if self.weights is None else function(self.weights)
+        soft = None if self.probabilities is None else function(self.probabilities)
+        return Targets(function(self.labels), self.classes, weights, soft)
+
 
 class Moments(NamedTuple):
     totals: Tensor  # W_k, [K]
@@ -101,13 +113,13 @@ def moments_of(x: Tensor, targets: Targets) -> Moments:
     """Of samples x [N, p] that are roughly centered: a large offset would take digits from the sums."""
     totals = targets.totals(x)
     sums = x.new_zeros(targets.classes, x.shape[1])
-    for block in blocks(*x.shape):
-        sums += targets.part(block).sum_by_class(x[block])
+    for chunk in chunks(*x.shape):
+        sums += targets.part(chunk).sum_by_class(x[chunk])
     means = divide(sums, totals[:, None])
     scatter = x.new_zeros(x.shape[1], x.shape[1])
-    for block in blocks(*x.shape):
-        part = targets.part(block)
-        add_lower_product(scatter, part.weighted(part.expected(means).sub_(x[block]), 0.5), 1)
+    for chunk in chunks(*x.shape):
+        part = targets.part(chunk)
+        add_lower_product(scatter, part.weighted(part.expected(means).sub_(x[chunk]), 0.5), 1)
     targets.add_label_scatter(scatter, means, means)
     return Moments(totals, means, mirror(scatter))
 
@@ -120,6 +132,7 @@ def add_moments(first: Moments, second: Moments, sign: int = 1) -> Moments:
     totals = first.totals.add(second.totals, alpha=sign).maximum(1e-4 * first.totals)
     share = divide(second.totals, totals)[:, None]
     gap = second.means - first.means
-    scatter = torch.add(first.scatter, second.scatter, alpha=sign, out=second.scatter if sign < 0 else None)
+    reused = second.scatter if sign < 0 else None
+    scatter = torch.add(first.scatter, second.scatter, alpha=sign, out=reused)
     add_lower_product(scatter, gap * (first.totals[:, None] * share).sqrt(), sign)
     return Moments(totals, first.means.lerp(second.means, sign * share), mirror(scatter))

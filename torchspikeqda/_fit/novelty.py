@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .classifiers.pooled import Discriminant
+from .constants import TUNED
 from .linalg import principal_axes
 from .quadratic import Terms
 from .spikes import Spectrum
@@ -39,16 +40,13 @@ class Ranking(NamedTuple):
     margin: Tensor  # []: 1 / (n + 1), the chance that a new sample lies beyond the largest of n
 
 
-def novelty_parameters(found: Discriminant, spectrum: Spectrum, discount: float) -> NoveltyParameters:
-    classes = len(found.means)
+def novelty_parameters(found: Discriminant, spectrum: Spectrum) -> NoveltyParameters:
     values, vectors = principal_axes(found.whitened.T[None], min(found.whitened.shape))
-    return NoveltyParameters(
-        torch.cat([-2 * found.means, found.linear]),
-        torch.cat([found.means.square().sum(1), -found.linear @ found.origin]),
-        found.squares,
-        vectors[0] / (classes + values[0, :, None]).sqrt(),
-        discount * spectrum.is_real[:, :SPIKES].to(values.dtype),
-    )
+    projection = torch.cat([-2 * found.means, found.linear])
+    intercept = torch.cat([found.means.square().sum(1), -found.linear @ found.origin])
+    between = vectors[0] / (len(found.means) + values.T).sqrt()
+    discounts = TUNED.novelty_discount * spectrum.is_real[:, :SPIKES].to(values.dtype)
+    return NoveltyParameters(projection, intercept, found.squares, between, discounts)
 
 
 def distances(parameters: NoveltyParameters, x: Tensor, lengths: Tensor, squares: Tensor) -> Tensor:
@@ -64,13 +62,13 @@ def distances(parameters: NoveltyParameters, x: Tensor, lengths: Tensor, squares
     return torch.stack([plain.amin(1), relative], 1)
 
 
-def held_out_distances(found: Discriminant, spectrum: Spectrum, discount: float, x: Tensor) -> Tensor:
+def held_out_distances(found: Discriminant, spectrum: Spectrum, x: Tensor) -> Tensor:
     """`distances` of x [N, d] in standard coordinates."""
     directions = spectrum.directions[:, :SPIKES]
-    parameters = novelty_parameters(found, spectrum, discount)
     offsets = (directions @ found.means[..., None])[..., 0]
     along = (x @ directions.flatten(0, 1).T).unflatten(1, offsets.shape).sub_(offsets)
-    return distances(parameters, x, x.square().sum(1, keepdim=True), along.square_())
+    lengths = x.square().sum(1, keepdim=True)
+    return distances(novelty_parameters(found, spectrum), x, lengths, along.square_())
 
 
 def ranking_of(scores: Tensor) -> Ranking:

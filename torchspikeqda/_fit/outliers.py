@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import block_size, count_by_class, order_by_class, take, true_places
-from .constants import TUNED, Constants
+from .._common.indexing import chunk_size, count_by_class, divide, order_by_class, take, true_places
+from .constants import TUNED
 from .moments import Targets
 
 _FEWEST_SAMPLES = 8
@@ -24,45 +24,55 @@ class Threshold(NamedTuple):
 
 
 def find_outliers(
-    x: Tensor, targets: Targets, hashes: Tensor, tuned: Constants = TUNED, *, streaming: bool = False
+    x: Tensor, targets: Targets, hashes: Tensor, *, streaming: bool = False
 ) -> tuple[Tensor, Threshold]:
     """A mask [N] of the outliers among x [N, p], and the threshold that found them.
 
     With `streaming`, x may be the start of a stream rather than a fair sample, and nothing synchronizes.
     """
     labels = targets.labels
-    classes = targets.classes
     shuffled = hashes.argsort(stable=True)
     some = take(x, shuffled[:_CENTER_SAMPLES])
     center = some.T.contiguous().sort(1).values[:, (len(some) - 1) // 2]
-    if len(x) < _FEWEST_SAMPLES:
-        unbounded = Threshold(center, x.new_full((classes,), torch.inf))
-        return torch.zeros_like(labels, dtype=torch.bool), unbounded
-    # A class that lies far out as a whole, or varies more than the others, is measured by its own median.
     distances = _distances(x, center)
-    counts = count_by_class(labels, classes)
+    radii = x.new_full((targets.classes,), torch.inf)
+    if len(x) < _FEWEST_SAMPLES:
+        return distances > radii[labels], Threshold(center, radii)
+
+    # A class that lies far out as a whole, or varies more than the others, is measured by its own median.
+    counts = count_by_class(labels, targets.classes)
     middles = (counts.cumsum(0) - counts + (counts - 1) // 2).clamp(min=0)
-    overall_median = distances.sort().values[len(x) // 2]
-    units = distances[order_by_class(labels, distances)[middles]].maximum(overall_median)
-    ratios = (distances / units[labels]).nan_to_num(1).sort().values
-    lower, median, upper = (ratios[len(x) * quarter // 4] for quarter in (1, 2, 3))
-    edge = ratios[-1 - min(max(int(tuned.outlier_share * len(x)), 3), len(x) // 4)]
-    reach = (upper * (upper / median) ** tuned.outlier_spread).maximum(tuned.outlier_gap * edge)
-    if streaming:  # A burst of outliers can fill much of what has come so far, but not the lower half.
-        reach = reach.minimum(tuned.outlier_burst_gap * (median / lower) ** tuned.outlier_spread)
-    reach = reach.nan_to_num(torch.inf).clamp(min=tuned.outlier_gap)
-    radii = (reach * units).masked_fill((counts == 0) | (units == 0), torch.inf)
+    units = distances[order_by_class(labels, distances)[middles]].maximum(_median(distances))
+    reach = _reach(distances / units[labels], streaming)
+    radii = torch.where((counts == 0) | (units == 0), radii, reach * units)
     far = distances > radii[labels]
     if streaming or far.any():
         index = shuffled[true_places(far[shuffled], _CLUSTER_CANDIDATES)]
-        weights = torch.ones_like(distances) if targets.weights is None else targets.weights
-        weights = weights[index] * far[index] / weights.sort().values[len(x) // 2].clamp(min=1e-30)
-        extents = _cluster_extents(take(x, index) - center, labels[index], weights, units, tuned)
+        weights = targets.sample_weights(x)
+        weights = divide(weights * far, _median(weights))[index]
+        extents = _cluster_extents(take(x, index) - center, labels[index], weights, units)
         radii = radii.scatter_reduce(0, labels[index], extents, "amax")
     return distances > radii[labels], Threshold(center, radii)
 
 
-def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor, tuned: Constants) -> Tensor:
+def _reach(ratios: Tensor, streaming: bool) -> Tensor:
+    """The threshold [], in median distances, for samples that lie `ratios` [N] of those out."""
+    count = len(ratios)
+    ratios = ratios.nan_to_num(1).sort().values
+    lower, median, upper = (ratios[count * quarter // 4] for quarter in (1, 2, 3))
+    most_outliers = min(max(int(TUNED.outlier_share * count), 3), count // 4)
+    reach = upper * (upper / median) ** TUNED.outlier_spread
+    reach = reach.maximum(TUNED.outlier_gap * ratios[-1 - most_outliers])
+    if streaming:  # A burst of outliers can fill much of what has come so far, but not the lower half.
+        reach = reach.minimum(TUNED.outlier_burst_gap * (median / lower) ** TUNED.outlier_spread)
+    return reach.nan_to_num(torch.inf).clamp(min=TUNED.outlier_gap)
+
+
+def _median(values: Tensor) -> Tensor:
+    return values.sort().values[len(values) // 2]
+
+
+def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor) -> Tensor:
     """For far samples x [n, p], a radius [n] that takes in each one's cluster, or 0 if it has none."""
     lengths = x.norm(dim=1)
     unit = units[labels]
@@ -70,9 +80,9 @@ def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor, 
     gaps = lengths[:, None].square() + lengths.square() - 2 * x @ x.T
     near = (gaps < radius[:, None].square()) * weights
     alike = (near * (labels[:, None] == labels)).sum(1)
-    clustered = (alike >= tuned.cluster_size) & (alike > 0.8 * near.sum(1))
-    return torch.where(clustered & (lengths < tuned.cluster_reach * unit), lengths + radius, 0)
+    clustered = (alike >= TUNED.cluster_size) & (alike > 0.8 * near.sum(1))
+    return torch.where(clustered & (lengths < TUNED.cluster_reach * unit), lengths + radius, 0)
 
 
 def _distances(x: Tensor, center: Tensor) -> Tensor:
-    return torch.cat([(block - center).norm(dim=1) for block in x.split(block_size(x.shape[1]))])
+    return torch.cat([(chunk - center).norm(dim=1) for chunk in x.split(chunk_size(x.shape[1]))])

@@ -18,10 +18,12 @@ from torch import Tensor
 # These decide the shapes of the saved buffers, so they must never change.
 ROUNDS = 2
 SQUARES_PER_CLASS = 16
-_SPIKES_PER_CLASS = (4, 16)
+_FEWEST_SPIKES = 4  # per class
+_MOST_SPIKES = 16
+# Three totals that the classes share out, so that many classes stay affordable.
 _ALL_SPIKES = 100
 _ALL_POOLED = 40
-_ALL_SQUARES = 1024  # shared out, so that many classes stay affordable
+_ALL_SQUARES = 1024
 _COMPONENTS = 128
 
 Linear = Callable[..., Tensor]  # with the arguments of `F.linear`
@@ -30,10 +32,10 @@ Linear = Callable[..., Tensor]  # with the arguments of `F.linear`
 class Capacity(NamedTuple):
     """How many directions a head can hold. The constructor's arguments alone decide it."""
 
-    spikes: int  # sample eigenvectors per class
-    pooled: int  # directions per class for the classifiers on the pooled covariance
-    components: int  # d
-    squares: int  # S
+    spikes: int = 0  # sample eigenvectors per class
+    pooled: int = 0  # directions per class for the classifiers on the pooled covariance
+    components: int = 0  # d
+    squares: int = 0  # S
 
 
 class Coefficients(NamedTuple):
@@ -62,13 +64,13 @@ class Terms(NamedTuple):
 
 def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Capacity:
     """`rank` is the largest that the user gave."""
-    most = min(_SPIKES_PER_CLASS[1], features) if rank is None else rank
+    most = min(_MOST_SPIKES, features) if rank is None else rank
     if rule != "blend" or most == 0:
-        return Capacity(most, 0, 0, 0)
-    spikes, pooled = (
-        min(most, max(total // classes, _SPIKES_PER_CLASS[0])) if rank is None else rank
-        for total in (_ALL_SPIKES, _ALL_POOLED)
-    )
+        return Capacity(spikes=most)
+    spikes = pooled = most
+    if rank is None:
+        spikes = min(most, max(_ALL_SPIKES // classes, _FEWEST_SPIKES))
+        pooled = min(most, max(_ALL_POOLED // classes, _FEWEST_SPIKES))
     components = min(features, _COMPONENTS)
     sources = source_classes(classes)
     # d components have fewer than d^2 independent products.
@@ -77,7 +79,8 @@ def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Ca
 
 
 def multilabel_capacity(features: int, labels: int) -> Capacity:
-    return Capacity(0, 0, min(features, _COMPONENTS), min(ROUNDS * labels * SQUARES_PER_CLASS, _ALL_SQUARES))
+    squares = min(ROUNDS * labels * SQUARES_PER_CLASS, _ALL_SQUARES)
+    return Capacity(components=min(features, _COMPONENTS), squares=squares)
 
 
 def source_classes(classes: int) -> int:

@@ -1,31 +1,31 @@
 """The rules: which base classifiers are built, and how their held-out scores combine them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._common.progress import show_stage
 from .classifiers.discriminative import plan_for
-from .classifiers.family import Distance, Family, distance_family, plugin_distance, weighted_sum
+from .classifiers.family import Family, distance_family, plugin_distance, weighted_sum
 from .classifiers.fisher import estimate_geometry, fisher_distance
 from .classifiers.pooled import (
     COSINE,
     LINEAR,
     Discriminant,
     discriminant,
-    pooled_covariances,
+    pooled_covariance,
     pooled_family,
     trace_residuals,
 )
 from .classifiers.squares import Squares, fit_squares
-from .preprocess import TrainingSet
+from .constants import TUNED
 from .quadratic import Capacity
 from .spikes import NOISE_ITERATIONS, Given, Spectrum, Spikes, class_spectra, estimate_spikes
 from .stacking import HeldOut, inverse_temperature, stack
-
-Progress = Callable[[str], object]  # Called with a few words as each stage of a fit begins.
+from .training_set import TrainingSet
 
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
 _FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)  # A tie goes to the first, the significance test's rank.
@@ -43,6 +43,10 @@ class Model(NamedTuple):
     spikes: Spikes
     discriminant: Discriminant  # at shrinkage 1
 
+    @property
+    def names(self) -> list[str]:
+        return [name for family in self.families for name in family.names]
+
 
 class Solution(NamedTuple):
     model: Model  # of all the samples
@@ -54,86 +58,94 @@ class Solution(NamedTuple):
 
     @staticmethod
     def of(model: Model, multipliers: Tensor, shares: Tensor, held_out: HeldOut | None) -> "Solution":
-        names = [name for family in model.families for name in family.names]
-        return Solution(model, weighted_sum(model.families, multipliers), names, shares, held_out)
+        return Solution(model, weighted_sum(model.families, multipliers), model.names, shares, held_out)
 
 
 class Stacked:
     """The default rule, "blend": many base classifiers, summed with weights that held-out samples choose."""
 
-    def __init__(self, data: TrainingSet, given: Given, capacity: Capacity, progress: Progress) -> None:
+    def __init__(self, data: TrainingSet, given: Given, capacity: Capacity) -> None:
         self.given = given
         self.capacity = capacity
-        self.progress = progress
         self.plan = plan_for(data, capacity)
+        sizes = data.effective_sizes
+        self.largest, self.total = torch.stack([sizes.max(), sizes.sum()]).tolist()
+        self.shrinkages = TUNED.shrinkages
+        if self.total >= TUNED.samples_per_feature * data.features:
+            self.shrinkages = (TUNED.least_shrinkage, *self.shrinkages)
+        # Each iteration shrinks the noise level's error by about the rank over the samples.
+        converges_fast = data.is_plain and min(data.sizes) >= 10 * capacity.spikes
+        self.iterations = 2 if converges_fast else NOISE_ITERATIONS
+        # The score 1 / n_k keeps the whole set's sizes, as a fold's would give its labels away.
+        bias = 1 / sizes - 1 / sizes.max()
+        zeros = torch.zeros_like(data.moments.means)
+        self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
+        # What the latest fold found, which the final fit can build on.
         self.squares: Squares | None = None
         self.spectrum: Spectrum | None = None
         self.spectrum_samples = 0
-        # Each iteration shrinks the noise level's error by about the rank over the samples.
-        plain = data.groups is None and data.targets.weights is None
-        self.iterations = 2 if plain and min(data.sizes) >= 10 * capacity.spikes else NOISE_ITERATIONS
-        sizes = data.effective_sizes
-        self.largest, self.total = torch.stack([sizes.max(), sizes.sum()]).tolist()
-        self.shrinkages = data.tuned.shrinkages[self.total < data.tuned.samples_per_feature * data.features :]
-        # The score 1 / n_k keeps the whole set's sizes, as a fold's would give its labels away.
-        self.class_size = Family(["class size"], (1 / sizes - 1 / sizes.max())[None], corrects=True)
 
     def build(self, data: TrainingSet, final: bool = False) -> Model:
-        if not (final and self.spectrum_samples > _NEARLY_ALL * len(data.x)) or self.spectrum is None:
-            steps = max(data.tuned.iterations[0] // data.classes, data.tuned.iterations[1])
-            # One fold's spectrum has seen the next fold's samples, so only the final fit may start from it.
-            near = self.spectrum if final else None
-            self.spectrum = class_spectra(data, self.capacity.spikes, steps // 2 if near else steps, near)
-            self.spectrum_samples = len(data.active)
-        spectrum = self.spectrum
-        caps = list(_RANK_CAPS.values())
-        candidates = estimate_spikes(spectrum, self.given, caps, always_test=True, iterations=self.iterations)
+        spectrum = self._spectrum(data, final)
+        candidates = estimate_spikes(
+            spectrum, self.given, list(_RANK_CAPS.values()), always_test=True, iterations=self.iterations
+        )
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         residuals = trace_residuals(data)
         discriminants = {}
-        covariances = pooled_covariances(
-            data.moments, data.efficiency.overall, data.features, self.shrinkages
-        )
-        for shrinkage, shrunk in zip(self.shrinkages, covariances, strict=True):
+        for shrinkage in self.shrinkages:
+            shrunk = pooled_covariance(data.moments, data.efficiency.overall, data.features, shrinkage)
             discriminants[shrinkage] = discriminant(data.moments.means, shrunk.factor, residuals)
             if shrinkage == 1:
                 covariance = shrunk
-        several = dict(list(_distinct(spikes, self.capacity.pooled).items())[1:])
-        pooled = pooled_family(
-            data, discriminants, covariance.factor, spectrum, several, self.capacity.pooled
-        )
-        families = [_gaussians(data, spectrum, _distinct(spikes, self.capacity.spikes)), pooled]
+        linear = discriminants[1]
+        several = _distinct(spikes, self.capacity.pooled)
+        del several["1 spike"]
+        families = [
+            _gaussians(data, spectrum, _distinct(spikes, self.capacity.spikes)),
+            pooled_family(data, discriminants, covariance.factor, spectrum, several, self.capacity.pooled),
+        ]
         if self.plan is not None:
-            self.progress("discriminative spikes")
+            show_stage("discriminative spikes")
             kept = self.squares.completed(data, covariance, self.plan) if final and self.squares else None
-            self.squares = kept or fit_squares(data, covariance, discriminants[1], self.plan)
+            self.squares = kept or fit_squares(data, covariance, linear, self.plan)
             families += self.squares.families(data)
-        return Model([*families, self.class_size], spectrum, candidates[-1], discriminants[1])
+        return Model([*families, self.class_size], spectrum, spikes["all spikes"], linear)
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None) -> Solution:
         model = self.build(data, final=True)
-        tuned = data.tuned
-        names = [name for family in model.families for name in family.names]
         if held_out is None:
             # The mean of a sample or two has a length that is mostly noise, which the cosine ignores. It
             # needs enough dimensions to tell the classes apart by direction.
             by_cosine = self.largest < 2.5 and data.features > self.total
-            shares = data.x.new_tensor([name == (COSINE if by_cosine else LINEAR) for name in names])
-            multipliers = shares * (model.discriminant.squares.mean().sqrt() if by_cosine else 1)
-            return Solution.of(model, multipliers, shares, None)
-        prior = [dict(zip((COSINE, LINEAR), tuned.prior_weights, strict=True)).get(name, 0) for name in names]
-        pulled = [not family.corrects for family in model.families for _ in family.names]
+            shares = data.x.new_zeros(len(model.names))
+            shares[model.names.index(COSINE if by_cosine else LINEAR)] = 1
+            scale = model.discriminant.squares.mean().sqrt() if by_cosine else 1
+            return Solution.of(model, shares * scale, shares, None)
+        prior = {COSINE: TUNED.cosine_prior_weight, LINEAR: TUNED.linear_prior_weight}
         weigh = partial(
-            stack, prior=prior, pulled=pulled, firm=self.largest < tuned.samples_to_rank, tuned=tuned
+            stack,
+            prior=[prior.get(name, 0) for name in model.names],
+            pulled=[not family.corrects for family in model.families for _ in family.names],
+            firm=self.largest < TUNED.samples_to_rank,
         )
         multipliers, shares = weigh(held_out)
-        # The weights fit a few large groups much better than they fit new ones, which would flatter the
-        # report.
+        # The weights fit a few large groups much better than new ones, which would flatter the report.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
-            return Solution.of(
-                model, multipliers, shares, held_out.summed_in_turn(lambda rest: weigh(rest)[0])
-            )
-        return Solution.of(model, multipliers, shares, held_out.summed(multipliers))
+            held_out = held_out.summed_in_turn(lambda others: weigh(others)[0])
+        else:
+            held_out = held_out.summed(multipliers)
+        return Solution.of(model, multipliers, shares, held_out)
+
+    def _spectrum(self, data: TrainingSet, final: bool) -> Spectrum:
+        # One fold's spectrum has seen the next fold's samples, so only the final fit may start from it.
+        near = self.spectrum if final else None
+        if near and self.spectrum_samples > _NEARLY_ALL * len(data.x):
+            return near
+        steps = max(TUNED.all_iterations // data.classes, TUNED.fewest_iterations)
+        self.spectrum = class_spectra(data, self.capacity.spikes, steps // 2 if near else steps, near)
+        self.spectrum_samples = len(data.active)
+        return self.spectrum
 
 
 class Single:
@@ -150,29 +162,23 @@ class Single:
         spectrum = class_spectra(data, self.capacity.spikes, steps)
         means = data.moments.means
         candidates = estimate_spikes(spectrum, self.given, caps or self.caps)
-        distances = [
-            fisher_distance(estimate_geometry(data, spectrum, one))
-            if self.is_fisher
-            else plugin_distance(one, data.features)
-            for one in candidates
-        ]
-        factor = next(pooled_covariances(data.moments, data.efficiency.overall, data.features)).factor
-        return Model(
-            [distance_family(means, spectrum, distances)],
-            spectrum,
-            candidates[0],
-            discriminant(means, factor),
-        )
+        if self.is_fisher:
+            distances = [fisher_distance(estimate_geometry(data, spectrum, one)) for one in candidates]
+        else:
+            distances = [plugin_distance(one, data.features) for one in candidates]
+        family = distance_family(means, spectrum, distances)
+        covariance = pooled_covariance(data.moments, data.efficiency.overall, data.features)
+        return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor))
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None) -> Solution:
         one = multiplier = data.x.new_ones(1)
-        best = 0 if held_out is None else int(held_out.balanced_errors().argmin())
+        best = 0
         if held_out is not None:
+            best = int(held_out.balanced_errors().argmin())
             held_out = held_out._replace(scores=held_out.scores[best, None])
-            multiplier = one if self.given.complete else inverse_temperature(held_out, data.tuned)
-        return Solution.of(
-            self.build(data, [self.caps[best]]), multiplier, one, held_out and held_out.summed(multiplier)
-        )
+            multiplier = one if self.given.complete else inverse_temperature(held_out)
+            held_out = held_out.summed(multiplier)
+        return Solution.of(self.build(data, [self.caps[best]]), multiplier, one, held_out)
 
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:
@@ -182,16 +188,14 @@ def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:
 
 def _gaussians(data: TrainingSet, spectrum: Spectrum, spikes: Mapping[str, Spikes]) -> Family:
     """The plug-in classifiers, and with two classes the paper's."""
-    _, bias, *terms = plugin_distance(
-        Spikes(*map(torch.stack, zip(*spikes.values(), strict=True))), data.features
-    )
     # The error of an estimated mean adds p / n_k to every squared distance.
-    bias = bias.add(data.effective_sizes.reciprocal(), alpha=data.features / 2)
-    distances = [
-        Distance(f"plug-in, {name}", *parts) for name, *parts in zip(spikes, bias, *terms, strict=True)
-    ]
-    for name, one in spikes.items() if data.classes == 2 else ():
-        distances.append(
-            fisher_distance(estimate_geometry(data, spectrum, one))._replace(name=f"fisher, {name}")
-        )
+    correction = data.features / 2 / data.effective_sizes
+    distances = []
+    for name, one in spikes.items():
+        plugin = plugin_distance(one, data.features)
+        distances.append(plugin._replace(name=f"plug-in, {name}", bias=plugin.bias + correction))
+    if data.classes == 2:
+        for name, one in spikes.items():
+            fisher = fisher_distance(estimate_geometry(data, spectrum, one))
+            distances.append(fisher._replace(name=f"fisher, {name}"))
     return distance_family(data.moments.means, spectrum, distances)

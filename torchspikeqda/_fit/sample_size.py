@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import blocks, count_by_class, divide, order_by_class, sum_by_class, take
-from .constants import Constants
+from .._common.indexing import chunks, count_by_class, divide, indices_of, order_by_class, sum_by_class, take
+from .constants import TUNED
 from .moments import Moments, Targets
 
 NO_GROUP = torch.iinfo(torch.int64).min  # the id of a sample that belongs to no group
@@ -37,59 +37,60 @@ class Dependence(NamedTuple):
 
 
 def efficiency_of(
-    x: Tensor, targets: Targets, groups: Tensor | None, kept: Moments, totals: Tensor, tuned: Constants
+    x: Tensor, targets: Targets, groups: Tensor | None, kept: Moments, totals: Tensor
 ) -> Efficiency:
     """`kept` are the moments of x [N, p], and `totals` [K] include the samples past the memory budget."""
     ones = torch.ones_like(totals)
     own = overall = ones
     clipped = None
-    counted = kept.totals
     if targets.weights is not None:
-        clipped, counted, ratio = _clipped(targets, tuned)
-        own, overall = (
-            ratio * divide(counted + whole - kept.totals, whole) for whole in (kept.totals, totals)
-        )
+        clipped, counted, ratio = _clipped(targets)
+        own = ratio * divide(counted, kept.totals)
+        overall = ratio * divide(counted + totals - kept.totals, totals)
     if groups is None:
-        return Efficiency(own, overall, ones, ones, clipped, None)
+        return Efficiency(own, overall, grouping=ones, frequency=ones, clipped=clipped, each=None)
     dependence = dependence_of(x, targets, groups, kept.means)
     unseen = divide(totals, kept.totals).clamp(max=1e9)  # Memory holds one in this many of a group's samples.
-    grouping, each = map(dependence.efficiency, (dependence.classmates, dependence.own_classmates))
+    grouping = dependence.efficiency(dependence.classmates)
     overall = overall * dependence.efficiency(unseen * dependence.classmates)
     frequency = dependence.efficiency(unseen * dependence.others)
+    each = dependence.efficiency(dependence.own_classmates)
     return Efficiency(own * grouping, overall, grouping, frequency, clipped, each)
 
 
-def equalized(targets: Targets, tuned: Constants) -> Tensor:
+def equalized(targets: Targets) -> Tensor:
     """The weights [N] of hard labels, scaled to sum to each class's effective sample size.
 
     A class's total weight is only its prior. Left in, it would let a small class with large weights decide
     the pooled covariance.
     """
-    return targets.weighted(_clipped(targets, tuned)[2][targets.labels, None])[:, 0]
+    _, _, ratios = _clipped(targets)
+    return targets.sample_weights(ratios) * ratios[targets.labels]
 
 
-def _clipped(targets: Targets, tuned: Constants) -> tuple[Tensor, Tensor, Tensor]:
+def _clipped(targets: Targets) -> tuple[Tensor, Tensor, Tensor]:
     """The weights c [N] without a heavy sample's excess; each class's sum c; and its sum c / sum c^2."""
     assert targets.weights is not None
-    clipped = targets.weights.minimum(tuned.heavy_weight * _usual_weights(targets)[targets.labels])
-    sums, squares = targets._replace(weights=clipped).sum_by_class(torch.stack([clipped**0, clipped], 1)).T
+    usual = _usual_weights(targets.weights, targets.labels, targets.classes)
+    clipped = targets.weights.minimum(TUNED.heavy_weight * usual[targets.labels])
+    sums = targets._replace(weights=clipped).totals(clipped)
+    squares = targets._replace(weights=clipped.square()).totals(clipped)
     return clipped, sums, torch.where(squares > 0, divide(sums, squares), 1)
 
 
-def _usual_weights(targets: Targets) -> Tensor:
+def _usual_weights(weights: Tensor, labels: Tensor, classes: int) -> Tensor:
     """[K]: the weight below which a fifth of a class's weight lies, with no sample counting for over half."""
-    assert targets.weights is not None
-    order = order_by_class(targets.labels, targets.weights)
-    classes = targets.classes
-    weights = targets.weights[order]
-    labels = targets.labels[order]
-    ends = count_by_class(labels, classes).cumsum(0) - 1
-    is_largest = torch.arange(len(labels), device=labels.device) == ends[labels]
+    order = order_by_class(labels, weights)
+    weights = weights[order]
+    labels = labels[order]
+    counts = count_by_class(labels, classes)
+    ends = counts.cumsum(0) - 1
+    is_largest = indices_of(labels) == ends[labels]
     others = sum_by_class(weights.masked_fill(is_largest, 0), labels, classes)[labels]
     shares = torch.where(others > 0, weights.minimum(others), weights)
     shares = divide(shares, sum_by_class(shares, labels, classes)[labels])
     # Each class that has samples adds 1 to the running sum.
-    before = (ends.diff(prepend=ends.new_full((1,), -1)) > 0).cumsum(0) - 1
+    before = (counts > 0).cumsum(0) - 1
     positions = torch.searchsorted(shares.cumsum(0), before.to(shares.dtype) + 0.2)
     return weights[positions.minimum(ends.clamp(min=0))]
 
@@ -111,15 +112,16 @@ def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) ->
     cell, cells = numbered(groups * classes + labels)  # A cell is one group's samples of one class.
     sums = x.new_zeros(cells, x.shape[1])
     total = x.new_zeros(())
-    for block in blocks(*x.shape):
-        residuals = x[block] - targets.part(block).expected(means)
-        sums.index_add_(0, cell[block], residuals)
+    for chunk in chunks(*x.shape):
+        residuals = x[chunk] - targets.part(chunk).expected(means)
+        sums.index_add_(0, cell[chunk], residuals)
         total += residuals.square_().sum()
     counts = count_by_class(labels, classes).to(x.dtype)
     cell_sizes = count_by_class(cell, cells).to(x.dtype)
     own = cell_sizes[cell] - 1
     others = take(count_by_class(groups, len(groups)).to(x.dtype), groups) - 1
-    classmates, others = (divide(sum_by_class(values, labels, classes), counts) for values in (own, others))
+    classmates = divide(sum_by_class(own, labels, classes), counts)
+    others = divide(sum_by_class(others, labels, classes), counts)
     freedom = cells - int((counts > 0).sum())
     if not freedom:
         # With one group per class there is nothing to compare. Groups of one class are taken for views,

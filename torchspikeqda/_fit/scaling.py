@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import blocks, count_by_class, divide, place_in_class, sum_by_class, take
+from .._common.indexing import chunks, count_by_class, divide, place_in_class, sum_by_class, take
 from .constants import Constants
 from .linalg import gram, shrunk_factor, whiten
 from .moments import Moments, Targets
@@ -95,15 +95,15 @@ def _optimism(
     inflation = 1 / (1 - _group_sums(weights, cells) / targets.expected(totals[:, None])).clamp(min=0.5)
     remaining = (1 - _group_sums(weights, groups) / variances.size).clamp(min=0.5)
     growth = x.new_zeros(len(x))
-    for block in blocks(x.shape[1], len(x)):
-        part = x[:, block]
-        seen = variances.regularized[block]
+    for chunk in chunks(x.shape[1], len(x)):
+        part = x[:, chunk]
+        seen = variances.regularized[chunk]
         means = divide(targets.sum_by_class(part), totals[:, None])
         squares = targets.expected(means).sub_(part).square_().mul_(inflation)
         own = targets.weighted(squares + part.square().mul_(variances.classes / (2 * variances.size)))
         unseen = (seen - _group_sums(own, groups) / variances.size) / remaining
         unseen.clamp_(min=variances.floor)
-        growth += (seen / unseen).pow_(power).sub_(1).mul_(squares) @ multipliers[block].square()
+        growth += (seen / unseen).pow_(power).sub_(1).mul_(squares) @ multipliers[chunk].square()
     return growth * inflation[:, 0]
 
 
@@ -118,9 +118,9 @@ def _variances(
     totals = targets.totals(x)
     sums = x.new_zeros(targets.classes, x.shape[1])
     squares = x.new_zeros(x.shape[1])
-    for block in blocks(*x.shape):
-        sums += (part := targets.part(block)).sum_by_class(x[block])
-        squares += part.weighted(x[block].square()).sum(0)
+    for chunk in chunks(*x.shape):
+        sums += (part := targets.part(chunk)).sum_by_class(x[chunk])
+        squares += part.weighted(x[chunk].square()).sum(0)
     if rest is not None:
         squares += rest.scatter.diagonal() + rest.means.square().T @ rest.totals
         totals = totals + rest.totals

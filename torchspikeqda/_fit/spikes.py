@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import block_size, count_by_class, divide, sum_by_class, take
-from .linalg import BATCHED_EIGH, principal_axes, variance_floor
-from .preprocess import TrainingSet
+from .._common.indexing import chunk_size, count_by_class, divide, sum_by_class, take
+from .linalg import principal_axes, repays_iterating, variance_floor
+from .training_set import TrainingSet
 
 # The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
 _QUANTILE = 2.93
@@ -67,7 +67,7 @@ def class_spectra(
     """
     counts = count_by_class(data.labels[data.active], data.classes)
     starts = counts.cumsum(0) - counts
-    width = data.x.shape[1]
+    width = data.width
     most = min(most, width, max(data.sizes) - 1)
     weights, effective = _covariance_weights(data, counts)
     eigenvalues = data.x.new_zeros(data.classes, most)
@@ -76,27 +76,28 @@ def class_spectra(
     for batch, longest in _similar_sizes(counts, data.sizes, width):
         places = torch.arange(longest, device=counts.device)
         sizes = counts[batch, None]
+
         # Padding repeats a class's last sample, and is then zeroed: it adds only zero eigenvalues.
         index = data.active[starts[batch, None] + places.minimum(sizes - 1)]
         x = take(data.x, index)
-        shares = (places < sizes)[..., None].to(traces.dtype)
+        shares = (places < sizes).to(x.dtype)
         if weights is not None:
-            shares = shares * weights[index][..., None]
-            shares *= sizes[..., None] / shares.sum(1, keepdim=True)
-        x.sub_((shares / sizes[..., None]).mT @ x)
+            shares = shares * weights[index]
+            shares *= sizes / shares.sum(1, keepdim=True)
+        x.sub_((shares / sizes)[:, None] @ x)
         if weights is not None or min(filter(None, data.sizes)) < longest:
-            x.mul_(shares.sqrt())
+            x.mul_(shares.sqrt()[..., None])
+
         start = None
         iterated = most + _SPARE_VECTORS
-        if steps and min(longest, width) > max(BATCHED_EIGH, 2 * iterated * (iterated > BATCHED_EIGH)):
+        if steps and repays_iterating(min(longest, width), iterated):
             # Samples from near to far: unlike fixed axes, they turn with the features.
             chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
             start = x.gather(1, chosen[..., None].expand(-1, -1, width))
             if near is not None:
-                start = torch.cat([near.directions[batch], start[:, near.directions.shape[1] :]], 1)
-        values, vectors = principal_axes(x, min(most, longest), start, steps or 0)
-        eigenvalues[batch, : values.shape[1]] = values
-        directions[batch, : values.shape[1]] = vectors
+                start[:, : near.directions.shape[1]] = near.directions[batch]
+        found = min(most, longest)
+        eigenvalues[batch, :found], directions[batch, :found] = principal_axes(x, found, start, steps or 0)
         traces[batch] = x.norm(dim=2).square().sum(1)
     freedom = (counts * (1 - 1 / effective).clamp(min=0.5)).clamp(min=0.5)  # n - 1 if independent
     return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, effective, data.features)
@@ -105,18 +106,17 @@ def class_spectra(
 def _covariance_weights(data: TrainingSet, counts: Tensor) -> tuple[Tensor | None, Tensor]:
     """Each sample's weight [N] in its class's covariance, if they differ, and the effective sizes [K]."""
     targets = data.targets
-    clipped = data.efficiency.clipped
-    each = data.efficiency.each
-    if clipped is None and each is None and targets.probabilities is None:
+    if data.is_plain and targets.probabilities is None:
         return None, counts.to(data.x.dtype).clamp(min=1)
-    # A large group must not outvote the others.
-    shares = torch.ones_like(data.keys) if each is None else each
-    shares = shares if targets.probabilities is None else shares * targets.probabilities.amax(1)
-    terms = shares[:, None] * (
-        shares.new_ones(1, 2) if clipped is None else torch.stack([clipped, clipped**2], 1)
-    )
+    shares = torch.ones_like(data.keys)
+    if data.efficiency.each is not None:  # A large group must not outvote the others.
+        shares = data.efficiency.each
+    if targets.probabilities is not None:
+        shares = shares * targets.probabilities.amax(1)
+    clipped = 1 if data.efficiency.clipped is None else data.efficiency.clipped
+    terms = torch.stack([shares * clipped, shares * clipped**2], 1)
     first, second = sum_by_class(terms[data.active], data.labels[data.active], data.classes).T
-    return targets.weighted(shares[:, None])[:, 0], (divide(first, second) * first).clamp(min=1)
+    return targets.sample_weights(shares) * shares, (divide(first, second) * first).clamp(min=1)
 
 
 def _similar_sizes(counts: Tensor, known: list[int], width: int) -> Iterator[tuple[Tensor, int]]:
@@ -127,7 +127,7 @@ def _similar_sizes(counts: Tensor, known: list[int], width: int) -> Iterator[tup
     while start < len(sizes):
         longest = sizes[start]
         stop = start + 1
-        limit = min(len(sizes), start + block_size(longest * width) * 2)
+        limit = min(len(sizes), start + chunk_size(longest * width) * 2)
         while stop < limit and sizes[stop] >= 0.75 * longest - 8:
             stop += 1
         yield order[start:stop], longest
@@ -159,7 +159,8 @@ def estimate_spikes(
     # All caps go through one set of operations, on a leading axis.
     capped = torch.stack([ranks if cap is None else ranks.clamp(max=cap) for cap in caps])
     noise = shrunk_noise(spectrum, levels, capped) if given.noise is None else given.noise.expand_as(capped)
-    return [Spikes(*parts) for parts in zip(*spikes_of(spectrum, noise, capped), strict=True)]
+    every = spikes_of(spectrum, noise, capped)
+    return list(map(Spikes, every.noise, every.strengths, every.overlaps))
 
 
 def noise_at_each_rank(spectrum: Spectrum, iterations: int) -> Tensor:

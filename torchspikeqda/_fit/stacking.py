@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.indexing import divide
-from .constants import Constants
+from .._common.indexing import divide, indices_of
+from .constants import TUNED
 from .moments import Targets
 
 _FIRM = 1e3  # times the pull towards the prior, where the samples may choose only the temperature
@@ -35,10 +35,10 @@ class HeldOut(NamedTuple):
 
     def summed_in_turn(self, stack: Callable[["HeldOut"], Tensor]) -> "HeldOut":
         """`summed`, but each fold with the weights that the other folds choose."""
-        folds = torch.arange(self.scores.shape[1], device=self.scores.device).split(self.fold_sizes)
+        folds = indices_of(self.targets.labels).split(self.fold_sizes)
         sums = []
-        for number, own in enumerate(folds):
-            index = torch.cat(folds[:number] + folds[number + 1 :])
+        for own in folds:
+            index = torch.cat([fold for fold in folds if fold is not own])
             others = self._replace(scores=self.scores[:, index], targets=self.targets.part(index))
             sums.append(torch.tensordot(stack(others), self.scores[:, own], 1))
         return self._replace(scores=torch.cat(sums)[None])
@@ -57,9 +57,9 @@ class HeldOut(NamedTuple):
         logits = self.scores[0] + priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
         targets = self.under(priors)
         correct = (logits.argmax(1) == targets.labels).to(logits.dtype)
-        outcomes = torch.stack([correct, -targets.log_likelihood(logits.log_softmax(1)), correct**0], 1)
-        sums = targets.weighted(outcomes).sum(0)
-        return sums[:2] / sums[2]
+        losses = -targets.log_likelihood(logits.log_softmax(1))
+        weights = targets.sample_weights(logits)
+        return torch.stack([correct, losses]) @ weights / weights.sum()
 
 
 class Penalty(NamedTuple):
@@ -74,32 +74,44 @@ class Penalty(NamedTuple):
     pull: float = 0
     reach: float = 1
 
-    def at(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value, and the matrix of a quadratic that touches the penalty here and lies above it."""
-        slack = 1 + self.pull * (weights @ self.departure @ weights) / self.reach
-        value = (self.ridge * weights @ weights + self.reach * np.log(slack)) / 2
-        return value, self.ridge * np.eye(len(weights)) + self.pull / slack * self.departure
+    def value(self, weights: np.ndarray) -> float:
+        return (self.ridge * weights @ weights + self.reach * np.log(self._slack(weights))) / 2
+
+    def bound(self, weights: np.ndarray) -> np.ndarray:
+        """The matrix of a quadratic that touches the penalty here and lies above it."""
+        return self.ridge * np.eye(len(weights)) + self.pull / self._slack(weights) * self.departure
+
+    def _slack(self, weights: np.ndarray) -> float:
+        return 1 + self.pull * (weights @ self.departure @ weights) / self.reach
 
 
 def stack(
-    held_out: HeldOut, prior: Sequence[float], pulled: Sequence[bool], firm: bool, tuned: Constants
+    held_out: HeldOut, prior: Sequence[float], pulled: Sequence[bool], firm: bool
 ) -> tuple[Tensor, Tensor]:
     """Each base classifier's multiplier [M], and its share [M] of the weight at unit spread."""
     direction = np.array(prior) / np.linalg.norm(prior)
     firmness = _FIRM if firm else 1
-    departure = np.diag(np.array(pulled, float)) - np.outer(direction, direction)
     penalty = Penalty(
-        tuned.stacking_ridge, departure, firmness * tuned.stacking_pull, firmness * tuned.stacking_reach
+        ridge=TUNED.stacking_ridge,
+        departure=np.diag(pulled) - np.outer(direction, direction),
+        pull=firmness * TUNED.stacking_pull,
+        reach=firmness * TUNED.stacking_reach,
     )
     weights, spreads = _fit(held_out, penalty)
     weights = weights.maximum(weights.new_tensor((_LEAST_WEIGHT * direction).tolist()))
     return weights / spreads, weights / weights.sum()
 
 
-def inverse_temperature(held_out: HeldOut, tuned: Constants) -> Tensor:
+def inverse_temperature(held_out: HeldOut) -> Tensor:
     """The positive multiplier [1] that calibrates a single classifier."""
-    weight, spread = _fit(held_out, Penalty(tuned.stacking_ridge / 10, np.zeros((1, 1))))
+    weight, spread = _fit(held_out, Penalty(TUNED.stacking_ridge / 10, np.zeros((1, 1))))
     return weight.clamp(min=_LEAST_WEIGHT) / spread
+
+
+class _Expansion(NamedTuple):
+    loss: float  # with the penalty
+    gradient: np.ndarray  # of the loss alone, [M]
+    hessian: np.ndarray  # likewise, [M, M]
 
 
 def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty: Penalty) -> Tensor:
@@ -108,10 +120,9 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
     # With the true class's score at zero, the sums below do not cancel.
     scores = scores - targets.log_likelihood(scores)[..., None]
     flat = scores.flatten(1)
-    sample_weights = targets.weighted(scores.new_ones(samples, 1)).clamp(min=1e-12)
+    sample_weights = targets.sample_weights(scores).clamp(min=1e-12)[:, None]
 
-    def expansion(weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The penalized loss, and the gradient and Hessian of the loss alone."""
+    def expansion(weights: np.ndarray) -> _Expansion:
         stacked = (scores.new_tensor([weights.tolist()]) @ flat).view(samples, -1)
         log_probabilities = (stacked + offset).log_softmax(1)
         fit = targets.log_likelihood(log_probabilities) @ sample_weights
@@ -119,23 +130,25 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
         weighted = scores * log_probabilities.clamp_(min=-40).exp_().mul_(sample_weights)
         expected = weighted.sum(2)
         hessian = weighted.flatten(1) @ flat.T - (expected / sample_weights.T) @ expected.T
-        sums = np.array(torch.cat([fit, expected.sum(1), hessian.flatten()]).tolist())
-        return penalty.at(weights)[0] - sums[0], sums[1 : 1 + count], sums[1 + count :].reshape(count, -1)
+        host_fit, *sums = torch.cat([fit, expected.sum(1), hessian.flatten()]).tolist()
+        rows = np.reshape(sums, (-1, count))
+        return _Expansion(penalty.value(weights) - host_fit, gradient=rows[0], hessian=rows[1:])
 
     weights = np.full(count, 1 / count)
     share = 1.0
-    loss, gradient, hessian = expansion(weights)
-    for _ in range(_MOST_STEPS if np.isfinite(hessian).all() else 0):
-        step = _penalized_minimum(hessian, hessian @ weights - gradient, penalty, weights) - weights
-        gain = -(gradient + penalty.at(weights)[1] @ weights) @ step
-        if gain < 1e-5 * (1 + loss):  # Rounding hides a smaller gain, and the quadratic model is exact.
-            weights = weights + step * (gain > 0)
+    here = expansion(weights)
+    for _ in range(_MOST_STEPS if np.isfinite(here.hessian).all() else 0):
+        step = _penalized_minimum(here, penalty, weights) - weights
+        gain = -(here.gradient + penalty.bound(weights) @ weights) @ step
+        if gain < 1e-5 * (1 + here.loss):  # Rounding hides a smaller gain, and the quadratic model is exact.
+            if gain > 0:
+                weights = weights + step
             break
         trial = expansion(weights + share * step)
-        if trial[0] < loss:
+        if trial.loss < here.loss:
             weights = weights + share * step
             share = 1.0
-            loss, gradient, hessian = trial
+            here = trial
         elif (share := share / 2) < 1e-6:
             break
     return scores.new_tensor(weights.clip(min=0).tolist())
@@ -143,8 +156,10 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
 
 def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     """The weights [M] of the scores at unit spread, and the spreads [M]."""
-    scores, targets, totals, efficiency, _ = held_out
-    size = targets.rebalanced(efficiency).totals(scores).sum()
+    scores = held_out.scores
+    targets = held_out.targets
+    totals = held_out.totals
+    size = targets.rebalanced(held_out.efficiency).totals(scores).sum()
     # A class that is never held out is never the answer, which says nothing about its score.
     eligible = totals.nonzero()[:, 0]
     if len(eligible) < len(totals):
@@ -152,9 +167,8 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
         targets = targets.restricted(eligible)
         totals = totals[eligible]
     scores = scores - scores.mean(2, keepdim=True)
-    per_sample = torch.cat([scores.square().mean(2), scores.new_ones(1, scores.shape[1])]).T
-    sums = targets.weighted(per_sample).sum(0)
-    spreads = (sums[:-1] / sums[-1]).sqrt()
+    weights = targets.sample_weights(scores)
+    spreads = (scores.square().mean(2) @ weights / weights.sum()).sqrt()
     spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
     # Rare classes count for more than their weight; the offset is the class balance that results.
     targets = targets.rebalanced(totals.rsqrt())
@@ -162,13 +176,12 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     return minimize_log_loss(scores.div_(spreads[:, None, None]), targets, totals.log() / 2, penalty), spreads
 
 
-def _penalized_minimum(
-    quadratic: np.ndarray, linear: np.ndarray, penalty: Penalty, point: np.ndarray
-) -> np.ndarray:
-    """Minimize w' quadratic w / 2 - linear . w plus the penalty over w >= 0, downhill from a point."""
+def _penalized_minimum(expansion: _Expansion, penalty: Penalty, point: np.ndarray) -> np.ndarray:
+    """Minimize the loss's expansion about a point, plus the penalty, over w >= 0."""
+    linear = expansion.hessian @ point - expansion.gradient
     for _ in range(30):
         last = point
-        point = nonnegative_minimum(quadratic + penalty.at(point)[1], linear, point > 0)
+        point = nonnegative_minimum(expansion.hessian + penalty.bound(point), linear, point > 0)
         if abs(point - last).max() < 1e-5:
             break
     return point

@@ -5,19 +5,23 @@ Axes: N labeled samples, M unlabeled ones, n = N + M, d principal components, K 
 """
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import blocks, divide, spread_evenly, take
+from .._common.indexing import divide, indices_of, spread_evenly, take
+from .._common.progress import show_stage
 from .classifiers.family import Family, weighted_sum
-from .constants import Constants
+from .constants import TUNED
+from .duplicates import is_copy
 from .folds import Folds
 from .linalg import gram, iterated_eigenpairs, shrunk_factor, top_eigenpairs, unwhiten, variance_floor, whiten
-from .preprocess import TrainingSet, Transform
-from .rules import Progress, Solution
+from .rules import Solution
 from .stacking import inverse_temperature, stack
+from .training_set import Preprocessed
 
 _MOST_SCORES = 2**24  # samples times classes
 _SEARCHED = 8192  # samples among which the nearest neighbors are found
@@ -25,95 +29,105 @@ _COMPARED = 1024
 _FEWEST = 2  # unlabeled samples per class
 
 
-def self_train(
-    data: TrainingSet,
-    transform: Transform,
-    pool: Tensor,
-    solution: Solution,
-    folds: Folds | None,
-    progress: Progress,
-) -> Solution:
+class LinearFit(NamedTuple):
+    scores: Tensor  # leave-one-out, at unit spread, [n, K]
+    weights: Tensor  # [K, d], which with the bias give such scores
+    bias: Tensor  # [K]
+
+
+def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: Folds | None) -> Solution:
     """Stack a solution with a classifier that learns from a pool [M, p], unless the pool is of no use."""
-    supervised = solution.total
-    held_out = solution.held_out
-    progress("unlabeled samples")
-    tuned = data.tuned
-    x = data.x if transform.span is None else transform.span[0]
-    pool = _usable(transform.apply(pool[: min(tuned.pool_samples, _MOST_SCORES // data.classes)]), x)
-    trust = _trust(x, pool, tuned) if len(pool) >= max(_FEWEST * data.classes, len(x) // 2, 16) else 0
+    show_stage("unlabeled samples")
+    data = prepared.data
+    span = prepared.transform.span
+    x = data.x if span is None else span.x
+    pool = _usable(prepared.transform.apply(pool[: _MOST_SCORES // data.classes]), x)
+    if len(pool) < max(_FEWEST * data.classes, len(x) // 2, 16):
+        return solution
+    trust = _trust(x, pool) * min(len(pool) / (TUNED.pool_per_class * data.classes), 1)
     if not trust:
         return solution
-    trust *= min(len(pool) / (tuned.pool_per_class * data.classes), 1)
+
+    # Learn from both kinds of samples, along their principal axes.
     both = torch.cat([x, pool])
     center = both.mean(0)
-    axes = _principal_axes(both - center, tuned.pool_components)
-    z = (both - center) @ axes.T
-    neighbors = _nearest_neighbors(z, tuned.pool_neighbors)
+    axes = _principal_axes(both.sub_(center), TUNED.pool_components)
+    z = both @ axes.T
+    neighbors = _nearest_neighbors(z, TUNED.pool_neighbors)
     clipped = data.targets._replace(weights=data.efficiency.clipped)
     known = F.pad(clipped.weighted(clipped.dense(x)), (0, 0, 0, len(pool)))
     known *= len(x) / known.sum()
+    found = _rounds(z, known, neighbors)
+    linear = found.weights @ axes
+    trained = Family(["self-training"], (found.bias - linear @ center)[None], linear[None])
 
-    _, linear, bias = _rounds(z, known, neighbors, tuned)
-    trained = Family(["self-training"], (bias - linear @ axes @ center)[None], (linear @ axes)[None])
-    supervised_weight, pool_weight = tuned.pool_prior_weights
-    prior = supervised_weight + (1 - trust) * pool_weight, trust * pool_weight
-    some = take(pool, spread_evenly(torch.arange(len(pool), device=x.device), 1024))
+    # Weigh the two classifiers, starting from a prior that follows the trust in the pool.
+    families = [solution.total, trained]
+    pool_weight = trust * TUNED.pool_prior_weight
+    prior = [TUNED.supervised_prior_weight + TUNED.pool_prior_weight - pool_weight, pool_weight]
     shares = x.new_tensor(prior) / sum(prior)
-    both_spreads = torch.stack([_spread(one.scores(some)[0]) for one in (supervised, trained)])
-    multipliers = x.new_tensor(prior) / both_spreads
-    if folds is not None and held_out is not None:
-        # Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its
-        # labels.
-        scores = []
-        for number, fold in enumerate(folds.held):
-            progress(f"unlabeled samples, fold {number + 1} of {len(folds.held)}")
-            hidden = F.pad(fold.mask, (0, len(pool)))[:, None]
-            scores.append(_rounds(z, known.masked_fill(hidden, 0), neighbors, tuned)[0][fold.scored])
-        held_out = held_out._replace(scores=torch.cat([held_out.scores, torch.cat(scores)[None]]))
-        if data.effective_sizes.max() >= tuned.samples_to_rank:
-            multipliers, shares = stack(held_out, prior, [True, True], False, tuned)
-        else:  # So few samples can show that the prior is overconfident, but not the opposite.
-            multipliers = multipliers * inverse_temperature(held_out.summed(multipliers), tuned).clamp(0.5, 1)
-        held_out = held_out.summed(multipliers)
+    some = spread_evenly(pool, _COMPARED)
+    spreads = torch.stack([_spread(family.scores(some)[0]) for family in families])
+    multipliers = x.new_tensor(prior) / spreads
+    held_out = solution.held_out
+    if folds is None or held_out is None:
+        multipliers = multipliers * TUNED.pool_caution * min(math.log10(data.classes), 1)
     else:
-        multipliers = multipliers * tuned.pool_caution * min(math.log10(data.classes), 1)
-    total = weighted_sum([supervised, trained], multipliers)
-    names = [*solution.names, *trained.names]
+        scores = _held_out_scores(z, known, neighbors, folds)
+        held_out = held_out._replace(scores=torch.cat([held_out.scores, scores[None]]))
+        if data.effective_sizes.max() >= TUNED.samples_to_rank:
+            multipliers, shares = stack(held_out, prior, pulled=[True, True], firm=False)
+        else:  # So few samples can show that the prior is overconfident, but not the opposite.
+            multipliers = multipliers * inverse_temperature(held_out.summed(multipliers)).clamp(0.5, 1)
+        held_out = held_out.summed(multipliers)
     shares = torch.cat([solution.shares * shares[0], shares[1:]])
-    return Solution(solution.model, total, names, shares, held_out, len(pool))
+    return solution._replace(
+        total=weighted_sum(families, multipliers),
+        names=[*solution.names, *trained.names],
+        shares=shares,
+        held_out=held_out,
+        unlabeled=len(pool),
+    )
+
+
+def _held_out_scores(z: Tensor, known: Tensor, neighbors: Tensor, folds: Folds) -> Tensor:
+    """Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its own."""
+    scores = []
+    for number, fold in enumerate(folds.held):
+        show_stage(f"unlabeled samples, fold {number + 1} of {len(folds.held)}")
+        hidden = F.pad(fold.mask, (0, len(z) - len(fold.mask)))
+        found = _rounds(z, known.masked_fill(hidden[:, None], 0), neighbors)
+        scores.append(found.scores[fold.scored])
+    return torch.cat(scores)
 
 
 def _usable(pool: Tensor, x: Tensor) -> Tensor:
     """The pool without outliers or copies of the labeled samples x, which would leak their labels."""
-    lengths = pool.norm(dim=1)
-    own, order = x.norm(dim=1).sort()
-    usable = lengths < 3 * own[-1]
-    above = torch.searchsorted(own, lengths)
-    for step in range(-2, 2):  # A copy has the same length, so only the neighbors in length are compared.
-        nearest = order[(above + step).clamp(0, len(x) - 1)]
-        for block in blocks(*pool.shape):
-            usable[block] &= take(x, nearest[block]).sub_(pool[block]).norm(dim=1) > 1e-3 * lengths[block]
-    return pool[usable]
+    is_ordinary = pool.norm(dim=1) < 3 * x.norm(dim=1).max()
+    return pool[is_ordinary & ~is_copy(pool, x)]
 
 
-def _trust(x: Tensor, pool: Tensor, tuned: Constants) -> float:
+def _trust(x: Tensor, pool: Tensor) -> float:
     """From 0 to 1: how alike the second moments of the pool and of the labeled samples x are.
 
     The measure is the RV coefficient of their directions from the pool's mean, estimated without bias from
     the squared cosines of distinct samples. A pool that varies alike in all directions has nothing to teach.
     """
+
+    def within(own: Tensor) -> Tensor:
+        return (own @ own.T).fill_diagonal_(0).square_().sum() / (len(own) * (len(own) - 1))
+
     center = pool.mean(0)
-    some = spread_evenly(torch.arange(len(x), device=x.device), _COMPARED)
-    x = F.normalize(take(x, some) - center)
+    x = F.normalize(spread_evenly(x, _COMPARED) - center)
     pool = F.normalize(pool[:_COMPARED] - center)
-    within = [
-        (own @ own.T).fill_diagonal_(0).square_().sum() / (len(own) * (len(own) - 1)) for own in (x, pool)
-    ]
-    labeled, unlabeled, across = torch.stack([*within, (x @ pool.T).square_().mean()]).tolist()
-    if unlabeled * x.shape[1] < 1.01 + 6 / len(pool) + x.shape[1] / len(pool) ** 2 and x.shape[1] > 2:
+    count, features = pool.shape
+    cosines = [within(x), within(pool), (x @ pool.T).square_().mean()]
+    labeled, unlabeled, across = torch.stack(cosines).tolist()
+    isotropic = 1.01 + 6 / count + features / count**2
+    if unlabeled * features < isotropic and features > 2:
         return 0
-    low, high = tuned.pool_overlap
-    return min(max((across / max(labeled * unlabeled, 1e-12) ** 0.5 - low) / (high - low), 0), 1)
+    overlap = across / max(labeled * unlabeled, 1e-12) ** 0.5
+    return float(np.interp(overlap, TUNED.pool_overlap, (0, 1)))
 
 
 def _principal_axes(x: Tensor, count: int) -> Tensor:
@@ -128,42 +142,39 @@ def _principal_axes(x: Tensor, count: int) -> Tensor:
 
 def _nearest_neighbors(z: Tensor, count: int) -> Tensor:
     """Indices [n, count] of each sample's nearest others by cosine, within a bounded subset."""
-    z, index = F.normalize(z), spread_evenly(torch.arange(len(z), device=z.device), _SEARCHED)
+    z = F.normalize(z)
+    index = spread_evenly(indices_of(z), _SEARCHED)
     searched = take(z, index)
     found = []
-    for block in torch.arange(len(z), device=z.device).split(256):
-        cosines = (take(z, block) @ searched.T).masked_fill_(block[:, None] == index, -2)
+    for chunk in indices_of(z).split(256):
+        cosines = (take(z, chunk) @ searched.T).masked_fill_(chunk[:, None] == index, -2)
         found.append(index[cosines.topk(count).indices])
     return torch.cat(found)
 
 
-def _rounds(z: Tensor, known: Tensor, neighbors: Tensor, tuned: Constants) -> tuple[Tensor, Tensor, Tensor]:
-    """Leave-one-out scores [n, K] at unit spread, and the weights [K, d] and bias [K] that give such scores.
-
-    `known` [n, K] holds the weighted labels, and zeros for an unlabeled sample.
-    """
+def _rounds(z: Tensor, known: Tensor, neighbors: Tensor) -> LinearFit:
+    """Self-training on z [n, d]. `known` [n, K] holds the weighted labels, or zeros for the unlabeled."""
     weights = known.sum(1, keepdim=True)
     labeled = weights > 0
     labels = divide(known, weights)
     count = weights.sum()
     ridge = z.shape[1] / (count - known.shape[1]).clamp(min=1e-2)
-    first, linear, bias = _linear_scores(z, known, ridge, tuned.pool_cosine)
-    scores = first
-    share = (tuned.pool_weight * count / (~labeled).sum()).clamp(max=1)
-    for _ in range(tuned.pool_rounds):
-        logits = tuned.pool_sharpness * scores.lerp(first, tuned.pool_memory)
+    found = supervised = _linear_fit(z, known, ridge, TUNED.pool_cosine)
+    share = (TUNED.pool_weight * count / (~labeled).sum()).clamp(max=1)
+    for _ in range(TUNED.pool_rounds):
+        logits = TUNED.pool_sharpness * found.scores.lerp(supervised.scores, TUNED.pool_memory)
         votes = torch.where(labeled, labels, logits.softmax(1))
-        votes = torch.stack([take(votes, column) for column in neighbors.T]).mean(0)
+        votes = take(votes, neighbors.T).mean(0)
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        soft = logits.add_(votes, alpha=tuned.pool_smoothing).log_softmax(1).clamp_(min=-20).exp_()
+        soft = logits.add_(votes, alpha=TUNED.pool_smoothing).log_softmax(1).clamp_(min=-20).exp_()
         confidence = soft.amax(1, keepdim=True)
         targets = torch.where(labeled, known, soft * (share * confidence / confidence.mean()))
-        scores, linear, bias = _linear_scores(z, targets, z.new_tensor(tuned.pool_ridge), tuned.pool_cosine)
-    return scores, linear, bias
+        found = _linear_fit(z, targets, z.new_tensor(TUNED.pool_ridge), TUNED.pool_cosine)
+    return found
 
 
-def _linear_scores(z: Tensor, targets: Tensor, ridge: Tensor, cosine: float) -> tuple[Tensor, Tensor, Tensor]:
-    """A mix of the cosine classifier and LDA under weighted soft targets [n, K], returned as by `_rounds`.
+def _linear_fit(z: Tensor, targets: Tensor, ridge: Tensor, cosine: float) -> LinearFit:
+    """A mix of the cosine classifier and LDA on z [n, d], under weighted soft targets [n, K].
 
     Leaving a sample out moves its classes' means, and changes the covariance by rank one (Sherman-Morrison).
     Without that, each pseudo-label would confirm itself.
@@ -175,27 +186,34 @@ def _linear_scores(z: Tensor, targets: Tensor, ridge: Tensor, cosine: float) -> 
     origin = means.mean(0)
     freedom = (weights.sum() - len(totals)).clamp(min=1)
     variance = (scatter.diagonal().mean() / freedom).maximum(1e-3 * z.square().mean())
-    factor = shrunk_factor(scatter / freedom, (ridge * variance).clamp(min=variance_floor(z)))
+    factor = shrunk_factor(scatter, (ridge * variance).clamp(min=variance_floor(z)), freedom)
+
+    # In whitened coordinates, with m a class mean and r a sample's residual.
     means = whiten(means - origin, factor)
     z = whiten(z - origin, factor)
     shares = divide(targets, weights)
-    squares = means.square().sum(1)
     residuals = z - shares @ means
-    pull = targets / (totals - targets).clamp(min=0.5) * (totals - targets > 0.01)
+    mm = means.square().sum(1)
     rr = residuals.square().sum(1, keepdim=True)
-    zr = torch.linalg.vecdot(residuals, z)[:, None]
+    zr = (residuals * z).sum(1, keepdim=True)
     rm = residuals @ means.T
+
+    # The products z . m and m . m without each sample in turn, [n, K].
+    others = totals - targets
+    pull = torch.where(others > 0.01, targets / others.clamp(min=0.5), 0)
     leverage = weights * (1 + (shares * pull).sum(1, keepdim=True)) / freedom
     gain = leverage / (1 - leverage * rr).clamp(min=0.05)
     moved = rm - pull * rr
     products = z @ means.T - pull * zr + gain * zr * moved
-    lengths = (squares - pull * (rm + moved) + gain * moved.square()).clamp(min=1e-12)
-    radius = cosine * squares.mean().sqrt()
-    scores = products * (radius * lengths.rsqrt() + 1 - cosine) - (1 - cosine) / 2 * lengths
-    linear = unwhiten(means, factor) * (radius * squares.clamp(min=1e-12).rsqrt() + 1 - cosine)[:, None]
+    lengths = (mm - pull * (rm + moved) + gain * moved.square()).clamp(min=1e-12)
+
+    radius = cosine * mm.mean().sqrt()
+    lda = 1 - cosine
+    scores = products * (radius * lengths.rsqrt() + lda) - lda / 2 * lengths
+    linear = unwhiten(means, factor) * (radius * mm.clamp(min=1e-12).rsqrt() + lda)[:, None]
+    bias = -linear @ origin - lda / 2 * mm
     spread = _spread(scores)
-    bias = -linear @ origin - (1 - cosine) / 2 * squares
-    return (scores - scores.mean(1, keepdim=True)) / spread, linear / spread, bias / spread
+    return LinearFit((scores - scores.mean(1, keepdim=True)) / spread, linear / spread, bias / spread)
 
 
 def _spread(scores: Tensor) -> Tensor:

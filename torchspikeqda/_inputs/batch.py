@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.hashing import content_ids
-from .._common.indexing import block_size, take, true_places
+from .._common.indexing import chunk_size, take, true_places
 from .._fit.moments import Targets
 from .._fit.multilabel import as_soft_labels
 from .._fit.sample_size import NO_GROUP
@@ -54,7 +54,7 @@ class Batch(NamedTuple):
     weights: Tensor | None  # [N, ...]
     probabilities: Tensor | None  # [N, ..., K]
     groups: Tensor | None  # [N, ...]
-    labeled: list[int]  # how many samples of each block are not skipped
+    labeled: list[int]  # how many samples of each chunk are not skipped
 
     @property
     def total(self) -> int:
@@ -62,19 +62,19 @@ class Batch(NamedTuple):
 
     def whole(self) -> "Batch":
         """For a batch with no sample to skip."""
-        return self._replace(labeled=[block.numel() for block in self.labels.split(_block_size(self.x))])
+        return self._replace(labeled=[chunk.numel() for chunk in self.labels.split(_chunk_size(self.x))])
 
     def first(self, count: int) -> "Batch":
         """The batch with all but the first entries of its first axis skipped."""
         labels = self.labels.clone()
         labels[count:] = IGNORED_LABEL
         return self._replace(
-            labels=labels, labeled=[int((block >= 0).sum()) for block in labels.split(_block_size(self.x))]
+            labels=labels, labeled=[int((chunk >= 0).sum()) for chunk in labels.split(_chunk_size(self.x))]
         )
 
-    def blocks(self) -> Iterator[tuple[Tensor, Targets, Tensor | None]]:
+    def chunks(self) -> Iterator[tuple[Tensor, Targets, Tensor | None]]:
         """The labeled samples [n, p], their targets and their groups, a few at a time."""
-        size = _block_size(self.x)
+        size = _chunk_size(self.x)
         last = self.labels.ndim - 1
         for number, count in enumerate(self.labeled):
             x, labels, weights, probabilities, groups = (
@@ -132,7 +132,7 @@ def check_batch(embeddings: Any, labels: Any, groups: Any, weights: Any, layout:
     faults.append(_non_finite(x, layout.dtype, labeled))
     is_soft = labeled.new_zeros(()) if soft is None else ((soft.amax(-1) < 1) & labeled).any()
     flags = [mask.any().to(x.device).long() for mask, _ in faults]
-    block_counts = [block.sum() for block in labeled.split(_block_size(x))]
+    block_counts = [chunk.sum() for chunk in labeled.split(_chunk_size(x))]
     verdict = torch.stack([*flags, is_soft.long(), *block_counts]).tolist()
     for fault, is_wrong in zip(faults, verdict, strict=False):
         if is_wrong:
@@ -264,7 +264,7 @@ def _has_channel(weights: Any) -> bool:
 
 
 def _non_finite(x: Tensor, dtype: torch.dtype, used: Tensor | bool) -> _Fault:
-    norms = torch.cat([block.to(dtype).norm(dim=-1) for block in x.split(_block_size(x))])
+    norms = torch.cat([chunk.to(dtype).norm(dim=-1) for chunk in x.split(_chunk_size(x))])
     unusable = ~(norms < _LONGEST) & used
 
     def message(first: int) -> str:
@@ -282,5 +282,5 @@ def _error(fault: _Fault) -> ValueError:
     return ValueError(fault[1](int(fault[0].flatten().int().argmax())))
 
 
-def _block_size(x: Tensor) -> int:
-    return block_size(x.shape[1:].numel())
+def _chunk_size(x: Tensor) -> int:
+    return chunk_size(x.shape[1:].numel())

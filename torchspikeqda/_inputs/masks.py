@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._common.indexing import blocks, divide
+from .._common.indexing import chunks, divide
 from .labels import IGNORED_LABEL
 
 
@@ -48,11 +48,11 @@ def pooled_masks(
         return sums.index_add_(1, cells, values.flatten(1, 2)).unflatten(1, (height, width))
 
     winners = [labels.new_zeros(0, height, width)]
-    for block in blocks(len(labels), max(len(cells), height * width * (classes + 1))):
+    for chunk in chunks(len(labels), max(len(cells), height * width * (classes + 1))):
         # A spare class takes the skipped pixels, and those that the caller is about to refuse.
-        own = labels[block].flatten(1)
+        own = labels[chunk].flatten(1)
         own = own.masked_fill((own < 0) | (own > classes), classes)
-        counted = votes.expand_as(own) if weights is None else votes * weights[block].flatten(1)
+        counted = votes.expand_as(own) if weights is None else votes * weights[chunk].flatten(1)
         tally = counted.new_zeros(len(own), height * width * (classes + 1))
         tally.scatter_add_(1, cells * (classes + 1) + own, counted)
         most, best = tally.view(len(own), height, width, classes + 1)[..., :classes].max(3)

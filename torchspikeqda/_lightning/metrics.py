@@ -16,7 +16,7 @@ def metric_names(head: Head) -> list[str]:
 def batch_totals(head: Head, batch: Batch | None) -> Tensor:
     """For each of the `metric_names`, a numerator and a denominator that add up over batches: [M, 2]."""
     totals = head.bulk.new_zeros(len(metric_names(head)), 2)
-    for x, targets, _ in batch.blocks() if batch else ():
+    for x, targets, _ in batch.chunks() if batch else ():
         logits = head(x[..., None, None]).flatten(1)  # Every head takes samples as maps of one position.
         ones = torch.ones_like(logits[:, 0])
         if head._multilabel:

@@ -109,9 +109,9 @@ def state_of(fit: Fit, normalize: bool) -> State:
         Sizes(0, len(fit.priors), multilabel=fit.novelty is None), normalize, like.dtype, like.device
     )
     state |= fit.coefficients._asdict() | dict(zip(RANKING, fit.ranking or (), strict=False))
-    if fit.novelty is not None and fit.noise is not None and fit.strengths is not None:
+    if fit.novelty is not None and fit.spikes is not None:
         state |= dict(zip(NOVELTY, fit.novelty, strict=True))
-        state |= {"class_noise": fit.noise, "class_spikes": fit.strengths}
+        state |= {"class_noise": fit.spikes.noise, "class_spikes": fit.spikes.strengths}
     if fit.estimate is not None:
         state["held_out"] = F.pad(fit.estimate, (0, 1), value=1)
     return state | {

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._common.indexing import block_size, blocks, spread_evenly, take
+from ..._common.indexing import chunk_size, chunks, spread_evenly, take
+from ..constants import TUNED, Search
 from ..linalg import BATCHED_EIGH, dominant_subspace, iterated_eigenpairs, top_eigenpairs
-from ..preprocess import TrainingSet
-from ..quadratic import ROUNDS, SQUARES_PER_CLASS, Capacity, source_classes
+from ..quadratic import ROUNDS, Capacity, source_classes
+from ..training_set import TrainingSet
+from .family import Directions
 from .pooled import Discriminant, discriminant
 from .regression import Design
 
-_MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
+MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
 _ITERATIONS = 2
 _ERROR_ITERATIONS = 4
 _PANEL = 64
@@ -32,56 +34,58 @@ class Plan(NamedTuple):
     start: float  # of those steps, as a multiple of the linear classifier
 
 
-class Directions(NamedTuple):
-    """The shared directions are mixing @ basis."""
-
-    basis: Tensor  # [d, p]
-    mixing: Tensor  # [S, d]
-
-    def widen(self, design: Design) -> Design:
-        return design.widened((design.projected(self.basis) @ self.mixing.T).square_())
-
-
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     """None if the samples in memory are too few to find directions in."""
-    tuned = data.tuned
-    least, ample_size = (size * data.classes for size in data.tuned.samples_per_class)
+    least = TUNED.samples_for_squares * data.classes
     if not capacity.squares or sum(data.sizes) < least:
         return None
-    kept, seen = torch.stack([data.kept.totals * data.efficiency.kept, data.effective_sizes]).sum(1).tolist()
+    effective = torch.stack([data.kept.totals * data.efficiency.kept, data.effective_sizes])
+    kept, seen = effective.sum(1).tolist()
     if kept < least - 1e-3:
         return None
-    ample = seen >= ample_size - 1e-3
-    many = seen >= tuned.many_samples
-    rounds = ROUNDS if ample else 1
+    search = _search_for(data, seen)
     sources = source_classes(data.classes)
-    searched = min(
-        tuned.searched_components[ample + (many and data.classes <= tuned.few_classes)], data.x.shape[1]
-    )
-    each = min(
-        capacity.squares // (ROUNDS * sources), round(kept) // (tuned.samples_per_square * rounds * sources)
-    )
-    each = min(each, searched, SQUARES_PER_CLASS, max(tuned.most_squares // (rounds * sources), 1))
-    width = data.x.shape[1] + rounds * sources * each
-    most_samples = _MOST_NUMBERS // (width + data.classes)
-    few = data.classes <= tuned.few_classes
-    level = 3 if data.moments is not data.kept else 2 if many else ample
+    lines = search.rounds * sources
+    searched = min(search.components, data.width)
+    supported = round(kept) // (TUNED.samples_per_square * lines)
+    affordable = max(TUNED.most_squares // lines, 1)
+    each = min(capacity.squares // (ROUNDS * sources), supported, searched, affordable)
+    width = data.width + lines * each
+    most_samples = MOST_NUMBERS // (width + data.classes)
     products = min(len(data.x), most_samples) * width * data.classes
-    steps = min(tuned.logistic_steps[level], int(tuned.logistic_products / products))
-    steps *= ample or few  # With many small classes they cost a fifth more time for little gain.
-    stored = min(searched, capacity.components)
-    hard = tuned.hard_samples[level > 1]
     return Plan(
-        searched,
-        stored,
-        rounds,
-        each,
-        hard,
-        tuned.product_ridge[many],
-        most_samples,
-        steps,
-        tuned.logistic_starts[level],
+        searched=searched,
+        stored=min(searched, capacity.components),
+        rounds=search.rounds,
+        each=each,
+        hard=search.hard,
+        ridge=search.ridge,
+        most_samples=most_samples,
+        steps=min(search.steps, int(TUNED.logistic_products / products)),
+        start=search.start,
     )
+
+
+def _search_for(data: TrainingSet, seen: float) -> Search:
+    """The row of the table in docs/method.md for a set of this effective size."""
+    has_few_classes = data.classes <= TUNED.few_classes
+    is_ample = seen >= TUNED.ample_samples * data.classes - 1e-3
+    is_large = seen >= TUNED.many_samples
+    search = TUNED.ample_search if is_ample else TUNED.small_search
+    if is_large:
+        search = search._replace(hard=5, ridge=8.0, steps=7, start=0.1)
+    if is_large and has_few_classes:
+        search = search._replace(components=2 * search.components)
+    if data.is_past_budget:
+        search = search._replace(hard=5, steps=7, start=1)
+    if not (is_ample or has_few_classes):  # With many small classes they cost a fifth more for little gain.
+        search = search._replace(steps=0)
+    return search
+
+
+def widened(design: Design, directions: Directions) -> Design:
+    """The design with the samples' squares along the directions."""
+    return design.widened((design.projected(directions.basis) @ directions.mixing.T).square_())
 
 
 def find_directions(
@@ -117,7 +121,7 @@ def find_directions(
     axes = top_eigenpairs(mixing.T @ mixing, plan.stored)[1]
     directions = Directions((axes / spreads) @ basis, mixing @ axes.T)
     del wide, errors, components
-    return directions, directions.widen(design), basis
+    return directions, widened(design, directions), basis
 
 
 def error_directions(
@@ -132,12 +136,12 @@ def error_directions(
     width = len(variances)
     index = errors.abs().topk(min(hard, len(components)), sorted=False).indices
     errors = errors.gather(1, index)
-    size = block_size(index.shape[1] * width)
+    size = chunk_size(index.shape[1] * width)
     matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
     for block, block_index, weights in zip(
         *(part.split(size) for part in (matrices, index, errors)), strict=True
     ):
-        for some in blocks(index.shape[1], width):
+        for some in chunks(index.shape[1], width):
             chosen = take(components, block_index[:, some])
             weighted = (chosen * weights[:, some, None]).mT
             for first in range(0, width, _PANEL):  # the lower triangle alone

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._common.indexing import block_size
+from ..._common.indexing import chunks
 from ..spikes import Spectrum, Spikes
 
 
@@ -22,19 +22,32 @@ class ClassTerms(NamedTuple):
     def about(means: Tensor, weights: Tensor, directions: Tensor) -> "ClassTerms":
         return ClassTerms(weights, directions, (directions @ means[..., None])[..., 0])
 
+    def scores(self, x: Tensor) -> Tensor:
+        """[M, N, K], for x [N, p]."""
+        along = (self.directions @ x.T).sub_(self.offsets[..., None])
+        return (self.weights.transpose(0, 1) @ along.square_()).permute(1, 2, 0)
 
-class SharedTerms(NamedTuple):
-    """The shared directions are mixing @ basis."""
 
-    readout: Tensor  # [M, K, S]
+class Directions(NamedTuple):
+    """The directions that all classes share are mixing @ basis."""
+
     basis: Tensor  # [d, p]
     mixing: Tensor  # [S, d]
+
+    def squares(self, x: Tensor) -> Tensor:
+        """[N, S], of x [N, p] along the directions."""
+        return (x @ self.basis.T @ self.mixing.T).square_()
+
+
+class SharedTerms(NamedTuple):
+    readout: Tensor  # [M, K, S]
+    directions: Directions
 
 
 class Family(NamedTuple):
     names: Sequence[str]
     bias: Tensor  # [M, K]
-    linear: Tensor | None = None  # [M, K, p]
+    linear: Tensor  # [M, K, p]
     bulk: Tensor | None = None  # [M, K]
     own: ClassTerms | None = None
     shared: SharedTerms | None = None
@@ -42,46 +55,49 @@ class Family(NamedTuple):
 
     def scores(self, x: Tensor) -> Tensor:
         """Score x [N, p] under each base classifier: [M, N, K]."""
-        if self.linear is None:
-            return self.bias[:, None].expand(-1, len(x), -1)
         scores = _read(x, self.linear) + self.bias[:, None]
         if self.bulk is not None:
             scores.addcmul_(self.bulk[:, None], x.square().sum(1, keepdim=True))
-        if self.own is not None and self.own.offsets.numel():
-            weights, directions, offsets = self.own
-            size = max(block_size(offsets.numel()), 128)
-            for block, block_scores in zip(x.split(size), scores.split(size, 1), strict=True):
-                along = (
-                    (directions.flatten(0, 1) @ block.T).unflatten(0, offsets.shape).sub_(offsets[..., None])
-                )
-                block_scores += (weights.transpose(0, 1) @ along.square_()).permute(1, 2, 0)
+        if self.own is not None:
+            for chunk in chunks(len(x), min(self.own.offsets.numel(), 2**13)):
+                scores[:, chunk] += self.own.scores(x[chunk])
         if self.shared is not None:
-            scores += _read((x @ self.shared.basis.T @ self.shared.mixing.T).square_(), self.shared.readout)
+            scores += _read(self.shared.directions.squares(x), self.shared.readout)
         return scores
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Family":
         """The family with a function applied to each of its vectors [..., p]."""
-        return self._replace(
-            linear=None if self.linear is None else function(self.linear),
-            own=self.own and self.own._replace(directions=function(self.own.directions)),
-            shared=self.shared and self.shared._replace(basis=function(self.shared.basis)),
-        )
+        own = self.own and self.own._replace(directions=function(self.own.directions))
+        shared = self.shared
+        if shared is not None:
+            directions = shared.directions._replace(basis=function(shared.directions.basis))
+            shared = SharedTerms(shared.readout, directions)
+        return self._replace(linear=function(self.linear), own=own, shared=shared)
 
 
 def weighted_sum(families: Sequence[Family], multipliers: Tensor) -> Family:
     """All as one classifier. Class directions keep the families' order, and shared ones are common to all."""
-    pairs = list(zip(multipliers.split([len(f.names) for f in families]), families, strict=True))
-
-    def total(field: str) -> Tensor | None:
-        parts = [_mix(w, getattr(f, field)) for w, f in pairs if getattr(f, field) is not None]
-        return torch.stack(parts).sum(0) if parts else None
-
-    own = [f.own._replace(weights=_mix(w, f.own.weights)) for w, f in pairs if f.own is not None]
-    terms = [f.shared._replace(readout=_mix(w, f.shared.readout)) for w, f in pairs if f.shared is not None]
-    shared = terms[0]._replace(readout=torch.stack([one.readout for one in terms]).sum(0)) if terms else None
-    joined = ClassTerms(*map(torch.cat, zip(*own, strict=True), (2, 1, 1))) if own else None
-    bias = torch.stack([_mix(w, f.bias) for w, f in pairs]).sum(0)
-    return Family(["sum"], bias, total("linear"), total("bulk"), joined, shared)
+    bias = torch.zeros_like(families[0].bias[:1])
+    bulk = torch.zeros_like(bias)
+    linear = torch.zeros_like(families[0].linear[:1])
+    own = []
+    shared = None
+    sizes = [len(family.names) for family in families]
+    for weights, family in zip(multipliers.split(sizes), families, strict=True):
+        bias += _mix(weights, family.bias)
+        linear += _mix(weights, family.linear)
+        if family.bulk is not None:
+            bulk += _mix(weights, family.bulk)
+        if family.own is not None:
+            own.append(family.own._replace(weights=_mix(weights, family.own.weights)))
+        if family.shared is not None:
+            readout = _mix(weights, family.shared.readout) + (shared.readout if shared else 0)
+            shared = SharedTerms(readout, family.shared.directions)
+    joined = None
+    if own:
+        curvatures, directions, offsets = zip(*own, strict=True)
+        joined = ClassTerms(torch.cat(curvatures, 2), torch.cat(directions, 1), torch.cat(offsets, 1))
+    return Family(["sum"], bias, linear, bulk, joined, shared)
 
 
 class Distance(NamedTuple):
@@ -95,23 +111,21 @@ class Distance(NamedTuple):
 
 def distance_family(means: Tensor, spectrum: Spectrum, distances: Sequence[Distance]) -> Family:
     """Expand each distance from means [K, p] into a quadratic function."""
-    names, *terms = zip(*distances, strict=True)
-    bias, precision, weights = map(torch.stack, terms)
-    own = ClassTerms.about(means, -weights / 2, spectrum.directions)
-    return Family(
-        names, bias - precision * means.square().sum(1) / 2, precision[..., None] * means, -precision / 2, own
-    )
+    names, biases, precisions, weights = zip(*distances, strict=True)
+    precision = torch.stack(precisions)
+    bias = torch.stack(biases) - precision * means.square().sum(1) / 2
+    own = ClassTerms.about(means, -torch.stack(weights) / 2, spectrum.directions)
+    return Family(names, bias, linear=precision[..., None] * means, bulk=-precision / 2, own=own)
 
 
 def plugin_distance(spikes: Spikes, features: int) -> Distance:
-    """Each class's Gaussian log-likelihood, up to a constant. The spikes may have leading axes."""
+    """Each class's Gaussian log-likelihood, up to a constant."""
     noise = spikes.noise
     excess = spikes.excess
     # Measuring the noise against its mean drops a large term that all classes share.
-    log_determinant = features * (noise / noise.mean(-1, keepdim=True)).log() + excess.log1p().sum(-1)
-    return Distance(
-        "plug-in", -0.5 * log_determinant, noise.reciprocal(), -excess / (1 + excess) / noise[..., None]
-    )
+    log_determinant = features * (noise / noise.mean()).log() + excess.log1p().sum(1)
+    weights = -excess / (1 + excess) / noise[:, None]
+    return Distance("plug-in", bias=-log_determinant / 2, precision=1 / noise, weights=weights)
 
 
 def _mix(weights: Tensor, values: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..preprocess import TrainingSet
 from ..spikes import Spectrum, Spikes
+from ..training_set import TrainingSet
 from .family import Distance, plugin_distance
 
 
@@ -44,39 +44,40 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     Returns slope [1 + 2R], which is (m_i's constant, g_i), and spread [1 + 2R, 1 + 2R], which is
     [[b_i, e_i'], [e_i, E_i]]. The order is t, class 0's spikes, class 1's spikes.
     """
-    (noise, strengths, overlaps), features, aspects, distance, alignments, cosines = geometry
     other = 1 - own
-    rank = strengths.shape[1]
-    blocks = slice(1, 1 + rank), slice(1 + rank, None)
-    mine = blocks[own]
-    theirs = blocks[other]
-    psi = cosines if own == 0 else cosines.T  # [own, other]
+    spikes = geometry.spikes
+    aspects = geometry.aspects
+    noise = spikes.noise
+    overlaps = spikes.overlaps
+    strength = spikes.strengths[own]
+    rank = len(strength)
+    mine = slice(1 + own * rank, 1 + (own + 1) * rank)
+    theirs = slice(1 + other * rank, 1 + (other + 1) * rank)
+    psi = geometry.cosines if own == 0 else geometry.cosines.T  # [own, other]
     ratio = noise[own] / noise[other]
-    alpha = distance / noise[other]
-    along = alignments / noise[other].sqrt()  # +-sqrt(alpha b)
-    strength = strengths[own]
+    alpha = geometry.distance / noise[other]
+    along = geometry.alignments / noise[other].sqrt()  # +-sqrt(alpha b)
     reach = overlaps[other] * along[other]
     inflation = 1 + strength * overlaps[own]
     phi = 1 + overlaps[other] * (psi.T.square() @ strength)
 
     slope = noise.new_zeros(1 + 2 * rank)
-    slope[0] = aspects[other] - aspects[own] + features * (ratio - 1) + alpha
+    slope[0] = aspects[other] - aspects[own] + geometry.features * (ratio - 1) + alpha
     slope[mine] = -inflation
     slope[theirs] = reach * along[other] + ratio * phi
 
-    spread = noise.new_zeros(1 + 2 * rank, 1 + 2 * rank)
-    spread[0, 0] = (
-        ratio * (alpha + strength @ along[own].square())
-        + aspects[other] * ratio**2
-        + aspects[own]
-        + features * (ratio - 1) ** 2 / 2  # the variance of the bulk term, which the paper leaves out
-    )
-    spread[0, theirs] = spread[theirs, 0] = ratio * reach * (along[other] + psi.T @ (strength * along[own]))
+    spread = noise.new_zeros(len(slope), len(slope))
+    of_means = aspects[other] * ratio**2 + aspects[own]
+    of_bulk = geometry.features * (ratio - 1) ** 2 / 2  # which the paper leaves out
+    spread[0, 0] = ratio * (alpha + strength @ along[own].square()) + of_means + of_bulk
+    mixed = ratio * reach * (along[other] + psi.T @ (strength * along[own]))  # e
+    spread[0, theirs] = spread[theirs, 0] = mixed
     spread[mine, mine] = torch.diag(inflation.square() / 2)  # D
     diagonal = (ratio * phi).square() / 2 + ratio * reach * along[other]  # D-tilde
     coupling = ratio * reach.outer(reach) * (psi.T @ (strength[:, None] * psi))  # M
     spread[theirs, theirs] = torch.diag(diagonal) + coupling
-    cross = -ratio / 2 * ((1 + strength).square() * overlaps[own]).outer(overlaps[other]) * psi.square()  # N
+    squared = (1 + strength).square() * overlaps[own]
+    cross = -ratio / 2 * squared.outer(overlaps[other]) * psi.square()  # N
     spread[mine, theirs] = cross
     spread[theirs, mine] = cross.T
     return (slope if own == 0 else -slope), spread
@@ -93,12 +94,15 @@ def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor | None:
     if not scaled.isfinite().all():
         return None
     values, vectors = torch.linalg.eigh(scaled)
-    return scale * (vectors @ (vectors.T @ (scale * gap) / values)) if values[0] > 1e-5 else None
+    if values[0] <= 1e-5:
+        return None
+    return scale * (vectors @ (vectors.T @ (scale * gap) / values))
 
 
 def fisher_distance(geometry: Geometry) -> Distance:
     """The paper's discriminant, as half of Y split between the two classes."""
-    noise, strengths, _ = geometry.spikes
+    noise = geometry.spikes.noise
+    strengths = geometry.spikes.strengths
     slope_0, spread_0 = score_moments(geometry, 0)
     slope_1, spread_1 = score_moments(geometry, 1)
     used = torch.cat([strengths.new_ones(1), strengths.flatten()]) > 0

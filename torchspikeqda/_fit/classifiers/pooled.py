@@ -1,16 +1,18 @@
 """Base classifiers on the pooled covariance S, shrunk to A_g = S + g tr(S) / (N - K) I."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._common.indexing import divide, spread_evenly, take
+from ..constants import TUNED
 from ..linalg import Factor, shrunk_factor, unwhiten, variance_floor, whiten
 from ..moments import Moments
-from ..preprocess import TrainingSet
 from ..spikes import Spectrum, Spikes
+from ..training_set import TrainingSet
 from .family import ClassTerms, Family
 
 LINEAR = "linear, shrinkage 1"
@@ -35,10 +37,10 @@ class Discriminant(NamedTuple):
     trace: Tensor  # an estimate of tr(A^-1 S), []
 
 
-def pooled_covariances(
-    moments: Moments, efficiency: Tensor, features: int, shrinkages: Sequence[float] = (1,)
-) -> Iterator[Covariance]:
-    """A_g for each g. `efficiency` [K] is the effective sample size per unit of weight."""
+def pooled_covariance(
+    moments: Moments, efficiency: Tensor, features: int, shrinkage: float = 1
+) -> Covariance:
+    """A_g for g = `shrinkage`. `efficiency` [K] is the effective sample size per unit of weight."""
     sizes = (moments.totals * efficiency).clamp(min=1)
     parts = moments.totals - moments.totals / sizes
     trace = moments.scatter.diagonal().sum()
@@ -48,22 +50,26 @@ def pooled_covariances(
     # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)
-    unit = trace / freedom / spare
+    ridge = torch.where(varies, shrinkage * trace / freedom / spare, 3 * features**0.5)
+    ridge = ridge.clamp(min=variance_floor(trace))
     freedom = torch.where(varies, freedom, moments.totals.sum())
-    ridges = torch.where(varies, unit * unit.new_tensor(shrinkages), 3 * features**0.5)
-    for ridge in ridges.clamp(min=variance_floor(trace)):
-        yield Covariance(shrunk_factor(moments.scatter, ridge, freedom), freedom, ridge)
+    return Covariance(shrunk_factor(moments.scatter, ridge, freedom), freedom, ridge)
 
 
 def discriminant(means: Tensor, factor: Factor, residuals: Tensor | None = None) -> Discriminant:
     """`residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S)."""
     origin = means.mean(0)
-    classes = len(means)
-    whitened = whiten(means - origin if residuals is None else torch.cat([means - origin, residuals]), factor)
-    squares = whitened.square().sum(1)
-    whitened = whitened[:classes]
+    if residuals is None:
+        residuals = means[:0]
+    both = whiten(torch.cat([means - origin, residuals]), factor)
+    whitened, residuals = both.tensor_split([len(means)])
     return Discriminant(
-        means, origin, whitened, unwhiten(whitened, factor), squares[:classes], squares[classes:].sum()
+        means=means,
+        origin=origin,
+        whitened=whitened,
+        linear=unwhiten(whitened, factor),
+        squares=whitened.square().sum(1),
+        trace=residuals.square().sum(),
     )
 
 
@@ -79,33 +85,32 @@ def pooled_family(
 
     The spiked ones build on shrinkage 1, whose factor is given, with at most `most` spikes per class.
     """
-    means = data.moments.means
     names = [f"{kind}, shrinkage {g:g}" for g in discriminants for kind in ("linear", "cosine")]
-    stacked = Discriminant(*map(torch.stack, zip(*discriminants.values(), strict=True)))
-    bias, linear = (part.flatten(0, 1) for part in linear_and_cosine(stacked, data.effective_sizes))
-    shared = names.index(LINEAR)
-    is_spike = torch.stack([spikes.strengths[:, :most] > 0 for spikes in candidates.values()]).to(means.dtype)
-    loadings = (
-        spectrum.directions[:, :most] * (data.tuned.spike_share * spectrum.eigenvalues[:, :most, None]).sqrt()
-    )
-    directions, log_pivots = _woodbury(factor, loadings)
-    weights = torch.cat([is_spike.new_zeros(len(names), *is_spike.shape[1:]), is_spike / 2])
-    return Family(
-        names + [f"pooled, {name}" for name in candidates],
-        bias=torch.cat([bias, bias[shared] - (is_spike * log_pivots).sum(2)]),
-        linear=torch.cat([linear, linear[shared].expand(len(candidates), -1, -1)]),
-        own=ClassTerms.about(means, weights, directions),
-    )
+    sizes = data.effective_sizes
+    pairs = [linear_and_cosine(found, sizes) for found in discriminants.values()]
+    bias, linear = map(torch.cat, zip(*pairs, strict=True))
+    base = names.index(LINEAR)
+
+    variances = TUNED.spike_share * spectrum.eigenvalues[:, :most, None]
+    directions, log_pivots = _woodbury(factor, spectrum.directions[:, :most] * variances.sqrt())
+    strengths = torch.stack([spikes.strengths[:, :most] for spikes in candidates.values()])
+    is_spike = (strengths > 0).to(bias.dtype)
+    weights = F.pad(is_spike / 2, (0, 0, 0, 0, len(names), 0))
+    bias = torch.cat([bias, bias[base] - (is_spike * log_pivots).sum(2)])
+    linear = torch.cat([linear, linear[base].expand(len(candidates), -1, -1)])
+    names += [f"pooled, {name}" for name in candidates]
+    return Family(names, bias, linear, own=ClassTerms.about(data.moments.means, weights, directions))
 
 
 def linear_and_cosine(found: Discriminant, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The biases [..., 2, K] and weights [..., 2, K, d] of the two, for one discriminant or a stack.
+    """The biases [2, K] and weights [2, K, d] of the two.
 
     A mean estimated from n_k samples lies further out than the true one, by tr(A^-1 S) / n_k in square.
     """
-    linear = torch.stack([found.linear, found.linear * found.squares.clamp(min=1e-20).rsqrt()[..., None]], -3)
-    bias = -torch.linalg.vecdot(linear, found.origin[..., None, None, :])
-    bias[..., 0, :].add_(found.trace[..., None] / sizes - found.squares, alpha=0.5)
+    cosine = found.linear * found.squares.clamp(min=1e-20).rsqrt()[:, None]
+    linear = torch.stack([found.linear, cosine])
+    bias = -linear @ found.origin
+    bias[0] += (found.trace / sizes - found.squares) / 2
     return bias, linear
 
 
@@ -114,14 +119,13 @@ def trace_residuals(data: TrainingSet) -> Tensor:
     sizes = data.effective_sizes
     # A class's only sample has no residual, and sorts last.
     alone = data.labels.new_tensor(data.sizes)[data.labels[data.active]] == 1
-    usable = data.keys[data.active].masked_fill(alone, torch.inf).argsort(stable=True)
-    chosen = data.active[
-        spread_evenly(usable[: sum(size for size in data.sizes if size > 1)], _TRACE_SAMPLES)
-    ]
-    clipped = data.efficiency.clipped
-    part = data.targets.part(chosen)
-    shares = 1 / max(len(chosen), 1) if clipped is None else clipped[chosen] / clipped[chosen].sum()
-    stretch = ((sizes / (sizes - 1).clamp(min=0.5))[part.labels] * shares).sqrt()
+    order = data.keys[data.active].masked_fill(alone, torch.inf).argsort(stable=True)
+    usable = order[: len(order) - data.sizes.count(1)]
+    chosen = data.active[spread_evenly(usable, _TRACE_SAMPLES)]
+    part = data.targets._replace(weights=data.efficiency.clipped).part(chosen)
+    weights = part.sample_weights(sizes)
+    inflation = sizes / (sizes - 1).clamp(min=0.5)
+    stretch = (inflation[part.labels] * weights / weights.sum()).sqrt()
     return (take(data.x, chosen) - part.expected(data.moments.means)) * stretch[:, None]
 
 

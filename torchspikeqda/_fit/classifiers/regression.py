@@ -1,15 +1,17 @@
 """Ridge regression of the labels on the samples and their squares, from the pooled covariance's factor."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._common.indexing import blocks, count_by_class, divide, place_in_class, take
+from ..._common.indexing import chunks, count_by_class, divide, place_in_class, take
+from ..constants import TUNED
 from ..linalg import extended_factor, gram, solve, symmetric_power, variance_floor
 from ..moments import Targets, moments_of
-from ..preprocess import TrainingSet
-from .pooled import Covariance, Discriminant, pooled_covariances
+from ..training_set import TrainingSet
+from .pooled import Covariance, Discriminant, pooled_covariance
 
 
 class Summary(NamedTuple):
@@ -99,15 +101,15 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
     stretch = None
     if len(index) < len(data.active):
         moments = moments_of(x, targets)
-    if moments is not data.moments:
-        own = next(pooled_covariances(moments, data.efficiency.kept, data.features))
+    if len(index) < len(data.active) or data.is_past_budget:
+        own = pooled_covariance(moments, data.efficiency.kept, data.features)
         stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
         covariance = own._replace(factor=covariance.factor)
     targets.add_expected(x, moments.means, -1)
     if stretch is not None:
-        for block in blocks(*x.shape):
+        for block in chunks(*x.shape):
             x[block] = x[block] @ stretch
-    summary = Summary(moments.totals, data.moments.means, x[:0], covariance, data.tuned.squares_ridge)
+    summary = Summary(moments.totals, data.moments.means, x[:0], covariance, TUNED.squares_ridge)
     return Design((x,), targets, summary)
 
 
@@ -118,7 +120,8 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
     Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
     """
     frequencies = shares / shares.sum()
-    whitened, linear = (part - part.T @ frequencies for part in (found.whitened, found.linear))
+    whitened = found.whitened - frequencies @ found.whitened
+    linear = found.linear - frequencies @ found.linear
     inner = whitened @ whitened.T
     inner.diagonal().mul_(1 + variance_floor(inner)).add_(shares.clamp(min=1e-20).reciprocal())
     weights = solve(linear.T, torch.linalg.cholesky_ex(inner).L).T
@@ -132,3 +135,8 @@ def _even_subset(sorted_labels: Tensor, classes: int, count: int) -> Tensor:
     # Multiples of the golden ratio spread evenly, however many of them are taken.
     turns = (places * 40_503 % 65_536).masked_fill(places == sizes[sorted_labels] // 2, -1)
     return turns.argsort(stable=True)[:count].sort().values
+
+
+def split_like(values: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    """Values [K, q], split into the widths of a design's groups of columns."""
+    return values.split([part.shape[1] for part in columns], 1)

@@ -1,0 +1,118 @@
+"""A base classifier that takes a fixed number of steps down the log-loss."""
+
+import torch
+from torch import Tensor
+
+from ..constants import TUNED
+from ..linalg import shrunk_factor, solve
+from ..moments import Targets
+from ..training_set import TrainingSet
+from .discriminative import Plan
+from .family import Directions, Family, SharedTerms
+from .pooled import Discriminant, linear_and_cosine
+from .regression import Design, split_like
+
+_LEAST_CURVATURE = 1e-2
+
+
+def steps_family(
+    data: TrainingSet, design: Design, axes: Tensor, directions: Directions, found: Discriminant, plan: Plan
+) -> Family:
+    """What steps towards the logistic fit add to the linear classifier of `found`. Overwrites the design.
+
+    They read the squares and the samples. Samples much wider than the squares are read along their principal
+    axes [d, p] alone, which spares a large factorization.
+    """
+    summary = design.summary
+    totals = summary.totals
+    x, *squares = design.residuals
+    means, square_means = summary.means.tensor_split([data.width], 1)
+    cross, own = summary.scatter.tensor_split([data.width], 1)
+    corner = data.moments.scatter
+
+    biases, weights = linear_and_cosine(found, data.effective_sizes)
+    linear = plan.start * weights[0]
+    bias = plan.start * biases[0] + totals.clamp(min=1e-20).log()
+    logits = design.targets.expected(torch.addmm(bias, means, linear.T)).addmm_(x, linear.T)
+
+    is_wide = data.width > 2 * len(own)
+    if is_wide:
+        x = x @ axes.T
+        means = means @ axes.T
+        cross = cross @ axes.T
+        corner = axes @ corner @ axes.T
+
+    # Turn the residuals into features about their overall mean, with the total covariance.
+    shares = totals / totals.sum()
+    means = torch.cat([means, square_means], 1)
+    center = shares @ means
+    means = means - center
+    corner = corner * (totals.sum() / data.moments.totals.sum())
+    covariance = torch.cat([torch.cat([corner, cross.T], 1), torch.cat([cross, own], 1)])
+    covariance.div_(totals.sum()).addmm_(means.T * shares, means)
+    columns = [x, *squares]
+    for part, part_means in zip(columns, split_like(means, columns), strict=True):
+        design.targets.add_expected(part, part_means, 1)
+
+    bias, weights = logistic_steps(
+        columns, covariance, design.targets, logits, plan.steps, TUNED.logistic_ridge
+    )
+    linear, readout = weights[None].tensor_split([x.shape[1]], 2)
+    if is_wide:
+        linear = linear @ axes
+    bias = bias - weights @ center
+    return Family(
+        ["steps, squares"], bias[None], linear, shared=SharedTerms(readout, directions), corrects=True
+    )
+
+
+def logistic_steps(
+    columns: list[Tensor], covariance: Tensor, targets: Targets, logits: Tensor, steps: int, ridge: float
+) -> tuple[Tensor, Tensor]:
+    """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
+
+    Each step regresses the errors so far on centered features [N, q], given as groups of columns and
+    by their covariance. It is made conjugate to the step before, and goes as far as the loss's curvature
+    says.
+    """
+    samples, classes = logits.shape
+    factor = shrunk_factor(covariance, covariance.new_full((), ridge * samples), 1 / samples)
+    truth = targets.dense(logits)
+    sample_weights = targets.sample_weights(logits)[:, None]
+    bias = logits.new_zeros(classes)
+    weights = logits.new_zeros(classes, len(factor))
+    # The direction of the latest step, in the logits, the bias and the weights.
+    along_logits, along_bias, along_weights = map(torch.zeros_like, (logits, bias, weights))
+    predicted, errors, scratch, change = logits.new_empty(4, samples, classes)
+
+    def times_hessian(direction: Tensor) -> Tensor:
+        """[N K], for a change of the logits. Where the classes are far apart, a floor keeps it from 0."""
+        mean = torch.mul(predicted, direction, out=scratch).sum(1, keepdim=True)
+        torch.sub(direction, mean, out=scratch).mul_(predicted)
+        return scratch.add_(direction, alpha=_LEAST_CURVATURE / classes).mul_(sample_weights).flatten()
+
+    for _ in range(steps):
+        # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
+        torch.sub(logits, logits.amax(1, keepdim=True), out=predicted).clamp_(min=-40).exp_()
+        predicted /= predicted.sum(1, keepdim=True)
+        torch.sub(truth, predicted, out=errors).mul_(sample_weights)
+        shift = errors.mean(0)
+        step = solve(torch.cat([errors.T @ part for part in columns], 1), factor).contiguous()
+        change.copy_(shift)
+        for part, part_step in zip(columns, split_like(step, columns), strict=True):
+            change.addmm_(part, part_step.T)
+
+        previous = along_logits.flatten()
+        bent = times_hessian(change)
+        own = bent @ change.flatten() + 1e-6
+        mixed = bent @ previous
+        share = -mixed / (times_hessian(along_logits) @ previous + 1e-6)
+        along_logits.mul_(share).add_(change)
+        along_bias.mul_(share).add_(shift)
+        along_weights.mul_(share).add_(step)
+
+        length = errors.flatten() @ along_logits.flatten() / (own + share * mixed).maximum(1e-3 * own)
+        logits.addcmul_(along_logits, length)
+        bias.addcmul_(along_bias, length)
+        weights.addcmul_(along_weights, length)
+    return bias, weights

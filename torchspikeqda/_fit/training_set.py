@@ -1,0 +1,126 @@
+"""The samples before and after preprocessing, and the transform that leads from one to the other."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._common.indexing import take, true_places
+from .linalg import unwhiten
+from .moments import Moments, Targets, add_moments, moments_of
+from .sample_size import Efficiency
+
+
+class Collected(NamedTuple):
+    """What the statistics hold. Every sample seen is in `x`, summed into `rest`, or was an outlier."""
+
+    x: Tensor  # distinct samples, [N, p], sorted by class and hash
+    targets: Targets
+    hashes: Tensor  # [N]
+    groups: Tensor | None  # ids, [N]
+    copies: Tensor  # how often each was seen, [N]
+    rest: Moments | None
+    counts: Tensor  # all the samples seen, [K]
+    outliers: Tensor  # those that are gone as outliers, []
+    outlier_totals: Tensor  # and their weight, [K]
+
+    @property
+    def totals(self) -> Tensor:
+        """The weight of each class, outside the outliers that are gone, [K]."""
+        totals = self.targets.totals(self.x)
+        return totals if self.rest is None else totals + self.rest.totals
+
+
+class TrainingSet(NamedTuple):
+    """Samples with mean 0, mean square 1 per feature and mean weight 1, in classes that all have weight."""
+
+    x: Tensor  # [N, d], sorted by class and key; d < p where the fit works in the samples' span
+    targets: Targets
+    keys: Tensor  # [N], an ordering that ignores arrival, rotation and the classes' names
+    groups: Tensor | None  # numbers from 0, [N]; None if no two samples share one
+    active: Tensor  # indices of the samples that are not held out
+    sizes: list[int]  # the active samples with each label
+    kept: Moments  # of the active samples
+    moments: Moments  # of those and of any past the memory budget; `kept` itself if there are none
+    efficiency: Efficiency
+    features: int  # p
+
+    @property
+    def labels(self) -> Tensor:
+        return self.targets.labels
+
+    @property
+    def classes(self) -> int:
+        return self.targets.classes
+
+    @property
+    def width(self) -> int:
+        """d."""
+        return self.x.shape[1]
+
+    @property
+    def is_past_budget(self) -> bool:
+        """Whether `moments` also cover samples that are no longer in memory."""
+        return self.moments is not self.kept
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the samples are independent and equally weighted."""
+        return self.groups is None and self.targets.weights is None
+
+    @property
+    def effective_sizes(self) -> Tensor:
+        """n_k, [K]."""
+        return (self.moments.totals * self.efficiency.overall).clamp(min=1)
+
+    def without(self, mask: Tensor, taken: list[int]) -> "TrainingSet":
+        """The set without the samples of a mask [N], which holds `taken` samples of each class."""
+        index = true_places(mask, sum(taken))
+        gone = moments_of(take(self.x, index), self.targets.part(index))
+        sizes = [size - count for size, count in zip(self.sizes, taken, strict=True)]
+        smaller = self._replace(active=true_places(~mask, sum(sizes)), sizes=sizes)
+        if self.is_past_budget and self.groups is None:
+            moments = add_moments(self.moments, gone._replace(scatter=gone.scatter.clone()), -1)
+            return smaller._replace(kept=add_moments(self.kept, gone, -1), moments=moments)
+        # Any samples past the budget may belong to a held-out group, and cannot be taken out of their sum.
+        kept = add_moments(self.kept, gone, -1)
+        efficiency = self.efficiency._replace(overall=self.efficiency.kept)
+        return smaller._replace(kept=kept, moments=kept, efficiency=efficiency)
+
+
+class Span(NamedTuple):
+    """Coordinates in the span of the samples X, which are the rows of L."""
+
+    x: Tensor  # X, [N, p]
+    factor: Tensor  # L, with XX' = LL', [N, N]
+
+
+class Transform(NamedTuple):
+    """Standard coordinates are (x - center) * multipliers / scale, then reduced to any span."""
+
+    center: Tensor  # [p]
+    multipliers: Tensor  # [p]
+    scale: Tensor  # []
+    span: Span | None
+
+    def apply(self, x: Tensor) -> Tensor:
+        """All but the last step."""
+        return (x - self.center).mul_(self.multipliers / self.scale)
+
+    def from_span(self, vectors: Tensor) -> Tensor:
+        """Vectors [..., d] as the vectors [..., p] that give the same products before the last step."""
+        if self.span is None:
+            return vectors
+        flat = unwhiten(vectors.flatten(0, -2), self.span.factor) @ self.span.x
+        return flat.view(*vectors.shape[:-1], len(self.center))
+
+
+class Preprocessed(NamedTuple):
+    data: TrainingSet
+    transform: Transform
+    present: Tensor  # the declared classes that the set's classes stand for, [K]
+    counts: Tensor  # the samples seen in each declared class
+    power: float  # of its standard deviation, by which each feature was divided
+    frequencies: Tensor  # of the classes, [K], on any scale
+    outliers: Tensor  # how many samples were dropped, []
+    one_group: bool
+    optimism: Tensor | None  # of each sample's squared distance, as the scales have seen it, [N]

@@ -1,7 +1,6 @@
 """Eigenpairs and Cholesky factors, with a fixed number of steps and no random start."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -9,17 +8,6 @@ from torch import Tensor
 
 _PANEL = 256
 BATCHED_EIGH = 32  # CUDA solves larger eigenproblems one matrix at a time.
-
-
-class BlockFactor(NamedTuple):
-    """The Cholesky factor [[first, 0], [left, last]], which grows without a copy of what it holds."""
-
-    first: "Factor"
-    left: Tensor
-    last: Tensor
-
-
-Factor = Tensor | BlockFactor
 
 
 def variance_floor(like: Tensor) -> float:
@@ -104,39 +92,34 @@ def shrunk_factor(matrix: Tensor, ridge: Tensor, divisor: Tensor | float = 1) ->
     return factor
 
 
-def extended_factor(factor: Factor, cross: Tensor, own: Tensor, ridge: Tensor) -> BlockFactor:
+def extended_factor(factor: Tensor, cross: Tensor, own: Tensor, ridge: Tensor) -> Tensor:
     """The factor of [[A, cross'], [cross, own + ridge I]] from that of A. Overwrites `own`."""
     left = whiten(cross, factor)
     add_lower_product(own, left.T, -1)
-    return BlockFactor(factor, left, shrunk_factor(mirror(own), ridge))
+    size = len(factor)
+    extended = F.pad(factor.T, (0, len(own), 0, len(own))).T  # stored by columns, as the factor is
+    extended[size:, :size] = left
+    extended[size:, size:] = shrunk_factor(mirror(own), ridge)
+    return extended
 
 
-def symmetric_power(factor: Factor, exponent: float) -> Tensor:
+def symmetric_power(factor: Tensor, exponent: float) -> Tensor:
     """A^exponent for A = L L'. Unlike L, it turns with the features."""
-    assert isinstance(factor, Tensor)
     values, vectors = torch.linalg.eigh(factor @ factor.T)
     return (vectors * values.clamp(min=variance_floor(values)) ** exponent) @ vectors.T
 
 
-def whiten(vectors: Tensor, factor: Factor) -> Tensor:
+def whiten(vectors: Tensor, factor: Tensor) -> Tensor:
     """L^-1 v for each row v of [n, d], where A = L L'."""
-    if isinstance(factor, Tensor):
-        return torch.linalg.solve_triangular(factor, vectors.T, upper=False).T
-    first, second = vectors.split(factor.left.shape[::-1], 1)
-    first = whiten(first, factor.first)
-    return torch.cat([first, whiten(torch.addmm(second, first, factor.left.T, alpha=-1), factor.last)], 1)
+    return torch.linalg.solve_triangular(factor, vectors.T, upper=False).T
 
 
-def unwhiten(whitened: Tensor, factor: Factor) -> Tensor:
+def unwhiten(whitened: Tensor, factor: Tensor) -> Tensor:
     """L'^-1 u for each row u of [n, d]. For u = L^-1 v that is A^-1 v."""
-    if isinstance(factor, Tensor):
-        return torch.linalg.solve_triangular(factor.T, whitened.T, upper=True).T
-    first, second = whitened.split(factor.left.shape[::-1], 1)
-    second = unwhiten(second, factor.last)
-    return torch.cat([unwhiten(torch.addmm(first, second, factor.left, alpha=-1), factor.first), second], 1)
+    return torch.linalg.solve_triangular(factor.T, whitened.T, upper=True).T
 
 
-def solve(vectors: Tensor, factor: Factor) -> Tensor:
+def solve(vectors: Tensor, factor: Tensor) -> Tensor:
     """A^-1 v for each row v of [n, d]."""
     return unwhiten(whiten(vectors, factor), factor)
 

@@ -20,7 +20,7 @@ from .classifiers.family import Directions, Family, SharedTerms, weighted_sum
 from .constants import TUNED
 from .fit import Fit, TooFewClassesError, coefficients_of, finite
 from .folds import Folds, make_folds
-from .linalg import Factor, extended_factor, gram, shrunk_factor, solve, top_eigenpairs
+from .linalg import extended_factor, gram, shrunk_factor, solve, top_eigenpairs
 from .moments import Moments, moments_of
 from .preprocess import preprocess
 from .quadratic import ROUNDS, SQUARES_PER_CLASS, Capacity, multilabel_capacity
@@ -179,7 +179,7 @@ def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
     # With many labels, the commonest give the directions that all of them read.
     label_variances = (shares.T @ truth.square())[0]
     sources = label_variances.argsort(descending=True, stable=True)[: TUNED.label_squares // each]
-    factor: Factor = shrunk_factor(covariance, ridge)
+    factor: Tensor = shrunk_factor(covariance, ridge)
     h = x.sub_(center)
     means = []
     mixings = []

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._common.indexing import chunk_size, chunks, spread_evenly, take
+from ..._common.indexing import chunks, spread_evenly, take
 from ..constants import TUNED, Search
 from ..linalg import BATCHED_EIGH, dominant_subspace, iterated_eigenpairs, top_eigenpairs
 from ..quadratic import ROUNDS, Capacity, source_classes
@@ -17,7 +17,6 @@ from .regression import Design
 MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
 _ITERATIONS = 2
 _ERROR_ITERATIONS = 4
-_PANEL = 64
 
 
 class Plan(NamedTuple):
@@ -136,18 +135,11 @@ def error_directions(
     width = len(variances)
     index = errors.abs().topk(min(hard, len(components)), sorted=False).indices
     errors = errors.gather(1, index)
-    size = chunk_size(index.shape[1] * width)
     matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
-    for block, block_index, weights in zip(
-        *(part.split(size) for part in (matrices, index, errors)), strict=True
-    ):
-        for some in chunks(index.shape[1], width):
-            chosen = take(components, block_index[:, some])
-            weighted = (chosen * weights[:, some, None]).mT
-            for first in range(0, width, _PANEL):  # the lower triangle alone
-                stop = first + _PANEL
-                block[:, first:stop, :stop] += weighted[:, first:stop] @ chosen[..., :stop]
-    matrices = matrices.tril() + matrices.tril(-1).mT
+    for classes in chunks(len(index), index.shape[1] * width):
+        for samples in chunks(index.shape[1], width):
+            chosen = take(components, index[classes, samples])
+            matrices[classes].baddbmm_((chosen * errors[classes, samples, None]).mT, chosen)
     matrices /= 2 * len(components) * variances.outer(variances) + ridge
     basis = None
     if width > BATCHED_EIGH and len(matrices) > 2:

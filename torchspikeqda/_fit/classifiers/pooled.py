@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._common.indexing import divide, spread_evenly, take
 from ..constants import TUNED
-from ..linalg import Factor, shrunk_factor, unwhiten, variance_floor, whiten
+from ..linalg import shrunk_factor, unwhiten, variance_floor, whiten
 from ..moments import Moments
 from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
@@ -21,7 +21,7 @@ _TRACE_SAMPLES = 64
 
 
 class Covariance(NamedTuple):
-    factor: Factor  # L, with A = L L', [d, d]
+    factor: Tensor  # L, with A = L L', [d, d]
     freedom: Tensor  # The scatter over this is S, [].
     ridge: Tensor  # []
 
@@ -56,7 +56,7 @@ def pooled_covariance(
     return Covariance(shrunk_factor(moments.scatter, ridge, freedom), freedom, ridge)
 
 
-def discriminant(means: Tensor, factor: Factor, residuals: Tensor | None = None) -> Discriminant:
+def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None) -> Discriminant:
     """`residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S)."""
     origin = means.mean(0)
     if residuals is None:
@@ -76,7 +76,7 @@ def discriminant(means: Tensor, factor: Factor, residuals: Tensor | None = None)
 def pooled_family(
     data: TrainingSet,
     discriminants: Mapping[float, Discriminant],
-    factor: Factor,
+    factor: Tensor,
     spectrum: Spectrum,
     candidates: Mapping[str, Spikes],
     most: int,
@@ -129,7 +129,7 @@ def trace_residuals(data: TrainingSet) -> Tensor:
     return (take(data.x, chosen) - part.expected(data.moments.means)) * stretch[:, None]
 
 
-def _woodbury(factor: Factor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+def _woodbury(factor: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
     """Directions D_k [K, R, d] with (A + B_k' B_k)^-1 = A^-1 - D_k' D_k, for loadings B_k [K, R, d].
 
     Also returns log pivots [K, R], which sum to half of the growth in log determinant. The first r

@@ -30,9 +30,9 @@ def design_of(x, y):
 
 
 def test_each_classs_first_direction_is_the_planted_one():
-    data, covariance, design = design_of(*hidden(9000))
+    data, _, design = design_of(*hidden(9000))
     plan = plan_for(data, capacity_for(40, 3, "blend", None))
-    directions, *_ = find_directions(data, design, discriminant(data.moments.means, covariance.factor), plan)
+    directions, *_ = find_directions(data, design, lambda one: one.errors(), plan)
     first = F.normalize(directions.mixing @ directions.basis)[: 3 * plan.each].view(3, -1, 40)
     assert first.diagonal(dim1=0, dim2=2).abs().amax(0).min() > 0.9
 
@@ -65,7 +65,7 @@ def test_a_widened_design_gives_the_dense_ridge_regression():
     expected = targets.mean(0) + centered @ torch.linalg.solve(gram, centered.T @ targets)
     bias, weights = regress_labels(found, design.summary.totals / covariance.freedom)
     torch.testing.assert_close(features @ weights.T + bias, expected)
-    torch.testing.assert_close(design.errors(found), targets - expected)
+    torch.testing.assert_close(design.errors(), targets - expected)
 
 
 def test_adding_a_folds_rows_gives_the_whole_sets_covariance():

@@ -93,3 +93,12 @@ def ranks_of(values: Tensor) -> Tensor:
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, where 0 / 0, as for a class with no samples, is 0."""
     return numerator / denominator.clamp(min=1e-30)
+
+
+def even_subset(sorted_labels: Tensor, classes: int, count: int) -> Tensor:
+    """Indices of `count` samples, near and far alike, with at least one of each class."""
+    places = place_in_class(sorted_labels, classes)
+    sizes = count_by_class(sorted_labels, classes)
+    # Multiples of the golden ratio spread evenly, however many of them are taken.
+    turns = (places * 40_503 % 65_536).masked_fill(places == sizes[sorted_labels] // 2, -1)
+    return turns.argsort(stable=True)[:count].sort().values

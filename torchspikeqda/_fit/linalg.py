@@ -46,38 +46,38 @@ def dominant_subspace(multiply: Callable[[Tensor], Tensor], start: Tensor, steps
     return orthonormalized(basis)
 
 
-def repays_iterating(size: int, vectors: int) -> bool:
-    """Whether to iterate with this many vectors on a matrix [size, size], or else to solve it exactly."""
-    if vectors > BATCHED_EIGH:
-        return size > 2 * vectors
-    return size > BATCHED_EIGH
-
-
-def iterated_eigenpairs(
-    multiply: Callable[[Tensor], Tensor], start: Tensor, rank: int, steps: int
+def leading_eigenpairs(
+    multiply: Callable[[Tensor], Tensor], start: Tensor, rank: int, steps: int | None
 ) -> tuple[Tensor, Tensor]:
-    """`top_eigenpairs` within the `dominant_subspace`, with W >= R."""
+    """`top_eigenpairs` of the symmetric matrices that `multiply` applies to columns [..., n, W].
+
+    They come from the `dominant_subspace` of start [..., W, n]. They are exact where `steps` is None, or the
+    start is too thin, or the matrices are too small for iterating to pay.
+    """
+    vectors, size = start.shape[-2:]
+    largest_exact = 2 * vectors if vectors > BATCHED_EIGH else BATCHED_EIGH
+    if steps is None or vectors < rank or size <= largest_exact:
+        return top_eigenpairs(multiply(identity_like(start, size)), rank)
     basis = dominant_subspace(multiply, start, steps)
-    values, vectors = top_eigenpairs(basis.mT @ multiply(basis), rank)
-    return values, vectors @ basis.mT
+    values, directions = top_eigenpairs(basis.mT @ multiply(basis), rank)
+    return values, directions @ basis.mT
 
 
 def principal_axes(
-    samples: Tensor, rank: int, start: Tensor | None = None, steps: int = 0
+    samples: Tensor, rank: int, start: Tensor, steps: int | None = None
 ) -> tuple[Tensor, Tensor]:
-    """For samples X [G, n, d], the top eigenvalues [G, R] and eigenvectors [G, R, d] of X'X.
+    """For samples X [..., n, d], the `leading_eigenpairs` [..., R] and [..., R, d] of X'X."""
+    count, width = samples.shape[-2:]
+    if count < width:  # XX' is smaller, and has the same eigenvalues.
+        values, vectors = principal_axes(samples.mT, rank, start @ samples.mT, steps)
+        return values, F.normalize(vectors @ samples, dim=-1)
+    if steps and 2 * (steps + 1) * start.shape[-2] < width:  # Two thin products a step cost less.
+        return leading_eigenpairs(lambda basis: (basis.mT @ samples.mT @ samples).mT, start, rank, steps)
+    return leading_eigenpairs((samples.mT @ samples).matmul, start, rank, steps)
 
-    They are exact, unless there is a start [G, W, d] to iterate from.
-    """
-    if samples.shape[1] < samples.shape[2]:  # XX' is smaller, and has the same eigenvalues.
-        start = None if start is None else start @ samples.mT
-        values, vectors = principal_axes(samples.mT, rank, start, steps)
-        return values, F.normalize(vectors @ samples, dim=2)
-    if start is None:
-        return top_eigenpairs(samples.mT @ samples, rank)
-    if 2 * (steps + 1) * start.shape[1] < samples.shape[2]:  # Two thin products a step cost less.
-        return iterated_eigenpairs(lambda basis: (basis.mT @ samples.mT @ samples).mT, start, rank, steps)
-    return iterated_eigenpairs((samples.mT @ samples).matmul, start, rank, steps)
+
+def identity_like(like: Tensor, size: int) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def shrunk_factor(matrix: Tensor, ridge: Tensor, divisor: Tensor | float = 1) -> Tensor:

@@ -15,18 +15,18 @@ from torch import Tensor
 from .._common.indexing import divide, indices_of, spread_evenly, take
 from .._common.progress import show_stage
 from .calibration import Calibration, calibrate
-from .classifiers.discriminative import error_directions
-from .classifiers.family import Directions, Family, SharedTerms, weighted_sum
+from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
+from .classifiers.family import Family, SharedTerms, weighted_sum
+from .classifiers.pooled import Covariance
+from .classifiers.regression import Design, Summary
 from .constants import TUNED
 from .fit import Fit, TooFewClassesError, coefficients_of, finite
 from .folds import Folds, make_folds
-from .linalg import extended_factor, gram, shrunk_factor, solve, top_eigenpairs
-from .moments import Moments, moments_of
+from .linalg import shrunk_factor, solve
+from .moments import Moments, Targets, moments_of
 from .preprocess import preprocess
-from .quadratic import ROUNDS, SQUARES_PER_CLASS, Capacity, multilabel_capacity
+from .quadratic import ROUNDS, SQUARES_PER_CLASS, multilabel_capacity
 from .training_set import Collected, Preprocessed, TrainingSet
-
-_MOST_NUMBERS = 2**26  # in the samples whose squares are taken
 
 
 def target_divisor(labels: int) -> int:
@@ -66,8 +66,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
     size = _effective_size(data)
     frequencies = from_soft_labels(data.moments.totals / data.moments.totals.sum())
     priors = (frequencies * size + 0.5) / (size + 1)
-    capacity = multilabel_capacity(data.features, len(priors))
-    build = partial(_regressions, capacity=capacity, each=_squares_per_label(data))
+    build = partial(_regressions, plan=_plan_for(data))
 
     folds = make_folds(data, TUNED.label_held_out_samples, fewest_classes=1)
     calibration, estimate = _cross_validate(data, folds, build, priors.logit()) if folds else (None, None)
@@ -124,12 +123,25 @@ def _calibrated(total: Family, calibration: Calibration) -> Family:
     return total._replace(bias=bias, linear=total.linear * slopes[:, None], shared=shared)
 
 
-def _squares_per_label(data: TrainingSet) -> int:
-    """In each round; none for a set that is too small to estimate them."""
+def _plan_for(data: TrainingSet) -> Plan | None:
+    """None for a set that is too small to estimate squares."""
     labels = data.classes - 1
     size = int(_effective_size(data))
-    affordable = max(min(TUNED.label_squares // labels, size // (6 * labels)), 1)
-    return min(SQUARES_PER_CLASS, data.x.shape[1], affordable) if size >= 2 * labels + 16 else 0
+    if size < 2 * labels + 16:
+        return None
+    capacity = multilabel_capacity(data.features, labels)
+    components = min(capacity.components, data.width)
+    affordable = max(min(TUNED.label_squares, size // 6) // labels, 1)
+    sources = min(labels, TUNED.label_squares)
+    return Plan(
+        searched=components,
+        stored=components,
+        rounds=ROUNDS,
+        each=min(SQUARES_PER_CLASS, components, affordable),
+        hard_share=min(max(5 / sources, 64 / len(data.x)), 0.2),
+        ridge=TUNED.ample_search.ridge,
+        most_samples=MOST_NUMBERS // 2 // (data.width + capacity.squares + labels),
+    )
 
 
 def _effective_size(data: TrainingSet) -> Tensor:
@@ -138,75 +150,60 @@ def _effective_size(data: TrainingSet) -> Tensor:
 
 def _normal_equations(moments: Moments) -> tuple[Tensor, Tensor, Tensor]:
     """The samples' mean [p] and covariance [p, p], and their covariance with each label [K, p]."""
-    shares = moments.totals / moments.totals.sum()
-    center = moments.means.T @ shares
-    cross = (moments.means - center) * shares[:, None]
-    covariance = (moments.scatter / moments.totals.sum()).addmm_(cross.T, moments.means - center)
-    return center, covariance, cross[:-1] * target_divisor(len(shares) - 1)
+    total = moments.totals.sum()
+    shares = moments.totals / total
+    center = shares @ moments.means
+    gaps = moments.means - center
+    cross = gaps.T * shares
+    return center, (moments.scatter / total).addmm_(cross, gaps), from_soft_labels(cross).T
 
 
-def _standardized(weights: Tensor, cross: Tensor) -> Tensor:
-    """Regression weights [K, q], scaled so that every label's scores have about the same spread."""
-    return weights * torch.linalg.vecdot(weights, cross).clamp(min=1e-9).rsqrt()[:, None]
+def _standardized(cross: Tensor, factor: Tensor) -> Tensor:
+    """The regression's weights [K, q], scaled so that every label's scores have about the same spread."""
+    weights = solve(cross, factor)
+    return weights * (weights * cross).sum(1, keepdim=True).clamp(min=1e-9).rsqrt()
 
 
-def _regressions(data: TrainingSet, capacity: Capacity, each: int) -> list[Family]:
-    """Ridge regression at each penalty, and one that also reads `each` squares per label and round."""
+def _regressions(data: TrainingSet, plan: Plan | None) -> list[Family]:
+    """Ridge regression at each penalty, and one that also reads squares along discriminative spikes."""
     center, covariance, cross = _normal_equations(data.moments)
-    ridges = TUNED.label_ridges
     unit = data.features / _effective_size(data)
-    linear = torch.stack(
-        [_standardized(solve(cross, shrunk_factor(covariance, g * unit)), cross) for g in ridges]
-    )
+    ridges = TUNED.label_ridges
+    linear = torch.stack([_standardized(cross, shrunk_factor(covariance, g * unit)) for g in ridges])
     family = Family([f"ridge, shrinkage {g:g}" for g in ridges], -linear @ center, linear)
-    return [family, _squares(data, capacity, each)] if each else [family]
+    return [family, _squares(data, plan)] if plan else [family]
 
 
-def _squares(data: TrainingSet, capacity: Capacity, each: int) -> Family:
+def _squares(data: TrainingSet, plan: Plan) -> Family:
     """Each round adds the squares along which the labels' errors vary most, and solves again."""
-    index = spread_evenly(data.active, _MOST_NUMBERS // (data.x.shape[1] + capacity.squares + data.classes))
+    index = spread_evenly(data.active, plan.most_samples)
     x = take(data.x, index)
     targets = data.targets.part(index)
-    center, covariance, cross = _normal_equations(
-        data.kept if len(index) == len(data.active) else moments_of(x, targets)
-    )
-    shares = targets.weighted(x.new_ones(len(x), 1))
-    shares = shares / shares.sum()
-    truth = targets.dense(x)[:, :-1] * target_divisor(data.classes - 1)
-    truth = truth - shares.T @ truth
-    ridge = data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)
-    variances, basis = top_eigenpairs(covariance, min(capacity.components, x.shape[1]))
+    moments = data.kept if len(index) == len(data.active) else moments_of(x, targets)
+    center, total_covariance, _ = _normal_equations(moments)
+    total = moments.totals.sum()
+    truth = from_soft_labels(targets.dense(x) - moments.totals / total)
+    weighted = targets.weighted(truth).T / total
     # With many labels, the commonest give the directions that all of them read.
-    label_variances = (shares.T @ truth.square())[0]
-    sources = label_variances.argsort(descending=True, stable=True)[: TUNED.label_squares // each]
-    factor: Tensor = shrunk_factor(covariance, ridge)
-    h = x.sub_(center)
-    means = []
-    mixings = []
-    components = h @ basis.T
-    hard = max(min(len(x) // 5, 5 * len(x) // len(sources)), min(len(x) // 5, 64), 1)
-    for _ in range(ROUNDS):
-        errors = (truth[:, sources] - h @ solve(cross[sources], factor).T) * (shares * len(x))
-        penalty = 2.0 * data.features**2
-        mixings.append(
-            error_directions(components, variances, errors, min(each, len(basis)), hard, penalty)
-            / data.features**0.25
-        )
-        squares = (components @ mixings[-1].T).square_()
-        means.append((shares.T @ squares)[0])
-        weighted = squares.sub_(means[-1]) * shares
-        factor = extended_factor(factor, weighted.T @ h, gram(squares * shares.sqrt()), ridge)
-        h = torch.cat([h, squares], 1)
-        cross = torch.cat([cross, truth.T @ weighted], 1)
-    mixing = torch.cat(mixings)
-    linear, readout = _standardized(solve(cross, factor), cross).split([x.shape[1], len(mixing)], 1)
-    # The squares were of x - center, and the head takes them of x.
-    offsets = mixing @ (basis @ center)
-    bias = readout @ (offsets.square() - torch.cat(means)) - linear @ center
-    linear = linear - 2 * (readout * offsets) @ mixing @ basis
-    return Family(
-        ["ridge, squares"],
-        bias[None],
-        linear[None],
-        shared=SharedTerms(readout[None], Directions(basis, mixing)),
+    variances = (weighted * truth.T).sum(1)
+    sources = variances.argsort(descending=True, stable=True)[: TUNED.label_squares]
+
+    def cross_of(design: Design) -> Tensor:
+        return torch.cat([weighted @ part for part in design.residuals], 1)
+
+    def errors_of(design: Design) -> Tensor:
+        weights = solve(cross_of(design)[sources], design.summary.covariance.factor)
+        return design.minus_product(truth[:, sources], weights)
+
+    # The design has a single class, so its pooled covariance is the total one.
+    ridge = data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)
+    covariance = Covariance(shrunk_factor(total_covariance, ridge), freedom=total, ridge=ridge)
+    summary = Summary(total[None], center[None], scatter=x[:0], covariance=covariance, squares_ridge=1)
+    one_class = Targets(torch.zeros_like(index), 1, targets.weights)
+    directions, design, _ = find_directions(
+        data, Design((x.sub_(center),), one_class, summary), errors_of, plan
     )
+    weights = _standardized(cross_of(design), design.summary.covariance.factor)
+    linear, readout = weights[None].tensor_split([data.width], 2)
+    bias = -design.summary.means @ weights.T
+    return Family(["ridge, squares"], bias, linear, shared=SharedTerms(readout, directions))

@@ -41,10 +41,11 @@ class Ranking(NamedTuple):
 
 
 def novelty_parameters(found: Discriminant, spectrum: Spectrum) -> NoveltyParameters:
-    values, vectors = principal_axes(found.whitened.T[None], min(found.whitened.shape))
+    columns = found.whitened.T
+    values, vectors = principal_axes(columns, min(columns.shape), start=columns[:0])
     projection = torch.cat([-2 * found.means, found.linear])
     intercept = torch.cat([found.means.square().sum(1), -found.linear @ found.origin])
-    between = vectors[0] / (len(found.means) + values.T).sqrt()
+    between = vectors / (len(found.means) + values[:, None]).sqrt()
     discounts = TUNED.novelty_discount * spectrum.is_real[:, :SPIKES].to(values.dtype)
     return NoveltyParameters(projection, intercept, found.squares, between, discounts)
 

@@ -91,7 +91,7 @@ class Stacked:
             spectrum, self.given, list(_RANK_CAPS.values()), always_test=True, iterations=self.iterations
         )
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
-        residuals = trace_residuals(data)
+        residuals = trace_residuals(data, data.moments.means)
         discriminants = {}
         for shrinkage in self.shrinkages:
             shrunk = pooled_covariance(data.moments, data.efficiency.overall, data.features, shrinkage)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import chunk_size, count_by_class, divide, sum_by_class, take
-from .linalg import principal_axes, repays_iterating, variance_floor
+from .linalg import principal_axes, variance_floor
 from .training_set import TrainingSet
 
 # The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
@@ -88,16 +88,15 @@ def class_spectra(
         if weights is not None or min(filter(None, data.sizes)) < longest:
             x.mul_(shares.sqrt()[..., None])
 
-        start = None
+        # Start from samples from near to far: unlike fixed axes, they turn with the features.
         iterated = most + _SPARE_VECTORS
-        if steps and repays_iterating(min(longest, width), iterated):
-            # Samples from near to far: unlike fixed axes, they turn with the features.
-            chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
-            start = x.gather(1, chosen[..., None].expand(-1, -1, width))
-            if near is not None:
-                start[:, : near.directions.shape[1]] = near.directions[batch]
+        chosen = (2 * places[:iterated] + 1) * sizes // (2 * min(iterated, longest))
+        start = x.gather(1, chosen[..., None].expand(-1, -1, width))
+        if near is not None:
+            known = near.directions[batch, :longest]
+            start[:, : known.shape[1]] = known
         found = min(most, longest)
-        eigenvalues[batch, :found], directions[batch, :found] = principal_axes(x, found, start, steps or 0)
+        eigenvalues[batch, :found], directions[batch, :found] = principal_axes(x, found, start, steps)
         traces[batch] = x.norm(dim=2).square().sum(1)
     freedom = (counts * (1 - 1 / effective).clamp(min=0.5)).clamp(min=0.5)  # n - 1 if independent
     return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, effective, data.features)

@@ -18,7 +18,7 @@ from .classifiers.family import Family, weighted_sum
 from .constants import TUNED
 from .duplicates import is_copy
 from .folds import Folds
-from .linalg import gram, iterated_eigenpairs, shrunk_factor, top_eigenpairs, unwhiten, variance_floor, whiten
+from .linalg import gram, principal_axes, shrunk_factor, unwhiten, variance_floor, whiten
 from .rules import Solution
 from .stacking import inverse_temperature, stack
 from .training_set import Preprocessed
@@ -51,7 +51,9 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     # Learn from both kinds of samples, along their principal axes.
     both = torch.cat([x, pool])
     center = both.mean(0)
-    axes = _principal_axes(both.sub_(center), TUNED.pool_components)
+    count = min(TUNED.pool_components, *both.shape)
+    by_length = both.sub_(center).norm(dim=1).argsort(stable=True)
+    _, axes = principal_axes(both, count, start=take(both, spread_evenly(by_length, count)), steps=3)
     z = both @ axes.T
     neighbors = _nearest_neighbors(z, TUNED.pool_neighbors)
     clipped = data.targets._replace(weights=data.efficiency.clipped)
@@ -128,16 +130,6 @@ def _trust(x: Tensor, pool: Tensor) -> float:
         return 0
     overlap = across / max(labeled * unlabeled, 1e-12) ** 0.5
     return float(np.interp(overlap, TUNED.pool_overlap, (0, 1)))
-
-
-def _principal_axes(x: Tensor, count: int) -> Tensor:
-    """[d, p], of centered samples [n, p]."""
-    count = min(count, *x.shape)
-    if 2 * count >= x.shape[1]:
-        return top_eigenpairs(gram(x), count)[1]
-    start = take(x, spread_evenly(x.norm(dim=1).argsort(stable=True), count))
-    multiply = gram(x).matmul if 12 * count > x.shape[1] else lambda columns: x.T @ (x @ columns)
-    return iterated_eigenpairs(multiply, start, count, 3)[1]
 
 
 def _nearest_neighbors(z: Tensor, count: int) -> Tensor:

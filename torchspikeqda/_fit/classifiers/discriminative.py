@@ -1,5 +1,6 @@
 """Discriminative spikes: directions where a class's variance differs from what a linear rule expects."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -7,11 +8,10 @@ from torch import Tensor
 
 from ..._common.indexing import chunks, spread_evenly, take
 from ..constants import TUNED, Search
-from ..linalg import BATCHED_EIGH, dominant_subspace, iterated_eigenpairs, top_eigenpairs
+from ..linalg import BATCHED_EIGH, dominant_subspace, leading_eigenpairs, top_eigenpairs
 from ..quadratic import ROUNDS, Capacity, source_classes
 from ..training_set import TrainingSet
 from .family import Directions
-from .pooled import Discriminant, discriminant
 from .regression import Design
 
 MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
@@ -26,11 +26,11 @@ class Plan(NamedTuple):
     stored: int  # d
     rounds: int
     each: int  # directions per class and round
-    hard: int  # the samples behind a class's directions, in mean class sizes
+    hard_share: float  # of the samples, that lie behind a class's directions
     ridge: float
     most_samples: int
-    steps: int  # down the log-loss
-    start: float  # of those steps, as a multiple of the linear classifier
+    steps: int = 0  # down the log-loss
+    start: float = 1  # of those steps, as a multiple of the linear classifier
 
 
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
@@ -57,7 +57,7 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
         stored=min(searched, capacity.components),
         rounds=search.rounds,
         each=each,
-        hard=search.hard,
+        hard_share=search.hard / data.classes,
         ridge=search.ridge,
         most_samples=most_samples,
         steps=min(search.steps, int(TUNED.logistic_products / products)),
@@ -88,36 +88,34 @@ def widened(design: Design, directions: Directions) -> Design:
 
 
 def find_directions(
-    data: TrainingSet, design: Design, found: Discriminant, plan: Plan
+    data: TrainingSet, design: Design, errors_of: Callable[[Design], Tensor], plan: Plan
 ) -> tuple[Directions, Design, Tensor]:
     """The directions, the design widened by their squares, and the principal axes that were searched.
 
-    `found` is the design's discriminant.
+    `errors_of` gives the errors [N, sources] of a regression on a design. Each column gets directions.
     """
     variances, basis = _principal_components(data, plan.searched)
     components = design.projected(basis)
+    hard = max(int(plan.hard_share * len(components) + 1e-6), 1)
+    ridge = plan.ridge * data.features**2
+    is_cut = plan.stored < plan.searched
     mixings = []
     wide = design
-    hard = plan.hard * len(components) // data.classes
-    ridge = plan.ridge * data.features**2
-    for number in range(plan.rounds):
-        errors = wide.errors(
-            discriminant(wide.summary.means, wide.summary.covariance.factor) if number else found
-        )
-        errors = design.targets.weighted(errors[:, : source_classes(data.classes)])
+    for number in range(1, plan.rounds + 1):
+        errors = design.targets.weighted(errors_of(wide))
+        mixing = error_directions(components, variances, errors, plan.each, hard, ridge)
         # At this length a square has the scale that it has for samples of unit length.
-        mixings.append(
-            error_directions(components, variances, errors, plan.each, hard, ridge) / data.features**0.25
-        )
-        if number + 1 < plan.rounds or plan.stored == plan.searched:
-            wide = wide.widened((components @ mixings[-1].T).square_())
+        mixing /= data.features**0.25
+        mixings.append(mixing)
+        if number < plan.rounds or not is_cut:
+            wide = wide.widened((components @ mixing.T).square_())
     mixing = torch.cat(mixings)
-    if plan.stored == plan.searched:
+    if not is_cut:
         return Directions(basis, mixing), wide, basis
     # Keep the span that loses the least of the projections' variance.
     spreads = variances.clamp(min=1e-6).sqrt()
     mixing = mixing * spreads
-    axes = top_eigenpairs(mixing.T @ mixing, plan.stored)[1]
+    _, axes = top_eigenpairs(mixing.T @ mixing, plan.stored)
     directions = Directions((axes / spreads) @ basis, mixing @ axes.T)
     del wide, errors, components
     return directions, widened(design, directions), basis
@@ -148,21 +146,18 @@ def error_directions(
         basis = dominant_subspace(lambda columns: matrices @ (matrices @ columns), start, _ERROR_ITERATIONS)
         matrices = basis.mT @ matrices @ basis
     values, vectors = torch.linalg.eigh(matrices)
-    top = vectors.mT.gather(1, values.abs().topk(each).indices[..., None].expand(-1, -1, vectors.shape[1]))
+    largest = values.abs().topk(each).indices
+    top = vectors.mT.gather(1, largest[..., None].expand(-1, -1, values.shape[1]))
     return (top if basis is None else top @ basis.mT).flatten(0, 1)
 
 
 def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor]:
     """The top second moments [d] and their axes [d, p], with the classes as common as they are in memory."""
-    totals, means, scatter = data.moments
-    own = data.kept.totals
-    weighted = means.T * (own / own.sum())
+    moments = data.moments
+    weighted = moments.means.T * (data.kept.totals / data.kept.totals.sum())
+    matrix = (moments.scatter / moments.totals.sum()).addmm_(weighted, moments.means)
+    by_key = data.active[data.keys[data.active].argsort(stable=True)]
+    start = take(data.x, spread_evenly(by_key, count))
     # Beside the passes over many samples, an exact solution costs little.
-    if 2 * count > min(len(data.active), data.x.shape[1]) or len(data.active) > 40 * data.x.shape[1]:
-        return top_eigenpairs((scatter / totals.sum()).addmm_(weighted, means), count)
-
-    def multiply(basis: Tensor) -> Tensor:
-        return (scatter @ basis).div_(totals.sum()).addmm_(weighted, means @ basis)
-
-    start = take(data.x, data.active[spread_evenly(data.keys[data.active].argsort(stable=True), count)])
-    return iterated_eigenpairs(multiply, start, count, _ITERATIONS)
+    steps = None if len(data.active) > 40 * data.width else _ITERATIONS
+    return leading_eigenpairs(matrix.matmul, start, count, steps)

@@ -38,6 +38,10 @@ class Directions(NamedTuple):
         """[N, S], of x [N, p] along the directions."""
         return (x @ self.basis.T @ self.mixing.T).square_()
 
+    def appended(self, x: Tensor) -> Tensor:
+        """[N, p + S]: the samples beside their squares."""
+        return torch.cat([x, self.squares(x)], 1)
+
 
 class SharedTerms(NamedTuple):
     readout: Tensor  # [M, K, S]

@@ -1,6 +1,6 @@
 """Base classifiers on the pooled covariance S, shrunk to A_g = S + g tr(S) / (N - K) I."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -114,8 +114,13 @@ def linear_and_cosine(found: Discriminant, sizes: Tensor) -> tuple[Tensor, Tenso
     return bias, linear
 
 
-def trace_residuals(data: TrainingSet) -> Tensor:
-    """A few residuals r, from near to far, whose summed r' A^-1 r gives tr(A^-1 S) without an inverse."""
+def trace_residuals(
+    data: TrainingSet, means: Tensor, widen: Callable[[Tensor], Tensor] = torch.clone
+) -> Tensor:
+    """A few residuals r, from near to far, whose summed r' A^-1 r gives tr(A^-1 S) without an inverse.
+
+    `widen` takes samples [n, d] to the features that have the class means [K, q].
+    """
     sizes = data.effective_sizes
     # A class's only sample has no residual, and sorts last.
     alone = data.labels.new_tensor(data.sizes)[data.labels[data.active]] == 1
@@ -126,7 +131,7 @@ def trace_residuals(data: TrainingSet) -> Tensor:
     weights = part.sample_weights(sizes)
     inflation = sizes / (sizes - 1).clamp(min=0.5)
     stretch = (inflation[part.labels] * weights / weights.sum()).sqrt()
-    return (take(data.x, chosen) - part.expected(data.moments.means)) * stretch[:, None]
+    return (widen(take(data.x, chosen)) - part.expected(means)) * stretch[:, None]
 
 
 def _woodbury(factor: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:

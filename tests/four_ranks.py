@@ -9,7 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from torchspikeqda import ClassStatistics, SpikedQDAHead, SpikedQDAMultilabelHead
+from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
+from torchspikeqda._data.samples import Samples
 from torchspikeqda.lightning import SpikedQDAClassifier
 
 from .modules import fitted_on, loader, trainer
@@ -53,7 +54,7 @@ def plain_rank(rank, folder):
     head, errors = SpikedQDAHead(12, 3), []
     for owner, name, failing in (
         (torch, "empty", 0),
-        (ClassStatistics, "_add_state", 0),
+        (Samples, "merge", 0),
         (torch, "frombuffer", 2),
     ):
         statistics = head.new_statistics().update(X[rank::4], Y[rank::4])

@@ -120,7 +120,7 @@ def plain_rank(rank, folder):
 
     model = nn.Sequential(nn.PReLU(init=1.0), SpikedQDAHead(12, 3))
     if rank == 0:
-        with noting(folder, "alone", rank), patch("torchspikeqda._data.ranks._PATIENCE", 0.2):
+        with noting(folder, "alone", rank), patch("torchspikeqda._common.ranks._PATIENCE", 0.2):
             model[1].fit_loader(unshuffled())
         model[1].fit(X, Y)
     wrapped = DistributedDataParallel(model)

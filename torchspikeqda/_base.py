@@ -2,54 +2,62 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from ._common.messages import warn
-from ._common.precision import exact_arithmetic, is_being_captured
+from ._common.internals import internals
+from ._common.messages import listed, warn
+from ._common.precision import is_being_captured
 from ._common.progress import showing_stages
-from ._data import ranks
-from ._data.statistics import DEFAULT_BUDGET, ClassStatistics
-from ._fit.fit import Fit, Options, TooFewClassesError
+from ._common.ranks import failing_together, rank, require_group, stop_broadcasting
+from ._data.samples import DEFAULT_BUDGET
+from ._data.statistics import ClassStatistics
+from ._fit.fit import Options
 from ._fit.quadratic import Coefficients
-from ._fit.training_set import Collected
 from ._inference import logits_of, traced_call
 from ._inputs.arrays import as_real_tensor, from_columns
-from ._inputs.batch import Layout, require_finite
+from ._inputs.batch import require_finite
+from ._inputs.task import Task
 from ._inputs.weights import in_range
-from ._passes import listening
-from ._passes.batches import Unpack
+from ._passes.batches import Parts, Unpack
 from ._passes.collect import collect
-from ._passes.models import to_device
+from ._passes.listening import Call, Listener, hear_in_graph, require_fitted_to_compile
 from ._report import Report, report_from
 from ._settings import checked_names
+from ._solver import Solver
 from ._state import files
 from ._state.buffers import Buffers, at_least_float32
-from ._state.format import Sizes, State, Status, blank_state, check_state, holds_a_fit, padded, state_of
-from ._state.migration import in_present_format, present_attributes
+from ._state.format import (
+    State,
+    Status,
+    absent_classes,
+    blank_state,
+    holds_a_fit,
+    sizes_of,
+)
+from ._state.migration import in_present_format, present_attributes, upgrade_in_place
 
 _Self = TypeVar("_Self", bound="Head")
 _QUIET_SECONDS = 5  # A fit on unlabeled samples shows its stages once it has taken this long.
-_PROBLEMS = {
-    Status.UNFITTED: (
-        "is not fitted. Call head.fit(embeddings, labels) or head.fit_loader(loader, model), train with the "
-        "RefitHead callback, or load a fitted state."
-    ),
-    Status.AVERAGED: (
-        "is not fitted: its buffers are an average of different fits. Refit it on the averaged weights with "
-        "head.fit_loader(loader, model), or train with RefitHead(dataloader=...)."
-    ),
-}
+
+
+class Internals(NamedTuple):
+    """What the rest of the package gets of a head, through `internals`."""
+
+    task: Task
+    buffers: Buffers
+    listener: Listener
+    solver: Solver
+    arguments: dict[str, Any]  # what `load` needs beside the tensors
+    fit_and_consume: Callable[[ClassStatistics, bool], object]
 
 
 class Head(nn.Module):
     """A quadratic function of the embedding, held in buffers. A subclass says how it is fitted."""
 
-    _multilabel = False
-    _key: str
-    _listened: bool
+    _solver_type = Solver
     bulk: Tensor
     stamp: Tensor
     format_version: Tensor
@@ -70,16 +78,23 @@ class Head(nn.Module):
         super().__init__()
         self.in_features = features
         self.num_classes = classes
-        self.normalize = bool(normalize)
-        self._options = options
+
         self._class_names = checked_names(names, classes)
         self._device_given = device is not None
-        self._reset_attachments()
+        self._attach(options, bool(normalize))
         with torch.inference_mode(False):
-            for name, value in blank_state(
-                self._host.sizes, self.normalize, at_least_float32(dtype), device
-            ).items():
-                self.register_buffer(name, value)
+            blank = blank_state(self._solver.sizes, self.normalize, at_least_float32(dtype), device)
+        for name, value in blank.items():
+            self.register_buffer(name, value)
+
+    @property
+    def normalize(self) -> bool:
+        """Whether each embedding is scaled to length one."""
+        return self._state.normalize
+
+    @normalize.setter
+    def normalize(self, normalize: bool) -> None:
+        self._state.normalize = normalize
 
     @property
     def out_features(self) -> int:
@@ -99,8 +114,8 @@ class Head(nn.Module):
     def is_fitted(self) -> bool:
         """Whether the buffers hold a fit. False also for an average of different fits."""
         # A head that waits for a callback is called at every step, and need not ask each time.
-        waiting = [Status.UNFITTED] if listening.listener_of(self._key) else []
-        return self._host.current_status(self, *waiting) is Status.FITTED
+        waiting = [Status.UNFITTED] if self._listener.capture else []
+        return self._state.current_status(*waiting) is Status.FITTED
 
     def forward(self, x: Tensor) -> Tensor:
         """Compute the logits. Gradients flow to `x`, and nothing synchronizes with the host.
@@ -119,18 +134,20 @@ class Head(nn.Module):
             return traced_call(self, x)
         x = x if isinstance(x, Tensor) else self._placed(x)
 
+        listener = self._listener
+
         def compute() -> Tensor:
-            return logits_of(x, self._coefficients(), self._layout, self.normalize)
+            return logits_of(x, self._coefficients(), self._task(), self.normalize)
 
         if torch.compiler.is_dynamo_compiling():
-            if not self._listened:
+            if not listener.is_open:
                 return self._in_graph(compute)
-            listening.hear_in_graph(self._key, x)
+            hear_in_graph(listener.key, self.training, x)
             return compute()
-        self._require_usable()
-        logits = self._host.consistently(compute)
-        if self._listened:
-            listening.hear_call(self._key, x, logits, torch.is_grad_enabled(), x.requires_grad)
+        listener.require_usable(self.training)
+        logits = self._state.consistently(compute)
+        if listener.is_open:
+            listener.hear_call(Call(x, logits, with_grad=torch.is_grad_enabled(), needs_grad=x.requires_grad))
         return logits
 
     def record(self, embeddings: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None) -> None:
@@ -145,14 +162,14 @@ class Head(nn.Module):
             groups: As in `fit`. Give the views of one sample the same id, unique in the epoch.
             sample_weight: As in `fit`.
         """
-        if self._listened:
-            values = (embeddings, labels, groups, sample_weight)
-            if torch.compiler.is_dynamo_compiling() and all(
-                value is None or isinstance(value, Tensor) for value in values
-            ):
-                listening.hear_in_graph(self._key, *values)
-            else:
-                listening.hear_record(self._key, *values)
+        if not self._listener.is_open:
+            return
+        values = (embeddings, labels, groups, sample_weight)
+        are_tensors = all(value is None or isinstance(value, Tensor) for value in values)
+        if torch.compiler.is_dynamo_compiling() and are_tensors:
+            hear_in_graph(self._listener.key, self.training, *values)
+        else:
+            self._listener.hear_record(Parts(*values))
 
     def fit_loader(
         self: _Self,
@@ -185,15 +202,21 @@ class Head(nn.Module):
             TypeError, ValueError: If a batch cannot be read, or as in `fit`. The head is then unchanged.
         """
         if unlabeled_loader is not None:
-            self._require_self_training()
+            self._solver.require_self_training()
         statistics = self.new_statistics(memory_budget=memory_budget)
         together = collect(
-            statistics, self, model, loader, unlabeled_loader, unpack_batch, progress, distributed
+            internals(statistics),
+            self,
+            model,
+            loader=loader,
+            unlabeled_loader=unlabeled_loader,
+            unpack=unpack_batch,
+            progress=progress,
+            distributed=distributed,
         )
-        statistics._disposable = type(self).fit_statistics is Head.fit_statistics
-        with showing_stages(progress and not (together and torch.distributed.get_rank())):
-            self.fit_statistics(statistics, distributed=together)
-        if together and ranks.stop_broadcasting(model, self):
+        with showing_stages(progress and not (together and rank())):
+            self._fit_and_consume(statistics, together)
+        if together and stop_broadcasting(model, self):
             self._left_out_of_ddp = True
         return self
 
@@ -209,8 +232,10 @@ class Head(nn.Module):
         Raises:
             ValueError: If the budget is no positive number.
         """
-        layout = self._layout
-        return ClassStatistics(*layout[:2], self.normalize, layout.dtype, memory_budget)._clear(layout)
+        task = self._task()
+        statistics = ClassStatistics(task.features, task.classes, self.normalize, task.dtype, memory_budget)
+        internals(statistics).reset(task)
+        return statistics
 
     def fit_statistics(self: _Self, statistics: ClassStatistics, *, distributed: bool = False) -> _Self:
         """Fit on collected statistics.
@@ -225,15 +250,7 @@ class Head(nn.Module):
         Raises:
             TypeError, ValueError: If the statistics are for another head, or as in `fit`.
         """
-        state = self._solve(statistics, distributed)
-        self._warn_of_absent_classes(state)
-        if self._left_out_of_ddp and not distributed:
-            warn(
-                "DDP no longer copies this head from rank 0, because all ranks fitted it together. Make this "
-                "fit on every rank too, with the same samples or with distributed=True."
-            )
-        follows = self.bulk.is_meta or (not self._device_given and self.bulk.device.type == "cpu")
-        self._host.install(self, state, statistics._store.device if follows else None)
+        self._fit(statistics, distributed, consume=False)
         return self
 
     def report(self) -> Report:
@@ -245,10 +262,10 @@ class Head(nn.Module):
         Raises:
             RuntimeError: If the head is not fitted.
         """
-        self._host.read(self)
-        self._require_fitted()
-        return self._host.consistently(
-            lambda: report_from(in_present_format(self._host.state(self)), self.class_names)
+        self._state.read()
+        self._state.require_fitted()
+        return self._state.consistently(
+            lambda: report_from(in_present_format(self._state.state), self.class_names)
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -261,9 +278,9 @@ class Head(nn.Module):
             RuntimeError: If the head is not fitted.
             OSError: If the file cannot be written. An earlier file of that name is then unchanged.
         """
-        self._host.read(self)
-        self._require_fitted()
-        files.write(path, in_present_format(self._snapshot()), self._arguments())
+        self._state.read()
+        self._state.require_fitted()
+        files.write(path, in_present_format(self._state.snapshot()), self._arguments())
 
     @classmethod
     def load(
@@ -289,36 +306,21 @@ class Head(nn.Module):
             FileNotFoundError: If there is no such path.
             ValueError: If the file is damaged, or holds no head, several, or one of another kind.
         """
-        state, arguments = files.read(path, prefix)
-        sizes = check_state(state)
-        arguments = arguments or files.guessed_arguments(state, sizes)
-        kind = arguments.pop("kind", None)
-        wanted = "SpikedQDAMultilabelHead" if sizes.multilabel else kind or "SpikedQDAHead"
-        if cls._multilabel != sizes.multilabel or (
-            kind == "SpikedQDAHead2d" and kind not in [c.__name__ for c in cls.__mro__]
-        ):
-            raise ValueError(f"This is a {wanted}. Open it with {wanted}.load.")
-        declared = arguments.pop("in_features", sizes.features), arguments.pop("out_features", sizes.classes)
-        if declared != sizes[:2]:
-            raise ValueError(
-                "The file's metadata gives another size than its tensors have. Save the head again."
-            )
+        saved = files.read(path, prefix)
+        sizes = saved.sizes
+        # A head for maps also opens a plain one.
+        if saved.kind not in [kind.__name__ for kind in cls.__mro__]:
+            raise ValueError(f"This is a {saved.kind}. Open it with {saved.kind}.load.")
+        dtype = saved.state["bulk"].dtype
         try:
-            head = cls(*sizes[:2], **arguments, device="meta", dtype=state["bulk"].dtype)
+            head = cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
         except TypeError as error:
             raise ValueError(f"The file's metadata does not describe a {cls.__name__}: {error}") from error
-        if head._host.sizes.directions > max(sizes.directions, 32):
-            raise ValueError(
-                "The file's metadata gives another rank than its tensors have. Save the head again."
-            )
-        head._host.install(head, state, torch.device("cpu" if device is None else device))
-        head.normalize = bool(state["normalized"] > 0.5)
-        head._device_given = device is not None
-        return head.eval()
+        return head._take(saved.state, device)
 
     def reset_parameters(self) -> None:
         """Forget the fit. Tools that build a model on the meta device call this after `to_empty`."""
-        self._host.reset(self)
+        self._state.reset()
 
     def train(self: _Self, mode: bool = True) -> _Self:
         """Set the mode, which does not change the head's output.
@@ -330,43 +332,80 @@ class Head(nn.Module):
             This head.
         """
         if not mode:
-            self._host.repair(self)  # Loaders end with `eval()`, and a write through `.data` is not counted.
+            self._state.repair()  # Loaders end with `eval()`, and a write through `.data` is not counted.
         return super().train(mode)
 
-    # What a subclass provides.
+    @property
+    def _internals(self) -> Internals:
+        return Internals(
+            task=self._task(),
+            buffers=self._state,
+            listener=self._listener,
+            solver=self._solver,
+            arguments=self._arguments(),
+            fit_and_consume=self._fit_and_consume,
+        )
 
-    def _sizes_of_buffers(self) -> Sizes:
-        raise NotImplementedError
+    def _task(self) -> Task:
+        return Task(self.in_features, self.num_classes, at_least_float32(self.bulk.dtype), self._class_names)
 
-    def _fit(
-        self, collect: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
-    ) -> Fit:
-        raise NotImplementedError
+    def _attach(self, options: Options, normalize: bool) -> None:
+        """Make the objects that own this head's state, and which a copy of it must not share."""
+        self._solver = self._solver_type(self.in_features, self.num_classes, options)
+        self._state = Buffers(self._buffers, self._solver.sizes, normalize, type(self).__name__)
+        self._listener = Listener(self._state)
+        self._left_out_of_ddp = False
 
-    def _require_self_training(self) -> None:
-        """Raise unless this head can use unlabeled samples."""
-        raise NotImplementedError
+    def _take(self: _Self, state: State, device: Any) -> _Self:
+        """The last step of `load`."""
+        if self._solver.sizes.directions > max(sizes_of(state).directions, 32):
+            raise ValueError(
+                "The file's metadata gives another rank than its tensors have. Save the head again."
+            )
+        self._state.install(state, torch.device("cpu" if device is None else device))
+        self._state.normalize = bool(state["normalized"] > 0.5)
+        self._device_given = device is not None
+        return self.eval()
 
-    def _warn_of_absent_classes(self, state: State) -> None:
-        pass
+    def _fit(self, statistics: ClassStatistics, distributed: bool, consume: bool) -> None:
+        if distributed:
+            require_group()
+        is_statistics = isinstance(statistics, ClassStatistics)
+        device = internals(statistics).labeled.device if is_statistics else self.bulk.device
+        with failing_together(distributed, device, self.bulk.device):
+            if not is_statistics:
+                raise TypeError(
+                    f"Expected the result of new_statistics(), got a {type(statistics).__name__}."
+                )
+            samples = internals(statistics).for_task(self._task(), self.normalize)
+        state = self._solver.solve(samples, self.bulk.device, distributed=distributed, consume=consume)
+        absent = absent_classes(state)
+        if absent:
+            names = self.class_names or range(self.num_classes)
+            warn(
+                f"{len(absent)} of {self.num_classes} classes have no samples and will never be predicted: "
+                f"{listed(names[label] for label in absent)}. Add samples of them, or lower num_classes."
+            )
+        if self._left_out_of_ddp and not distributed:
+            warn(
+                "DDP no longer copies this head from rank 0, because all ranks fitted it together. Make this "
+                "fit on every rank too, with the same samples or with distributed=True."
+            )
+        follows = self.bulk.is_meta or (self.bulk.is_cpu and not self._device_given)
+        self._state.install(state, device if follows else None)
+
+    def _fit_and_consume(self, statistics: ClassStatistics, distributed: bool) -> None:
+        """Fit on statistics that may be used up. A subclass's own `fit_statistics` gets them whole."""
+        if type(self).fit_statistics is Head.fit_statistics:
+            self._fit(statistics, distributed, consume=True)
+        else:
+            self.fit_statistics(statistics, distributed=distributed)
 
     def _arguments(self) -> dict[str, Any]:
-        """What `load` needs beside the tensors."""
         sizes = {"in_features": self.in_features, "out_features": self.num_classes}
         return sizes | {"class_names": self.class_names, "normalize": self.normalize}
 
     # For the rest of the package.
-
-    @property
-    def _layout(self) -> Layout:
-        dtype = at_least_float32(self.bulk.dtype)
-        return Layout(self.in_features, self.num_classes, dtype, None, self._multilabel, self._class_names)
-
-    def _snapshot(self) -> State:
-        """A copy of the fit, without anything that a subclass adds."""
-        return self._host.consistently(
-            lambda: {name: value.clone() for name, value in self._host.state(self).items()}
-        )
 
     def _fit_arrays(
         self: _Self, embeddings: Any, labels: Any, groups: Any, weights: Any, unlabeled: Any
@@ -374,106 +413,47 @@ class Head(nn.Module):
         statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=in_range(weights))
         if unlabeled is None:
             return self.fit_statistics(statistics)
-        self._require_self_training()
+        self._solver.require_self_training()
         with showing_stages(True, _QUIET_SECONDS):
             return self.fit_statistics(statistics.update_unlabeled(unlabeled))
 
-    def _solve(self, statistics: ClassStatistics, distributed: bool) -> State:
-        """With `distributed`, every rank must call this, and gets the same state or the same error."""
-
-        def fit_on(whole: ClassStatistics, device: torch.device, in_place: bool) -> State:
-            with exact_arithmetic(whole._store.device), exact_arithmetic(device):
-                fit = self._fit(
-                    lambda: to_device(whole._store.collect(in_place), device, True), whole, device
-                )
-                return state_of(fit, self.normalize)
-
-        def fit(whole: ClassStatistics) -> State:
-            device = whole._store.device
-            whole._warn_of_dominant_features()
-            try:
-                return fit_on(whole, device, whole._disposable and device.type == "cpu")
-            except NotImplementedError:  # The device lacks an operator, as MPS lacked eigh.
-                if device.type == "cpu":
-                    raise
-            return fit_on(whole, torch.device("cpu"), False)
-
-        if distributed:
-            ranks.require_group()
-        devices = [statistics._store.device] if isinstance(statistics, ClassStatistics) else []
-        devices.append(self.bulk.device)
-        with ranks.failing_together(distributed, *devices):
-            if not isinstance(statistics, ClassStatistics):
-                raise TypeError(
-                    f"Expected the result of new_statistics(), got a {type(statistics).__name__}."
-                )
-            statistics = statistics._for_head(self._layout, self.normalize)
-        if distributed:
-            return ranks.fit_across_ranks(
-                statistics, fit, ranks.collective_device(*devices), (TooFewClassesError,)
-            )
-        return fit(statistics)
-
     def _coefficients(self) -> Coefficients:
-        *others, multipliers = [getattr(self, name) for name in Coefficients._fields]
-        return Coefficients(*others, torch.where(self.format_version > 2.5, multipliers, 1))  # type: ignore[call-arg]
+        parts = {name: getattr(self, name) for name in Coefficients._fields}
+        # A loader that fills buffers by name leaves the multipliers uninitialized for a file of format 2.
+        parts["feature_multipliers"] = torch.where(self.format_version > 2.5, parts["feature_multipliers"], 1)
+        return Coefficients(**parts)
 
     def _in_graph(self, compute: Callable[[], Tensor]) -> Tensor:
         """The fitted check runs when a graph is traced, as a failed assertion in it ruins a CUDA context."""
-        if not self._host.fitted and not self.stamp.is_meta:
-            listening.require_fitted_to_compile(self._key)
+        if not self._state.fitted and not self.stamp.is_meta:
+            require_fitted_to_compile(self._listener.key)
         # If a tool then writes something other than a fit into the buffers, no number comes out.
         return torch.where(holds_a_fit(self.stamp), compute(), torch.nan)
 
-    def _require_usable(self) -> None:
-        """An unfitted head may run on a thread that is about to fit it."""
-        listener = listening.listener_of(self._key) if self._listened else None
-        if (
-            self.stamp.is_meta
-            or (listener and listener.capturing)
-            or (self._listened and listening.is_recomputing())
-        ):
-            return
-        if listener and self._host.current_status(self, Status.UNFITTED) is Status.UNFITTED:
-            return
-        # DDP writes to the buffers at every step, and that must not synchronize.
-        in_ddp_step = (
-            self.training and torch.is_grad_enabled() and not is_being_captured() and ranks.world_size() > 1
-        )
-        if not (in_ddp_step and self._host.fitted):
-            self._require_fitted()
-
-    def _require_fitted(self, tracing: bool = False) -> None:
-        if tracing:
-            status = self._host.read(self, True)
-        else:
-            status = self._host.status if is_being_captured() else self._host.current_status(self)
-        if status is not Status.FITTED:
-            raise RuntimeError(f"This {type(self).__name__} {_PROBLEMS[status]}")
-
     def _placed(self, x: Any) -> Tensor:
         """The input on the head's device. Casting comes first, because a device may lack float64."""
-        x = as_real_tensor(from_columns(x, self.in_features, collated=self._listened))
-        return x if x.device == self.bulk.device else x.to(self._layout.dtype).to(self.bulk.device)
+        x = as_real_tensor(from_columns(x, self.in_features, collated=self._listener.is_open))
+        return x if x.device == self.bulk.device else x.to(self._task().dtype).to(self.bulk.device)
 
     def _checked(self, x: Any) -> Tensor:
         x = self._placed(x)
         if not is_being_captured():
-            self._host.read(self)
-            require_finite(torch.atleast_2d(self._layout.embeddings(x)), self._layout.dtype)
+            self._state.read()
+            task = self._task()
+            require_finite(torch.atleast_2d(task.embeddings(x)), task.dtype)
         return x
 
     # PyTorch's protocols.
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         """torch loads as usual, after a last hook has dealt with the head's own entries."""
-        with self._register_load_state_dict_pre_hook(lambda *given: self._host.load(self, *given)):
+        with self._register_load_state_dict_pre_hook(lambda *given: self._state.load(*given)):
             super()._load_from_state_dict(*arguments, **named)
-        self._host.read(self)
+        self._state.read()
 
     def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
         """Follow `.to()` and the like, but not below float32: the score's terms cancel too much."""
-        own = {id(buffer) for buffer in self._host.state(self).values()}
+        own = {id(buffer) for buffer in self._state.state.values()}
         was_meta = self.stamp.is_meta
 
         def convert(before: Tensor) -> Tensor:
@@ -485,7 +465,7 @@ class Head(nn.Module):
             super()._apply(convert, recurse)
         if was_meta and not self.stamp.is_meta:  # Fresh memory may hold an old head's checksum.
             self.reset_parameters()
-        self._host.read(self)
+        self._state.read()
         return self
 
     def __prepare_scriptable__(self) -> NoReturn:
@@ -496,24 +476,15 @@ class Head(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Only tensors and built-in types, so that allowing the class is enough for `weights_only`."""
-        state = super().__getstate__() | {"_options": tuple(self._options)}
-        attachments = ("_host", "_key", "_listeners", "_listened")
-        return {name: value for name, value in state.items() if name not in attachments}
+        state = super().__getstate__()
+        del state["_solver"], state["_state"], state["_listener"]
+        return state | {"_options": tuple(self._solver.options), "normalize": self.normalize}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = present_attributes(state)
-        super().__setstate__(state | {"_options": Options(*state["_options"])})
-        self._reset_attachments()
-        buffers: Any = self._buffers
-        if "layout" in buffers or "feature_multipliers" not in buffers:
-            migrated = padded(in_present_format(buffers), self._host.sizes)
-            self._buffers = migrated | {
-                name: value for name, value in buffers.items() if name not in (*migrated, "layout")
-            }
-        self._host.read(self)
-
-    def _reset_attachments(self) -> None:
-        """Set what describes this object and not its copies: listeners, DDP, and what the host has read."""
-        self._host = Buffers(self._sizes_of_buffers())
-        self._left_out_of_ddp = False
-        listening.register(self)
+        options = Options(*state.pop("_options"))
+        normalize = state.pop("normalize")
+        super().__setstate__(state)
+        self._attach(options, normalize)
+        upgrade_in_place(self._buffers, self._solver.sizes)
+        self._state.read()

@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from ._backbones.layers import Layer, find_layers, layer_problem, pool, tensor_in
 from ._common.messages import described
 from ._common.precision import is_being_captured
-from ._passes.batches import LABEL_KEYS, TOKEN_KEYS
-from ._passes.models import first_weight, to_device, undisturbed, unwrapped
+from ._passes.models import LABEL_KEYS, TOKEN_KEYS, first_weight, to_device, undisturbed, unwrapped
 
 
 class MultiLayerFeatures(nn.Module):

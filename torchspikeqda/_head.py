@@ -1,22 +1,17 @@
 """The head for one label per sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ._base import Head
-from ._common.messages import listed, warn
-from ._data.statistics import ClassStatistics
-from ._fit.constants import TUNED
-from ._fit.fit import Fit, fit_classifier, prepare
 from ._fit.novelty import NoveltyParameters, Ranking
-from ._fit.training_set import Collected
 from ._inference import novelty_of
 from ._inputs.weights import noticing_weights
 from ._settings import checked_settings, checked_size
-from ._state.format import NOVELTY, RANKING, Sizes, State, sizes_for
+from ._state.format import NOVELTY, RANKING
 
 _Self = TypeVar("_Self", bound="SpikedQDAHead")
 
@@ -114,7 +109,7 @@ class SpikedQDAHead(Head):
             RuntimeError: If the head is not fitted.
             ValueError: If `x` has the wrong shape or, unlike in `forward`, holds NaN or infinity.
         """
-        return self(self._checked(x)).argmax(self._layout.class_axis)
+        return self(self._checked(x)).argmax(self._task().class_axis)
 
     @torch.no_grad()
     def predict_proba(self, x: Any) -> Tensor:
@@ -129,7 +124,7 @@ class SpikedQDAHead(Head):
         Raises:
             RuntimeError, ValueError: As in `predict`.
         """
-        return self(self._checked(x)).softmax(self._layout.class_axis)
+        return self(self._checked(x)).softmax(self._task().class_axis)
 
     def novelty(self, x: Any) -> Tensor:
         """Score how unlike every class each sample is.
@@ -147,8 +142,8 @@ class SpikedQDAHead(Head):
         """
         x = self._checked(x)
         if not torch.compiler.is_dynamo_compiling():
-            self._require_fitted()
-        if self._host.fitted and not self._host.has_novelty:
+            self._state.require_fitted()
+        if self._state.fitted and not self._state.has_novelty:
             raise RuntimeError(
                 "This head has no novelty score. Either it was saved in format 1 and needs a refit, or it "
                 "had too few samples to hold any out and needs more samples: at least eight, in classes that "
@@ -156,56 +151,19 @@ class SpikedQDAHead(Head):
             )
 
         def score() -> Tensor:
-            parameters, ranking = ([getattr(self, name) for name in names] for names in (NOVELTY, RANKING))
-            return novelty_of(
-                x,
-                self._coefficients(),
-                NoveltyParameters(*parameters),
-                Ranking(*ranking),
-                self._layout,
-                self.normalize,
-            )
+            parameters = NoveltyParameters(*[getattr(self, name) for name in NOVELTY])
+            ranking = Ranking(*[getattr(self, name) for name in RANKING])
+            return novelty_of(x, self._coefficients(), parameters, ranking, self._task(), self.normalize)
 
         if torch.compiler.is_dynamo_compiling():
             return self._in_graph(score)
-        return self._host.consistently(score)
+        return self._state.consistently(score)
 
     def extra_repr(self) -> str:
         return (
             f"in_features={self.in_features}, num_classes={self.num_classes}, "
-            f"rule={self._options.rule!r}, normalize={self.normalize}, fitted={self.is_fitted}"
+            f"rule={self._solver.options.rule!r}, normalize={self.normalize}, fitted={self.is_fitted}"
         )
-
-    def _sizes_of_buffers(self) -> Sizes:
-        capacity = self._options.capacity(self.in_features, self.num_classes)
-        return sizes_for(self.in_features, self.num_classes, capacity, False)
-
-    def _fit(
-        self, samples: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
-    ) -> Fit:
-        pool = statistics._pool.kept.x
-        if len(pool):
-            self._require_self_training()
-            pool = statistics._pool.lowest(TUNED.pool_samples).to(device)
-        return fit_classifier(
-            prepare(samples(), self._options, self.class_names), pool, self.num_classes, self._options
-        )
-
-    def _require_self_training(self) -> None:
-        if self._options.rule != "blend":
-            raise ValueError(
-                f"rule={self._options.rule!r} cannot use unlabeled samples. Use rule='blend', or leave them "
-                "out."
-            )
-
-    def _warn_of_absent_classes(self, state: State) -> None:
-        names = self.class_names or range(self.num_classes)
-        class_rows = state["class_rows"].tolist()
-        if absent := [name for name, digits in zip(names, class_rows, strict=True) if not any(digits)]:
-            warn(
-                f"{len(absent)} of {self.num_classes} classes have no samples and will never be predicted: "
-                f"{listed(absent)}. Add samples of them, or lower num_classes."
-            )
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | self._options._asdict()
+        return super()._arguments() | self._solver.options._asdict()

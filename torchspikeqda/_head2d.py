@@ -4,7 +4,7 @@ from numbers import Integral
 from typing import Any
 
 from ._head import SpikedQDAHead
-from ._inputs.batch import Layout
+from ._inputs.task import Task, task_from
 from ._state.buffers import at_least_float32
 
 
@@ -45,10 +45,11 @@ class SpikedQDAHead2d(SpikedQDAHead):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, ignore_index={self.ignore_index}"
 
-    @property
-    def _layout(self) -> Layout:
-        dtype = at_least_float32(self.bulk.dtype)
-        return Layout(self.in_features, self.num_classes, dtype, self.ignore_index, False, self._class_names)
-
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"kind": "SpikedQDAHead2d", "ignore_index": self.ignore_index}
+
+    def _task(self) -> Task:
+        dtype = at_least_float32(self.bulk.dtype)
+        return task_from(
+            self.in_features, self.num_classes, dtype, self.ignore_index, names=self._class_names
+        )

@@ -1,20 +1,18 @@
 """The head for any number of labels per sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ._base import Head
-from ._data.statistics import ClassStatistics
-from ._fit.fit import Fit, Options
-from ._fit.multilabel import fit_multilabel, prepare_multilabel
-from ._fit.quadratic import multilabel_capacity
-from ._fit.training_set import Collected
+from ._fit.fit import Options
+from ._inputs.task import TagTask, Task
 from ._inputs.weights import noticing_weights
 from ._settings import checked_size
-from ._state.format import Sizes, sizes_for
+from ._solver import MultilabelSolver
+from ._state.buffers import at_least_float32
 
 _Self = TypeVar("_Self", bound="SpikedQDAMultilabelHead")
 
@@ -44,7 +42,7 @@ class SpikedQDAMultilabelHead(Head):
         [1, 0]
     """
 
-    _multilabel = True
+    _solver_type = MultilabelSolver
 
     def __init__(
         self,
@@ -127,17 +125,10 @@ class SpikedQDAMultilabelHead(Head):
         sizes = f"in_features={self.in_features}, num_labels={self.num_labels}"
         return f"{sizes}, normalize={self.normalize}, fitted={self.is_fitted}"
 
-    def _sizes_of_buffers(self) -> Sizes:
-        capacity = multilabel_capacity(self.in_features, self.num_labels)
-        return sizes_for(self.in_features, self.num_labels, capacity, True)
-
-    def _fit(
-        self, samples: Callable[[], Collected], statistics: ClassStatistics, device: torch.device
-    ) -> Fit:
-        return fit_multilabel(prepare_multilabel(samples()))
-
-    def _require_self_training(self) -> None:
-        raise ValueError("A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone.")
-
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"kind": "SpikedQDAMultilabelHead"}
+
+    def _task(self) -> Task:
+        return TagTask(
+            self.in_features, self.num_classes, at_least_float32(self.bulk.dtype), self._class_names
+        )

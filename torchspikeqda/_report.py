@@ -91,50 +91,52 @@ class Report:
             )
         shown = self.classes[:_MOST_LINES]
         width = max([5, *(len(entry.name or "") for entry in shown)])
-        lines += [
-            "",
-            f"{'class':>{width}} {'samples':>8} {'rank':>4} {'noise':>9} {'prior':>6}  spike strengths",
-        ]
+        lines += ["", "class".rjust(width) + "  samples rank     noise  prior  spike strengths"]
         lines += [_class_line(entry, width) for entry in shown]
         if len(self.classes) > _MOST_LINES:
             lines.append(f"  ... {len(self.classes) - _MOST_LINES} more in .classes")
-        lines += ["", f"{'base classifier':<22} weight"]
+        lines += ["", "base classifier        weight"]
         lines += [f"{name:<22} {weight:6.3f}" for name, weight in self.member_weights.items()]
         return "\n".join(lines)
 
 
 def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Report:
-    values: dict[str, Any] = {
-        name: value.tolist()
-        for name, value in state.items()
-        if name.startswith(("class_", "scal", "wild", "unlabeled"))
-    }
+    def numbers(name: str) -> Any:
+        return state[name].tolist() if name in state else None
+
+    priors = numbers("class_priors")
+    noises = numbers("class_noise")  # A multi-label head has neither noise levels nor spikes.
+    spikes = numbers("class_spikes")
+    has_priors = any(priors)
+    unit = numbers("scale") ** 2
     classes = []
-    for label, digits in enumerate(values["class_rows"]):
-        count = from_digits(digits)
-        is_spiked = "class_noise" in values
-        noise = values["class_noise"][label] * values["scale"] ** 2 if count and is_spiked else None
-        strengths = tuple(one for one in values["class_spikes"][label] if one > 0) if is_spiked else ()
-        prior = values["class_priors"][label] if any(values["class_priors"]) else None
-        classes.append(ClassReport(label, count, noise, strengths, names[label] if names else None, prior))
-    weights = dict(zip(classifier_names(state), state["member_shares"].tolist(), strict=False))
-    *estimate, is_known = state["held_out"].tolist()
-    accuracy, loss = estimate if is_known else (None, None)
-    outliers = from_digits(values["wild_rows"])
-    unlabeled = from_digits(values["unlabeled_samples"])
+    for label, count in enumerate(map(from_digits, numbers("class_rows"))):
+        entry = ClassReport(
+            label=label,
+            rows=count,
+            noise_variance=noises[label] * unit if noises and count else None,
+            spike_strengths=tuple(filter(None, spikes[label])) if spikes else (),
+            name=names[label] if names else None,
+            prior=priors[label] if has_priors else None,
+        )
+        classes.append(entry)
+    accuracy, loss, is_known = numbers("held_out")
     return Report(
-        tuple(classes), weights, accuracy, loss, outliers, round(values["scaling_power"], 2), unlabeled
+        classes=tuple(classes),
+        member_weights=dict(zip(classifier_names(state), numbers("member_shares"), strict=False)),
+        held_out_accuracy=accuracy if is_known else None,
+        held_out_log_loss=loss if is_known else None,
+        wild_rows=from_digits(numbers("wild_rows")),
+        scaling_power=round(numbers("scaling_power"), 2),
+        unlabeled_samples=from_digits(numbers("unlabeled_samples")),
     )
 
 
 def _class_line(entry: ClassReport, width: int) -> str:
-    noise, prior = (
-        "-" if value is None else f"{value:{kind}}"
-        for value, kind in ((entry.noise_variance, ".3g"), (entry.prior, ".3f"))
-    )
+    noise = "-" if entry.noise_variance is None else f"{entry.noise_variance:.3g}"
+    prior = "-" if entry.prior is None else f"{entry.prior:.3f}"
     strengths = " ".join(f"{strength:.3g}" for strength in entry.spike_strengths[:_MOST_STRENGTHS])
     more = " ..." if entry.rank > _MOST_STRENGTHS else ""
     name = entry.label if entry.name is None else entry.name
-    return (
-        f"{name:>{width}} {entry.rows:>8} {entry.rank:>4} {noise:>9} {prior:>6}  {strengths}{more}".rstrip()
-    )
+    numbers = f"{entry.rows:>8} {entry.rank:>4} {noise:>9} {prior:>6}"
+    return f"{name:>{width}} {numbers}  {strengths}{more}".rstrip()

@@ -69,7 +69,9 @@ def checked_settings(
             f"priors must be None for the class frequencies, 'uniform', or {classes} finite numbers that "
             f"are not negative and not all zero; got {priors!r}."
         )
-    return Options(rule, ranks, noise, shares and tuple(share / max(shares) for share in shares))
+    if shares:
+        shares = tuple(share / max(shares) for share in shares)
+    return Options(rule=rule, rank=ranks, noise_variance=noise, priors=shares)
 
 
 def checked_names(names: Any, classes: int) -> tuple[str, ...] | None:

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ._common.internals import internals as _internals
 from ._fit.quadratic import unit_length as _unit_length
 from ._head import SpikedQDAHead
-from ._inputs.batch import check_batch as _check_batch
+from ._state.migration import in_present_format as _in_present_format
 
 try:
     import matplotlib.pyplot as plt
@@ -42,7 +43,7 @@ def spectrum(
         ValueError: If the class has fewer than three distinct samples.
     """
     classes = head.report().classes
-    label = int(head._layout.labels(label))
+    label = int(_internals(head).task.labels(label))
     x, labels = _labeled(head, embeddings, labels)
     x = x[labels == label].cpu().double()
     name = dict(enumerate(head.class_names or ())).get(label, label)
@@ -50,7 +51,7 @@ def spectrum(
         raise ValueError(
             f"Class {name} has too few samples for a spectrum. Choose a class with at least three."
         )
-    multipliers = head._coefficients().feature_multipliers.cpu()
+    multipliers = _in_present_format(_internals(head).buffers.state)["feature_multipliers"].cpu()
     centered = ((_unit_length(x) if head.normalize else x) * multipliers).numpy()
     centered = centered - centered.mean(0)
     freedom = len(x) - 1
@@ -66,20 +67,16 @@ def spectrum(
     edges = np.geomspace(0.9 * start, 1.1 * max(values[0], upper), 61)
     grid = np.geomspace(max(lower, edges[0]), upper, 400)
     # The density over log(eigenvalue), times p and a bin's width, is the count that noise puts in a bin.
-    density = np.sqrt(((upper - grid) * (grid - lower)).clip(min=0)) / (2 * np.pi * aspect)
+    inside = ((upper - grid) * (grid - lower)).clip(min=0)
+    density = np.sqrt(inside) / (2 * np.pi * aspect)
     expected = density * head.in_features * np.log(edges[1] / edges[0])
     spikes = values[: classes[label].rank]
 
     ax = ax or plt.subplots(layout="constrained")[1]
     ax.hist(values, edges.tolist(), color="0.75", label="sample eigenvalues")
     ax.plot(grid, expected, color="C0", label="Marchenko-Pastur bulk")
-    ax.plot(
-        spikes,
-        np.full(len(spikes), 0.06 * ax.get_ylim()[1]),
-        "v",
-        color="C3",
-        label=f"spikes ({len(spikes)})",
-    )
+    heights = np.full(len(spikes), 0.06 * ax.get_ylim()[1])
+    ax.plot(spikes, heights, "v", color="C3", label=f"spikes ({len(spikes)})")
     ax.set(xscale="log", xlabel="eigenvalue / noise variance", ylabel="eigenvalues in a bin")
     ax.xaxis.set_major_locator(LogLocator(subs=(1,) if edges[-1] > 1000 * edges[0] else (1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
@@ -114,9 +111,8 @@ def reliability(
     confidence = top.values.numpy()
     correct = (top.indices == labels.cpu()).numpy()
     groups = np.array_split(confidence.argsort(), bins)
-    claimed, achieved = (
-        np.array([values[group].mean() for group in groups]) for values in (confidence, correct)
-    )
+    claimed = np.array([confidence[group].mean() for group in groups])
+    achieved = np.array([correct[group].mean() for group in groups])
     gap = np.average(abs(claimed - achieved), weights=[len(group) for group in groups])
 
     ax = ax or plt.subplots(layout="constrained")[1]
@@ -129,7 +125,9 @@ def reliability(
 
 
 def _labeled(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
-    if head._multilabel:
+    task = _internals(head).task
+    if task.is_multilabel:
         raise TypeError("The plots are for a head with one label per sample. Pass a SpikedQDAHead.")
-    batch = _check_batch(embeddings, labels, None, None, head._layout)
-    return batch.x[batch.labels >= 0], batch.labels[batch.labels >= 0]
+    rows = task.check(embeddings, labels).rows
+    is_labeled = rows.targets.labels >= 0
+    return rows.x[is_labeled], rows.targets.labels[is_labeled]

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from ._common.internals import internals as _internals
 from ._common.messages import warn as _warn
-from ._data.statistics import DEFAULT_BUDGET as _DEFAULT_BUDGET
+from ._data.samples import DEFAULT_BUDGET as _DEFAULT_BUDGET
 from ._data.statistics import ClassStatistics
 from ._head import SpikedQDAHead
 from ._inputs.weights import noticing_weights as _noticing_weights
+from ._loading import load_any as _load_any
 from ._multilabel import SpikedQDAMultilabelHead
 
 try:
@@ -28,7 +30,7 @@ except ImportError as error:
         "torchspikeqda.sklearn needs scikit-learn 1.6 or later. Install it with: pip install -U scikit-learn"
     ) from error
 
-from ._fit.fit import TooFewClassesError as _TooFewClassesError
+from ._common.messages import TooFewClassesError as _TooFewClassesError
 
 __all__ = ["SpikedQDA"]
 
@@ -239,7 +241,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         with _lock_of(self):
             head = self.head_
             X = validate_data(self, X, reset=False, dtype=_FLOATS)
-        if head._multilabel:
+        if _is_multilabel(head):
             raise ValueError("A multi-label fit has no novelty score. Fit on one label per sample.")
         return head.novelty(X).cpu().numpy()
 
@@ -258,9 +260,12 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             state = dict(super().__getstate__())
             if (head := state.pop("_head", None)) is not None:
                 head = copy.deepcopy(head).to_empty(device="cpu") if head.bulk.is_meta else head
-                state["_saved_head"] = _arrays(head._snapshot()), json.dumps(head._arguments())
+                state["_saved_head"] = (
+                    _arrays(_internals(head).buffers.snapshot()),
+                    json.dumps(_internals(head).arguments),
+                )
             if (statistics := state.pop("statistics_", None)) is not None:
-                state["_saved_statistics"] = _arrays(statistics.state_dict()), statistics._budget
+                state["_saved_statistics"] = _arrays(statistics.state_dict()), _internals(statistics).budget
         names = [name for name in ("device", "dtype") if isinstance(state[name], torch.device | torch.dtype)]
         return state | {name: str(state[name]) for name in names} | {"_torch_parameters": names}
 
@@ -271,10 +276,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             state[name] = torch.device(text) if name == "device" else getattr(torch, text)
         if "_saved_head" in state:
             arrays, arguments = state.pop("_saved_head")
-            kind = SpikedQDAHead if "class_noise" in arrays else SpikedQDAMultilabelHead
-            state["_head"] = kind.load(
-                _tensors(arrays) | {"torchspikeqda": {"": arguments}}, device=state["device"]
-            )
+            saved = _tensors(arrays) | {"torchspikeqda": {"": arguments}}
+            state["_head"] = _load_any(saved, device=state["device"])
         if "_saved_statistics" in state:
             arrays, budget = state.pop("_saved_statistics")
             empty = state["_head"].new_statistics(memory_budget=budget)
@@ -286,7 +289,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             head = self.head_
             classes = self.classes_
             X = validate_data(self, X, reset=False, dtype=_FLOATS)
-        return head(X).cpu(), classes, head._multilabel
+        return head(X).cpu(), classes, _is_multilabel(head)
 
     def _learn(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> "SpikedQDA":
         with _lock_of(self):
@@ -312,17 +315,15 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         head = self._new_head(X, known, multilabel, first)
         statistics: ClassStatistics = head.new_statistics(memory_budget=self.memory_budget)
         if not first:
-            old = self.statistics_
-            wanted = (head._layout, statistics._budget, head.normalize)
-            if (old._layout, old._budget, old._normalize) == wanted:
-                statistics = old
+            old = _internals(self.statistics_)
+            new = _internals(statistics)
+            if vars(old.task) == vars(new.task) and old.budget == new.budget:
+                statistics = self.statistics_
             else:
-                statistics._add_state(
-                    old._state(), None if multilabel else list(map(int, known.searchsorted(self.classes_)))
-                )
+                new.merge(old.contents, None if multilabel else known.searchsorted(self.classes_).tolist())
         x = X if self.device is None else torch.tensor(X.copy(), dtype=head.bulk.dtype).to(self.device)
         if unlabeled.any():
-            head._require_self_training()
+            _internals(head).solver.require_self_training()
         statistics.update(x, y, None if groups is None else _ids(groups), sample_weight=weights)
         if unlabeled.any():
             statistics.update_unlabeled(
@@ -340,7 +341,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         marker = self.unlabeled_label
         if y.ndim == 2 and y.shape[1] > 1:
             is_soft = type_of_target(y) == "continuous-multioutput" and np.allclose(y.sum(1), 1, atol=0.02)
-            multilabel = not is_soft if first else self._head._multilabel
+            multilabel = not is_soft if first else _is_multilabel(self._head)
             if first:
                 known = np.arange(y.shape[1]) if classes is None else unique_labels(classes)
             else:
@@ -367,7 +368,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             indices[~unlabeled] = encoder.transform(y[~unlabeled])
         except ValueError as error:
             raise ValueError(f"{error}. To add a class, name it in classes=.") from None
-        return indices, known, unlabeled, not first and self._head._multilabel
+        return indices, known, unlabeled, not first and _is_multilabel(self._head)
 
     def _new_head(self, X: np.ndarray, classes: np.ndarray, multilabel: bool, first: bool) -> Any:
         """It takes no memory until it is fitted, and then follows the statistics to their device."""
@@ -400,6 +401,10 @@ _LOCKS: "weakref.WeakKeyDictionary[SpikedQDA, threading.RLock]" = weakref.WeakKe
 def _lock_of(estimator: SpikedQDA) -> threading.RLock:
     """It lives outside the estimator, whose attributes scikit-learn copies, pickles and inspects."""
     return _LOCKS.setdefault(estimator, threading.RLock())
+
+
+def _is_multilabel(head: Any) -> bool:
+    return isinstance(head, SpikedQDAMultilabelHead)
 
 
 def _equal(labels: np.ndarray, marker: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from benchmarks.operators import Watch
 from benchmarks.precision import RoundedProducts
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._data.ranks import collective_device
+from torchspikeqda._common.ranks import collective_device
 
 from ..planted import assert_same_head, draw
 

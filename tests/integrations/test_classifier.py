@@ -11,7 +11,6 @@ import torch.nn.functional as F
 from torch import nn
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._inputs.batch import check_batch
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 
 from ..modules import X, Y, fitted_on, loader, trainer
@@ -90,12 +89,6 @@ assert issubclass(torchspikeqda.lightning.SpikedQDAClassifier, pytorch_lightning
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-
-
-def test_each_batch_is_checked_once():
-    with patch("torchspikeqda._passes.run.check_batch", wraps=check_batch) as check:
-        trainer().fit(SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader())
-    assert check.call_count == 2 * len(loader())
 
 
 @pytest.mark.parametrize(

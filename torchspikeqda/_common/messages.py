@@ -44,3 +44,7 @@ def described(value: Any, depth: int = 2) -> str:
     named = value.items() if isinstance(value, Mapping) else [(None, item) for item in value[:9]]
     parts = [("" if name is None else f"{name}=") + described(item, depth - 1) for name, item in named]
     return f"{kind}({', '.join(parts[:8] + ['...'] * (len(parts) > 8))})"
+
+
+class TooFewClassesError(ValueError):
+    """The statistics do not yet hold two classes."""

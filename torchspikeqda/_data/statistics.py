@@ -1,25 +1,18 @@
 """What a fit needs to know about the data, gathered in bounded memory."""
 
-import json
-from collections.abc import Iterator, Mapping
+import copy
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common.indexing import spread_evenly, take
-from .._common.messages import listed, warn
-from .._common.precision import exact_arithmetic
-from .._common.version import FORMAT_VERSION
-from .._fit.multilabel import positives
-from .._fit.quadratic import unit_length
-from .._inputs.batch import Batch, Layout, check_batch, check_unlabeled
-from .saved import PER_SAMPLE, check_layout, from_version_1, upgraded, without_class
-from .store import Dropped, Store
-
-DEFAULT_BUDGET = 2**30
-_FEWEST_PER_CLASS = 4
+from .._common.internals import internals
+from .._inputs.labels import as_labels
+from .._inputs.task import Task, task_from
+from .samples import Samples
+from .saved import contents_from, from_version_1, state_from, task_fields
 
 
 class ClassStatistics:
@@ -58,10 +51,7 @@ class ClassStatistics:
         is_number = isinstance(memory_budget, Real) and not isinstance(memory_budget, bool)
         if not (is_number and 1 <= memory_budget < float("inf")):
             raise ValueError(f"memory_budget must be a positive number of bytes, got {memory_budget!r}.")
-        self._normalize = normalize
-        self._budget = int(memory_budget)
-        self._disposable = False  # whether a fit may use these statistics up, to save a copy
-        self._clear(Layout(features, classes, dtype))
+        self._internals = Samples(Task(features, classes, dtype, names=None), normalize, int(memory_budget))
 
     @property
     def counts(self) -> Tensor:
@@ -70,14 +60,7 @@ class ClassStatistics:
         A soft label counts for its most probable class. For a multi-label head, these are each label's
         expected positives.
         """
-        store = self._store
-        counts = self._store.counts
-        if not self._layout.multilabel:
-            return counts
-        totals = store.kept.targets(store.classes).totals(store.kept.x)
-        if store.dropped is not None:
-            totals = totals + store.dropped.totals + store.dropped.set_aside_totals
-        return positives(totals, counts)
+        return self._internals.counts
 
     def update(
         self, embeddings: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None
@@ -96,7 +79,8 @@ class ClassStatistics:
         Raises:
             TypeError, ValueError: If the batch is malformed or not finite. Nothing is added then.
         """
-        self._add(check_batch(embeddings, labels, groups, sample_weight, self._layout))
+        samples = self._internals
+        samples.add(samples.task.check(embeddings, labels, groups, sample_weight))
         return self
 
     def update_unlabeled(self, embeddings: Any) -> "ClassStatistics":
@@ -111,11 +95,8 @@ class ClassStatistics:
         Raises:
             TypeError, ValueError: If they are malformed or not finite, or the head is multi-label.
         """
-        if self._layout.multilabel:
-            raise ValueError(
-                "A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone."
-            )
-        self._add(check_unlabeled(embeddings, self._layout), unlabeled=True)
+        samples = self._internals
+        samples.add_unlabeled(samples.task.check_unlabeled(embeddings))
         return self
 
     def merge(self, other: "ClassStatistics") -> "ClassStatistics":
@@ -132,7 +113,8 @@ class ClassStatistics:
         """
         if not isinstance(other, ClassStatistics):
             raise TypeError(f"Cannot merge a {type(other).__name__}. Pass statistics from new_statistics().")
-        self._add_state(self.state_dict() if other is self else other._state())
+        source = copy.deepcopy(other) if other is self else other
+        self._internals.merge(internals(source).contents)
         return self
 
     def remove_class(self, label: int | str) -> "ClassStatistics":
@@ -151,15 +133,14 @@ class ClassStatistics:
         Raises:
             TypeError, ValueError: If there is no such class.
         """
-        layout = self._layout
-        index = self._layout._replace(multilabel=False).labels(label)
-        if index.ndim or index.is_floating_point() or not 0 <= int(index) < layout.classes:
+        task = self._internals.task
+        index = as_labels(label, task.names)
+        if index.ndim or index.is_floating_point() or not 0 <= index < task.classes:
             raise ValueError(
-                f"Cannot remove the class {label!r}. Pass one index from 0 to {layout.classes - 1}, or a "
-                "name."
+                f"Cannot remove the class {label!r}. Pass one index from 0 to {task.classes - 1}, or a name."
             )
-        with exact_arithmetic(self._store.device):
-            return self.load_state_dict(without_class(self._state(), int(index), layout.multilabel))
+        self._internals = self._internals.without_class(int(index))
+        return self
 
     def state_dict(self) -> dict[str, Tensor]:
         """Copy the contents, which include the embeddings that are kept.
@@ -167,7 +148,7 @@ class ClassStatistics:
         Returns:
             Plain tensors, for `torch.save` or safetensors.
         """
-        return {name: value.clone() for name, value in self._state().items()}
+        return {name: value.clone() for name, value in state_from(self._internals.contents).items()}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> "ClassStatistics":
         """Replace the contents with saved ones.
@@ -181,157 +162,29 @@ class ClassStatistics:
         Raises:
             ValueError: If the state is damaged, newer, or for another head. Nothing is changed then.
         """
-        loaded = self._empty()
-        loaded._add_state(state)
-        self.__dict__.update(loaded.__dict__)
+        samples = self._internals
+        self._internals = samples.empty().merge(contents_from(state, samples.task.dtype))
         return self
 
     def __repr__(self) -> str:
-        store = self._store
-        pool = f", unlabeled={self._pool.size}" if self._pool.size else ""
+        store = self._internals.labeled
+        unlabeled = self._internals.pool.size
+        pool = f", unlabeled={unlabeled}" if unlabeled else ""
         seen = int(store.counts.sum())
         return f"ClassStatistics(samples={seen}, kept={store.size}, capacity={store.capacity}{pool})"
 
     def __getstate__(self) -> dict[str, Any]:
+        samples = self._internals
         return {
-            "layout": tuple(self._layout),
-            "normalize": self._normalize,
-            "budget": self._budget,
+            "layout": task_fields(samples.task),
+            "normalize": samples.normalize,
+            "budget": samples.budget,
             "state": self.state_dict(),
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         saved = saved if "state" in saved else from_version_1(saved)
-        self._normalize = saved["normalize"]
-        self._budget = saved["budget"]
-        self._disposable = False
-        self._clear(Layout(*saved["layout"]))
-        self._add_state(saved["state"])
+        self._internals = Samples(task_from(*saved["layout"]), saved["normalize"], saved["budget"])
+        self.load_state_dict(saved["state"])
 
     # The methods below are for the rest of the package.
-
-    def _clear(self, layout: Layout) -> "ClassStatistics":
-        """Forget everything, and read batches as a head of this layout does."""
-        self._layout = layout
-        self._store = self._new_store(layout.multilabel)
-        self._forget_unlabeled()
-        return self
-
-    def _forget_unlabeled(self) -> None:
-        self._pool = Store(self._layout.features, 1, self._layout.dtype, self._pool_capacity(), sums=False)
-
-    def _pool_capacity(self) -> int:
-        """The sixteenths of the budget that the labeled samples leave."""
-        store = self._store
-        size = self._layout.features * self._layout.dtype.itemsize
-        free = 0 if store.dropped else 16 * (store.capacity - store.size) // store.capacity
-        return max(self._budget // size * free // 16, 1)
-
-    def _empty(self) -> "ClassStatistics":
-        layout = self._layout
-        return ClassStatistics(*layout[:2], self._normalize, layout.dtype, self._budget)._clear(layout)
-
-    def _new_store(self, soft: bool) -> Store:
-        features, classes, dtype, _, multilabel, _ = self._layout
-        capacity = self._budget // ((features + soft * (classes + multilabel)) * dtype.itemsize)
-        return Store(features, classes + multilabel, dtype, max(capacity, _FEWEST_PER_CLASS * classes), soft)
-
-    def _add(self, batch: Batch, unlabeled: bool = False, normalized: bool = False) -> None:
-        """`update` or `update_unlabeled`, for a batch that has been checked."""
-        with exact_arithmetic(batch.x.device):
-            if batch.probabilities is not None and not self._store.soft:  # They take a share of the budget.
-                self._store = _moved(self._store, self._new_store(soft=True))
-            store = self._pool if unlabeled else self._store
-            store.reserve(batch.total, batch.x.device)
-            for x, targets, groups in batch.chunks():
-                x = x.to(self._layout.dtype)
-                store.add(unit_length(x) if self._normalize and not normalized else x, targets, groups)
-            if (capacity := self._pool_capacity()) < self._pool.capacity:
-                self._pool = _moved(
-                    self._pool, Store(self._layout.features, 1, self._layout.dtype, capacity, sums=False)
-                )
-
-    def _state(self) -> dict[str, Tensor]:
-        store = self._store
-        kept = self._store.kept
-        layout = self._layout
-        state = {
-            "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
-            "layout": torch.tensor([*layout[:2], self._normalize, *[1] * layout.multilabel], device="cpu"),
-            "rows": kept.x,
-            "labels": kept.labels,
-        }
-        optional = {"groups": store.grouped, "weights": store.weighted, "probabilities": store.soft}
-        state |= {name: getattr(kept, name) for name, is_used in optional.items() if is_used}
-        if layout.names is not None:
-            state["class_names"] = torch.tensor(
-                list(json.dumps(layout.names).encode()), dtype=torch.uint8, device="cpu"
-            )
-        state |= store.dropped._asdict() if store.dropped else {}
-        return state | ({"unlabeled": self._pool.kept.x} if self._pool.size else {})
-
-    def _pieces(self, most_bytes: int) -> Iterator[dict[str, Tensor]]:
-        """States of a few samples each, that add up to this one."""
-        state = self._state()
-        size = max(most_bytes // (self._layout.features * self._layout.dtype.itemsize), 1)
-        header = {name: state[name] for name in ("format_version", "layout", "class_names") if name in state}
-        for start in range(0, max(self._store.size, self._pool.size, 1), size):
-            yield header | {
-                name: state[name][start : start + size]
-                for name in (*PER_SAMPLE, "unlabeled")
-                if name in state
-            }
-        if self._store.dropped:
-            yield header | {name: state[name][:0] for name in PER_SAMPLE[:2]} | self._store.dropped._asdict()
-
-    def _add_state(self, state: Mapping[str, Tensor], places: list[int] | None = None) -> None:
-        """`merge` for saved statistics of any format. `places` gives each of their classes' index here."""
-        layout = self._layout._replace(ignore_index=None)
-        state = upgraded(state, layout, self._normalize, places)
-        plain = layout._replace(classes=self._store.classes, multilabel=False)
-        batch = check_batch(state["rows"], state["labels"], None, None, plain)
-        pool = check_unlabeled(state["unlabeled"], layout) if "unlabeled" in state else None
-        groups, weights, soft = map(state.get, PER_SAMPLE[2:])
-        self._add(batch._replace(groups=groups, weights=weights, probabilities=soft), normalized=True)
-        if "scatter" in state:
-            with exact_arithmetic(self._store.device):
-                self._store.add_dropped(Dropped(*(state[name] for name in Dropped._fields)))
-        self._add(pool or batch._replace(labeled=[], probabilities=None), unlabeled=True, normalized=True)
-
-    def _for_head(self, layout: Layout, normalize: bool) -> "ClassStatistics":
-        """These statistics, or a copy with a head's class order. Raises unless they can fit that head."""
-        own = self._layout
-        if own.names is None or layout.names is None or layout.names[: own.classes] == own.names:
-            check_layout(
-                (*own[:2], self._normalize, own.multilabel), (*layout[:2], normalize, layout.multilabel)
-            )
-            if not own.multilabel or own.classes == layout.classes:
-                return self
-        converted = ClassStatistics(*layout[:2], normalize, own.dtype, self._budget)
-        return converted._clear(layout._replace(dtype=own.dtype)).merge(self)
-
-    def _warn_of_dominant_features(self) -> None:
-        """Normalizing divides by a length. If a few features decide it, no later scaling can undo that."""
-        x = self._store.kept.x
-        if self._normalize and len(x) and x.shape[1] >= 16:
-            shares = take(x, spread_evenly(torch.arange(len(x), device=x.device), 1024)).square().mean(0)
-            top = shares.topk(max(x.shape[1] // 100, min(3, x.shape[1] // 8)))
-            if (share := float(top.values.sum())) > 0.8:
-                warn(
-                    f"With normalize=True, the features {listed(top.indices[top.values > 0.02].tolist())} "
-                    f"make up {share:.0%} of the embeddings' squared length, so dividing by it distorts all "
-                    "the others. Use normalize=False: the head scales the features itself."
-                )
-
-
-def _moved(old: Store, new: Store) -> Store:
-    kept = old.kept
-    weights = kept.weights if old.weighted else None
-    soft = kept.probabilities if old.soft else None
-    batch = Batch(kept.x, kept.labels, old.classes, weights, soft, kept.groups if old.grouped else None, [])
-    new.reserve(old.size, old.device)
-    for block in batch.whole().chunks():
-        new.add(*block)
-    if old.dropped:
-        new.add_dropped(old.dropped)
-    return new

@@ -37,7 +37,7 @@ def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) 
 
     def present() -> Calibration:
         values = scores.new_tensor(shared.tolist())
-        return Calibration(values[:count], slopes, values[count:] @ line + own)
+        return Calibration(values[:count], slopes, line.T @ values[count:] + own)
 
     def derivatives() -> tuple[Tensor, Tensor, Tensor]:
         """The stacked scores, and the loss's first and second derivatives by the logits, all [N, K]."""

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.indexing import count_by_class, indices_of, spread_by_weight, take
+from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .classifiers.family import ClassTerms, Directions, Family, SharedTerms
 from .constants import TUNED
@@ -23,10 +24,6 @@ from .unlabeled import self_train
 
 RULES = ("blend", "plugin", "fisher")
 _NEVER = 1000  # A class that must never win scores this far below one that may: its probability rounds to 0.
-
-
-class TooFewClassesError(ValueError):
-    """The statistics do not yet hold two classes."""
 
 
 class Options(NamedTuple):
@@ -64,7 +61,7 @@ def prepare(collected: Collected, options: Options, names: Sequence[str] | None)
     return preprocess(collected, _present_classes(collected, names), scales)
 
 
-def fit_classifier(prepared: Preprocessed, pool: Tensor, classes: int, options: Options) -> Fit:
+def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, options: Options) -> Fit:
     """Fit on the prepared samples, and on a pool [M, p] of unlabeled ones."""
     data = prepared.data
     given = _given(options, prepared.present, prepared.transform.scale)
@@ -81,7 +78,7 @@ def fit_classifier(prepared: Preprocessed, pool: Tensor, classes: int, options: 
     show_stage("all samples")
     solution = rule.finish(data, held_out)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
-    if len(pool):
+    if pool is not None:
         solution = self_train(prepared, pool, solution, folds)
 
     priors = _priors(options, prepared, given)

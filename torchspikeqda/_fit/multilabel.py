@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.indexing import divide, indices_of, spread_evenly, take
+from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .calibration import Calibration, calibrate
 from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
@@ -20,7 +21,7 @@ from .classifiers.family import Family, SharedTerms, weighted_sum
 from .classifiers.pooled import Covariance
 from .classifiers.regression import Design, Summary
 from .constants import TUNED
-from .fit import Fit, TooFewClassesError, coefficients_of, finite
+from .fit import Fit, coefficients_of, finite
 from .folds import Folds, make_folds
 from .linalg import shrunk_factor, solve
 from .moments import Moments, Targets, moments_of
@@ -152,7 +153,7 @@ def _normal_equations(moments: Moments) -> tuple[Tensor, Tensor, Tensor]:
     """The samples' mean [p] and covariance [p, p], and their covariance with each label [K, p]."""
     total = moments.totals.sum()
     shares = moments.totals / total
-    center = shares @ moments.means
+    center = moments.means.T @ shares
     gaps = moments.means - center
     cross = gaps.T * shares
     return center, (moments.scatter / total).addmm_(cross, gaps), from_soft_labels(cross).T

@@ -1,4 +1,4 @@
-"""Turn what users pass into tensors of the right shape, or say what is wrong with it."""
+"""Turn the embeddings that users pass into tensors of the right shape, or say what is wrong with them."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -34,7 +34,8 @@ def as_embeddings(embeddings: Any, features: int) -> Tensor:
 
 
 def refuse_images(shape: Sequence[int]) -> None:
-    if len(shape) == 4 and (shape[1] in (1, 3) or shape[3] == 3) and shape[2] >= 8:
+    has_colors = len(shape) == 4 and (shape[1] in (1, 3) or shape[3] == 3)
+    if has_colors and shape[2] >= 8:
         raise ValueError(
             f"The input of shape {list(shape)} looks like images, but the head takes a backbone's output. "
             "Put it after one, as in model = nn.Sequential(backbone, head), and fit with "
@@ -61,35 +62,40 @@ def from_columns(values: Any, width: int, *, collated: bool = False) -> Any:
     A square list could as well hold the rows. It counts as columns only in a `collated` batch, with the
     dtypes that the collate function gives to Python numbers. Anything else is returned as it is.
     """
-    if not (isinstance(values, list) and len(values) == width and all(isinstance(v, Tensor) for v in values)):
+    if not (isinstance(values, list) and len(values) == width and is_list_of(values, Tensor)):
         return values
-    if {column.shape for column in values} != {(values[0].numel(),)}:
+    first = values[0]
+    if {column.shape for column in values} != {(first.numel(),)}:
         return values
-    from_numbers = collated and values[0].dtype in (torch.float64, torch.int64, torch.bool)
-    return torch.stack(values, 1) if len(values[0]) != width or from_numbers else values
+    from_numbers = collated and first.dtype in (torch.float64, torch.int64, torch.bool)
+    return torch.stack(values, 1) if len(first) != width or from_numbers else values
+
+
+def is_list_of(values: Any, kind: Any) -> bool:
+    """Whether this is a list or tuple that is not empty, and holds only this kind."""
+    return isinstance(values, list | tuple) and bool(values) and all(isinstance(one, kind) for one in values)
 
 
 def as_real_tensor(embeddings: Any) -> Tensor:
     if not isinstance(embeddings, Tensor):
-        if (
-            isinstance(embeddings, list)
-            and embeddings
-            and all(getattr(e, "ndim", 0) == 1 and isinstance(e, Tensor) for e in embeddings)
-        ):
-            raise TypeError(
-                f"Expected one tensor of embeddings, got {described(embeddings)}. Join them with torch.stack."
-            )
-        holds_tensors = isinstance(embeddings, list) and any(isinstance(e, Tensor) for e in embeddings)
-        if isinstance(embeddings, Mapping | tuple) or holds_tensors or embeddings is None:
-            raise TypeError(
-                f"Expected one tensor of embeddings, got {described(embeddings)}. If the backbone returns a "
-                "dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or in a module whose forward "
-                "picks the embedding, such as output.pooler_output or output.last_hidden_state[:, 0]."
-            )
+        _refuse_containers(embeddings)
         embeddings = from_array(embeddings, "embeddings", "Pass a rectangular array of real numbers.")
     if embeddings.is_complex() or embeddings.layout != torch.strided:
         raise TypeError("The embeddings are complex or sparse. Pass a dense tensor of real numbers.")
     return embeddings
+
+
+def _refuse_containers(embeddings: Any) -> None:
+    tensors = [one for one in embeddings if isinstance(one, Tensor)] if isinstance(embeddings, list) else []
+    if not (tensors or isinstance(embeddings, Mapping | tuple | None)):
+        return
+    remedy = (
+        "If the backbone returns a dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or in a module "
+        "whose forward picks the embedding, such as output.pooler_output or output.last_hidden_state[:, 0]."
+    )
+    if {one.ndim for one in tensors} == {1}:
+        remedy = "Join them with torch.stack."
+    raise TypeError(f"Expected one tensor of embeddings, got {described(embeddings)}. {remedy}")
 
 
 def as_array(values: Any, name: str, remedy: str) -> np.ndarray:
@@ -105,11 +111,12 @@ def from_array(values: Any, name: str, remedy: str) -> Tensor:
     if array.dtype.kind not in "biuf":
         kind = "strings" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
         raise TypeError(f"The {name} must be numbers, got {kind}. {remedy}")
-    if array.dtype.itemsize > 8:
+    has_odd_strides = any(step < 0 or step % array.itemsize for step in array.strides)
+    if array.itemsize > 8:
         array = array.astype(np.float64)
-    elif array.dtype.kind == "u" and array.dtype.itemsize > 1:
+    elif array.dtype.kind == "u" and array.itemsize > 1:
         array = array.astype(np.int64)
-    elif not array.dtype.isnative or any(step < 0 or step % array.itemsize for step in array.strides):
+    elif has_odd_strides or not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     with warnings.catch_warnings():
         # Nothing writes to the input, so a read-only or memory-mapped array needs no copy.

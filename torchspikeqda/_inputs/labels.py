@@ -1,6 +1,6 @@
 """Turn class indices, class names and lists of tags into tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,33 +8,40 @@ import torch
 from torch import Tensor
 
 from .._common.messages import nearest
-from .arrays import as_array, from_array
+from .arrays import as_array, from_array, is_list_of
 
 IGNORED_LABEL = -100
 
 
-def as_labels(labels: Any, names: Sequence[str] | None, multilabel: bool = False) -> Tensor:
-    """Return the labels as a tensor of any shape, with indices in the place of class names."""
+def as_labels(labels: Any, names: Sequence[str] | None) -> Tensor:
+    """The labels as a tensor of any shape, with indices in the place of class names."""
     if isinstance(labels, Tensor):
         if labels.is_complex():
             raise TypeError("The labels are complex numbers. Pass integer class indices.")
         return labels.detach().to_dense()
-    is_list = isinstance(labels, list | tuple)
-    if is_list and all(isinstance(one, Tensor) for one in labels) and len({one.shape for one in labels}) == 1:
-        return as_labels(torch.stack(list(labels)), names)
-    if multilabel and is_list and labels and all(map(_is_list_of_names, labels)):
-        rows = torch.arange(len(labels)).repeat_interleave(torch.tensor([len(one) for one in labels]))
-        columns = _indices(np.array([name for one in labels for name in one], str), names)
-        return torch.zeros(len(labels), len(names or ())).index_put_((rows, columns), torch.ones(()))
-    labels = labels.toarray() if hasattr(labels, "toarray") else labels
+    if is_list_of(labels, Tensor) and len({one.shape for one in labels}) == 1:
+        return as_labels(torch.stack(labels), names)
+    if hasattr(labels, "toarray"):  # a sparse matrix of SciPy
+        labels = labels.toarray()
     array = as_array(labels, "labels", "Pass one class index or class name per sample.")
     if array.dtype.kind in "SUT":
         return _indices(array, names)
     return from_array(array, "labels", "Pass class indices or names.")
 
 
-def _is_list_of_names(value: Any) -> bool:
-    return isinstance(value, list | tuple | set | frozenset) and all(isinstance(name, str) for name in value)
+def as_tags(labels: Any, names: Sequence[str] | None) -> Tensor:
+    """`as_labels`, which also takes a list of names for each sample, and gives it a row of 0 and 1."""
+    if not (is_list_of(labels, list | tuple | set | frozenset) and all(map(_holds_names, labels))):
+        return as_labels(labels, names)
+    rows = [row for row, tags in enumerate(labels) for _ in tags]
+    columns = _indices(np.array([tag for tags in labels for tag in tags], str), names)
+    matrix = torch.zeros(len(labels), len(names or ()))
+    matrix[rows, columns] = 1
+    return matrix
+
+
+def _holds_names(tags: Iterable[Any]) -> bool:
+    return all(isinstance(tag, str) for tag in tags)
 
 
 def _indices(labels: np.ndarray, names: Sequence[str] | None) -> Tensor:

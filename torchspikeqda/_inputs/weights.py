@@ -12,41 +12,39 @@ from torch import Tensor
 from .._common.messages import warn
 from .arrays import as_real_tensor, from_array
 
+_GROUPS_REMEDY = (
+    "Groups must be integers: map other ids with numpy.unique(groups, return_inverse=True). Pass weights by "
+    "keyword, as sample_weight=."
+)
 _Fit = TypeVar("_Fit", bound=Callable[..., Any])
 
 
 def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
     """Groups or weights in the samples' shape `leading`, from one each or one per entry of the first axis."""
-    remedy = (
-        "Pass numbers."
-        if name == "sample_weight"
-        else "Map other ids to integers, for example with numpy.unique(groups, return_inverse=True)."
-    )
+    are_groups = name == "groups"
+    remedy = _GROUPS_REMEDY if are_groups else "Pass real numbers."
     values = values.detach() if isinstance(values, Tensor) else from_array(values, name, remedy)
-    if values.is_complex() or (name == "groups" and values.is_floating_point() and values.numel()):
-        weights = " Pass weights by keyword, as sample_weight=." if name == "groups" else ""
-        raise TypeError(
-            f"The {name} must be {'integers' if weights else 'real'}, got {values.dtype}. {remedy}{weights}"
-        )
+    are_fractions = are_groups and values.is_floating_point() and values.numel()
+    if values.is_complex() or are_fractions:
+        raise TypeError(f"The {name} cannot be of type {values.dtype}. {remedy}")
     if values.shape in (leading, (*leading, 1)):
         return values.reshape(leading)
     if values.shape != leading[:1]:
         raise ValueError(
             f"The shape of {name} is {list(values.shape)}, but that of the samples {list(leading)}. Pass one "
-            f"{'id' if name == 'groups' else 'weight'} per sample."
+            f"{'id' if are_groups else 'weight'} per sample."
         )
     return values.view(-1, *[1] * (len(leading) - 1)).expand(leading)
 
 
 def in_range(weights: Any) -> Any:
     """All of a fit's float64 weights times the power of two that brings them within float32's range."""
-    if (
-        str(getattr(weights, "dtype", "")).endswith("float64")
-        and (values := as_real_tensor(weights).detach()).numel()
-    ):
-        exponent = math.frexp(float(values.max()))[1]
-        return values * 2.0 ** (-exponent // 2) * 2.0 ** (-exponent // 2) if abs(exponent) > 50 else values
-    return weights
+    if not str(getattr(weights, "dtype", "")).endswith("float64"):
+        return weights
+    values = as_real_tensor(weights).detach()
+    _, exponent = math.frexp(values.max().item() if values.numel() else 1)
+    root = 2.0 ** (-exponent // 2)  # The whole factor could overflow.
+    return values * root * root if abs(exponent) > 50 else weights
 
 
 def noticing_weights(fit: _Fit) -> _Fit:
@@ -66,13 +64,12 @@ def noticing_weights(fit: _Fit) -> _Fit:
 
 
 def _looks_like_weights(groups: Any) -> bool:
+    """A few small values that recur, or fractions."""
     values = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
     if values.dtype.kind not in "iuf" or values.min() < 0:
         return False
     distinct = np.unique(values)
-    few = (
-        2 <= len(distinct) <= (10 if distinct[0] else 4)
-        and distinct[-1] <= 1000
-        and values.size >= 20 * len(distinct)
-    )
-    return bool(few or (values.dtype.kind == "f" and (len(distinct) == 1 or (distinct % 1).any())))
+    if values.dtype.kind == "f" and (len(distinct) == 1 or (distinct % 1).any()):
+        return True
+    most = min(10 if distinct[0] else 4, values.size // 20)
+    return bool(2 <= len(distinct) <= most and distinct[-1] <= 1000)

@@ -1,23 +1,24 @@
 """What both callbacks share: when to refit, and keeping the head fitted on whichever weights are in use."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 from .._base import Head
+from .._common.internals import internals
 from .._common.progress import showing_stages
-from .._common.version import FORMAT_VERSION
-from .._data.ranks import failing_together
+from .._common.ranks import failing_together
+from .._common.version import FORMAT_VERSION, require_known_format
 from .._data.statistics import ClassStatistics
 from .._inputs.batch import Batch
-from .._passes.batches import Unpack
-from .._state.format import State, Status
+from .._passes.batches import BatchReader, Unpack
+from .._state.buffers import Buffers
+from .._state.format import Status
+from .cache import CachedFit, FitCache
 from .eval_pass import LoaderSource, run_pass
 from .hook_order import order_hooks
-from .packages import Callback
+from .packages import Callback, LightningModule, Trainer
 from .weights import averager_in, checksum, holding, kinds_of, weights_in
 
-_KEPT_FITS = 2  # for the weights in training, and for their average
 _QUIET_SECONDS = 2
 _SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
 _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAStrategy"}
@@ -51,9 +52,9 @@ class RefittingCallback(Callback):
         self._stale = False  # whether there has been a training step since the last refit
         self._evaluating = False
         self._metrics: dict[str, float] = {}
-        self._fits: dict[int, tuple[State, dict[str, float]]] = {}
+        self._fits = FitCache()
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         kinds = kinds_of(trainer.strategy)
         if stage == "fit" and (not kinds & _SUPPORTED or kinds & _UNSUPPORTED_SUBCLASSES):
             raise ValueError(
@@ -62,30 +63,32 @@ class RefittingCallback(Callback):
             )
         order_hooks(trainer, self)
 
-    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
         if not self._in_epoch:
             self._open_epoch(trainer, pl_module)
 
     def on_train_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         self._stale = True
         if trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step:
             self._refresh(trainer, pl_module, whole_epoch=True)
 
-    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._refresh(trainer, pl_module, whole_epoch=False)
 
-    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:
             self._log(pl_module)
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._refresh(trainer, pl_module, whole_epoch=True)
         self._log(pl_module)
         self._in_epoch = False
 
-    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         self._in_epoch = False
         self._stale = False
 
@@ -94,13 +97,24 @@ class RefittingCallback(Callback):
         return {"format_version": FORMAT_VERSION, "metrics": self._metrics}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict["format_version"] > FORMAT_VERSION:
-            raise ValueError(f"This {type(self).__name__} state has a newer format. Upgrade torchspikeqda.")
+        require_known_format(state_dict["format_version"], f"The state of this {type(self).__name__} has")
         self._metrics = state_dict["metrics"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_fits": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A callback pickled by an earlier release lacks what has been added since."""
-        self.__dict__.update({"_in_epoch": False, "_evaluating": False} | state | {"_fits": {}})
+        vars(self).update({"_in_epoch": False, "_evaluating": False} | state)
+        self._fits = FitCache()
+
+    @property
+    def _internals(self) -> BatchReader:
+        return BatchReader(internals(self.head).task, self._unpack_batch)
+
+    @property
+    def _buffers(self) -> Buffers:
+        return internals(self.head).buffers
 
     # What a subclass provides.
 
@@ -108,67 +122,70 @@ class RefittingCallback(Callback):
     def _has_own_pass(self) -> bool:
         return True
 
-    def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
+    def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         """Refit the head, and say whether that was possible."""
         raise NotImplementedError
 
-    def _write(self, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def _write(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         """Put a copy of the head as it is now into a checkpoint."""
         raise NotImplementedError
 
     # Called first or last among the callbacks, by `hook_order`.
 
-    def begin_fit(self, trainer: Any, pl_module: Any) -> None:
-        self._fits = {}
+    def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._fits = FitCache()
         self._evaluating = False
         self._due = self._stale = False
-        if self._status() is not Status.FITTED:
+        if self._buffers.read() is not Status.FITTED:
             self.head.reset_parameters()
         elif not self._has_own_pass:
             self._remember(trainer, pl_module)
 
-    def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
+    def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Outside training, the head is taken to belong to the weights that it comes with."""
-        self._fits = {}
+        self._fits = FitCache()
         self._evaluating = False
-        if hasattr(self, "head") and self._status() is Status.FITTED:
+        if hasattr(self, "head") and self._buffers.read() is Status.FITTED:
             self._remember(trainer, pl_module)
 
-    def before_evaluation_batch(self, trainer: Any, pl_module: Any) -> None:
+    def before_evaluation_batch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._evaluating:
             self._evaluating = True
             self.match_weights(trainer, pl_module, with_metrics=True)
 
-    def after_evaluation(self, trainer: Any, pl_module: Any) -> None:
+    def after_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._evaluating = False
         self.match_weights(trainer, pl_module)
 
-    def finish_training(self, trainer: Any, pl_module: Any) -> None:
+    def finish_training(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._due = self._due or self._stale
         self._refresh(trainer, pl_module, whole_epoch=True)
         self.match_weights(trainer, pl_module, with_metrics=True)
 
-    def match_weights(self, trainer: Any, pl_module: Any, with_metrics: bool = False) -> None:
+    def match_weights(self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool = False) -> None:
         """The logged numbers follow only `with_metrics`: they describe the weights that were validated."""
         training = trainer.state.fn == "fit"
         if trainer.sanity_checking or not (training or self._fits):
             return
         if not self._has_own_pass:
-            if self._fits and (self._is_disturbed(trainer) or not self.head.is_fitted):
-                self.head._host.install(self.head, self._fits[0][0])
+            latest = self._fits.get(0)
+            if latest and (self._is_disturbed(trainer) or not self.head.is_fitted):
+                self._buffers.install(latest.state)
             return
         if training and not (self._is_due(trainer) or self._is_disturbed(trainer)):
             return
-        key = self._key(trainer, pl_module)
         metrics = self._metrics
-        if key in self._fits:
-            self._fits[key] = state, self._metrics = self._fits.pop(key)
-            self.head._host.install(self.head, state)
+        if cached := self._fits.get(self._key(trainer, pl_module)):
+            self._metrics = cached.metrics
+            self._buffers.install(cached.state)
         elif self._refit(trainer, pl_module, whole_epoch=True):
             self._remember(trainer, pl_module)
-        self._metrics = self._metrics if with_metrics else metrics
+        if not with_metrics:
+            self._metrics = metrics
 
-    def match_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def match_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         if not hasattr(self, "head") or trainer.interrupted:  # After an error, other ranks may be gone.
             return
         saved = weights_in(pl_module, checkpoint["state_dict"])
@@ -178,15 +195,15 @@ class RefittingCallback(Callback):
                 self._write(pl_module, checkpoint)
             return
         self.match_weights(trainer, pl_module)
-        differ = trainer.strategy.broadcast(differ) and self._has_own_pass
-        with holding(pl_module, saved) if differ else nullcontext():
-            if differ:
-                self._match_any(trainer, pl_module)
+        if not (trainer.strategy.broadcast(differ) and self._has_own_pass):
             self._write(pl_module, checkpoint)
-        if differ:
+            return
+        with holding(pl_module, saved):
             self._match_any(trainer, pl_module)
+            self._write(pl_module, checkpoint)
+        self._match_any(trainer, pl_module)
 
-    def _match_any(self, trainer: Any, pl_module: Any) -> None:
+    def _match_any(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """`match_weights` whatever the schedule says."""
         due = self._due
         self._due = True
@@ -195,53 +212,50 @@ class RefittingCallback(Callback):
         finally:
             self._due = due
 
-    def _is_disturbed(self, trainer: Any) -> bool:
+    def _is_disturbed(self, trainer: Trainer) -> bool:
         """Whether another callback may have written to the head or swapped the weights."""
-        averaged = self._status() is Status.AVERAGED
+        averaged = self._buffers.read() is Status.AVERAGED
         return averaged or (averager_in(trainer) is not None and trainer.global_step > 0)
 
-    def _key(self, trainer: Any, pl_module: Any) -> int:
+    def _key(self, trainer: Trainer, pl_module: LightningModule) -> int:
         """Rank 0's, whose weights are the ones saved. The others' can differ in their running statistics."""
         return trainer.strategy.broadcast(checksum(weights_in(pl_module))) if self._has_own_pass else 0
 
-    def _remember(self, trainer: Any, pl_module: Any) -> None:
-        key = self._key(trainer, pl_module)
-        self._fits.pop(key, None)
-        self._fits = dict([*self._fits.items(), (key, (self.head._snapshot(), self._metrics))][-_KEPT_FITS:])
-
-    def _status(self) -> Status:
-        """Read anew from the buffers, however they were written."""
-        return self.head._host.read(self.head)
+    def _remember(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._fits.put(self._key(trainer, pl_module), CachedFit(self._buffers.snapshot(), self._metrics))
 
     def _new_statistics(self) -> ClassStatistics:
         return self.head.new_statistics(memory_budget=self._memory_budget)
 
-    def _fit(self, trainer: Any, statistics: ClassStatistics) -> None:
+    def _fit(self, trainer: Trainer, statistics: ClassStatistics, consume: bool) -> None:
         """A long fit shows its stages where the Trainer shows its progress."""
-        bar = trainer.progress_bar_callback
-        shown = trainer.is_global_zero and getattr(bar, "is_enabled", False)
+        shown = trainer.is_global_zero and getattr(trainer.progress_bar_callback, "is_enabled", False)
+        distributed = trainer.world_size > 1
         with showing_stages(shown, _QUIET_SECONDS):
-            self.head.fit_statistics(statistics, distributed=trainer.world_size > 1)
+            if consume:
+                internals(self.head).fit_and_consume(statistics, distributed)
+            else:
+                self.head.fit_statistics(statistics, distributed=distributed)
 
     def _run_pass(
-        self, trainer: Any, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
+        self, trainer: Trainer, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
     ) -> None:
         with failing_together(trainer.world_size > 1, trainer.strategy.root_device):
             run_pass(trainer, source, self._backbone, self.head, self._unpack_batch, consume, labeled)
 
-    def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
+    def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         epoch = trainer.current_epoch + 1
         self._in_epoch = True
         self._due = (
             not self.head.is_fitted or epoch % self._every_n_epochs == 0 or epoch == trainer.max_epochs
         )
 
-    def _is_due(self, trainer: Any) -> bool:
+    def _is_due(self, trainer: Trainer) -> bool:
         """Whether this epoch is one to refit in, or turns out to be the last."""
         stopping = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
         return self._due or (self._stale and stopping)
 
-    def _refresh(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> None:
+    def _refresh(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> None:
         if self._stale and self._is_due(trainer):
             self._due = True
             refitted = self._refit(trainer, pl_module, whole_epoch)
@@ -249,5 +263,5 @@ class RefittingCallback(Callback):
             if refitted:
                 self._remember(trainer, pl_module)
 
-    def _log(self, pl_module: Any) -> None:
+    def _log(self, pl_module: LightningModule) -> None:
         pl_module.log_dict(self._metrics, batch_size=1, sync_dist=True)

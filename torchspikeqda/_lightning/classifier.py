@@ -1,7 +1,6 @@
 """A frozen backbone with a head, for either package's LightningModule to inherit."""
 
 import inspect
-from collections.abc import Callable
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -10,18 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from .._base import Head
-from .._data.ranks import failing_together, raise_together
-from .._head import SpikedQDAHead
-from .._head2d import SpikedQDAHead2d
+from .._common.internals import internals
+from .._common.messages import warn
+from .._common.ranks import failing_together, raise_together
 from .._inputs.batch import Batch
-from .._multilabel import SpikedQDAMultilabelHead
-from .._passes.batches import Unpack, explaining, inputs_in, parts_of
-from .._passes.listening import listener_of
+from .._loading import load_any
+from .._passes.batches import BatchReader, Parts, Unpack
+from .._passes.loaders import loaders_in
 from .._passes.models import call
-from .._passes.run import BatchReader
+from .._passes.pairing import Pairing
+from .._passes.views import RECORD
 from .._state import files
-from .metrics import batch_totals, metric_names
-from .packages import MODULE_CLASSES
+from .metrics import batch_totals
+from .packages import MODULE_CLASSES, Trainer
 from .refit import RefitHead
 
 if TYPE_CHECKING:
@@ -31,8 +31,9 @@ else:
 
 
 class FrozenClassifier(_Base):
-    _failure: Exception | None = None
-    _reader: BatchReader | None = None
+    _failure: Exception | None = None  # of an evaluation batch, until the other ranks can hear of it
+    _pairing: Pairing | None = None  # of the evaluation loader that is under way
+    _training_pairing: Pairing | None = None
 
     def __init__(self, backbone: nn.Module, head: Head, *, unpack_batch: Unpack | None = None) -> None:
         super().__init__()
@@ -60,10 +61,17 @@ class FrozenClassifier(_Base):
         return self
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        # The batch is checked once: by the callback that records it, if there is one.
-        take = getattr(listener_of(self.head._key), "take", None)
+        if batch_idx == 0 or self._training_pairing is None:
+            self._training_pairing = Pairing(self._internals.task, self.trainer.train_dataloader)
         with failing_together(self.trainer.world_size > 1, self.device):
-            checked = self._checked(batch, take or BatchReader(self.head._layout, None).read)
+            parts = self._internals.read(batch)
+            for (
+                callback
+            ) in self._refit_callbacks():  # Its own `unpack_batch` gives the groups and the weights.
+                if internals(callback).unpack:
+                    parts = internals(callback).read(batch)._replace(inputs=parts.inputs, labels=parts.labels)
+            parts, checked = self._embedded(batch, parts, self._training_pairing)
+        self.head.record(parts.inputs, parts.labels, parts.groups, sample_weight=parts.sample_weight)
         self._log(checked, "train")
         return self._placeholder * 0
 
@@ -81,19 +89,17 @@ class FrozenClassifier(_Base):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The logits. The batch needs no labels."""
-        return self(inputs_in(batch, self._unpack_batch, self.head._layout))
+        return self(self._internals.inputs(batch))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._placeholder], lr=0)
 
     def configure_callbacks(self) -> list[Any]:
         """A `RefitHead`, unless the Trainer was given one."""
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        given = any(isinstance(callback, RefitHead) for callback in callbacks)
-        return [] if given else [RefitHead(unpack_batch=self._unpack_batch)]
+        return [] if self._refit_callbacks() else [RefitHead(unpack_batch=self._unpack_batch)]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        files.with_arguments(checkpoint, "head", self.head._arguments())
+        files.with_arguments(checkpoint, "head", internals(self.head).arguments)
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **named: Any) -> Any:
@@ -114,53 +120,65 @@ class FrozenClassifier(_Base):
             named["head"] = _head_in(checkpoint_path, named.get("weights_only") is not False)
         return super().load_from_checkpoint(checkpoint_path, *arguments, **named)
 
-    @torch.no_grad()
-    def _checked(self, batch: Any, read: Callable[..., Batch]) -> Batch:
-        parts = parts_of(batch, self._unpack_batch, self.head._layout)
-        outputs = [call(self.backbone, parts.inputs)]
-        with explaining(batch, self._unpack_batch):
-            return read(outputs, parts)
-
     def _evaluate(self, batch: Any, stage: str, loaders: Any, batch_idx: int, dataloader_idx: int) -> None:
         """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
-        if batch_idx == 0 or self._reader is None:  # Each loader's sampler has its own padding to cut off.
-            loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
-            every = loaders if isinstance(loaders, list | tuple) else [loaders]
-            self._reader = BatchReader(
-                self.head._layout, every[dataloader_idx] if dataloader_idx < len(every) else None
-            )
+        if batch_idx == 0 or self._pairing is None:  # Each loader's sampler has its own padding to cut off.
+            every = loaders_in(loaders)
+            loader = every[dataloader_idx] if dataloader_idx < len(every) else None
+            self._pairing = Pairing(self._internals.task, loader)
         checked = None
         try:
-            checked = self._checked(batch, self._reader.read)
+            _, checked = self._embedded(batch, self._internals.read(batch), self._pairing)
         except Exception as error:
             if self.trainer.world_size == 1:
                 raise
             self._failure = self._failure or error
         self._log(checked, stage)
 
+    @property
+    def _internals(self) -> BatchReader:
+        return BatchReader(internals(self.head).task, self._unpack_batch)
+
+    def _refit_callbacks(self) -> list[RefitHead]:
+        return [one for one in self.trainer.callbacks if isinstance(one, RefitHead)]  # type: ignore[attr-defined]
+
+    @torch.no_grad()
+    def _embedded(self, batch: Any, parts: Parts, pairing: Pairing) -> tuple[Parts, Batch]:
+        """The parts with embeddings as their inputs, and the same checked."""
+        outputs = [call(self.backbone, parts.inputs)]
+        with self._internals.explaining(batch):
+            parts = pairing.paired(outputs, parts)
+            return parts, pairing.check(parts)
+
     def _share_failure(self) -> None:
         failure = self._failure
         self._failure = None
-        self._reader = None
+        self._pairing = None
         if self.trainer.world_size > 1:
             raise_together(failure, self.device)
+
+    def on_train_epoch_end(self) -> None:
+        if self._training_pairing and (doubt := self._training_pairing.views.doubt):
+            warn(f"{doubt}. {RECORD}")
+        self._training_pairing = None
 
     @torch.no_grad()
     def _log(self, batch: Batch | None, stage: str) -> None:
         """A rank with nothing to measure logs with weight 0, as the others will wait for its figures."""
-        if self.head.is_fitted and (self.trainer.world_size > 1 or (batch and batch.total)):
-            for name, (total, weight) in zip(
-                metric_names(self.head), batch_totals(self.head, batch).tolist(), strict=True
-            ):
-                self.log(
-                    f"{stage}_{name}",
-                    total / (weight or 1),
-                    prog_bar=True,
-                    on_step=False,
-                    on_epoch=True,
-                    batch_size=weight or 1e-20,  # type: ignore[arg-type]
-                    sync_dist=True,
-                )
+        has_samples = batch is not None and batch.total > 0
+        if not (self.head.is_fitted and (has_samples or self.trainer.world_size > 1)):
+            return
+        names = self._internals.task.metric_names
+        for name, (total, weight) in zip(names, batch_totals(self.head, batch).tolist(), strict=True):
+            self.log(
+                f"{stage}_{name}",
+                total / (weight or 1),
+                prog_bar=True,
+                on_step=False,
+                on_epoch=True,
+                batch_size=weight or 1e-20,
+                sync_dist=True,
+            )
 
 
 def _head_in(source: Any, weights_only: bool) -> Head:
@@ -169,9 +187,7 @@ def _head_in(source: Any, weights_only: bool) -> Head:
         checkpoint = torch.load(file, "cpu", weights_only=weights_only)
     if start is not None:
         source.seek(start)
-    state, arguments = files.read(checkpoint, "head")
-    kind = SpikedQDAHead2d if "ignore_index" in (arguments or {}) else SpikedQDAHead
-    return (kind if "class_noise" in state else SpikedQDAMultilabelHead).load(checkpoint, "head")
+    return load_any(checkpoint, "head")
 
 
 def for_package(package: str) -> type:
@@ -182,7 +198,7 @@ def for_package(package: str) -> type:
     """
     own = MODULE_CLASSES[package]
 
-    def attach(self: Any, trainer: Any) -> None:
+    def attach(self: Any, trainer: Trainer) -> None:
         other = "lightning" if package == "pytorch_lightning" else "pytorch_lightning"
         is_foreign = any(kind.__module__.startswith(f"{other}.") for kind in type(trainer).__mro__)
         if is_foreign and trainer.lightning_module is self:

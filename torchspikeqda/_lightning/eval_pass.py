@@ -10,12 +10,14 @@ from .._base import Head
 from .._inputs.batch import Batch
 from .._passes.batches import Unpack
 from .._passes.models import call, undisturbed, unwrapped
-from .._passes.run import run_loader
+from .._passes.run import Embedder
+from .packages import LightningModule, Trainer
 
 LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
+_LOADER_SETTINGS = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
 
 
-def attribute_at(pl_module: Any, path: str, argument: str) -> Any:
+def attribute_at(pl_module: LightningModule, path: str, argument: str) -> Any:
     try:
         return attrgetter(path)(pl_module)
     except AttributeError as error:
@@ -25,7 +27,7 @@ def attribute_at(pl_module: Any, path: str, argument: str) -> Any:
         ) from error
 
 
-def backbone_at(pl_module: Any, path: str) -> Callable[[Any], Any]:
+def backbone_at(pl_module: LightningModule, path: str) -> Callable[[Any], Any]:
     backbone = attribute_at(pl_module, path, "backbone")
     if not callable(backbone) or getattr(backbone, "__qualname__", "") == "LightningModule.forward":
         raise ValueError(
@@ -36,7 +38,7 @@ def backbone_at(pl_module: Any, path: str) -> Callable[[Any], Any]:
 
 
 def run_pass(
-    trainer: Any,
+    trainer: Trainer,
     source: LoaderSource,
     backbone: str,
     head: Head,
@@ -52,9 +54,8 @@ def run_pass(
 
     def transferred(batches: Iterable[Any]) -> Iterable[Any]:
         for batch in batches:
-            yield trainer.strategy.batch_to_device(
-                pl_module._on_before_batch_transfer(precision.convert_input(batch))
-            )
+            converted = pl_module._on_before_batch_transfer(precision.convert_input(batch))
+            yield trainer.strategy.batch_to_device(converted)
 
     def embed(inputs: Any) -> Any:
         with precision.forward_context():
@@ -65,7 +66,7 @@ def run_pass(
         loader = _shard(loader, trainer.global_rank, trainer.world_size)
         trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
         try:
-            run_loader(loader, model, embed, head, unpack, consume, transferred, labeled=labeled)
+            Embedder(head, model, embed, unpack).run(loader, consume, transferred, labeled=labeled)
         finally:
             trainer.state.stage = stage
 
@@ -79,13 +80,6 @@ def _shard(loader: Any, rank: int, ranks: int) -> Iterable[Any]:
     is_plain = type(sampler) in (SequentialSampler, RandomSampler) and len(sampler) == len(dataset)
     if not (is_plain or type(sampler) is DistributedSampler):
         return loader
-    return DataLoader(
-        dataset,
-        batch_size=loader.batch_sampler.batch_size,
-        sampler=range(rank, len(dataset), ranks),
-        num_workers=loader.num_workers,
-        collate_fn=loader.collate_fn,
-        pin_memory=loader.pin_memory,
-        worker_init_fn=loader.worker_init_fn,
-        multiprocessing_context=loader.multiprocessing_context,
-    )
+    settings = {name: getattr(loader, name) for name in _LOADER_SETTINGS}
+    share = range(rank, len(dataset), ranks)
+    return DataLoader(dataset, loader.batch_sampler.batch_size, sampler=share, **settings)

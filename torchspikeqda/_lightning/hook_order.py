@@ -1,22 +1,25 @@
 """Two helper callbacks that let a refitting callback act first and last, wherever the user listed it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .packages import Callback
+from .packages import Callback, LightningModule, Trainer
+
+if TYPE_CHECKING:
+    from .callback import RefittingCallback
 
 
 class _Helper(Callback):
-    def __init__(self, owner: Any) -> None:
+    def __init__(self, owner: "RefittingCallback") -> None:
         self.owner = owner
 
 
 class _First(_Helper):
     """Runs before a Tuner's search, and before any callback swaps weights in."""
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.owner.begin_fit(trainer, pl_module)
 
-    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit":
             self.owner.begin_evaluation(trainer, pl_module)
 
@@ -27,19 +30,24 @@ class _Last(_Helper):
     """Runs once the other callbacks have put their weights in place, but before checkpoints are written."""
 
     def on_validation_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         self.owner.before_evaluation_batch(trainer, pl_module)
 
     on_test_batch_start = on_predict_batch_start = on_validation_batch_start
 
-    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.owner.after_evaluation(trainer, pl_module)
 
     on_test_end = on_predict_end = on_validation_end
 
     def on_train_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         # No callback hears of a checkpoint that holds only weights, so its step is foreseen.
         savers = [
@@ -49,24 +57,25 @@ class _Last(_Helper):
         if any(steps and trainer.global_step % steps == 0 for steps in intervals):
             self.owner.match_weights(trainer, pl_module)
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.owner.match_weights(trainer, pl_module)
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         self.owner.match_checkpoint(trainer, pl_module, checkpoint)
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.owner.finish_training(trainer, pl_module)
 
 
-def order_hooks(trainer: Any, owner: Any) -> None:
+def order_hooks(trainer: Trainer, owner: "RefittingCallback") -> None:
     """Add the two helpers to the Trainer, once. They stay, because a checkpoint can be saved after a run."""
-    others = [
+    savers = trainer.checkpoint_callbacks
+    other_owners = [callback for callback in trainer.callbacks if callback is not owner]
+    rest = [
         callback
         for callback in trainer.callbacks
-        if not isinstance(callback, _Helper)
-        or (callback.owner is not owner and callback.owner in trainer.callbacks)
+        if callback not in savers and (not isinstance(callback, _Helper) or callback.owner in other_owners)
     ]
-    savers = trainer.checkpoint_callbacks
-    rest = [callback for callback in others if callback not in savers]
     trainer.callbacks = [_First(owner), *rest, _Last(owner), *savers]

@@ -3,13 +3,17 @@
 from typing import Any
 
 from .._base import Head
-from .._data.statistics import DEFAULT_BUDGET
+from .._common.indexing import divide
+from .._common.internals import internals
+from .._data.samples import DEFAULT_BUDGET
 from .._inputs.batch import Batch
 from .._passes.batches import Unpack
 from .._state.files import with_arguments
+from .cache import FitCache
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource, backbone_at
-from .metrics import batch_totals, headline, metric_names
+from .metrics import batch_totals, headline
+from .packages import LightningModule, Trainer
 
 
 class SpikedQDAProbe(RefittingCallback):
@@ -65,54 +69,49 @@ class SpikedQDAProbe(RefittingCallback):
     def state_key(self) -> str:
         return f"SpikedQDAProbe({self._name})"
 
-    def begin_fit(self, trainer: Any, pl_module: Any) -> None:
+    def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
         backbone_at(pl_module, self._backbone)
         super().begin_fit(trainer, pl_module)
 
-    def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
-        self._fits = {}
+    def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._fits = FitCache()
         self._evaluating = False
         if trainer.state.fn == "validate":  # The weights may be other than those last measured.
             self._refit(trainer, pl_module, whole_epoch=True)
             self._remember(trainer, pl_module)
 
     def state_dict(self) -> dict[str, Any]:
-        state = super().state_dict() | {
-            "head": {name: value.clone() for name, value in self.head.state_dict().items()}
-        }
-        with_arguments(state, "head", self.head._arguments())
+        state = super().state_dict()
+        state["head"] = {name: value.clone() for name, value in self.head.state_dict().items()}
+        with_arguments(state, "head", internals(self.head).arguments)
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
         self.head.load_state_dict(state_dict["head"])
 
-    def _write(self, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def _write(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("callbacks", {})[self.state_key] = self.state_dict()
 
-    def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
+    def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         head = self.head.to(pl_module.device)
         statistics = self._new_statistics()
-        self._run_pass(trainer, self._dataloader, statistics._add)
-        statistics._disposable = True
-        self._fit(trainer, statistics)
+        self._run_pass(trainer, self._dataloader, internals(statistics).add)
+        self._fit(trainer, statistics, consume=True)
         self._metrics = headline(head, self._name) | self._measure(trainer)
         return True
 
-    def _measure(self, trainer: Any) -> dict[str, float]:
-        names = metric_names(self.head)
-        totals = self.head.bulk.new_zeros(len(names), 2)
+    def _measure(self, trainer: Trainer) -> dict[str, float]:
+        totals = batch_totals(self.head, None)
 
         def add(batch: Batch) -> None:
             totals.add_(batch_totals(self.head, batch))
 
         self._run_pass(trainer, self._val_dataloader, add)
-        sums = trainer.strategy.reduce(totals, reduce_op="sum").tolist()
-        if not sums[0][1]:
+        sums, weights = trainer.strategy.reduce(totals, reduce_op="sum").T
+        if not weights[0]:
             raise ValueError(
                 "The probe's val_dataloader gave no labeled samples. Pass a loader that has some."
             )
-        return {
-            f"{self._name}_val_{name}": total / (weight or 1)
-            for name, (total, weight) in zip(names, sums, strict=True)
-        }
+        names = [f"{self._name}_val_{name}" for name in internals(self.head).task.metric_names]
+        return dict(zip(names, divide(sums, weights).tolist(), strict=True))

@@ -1,20 +1,21 @@
 """The callback that keeps a head inside a LightningModule fitted."""
 
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from .._base import Head
-from .._common.messages import warn
-from .._data.ranks import stop_broadcasting
-from .._data.statistics import DEFAULT_BUDGET
-from .._fit.fit import TooFewClassesError
+from .._common.internals import internals
+from .._common.messages import TooFewClassesError, warn
+from .._common.ranks import failing_together, stop_broadcasting
+from .._data.samples import DEFAULT_BUDGET
 from .._passes.batches import Unpack
-from .._passes.listening import Listener
+from .._passes.listening import Capture
 from .._state.files import with_arguments
+from .._state.format import absent_classes
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource, attribute_at, backbone_at
 from .metrics import headline
+from .packages import LightningModule, Trainer
 from .recording import Recording
 from .weights import averager_in, is_learning, kinds_of
 
@@ -48,7 +49,7 @@ class RefitHead(RefittingCallback):
 
     # Defaults, also for a callback that an earlier release pickled.
     _unlabeled_dataloader: LoaderSource | None = None
-    _listener: Listener | None = None
+    _capture: Capture | None = None  # lets the unfitted head run while training lasts
     _recording: Recording | None = None
     _warned = False
 
@@ -74,78 +75,89 @@ class RefitHead(RefittingCallback):
     def state_key(self) -> str:
         return f"RefitHead({self._path or ''})"
 
-    def begin_fit(self, trainer: Any, pl_module: Any) -> None:
+    def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._release()
         self.head = _find_head(pl_module, self._path)
         self._warned = False
         self._new_statistics()  # A wrong budget or backbone should fail now, not after an epoch.
         if self._unlabeled_dataloader is not None:
-            self.head._require_self_training()
+            internals(self.head).solver.require_self_training()
         if self._dataloader is not None or self._unlabeled_dataloader is not None:
             backbone_at(pl_module, self._backbone)
-        if (
-            self._dataloader is None
-            and (averager := averager_in(trainer)) is not None
-            and is_learning(pl_module)
-        ):
+        averager = averager_in(trainer)
+        if self._dataloader is None and averager is not None and is_learning(pl_module):
             warn(
                 f"{type(averager).__name__} validates and saves averaged weights, but RefitHead records what "
                 "the weights in training give, so the head will not belong to them. Give RefitHead a "
                 "dataloader=, for an eval-mode pass on the averaged weights."
             )
-        self._listener = Listener(self.head)
+        self._capture = internals(self.head).listener.open()
         stop_broadcasting(trainer.strategy.model, self.head)  # Wrapping made the ranks equal, as refits do.
         super().begin_fit(trainer, pl_module)
         searches = any("LearningRateFinder" in kinds_of(one) for one in trainer.callbacks)
         if searches and not self.head.is_fitted:
             self._fit_for_search(trainer)
 
-    def begin_evaluation(self, trainer: Any, pl_module: Any) -> None:
+    def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
         with suppress(TypeError, ValueError):  # Only training needs a head to be found.
             self.head = _find_head(pl_module, self._path)
         super().begin_evaluation(trainer, pl_module)
 
-    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._release()
 
-    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._release()
 
-    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         super().on_exception(trainer, pl_module, exception)
         self._release()
 
-    def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
         super().on_train_batch_start(trainer, pl_module, batch, batch_idx)
         if self._recording is not None:
-            self._recording.open(batch)
+            self._recording.start_step(batch)
 
-    def on_before_backward(self, trainer: Any, pl_module: Any, loss: Any) -> None:
+    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         if self._recording is not None:
             self._recording.watch_gradients()
 
     def on_train_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if self._recording is not None:
-            self._recording.close(batch, trainer.world_size > 1, pl_module.device)
+            with failing_together(trainer.world_size > 1, pl_module.device):
+                self._recording.end_step(batch)
             if self._recording.wants_warm_up and not trainer.is_last_batch:
                 self._warm_up(trainer, pl_module, self._recording)
         super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
 
     def on_validation_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if self._recording is not None and not self._warned and dataloader_idx == 0:
-            self._recording.open_validation()
+            self._recording.start_validation_step()
 
     def on_validation_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if self._recording is not None:
-            self._recording.close_validation(batch)
+            self._recording.end_validation_step(batch)
 
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_epoch_end(trainer, pl_module)
         if self._recording is not None and not self._stale:
             if not self._warned and (doubt := self._recording.doubt()):
@@ -155,25 +167,29 @@ class RefitHead(RefittingCallback):
                     "head.record(embeddings, labels) in training_step to say what to fit on, or give "
                     "RefitHead a dataloader= for a pass of its own."
                 )
-            self._recording = None
+            self._end_recording()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_listener": None, "_recording": None}
+        return super().__getstate__() | {"_capture": None, "_recording": None}
 
     def _release(self) -> None:
-        if self._listener is not None:
-            self._listener.close()
-        self._listener = None
-        self._recording = None
+        self._end_recording()
+        if self._capture is not None:
+            self._capture.close()
+        self._capture = None
         self._in_epoch = False
 
-    def _open_epoch(self, trainer: Any, pl_module: Any) -> None:
+    def _end_recording(self) -> None:
+        if self._recording is not None:
+            self._recording.close()
+        self._recording = None
+
+    def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super()._open_epoch(trainer, pl_module)
         if self._dataloader is None:  # Also in an epoch that is not due, which may turn out to be the last.
-            self._recording = None
-            self._listener = self._listener or Listener(self.head)
+            self._end_recording()
             self._recording = Recording(
-                self._listener, self._new_statistics(), trainer.train_dataloader, self._unpack_batch
+                self.head, self._new_statistics(), self._internals, trainer.train_dataloader
             )
         elif not self.head.is_fitted and is_learning(pl_module):
             self._refit(trainer, pl_module, whole_epoch=True)  # The first batch's loss needs a head.
@@ -182,18 +198,16 @@ class RefitHead(RefittingCallback):
     def _has_own_pass(self) -> bool:
         return self._dataloader is not None
 
-    def _refit(self, trainer: Any, pl_module: Any, whole_epoch: bool) -> bool:
+    def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         statistics = self._new_statistics() if self._recording is None else self._recording.statistics
+        samples = internals(statistics)
         if self._dataloader is not None:
-            self._run_pass(trainer, self._dataloader, statistics._add)
-            statistics._disposable = True
+            self._run_pass(trainer, self._dataloader, samples.add)
         if self._unlabeled_dataloader is not None:
-            statistics._forget_unlabeled()  # An earlier refit in this epoch embedded them with other weights.
-            self._run_pass(
-                trainer, self._unlabeled_dataloader, partial(statistics._add, unlabeled=True), labeled=False
-            )
+            samples.forget_unlabeled()  # An earlier refit in this epoch embedded them with other weights.
+            self._run_pass(trainer, self._unlabeled_dataloader, samples.add_unlabeled, labeled=False)
         try:
-            self._fit(trainer, statistics)
+            self._fit(trainer, statistics, consume=self._recording is None)
         except TooFewClassesError as error:
             if self._recording is None:
                 raise
@@ -202,22 +216,21 @@ class RefitHead(RefittingCallback):
         self._metrics = headline(self.head, self._path or "head")
         return True
 
-    def _write(self, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def _write(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["state_dict"]
-        state = self.head._snapshot()
+        state = self._buffers.snapshot()
         for path, child in pl_module.named_modules(remove_duplicate=False):
             if child is self.head:
-                saved.update(
-                    {key: value for name, value in state.items() if (key := f"{path}.{name}") in saved}
-                )
-                with_arguments(checkpoint, path, self.head._arguments())
+                entries = {f"{path}.{name}": value for name, value in state.items()}
+                saved.update({key: entries[key] for key in entries.keys() & saved.keys()})
+                with_arguments(checkpoint, path, internals(self.head).arguments)
 
-    def _fit_for_search(self, trainer: Any) -> None:
+    def _fit_for_search(self, trainer: Trainer) -> None:
         """A learning-rate search runs without callbacks, and an unfitted head gives it a flat loss."""
         source = trainer.fit_loop._data_source.dataloader if self._dataloader is None else self._dataloader
         statistics = self._new_statistics()
         try:
-            self._run_pass(trainer, source, statistics._add)
+            self._run_pass(trainer, source, internals(statistics).add)
         except (TypeError, ValueError) as error:
             warn(
                 "The learning-rate search will see an unfitted head, whose loss is flat. Fit it first with "
@@ -225,7 +238,7 @@ class RefitHead(RefittingCallback):
                 f"{error}"
             )
         else:
-            self._fit(trainer, statistics)
+            self._fit(trainer, statistics, consume=True)
 
     def _explain(self, error: TooFewClassesError, recording: Recording, whole_epoch: bool) -> None:
         """Part of an epoch may hold one class. That is an error only if it leaves no head at all."""
@@ -238,19 +251,20 @@ class RefitHead(RefittingCallback):
             raise error
         warn(f"The head was not refitted on this epoch's samples so far. {error}")
 
-    def _warm_up(self, trainer: Any, pl_module: Any, recording: Recording) -> None:
+    def _warm_up(self, trainer: Trainer, pl_module: LightningModule, recording: Recording) -> None:
         """Fit early in the first epoch if gradients pass through the head, as an unfitted one gives none."""
         if not trainer.strategy.reduce_boolean_decision(recording.passes_gradients, all=False):
             return
+        solver = internals(self.head).solver
+        samples = internals(recording.statistics)
         with suppress(TooFewClassesError):
-            state = self.head._solve(recording.statistics, distributed=trainer.world_size > 1)
-            # A missing class would have a huge loss.
-            if self.head._multilabel or state["class_rows"].any(1).all():
-                self.head._host.install(self.head, state)
+            state = solver.solve(samples, pl_module.device, distributed=trainer.world_size > 1, consume=False)
+            if not absent_classes(state):  # They would have a huge loss.
+                self._buffers.install(state)
                 self._remember(trainer, pl_module)
 
 
-def _find_head(pl_module: Any, path: str | None) -> Head:
+def _find_head(pl_module: LightningModule, path: str | None) -> Head:
     if path is not None:
         head = attribute_at(pl_module, path, "head")
         if not isinstance(head, Head):

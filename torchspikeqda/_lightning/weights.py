@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import Head
+from .packages import LightningModule, Trainer
 
 # The name in checkpoints of the one parameter of `SpikedQDAClassifier`, which learns nothing.
 _PLACEHOLDER = "_placeholder"
@@ -19,11 +20,11 @@ def kinds_of(thing: Any) -> set[str]:
     return {kind.__name__ for kind in type(thing).__mro__}
 
 
-def averager_in(trainer: Any) -> Any:
+def averager_in(trainer: Trainer) -> Any:
     return next((callback for callback in trainer.callbacks if kinds_of(callback) & _AVERAGERS), None)
 
 
-def is_learning(pl_module: Any) -> bool:
+def is_learning(pl_module: LightningModule) -> bool:
     return any(weight.requires_grad for name, weight in pl_module.named_parameters() if name != _PLACEHOLDER)
 
 

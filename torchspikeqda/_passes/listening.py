@@ -1,24 +1,27 @@
 """Capture what enters a head while a model runs.
 
-A listener belongs to the thread that opened it and lives outside the module. So a request that another thread
-serves meanwhile is neither recorded nor let through an unfitted head.
+A capture belongs to the thread that opened it. So a request that another thread serves meanwhile is neither
+recorded nor let through an unfitted head.
 """
 
 import itertools
 import threading
 import weakref
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._common.precision import at_trace_time
+from .._common.precision import at_trace_time, is_being_captured
+from .._common.ranks import world_size
+from .._state.buffers import Buffers
+from .._state.format import Status
+from .batches import Parts
 
 _LOCK = threading.Lock()
-_THREAD = threading.local()
 _NUMBERS = itertools.count()
-_HEADS: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+_LISTENERS: "weakref.WeakValueDictionary[str, Listener]" = weakref.WeakValueDictionary()
 
 
 class Call(NamedTuple):
@@ -28,108 +31,127 @@ class Call(NamedTuple):
     needs_grad: bool  # whether a gradient will pass through to x
 
 
-class Listener:
+class Heard(NamedTuple):
+    calls: list[Call]
+    records: list[Parts]  # the arguments of `head.record`
+
+
+class Capture:
     """While one is open, its head may be called unfitted on this thread, and then gives equal logits."""
 
-    def __init__(self, head: Any) -> None:
-        self.capturing = False
-        self.calls: list[Call] = []
-        self.records: list[tuple[Any, ...]] = []  # the arguments of `head.record`
-        self.take: Callable[..., Any] | None = None  # checks and records a batch whose embeddings are known
-        self.head = head
-        self._listeners = vars(_THREAD).setdefault("listeners", {})
-        self._outer = self._listeners.get(head._key)
-        self._listeners[head._key] = self
-        self._count(1)
+    def __init__(self, listener: "Listener") -> None:
+        self.heard: Heard | None = None  # since `start`
+        self.thread = threading.get_ident()
+        self.close = partial(listener.close, self)
 
     def start(self) -> None:
-        self.capturing = True
-        self.calls = []
-        self.records = []
+        self.heard = Heard([], [])
 
-    def stop(self) -> tuple[list[Call], list[tuple[Any, ...]]]:
-        heard = self.calls, self.records
-        self.capturing = False
-        self.calls = []
-        self.records = []
-        self.take = None
+    def stop(self) -> Heard:
+        heard = self.heard or Heard([], [])
+        self.heard = None
         return heard
 
-    def close(self) -> None:
-        del self._listeners[self.head._key]
-        if self._outer is not None:
-            self._listeners[self.head._key] = self._outer
-        self._count(-1)
 
-    def _count(self, change: int) -> None:
+class Listener:
+    """Owns one head's open captures, and the key under which a compiled graph finds them."""
+
+    def __init__(self, buffers: Buffers) -> None:
+        self.key = f"head {next(_NUMBERS)}"
+        self.is_open = False  # on any thread. A compiled graph is guarded on this.
+        self.buffers = buffers
+        self._captures: list[Capture] = []
+        _LISTENERS[self.key] = self
+
+    def open(self) -> Capture:
+        capture = Capture(self)
         with _LOCK:
-            self.head._listeners += change
-            self.head._listened = self.head._listeners > 0  # A compiled graph is guarded on this.
+            self._captures = [capture, *self._captures]
+            self.is_open = True
+        return capture
+
+    def close(self, capture: Capture) -> None:
+        with _LOCK:
+            self._captures = [other for other in self._captures if other is not capture]
+            self.is_open = bool(self._captures)
+
+    @property
+    def capture(self) -> Capture | None:
+        """The latest that this thread has open."""
+        return next((one for one in self._captures if one.thread == threading.get_ident()), None)
+
+    def require_usable(self, training: bool) -> None:
+        """Raise if the head is unfitted, unless this thread is about to fit it."""
+        buffers = self.buffers
+        if buffers.checksum.is_meta:
+            return
+        if self.is_open:
+            capture = self.capture
+            if _is_recomputing() or (capture and capture.heard):
+                return
+            if capture and buffers.current_status(Status.UNFITTED) is Status.UNFITTED:
+                return
+        # DDP writes to the buffers at every step, and that must not synchronize.
+        in_ddp_step = training and torch.is_grad_enabled() and not is_being_captured() and world_size() > 1
+        if not (in_ddp_step and buffers.fitted):
+            buffers.require_fitted()
+
+    def hear_call(self, call: Call) -> None:
+        if heard := self._heard():
+            heard.calls.append(call._replace(x=call.x.detach().clone()))
+
+    def hear_record(self, record: Parts) -> None:
+        if heard := self._heard():
+            copies = (value.detach().clone() if isinstance(value, Tensor) else value for value in record)
+            heard.records.append(Parts(*copies))
+
+    def _heard(self) -> Heard | None:
+        capture = self.capture
+        return capture.heard if capture and not _is_recomputing() else None
 
 
-def register(head: Any) -> None:
-    """Give a new head, or a copy, its own key. A compiled graph can pass a key, but no module."""
-    head._key = f"head {next(_NUMBERS)}"
-    head._listeners = 0
-    head._listened = False
-    _HEADS[head._key] = head
-
-
-def listener_of(key: str) -> Listener | None:
-    return vars(_THREAD).get("listeners", {}).get(key)
-
-
-def is_recomputing() -> bool:
+def _is_recomputing() -> bool:
     """Whether this is a call that activation checkpointing repeats in the backward pass."""
     return torch._C._current_graph_task_id() != -1
 
 
-def hear_call(key: str, x: Tensor, logits: Tensor | None, with_grad: bool, needs_grad: bool) -> None:
-    if (listener := listener_of(key)) and listener.capturing and not is_recomputing():
-        listener.calls.append(Call(x.detach().clone(), logits, with_grad, needs_grad))
-
-
-def hear_record(key: str, *values: Any) -> None:
-    if (listener := listener_of(key)) and listener.capturing and not is_recomputing():
-        listener.records.append(tuple(v.detach().clone() if isinstance(v, Tensor) else v for v in values))
-
-
 @at_trace_time
 def require_fitted_to_compile(key: str) -> bool:
-    _HEADS[key]._require_fitted(tracing=True)
+    buffers = _LISTENERS[key].buffers
+    buffers.read(tracing=True)
+    buffers.require_fitted()
     return True
 
 
-def hear_in_graph(key: str, x: Tensor, *labels_groups_weights: Tensor | None) -> None:
-    """`hear_call` with its fitted check, or `hear_record` if there are labels, as one opaque operator."""
-    values = labels_groups_weights or (None, None, None)
-    detached = [None if value is None else value.detach() for value in (x, *values)]
-    torch.ops.torchspikeqda.hear(_WRITTEN, key, x.requires_grad, torch.is_grad_enabled(), *detached)
-
-
-def _hear(
-    _: Tensor,
+def hear_in_graph(
     key: str,
-    needs_grad: bool,
-    with_grad: bool,
+    training: bool,
     x: Tensor,
     labels: Tensor | None = None,
     groups: Tensor | None = None,
     weights: Tensor | None = None,
 ) -> None:
-    if labels is not None:
-        hear_record(key, x, labels, groups, weights)
+    """`hear_call` with its fitted check, or `hear_record` if there are labels, as one opaque operator."""
+    detached = [None if value is None else value.detach() for value in (x, labels, groups, weights)]
+    torch.ops.torchspikeqda.hear(_WRITTEN, key, training, x.requires_grad, torch.is_grad_enabled(), *detached)
+
+
+def _hear(_: Tensor, key: str, training: bool, needs_grad: bool, with_grad: bool, *tensors: Any) -> None:
+    listener = _LISTENERS[key]
+    record = Parts(*tensors)
+    if record.labels is not None:
+        listener.hear_record(record)
     else:
-        _HEADS[key]._require_usable()
-        hear_call(key, x, None, with_grad, needs_grad)
+        listener.require_usable(training)
+        listener.hear_call(Call(record.inputs, logits=None, with_grad=with_grad, needs_grad=needs_grad))
 
 
 # The operator claims to write to this tensor, or compilers would drop it as having no effect.
 _WRITTEN = torch.zeros((), device="cpu")
 _LIBRARY = torch.library.Library("torchspikeqda", "FRAGMENT")
 _LIBRARY.define(
-    "hear(Tensor(a!) written, str key, bool needs_grad, bool with_grad, Tensor x, Tensor? labels, Tensor? "
-    "groups, Tensor? weights) -> ()",
+    "hear(Tensor(a!) written, str key, bool training, bool needs_grad, bool with_grad, Tensor x, "
+    "Tensor? labels, Tensor? groups, Tensor? weights) -> ()",
     tags=[getattr(torch.Tag, "cudagraph_unsafe", torch.Tag.pt2_compliant_tag)],
 )
 _LIBRARY.impl("hear", _hear, "CompositeExplicitAutograd")

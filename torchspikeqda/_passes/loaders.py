@@ -10,6 +10,21 @@ import torch
 from torch.utils.data import DataLoader, DistributedSampler
 
 
+def loaders_in(loaders: Any) -> list[Any]:
+    """The loaders of a dict or a list of them, or the one."""
+    if isinstance(loaders, dict):
+        return list(loaders.values())
+    return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
+
+
+def real_samples(loader: Any) -> int | None:
+    """How many of this rank's samples are no padding, if a DistributedSampler pads them."""
+    sampler: Any = distributed_sampler(loader)
+    if sampler is None or sampler.total_size <= len(sampler.dataset):
+        return None
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+
+
 def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
     """The sampler that gives this rank its share of the loader's samples."""
     samplers = (one for one in _samplers_of(loader) if isinstance(one, DistributedSampler))

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import inspect
 import random
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any
@@ -13,7 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .batches import LABEL_KEYS, TOKEN_KEYS, like
+LABEL_KEYS = ("label", "labels", "target", "targets", "y")
+# What tokenizers and audio processors give. Their models take these and their companions by name.
+TOKEN_KEYS = ("input_ids", "inputs_embeds", "input_values", "input_features")
 
 
 def call(model: Callable[..., Any], inputs: Any) -> Any:
@@ -57,6 +59,18 @@ def to_device(inputs: Any, device: torch.device, keep_double: bool) -> Any:
         return value
 
     return move(inputs)
+
+
+def like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
+    """Other items in a copy of a mapping, with its type and attributes if it can be changed."""
+    if not isinstance(mapping, MutableMapping):
+        return items
+    result = copy.copy(mapping)
+    for key in mapping.keys() - items.keys():
+        del result[key]
+    for key, value in items.items():
+        result[key] = value
+    return result
 
 
 def unwrapped(model: Any) -> Any:

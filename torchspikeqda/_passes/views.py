@@ -1,6 +1,8 @@
 """Guess which of a head's inputs belong to a batch's labels, for a step that does not call `head.record`."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -23,18 +25,13 @@ class Views:
     def __init__(self) -> None:
         self.doubt: str | None = None  # about the latest batch of the largest size
         self._largest = 0
-        self._evidence: dict[tuple[int, ...], tuple[Tensor, int]] = {}
+        self._evidence: dict[tuple[int, ...], tuple[Any, int]] = {}
 
     def of(self, calls: Sequence[Tensor], samples: int) -> list[Tensor]:
         """Tensors [samples, ...] in the batch's order. If nothing matches, the first call."""
-        same_shape = len({call.shape[1:] for call in calls}) == 1 and all(call.ndim > 1 for call in calls)
-        whole = [
-            call for call in calls if call.ndim > 1 and samples and len(call) and len(call) % samples == 0
-        ]
-        if len(calls) > 1 and same_shape and not whole and samples and sum(map(len, calls)) % samples == 0:
-            whole = [torch.cat(list(calls))]
+        whole = _whole_batches(calls, samples)
         if not whole:
-            return list(calls[:1])
+            return [calls[0]]
         whole.sort(key=lambda call: len(call) != samples)
         views: list[Tensor] = []
         for number, call in enumerate(whole):
@@ -44,42 +41,62 @@ class Views:
                 views += self._views_in(call, samples, views[:1], number)
         if samples >= self._largest:
             self._largest = samples
-            left_out = sum(map(len, whole)) - len(views) * samples
-            self.doubt = (
-                f"{left_out + len(views) * samples} samples entered the head in a batch of {samples} labels, "
-                "and it is a guess which of them the labels belong to"
-                if left_out
-                else None
-            )
+            self.doubt = None
+            entered = sum(map(len, whole))
+            if entered > len(views) * samples:
+                self.doubt = (
+                    f"{entered} samples entered the head in a batch of {samples} labels, and it is a "
+                    "guess which "
+                    "of them the labels belong to"
+                )
         return views
 
     def _views_in(self, call: Tensor, samples: int, first: list[Tensor], number: int) -> list[Tensor]:
         """The parts of a call that are views of `first`, or else its first part and the views of that."""
-        layouts = [call.unflatten(0, (-1, samples)), call.unflatten(0, (samples, -1)).transpose(0, 1)]
-        likenesses = [_likeness(first[0], one) if first else _likeness(one[0], one[1:]) for one in layouts]
-        scores = torch.stack(likenesses).cpu()
-        before, batches = self._evidence.get(key := (number, *scores.shape), (0 * scores, 0))
-        total, batches = self._evidence[key] = before + scores, batches + 1
-        sure = _CLEAR if first or samples < _ENOUGH_SAMPLES else _PLAUSIBLE
+        one_after_another = call.unflatten(0, (-1, samples))
+        interleaved = call.unflatten(0, (samples, -1)).transpose(0, 1)
+        layouts = [one_after_another, interleaved]
+        scores = torch.stack([_likeness(torch.stack([*first, *layout])) for layout in layouts]).cpu()
+        key = (number, *scores.shape)
+        total, batches = self._evidence.get(key, (0, 0))
+        total = total + scores
+        batches += 1
+        self._evidence[key] = total, batches
+        must_hold_views = not first and samples >= _ENOUGH_SAMPLES
+        sure = _PLAUSIBLE if must_hold_views else _CLEAR
         is_view = total > max(sure * batches**0.5, batches / 2)
-        best = int((total * is_view).sum(1).argmax())
-        if not first and samples >= _ENOUGH_SAMPLES and not is_view.any():
+        if must_hold_views and not is_view.any():
             raise ValueError(
                 f"The lengths differ: {len(call)} embeddings and {samples} labels, and the embeddings do not "
                 f"look like views of the batch. {RECORD}"
             )
-        chosen = [True] * (not first) + is_view[best].tolist()
-        return [view for view, is_chosen in zip(layouts[best], chosen, strict=True) if is_chosen]
+        best = int((total * is_view).sum(1).argmax())
+        chosen = is_view[best].tolist()
+        return list(itertools.compress(layouts[best], chosen if first else [True, *chosen]))
 
 
-def _likeness(first: Tensor, others: Tensor) -> Tensor:
-    """[V]: how far the cosines of each of [V, B, ...] with its own samples in [B, ...] exceed the others."""
-    x = torch.cat([first[None], others]).detach()[:, :_MOST_SAMPLES].flatten(2).float().nan_to_num(0, 0, 0)
-    x, count = F.normalize(x - x.mean((0, 1)), dim=2), x.shape[1]
+def _likeness(views: Tensor) -> Tensor:
+    """[V - 1]: how much more like their own first view than like the others' the views [V, B, ...] are."""
+    x = views.detach()[:, :_MOST_SAMPLES].flatten(2).float().nan_to_num(0, 0, 0)
+    x = F.normalize(x - x.mean((0, 1)), dim=2)
+    _, count, width = x.shape
     cosines = (x[1:] @ x[0].T).float()
     paired = cosines.diagonal(dim1=1, dim2=2)
-    strangers = max(count * (count - 1), 1)
+    if count == 1:
+        return 0 * paired[:, 0]
+    strangers = count * (count - 1)
     mean = (cosines.sum((1, 2)) - paired.sum(1)) / strangers
-    variance = (cosines.square().sum((1, 2)) - paired.square().sum(1)) / strangers - mean.square()
+    square = (cosines.square().sum((1, 2)) - paired.square().sum(1)) / strangers
     # A few strangers can agree by chance, so their spread counts as no less than that of random directions.
-    return (paired.mean(1) - mean) * (count / variance.clamp(min=1 / x.shape[2])).sqrt() * (count > 1)
+    variance = (square - mean.square()).clamp(min=1 / width)
+    return (paired.mean(1) - mean) * (count / variance).sqrt()
+
+
+def _whole_batches(calls: Sequence[Tensor], samples: int) -> list[Tensor]:
+    """The calls that hold a multiple of the batch, or else all the calls joined, if that does."""
+    batched = [call for call in calls if call.ndim > 1 and len(call) and samples]
+    whole = [call for call in batched if len(call) % samples == 0]
+    can_join = len({call.shape[1:] for call in batched}) == 1
+    if not whole and can_join and sum(map(len, batched)) % samples == 0:
+        return [torch.cat(batched)]
+    return whole

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -20,83 +21,113 @@ from .format import (
     shapes,
     status_of,
 )
-from .migration import VERSION_1_NAMES, in_present_format
+from .migration import SAVED_NAMES, in_present_format
 
 _WRITING = threading.RLock()
 _Result = TypeVar("_Result")
+_PROBLEMS = {
+    Status.UNFITTED: (
+        "is not fitted. Call head.fit(embeddings, labels) or head.fit_loader(loader, model), train with the "
+        "RefitHead callback, or load a fitted state."
+    ),
+    Status.AVERAGED: (
+        "is not fitted: its buffers are an average of different fits. Refit it on the averaged weights with "
+        "head.fit_loader(loader, model), or train with RefitHead(dataloader=...)."
+    ),
+}
 
 
 class Buffers:
-    """What the host knows about one head's buffers.
+    """Owns one head's buffers, and what the host knows about them.
 
     Tools fill buffers without telling the module, so whether it is fitted follows from the checksum in the
     `stamp` buffer. Reading that synchronizes, so the answer is kept for as long as it is yes and torch has
-    counted no write to the checksum. Each method takes the module, because replicas share this object.
+    counted no write to the checksum.
     """
 
-    def __init__(self, sizes: Sizes) -> None:
+    def __init__(self, tensors: dict[str, Any], sizes: Sizes, normalize: bool, head_name: str) -> None:
         self.sizes = sizes
+        self.normalize = normalize  # A fit that is put into the buffers brings its own.
         self.status = Status.UNFITTED
         self.fitted = False
         self.has_novelty = False
+        self._tensors = tensors  # the module's own dict
+        self._head_name = head_name
         self._version = 0.0
-        self._read_from = (0, 0)
-        self._writes = 0
+        self._read_from = (0, 0)  # the checksum's identity and its count of writes
+        self._writes = 0  # odd while one is under way
 
-    def state(self, head: Any) -> State:
-        return {name: getattr(head, name) for name in shapes(self.sizes)}
+    @property
+    def state(self) -> State:
+        return {name: self._tensors[name] for name in shapes(self.sizes)}
 
-    def current_status(self, head: Any, *kept: Status) -> Status:
+    @property
+    def checksum(self) -> Tensor:
+        return self._tensors["stamp"]
+
+    def snapshot(self) -> State:
+        """A copy of one whole fit."""
+        return self.consistently(lambda: {name: value.clone() for name, value in self.state.items()})
+
+    def current_status(self, *kept: Status) -> Status:
         """No synchronization if the status was FITTED or one of `kept`, and nothing has written since."""
-        address, writes = _identity(head.stamp)
-        # Another tensor in the checksum's place is a replica's or a functional call's.
-        if self.status not in (Status.FITTED, *kept) or (
-            address == self._read_from[0] and writes != self._read_from[1]
-        ):
-            self.read(head)
+        address, writes = _identity(self.checksum)
+        read_address, read_writes = self._read_from
+        # Another tensor in the checksum's place is a functional call's.
+        was_written = address == read_address and writes != read_writes
+        if was_written or self.status not in (Status.FITTED, *kept):
+            self.read()
         return self.status
 
-    def read(self, head: Any, tracing: bool = False) -> Status:
-        if (torch.compiler.is_compiling() and not tracing) or head.stamp.is_meta:
+    def read(self, tracing: bool = False) -> Status:
+        """Read the status anew, however the buffers were written."""
+        if (torch.compiler.is_compiling() and not tracing) or self.checksum.is_meta:
             return self.status
-        scalars = [head.format_version, head.normalized, getattr(head, "novelty_margin", head.normalized)]
+        tensors = self._tensors
+        scalars = [tensors["format_version"], tensors["normalized"]]
+        scalars.append(tensors.get("novelty_margin", scalars[0]))
         try:
             with _WRITING:
-                numbers = torch.cat([head.stamp, torch.stack(scalars)]).tolist()
-                *checksum, self._version, normalized, margin = numbers
+                *checksum, version, normalized, margin = torch.cat(
+                    [self.checksum, torch.stack(scalars)]
+                ).tolist()
         except RuntimeError:  # Under vmap over several heads' buffers there is no one answer.
             return self.status
-        self._version *= is_initialized(self._version, normalized, checksum)
-        self.status = status_of(checksum) if self._version > 1 else Status.UNFITTED
+        self._version = version if is_initialized(version, normalized, checksum) else 0
+        self.status = status_of(checksum) if self._version else Status.UNFITTED
         self.fitted = self.status is Status.FITTED
         self.has_novelty = margin > 0
-        self._read_from = _identity(head.stamp)
-        head.normalize = normalized > 0.5 if self.fitted else head.normalize
+        self._read_from = _identity(self.checksum)
+        if self.fitted:
+            self.normalize = normalized > 0.5
         return self.status
 
-    def repair(self, head: Any) -> None:
-        """Read anew, and fill in whatever a loader that goes by names has left uninitialized."""
-        state = self.state(head)
-        if is_being_captured() or any(
-            value.is_meta for name, value in state.items() if name not in NEW_IN_FORMAT_3
-        ):
-            return
-        self.read(head)
-        if not self._version > 1:
-            self.reset(head)
-        elif self._version < 2.5:
-            self.install(head, in_present_format(state))
+    def require_fitted(self) -> None:
+        status = self.status if is_being_captured() else self.current_status()
+        if status is not Status.FITTED:
+            raise RuntimeError(f"This {self._head_name} {_PROBLEMS[status]}")
 
-    def reset(self, head: Any) -> None:
-        self.install(head, blank_state(self.sizes, head.normalize, head.stamp.dtype, head.stamp.device))
+    def repair(self) -> None:
+        """Read anew, and fill in whatever a loader that goes by names has left uninitialized."""
+        state = self.state
+        if is_being_captured() or any(state[name].is_meta for name in state.keys() - NEW_IN_FORMAT_3):
+            return
+        self.read()
+        if not self._version:
+            self.reset()
+        elif self._version < 2.5:
+            self.install(in_present_format(state))
+
+    def reset(self) -> None:
+        self.install(blank_state(self.sizes, self.normalize, self.checksum.dtype, self.checksum.device))
 
     def install(
-        self, head: Any, state: State, device: torch.device | None = None, dtype: torch.dtype | None = None
+        self, state: State, device: torch.device | None = None, dtype: torch.dtype | None = None
     ) -> None:
         """Write every buffer in one step, so that an interruption leaves a whole head."""
-        old = self.state(head)
-        device = device or head.stamp.device
-        dtype = at_least_float32(dtype or head.stamp.dtype)
+        old = self.state
+        device = device or self.checksum.device
+        dtype = at_least_float32(dtype or self.checksum.dtype)
         with torch.inference_mode(False), torch.no_grad():
             state = padded(state, self.sizes)
             # Casting comes first, because a device may lack float64.
@@ -104,13 +135,12 @@ class Buffers:
             with _WRITING:
                 self._writes += 1
                 try:
-                    if all(_can_take(old[name], new[name]) for name in old):
+                    if all(map(_can_take, old.values(), new.values())):
                         torch._foreach_copy_(list(old.values()), list(new.values()))
                     else:
-                        head._buffers.update(
-                            {name: v.clone(memory_format=torch.contiguous_format) for name, v in new.items()}
-                        )
-                    self.read(head)
+                        copy = partial(Tensor.clone, memory_format=torch.contiguous_format)
+                        self._tensors.update({name: copy(value) for name, value in new.items()})
+                    self.read()
                 finally:
                     self._writes += 1
 
@@ -118,20 +148,20 @@ class Buffers:
         """Compute from one whole fit. If another thread wrote meanwhile, compute again while none can."""
         if is_being_captured():
             return compute()
-        if (before := self._writes) % 2 == 0:
+        before = self._writes
+        if before % 2 == 0:
             result = compute()
             if self._writes == before:
                 return result
         with _WRITING:
             return compute()
 
-    def load(
-        self, head: Any, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *lists: Any
-    ) -> None:
-        """Take the head's entries all or none, in any format and rank, and leave torch nothing to change."""
-        names = {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}
-        errors = lists[-1]
-        state = {name: state_dict[prefix + name] for name in names if prefix + name in state_dict}
+    def load(self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *lists: Any) -> None:
+        """Take the head's entries all or none, in any format and rank, and leave torch nothing to change.
+
+        The arguments are those of a hook before `load_state_dict`, whose last list takes the errors.
+        """
+        state = {name: state_dict[prefix + name] for name in SAVED_NAMES if prefix + name in state_dict}
         assign = metadata.get("assign_to_params_buffers")
         if not state or (assign and len(state) == 1):  # Some loaders assign one tensor at a time.
             return
@@ -139,13 +169,14 @@ class Buffers:
             state = in_present_format(state)
             check_state(state, self.sizes)
         except ValueError as error:
-            errors.append(str(error))
+            lists[-1].append(str(error))
         else:
-            self.install(head, state, *((state["bulk"].device, state["bulk"].dtype) if assign else ()))
+            like = state["bulk"] if assign else self.checksum
+            self.install(state, like.device, like.dtype)
             if not state["normalized"].is_meta:
-                head.normalize = bool(state["normalized"] > 0.5)
+                self.normalize = bool(state["normalized"] > 0.5)
         state_dict.pop(prefix + "layout", None)
-        state_dict.update({prefix + name: value for name, value in self.state(head).items()})
+        state_dict.update({prefix + name: value for name, value in self.state.items()})
 
 
 def at_least_float32(dtype: torch.dtype) -> torch.dtype:

@@ -4,7 +4,7 @@ Every tensor is floating point, whole numbers too. Tools that average a model's 
 ones, and tools that cast them keep whole numbers exact only up to 256. So counts are stored as digits.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import Enum
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from .._common.hashing import content_hashes
 from .._common.version import FORMAT_VERSION
 from .._fit import novelty
 from .._fit.fit import Fit
-from .._fit.quadratic import Capacity, Coefficients
+from .._fit.quadratic import Capacity
 
 NOVELTY = tuple(f"novelty_{name}" for name in ("projection", "intercept", "squares", "between", "forgiven"))
 RANKING = tuple(f"novelty_{name}" for name in novelty.Ranking._fields)
@@ -24,8 +24,8 @@ RANKING = tuple(f"novelty_{name}" for name in novelty.Ranking._fields)
 NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
 _DIGITS = 6  # to the base 256
 _CHECKSUM_SIGNS = 32
-_SPREAD = 1e-4
-_DRIFT = 5e-3  # Averaging a fit with itself lets all of the checksum's entries drift alike.
+_DRIFT = 5e-3  # Averaging a fit with itself lets all of the checksum's entries drift alike,
+_SPREAD = 1e-4  # but not apart.
 _MOST_CLASSIFIERS = 32
 _NAME_BYTES = 512
 
@@ -41,6 +41,10 @@ class Sizes(NamedTuple):
     squares: int = 0  # S
     multilabel: bool = False
 
+    def has_input_and_output_of(self, other: "Sizes") -> bool:
+        same_outputs = self.classes == other.classes and self.multilabel == other.multilabel
+        return same_outputs and self.features == other.features
+
 
 class Status(Enum):
     UNFITTED = 0
@@ -48,38 +52,41 @@ class Status(Enum):
     AVERAGED = 2
 
 
-def sizes_for(features: int, classes: int, capacity: Capacity, multilabel: bool) -> Sizes:
-    spikes, pooled, components, squares = capacity
-    return Sizes(features, classes, spikes + pooled, spikes, components, squares, multilabel)
+def sizes_for(features: int, classes: int, capacity: Capacity) -> Sizes:
+    directions = capacity.spikes + capacity.pooled
+    return Sizes(features, classes, directions, capacity.spikes, capacity.components, capacity.squares)
 
 
 def sizes_of(state: Mapping[str, Tensor]) -> Sizes:
     classes, directions = state["curvature"].shape
     squares, components = state["mixing"].shape
-    spikes = state["class_spikes"].shape[-1] if "class_spikes" in state else 0
-    return Sizes(
-        state["center"].numel(), classes, directions, spikes, components, squares, "class_spikes" not in state
-    )
+    multilabel = "class_spikes" not in state
+    spikes = 0 if multilabel else state["class_spikes"].shape[-1]
+    return Sizes(state["center"].numel(), classes, directions, spikes, components, squares, multilabel)
 
 
 def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
-    features, classes, directions, spikes, components, squares, multilabel = sizes
-    products = classes * (1 + directions) + components
-    coefficients = [(features,), (), (products, features), (products,), (classes,), (classes, directions)]
-    coefficients += [(squares, components), (classes, squares), (features,)]
-    parameters = [(2 * classes, features), (2 * classes,), (classes,), (min(classes, features), classes)]
-    parameters += [(classes, min(directions, novelty.SPIKES)), (2,), (novelty.QUANTILES,), ()]
-    per_class = {
-        **dict(zip(NOVELTY + RANKING, parameters, strict=True)),
-        "class_noise": (classes,),
-        "class_spikes": (classes, spikes),
-    }
-    return {
-        "format_version": (),
-        "normalized": (),
-        "stamp": (_CHECKSUM_SIGNS,),
-        **dict(zip(Coefficients._fields, coefficients, strict=True)),
-        **({} if multilabel else per_class),
+    """Every buffer's shape, in the order of a state dict."""
+    features = sizes.features
+    classes = sizes.classes
+    products = classes * (1 + sizes.directions) + sizes.components
+    result: dict[str, tuple[int, ...]] = {"format_version": (), "normalized": (), "stamp": (_CHECKSUM_SIGNS,)}
+    result |= {"center": (features,), "scale": ()}
+    result |= {"projection": (products, features), "intercept": (products,)}
+    result |= {"bulk": (classes,), "curvature": (classes, sizes.directions)}
+    result |= {"mixing": (sizes.squares, sizes.components), "readout": (classes, sizes.squares)}
+    result["feature_multipliers"] = (features,)
+    if not sizes.multilabel:
+        result |= {"novelty_projection": (2 * classes, features), "novelty_intercept": (2 * classes,)}
+        result |= {"novelty_squares": (classes,), "novelty_between": (min(classes, features), classes)}
+        result["novelty_forgiven"] = (classes, min(sizes.directions, novelty.SPIKES))  # the discounts
+        result |= {
+            "novelty_multipliers": (2,),
+            "novelty_quantiles": (novelty.QUANTILES,),
+            "novelty_margin": (),
+        }
+        result |= {"class_noise": (classes,), "class_spikes": (classes, sizes.spikes)}
+    return result | {
         "class_rows": (classes, _DIGITS),  # samples
         "class_priors": (classes,),
         "wild_rows": (_DIGITS,),  # outliers
@@ -105,25 +112,23 @@ def blank_state(
 def state_of(fit: Fit, normalize: bool) -> State:
     """A fit's tensors, with no unused capacity."""
     like = fit.coefficients.scale
-    state = blank_state(
-        Sizes(0, len(fit.priors), multilabel=fit.novelty is None), normalize, like.dtype, like.device
-    )
-    state |= fit.coefficients._asdict() | dict(zip(RANKING, fit.ranking or (), strict=False))
-    if fit.novelty is not None and fit.spikes is not None:
-        state |= dict(zip(NOVELTY, fit.novelty, strict=True))
+    sizes = Sizes(0, len(fit.priors), multilabel=fit.novelty is None)
+    state = blank_state(sizes, normalize, like.dtype, like.device) | fit.coefficients._asdict()
+    state |= zip(RANKING, fit.ranking or (), strict=False)
+    state |= zip(NOVELTY, fit.novelty or (), strict=False)
+    if fit.spikes is not None:
         state |= {"class_noise": fit.spikes.noise, "class_spikes": fit.spikes.strengths}
     if fit.estimate is not None:
         state["held_out"] = F.pad(fit.estimate, (0, 1), value=1)
-    return state | {
-        "stamp": checksum_of(state),
-        "class_rows": to_digits(fit.counts).to(like),
-        "class_priors": fit.priors,
-        "wild_rows": to_digits(fit.outliers).to(like),
-        "unlabeled_samples": to_digits(fit.outliers.new_tensor(fit.unlabeled)).to(like),
-        "scaling_power": like.new_tensor(fit.power),
-        "member_names": like.new_tensor(list("\n".join(fit.names).encode())),
-        "member_shares": fit.shares,
-    }
+    state["stamp"] = checksum_of(state)
+    state["class_rows"] = to_digits(fit.counts).to(like)
+    state["class_priors"] = fit.priors
+    state["wild_rows"] = to_digits(fit.outliers).to(like)
+    state["unlabeled_samples"] = to_digits(fit.outliers.new_tensor(fit.unlabeled)).to(like)
+    state["scaling_power"] = like.new_tensor(fit.power)
+    state["member_names"] = like.new_tensor(list("\n".join(fit.names).encode()))
+    state["member_shares"] = fit.shares
+    return state
 
 
 def padded(state: State, capacity: Sizes) -> State:
@@ -131,13 +136,13 @@ def padded(state: State, capacity: Sizes) -> State:
     own = sizes_of(state)
     state = dict(state)
     sizes = Sizes._make(map(max, own, capacity))._replace(multilabel=own.multilabel)
-    for name in ("projection", "intercept") if own.directions < sizes.directions else ():
-        linear, along, components = state[name].split(
-            [own.classes, own.classes * own.directions, own.components]
-        )
-        along = along.unflatten(0, (own.classes, own.directions))
-        along = _pad(along, (own.classes, sizes.directions, *along.shape[2:]))
-        state[name] = torch.cat([linear, along.flatten(0, 1), components])
+    if own.directions < sizes.directions:  # Each class's directions lie in the middle of these two.
+        classes = own.classes
+        for name in ("projection", "intercept"):
+            linear, along, components = state[name].split([classes, classes * own.directions, own.components])
+            along = along.unflatten(0, (classes, own.directions))
+            along = _pad(along, (classes, sizes.directions, *along.shape[2:]))
+            state[name] = torch.cat([linear, along.flatten(0, 1), components])
     return {name: _pad(state[name], shape) for name, shape in shapes(sizes).items()}
 
 
@@ -152,11 +157,8 @@ def checksum_of(state: State) -> Tensor:
 
 def is_initialized(version: float, normalized: float, checksum: list[float]) -> bool:
     """False for the uninitialized memory that some loaders leave where a checkpoint lacks the head."""
-    return (
-        1.9 < version < FORMAT_VERSION + 0.1
-        and 0 <= normalized < 1.1
-        and all(abs(sign) < 1.1 for sign in checksum)
-    )
+    has_signs = all(abs(sign) < 1.1 for sign in checksum)
+    return has_signs and 1.9 < version < FORMAT_VERSION + 0.1 and 0 <= normalized < 1.1
 
 
 def status_of(checksum: list[float]) -> Status:
@@ -181,6 +183,13 @@ def from_digits(digits: list[float]) -> int:
     return sum(round(digit) << 8 * place for place, digit in enumerate(digits))
 
 
+def absent_classes(state: Mapping[str, Tensor]) -> list[int]:
+    """Those that a single-label fit has no samples of."""
+    if sizes_of(state).multilabel:
+        return []
+    return [label for label, digits in enumerate(state["class_rows"].tolist()) if not any(digits)]
+
+
 def classifier_names(state: Mapping[str, Tensor]) -> list[str]:
     codes = bytes(round(code) % 256 for code in state["member_names"].nan_to_num().tolist())
     return codes.rstrip(b"\0").decode(errors="replace").split("\n")
@@ -189,23 +198,30 @@ def classifier_names(state: Mapping[str, Tensor]) -> list[str]:
 def check_state(state: Mapping[str, Tensor], expected: Sizes | None = None) -> Sizes:
     """The sizes of a whole state of the present format. Raises ValueError unless a head can take it."""
     multilabel = not any(name.startswith(("novelty_", "class_noise", "class_spikes")) for name in state)
-    if missing := [name for name in shapes(Sizes(0, 0, multilabel=multilabel)) if name not in state]:
-        raise ValueError(
-            f"The head's state is missing {missing}. Load a whole state dict, or refit the head."
-        )
-    wrong = [
-        name for name in ("curvature", "mixing", "class_spikes") if name in state and state[name].ndim != 2
-    ]
-    sizes = Sizes(0, 0) if wrong else sizes_of(state)
-    if not wrong and expected and (*sizes[:2], multilabel) != (*expected[:2], expected.multilabel):
+    require_entries(state, shapes(Sizes(0, 0, multilabel=multilabel)))
+    matrices = state.keys() & {"curvature", "mixing", "class_spikes"}
+    require_shapes(state, {name: (0, 0) for name in matrices if state[name].ndim != 2})
+    sizes = sizes_of(state)
+    if expected and not sizes.has_input_and_output_of(expected):
         kind = "SpikedQDAMultilabelHead" if multilabel else "SpikedQDAHead"
         raise ValueError(
             f"The state has another shape or kind than this head, of {expected.features} features and "
             f"{expected.classes} outputs. Load it into {kind}({sizes.features}, {sizes.classes})."
         )
-    if wrong := wrong or [name for name, shape in shapes(sizes).items() if state[name].shape != shape]:
-        raise ValueError(f"The head's state has the wrong shape in {wrong}. Load an unedited state dict.")
+    require_shapes(state, shapes(sizes))
     return sizes
+
+
+def require_entries(state: Mapping[str, Tensor], names: Iterable[str]) -> None:
+    if missing := [name for name in names if name not in state]:
+        raise ValueError(
+            f"The head's state is missing {missing}. Load a whole state dict, or refit the head."
+        )
+
+
+def require_shapes(state: Mapping[str, Tensor], expected: Mapping[str, tuple[int, ...]]) -> None:
+    if wrong := [name for name, shape in expected.items() if state[name].shape != shape]:
+        raise ValueError(f"The head's state has the wrong shape in {wrong}. Load an unedited state dict.")
 
 
 def _pad(values: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -10,13 +10,27 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.version import FORMAT_VERSION
-from .format import NEW_IN_FORMAT_3, Sizes, State, blank_state, checksum_of, padded, to_digits
+from .._common.version import FORMAT_VERSION, require_known_format
+from .format import (
+    NEW_IN_FORMAT_3,
+    Sizes,
+    State,
+    blank_state,
+    checksum_of,
+    padded,
+    require_entries,
+    require_shapes,
+    shapes,
+    to_digits,
+)
 
 VERSION_1_NAMES = (
     *("format_version", "layout", "center", "scale", "projection", "intercept", "bulk", "curvature"),
     *("class_rows", "class_noise", "class_spikes", "member_names", "member_shares", "held_out"),
 )
+
+
+SAVED_NAMES = {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}  # of a head's tensors, in any format
 
 
 def alias(old: str, new: str, *names: str) -> None:
@@ -43,11 +57,7 @@ def in_present_format(state: Mapping[str, Tensor]) -> State:
     version = FORMAT_VERSION if saved is None or saved.is_meta else float(saved)
     if saved is not None and saved.is_meta and not state.keys() & set(NEW_IN_FORMAT_3):
         version = 2
-    if version > FORMAT_VERSION + 0.5:
-        raise ValueError(
-            f"The head's state has the newer format version {version:.0f}; this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade torchspikeqda."
-        )
+    require_known_format(version, "The head's state has")
     if "layout" in state:
         return _from_version_1(state)
     if version < 2.5 and {"center", "bulk"} <= state.keys():
@@ -58,18 +68,24 @@ def in_present_format(state: Mapping[str, Tensor]) -> State:
 
 
 def present_attributes(pickled: dict[str, Any]) -> dict[str, Any]:
-    """A pickled head's attributes, of any format. Its buffers are left to `in_present_format`."""
+    """A pickled head's attributes, of any format. Its buffers are left to `upgrade_in_place`."""
     gone = {"_settings", "_awaiting_fit", "_calls", "_tap"}
     options = {"_options": astuple(pickled["_settings"])} if "_settings" in pickled else {}
     return {"_class_names": None} | {name: pickled[name] for name in pickled.keys() - gone} | options
 
 
+def upgrade_in_place(buffers: dict[str, Any], sizes: Sizes) -> None:
+    """Bring a pickled head's buffers to the present format. Any that a subclass added stay as they are."""
+    if "layout" in buffers or "feature_multipliers" not in buffers:
+        upgraded = padded(in_present_format(buffers), sizes)
+        others = {name: value for name, value in buffers.items() if name not in SAVED_NAMES}
+        buffers.clear()
+        buffers.update(upgraded | others)
+
+
 def _from_version_1(old: Mapping[str, Tensor]) -> State:
     """Format 1 sized its buffers at each fit, and had neither shared directions nor a novelty score."""
-    if missing := [name for name in VERSION_1_NAMES if name not in old]:
-        raise ValueError(
-            f"The head's state is missing {missing}. Load a whole state dict, or refit the head."
-        )
+    require_entries(old, VERSION_1_NAMES)
     features, classes, normalize = old["layout"].tolist()
     sizes = Sizes(features, classes)
     like = old["bulk"]
@@ -81,8 +97,7 @@ def _from_version_1(old: Mapping[str, Tensor]) -> State:
     expected = {"scale": (), "projection": (products, features), "intercept": (products,), "bulk": (classes,)}
     expected |= {"curvature": (classes, rank), "class_rows": (classes,), "class_noise": (classes,)}
     expected |= {"class_spikes": (classes, spikes), "center": (features if old["center"].numel() else 0,)}
-    if wrong := [name for name, shape in expected.items() if old[name].shape != shape]:
-        raise ValueError(f"The head's state has the wrong shape in {wrong}. Load an unedited state dict.")
+    require_shapes(old, expected)
     state |= {name: old[name].to(like) for name in (*expected, "member_names", "member_shares")}
     state["center"] = F.pad(old["center"], (0, features - len(old["center"])))  # Empty meant no shift.
     state["class_rows"] = to_digits(old["class_rows"]).to(like)

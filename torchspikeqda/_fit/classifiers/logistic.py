@@ -45,7 +45,7 @@ def steps_family(
     # Turn the residuals into features about their overall mean, with the total covariance.
     shares = totals / totals.sum()
     means = torch.cat([means, square_means], 1)
-    center = shares @ means
+    center = means.T @ shares
     means = means - center
     corner = corner * (totals.sum() / data.moments.totals.sum())
     covariance = torch.cat([torch.cat([corner, cross.T], 1), torch.cat([cross, own], 1)])

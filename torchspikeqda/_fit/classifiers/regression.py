@@ -121,8 +121,8 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
     Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
     """
     frequencies = shares / shares.sum()
-    whitened = found.whitened - frequencies @ found.whitened
-    linear = found.linear - frequencies @ found.linear
+    whitened = found.whitened - found.whitened.T @ frequencies
+    linear = found.linear - found.linear.T @ frequencies
     inner = whitened @ whitened.T
     inner.diagonal().mul_(1 + variance_floor(inner)).add_(shares.clamp(min=1e-20).reciprocal())
     weights = solve(linear.T, torch.linalg.cholesky_ex(inner).L).T

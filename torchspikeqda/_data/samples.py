@@ -1,0 +1,101 @@
+"""The labeled and the unlabeled samples of one fit, within one memory budget."""
+
+from torch import Tensor
+
+from .._common.precision import exact_arithmetic
+from .._fit.multilabel import positives
+from .._inputs.batch import Batch
+from .._inputs.task import Task
+from .contents import Contents
+from .store import Dropped, Store
+
+DEFAULT_BUDGET = 2**30
+_FEWEST_PER_CLASS = 4
+
+
+class Samples:
+    """Owns both stores. `ClassStatistics` is its public face."""
+
+    def __init__(self, task: Task, normalize: bool, budget: int) -> None:
+        self.normalize = normalize
+        self.budget = budget
+        self.reset(task)
+
+    def reset(self, task: Task) -> None:
+        """Forget everything, and take batches for this task."""
+        self.task = task
+        soft = task.is_multilabel
+        self.labeled = Store(task.features, task.stored_classes, task.dtype, self._capacity(soft), soft)
+        self.forget_unlabeled()
+
+    def forget_unlabeled(self) -> None:
+        self.pool = Store(self.task.features, 1, self.task.dtype, self._pool_capacity(), soft=False)
+
+    @property
+    def contents(self) -> Contents:
+        return Contents(self.task, self.normalize, self.labeled.rows, self.labeled.dropped, self.pool.kept.x)
+
+    @property
+    def counts(self) -> Tensor:
+        """As `ClassStatistics.counts`."""
+        store = self.labeled
+        if not self.task.is_multilabel:
+            return store.counts
+        totals = store.rows.targets.totals(store.kept.x)
+        if store.dropped is not None:
+            totals = totals + store.dropped.totals + store.dropped.set_aside_totals
+        return positives(totals, store.counts)
+
+    def add(self, batch: Batch) -> None:
+        self._add(batch, self.normalize)
+
+    def add_unlabeled(self, batch: Batch) -> None:
+        with exact_arithmetic(batch.rows.x.device):
+            self.pool.add(batch, self.normalize)
+
+    def merge(self, contents: Contents, places: list[int] | None = None) -> "Samples":
+        """Add other contents. `places` gives each of their classes' index here, or else they are matched."""
+        places = places or contents.places_in(self.task, self.normalize)
+        with exact_arithmetic(contents.rows.x.device):
+            contents = contents.relabeled(places, self.task)
+            self._add(Batch.whole(contents.rows), normalize=False, dropped=contents.dropped)
+            self.pool.add(Batch.unlabeled(contents.pool))
+        return self
+
+    def empty(self) -> "Samples":
+        return Samples(self.task, self.normalize, self.budget)
+
+    def without_class(self, label: int) -> "Samples":
+        places = list(range(self.task.classes))
+        places[label] = -1
+        return self.empty().merge(self.contents, places)
+
+    def for_task(self, task: Task, normalize: bool) -> "Samples":
+        """These samples, or a copy with a head's order of classes. Raises unless they can fit that head."""
+        places = self.contents.places_in(task, normalize)
+        if places == list(range(len(places))):
+            return self
+        return Samples(task, normalize, self.budget).merge(self.contents, places)
+
+    def _add(self, batch: Batch, normalize: bool, dropped: Dropped | None = None) -> None:
+        with exact_arithmetic(batch.rows.x.device):
+            if batch.rows.targets.probabilities is not None and not self.labeled.soft:
+                self.labeled = self.labeled.resized(self._capacity(soft=True), soft=True)
+            self.labeled.add(batch, normalize)
+            self.labeled.add_dropped(dropped)
+            capacity = self._pool_capacity()
+            if capacity < self.pool.capacity:
+                self.pool = self.pool.resized(capacity, soft=False)
+
+    def _capacity(self, soft: bool) -> int:
+        """Soft labels take a share of the budget."""
+        task = self.task
+        width = task.features + task.stored_classes if soft else task.features
+        return max(self.budget // (width * task.dtype.itemsize), _FEWEST_PER_CLASS * task.classes)
+
+    def _pool_capacity(self) -> int:
+        """The sixteenths of the budget that the labeled samples leave."""
+        store = self.labeled
+        free = 0 if store.dropped else 16 * (store.capacity - store.size) // store.capacity
+        whole = self.budget // (self.task.features * self.task.dtype.itemsize)
+        return max(whole * free // 16, 1)

@@ -1,0 +1,284 @@
+"""What a head predicts: one label per sample, a label per position of a map, or any number of tags."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._common.hashing import content_ids
+from .._fit.moments import Targets
+from .._fit.multilabel import accuracies_and_losses, as_soft_labels, from_soft_labels
+from .._fit.sample_size import NO_GROUP
+from .arrays import as_embeddings, as_maps, refuse_images
+from .batch import Batch, Fault, Rows, checked, require_finite
+from .labels import IGNORED_LABEL, as_labels, as_tags
+from .masks import as_masks, pooled_masks
+from .weights import per_sample
+
+_SUM_TOLERANCE = 0.02  # Probabilities may have been rounded to half precision, or to two decimals.
+
+
+TAGS_NEED_LABELS = "A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone."
+
+
+class Task:
+    """One label per sample. A task knows the head's sizes and names, checks a batch, and measures logits."""
+
+    class_axis = -1  # of the logits
+    ignore_index = IGNORED_LABEL
+    is_multilabel = False
+    metric_names: tuple[str, ...] = ("loss", "accuracy")
+    _range_remedy = "Pass logits through softmax."
+
+    def __init__(
+        self, features: int, classes: int, dtype: torch.dtype, names: tuple[str, ...] | None
+    ) -> None:
+        self.features = features
+        self.classes = classes
+        self.dtype = dtype
+        self.names = names
+
+    @property
+    def stored_classes(self) -> int:
+        """The classes of the `Targets` that statistics hold."""
+        return self.classes
+
+    def embeddings(self, given: Any) -> Tensor:
+        """The input as a tensor [..., features], without reading its values."""
+        return as_embeddings(given, self.features)
+
+    def arranged(self, values: Tensor, x: Tensor) -> Tensor:
+        """Results for the `embeddings` of x, with or without a class axis, as the head returns them."""
+        return values
+
+    def labels(self, given: Any) -> Tensor:
+        """The labels as a tensor of any shape, with indices in the place of names."""
+        return as_labels(given, self.names)
+
+    def check(self, embeddings: Any, labels: Any, groups: Any = None, weights: Any = None) -> Batch:
+        """Check one batch, synchronizing with the host once."""
+        x = self.embeddings(embeddings).detach()
+        faults: list[Fault] = []
+        targets = self._targets(x, self.labels(labels), weights, faults)
+        rows = Rows(x, targets, self._groups(x, groups))
+        if x.ndim == 1:
+            rows = rows.mapped(lambda values: values[None])
+        return checked(rows, self.dtype, faults)
+
+    def check_unlabeled(self, embeddings: Any) -> Batch:
+        is_empty_list = isinstance(embeddings, list | tuple) and not embeddings
+        if is_empty_list or getattr(embeddings, "shape", None) == (0,):
+            return Batch.unlabeled(torch.empty(0, self.features))
+        try:
+            x = torch.atleast_2d(self.embeddings(embeddings).detach())
+            require_finite(x, self.dtype)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In the unlabeled samples: {error}") from None
+        return Batch.unlabeled(x)
+
+    def metrics(self, logits: Tensor, targets: Targets) -> list[tuple[Tensor, Tensor]]:
+        """For each of the `metric_names`, every sample's part [N] of its numerator and its denominator."""
+        losses = -targets.log_likelihood(logits.log_softmax(1))
+        ones = torch.ones_like(losses)
+        return [(losses, ones), (ones * (logits.argmax(1) == targets.labels), ones)]
+
+    def _groups(self, x: Tensor, given: Any) -> Tensor | None:
+        if given is None:
+            return None
+        return per_sample(given, "groups", x.shape[:-1]).long().to(x.device).clamp(min=NO_GROUP + 1)
+
+    def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
+        """The targets of x [..., p]. What may be wrong with their values is added to `faults`."""
+        leading = x.shape[:-1]
+        is_indices = given.shape in (leading, (*leading, 1))
+        if given.shape == (*leading, self.classes) or (is_indices and self.classes == 1):
+            targets = self._from_probabilities(given.reshape(*leading, self.classes), faults)
+        elif is_indices:
+            targets = self._from_indices(given.reshape(leading), faults)
+        else:
+            raise _shape_error(list(given.shape), list(x.shape), self.classes)
+        # Values are judged where they are, so that no float64 reaches a device that lacks it.
+        return self._weighted(targets.mapped(lambda values: values.to(x.device)), weights, faults)
+
+    def _from_indices(self, given: Tensor, faults: list[Fault]) -> Targets:
+        if not given.is_floating_point():
+            given = given.long()
+
+        def message(index: int) -> str:
+            label = given.flatten()[index].item()
+            if label % 1:
+                return (
+                    f"Labels must be whole numbers, but {self._place(index, given)} has {label}. Pass class "
+                    f"indices, or soft labels as one row of {self.classes} probabilities per sample."
+                )
+            return (
+                f"Label {label} in {self._place(index, given)} is out of range for num_classes="
+                f"{self.classes}. Number the classes from 0 to {self.classes - 1}, raise num_classes, or "
+                f"{self._skip_remedy(label)} to skip it."
+            )
+
+        labels = given.long()
+        skipped = given == self.ignore_index
+        wrong = (given < 0) | (given >= self.classes) | (given != labels)
+        faults.append(Fault(wrong & ~skipped, message))
+        return Targets(labels.masked_fill(skipped, IGNORED_LABEL), self.classes)
+
+    def _from_probabilities(self, given: Tensor, faults: list[Fault]) -> Targets:
+        values, skipped = self._within_0_and_1(given, faults)
+        sums = values.sum(-1)
+
+        def message(index: int) -> str:
+            return (
+                f"Soft labels must sum to 1, but those of {self._place(index, given)} sum to "
+                f"{sums.flatten()[index]:.4g}. For multi-label targets, use SpikedQDAMultilabelHead."
+            )
+
+        faults.append(Fault(((sums - 1).abs() > _SUM_TOLERANCE) & ~skipped, message))
+        # The threshold keeps denormal numbers, which are slow on CPUs, out of the products.
+        values = torch.threshold(values / sums[..., None], 1e-12, 0)
+        labels = values.argmax(-1).masked_fill(skipped, IGNORED_LABEL)
+        return Targets(labels, self.classes, probabilities=values)
+
+    def _within_0_and_1(self, given: Tensor, faults: list[Fault]) -> tuple[Tensor, Tensor]:
+        """The values [..., K] in the task's dtype, and a mask [...] of the samples to skip."""
+
+        def message(index: int) -> str:
+            return f"The labels of {self._place(index, given)} are not all from 0 to 1. {self._range_remedy}"
+
+        values = given.to(self.dtype)
+        skipped = (values == self.ignore_index).all(-1)
+        is_inside = ((values >= 0) & (values <= 1 + 1e-4)).all(-1)
+        faults.append(Fault(~(is_inside | skipped), message))
+        return values, skipped
+
+    def _weighted(self, targets: Targets, given: Any, faults: list[Fault]) -> Targets:
+        """The targets with weights. A sample of weight 0 is skipped."""
+        if given is None:
+            return targets
+        labels = targets.labels
+        weights = per_sample(given, "sample_weight", labels.shape).to(self.dtype).to(labels.device)
+
+        def message(index: int) -> str:
+            return (
+                f"sample_weight must be finite and not negative, but entry {index} is "
+                f"{weights.flatten()[index]:g}. Give a sample the weight 0 to leave it out."
+            )
+
+        faults.append(Fault(~(weights.isfinite() & (weights >= 0)), message))
+        return targets._replace(labels=labels.masked_fill(weights == 0, IGNORED_LABEL), weights=weights)
+
+    def _place(self, index: int, given: Tensor) -> str:
+        return f"sample {index}"
+
+    def _skip_remedy(self, label: float) -> str:
+        return f"label a sample {IGNORED_LABEL}"
+
+
+class MaskTask(Task):
+    """A label for each position of a feature map, from masks of the same or a finer resolution."""
+
+    class_axis = -3
+
+    def embeddings(self, given: Any) -> Tensor:
+        return as_maps(given, self.features)
+
+    def arranged(self, values: Tensor, x: Tensor) -> Tensor:
+        if values.ndim == 4:
+            values = values.permute(0, 3, 1, 2).contiguous()
+        return values[0] if x.ndim == 3 else values
+
+    def _groups(self, x: Tensor, given: Any) -> Tensor | None:
+        """The positions of a map belong together."""
+        return super()._groups(x, content_ids(x) if given is None else given)
+
+    def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
+        masks = as_masks(given, x.shape, self.classes)
+        encode = self._from_probabilities if masks.ndim == 4 else self._from_indices
+        targets = encode(masks, faults).mapped(lambda values: values.to(x.device))
+        if getattr(weights, "ndim", 0) == 4 and weights.shape[1] == 1:
+            weights = weights[:, 0]
+        if getattr(weights, "shape", None) == targets.labels.shape:  # one for each pixel
+            return pooled_masks(self._weighted(targets, weights, faults), x.shape[1:3])
+        return self._weighted(pooled_masks(targets, x.shape[1:3]), weights, faults)
+
+    def _place(self, index: int, given: Tensor) -> str:
+        return f"mask {index // given.shape[1:3].numel()}"
+
+    def _skip_remedy(self, label: float) -> str:
+        return f"set ignore_index={label}"
+
+
+class TagTask(Task):
+    """Any number of labels per sample, which statistics hold as by `as_soft_labels`."""
+
+    is_multilabel = True
+    metric_names = ("loss", "accuracy", "f1")
+    _range_remedy = "Class indices are for SpikedQDAHead."
+
+    @property
+    def stored_classes(self) -> int:
+        return self.classes + 1
+
+    def labels(self, given: Any) -> Tensor:
+        return as_tags(given, self.names)
+
+    def check_unlabeled(self, embeddings: Any) -> Batch:
+        raise ValueError(TAGS_NEED_LABELS)
+
+    def metrics(self, logits: Tensor, targets: Targets) -> list[tuple[Tensor, Tensor]]:
+        truth = from_soft_labels(targets.dense(logits))
+        accuracies, losses = accuracies_and_losses(logits, truth)
+        found = (logits > 0).to(logits.dtype)
+        wanted = truth > 0.5
+        ones = torch.ones_like(losses)
+        return [(losses, ones), (accuracies, ones), (2 * (found * wanted).sum(1), (found + wanted).sum(1))]
+
+    def _from_indices(self, given: Tensor, faults: list[Fault]) -> Targets:
+        raise ValueError(
+            f"A multi-label head needs targets of shape {[*given.shape, self.classes]} that hold 0 and 1, "
+            f"got {list(given.shape)}. For one class index per sample, use SpikedQDAHead."
+        )
+
+    def _from_probabilities(self, given: Tensor, faults: list[Fault]) -> Targets:
+        values, skipped = self._within_0_and_1(given, faults)
+        labels = torch.where(skipped, IGNORED_LABEL, self.classes)
+        return Targets(labels, self.stored_classes, probabilities=as_soft_labels(values.clamp(0, 1)))
+
+
+def task_from(
+    features: int,
+    classes: int,
+    dtype: torch.dtype,
+    ignore_index: int | None = None,
+    multilabel: bool = False,
+    names: tuple[str, ...] | None = None,
+) -> Task:
+    """The task that these settings describe. Only masks have an `ignore_index`."""
+    if multilabel:
+        return TagTask(features, classes, dtype, names)
+    if ignore_index is None:
+        return Task(features, classes, dtype, names)
+    task = MaskTask(features, classes, dtype, names)
+    task.ignore_index = ignore_index
+    return task
+
+
+def _shape_error(labels: list[int], embeddings: list[int], classes: int) -> ValueError:
+    leading = embeddings[:-1]
+    if labels[:-1] == leading:
+        return ValueError(
+            f"Labels of shape {labels} have {labels[-1]} columns, but the head has {classes} outputs. Pass "
+            "one column for each."
+        )
+    if len(leading) > 1:
+        refuse_images(embeddings)
+        return ValueError(
+            f"The embeddings of shape {embeddings} are unpooled for labels of shape {labels}. Pool them to "
+            "one vector per label, for example with x.mean(1) or x[:, 0] for tokens. For feature maps and "
+            "masks, use SpikedQDAHead2d."
+        )
+    return ValueError(
+        f"The lengths differ: {math.prod(leading)} embeddings and {math.prod(labels[:1])} labels, of shape "
+        f"{labels}. Pass one label for each embedding."
+    )

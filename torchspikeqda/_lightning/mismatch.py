@@ -1,0 +1,87 @@
+"""Signs that recorded samples do not match their batches' labels, as under mixup."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import Head
+from .._common.internals import internals
+from .._fit.constants import TUNED
+from .._report import Report
+
+_FEWEST_SAMPLES = 32
+# Label smoothing also pulls towards other classes, but much more weakly than this, next to the label.
+_STRONG_PULL = 0.25
+_MIXED_SHARE = 0.15
+_LARGE_GAP = 0.1
+
+
+class _Tally:
+    """A count among some samples, which stays on the device until it is asked for."""
+
+    def __init__(self) -> None:
+        self._counts: Any = 0
+
+    def add(self, hits: Tensor, among: Tensor) -> None:
+        self._counts = torch.stack([(hits & among).sum(), among.sum()]) + self._counts
+
+    def result(self) -> tuple[float, int] | None:
+        """The share of hits and the number of samples, unless those are too few."""
+        hits, samples = torch.as_tensor(self._counts).expand(2).tolist()
+        return (hits / samples, samples) if samples >= _FEWEST_SAMPLES else None
+
+
+class MismatchSigns:
+    """Watches where the loss pulls the logits, and how the head does in validation."""
+
+    def __init__(self) -> None:
+        self._pulls = _Tally()
+        self._validation = _Tally()
+
+    def add_gradient(self, logits: Tensor, labels: Tensor, gradient: Tensor | None) -> None:
+        """Where the head is unsure of the label, a loss on that label alone pulls hardest towards it."""
+        if gradient is None:
+            return
+        own = labels.clamp(0, logits.shape[1] - 1)[:, None]
+        is_unsure = logits.softmax(1).gather(1, own)[:, 0] <= 0.5
+        to_label = gradient.gather(1, own)[:, 0].abs()
+        elsewhere = -gradient.scatter(1, own, 0).amin(1)
+        self._pulls.add(elsewhere > _STRONG_PULL * to_label, is_unsure & (labels >= 0) & gradient.any(1))
+
+    def add_validation(self, logits: Tensor, labels: Tensor) -> None:
+        self._validation.add(logits.argmax(1) == labels, labels >= 0)
+
+    def is_pulled_elsewhere(self) -> bool | None:
+        """None if the gradients have shown too little."""
+        result = self._pulls.result()
+        return None if result is None else result[0] > _MIXED_SHARE
+
+    def doubt(self, head: Head) -> str | None:
+        pulled = self.is_pulled_elsewhere()
+        mixup = "the loss aims at other classes, as under mixup or CutMix" if pulled else None
+        report = head.report() if head.is_fitted else None
+        if report is None or report.held_out_accuracy is None or report.held_out_log_loss is None:
+            return mixup
+        accuracy = report.held_out_accuracy
+        samples = min(sum(entry.rows for entry in report.classes), TUNED.held_out_samples)
+        chance = _entropy(report, internals(head).task.is_multilabel)
+        if samples >= 2 * _FEWEST_SAMPLES and report.held_out_log_loss > 0.98 * chance:
+            return f"their held-out accuracy of {accuracy:.0%} is near chance"
+        validation = self._validation.result()
+        if validation is None:
+            return mixup
+        # Distillation also aims at other classes, but leaves no gap. A fold's absence leaves a small one.
+        validated, count = validation
+        error = (0.25 / count + 0.25 / samples) ** 0.5
+        tolerated = error if pulled else _LARGE_GAP + 3 * error
+        if pulled is not False and validated - accuracy > tolerated:
+            return f"they score {accuracy:.0%} and validation {validated:.0%}, as under mixup or CutMix"
+        return None
+
+
+def _entropy(report: Report, multilabel: bool) -> float:
+    """The log-loss of the priors alone."""
+    priors = torch.tensor([entry.prior or 0 for entry in report.classes], device="cpu")
+    entropy = torch.special.entr(priors)
+    return float((entropy + torch.special.entr(1 - priors)).mean() if multilabel else entropy.sum())

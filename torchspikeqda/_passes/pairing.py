@@ -1,0 +1,72 @@
+"""Pair what entered the head during a batch with that batch's labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from .._common.hashing import content_ids
+from .._inputs.arrays import as_real_tensor, from_columns
+from .._inputs.batch import Batch
+from .._inputs.task import Task
+from .._inputs.weights import per_sample
+from .batches import Parts
+from .loaders import real_samples
+from .views import Views
+
+
+class Pairing:
+    """Follows one pass's batches in turn, and cuts off the repeats that a DistributedSampler pads it with."""
+
+    def __init__(self, task: Task, loader: Any) -> None:
+        self.task = task
+        self.views = Views()
+        self._remaining = real_samples(loader)
+
+    def check(self, parts: Parts) -> Batch:
+        """For parts whose inputs are embeddings."""
+        return self.task.check(parts.inputs, parts.labels, parts.groups, parts.sample_weight)
+
+    def paired(self, outputs: Sequence[Any], parts: Parts, *, may_hold_views: bool = True) -> Parts:
+        """The parts with embeddings as inputs. `outputs` are the head's inputs, or the model's one output."""
+        views = [as_real_tensor(from_columns(one, self.task.features, collated=True)) for one in outputs]
+        if parts.labels.ndim == 0 or views[0].ndim == 1:
+            return parts._replace(inputs=views[0])
+        samples = len(parts.labels)
+        if may_hold_views:
+            views = self.views.of(views, samples)
+        parts = _first(parts._replace(inputs=views[0]), self.advance(samples), samples)
+        # Labels of positions describe one view: another may be cropped or flipped.
+        if len(views) == 1 or self.task.embeddings(views[0]).ndim > 2:
+            return parts
+        shape = parts.labels.shape[:1]
+        groups = (
+            content_ids(parts.inputs) if parts.groups is None else per_sample(parts.groups, "groups", shape)
+        )
+        weights = parts.sample_weight
+        if weights is not None:
+            weights = per_sample(weights, "sample_weight", shape).repeat(len(views))
+        x = torch.cat([view[: len(groups)] for view in views])
+        return Parts(x, torch.cat([parts.labels] * len(views)), groups.repeat(len(views)), weights)
+
+    def recorded(self, records: Sequence[Parts], samples: int | None) -> list[Batch]:
+        """What `head.record` was given during a batch of this many samples, if that is known."""
+        if samples:
+            real = self.advance(samples)
+            records = [_first(record, real, samples) for record in records]
+        return [self.check(record) for record in records]
+
+    def advance(self, samples: int) -> int:
+        """Move on by a batch, and say how many of its samples are real."""
+        if self._remaining is None:
+            return samples
+        real = min(samples, self._remaining)
+        self._remaining -= real
+        return real
+
+
+def _first(parts: Parts, count: int, samples: int) -> Parts:
+    """The first `count` of a batch's samples, if these parts have one entry for each of them."""
+    if count == samples or len(parts.inputs) != samples:
+        return parts
+    return Parts(*(None if values is None else values[:count] for values in parts))

@@ -1,0 +1,114 @@
+"""From samples to a head's state: on their device, or on the CPU, or together with other ranks."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ._common.indexing import spread_evenly
+from ._common.messages import listed, warn
+from ._common.precision import exact_arithmetic
+from ._common.progress import show_stage
+from ._common.ranks import collective_device
+from ._data.merging import fit_across_ranks
+from ._data.samples import Samples
+from ._data.store import Store
+from ._fit.constants import TUNED
+from ._fit.fit import Fit, Options, fit_classifier, prepare
+from ._fit.multilabel import fit_multilabel, prepare_multilabel
+from ._fit.quadratic import multilabel_capacity
+from ._fit.training_set import Collected, Preprocessed
+from ._inputs.task import TAGS_NEED_LABELS
+from ._passes.models import to_device
+from ._state.format import Sizes, State, sizes_for, state_of
+
+
+class Solver:
+    """Owns a head's options, and the capacity that follows from them."""
+
+    def __init__(self, features: int, classes: int, options: Options) -> None:
+        self.features = features
+        self.classes = classes
+        self.options = options
+
+    @property
+    def sizes(self) -> Sizes:
+        return sizes_for(self.features, self.classes, self.options.capacity(self.features, self.classes))
+
+    def require_self_training(self) -> None:
+        """Raise unless the fit can use unlabeled samples."""
+        if self.options.rule != "blend":
+            raise ValueError(
+                f"rule={self.options.rule!r} cannot use unlabeled samples. Use rule='blend', or leave them "
+                "out."
+            )
+
+    def solve(self, samples: Samples, device: torch.device, *, distributed: bool, consume: bool) -> State:
+        """With `distributed`, every rank must call this, and gets the same state or the same error.
+
+        `device` is the head's. With `consume` the samples may be used up, which saves a copy of them.
+        """
+        if not distributed:
+            return self._solve_here(samples, consume)
+        device = collective_device(samples.labeled.device, device)
+        return fit_across_ranks(samples, partial(self._solve_here, consume=True), device, consume)
+
+    def _solve_here(self, samples: Samples, consume: bool) -> State:
+        if samples.pool.size:
+            self.require_self_training()
+        if samples.normalize:
+            _warn_of_dominant_features(samples.labeled.kept.x)
+        device = samples.labeled.device
+        if device.type != "cpu":
+            # A device may lack an operator, as MPS lacked eigh. So its samples are kept for a second try.
+            with suppress(NotImplementedError):
+                return self._solve_on(device, samples, consume=False)
+        return self._solve_on(torch.device("cpu"), samples, consume)
+
+    def _solve_on(self, device: torch.device, samples: Samples, consume: bool) -> State:
+        with exact_arithmetic(samples.labeled.device), exact_arithmetic(device):
+            show_stage("preprocessing")
+            collected = to_device(samples.labeled.collect(consume), device, keep_double=True)
+            prepared = self._prepare(collected, samples.task.names)
+            del collected
+            return state_of(self._fit(prepared, samples.pool), samples.normalize)
+
+    def _prepare(self, collected: Collected, names: Sequence[str] | None) -> Preprocessed:
+        return prepare(collected, self.options, names)
+
+    def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
+        unlabeled = pool.lowest(TUNED.pool_samples).to(prepared.data.x.device) if pool.size else None
+        return fit_classifier(prepared, unlabeled, self.classes, self.options)
+
+
+class MultilabelSolver(Solver):
+    @property
+    def sizes(self) -> Sizes:
+        capacity = multilabel_capacity(self.features, self.classes)
+        return sizes_for(self.features, self.classes, capacity)._replace(multilabel=True)
+
+    def require_self_training(self) -> None:
+        raise ValueError(TAGS_NEED_LABELS)
+
+    def _prepare(self, collected: Collected, names: Sequence[str] | None) -> Preprocessed:
+        return prepare_multilabel(collected)
+
+    def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
+        return fit_multilabel(prepared)
+
+
+def _warn_of_dominant_features(x: Tensor) -> None:
+    """Normalizing divides by a length. If a few features decide it, no later scaling can undo that."""
+    count, features = x.shape
+    if not count or features < 16:
+        return
+    shares = spread_evenly(x, 1024).square().mean(0)
+    top, index = shares.topk(max(features // 100, min(3, features // 8)))
+    if top.sum() > 0.8:
+        warn(
+            f"With normalize=True, the features {listed(index[top > 0.02].tolist())} make up "
+            f"{top.sum():.0%} of the embeddings' squared length, so dividing by it distorts all the others. "
+            "Use normalize=False: the head scales the features itself."
+        )

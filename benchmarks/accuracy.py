@@ -72,12 +72,8 @@ def balanced(task: Task, device: torch.device) -> dict[str, float]:
             peer_loss = probability_loss(peer, test_x, test_y)
     print(f"{task.name}: head {accuracy:.2f}, logreg_cv {row['logreg_cv']:.2f}", flush=True)
     estimate = 100 * head.report().held_out_accuracy
-    return row | {
-        "head loss": loss,
-        "logreg_cv loss": peer_loss,
-        "estimate": estimate,
-        "shots": len(y) / task.classes if len(y) < LARGE_FILE_SAMPLES else float("inf"),
-    }
+    shots = len(y) / task.classes if len(y) < LARGE_FILE_SAMPLES else float("inf")
+    return row | {"head loss": loss, "logreg_cv loss": peer_loss, "estimate": estimate, "shots": shots}
 
 
 def summarize(table: pd.DataFrame) -> None:
@@ -87,12 +83,9 @@ def summarize(table: pd.DataFrame) -> None:
     show(f"The head's lead in points over {len(table)} tasks", summary)
     sizes = table["shots"].replace(float("inf"), "large")
     show("Its mean lead by samples per class", leads.groupby(sizes).mean())
-    error = (table["estimate"] - table["head"]).groupby(sizes)
-    errors = {
-        "mean": error.mean(),
-        "mean size": error.agg(lambda e: e.abs().mean()),
-        "worst": error.agg(lambda e: e.abs().max()),
-    }
+    error = table["estimate"] - table["head"]
+    distance = error.abs().groupby(sizes)
+    errors = {"mean": error.groupby(sizes).mean(), "mean size": distance.mean(), "worst": distance.max()}
     show("The report's held-out accuracy minus test accuracy, by samples per class", pd.DataFrame(errors))
 
 
@@ -118,9 +111,8 @@ def over_budget(task: Task, device: torch.device) -> dict[str, float]:
     for divisor in (1, 2, 4, 16, 64):
         head = task.new_head()
         statistics = head.new_statistics(memory_budget=task.x.nbytes // divisor)
-        row[f"1/{divisor}"] = measure(
-            head.fit_statistics(statistics.update(task.x.to(device), task.y)), task
-        )[0]
+        head.fit_statistics(statistics.update(task.x.to(device), task.y))
+        row[f"1/{divisor}"], _ = measure(head, task)
     return row
 
 

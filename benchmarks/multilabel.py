@@ -55,16 +55,14 @@ def scores(path: Path, count: int, device: torch.device) -> dict[str, float]:
 
     train = x[:count].to(device)
     test = x[count:].to(device)
-    each = [SpikedQDAHead(x.shape[1], 2).fit(train, column)(test).diff() for column in y[:count].T]
-    probes = (
-        OneVsRestClassifier(LogisticRegression(C=c)).fit(x[:count], y[:count].numpy())
-        for c in (3, 10, 30, 100, 1000)
-    )
-    results = {
-        "head": measured(SpikedQDAMultilabelHead(x.shape[1], y.shape[1]).fit(train, y[:count])(test).cpu()),
-        "probe": max(measured(probe.decision_function(x[count:])) for probe in probes),
-        "a head per label": measured(torch.cat(each, 1).cpu()),
-    }
+    features = x.shape[1]
+    tags = y[:count]
+    head = SpikedQDAMultilabelHead(features, y.shape[1]).fit(train, tags)
+    heads = [SpikedQDAHead(features, 2).fit(train, column) for column in tags.T]
+    probes = [OneVsRestClassifier(LogisticRegression(C=c)) for c in (3, 10, 30, 100, 1000)]
+    scores = [probe.fit(x[:count], tags.numpy()).decision_function(x[count:]) for probe in probes]
+    results = {"head": measured(head(test).cpu()), "probe": max(map(measured, scores))}
+    results["a head per label"] = measured(torch.cat([one(test).diff() for one in heads], 1).cpu())
     return {
         f"{name}, {metric}": pair[at]
         for at, metric in enumerate(("mAP", "F1"))

@@ -37,10 +37,9 @@ def main() -> None:
         for task, parts in tasks(embedding_files(options.folder, large=False), options.shots):
             head = task.fitted_head(options.device)
             queries = torch.cat(parts)
-            scores = {
-                HEAD: head.novelty(queries).cpu(),
-                "largest probability": -head(queries.to(options.device)).log_softmax(1).amax(1).cpu(),
-            } | peer_scores(F.normalize(task.x), task.y, F.normalize(queries))
+            confidence = head(queries.to(options.device)).log_softmax(1).amax(1)
+            scores = {HEAD: head.novelty(queries).cpu(), "largest probability": -confidence.cpu()}
+            scores |= peer_scores(F.normalize(task.x), task.y, F.normalize(queries))
             split = {name: values.split([len(part) for part in parts]) for name, values in scores.items()}
             areas.append(pd.DataFrame({name: aurocs(*values) for name, values in split.items()}).T)
             shares.append(split[HEAD])
@@ -73,7 +72,8 @@ def peer_scores(x: Tensor, y: Tensor, queries: Tensor) -> dict[str, Tensor]:
 
     def squared_distances(centers: Tensor, residuals: Tensor) -> Tensor:
         scatter = residuals.T @ residuals
-        factor = torch.linalg.cholesky((scatter + scatter.trace() / len(x) * torch.eye(x.shape[1])) / len(x))
+        ridge = scatter.trace() / len(x) * torch.eye(len(scatter))
+        factor = torch.linalg.cholesky((scatter + ridge) / len(x))
         points = (torch.linalg.solve_triangular(factor, rows.T, upper=False).T for rows in (queries, centers))
         return torch.cdist(*points).amin(1) ** 2
 

@@ -68,11 +68,11 @@ def main() -> None:
             head.fit(x, y)
         with Watch() as forward:
             head(x[:1024])
-        table[f"{classes} classes of {each} samples, {features} features"] = {
-            f"{name}, {what}": count
-            for name, watch in (("fit", fit), ("forward", forward))
-            for what, count in (("calls", watch.calls.total()), ("synchronizations", watch.waits))
-        }
+        row = {}
+        for name, watch in (("fit", fit), ("forward", forward)):
+            row[f"{name}, calls"] = watch.calls.total()
+            row[f"{name}, synchronizations"] = watch.waits
+        table[f"{classes} classes of {each} samples, {features} features"] = row
     show("Operator calls, views aside, and host synchronizations", pd.DataFrame(table).T, ".0f")
 
 

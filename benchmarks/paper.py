@@ -159,9 +159,8 @@ def trials(experiment: Experiment, setting: Any, seeds: np.ndarray, device: torc
             x, y, test_x, test_y = experiment.draw(np.random.default_rng([seed, int(10 * setting)]), setting)
             errors = {}
             for name, arguments in heads.items():
-                head = SpikedQDAHead(x.shape[1], 2, **arguments).fit(
-                    torch.from_numpy(x).float().to(device), y
-                )
+                head = SpikedQDAHead(x.shape[1], 2, **arguments)
+                head.fit(torch.from_numpy(x).float().to(device), y)
                 errors[name] = (head.predict(test_x).cpu().numpy() != test_y).mean()
             along_grid, plain = grid_errors(x, y, test_x, test_y)
             errors |= {"R-QDA": along_grid.min(), "QDA": plain}
@@ -202,9 +201,8 @@ def score_histograms(device: torch.device) -> Figure:
     figure = Figure(layout="constrained")
     axes = figure.subplots()
     for label in (0, 1):
-        axes.hist(
-            2 * (logits[:, 0] - logits[:, 1])[y == label], 60, density=True, alpha=0.7, label=f"class {label}"
-        )
+        scores = 2 * (logits[:, 0] - logits[:, 1])
+        axes.hist(scores[y == label], 60, density=True, alpha=0.7, label=f"class {label}")
     axes.set(title="The score Y on new samples", xlabel="Y", ylabel="density")
     axes.legend()
     return figure

@@ -48,7 +48,8 @@ def split_recordings(random: np.random.Generator, data: Rows, rows: int) -> Spli
     tested = np.zeros(len(data.y), dtype=bool)
     for label in (0, 1):
         names = np.unique(data.recordings[data.y == label])
-        tested |= (data.y == label) & np.isin(data.recordings, random.permutation(names)[: len(names) // 2])
+        half = random.permutation(names)[: len(names) // 2]
+        tested |= (data.y == label) & np.isin(data.recordings, half)
     x, y, _, _ = split_rows(random, Rows(data.x[~tested], data.y[~tested]), rows)
     return x, y, data.x[tested], data.y[tested]
 

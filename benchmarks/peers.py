@@ -56,10 +56,8 @@ class RandomFeatures:
         targets = np.eye(y.max() + 1, dtype=np.float32)[y]
         held_out = np.argsort(np.argsort(y, kind="stable")) % 5 == 4
         ridges = 10 ** np.arange(1, 5, 0.5)
-        errors = [
-            np.square(features[held_out] @ weights - targets[held_out]).sum()
-            for weights in self._ridge_path(features[~held_out], targets[~held_out], ridges)
-        ]
+        path = self._ridge_path(features[~held_out], targets[~held_out], ridges)
+        errors = [np.square(features[held_out] @ weights - targets[held_out]).sum() for weights in path]
         (self.weights,) = self._ridge_path(features, targets, [ridges[np.argmin(errors)]])
         return self
 

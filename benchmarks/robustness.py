@@ -1,5 +1,6 @@
 """Accuracy, and the report's honesty, where samples come in groups or a few of them are outliers."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,10 +79,9 @@ def recordings(path: Path, device: torch.device) -> pd.DataFrame:
     ids = (groups[y == label].unique() for label in y.unique())
     train = torch.isin(groups, torch.cat([own[torch.randperm(len(own))[:_RECORDINGS]] for own in ids]))
     task = Task(path.stem, x[train].to(device), y[train], x[~train], y[~train])
-    heads = {
-        name: SpikedQDAHead(x.shape[1], task.classes).fit(task.x, task.y, given)
-        for name, given in (("without groups", None), ("with groups", groups[train]))
-    }
+    new_head = partial(SpikedQDAHead, x.shape[1], task.classes)
+    heads = {"without groups": new_head().fit(task.x, task.y)}
+    heads["with groups"] = new_head().fit(task.x, task.y, groups=groups[train])
     return outcomes(heads, task)
 
 

@@ -21,7 +21,8 @@ def grid_errors(
         squares = ((test_x - rows.mean(0)) @ vectors) ** 2
         exists = len(rows) > x.shape[1] and values[0] > 0
         variances = np.vstack([1 + GRID[:, None] * values, values if exists else np.ones_like(values)])
-        scores = np.log(len(rows)) - (squares @ (1 / variances).T + np.log(variances).sum(1)) / 2
+        distances = squares @ (1 / variances).T
+        scores = np.log(len(rows)) - (distances + np.log(variances).sum(1)) / 2
         regularized.append(scores)
         plain.append(exists)
     errors = ((regularized[1] > regularized[0]) != test_y[:, None]).mean(0)

@@ -110,12 +110,10 @@ def fit_cost(rows: int, classes: int, features: int, device: torch.device) -> di
     head = SpikedQDAHead(features, classes).fit(x[: 20 * classes, :], torch.arange(20 * classes) % classes)
     with PeakMemory(device) as memory:
         first = seconds(lambda: head.fit(x, y), device)
-    return {
-        "fit, s": min(first, seconds(lambda: head.fit(x, y), device)),
-        "fit, MiB": memory.mebibytes,
-        "x.T @ x, s": min(seconds(lambda: x.T @ x, device) for _ in range(3)),
-        "forward of 4,096 samples, ms": 1000 * min(seconds(lambda: head(x[:4096]), device) for _ in range(5)),
-    }
+    row = {"fit, s": min(first, seconds(lambda: head.fit(x, y), device)), "fit, MiB": memory.mebibytes}
+    row["x.T @ x, s"] = min(seconds(lambda: x.T @ x, device) for _ in range(3))
+    forward = min(seconds(lambda: head(x[:4096]), device) for _ in range(5))
+    return row | {"forward of 4,096 samples, ms": 1000 * forward}
 
 
 def forward_scratch(rows: int, device: torch.device) -> dict[str, float]:
@@ -145,13 +143,14 @@ def stream(rows: int, device: torch.device) -> dict[str, float]:
             peer += seconds(lambda x=x: x.T @ x, device)
         solving = seconds(lambda: head.fit_statistics(statistics), device)
     x, y = draw(4096)
+    is_right = head.predict(x).cpu() == y
     return {
         "updates, s": updating,
         "fit_statistics, s": solving,
         "x.T @ x, s": peer,
         "time over x.T @ x": (updating + solving) / peer,
         "peak above the start, GiB": memory.mebibytes / 1024,
-        "test accuracy, per cent": 100 * (head.predict(x).cpu() == y).double().mean().item(),
+        "test accuracy, per cent": 100 * is_right.double().mean().item(),
     }
 
 

@@ -90,10 +90,8 @@ def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
     works = {"head": lambda: head(rows), "linear": lambda: linear(rows)}
     times = median_seconds(works, device, patience=2)
     peer = median_seconds({"qda": lambda: qda.predict_proba(unit)}, device, patience=3)["qda"]
-    one, one_peer = (
-        median_seconds({"one": work}, device, patience=0.5)["one"]
-        for work in (lambda: head(rows[:1]), lambda: qda.predict_proba(unit[:1]))
-    )
+    one = median_seconds({"head": lambda: head(rows[:1])}, device, patience=0.5)["head"]
+    one_peer = median_seconds({"qda": lambda: qda.predict_proba(unit[:1])}, device, patience=0.5)["qda"]
     return {
         "1,024 samples, ms": 1000 * times["head"],
         "qda / head": peer / times["head"],
@@ -106,12 +104,12 @@ def forward_ratios(task: Task, device: torch.device) -> dict[str, float]:
 def paper_ratios(device: torch.device) -> pd.DataFrame:
     x, y = paper_data.synthetic(np.random.default_rng(0), 1000, 0.5, 1)
     rows = torch.from_numpy(x).float().to(device)
+    estimating = SpikedQDAHead(500, 2, rule="fisher")
+    told = SpikedQDAHead(500, 2, rule="fisher", rank=3, noise_variance=1)
     works = {
         "R-QDA with its search": lambda: fit_with_search(x, y),
-        "fisher": lambda: SpikedQDAHead(500, 2, rule="fisher").fit(rows, y),
-        "fisher, rank and noise given": lambda: SpikedQDAHead(
-            500, 2, rule="fisher", rank=3, noise_variance=1
-        ).fit(rows, y),
+        "fisher": lambda: estimating.fit(rows, y),
+        "fisher, rank and noise given": lambda: told.fit(rows, y),
     }
     times = median_seconds(works, device, patience=3)
     return pd.DataFrame({"s": times, "R-QDA / this": times.iloc[0] / times})

@@ -60,14 +60,16 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
     """Up to half of the other samples are the pool. Each peer's best setting on the test set counts."""
     x, y = read_samples(path)
     place = places_in_class(y) - shots
-    each = min((int(y.bincount().min()) - shots) // 2, max(POOL_SAMPLES // (int(y.max()) + 1), 35))
-    task = Task(path.stem, x[place < 0], y[place < 0], x[place >= each], y[place >= each])
+    sizes = y.bincount()
+    spare = int(sizes.min()) - shots
+    each = min(spare // 2, max(POOL_SAMPLES // len(sizes), 35))
+    is_labeled = place < 0
+    is_tested = place >= each
+    task = Task(path.stem, x[is_labeled], y[is_labeled], x[is_tested], y[is_tested])
     pool = x[(place >= 0) & (place < each)]
     labeled, labels, test = task.unit_arrays()
-    both = (
-        np.concatenate([labeled, F.normalize(pool).numpy()]),
-        np.concatenate([labels, np.full(len(pool), -1)]),
-    )
+    all_x = np.concatenate([labeled, F.normalize(pool).numpy()])
+    all_y = np.concatenate([labels, np.full(len(pool), -1)])
     peers = {
         "SelfTrainingClassifier": [
             SelfTrainingClassifier(LogisticRegression(C=c), max_iter=5) for c in (10, 100, 1000)
@@ -82,10 +84,10 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
         "head with the pool": measure(pooled, task)[0],
     }
     with np.errstate(invalid="ignore"):
-        return results | {
-            name: 100 * max(one.fit(*both).score(test, task.test_y.numpy()) for one in settings)
-            for name, settings in peers.items()
-        }
+        for name, settings in peers.items():
+            scores = [one.fit(all_x, all_y).score(test, task.test_y.numpy()) for one in settings]
+            results[name] = 100 * max(scores)
+        return results
 
 
 def times(size: int, device: torch.device) -> dict[str, float]:
@@ -94,11 +96,9 @@ def times(size: int, device: torch.device) -> dict[str, float]:
     x = F.normalize(synthetic_source(10, 512)(y)).to(device)
     head = SpikedQDAHead(512, 10)
     own = seconds(lambda: head.fit(x[:50], y[:50], unlabeled=x[50:]), device)
-    peer = (
-        seconds(lambda: logistic_cv().fit(x[50:].cpu().numpy(), y[50:].numpy()), device)
-        if size <= POOL_SAMPLES
-        else np.nan
-    )
+    peer = np.nan
+    if size <= POOL_SAMPLES:
+        peer = seconds(lambda: logistic_cv().fit(x[50:].cpu().numpy(), y[50:].numpy()), device)
     return {
         "head, s": own,
         "samples used": head.report().unlabeled_samples,

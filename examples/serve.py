@@ -30,7 +30,10 @@ def main() -> None:
     # From here on only torch is needed.
     served = torch.export.load(options.output).module()
     with torch.inference_mode():
-        correct = sum((served(x.to(device)).argmax(1).cpu() == y).sum() for x, y in batches(test))
+        correct = 0
+        for images, labels in batches(test):
+            predicted = served(images.to(device)).argmax(1).cpu()
+            correct += (predicted == labels).sum()
     print(f"{options.output} has test accuracy {correct / len(test):.2%}")
 
 

@@ -74,14 +74,14 @@ def _in_chunks(
     return task.arranged(result.reshape((*embeddings.shape[:-1], *result.shape[1:])), x)
 
 
-def traced_call(head: nn.Module, x: Any) -> Any:
-    """Enter the head in an FX graph as one node, as torch's own layers are entered."""
-    path = x.tracer.path_of_module(head)
+def traced_call(module: nn.Module, x: Any, named: dict[str, Any] | None = None) -> Any:
+    """Enter a module in an FX graph as one node, as torch's own layers are entered."""
+    path = x.tracer.path_of_module(module)
     if not path:
         raise RuntimeError(
-            f"FX traces a {type(head).__name__} inside a model. Trace nn.Sequential(head) instead."
+            f"FX traces a {type(module).__name__} only inside a model. Trace nn.Sequential(module) instead."
         )
-    return x.tracer.create_proxy("call_module", path, (x,), {})
+    return x.tracer.create_proxy("call_module", path, (x,), named or {})
 
 
 def _cast(parts: _Parts, dtype: torch.dtype) -> _Parts:

@@ -73,7 +73,7 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
 def _check_values(state: Mapping[str, Tensor], task: Task) -> None:
     width = task.stored_classes
     samples = state["labels"].shape
-    shapes = dict.fromkeys(Dropped._fields, (width,))
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Dropped._fields, (width,))
     shapes |= {"means": (width, task.features), "scatter": (task.features, task.features)}
     shapes |= {"groups": samples, "weights": samples, "probabilities": (*samples, width)}
     for name in shapes.keys() & state.keys():

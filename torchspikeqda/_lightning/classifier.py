@@ -140,7 +140,7 @@ class FrozenClassifier(_Base):
         return BatchReader(internals(self.head).task, self._unpack_batch)
 
     def _refit_callbacks(self) -> list[RefitHead]:
-        return [one for one in self.trainer.callbacks if isinstance(one, RefitHead)]  # type: ignore[attr-defined]
+        return [one for one in self.trainer.callbacks if isinstance(one, RefitHead)]
 
     @torch.no_grad()
     def _embedded(self, batch: Any, parts: Parts, pairing: Pairing) -> tuple[Parts, Batch]:
@@ -176,7 +176,7 @@ class FrozenClassifier(_Base):
                 prog_bar=True,
                 on_step=False,
                 on_epoch=True,
-                batch_size=weight or 1e-20,
+                batch_size=weight or 1e-20,  # type: ignore[arg-type]
                 sync_dist=True,
             )
 

@@ -4,7 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lightning.pytorch import Callback, LightningModule, Trainer
+    from lightning.pytorch import Callback, LightningModule
+    from lightning.pytorch import Trainer as _Trainer
+
+    class Trainer(_Trainer):
+        callbacks: list[Callback]  # Lightning sets it without declaring it.
 
     MODULE_CLASSES: dict[str, type]
 else:

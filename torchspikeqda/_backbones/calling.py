@@ -1,0 +1,91 @@
+"""How a backbone takes a batch, and which masks come with it."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._passes.models import LABEL_KEYS, TOKEN_KEYS, like
+
+MASK = "attention_mask"
+
+
+class Inputs(NamedTuple):
+    """The arguments of one call of a backbone."""
+
+    arguments: tuple[Any, ...]
+    named: dict[str, Any]
+    main: Any  # the images or the tokens among them
+    mask: Tensor | None = None  # [N, T]
+    decoder_mask: Tensor | None = None
+
+
+def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
+    """The names that the backbone takes. Batches also carry others, such as labels or the raw text."""
+    try:
+        parameters = inspect.signature(backbone.forward).parameters.values()
+    except (TypeError, ValueError):
+        return ()
+    explicit = [one for one in parameters if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
+    names = [one.name for one in explicit]
+    required = {one.name for one in explicit if one.default is one.empty}
+    keys = list(example) if isinstance(example, Mapping) else names[:1]
+    if any(one.kind is one.VAR_KEYWORD for one in parameters) and required.issubset(keys):
+        if set(keys).intersection(names):  # A wrapper hands the rest on, to a model that may be strict.
+            keys = [key for key in keys if key in TOKEN_KEYS or key.endswith(("_ids", "_mask"))]
+        names += [*keys, MASK]
+    return tuple(name for name in names if name not in (*LABEL_KEYS, "label_ids"))
+
+
+def main_key(entries: Mapping[str, Any]) -> Any:
+    """The name of a mapping's tokens or images, or else of its first tensor that is no mask or label."""
+    for key in (*TOKEN_KEYS, "pixel_values", *entries):
+        if isinstance(entries.get(key), Tensor) and key not in (MASK, *LABEL_KEYS):
+            return key
+    return None
+
+
+def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> Inputs:
+    """From the arguments of `MultiLayerFeatures.forward`."""
+    if isinstance(batch, Mapping):
+        named = {**batch, **named}
+    elif not named:
+        return Inputs((batch,), {}, main=batch)
+    elif batch is not None:
+        named = {keywords[0]: batch, **named}
+    key = main_key(named)
+    mask = named.get(MASK)
+    if not (isinstance(mask, Tensor) and mask.ndim == 2):
+        mask = None
+    elif key in TOKEN_KEYS and named[key].shape[:2] == mask.shape:
+        named = _padded_on_the_right(named, mask)
+        mask = named[MASK]
+    taken = {name: value for name, value in named.items() if name in keywords}
+    arguments = ()
+    if not taken:  # It takes the mapping whole, and may write to it.
+        arguments = (named if batch is None or isinstance(batch, dict) else like(batch, named),)
+    elif "use_cache" in keywords:
+        taken["use_cache"] = False
+    return Inputs(arguments, taken, named.get(key), mask, named.get(f"decoder_{MASK}"))
+
+
+def call_backbone(backbone: nn.Module, inputs: Inputs) -> Any:
+    """The graph of a backbone that was compiled in place would not see the hooks, so it is passed by."""
+    is_compiled = getattr(backbone, "_compiled_call_impl", None) is not None
+    function = backbone.forward if is_compiled else backbone
+    return function(*inputs.arguments, **inputs.named)
+
+
+def _padded_on_the_right(named: dict[str, Any], mask: Tensor) -> dict[str, Any]:
+    """Padding on the left would shift the tokens' positions, and with them the features."""
+    leading = (mask.long().cumsum(1) == 0).sum(1, keepdim=True)
+    index = (torch.arange(mask.shape[1], device=mask.device) + leading) % mask.shape[1]
+    shifted = dict(named)
+    for key, value in named.items():
+        has_positions = isinstance(value, Tensor) and value.ndim <= 3 and value.shape[:2] == mask.shape
+        if has_positions and not key.startswith("decoder"):
+            places = index if value.ndim == 2 else index[..., None].expand_as(value)
+            shifted[key] = value.gather(1, places.to(value.device))
+    return shifted

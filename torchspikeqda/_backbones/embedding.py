@@ -1,0 +1,78 @@
+"""Find where a backbone gives its usual embedding."""
+
+from collections.abc import Mapping
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .observing import Observed, Run, is_leaf, is_weighted_leaf
+from .stages import DROPOUT
+
+_EMBEDDING_KEYS = ("image_embeds", "text_embeds", "sentence_embedding", "pooler_output", "last_hidden_state")
+
+
+def classifier_in(observed: Observed) -> Run | None:
+    """The last layer with weights, if it makes logits, or a pooler's output, which is often untrained."""
+    runs = observed.runs
+    last = next((run for run in reversed(runs) if is_weighted_leaf(run.module)), None)
+    if last is None or "input" not in last.pooled:
+        return None
+    parts = last.block.name.split(".")
+    if isinstance(last.module, nn.Conv2d):
+        is_classifier = "classifier" in parts or "fc" in parts
+    elif isinstance(observed.output, Mapping):
+        is_classifier = "logits" in observed.output or "pooler" in parts
+    else:
+        final = [run for run in runs if run.block.key is None][-1]
+        later = [run.module for run in runs[last.place + 1 :] if is_leaf(run.module)]
+        gives_probabilities = all(isinstance(one, nn.Softmax | nn.LogSoftmax | nn.Sigmoid) for one in later)
+        is_classifier = _same(last.pooled["mean"], final.pooled["mean"]) or (
+            gives_probabilities and not last.size
+        )
+    return last if is_classifier else None
+
+
+def usual_embedding(
+    observed: Observed, candidates: list[Run], stages: list[Run], classifier: Run | None, with_means: bool
+) -> tuple[Run, str] | None:
+    """The run and the pooling that give the classifier's input, or else the backbone's output.
+
+    Without `with_means`, the mean of a map is no answer, as the user may name that layer for other poolings.
+    """
+    source, pooling = _wanted(observed, classifier)
+    if source is None:
+        return None
+    wanted = source.pooled[pooling]
+    # A model may scale its embedding to unit length, outside any layer.
+    compared = F.normalize if source.block.key is not None else torch.clone
+    others = [run for run in reversed(candidates) if run not in stages]
+    others.sort(key=lambda run: isinstance(run.module, DROPOUT))
+    options = [(run, "mean") for run in stages[::-1] + others if with_means or not run.size]
+    options += [(run, "first") for run in others if "first" in run.pooled]
+    for run, name in options:
+        if _same(compared(run.pooled[name]), compared(wanted)):
+            return run, name
+    return source, pooling
+
+
+def _wanted(observed: Observed, classifier: Run | None) -> tuple[Run | None, str]:
+    """Where the embedding is seen at the latest."""
+    output = observed.output
+    entries = {run.block.key: run for run in observed.runs if not run.block.path}
+    main = observed.inputs.main
+    is_sequence = observed.inputs.mask is not None or main.ndim < 4 or not main.is_floating_point()
+    keys = [key for key in _EMBEDDING_KEYS if key in entries]
+    if is_sequence and "last_hidden_state" in keys and (classifier or keys == ["last_hidden_state"]):
+        return entries["last_hidden_state"], "mean"
+    if classifier:
+        return classifier, "input"
+    if isinstance(output, list):
+        keys = [len(output) - 1]
+    return entries.get(keys[0] if keys else None), "mean"
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape:
+        return False
+    return bool((first.to(second.device) - second).norm() <= 5e-3 * second.norm())

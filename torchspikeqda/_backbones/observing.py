@@ -1,0 +1,180 @@
+"""Find what each of a backbone's submodules gives, from passes over batches of different sizes."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .calling import Inputs, call_backbone
+from .pooling import Block, pool, tensor_in
+
+_CONVOLUTIONAL = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
+
+_Call = tuple[str, int]  # a layer's name, and how often it had run before
+_Shapes = dict[_Call, torch.Size]
+_Note = Callable[[_Call, nn.Module, tuple[Any, ...], Tensor, Any], None]
+
+
+@dataclass(eq=False)
+class Run:
+    """One call of a submodule, or one entry of the backbone's output, with a tensor for each sample."""
+
+    block: Block
+    module: nn.Module
+    start: int  # how many runs had ended when it began; those from there on lie inside it
+    place: int  # how many had ended before it did
+    size: tuple[int, ...]  # of its positions, which is () for a vector
+    is_plausible: bool  # False for attention maps and the like, whose width is no layer's
+    is_guessed: bool  # whether nothing told its channels from its positions
+    pooled: dict[str, Tensor]  # [2, channels], for some poolings
+    change: Tensor  # how far the two samples differ at each position, [1, *size]
+
+    @property
+    def positions(self) -> int:
+        return math.prod(self.size)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.size, self.pooled["mean"].shape[1])
+
+
+class Observed(NamedTuple):
+    runs: list[Run]  # in the order of their ends
+    calls: Counter[nn.Module]
+    output: Any
+    inputs: Inputs
+    is_resizable: bool  # whether the backbone took the smaller probe
+
+
+def shapes_in(backbone: nn.Module, inputs: Inputs) -> _Shapes:
+    shapes: _Shapes = {}
+    _watch(backbone, inputs, lambda call, module, given, x, key: shapes.update({call: x.shape}))
+    return shapes
+
+
+def observe(backbone: nn.Module, pair: Inputs, single: _Shapes, smaller: _Shapes) -> Observed:
+    """A pass over two samples. One sample's shapes show the batch axis, and a smaller one's the channels."""
+    runs: list[Run] = []
+    starts: dict[nn.Module, int] = {}
+    latest = backbone  # layer with weights
+
+    def note(call: _Call, module: nn.Module, given: tuple[Any, ...], x: Tensor, key: Any) -> None:
+        nonlocal latest
+        if is_weighted_leaf(module):
+            latest = module
+        batch_axis = _batch_axis(x.shape, single.get(call, ()))
+        if batch_axis is None:  # a table of positions, or windows folded into the batch
+            return
+        axes = [axis for axis in range(x.ndim) if axis != batch_axis]
+        ends = dict.fromkeys([axes[0], axes[-1]])
+        resized = smaller.get(call, ())
+        steady = [axis for axis in ends if len(resized) != x.ndim or resized[axis] == x.shape[axis]]
+        matching = [axis for axis in ends if x.shape[axis] == _width(latest)]
+        if not steady:
+            return
+        clear = steady if len(steady) == 1 else matching
+        channel_axis = (
+            clear[0] if len(clear) == 1 else axes[0 if _looks_channels_first(x, module, latest) else -1]
+        )
+        block = Block(call[0], batch_axis, -1 if channel_axis == x.ndim - 1 else channel_axis, key=key)
+        x = block.arranged(x)
+        pooled = {"mean": pool(x, block, pair)}
+        if x.ndim == 3 and block.channel_axis == -1:
+            pooled["first"] = pool(x, block._replace(pooling="first"), pair)
+        entering = tensor_in(given, pair.mask) if isinstance(module, nn.Linear | nn.Conv2d) else None
+        if entering is not None and entering.ndim == x.ndim:
+            pooled["input"] = pool(block.arranged(entering), block, pair)
+        found = Run(
+            block=block,
+            module=module,
+            start=starts[module],
+            place=len(runs),
+            size=x.shape[1:-1],
+            is_plausible=x.ndim == 2 or bool(matching) or any(map(_width, module.modules())),
+            is_guessed=len(clear) == 2 and _mixes_layouts(module),
+            pooled=pooled,
+            change=(x[:1] - x[1:]).abs().amax(-1).float(),
+        )
+        runs.append(found)
+
+    output, calls = _watch(backbone, pair, note, lambda module, _: starts.update({module: len(runs)}))
+    return Observed(runs, calls, output, pair, is_resizable=bool(smaller))
+
+
+def is_weighted_leaf(module: nn.Module) -> bool:
+    return bool(_width(module)) and is_leaf(module) and not isinstance(module, nn.RNNBase)
+
+
+def is_leaf(module: nn.Module) -> bool:
+    return not list(module.children())
+
+
+def _watch(
+    backbone: nn.Module, inputs: Inputs, note: _Note, before: Callable[..., None] = lambda *_: None
+) -> tuple[Any, Counter[nn.Module]]:
+    """Call the backbone, and `note` each tensor of real numbers that it or a submodule gives."""
+    calls = Counter[nn.Module]()
+
+    def after(name: str, module: nn.Module, given: tuple[Any, ...], output: Any, key: Any = None) -> None:
+        x = tensor_in(output, inputs.mask)
+        if x is not None and x.ndim > 1 and x.is_floating_point():
+            note((name, calls[module]), module, given, x, key)
+        if module is not backbone:
+            calls[module] += 1
+
+    with ExitStack() as hooks:
+        for name, module in backbone.named_modules():
+            if name and not isinstance(module, torch.jit.ScriptModule):
+                hooks.enter_context(module.register_forward_pre_hook(before))
+                hooks.enter_context(module.register_forward_hook(partial(after, name)))
+        before(backbone, ())
+        output = call_backbone(backbone, inputs)
+    after("", backbone, (), output)
+    keys = output if isinstance(output, Mapping) else range(len(output) if isinstance(output, list) else 0)
+    for key in keys:
+        if isinstance(output[key], Tensor):
+            after(f"output[{key}]", backbone, (), output[key], key)
+    calls[backbone] = 1
+    return output, calls
+
+
+def _batch_axis(pair: Sequence[int], single: Sequence[int]) -> int | None:
+    """The one axis that has an entry for each sample."""
+    for axis, size in enumerate(pair):
+        if size == 2 and (*pair[:axis], 1, *pair[axis + 1 :]) == single:
+            return axis
+    return None
+
+
+def _width(module: nn.Module) -> int:
+    """The channels that a layer with weights gives, or 0."""
+    if isinstance(module, nn.RNNBase):
+        return (module.proj_size or module.hidden_size) * (2 if module.bidirectional else 1)
+    weight = getattr(module, "weight", None)
+    bias = getattr(module, "bias", None)
+    if not isinstance(weight, Tensor) or not weight.ndim:
+        return 0
+    if isinstance(bias, Tensor) and bias.ndim == 1:
+        return len(bias)
+    return weight.shape[-1] if isinstance(module, nn.Embedding) else len(weight)
+
+
+def _looks_channels_first(x: Tensor, module: nn.Module, latest: nn.Module) -> bool:
+    """Where neither another size nor the latest weights tell: a square pair of axes, or the kind of layer."""
+    if x.ndim == 4:
+        _, first, middle, last = x.shape
+        if (first == middle) != (middle == last):
+            return middle == last
+    weighted = list(filter(is_weighted_leaf, module.modules())) or [latest]
+    return isinstance(weighted[-1], _CONVOLUTIONAL) and not isinstance(module, nn.RNNBase)
+
+
+def _mixes_layouts(module: nn.Module) -> bool:
+    kinds = {isinstance(one, _CONVOLUTIONAL) for one in module.modules() if is_weighted_leaf(one)}
+    return len(kinds) == 2

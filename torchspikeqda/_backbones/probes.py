@@ -1,0 +1,87 @@
+"""The small batches, made from the example, on which a backbone is tried."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._common.messages import described
+from .._passes.models import like
+from .calling import MASK, main_key
+from .pooling import middle
+
+
+class Probes(NamedTuple):
+    """All of the example's type."""
+
+    pair: Any  # the example's first sample, and another one
+    single: Any  # that other one alone. If there is an attention mask, half of it is padding.
+    smaller: Any  # the same without its padding, or else cut to half its size
+
+
+def probes_from(example: Any, backbone: nn.Module) -> Probes:
+    """The example is cut and never extended, as a position past a model's table ruins a CUDA context."""
+    entries = dict(example) if isinstance(example, Mapping) else {"": example}
+    key = main_key(entries)
+    if key is None or not entries[key].shape[:1].numel() or not entries[key].ndim:
+        raise TypeError(
+            f"example_input must be one batch as the backbone takes it, got {described(example)}. "
+            "Pass a tensor, or a mapping of tensors such as tokenizer(texts, return_tensors='pt')."
+        )
+    count = len(entries[key])
+    first = {
+        name: value[:1] for name, value in entries.items() if getattr(value, "shape", ())[:1] == (count,)
+    }
+    if MASK in first and first[MASK].ndim == 2:
+        single, smaller = _with_and_without_padding(first)
+    else:
+        axes = _position_axes(first[key], backbone)
+        x = _altered(first[key], axes)
+        single = first | {key: x}
+        for axis in axes:
+            x = x.narrow(axis, 0, (x.shape[axis] + 1) // 2)
+        smaller = first | {key: x.contiguous()}
+    pair = {name: torch.cat([first[name], single[name]]) for name in first}
+    batches = [pair, single, smaller]
+    if isinstance(example, Mapping):
+        return Probes(*(like(example, entries | batch) for batch in batches))
+    return Probes(*(batch[key] for batch in batches))
+
+
+def _with_and_without_padding(sample: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Half of a sequence, with its first and last token. Copies of the first fill the masked positions."""
+    mask = sample[MASK]
+    length = mask.shape[1]
+    real = mask[0].nonzero()[:, 0].tolist() or [0]
+    kept = real[: len(real) // 2] + real[-1:]
+    index = torch.tensor(kept + real[:1] * (length - len(kept)), device=mask.device)
+    padded = dict(sample)
+    cut = dict(sample)
+    for name, value in sample.items():
+        if length in value.shape[1:3] and value.ndim <= 3 and not name.startswith("decoder"):
+            axis = value.shape.index(length, 1)
+            padded[name] = value.index_select(axis, index)
+            cut[name] = value.index_select(axis, index[: len(kept)])
+    padded[MASK][:, len(kept) :] = 0
+    return padded, cut
+
+
+def _position_axes(x: Tensor, backbone: nn.Module) -> list[int]:
+    """Those of the input that are likely to allow another size. A wrong guess only loses an experiment."""
+    if x.ndim > 3:
+        return [-3, -2] if x.shape[-1] <= 4 < x.shape[1] else [-2, -1]
+    first = next((module for module in backbone.modules() if list(module.parameters(recurse=False))), None)
+    return [-1] if x.ndim < 3 or isinstance(first, nn.Conv1d | nn.Conv2d) else [1]
+
+
+def _altered(x: Tensor, axes: list[int]) -> Tensor:
+    """A sample with another center, whose values are in the range of x, so that tokens stay tokens."""
+    other = x.roll(x.shape[-1] // 4 + 1, -1)
+    if x.is_floating_point():
+        noise = torch.rand(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
+        extent = x.max() - x.min()
+        other = x.min() + noise * torch.where(extent > 0, extent, 1)
+    altered = x.clone()
+    middle(altered, axes).copy_(middle(other, axes))
+    return altered

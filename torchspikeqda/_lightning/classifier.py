@@ -140,7 +140,7 @@ class FrozenClassifier(_Base):
         return BatchReader(internals(self.head).task, self._unpack_batch)
 
     def _refit_callbacks(self) -> list[RefitHead]:
-        return [one for one in self.trainer.callbacks if isinstance(one, RefitHead)]
+        return [one for one in self.trainer.callbacks if isinstance(one, RefitHead)]  # type: ignore[attr-defined]
 
     @torch.no_grad()
     def _embedded(self, batch: Any, parts: Parts, pairing: Pairing) -> tuple[Parts, Batch]:

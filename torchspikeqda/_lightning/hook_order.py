@@ -72,10 +72,7 @@ class _Last(_Helper):
 def order_hooks(trainer: Trainer, owner: "RefittingCallback") -> None:
     """Add the two helpers to the Trainer, once. They stay, because a checkpoint can be saved after a run."""
     savers = trainer.checkpoint_callbacks
-    other_owners = [callback for callback in trainer.callbacks if callback is not owner]
-    rest = [
-        callback
-        for callback in trainer.callbacks
-        if callback not in savers and (not isinstance(callback, _Helper) or callback.owner in other_owners)
-    ]
-    trainer.callbacks = [_First(owner), *rest, _Last(owner), *savers]
+    others = [callback for callback in trainer.callbacks if callback not in savers]  # type: ignore[attr-defined]
+    owners = [callback for callback in others if callback is not owner]
+    rest = [callback for callback in others if not isinstance(callback, _Helper) or callback.owner in owners]
+    trainer.callbacks = [_First(owner), *rest, _Last(owner), *savers]  # type: ignore[attr-defined]

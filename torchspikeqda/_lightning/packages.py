@@ -4,11 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lightning.pytorch import Callback, LightningModule
-    from lightning.pytorch import Trainer as _Trainer
-
-    class Trainer(_Trainer):
-        callbacks: list[Callback]  # Lightning sets it without declaring it.
+    from lightning.pytorch import Callback, LightningModule, Trainer
 
     MODULE_CLASSES: dict[str, type]
 else:

@@ -17,7 +17,7 @@ from .eval_pass import LoaderSource, attribute_at, backbone_at
 from .metrics import headline
 from .packages import LightningModule, Trainer
 from .recording import Recording
-from .weights import averager_in, is_learning, kinds_of
+from .weights import averager_in, callback_in, is_learning
 
 
 class RefitHead(RefittingCallback):
@@ -94,8 +94,7 @@ class RefitHead(RefittingCallback):
         self._capture = internals(self.head).listener.open()
         stop_broadcasting(trainer.strategy.model, self.head)  # Wrapping made the ranks equal, as refits do.
         super().begin_fit(trainer, pl_module)
-        searches = any("LearningRateFinder" in kinds_of(one) for one in trainer.callbacks)
-        if searches and not self.head.is_fitted:
+        if callback_in(trainer, {"LearningRateFinder"}) and not self.head.is_fitted:
             self._fit_for_search(trainer)
 
     def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:

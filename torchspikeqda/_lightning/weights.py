@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import Head
-from .packages import LightningModule, Trainer
+from .packages import Callback, LightningModule, Trainer
 
 # The name in checkpoints of the one parameter of `SpikedQDAClassifier`, which learns nothing.
 _PLACEHOLDER = "_placeholder"
@@ -20,8 +20,13 @@ def kinds_of(thing: Any) -> set[str]:
     return {kind.__name__ for kind in type(thing).__mro__}
 
 
-def averager_in(trainer: Trainer) -> Any:
-    return next((callback for callback in trainer.callbacks if kinds_of(callback) & _AVERAGERS), None)
+def averager_in(trainer: Trainer) -> Callback | None:
+    return callback_in(trainer, _AVERAGERS)
+
+
+def callback_in(trainer: Trainer, kinds: set[str]) -> Callback | None:
+    """The first of the Trainer's callbacks that is of a class with one of these names."""
+    return next((one for one in trainer.callbacks if kinds_of(one) & kinds), None)  # type: ignore[attr-defined]
 
 
 def is_learning(pl_module: LightningModule) -> bool:

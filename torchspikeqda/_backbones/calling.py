@@ -63,7 +63,7 @@ def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> 
         named = _padded_on_the_right(named, mask)
         mask = named[MASK]
     taken = {name: value for name, value in named.items() if name in keywords}
-    arguments = ()
+    arguments: tuple[Any, ...] = ()
     if not taken:  # It takes the mapping whole, and may write to it.
         arguments = (named if batch is None or isinstance(batch, dict) else like(batch, named),)
     elif "use_cache" in keywords:

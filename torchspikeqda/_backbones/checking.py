@@ -10,6 +10,7 @@ from .calling import Inputs
 from .hooks import read_blocks
 from .observing import Observed, Run
 from .pooling import Block, pool
+from .probes import attributes_restored
 
 _ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")
 _STRIDED = (nn.Conv1d, nn.AvgPool1d, nn.MaxPool1d)
@@ -47,7 +48,9 @@ def checked_layers(
     result = {}
     strides = _strides(observed.runs, single.mask.shape[1])
     depends_on_padding = False
-    for run, padded, cut in zip(layers, alone, outputs(smaller), strict=True):
+    with attributes_restored(backbone):
+        unpadded = outputs(smaller)
+    for run, padded, cut in zip(layers, alone, unpadded, strict=True):
         options = [run.block._replace(alignment=alignment) for alignment in _ALIGNMENTS]
         is_strided = len(run.size) == 1 and run.positions in strides
         if is_strided:

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from .observing import Observed, Run, is_leaf, is_weighted_leaf
 from .stages import DROPOUT
 
-_EMBEDDING_KEYS = ("image_embeds", "text_embeds", "sentence_embedding", "pooler_output", "last_hidden_state")
+# A model may scale these to unit length outside any layer, so they are compared by direction.
+_UNIT_KEYS = ("image_embeds", "text_embeds", "sentence_embedding")
+_EMBEDDING_KEYS = (*_UNIT_KEYS, "pooler_output", "last_hidden_state")
 
 
 def classifier_in(observed: Observed) -> Run | None:
@@ -19,8 +21,9 @@ def classifier_in(observed: Observed) -> Run | None:
     if last is None or "input" not in last.pooled:
         return None
     parts = last.block.name.split(".")
-    if isinstance(last.module, nn.Conv2d):
-        is_classifier = "classifier" in parts or "fc" in parts
+    if isinstance(last.module, nn.Conv2d):  # A larger map follows the one that only gates it.
+        is_last_map = all(run.positions <= last.positions for run in runs[last.place :])
+        is_classifier = is_last_map and ("classifier" in parts or "fc" in parts)
     elif isinstance(observed.output, Mapping):
         is_classifier = "logits" in observed.output or "pooler" in parts
     else:
@@ -44,8 +47,7 @@ def usual_embedding(
     if source is None:
         return None
     wanted = source.pooled[pooling]
-    # A model may scale its embedding to unit length, outside any layer.
-    compared = F.normalize if source.block.key is not None else torch.clone
+    compared = F.normalize if source.block.key in _UNIT_KEYS else torch.clone
     others = [run for run in reversed(candidates) if run not in stages]
     others.sort(key=lambda run: isinstance(run.module, DROPOUT))
     options = [(run, "mean") for run in stages[::-1] + others if with_means or not run.size]
@@ -62,8 +64,9 @@ def _wanted(observed: Observed, classifier: Run | None) -> tuple[Run | None, str
     entries = {run.block.key: run for run in observed.runs if not run.block.path}
     main = observed.inputs.main
     is_sequence = observed.inputs.mask is not None or main.ndim < 4 or not main.is_floating_point()
-    keys = [key for key in _EMBEDDING_KEYS if key in entries]
-    if is_sequence and "last_hidden_state" in keys and (classifier or keys == ["last_hidden_state"]):
+    keys: list[str | int] = [key for key in _EMBEDDING_KEYS if key in entries]
+    has_pooler = classifier or any(run.block.name == "pooler" for run in observed.runs)
+    if is_sequence and has_pooler and "last_hidden_state" in keys:
         return entries["last_hidden_state"], "mean"
     if classifier:
         return classifier, "input"

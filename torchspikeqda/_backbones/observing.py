@@ -16,9 +16,9 @@ from .pooling import Block, pool, tensor_in
 
 _CONVOLUTIONAL = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
 
-_Call = tuple[str, int]  # a layer's name, and how often it had run before
+_Call = tuple[str, Any, int]  # a layer's name, the key in its output, and how often it had run before
 _Shapes = dict[_Call, torch.Size]
-_Note = Callable[[_Call, nn.Module, tuple[Any, ...], Tensor, Any], None]
+_Note = Callable[[_Call, nn.Module, tuple[Any, ...], Tensor], bool | None]
 
 
 @dataclass(eq=False)
@@ -54,7 +54,7 @@ class Observed(NamedTuple):
 
 def shapes_in(backbone: nn.Module, inputs: Inputs) -> _Shapes:
     shapes: _Shapes = {}
-    _watch(backbone, inputs, lambda call, module, given, x, key: shapes.update({call: x.shape}))
+    _watch(backbone, inputs, lambda call, module, given, x: shapes.update({call: x.shape}))
     return shapes
 
 
@@ -64,25 +64,26 @@ def observe(backbone: nn.Module, pair: Inputs, single: _Shapes, smaller: _Shapes
     starts: dict[nn.Module, int] = {}
     latest = backbone  # layer with weights
 
-    def note(call: _Call, module: nn.Module, given: tuple[Any, ...], x: Tensor, key: Any) -> None:
+    def note(call: _Call, module: nn.Module, given: tuple[Any, ...], x: Tensor) -> bool:
         nonlocal latest
         if is_weighted_leaf(module):
             latest = module
         batch_axis = _batch_axis(x.shape, single.get(call, ()))
         if batch_axis is None:  # a table of positions, or windows folded into the batch
-            return
+            return False
         axes = [axis for axis in range(x.ndim) if axis != batch_axis]
         ends = dict.fromkeys([axes[0], axes[-1]])
         resized = smaller.get(call, ())
         steady = [axis for axis in ends if len(resized) != x.ndim or resized[axis] == x.shape[axis]]
         matching = [axis for axis in ends if x.shape[axis] == _width(latest)]
         if not steady:
-            return
+            return False
         clear = steady if len(steady) == 1 else matching
         channel_axis = (
             clear[0] if len(clear) == 1 else axes[0 if _looks_channels_first(x, module, latest) else -1]
         )
-        block = Block(call[0], batch_axis, -1 if channel_axis == x.ndim - 1 else channel_axis, key=key)
+        name, key, _ = call
+        block = Block(name, batch_axis, -1 if channel_axis == x.ndim - 1 else channel_axis, key=key)
         x = block.arranged(x)
         pooled = {"mean": pool(x, block, pair)}
         if x.ndim == 3 and block.channel_axis == -1:
@@ -102,6 +103,7 @@ def observe(backbone: nn.Module, pair: Inputs, single: _Shapes, smaller: _Shapes
             change=(x[:1] - x[1:]).abs().amax(-1).float(),
         )
         runs.append(found)
+        return True
 
     output, calls = _watch(backbone, pair, note, lambda module, _: starts.update({module: len(runs)}))
     return Observed(runs, calls, output, pair, is_resizable=bool(smaller))
@@ -118,15 +120,18 @@ def is_leaf(module: nn.Module) -> bool:
 def _watch(
     backbone: nn.Module, inputs: Inputs, note: _Note, before: Callable[..., None] = lambda *_: None
 ) -> tuple[Any, Counter[nn.Module]]:
-    """Call the backbone, and `note` each tensor of real numbers that it or a submodule gives."""
+    """Call the backbone, and `note` the tensors of real numbers that it and its submodules give."""
     calls = Counter[nn.Module]()
 
-    def after(name: str, module: nn.Module, given: tuple[Any, ...], output: Any, key: Any = None) -> None:
-        x = tensor_in(output, inputs.mask)
-        if x is not None and x.ndim > 1 and x.is_floating_point():
-            note((name, calls[module]), module, given, x, key)
-        if module is not backbone:
-            calls[module] += 1
+    def offer(name: str, module: nn.Module, given: tuple[Any, ...], output: Any, key: Any = None) -> bool:
+        x = tensor_in(output if key is None else output[key], inputs.mask)
+        is_real = x is not None and x.ndim > 1 and x.is_floating_point()
+        return bool(is_real and note((name, key, calls[module]), module, given, x))  # type: ignore[arg-type]
+
+    def after(name: str, module: nn.Module, given: tuple[Any, ...], output: Any) -> None:
+        if not offer(name, module, given, output) and type(output) is tuple and len(output) > 1:
+            offer(name, module, given, output, key=1)
+        calls[module] += 1
 
     with ExitStack() as hooks:
         for name, module in backbone.named_modules():
@@ -139,8 +144,7 @@ def _watch(
     keys = output if isinstance(output, Mapping) else range(len(output) if isinstance(output, list) else 0)
     for key in keys:
         if isinstance(output[key], Tensor):
-            after(f"output[{key}]", backbone, (), output[key], key)
-    calls[backbone] = 1
+            offer(f"output[{key}]", backbone, (), output, key)
     return output, calls
 
 

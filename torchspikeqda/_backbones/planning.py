@@ -16,7 +16,7 @@ from .grids import with_grid
 from .hooks import layer_problem
 from .observing import Observed, Run, observe, shapes_in
 from .pooling import Block
-from .probes import probes_from
+from .probes import attributes_restored, probes_from
 from .stages import outside_blocks, stages_among
 
 
@@ -39,7 +39,7 @@ def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poo
             raise
         return plan_reading(backbone.get_encoder(), example, names, poolings)  # type: ignore[operator]
     smaller_shapes = {}
-    with suppress(Exception):  # Some backbones take only one size.
+    with suppress(Exception), attributes_restored(backbone):  # Some take only one size.
         smaller_shapes = shapes_in(backbone, smaller)
     observed = observe(backbone, pair, single_shapes, smaller_shapes)
 
@@ -48,7 +48,8 @@ def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poo
     outer = outside_blocks(candidates, observed.runs)
     stages = stages_among(outer, observed.runs)
     if isinstance(backbone, torch.fx.GraphModule) and isinstance(observed.output, Mapping):
-        stages = [run for run in observed.runs if run.block.key is not None]  # a feature extractor's nodes
+        # A feature extractor of torchvision returns the nodes that its user chose.
+        stages = [run for run in observed.runs if run.block.name != run.block.path]
     embedding = None
     if found := usual_embedding(observed, candidates, stages, classifier, with_means="mean" in poolings):
         embedding, pooling = found

@@ -20,7 +20,7 @@ class Block(NamedTuple):
     batch_axis: int = 0
     channel_axis: int = -1
     pooling: str = "mean"  # one of POOLINGS, or "input" for the mean of what enters a classifier
-    key: Any = None  # of an entry of the backbone's own output, which is then read in the place of a layer
+    key: Any = None  # of an entry of the layer's output, if that is not simply its first tensor
     # How the layer's positions line up with the attention mask: see `shown_positions`.
     alignment: str = "extra first"
     offset: int = 0
@@ -32,8 +32,8 @@ class Block(NamedTuple):
 
     @property
     def path(self) -> str:
-        """Of the module to watch."""
-        return self.name if self.key is None else ""
+        """Of the module to watch. An entry of the backbone's own output has a name like "output[logits]"."""
+        return "" if self.name.startswith("output[") else self.name
 
     def tensor(self, given: tuple[Any, ...], output: Any, mask: Tensor | None) -> Tensor | None:
         """What the block pools, from its module's arguments and output."""

@@ -1,6 +1,7 @@
 """The small batches, made from the example, on which a backbone is tried."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -85,3 +86,19 @@ def _altered(x: Tensor, axes: list[int]) -> Tensor:
     altered = x.clone()
     middle(altered, axes).copy_(middle(other, axes))
     return altered
+
+
+@contextmanager
+def attributes_restored(backbone: nn.Module) -> Iterator[None]:
+    """For the smaller probe, after which a model may keep a smaller window or another kind of attention."""
+    tables: list[dict[str, Any]] = [
+        table for module in backbone.modules() for table in (vars(module), module._modules, module._buffers)
+    ]
+    copies = list(map(dict, tables))
+    try:
+        yield
+    finally:
+        for table, before in zip(tables, copies, strict=True):
+            table.update(before)
+            for name in table.keys() - before.keys():
+                del table[name]

@@ -47,38 +47,57 @@ def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
 def outside_blocks(candidates: list[Run], runs: list[Run]) -> list[Run]:
     """The candidates that are no part of a repeated block or of an attention layer.
 
-    A repeated block is in a list, is of a kind that can keep its input's shape, and holds no other such.
+    A repeated block is listed, is of a kind that can keep its input's shape, and holds no other such.
     """
-    listed = [run for run in runs if is_listed(run) and not isinstance(run.module, nn.Sequential)]
+    listed = list(filter(is_listed, runs))
     kinds = {type(run.module) for run in listed if run.shape == runs[run.start - 1].shape}
-    repeated = {run.module for run in listed if type(run.module) in kinds}
-    attention = {run.module for run in runs if re.search("Attention|Attn", type(run.module).__name__)}
-    hidden: set[int] = set()
+    repeated = {run for run in listed if type(run.module) in kinds}
+    hidden: set[Run] = set()
     for run in runs:
         parts = runs[run.start : run.place]
-        is_block = run.block.path and (run.module in repeated or run.module in attention)
-        if is_block and not any(part.module in repeated for part in parts):
-            hidden.update(range(run.start, run.place))
-    return [run for run in candidates if run.place not in hidden]
+        if run.block.path and (run in repeated or _is_attention(run)) and repeated.isdisjoint(parts):
+            hidden.update(parts)
+    return [run for run in candidates if run not in hidden]
 
 
 def is_listed(run: Run) -> bool:
-    return run.block.name.rpartition(".")[2].isdigit() and not is_leaf(run.module)
+    """Whether it is a module of its own kind, with several weight matrices, in a numbered list."""
+    is_numbered = run.block.name.rpartition(".")[2].isdigit() and not isinstance(run.module, nn.Sequential)
+    return is_numbered and sum(weight.ndim > 1 for weight in run.module.parameters()) > 1
+
+
+def _is_attention(run: Run) -> bool:
+    return bool(re.search("Attention|Attn", type(run.module).__name__))
 
 
 def _largest_family(maps: list[Run], last: int, is_pyramid: bool) -> list[Run]:
     """The most numbered siblings of one kind and shape, at the `last` resolution.
 
-    A transformer's blocks may have a few tokens more or fewer than its output, or a decoder after them.
+    A transformer's blocks may have other lengths than its output, from extra tokens or from a decoder.
     """
-    families = defaultdict(list)
+    listed = [run.positions for run in maps if is_listed(run)]
+    has_only_a_stem = max(listed, default=0) < 1.5 * last  # at the higher resolutions
+    takes_any_length = has_only_a_stem if is_pyramid else listed.count(last) < 2
+    siblings = defaultdict(list)
     for run in maps:
         name = run.block.name
-        has_tokens = len(run.size) == 1 and run.block.channel_axis == -1
-        is_late = run.positions == last or (has_tokens and (run.positions < 1.5 * last or not is_pyramid))
-        if is_late and name[-1].isdigit() and not is_leaf(run.module):
-            families[name.rpartition(".")[0], type(run.module), run.shape].append(run)
-    return max(families.values(), key=lambda runs: (len(runs), -runs[0].block.name.count(".")), default=[])
+        if name[-1].isdigit() and (run.positions == last or (takes_any_length and _has_tokens(run))):
+            siblings[name.rpartition(".")[0], type(run.module), run.shape].append(run)
+
+    def rank(family: list[Run]) -> tuple[bool, int, int]:
+        is_transformer = len(family) >= _STAGES and _has_tokens(family[0])
+        return is_transformer, len(family), -family[0].block.name.count(".")
+
+    largest = max((one for one in siblings.values() if not is_leaf(one[0].module)), key=rank, default=[])
+    if len(largest) < 2 or not _is_attention(largest[0]):
+        return largest
+    # Where each part of the blocks has a list of its own, the last of those lists ends them.
+    second = largest[1].place
+    return [one for one in siblings.values() if len(one) == len(largest) and one[0].place < second][-1]
+
+
+def _has_tokens(run: Run) -> bool:
+    return len(run.size) == 1 and run.block.channel_axis == -1
 
 
 def _last_at(size: int, lower: int, maps: list[Run]) -> Run:

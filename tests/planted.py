@@ -56,4 +56,4 @@ def standardized(x, y, groups=None):
     """The float64 training set that the rules work on, and its transform."""
     classes = int(y.max()) + 1
     statistics = SpikedQDAHead(x.shape[1], classes, dtype=torch.float64).new_statistics().update(x, y, groups)
-    return preprocess(internals(statistics).labeled.collect(), torch.arange(classes), scales=False)[:2]
+    return preprocess(internals(statistics).labeled.collect(), torch.arange(classes), blocks=None)[:2]

@@ -403,7 +403,11 @@ class Head(nn.Module):
 
     def _arguments(self) -> dict[str, Any]:
         sizes = {"in_features": self.in_features, "out_features": self.num_classes}
-        return sizes | {"class_names": self.class_names, "normalize": self.normalize}
+        defaults = Options._field_defaults
+        options = {
+            name: value for name, value in self._solver.options._asdict().items() if value != defaults[name]
+        }
+        return sizes | options | {"class_names": self.class_names, "normalize": self.normalize}
 
     # For the rest of the package.
 

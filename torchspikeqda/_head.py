@@ -32,6 +32,7 @@ class SpikedQDAHead(Head):
         noise_variance: The noise level sigma^2, as one value or one per class. Estimated if None.
         priors: None for the class frequencies, "uniform", or K numbers, which are scaled to sum to one.
         normalize: Whether to scale each embedding to length one, in fitting and in `forward`.
+        blocks: The widths of the embedding's parts, such as `MultiLayerFeatures.blocks`. The fit weighs each.
         device: Where the buffers live. If None, a head on the CPU follows the embeddings of its fit.
         dtype: float32 or float64, for the fit, the buffers and the logits. Half types give float32.
 
@@ -58,12 +59,13 @@ class SpikedQDAHead(Head):
         noise_variance: float | Sequence[float] | Tensor | None = None,
         priors: str | Sequence[float] | Tensor | None = None,
         normalize: bool = False,
+        blocks: Sequence[int] | None = None,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         features = checked_size("in_features", in_features)
         classes = checked_size("num_classes", num_classes)
-        options = checked_settings(features, classes, rule, rank, noise_variance, priors)
+        options = checked_settings(features, classes, rule, rank, noise_variance, priors, blocks)
         super().__init__(features, classes, options, class_names, normalize, device, dtype)
 
     @noticing_weights
@@ -164,6 +166,3 @@ class SpikedQDAHead(Head):
             f"in_features={self.in_features}, num_classes={self.num_classes}, "
             f"rule={self._solver.options.rule!r}, normalize={self.normalize}, fitted={self.is_fitted}"
         )
-
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | self._solver.options._asdict()

@@ -10,7 +10,7 @@ from ._base import Head
 from ._fit.fit import Options
 from ._inputs.task import TagTask, Task
 from ._inputs.weights import noticing_weights
-from ._settings import checked_size
+from ._settings import checked_blocks, checked_size
 from ._solver import MultilabelSolver
 from ._state.buffers import at_least_float32
 
@@ -28,6 +28,7 @@ class SpikedQDAMultilabelHead(Head):
         num_labels: The number of labels K.
         class_names: K distinct strings. A sample's targets may then be a list of names.
         normalize: Whether to scale each embedding to length one, in fitting and in `forward`.
+        blocks: The widths of the embedding's parts, such as `MultiLayerFeatures.blocks`. The fit weighs each.
         device: Where the buffers live. If None, a head on the CPU follows the embeddings of its fit.
         dtype: float32 or float64, for the fit, the buffers and the logits. Half types give float32.
 
@@ -51,12 +52,14 @@ class SpikedQDAMultilabelHead(Head):
         *,
         class_names: Sequence[str] | None = None,
         normalize: bool = False,
+        blocks: Sequence[int] | None = None,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         features = checked_size("in_features", in_features)
         labels = checked_size("num_labels", num_labels)
-        super().__init__(features, labels, Options(), class_names, normalize, device, dtype)
+        options = Options(blocks=checked_blocks(blocks, features))
+        super().__init__(features, labels, options, class_names, normalize, device, dtype)
 
     @property
     def num_labels(self) -> int:

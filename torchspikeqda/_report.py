@@ -54,7 +54,7 @@ class Report:
             For a multi-label head, the mean over the labels. None with too few samples or groups to hold out.
         held_out_log_loss: The cross-validated log-loss, likewise.
         wild_rows: The number of outliers that the fit left out. They still count in `ClassReport.rows`.
-        scaling_power: Each feature was divided by its standard deviation to this power: 0, 0.5 or 1.
+        scaling_power: How far the features were standardized, to the nearest of 0, 0.5 and 1.
         unlabeled_samples: The number of unlabeled samples that the fit used. Their classifier's share is
             `member_weights["self-training"]`.
 
@@ -80,7 +80,7 @@ class Report:
             lines = ["too few samples to hold any out, or a single group"]
         else:
             lines = [f"held-out accuracy {self.held_out_accuracy:.1%}, log-loss {self.held_out_log_loss:.3f}"]
-        scaling = f"divided by their standard deviation to the power {self.scaling_power:g}"
+        scaling = f"divided by about their standard deviation to the power {self.scaling_power:g}"
         lines[0] += f"; features {scaling}" if self.scaling_power else "; no feature scaling"
         if self.wild_rows:
             lines.append(f"{self.wild_rows} {'outlier' if self.wild_rows == 1 else 'outliers'} left out")

@@ -12,7 +12,7 @@ import torch
 from ._common.messages import listed
 from ._fit.fit import RULES, Options
 
-MOST_FEATURES = 16_384
+MOST_FEATURES = 65_536
 MOST_CLASSES = 32_768
 
 
@@ -43,7 +43,7 @@ def checked_size(name: Literal["in_features", "num_classes", "num_labels"], valu
 
 
 def checked_settings(
-    features: int, classes: int, rule: Any, rank: Any, noise_variance: Any, priors: Any
+    features: int, classes: int, rule: Any, rank: Any, noise_variance: Any, priors: Any, blocks: Any
 ) -> Options:
     if not isinstance(rule, str) or rule not in RULES:
         raise ValueError(f"rule must be one of {tuple(RULES)}, got {rule!r}.")
@@ -71,7 +71,23 @@ def checked_settings(
         )
     if shares:
         shares = tuple(share / max(shares) for share in shares)
-    return Options(rule=rule, rank=ranks, noise_variance=noise, priors=shares)
+    widths = checked_blocks(blocks, features)
+    if widths and noise:
+        raise ValueError("blocks rescales the features, so noise_variance would have no unit. Leave one out.")
+    return Options(rule=rule, rank=ranks, noise_variance=noise, priors=shares, blocks=widths)
+
+
+def checked_blocks(blocks: Any, features: int) -> tuple[int, ...] | None:
+    """None also for a single block."""
+    if blocks is None:
+        return None
+    widths = [_plain(width) for width in _plain(blocks)] if _is_vector(blocks) else []
+    if not all(type(width) is int and width > 0 for width in widths) or sum(widths) != features:
+        raise ValueError(
+            f"blocks must be positive whole widths that add up to the {features} features, as "
+            f"MultiLayerFeatures.blocks does; got {blocks!r:.200}."
+        )
+    return tuple(widths) if len(widths) > 1 else None
 
 
 def checked_names(names: Any, classes: int) -> tuple[str, ...] | None:

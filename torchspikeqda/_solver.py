@@ -93,7 +93,7 @@ class MultilabelSolver(Solver):
         raise ValueError(TAGS_NEED_LABELS)
 
     def _prepare(self, collected: Collected, names: Sequence[str] | None) -> Preprocessed:
-        return prepare_multilabel(collected)
+        return prepare_multilabel(collected, self.options)
 
     def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
         return fit_multilabel(prepared)

@@ -49,11 +49,12 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     once.
 
     Args:
-        rule: As in `SpikedQDAHead`, like the next six. Values per class are in the order of `classes_`.
+        rule: As in `SpikedQDAHead`, like the next seven. Values per class are in the order of `classes_`.
         rank: The number of spikes.
         noise_variance: The noise level.
         priors: None for the class frequencies, "uniform", or one number per class.
         normalize: Whether to scale each sample to length one.
+        blocks: The widths of groups of adjacent columns, each of which the fit weighs.
         device: Where to fit and predict.
         dtype: If None, float64 for float64 X on the CPU, and otherwise float32.
         memory_budget: The most bytes of training samples to keep for `partial_fit`.
@@ -84,6 +85,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         noise_variance: Any = None,
         priors: Any = None,
         normalize: bool = False,
+        blocks: Any = None,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
         memory_budget: int = _DEFAULT_BUDGET,
@@ -94,6 +96,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         self.noise_variance = noise_variance
         self.priors = priors
         self.normalize = normalize
+        self.blocks = blocks
         self.device = device
         self.dtype = dtype
         self.memory_budget = memory_budget
@@ -270,7 +273,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         return state | {name: str(state[name]) for name in names} | {"_torch_parameters": names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"unlabeled_label": None} | state
+        state = {"unlabeled_label": None, "blocks": None} | state
         for name in state.pop("_torch_parameters", ()):
             text = state[name].removeprefix("torch.")
             state[name] = torch.device(text) if name == "device" else getattr(torch, text)
@@ -374,7 +377,12 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         """It takes no memory until it is fitted, and then follows the statistics to their device."""
         dtype = torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
         names = classes.tolist() if all(isinstance(one, str) for one in classes) else None
-        shared: dict[str, Any] = {"normalize": self.normalize, "device": "meta", "class_names": names}
+        shared: dict[str, Any] = {
+            "normalize": self.normalize,
+            "device": "meta",
+            "class_names": names,
+            "blocks": self.blocks,
+        }
         if not first and self._head.normalize != bool(self.normalize):
             _warn("partial_fit cannot change normalize for the samples so far, and ignores it. Call fit.")
             shared["normalize"] = self._head.normalize

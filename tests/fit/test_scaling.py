@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead, plot
-from torchspikeqda._fit.scaling import _loss
+from torchspikeqda._fit.scaling import kernel_weights
 
 from ..toys import CLASSES, TEST_X, TEST_Y, WIDTH, X, Y, fitted, loader, new_head, score
 
@@ -70,18 +70,26 @@ def test_normalize_warns_where_one_feature_decides_the_length():
         SpikedQDAHead(WIDTH + 1, CLASSES, normalize=True).fit(F.pad(X, (0, 1), value=100.0), Y)
 
 
-def test_the_criterion_is_leave_one_out_ridge_regression():
-    x, truth = torch.randn(20, 5).double(), torch.randn(20, 2).double()
-    truth += x[:, :2]
-    centered, wanted = x - x.mean(0), truth - truth.mean(0)
-    design, predictions = F.pad(centered / centered.square().sum(1).mean().sqrt(), (0, 1), value=1), []
-    for left_out in torch.eye(20).bool():
-        rest = design[~left_out]
-        predictions.append(
-            design[left_out]
-            @ torch.linalg.solve(rest.T @ rest + 0.7 * torch.eye(6), rest.T @ wanted[~left_out])
-        )
-    expected = torch.linalg.lstsq(
-        torch.cat(predictions).view(-1, 1), wanted.view(-1, 1), driver="gelsd"
-    ).residuals[0]
-    torch.testing.assert_close(_loss(x, truth, torch.ones(20, 1).double(), 0.7), expected)
+def test_the_kernel_weights_nearly_maximize_the_marginal_likelihood():
+    parts = torch.randn(3, 150, 10).double()
+    kernels = parts @ parts.mT / 10
+    truth = 2 * parts[0] @ torch.randn(10, 6).double() + parts[1] @ torch.randn(10, 6).double()
+    truth = truth / 10**0.5 + torch.randn(150, 6)
+    truth = truth - truth.mean(1, keepdim=True)
+    ones = torch.ones(150, 1).double()
+    free = truth @ torch.linalg.svd(truth).Vh[:5].T
+
+    logs = torch.zeros(4, dtype=torch.float64, requires_grad=True)
+    optimizer = torch.optim.LBFGS([logs], max_iter=60, line_search_fn="strong_wolfe")
+
+    def loss():
+        covariance = torch.tensordot(logs[:3].exp(), kernels, 1) + logs[3].exp() * torch.eye(150) + 1
+        value = -torch.distributions.MultivariateNormal(0 * ones[:, 0], covariance).log_prob(free.T).sum()
+        optimizer.zero_grad()
+        value.backward()
+        return value
+
+    optimizer.step(loss)
+    torch.testing.assert_close(
+        kernel_weights(kernels, truth, ones), logs[:3].detach().exp(), atol=0.05, rtol=0.05
+    )

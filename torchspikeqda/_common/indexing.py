@@ -95,10 +95,11 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / denominator.clamp(min=1e-30)
 
 
-def even_subset(sorted_labels: Tensor, classes: int, count: int) -> Tensor:
-    """Indices of `count` samples, near and far alike, with at least one of each class."""
+def spreading_keys(sorted_labels: Tensor, classes: int) -> Tensor:
+    """Keys [N] whose lowest few, however many are taken, are spread evenly over each class's samples.
+
+    They are multiples of the golden ratio, and each class's middle sample comes first.
+    """
     places = place_in_class(sorted_labels, classes)
-    sizes = count_by_class(sorted_labels, classes)
-    # Multiples of the golden ratio spread evenly, however many of them are taken.
-    turns = (places * 40_503 % 65_536).masked_fill(places == sizes[sorted_labels] // 2, -1)
-    return turns.argsort(stable=True)[:count].sort().values
+    middles = count_by_class(sorted_labels, classes)[sorted_labels] // 2
+    return (places * 40_503 % 65_536).masked_fill(places == middles, -1)

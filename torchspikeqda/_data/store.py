@@ -19,7 +19,7 @@ from .._common.indexing import (
     take,
     take_in_place,
 )
-from .._fit.moments import Moments, Targets, add_moments, moments_of
+from .._fit.moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .._fit.outliers import find_outliers
 from .._fit.quadratic import unit_length
 from .._fit.sample_size import NO_GROUP
@@ -118,6 +118,8 @@ class Store:
         return counts if self.dropped is None else counts + self.dropped.counts + self.dropped.set_aside
 
     def add(self, batch: Batch, normalize: bool = False) -> None:
+        if self.classes > 1 and self.size + batch.total > self.capacity:
+            require_covariance_fits(self._space.x.shape[1], "Raise memory_budget to hold all the samples")
         self._reserve(batch.total, batch.rows.x.device)
         for rows in batch.chunks():
             self._grouped |= rows.groups is not None

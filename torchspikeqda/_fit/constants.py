@@ -30,14 +30,14 @@ class Constants:
     # canned message. It is never held out, and its excess does not lower the effective sample size.
     heavy_weight: float = 20
 
-    # Feature scaling.
-    scaling_powers: tuple[float, ...] = (0, 0.5, 1)  # of each feature's standard deviation, to divide by
+    # Feature scaling and block weights.
     scaling_floor: float = 0.3  # times a low variance, so that nearly constant features stay small
-    scaling_unevenness: float = 0.25  # Variances more alike than this (log of AM / GM) are left alone.
-    scaling_clearly_uneven: float = 2.5  # Past this, scaling needs no margin to win.
-    scaling_samples: tuple[int, int] = (300, 600)  # that choose the power, for a small and a large set
-    scaling_ridge: float = 1.0  # of the regression that scores a power, on samples of unit length
-    scaling_margin: float = 0.03  # the share of the error that power 1 must save
+    scaling_unevenness: float = 0.25  # One block is left alone if its log of AM / GM of variances is less.
+    scaling_clearly_uneven: float = 2.5  # The same, for about one sample per class.
+    scaling_samples: int = 400
+    scaling_steps: int = 15
+    scaling_pull: float = 0.1  # towards equal weights, in degrees of freedom
+    block_shrinkage: float = 0.3  # times the shrinkage, with several blocks. It would harm a single layer.
 
     # Cross-validation.
     folds: int = 5

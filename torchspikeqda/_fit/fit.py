@@ -33,6 +33,7 @@ class Options(NamedTuple):
     rank: tuple[float, ...] | None = None
     noise_variance: tuple[float, ...] | None = None
     priors: tuple[float, ...] | None = None
+    blocks: tuple[int, ...] | None = None  # widths
 
     def capacity(self, features: int, classes: int) -> Capacity:
         return capacity_for(features, classes, self.rule, None if self.rank is None else int(max(self.rank)))
@@ -57,8 +58,10 @@ class Fit(NamedTuple):
 
 def prepare(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
     """The first step of a fit, after which the collected samples can be freed."""
-    scales = options.rule == "blend" and options.noise_variance is None
-    return preprocess(collected, _present_classes(collected, names), scales)
+    blocks = options.blocks
+    if blocks is None and options.rule == "blend" and options.noise_variance is None:
+        blocks = collected.x.shape[1:]
+    return preprocess(collected, _present_classes(collected, names), blocks)
 
 
 def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, options: Options) -> Fit:
@@ -139,8 +142,9 @@ def _cross_validate(
         x = take(data.x, index)
         scores.append(torch.cat([family.scores(x) for family in model.families]))
         found = held_out_distances(model.discriminant, model.spectrum, x)
-        if prepared.optimism is not None:  # It lies along rare features, which only the first distance sees.
-            found[:, 0] += prepared.optimism[index]
+        optimism = prepared.scaling.optimism
+        if optimism is not None:  # It lies along rare features, which only the first distance sees.
+            found[:, 0] += optimism[index]
         distances.append(found)
         del model, part
     targets = folds.targets(data)
@@ -234,7 +238,7 @@ def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: T
         counts=counts.maximum(F.pad(prepared.counts, (0, classes - len(prepared.counts)))),
         priors=declared,
         outliers=prepared.outliers,
-        power=prepared.power,
+        power=prepared.scaling.power,
         names=solution.names,
         shares=solution.shares,
         estimate=estimate,

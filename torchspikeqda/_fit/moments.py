@@ -10,6 +10,8 @@ from torch import Tensor
 from .._common.indexing import chunks, count_by_class, divide, sum_by_class, take
 from .linalg import add_lower_product, mirror
 
+_WIDEST_COVARIANCE = 16_384  # One such matrix takes 1 GiB, and a fit holds about five.
+
 
 class Targets(NamedTuple):
     """The matrix diag(w) T [N, K] of each sample's weight times its label distribution.
@@ -107,6 +109,20 @@ class Moments(NamedTuple):
     totals: Tensor  # W_k, [K]
     means: Tensor  # m_k, [K, p]
     scatter: Tensor  # the sum of w t_k (x - m_k)(x - m_k)' over samples and classes, [p, p]
+
+    def scaled(self, multipliers: Tensor) -> "Moments":
+        """Of the samples times multipliers [p]."""
+        return Moments(self.totals, self.means * multipliers, self.scatter * multipliers.outer(multipliers))
+
+
+def require_covariance_fits(features: int, remedy: str) -> None:
+    """Call this before making a p x p matrix."""
+    if features > _WIDEST_COVARIANCE:
+        raise ValueError(
+            f"This fit would need a {features} x {features} covariance, and the limit is "
+            f"{_WIDEST_COVARIANCE} features. {remedy}, or use fewer layers or poolings, or project the "
+            "embeddings."
+        )
 
 
 def moments_of(x: Tensor, targets: Targets) -> Moments:

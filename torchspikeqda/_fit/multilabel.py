@@ -21,7 +21,7 @@ from .classifiers.family import Family, SharedTerms, weighted_sum
 from .classifiers.pooled import Covariance
 from .classifiers.regression import Design, Summary
 from .constants import TUNED
-from .fit import Fit, coefficients_of, finite
+from .fit import Fit, Options, coefficients_of, finite
 from .folds import Folds, make_folds
 from .linalg import shrunk_factor, solve
 from .moments import Moments, Targets, moments_of
@@ -51,14 +51,15 @@ def positives(totals: Tensor, counts: Tensor) -> Tensor:
     return (from_soft_labels(divide(totals, totals.sum())) * counts.sum()).round().long()
 
 
-def prepare_multilabel(collected: Collected) -> Preprocessed:
+def prepare_multilabel(collected: Collected, options: Options) -> Preprocessed:
     """The first step of a fit, after which the collected samples can be freed."""
     if not len(collected.x):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, or every sample_weight is zero."
         )
     counts = positives(collected.totals + collected.outlier_totals, collected.counts)
-    return preprocess(collected._replace(counts=counts), indices_of(collected.counts), scales=True)
+    blocks = options.blocks or collected.x.shape[1:]
+    return preprocess(collected._replace(counts=counts), indices_of(collected.counts), blocks)
 
 
 def fit_multilabel(prepared: Preprocessed) -> Fit:
@@ -85,7 +86,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
         counts=prepared.counts,
         priors=priors,
         outliers=prepared.outliers,
-        power=prepared.power,
+        power=prepared.scaling.power,
         names=names,
         shares=multipliers / multipliers.sum(),
         estimate=None if prepared.one_group else estimate,

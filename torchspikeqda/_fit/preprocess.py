@@ -1,5 +1,7 @@
 """Drop outliers, merge duplicates, and put the samples into the standard coordinates of the fit."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -15,17 +17,17 @@ from .._common.indexing import (
 from .constants import TUNED
 from .duplicates import is_coarse, merged, repeated
 from .linalg import gram, shrunk_factor
-from .moments import Moments, Targets, add_moments, moments_of
+from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .outliers import find_outliers
 from .sample_size import efficiency_of, equalized, numbered
-from .scaling import choose_scaling
+from .scaling import Scaling, choose_scaling
 from .training_set import Collected, Preprocessed, Span, TrainingSet, Transform
 
 _SPAN_SHARE = 0.7  # With fewer samples than this share of the features, the fit works in their span.
 
 
-def preprocess(collected: Collected, present: Tensor, scales: bool) -> Preprocessed:
-    """Overwrites the samples. `present` lists the classes to keep, and `scales` allows feature scaling."""
+def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | None) -> Preprocessed:
+    """Overwrites the samples. `present` lists the classes to keep. Without `blocks`, no feature is scaled."""
     x = collected.x
     features = x.shape[1]
     rest = collected.rest
@@ -55,36 +57,38 @@ def preprocess(collected: Collected, present: Tensor, scales: bool) -> Preproces
     if not 1 < group_count < len(x):
         groups = None
 
-    powers = TUNED.scaling_powers if scales else (0,)
-    power, multipliers, optimism = choose_scaling(
-        x, targets, keys, groups, rest, center / scale, powers, TUNED
-    )
-    if power:
-        x *= multipliers
-    if power and rest is not None:
-        rest = Moments(rest.totals, rest.means * multipliers, rest.scatter * multipliers.outer(multipliers))
+    scaling = choose_scaling(x, targets, keys, groups, rest, center / scale, blocks) if blocks else None
+    if scaling is None:
+        scaling = Scaling(torch.ones_like(center))
+    else:
+        x *= scaling.multipliers
+        rest = rest and rest.scaled(scaling.multipliers)
+    shrinkage = TUNED.block_shrinkage if blocks and len(blocks) > 1 else 1
 
     span = None
     if rest is None and len(x) < _SPAN_SHARE * features:
         rounding = x.new_tensor(10 * torch.finfo(x.dtype).eps * features)
         span = Span(x, shrunk_factor(gram(x.T), rounding))
         x = span.factor.contiguous()
+    else:
+        require_covariance_fits(features, f"Fit on fewer than {_SPAN_SHARE * features:.0f} samples")
     kept = moments_of(x, targets)
     moments = kept if rest is None else add_moments(kept, rest)
     efficiency = efficiency_of(x, targets, groups, kept, moments.totals)
     sizes = count_by_class(targets.labels, len(present)).tolist()
-    data = TrainingSet(x, targets, keys, groups, indices_of(x), sizes, kept, moments, efficiency, features)
+    data = TrainingSet(
+        x, targets, keys, groups, indices_of(x), sizes, kept, moments, efficiency, features, shrinkage
+    )
     outliers = collected.outliers + (collected.copies * is_outlier).sum()
     return Preprocessed(
         data=data,
-        transform=Transform(center, multipliers, scale, span),
+        transform=Transform(center, scaling.multipliers, scale, span),
         present=present,
         counts=collected.counts,
-        power=power,
+        scaling=scaling,
         frequencies=frequencies * efficiency.frequency,
         outliers=outliers,
         one_group=group_count == 1,
-        optimism=optimism,
     )
 
 

@@ -94,7 +94,9 @@ class Stacked:
         residuals = trace_residuals(data, data.moments.means)
         discriminants = {}
         for shrinkage in self.shrinkages:
-            shrunk = pooled_covariance(data.moments, data.efficiency.overall, data.features, shrinkage)
+            shrunk = pooled_covariance(
+                data.moments, data.efficiency.overall, data.features, shrinkage * data.shrinkage
+            )
             discriminants[shrinkage] = discriminant(data.moments.means, shrunk.factor, residuals)
             if shrinkage == 1:
                 covariance = shrunk

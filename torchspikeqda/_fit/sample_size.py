@@ -133,3 +133,13 @@ def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) ->
     typical_size = (len(x) - (classmates + (counts > 0)).sum()) / freedom
     correlation = (between - within) / (between + (typical_size - 1) * within)
     return Dependence(correlation.nan_to_num(1).clamp(0, 1), classmates, others, own)
+
+
+def one_per_group(targets: Targets, groups: Tensor | None) -> Tensor:
+    """Indices of one sample of each class in each group, or of all samples if that leaves too few."""
+    index = indices_of(targets.labels)
+    if groups is None:
+        return index
+    cells, order = (groups * targets.classes + targets.labels).sort(stable=True)
+    first = order[cells.diff(prepend=cells[:1] - 1) != 0].sort().values
+    return first if len(first) >= 4 * len(targets.labels.unique()) else index

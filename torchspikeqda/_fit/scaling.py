@@ -1,30 +1,43 @@
-"""Choose each feature's scale.
+"""Choose each feature's scale, and with it the weight of each block of features.
 
 Shrinkage towards the identity treats all features as being in one unit. Joined layers or an appended price
-are not. Yet standardizing harms ordinary embeddings, whose small features are noise. So each feature is
-divided by a power of its standard deviation, and leave-one-out ridge regression chooses the power.
+are not, and some blocks say more than others. Yet standardizing harms ordinary embeddings, whose small
+features are noise. So each block gives two linear kernels, of its features as they are and standardized, and
+the marginal likelihood of the labels weighs them. Their weighted sum has one multiplier for each feature.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunks, count_by_class, divide, place_in_class, sum_by_class, take
-from .constants import Constants
-from .linalg import gram, shrunk_factor, whiten
+from .._common.indexing import (
+    chunks,
+    divide,
+    order_by_class,
+    place_in_class,
+    ranks_of,
+    spreading_keys,
+    sum_by_class,
+    take,
+)
+from .constants import TUNED
+from .linalg import gram, identity_like, shrunk_factor, whiten
 from .moments import Moments, Targets
-from .sample_size import numbered
+from .sample_size import numbered, one_per_group
 
-_SAMPLES_PER_CLASS = 10
+_SAMPLES_PER_CLASS = 10  # With many classes, fewer classes are better than fewer samples of each.
+_FEWEST_CLASSMATES = 8
+_MOST_NUMBERS = 2**26  # in all the kernels
 
 
-class _Variances(NamedTuple):
-    regularized: Tensor  # within-class, plus K / 2N of the total, plus the floor, [p]
-    total: Tensor  # [p]
-    floor: Tensor  # []
-    size: Tensor  # N
-    classes: Tensor  # K
+class Scaling(NamedTuple):
+    multipliers: Tensor  # [p], which keep the samples' mean square
+    power: float = 0  # 0, 0.5 or 1: the nearest to the standardized kernels' share
+    optimism: Tensor | None = None  # of each sample's squared distance, as the scales have seen it, [N]
 
 
 def choose_scaling(
@@ -34,142 +47,136 @@ def choose_scaling(
     groups: Tensor | None,
     rest: Moments | None,
     offset: Tensor,
-    powers: tuple[float, ...],
-    tuned: Constants,
-) -> tuple[float, Tensor, Tensor | None]:
-    """The power, multipliers [p] that keep the mean square of x [N, p], and any `_optimism` [N].
-
-    `offset` is what was subtracted to center x.
-    """
-    unscaled = 0, torch.ones_like(offset), None
-    if powers == (0,) or x.shape[1] == 1:
-        return unscaled
-    variances, total, _, size, classes = found = _variances(x, targets, rest, offset, tuned)
+    blocks: Sequence[int],
+) -> Scaling | None:
+    """For centered samples x [N, p] in blocks of these widths. `offset` [p] was subtracted to center them."""
+    variances, size = _variances(x, targets, rest)
+    # A feature that varies by no more than rounding is constant, and counts as an average one.
+    varies = variances > (30 * torch.finfo(x.dtype).eps * offset).square() + 1e-30
+    filled = torch.where(varies, variances, variances.sum() / varies.sum())
+    floors = torch.cat([_floor(part).expand_as(part) for part in filled.split(blocks)])
+    floored = filled + floors
     # Sampling alone makes equal variances look uneven, by about one over the degrees of freedom.
-    unevenness = float(variances.mean().log() - variances.log().mean() - 1 / (size - classes).clamp(min=1))
-    if not unevenness > tuned.scaling_unevenness:
-        return unscaled
-    candidates = torch.stack([variances ** (-power / 2) for power in powers])
-    candidates *= (total.sum() / (candidates.square() @ total)).sqrt()[:, None]
-    index = _scored_samples(targets, keys, groups, tuned)
-    part = targets.part(index)
-    best = -1 if unevenness > tuned.scaling_clearly_uneven else 0
-    repeats = int((part.labels.diff() == 0).sum())  # the samples less the classes
-    if len(powers) > 1 and repeats >= 8:
-        some = take(x, index)
-        truth = part.dense(x)
-        truth = truth[:, truth.amax(0) > truth.amin(0)]
-        shares = part.weighted(x.new_ones(len(index), 1)).clamp(max=tuned.heavy_weight)
-        # The scales have seen every sample, which flatters them, most of all under five samples per class.
-        margin = tuned.scaling_margin * max(4 * (len(index) - repeats) / repeats, 1) ** 2 * (not best)
-        losses: list[float] = []
-        for power, multipliers in zip(powers, candidates, strict=True):
-            loss = float(_loss(some * multipliers, truth, shares, tuned.scaling_ridge))
-            losses.append(loss * (1 + margin * power))
-            if margin and losses[-1] > losses[0]:
-                break
-        best = losses.index(min(losses))
-    power = powers[best]
-    multipliers = candidates[best]
-    if not power:
-        return unscaled
-    return power, multipliers, _optimism(x, targets, groups, found, power, multipliers)
+    unevenness = floored.mean().log() - floored.log().mean() - 1 / size
+    # The labels can judge a scaling only by samples that share a class.
+    can_judge = len(x) - len(targets.labels.unique()) >= _FEWEST_CLASSMATES
+    tolerated = TUNED.scaling_unevenness if can_judge else TUNED.scaling_clearly_uneven
+    if not varies.any() or (len(blocks) == 1 and unevenness <= tolerated):
+        return None
+
+    # Squared multipliers [2, p], under which each block's two kernels have a mean diagonal of 1.
+    squares = torch.stack([torch.ones_like(floored), 1 / floored])
+    owners = torch.tensor(np.repeat(range(len(blocks)), blocks), device=x.device)
+    squares /= sum_by_class((squares * filled).T, owners, len(blocks))[owners].T
+    most = min(TUNED.scaling_samples, math.isqrt(_MOST_NUMBERS // (2 * len(blocks))))
+    index = _balanced_subset(targets, keys, groups, most)
+    weights = _block_weights(take(x, index), targets.part(index), squares, blocks)
+
+    parts = weights[owners].T * squares
+    plain, standardized = parts * (variances.sum() / (parts @ variances).sum())
+    share = float(weights[:, 1].sum() / weights.sum())
+    optimism = _optimism(x, targets, groups, size, floored, floors, standardized)
+    return Scaling((plain + standardized).sqrt(), round(2 * share) / 2, optimism)
+
+
+def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
+    """Weights w [M] of kernels [M, n, n], for a Gaussian process on the columns of truth [n, K].
+
+    Its covariance is sum_m w_m kernel_m + noise I + intercept intercept'. MacKay's fixed-point steps raise
+    the marginal likelihood, with a weak pull towards equal weights. The columns sum to 0, so K - 1 are free.
+    """
+    count, samples, _ = kernels.shape
+    outputs = max(truth.shape[1] - 1, 1)
+    flat = kernels.flatten(1)
+    weights = kernels.new_full((count,), 1 / count)
+    noise = kernels.new_tensor(0.3)
+    for _ in range(TUNED.scaling_steps):
+        covariance = torch.tensordot(weights, kernels, 1).addmm_(intercept, intercept.T)
+        inverse = gram(whiten(identity_like(kernels, samples), shrunk_factor(covariance, noise)).T)
+        dual = inverse @ truth
+        explained = weights * (flat @ (dual @ dual.T).flatten())
+        freedom = outputs * weights * (flat @ inverse.flatten())
+        weights = (weights * explained + TUNED.scaling_pull * weights.mean()) / (freedom + TUNED.scaling_pull)
+        noise = noise * dual.square().sum() / (outputs * inverse.diagonal().sum())
+        noise = noise.maximum(0.05 * weights.sum())
+    return weights
+
+
+def _block_weights(x: Tensor, targets: Targets, squares: Tensor, blocks: Sequence[int]) -> Tensor:
+    """[B, 2], of each block's plain and standardized kernel on a few samples [n, p]."""
+    weights = targets.sample_weights(x).clamp(max=TUNED.heavy_weight)
+    roots = divide(weights, weights.mean()).sqrt()[:, None]
+    truth = targets.dense(x)
+    truth = truth[:, truth.amax(0) > truth.amin(0)]
+    truth = (truth - truth.T @ weights / weights.sum()) * roots
+    if not truth.numel():
+        return x.new_ones(len(blocks), 2)
+    scaled = x * roots * squares.sqrt()[:, None]
+    kernels = torch.cat([part @ part.mT for part in scaled.split(blocks, 2)])
+    return kernel_weights(kernels, truth / truth.std(), roots).view(-1, 2)
+
+
+def _variances(x: Tensor, targets: Targets, rest: Moments | None) -> tuple[Tensor, Tensor]:
+    """Each feature's total variance [p], into which no label enters, and the samples' total weight []."""
+    weights = targets.sample_weights(x)
+    size = weights.sum()
+    squares = x.new_zeros(x.shape[1])
+    for chunk in chunks(*x.shape):
+        squares += x[chunk].square().T @ weights[chunk]
+    if rest is not None:
+        squares += rest.scatter.diagonal() + rest.means.square().T @ rest.totals
+        size = size + rest.totals.sum()
+    return squares / size, size
+
+
+def _floor(variances: Tensor) -> Tensor:
+    """What is added to a block's variances, so that its nearly constant features stay small."""
+    low = variances.sort().values[len(variances) // 10]
+    return TUNED.scaling_floor * low
+
+
+def _balanced_subset(targets: Targets, keys: Tensor, groups: Tensor | None, most: int) -> Tensor:
+    """Indices of up to `most` samples, near and far alike: ten of each class in turn, from the largest on."""
+    classes = targets.classes
+    index = one_per_group(targets, groups)
+    labels = targets.labels[index]
+    order = order_by_class(labels, spreading_keys(labels, classes))
+    rounds = place_in_class(labels, classes) // _SAMPLES_PER_CLASS
+    turns = ranks_of(-sum_by_class(keys, targets.labels, classes))
+    return index[order[order_by_class(rounds, turns[labels])[:most]]]
 
 
 def _optimism(
     x: Tensor,
     targets: Targets,
     groups: Tensor | None,
-    variances: _Variances,
-    power: float,
-    multipliers: Tensor,
+    size: Tensor,
+    variances: Tensor,
+    floors: Tensor,
+    standardized: Tensor,
 ) -> Tensor:
     """How much larger each sample's squared distance to its class mean is under scales that did not see it.
 
     A sample with a rare feature raises that feature's variance, and so shrinks itself. A new sample cannot.
+    `standardized` [p] is the part of the squared multipliers that goes with 1 / `variances`.
     """
-    totals = targets.totals(x)
-    weights = targets.weighted(x.new_ones(len(x), 1))
+    totals = targets.totals(x)[:, None]
+    weights = targets.sample_weights(x)[:, None]
     cells = None if groups is None else numbered(groups * targets.classes + targets.labels)[0]
     # A group is left out whole, which also moves its class's mean away from it.
-    inflation = 1 / (1 - _group_sums(weights, cells) / targets.expected(totals[:, None])).clamp(min=0.5)
-    remaining = (1 - _group_sums(weights, groups) / variances.size).clamp(min=0.5)
+    inflation = 1 / (1 - _group_sums(weights, cells) / targets.expected(totals)).clamp(min=0.5)
+    remaining = (1 - _group_sums(weights, groups) / size).clamp(min=0.5)
     growth = x.new_zeros(len(x))
     for chunk in chunks(x.shape[1], len(x)):
         part = x[:, chunk]
-        seen = variances.regularized[chunk]
-        means = divide(targets.sum_by_class(part), totals[:, None])
-        squares = targets.expected(means).sub_(part).square_().mul_(inflation)
-        own = targets.weighted(squares + part.square().mul_(variances.classes / (2 * variances.size)))
-        unseen = (seen - _group_sums(own, groups) / variances.size) / remaining
-        unseen.clamp_(min=variances.floor)
-        growth += (seen / unseen).pow_(power).sub_(1).mul_(squares) @ multipliers[chunk].square()
-    return growth * inflation[:, 0]
+        seen = variances[chunk]
+        residuals = targets.expected(divide(targets.sum_by_class(part), totals)).sub_(part)
+        own = _group_sums(part.square().mul_(weights / size / remaining), groups)  # The mean moves too.
+        unseen = own.neg_().add_(seen).div_(remaining).clamp_(min=floors[chunk])
+        growth += (seen / unseen).sub_(1).mul_(residuals.square_()) @ standardized[chunk]
+    return growth * inflation[:, 0].square()
 
 
 def _group_sums(values: Tensor, groups: Tensor | None) -> Tensor:
     """Each of values [N, q], summed over its sample's group."""
     return values if groups is None else take(sum_by_class(values, groups, len(values)), groups)
-
-
-def _variances(
-    x: Tensor, targets: Targets, rest: Moments | None, offset: Tensor, tuned: Constants
-) -> _Variances:
-    totals = targets.totals(x)
-    sums = x.new_zeros(targets.classes, x.shape[1])
-    squares = x.new_zeros(x.shape[1])
-    for chunk in chunks(*x.shape):
-        sums += (part := targets.part(chunk)).sum_by_class(x[chunk])
-        squares += part.weighted(x[chunk].square()).sum(0)
-    if rest is not None:
-        squares += rest.scatter.diagonal() + rest.means.square().T @ rest.totals
-        totals = totals + rest.totals
-        sums = sums + rest.means * rest.totals[:, None]
-    size = totals.sum()
-    classes = (count_by_class(targets.labels, targets.classes) > 0).sum()
-    total = squares / size
-    between = divide(sums.square(), totals[:, None]).sum(0) / size
-    variances = (total - between).maximum(1e-4 * total) + total * classes / (2 * size)
-    # A feature that varies by no more than rounding is constant, and takes the largest variance.
-    varies = total > (30 * torch.finfo(x.dtype).eps * offset).square() + 1e-30
-    # The floor is a low variance among the features that tell the classes apart, however few they are.
-    ordered, order = variances.sort()
-    signal = ((divide(between, total) + 1e-9) * varies)[order].cumsum(0)
-    floor = tuned.scaling_floor * ordered[(signal < 0.1 * signal[-1]).sum().clamp(max=len(order) - 1)]
-    variances = torch.where(varies, variances + floor, variances[varies].sum() / varies.sum())
-    return _Variances(variances, total, floor, size, classes)
-
-
-def _scored_samples(targets: Targets, keys: Tensor, groups: Tensor | None, tuned: Constants) -> Tensor:
-    """Indices of a bounded, even sample of each class, or of some classes if there are many."""
-    index = torch.arange(len(keys), device=keys.device)
-    classes = targets.classes
-    if groups is not None:  # Leaving a sample out says little while its group stays in.
-        cells, order = (groups * classes + targets.labels).sort(stable=True)
-        first = order[cells.diff(prepend=cells[:1] - 1) != 0].sort().values
-        index = first if len(first) >= 4 * classes else index
-    labels = targets.labels[index]
-    least, most = tuned.scaling_samples
-    wanted = min(max(len(index) // 8, least), most)
-    counts = count_by_class(labels, classes)
-    quota = (wanted // (counts > 0).sum()).clamp(min=_SAMPLES_PER_CLASS)
-    places = place_in_class(labels, classes)
-    index = index[(places + 1) * quota // counts[labels] > places * quota // counts[labels]]
-    ranks = sum_by_class(keys, targets.labels, classes).argsort(stable=True).argsort()
-    return index[ranks[targets.labels[index]].argsort(stable=True)[:wanted]]
-
-
-def _loss(x: Tensor, truth: Tensor, weights: Tensor, ridge: float) -> Tensor:
-    """The leave-one-out squared error of ridge regression on x [n, p], at its best scale. Overwrites x."""
-    roots = weights.sqrt()
-    shares = weights[:, 0] / weights.sum()
-    x = x.sub_(x.T @ shares).mul_(roots)
-    truth = (truth - truth.T @ shares) * roots
-    kernel = gram(x.T)
-    kernel *= len(x) / kernel.diagonal().sum()
-    kernel.addmm_(roots, roots.T)  # for the intercept
-    identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
-    root = whiten(identity, shrunk_factor(kernel, x.new_tensor(ridge)))
-    predictions = truth - root @ (root.T @ truth) / root.square().sum(1, keepdim=True)
-    slope = divide((predictions * truth).sum(), predictions.square().sum()).clamp(min=0)
-    return (truth - slope * predictions).square().sum()

@@ -8,6 +8,7 @@ from .._common.indexing import take, true_places
 from .linalg import unwhiten
 from .moments import Moments, Targets, add_moments, moments_of
 from .sample_size import Efficiency
+from .scaling import Scaling
 
 
 class Collected(NamedTuple):
@@ -43,6 +44,7 @@ class TrainingSet(NamedTuple):
     moments: Moments  # of those and of any past the memory budget; `kept` itself if there are none
     efficiency: Efficiency
     features: int  # p
+    shrinkage: float  # multiplies every shrinkage of the pooled covariance
 
     @property
     def labels(self) -> Tensor:
@@ -119,8 +121,7 @@ class Preprocessed(NamedTuple):
     transform: Transform
     present: Tensor  # the declared classes that the set's classes stand for, [K]
     counts: Tensor  # the samples seen in each declared class
-    power: float  # of its standard deviation, by which each feature was divided
+    scaling: Scaling
     frequencies: Tensor  # of the classes, [K], on any scale
     outliers: Tensor  # how many samples were dropped, []
     one_group: bool
-    optimism: Tensor | None  # of each sample's squared distance, as the scales have seen it, [N]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._common.indexing import chunks, divide, even_subset, take
+from ..._common.indexing import chunks, divide, spreading_keys, take
 from ..constants import TUNED
 from ..linalg import extended_factor, gram, solve, symmetric_power, variance_floor
 from ..moments import Targets, moments_of
@@ -99,13 +99,14 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
     index = data.active
     is_subset = len(index) > most_samples
     if is_subset:
-        index = index[even_subset(data.labels[index], data.classes, most_samples)]
+        order = spreading_keys(data.labels[index], data.classes).argsort(stable=True)
+        index = index[order[:most_samples]].sort().values
     x = take(data.x, index)
     targets = data.targets.part(index)
     moments = moments_of(x, targets) if is_subset else data.kept
     targets.add_expected(x, moments.means, -1)
     if is_subset or data.is_past_budget:
-        own = pooled_covariance(moments, data.efficiency.kept, data.features)
+        own = pooled_covariance(moments, data.efficiency.kept, data.features, data.shrinkage)
         stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
         covariance = own._replace(factor=covariance.factor)
         for chunk in chunks(*x.shape):

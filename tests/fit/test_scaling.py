@@ -70,7 +70,7 @@ def test_normalize_warns_where_one_feature_decides_the_length():
         SpikedQDAHead(WIDTH + 1, CLASSES, normalize=True).fit(F.pad(X, (0, 1), value=100.0), Y)
 
 
-def test_the_kernel_weights_nearly_maximize_the_marginal_likelihood():
+def test_the_kernel_weights_come_near_the_largest_marginal_likelihood():
     parts = torch.randn(3, 150, 10).double()
     kernels = parts @ parts.mT / 10
     truth = 2 * parts[0] @ torch.randn(10, 6).double() + parts[1] @ torch.randn(10, 6).double()

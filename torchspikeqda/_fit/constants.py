@@ -35,7 +35,7 @@ class Constants:
     scaling_unevenness: float = 0.25  # One block is left alone if its log of AM / GM of variances is less.
     scaling_clearly_uneven: float = 2.5  # The same, for about one sample per class.
     scaling_samples: int = 400
-    scaling_steps: int = 15
+    scaling_steps: int = 8
     scaling_pull: float = 0.1  # towards equal weights, in degrees of freedom
     block_shrinkage: float = 0.3  # times the shrinkage, with several blocks. It would harm a single layer.
 

@@ -19,7 +19,7 @@ from ._fit.constants import TUNED
 from ._fit.fit import Fit, Options, fit_classifier, prepare
 from ._fit.multilabel import fit_multilabel, prepare_multilabel
 from ._fit.quadratic import multilabel_capacity
-from ._fit.training_set import Collected, Preprocessed
+from ._fit.training_set import Collected, Preprocessed, TrainingSet
 from ._inputs.task import TAGS_NEED_LABELS
 from ._passes.models import to_device
 from ._state.format import Sizes, State, sizes_for, state_of
@@ -72,6 +72,7 @@ class Solver:
             show_stage("preprocessing")
             collected = to_device(samples.labeled.collect(consume), device, keep_double=True)
             prepared = self._prepare(collected, samples.task.names)
+            _warn_of_hidden_repeats(collected, prepared.data, samples.expected_repeats)
             del collected
             return state_of(self._fit(prepared, samples.pool), samples.normalize)
 
@@ -111,4 +112,18 @@ def _warn_of_dominant_features(x: Tensor) -> None:
             f"With normalize=True, the features {listed(index[top > 0.02].tolist())} make up "
             f"{top.sum():.0%} of the embeddings' squared length, so dividing by it distorts all the others. "
             "Use normalize=False: the head scales the features itself."
+        )
+
+
+def _warn_of_hidden_repeats(collected: Collected, data: TrainingSet, expected: float) -> None:
+    """The fit merges a sample's copies. Repeats that differ pass for independent samples."""
+    if expected < 0.1 or collected.groups is not None or data.is_past_budget:
+        return
+    merged = 1 - len(data.x) / collected.copies.sum()
+    if merged < 0.75 * expected - 0.05:
+        warn(
+            f"About {expected:.0%} of the samples are repeats, as their loader is cycled or draws with "
+            "replacement, and augmentation or a changing backbone makes them differ. The report, the "
+            "probabilities and novelty will be far too confident. Give each sample's index as its groups, "
+            "or fit on one plain pass over the data."
         )

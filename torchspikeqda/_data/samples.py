@@ -1,5 +1,7 @@
 """The labeled and the unlabeled samples of one fit, within one memory budget."""
 
+import copy
+
 from torch import Tensor
 
 from .._common.precision import exact_arithmetic
@@ -19,6 +21,7 @@ class Samples:
     def __init__(self, task: Task, normalize: bool, budget: int) -> None:
         self.normalize = normalize
         self.budget = budget
+        self.expected_repeats = 0.0  # the share of the labeled samples that their loader must have repeated
         self.reset(task)
 
     def reset(self, task: Task) -> None:
@@ -63,7 +66,9 @@ class Samples:
         return self
 
     def empty(self) -> "Samples":
-        return Samples(self.task, self.normalize, self.budget)
+        other = copy.copy(self)
+        other.reset(self.task)
+        return other
 
     def without_class(self, label: int) -> "Samples":
         places = list(range(self.task.classes))

@@ -17,7 +17,7 @@ from .cache import CachedFit, FitCache
 from .eval_pass import LoaderSource, run_pass
 from .hook_order import order_hooks
 from .packages import Callback, LightningModule, Trainer
-from .weights import averager_in, checksum, holding, kinds_of, weights_in
+from .weights import averager_in, checksum, holding, is_classifier, kinds_of, weights_in
 
 _QUIET_SECONDS = 2
 _SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
@@ -239,9 +239,13 @@ class RefittingCallback(Callback):
 
     def _run_pass(
         self, trainer: Trainer, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
-    ) -> None:
+    ) -> float:
+        reader = self._internals
+        module: Any = trainer.lightning_module
+        if reader.unpack is None and is_classifier(module):
+            reader = internals(module)._replace(task=reader.task, is_borrowed=True)
         with failing_together(trainer.world_size > 1, trainer.strategy.root_device):
-            run_pass(trainer, source, self._backbone, self.head, self._unpack_batch, consume, labeled)
+            return run_pass(trainer, source, self._backbone, self.head, reader, consume, labeled)
 
     def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         epoch = trainer.current_epoch + 1

@@ -65,11 +65,9 @@ class FrozenClassifier(_Base):
             self._training_pairing = Pairing(self._internals.task, self.trainer.train_dataloader)
         with failing_together(self.trainer.world_size > 1, self.device):
             parts = self._internals.read(batch)
-            for (
-                callback
-            ) in self._refit_callbacks():  # Its own `unpack_batch` gives the groups and the weights.
-                if internals(callback).unpack:
-                    parts = internals(callback).read(batch)._replace(inputs=parts.inputs, labels=parts.labels)
+            for reader in map(internals, self._refit_callbacks()):
+                if reader.unpack:  # A callback's own `unpack_batch` may give the groups and the weights.
+                    parts = _with_extras(parts, reader._replace(is_borrowed=True).read(batch))
             parts, checked = self._embedded(batch, parts, self._training_pairing)
         self.head.record(parts.inputs, parts.labels, parts.groups, sample_weight=parts.sample_weight)
         self._log(checked, "train")
@@ -89,14 +87,14 @@ class FrozenClassifier(_Base):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The logits. The batch needs no labels."""
-        return self(self._internals.inputs(batch))
+        return self(self._internals.inputs(batch, may_hold_labels=True))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._placeholder], lr=0)
 
     def configure_callbacks(self) -> list[Any]:
         """A `RefitHead`, unless the Trainer was given one."""
-        return [] if self._refit_callbacks() else [RefitHead(unpack_batch=self._unpack_batch)]
+        return [] if self._refit_callbacks() else [RefitHead()]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         files.with_arguments(checkpoint, "head", internals(self.head).arguments)
@@ -122,6 +120,8 @@ class FrozenClassifier(_Base):
 
     def _evaluate(self, batch: Any, stage: str, loaders: Any, batch_idx: int, dataloader_idx: int) -> None:
         """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
+        if self.trainer.state.fn != "fit":
+            internals(self.head).buffers.require_fitted()
         if batch_idx == 0 or self._pairing is None:  # Each loader's sampler has its own padding to cut off.
             every = loaders_in(loaders)
             loader = every[dataloader_idx] if dataloader_idx < len(every) else None
@@ -179,6 +179,15 @@ class FrozenClassifier(_Base):
                 batch_size=weight or 1e-20,  # type: ignore[arg-type]
                 sync_dist=True,
             )
+
+
+def _with_extras(parts: Parts, other: Parts) -> Parts:
+    """The parts with any groups and weights that another reading of the batch has found."""
+    if other.groups is not None:
+        parts = parts._replace(groups=other.groups)
+    if other.sample_weight is not None:
+        parts = parts._replace(sample_weight=other.sample_weight)
+    return parts
 
 
 def _head_in(source: Any, weights_only: bool) -> Head:

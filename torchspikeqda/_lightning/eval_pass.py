@@ -4,11 +4,18 @@ from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
-from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, SequentialSampler
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+)
 
 from .._base import Head
 from .._inputs.batch import Batch
-from .._passes.batches import Unpack
+from .._passes.batches import BatchReader
 from .._passes.models import call, undisturbed, unwrapped
 from .._passes.run import Embedder
 from .packages import LightningModule, Trainer
@@ -42,11 +49,11 @@ def run_pass(
     source: LoaderSource,
     backbone: str,
     head: Head,
-    unpack: Unpack | None,
+    reader: BatchReader,
     consume: Callable[[Batch], object],
     labeled: bool = True,
-) -> None:
-    """Give `consume` this rank's samples, with batches treated as in validation."""
+) -> float:
+    """`Embedder.run` on this rank's samples, with batches treated as in validation."""
     pl_module = trainer.lightning_module
     stage = trainer.state.stage
     model = unwrapped(backbone_at(pl_module, backbone))
@@ -62,11 +69,11 @@ def run_pass(
             return call(model, inputs)
 
     with undisturbed(pl_module, pl_module.device):
-        loader = source if isinstance(source, Iterable) else source()
+        loader = source if isinstance(source, Iterable | Dataset) else source()
         loader = _shard(loader, trainer.global_rank, trainer.world_size)
         trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
         try:
-            Embedder(head, model, embed, unpack).run(loader, consume, transferred, labeled=labeled)
+            return Embedder(head, model, embed, reader).run(loader, consume, transferred, labeled=labeled)
         finally:
             trainer.state.stage = stage
 

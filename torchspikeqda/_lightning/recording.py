@@ -13,6 +13,7 @@ from .._common.internals import internals
 from .._data.statistics import ClassStatistics
 from .._passes.batches import BatchReader
 from .._passes.listening import Call
+from .._passes.loaders import expected_repeats, loaders_in
 from .._passes.pairing import Pairing
 from .mismatch import MismatchSigns
 
@@ -25,6 +26,8 @@ class Recording:
         self._head = head
         self._capture = internals(head).listener.open()
         self._reader = reader
+        self._loader = loader
+        self._labeled_loaders: list[Any] = []
         self._pairing = Pairing(reader.task, loader)
         self._signs = MismatchSigns()
         self._batch = None  # of the step that is under way
@@ -70,6 +73,11 @@ class Recording:
             batches = self._pairing.recorded(records, None if labels is None else len(labels))
         for one in batches:
             internals(self.statistics).add(one)
+        if batches and not self._labeled_loaders:
+            self._labeled_loaders = _sources_of(batches[0].rows.targets.labels, batch, self._loader)
+
+    def expected_repeats(self) -> float:
+        return max((expected_repeats(loader, self._batches) for loader in self._labeled_loaders), default=0)
 
     def start_validation_step(self) -> None:
         if not self._aims_at_labels:
@@ -104,3 +112,14 @@ class Recording:
 def _seen_by_the_loss_first(calls: Sequence[Call]) -> list[Call]:
     """The labels belong to a call that was made with gradients."""
     return sorted(calls, key=lambda call: not call.with_grad)
+
+
+def _sources_of(labels: Tensor, batch: Any, loaders: Any) -> list[Any]:
+    """Those of several loaders whose part of the batch holds the labels, or else all of them."""
+    every = loaders_in(loaders)
+    sources = []
+    for loader, part in zip(every, loaders_in(batch), strict=False):
+        tensors = filter(torch.is_tensor, loaders_in(part))
+        if len(every) > 1 and any(torch.equal(one, labels) for one in tensors):
+            sources.append(loader)
+    return sources or every

@@ -17,7 +17,7 @@ from .eval_pass import LoaderSource, attribute_at, backbone_at
 from .metrics import headline
 from .packages import LightningModule, Trainer
 from .recording import Recording
-from .weights import averager_in, callback_in, is_learning
+from .weights import averager_in, callback_in, is_classifier, is_learning
 
 
 class RefitHead(RefittingCallback):
@@ -115,9 +115,17 @@ class RefitHead(RefittingCallback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
+        if batch_idx and not (self._in_epoch or self._has_own_pass):
+            warn(
+                "Training resumes in mid-epoch, and a checkpoint holds no recorded samples. So this epoch's "
+                f"refit lacks its first {batch_idx} batches. Train one more epoch, or give RefitHead a "
+                "dataloader=."
+            )
         super().on_train_batch_start(trainer, pl_module, batch, batch_idx)
         if self._recording is not None:
             self._recording.start_step(batch)
+        elif self._capture is not None:
+            self._capture.start()
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         if self._recording is not None:
@@ -131,6 +139,12 @@ class RefitHead(RefittingCallback):
                 self._recording.end_step(batch)
             if self._recording.wants_warm_up and not trainer.is_last_batch:
                 self._warm_up(trainer, pl_module, self._recording)
+        elif self._capture is not None and self._capture.stop().records and not is_classifier(pl_module):
+            warn(
+                "RefitHead fits on its dataloader=, and ignores the labels, sample_weight and groups that "
+                "training_step gives to head.record. Leave out dataloader=, or have its batches or its "
+                "unpack_batch= give them, and remove that call."
+            )
         super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
 
     def on_validation_batch_start(
@@ -200,8 +214,10 @@ class RefitHead(RefittingCallback):
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         statistics = self._new_statistics() if self._recording is None else self._recording.statistics
         samples = internals(statistics)
-        if self._dataloader is not None:
-            self._run_pass(trainer, self._dataloader, samples.add)
+        if self._recording is not None:
+            samples.expected_repeats = self._recording.expected_repeats()
+        elif self._dataloader is not None:
+            samples.expected_repeats = self._run_pass(trainer, self._dataloader, samples.add)
         if self._unlabeled_dataloader is not None:
             samples.forget_unlabeled()  # An earlier refit in this epoch embedded them with other weights.
             self._run_pass(trainer, self._unlabeled_dataloader, samples.add_unlabeled, labeled=False)
@@ -247,7 +263,10 @@ class RefitHead(RefittingCallback):
                 "or head.record there, or give RefitHead a dataloader= for a pass of its own."
             ) from None
         if whole_epoch and not self.head.is_fitted:
-            raise error
+            raise TooFewClassesError(
+                f"{error} If overfit_batches, limit_train_batches, fast_dev_run or max_steps cuts the epoch "
+                "short, raise it, mix the classes in the data set, or give RefitHead a dataloader=."
+            ) from None
         warn(f"The head was not refitted on this epoch's samples so far. {error}")
 
     def _warm_up(self, trainer: Trainer, pl_module: LightningModule, recording: Recording) -> None:

@@ -20,6 +20,11 @@ def kinds_of(thing: Any) -> set[str]:
     return {kind.__name__ for kind in type(thing).__mro__}
 
 
+def is_classifier(pl_module: LightningModule) -> bool:
+    """Whether it is a `SpikedQDAClassifier`, of either package."""
+    return "FrozenClassifier" in kinds_of(pl_module)
+
+
 def averager_in(trainer: Trainer) -> Callback | None:
     return callback_in(trainer, _AVERAGERS)
 

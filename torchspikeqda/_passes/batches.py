@@ -6,9 +6,10 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._common.messages import described
+from .._common.messages import described, listed, warn
 from .._inputs.arrays import from_columns, is_list_of
 from .._inputs.task import MaskTask, Task
 from .models import LABEL_KEYS, TOKEN_KEYS, like
@@ -28,7 +29,10 @@ _INPUT_KEYS = (
     "embedding",
     "embeddings",
 )
+_EXTRA_KEYS = ("groups", "sample_weight")
+_SIMILAR_KEYS = ("group", "weight", "weights", "sample_weights")
 _REMEDY = "Pass unpack_batch=, a function from a batch to (inputs, labels)."
+_ABSENT = torch.zeros(0, dtype=torch.int64, device="cpu")  # stands for the labels that a batch lacks
 
 
 class Parts(NamedTuple):
@@ -43,44 +47,62 @@ class BatchReader(NamedTuple):
 
     task: Task
     unpack: Unpack | None
+    is_borrowed: bool = False  # whether `unpack` was written for another loader, and may not apply
 
     def read(self, batch: Any, *, with_inputs: bool = True) -> Parts:
         """The parts, with the labels as a tensor. The inputs are looked for only `with_inputs`."""
-        if self.unpack is None:
-            labels = self._labels_in(batch)
-            parts = Parts(self._inputs_in(batch) if with_inputs else None, labels)
-        else:
+        if self.unpack and not (self.is_borrowed and self._unpacked_inputs(batch, [batch]) is None):
             parts = _as_parts(self.unpack(batch))
+        else:
+            labels = self._labels_in(batch)
+            extras = map((_fields(batch) or {}).get, _EXTRA_KEYS)
+            parts = Parts(self._inputs_in(batch) if with_inputs else None, labels, *extras)
         labels = from_columns(parts.labels, self.task.classes, collated=True)
         return parts._replace(labels=self.task.labels(labels))
 
-    def inputs(self, batch: Any) -> Any:
-        """The inputs of a batch, which need not hold labels."""
-        if self.unpack is None:
-            return self._inputs_in(batch)
-        given = self.unpack(batch)
-        return given["inputs"] if isinstance(given, Mapping) else given[0]
-
-    def unlabeled(self, batch: Any) -> Any:
-        """`unpack` is written for labeled batches, so it may ask for labels that are absent, or not apply."""
-        if self.unpack is not None and not isinstance(batch, Tensor):
-            with suppress(LookupError, AttributeError, TypeError, ValueError):
-                lenient = defaultdict(lambda: None, batch) if isinstance(batch, dict) else batch
-                if (inputs := self.inputs(lenient)) is not None:
-                    return inputs
-        return self._inputs_in(batch)
+    def inputs(self, batch: Any, *, may_hold_labels: bool) -> Any:
+        """The inputs of a batch that needs no labels. `unpack` may ask for them, so it gets stand-ins."""
+        padded = [[*(_entries(batch) or [batch]), *[_ABSENT] * count] for count in (1, 2, 3)]
+        variants: Sequence[Any]
+        if isinstance(batch, Tensor):  # Its labels would be among its columns.
+            variants = [*padded, batch] if may_hold_labels else padded
+        elif isinstance(batch, Mapping):
+            variants = [batch, defaultdict(lambda: _ABSENT, batch)]
+        else:
+            variants = [batch, *padded]
+        inputs = self._unpacked_inputs(batch, variants) if self.unpack else None
+        return self._inputs_in(batch) if inputs is None else inputs
 
     @contextmanager
     def explaining(self, batch: Any, place: str = "") -> Iterator[None]:
-        """Add to an error where the batch was, and how it was read if that may have been the wrong way."""
+        """Add to an error where the batch was and how it was read, and warn of what the reading left out."""
+        others = _entries(batch)[2:] if self.unpack is None and _fields(batch) is None else ()
         try:
             yield
         except (TypeError, ValueError) as error:
-            hint = ""
-            if self.unpack is None and _fields(batch) is None and len(_entries(batch)) > 2:
-                hint = f" The batch {described(batch)} was read as (inputs, labels, ...). If not: {_REMEDY}"
+            hint = f" The batch {described(batch)} was read as (inputs, labels, ...). If not: {_REMEDY}"
             kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(f"{place}{error}{hint}") from None
+            raise kind(f"{place}{error}{hint if others else ''}") from None
+        unread = "" if self.unpack else listed(_present(_SIMILAR_KEYS, _fields(batch) or ()))
+        if unread or any(
+            isinstance(one, Tensor) and one.ndim == 1 and one.is_floating_point() for one in others
+        ):
+            warn(
+                f"The fit ignores {unread or 'the numbers after the labels'} in the batches. For weights or "
+                "groups, make each batch a dict with 'sample_weight' or 'groups', or pass an unpack_batch= "
+                "that returns one. To go without them, pass one that returns (inputs, labels)."
+            )
+
+    def _unpacked_inputs(self, batch: Any, variants: Sequence[Any]) -> Any:
+        """The inputs that `unpack` finds in the first variant of the batch that it applies to, or None."""
+        for variant in variants:
+            with suppress(LookupError, AttributeError, TypeError, ValueError):
+                given = self.unpack(variant)  # type: ignore[misc]
+                inputs = given["inputs"] if isinstance(given, Mapping) else _entries(given)[0]
+                is_stand_in = inputs is _ABSENT or inputs is variant is not batch
+                if not (is_stand_in or _is_one_sample(inputs, batch)):
+                    return inputs
+        return None
 
     def _inputs_in(self, batch: Any) -> Any:
         fields = _fields(batch)
@@ -88,7 +110,7 @@ class BatchReader(NamedTuple):
             if self.task.features > 3:
                 batch = from_columns(batch, self.task.features, collated=True)
             return batch[0] if _entries(batch) else batch
-        others = [key for key in fields if key not in self._label_keys(fields)]
+        others = [key for key in fields if key not in (*self._label_keys(fields), *_EXTRA_KEYS)]
         keys = others if len(others) == 1 else _present(_INPUT_KEYS, fields)
         if len(keys) == 1:
             return fields[keys[0]]
@@ -156,6 +178,13 @@ def _as_parts(given: Any) -> Parts:
         f"unpack_batch returned {described(given)}. It must return (inputs, labels), (inputs, labels, "
         "groups), or a dict with 'inputs', 'labels' and any of 'groups' and 'sample_weight'."
     )
+
+
+def _is_one_sample(inputs: Any, batch: Any) -> bool:
+    """Whether `unpack` has indexed into a tensor, where it expected a list of them."""
+    first = (_entries(batch) or [batch])[0]
+    is_row = isinstance(first, Tensor) and isinstance(inputs, Tensor) and inputs.shape == first.shape[1:]
+    return is_row and torch.equal(inputs, first[0])
 
 
 def _present(keys: Iterable[str], fields: Collection[Any]) -> list[str]:

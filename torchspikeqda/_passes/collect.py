@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from .._common.messages import warn
 from .._common.ranks import expecting_all_ranks, failing_together, rank, require_group, world_size
 from .._data.samples import Samples
-from .batches import Unpack
+from .batches import BatchReader, Unpack
 from .loaders import distributed_sampler
 from .models import call, first_weight, to_device, undisturbed, unwrapped
 from .run import Embedder
@@ -45,11 +45,15 @@ def collect(
     device = torch.device("cpu") if weight.is_meta else weight.device
     keep_double = device.type == "cpu" or weight.dtype == torch.float64
     embedder = Embedder(
-        head, model, lambda inputs: call(model, to_device(inputs, device, keep_double)), unpack
+        head,
+        model,
+        lambda inputs: call(model, to_device(inputs, device, keep_double)),
+        BatchReader(samples.task, unpack),
     )
     roll_call = expecting_all_ranks() if together and distributed is None else nullcontext()
     with failing_together(together, device), roll_call, undisturbed(model, device):
-        embedder.run(loader, samples.add, partial(bar, desc="Fitting the head"), labeled=True)
+        wrap = partial(bar, desc="Fitting the head")
+        samples.expected_repeats = embedder.run(loader, samples.add, wrap, labeled=True)
         if unlabeled_loader is not None:
             wrap = partial(bar, desc="Unlabeled samples")
             embedder.run(unlabeled_loader, samples.add_unlabeled, wrap, labeled=False)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,20 @@ def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
     """The sampler that gives this rank its share of the loader's samples."""
     samplers = (one for one in _samplers_of(loader) if isinstance(one, DistributedSampler))
     return next((sampler for sampler in samplers if sampler.num_replicas > 1), None)
+
+
+def expected_repeats(loader: Any, batches: int | None = None) -> float:
+    """The share of the samples in so many batches, or in one pass, that must repeat an earlier one."""
+    with suppress(AttributeError, TypeError, ZeroDivisionError):  # Not every loader knows its lengths.
+        size = len(loader.dataset)
+        draws = len(loader.sampler) * (batches / len(loader) if batches else 1)
+        distinct = min(size, len(loader.sampler))
+        for sampler in _samplers_of(loader):
+            if getattr(sampler, "replacement", False):
+                chances = np.asarray(getattr(sampler, "weights", np.ones(size)))
+                distinct = np.sum(1 - (1 - chances / chances.sum()) ** draws)
+        return 1 - distinct / draws
+    return 0
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from .._common.internals import internals
 from .._common.messages import described, warn
 from .._inputs.arrays import from_columns
 from .._inputs.batch import Batch
-from .batches import BatchReader, Parts, Unpack
-from .loaders import separate
+from .batches import BatchReader, Parts
+from .loaders import expected_repeats, separate
 from .pairing import Pairing
 from .views import RECORD
 
@@ -32,7 +32,7 @@ class Embedder(NamedTuple):
     head: "Head"
     model: Any  # None if the inputs are embeddings
     embed: Callable[[Any], Any]  # runs the model on a batch's inputs
-    unpack: Unpack | None
+    reader: BatchReader
 
     def run(
         self,
@@ -41,23 +41,22 @@ class Embedder(NamedTuple):
         wrap: Callable[[Iterable[Any]], Iterable[Any]],
         *,
         labeled: bool,
-    ) -> None:
+    ) -> float:
         """Give `consume` each batch: what enters the head if the model calls it, and otherwise its output.
 
-        `wrap` goes around the batches, to show or to move them.
+        `wrap` goes around the batches, to show or to move them. Returns the pass's `expected_repeats`.
         """
-        own = internals(self.head)
-        task = own.task
-        reader = BatchReader(task, self.unpack)
+        reader = self.reader
+        task = reader.task
         pairing = Pairing(task, loader)
         has_model = self.model is not None
         holds_head = isinstance(self.model, nn.Module) and self.head in self.model.modules()
         doubt = ""
-        with separate(loader) as own_loader, closing(own.listener.open()) as capture:
+        with separate(loader) as own_loader, closing(internals(self.head).listener.open()) as capture:
             for number, batch in enumerate(wrap(own_loader)):
                 parts = reader.read(batch) if labeled else None
                 with _expecting_batches(loader, batch, parts):
-                    inputs = parts.inputs if parts else reader.unlabeled(batch)
+                    inputs = parts.inputs if parts else reader.inputs(batch, may_hold_labels=False)
                     capture.start()
                     output = self.embed(inputs) if has_model else inputs
                     calls, records = capture.stop()
@@ -78,6 +77,7 @@ class Embedder(NamedTuple):
                     consume(one)
         if doubt or pairing.views.doubt:
             warn(doubt.strip() or f"{pairing.views.doubt}. {RECORD}")
+        return expected_repeats(loader)
 
 
 @contextmanager

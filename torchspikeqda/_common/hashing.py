@@ -8,17 +8,34 @@ from .indexing import chunk_size
 
 def content_hashes(x: Tensor) -> Tensor:
     """A 64-bit hash of each row's bits: [N, p] to [N]. Integer sums are exact on every device."""
-    bits = x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
-    columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=x.device)
-    terms = (bits >> 15).bitwise_xor_(bits).mul_(_mix(columns) | 1)
-    first, second = (half.sum(1, dtype=torch.int32) for half in terms.tensor_split(2, 1))
-    return _mix(first + second).long() * 2**32 + first.long()
+    terms, multipliers = _terms(x)
+    first = terms.sum(1, dtype=torch.int32)
+    second = terms.bitwise_xor_(terms >> 16).mul_(multipliers).sum(1, dtype=torch.int32)
+    return _joined(first, second)
+
+
+def saved_hashes(x: Tensor) -> Tensor:
+    """The hash of checksums and group ids, which were saved and must not change. Binary rows can collide."""
+    terms, _ = _terms(x)
+    return _joined(*(half.sum(1, dtype=torch.int32) for half in terms.tensor_split(2, 1)))
 
 
 def content_ids(items: Tensor) -> Tensor:
     """Group ids [N] for items [N, ...], which are the same in any batch and on any rank."""
     parts = items.detach().split(chunk_size(items.shape[1:].numel()))
-    return torch.cat([content_hashes(part.flatten(1).float()) for part in parts])
+    return torch.cat([saved_hashes(part.flatten(1).float()) for part in parts])
+
+
+def _terms(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each 32 bits of x [N, p] times an odd multiplier for its column, and those multipliers."""
+    bits = x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
+    columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=x.device)
+    multipliers = _mix(columns) | 1
+    return (bits >> 15).bitwise_xor_(bits).mul_(multipliers), multipliers
+
+
+def _joined(first: Tensor, second: Tensor) -> Tensor:
+    return _mix(first + second).long() * 2**32 + first.long()
 
 
 def _mix(values: Tensor) -> Tensor:

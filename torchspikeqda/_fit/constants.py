@@ -23,12 +23,14 @@ class Constants:
     outlier_gap: float = 2  # An outlier also lies this many times as far out as the ordinary samples' edge.
     outlier_share: float = 0.05  # Any more are a part of the distribution.
     outlier_burst_gap: float = 4  # In a stream, outliers may fill much of what has arrived so far.
+    outlier_stream_margin: float = 1.5  # The order of a stream must not decide about an ordinary sample.
     cluster_size: float = 4  # This many far samples that lie together and share a label are no outliers,
     cluster_reach: float = 100  # unless they are so many median distances out that they swamp the others.
 
     # Weights. A sample this many times heavier than is usual in its class is a recurring input, such as a
     # canned message. It is never held out, and its excess does not lower the effective sample size.
     heavy_weight: float = 20
+    tail_index: float = 0.35  # A heavier tail of the weights is tempered. This is about an exponential's.
 
     # Feature scaling and block weights.
     scaling_floor: float = 0.3  # times a low variance, so that nearly constant features stay small

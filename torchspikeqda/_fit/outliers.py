@@ -64,7 +64,8 @@ def _reach(ratios: Tensor, streaming: bool) -> Tensor:
     reach = upper * (upper / median) ** TUNED.outlier_spread
     reach = reach.maximum(TUNED.outlier_gap * ratios[-1 - most_outliers])
     if streaming:  # A burst of outliers can fill much of what has come so far, but not the lower half.
-        reach = reach.minimum(TUNED.outlier_burst_gap * (median / lower) ** TUNED.outlier_spread)
+        burst_reach = TUNED.outlier_burst_gap * (median / lower) ** TUNED.outlier_spread
+        reach = burst_reach.minimum(TUNED.outlier_stream_margin * reach)
     return reach.nan_to_num(torch.inf).clamp(min=TUNED.outlier_gap)
 
 

@@ -6,13 +6,13 @@ ones, and tools that cast them keep whole numbers exact only up to 256. So count
 
 from collections.abc import Iterable, Mapping
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.hashing import content_hashes
+from .._common.hashing import saved_hashes
 from .._common.version import FORMAT_VERSION
 from .._fit import novelty
 from .._fit.fit import Fit
@@ -22,6 +22,10 @@ NOVELTY = tuple(f"novelty_{name}" for name in ("projection", "intercept", "squar
 RANKING = tuple(f"novelty_{name}" for name in novelty.Ranking._fields)
 # Loaders that fill buffers by name leave these uninitialized for a file of format 2, which means the default.
 NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
+_PER_CLASS = (
+    *("bulk", "curvature", "readout", "novelty_squares", "novelty_forgiven"),
+    *("class_noise", "class_spikes", "class_rows", "class_priors"),
+)
 _DIGITS = 6  # to the base 256
 _CHECKSUM_SIGNS = 32
 _DRIFT = 5e-3  # Averaging a fit with itself lets all of the checksum's entries drift alike,
@@ -146,13 +150,27 @@ def padded(state: State, capacity: Sizes) -> State:
     return {name: _pad(state[name], shape) for name, shape in shapes(sizes).items()}
 
 
+def reordered(state: State, order: list[int]) -> State:
+    """The state whose class k is this one's class order[k]."""
+    classes, directions = state["curvature"].shape
+    index = torch.tensor(order, device="cpu")
+    rows = torch.arange(len(state["intercept"]), device="cpu")
+    own = rows[classes : classes * (1 + directions)].view(classes, directions)
+    rows[: classes + own.numel()] = torch.cat([index, own[index].flatten()])
+    twice = torch.cat([index, index + classes])
+    indices: dict[str, Any] = dict.fromkeys(_PER_CLASS, index)
+    indices |= {"projection": rows, "intercept": rows, "novelty_between": (..., index)}
+    indices |= {"novelty_projection": twice, "novelty_intercept": twice}
+    return {name: value[indices.get(name, ...)] for name, value in state.items()}
+
+
 def checksum_of(state: State) -> Tensor:
     """Signs drawn from a fit's values. An average of two fits has some entries of size 1 and some smaller."""
     values = torch.cat(
         [state[name].flatten() for name in ("intercept", "bulk", "curvature", "center", "scale")]
     )
     places = torch.arange(32, 32 + _CHECKSUM_SIGNS, device=values.device)
-    return (2 * ((content_hashes(values.float()[None]) >> places) & 1) - 1).to(values.dtype)
+    return (2 * ((saved_hashes(values.float()[None]) >> places) & 1) - 1).to(values.dtype)
 
 
 def is_initialized(version: float, normalized: float, checksum: list[float]) -> bool:

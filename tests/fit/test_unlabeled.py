@@ -12,7 +12,7 @@ from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 from torchspikeqda.sklearn import SpikedQDA
 
 from ..modules import trainer
-from ..planted import assert_same_head, assert_unchanged, draw, snapshot
+from ..planted import accuracy, assert_same_head, assert_unchanged, draw, snapshot
 from ..toys import loader, score
 
 
@@ -160,3 +160,11 @@ def test_leave_one_out_scores_are_those_of_a_refit_without_the_sample():
     torch.testing.assert_close(
         scores, (expected - expected.mean(1, keepdim=True)) / expected.std(1).mean(), atol=1e-5, rtol=0
     )
+
+
+def test_the_pool_is_sized_against_groups_and_not_their_views():
+    views = X.repeat(40, 1) + 0.1 * X.std(0) * torch.randn(40 * len(X), X.shape[1])
+    groups = torch.arange(len(X)).repeat(40)
+    alone, pooled = (new().fit(views, Y.repeat(40), groups, unlabeled=pool) for pool in (None, POOL[:400]))
+    assert pooled.report().unlabeled_samples == 400
+    assert accuracy(pooled(TEST[0]), TEST[1]) > accuracy(alone(TEST[0]), TEST[1])

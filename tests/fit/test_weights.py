@@ -1,6 +1,7 @@
 """Sample weights, soft labels, duplicates and distant clusters."""
 
 import warnings
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -235,3 +236,15 @@ def test_weights_in_the_place_of_groups_are_noticed_at_the_users_line():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert score(new_head().fit(X, Y, torch.arange(640) // 5), TEST_X, TEST_Y) > 0.7
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_importance_weights_with_a_heavy_tail_cost_little_and_leave_the_priors_exact(soft):
+    weights = (2.5 * torch.randn(640)).exp()
+    targets = 0.96 * F.one_hot(Y) + 0.01 if soft else F.one_hot(Y).float()
+    head = new_head(priors="uniform").fit(X, targets, sample_weight=weights)
+    with patch("torchspikeqda._fit.preprocess.tempered", torch.clone):
+        untempered = new_head(priors="uniform").fit(X, targets, sample_weight=weights)
+    assert score(head) > score(untempered) + 0.03
+    priors = [entry.prior for entry in new_head().fit(X, targets, sample_weight=weights).report().classes]
+    assert priors == pytest.approx((weights @ targets / weights.sum()).tolist(), abs=1e-4)

@@ -57,16 +57,17 @@ def prepare_multilabel(collected: Collected, options: Options) -> Preprocessed:
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, or every sample_weight is zero."
         )
-    counts = positives(collected.totals + collected.outlier_totals, collected.counts)
-    blocks = options.blocks or collected.x.shape[1:]
-    return preprocess(collected._replace(counts=counts), indices_of(collected.counts), blocks)
+    totals = collected.totals + collected.outlier_totals
+    collected = collected._replace(counts=positives(totals, collected.counts))
+    prepared = preprocess(collected, indices_of(totals), options.blocks or collected.x.shape[1:])
+    return prepared._replace(frequencies=totals)  # Groups say nothing about one label more than another.
 
 
 def fit_multilabel(prepared: Preprocessed) -> Fit:
     """Stack the regressions by cross-validation, and calibrate each label."""
     data = prepared.data
     size = _effective_size(data)
-    frequencies = from_soft_labels(data.moments.totals / data.moments.totals.sum())
+    frequencies = from_soft_labels(prepared.frequencies / prepared.frequencies.sum())
     priors = (frequencies * size + 0.5) / (size + 1)
     build = partial(_regressions, plan=_plan_for(data))
 

@@ -19,7 +19,7 @@ from .duplicates import is_coarse, merged, repeated
 from .linalg import gram, shrunk_factor
 from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .outliers import find_outliers
-from .sample_size import efficiency_of, equalized, numbered
+from .sample_size import efficiency_of, equalized, numbered, tempered
 from .scaling import Scaling, choose_scaling
 from .training_set import Collected, Preprocessed, Span, TrainingSet, Transform
 
@@ -95,14 +95,15 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
 def _normalized(targets: Targets, is_whole: bool) -> tuple[Targets, Tensor | float]:
     """The targets with mean weight 1, or none if all are equal, and what the weights were divided by.
 
-    The classes can be `equalized` only if the set `is_whole`, with nothing in the sums past the memory
-    budget.
+    Weights are `tempered` and `equalized` only if the set `is_whole`, with no sums past the memory budget.
     """
     if targets.weights is None:
         return targets, 1.0
     largest = targets.weights.max()
     weights = (targets.weights / largest).clamp(min=1e-15)  # Their squares must not round to 0.
     is_uneven = weights.min() < 1 - 1e-4
+    if is_uneven and is_whole:
+        weights = tempered(weights)
     if is_uneven and is_whole and targets.probabilities is None:
         weights = equalized(targets._replace(weights=weights))
         is_uneven = weights.min() < (1 - 1e-3) * weights.max()

@@ -4,6 +4,7 @@ Unequal weights lower it, and so do groups of correlated samples, such as the vi
 efficiency is the effective sample size per unit of weight.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -66,6 +67,20 @@ def equalized(targets: Targets) -> Tensor:
     """
     _, _, ratios = _clipped(targets)
     return targets.sample_weights(ratios) * ratios[targets.labels]
+
+
+def tempered(weights: Tensor) -> Tensor:
+    """The weights [N], without a heavy tail that would leave the estimates to a few samples.
+
+    In a Pareto tail of index xi, i log(w_i / w_i+1) is exponential with mean xi, for the i-th largest w_i.
+    Their median estimates xi. It ignores a few wide gaps, as between trusted samples and muted ones, or
+    between one recurring input and the others. A power of the heavier half then brings xi within bounds.
+    """
+    ordered = weights.sort(descending=True).values
+    gaps = -ordered[: len(weights) // 4 + 2].log().diff()
+    index = (gaps * (1 + indices_of(gaps))).median() / math.log(2)
+    excess = (weights / ordered[len(weights) // 2]).clamp(min=1)
+    return weights / excess ** (1 - TUNED.tail_index / index.clamp(min=TUNED.tail_index))
 
 
 def _clipped(targets: Targets) -> tuple[Tensor, Tensor, Tensor]:

@@ -20,6 +20,7 @@ from .duplicates import is_copy
 from .folds import Folds
 from .linalg import gram, principal_axes, shrunk_factor, unwhiten, variance_floor, whiten
 from .rules import Solution
+from .sample_size import one_per_group
 from .stacking import inverse_temperature, stack
 from .training_set import Preprocessed
 
@@ -42,9 +43,11 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     span = prepared.transform.span
     x = data.x if span is None else span.x
     pool = _usable(prepared.transform.apply(pool[: _MOST_SCORES // data.classes]), x)
-    if len(pool) < max(_FEWEST * data.classes, len(x) // 2, 16):
+    size = float(data.kept.totals @ data.efficiency.kept)  # the effective size of the labeled samples
+    if len(pool) < max(_FEWEST * data.classes, size // 2, 16):
         return solution
-    trust = _trust(x, pool) * min(len(pool) / (TUNED.pool_per_class * data.classes), 1)
+    trust = _trust(take(x, one_per_group(data.targets, data.groups)), pool)
+    trust *= min(len(pool) / (TUNED.pool_per_class * data.classes), 1)
     if not trust:
         return solution
 
@@ -58,7 +61,7 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     neighbors = _nearest_neighbors(z, TUNED.pool_neighbors)
     clipped = data.targets._replace(weights=data.efficiency.clipped)
     known = F.pad(clipped.weighted(clipped.dense(x)), (0, 0, 0, len(pool)))
-    known *= len(x) / known.sum()
+    known *= size / known.sum()
     found = _rounds(z, known, neighbors)
     linear = found.weights @ axes
     trained = Family(["self-training"], (found.bias - linear @ center)[None], linear[None])

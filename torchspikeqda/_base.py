@@ -1,5 +1,6 @@
 """What the single-label and the multi-label head share: fitting, recording, predicting and saving."""
 
+import json
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, NoReturn, TypeVar
@@ -20,7 +21,7 @@ from ._inference import logits_of, traced_call
 from ._inputs.arrays import as_real_tensor, from_columns
 from ._inputs.batch import require_finite
 from ._inputs.task import Task
-from ._inputs.weights import in_range
+from ._inputs.weights import scaled, weight_scale
 from ._passes.batches import Parts, Unpack
 from ._passes.collect import collect
 from ._passes.listening import Call, Listener, hear_in_graph, require_fitted_to_compile
@@ -38,6 +39,7 @@ from ._state.format import (
     sizes_of,
 )
 from ._state.migration import in_present_format, present_attributes, upgrade_in_place
+from ._state.weights_files import METADATA
 
 _Self = TypeVar("_Self", bound="Head")
 _QUIET_SECONDS = 5  # A fit on unlabeled samples shows its stages once it has taken this long.
@@ -89,12 +91,12 @@ class Head(nn.Module):
 
     @property
     def normalize(self) -> bool:
-        """Whether each embedding is scaled to length one."""
+        """Whether each embedding is scaled to length one. A new value holds at once, and for later fits."""
         return self._state.normalize
 
     @normalize.setter
     def normalize(self, normalize: bool) -> None:
-        self._state.normalize = normalize
+        self._state.set_normalize(bool(normalize))
 
     @property
     def out_features(self) -> int:
@@ -294,8 +296,8 @@ class Head(nn.Module):
 
         Args:
             path: A file from `save`; or a state dict, its file, a Lightning checkpoint, or a transformers or
-                timm folder, that holds a head. A bare state dict keeps no class names, and no `priors` for a
-                refit.
+                timm folder, that holds a head. Files of tensors alone keep no class names, and no `priors`
+                or `blocks` for a refit.
             prefix: The head's name in a model that has several, such as "model.fc".
             device: Where to put the head. The CPU if None.
 
@@ -409,12 +411,11 @@ class Head(nn.Module):
         }
         return sizes | options | {"class_names": self.class_names, "normalize": self.normalize}
 
-    # For the rest of the package.
-
     def _fit_arrays(
         self: _Self, embeddings: Any, labels: Any, groups: Any, weights: Any, unlabeled: Any
     ) -> _Self:
-        statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=in_range(weights))
+        weights = scaled(weights, weight_scale(weights))
+        statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=weights)
         if unlabeled is None:
             return self.fit_statistics(statistics)
         self._solver.require_self_training()
@@ -449,9 +450,17 @@ class Head(nn.Module):
 
     # PyTorch's protocols.
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The arguments go into the state dict's metadata, which `torch.save` keeps beside the tensors."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
+        metadata[METADATA] = json.dumps(Head._arguments(self))
+
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         """torch loads as usual, after a last hook has dealt with the head's own entries."""
-        with self._register_load_state_dict_pre_hook(lambda *given: self._state.load(*given)):
+        with self._register_load_state_dict_pre_hook(
+            lambda *given: self._state.load(self.class_names, *given)
+        ):
             super()._load_from_state_dict(*arguments, **named)
         self._state.read()
 

@@ -1,7 +1,6 @@
 """Apply a fit to input of any accepted shape, in bounded memory and at full precision."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -9,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ._common.precision import (
-    FULL_PRECISION,
     is_being_captured,
     products_are_rounded,
     split_linear,
@@ -50,16 +48,17 @@ def _in_chunks(
     embeddings = task.embeddings(x)
     flat = embeddings.reshape(-1, task.features)
     captured = is_being_captured()
-    rounded = products_are_rounded()
+
     width = max(fit.projection.shape[0], fit.mixing.shape[0], task.features)
     # A chunk must be long enough to repay reading the whole head, and at most four times the scratch.
     size = max(_SCRATCH_ELEMENTS // width, min(_SMALLEST_CHUNK, 4 * _SCRATCH_ELEMENTS // width), 1)
-    linear: Linear = split_linear if rounded and torch.compiler.is_dynamo_compiling() else F.linear
+    is_exported = captured and not torch.compiler.is_dynamo_compiling()  # Its runtime has its own switches.
+    linear: Linear = split_linear if products_are_rounded() and not is_exported else F.linear
 
     def compute(chunk: Tensor) -> Tensor:
         return finish(terms_of(fit, chunk.to(task.dtype), normalize, linear), linear)
 
-    with without_autocast(flat.device), FULL_PRECISION if rounded and not captured else nullcontext():
+    with without_autocast(flat.device):
         # A captured graph must not depend on the batch size, so it takes the batch whole.
         if captured or flat.shape[0] <= size:
             result = compute(flat)

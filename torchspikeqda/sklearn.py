@@ -5,32 +5,33 @@ import hashlib
 import json
 import threading
 import weakref
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from ._common.internals import internals as _internals
+from ._common.messages import TooFewClassesError as _TooFewClassesError
+from ._common.messages import listed as _listed
 from ._common.messages import warn as _warn
 from ._data.samples import DEFAULT_BUDGET as _DEFAULT_BUDGET
 from ._data.statistics import ClassStatistics
 from ._head import SpikedQDAHead
-from ._inputs.weights import noticing_weights as _noticing_weights
+from ._inputs import labels as _labels
+from ._inputs import weights as _weights
 from ._loading import load_any as _load_any
 from ._multilabel import SpikedQDAMultilabelHead
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
     from sklearn.exceptions import NotFittedError
-    from sklearn.preprocessing import LabelEncoder
     from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         "torchspikeqda.sklearn needs scikit-learn 1.6 or later. Install it with: pip install -U scikit-learn"
     ) from error
-
-from ._common.messages import TooFewClassesError as _TooFewClassesError
 
 __all__ = ["SpikedQDA"]
 
@@ -76,6 +77,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     statistics_: ClassStatistics
     _head: Any
     _stale: bool
+    _weight_scale: float = 1  # The first batch's weights decide it for all.
 
     def __init__(
         self,
@@ -115,7 +117,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
                 self._stale = False
             return self._head
 
-    @_noticing_weights
+    @_weights.noticing_weights
     def fit(self, X: Any, y: Any, groups: Any = None, *, sample_weight: Any = None) -> "SpikedQDA":
         """Fit anew.
 
@@ -308,30 +310,44 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         return self
 
     def _add(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> None:
+        """Everything is checked before anything is added."""
         first = anew or not hasattr(self, "classes_")
         if not first and getattr(self, "statistics_", None) is None:
             raise ValueError(
                 "This estimator's statistics_ were discarded, so partial_fit has nothing to add to. Call fit."
             )
+        columns = _labels.column_names(y)
         X, y = validate_data(self, X, y, reset=first, dtype=_FLOATS, multi_output=True)
         y, known, unlabeled, multilabel = self._encoded(y, classes, first, anew)
-        head = self._new_head(X, known, multilabel, first)
+        names = columns if first else self._head.class_names
+        if all(isinstance(one, str) for one in known):
+            names = known.tolist()
+        if columns and names:
+            y = y[:, _labels.order_by_name(columns, names, "The columns of y")]
+        head = self._new_head(X, len(known), names, multilabel, first)
         statistics: ClassStatistics = head.new_statistics(memory_budget=self.memory_budget)
-        if not first:
+        new = _internals(statistics)
+        if first:
+            self._weight_scale = _weights.weight_scale(weights)
+        else:
             old = _internals(self.statistics_)
-            new = _internals(statistics)
             if vars(old.task) == vars(new.task) and old.budget == new.budget:
                 statistics = self.statistics_
             else:
                 new.merge(old.contents, None if multilabel else known.searchsorted(self.classes_).tolist())
+
         x = X if self.device is None else torch.tensor(X.copy(), dtype=head.bulk.dtype).to(self.device)
+        ids = None if groups is None else _ids(groups)
+        batch = new.task.check(x, y, ids, _weights.scaled(weights, self._weight_scale))
+        samples = _internals(statistics)
         if unlabeled.any():
             _internals(head).solver.require_self_training()
-        statistics.update(x, y, None if groups is None else _ids(groups), sample_weight=weights)
-        if unlabeled.any():
-            statistics.update_unlabeled(
+            pool = new.task.check_unlabeled(
                 x[unlabeled if weights is None else unlabeled & (np.ravel(weights) > 0)]
             )
+        samples.add(batch)
+        if unlabeled.any():
+            samples.add_unlabeled(pool)
         self.classes_ = known
         self._head = head
         self.statistics_ = statistics
@@ -341,66 +357,78 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
         """The head's labels, the classes, a mask of the unlabeled samples, and whether it is multi-label."""
         y = y.toarray() if hasattr(y, "toarray") else y
-        marker = self.unlabeled_label
+        multilabel = not first and _is_multilabel(self._head)
         if y.ndim == 2 and y.shape[1] > 1:
-            is_soft = type_of_target(y) == "continuous-multioutput" and np.allclose(y.sum(1), 1, atol=0.02)
-            multilabel = not is_soft if first else _is_multilabel(self._head)
             if first:
-                known = np.arange(y.shape[1]) if classes is None else unique_labels(classes)
+                is_soft = type_of_target(y) == "continuous-multioutput" and np.allclose(
+                    y.sum(1), 1, atol=0.02
+                )
+                multilabel = not is_soft
+                known = np.arange(y.shape[1]) if classes is None else unique_labels(np.asarray(classes))
             else:
                 known = self.classes_
             return y, known, np.zeros(len(y), bool), multilabel
+
         y = column_or_1d(y, warn=True)
         if first and not anew and classes is None:
             raise ValueError(
                 "classes must be passed on the first call to partial_fit: the labels known so far."
             )
-        unlabeled = np.zeros(len(y), bool) if marker is None else _equal(y, marker)
-        check_classification_targets(y[~unlabeled])
-        named = (
-            y[~unlabeled]
-            if anew
-            else np.asarray([] if classes is None else classes, getattr(classes, "dtype", None))
-        )
-        named = named if marker is None else named[~_equal(named, marker)]
-        known = unique_labels(*([] if first else [self.classes_]), *([named] if len(named) or first else []))
-        encoder = LabelEncoder()
-        indices = np.full(len(y), -100)
-        encoder.classes_ = known = known.astype(named.dtype) if first else known
-        try:
-            indices[~unlabeled] = encoder.transform(y[~unlabeled])
-        except ValueError as error:
-            raise ValueError(f"{error}. To add a class, name it in classes=.") from None
-        return indices, known, unlabeled, not first and _is_multilabel(self._head)
+        unlabeled = self._is_unlabeled(y)
+        labels = y[~unlabeled]
+        check_classification_targets(labels)
+        named = labels if anew else np.asarray([] if classes is None else classes)
+        named = named[~self._is_unlabeled(named)]
+        if first:
+            known = unique_labels(named).astype(named.dtype)
+        else:
+            known = unique_labels(self.classes_, named) if len(named) else self.classes_
+        if unseen := set(labels.tolist()).difference(known.tolist()):
+            raise ValueError(
+                f"y has the unseen labels {_listed(unseen)}. To add a class, name it in classes=."
+            )
+        indices = np.full(len(y), _labels.IGNORED_LABEL)
+        indices[~unlabeled] = known.searchsorted(labels)
+        return indices, known, unlabeled, multilabel
 
-    def _new_head(self, X: np.ndarray, classes: np.ndarray, multilabel: bool, first: bool) -> Any:
+    def _is_unlabeled(self, labels: np.ndarray) -> np.ndarray:
+        """In an array of strings, NumPy has made the marker a string too."""
+        marker = self.unlabeled_label
+        if marker is None:
+            return np.zeros(len(labels), bool)
+        return np.broadcast_to(labels == (str(marker) if labels.dtype.kind == "U" else marker), len(labels))
+
+    def _new_head(self, X: np.ndarray, classes: int, names: Any, multilabel: bool, first: bool) -> Any:
         """It takes no memory until it is fitted, and then follows the statistics to their device."""
-        dtype = torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
-        names = classes.tolist() if all(isinstance(one, str) for one in classes) else None
-        shared: dict[str, Any] = {
-            "normalize": self.normalize,
-            "device": "meta",
-            "class_names": names,
-            "blocks": self.blocks,
-        }
-        if not first and self._head.normalize != bool(self.normalize):
+        normalize = bool(self.normalize) if first else self._head.normalize
+        if normalize != bool(self.normalize):
             _warn("partial_fit cannot change normalize for the samples so far, and ignores it. Call fit.")
-            shared["normalize"] = self._head.normalize
-        shared["dtype"] = self.dtype or (dtype if first else self._head.bulk.dtype)
+        dtype = torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
+        dtype = self.dtype or (dtype if first else self._head.bulk.dtype)
         options = {name: getattr(self, name) for name in _OPTIONS}
-        if multilabel:
-            if options.pop("rule") != "blend" or any(value is not None for value in options.values()):
-                raise ValueError(
-                    f"A multi-label y takes none of {_OPTIONS}. Leave them out, or use OneVsRestClassifier."
-                )
-            return SpikedQDAMultilabelHead(X.shape[1], len(classes), **shared).eval()
-        if len(classes) < 2:
+        if multilabel and (
+            options.pop("rule") != "blend" or any(one is not None for one in options.values())
+        ):
+            raise ValueError(
+                f"A multi-label y takes none of {_OPTIONS}. Leave them out, or use OneVsRestClassifier."
+            )
+        if classes < 2:
             raise ValueError(
                 "A fit needs at least two classes, but y holds only one class. Add samples of another."
             )
-        if len(classes) > 2 and self.rule == "fisher":
+        if classes > 2 and self.rule == "fisher":
             raise ValueError("Only binary classification is supported by rule='fisher'. Use rule='blend'.")
-        return SpikedQDAHead(X.shape[1], len(classes), **shared, **options).eval()
+        kind: Any = SpikedQDAMultilabelHead if multilabel else partial(SpikedQDAHead, **options)
+        head = kind(
+            X.shape[1],
+            classes,
+            class_names=names,
+            normalize=normalize,
+            blocks=self.blocks,
+            device="meta",
+            dtype=dtype,
+        )
+        return head.eval()
 
 
 _LOCKS: "weakref.WeakKeyDictionary[SpikedQDA, threading.RLock]" = weakref.WeakKeyDictionary()
@@ -413,12 +441,6 @@ def _lock_of(estimator: SpikedQDA) -> threading.RLock:
 
 def _is_multilabel(head: Any) -> bool:
     return isinstance(head, SpikedQDAMultilabelHead)
-
-
-def _equal(labels: np.ndarray, marker: Any) -> np.ndarray:
-    """In an array of strings, NumPy has made the marker a string too."""
-    is_marker = np.asarray(labels == (str(marker) if labels.dtype.kind == "U" else marker))
-    return is_marker & np.ones(len(labels), bool)
 
 
 def _arrays(tensors: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:

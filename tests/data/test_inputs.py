@@ -148,7 +148,7 @@ def test_an_unreadable_batch_asks_for_a_function(batch):
         *(("rank", value) for value in (-1, 1.5, 24, [1, 2, 3], "auto", True)),
         *(("noise_variance", value) for value in (0, -1.0, float("nan"), [1.0], [1, float("inf")])),
         *(("priors", value) for value in ("balanced", [1.0], [-0.1, 1.1], [0, 0], 0.5, [[0.5, 0.5]])),
-        *(("in_features", value) for value in (0, 2.5, 16_385, 10**12)),
+        *(("in_features", value) for value in (0, 2.5, 65_537, 10**12)),
         *(("num_classes", value) for value in (1, 32_769)),
         ("rule", "qda"),
         ("dtype", torch.int32),

@@ -4,6 +4,7 @@ import pickle
 
 import pytest
 import torch
+import torch.nn.functional as F
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._common.internals import internals
@@ -97,11 +98,12 @@ def test_statistics_own_their_rows_and_survive_being_used(draw):
     "other", [SpikedQDAHead(5, 2), SpikedQDAHead(24, 3), SpikedQDAHead(24, 2, normalize=True)]
 )
 def test_statistics_of_another_head_are_refused(draw, other):
-    head, foreign = SpikedQDAHead(24, 2), other.new_statistics()
+    head = SpikedQDAHead(24, 2)
+    foreign = other.new_statistics().update(torch.randn(1, other.in_features), [other.num_classes - 1])
     statistics = head.new_statistics().update(*draw())
     before = snapshot(statistics)
     for use in (statistics.merge, head.fit_statistics, lambda s: statistics.load_state_dict(s.state_dict())):
-        with pytest.raises(ValueError, match="matching head"):
+        with pytest.raises(ValueError, match=r"matching head|not among the head's"):
             use(foreign)
     assert_unchanged(statistics, before)
 
@@ -120,3 +122,23 @@ def test_unreadable_statistics_are_refused(change, message):
 def test_a_bad_budget_is_refused(budget):
     with pytest.raises(ValueError, match="memory_budget"):
         SpikedQDAHead(24, 2).new_statistics(memory_budget=budget)
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+def test_remove_class_leaves_no_copy_of_its_samples_in_the_pool(normalize):
+    x = torch.randn(900, 24)
+    y = torch.arange(300) % 3
+    statistics = SpikedQDAHead(24, 3, normalize=normalize).new_statistics().update(x[:300], y)
+    statistics.update_unlabeled(x * (1 + 1e-7))
+    before = statistics.state_dict()["unlabeled"]
+    assert torch.equal(statistics.remove_class(1).state_dict()["unlabeled"], before[F.pad(y, (0, 600)) != 1])
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (0, 2), (-1, 1)])
+def test_distinct_binary_samples_are_not_taken_for_copies(low, high):
+    x = F.pad(torch.where(torch.rand(20_000, 64) > 0.5, high, low).float(), (0, 64))
+    statistics = SpikedQDAHead(128, 2).new_statistics(memory_budget=15_000 * 512)
+    state = statistics.update(x, torch.arange(20_000) % 2).state_dict()
+    assert (state["weights"] == 1).all()
+    total = state["rows"].double().sum(0) + state["totals"].double() @ state["means"].double()
+    torch.testing.assert_close(total, x.double().sum(0), atol=0.1, rtol=0)

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 import torch
+import torch.nn.functional as F
 
 from benchmarks.operators import Watch
 from benchmarks.precision import RoundedProducts
@@ -107,6 +108,23 @@ def test_forward_keeps_its_precision_where_tf32_is_on(compiled):
         assert torch.get_float32_matmul_precision() == "high"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_serving_touches_no_switch(monkeypatch):
+    x, y = draw()
+    head = SpikedQDAHead(24, 2).fit(x, y)
+    seen = set()
+    linear = F.linear
+    monkeypatch.setattr(
+        F, "linear", lambda *given: seen.add(torch.get_float32_matmul_precision()) or linear(*given)
+    )
+    torch.set_float32_matmul_precision("high")
+    try:
+        head(x)
+        head.novelty(x)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"high"}
 
 
 def rounding(function):

@@ -197,3 +197,28 @@ def test_statistics_match_classes_by_name(budget):
     with pytest.raises(ValueError, match="'cat', which are not among"):
         old.merge(grown)
     assert old.merge(grown.remove_class("cat")).counts.tolist() == [320] * 3
+
+
+def test_a_whole_file_comes_before_the_index_of_an_earlier_save(tmp_path):
+    head = fitted()
+    head.save(tmp_path / "model.safetensors")
+    shards = dict.fromkeys(head.state_dict(), "model-00001-of-00002.safetensors")
+    (tmp_path / "model.safetensors.index.json").write_text(json.dumps({"weight_map": shards}))
+    assert_same_head(SpikedQDAHead.load(tmp_path), head, X, 0)
+
+
+def test_a_header_whose_length_begins_like_a_zip_file(tmp_path):
+    head = fitted()
+    head.save(tmp_path / "head.safetensors")
+    data = (tmp_path / "head.safetensors").read_bytes()
+    end = 8 + int.from_bytes(data[:8], "little")
+    header = data[8:end].ljust(int.from_bytes(b"PK", "little"))
+    (tmp_path / "other.safetensors").write_bytes(b"PK" + bytes(6) + header + data[end:])
+    assert_same_head(SpikedQDAHead.load(tmp_path / "other.safetensors"), head, X, 0)
+
+
+def test_saving_again_keeps_a_private_file_private(tmp_path):
+    path = tmp_path / "head.safetensors"
+    path.touch(0o600)
+    fitted().save(path)
+    assert path.stat().st_mode & 0o777 == 0o600

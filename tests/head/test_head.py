@@ -155,3 +155,14 @@ def test_import_loads_no_optional_package():
     optional = "'lightning' in m or m in ('matplotlib', 'sklearn')"
     code = f"import sys, torchspikeqda; print([m for m in sys.modules if {optional}])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_assigning_normalize_holds_from_then_on(draw, tmp_path):
+    x, y = draw()
+    head = SpikedQDAHead(24, 2).fit(F.normalize(x), y)
+    expected = head.predict_proba(F.normalize(x))
+    head.normalize = True
+    head.save(tmp_path / "head.safetensors")
+    for one in (head, head, SpikedQDAHead.load(tmp_path / "head.safetensors", device=x.device)):
+        torch.testing.assert_close(one.predict_proba(x), expected, atol=1e-4, rtol=0)
+    assert_same_head(head.fit(x, y), SpikedQDAHead(24, 2, normalize=True).fit(x, y), x)

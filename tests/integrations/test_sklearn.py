@@ -20,6 +20,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from torchspikeqda.sklearn import SpikedQDA
 
 from .. import toys
+from ..planted import assert_same_head
 
 X, Y, TEST_X, TEST_Y = (part.numpy() for part in (toys.X, toys.Y, toys.TEST_X, toys.TEST_Y))
 NAMES = np.array(["ant", "bee", "cat", "dog"])
@@ -152,3 +153,21 @@ def test_ships_through_skops_without_its_samples(y):
     assert loaded.get_params() == model.get_params()
     with pytest.raises(ValueError, match="discarded"):
         loaded.partial_fit(X, y)
+
+
+def test_a_partial_fit_whose_pool_is_refused_adds_nothing():
+    model = SpikedQDA(unlabeled_label=-1).fit(X, Y)
+    with pytest.raises(ValueError, match="too large"):
+        model.partial_fit(np.concatenate([X + 1, np.full((1, 24), 1e16)]), [*Y, -1])
+    assert model.statistics_.counts.sum() == 640
+
+
+@pytest.mark.parametrize("factor", [1e-300, 1e200])
+def test_weights_beyond_float32s_range(factor):
+    weights = np.linspace(0.5, 1.5, 640)
+    expected = toys.new_head().fit(X, Y, sample_weight=weights)
+    extreme = (factor * weights).tolist()
+    model = SpikedQDA().fit(X[:300], Y[:300], sample_weight=extreme[:300])
+    model = copy.deepcopy(model).partial_fit(X[300:], Y[300:], sample_weight=pd.Series(extreme[300:]))
+    for head in (model.head_, toys.new_head().fit(X, Y, sample_weight=extreme)):
+        assert_same_head(head, expected, X, 1e-3)

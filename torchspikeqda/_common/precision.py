@@ -1,6 +1,7 @@
 """Shield the arithmetic from autocast, TF32 and the caller's grad mode.
 
-TF32 has only process-wide switches. Where they are on, a fit or a forward pass turns them off while it runs.
+TF32 has only process-wide switches. Where they are on, a fit turns them off while it runs. Serving
+touches no switch, and splits its products instead.
 """
 
 import threading
@@ -55,12 +56,12 @@ def products_are_rounded() -> bool:
 
 
 def split_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """`F.linear` to about float32 precision from TF32 products, for a graph, which cannot turn TF32 off."""
+    """`F.linear` to about float32 precision, from products in TF32, or on a CPU in bfloat16."""
     if x.dtype != torch.float32:
         return F.linear(x, weight, bias)
-    x_high, high = (
-        (values.detach().view(torch.int32) & -(2**13)).view(torch.float32) for values in (x, weight)
-    )
+    mask = -(2**16) if x.is_cpu else -(2**13)  # of the bits that such a product reads
+    x_high = (x.detach().view(torch.int32) & mask).view(torch.float32)
+    high = (weight.detach().view(torch.int32) & mask).view(torch.float32)
     return F.linear(x_high, high, bias) + (F.linear(x - x_high, weight) + F.linear(x_high, weight - high))
 
 

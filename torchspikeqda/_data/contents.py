@@ -1,7 +1,7 @@
 """All that statistics hold, as views of their tensors, and how their classes are reordered or removed."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -35,19 +35,16 @@ class Contents(NamedTuple):
         """Each class's index in another task, or -1 for an empty one. Raises unless it can take them."""
         own = self.task
         if own.names and task.names:
-            places = self._places_by_name(own.names, task.names)
+            places = self._places(own.names, task.names)
         else:
-            places = list(range(own.classes))
+            places = self._places(range(own.classes), range(task.classes))
         has_same_input = own.features == task.features and self.normalize == normalize
-        if not has_same_input or own.is_multilabel != task.is_multilabel or max(places) >= task.classes:
+        # The samples say nothing about a new label of a multi-label head.
+        lacks_labels = task.is_multilabel and len(set(places) - {-1}) < task.classes
+        if not has_same_input or own.is_multilabel != task.is_multilabel or lacks_labels:
             raise ValueError(
                 f"These statistics are for {_described(own, self.normalize)}, which does not fit "
                 f"{_described(task, normalize)}. Collect them with new_statistics() of a matching head."
-            )
-        if task.is_multilabel and places != list(range(task.classes)):
-            raise ValueError(
-                "These statistics are for other labels. Collect them with new_statistics() of a matching "
-                "head."
             )
         return places
 
@@ -60,7 +57,8 @@ class Contents(NamedTuple):
         rows, dropped = relabel(self.rows, self.dropped, index, task.classes)
         return self._replace(task=task, rows=rows, dropped=dropped)
 
-    def _places_by_name(self, own: Sequence[str], names: Sequence[str]) -> list[int]:
+    def _places(self, own: Sequence[Any], names: Sequence[Any]) -> list[int]:
+        """Classes are told apart by their names, or else by their indices."""
         known = {name: place for place, name in enumerate(names)}
         places = [known.get(name, -1) for name in own]
         if min(places) < 0:
@@ -68,8 +66,8 @@ class Contents(NamedTuple):
             held = [name for name, total in zip(own, totals.tolist(), strict=False) if total]
             if unknown := [name for name in held if name not in known]:
                 raise ValueError(
-                    f"These statistics hold the classes {listed(unknown)}, which are not among the head's "
-                    "class_names. Add them there, or call remove_class."
+                    f"These statistics hold the classes {listed(unknown)}, which are not among the head's. "
+                    "Add them to its class_names or num_classes, or call remove_class."
                 )
         return places
 

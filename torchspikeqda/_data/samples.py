@@ -5,6 +5,7 @@ import copy
 from torch import Tensor
 
 from .._common.precision import exact_arithmetic
+from .._fit.duplicates import is_copy
 from .._fit.multilabel import positives
 from .._inputs.batch import Batch
 from .._inputs.task import Task
@@ -71,9 +72,16 @@ class Samples:
         return other
 
     def without_class(self, label: int) -> "Samples":
+        """Also without any copies of its samples in the pool."""
         places = list(range(self.task.classes))
         places[label] = -1
-        return self.empty().merge(self.contents, places)
+        contents = self.contents
+        pool = contents.pool
+        removed = contents.rows.x[contents.rows.targets.labels == label].to(pool.device)
+        if len(pool) and len(removed):
+            center = pool.mean(0)  # The copies are looked for by length, which normalized samples share.
+            contents = contents._replace(pool=pool[~is_copy(pool - center, removed - center)])
+        return self.empty().merge(contents, places)
 
     def for_task(self, task: Task, normalize: bool) -> "Samples":
         """These samples, or a copy with a head's order of classes. Raises unless they can fit that head."""

@@ -118,11 +118,11 @@ class ClassStatistics:
         return self
 
     def remove_class(self, label: int | str) -> "ClassStatistics":
-        """Forget a class's samples, count and mean. Its index stays, and can be given new samples.
+        """Forget a class's samples, their copies among the unlabeled ones, its count and its mean.
 
-        Past the memory budget, the spread of its dropped samples about their mean stays in the pooled
-        scatter, mixed with that of the other classes. For a multi-label head the samples stay, and lose this
-        label.
+        Its index stays, and can be given new samples. Past the memory budget, the spread of its dropped
+        samples about their mean stays in the pooled scatter, mixed with that of the other classes. For a
+        multi-label head the samples stay, and lose this label.
 
         Args:
             label: The class's index or name.
@@ -186,5 +186,3 @@ class ClassStatistics:
         saved = saved if "state" in saved else from_version_1(saved)
         self._internals = Samples(task_from(*saved["layout"]), saved["normalize"], saved["budget"])
         self.load_state_dict(saved["state"])
-
-    # The methods below are for the rest of the package.

@@ -1,16 +1,21 @@
 """Turn class indices, class names and lists of tags into tensors."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.messages import nearest
+from .._common.messages import listed, nearest
 from .arrays import as_array, from_array, is_list_of
 
 IGNORED_LABEL = -100
+TAGS_REMEDY = (
+    "Pass a row of 0 and 1, or a list of names, for each sample; sklearn's MultiLabelBinarizer makes rows "
+    "from lists of indices. No entry may be missing: fill it with a probability, or skip its sample with a "
+    "row of -100."
+)
 
 
 def as_labels(labels: Any, names: Sequence[str] | None) -> Tensor:
@@ -21,6 +26,8 @@ def as_labels(labels: Any, names: Sequence[str] | None) -> Tensor:
         return labels.detach().to_dense()
     if is_list_of(labels, Tensor) and len({one.shape for one in labels}) == 1:
         return as_labels(torch.stack(labels), names)
+    if names and (columns := column_names(labels)):
+        return as_labels(np.asarray(labels)[:, order_by_name(columns, names, "The labels' columns")], names)
     if hasattr(labels, "toarray"):  # a sparse matrix of SciPy
         labels = labels.toarray()
     array = as_array(labels, "labels", "Pass one class index or class name per sample.")
@@ -31,13 +38,35 @@ def as_labels(labels: Any, names: Sequence[str] | None) -> Tensor:
 
 def as_tags(labels: Any, names: Sequence[str] | None) -> Tensor:
     """`as_labels`, which also takes a list of names for each sample, and gives it a row of 0 and 1."""
-    if not (is_list_of(labels, list | tuple | set | frozenset) and all(map(_holds_names, labels))):
-        return as_labels(labels, names)
+    if getattr(getattr(labels, "dtype", None), "kind", None) in ("O", "U"):  # such as a Series of lists
+        labels = list(labels)
+    if not (is_list_of(labels, list | tuple | Set | np.ndarray) and all(map(_holds_names, labels))):
+        try:
+            return as_labels(labels, names)
+        except TypeError as error:
+            raise TypeError(f"The labels do not form a matrix of numbers. {TAGS_REMEDY}") from error
     rows = [row for row, tags in enumerate(labels) for _ in tags]
     columns = _indices(np.array([tag for tags in labels for tag in tags], str), names)
     matrix = torch.zeros(len(labels), len(names or ()))
     matrix[rows, columns] = 1
     return matrix
+
+
+def column_names(labels: Any) -> list[str] | None:
+    """Those of a DataFrame with a column for each of several classes."""
+    columns = list(getattr(labels, "columns", ()))
+    return columns if len(columns) > 1 and _holds_names(columns) else None
+
+
+def order_by_name(given: Sequence[str], names: Sequence[str], subject: str) -> list[int]:
+    """The place among `given` of each of a head's class names. `subject` says what the given ones are."""
+    if sorted(given) != sorted(names):
+        raise ValueError(
+            f"{subject} are {listed(given)}, but the head's class_names are {listed(names)}. Make the names "
+            "the same, in any order. To go by position, leave out the names on one side."
+        )
+    places = {name: place for place, name in enumerate(given)}
+    return [places[name] for name in names]
 
 
 def _holds_names(tags: Iterable[Any]) -> bool:
@@ -47,8 +76,8 @@ def _holds_names(tags: Iterable[Any]) -> bool:
 def _indices(labels: np.ndarray, names: Sequence[str] | None) -> Tensor:
     if names is None:
         raise TypeError(
-            "The labels are strings, but the head has no class names. Build it with class_names=[...], for "
-            "example numpy.unique(labels)."
+            "The labels are strings, but the head has no class names. Build it with class_names=[...], a "
+            "list of the names that occur."
         )
     found, places = np.unique(labels.astype(str) if labels.dtype.kind == "S" else labels, return_inverse=True)
     known = {name: index for index, name in enumerate(names)} | {str(IGNORED_LABEL): IGNORED_LABEL}

@@ -12,7 +12,7 @@ from .._fit.multilabel import accuracies_and_losses, as_soft_labels, from_soft_l
 from .._fit.sample_size import NO_GROUP
 from .arrays import as_embeddings, as_maps, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite
-from .labels import IGNORED_LABEL, as_labels, as_tags
+from .labels import IGNORED_LABEL, TAGS_REMEDY, as_labels, as_tags
 from .masks import as_masks, pooled_masks
 from .weights import per_sample
 
@@ -214,7 +214,7 @@ class TagTask(Task):
 
     is_multilabel = True
     metric_names = ("loss", "accuracy", "f1")
-    _range_remedy = "Class indices are for SpikedQDAHead."
+    _range_remedy = TAGS_REMEDY
 
     @property
     def stored_classes(self) -> int:
@@ -237,7 +237,7 @@ class TagTask(Task):
     def _from_indices(self, given: Tensor, faults: list[Fault]) -> Targets:
         raise ValueError(
             f"A multi-label head needs targets of shape {[*given.shape, self.classes]} that hold 0 and 1, "
-            f"got {list(given.shape)}. For one class index per sample, use SpikedQDAHead."
+            f"got {list(given.shape)}. {TAGS_REMEDY} For one class index per sample, use SpikedQDAHead."
         )
 
     def _from_probabilities(self, given: Tensor, faults: list[Fault]) -> Targets:
@@ -269,7 +269,7 @@ def _shape_error(labels: list[int], embeddings: list[int], classes: int) -> Valu
     if labels[:-1] == leading:
         return ValueError(
             f"Labels of shape {labels} have {labels[-1]} columns, but the head has {classes} outputs. Pass "
-            "one column for each."
+            "one column for each. For several labels per sample, sklearn's MultiLabelBinarizer makes them."
         )
     if len(leading) > 1:
         refuse_images(embeddings)

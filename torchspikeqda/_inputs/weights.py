@@ -10,20 +10,21 @@ import torch
 from torch import Tensor
 
 from .._common.messages import warn
-from .arrays import as_real_tensor, from_array
+from .arrays import from_array
 
 _GROUPS_REMEDY = (
     "Groups must be integers: map other ids with numpy.unique(groups, return_inverse=True). Pass weights by "
     "keyword, as sample_weight=."
 )
+_WEIGHTS_REMEDY = "Pass real numbers."
 _Fit = TypeVar("_Fit", bound=Callable[..., Any])
 
 
 def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
     """Groups or weights in the samples' shape `leading`, from one each or one per entry of the first axis."""
     are_groups = name == "groups"
-    remedy = _GROUPS_REMEDY if are_groups else "Pass real numbers."
-    values = values.detach() if isinstance(values, Tensor) else from_array(values, name, remedy)
+    remedy = _GROUPS_REMEDY if are_groups else _WEIGHTS_REMEDY
+    values = _as_tensor(values, name, remedy)
     are_fractions = are_groups and values.is_floating_point() and values.numel()
     if values.is_complex() or are_fractions:
         raise TypeError(f"The {name} cannot be of type {values.dtype}. {remedy}")
@@ -35,16 +36,6 @@ def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
             f"{'id' if are_groups else 'weight'} per sample."
         )
     return values.view(-1, *[1] * (len(leading) - 1)).expand(leading)
-
-
-def in_range(weights: Any) -> Any:
-    """All of a fit's float64 weights times the power of two that brings them within float32's range."""
-    if not str(getattr(weights, "dtype", "")).endswith("float64"):
-        return weights
-    values = as_real_tensor(weights).detach()
-    _, exponent = math.frexp(values.max().item() if values.numel() else 1)
-    root = 2.0 ** (-exponent // 2)  # The whole factor could overflow.
-    return values * root * root if abs(exponent) > 50 else weights
 
 
 def noticing_weights(fit: _Fit) -> _Fit:
@@ -73,3 +64,24 @@ def _looks_like_weights(groups: Any) -> bool:
         return True
     most = min(10 if distinct[0] else 4, values.size // 20)
     return bool(2 <= len(distinct) <= most and distinct[-1] <= 1000)
+
+
+def weight_scale(weights: Any) -> float:
+    """A power of two that brings float64 weights within float32's range. It is 1 for ordinary weights."""
+    if weights is None:
+        return 1
+    values = _as_tensor(weights, "sample_weight", _WEIGHTS_REMEDY)
+    if values.dtype != torch.float64 or not values.numel():
+        return 1
+    _, exponent = math.frexp(values.max().item())
+    return 2.0 ** min(-exponent, 1000) if abs(exponent) > 50 else 1
+
+
+def scaled(weights: Any, scale: float) -> Any:
+    if weights is None or scale == 1:
+        return weights
+    return _as_tensor(weights, "sample_weight", _WEIGHTS_REMEDY).double() * scale
+
+
+def _as_tensor(values: Any, name: str, remedy: str) -> Tensor:
+    return values.detach() if isinstance(values, Tensor) else from_array(values, name, remedy)

@@ -1,5 +1,6 @@
 """The callback that measures a backbone with a head of its own."""
 
+import copy
 from typing import Any
 
 from .._base import Head
@@ -82,7 +83,7 @@ class SpikedQDAProbe(RefittingCallback):
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
-        state["head"] = {name: value.clone() for name, value in self.head.state_dict().items()}
+        state["head"] = copy.deepcopy(self.head.state_dict())
         with_arguments(state, "head", internals(self.head).arguments)
         return state
 

@@ -1,7 +1,8 @@
 """Read and write a head's buffers, which keep their shapes and addresses, as PyTorch's tools expect."""
 
+import json
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._common.precision import is_being_captured
+from .._inputs.labels import order_by_name
 from .format import (
     NEW_IN_FORMAT_3,
     Sizes,
@@ -18,10 +20,12 @@ from .format import (
     check_state,
     is_initialized,
     padded,
+    reordered,
     shapes,
     status_of,
 )
 from .migration import SAVED_NAMES, in_present_format
+from .weights_files import METADATA
 
 _WRITING = threading.RLock()
 _Result = TypeVar("_Result")
@@ -118,6 +122,10 @@ class Buffers:
         elif self._version < 2.5:
             self.install(in_present_format(state))
 
+    def set_normalize(self, normalize: bool) -> None:
+        self.normalize = normalize
+        self._tensors["normalized"].fill_(normalize)
+
     def reset(self) -> None:
         self.install(blank_state(self.sizes, self.normalize, self.checksum.dtype, self.checksum.device))
 
@@ -156,10 +164,18 @@ class Buffers:
         with _WRITING:
             return compute()
 
-    def load(self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *lists: Any) -> None:
+    def load(
+        self,
+        names: Sequence[str] | None,
+        state_dict: dict[str, Any],
+        prefix: str,
+        metadata: dict[str, Any],
+        *lists: Any,
+    ) -> None:
         """Take the head's entries all or none, in any format and rank, and leave torch nothing to change.
 
-        The arguments are those of a hook before `load_state_dict`, whose last list takes the errors.
+        Its classes are matched with the head's `names`, if it has names too. The other arguments are those
+        of a hook before `load_state_dict`, whose last list takes the errors.
         """
         state = {name: state_dict[prefix + name] for name in SAVED_NAMES if prefix + name in state_dict}
         assign = metadata.get("assign_to_params_buffers")
@@ -168,6 +184,9 @@ class Buffers:
         try:
             state = in_present_format(state)
             check_state(state, self.sizes)
+            saved_names = json.loads(metadata.get(METADATA, "{}")).get("class_names")
+            if names and saved_names:
+                state = reordered(state, order_by_name(saved_names, names, "The saved classes"))
         except ValueError as error:
             lists[-1].append(str(error))
         else:

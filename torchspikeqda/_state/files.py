@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -28,7 +29,7 @@ class SavedHead(NamedTuple):
 
 
 def write(path: str | os.PathLike[str], state: State, arguments: dict[str, Any]) -> None:
-    """The file appears whole or not at all."""
+    """The file appears whole or not at all, with the permissions of any that it replaces."""
     target = Path(os.path.realpath(path))
     if target.is_dir() or not target.parent.is_dir():
         raise FileNotFoundError(
@@ -39,6 +40,8 @@ def write(path: str | os.PathLike[str], state: State, arguments: dict[str, Any])
     partial_file = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with partial_file.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, partial_file)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

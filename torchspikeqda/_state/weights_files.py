@@ -41,19 +41,18 @@ class Weights:
     def _add_file(self, file: Path) -> None:
         with file.open("rb") as stream:
             start = stream.read(9)
-        is_archive = start[:2] == b"PK"
+
         earlier = self.readers
         self.readers = {}
         try:
-            if start[8:] == b"{" and not is_archive:
+            if start[8:] == b"{":  # A safetensors header's length can begin with any bytes.
                 self._add_safetensors(file)
             else:
-                self._add_mapping(torch.load(file, "cpu", weights_only=True, mmap=is_archive))
+                self._add_mapping(torch.load(file, "cpu", weights_only=True, mmap=start[:2] == b"PK"))
         except Exception as error:
             raise ValueError(
                 f"Cannot read {str(file)!r} as weights: it is truncated, is of another kind, or holds "
-                "pickled "
-                "objects, which are never loaded. If you trust it, open it with torch.load(path, "
+                "pickled objects, which are never loaded. If you trust it, open it with torch.load(path, "
                 "weights_only=False) and pass its state dict."
             ) from error
         if head_prefixes(earlier.keys() & self.readers.keys()):
@@ -73,6 +72,9 @@ class Weights:
         """Nested dicts are flattened. A checkpoint's "state_dict" adds nothing to the names."""
         if not (isinstance(mapping, Mapping) and depth):
             return
+        for prefix, entries in getattr(mapping, "_metadata", {}).items():
+            if METADATA in entries:
+                self.notes.setdefault(f"{path}{prefix}".rstrip("."), entries[METADATA])
         for key, value in mapping.items():
             if isinstance(value, Tensor):
                 self.readers[f"{path}{key}"] = value.detach
@@ -93,8 +95,14 @@ def _files(path: Path) -> list[Path]:
         return _shards(path) if path.name.endswith(".index.json") else [path]
     for pattern in _FOLDER_FILES:
         if found := [file for file in sorted(path.glob(pattern)) if not file.name.startswith(".")]:
-            return [shard for file in found for shard in _files(file)]
+            return [shard for file in found for shard in _files(_whole_or_index(file))]
     return []
+
+
+def _whole_or_index(file: Path) -> Path:
+    """As transformers does, prefer a whole file to its index, which an earlier save may have left."""
+    whole = file.with_name(file.name.removesuffix(".index.json"))
+    return whole if whole.exists() else file
 
 
 def _shards(index: Path) -> list[Path]:

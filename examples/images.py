@@ -17,6 +17,7 @@ from torchvision import datasets, transforms
 from tqdm.auto import tqdm
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+POOLING = ["mean", "center"]
 DOWNLOADS = {"fashion-mnist": datasets.FashionMNIST, "cifar10": datasets.CIFAR10}
 
 
@@ -82,9 +83,12 @@ def load_images(options: argparse.Namespace, backbone: Any) -> tuple[Subset, Sub
             source(options.root, part, transform=transform, download=True) for part in (True, False)
         )
         return _at_most(train, options.limit), _at_most(test, options.limit), len(train.classes)
-    if options.data != "digits" and not Path(options.data).is_dir():
+    if options.data == "digits":
+        whole = Digits(transform)
+    elif Path(options.data).is_dir():
+        whole = labeled_images(Path(options.data), transform, options.image_size)
+    else:
         raise SystemExit(f"--data {options.data} is not digits, fashion-mnist, cifar10 or a folder.")
-    whole = Digits(transform) if options.data == "digits" else labeled_images(Path(options.data), transform)
     if np.bincount(whole.targets).min() < 4:
         raise SystemExit("Each class needs at least four images, to have some for training and for testing.")
     parts = train_test_split(range(len(whole)), test_size=0.4, stratify=whole.targets, random_state=0)

@@ -1,16 +1,22 @@
-"""Fit the head on several layers of a frozen pretrained CNN, and compare it with a tuned linear probe."""
+"""Fit the head on several layers of a frozen pretrained CNN, and compare it with tuned linear probes."""
 
 import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from images import DEVICE, argument_parser, embed, embedding_width, labels_of, load_backbone, load_images
+from images import DEVICE, POOLING, argument_parser, embed, labels_of, load_backbone, load_images
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.metrics import log_loss
 from threadpoolctl import threadpool_limits
 
 from torchspikeqda import MultiLayerFeatures, SpikedQDAHead
+
+
+class Fitted(NamedTuple):
+    probabilities: np.ndarray  # of the test images
+    seconds: float
 
 
 def main() -> None:
@@ -21,49 +27,44 @@ def main() -> None:
 
     backbone = load_backbone(options.backbone).eval().to(DEVICE)
     train, test, classes = load_images(options, backbone)
-    features = MultiLayerFeatures(backbone, train[0][0][None])
+    example, _ = train[0]
+    features = MultiLayerFeatures(backbone, example[None], pooling=POOLING)
     x = embed(features, train)
     y = labels_of(train)
     test_x = embed(features, test)
     test_y = labels_of(test)
 
-    # The last columns are the usual embedding, so all three classifiers share one pass of the backbone.
-    last, test_last = (part[:, -embedding_width(backbone) :] for part in (x, test_x))
+    # The last block is the usual embedding, so all the classifiers share one pass of the backbone.
+    width = features.blocks[-1]
+    last = x[:, -width:]
+    test_last = test_x[:, -width:]
     if options.save:
         np.savez(options.save, x=torch.cat([last, test_last]).cpu().numpy(), y=np.concatenate([y, test_y]))
+    head = SpikedQDAHead(features.out_features, classes, blocks=features.blocks)
+    layers = f"{len(features.layers)} layers"
     results = {
-        "last layer, LogisticRegressionCV": linear_probe(
-            last.cpu().numpy(), y, test_last.cpu().numpy(), test_y, classes
-        ),
-        "last layer, SpikedQDAHead": head(last, y, test_last, test_y, classes),
-        f"{len(features.layers)} layers, SpikedQDAHead": head(x, y, test_x, test_y, classes),
+        "last layer, LogisticRegressionCV": fit_probe(last, y, test_last, classes),
+        "last layer, SpikedQDAHead": fit_head(SpikedQDAHead(width, classes), last, y, test_last),
+        f"{layers}, LogisticRegressionCV": fit_probe(x, y, test_x, classes),
+        f"{layers}, SpikedQDAHead": fit_head(head, x, y, test_x),
     }
+
     print(f"{len(train)} training and {len(test)} test images; fit times leave out the backbone")
     print(f"{'':33}{'accuracy':>10}{'log-loss':>10}{'fit time':>11}")
-    for name, (accuracy, loss, seconds) in results.items():
-        print(f"{name:33}{accuracy:10.2%}{loss:10.3f}{seconds:9.2f} s")
+    for name, fitted in results.items():
+        accuracy = np.mean(fitted.probabilities.argmax(1) == test_y)
+        loss = log_loss(test_y, fitted.probabilities, labels=range(classes))
+        print(f"{name:33}{accuracy:10.2%}{loss:10.3f}{fitted.seconds:9.2f} s")
 
 
-def head(
-    x: torch.Tensor, y: np.ndarray, test_x: torch.Tensor, test_y: np.ndarray, classes: int
-) -> tuple[float, float, float]:
-    """Test accuracy, test log-loss and fit time."""
+def fit_head(head: SpikedQDAHead, x: torch.Tensor, y: np.ndarray, test_x: torch.Tensor) -> Fitted:
     start = time.perf_counter()
-    fitted = SpikedQDAHead(x.shape[1], classes).fit(x, y)
+    head.fit(x, y)
     seconds = time.perf_counter() - start
-    logits = fitted(test_x).cpu()
-    truth = torch.tensor(test_y).long()
-    return (
-        (logits.argmax(1) == truth).double().mean().item(),
-        torch.nn.functional.cross_entropy(logits, truth).item(),
-        seconds,
-    )
+    return Fitted(head.predict_proba(test_x).cpu().numpy(), seconds)
 
 
-def linear_probe(
-    x: np.ndarray, y: np.ndarray, test_x: np.ndarray, test_y: np.ndarray, classes: int
-) -> tuple[float, float, float]:
-    """Test accuracy, test log-loss and fit time."""
+def fit_probe(x: torch.Tensor, y: np.ndarray, test_x: torch.Tensor, classes: int) -> Fitted:
     probe = LogisticRegressionCV(
         Cs=np.logspace(-1, 4, 10),
         cv=int(np.clip(np.bincount(y).min(), 2, 5)),
@@ -73,12 +74,11 @@ def linear_probe(
     )
     with threadpool_limits(1):  # Its small products are slower on several threads.
         start = time.perf_counter()
-        probe.fit(x, y)
+        probe.fit(x.cpu().numpy(), y)
         seconds = time.perf_counter() - start
-    probabilities = np.zeros((len(test_x), classes), dtype=test_x.dtype)
-    probabilities[:, probe.classes_] = probe.predict_proba(test_x)
-    accuracy = (probabilities.argmax(1) == test_y).mean()
-    return accuracy, log_loss(test_y, probabilities, labels=range(classes)), seconds
+    probabilities = np.zeros((len(test_x), classes), dtype=np.float32)
+    probabilities[:, probe.classes_] = probe.predict_proba(test_x.cpu().numpy())
+    return Fitted(probabilities, seconds)
 
 
 if __name__ == "__main__":

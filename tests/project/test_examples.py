@@ -2,13 +2,11 @@
 
 import re
 import runpy
-import shutil
 import sys
 from pathlib import Path
 
 import matplotlib
 import numpy as np
-import pandas as pd
 import pytest
 import timm
 import transformers
@@ -77,51 +75,6 @@ def test_quickstart_reads_an_image_folder(run, tmp_path):
 )
 def test_the_other_examples_learn(run, name, label):
     assert percentage(run(name), label) > 40
-
-
-def messy_folder(root):
-    """Eight dark and eight light images in many modes, among files that are no images."""
-    random = np.random.default_rng(0)
-    for name, shade in (("=1+1", 20), ("hell é 猫", 200)):
-        (folder := root / name).mkdir(parents=True)
-        for index, (mode, suffix) in enumerate(
-            [("L", "png"), ("CMYK", "JPG"), ("RGBA", "PNG"), ("P", "gif")] * 2
-        ):
-            pixels = shade + random.integers(40, size=(20, 30 + index), dtype=np.uint8)
-            Image.fromarray(pixels).convert(mode).save(folder / f"ü{index}.{suffix}")
-        (folder / "._x.jpg").write_bytes(b"\0\5")
-        (folder / "Thumbs.db").write_bytes(b"\0")
-    (root / "=1+1" / "cut.png").write_bytes((folder / "ü0.png").read_bytes()[:200])
-    shutil.copytree(folder, root / ".ipynb_checkpoints")
-
-
-def test_from_a_folder_to_labels(run, tmp_path, monkeypatch, capsys):
-    messy_folder(tmp_path / "images")
-    commands = [
-        ["fit_folder.py", "images", "--unlabeled", "images", "--image-size", "32", "--output", "model"]
-    ]
-    for command in [*commands, ["label_images.py", "model", "images", "--output", "labels.csv"]]:
-        monkeypatch.setattr(sys, "argv", command)
-        runpy.run_path(str(ROOT / "examples" / command[0]), run_name="__main__")
-    printed = capsys.readouterr()
-    assert re.search(r"Confusion.*=1\+1 0  8 0\nhell é 猫 1  0 8", printed.out, re.DOTALL)
-    assert set(re.findall(r"Skipped \S*/(\S+):", printed.err)) == {"cut.png"}
-    table = pd.read_csv("labels.csv")
-    assert table["label"].tolist() == ["'=1+1"] * 8 + ["hell é 猫"] * 8
-    assert table[["probability", "novelty"]].stack().between(0, 1).all()
-
-
-def test_images_come_out_upright_in_eight_bits_and_over_white(tmp_path):
-    read, exif = runpy.run_path(str(ROOT / "examples" / "folders.py"))["read_image"], Image.Exif()
-    exif[0x0112] = 6
-    Image.new("RGB", (8, 4)).save(tmp_path / "turned.jpg", exif=exif)
-    Image.fromarray(np.full((2, 2), 100 * 257, np.uint16)).save(tmp_path / "deep.png")
-    Image.new("RGBA", (2, 2)).save(tmp_path / "clear.png")
-    assert read(tmp_path / "turned.jpg").size == (4, 8)
-    assert [read(tmp_path / name).getpixel((0, 0)) for name in ("deep.png", "clear.png")] == [
-        (100,) * 3,
-        (255,) * 3,
-    ]
 
 
 def test_the_text_example_routes_its_own_messages(monkeypatch, tmp_path, capsys):

@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import torch
 
+from torchspikeqda import SpikedQDAHead
+
 from .common import (
     LARGE_FILE_SAMPLES,
     Task,
@@ -19,7 +21,7 @@ from .common import (
 )
 from .peers import PEERS, PENALTIES, balanced_logistic, fitted, probability_loss, probe_for, silence_peers
 
-PARTS = ("balanced", "one-shot", "long-tail", "budget")
+PARTS = ("balanced", "rank-0", "one-shot", "long-tail", "budget")
 
 
 def main() -> None:
@@ -43,6 +45,11 @@ def main() -> None:
             tasks = (load_task(path, shots) for path in paths for shots in options.shots)
             tasks = chain(tasks, map(large_task, large))
             summarize(pd.DataFrame({task.name: balanced(task, options.device) for task in tasks if task}).T)
+        if "rank-0" in options.parts:
+            tasks = (load_task(path, shots) for path in paths for shots in options.shots)
+            tasks = filter(None, chain(tasks, map(large_task, large)))
+            table = pd.DataFrame([without_spikes(task, options.device) for task in tasks])
+            show("The head with rank=0, by samples per class", table.groupby("shots").mean())
         for shots in (1, 2) if "one-shot" in options.parts else ():
             tasks = (load_task(path, shots) for path in paths)
             rows = {task.name: untuned(task, options.device) for task in tasks if task}
@@ -72,8 +79,34 @@ def balanced(task: Task, device: torch.device) -> dict[str, float]:
             peer_loss = probability_loss(peer, test_x, test_y)
     print(f"{task.name}: head {accuracy:.2f}, logreg_cv {row['logreg_cv']:.2f}", flush=True)
     estimate = 100 * head.report().held_out_accuracy
-    shots = len(y) / task.classes if len(y) < LARGE_FILE_SAMPLES else float("inf")
-    return row | {"head loss": loss, "logreg_cv loss": peer_loss, "estimate": estimate, "shots": shots}
+    return row | {
+        "head loss": loss,
+        "logreg_cv loss": peer_loss,
+        "estimate": estimate,
+        "shots": shots_of(task),
+    }
+
+
+def shots_of(task: Task) -> float:
+    """Infinite for a large task."""
+    return len(task.y) / task.classes if len(task.y) < LARGE_FILE_SAMPLES else float("inf")
+
+
+def without_spikes(task: Task, device: torch.device) -> dict[str, float]:
+    whole = task.fitted_head(device)
+    small = SpikedQDAHead(whole.in_features, task.classes, normalize=True, rank=0).fit(
+        task.x.to(device), task.y
+    )
+    accuracy, _ = measure(whole, task)
+    small_accuracy, _ = measure(small, task)
+    whole_bytes, small_bytes = (sum(buffer.nbytes for buffer in head.buffers()) for head in (whole, small))
+    return {
+        "shots": shots_of(task),
+        "head": accuracy,
+        "rank=0": small_accuracy,
+        "difference": accuracy - small_accuracy,
+        "times smaller": whole_bytes / small_bytes,
+    }
 
 
 def summarize(table: pd.DataFrame) -> None:

@@ -1,4 +1,4 @@
-"""Fine-tune every weight of a backbone on the first split of each set, and add the accuracies to a CSV file."""
+"""Fine-tune a whole backbone on the first split of each set, and add the accuracies to a CSV file."""
 
 import copy
 from pathlib import Path

@@ -1,174 +1,211 @@
-"""From a folder of images: probes and the head, on the last layer and on several, beside fine-tuning."""
+"""From pixels or texts to accuracy: the head and probes, on several layers and the last, and fine-tuning."""
 
-import copy
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import timm
 import torch
 import torch.nn.functional as F
+import transformers
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from torch import Tensor, nn
-from torchvision.transforms import v2
 
-from examples.folders import labeled_images
 from torchspikeqda import MultiLayerFeatures, SpikedQDAHead
 
-from .common import FEWEST_TEST_SAMPLES, argument_parser, places_in_class, show, threads
+from .common import argument_parser, median_seconds, show, threads
+from .finetuning import BATCH_SIZE, fine_tuned
+from .image_sets import Split, image_sets, random_split, read_images
 from .peers import probe_for, silence_peers
 
 HEAD = "head, several layers"
+PROBE = "probe, same features"
+HEAD_LAST = "head, last layer"
+PROBE_LAST = "probe, last layer"
 TUNED = "fine-tuning"
-COLORS = {
-    "probe, last layer": "black",
-    "head, last layer": "C1",
-    "probe, several layers": "0.6",
-    HEAD: "C3",
-    TUNED: "C0",
-}
-Result = tuple[float, float]  # test accuracy in per cent, and seconds to fit, the backbone's included
+STYLES = {PROBE_LAST: ("0.7", "o"), PROBE: ("0.25", "o"), TUNED: ("C0", "s"), HEAD: ("C3", "D")}
+POOLING = ["mean", "center"]
+
+
+class Embedded(NamedTuple):
+    name: str
+    x: Tensor
+    y: Tensor
+    blocks: tuple[int, ...]
 
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    parser.add_argument("folder", type=Path, help="with a subfolder per class")
+    parser.add_argument("folder", type=Path, help="with a zip file per image set")
+    parser.add_argument("--texts", type=Path, nargs="*", default=[], help="CSV files with text and label")
     parser.add_argument("--backbone", default="hf-hub:timm/resnet18.a1_in1k")
-    parser.add_argument("--image-size", type=int, default=128)
-    parser.add_argument("--shots", type=int, nargs="+", default=[5, 10, 20], help="training images per class")
-    parser.add_argument("--epochs", type=int, default=60)
     parser.add_argument(
-        "--rates", type=float, nargs="+", default=[3e-4, 1e-3, 3e-3], help="fine-tuning's best counts"
+        "--text-backbones",
+        nargs="+",
+        default=["distilbert/distilbert-base-uncased", "sentence-transformers/all-MiniLM-L6-v2"],
     )
+    parser.add_argument("--image-size", type=int, default=128)
+    parser.add_argument("--shots", type=int, nargs="+", default=[5, 20], help="training samples per class")
+    parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--finetuning", type=Path, help="the CSV file that benchmarks.finetuning wrote")
     parser.add_argument("--output", type=Path, default=Path("results/layers.png"))
     options = parser.parse_args()
     silence_peers()
     backbone = timm.create_model(options.backbone, pretrained=True, num_classes=0).eval().to(options.device)
-    config = timm.data.resolve_model_data_config(backbone)
-    size = options.image_size
-    steps = [v2.Resize(size), v2.CenterCrop(size), v2.PILToTensor(), v2.ToDtype(torch.float32, scale=True)]
-    images = labeled_images(options.folder, v2.Compose([*steps, v2.Normalize(config["mean"], config["std"])]))
-    order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
-    x = torch.stack([images[index][0] for index in order.tolist()]).to(options.device)
-    y = torch.tensor(images.targets)[order]
-    if y.bincount().min() < max(options.shots) + FEWEST_TEST_SAMPLES:
-        parser.error(f"A class has too few images to train on {max(options.shots)}; lower --shots")
-    place = places_in_class(y)
-    results = {}
+    paths = image_sets(options.folder)
+    most = max(options.shots)
+
     with threads(1):
-        for shots in options.shots:
-            train = place < shots
-            test = place >= max(options.shots)
-            data = x[train], y[train], x[test], y[test]
-            runs = {rate: fine_tuned(backbone, *data, rate, options.epochs) for rate in options.rates}
-            print(f"{shots} per class, fine-tuning by learning rate: {runs}", flush=True)
-            results[shots] = frozen(backbone, *data) | {
-                TUNED: max(runs.values(), key=lambda run: (run[0], -run[1]))
-            }
-    accuracies, seconds = (pd.DataFrame(results).map(lambda pair, at=at: pair[at]).T for at in (0, 1))
-    show("Test accuracy in per cent, by training images per class", accuracies, ".1f")
-    show(
-        "Total time over the head's on several layers",
-        seconds.div(seconds[HEAD], axis=0).assign(seconds=seconds[HEAD]),
-    )
-    options.output.parent.mkdir(parents=True, exist_ok=True)
-    draw(accuracies, seconds).savefig(options.output, dpi=110)
+        sets = (embedded_images(path, backbone, options.image_size, options.device) for path in paths)
+        results = scores(sets, options.shots, options.splits)
+        show_means("Images", results)
+        largest = results[results["shots"] == most]
+        tuned = pd.Series(dtype=float)
+        if options.finetuning:
+            runs = pd.read_csv(options.finetuning).query(f"shots == {most}")
+            show("Fine-tuning by learning rate", runs.pivot_table("accuracy", "set", "rate"), ".1f")
+            tuned = runs.groupby("set")["accuracy"].max()
+            first = largest[largest["split"] == 0].set_index("set")[[HEAD]].assign(**{TUNED: tuned})
+            first.loc["mean"] = first.mean()
+            show("On the first split, which fine-tuning used", first, ".1f")
+            epochs = int(runs["epochs"].max())
+            images, labels = read_images(paths[0], options.image_size)
+            train = random_split(labels, most, seed=0).train
+            times = total_seconds(backbone, images[train].to(options.device), labels[train], epochs)
+            show(
+                f"Total time on {paths[0].stem}",
+                pd.DataFrame({"s": times, "over the head's": times / times[HEAD]}),
+            )
+        options.output.parent.mkdir(parents=True, exist_ok=True)
+        draw(largest, tuned, most).savefig(options.output, dpi=110)
+
+        for name in options.text_backbones if options.texts else ():
+            sets = (embedded_texts(path, name, options.device) for path in options.texts)
+            show_means(f"Texts through {name}", scores(sets, options.shots, options.splits))
 
 
 @torch.no_grad()
-def frozen(backbone: nn.Module, x: Tensor, y: Tensor, test_x: Tensor, test_y: Tensor) -> dict[str, Result]:
-    """The probe on several layers counts standardized or not, whichever scores more on the test images."""
-    results = {}
-    models = {
-        "last layer": lambda part: F.normalize(backbone(part)),
-        "several layers": MultiLayerFeatures(backbone, x[:1]),
+def embedded_images(path: Path, backbone: nn.Module, size: int, device: torch.device) -> Embedded:
+    images, labels = read_images(path, size)
+    features = MultiLayerFeatures(backbone, images[:1], pooling=POOLING)
+    return Embedded(path.stem, outputs(features, images.to(device)), labels, features.blocks)
+
+
+@torch.no_grad()
+def embedded_texts(path: Path, name: str, device: torch.device) -> Embedded:
+    table = pd.read_csv(path)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+    backbone = transformers.AutoModel.from_pretrained(name).eval().to(device)
+    tokenize = partial(tokenizer, padding=True, truncation=True, max_length=64, return_tensors="pt")
+    texts = table["text"].tolist()
+    batches = [tokenize(texts[start : start + BATCH_SIZE]) for start in range(0, len(texts), BATCH_SIZE)]
+    features = MultiLayerFeatures(backbone, batches[0])
+    x = torch.cat([features(batch.to(device)) for batch in batches])
+    labels, _ = pd.factorize(table["label"])
+    return Embedded(path.stem, x, torch.tensor(labels), features.blocks)
+
+
+def scores(sets: Iterator[Embedded], shots: list[int], splits: int) -> pd.DataFrame:
+    """A row for each set, number of samples and split."""
+    rows = []
+    for embedded in sets:
+        for count in shots:
+            for seed in range(splits):
+                task = {"set": embedded.name, "shots": count, "split": seed}
+                rows.append(task | accuracies(embedded, random_split(embedded.y, count, seed)))
+    return pd.DataFrame(rows)
+
+
+def accuracies(embedded: Embedded, split: Split) -> dict[str, float]:
+    """In per cent. The probe on the same features counts standardized or not, whichever scores more."""
+    y = embedded.y[split.train].numpy()
+    last = embedded.x[:, -embedded.blocks[-1] :]
+
+    def accuracy(model: Any, x: Tensor) -> float:
+        predicted = model.fit(x[split.train], y).predict(x[split.test])
+        is_right = torch.as_tensor(predicted).cpu() == embedded.y[split.test]
+        return 100 * is_right.double().mean().item()
+
+    classes = int(y.max()) + 1
+    probes = [probe_for(y), make_pipeline(StandardScaler(), probe_for(y))]
+    return {
+        PROBE_LAST: accuracy(probe_for(y), last.cpu()),
+        HEAD_LAST: accuracy(SpikedQDAHead(last.shape[1], classes), last),
+        PROBE: max(accuracy(probe, embedded.x.cpu()) for probe in probes),
+        HEAD: accuracy(SpikedQDAHead(sum(embedded.blocks), classes, blocks=embedded.blocks), embedded.x),
     }
-    for name, model in models.items():
-        test = outputs(model, test_x)
-        start = time.perf_counter()
-        train = outputs(model, x)
-        passing = time.perf_counter() - start
-
-        def measured(
-            fit: Callable[..., Any], train: Any = train, test: Any = test, passing: float = passing
-        ) -> Result:
-            start = time.perf_counter()
-            fitted = fit(train)
-            seconds = passing + time.perf_counter() - start
-            return accuracy(torch.as_tensor(fitted.predict(test)), test_y), seconds
-
-        probes = [probe_for(y.numpy()), make_pipeline(StandardScaler(), probe_for(y.numpy()))][
-            : 1 + (name != "last layer")
-        ]
-        results[f"probe, {name}"] = max(
-            measured(lambda z, probe=probe: probe.fit(z, y.numpy()), train.cpu().numpy(), test.cpu().numpy())
-            for probe in probes
-        )
-        results[f"head, {name}"] = measured(lambda z: SpikedQDAHead(z.shape[1], int(y.max()) + 1).fit(z, y))
-    return results
 
 
-def fine_tuned(
-    backbone: nn.Module, x: Tensor, y: Tensor, test_x: Tensor, test_y: Tensor, rate: float, epochs: int
-) -> Result:
-    """Every weight, by AdamW with warm-up and cosine decay, label smoothing, random crops and flips."""
-    torch.manual_seed(0)
-    start = time.perf_counter()
-    width = outputs(backbone, x[:1]).shape[1]
-    model = nn.Sequential(copy.deepcopy(backbone), nn.Linear(width, int(y.max()) + 1)).to(x.device).train()
-    augment = v2.Compose([v2.RandomResizedCrop(x.shape[2:], (0.6, 1)), v2.RandomHorizontalFlip()])
-    optimizer = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
-    batches = max(len(x) // 25, 1)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, epochs * batches, pct_start=0.15)
-    for _ in range(epochs):
-        for index in torch.randperm(len(x)).tensor_split(batches):
-            optimizer.zero_grad()
-            logits = model(torch.stack([augment(image) for image in x[index]]))
-            F.cross_entropy(logits, y[index].to(x.device), label_smoothing=0.1).backward()
-            optimizer.step()
-            schedule.step()
-    seconds = time.perf_counter() - start
-    return accuracy(outputs(model.eval(), test_x).argmax(1), test_y), seconds
+def total_seconds(backbone: nn.Module, images: Tensor, labels: Tensor, epochs: int) -> pd.Series:
+    """With the backbone's passes over the training images. Fine-tuning counts as so many times one epoch."""
+    y = labels.numpy()
+    classes = int(y.max()) + 1
+
+    def several_layers() -> tuple[Tensor, tuple[int, ...]]:
+        features = MultiLayerFeatures(backbone, images[:1], pooling=POOLING)
+        return outputs(features, images), features.blocks
+
+    def head() -> None:
+        x, blocks = several_layers()
+        SpikedQDAHead(x.shape[1], classes, blocks=blocks).fit(x, y)
+
+    def last_layer() -> Tensor:
+        return F.normalize(outputs(backbone, images))
+
+    works = {
+        PROBE_LAST: lambda: probe_for(y).fit(last_layer().cpu(), y),
+        HEAD_LAST: lambda: SpikedQDAHead(backbone.num_features, classes).fit(last_layer(), y),
+        PROBE: lambda: probe_for(y).fit(several_layers()[0].cpu(), y),
+        HEAD: head,
+        TUNED: partial(fine_tuned, backbone, images, labels, rate=1e-3, epochs=1),
+    }
+    for warm_up in works.values():
+        warm_up()
+    times = median_seconds(works, images.device, patience=10)
+    times[TUNED] *= epochs
+    return times
 
 
 @torch.no_grad()
-def outputs(model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    return torch.cat([model(part) for part in x.split(25)])
+def outputs(model: nn.Module, images: Tensor) -> Tensor:
+    return torch.cat([model(batch) for batch in images.split(BATCH_SIZE)])
 
 
-def accuracy(predicted: Tensor, y: Tensor) -> float:
-    return round(100 * (predicted.cpu() == y).double().mean().item(), 2)
+def with_mean_over_sets(results: pd.DataFrame) -> pd.api.typing.DataFrameGroupBy:
+    """The splits of each set, and of the mean over the sets."""
+    means = results.drop(columns="set").groupby("split", as_index=False).mean().assign(set="mean")
+    return pd.concat([results, means]).drop(columns=["shots", "split"]).groupby("set", sort=False)
 
 
-def draw(accuracies: pd.DataFrame, seconds: pd.DataFrame) -> plt.Figure:
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-    for name, color in COLORS.items():
-        left.plot(
-            accuracies[name],
-            "o-",
-            color=color,
-            label=name,
-            linewidth=2.5 if name == HEAD else 1.2,
-            markersize=4,
-        )
-        right.plot(
-            seconds[name].iloc[-1],
-            accuracies[name].iloc[-1],
-            "o",
-            color=color,
-            markersize=9 if name == HEAD else 6,
-        )
-    left.set(xlabel="training images per class", ylabel="test accuracy, %", xticks=accuracies.index)
-    right.set(xscale="log", xlabel=f"total seconds, at {accuracies.index[-1]} images per class")
-    right.xaxis.set_major_formatter("{x:g}")
-    right.xaxis.set_minor_formatter("")
-    for ax in (left, right):
-        ax.grid(alpha=0.25)
-    figure.legend(frameon=False, loc="outside right center")
+def show_means(title: str, results: pd.DataFrame) -> None:
+    for shots, rows in results.groupby("shots"):
+        sets = with_mean_over_sets(rows)
+        cells = sets.mean().map("{:.1f}".format) + sets.sem().map(" ± {:.1f}".format)
+        show(f"{title}, {shots} per class: test accuracy in per cent, and its standard error", cells)
+
+
+def draw(results: pd.DataFrame, tuned: pd.Series, shots: int) -> plt.Figure:
+    sets = with_mean_over_sets(results)
+    means = sets.mean()
+    means[TUNED] = pd.concat([tuned, pd.Series({"mean": tuned.mean()})])
+    errors = sets.sem()
+    figure, ax = plt.subplots(figsize=(9, 3.2), layout="constrained")
+    places = np.arange(len(means))
+    for number, (name, (color, marker)) in enumerate(STYLES.items()):
+        label = f"{name}, one split" if name == TUNED else name
+        shifted = places + 0.15 * (number - 1.5)
+        ax.errorbar(shifted, means[name], errors.get(name), fmt=marker, color=color, label=label)
+    ax.set_xticks(places, means.index)
+    for place in places[1:]:
+        ax.axvline(place - 0.5, color="0.85", linewidth=0.8)
+    ax.set(ylabel="test accuracy, %", title=f"{shots} training images per class")
+    ax.grid(axis="y", alpha=0.25)
+    figure.legend(frameon=False, loc="outside right center", reverse=True)
     return figure
 
 

@@ -15,7 +15,16 @@ from torchvision.models import get_model, resnet50
 from torchspikeqda import MultiLayerFeatures, SpikedQDAHead
 
 from . import paper_data
-from .common import LARGE_FILE_SAMPLES, Task, argument_parser, load_task, median_seconds, show, threads
+from .common import (
+    LARGE_FILE_SAMPLES,
+    Task,
+    argument_parser,
+    load_task,
+    median_seconds,
+    show,
+    synthetic_source,
+    threads,
+)
 from .peers import PEERS, fast_probe, silence_peers
 from .rqda import fit_with_search
 
@@ -23,7 +32,7 @@ TASKS = (
     *("cifar100_resnet18/50", "cifar10_resnet18/400", "cifar10_resnet50/50", "eurosat_resnet50/400"),
     *("cifar10-large_resnet18/2500", "cifar100-large_resnet18/250", "fashion-large_resnet18/2500"),
 )
-PARTS = ("fit", "forward", "paper", "resnet", "layers")
+PARTS = ("fit", "forward", "paper", "resnet", "layers", "blocks")
 
 
 def main() -> None:
@@ -65,6 +74,8 @@ def main() -> None:
                     layer_ratios(options.device),
                     ".3f",
                 )
+            if "blocks" in options.parts:
+                show(f"A fit with blocks=, threads: {count}", block_ratios(options.device))
 
 
 def fit_ratios(task: Task, device: torch.device) -> dict[str, float]:
@@ -136,13 +147,35 @@ def layer_ratios(device: torch.device) -> pd.DataFrame:
     table: dict[str, dict[str, float]] = {}
     for name in ("resnet18", "resnet50", "vit_b_32"):
         backbone = get_model(name).eval().to(device)
+        table[name] = {}
         for size in (1, 8):
             images = torch.randn(size, 3, 224, 224).to(device)
-            models = {"backbone": backbone, "features": MultiLayerFeatures(backbone, images[:1])}
-            times = median_seconds(
-                {key: partial(model, images) for key, model in models.items()}, device, patience=3
-            )
-            table.setdefault(name, {})[f"batch of {size}"] = times["features"] / times["backbone"]
+            works = {"backbone": partial(backbone, images)}
+            for pooling in (["mean"], ["mean", "center"]):
+                features = MultiLayerFeatures(backbone, images[:1], pooling=pooling)
+                works[" and ".join(pooling)] = partial(features, images)
+            times = median_seconds(works, device, patience=4)
+            for key, seconds in times.drop("backbone").items():
+                table[name][f"{key}, batch of {size}"] = seconds / times["backbone"]
+    return pd.DataFrame(table).T
+
+
+def block_ratios(device: torch.device) -> pd.DataFrame:
+    """Fits on 5,000 synthetic samples in ten classes, with the widths of ResNet-18's and a ViT's layers."""
+    y = torch.arange(5000) % 10
+    table = {}
+    for blocks in ((64, 128, 256, 512), (64, 64, 128, 128, 256, 256, 512, 512), (384,) * 9):
+        features = sum(blocks)
+        x = synthetic_source(10, features)(y).to(device)
+        works = {
+            "without": partial(SpikedQDAHead(features, 10).fit, x, y),
+            "with": partial(SpikedQDAHead(features, 10, blocks=blocks).fit, x, y),
+        }
+        times = median_seconds(works, device, patience=8)
+        table[f"{len(blocks)} blocks, {features} features"] = {
+            "s without": times["without"],
+            "with / without": times["with"] / times["without"],
+        }
     return pd.DataFrame(table).T
 
 

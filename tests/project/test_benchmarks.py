@@ -1,6 +1,7 @@
 """The benchmarks' peers, readers and commands. Nothing here checks a time."""
 
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,16 @@ from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 
 from benchmarks import (
     accuracy,
+    backbones,
     curve,
+    finetuning,
     layers,
     multilabel,
     novelty,
     operators,
     paper,
     paper_data,
+    photos,
     precision,
     robustness,
     rqda,
@@ -135,7 +139,7 @@ def test_the_paper_command_writes_plots_and_lands_near_the_paper(command, monkey
 @needs_qda
 def test_the_accuracy_command_runs_on_a_users_file(command, embeddings):
     output = command(accuracy, embeddings, "--shots", 5, 40, 400)
-    assert all(text in output for text in ("own/5 ", "own/40 ", "over 2 tasks", "Skipped"))
+    assert all(text in output for text in ("own/5 ", "own/40 ", "over 2 tasks", "rank=0", "Skipped"))
     assert "own/40/0.6" in command(accuracy, embeddings, "--shots", 40, "--parts", "long-tail", "budget")
 
 
@@ -181,29 +185,6 @@ def test_the_operator_count_sees_each_kind_of_wait():
     assert (watch.calls["sum"], watch.calls["permute"]) == (1, 0)
 
 
-def test_the_layers_command_fine_tunes_from_a_folder(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        timm, "create_model", lambda *_, create=timm.create_model, **__: create("test_resnet", num_classes=0)
-    )
-    for index in range(32):
-        (folder := tmp_path / "images" / str(index % 2)).mkdir(parents=True, exist_ok=True)
-        Image.new("L", (8, 8), 200 * (index % 2) + index).save(folder / f"{index}.png")
-    options = [
-        "--shots",
-        6,
-        "--epochs",
-        2,
-        "--rates",
-        1e-3,
-        "--image-size",
-        32,
-        "--output",
-        tmp_path / "plot.png",
-    ]
-    assert cells(command(layers, tmp_path / "images", *options), " 6 |")[:4] == [100] * 4
-    assert (tmp_path / "plot.png").exists()
-
-
 def test_the_unlabeled_and_precision_commands_run_on_a_users_file(command, embeddings):
     assert min(cells(command(unlabeled, embeddings, "--shots", 5, "--pools", 200), " 5 |")[:4]) > 34
     assert 0 < cells(command(precision, embeddings, "--shots", 20), "own/20")[1] < 0.1
@@ -213,3 +194,33 @@ def test_the_multilabel_command_runs_on_a_users_file(command, tmp_path):
     x = np.random.default_rng(0).normal(size=(300, 6))
     np.savez(tmp_path / "tags.npz", x=x, y=x[:, :3] > 0.5)
     assert min(cells(command(multilabel, tmp_path, "--samples", 100, "--labels"), "tags/100")) > 70
+
+
+def test_the_layers_command_reads_what_fine_tuning_wrote(command, tmp_path, monkeypatch):
+    create = timm.create_model
+    monkeypatch.setattr(timm, "create_model", lambda *_, **__: create("test_resnet", num_classes=0))
+    monkeypatch.setattr(layers, "median_seconds", lambda works, *_, **__: pd.Series(1.0, index=list(works)))
+    with zipfile.ZipFile(tmp_path / "shades.zip", "w") as archive:
+        for index in range(32):
+            with archive.open(f"{index % 2}/{index}.png", "w") as file:
+                Image.new("L", (8, 8), 200 * (index % 2) + index).save(file, "png")
+    runs = tmp_path / "runs.csv"
+    common = [tmp_path, "--shots", 6, "--image-size", 32]
+    command(finetuning, *common, "--epochs", 2, "--rates", 1e-3, 1e-2, "--output", runs)
+    output = command(layers, *common, "--finetuning", runs, "--output", tmp_path / "plot.png")
+    assert output.count("100.0 ± 0.0") == 8
+    assert cells(output.partition("On the first split")[2], "shades") == [
+        100,
+        pd.read_csv(runs)["accuracy"].max(),
+    ]
+    assert (tmp_path / "plot.png").exists()
+
+
+def test_the_sweep_tells_right_from_warned_and_wrong(command, monkeypatch):
+    assert "1 right, 1 warned" in command(backbones, "--only", "text/(bert|fnet)$")
+    monkeypatch.setattr(backbones, "embeddings", lambda *_: [])
+    assert "1 WRONG" in command(backbones, "--only", "text/bert$")
+
+
+def test_the_photos_command_reads_its_own_photos(command):
+    assert cells(command(photos, "--photos", 2, "--width", 400), "| the example")[1] == 1

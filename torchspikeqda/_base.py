@@ -36,7 +36,6 @@ from ._state.format import (
     absent_classes,
     blank_state,
     holds_a_fit,
-    sizes_of,
 )
 from ._state.migration import in_present_format, present_attributes, upgrade_in_place
 from ._state.weights_files import METADATA
@@ -60,6 +59,7 @@ class Head(nn.Module):
     """A quadratic function of the embedding, held in buffers. A subclass says how it is fitted."""
 
     _solver_type = Solver
+    _task_type = Task
     bulk: Tensor
     stamp: Tensor
     format_version: Tensor
@@ -134,8 +134,8 @@ class Head(nn.Module):
         """
         if isinstance(x, torch.fx.Proxy):
             return traced_call(self, x)
-        x = x if isinstance(x, Tensor) else self._placed(x)
-
+        if not isinstance(x, Tensor):
+            x = self._placed(x)
         listener = self._listener
 
         def compute() -> Tensor:
@@ -264,11 +264,7 @@ class Head(nn.Module):
         Raises:
             RuntimeError: If the head is not fitted.
         """
-        self._state.read()
-        self._state.require_fitted()
-        return self._state.consistently(
-            lambda: report_from(in_present_format(self._state.state), self.class_names)
-        )
+        return report_from(self._whole_fit(), self.class_names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, the class names and the constructor's arguments to one safetensors file, atomically.
@@ -280,9 +276,7 @@ class Head(nn.Module):
             RuntimeError: If the head is not fitted.
             OSError: If the file cannot be written. An earlier file of that name is then unchanged.
         """
-        self._state.read()
-        self._state.require_fitted()
-        files.write(path, in_present_format(self._state.snapshot()), self._arguments())
+        files.write(path, self._whole_fit(), self._arguments())
 
     @classmethod
     def load(
@@ -318,7 +312,7 @@ class Head(nn.Module):
             head = cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
         except TypeError as error:
             raise ValueError(f"The file's metadata does not describe a {cls.__name__}: {error}") from error
-        return head._take(saved.state, device)
+        return head._take(saved, device)
 
     def reset_parameters(self) -> None:
         """Forget the fit. Tools that build a model on the meta device call this after `to_empty`."""
@@ -349,7 +343,14 @@ class Head(nn.Module):
         )
 
     def _task(self) -> Task:
-        return Task(self.in_features, self.num_classes, at_least_float32(self.bulk.dtype), self._class_names)
+        dtype = at_least_float32(self.bulk.dtype)
+        return self._task_type(self.in_features, self.num_classes, dtype, self._class_names)
+
+    def _whole_fit(self) -> State:
+        """A copy of the buffers, however they were written. Raises unless they hold a fit."""
+        self._state.read()
+        self._state.require_fitted()
+        return in_present_format(self._state.snapshot())
 
     def _attach(self, options: Options, normalize: bool) -> None:
         """Make the objects that own this head's state, and which a copy of it must not share."""
@@ -358,14 +359,14 @@ class Head(nn.Module):
         self._listener = Listener(self._state)
         self._left_out_of_ddp = False
 
-    def _take(self: _Self, state: State, device: Any) -> _Self:
+    def _take(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
         """The last step of `load`."""
-        if self._solver.sizes.directions > max(sizes_of(state).directions, 32):
+        if self._solver.sizes.directions > max(saved.sizes.directions, 32):
             raise ValueError(
                 "The file's metadata gives another rank than its tensors have. Save the head again."
             )
-        self._state.install(state, torch.device("cpu" if device is None else device))
-        self._state.normalize = bool(state["normalized"] > 0.5)
+        self._state.install(saved.state, torch.device("cpu" if device is None else device))
+
         self._device_given = device is not None
         return self.eval()
 

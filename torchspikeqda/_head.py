@@ -143,7 +143,8 @@ class SpikedQDAHead(Head):
             ValueError: As in `predict`.
         """
         x = self._checked(x)
-        if not torch.compiler.is_dynamo_compiling():
+        is_compiling = torch.compiler.is_dynamo_compiling()
+        if not is_compiling:
             self._state.require_fitted()
         if self._state.fitted and not self._state.has_novelty:
             raise RuntimeError(
@@ -157,9 +158,7 @@ class SpikedQDAHead(Head):
             ranking = Ranking(*[getattr(self, name) for name in RANKING])
             return novelty_of(x, self._coefficients(), parameters, ranking, self._task(), self.normalize)
 
-        if torch.compiler.is_dynamo_compiling():
-            return self._in_graph(score)
-        return self._state.consistently(score)
+        return self._in_graph(score) if is_compiling else self._state.consistently(score)
 
     def extra_repr(self) -> str:
         return (

@@ -4,8 +4,7 @@ from numbers import Integral
 from typing import Any
 
 from ._head import SpikedQDAHead
-from ._inputs.task import Task, task_from
-from ._state.buffers import at_least_float32
+from ._inputs.task import MaskTask, Task
 
 
 class SpikedQDAHead2d(SpikedQDAHead):
@@ -32,6 +31,7 @@ class SpikedQDAHead2d(SpikedQDAHead):
         torch.Size([6, 2, 4, 4])
     """
 
+    _task_type = MaskTask
     ignore_index: int
 
     def __init__(
@@ -49,7 +49,6 @@ class SpikedQDAHead2d(SpikedQDAHead):
         return super()._arguments() | {"kind": "SpikedQDAHead2d", "ignore_index": self.ignore_index}
 
     def _task(self) -> Task:
-        dtype = at_least_float32(self.bulk.dtype)
-        return task_from(
-            self.in_features, self.num_classes, dtype, self.ignore_index, names=self._class_names
-        )
+        task = super()._task()
+        task.ignore_index = self.ignore_index
+        return task

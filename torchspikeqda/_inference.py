@@ -62,8 +62,7 @@ def _in_chunks(
         # A captured graph must not depend on the batch size, so it takes the batch whole.
         if captured or flat.shape[0] <= size:
             result = compute(flat)
-        elif flat.requires_grad:
-            result = torch.cat([compute(chunk) for chunk in flat.split(size)])
+
         else:  # One result for all chunks, as many small ones would fragment the memory.
             first = compute(flat[:size])
             result = first.new_empty(len(flat), *first.shape[1:])

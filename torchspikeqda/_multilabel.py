@@ -8,11 +8,10 @@ from torch import Tensor
 
 from ._base import Head
 from ._fit.fit import Options
-from ._inputs.task import TagTask, Task
+from ._inputs.task import TagTask
 from ._inputs.weights import noticing_weights
 from ._settings import checked_blocks, checked_size
 from ._solver import MultilabelSolver
-from ._state.buffers import at_least_float32
 
 _Self = TypeVar("_Self", bound="SpikedQDAMultilabelHead")
 
@@ -44,6 +43,7 @@ class SpikedQDAMultilabelHead(Head):
     """
 
     _solver_type = MultilabelSolver
+    _task_type = TagTask
 
     def __init__(
         self,
@@ -130,8 +130,3 @@ class SpikedQDAMultilabelHead(Head):
 
     def _arguments(self) -> dict[str, Any]:
         return super()._arguments() | {"kind": "SpikedQDAMultilabelHead"}
-
-    def _task(self) -> Task:
-        return TagTask(
-            self.in_features, self.num_classes, at_least_float32(self.bulk.dtype), self._class_names
-        )

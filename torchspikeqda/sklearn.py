@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from ._common.internals import internals as _internals
 from ._common.messages import TooFewClassesError as _TooFewClassesError
@@ -198,8 +199,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         Raises:
             NotFittedError, ValueError: As in `predict`.
         """
-        logits, _, multilabel = self._logits(X)
-        return (logits.sigmoid() if multilabel else logits.softmax(1)).numpy()
+        return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """Predict log-probabilities.
@@ -214,7 +214,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             NotFittedError, ValueError: As in `predict`.
         """
         logits, _, multilabel = self._logits(X)
-        return (torch.nn.functional.logsigmoid(logits) if multilabel else logits.log_softmax(1)).numpy()
+        return (F.logsigmoid(logits) if multilabel else logits.log_softmax(1)).numpy()
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Compute scores.

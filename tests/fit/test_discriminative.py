@@ -25,7 +25,7 @@ def hidden(rows, classes=3):
 
 def design_of(x, y):
     data, _ = standardized(x, y)
-    covariance = pooled_covariance(data.moments, data.efficiency.overall, data.features)
+    covariance = pooled_covariance(data)
     return data, covariance, linear_design(data, covariance, len(x))
 
 
@@ -72,9 +72,7 @@ def test_adding_a_folds_rows_gives_the_whole_sets_covariance():
     data, covariance, design = design_of(*draw((40, 40), 6))
     squares, mask = data.x[:, :3].square(), torch.arange(80) % 5 == 0
     part = data.without(mask, [8, 8])
-    smaller = linear_design(part, pooled_covariance(part.moments, part.efficiency.overall, 6), 80).widened(
-        squares[~mask]
-    )
+    smaller = linear_design(part, pooled_covariance(part), 80).widened(squares[~mask])
     added = smaller.summary.with_samples(
         torch.cat([data.x, squares], 1)[mask], data.targets.part(mask.nonzero()[:, 0]), covariance
     )

@@ -67,7 +67,7 @@ def test_pooled_members_are_dense_gaussians():
     data, _ = standardized(*draw((60, 60, 60), 10))
     spectrum, shrinkages = class_spectra(data, 2), (0.2, 1, 5)
     spikes = dict(enumerate(estimate_spikes(spectrum, Given(torch.full((3,), 2), None), [1, 2])))
-    factors = [pooled_covariance(data.moments, data.efficiency.overall, 10, g).factor for g in shrinkages]
+    factors = [pooled_covariance(data, g).factor for g in shrinkages]
     found = {
         g: discriminant(data.moments.means, factor) for g, factor in zip(shrinkages, factors, strict=True)
     }

@@ -46,7 +46,7 @@ def test_an_unseen_class_is_flagged(draw):
 
 def test_the_distances_are_the_dense_ones():
     data, _ = standardized(*draw((50, 50, 50), 10))
-    factor = pooled_covariance(data.moments, data.efficiency.overall, 10).factor
+    factor = pooled_covariance(data).factor
     means = data.moments.means
     queries = torch.randn(20, 10).double()
     found = held_out_distances(discriminant(means, factor), class_spectra(data, 4), queries)

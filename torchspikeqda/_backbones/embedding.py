@@ -18,7 +18,7 @@ def classifier_in(observed: Observed) -> Run | None:
     """The last layer with weights, if it makes logits, or a pooler's output, which is often untrained."""
     runs = observed.runs
     last = next((run for run in reversed(runs) if is_weighted_leaf(run.module)), None)
-    if last is None or "input" not in last.pooled:
+    if not last or "input" not in last.pooled:
         return None
     parts = last.block.name.split(".")
     if isinstance(last.module, nn.Conv2d):  # A larger map follows the one that only gates it.
@@ -44,7 +44,7 @@ def usual_embedding(
     Without `with_means`, the mean of a map is no answer, as the user may name that layer for other poolings.
     """
     source, pooling = _wanted(observed, classifier)
-    if source is None:
+    if not source:
         return None
     wanted = source.pooled[pooling]
     compared = F.normalize if source.block.key in _UNIT_KEYS else torch.clone

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -100,7 +99,8 @@ def _named(name: str, backbone: nn.Module, observed: Observed) -> Run:
     for run in observed.runs:
         is_alias = name and run.module is module
         if (is_alias or run.block.name == name) and observed.calls[run.module] == 1:
-            return replace(run, block=run.block._replace(name=name)) if run.block.name != name else run
+            run.block = run.block._replace(name=name)
+            return run
     if module is None:
         raise ValueError(
             f"The backbone has no layer {name!r}; the nearest are {nearest(name, filter(None, modules))}. "

@@ -25,7 +25,7 @@ def probes_from(example: Any, backbone: nn.Module) -> Probes:
     """The example is cut and never extended, as a position past a model's table ruins a CUDA context."""
     entries = dict(example) if isinstance(example, Mapping) else {"": example}
     key = main_key(entries)
-    if key is None or not entries[key].shape[:1].numel() or not entries[key].ndim:
+    if key is None or not entries[key].ndim or not len(entries[key]):
         raise TypeError(
             f"example_input must be one batch as the backbone takes it, got {described(example)}. "
             "Pass a tensor, or a mapping of tensors such as tokenizer(texts, return_tensors='pt')."

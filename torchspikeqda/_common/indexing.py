@@ -20,8 +20,6 @@ def take(values: Tensor, index: Tensor | slice) -> Tensor:
     """values[index] along the first axis, which on a CPU is three times as fast this way."""
     if isinstance(index, slice):
         return values[index]
-    if index.ndim == 1:
-        return values.index_select(0, index)
     return values.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
@@ -78,11 +76,9 @@ def order_by_class(labels: Tensor, keys: Tensor) -> Tensor:
     return order[labels[order].argsort(stable=True)]
 
 
-def place_in_class(sorted_labels: Tensor, classes: int) -> Tensor:
+def place_in_class(sorted_labels: Tensor) -> Tensor:
     """Each sample's position in its class, [N]."""
-    counts = count_by_class(sorted_labels, classes)
-    starts = counts.cumsum(0) - counts
-    return indices_of(sorted_labels) - starts[sorted_labels]
+    return indices_of(sorted_labels) - torch.searchsorted(sorted_labels, sorted_labels)
 
 
 def ranks_of(values: Tensor) -> Tensor:
@@ -100,6 +96,6 @@ def spreading_keys(sorted_labels: Tensor, classes: int) -> Tensor:
 
     They are multiples of the golden ratio, and each class's middle sample comes first.
     """
-    places = place_in_class(sorted_labels, classes)
+    places = place_in_class(sorted_labels)
     middles = count_by_class(sorted_labels, classes)[sorted_labels] // 2
     return (places * 40_503 % 65_536).masked_fill(places == middles, -1)

@@ -46,7 +46,7 @@ class Samples:
         if not self.task.is_multilabel:
             return store.counts
         totals = store.rows.targets.totals(store.kept.x)
-        if store.dropped is not None:
+        if store.dropped:
             totals = totals + store.dropped.totals + store.dropped.set_aside_totals
         return positives(totals, store.counts)
 

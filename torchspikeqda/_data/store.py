@@ -61,7 +61,7 @@ class Dropped(NamedTuple):
         return Moments(self.totals, self.means, self.scatter)
 
     def plus(self, other: "Dropped | None") -> "Dropped":
-        if other is None:
+        if not other:
             return self
         return Dropped(
             **add_moments(other.moments, self.moments)._asdict(),
@@ -115,7 +115,7 @@ class Store:
     @property
     def counts(self) -> Tensor:
         counts = count_by_class(self.kept.labels, self.classes)
-        return counts if self.dropped is None else counts + self.dropped.counts + self.dropped.set_aside
+        return counts + self.dropped.counts + self.dropped.set_aside if self.dropped else counts
 
     def add(self, batch: Batch, normalize: bool = False) -> None:
         if self.classes > 1 and self.size + batch.total > self.capacity:
@@ -133,7 +133,7 @@ class Store:
                     self._cut()
 
     def add_dropped(self, dropped: Dropped | None) -> None:
-        if dropped is not None:
+        if dropped:
             self.dropped = Dropped(*(self._placed(values).clone() for values in dropped)).plus(self.dropped)
 
     def resized(self, capacity: int, soft: bool) -> "Store":

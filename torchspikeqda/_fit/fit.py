@@ -1,5 +1,6 @@
 """The method, from the collected samples to the head's coefficients, novelty parameters and report."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -92,18 +93,17 @@ def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, op
 def finite(fit: Fit) -> Fit:
     """The fit without a novelty score or an estimate that overflowed. Raises if the coefficients did."""
 
-    def total(*parts: Tensor | None) -> Tensor:
-        return sum((part.sum() for part in parts if part is not None), fit.priors.sum())
+    def are_finite(*parts: Tensor) -> bool:
+        return math.isfinite(sum(map(torch.sum, parts)))
 
-    of_novelty = total(*(fit.novelty or ()), *(fit.ranking or ()))
-    sums = torch.stack([total(*fit.coefficients), of_novelty, total(fit.estimate)])
-    coefficients, novelty, estimate = sums.isfinite().tolist()
-    if not coefficients:
+    if not are_finite(*fit.coefficients):
         raise ValueError(
             "The fit overflowed. Check that noise_variance, if given, is on the scale of the "
             "embeddings' variance, or build the head with dtype=torch.float64."
         )
-    return fit._replace(ranking=fit.ranking if novelty else None, estimate=fit.estimate if estimate else None)
+    if not are_finite(*(fit.novelty or ()), *(fit.ranking or ())):
+        fit = fit._replace(ranking=None)
+    return fit if fit.estimate is None or are_finite(fit.estimate) else fit._replace(estimate=None)
 
 
 def coefficients_of(total: Family, transform: Transform) -> Coefficients:
@@ -161,7 +161,7 @@ def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tenso
     totals = collected.totals
     has_samples = count_by_class(collected.targets.labels, len(totals)) > 0
     present = (has_samples | (totals > 1e-6 * totals.sum())).nonzero()[:, 0]
-    if len(present) == 0:
+    if not len(present):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, every label is ignored, or every sample_weight "
             "is zero. Pass labeled embeddings."
@@ -177,7 +177,7 @@ def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tenso
 def _given(options: Options, present: Tensor, scale: Tensor) -> Given:
     ranks = noise = None
     if options.rank is not None:
-        ranks = present.new_tensor([int(rank) for rank in options.rank])[present]
+        ranks = present.new_tensor(options.rank)[present]
     if options.noise_variance is not None:
         noise = scale.new_tensor(options.noise_variance)[present] / scale / scale
         if not ((noise > 1e-12) & (noise < 1e12)).all():
@@ -251,7 +251,7 @@ def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: T
 def _with_priors(total: Family, priors: Tensor, source: Tensor, margin: Tensor) -> Family:
     """A classifier whose class k scores as class source[k] does with its log prior, less margin[k]."""
     assert total.bulk is not None
-    assert total.own is not None
+    assert total.own
     bias = (total.bias + priors.log() - total.bias.mean())[:, source] - margin
     bulk = (total.bulk - total.bulk.mean())[:, source] - margin * 1e-6
     own = ClassTerms(total.own.weights[:, source], total.own.directions[source], total.own.offsets[source])

@@ -93,9 +93,7 @@ def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds
         mask = numbers == number
         scored = true_places(mask, sizes[number])
         counted = weights[scored]
-        if (
-            len(scored) > most
-        ):  # Grouped or unevenly weighted samples say less each, so score some, by weight.
+        if len(scored) > most:  # Grouped or unevenly weighted samples say less each, so some are drawn.
             scored = scored[spread_by_weight(counted, most)]
             counted = counted.mean().expand(most)
         counted = torch.cat([counted, weights[heavy] * (len(scored) / available)])
@@ -110,9 +108,9 @@ def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds
 
 def _surplus(data: TrainingSet, wanted: int) -> float:
     """How many times the wanted samples there are, counting by their information."""
-    surplus = sum(size for size in data.sizes if size > 1) / wanted
-    if not data.is_plain:
-        surplus = min(surplus, float(data.kept.totals @ data.efficiency.kept) / wanted)
+    samples = sum(size for size in data.sizes if size > 1)
+    surplus = min(samples, float(data.kept_size)) / wanted
+
     if data.groups is not None:
         surplus = min(surplus, (int(data.groups.max()) + 1) / TUNED.held_out_groups)
     return max(surplus, 1e-9)
@@ -125,7 +123,7 @@ def _fold_numbers(data: TrainingSet, count: int) -> Tensor:
     # A group is assigned as one sample of its rarest class.
     groups = int(data.groups.max()) + 1
     by_rarity = data.kept.totals.argsort(stable=True)
-    rarity = by_rarity.argsort()[data.labels].to(data.x.dtype)
+    rarity = by_rarity.argsort()[data.labels].float()
     rarest = rarity.new_full((groups,), torch.inf).scatter_reduce(0, data.groups, rarity, "amin")
     keys = sum_by_class(data.keys, data.groups, groups) / count_by_class(data.groups, groups)
     return _dealt(by_rarity[rarest.long()], keys, data.classes)[data.groups] % count
@@ -138,5 +136,4 @@ def _dealt(labels: Tensor, keys: Tensor, classes: int) -> Tensor:
     """
     order = order_by_class(labels, keys)
     starts = ranks_of(sum_by_class(keys, labels, classes))
-    places = torch.empty_like(labels).scatter_(0, order, place_in_class(labels[order], classes))
-    return places + starts[labels]
+    return place_in_class(labels[order])[order.argsort()] + starts[labels]

@@ -80,7 +80,7 @@ def identity_like(like: Tensor, size: int) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-def shrunk_factor(matrix: Tensor, ridge: Tensor, divisor: Tensor | float = 1) -> Tensor:
+def shrunk_factor(matrix: Tensor, ridge: Tensor | float, divisor: Tensor | float = 1) -> Tensor:
     """The lower Cholesky factor of matrix / divisor + ridge I, for a positive ridge."""
     failed = matrix.new_empty((), dtype=torch.int32)
     for _ in range(40):

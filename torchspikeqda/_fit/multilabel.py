@@ -19,7 +19,7 @@ from .calibration import Calibration, calibrate
 from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
 from .classifiers.family import Family, SharedTerms, weighted_sum
 from .classifiers.pooled import Covariance
-from .classifiers.regression import Design, Summary
+from .classifiers.regression import Design, Summary, add_product
 from .constants import TUNED
 from .fit import Fit, Options, coefficients_of, finite
 from .folds import Folds, make_folds
@@ -77,8 +77,8 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
     show_stage("all samples")
     families = build(data)
     names = [name for family in families for name in family.names]
-    if calibration is None:
-        even = priors.new_full((len(names),), 2 / len(names))
+    if not calibration:
+        even = priors.new_full([len(names)], 2 / len(names))
         calibration = Calibration(even, slopes=torch.ones_like(priors), biases=priors.logit())
     multipliers = calibration.multipliers
     total = _calibrated(weighted_sum(families, multipliers), calibration)
@@ -196,7 +196,7 @@ def _squares(data: TrainingSet, plan: Plan) -> Family:
 
     def errors_of(design: Design) -> Tensor:
         weights = solve(cross_of(design)[sources], design.summary.covariance.factor)
-        return design.minus_product(truth[:, sources], weights)
+        return add_product(truth[:, sources], design.residuals, -weights)
 
     # The design has a single class, so its pooled covariance is the total one.
     ridge = data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)

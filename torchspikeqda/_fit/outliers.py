@@ -37,7 +37,7 @@ def find_outliers(
     distances = _distances(x, center)
     radii = x.new_full((targets.classes,), torch.inf)
     if len(x) < _FEWEST_SAMPLES:
-        return distances > radii[labels], Threshold(center, radii)
+        return distances.isnan(), Threshold(center, radii)
 
     # A class that lies far out as a whole, or varies more than the others, is measured by its own median.
     counts = count_by_class(labels, targets.classes)

@@ -16,7 +16,7 @@ from .._common.indexing import (
 )
 from .constants import TUNED
 from .duplicates import is_coarse, merged, repeated
-from .linalg import gram, shrunk_factor
+from .linalg import gram, shrunk_factor, variance_floor
 from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .outliers import find_outliers
 from .sample_size import efficiency_of, equalized, numbered, tempered
@@ -48,7 +48,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     unit = unit * merged_unit
     x = take_in_place(x, order)
     keys = keys[order]
-    if rest is not None:
+    if rest:
         means = (rest.means[present] - center) / scale
         rest = Moments(rest.totals[present] / unit, means, rest.scatter / unit / scale / scale)
 
@@ -58,7 +58,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
         groups = None
 
     scaling = choose_scaling(x, targets, keys, groups, rest, center / scale, blocks) if blocks else None
-    if scaling is None:
+    if not scaling:
         scaling = Scaling(torch.ones_like(center))
     else:
         x *= scaling.multipliers
@@ -66,14 +66,14 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     shrinkage = TUNED.block_shrinkage if blocks and len(blocks) > 1 else 1
 
     span = None
-    if rest is None and len(x) < _SPAN_SHARE * features:
-        rounding = x.new_tensor(10 * torch.finfo(x.dtype).eps * features)
+    if not rest and len(x) < _SPAN_SHARE * features:
+        rounding = variance_floor(x) * features / 10
         span = Span(x, shrunk_factor(gram(x.T), rounding))
         x = span.factor.contiguous()
     else:
         require_covariance_fits(features, f"Fit on fewer than {_SPAN_SHARE * features:.0f} samples")
     kept = moments_of(x, targets)
-    moments = kept if rest is None else add_moments(kept, rest)
+    moments = add_moments(kept, rest) if rest else kept
     efficiency = efficiency_of(x, targets, groups, kept, moments.totals)
     sizes = count_by_class(targets.labels, len(present)).tolist()
     data = TrainingSet(

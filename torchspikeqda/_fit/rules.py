@@ -23,7 +23,7 @@ from .classifiers.pooled import (
 from .classifiers.squares import Squares, fit_squares
 from .constants import TUNED
 from .quadratic import Capacity
-from .spikes import NOISE_ITERATIONS, Given, Spectrum, Spikes, class_spectra, estimate_spikes
+from .spikes import Given, Spectrum, Spikes, class_spectra, estimate_spikes
 from .stacking import HeldOut, inverse_temperature, stack
 from .training_set import TrainingSet
 
@@ -69,15 +69,14 @@ class Stacked:
         self.capacity = capacity
         self.plan = plan_for(data, capacity)
         sizes = data.effective_sizes
-        self.largest, self.total = torch.stack([sizes.max(), sizes.sum()]).tolist()
+        self.largest = float(sizes.max())
+        self.total = float(sizes.sum())
         self.shrinkages = TUNED.shrinkages
         if self.total >= TUNED.samples_per_feature * data.features:
             self.shrinkages = (TUNED.least_shrinkage, *self.shrinkages)
-        # Each iteration shrinks the noise level's error by about the rank over the samples.
-        converges_fast = data.is_plain and min(data.sizes) >= 10 * capacity.spikes
-        self.iterations = 2 if converges_fast else NOISE_ITERATIONS
+
         # The score 1 / n_k keeps the whole set's sizes, as a fold's would give its labels away.
-        bias = 1 / sizes - 1 / sizes.max()
+        bias = 1 / sizes - 1 / self.largest
         zeros = torch.zeros_like(data.moments.means)
         self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
         # What the latest fold found, which the final fit can build on.
@@ -87,16 +86,12 @@ class Stacked:
 
     def build(self, data: TrainingSet, final: bool = False) -> Model:
         spectrum = self._spectrum(data, final)
-        candidates = estimate_spikes(
-            spectrum, self.given, list(_RANK_CAPS.values()), always_test=True, iterations=self.iterations
-        )
+        candidates = estimate_spikes(spectrum, self.given, _RANK_CAPS.values(), always_test=True)
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         residuals = trace_residuals(data, data.moments.means)
         discriminants = {}
         for shrinkage in self.shrinkages:
-            shrunk = pooled_covariance(
-                data.moments, data.efficiency.overall, data.features, shrinkage * data.shrinkage
-            )
+            shrunk = pooled_covariance(data, shrinkage)
             discriminants[shrinkage] = discriminant(data.moments.means, shrunk.factor, residuals)
             if shrinkage == 1:
                 covariance = shrunk
@@ -107,7 +102,7 @@ class Stacked:
             _gaussians(data, spectrum, _distinct(spikes, self.capacity.spikes)),
             pooled_family(data, discriminants, covariance.factor, spectrum, several, self.capacity.pooled),
         ]
-        if self.plan is not None:
+        if self.plan:
             show_stage("discriminative spikes")
             kept = self.squares.completed(data, covariance, self.plan) if final and self.squares else None
             self.squares = kept or fit_squares(data, covariance, linear, self.plan)
@@ -116,7 +111,7 @@ class Stacked:
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None) -> Solution:
         model = self.build(data, final=True)
-        if held_out is None:
+        if not held_out:
             # The mean of a sample or two has a length that is mostly noise, which the cosine ignores. It
             # needs enough dimensions to tell the classes apart by direction.
             by_cosine = self.largest < 2.5 and data.features > self.total
@@ -140,12 +135,11 @@ class Stacked:
         return Solution.of(model, multipliers, shares, held_out)
 
     def _spectrum(self, data: TrainingSet, final: bool) -> Spectrum:
-        # One fold's spectrum has seen the next fold's samples, so only the final fit may start from it.
-        near = self.spectrum if final else None
-        if near and self.spectrum_samples > _NEARLY_ALL * len(data.x):
-            return near
+        # Keeping a fold's spectrum saves a sixth of a large fit.
+        if final and self.spectrum and self.spectrum_samples > _NEARLY_ALL * len(data.x):
+            return self.spectrum
         steps = max(TUNED.all_iterations // data.classes, TUNED.fewest_iterations)
-        self.spectrum = class_spectra(data, self.capacity.spikes, steps // 2 if near else steps, near)
+        self.spectrum = class_spectra(data, self.capacity.spikes, steps)
         self.spectrum_samples = len(data.active)
         return self.spectrum
 
@@ -169,13 +163,13 @@ class Single:
         else:
             distances = [plugin_distance(one, data.features) for one in candidates]
         family = distance_family(means, spectrum, distances)
-        covariance = pooled_covariance(data.moments, data.efficiency.overall, data.features)
+        covariance = pooled_covariance(data)
         return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor))
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None) -> Solution:
         one = multiplier = data.x.new_ones(1)
         best = 0
-        if held_out is not None:
+        if held_out:
             best = int(held_out.balanced_errors().argmin())
             held_out = held_out._replace(scores=held_out.scores[best, None])
             multiplier = one if self.given.complete else inverse_temperature(held_out)

@@ -115,9 +115,9 @@ def numbered(ids: Tensor) -> tuple[Tensor, int]:
     ordered, order = ids.sort(stable=True)
     is_new = ordered == NO_GROUP
     is_new[1:] |= ordered.diff() != 0
-    is_new[:1] = True
+    is_new[0] = True
     numbers = is_new.cumsum(0) - 1
-    return torch.empty_like(numbers).scatter_(0, order, numbers), int(numbers[-1]) + 1
+    return numbers[order.argsort()], int(is_new.sum())
 
 
 def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) -> Dependence:

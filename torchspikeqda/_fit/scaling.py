@@ -25,7 +25,7 @@ from .._common.indexing import (
     take,
 )
 from .constants import TUNED
-from .linalg import gram, identity_like, shrunk_factor, whiten
+from .linalg import gram, identity_like, shrunk_factor, variance_floor, whiten
 from .moments import Moments, Targets
 from .sample_size import numbered, one_per_group
 
@@ -52,9 +52,9 @@ def choose_scaling(
     """For centered samples x [N, p] in blocks of these widths. `offset` [p] was subtracted to center them."""
     variances, size = _variances(x, targets, rest)
     # A feature that varies by no more than rounding is constant, and counts as an average one.
-    varies = variances > (30 * torch.finfo(x.dtype).eps * offset).square() + 1e-30
+    varies = variances > (0.3 * variance_floor(x) * offset).square() + 1e-30
     filled = torch.where(varies, variances, variances.sum() / varies.sum())
-    floors = torch.cat([_floor(part).expand_as(part) for part in filled.split(blocks)])
+    floors = torch.cat([_floor(part) for part in filled.split(blocks)])
     floored = filled + floors
     # Sampling alone makes equal variances look uneven, by about one over the degrees of freedom.
     unevenness = floored.mean().log() - floored.log().mean() - 1 / size
@@ -123,7 +123,7 @@ def _variances(x: Tensor, targets: Targets, rest: Moments | None) -> tuple[Tenso
     squares = x.new_zeros(x.shape[1])
     for chunk in chunks(*x.shape):
         squares += x[chunk].square().T @ weights[chunk]
-    if rest is not None:
+    if rest:
         squares += rest.scatter.diagonal() + rest.means.square().T @ rest.totals
         size = size + rest.totals.sum()
     return squares / size, size
@@ -132,7 +132,7 @@ def _variances(x: Tensor, targets: Targets, rest: Moments | None) -> tuple[Tenso
 def _floor(variances: Tensor) -> Tensor:
     """What is added to a block's variances, so that its nearly constant features stay small."""
     low = variances.sort().values[len(variances) // 10]
-    return TUNED.scaling_floor * low
+    return TUNED.scaling_floor * low.expand_as(variances)
 
 
 def _balanced_subset(targets: Targets, keys: Tensor, groups: Tensor | None, most: int) -> Tensor:
@@ -141,7 +141,7 @@ def _balanced_subset(targets: Targets, keys: Tensor, groups: Tensor | None, most
     index = one_per_group(targets, groups)
     labels = targets.labels[index]
     order = order_by_class(labels, spreading_keys(labels, classes))
-    rounds = place_in_class(labels, classes) // _SAMPLES_PER_CLASS
+    rounds = place_in_class(labels) // _SAMPLES_PER_CLASS
     turns = ranks_of(-sum_by_class(keys, targets.labels, classes))
     return index[order[order_by_class(rounds, turns[labels])[:most]]]
 

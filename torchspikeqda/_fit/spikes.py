@@ -4,10 +4,11 @@ The model is Sigma_k = sigma_k^2 (I + sum_j lambda_jk v_jk v_jk'). Noise and ran
 Nadler, "Determining the number of components in a factor model from limited noisy data", 2008.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.indexing import chunk_size, count_by_class, divide, sum_by_class, take
@@ -16,7 +17,7 @@ from .training_set import TrainingSet
 
 # The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
 _QUANTILE = 2.93
-NOISE_ITERATIONS = 8
+_NOISE_ITERATIONS = 8
 # The other classes' noise level counts as this many observations of each class's own.
 _BORROWED_OBSERVATIONS = 2
 _SPARE_VECTORS = 6
@@ -57,19 +58,16 @@ class Spikes(NamedTuple):
         return self.strengths * self.overlaps
 
 
-def class_spectra(
-    data: TrainingSet, most: int, steps: int | None = None, near: Spectrum | None = None
-) -> Spectrum:
+def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spectrum:
     """Up to `most` eigenpairs per class, from the active samples: exact, or by `steps` subspace iterations.
 
-    They start from a spectrum that is `near`, if there is one. A sample with a soft label counts for its most
-    probable class alone.
+    A sample with a soft label counts for its most probable class alone.
     """
     counts = count_by_class(data.labels[data.active], data.classes)
     starts = counts.cumsum(0) - counts
     width = data.width
     most = min(most, width, max(data.sizes) - 1)
-    weights, effective = _covariance_weights(data, counts)
+    weights, effective = _covariance_weights(data)
     eigenvalues = data.x.new_zeros(data.classes, most)
     traces = data.x.new_zeros(data.classes)
     directions = data.x.new_zeros(data.classes, most, width)
@@ -80,21 +78,15 @@ def class_spectra(
         # Padding repeats a class's last sample, and is then zeroed: it adds only zero eigenvalues.
         index = data.active[starts[batch, None] + places.minimum(sizes - 1)]
         x = take(data.x, index)
-        shares = (places < sizes).to(x.dtype)
-        if weights is not None:
-            shares = shares * weights[index]
-            shares *= sizes / shares.sum(1, keepdim=True)
-        x.sub_((shares / sizes)[:, None] @ x)
-        if weights is not None or min(filter(None, data.sizes)) < longest:
-            x.mul_(shares.sqrt()[..., None])
+        shares = (places < sizes) * weights[index]
+        shares = F.normalize(shares, p=1, eps=1e-30)
+        x.sub_(shares[:, None] @ x).mul_((shares * sizes).sqrt()[..., None])
 
         # Start from samples from near to far: unlike fixed axes, they turn with the features.
         iterated = most + _SPARE_VECTORS
         chosen = (2 * places[:iterated] + 1) * sizes // (2 * min(iterated, longest))
-        start = x.gather(1, chosen[..., None].expand(-1, -1, width))
-        if near is not None:
-            known = near.directions[batch, :longest]
-            start[:, : known.shape[1]] = known
+        start = x.take_along_dim(chosen[..., None], 1)
+
         found = min(most, longest)
         eigenvalues[batch, :found], directions[batch, :found] = principal_axes(x, found, start, steps)
         traces[batch] = x.norm(dim=2).square().sum(1)
@@ -102,11 +94,9 @@ def class_spectra(
     return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, effective, data.features)
 
 
-def _covariance_weights(data: TrainingSet, counts: Tensor) -> tuple[Tensor | None, Tensor]:
-    """Each sample's weight [N] in its class's covariance, if they differ, and the effective sizes [K]."""
+def _covariance_weights(data: TrainingSet) -> tuple[Tensor, Tensor]:
+    """Each sample's weight [N] in its class's covariance, and the effective sizes [K]."""
     targets = data.targets
-    if data.is_plain and targets.probabilities is None:
-        return None, counts.to(data.x.dtype).clamp(min=1)
     shares = torch.ones_like(data.keys)
     if data.efficiency.each is not None:  # A large group must not outvote the others.
         shares = data.efficiency.each
@@ -136,17 +126,16 @@ def _similar_sizes(counts: Tensor, known: list[int], width: int) -> Iterator[tup
 def estimate_spikes(
     spectrum: Spectrum,
     given: Given,
-    caps: Sequence[int | None],
+    caps: Iterable[int | None],
     *,
     always_test: bool = False,
-    iterations: int = NOISE_ITERATIONS,
 ) -> list[Spikes]:
     """The classes' spikes under each cap on the rank; None is no further cap.
 
     A given rank replaces the significance test, or with `always_test` bounds its result.
     """
     if given.noise is None:
-        levels = noise_at_each_rank(spectrum, iterations)
+        levels = noise_at_each_rank(spectrum)
         ranks = largest_ranks(spectrum)
     else:
         levels = given.noise[:, None].expand(-1, spectrum.eigenvalues.shape[1] + 1)
@@ -158,11 +147,10 @@ def estimate_spikes(
     # All caps go through one set of operations, on a leading axis.
     capped = torch.stack([ranks if cap is None else ranks.clamp(max=cap) for cap in caps])
     noise = shrunk_noise(spectrum, levels, capped) if given.noise is None else given.noise.expand_as(capped)
-    every = spikes_of(spectrum, noise, capped)
-    return list(map(Spikes, every.noise, every.strengths, every.overlaps))
+    return list(map(Spikes, *spikes_of(spectrum, noise, capped)))
 
 
-def noise_at_each_rank(spectrum: Spectrum, iterations: int) -> Tensor:
+def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
     """The noise variance that each class would have at rank 0, 1, ..., R: [K, R + 1]."""
     values = spectrum.eigenvalues[:, None]
     freedom = (spectrum.counts[:, None] - 1).clamp(min=1)
@@ -173,7 +161,7 @@ def noise_at_each_rank(spectrum: Spectrum, iterations: int) -> Tensor:
     noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
     halves = values / 2
     slope = ((1 - dimensions / freedom) / 2)[..., None]
-    for _ in range(iterations):
+    for _ in range(_NOISE_ITERATIONS):
         half = halves.addcmul(noise[..., None], slope)
         population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
         absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)

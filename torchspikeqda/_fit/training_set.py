@@ -28,7 +28,7 @@ class Collected(NamedTuple):
     def totals(self) -> Tensor:
         """The weight of each class, outside the outliers that are gone, [K]."""
         totals = self.targets.totals(self.x)
-        return totals if self.rest is None else totals + self.rest.totals
+        return totals + self.rest.totals if self.rest else totals
 
 
 class TrainingSet(NamedTuple):
@@ -65,9 +65,9 @@ class TrainingSet(NamedTuple):
         return self.moments is not self.kept
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the samples are independent and equally weighted."""
-        return self.groups is None and self.targets.weights is None
+    def kept_size(self) -> Tensor:
+        """The effective number of the samples in memory, []."""
+        return self.kept.totals @ self.efficiency.kept
 
     @property
     def effective_sizes(self) -> Tensor:
@@ -84,9 +84,12 @@ class TrainingSet(NamedTuple):
             moments = add_moments(self.moments, gone._replace(scatter=gone.scatter.clone()), -1)
             return smaller._replace(kept=add_moments(self.kept, gone, -1), moments=moments)
         # Any samples past the budget may belong to a held-out group, and cannot be taken out of their sum.
-        kept = add_moments(self.kept, gone, -1)
+        return smaller.in_memory(add_moments(self.kept, gone, -1))
+
+    def in_memory(self, moments: Moments) -> "TrainingSet":
+        """The set with these moments, of samples in memory, and with nothing past the memory budget."""
         efficiency = self.efficiency._replace(overall=self.efficiency.kept)
-        return smaller._replace(kept=kept, moments=kept, efficiency=efficiency)
+        return self._replace(kept=moments, moments=moments, efficiency=efficiency)
 
 
 class Span(NamedTuple):
@@ -110,7 +113,7 @@ class Transform(NamedTuple):
 
     def from_span(self, vectors: Tensor) -> Tensor:
         """Vectors [..., d] as the vectors [..., p] that give the same products before the last step."""
-        if self.span is None:
+        if not self.span:
             return vectors
         flat = unwhiten(vectors.flatten(0, -2), self.span.factor) @ self.span.x
         return flat.view(*vectors.shape[:-1], len(self.center))

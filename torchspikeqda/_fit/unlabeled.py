@@ -41,9 +41,9 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     show_stage("unlabeled samples")
     data = prepared.data
     span = prepared.transform.span
-    x = data.x if span is None else span.x
+    x = span.x if span else data.x
     pool = _usable(prepared.transform.apply(pool[: _MOST_SCORES // data.classes]), x)
-    size = float(data.kept.totals @ data.efficiency.kept)  # the effective size of the labeled samples
+    size = float(data.kept_size)
     if len(pool) < max(_FEWEST * data.classes, size // 2, 16):
         return solution
     trust = _trust(take(x, one_per_group(data.targets, data.groups)), pool)
@@ -70,20 +70,20 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     families = [solution.total, trained]
     pool_weight = trust * TUNED.pool_prior_weight
     prior = [TUNED.supervised_prior_weight + TUNED.pool_prior_weight - pool_weight, pool_weight]
-    shares = x.new_tensor(prior) / sum(prior)
+    multipliers = x.new_tensor(prior)
+    shares = multipliers / sum(prior)
     some = spread_evenly(pool, _COMPARED)
-    spreads = torch.stack([_spread(family.scores(some)[0]) for family in families])
-    multipliers = x.new_tensor(prior) / spreads
+    multipliers /= torch.stack([_spread(family.scores(some)[0]) for family in families])
     held_out = solution.held_out
-    if folds is None or held_out is None:
-        multipliers = multipliers * TUNED.pool_caution * min(math.log10(data.classes), 1)
+    if not folds or not held_out:
+        multipliers *= TUNED.pool_caution * min(math.log10(data.classes), 1)
     else:
         scores = _held_out_scores(z, known, neighbors, folds)
         held_out = held_out._replace(scores=torch.cat([held_out.scores, scores[None]]))
         if data.effective_sizes.max() >= TUNED.samples_to_rank:
             multipliers, shares = stack(held_out, prior, pulled=[True, True], firm=False)
         else:  # So few samples can show that the prior is overconfident, but not the opposite.
-            multipliers = multipliers * inverse_temperature(held_out.summed(multipliers)).clamp(0.5, 1)
+            multipliers *= inverse_temperature(held_out.summed(multipliers)).clamp(0.5, 1)
         held_out = held_out.summed(multipliers)
     shares = torch.cat([solution.shares * shares[0], shares[1:]])
     return solution._replace(
@@ -126,13 +126,13 @@ def _trust(x: Tensor, pool: Tensor) -> float:
     x = F.normalize(spread_evenly(x, _COMPARED) - center)
     pool = F.normalize(pool[:_COMPARED] - center)
     count, features = pool.shape
-    cosines = [within(x), within(pool), (x @ pool.T).square_().mean()]
-    labeled, unlabeled, across = torch.stack(cosines).tolist()
+    unlabeled = within(pool)
+    across = (x @ pool.T).square_().mean()
     isotropic = 1.01 + 6 / count + features / count**2
     if unlabeled * features < isotropic and features > 2:
         return 0
-    overlap = across / max(labeled * unlabeled, 1e-12) ** 0.5
-    return float(np.interp(overlap, TUNED.pool_overlap, (0, 1)))
+    overlap = across / (within(x) * unlabeled + 1e-12).sqrt()
+    return float(np.interp(float(overlap), TUNED.pool_overlap, (0, 1)))
 
 
 def _nearest_neighbors(z: Tensor, count: int) -> Tensor:
@@ -154,7 +154,7 @@ def _rounds(z: Tensor, known: Tensor, neighbors: Tensor) -> LinearFit:
     labels = divide(known, weights)
     count = weights.sum()
     ridge = z.shape[1] / (count - known.shape[1]).clamp(min=1e-2)
-    found = supervised = _linear_fit(z, known, ridge, TUNED.pool_cosine)
+    found = supervised = _linear_fit(z, known, ridge)
     share = (TUNED.pool_weight * count / (~labeled).sum()).clamp(max=1)
     for _ in range(TUNED.pool_rounds):
         logits = TUNED.pool_sharpness * found.scores.lerp(supervised.scores, TUNED.pool_memory)
@@ -164,11 +164,13 @@ def _rounds(z: Tensor, known: Tensor, neighbors: Tensor) -> LinearFit:
         soft = logits.add_(votes, alpha=TUNED.pool_smoothing).log_softmax(1).clamp_(min=-20).exp_()
         confidence = soft.amax(1, keepdim=True)
         targets = torch.where(labeled, known, soft * (share * confidence / confidence.mean()))
-        found = _linear_fit(z, targets, z.new_tensor(TUNED.pool_ridge), TUNED.pool_cosine)
+        found = _linear_fit(z, targets, TUNED.pool_ridge)
     return found
 
 
-def _linear_fit(z: Tensor, targets: Tensor, ridge: Tensor, cosine: float) -> LinearFit:
+def _linear_fit(
+    z: Tensor, targets: Tensor, ridge: Tensor | float, cosine: float = TUNED.pool_cosine
+) -> LinearFit:
     """A mix of the cosine classifier and LDA on z [n, d], under weighted soft targets [n, K].
 
     Leaving a sample out moves its classes' means, and changes the covariance by rank one (Sherman-Morrison).

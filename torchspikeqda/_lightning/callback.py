@@ -37,6 +37,10 @@ class RefittingCallback(Callback):
     """
 
     head: Head
+    # Defaults, also for a callback that an earlier release pickled.
+    _in_epoch = False
+    _due = False  # whether the latest epoch is one to refit in
+    _stale = False  # whether there has been a training step since the last refit
 
     def __init__(
         self, backbone: str, every_n_epochs: int, unpack_batch: Unpack | None, memory_budget: int
@@ -47,12 +51,9 @@ class RefittingCallback(Callback):
         self._every_n_epochs = every_n_epochs
         self._unpack_batch = unpack_batch
         self._memory_budget = memory_budget
-        self._in_epoch = False
-        self._due = False  # whether the latest epoch is one to refit in
-        self._stale = False  # whether there has been a training step since the last refit
-        self._evaluating = False
+
         self._metrics: dict[str, float] = {}
-        self._fits = FitCache()
+        self._forget_fits()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         kinds = kinds_of(trainer.strategy)
@@ -73,7 +74,7 @@ class RefittingCallback(Callback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         self._stale = True
-        if trainer.is_last_batch or 0 <= trainer.max_steps <= trainer.global_step:
+        if trainer.is_last_batch or _is_last_step(trainer):
             self._refresh(trainer, pl_module, whole_epoch=True)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -104,9 +105,13 @@ class RefittingCallback(Callback):
         return vars(self) | {"_fits": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A callback pickled by an earlier release lacks what has been added since."""
-        vars(self).update({"_in_epoch": False, "_evaluating": False} | state)
+
+        vars(self).update(state)
+        self._forget_fits()
+
+    def _forget_fits(self) -> None:
         self._fits = FitCache()
+        self._evaluating = False
 
     @property
     def _internals(self) -> BatchReader:
@@ -133,8 +138,7 @@ class RefittingCallback(Callback):
     # Called first or last among the callbacks, by `hook_order`.
 
     def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._fits = FitCache()
-        self._evaluating = False
+        self._forget_fits()
         self._due = self._stale = False
         if self._buffers.read() is not Status.FITTED:
             self.head.reset_parameters()
@@ -143,8 +147,7 @@ class RefittingCallback(Callback):
 
     def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Outside training, the head is taken to belong to the weights that it comes with."""
-        self._fits = FitCache()
-        self._evaluating = False
+        self._forget_fits()
         if hasattr(self, "head") and self._buffers.read() is Status.FITTED:
             self._remember(trainer, pl_module)
 
@@ -158,12 +161,17 @@ class RefittingCallback(Callback):
         self.match_weights(trainer, pl_module)
 
     def finish_training(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._due = self._due or self._stale
+        self._due |= self._stale
         self._refresh(trainer, pl_module, whole_epoch=True)
         self.match_weights(trainer, pl_module, with_metrics=True)
 
-    def match_weights(self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool = False) -> None:
-        """The logged numbers follow only `with_metrics`: they describe the weights that were validated."""
+    def match_weights(
+        self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool = False, always: bool = False
+    ) -> None:
+        """Give the head the fit of the present weights, if the schedule asks for one or `always`.
+
+        The logged numbers follow only `with_metrics`: they describe the weights that were validated.
+        """
         training = trainer.state.fn == "fit"
         if trainer.sanity_checking or not (training or self._fits):
             return
@@ -172,7 +180,7 @@ class RefittingCallback(Callback):
             if latest and (self._is_disturbed(trainer) or not self.head.is_fitted):
                 self._buffers.install(latest.state)
             return
-        if training and not (self._is_due(trainer) or self._is_disturbed(trainer)):
+        if training and not (always or self._is_due(trainer) or self._is_disturbed(trainer)):
             return
         metrics = self._metrics
         if cached := self._fits.get(self._key(trainer, pl_module)):
@@ -191,7 +199,7 @@ class RefittingCallback(Callback):
         saved = weights_in(pl_module, checkpoint["state_dict"])
         differ = checksum(saved) != checksum(weights_in(pl_module))
         if trainer.state.fn != "fit" or trainer.state.finished:
-            if not differ and averager_in(trainer) is not None:
+            if not differ and averager_in(trainer):
                 self._write(pl_module, checkpoint)
             return
         self.match_weights(trainer, pl_module)
@@ -199,18 +207,9 @@ class RefittingCallback(Callback):
             self._write(pl_module, checkpoint)
             return
         with holding(pl_module, saved):
-            self._match_any(trainer, pl_module)
+            self.match_weights(trainer, pl_module, always=True)
             self._write(pl_module, checkpoint)
-        self._match_any(trainer, pl_module)
-
-    def _match_any(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """`match_weights` whatever the schedule says."""
-        due = self._due
-        self._due = True
-        try:
-            self.match_weights(trainer, pl_module)
-        finally:
-            self._due = due
+        self.match_weights(trainer, pl_module, always=True)
 
     def _is_disturbed(self, trainer: Trainer) -> bool:
         """Whether another callback may have written to the head or swapped the weights."""
@@ -242,7 +241,7 @@ class RefittingCallback(Callback):
     ) -> float:
         reader = self._internals
         module: Any = trainer.lightning_module
-        if reader.unpack is None and is_classifier(module):
+        if not reader.unpack and is_classifier(module):
             reader = internals(module)._replace(task=reader.task, is_borrowed=True)
         with failing_together(trainer.world_size > 1, trainer.strategy.root_device):
             return run_pass(trainer, source, self._backbone, self.head, reader, consume, labeled)
@@ -256,7 +255,7 @@ class RefittingCallback(Callback):
 
     def _is_due(self, trainer: Trainer) -> bool:
         """Whether this epoch is one to refit in, or turns out to be the last."""
-        stopping = trainer.should_stop or 0 <= trainer.max_steps <= trainer.global_step
+        stopping = trainer.should_stop or _is_last_step(trainer)
         return self._due or (self._stale and stopping)
 
     def _refresh(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> None:
@@ -269,3 +268,7 @@ class RefittingCallback(Callback):
 
     def _log(self, pl_module: LightningModule) -> None:
         pl_module.log_dict(self._metrics, batch_size=1, sync_dist=True)
+
+
+def _is_last_step(trainer: Trainer) -> bool:
+    return 0 <= trainer.max_steps <= trainer.global_step

@@ -61,7 +61,7 @@ class FrozenClassifier(_Base):
         return self
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        if batch_idx == 0 or self._training_pairing is None:
+        if batch_idx == 0 or not self._training_pairing:
             self._training_pairing = Pairing(self._internals.task, self.trainer.train_dataloader)
         with failing_together(self.trainer.world_size > 1, self.device):
             parts = self._internals.read(batch)
@@ -122,7 +122,7 @@ class FrozenClassifier(_Base):
         """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
         if self.trainer.state.fn != "fit":
             internals(self.head).buffers.require_fitted()
-        if batch_idx == 0 or self._pairing is None:  # Each loader's sampler has its own padding to cut off.
+        if batch_idx == 0 or not self._pairing:  # Each loader's sampler has its own padding to cut off.
             every = loaders_in(loaders)
             loader = every[dataloader_idx] if dataloader_idx < len(every) else None
             self._pairing = Pairing(self._internals.task, loader)

@@ -61,7 +61,7 @@ class MismatchSigns:
         pulled = self.is_pulled_elsewhere()
         mixup = "the loss aims at other classes, as under mixup or CutMix" if pulled else None
         report = head.report() if head.is_fitted else None
-        if report is None or report.held_out_accuracy is None or report.held_out_log_loss is None:
+        if not report or report.held_out_accuracy is None or report.held_out_log_loss is None:
             return mixup
         accuracy = report.held_out_accuracy
         samples = min(sum(entry.rows for entry in report.classes), TUNED.held_out_samples)
@@ -69,7 +69,7 @@ class MismatchSigns:
         if samples >= 2 * _FEWEST_SAMPLES and report.held_out_log_loss > 0.98 * chance:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"
         validation = self._validation.result()
-        if validation is None:
+        if not validation:
             return mixup
         # Distillation also aims at other classes, but leaves no gap. A fold's absence leaves a small one.
         validated, count = validation

@@ -10,7 +10,6 @@ from .._data.samples import DEFAULT_BUDGET
 from .._inputs.batch import Batch
 from .._passes.batches import Unpack
 from .._state.files import with_arguments
-from .cache import FitCache
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource, backbone_at
 from .metrics import batch_totals, headline
@@ -75,8 +74,7 @@ class SpikedQDAProbe(RefittingCallback):
         super().begin_fit(trainer, pl_module)
 
     def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._fits = FitCache()
-        self._evaluating = False
+        self._forget_fits()
         if trainer.state.fn == "validate":  # The weights may be other than those last measured.
             self._refit(trainer, pl_module, whole_epoch=True)
             self._remember(trainer, pl_module)

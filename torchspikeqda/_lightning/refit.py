@@ -85,7 +85,7 @@ class RefitHead(RefittingCallback):
         if self._dataloader is not None or self._unlabeled_dataloader is not None:
             backbone_at(pl_module, self._backbone)
         averager = averager_in(trainer)
-        if self._dataloader is None and averager is not None and is_learning(pl_module):
+        if self._dataloader is None and averager and is_learning(pl_module):
             warn(
                 f"{type(averager).__name__} validates and saves averaged weights, but RefitHead records what "
                 "the weights in training give, so the head will not belong to them. Give RefitHead a "
@@ -122,24 +122,24 @@ class RefitHead(RefittingCallback):
                 "dataloader=."
             )
         super().on_train_batch_start(trainer, pl_module, batch, batch_idx)
-        if self._recording is not None:
+        if self._recording:
             self._recording.start_step(batch)
-        elif self._capture is not None:
+        elif self._capture:
             self._capture.start()
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
-        if self._recording is not None:
+        if self._recording:
             self._recording.watch_gradients()
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if self._recording is not None:
+        if self._recording:
             with failing_together(trainer.world_size > 1, pl_module.device):
                 self._recording.end_step(batch)
             if self._recording.wants_warm_up and not trainer.is_last_batch:
                 self._warm_up(trainer, pl_module, self._recording)
-        elif self._capture is not None and self._capture.stop().records and not is_classifier(pl_module):
+        elif self._capture and self._capture.stop().records and not is_classifier(pl_module):
             warn(
                 "RefitHead fits on its dataloader=, and ignores the labels, sample_weight and groups that "
                 "training_step gives to head.record. Leave out dataloader=, or have its batches or its "
@@ -155,7 +155,7 @@ class RefitHead(RefittingCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._recording is not None and not self._warned and dataloader_idx == 0:
+        if self._recording and not self._warned and dataloader_idx == 0:
             self._recording.start_validation_step()
 
     def on_validation_batch_end(
@@ -167,12 +167,12 @@ class RefitHead(RefittingCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._recording is not None:
+        if self._recording:
             self._recording.end_validation_step(batch)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_epoch_end(trainer, pl_module)
-        if self._recording is not None and not self._stale:
+        if self._recording and not self._stale:
             if not self._warned and (doubt := self._recording.doubt()):
                 self._warned = True
                 warn(
@@ -187,13 +187,13 @@ class RefitHead(RefittingCallback):
 
     def _release(self) -> None:
         self._end_recording()
-        if self._capture is not None:
+        if self._capture:
             self._capture.close()
         self._capture = None
         self._in_epoch = False
 
     def _end_recording(self) -> None:
-        if self._recording is not None:
+        if self._recording:
             self._recording.close()
         self._recording = None
 
@@ -212,9 +212,9 @@ class RefitHead(RefittingCallback):
         return self._dataloader is not None
 
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
-        statistics = self._new_statistics() if self._recording is None else self._recording.statistics
+        statistics = self._recording.statistics if self._recording else self._new_statistics()
         samples = internals(statistics)
-        if self._recording is not None:
+        if self._recording:
             samples.expected_repeats = self._recording.expected_repeats()
         elif self._dataloader is not None:
             samples.expected_repeats = self._run_pass(trainer, self._dataloader, samples.add)
@@ -224,7 +224,7 @@ class RefitHead(RefittingCallback):
         try:
             self._fit(trainer, statistics, consume=self._recording is None)
         except TooFewClassesError as error:
-            if self._recording is None:
+            if not self._recording:
                 raise
             self._explain(error, self._recording, whole_epoch)
             return False

@@ -76,7 +76,7 @@ class BatchReader(NamedTuple):
     @contextmanager
     def explaining(self, batch: Any, place: str = "") -> Iterator[None]:
         """Add to an error where the batch was and how it was read, and warn of what the reading left out."""
-        others = _entries(batch)[2:] if self.unpack is None and _fields(batch) is None else ()
+        others = _entries(batch)[2:] if not self.unpack and _fields(batch) is None else ()
         try:
             yield
         except (TypeError, ValueError) as error:

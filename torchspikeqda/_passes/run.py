@@ -64,7 +64,7 @@ class Embedder(NamedTuple):
                         doubt = _NEVER_CALLED
                     outputs = [call.x for call in calls] or [output]
                     with reader.explaining(batch, f"{doubt}In batch {number} of the loader: "):
-                        if parts is None:
+                        if not parts:
                             outputs = [from_columns(x, task.features, collated=True) for x in outputs]
                             batches = list(map(task.check_unlabeled, outputs))
                         elif records:

@@ -45,9 +45,8 @@ class Views:
             entered = sum(map(len, whole))
             if entered > len(views) * samples:
                 self.doubt = (
-                    f"{entered} samples entered the head in a batch of {samples} labels, and it is a "
-                    "guess which "
-                    "of them the labels belong to"
+                    f"{entered} samples entered the head in a batch of {samples} labels, and it is a guess "
+                    "which of them the labels belong to"
                 )
         return views
 
@@ -56,7 +55,7 @@ class Views:
         one_after_another = call.unflatten(0, (-1, samples))
         interleaved = call.unflatten(0, (samples, -1)).transpose(0, 1)
         layouts = [one_after_another, interleaved]
-        scores = torch.stack([_likeness(torch.stack([*first, *layout])) for layout in layouts]).cpu()
+        scores = torch.stack([_likeness(torch.stack([*first, *layout])) for layout in layouts])
         key = (number, *scores.shape)
         total, batches = self._evidence.get(key, (0, 0))
         total = total + scores
@@ -77,19 +76,17 @@ class Views:
 
 def _likeness(views: Tensor) -> Tensor:
     """[V - 1]: how much more like their own first view than like the others' the views [V, B, ...] are."""
-    x = views.detach()[:, :_MOST_SAMPLES].flatten(2).float().nan_to_num(0, 0, 0)
+    x = views[:, :_MOST_SAMPLES].flatten(2).float().nan_to_num(0, 0, 0)
     x = F.normalize(x - x.mean((0, 1)), dim=2)
     _, count, width = x.shape
-    cosines = (x[1:] @ x[0].T).float()
-    paired = cosines.diagonal(dim1=1, dim2=2)
-    if count == 1:
-        return 0 * paired[:, 0]
-    strangers = count * (count - 1)
-    mean = (cosines.sum((1, 2)) - paired.sum(1)) / strangers
-    square = (cosines.square().sum((1, 2)) - paired.square().sum(1)) / strangers
+    cosines = (x[1:] @ x[0].T).float().cpu()
+    is_paired = torch.eye(count, dtype=torch.bool, device="cpu")
+    strangers = cosines[:, ~is_paired]
+    mean = strangers.mean(1)
     # A few strangers can agree by chance, so their spread counts as no less than that of random directions.
-    variance = (square - mean.square()).clamp(min=1 / width)
-    return (paired.mean(1) - mean) * (count / variance).sqrt()
+    variance = (strangers.square().mean(1) - mean.square()).clamp(min=1 / width)
+    scores = (cosines[:, is_paired].mean(1) - mean) * (count / variance).sqrt()
+    return scores.nan_to_num(0)  # One sample has no strangers.
 
 
 def _whole_batches(calls: Sequence[Tensor], samples: int) -> list[Tensor]:

@@ -18,11 +18,11 @@ from .format import (
     Status,
     blank_state,
     check_state,
+    holds_a_fit,
     is_initialized,
     padded,
     reordered,
     shapes,
-    status_of,
 )
 from .migration import SAVED_NAMES, in_present_format
 from .weights_files import METADATA
@@ -88,20 +88,23 @@ class Buffers:
         if (torch.compiler.is_compiling() and not tracing) or self.checksum.is_meta:
             return self.status
         tensors = self._tensors
-        scalars = [tensors["format_version"], tensors["normalized"]]
-        scalars.append(tensors.get("novelty_margin", scalars[0]))
+        signs = self.checksum
+        margin = tensors.get("novelty_margin", signs[0])
         try:
             with _WRITING:
-                *checksum, version, normalized, margin = torch.cat(
-                    [self.checksum, torch.stack(scalars)]
+                scalars = [tensors["format_version"], tensors["normalized"], signs.abs().max(), margin]
+                version, normalized, largest, margin, is_whole = torch.stack(
+                    [*scalars, holds_a_fit(signs)]
                 ).tolist()
         except RuntimeError:  # Under vmap over several heads' buffers there is no one answer.
             return self.status
-        self._version = version if is_initialized(version, normalized, checksum) else 0
-        self.status = status_of(checksum) if self._version else Status.UNFITTED
+        self._version = version if is_initialized(version, normalized, largest) else 0
+        self.status = Status.UNFITTED
+        if self._version and largest:
+            self.status = Status.FITTED if is_whole else Status.AVERAGED
         self.fitted = self.status is Status.FITTED
         self.has_novelty = margin > 0
-        self._read_from = _identity(self.checksum)
+        self._read_from = _identity(signs)
         if self.fitted:
             self.normalize = normalized > 0.5
         return self.status
@@ -148,6 +151,8 @@ class Buffers:
                     else:
                         copy = partial(Tensor.clone, memory_format=torch.contiguous_format)
                         self._tensors.update({name: copy(value) for name, value in new.items()})
+                    if device.type != "meta":
+                        self.normalize = bool(new["normalized"] > 0.5)
                     self.read()
                 finally:
                     self._writes += 1
@@ -192,8 +197,7 @@ class Buffers:
         else:
             like = state["bulk"] if assign else self.checksum
             self.install(state, like.device, like.dtype)
-            if not state["normalized"].is_meta:
-                self.normalize = bool(state["normalized"] > 0.5)
+
         state_dict.pop(prefix + "layout", None)
         state_dict.update({prefix + name: value for name, value in self.state.items()})
 

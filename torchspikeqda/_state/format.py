@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from enum import Enum
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -45,9 +46,9 @@ class Sizes(NamedTuple):
     squares: int = 0  # S
     multilabel: bool = False
 
-    def has_input_and_output_of(self, other: "Sizes") -> bool:
-        same_outputs = self.classes == other.classes and self.multilabel == other.multilabel
-        return same_outputs and self.features == other.features
+    @property
+    def interface(self) -> tuple[int, int, bool]:
+        return self.features, self.classes, self.multilabel
 
 
 class Status(Enum):
@@ -71,25 +72,35 @@ def sizes_of(state: Mapping[str, Tensor]) -> Sizes:
 
 def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
     """Every buffer's shape, in the order of a state dict."""
-    features = sizes.features
-    classes = sizes.classes
-    products = classes * (1 + sizes.directions) + sizes.components
-    result: dict[str, tuple[int, ...]] = {"format_version": (), "normalized": (), "stamp": (_CHECKSUM_SIGNS,)}
-    result |= {"center": (features,), "scale": ()}
-    result |= {"projection": (products, features), "intercept": (products,)}
-    result |= {"bulk": (classes,), "curvature": (classes, sizes.directions)}
-    result |= {"mixing": (sizes.squares, sizes.components), "readout": (classes, sizes.squares)}
-    result["feature_multipliers"] = (features,)
-    if not sizes.multilabel:
-        result |= {"novelty_projection": (2 * classes, features), "novelty_intercept": (2 * classes,)}
-        result |= {"novelty_squares": (classes,), "novelty_between": (min(classes, features), classes)}
-        result["novelty_forgiven"] = (classes, min(sizes.directions, novelty.SPIKES))  # the discounts
+    features, classes, directions, spikes, components, squares, multilabel = sizes
+    products = classes * (1 + directions) + components
+    result = {
+        "format_version": (),
+        "normalized": (),
+        "stamp": (_CHECKSUM_SIGNS,),
+        "center": (features,),
+        "scale": (),
+        "projection": (products, features),
+        "intercept": (products,),
+        "bulk": (classes,),
+        "curvature": (classes, directions),
+        "mixing": (squares, components),
+        "readout": (classes, squares),
+        "feature_multipliers": (features,),
+    }
+    if not multilabel:
         result |= {
+            "novelty_projection": (2 * classes, features),
+            "novelty_intercept": (2 * classes,),
+            "novelty_squares": (classes,),
+            "novelty_between": (min(classes, features), classes),
+            "novelty_forgiven": (classes, min(directions, novelty.SPIKES)),  # the discounts
             "novelty_multipliers": (2,),
             "novelty_quantiles": (novelty.QUANTILES,),
             "novelty_margin": (),
+            "class_noise": (classes,),
+            "class_spikes": (classes, spikes),
         }
-        result |= {"class_noise": (classes,), "class_spikes": (classes, sizes.spikes)}
     return result | {
         "class_rows": (classes, _DIGITS),  # samples
         "class_priors": (classes,),
@@ -120,19 +131,20 @@ def state_of(fit: Fit, normalize: bool) -> State:
     state = blank_state(sizes, normalize, like.dtype, like.device) | fit.coefficients._asdict()
     state |= zip(RANKING, fit.ranking or (), strict=False)
     state |= zip(NOVELTY, fit.novelty or (), strict=False)
-    if fit.spikes is not None:
+    if fit.spikes:
         state |= {"class_noise": fit.spikes.noise, "class_spikes": fit.spikes.strengths}
     if fit.estimate is not None:
         state["held_out"] = F.pad(fit.estimate, (0, 1), value=1)
-    state["stamp"] = checksum_of(state)
-    state["class_rows"] = to_digits(fit.counts).to(like)
-    state["class_priors"] = fit.priors
-    state["wild_rows"] = to_digits(fit.outliers).to(like)
-    state["unlabeled_samples"] = to_digits(fit.outliers.new_tensor(fit.unlabeled)).to(like)
-    state["scaling_power"] = like.new_tensor(fit.power)
-    state["member_names"] = like.new_tensor(list("\n".join(fit.names).encode()))
-    state["member_shares"] = fit.shares
-    return state
+    return state | {
+        "stamp": checksum_of(state),
+        "class_rows": to_digits(fit.counts).to(like),
+        "class_priors": fit.priors,
+        "wild_rows": to_digits(fit.outliers).to(like),
+        "unlabeled_samples": to_digits(fit.outliers.new_tensor(fit.unlabeled)).to(like),
+        "scaling_power": like.new_tensor(fit.power),
+        "member_names": like.new_tensor(list("\n".join(fit.names).encode())),
+        "member_shares": fit.shares,
+    }
 
 
 def padded(state: State, capacity: Sizes) -> State:
@@ -153,11 +165,11 @@ def padded(state: State, capacity: Sizes) -> State:
 def reordered(state: State, order: list[int]) -> State:
     """The state whose class k is this one's class order[k]."""
     classes, directions = state["curvature"].shape
-    index = torch.tensor(order, device="cpu")
-    rows = torch.arange(len(state["intercept"]), device="cpu")
-    own = rows[classes : classes * (1 + directions)].view(classes, directions)
-    rows[: classes + own.numel()] = torch.cat([index, own[index].flatten()])
-    twice = torch.cat([index, index + classes])
+    index = np.array(order)
+    rows = np.arange(len(state["intercept"]))
+    own = classes + index[:, None] * directions + np.arange(directions)
+    rows[: classes + own.size] = np.append(index, own)
+    twice = np.append(index, index + classes)
     indices: dict[str, Any] = dict.fromkeys(_PER_CLASS, index)
     indices |= {"projection": rows, "intercept": rows, "novelty_between": (..., index)}
     indices |= {"novelty_projection": twice, "novelty_intercept": twice}
@@ -173,22 +185,13 @@ def checksum_of(state: State) -> Tensor:
     return (2 * ((saved_hashes(values.float()[None]) >> places) & 1) - 1).to(values.dtype)
 
 
-def is_initialized(version: float, normalized: float, checksum: list[float]) -> bool:
+def is_initialized(version: float, normalized: float, largest_sign: float) -> bool:
     """False for the uninitialized memory that some loaders leave where a checkpoint lacks the head."""
-    has_signs = all(abs(sign) < 1.1 for sign in checksum)
-    return has_signs and 1.9 < version < FORMAT_VERSION + 0.1 and 0 <= normalized < 1.1
-
-
-def status_of(checksum: list[float]) -> Status:
-    sizes = [abs(sign) for sign in checksum]
-    if not any(sizes):
-        return Status.UNFITTED
-    whole = all(abs(size - sizes[0]) < _SPREAD for size in sizes) and abs(sizes[0] - 1) < _DRIFT
-    return Status.FITTED if whole else Status.AVERAGED
+    return largest_sign < 1.1 and 1.9 < version < FORMAT_VERSION + 0.1 and 0 <= normalized < 1.1
 
 
 def holds_a_fit(checksum: Tensor) -> Tensor:
-    """Whether `status_of` would find a fit, without synchronizing."""
+    """Whether the signs are those of one fit, and no average of several. It does not synchronize."""
     sizes = checksum.abs()
     return ((sizes - sizes[0]).abs() < _SPREAD).all() & ((sizes[0] - 1).abs() < _DRIFT)
 
@@ -220,7 +223,7 @@ def check_state(state: Mapping[str, Tensor], expected: Sizes | None = None) -> S
     matrices = state.keys() & {"curvature", "mixing", "class_spikes"}
     require_shapes(state, {name: (0, 0) for name in matrices if state[name].ndim != 2})
     sizes = sizes_of(state)
-    if expected and not sizes.has_input_and_output_of(expected):
+    if expected and sizes.interface != expected.interface:
         kind = "SpikedQDAMultilabelHead" if multilabel else "SpikedQDAHead"
         raise ValueError(
             f"The state has another shape or kind than this head, of {expected.features} features and "

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._common.indexing import chunks, spread_evenly, take
 from ..constants import TUNED, Search
-from ..linalg import BATCHED_EIGH, dominant_subspace, leading_eigenpairs, top_eigenpairs
+from ..linalg import BATCHED_EIGH, dominant_subspace, identity_like, leading_eigenpairs, top_eigenpairs
 from ..quadratic import ROUNDS, Capacity, source_classes
 from ..training_set import TrainingSet
 from .family import Directions
@@ -36,13 +36,10 @@ class Plan(NamedTuple):
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     """None if the samples in memory are too few to find directions in."""
     least = TUNED.samples_for_squares * data.classes
-    if not capacity.squares or sum(data.sizes) < least:
+    kept = float(data.kept_size)
+    if not capacity.squares or min(kept + 1e-3, len(data.x)) < least:
         return None
-    effective = torch.stack([data.kept.totals * data.efficiency.kept, data.effective_sizes])
-    kept, seen = effective.sum(1).tolist()
-    if kept < least - 1e-3:
-        return None
-    search = _search_for(data, seen)
+    search = _search_for(data, float(data.effective_sizes.sum()))
     sources = source_classes(data.classes)
     lines = search.rounds * sources
     searched = min(search.components, data.width)
@@ -131,24 +128,25 @@ def error_directions(
     """
     errors = errors.T.contiguous()
     width = len(variances)
-    index = errors.abs().topk(min(hard, len(components)), sorted=False).indices
+    hard = min(hard, len(components))
+    index = errors.abs().topk(hard, sorted=False).indices
     errors = errors.gather(1, index)
     matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
-    for classes in chunks(len(index), index.shape[1] * width):
-        for samples in chunks(index.shape[1], width):
+    for classes in chunks(len(index), hard * width):
+        for samples in chunks(hard, width):
             chosen = take(components, index[classes, samples])
             matrices[classes].baddbmm_((chosen * errors[classes, samples, None]).mT, chosen)
     matrices /= 2 * len(components) * variances.outer(variances) + ridge
-    basis = None
-    if width > BATCHED_EIGH and len(matrices) > 2:
+    basis = identity_like(matrices, width)
+    if width > BATCHED_EIGH and len(matrices) > 2:  # Iterating saves a tenth of a fit, and more on CUDA.
         matrices /= matrices.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
         start = matrices[:, : min(2 * each + 8, BATCHED_EIGH)]
         basis = dominant_subspace(lambda columns: matrices @ (matrices @ columns), start, _ERROR_ITERATIONS)
         matrices = basis.mT @ matrices @ basis
     values, vectors = torch.linalg.eigh(matrices)
     largest = values.abs().topk(each).indices
-    top = vectors.mT.gather(1, largest[..., None].expand(-1, -1, values.shape[1]))
-    return (top if basis is None else top @ basis.mT).flatten(0, 1)
+    top = vectors.mT.take_along_dim(largest[..., None], 1)
+    return (top @ basis.mT).flatten(0, 1)
 
 
 def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor]:

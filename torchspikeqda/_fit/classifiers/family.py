@@ -62,10 +62,10 @@ class Family(NamedTuple):
         scores = _read(x, self.linear) + self.bias[:, None]
         if self.bulk is not None:
             scores.addcmul_(self.bulk[:, None], x.square().sum(1, keepdim=True))
-        if self.own is not None:
+        if self.own:
             for chunk in chunks(len(x), min(self.own.offsets.numel(), 2**13)):
                 scores[:, chunk] += self.own.scores(x[chunk])
-        if self.shared is not None:
+        if self.shared:
             scores += _read(self.shared.directions.squares(x), self.shared.readout)
         return scores
 
@@ -73,7 +73,7 @@ class Family(NamedTuple):
         """The family with a function applied to each of its vectors [..., p]."""
         own = self.own and self.own._replace(directions=function(self.own.directions))
         shared = self.shared
-        if shared is not None:
+        if shared:
             directions = shared.directions._replace(basis=function(shared.directions.basis))
             shared = SharedTerms(shared.readout, directions)
         return self._replace(linear=function(self.linear), own=own, shared=shared)
@@ -92,9 +92,9 @@ def weighted_sum(families: Sequence[Family], multipliers: Tensor) -> Family:
         linear += _mix(weights, family.linear)
         if family.bulk is not None:
             bulk += _mix(weights, family.bulk)
-        if family.own is not None:
+        if family.own:
             own.append(family.own._replace(weights=_mix(weights, family.own.weights)))
-        if family.shared is not None:
+        if family.shared:
             readout = _mix(weights, family.shared.readout) + (shared.readout if shared else 0)
             shared = SharedTerms(readout, family.shared.directions)
     joined = None

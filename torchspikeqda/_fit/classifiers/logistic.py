@@ -10,7 +10,7 @@ from ..training_set import TrainingSet
 from .discriminative import Plan
 from .family import Directions, Family, SharedTerms
 from .pooled import Discriminant, linear_and_cosine
-from .regression import Design, split_like
+from .regression import Design, add_product, split_like
 
 _LEAST_CURVATURE = 1e-2
 
@@ -35,7 +35,7 @@ def steps_family(
     bias = plan.start * biases[0] + totals.clamp(min=1e-20).log()
     logits = design.targets.expected(torch.addmm(bias, means, linear.T)).addmm_(x, linear.T)
 
-    is_wide = data.width > 2 * len(own)
+    is_wide = data.width > 2 * len(own)  # This saves a sixth of a fit on 2,048 features.
     if is_wide:
         x = x @ axes.T
         means = means @ axes.T
@@ -76,43 +76,38 @@ def logistic_steps(
     says.
     """
     samples, classes = logits.shape
-    factor = shrunk_factor(covariance, covariance.new_full((), ridge * samples), 1 / samples)
+    factor = shrunk_factor(covariance, ridge * samples, 1 / samples)
     truth = targets.dense(logits)
-    sample_weights = targets.sample_weights(logits)[:, None]
     bias = logits.new_zeros(classes)
     weights = logits.new_zeros(classes, len(factor))
     # The direction of the latest step, in the logits, the bias and the weights.
     along_logits, along_bias, along_weights = map(torch.zeros_like, (logits, bias, weights))
-    predicted, errors, scratch, change = logits.new_empty(4, samples, classes)
 
     def times_hessian(direction: Tensor) -> Tensor:
         """[N K], for a change of the logits. Where the classes are far apart, a floor keeps it from 0."""
-        mean = torch.mul(predicted, direction, out=scratch).sum(1, keepdim=True)
-        torch.sub(direction, mean, out=scratch).mul_(predicted)
-        return scratch.add_(direction, alpha=_LEAST_CURVATURE / classes).mul_(sample_weights).flatten()
+        centered = direction - (predicted * direction).sum(1, keepdim=True)
+        bent = centered.mul_(predicted).add_(direction, alpha=_LEAST_CURVATURE / classes)
+        return targets.weighted(bent).flatten()
 
     for _ in range(steps):
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        torch.sub(logits, logits.amax(1, keepdim=True), out=predicted).clamp_(min=-40).exp_()
-        predicted /= predicted.sum(1, keepdim=True)
-        torch.sub(truth, predicted, out=errors).mul_(sample_weights)
+        predicted = logits.log_softmax(1).clamp_(min=-40).exp_()
+        errors = targets.weighted(truth - predicted)
         shift = errors.mean(0)
         step = solve(torch.cat([errors.T @ part for part in columns], 1), factor).contiguous()
-        change.copy_(shift)
-        for part, part_step in zip(columns, split_like(step, columns), strict=True):
-            change.addmm_(part, part_step.T)
+        change = add_product(shift.repeat(samples, 1), columns, step)
 
         previous = along_logits.flatten()
         bent = times_hessian(change)
         own = bent @ change.flatten() + 1e-6
         mixed = bent @ previous
         share = -mixed / (times_hessian(along_logits) @ previous + 1e-6)
-        along_logits.mul_(share).add_(change)
-        along_bias.mul_(share).add_(shift)
-        along_weights.mul_(share).add_(step)
+        along_logits = change + share * along_logits
+        along_bias = shift + share * along_bias
+        along_weights = step + share * along_weights
 
         length = errors.flatten() @ along_logits.flatten() / (own + share * mixed).maximum(1e-3 * own)
-        logits.addcmul_(along_logits, length)
-        bias.addcmul_(along_bias, length)
-        weights.addcmul_(along_weights, length)
+        logits += length * along_logits
+        bias += length * along_bias
+        weights += length * along_weights
     return bias, weights

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..._common.indexing import divide, spread_evenly, take
 from ..constants import TUNED
 from ..linalg import shrunk_factor, unwhiten, variance_floor, whiten
-from ..moments import Moments
 from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
 from .family import ClassTerms, Family
@@ -37,11 +36,10 @@ class Discriminant(NamedTuple):
     trace: Tensor  # an estimate of tr(A^-1 S), []
 
 
-def pooled_covariance(
-    moments: Moments, efficiency: Tensor, features: int, shrinkage: float = 1
-) -> Covariance:
-    """A_g for g = `shrinkage`. `efficiency` [K] is the effective sample size per unit of weight."""
-    sizes = (moments.totals * efficiency).clamp(min=1)
+def pooled_covariance(data: TrainingSet, shrinkage: float = 1) -> Covariance:
+    """A_g, for g = `shrinkage` times the set's own."""
+    moments = data.moments
+    sizes = data.effective_sizes
     parts = moments.totals - moments.totals / sizes
     trace = moments.scatter.diagonal().sum()
     # N - K, by Satterthwaite's formula, since a class's weight need not match its effective size.
@@ -50,7 +48,7 @@ def pooled_covariance(
     # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)
-    ridge = torch.where(varies, shrinkage * trace / freedom / spare, 3 * features**0.5)
+    ridge = torch.where(varies, shrinkage * data.shrinkage * trace / freedom / spare, 3 * data.features**0.5)
     ridge = ridge.clamp(min=variance_floor(trace))
     freedom = torch.where(varies, freedom, moments.totals.sum())
     return Covariance(shrunk_factor(moments.scatter, ridge, freedom), freedom, ridge)

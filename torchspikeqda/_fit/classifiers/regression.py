@@ -81,13 +81,7 @@ class Design(NamedTuple):
         bias, linear = regress_labels(found, summary.totals / summary.covariance.freedom)
         class_errors = torch.addmm(bias, summary.means, linear.T).neg_()
         class_errors.diagonal().add_(1)
-        return self.minus_product(self.targets.expected(class_errors), linear)
-
-    def minus_product(self, values: Tensor, weights: Tensor) -> Tensor:
-        """Subtract the residuals' products with weights [K, q] from values [N, K], in place."""
-        for part, part_weights in zip(self.residuals, split_like(weights, self.residuals), strict=True):
-            values.addmm_(part, part_weights.T, alpha=-1)
-        return values
+        return add_product(self.targets.expected(class_errors), self.residuals, -linear)
 
 
 def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) -> Design:
@@ -106,7 +100,7 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
     moments = moments_of(x, targets) if is_subset else data.kept
     targets.add_expected(x, moments.means, -1)
     if is_subset or data.is_past_budget:
-        own = pooled_covariance(moments, data.efficiency.kept, data.features, data.shrinkage)
+        own = pooled_covariance(data.in_memory(moments))
         stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
         covariance = own._replace(factor=covariance.factor)
         for chunk in chunks(*x.shape):
@@ -128,6 +122,13 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
     inner.diagonal().mul_(1 + variance_floor(inner)).add_(shares.clamp(min=1e-20).reciprocal())
     weights = solve(linear.T, torch.linalg.cholesky_ex(inner).L).T
     return frequencies.addmv(weights, found.means.T @ frequencies, alpha=-1), weights
+
+
+def add_product(values: Tensor, columns: Sequence[Tensor], weights: Tensor) -> Tensor:
+    """Add to values [N, K], in place, the products of a design's groups of columns with weights [K, q]."""
+    for part, part_weights in zip(columns, split_like(weights, columns), strict=True):
+        values.addmm_(part, part_weights.T)
+    return values
 
 
 def split_like(values: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, ...]:

@@ -29,7 +29,7 @@ from .training_set import TrainingSet
 
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
 _FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)  # A tie goes to the first, the significance test's rank.
-_NEARLY_ALL = 0.9  # A fold's spectrum from this share of the samples serves for them all.
+_NEARLY_ALL = 0.9  # What a fold finds on this share of the samples serves for all. That saves a third.
 # A single rule solves each class's eigenproblem exactly up to this many classes, and iterates beyond.
 _EXACT_CLASSES = 16
 _SINGLE_ITERATIONS = 16
@@ -80,12 +80,18 @@ class Stacked:
         zeros = torch.zeros_like(data.moments.means)
         self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
         # What the latest fold found, which the final fit can build on.
-        self.squares: Squares | None = None
-        self.spectrum: Spectrum | None = None
-        self.spectrum_samples = 0
+        self.fold_samples = 0
+        self.spectrum: Spectrum
+        self.squares: Squares
 
     def build(self, data: TrainingSet, final: bool = False) -> Model:
-        spectrum = self._spectrum(data, final)
+        follows_a_fold = final and self.fold_samples > 0
+        keeps_fold = final and self.fold_samples > _NEARLY_ALL * len(data.x)
+        self.fold_samples = len(data.active)
+        if not keeps_fold:
+            steps = max(TUNED.all_iterations // data.classes, TUNED.fewest_iterations)
+            self.spectrum = class_spectra(data, self.capacity.spikes, steps)
+        spectrum = self.spectrum
         candidates = estimate_spikes(spectrum, self.given, _RANK_CAPS.values(), always_test=True)
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         residuals = trace_residuals(data, data.moments.means)
@@ -104,8 +110,12 @@ class Stacked:
         ]
         if self.plan:
             show_stage("discriminative spikes")
-            kept = self.squares.completed(data, covariance, self.plan) if final and self.squares else None
-            self.squares = kept or fit_squares(data, covariance, linear, self.plan)
+            if not keeps_fold or data.groups is not None:
+                # Past the memory budget, the samples are too scarce to find the directions without a fold.
+                if follows_a_fold and not data.is_past_budget:
+                    self.squares = self.squares.completed(data, covariance, self.plan)
+                else:
+                    self.squares = fit_squares(data, covariance, linear, self.plan)
             families += self.squares.families(data)
         return Model([*families, self.class_size], spectrum, spikes["all spikes"], linear)
 
@@ -133,15 +143,6 @@ class Stacked:
         else:
             held_out = held_out.summed(multipliers)
         return Solution.of(model, multipliers, shares, held_out)
-
-    def _spectrum(self, data: TrainingSet, final: bool) -> Spectrum:
-        # Keeping a fold's spectrum saves a sixth of a large fit.
-        if final and self.spectrum and self.spectrum_samples > _NEARLY_ALL * len(data.x):
-            return self.spectrum
-        steps = max(TUNED.all_iterations // data.classes, TUNED.fewest_iterations)
-        self.spectrum = class_spectra(data, self.capacity.spikes, steps)
-        self.spectrum_samples = len(data.active)
-        return self.spectrum
 
 
 class Single:

@@ -23,27 +23,6 @@ class Summary(NamedTuple):
     covariance: Covariance
     squares_ridge: float  # relative to that of the samples
 
-    def extended(self, covariance: Covariance, scatter: Tensor) -> Covariance:
-        """A covariance with more features, given their rows [S, q + S] of the pooled scatter."""
-        cross, own = (scatter / covariance.freedom).tensor_split([len(covariance.factor)], 1)
-        ridge = self.squares_ridge * covariance.ridge
-        return covariance._replace(factor=extended_factor(covariance.factor, cross, own, ridge))
-
-    def with_samples(self, h: Tensor, targets: Targets, covariance: Covariance) -> "Summary":
-        """Add rows [n, q] of H, which are overwritten. `covariance` is of all samples, without squares."""
-        squares = slice(len(covariance.factor), None)
-        added = targets.totals(h)
-        totals = self.totals + added
-        moved = targets.sum_by_class(h) - added[:, None] * self.means
-        shift = divide(moved, totals[:, None])
-        targets.add_expected(h, self.means, -1)
-        # About the old means, the new samples overstate the scatter by what the means then move.
-        scatter = torch.addmm(self.scatter, targets.weighted(h[:, squares]).T, h)
-        targets.add_label_scatter(scatter, self.means[:, squares], self.means)
-        scatter.addmm_(moved[:, squares].T, shift, alpha=-1)
-        covariance = self.extended(covariance, scatter)
-        return Summary(totals, self.means + shift, scatter, covariance, self.squares_ridge)
-
 
 class Design(NamedTuple):
     """The design matrix H [N, q], as class means plus residuals."""
@@ -70,7 +49,10 @@ class Design(NamedTuple):
         targets.add_label_scatter(rows, new_means, means)
         squares, width = old.scatter.shape
         above = torch.cat([old.scatter, rows[:, width - squares : width].T], 1)
-        covariance = old.extended(old.covariance, rows)
+        covariance = old.covariance
+        cross, own = (rows / covariance.freedom).tensor_split([width], 1)
+        factor = extended_factor(covariance.factor, cross, own, old.squares_ridge * covariance.ridge)
+        covariance = covariance._replace(factor=factor)
         summary = old._replace(means=means, scatter=torch.cat([above, rows]), covariance=covariance)
         return Design((*self.residuals, columns), targets, summary)
 

@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from ..._common.indexing import take, true_places
 from ..quadratic import source_classes
 from ..training_set import TrainingSet
 from .discriminative import Plan, find_directions, widened
@@ -14,8 +12,6 @@ from .logistic import steps_family
 from .pooled import Covariance, Discriminant, discriminant, linear_and_cosine, trace_residuals
 from .regression import Summary, linear_design, regress_labels
 
-_NEARLY_ALL = 0.95  # Classifiers from this share of the samples serve for them all.
-
 
 class Squares(NamedTuple):
     """What one fold found. The final fit can keep its directions and its logistic steps."""
@@ -23,7 +19,6 @@ class Squares(NamedTuple):
     directions: Directions
     summary: Summary
     steps: list[Family]
-    active: Tensor  # indices of the samples that it was found on
 
     def families(self, data: TrainingSet) -> list[Family]:
         """The linear, cosine and ridge classifiers, and the logistic steps."""
@@ -40,20 +35,10 @@ class Squares(NamedTuple):
         names = ["linear, squares", "cosine, squares", "ridge, squares"]
         return [Family(names, bias, linear, shared=SharedTerms(readout, self.directions)), *self.steps]
 
-    def completed(self, data: TrainingSet, covariance: Covariance, plan: Plan) -> "Squares | None":
-        """The same directions with the moments of the whole set. None if they are better found anew."""
-        if data.groups is None and len(self.active) > _NEARLY_ALL * len(data.x):
-            return self
-        if data.is_past_budget:  # The samples are too scarce to spare a fold.
-            return None
-        if len(data.x) > plan.most_samples:  # The design is a moved subset.
-            design = widened(linear_design(data, covariance, plan.most_samples), self.directions)
-            return self._replace(summary=design.summary)
-        # Adding only the fold saves a fifth of a fit on 25,000 samples, as measured against widening anew.
-        held_out = torch.ones_like(data.labels, dtype=torch.bool).index_fill_(0, self.active, False)
-        index = true_places(held_out, len(data.x) - len(self.active))
-        h = self.directions.appended(take(data.x, index))
-        return self._replace(summary=self.summary.with_samples(h, data.targets.part(index), covariance))
+    def completed(self, data: TrainingSet, covariance: Covariance, plan: Plan) -> "Squares":
+        """The same directions and steps, with the moments of the whole set."""
+        design = widened(linear_design(data, covariance, plan.most_samples), self.directions)
+        return self._replace(summary=design.summary)
 
 
 def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant, plan: Plan) -> Squares:
@@ -62,4 +47,4 @@ def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant,
     design = linear_design(data, covariance, plan.most_samples)
     directions, design, axes = find_directions(data, design, lambda one: one.errors()[:, :sources], plan)
     steps = [steps_family(data, design, axes, directions, linear, plan)] if plan.steps else []
-    return Squares(directions, design.summary, steps, data.active)
+    return Squares(directions, design.summary, steps)

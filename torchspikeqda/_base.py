@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 
 from ._common.internals import internals
-from ._common.messages import listed, warn
+from ._common.messages import described, listed, warn
 from ._common.precision import is_being_captured
 from ._common.progress import showing_stages
 from ._common.ranks import failing_together, rank, require_group, stop_broadcasting
@@ -74,7 +75,7 @@ class Head(nn.Module):
         device: Any,
         dtype: Any,
     ) -> None:
-        dtype = torch.get_default_dtype() if dtype is None else dtype
+        dtype = dtype or torch.get_default_dtype()
         if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise TypeError(f"dtype must be a floating-point type such as torch.float32, got {dtype!r}.")
         super().__init__()
@@ -141,7 +142,7 @@ class Head(nn.Module):
         def compute() -> Tensor:
             return logits_of(x, self._coefficients(), self._task(), self.normalize)
 
-        if torch.compiler.is_dynamo_compiling():
+        if is_dynamo_compiling():
             if not listener.is_open:
                 return self._in_graph(compute)
             hear_in_graph(listener.key, self.training, x)
@@ -168,7 +169,7 @@ class Head(nn.Module):
             return
         values = (embeddings, labels, groups, sample_weight)
         are_tensors = all(value is None or isinstance(value, Tensor) for value in values)
-        if torch.compiler.is_dynamo_compiling() and are_tensors:
+        if is_dynamo_compiling() and are_tensors:
             hear_in_graph(self._listener.key, self.training, *values)
         else:
             self._listener.hear_record(Parts(*values))
@@ -373,15 +374,14 @@ class Head(nn.Module):
     def _fit(self, statistics: ClassStatistics, distributed: bool, consume: bool) -> None:
         if distributed:
             require_group()
+        own_device = self.bulk.device
         is_statistics = isinstance(statistics, ClassStatistics)
-        device = internals(statistics).labeled.device if is_statistics else self.bulk.device
-        with failing_together(distributed, device, self.bulk.device):
+        device = internals(statistics).labeled.device if is_statistics else own_device
+        with failing_together(distributed, device, own_device):
             if not is_statistics:
-                raise TypeError(
-                    f"Expected the result of new_statistics(), got a {type(statistics).__name__}."
-                )
+                raise TypeError(f"Expected the result of new_statistics(), got {described(statistics)}.")
             samples = internals(statistics).for_task(self._task(), self.normalize)
-        state = self._solver.solve(samples, self.bulk.device, distributed=distributed, consume=consume)
+        state = self._solver.solve(samples, own_device, distributed=distributed, consume=consume)
         absent = absent_classes(state)
         if absent:
             names = self.class_names or range(self.num_classes)
@@ -405,12 +405,14 @@ class Head(nn.Module):
             self.fit_statistics(statistics, distributed=distributed)
 
     def _arguments(self) -> dict[str, Any]:
-        sizes = {"in_features": self.in_features, "out_features": self.num_classes}
-        defaults = Options._field_defaults
-        options = {
-            name: value for name, value in self._solver.options._asdict().items() if value != defaults[name]
+        arguments = {
+            "in_features": self.in_features,
+            "out_features": self.num_classes,
+            "class_names": self.class_names,
+            "normalize": self.normalize,
         }
-        return sizes | options | {"class_names": self.class_names, "normalize": self.normalize}
+        options = self._solver.options._asdict().items()
+        return arguments | {name: value for name, value in options if value != Options._field_defaults[name]}
 
     def _fit_arrays(
         self: _Self, embeddings: Any, labels: Any, groups: Any, weights: Any, unlabeled: Any

@@ -1,5 +1,6 @@
 """Pictures of what a head learned. They need matplotlib."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 __all__ = ["reliability", "spectrum"]
+
+_BINS = 60
 
 
 def spectrum(
@@ -52,35 +55,18 @@ def spectrum(
             f"Class {name} has too few samples for a spectrum. Choose a class with at least three."
         )
     multipliers = _in_present_format(_internals(head).buffers.state)["feature_multipliers"].cpu()
-    centered = ((_unit_length(x) if head.normalize else x) * multipliers).numpy()
-    centered = centered - centered.mean(0)
+    scaled = (_unit_length(x) if head.normalize else x) * multipliers
     freedom = len(x) - 1
-    values = np.linalg.svd(centered, compute_uv=False)[:freedom] ** 2 / freedom / noise
+    values = np.linalg.svd(scaled - scaled.mean(0), compute_uv=False) ** 2 / freedom / noise
     values = values[values > 1e-6]
     if not len(values):
         raise ValueError(f"The samples of class {name} are identical, so it has no spectrum. Choose another.")
 
-    aspect = head.in_features / freedom
-    lower = max((1 - aspect**0.5) ** 2, 1e-6)
-    upper = (1 + aspect**0.5) ** 2
-    start = min(values[-1], max(lower, upper / 1e4))
-    edges = np.geomspace(0.9 * start, 1.1 * max(values[0], upper), 61)
-    grid = np.geomspace(max(lower, edges[0]), upper, 400)
-    # The density over log(eigenvalue), times p and a bin's width, is the count that noise puts in a bin.
-    inside = ((upper - grid) * (grid - lower)).clip(min=0)
-    density = np.sqrt(inside) / (2 * np.pi * aspect)
-    expected = density * head.in_features * np.log(edges[1] / edges[0])
-    spikes = values[: classes[label].rank]
-
     ax = ax or plt.subplots(layout="constrained")[1]
-    ax.hist(values, edges.tolist(), color="0.75", label="sample eigenvalues")
-    ax.plot(grid, expected, color="C0", label="Marchenko-Pastur bulk")
-    heights = np.full(len(spikes), 0.06 * ax.get_ylim()[1])
-    ax.plot(spikes, heights, "v", color="C3", label=f"spikes ({len(spikes)})")
-    ax.set(xscale="log", xlabel="eigenvalue / noise variance", ylabel="eigenvalues in a bin")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if edges[-1] > 1000 * edges[0] else (1, 2, 5)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("")
+    _draw_bulk(ax, values, head.in_features, freedom)
+    spikes = values[: classes[label].rank]
+    _, top = ax.get_ylim()
+    ax.plot(spikes, np.full_like(spikes, 0.06 * top), "C3v", label=f"spikes ({len(spikes)})")
     ax.set_title(f"Class {name}: {len(x)} samples, {head.in_features} features", parse_math=False)
     ax.legend()
     return ax
@@ -107,17 +93,15 @@ def reliability(
     x, labels = _labeled(head, embeddings, labels)
     if not isinstance(bins, int) or not 1 <= bins <= len(x):
         raise ValueError(f"bins must be from 1 to the {len(x)} labeled samples, got {bins!r}.")
-    top = head.predict_proba(x[..., None, None]).flatten(1).cpu().max(1)
-    confidence = top.values.numpy()
-    correct = (top.indices == labels.cpu()).numpy()
-    groups = np.array_split(confidence.argsort(), bins)
-    claimed = np.array([confidence[group].mean() for group in groups])
-    achieved = np.array([correct[group].mean() for group in groups])
-    gap = np.average(abs(claimed - achieved), weights=[len(group) for group in groups])
+    confidence, predicted = head.predict_proba(x[..., None, None]).flatten(1).cpu().max(1)
+    samples = np.column_stack([confidence, predicted == labels.cpu()])
+    groups = np.array_split(samples[confidence.argsort()], bins)
+    claimed, achieved = np.transpose([group.mean(0) for group in groups])
+    gap = np.average(abs(claimed - achieved), weights=list(map(len, groups)))
 
     ax = ax or plt.subplots(layout="constrained")[1]
     ax.plot([0, 1], [0, 1], "--", color="0.6", label="perfect calibration")
-    ax.plot(claimed, achieved, "o-", color="C0", clip_on=False, label="head")
+    ax.plot(claimed, achieved, "C0o-", clip_on=False, label="head")
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="confidence", ylabel="accuracy")
     ax.set_title(f"Expected calibration error {gap:.3f}")
     ax.legend(loc="upper left")
@@ -131,3 +115,22 @@ def _labeled(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor
     rows = task.check(embeddings, labels).rows
     is_labeled = rows.targets.labels >= 0
     return rows.x[is_labeled], rows.targets.labels[is_labeled]
+
+
+def _draw_bulk(ax: "Axes", values: np.ndarray, features: int, freedom: int) -> None:
+    """A histogram of the eigenvalues, and the counts that pure noise would put in its bins."""
+    aspect = features / freedom
+    lower = max((1 - aspect**0.5) ** 2, 1e-6)
+    upper = (1 + aspect**0.5) ** 2
+    start = 0.9 * min(values.min(), max(lower, upper / 1e4))
+    end = 1.1 * max(values.max(), upper)
+    ax.hist(values, np.geomspace(start, end, _BINS + 1), color="0.75", label="sample eigenvalues")  # type: ignore[arg-type]
+    # The density over log(eigenvalue), times p and a bin's width, is the count in a bin.
+    grid = np.geomspace(max(lower, start), upper, 400)
+    density = abs((upper - grid) * (grid - lower)) ** 0.5 / (math.tau * aspect)
+    ax.plot(grid, density * features * np.log(end / start) / _BINS, "C0", label="Marchenko-Pastur bulk")
+    ax.set(xscale="log", xlabel="eigenvalue / noise variance", ylabel="eigenvalues in a bin")
+    if end < 1000 * start:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")

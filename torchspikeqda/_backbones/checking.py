@@ -1,5 +1,7 @@
 """Check chosen layers by experiment, and find how each lines up with the attention mask."""
 
+from functools import partial
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -21,6 +23,7 @@ def checked_layers(
 ) -> dict[Run, Block]:
     """The layers that can be pooled correctly, each with its block. Warns of the backbone's own faults."""
     blocks = [run.block for run in layers]
+    unchanged = dict(zip(layers, blocks, strict=True))
     name = type(backbone).__name__
 
     def outputs(inputs: Inputs) -> list[Tensor]:
@@ -28,7 +31,7 @@ def checked_layers(
 
     alone = outputs(single)
     tolerance = _tolerance(alone)
-    pooled = [pool(x, block, single) for x, block in zip(alone, blocks, strict=True)]
+    pooled = map(partial(pool, inputs=single), alone, blocks)
     in_pair = [run.pooled[run.block.pooling][1:] for run in layers]
     if max(map(_gap, pooled, in_pair)) > tolerance:
         if all(map(torch.equal, alone, outputs(single))):
@@ -41,9 +44,9 @@ def checked_layers(
                 f"This {name} is random in eval mode, so a sample's features differ from call to call. Turn "
                 "off its random masking or dropout, as with mask_ratio=0 and a fixed noise for ViTMAE."
             )
-        return dict(zip(layers, blocks, strict=True))
+        return unchanged
     if single.mask is None or not observed.is_resizable:
-        return dict(zip(layers, blocks, strict=True))
+        return unchanged
 
     result = {}
     strides = _strides(observed.runs, single.mask.shape[1])

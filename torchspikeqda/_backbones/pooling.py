@@ -68,16 +68,16 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
     if block.grid_source is not None:
         x = on_grid(x, block, source_size)
     shown = shown_positions(x, block, inputs) if x.ndim == 3 else None
+    axes = tuple(range(1, x.ndim - 1))
     if block.pooling == "center" and x.ndim > 3:
-        x = middle(x, range(1, x.ndim - 1))
+        x = middle(x, axes)
     elif block.pooling in ("center", "last"):
         shown = torch.ones_like(x[..., :1], dtype=torch.bool) if shown is None else shown
         places = shown.long().cumsum(1)  # from 1
         count = places[:, -1:]
-        before = count - 1 if block.pooling == "last" else count // 4
-        end = count if block.pooling == "last" else count - before
-        shown = shown & (places > before) & (places <= end)
-    axes = tuple(range(1, x.ndim - 1))
+        margin = count // 4
+        is_central = (places > margin) & (places <= count - margin)
+        shown = shown & (places == count if block.pooling == "last" else is_central)
 
     def mean(values: Tensor) -> Tensor:
         if shown is None:

@@ -27,9 +27,8 @@ def listed(items: Iterable[Any], most: int = 10) -> str:
 def nearest(name: str, known: Iterable[str]) -> str:
     """The known names that are most like a wrong one, as text."""
     by_lowercase = {one.lower(): one for one in known}
-    close = difflib.get_close_matches(name.lower(), by_lowercase, 5)
-    close = close or difflib.get_close_matches(name.lower(), by_lowercase, 5, cutoff=0)
-    return listed(by_lowercase[one] for one in close)
+    close = difflib.get_close_matches(name.lower(), by_lowercase, cutoff=0)
+    return listed(map(by_lowercase.get, close))
 
 
 def described(value: Any, depth: int = 2) -> str:

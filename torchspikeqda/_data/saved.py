@@ -14,6 +14,7 @@ from .._inputs.task import MaskTask, Task, task_from
 from .contents import Contents
 from .store import Dropped
 
+_SUMS = ("counts", "means", "scatter")  # Every format has all of these or none.
 _DAMAGED = "These are not whole statistics. Pass what ClassStatistics.state_dict() gave."
 
 
@@ -48,7 +49,7 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     if not isinstance(state, Mapping) or "format_version" not in state:
         raise ValueError(_DAMAGED)
     require_known_format(state["format_version"].item(), "These statistics have")
-    sums_saved = len(state.keys() & {"counts", "means", "scatter"})
+    sums_saved = len(state.keys() & _SUMS)
     if not {"layout", "rows", "labels"} <= state.keys() or sums_saved in (1, 2):
         raise ValueError(_DAMAGED)
     features, classes, normalize, *multilabel = state["layout"].tolist()
@@ -76,11 +77,10 @@ def _check_values(state: Mapping[str, Tensor], task: Task) -> None:
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Dropped._fields, (width,))
     shapes |= {"means": (width, task.features), "scatter": (task.features, task.features)}
     shapes |= {"groups": samples, "weights": samples, "probabilities": (*samples, width)}
-    for name in shapes.keys() & state.keys():
-        if state[name].shape != shapes[name]:
+    for name, values in state.items():
+        if values.shape != shapes.get(name, values.shape):
             raise ValueError(_DAMAGED)
-    for name in state.keys() & {"labels", "weights", "probabilities"}:
-        if not ((state[name] >= 0) & state[name].isfinite()).all():
+        if name in ("labels", "weights", "probabilities") and not ((values >= 0) & values.isfinite()).all():
             raise ValueError(_DAMAGED)
 
 
@@ -96,8 +96,12 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     classes = old["_classes"]
     normalize = old["_normalize"]
     dtype = old["_rows"].dtype
-    state = {"format_version": torch.tensor(1), "layout": torch.tensor([features, classes, normalize])}
-    state |= {"rows": old["_rows"], "labels": old["_labels"]}
-    state |= dict(zip(("counts", "means", "scatter"), old["_rest"] or (), strict=False))
+    state = {
+        "format_version": torch.tensor(1),
+        "layout": torch.tensor([features, classes, normalize]),
+        "rows": old["_rows"],
+        "labels": old["_labels"],
+    }
+    state |= zip(_SUMS, old["_rest"] or (), strict=False)
     budget = old["_capacity"] * features * dtype.itemsize
     return {"layout": (features, classes, dtype), "normalize": normalize, "budget": budget, "state": state}

@@ -115,7 +115,9 @@ class Store:
     @property
     def counts(self) -> Tensor:
         counts = count_by_class(self.kept.labels, self.classes)
-        return counts + self.dropped.counts + self.dropped.set_aside if self.dropped else counts
+        if self.dropped:
+            counts += self.dropped.counts + self.dropped.set_aside
+        return counts
 
     def add(self, batch: Batch, normalize: bool = False) -> None:
         if self.classes > 1 and self.size + batch.total > self.capacity:
@@ -148,8 +150,8 @@ class Store:
         order, kept, copies = self._ranked()
         counts = self.counts
         dropped = self.dropped
-        has_rest = dropped is not None and bool(dropped.totals.any())
-        index = order[: int((kept.weights > 0).sum())]
+        has_rest = dropped and dropped.totals.any()
+        index = order[: kept.weights.count_nonzero()]
         if has_rest and len(index) > self._subset_size:
             dropped = self._summed(kept, index).plus(dropped)
             index = index[: self._subset_size]
@@ -173,7 +175,7 @@ class Store:
     def lowest(self, count: int) -> Tensor:
         """Up to `count` distinct samples of a store of one class, the same for any order of arrival."""
         order, kept, _ = self._ranked()
-        distinct = int((kept.weights > 0).sum())
+        distinct = int(kept.weights.count_nonzero())
         return take(kept.x, order[: min(count, distinct, self._subset_size)])
 
     def _reserve(self, incoming: int, device: torch.device) -> None:
@@ -235,7 +237,7 @@ class Store:
         places = (runs - starts[labels]).masked_fill(~is_new, self.size)
 
         def given_to_first(sums: Tensor) -> Tensor:
-            return torch.empty_like(sums).scatter_(0, order, sums[runs] * is_new)
+            return sums.scatter(0, order, sums[runs] * is_new)
 
         weights = given_to_first(sum_by_class(kept.weights[order], runs, self.size))
         copies = given_to_first(count_by_class(runs, self.size))

@@ -136,4 +136,4 @@ def _dealt(labels: Tensor, keys: Tensor, classes: int) -> Tensor:
     """
     order = order_by_class(labels, keys)
     starts = ranks_of(sum_by_class(keys, labels, classes))
-    return place_in_class(labels[order])[order.argsort()] + starts[labels]
+    return labels.scatter(0, order, place_in_class(labels[order])) + starts[labels]

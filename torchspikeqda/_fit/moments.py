@@ -128,12 +128,14 @@ def require_covariance_fits(features: int, remedy: str) -> None:
 def moments_of(x: Tensor, targets: Targets) -> Moments:
     """Of samples x [N, p] that are roughly centered: a large offset would take digits from the sums."""
     totals = targets.totals(x)
-    sums = x.new_zeros(targets.classes, x.shape[1])
-    for chunk in chunks(*x.shape):
+    samples, width = x.shape
+    parts = chunks(samples, width)
+    sums = x.new_zeros(targets.classes, width)
+    for chunk in parts:
         sums += targets.part(chunk).sum_by_class(x[chunk])
     means = divide(sums, totals[:, None])
-    scatter = x.new_zeros(x.shape[1], x.shape[1])
-    for chunk in chunks(*x.shape):
+    scatter = x.new_zeros(width, width)
+    for chunk in parts:
         part = targets.part(chunk)
         add_lower_product(scatter, part.weighted(part.expected(means).sub_(x[chunk]), 0.5), 1)
     targets.add_label_scatter(scatter, means, means)

@@ -117,7 +117,7 @@ def numbered(ids: Tensor) -> tuple[Tensor, int]:
     is_new[1:] |= ordered.diff() != 0
     is_new[0] = True
     numbers = is_new.cumsum(0) - 1
-    return numbers[order.argsort()], int(is_new.sum())
+    return numbers.scatter(0, order, numbers), int(is_new.sum())
 
 
 def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) -> Dependence:

@@ -66,13 +66,13 @@ def choose_scaling(
 
     # Squared multipliers [2, p], under which each block's two kernels have a mean diagonal of 1.
     squares = torch.stack([torch.ones_like(floored), 1 / floored])
-    owners = torch.tensor(np.repeat(range(len(blocks)), blocks), device=x.device)
-    squares /= sum_by_class((squares * filled).T, owners, len(blocks))[owners].T
+    for part, part_variances in zip(squares.split(blocks, 1), filled.split(blocks), strict=True):
+        part /= (part @ part_variances)[:, None]
     most = min(TUNED.scaling_samples, math.isqrt(_MOST_NUMBERS // (2 * len(blocks))))
     index = _balanced_subset(targets, keys, groups, most)
     weights = _block_weights(take(x, index), targets.part(index), squares, blocks)
 
-    parts = weights[owners].T * squares
+    parts = weights[np.repeat(range(len(blocks)), blocks)].T * squares
     plain, standardized = parts * (variances.sum() / (parts @ variances).sum())
     share = float(weights[:, 1].sum() / weights.sum())
     optimism = _optimism(x, targets, groups, size, floored, floors, standardized)
@@ -120,9 +120,7 @@ def _variances(x: Tensor, targets: Targets, rest: Moments | None) -> tuple[Tenso
     """Each feature's total variance [p], into which no label enters, and the samples' total weight []."""
     weights = targets.sample_weights(x)
     size = weights.sum()
-    squares = x.new_zeros(x.shape[1])
-    for chunk in chunks(*x.shape):
-        squares += x[chunk].square().T @ weights[chunk]
+    squares = sum(x[chunk].square().T @ weights[chunk] for chunk in chunks(*x.shape))
     if rest:
         squares += rest.scatter.diagonal() + rest.means.square().T @ rest.totals
         size = size + rest.totals.sum()

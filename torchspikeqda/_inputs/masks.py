@@ -40,27 +40,29 @@ def pooled_masks(pixels: Targets, size: torch.Size) -> Targets:
     center. Its probabilities and its weight are the means over its labeled pixels.
     """
     height, width = size
+    positions = height * width
     classes = pixels.classes
     count, rows, columns = pixels.labels.shape
-    down, middle_row = _cells(rows, height, pixels.labels.device)
-    across, middle_column = _cells(columns, width, pixels.labels.device)
+    device = pixels.labels.device
+    down, middle_row = _cells(rows, height, device)
+    across, middle_column = _cells(columns, width, device)
     cells = (down[:, None] * width + across).flatten()
     votes = (2 + (middle_row[:, None] & middle_column).float()).flatten()
     pixels = pixels.mapped(lambda values: values.flatten(1, 2))
     is_labeled = pixels.labels >= 0
 
     def summed(values: Tensor) -> Tensor:
-        return values.new_zeros(count, size.numel(), *values.shape[2:]).index_add_(1, cells, values)
+        return values.new_zeros(count, positions, *values.shape[2:]).index_add_(1, cells, values)
 
-    labels = pixels.labels.new_empty(count, size.numel())
-    tally_size = size.numel() * (classes + 1)
+    labels = pixels.labels.new_empty(count, positions)
+    options = classes + 1  # A spare class takes the skipped pixels, and those that the caller will refuse.
+    tally_size = positions * options
     for chunk in chunks(count, max(len(cells), tally_size)):
-        # A spare class takes the skipped pixels, and those that the caller is about to refuse.
         own = pixels.labels[chunk]
         own = own.masked_fill((own < 0) | (own > classes), classes)
         counted = votes.expand_as(own) if pixels.weights is None else votes * pixels.weights[chunk]
-        tally = counted.new_zeros(len(own), tally_size).scatter_add_(1, cells * (classes + 1) + own, counted)
-        most, best = tally.unflatten(1, (-1, classes + 1))[..., :classes].max(2)
+        tally = counted.new_zeros(len(own), tally_size).scatter_add_(1, cells * options + own, counted)
+        most, best = tally.unflatten(1, (positions, options))[..., :classes].max(2)
         labels[chunk] = best.masked_fill(most == 0, IGNORED_LABEL)
     weights = probabilities = None
     shares = is_labeled if pixels.weights is None else is_labeled * pixels.weights

@@ -20,7 +20,7 @@ _WEIGHTS_REMEDY = "Pass real numbers."
 _Fit = TypeVar("_Fit", bound=Callable[..., Any])
 
 
-def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
+def per_sample(values: Any, name: str, leading: tuple[int, ...]) -> Tensor:
     """Groups or weights in the samples' shape `leading`, from one each or one per entry of the first axis."""
     are_groups = name == "groups"
     remedy = _GROUPS_REMEDY if are_groups else _WEIGHTS_REMEDY
@@ -33,7 +33,7 @@ def per_sample(values: Any, name: str, leading: torch.Size) -> Tensor:
     if values.shape != leading[:1]:
         raise ValueError(
             f"The shape of {name} is {list(values.shape)}, but that of the samples {list(leading)}. Pass one "
-            f"{'id' if are_groups else 'weight'} per sample."
+            "value per sample."
         )
     return values.view(-1, *[1] * (len(leading) - 1)).expand(leading)
 
@@ -70,7 +70,7 @@ def weight_scale(weights: Any) -> float:
     """A power of two that brings float64 weights within float32's range. It is 1 for ordinary weights."""
     if weights is None:
         return 1
-    values = _as_tensor(weights, "sample_weight", _WEIGHTS_REMEDY)
+    values = _as_tensor(weights)
     if values.dtype != torch.float64 or not values.numel():
         return 1
     _, exponent = math.frexp(values.max().item())
@@ -80,8 +80,8 @@ def weight_scale(weights: Any) -> float:
 def scaled(weights: Any, scale: float) -> Any:
     if weights is None or scale == 1:
         return weights
-    return _as_tensor(weights, "sample_weight", _WEIGHTS_REMEDY).double() * scale
+    return _as_tensor(weights).double() * scale
 
 
-def _as_tensor(values: Any, name: str, remedy: str) -> Tensor:
+def _as_tensor(values: Any, name: str = "sample_weight", remedy: str = _WEIGHTS_REMEDY) -> Tensor:
     return values.detach() if isinstance(values, Tensor) else from_array(values, name, remedy)

@@ -27,7 +27,5 @@ class FitCache:
         return fit
 
     def put(self, key: int, fit: CachedFit) -> None:
-        self._fits.pop(key, None)
-        self._fits[key] = fit
-        if len(self._fits) > _KEPT_FITS:
-            del self._fits[next(iter(self._fits))]
+        others = [entry for entry in self._fits.items() if entry[0] != key]
+        self._fits = dict([*others, (key, fit)][-_KEPT_FITS:])

@@ -1,6 +1,7 @@
 """What both callbacks share: when to refit, and keeping the head fitted on whichever weights are in use."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._base import Head
@@ -198,18 +199,20 @@ class RefittingCallback(Callback):
             return
         saved = weights_in(pl_module, checkpoint["state_dict"])
         differ = checksum(saved) != checksum(weights_in(pl_module))
+        write = partial(self._write, pl_module, checkpoint)
         if trainer.state.fn != "fit" or trainer.state.finished:
             if not differ and averager_in(trainer):
-                self._write(pl_module, checkpoint)
+                write()
             return
-        self.match_weights(trainer, pl_module)
+        match = partial(self.match_weights, trainer, pl_module)
+        match()
         if not (trainer.strategy.broadcast(differ) and self._has_own_pass):
-            self._write(pl_module, checkpoint)
+            write()
             return
         with holding(pl_module, saved):
-            self.match_weights(trainer, pl_module, always=True)
-            self._write(pl_module, checkpoint)
-        self.match_weights(trainer, pl_module, always=True)
+            match(always=True)
+            write()
+        match(always=True)
 
     def _is_disturbed(self, trainer: Trainer) -> bool:
         """Whether another callback may have written to the head or swapped the weights."""

@@ -80,12 +80,13 @@ class RefitHead(RefittingCallback):
         self.head = _find_head(pl_module, self._path)
         self._warned = False
         self._new_statistics()  # A wrong budget or backbone should fail now, not after an epoch.
-        if self._unlabeled_dataloader is not None:
+        has_pool = self._unlabeled_dataloader is not None
+        if has_pool:
             internals(self.head).solver.require_self_training()
-        if self._dataloader is not None or self._unlabeled_dataloader is not None:
+        if has_pool or self._has_own_pass:
             backbone_at(pl_module, self._backbone)
         averager = averager_in(trainer)
-        if self._dataloader is None and averager and is_learning(pl_module):
+        if not self._has_own_pass and averager and is_learning(pl_module):
             warn(
                 f"{type(averager).__name__} validates and saves averaged weights, but RefitHead records what "
                 "the weights in training give, so the head will not belong to them. Give RefitHead a "
@@ -199,7 +200,7 @@ class RefitHead(RefittingCallback):
 
     def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super()._open_epoch(trainer, pl_module)
-        if self._dataloader is None:  # Also in an epoch that is not due, which may turn out to be the last.
+        if not self._has_own_pass:  # Also in an epoch that is not due, which may turn out to be the last.
             self._end_recording()
             self._recording = Recording(
                 self.head, self._new_statistics(), self._internals, trainer.train_dataloader
@@ -212,21 +213,22 @@ class RefitHead(RefittingCallback):
         return self._dataloader is not None
 
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
-        statistics = self._recording.statistics if self._recording else self._new_statistics()
+        recording = self._recording
+        statistics = recording.statistics if recording else self._new_statistics()
         samples = internals(statistics)
-        if self._recording:
-            samples.expected_repeats = self._recording.expected_repeats()
+        if recording:
+            samples.expected_repeats = recording.expected_repeats()
         elif self._dataloader is not None:
             samples.expected_repeats = self._run_pass(trainer, self._dataloader, samples.add)
         if self._unlabeled_dataloader is not None:
             samples.forget_unlabeled()  # An earlier refit in this epoch embedded them with other weights.
             self._run_pass(trainer, self._unlabeled_dataloader, samples.add_unlabeled, labeled=False)
         try:
-            self._fit(trainer, statistics, consume=self._recording is None)
+            self._fit(trainer, statistics, consume=not recording)
         except TooFewClassesError as error:
-            if not self._recording:
+            if not recording:
                 raise
-            self._explain(error, self._recording, whole_epoch)
+            self._explain(error, recording, whole_epoch)
             return False
         self._metrics = headline(self.head, self._path or "head")
         return True
@@ -236,8 +238,9 @@ class RefitHead(RefittingCallback):
         state = self._buffers.snapshot()
         for path, child in pl_module.named_modules(remove_duplicate=False):
             if child is self.head:
-                entries = {f"{path}.{name}": value for name, value in state.items()}
-                saved.update({key: entries[key] for key in entries.keys() & saved.keys()})
+                for name, value in state.items():
+                    if (key := f"{path}.{name}") in saved:
+                        saved[key] = value
                 with_arguments(checkpoint, path, internals(self.head).arguments)
 
     def _fit_for_search(self, trainer: Trainer) -> None:

@@ -1,7 +1,7 @@
 """Tell one set of a module's weights from another, whoever swaps them."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -58,12 +58,8 @@ def checksum(weights: Mapping[str, Tensor]) -> int:
 @contextmanager
 def holding(pl_module: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[None]:
     """The module with other weights for a while."""
-    own = weights_in(pl_module)
-    before = {name: tensor.clone() for name, tensor in own.items()}
-    try:
-        for name, tensor in own.items():
+    with ExitStack() as restore:
+        for name, tensor in weights_in(pl_module).items():
+            restore.callback(tensor.copy_, tensor.clone())
             tensor.copy_(weights[name])
         yield
-    finally:
-        for name, tensor in own.items():
-            tensor.copy_(before[name])

@@ -133,18 +133,18 @@ class BatchReader(NamedTuple):
         fields = _fields(batch)
         entries = _entries(batch)
         if fields is None:
-            if len(entries) > 1 and not self._is_misplaced(*entries):
+            if entries[1:] and not self._is_misplaced(*entries):
                 return entries[1]
         else:
             keys = self._label_keys(fields)
-            if not keys and len(entries) > 1:  # A named tuple that names only its inputs.
+            if not keys and entries[1:]:  # A named tuple that names only its inputs.
                 keys = [key for key in fields if key not in (*_INPUT_KEYS, *TOKEN_KEYS, *_MASK_KEYS)]
                 if batch._fields[1] in keys:
                     return entries[1]
             if len(keys) == 1:
                 return fields[keys[0]]
             entries = list(fields.values())
-        several = len(entries) > 1 and is_list_of(entries, Mapping | tuple | list)
+        several = entries[1:] and is_list_of(entries, Mapping | tuple | list)
         cause = " It looks like the batches of several loaders: pick one of them." if several else ""
         kind = TypeError if fields is None else ValueError
         raise kind(

@@ -33,21 +33,23 @@ class Pairing:
         if parts.labels.ndim == 0 or views[0].ndim == 1:
             return parts._replace(inputs=views[0])
         samples = len(parts.labels)
-        if may_hold_views:
-            views = self.views.of(views, samples)
-        parts = _first(parts._replace(inputs=views[0]), self.advance(samples), samples)
+        first, *others = self.views.of(views, samples) if may_hold_views else views
+        parts = _first(parts._replace(inputs=first), self.advance(samples), samples)
         # Labels of positions describe one view: another may be cropped or flipped.
-        if len(views) == 1 or self.task.embeddings(views[0]).ndim > 2:
+        if not others or self.task.embeddings(first).ndim > 2:
             return parts
-        shape = parts.labels.shape[:1]
+        count = len(parts.labels)
         groups = (
-            content_ids(parts.inputs) if parts.groups is None else per_sample(parts.groups, "groups", shape)
+            content_ids(parts.inputs)
+            if parts.groups is None
+            else per_sample(parts.groups, "groups", (count,))
         )
         weights = parts.sample_weight
         if weights is not None:
-            weights = per_sample(weights, "sample_weight", shape).repeat(len(views))
-        x = torch.cat([view[: len(groups)] for view in views])
-        return Parts(x, torch.cat([parts.labels] * len(views)), groups.repeat(len(views)), weights)
+            weights = per_sample(weights, "sample_weight", (count,))
+        x = torch.cat([view[:count] for view in (first, *others)])
+        columns = (parts.labels, groups, weights)
+        return Parts(x, *(None if one is None else torch.cat([one] * (1 + len(others))) for one in columns))
 
     def recorded(self, records: Sequence[Parts], samples: int | None) -> list[Batch]:
         """What `head.record` was given during a batch of this many samples, if that is known."""

@@ -1,10 +1,7 @@
 """Open what earlier releases saved."""
 
-import importlib
-import sys
 from collections.abc import Mapping
 from dataclasses import astuple
-from types import ModuleType
 from typing import Any
 
 import torch.nn.functional as F
@@ -33,30 +30,12 @@ VERSION_1_NAMES = (
 SAVED_NAMES = {*shapes(Sizes(0, 0)), *VERSION_1_NAMES}  # of a head's tensors, in any format
 
 
-def alias(old: str, new: str, *names: str) -> None:
-    """Let a pickle find these classes under a module's old name. The module is imported on first use."""
-
-    def find(name: str) -> Any:
-        if name not in names:
-            raise AttributeError(name)
-        return getattr(importlib.import_module(f"torchspikeqda.{new}"), name)
-
-    sys.modules[f"torchspikeqda.{old}"] = module = ModuleType(f"torchspikeqda.{old}")
-    vars(module)["__getattr__"] = find
-
-
-# Released pickles name classes by their modules. These have moved; `_settings.Settings` must stay.
-alias("_statistics", "_data.statistics", "ClassStatistics")
-alias("_moments", "_fit.moments", "Moments")
-LIGHTNING_ALIAS = ("_lightning.escorts", "_lightning.hook_order", "_First", "_Last")  # set by that package
-
-
 def in_present_format(state: Mapping[str, Tensor]) -> State:
     """A head's state of any format. Raises ValueError if it is newer, or old and damaged."""
-    saved = state.get("format_version")
-    version = FORMAT_VERSION if saved is None or saved.is_meta else float(saved)
-    if saved is not None and saved.is_meta and not state.keys() & set(NEW_IN_FORMAT_3):
-        version = 2
+    saved = state.get("format_version", FORMAT_VERSION)
+    if getattr(saved, "is_meta", False):
+        saved = 2 if state.keys().isdisjoint(NEW_IN_FORMAT_3) else FORMAT_VERSION
+    version = float(saved)
     require_known_format(version, "The head's state has")
     if "layout" in state:
         return _from_version_1(state)
@@ -89,17 +68,26 @@ def _from_version_1(old: Mapping[str, Tensor]) -> State:
     features, classes, normalize = old["layout"].tolist()
     sizes = Sizes(features, classes)
     like = old["bulk"]
+    center = old["center"]
     state = blank_state(sizes, normalize, like.dtype, like.device)
     if not like.numel():
         return state
     rank, spikes = (old[name].numel() // classes for name in ("curvature", "class_spikes"))
     products = classes * (1 + rank)
-    expected = {"scale": (), "projection": (products, features), "intercept": (products,), "bulk": (classes,)}
-    expected |= {"curvature": (classes, rank), "class_rows": (classes,), "class_noise": (classes,)}
-    expected |= {"class_spikes": (classes, spikes), "center": (features if old["center"].numel() else 0,)}
+    expected = {
+        "center": (features if center.numel() else 0,),
+        "scale": (),
+        "projection": (products, features),
+        "intercept": (products,),
+        "bulk": (classes,),
+        "curvature": (classes, rank),
+        "class_rows": (classes,),
+        "class_noise": (classes,),
+        "class_spikes": (classes, spikes),
+    }
     require_shapes(old, expected)
     state |= {name: old[name].to(like) for name in (*expected, "member_names", "member_shares")}
-    state["center"] = F.pad(old["center"], (0, features - len(old["center"])))  # Empty meant no shift.
+    state["center"] = F.pad(center, (0, features - len(center)))  # Empty meant no shift.
     state["class_rows"] = to_digits(old["class_rows"]).to(like)
     if old["held_out"].numel():
         state["held_out"] = F.pad(old["held_out"], (0, 1), value=1)

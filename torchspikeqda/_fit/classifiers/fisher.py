@@ -48,7 +48,6 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     spikes = geometry.spikes
     aspects = geometry.aspects
     noise = spikes.noise
-    overlaps = spikes.overlaps
     strength = spikes.strengths[own]
     rank = len(strength)
     mine = slice(1 + own * rank, 1 + (own + 1) * rank)
@@ -57,27 +56,30 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     ratio = noise[own] / noise[other]
     alpha = geometry.distance / noise[other]
     along = geometry.alignments / noise[other].sqrt()  # +-sqrt(alpha b)
-    reach = overlaps[other] * along[other]
-    inflation = 1 + strength * overlaps[own]
-    phi = 1 + overlaps[other] * (psi.T.square() @ strength)
+    other_along = along[other]
+    own_overlaps = spikes.overlaps[own]
+    other_overlaps = spikes.overlaps[other]
+    reach = other_overlaps * other_along
+    inflation = 1 + strength * own_overlaps
+    phi = 1 + other_overlaps * (psi.T.square() @ strength)
 
     slope = noise.new_zeros(1 + 2 * rank)
     slope[0] = aspects[other] - aspects[own] + geometry.features * (ratio - 1) + alpha
     slope[mine] = -inflation
-    slope[theirs] = reach * along[other] + ratio * phi
+    slope[theirs] = reach * other_along + ratio * phi
 
     spread = noise.new_zeros(len(slope), len(slope))
     of_means = aspects[other] * ratio**2 + aspects[own]
     of_bulk = geometry.features * (ratio - 1) ** 2 / 2  # which the paper leaves out
     spread[0, 0] = ratio * (alpha + strength @ along[own].square()) + of_means + of_bulk
-    mixed = ratio * reach * (along[other] + psi.T @ (strength * along[own]))  # e
+    mixed = ratio * reach * (other_along + psi.T @ (strength * along[own]))  # e
     spread[0, theirs] = spread[theirs, 0] = mixed
     spread[mine, mine] = torch.diag(inflation.square() / 2)  # D
-    diagonal = (ratio * phi).square() / 2 + ratio * reach * along[other]  # D-tilde
+    diagonal = (ratio * phi).square() / 2 + ratio * reach * other_along  # D-tilde
     coupling = ratio * reach.outer(reach) * (psi.T @ (strength[:, None] * psi))  # M
     spread[theirs, theirs] = torch.diag(diagonal) + coupling
-    squared = (1 + strength).square() * overlaps[own]
-    cross = -ratio / 2 * squared.outer(overlaps[other]) * psi.square()  # N
+    squared = (1 + strength).square() * own_overlaps
+    cross = -ratio / 2 * squared.outer(other_overlaps) * psi.square()  # N
     spread[mine, theirs] = cross
     spread[theirs, mine] = cross.T
     return (slope if own == 0 else -slope), spread

@@ -15,7 +15,7 @@ from ._common.ranks import collective_device
 from ._data.merging import fit_across_ranks
 from ._data.samples import Samples
 from ._data.store import Store
-from ._fit.constants import TUNED
+from ._fit.constants import POOL_SAMPLES
 from ._fit.fit import Fit, Options, fit_classifier, prepare
 from ._fit.multilabel import fit_multilabel, prepare_multilabel
 from ._fit.quadratic import multilabel_capacity
@@ -80,7 +80,7 @@ class Solver:
         return prepare(collected, self.options, names)
 
     def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
-        unlabeled = pool.lowest(TUNED.pool_samples).to(prepared.data.x.device) if pool.size else None
+        unlabeled = pool.lowest(POOL_SAMPLES).to(prepared.data.x.device) if pool.size else None
         return fit_classifier(prepared, unlabeled, self.classes, self.options)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .constants import TUNED
+from .constants import LABEL_BIAS_RIDGE, LABEL_SLOPE_RIDGE, LABEL_WEIGHT_RIDGE
 from .stacking import nonnegative_minimum
 
 _NEWTON_STEPS = 25
@@ -33,7 +33,7 @@ def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) 
     # What the labels share: the multipliers, and the line's slope and intercept.
     shared = np.array([0.5] * count + [1, 0])
     prior_mean = np.array([0] * count + [1, 0])
-    prior = np.diag([TUNED.label_weight_ridge] * count + [1, 1])
+    prior = np.diag([LABEL_WEIGHT_RIDGE] * count + [1, 1])
 
     def present() -> Calibration:
         values = scores.new_tensor(shared.tolist())
@@ -62,11 +62,11 @@ def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) 
 
         # Each label's Hessian is [[a, b], [b, c]].
         summed, errors, curvature = derivatives()
-        by_slope = (errors * summed).sum(0) + TUNED.label_slope_ridge * (slopes - 1)
-        by_bias = errors.sum(0) + TUNED.label_bias_ridge * own
-        a = (curvature * summed.square()).sum(0) + TUNED.label_slope_ridge
+        by_slope = (errors * summed).sum(0) + LABEL_SLOPE_RIDGE * (slopes - 1)
+        by_bias = errors.sum(0) + LABEL_BIAS_RIDGE * own
+        a = (curvature * summed.square()).sum(0) + LABEL_SLOPE_RIDGE
         b = (curvature * summed).sum(0)
-        c = curvature.sum(0) + TUNED.label_bias_ridge
+        c = curvature.sum(0) + LABEL_BIAS_RIDGE
         moves = torch.stack([c * by_slope - b * by_bias, a * by_bias - b * by_slope])
         moves /= a * c - b * b
         slope_move, bias_move = moves / (2 * moves.abs().amax(0)).clamp(min=1)

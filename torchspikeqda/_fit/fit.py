@@ -12,7 +12,7 @@ from .._common.indexing import count_by_class, indices_of, spread_by_weight, tak
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .classifiers.family import ClassTerms, Directions, Family, SharedTerms
-from .constants import TUNED
+from .constants import HELD_OUT_SAMPLES
 from .folds import Folds, make_folds
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
 from .preprocess import preprocess
@@ -75,7 +75,7 @@ def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, op
     )
 
     # Score held-out samples under base classifiers that did not see them, and calibrate novelty on them.
-    folds = make_folds(data, TUNED.held_out_samples)
+    folds = make_folds(data, HELD_OUT_SAMPLES)
     held_out, ranking = _cross_validate(prepared, folds, rule.build) if folds else (None, None)
 
     # Build the base classifiers on all the samples, and stack them with the weights that those scores choose.

@@ -18,7 +18,7 @@ from .._common.indexing import (
     true_places,
 )
 from .._common.progress import show_stage
-from .constants import TUNED
+from .constants import FOLDS, HELD_OUT_GROUPS
 from .moments import Targets
 from .training_set import TrainingSet
 
@@ -56,10 +56,10 @@ def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds
     wanted = min(wanted, _MOST_SCORES // classes)
     weights = data.targets.sample_weights(data.x)
     surplus = _surplus(data, wanted)
-    count = max(TUNED.folds, int(surplus))
+    count = max(FOLDS, int(surplus))
 
     # No more than twice the usual number of folds is ever held out. The others share one number.
-    candidates = min(count, 2 * TUNED.folds)
+    candidates = min(count, 2 * FOLDS)
     numbers = _fold_numbers(data, count).clamp(max=candidates)
     heavy = numbers[:0]
     if data.efficiency.clipped is not None:  # A heavy sample will recur, so it is scored but stays in.
@@ -112,7 +112,7 @@ def _surplus(data: TrainingSet, wanted: int) -> float:
     surplus = min(samples, float(data.kept_size)) / wanted
 
     if data.groups is not None:
-        surplus = min(surplus, (int(data.groups.max()) + 1) / TUNED.held_out_groups)
+        surplus = min(surplus, (int(data.groups.max()) + 1) / HELD_OUT_GROUPS)
     return max(surplus, 1e-9)
 
 

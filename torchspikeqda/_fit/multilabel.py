@@ -20,7 +20,7 @@ from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
 from .classifiers.family import Family, SharedTerms, weighted_sum
 from .classifiers.pooled import Covariance
 from .classifiers.regression import Design, Summary, add_product
-from .constants import TUNED
+from .constants import AMPLE_SEARCH, LABEL_HELD_OUT_SAMPLES, LABEL_RIDGES, LABEL_SQUARES
 from .fit import Fit, Options, coefficients_of, finite
 from .folds import Folds, make_folds
 from .linalg import shrunk_factor, solve
@@ -71,7 +71,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
     priors = (frequencies * size + 0.5) / (size + 1)
     build = partial(_regressions, plan=_plan_for(data))
 
-    folds = make_folds(data, TUNED.label_held_out_samples, fewest_classes=1)
+    folds = make_folds(data, LABEL_HELD_OUT_SAMPLES, fewest_classes=1)
     calibration, estimate = _cross_validate(data, folds, build, priors.logit()) if folds else (None, None)
 
     show_stage("all samples")
@@ -134,15 +134,15 @@ def _plan_for(data: TrainingSet) -> Plan | None:
         return None
     capacity = multilabel_capacity(data.features, labels)
     components = min(capacity.components, data.width)
-    affordable = max(min(TUNED.label_squares, size // 6) // labels, 1)
-    sources = min(labels, TUNED.label_squares)
+    affordable = max(min(LABEL_SQUARES, size // 6) // labels, 1)
+    sources = min(labels, LABEL_SQUARES)
     return Plan(
         searched=components,
         stored=components,
         rounds=ROUNDS,
         each=min(SQUARES_PER_CLASS, components, affordable),
         hard_share=min(max(5 / sources, 64 / len(data.x)), 0.2),
-        ridge=TUNED.ample_search.ridge,
+        ridge=AMPLE_SEARCH.ridge,
         most_samples=MOST_NUMBERS // 2 // (data.width + capacity.squares + labels),
     )
 
@@ -171,7 +171,7 @@ def _regressions(data: TrainingSet, plan: Plan | None) -> list[Family]:
     """Ridge regression at each penalty, and one that also reads squares along discriminative spikes."""
     center, covariance, cross = _normal_equations(data.moments)
     unit = data.features / _effective_size(data)
-    ridges = TUNED.label_ridges
+    ridges = LABEL_RIDGES
     linear = torch.stack([_standardized(cross, shrunk_factor(covariance, g * unit)) for g in ridges])
     family = Family([f"ridge, shrinkage {g:g}" for g in ridges], -linear @ center, linear)
     return [family, _squares(data, plan)] if plan else [family]
@@ -189,7 +189,7 @@ def _squares(data: TrainingSet, plan: Plan) -> Family:
     weighted = targets.weighted(truth).T / total
     # With many labels, the commonest give the directions that all of them read.
     variances = (weighted * truth.T).sum(1)
-    sources = variances.argsort(descending=True, stable=True)[: TUNED.label_squares]
+    sources = variances.argsort(descending=True, stable=True)[:LABEL_SQUARES]
 
     def cross_of(design: Design) -> Tensor:
         return torch.cat([weighted @ part for part in design.residuals], 1)

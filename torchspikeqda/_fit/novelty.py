@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .classifiers.pooled import Discriminant
-from .constants import TUNED
+from .constants import NOVELTY_DISCOUNT
 from .linalg import principal_axes
 from .quadratic import Terms
 from .spikes import Spectrum
@@ -46,7 +46,7 @@ def novelty_parameters(found: Discriminant, spectrum: Spectrum) -> NoveltyParame
     projection = torch.cat([-2 * found.means, found.linear])
     intercept = torch.cat([found.means.square().sum(1), -found.linear @ found.origin])
     between = vectors / (len(found.means) + values[:, None]).sqrt()
-    discounts = TUNED.novelty_discount * spectrum.is_real[:, :SPIKES].to(values.dtype)
+    discounts = NOVELTY_DISCOUNT * spectrum.is_real[:, :SPIKES].to(values.dtype)
     return NoveltyParameters(projection, intercept, found.squares, between, discounts)
 
 

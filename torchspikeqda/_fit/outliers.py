@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import chunk_size, count_by_class, divide, order_by_class, take, true_places
-from .constants import TUNED
+from .constants import (
+    CLUSTER_REACH,
+    CLUSTER_SIZE,
+    OUTLIER_BURST_GAP,
+    OUTLIER_GAP,
+    OUTLIER_SHARE,
+    OUTLIER_SPREAD,
+    OUTLIER_STREAM_MARGIN,
+)
 from .moments import Targets
 
 _FEWEST_SAMPLES = 8
@@ -60,13 +68,13 @@ def _reach(ratios: Tensor, streaming: bool) -> Tensor:
     count = len(ratios)
     ratios = ratios.nan_to_num(1).sort().values
     lower, median, upper = (ratios[count * quarter // 4] for quarter in (1, 2, 3))
-    most_outliers = min(max(int(TUNED.outlier_share * count), 3), count // 4)
-    reach = upper * (upper / median) ** TUNED.outlier_spread
-    reach = reach.maximum(TUNED.outlier_gap * ratios[-1 - most_outliers])
+    most_outliers = min(max(int(OUTLIER_SHARE * count), 3), count // 4)
+    reach = upper * (upper / median) ** OUTLIER_SPREAD
+    reach = reach.maximum(OUTLIER_GAP * ratios[-1 - most_outliers])
     if streaming:  # A burst of outliers can fill much of what has come so far, but not the lower half.
-        burst_reach = TUNED.outlier_burst_gap * (median / lower) ** TUNED.outlier_spread
-        reach = burst_reach.minimum(TUNED.outlier_stream_margin * reach)
-    return reach.nan_to_num(torch.inf).clamp(min=TUNED.outlier_gap)
+        burst_reach = OUTLIER_BURST_GAP * (median / lower) ** OUTLIER_SPREAD
+        reach = burst_reach.minimum(OUTLIER_STREAM_MARGIN * reach)
+    return reach.nan_to_num(torch.inf).clamp(min=OUTLIER_GAP)
 
 
 def _median(values: Tensor) -> Tensor:
@@ -81,8 +89,8 @@ def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor) 
     gaps = lengths[:, None].square() + lengths.square() - 2 * x @ x.T
     near = (gaps < radius[:, None].square()) * weights
     alike = (near * (labels[:, None] == labels)).sum(1)
-    clustered = (alike >= TUNED.cluster_size) & (alike > 0.8 * near.sum(1))
-    return torch.where(clustered & (lengths < TUNED.cluster_reach * unit), lengths + radius, 0)
+    clustered = (alike >= CLUSTER_SIZE) & (alike > 0.8 * near.sum(1))
+    return torch.where(clustered & (lengths < CLUSTER_REACH * unit), lengths + radius, 0)
 
 
 def _distances(x: Tensor, center: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .._common.indexing import (
     take,
     take_in_place,
 )
-from .constants import TUNED
+from .constants import BLOCK_SHRINKAGE
 from .duplicates import is_coarse, merged, repeated
 from .linalg import gram, shrunk_factor, variance_floor
 from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
@@ -63,7 +63,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     else:
         x *= scaling.multipliers
         rest = rest and rest.scaled(scaling.multipliers)
-    shrinkage = TUNED.block_shrinkage if blocks and len(blocks) > 1 else 1
+    shrinkage = BLOCK_SHRINKAGE if blocks and len(blocks) > 1 else 1
 
     span = None
     if not rest and len(x) < _SPAN_SHARE * features:

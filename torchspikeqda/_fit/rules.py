@@ -21,7 +21,16 @@ from .classifiers.pooled import (
     trace_residuals,
 )
 from .classifiers.squares import Squares, fit_squares
-from .constants import TUNED
+from .constants import (
+    ALL_ITERATIONS,
+    COSINE_PRIOR_WEIGHT,
+    FEWEST_ITERATIONS,
+    LEAST_SHRINKAGE,
+    LINEAR_PRIOR_WEIGHT,
+    SAMPLES_PER_FEATURE,
+    SAMPLES_TO_RANK,
+    SHRINKAGES,
+)
 from .quadratic import Capacity
 from .spikes import Given, Spectrum, Spikes, class_spectra, estimate_spikes
 from .stacking import HeldOut, inverse_temperature, stack
@@ -71,9 +80,9 @@ class Stacked:
         sizes = data.effective_sizes
         self.largest = float(sizes.max())
         self.total = float(sizes.sum())
-        self.shrinkages = TUNED.shrinkages
-        if self.total >= TUNED.samples_per_feature * data.features:
-            self.shrinkages = (TUNED.least_shrinkage, *self.shrinkages)
+        self.shrinkages = SHRINKAGES
+        if self.total >= SAMPLES_PER_FEATURE * data.features:
+            self.shrinkages = (LEAST_SHRINKAGE, *self.shrinkages)
 
         # The score 1 / n_k keeps the whole set's sizes, as a fold's would give its labels away.
         bias = 1 / sizes - 1 / self.largest
@@ -89,7 +98,7 @@ class Stacked:
         keeps_fold = final and self.fold_samples > _NEARLY_ALL * len(data.x)
         self.fold_samples = len(data.active)
         if not keeps_fold:
-            steps = max(TUNED.all_iterations // data.classes, TUNED.fewest_iterations)
+            steps = max(ALL_ITERATIONS // data.classes, FEWEST_ITERATIONS)
             self.spectrum = class_spectra(data, self.capacity.spikes, steps)
         spectrum = self.spectrum
         candidates = estimate_spikes(spectrum, self.given, _RANK_CAPS.values(), always_test=True)
@@ -129,12 +138,12 @@ class Stacked:
             shares[model.names.index(COSINE if by_cosine else LINEAR)] = 1
             scale = model.discriminant.squares.mean().sqrt() if by_cosine else 1
             return Solution.of(model, shares * scale, shares, None)
-        prior = {COSINE: TUNED.cosine_prior_weight, LINEAR: TUNED.linear_prior_weight}
+        prior = {COSINE: COSINE_PRIOR_WEIGHT, LINEAR: LINEAR_PRIOR_WEIGHT}
         weigh = partial(
             stack,
             prior=[prior.get(name, 0) for name in model.names],
             pulled=[not family.corrects for family in model.families for _ in family.names],
-            firm=self.largest < TUNED.samples_to_rank,
+            firm=self.largest < SAMPLES_TO_RANK,
         )
         multipliers, shares = weigh(held_out)
         # The weights fit a few large groups much better than new ones, which would flatter the report.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import chunks, count_by_class, divide, indices_of, order_by_class, sum_by_class, take
-from .constants import TUNED
+from .constants import HEAVY_WEIGHT, TAIL_INDEX
 from .moments import Moments, Targets
 
 NO_GROUP = torch.iinfo(torch.int64).min  # the id of a sample that belongs to no group
@@ -80,14 +80,14 @@ def tempered(weights: Tensor) -> Tensor:
     gaps = -ordered[: len(weights) // 4 + 2].log().diff()
     index = (gaps * (1 + indices_of(gaps))).median() / math.log(2)
     excess = (weights / ordered[len(weights) // 2]).clamp(min=1)
-    return weights / excess ** (1 - TUNED.tail_index / index.clamp(min=TUNED.tail_index))
+    return weights / excess ** (1 - TAIL_INDEX / index.clamp(min=TAIL_INDEX))
 
 
 def _clipped(targets: Targets) -> tuple[Tensor, Tensor, Tensor]:
     """The weights c [N] without a heavy sample's excess; each class's sum c; and its sum c / sum c^2."""
     assert targets.weights is not None
     usual = _usual_weights(targets.weights, targets.labels, targets.classes)
-    clipped = targets.weights.minimum(TUNED.heavy_weight * usual[targets.labels])
+    clipped = targets.weights.minimum(HEAVY_WEIGHT * usual[targets.labels])
     sums = targets._replace(weights=clipped).totals(clipped)
     squares = targets._replace(weights=clipped.square()).totals(clipped)
     return clipped, sums, torch.where(squares > 0, divide(sums, squares), 1)

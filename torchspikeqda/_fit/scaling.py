@@ -24,7 +24,15 @@ from .._common.indexing import (
     sum_by_class,
     take,
 )
-from .constants import TUNED
+from .constants import (
+    HEAVY_WEIGHT,
+    SCALING_CLEARLY_UNEVEN,
+    SCALING_FLOOR,
+    SCALING_PULL,
+    SCALING_SAMPLES,
+    SCALING_STEPS,
+    SCALING_UNEVENNESS,
+)
 from .linalg import gram, identity_like, shrunk_factor, variance_floor, whiten
 from .moments import Moments, Targets
 from .sample_size import numbered, one_per_group
@@ -60,7 +68,7 @@ def choose_scaling(
     unevenness = floored.mean().log() - floored.log().mean() - 1 / size
     # The labels can judge a scaling only by samples that share a class.
     can_judge = len(x) - len(targets.labels.unique()) >= _FEWEST_CLASSMATES
-    tolerated = TUNED.scaling_unevenness if can_judge else TUNED.scaling_clearly_uneven
+    tolerated = SCALING_UNEVENNESS if can_judge else SCALING_CLEARLY_UNEVEN
     if not varies.any() or (len(blocks) == 1 and unevenness <= tolerated):
         return None
 
@@ -68,7 +76,7 @@ def choose_scaling(
     squares = torch.stack([torch.ones_like(floored), 1 / floored])
     for part, part_variances in zip(squares.split(blocks, 1), filled.split(blocks), strict=True):
         part /= (part @ part_variances)[:, None]
-    most = min(TUNED.scaling_samples, math.isqrt(_MOST_NUMBERS // (2 * len(blocks))))
+    most = min(SCALING_SAMPLES, math.isqrt(_MOST_NUMBERS // (2 * len(blocks))))
     index = _balanced_subset(targets, keys, groups, most)
     weights = _block_weights(take(x, index), targets.part(index), squares, blocks)
 
@@ -90,13 +98,13 @@ def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
     flat = kernels.flatten(1)
     weights = kernels.new_full((count,), 1 / count)
     noise = kernels.new_tensor(0.3)
-    for _ in range(TUNED.scaling_steps):
+    for _ in range(SCALING_STEPS):
         covariance = torch.tensordot(weights, kernels, 1).addmm_(intercept, intercept.T)
         inverse = gram(whiten(identity_like(kernels, samples), shrunk_factor(covariance, noise)).T)
         dual = inverse @ truth
         explained = weights * (flat @ (dual @ dual.T).flatten())
         freedom = outputs * weights * (flat @ inverse.flatten())
-        weights = (weights * explained + TUNED.scaling_pull * weights.mean()) / (freedom + TUNED.scaling_pull)
+        weights = (weights * explained + SCALING_PULL * weights.mean()) / (freedom + SCALING_PULL)
         noise = noise * dual.square().sum() / (outputs * inverse.diagonal().sum())
         noise = noise.maximum(0.05 * weights.sum())
     return weights
@@ -104,7 +112,7 @@ def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
 
 def _block_weights(x: Tensor, targets: Targets, squares: Tensor, blocks: Sequence[int]) -> Tensor:
     """[B, 2], of each block's plain and standardized kernel on a few samples [n, p]."""
-    weights = targets.sample_weights(x).clamp(max=TUNED.heavy_weight)
+    weights = targets.sample_weights(x).clamp(max=HEAVY_WEIGHT)
     roots = divide(weights, weights.mean()).sqrt()[:, None]
     truth = targets.dense(x)
     truth = truth[:, truth.amax(0) > truth.amin(0)]
@@ -130,7 +138,7 @@ def _variances(x: Tensor, targets: Targets, rest: Moments | None) -> tuple[Tenso
 def _floor(variances: Tensor) -> Tensor:
     """What is added to a block's variances, so that its nearly constant features stay small."""
     low = variances.sort().values[len(variances) // 10]
-    return TUNED.scaling_floor * low.expand_as(variances)
+    return SCALING_FLOOR * low.expand_as(variances)
 
 
 def _balanced_subset(targets: Targets, keys: Tensor, groups: Tensor | None, most: int) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import divide, indices_of
-from .constants import TUNED
+from .constants import STACKING_PULL, STACKING_REACH, STACKING_RIDGE
 from .moments import Targets
 
 _FIRM = 1e3  # times the pull towards the prior, where the samples may choose only the temperature
@@ -92,10 +92,10 @@ def stack(
     direction = np.array(prior) / np.linalg.norm(prior)
     firmness = _FIRM if firm else 1
     penalty = Penalty(
-        ridge=TUNED.stacking_ridge,
+        ridge=STACKING_RIDGE,
         departure=np.diag(pulled) - np.outer(direction, direction),
-        pull=firmness * TUNED.stacking_pull,
-        reach=firmness * TUNED.stacking_reach,
+        pull=firmness * STACKING_PULL,
+        reach=firmness * STACKING_REACH,
     )
     weights, spreads = _fit(held_out, penalty)
     weights = weights.maximum(weights.new_tensor((_LEAST_WEIGHT * direction).tolist()))
@@ -104,7 +104,7 @@ def stack(
 
 def inverse_temperature(held_out: HeldOut) -> Tensor:
     """The positive multiplier [1] that calibrates a single classifier."""
-    weight, spread = _fit(held_out, Penalty(TUNED.stacking_ridge / 10, np.zeros((1, 1))))
+    weight, spread = _fit(held_out, Penalty(STACKING_RIDGE / 10, np.zeros((1, 1))))
     return weight.clamp(min=_LEAST_WEIGHT) / spread
 
 

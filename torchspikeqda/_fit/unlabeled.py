@@ -15,7 +15,23 @@ from torch import Tensor
 from .._common.indexing import divide, indices_of, spread_evenly, take
 from .._common.progress import show_stage
 from .classifiers.family import Family, weighted_sum
-from .constants import TUNED
+from .constants import (
+    POOL_CAUTION,
+    POOL_COMPONENTS,
+    POOL_COSINE,
+    POOL_MEMORY,
+    POOL_NEIGHBORS,
+    POOL_OVERLAP,
+    POOL_PER_CLASS,
+    POOL_PRIOR_WEIGHT,
+    POOL_RIDGE,
+    POOL_ROUNDS,
+    POOL_SHARPNESS,
+    POOL_SMOOTHING,
+    POOL_WEIGHT,
+    SAMPLES_TO_RANK,
+    SUPERVISED_PRIOR_WEIGHT,
+)
 from .duplicates import is_copy
 from .folds import Folds
 from .linalg import gram, principal_axes, shrunk_factor, unwhiten, variance_floor, whiten
@@ -47,18 +63,18 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     if len(pool) < max(_FEWEST * data.classes, size // 2, 16):
         return solution
     trust = _trust(take(x, one_per_group(data.targets, data.groups)), pool)
-    trust *= min(len(pool) / (TUNED.pool_per_class * data.classes), 1)
+    trust *= min(len(pool) / (POOL_PER_CLASS * data.classes), 1)
     if not trust:
         return solution
 
     # Learn from both kinds of samples, along their principal axes.
     both = torch.cat([x, pool])
     center = both.mean(0)
-    count = min(TUNED.pool_components, *both.shape)
+    count = min(POOL_COMPONENTS, *both.shape)
     by_length = both.sub_(center).norm(dim=1).argsort(stable=True)
     _, axes = principal_axes(both, count, start=take(both, spread_evenly(by_length, count)), steps=3)
     z = both @ axes.T
-    neighbors = _nearest_neighbors(z, TUNED.pool_neighbors)
+    neighbors = _nearest_neighbors(z, POOL_NEIGHBORS)
     clipped = data.targets._replace(weights=data.efficiency.clipped)
     known = F.pad(clipped.weighted(clipped.dense(x)), (0, 0, 0, len(pool)))
     known *= size / known.sum()
@@ -68,19 +84,19 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
 
     # Weigh the two classifiers, starting from a prior that follows the trust in the pool.
     families = [solution.total, trained]
-    pool_weight = trust * TUNED.pool_prior_weight
-    prior = [TUNED.supervised_prior_weight + TUNED.pool_prior_weight - pool_weight, pool_weight]
+    pool_weight = trust * POOL_PRIOR_WEIGHT
+    prior = [SUPERVISED_PRIOR_WEIGHT + POOL_PRIOR_WEIGHT - pool_weight, pool_weight]
     multipliers = x.new_tensor(prior)
     shares = multipliers / sum(prior)
     some = spread_evenly(pool, _COMPARED)
     multipliers /= torch.stack([_spread(family.scores(some)[0]) for family in families])
     held_out = solution.held_out
     if not folds or not held_out:
-        multipliers *= TUNED.pool_caution * min(math.log10(data.classes), 1)
+        multipliers *= POOL_CAUTION * min(math.log10(data.classes), 1)
     else:
         scores = _held_out_scores(z, known, neighbors, folds)
         held_out = held_out._replace(scores=torch.cat([held_out.scores, scores[None]]))
-        if data.effective_sizes.max() >= TUNED.samples_to_rank:
+        if data.effective_sizes.max() >= SAMPLES_TO_RANK:
             multipliers, shares = stack(held_out, prior, pulled=[True, True], firm=False)
         else:  # So few samples can show that the prior is overconfident, but not the opposite.
             multipliers *= inverse_temperature(held_out.summed(multipliers)).clamp(0.5, 1)
@@ -132,7 +148,7 @@ def _trust(x: Tensor, pool: Tensor) -> float:
     if unlabeled * features < isotropic and features > 2:
         return 0
     overlap = across / (within(x) * unlabeled + 1e-12).sqrt()
-    return float(np.interp(float(overlap), TUNED.pool_overlap, (0, 1)))
+    return float(np.interp(float(overlap), POOL_OVERLAP, (0, 1)))
 
 
 def _nearest_neighbors(z: Tensor, count: int) -> Tensor:
@@ -155,22 +171,20 @@ def _rounds(z: Tensor, known: Tensor, neighbors: Tensor) -> LinearFit:
     count = weights.sum()
     ridge = z.shape[1] / (count - known.shape[1]).clamp(min=1e-2)
     found = supervised = _linear_fit(z, known, ridge)
-    share = (TUNED.pool_weight * count / (~labeled).sum()).clamp(max=1)
-    for _ in range(TUNED.pool_rounds):
-        logits = TUNED.pool_sharpness * found.scores.lerp(supervised.scores, TUNED.pool_memory)
+    share = (POOL_WEIGHT * count / (~labeled).sum()).clamp(max=1)
+    for _ in range(POOL_ROUNDS):
+        logits = POOL_SHARPNESS * found.scores.lerp(supervised.scores, POOL_MEMORY)
         votes = torch.where(labeled, labels, logits.softmax(1))
         votes = take(votes, neighbors.T).mean(0)
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        soft = logits.add_(votes, alpha=TUNED.pool_smoothing).log_softmax(1).clamp_(min=-20).exp_()
+        soft = logits.add_(votes, alpha=POOL_SMOOTHING).log_softmax(1).clamp_(min=-20).exp_()
         confidence = soft.amax(1, keepdim=True)
         targets = torch.where(labeled, known, soft * (share * confidence / confidence.mean()))
-        found = _linear_fit(z, targets, TUNED.pool_ridge)
+        found = _linear_fit(z, targets, POOL_RIDGE)
     return found
 
 
-def _linear_fit(
-    z: Tensor, targets: Tensor, ridge: Tensor | float, cosine: float = TUNED.pool_cosine
-) -> LinearFit:
+def _linear_fit(z: Tensor, targets: Tensor, ridge: Tensor | float, cosine: float = POOL_COSINE) -> LinearFit:
     """A mix of the cosine classifier and LDA on z [n, d], under weighted soft targets [n, K].
 
     Leaving a sample out moves its classes' means, and changes the covariance by rank one (Sherman-Morrison).

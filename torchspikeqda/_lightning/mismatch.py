@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base import Head
 from .._common.internals import internals
-from .._fit.constants import TUNED
+from .._fit.constants import HELD_OUT_SAMPLES
 from .._report import Report
 
 _FEWEST_SAMPLES = 32
@@ -64,7 +64,7 @@ class MismatchSigns:
         if not report or report.held_out_accuracy is None or report.held_out_log_loss is None:
             return mixup
         accuracy = report.held_out_accuracy
-        samples = min(sum(entry.rows for entry in report.classes), TUNED.held_out_samples)
+        samples = min(sum(entry.rows for entry in report.classes), HELD_OUT_SAMPLES)
         chance = _entropy(report, internals(head).task.is_multilabel)
         if samples >= 2 * _FEWEST_SAMPLES and report.held_out_log_loss > 0.98 * chance:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"

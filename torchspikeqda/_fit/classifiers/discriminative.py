@@ -7,7 +7,18 @@ import torch
 from torch import Tensor
 
 from ..._common.indexing import chunks, spread_evenly, take
-from ..constants import TUNED, Search
+from ..constants import (
+    AMPLE_SAMPLES,
+    AMPLE_SEARCH,
+    FEW_CLASSES,
+    LOGISTIC_PRODUCTS,
+    MANY_SAMPLES,
+    MOST_SQUARES,
+    SAMPLES_FOR_SQUARES,
+    SAMPLES_PER_SQUARE,
+    SMALL_SEARCH,
+    Search,
+)
 from ..linalg import BATCHED_EIGH, dominant_subspace, identity_like, leading_eigenpairs, top_eigenpairs
 from ..quadratic import ROUNDS, Capacity, source_classes
 from ..training_set import TrainingSet
@@ -35,7 +46,7 @@ class Plan(NamedTuple):
 
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     """None if the samples in memory are too few to find directions in."""
-    least = TUNED.samples_for_squares * data.classes
+    least = SAMPLES_FOR_SQUARES * data.classes
     kept = float(data.kept_size)
     if not capacity.squares or min(kept + 1e-3, len(data.x)) < least:
         return None
@@ -43,8 +54,8 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     sources = source_classes(data.classes)
     lines = search.rounds * sources
     searched = min(search.components, data.width)
-    supported = round(kept) // (TUNED.samples_per_square * lines)
-    affordable = max(TUNED.most_squares // lines, 1)
+    supported = round(kept) // (SAMPLES_PER_SQUARE * lines)
+    affordable = max(MOST_SQUARES // lines, 1)
     each = min(capacity.squares // (ROUNDS * sources), supported, searched, affordable)
     width = data.width + lines * each
     most_samples = MOST_NUMBERS // (width + data.classes)
@@ -57,17 +68,17 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
         hard_share=search.hard / data.classes,
         ridge=search.ridge,
         most_samples=most_samples,
-        steps=min(search.steps, int(TUNED.logistic_products / products)),
+        steps=min(search.steps, int(LOGISTIC_PRODUCTS / products)),
         start=search.start,
     )
 
 
 def _search_for(data: TrainingSet, seen: float) -> Search:
     """The row of the table in docs/method.md for a set of this effective size."""
-    has_few_classes = data.classes <= TUNED.few_classes
-    is_ample = seen >= TUNED.ample_samples * data.classes - 1e-3
-    is_large = seen >= TUNED.many_samples
-    search = TUNED.ample_search if is_ample else TUNED.small_search
+    has_few_classes = data.classes <= FEW_CLASSES
+    is_ample = seen >= AMPLE_SAMPLES * data.classes - 1e-3
+    is_large = seen >= MANY_SAMPLES
+    search = AMPLE_SEARCH if is_ample else SMALL_SEARCH
     if is_large:
         search = search._replace(hard=5, ridge=8.0, steps=7, start=0.1)
     if is_large and has_few_classes:

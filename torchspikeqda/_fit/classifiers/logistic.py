@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..constants import TUNED
+from ..constants import LOGISTIC_RIDGE
 from ..linalg import shrunk_factor, solve
 from ..moments import Targets
 from ..training_set import TrainingSet
@@ -54,9 +54,7 @@ def steps_family(
     for part, part_means in zip(columns, split_like(means, columns), strict=True):
         design.targets.add_expected(part, part_means, 1)
 
-    bias, weights = logistic_steps(
-        columns, covariance, design.targets, logits, plan.steps, TUNED.logistic_ridge
-    )
+    bias, weights = logistic_steps(columns, covariance, design.targets, logits, plan.steps, LOGISTIC_RIDGE)
     linear, readout = weights[None].tensor_split([x.shape[1]], 2)
     if is_wide:
         linear = linear @ axes

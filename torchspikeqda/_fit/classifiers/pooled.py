@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._common.indexing import divide, spread_evenly, take
-from ..constants import TUNED
+from ..constants import SPIKE_SHARE
 from ..linalg import shrunk_factor, unwhiten, variance_floor, whiten
 from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
@@ -89,7 +89,7 @@ def pooled_family(
     bias, linear = map(torch.cat, zip(*pairs, strict=True))
     base = names.index(LINEAR)
 
-    variances = TUNED.spike_share * spectrum.eigenvalues[:, :most, None]
+    variances = SPIKE_SHARE * spectrum.eigenvalues[:, :most, None]
     directions, log_pivots = _woodbury(factor, spectrum.directions[:, :most] * variances.sqrt())
     strengths = torch.stack([spikes.strengths[:, :most] for spikes in candidates.values()])
     is_spike = (strengths > 0).to(bias.dtype)

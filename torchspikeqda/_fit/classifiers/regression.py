@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._common.indexing import chunks, divide, spreading_keys, take
-from ..constants import TUNED
+from ..constants import SQUARES_RIDGE
 from ..linalg import extended_factor, gram, solve, symmetric_power, variance_floor
 from ..moments import Targets, moments_of
 from ..training_set import TrainingSet
@@ -87,7 +87,7 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
         covariance = own._replace(factor=covariance.factor)
         for chunk in chunks(*x.shape):
             x[chunk] = x[chunk] @ stretch
-    summary = Summary(moments.totals, data.moments.means, x[:0], covariance, TUNED.squares_ridge)
+    summary = Summary(moments.totals, data.moments.means, x[:0], covariance, SQUARES_RIDGE)
     return Design((x,), targets, summary)
 
 

@@ -14,7 +14,7 @@ from ._backbones.pooling import POOLINGS, Block, pool
 from ._common.messages import listed
 from ._inference import traced_call
 from ._inputs.arrays import is_list_of
-from ._passes.models import first_weight, to_device, undisturbed, unwrapped
+from ._passes.models import first_weight, to_device, uncompiled, undisturbed, unwrapped
 
 
 class MultiLayerFeatures(nn.Module):
@@ -75,8 +75,7 @@ class MultiLayerFeatures(nn.Module):
             raise ValueError(f"pooling must be one or several of {listed(POOLINGS)}; got {pooling!r:.200}.")
         super().__init__()
         self.training = backbone.training
-        backbone = unwrapped(backbone)
-        backbone = getattr(backbone, "_orig_mod", backbone)  # A compiled graph would not see the hooks.
+        backbone = uncompiled(unwrapped(backbone))  # A compiled graph would not see the hooks.
         weight = first_weight(backbone)
         device = torch.device("cpu")
         if weight is not None and not weight.is_meta:

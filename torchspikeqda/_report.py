@@ -80,8 +80,8 @@ class Report:
             lines = ["too few samples to hold any out, or a single group"]
         else:
             lines = [f"held-out accuracy {self.held_out_accuracy:.1%}, log-loss {self.held_out_log_loss:.3f}"]
-        scaling = f"divided by about their standard deviation to the power {self.scaling_power:g}"
-        lines[0] += f"; features {scaling}" if self.scaling_power else "; no feature scaling"
+        scaling = f"; features divided by about their standard deviation to the power {self.scaling_power:g}"
+        lines[0] += scaling if self.scaling_power else "; no feature scaling"
         if self.wild_rows:
             lines.append(f"{self.wild_rows} {'outlier' if self.wild_rows == 1 else 'outliers'} left out")
         if self.unlabeled_samples:
@@ -136,7 +136,8 @@ def _class_line(entry: ClassReport, width: int) -> str:
     noise = "-" if entry.noise_variance is None else f"{entry.noise_variance:.3g}"
     prior = "-" if entry.prior is None else f"{entry.prior:.3f}"
     strengths = " ".join(f"{strength:.3g}" for strength in entry.spike_strengths[:_MOST_STRENGTHS])
-    more = " ..." if entry.rank > _MOST_STRENGTHS else ""
-    name = entry.label if entry.name is None else entry.name
+    if entry.rank > _MOST_STRENGTHS:
+        strengths += " ..."
+    name = entry.name or entry.label
     numbers = f"{entry.rows:>8} {entry.rank:>4} {noise:>9} {prior:>6}"
-    return f"{name:>{width}} {numbers}  {strengths}{more}".rstrip()
+    return f"{name:>{width}} {numbers}  {strengths}".rstrip()

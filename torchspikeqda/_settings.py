@@ -35,11 +35,12 @@ def checked_size(name: Literal["in_features", "num_classes", "num_labels"], valu
         "num_classes": (2, MOST_CLASSES, "Merge classes, or split them between several heads."),
         "num_labels": (1, MOST_CLASSES, "Split the labels between several heads."),
     }[name]
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    size = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else 0
+    if size < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
-    if int(value) > most:
+    if size > most:
         raise ValueError(f"{name}={value} is past the limit of {most}. {remedy}")
-    return int(value)
+    return size
 
 
 def checked_settings(
@@ -64,7 +65,7 @@ def checked_settings(
         )
     if isinstance(priors, str) and priors == "uniform":
         shares = (1.0,) * classes
-    elif priors is not None and not (shares and _is_vector(priors) and min(shares) >= 0 < max(shares)):
+    elif priors is not None and not (shares and _entries(priors) and min(shares) >= 0 < max(shares)):
         raise ValueError(
             f"priors must be None for the class frequencies, 'uniform', or {classes} finite numbers that "
             f"are not negative and not all zero; got {priors!r}."
@@ -81,7 +82,7 @@ def checked_blocks(blocks: Any, features: int) -> tuple[int, ...] | None:
     """None also for a single block."""
     if blocks is None:
         return None
-    widths = [_plain(width) for width in _plain(blocks)] if _is_vector(blocks) else []
+    widths = _entries(blocks)
     if not all(type(width) is int and width > 0 for width in widths) or sum(widths) != features:
         raise ValueError(
             f"blocks must be positive whole widths that add up to the {features} features, as "
@@ -109,13 +110,15 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _is_vector(value: Any) -> bool:
-    return isinstance(_plain(value), Sequence) and not isinstance(value, str | bytes)
+def _entries(value: Any) -> list[Any]:
+    """Those of a sequence, an array or a tensor, as Python's own values. Anything else has none."""
+    value = _plain(value)
+    return list(map(_plain, value)) if isinstance(value, Sequence) and not isinstance(value, bytes) else []
 
 
 def _per_class(value: Any, classes: int) -> tuple[float, ...] | None:
     """Spread one finite number, or take one per class. None for anything else."""
-    values = [_plain(one) for one in _plain(value)] if _is_vector(value) else [_plain(value)] * classes
+    values = _entries(value) or [_plain(value)] * classes
     if len(values) != classes or any(isinstance(one, bool) or not isinstance(one, Real) for one in values):
         return None
     return tuple(map(float, values)) if all(map(math.isfinite, values)) else None

@@ -263,13 +263,13 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         """Arrays and built-in types alone, which skops can save and audit."""
         with _lock_of(self):
             state = dict(super().__getstate__())
-            if (head := state.pop("_head", None)) is not None:
+            if head := state.pop("_head", None):
                 head = copy.deepcopy(head).to_empty(device="cpu") if head.bulk.is_meta else head
                 state["_saved_head"] = (
                     _arrays(_internals(head).buffers.snapshot()),
                     json.dumps(_internals(head).arguments),
                 )
-            if (statistics := state.pop("statistics_", None)) is not None:
+            if statistics := state.pop("statistics_", None):
                 state["_saved_statistics"] = _arrays(statistics.state_dict()), _internals(statistics).budget
         names = [name for name in ("device", "dtype") if isinstance(state[name], torch.device | torch.dtype)]
         return state | {name: str(state[name]) for name in names} | {"_torch_parameters": names}
@@ -312,7 +312,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     def _add(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> None:
         """Everything is checked before anything is added."""
         first = anew or not hasattr(self, "classes_")
-        if not first and getattr(self, "statistics_", None) is None:
+        if not (first or getattr(self, "statistics_", None)):
             raise ValueError(
                 "This estimator's statistics_ were discarded, so partial_fit has nothing to add to. Call fit."
             )
@@ -336,18 +336,17 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             else:
                 new.merge(old.contents, None if multilabel else known.searchsorted(self.classes_).tolist())
 
-        x = X if self.device is None else torch.tensor(X.copy(), dtype=head.bulk.dtype).to(self.device)
+        x = X if self.device is None else torch.tensor(X.copy(), dtype=new.task.dtype).to(self.device)
         ids = None if groups is None else _ids(groups)
         batch = new.task.check(x, y, ids, _weights.scaled(weights, self._weight_scale))
-        samples = _internals(statistics)
+        pool = None
         if unlabeled.any():
             _internals(head).solver.require_self_training()
-            pool = new.task.check_unlabeled(
-                x[unlabeled if weights is None else unlabeled & (np.ravel(weights) > 0)]
-            )
-        samples.add(batch)
-        if unlabeled.any():
-            samples.add_unlabeled(pool)
+            is_used = unlabeled if weights is None else unlabeled & (np.ravel(weights) > 0)
+            pool = new.task.check_unlabeled(x[is_used])
+        _internals(statistics).add(batch)
+        if pool:
+            _internals(statistics).add_unlabeled(pool)
         self.classes_ = known
         self._head = head
         self.statistics_ = statistics

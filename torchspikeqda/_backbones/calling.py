@@ -1,13 +1,12 @@
 """How a backbone takes a batch, and which masks come with it."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._passes.models import LABEL_KEYS, TOKEN_KEYS, like
+from .._passes.models import LABEL_KEYS, MAIN_KEYS, TOKEN_KEYS, like, parameters_of
 
 MASK = "attention_mask"
 
@@ -24,10 +23,7 @@ class Inputs(NamedTuple):
 
 def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
     """The names that the backbone takes. Batches also carry others, such as labels or the raw text."""
-    try:
-        parameters = inspect.signature(backbone.forward).parameters.values()
-    except (TypeError, ValueError):
-        return ()
+    parameters = parameters_of(backbone).values()
     explicit = [one for one in parameters if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
     names = [one.name for one in explicit]
     required = {one.name for one in explicit if one.default is one.empty}
@@ -41,7 +37,7 @@ def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
 
 def main_key(entries: Mapping[str, Any]) -> Any:
     """The name of a mapping's tokens or images, or else of its first tensor that is no mask or label."""
-    for key in (*TOKEN_KEYS, "pixel_values", *entries):
+    for key in (*MAIN_KEYS, *entries):
         if isinstance(entries.get(key), Tensor) and key not in (MASK, *LABEL_KEYS):
             return key
     return None

@@ -99,7 +99,7 @@ def _strides(runs: list[Run], length: int) -> dict[int, tuple[int, int]]:
         if not isinstance(layer, _STRIDED) or isinstance(layer.padding, str):
             continue
         settings = layer.kernel_size, layer.stride, layer.padding, getattr(layer, "dilation", 1)
-        kernel, step, padding, dilation = (np.ravel(value)[0].item() for value in settings)
+        kernel, step, padding, dilation = (np.array(value).item() for value in settings)
         shift = 2 * padding - dilation * (kernel - 1) - 1 + step
         for before, (offset, stride) in list(known.items()):
             if (before + shift) // step == run.positions:

@@ -30,10 +30,8 @@ def probes_from(example: Any, backbone: nn.Module) -> Probes:
             f"example_input must be one batch as the backbone takes it, got {described(example)}. "
             "Pass a tensor, or a mapping of tensors such as tokenizer(texts, return_tensors='pt')."
         )
-    count = len(entries[key])
-    first = {
-        name: value[:1] for name, value in entries.items() if getattr(value, "shape", ())[:1] == (count,)
-    }
+    count = entries[key].shape[:1]
+    first = {name: value[:1] for name, value in entries.items() if getattr(value, "shape", ())[:1] == count}
     if MASK in first and first[MASK].ndim == 2:
         single, smaller = _with_and_without_padding(first)
     else:

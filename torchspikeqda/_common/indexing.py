@@ -1,4 +1,4 @@
-"""Index arithmetic for samples sorted by class. Nothing here synchronizes with the host."""
+"""Index arithmetic for samples sorted by class. Only `places_of` synchronizes with the host."""
 
 import torch
 from torch import Tensor
@@ -99,3 +99,8 @@ def spreading_keys(sorted_labels: Tensor, classes: int) -> Tensor:
     places = place_in_class(sorted_labels)
     middles = count_by_class(sorted_labels, classes)[sorted_labels] // 2
     return (places * 40_503 % 65_536).masked_fill(places == middles, -1)
+
+
+def places_of(mask: Tensor) -> Tensor:
+    """The indices of the true entries of a mask [N]."""
+    return mask.nonzero()[:, 0]

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import divide
+from .._common.indexing import divide, places_of
 from .._common.messages import listed
 from .._fit.moments import Targets
 from .._fit.multilabel import as_soft_labels, from_soft_labels, target_divisor
@@ -89,7 +89,7 @@ def _relabeled_classes(
     """A removed class takes its samples with it, and its share of the others' soft labels."""
     stays = index[rows.targets.labels] >= 0
     if not stays.all():
-        rows = rows.part(stays.nonzero()[:, 0])
+        rows = rows.part(places_of(stays))
     targets = rows.targets._replace(labels=index[rows.targets.labels], classes=classes)
     if targets.probabilities is not None:
         soft = _moved(targets.probabilities.T, index, classes).T

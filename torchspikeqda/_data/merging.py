@@ -45,9 +45,9 @@ def _send(samples: Samples, device: torch.device) -> None:
     try:
         for piece in samples.contents.pieces(size):
             packed = _packed(state_from(piece), device)
-            dist.send(wanted.new_full((1,), len(packed)), 0)
+            dist.send(wanted.fill_(len(packed)), 0)
             dist.recv(wanted, 0)
-            if not wanted.item():
+            if not wanted:
                 break
             dist.send(packed, 0)
     finally:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunk_size, chunks, divide, indices_of, sum_by_class, take
+from .._common.indexing import chunk_size, chunks, divide, indices_of, places_of, sum_by_class, take
 from .moments import Targets
 
 _MOST_COPIES = 2048
@@ -54,7 +54,7 @@ def merged(
 
     tolerance = 1e-4 * keys[order[1:]]
     may_repeat = (targets.labels.diff() == 0) & (keys[order].diff() <= tolerance)
-    suspects = may_repeat.nonzero()[:, 0]
+    suspects = places_of(may_repeat)
     suspects = suspects[gaps(suspects, 1) <= tolerance[suspects]]
     if not len(suspects):
         return order, targets
@@ -63,7 +63,7 @@ def merged(
     units = spreads + 0.01 * (offset.abs() + spreads.median()) + 1e-30
     is_first = torch.ones_like(order, dtype=torch.bool)
     is_first[suspects + 1] = gaps(suspects, units) > 1e-3 * x.shape[1] ** 0.5
-    first = is_first.nonzero()[:, 0]
+    first = places_of(is_first)
     runs = is_first.cumsum(0) - 1
     weights = sum_by_class(targets.sample_weights(x), runs, len(first))
     soft = targets.probabilities
@@ -79,7 +79,7 @@ def is_copy(x: Tensor, originals: Tensor) -> Tensor:
     above = torch.searchsorted(sorted_lengths, lengths)
     found = torch.zeros_like(lengths, dtype=torch.bool)
     for step in range(-2, 2):  # A copy has the same length, so only the neighbors in length are compared.
-        nearest = order[(above + step).clamp(0, len(order) - 1)]
+        nearest = order[(above + step) % len(order)]
         for chunk in chunks(*x.shape):
             gaps = take(originals, nearest[chunk]).sub_(x[chunk]).norm(dim=1)
             found[chunk] |= gaps <= 1e-3 * lengths[chunk]

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import count_by_class, indices_of, spread_by_weight, take
+from .._common.indexing import count_by_class, indices_of, places_of, spread_by_weight, take
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
-from .classifiers.family import ClassTerms, Directions, Family, SharedTerms
+from .classifiers.family import ClassTerms, Directions, Family, SharedTerms, scores_of
 from .constants import HELD_OUT_SAMPLES
 from .folds import Folds, make_folds
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
@@ -140,7 +140,7 @@ def _cross_validate(
     for part, index in folds.parts(data):
         model = build(part)
         x = take(data.x, index)
-        scores.append(torch.cat([family.scores(x) for family in model.families]))
+        scores.append(scores_of(model.families, x))
         found = held_out_distances(model.discriminant, model.spectrum, x)
         optimism = prepared.scaling.optimism
         if optimism is not None:  # It lies along rare features, which only the first distance sees.
@@ -160,7 +160,7 @@ def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tenso
     """Those with samples, or with more than a trace of the soft labels' probability."""
     totals = collected.totals
     has_samples = count_by_class(collected.targets.labels, len(totals)) > 0
-    present = (has_samples | (totals > 1e-6 * totals.sum())).nonzero()[:, 0]
+    present = places_of(has_samples | (totals > 1e-6 * totals.sum()))
     if not len(present):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, every label is ignored, or every sample_weight "
@@ -218,7 +218,7 @@ def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: T
     may_win = declared > 0
     own = priors.argmax().repeat(classes).index_put_((present,), indices_of(present))
     source = torch.where(may_win, own, priors.argmax())
-    total = _with_priors(solution.total, priors, source, margin=_NEVER * (~may_win).to(priors.dtype))
+    total = _with_priors(solution.total, priors, source, margin=_NEVER * (~may_win).to(priors))
 
     model = solution.model
     transform = prepared.transform

@@ -11,6 +11,7 @@ from .._common.indexing import (
     count_by_class,
     order_by_class,
     place_in_class,
+    places_of,
     ranks_of,
     spread_by_weight,
     spread_evenly,
@@ -63,7 +64,7 @@ def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds
     numbers = _fold_numbers(data, count).clamp(max=candidates)
     heavy = numbers[:0]
     if data.efficiency.clipped is not None:  # A heavy sample will recur, so it is scored but stays in.
-        heavy = (weights > data.efficiency.clipped).nonzero()[:, 0]
+        heavy = places_of(weights > data.efficiency.clipped)
         numbers = numbers.index_fill(0, heavy, candidates + 1)
 
     # A class with nearly all its weight in one fold must stay in the set.

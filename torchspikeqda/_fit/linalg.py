@@ -18,8 +18,7 @@ def variance_floor(like: Tensor) -> float:
 def top_eigenpairs(matrices: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """The top eigenvalues [..., R] and eigenvectors [..., R, n] of covariances [..., n, n]."""
     values, vectors = torch.linalg.eigh(matrices)
-    top = slice(values.shape[-1] - rank, None)
-    return values[..., top].flip(-1).clamp(min=0), vectors[..., top].flip(-1).mT
+    return values.flip(-1)[..., :rank].clamp(min=0), vectors.flip(-1)[..., :rank].mT
 
 
 def orthonormalized(columns: Tensor) -> Tensor:
@@ -32,7 +31,7 @@ def orthonormalized(columns: Tensor) -> Tensor:
     limits = torch.finfo(gram.dtype)
     diagonal.mul_(1 + 8 * gram.shape[-1] * limits.eps).add_(limits.tiny**0.5)
     factor = torch.linalg.cholesky_ex(gram).L
-    return torch.linalg.solve_triangular(factor, columns.mT, upper=False).mT
+    return whiten(columns, factor)
 
 
 def dominant_subspace(multiply: Callable[[Tensor], Tensor], start: Tensor, steps: int) -> Tensor:
@@ -110,8 +109,8 @@ def symmetric_power(factor: Tensor, exponent: float) -> Tensor:
 
 
 def whiten(vectors: Tensor, factor: Tensor) -> Tensor:
-    """L^-1 v for each row v of [n, d], where A = L L'."""
-    return torch.linalg.solve_triangular(factor, vectors.T, upper=False).T
+    """L^-1 v for each row v of [..., n, d], where A = L L'."""
+    return torch.linalg.solve_triangular(factor, vectors.mT, upper=False).mT
 
 
 def unwhiten(whitened: Tensor, factor: Tensor) -> Tensor:
@@ -143,3 +142,8 @@ def mirror(lower: Tensor) -> Tensor:
     for start in range(_PANEL, len(lower), _PANEL):
         lower[:start, start : start + _PANEL] = lower[start : start + _PANEL, :start].T
     return lower
+
+
+def squared_lengths(vectors: Tensor) -> Tensor:
+    """[...] for vectors [..., d]."""
+    return vectors.square().sum(-1)

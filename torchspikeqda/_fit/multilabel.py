@@ -17,7 +17,7 @@ from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .calibration import Calibration, calibrate
 from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
-from .classifiers.family import Family, SharedTerms, weighted_sum
+from .classifiers.family import Family, SharedTerms, names_in, scores_of, weighted_sum
 from .classifiers.pooled import Covariance
 from .classifiers.regression import Design, Summary, add_product
 from .constants import AMPLE_SEARCH, LABEL_HELD_OUT_SAMPLES, LABEL_RIDGES, LABEL_SQUARES
@@ -76,7 +76,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
 
     show_stage("all samples")
     families = build(data)
-    names = [name for family in families for name in family.names]
+    names = names_in(families)
     if not calibration:
         even = priors.new_full([len(names)], 2 / len(names))
         calibration = Calibration(even, slopes=torch.ones_like(priors), biases=priors.logit())
@@ -99,10 +99,7 @@ def _cross_validate(
     data: TrainingSet, folds: Folds, build: Callable[[TrainingSet], list[Family]], log_odds: Tensor
 ) -> tuple[Calibration, Tensor]:
     """The calibration that held-out scores choose, and their accuracy and log-loss [2] under it."""
-    parts = []
-    for part, index in folds.parts(data):
-        x = take(data.x, index)
-        parts.append(torch.cat([family.scores(x) for family in build(part)]))
+    parts = [scores_of(build(part), take(data.x, index)) for part, index in folds.parts(data)]
     scores = torch.cat(parts, 1)
     targets = folds.targets(data)
     truth = from_soft_labels(targets.dense(scores))
@@ -114,7 +111,7 @@ def _cross_validate(
 
 def accuracies_and_losses(logits: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
     """Each sample's, both [N], as the mean over its labels."""
-    correct = ((logits > 0) == (truth > 0.5)).to(logits.dtype)
+    correct = ((logits > 0) == (truth > 0.5)).to(logits)
     losses = F.binary_cross_entropy_with_logits(logits, truth, reduction="none")
     return correct.mean(1), losses.mean(1)
 

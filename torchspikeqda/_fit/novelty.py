@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .classifiers.pooled import Discriminant
 from .constants import NOVELTY_DISCOUNT
-from .linalg import principal_axes
+from .linalg import principal_axes, squared_lengths
 from .quadratic import Terms
 from .spikes import Spectrum
 
@@ -44,9 +44,9 @@ def novelty_parameters(found: Discriminant, spectrum: Spectrum) -> NoveltyParame
     columns = found.whitened.T
     values, vectors = principal_axes(columns, min(columns.shape), start=columns[:0])
     projection = torch.cat([-2 * found.means, found.linear])
-    intercept = torch.cat([found.means.square().sum(1), -found.linear @ found.origin])
+    intercept = torch.cat([squared_lengths(found.means), -found.linear @ found.origin])
     between = vectors / (len(found.means) + values[:, None]).sqrt()
-    discounts = NOVELTY_DISCOUNT * spectrum.is_real[:, :SPIKES].to(values.dtype)
+    discounts = NOVELTY_DISCOUNT * spectrum.is_real[:, :SPIKES].to(values)
     return NoveltyParameters(projection, intercept, found.squares, between, discounts)
 
 
@@ -68,8 +68,7 @@ def held_out_distances(found: Discriminant, spectrum: Spectrum, x: Tensor) -> Te
     directions = spectrum.directions[:, :SPIKES]
     offsets = (directions @ found.means[..., None])[..., 0]
     along = (x @ directions.flatten(0, 1).T).unflatten(1, offsets.shape).sub_(offsets)
-    lengths = x.square().sum(1, keepdim=True)
-    return distances(novelty_parameters(found, spectrum), x, lengths, along.square_())
+    return distances(novelty_parameters(found, spectrum), x, squared_lengths(x)[:, None], along.square_())
 
 
 def ranking_of(scores: Tensor) -> Ranking:

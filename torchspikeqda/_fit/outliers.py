@@ -45,7 +45,7 @@ def find_outliers(
     distances = _distances(x, center)
     radii = x.new_full((targets.classes,), torch.inf)
     if len(x) < _FEWEST_SAMPLES:
-        return distances.isnan(), Threshold(center, radii)
+        return torch.zeros_like(labels, dtype=torch.bool), Threshold(center, radii)
 
     # A class that lies far out as a whole, or varies more than the others, is measured by its own median.
     counts = count_by_class(labels, targets.classes)

@@ -10,6 +10,7 @@ from .._common.indexing import (
     count_by_class,
     indices_of,
     order_by_class,
+    places_of,
     sum_by_class,
     take,
     take_in_place,
@@ -58,11 +59,11 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
         groups = None
 
     scaling = choose_scaling(x, targets, keys, groups, rest, center / scale, blocks) if blocks else None
-    if not scaling:
-        scaling = Scaling(torch.ones_like(center))
-    else:
+    if scaling:
         x *= scaling.multipliers
         rest = rest and rest.scaled(scaling.multipliers)
+    else:
+        scaling = Scaling(torch.ones_like(center))
     shrinkage = BLOCK_SHRINKAGE if blocks and len(blocks) > 1 else 1
 
     span = None
@@ -101,21 +102,23 @@ def _normalized(targets: Targets, is_whole: bool) -> tuple[Targets, Tensor | flo
         return targets, 1.0
     largest = targets.weights.max()
     weights = (targets.weights / largest).clamp(min=1e-15)  # Their squares must not round to 0.
-    is_uneven = weights.min() < 1 - 1e-4
-    if is_uneven and is_whole:
+    if is_whole and _are_uneven(weights):
         weights = tempered(weights)
-    if is_uneven and is_whole and targets.probabilities is None:
-        weights = equalized(targets._replace(weights=weights))
-        is_uneven = weights.min() < (1 - 1e-3) * weights.max()
+        if targets.probabilities is None:
+            weights = equalized(targets._replace(weights=weights))
     mean = weights.mean()
-    return targets._replace(weights=weights / mean if is_uneven else None), largest * mean
+    return targets._replace(weights=weights / mean if _are_uneven(weights) else None), largest * mean
+
+
+def _are_uneven(weights: Tensor) -> Tensor:
+    return weights.min() < 0.999 * weights.max()
 
 
 def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[Tensor, Tensor]:
     """Center x in place, with the outliers at zero. The scale is 1 where the others do not vary."""
     shares = weights.masked_fill(is_outlier, 0)
     shares = shares / shares.sum()
-    index = is_outlier.nonzero()[:, 0]
+    index = places_of(is_outlier)
     # Measuring from a sample keeps the digits that a large offset would take, and a constant feature at zero.
     center = take(x, shares.argmax()[None])[0]
     shift = x.sub_(center).index_fill_(0, index, 0).T @ shares

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common.progress import show_stage
 from .classifiers.discriminative import plan_for
-from .classifiers.family import Family, distance_family, plugin_distance, weighted_sum
+from .classifiers.family import Family, distance_family, names_in, plugin_distance, weighted_sum
 from .classifiers.fisher import estimate_geometry, fisher_distance
 from .classifiers.pooled import (
     COSINE,
@@ -54,7 +54,7 @@ class Model(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        return [name for family in self.families for name in family.names]
+        return names_in(self.families)
 
 
 class Solution(NamedTuple):

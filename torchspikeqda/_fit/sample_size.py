@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunks, count_by_class, divide, indices_of, order_by_class, sum_by_class, take
+from .._common.indexing import chunks, count_by_class, divide, indices_of, order_by_class, sum_by_class
 from .constants import HEAVY_WEIGHT, TAIL_INDEX
 from .moments import Moments, Targets
 
@@ -106,7 +106,7 @@ def _usual_weights(weights: Tensor, labels: Tensor, classes: int) -> Tensor:
     shares = divide(shares, sum_by_class(shares, labels, classes)[labels])
     # Each class that has samples adds 1 to the running sum.
     before = (counts > 0).cumsum(0) - 1
-    positions = torch.searchsorted(shares.cumsum(0), before.to(shares.dtype) + 0.2)
+    positions = torch.searchsorted(shares.cumsum(0), before.to(shares) + 0.2)
     return weights[positions.minimum(ends.clamp(min=0))]
 
 
@@ -131,17 +131,17 @@ def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) ->
         residuals = x[chunk] - targets.part(chunk).expected(means)
         sums.index_add_(0, cell[chunk], residuals)
         total += residuals.square_().sum()
-    counts = count_by_class(labels, classes).to(x.dtype)
-    cell_sizes = count_by_class(cell, cells).to(x.dtype)
+    counts = count_by_class(labels, classes).to(x)
+    cell_sizes = count_by_class(cell, cells).to(x)
     own = cell_sizes[cell] - 1
-    others = take(count_by_class(groups, len(groups)).to(x.dtype), groups) - 1
+    others = count_by_class(groups, len(groups)).to(x)[groups] - 1
     classmates = divide(sum_by_class(own, labels, classes), counts)
     others = divide(sum_by_class(others, labels, classes), counts)
     freedom = cells - int((counts > 0).sum())
     if not freedom:
         # With one group per class there is nothing to compare. Groups of one class are taken for views,
         # which are near copies, and mixed groups for pictures, whose patches are not.
-        return Dependence((others == classmates).all().to(x.dtype), classmates, others, own)
+        return Dependence((others == classmates).all().to(x), classmates, others, own)
     explained = (sums.norm(dim=1).square() / cell_sizes).sum()
     between = explained / freedom
     within = (total - explained).clamp(min=0) / max(len(x) - cells, 1)

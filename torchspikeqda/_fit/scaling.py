@@ -113,10 +113,11 @@ def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
 def _block_weights(x: Tensor, targets: Targets, squares: Tensor, blocks: Sequence[int]) -> Tensor:
     """[B, 2], of each block's plain and standardized kernel on a few samples [n, p]."""
     weights = targets.sample_weights(x).clamp(max=HEAVY_WEIGHT)
-    roots = divide(weights, weights.mean()).sqrt()[:, None]
+    weights = divide(weights, weights.mean())[:, None]
+    roots = weights.sqrt()
     truth = targets.dense(x)
     truth = truth[:, truth.amax(0) > truth.amin(0)]
-    truth = (truth - truth.T @ weights / weights.sum()) * roots
+    truth = (truth - (truth * weights).mean(0)) * roots
     if not truth.numel():
         return x.new_ones(len(blocks), 2)
     scaled = x * roots * squares.sqrt()[:, None]

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import chunk_size, count_by_class, divide, sum_by_class, take
+from .._common.indexing import chunk_size, divide, indices_of, sum_by_class, take
 from .linalg import principal_axes, variance_floor
 from .training_set import TrainingSet
 
@@ -63,7 +63,7 @@ def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spe
 
     A sample with a soft label counts for its most probable class alone.
     """
-    counts = count_by_class(data.labels[data.active], data.classes)
+    counts = data.labels.new_tensor(data.sizes)
     starts = counts.cumsum(0) - counts
     width = data.width
     most = min(most, width, max(data.sizes) - 1)
@@ -105,13 +105,13 @@ def _covariance_weights(data: TrainingSet) -> tuple[Tensor, Tensor]:
     clipped = 1 if data.efficiency.clipped is None else data.efficiency.clipped
     terms = torch.stack([shares * clipped, shares * clipped**2], 1)
     first, second = sum_by_class(terms[data.active], data.labels[data.active], data.classes).T
-    return targets.sample_weights(shares) * shares, (divide(first, second) * first).clamp(min=1)
+    return targets.sample_weights(shares) * shares, (divide(first.square(), second)).clamp(min=1)
 
 
 def _similar_sizes(counts: Tensor, known: list[int], width: int) -> Iterator[tuple[Tensor, int]]:
     """Batches of classes that pad to one length with little waste, and that length."""
     order = counts.argsort(descending=True, stable=True)
-    sizes = sorted(filter(None, known))[::-1]
+    sizes = sorted(filter(None, known), reverse=True)
     start = 0
     while start < len(sizes):
         longest = sizes[start]
@@ -173,10 +173,10 @@ def significant_ranks(spectrum: Spectrum, noise: Tensor) -> Tensor:
     """How many leading eigenvalues pass the Tracy-Widom test, [K]. `noise` is [K, R + 1]."""
     values = spectrum.eigenvalues
     freedom = (spectrum.counts[:, None] - 1).clamp(min=1)
-    ranks = torch.arange(1, values.shape[1] + 1, dtype=values.dtype, device=values.device)
+    ranks = 1 + indices_of(values.T).to(values)
     rows = (freedom - 0.5).sqrt()
     columns = (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
-    edge_width = (rows + columns) * (rows.reciprocal() + columns.reciprocal()) ** (1 / 3)
+    edge_width = (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
     threshold = (rows + columns) ** 2 + _QUANTILE * edge_width
     passes = freedom * values > noise[:, 1:].clamp(min=variance_floor(values)) * threshold
     return passes.long().cumprod(1).sum(1)
@@ -202,7 +202,7 @@ def spikes_of(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Spikes:
     """Undo the bias of the first `ranks` [..., K] eigenvalues. One under the bulk's edge is no spike."""
     aspect = spectrum.features / spectrum.counts[:, None]  # c_k
     relative = spectrum.eigenvalues / noise[..., None]
-    places = torch.arange(relative.shape[-1], device=relative.device)
+    places = indices_of(spectrum.eigenvalues.T)
     is_spike = (places < ranks[..., None]) & (relative > (1 + aspect.sqrt()) ** 2)
     # The paper's printed estimator gives lambda + 1.
     half = (relative - 1 - aspect) / 2

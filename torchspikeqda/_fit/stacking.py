@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.indexing import divide, indices_of
+from .._common.indexing import divide, indices_of, places_of
 from .constants import STACKING_PULL, STACKING_REACH, STACKING_RIDGE
 from .moments import Targets
 
@@ -56,7 +56,7 @@ class HeldOut(NamedTuple):
         """[2], of the first scores plus the log priors."""
         logits = self.scores[0] + priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
         targets = self.under(priors)
-        correct = (logits.argmax(1) == targets.labels).to(logits.dtype)
+        correct = (logits.argmax(1) == targets.labels).to(logits)
         losses = -targets.log_likelihood(logits.log_softmax(1))
         weights = targets.sample_weights(logits)
         return torch.stack([correct, losses]) @ weights / weights.sum()
@@ -98,7 +98,7 @@ def stack(
         reach=firmness * STACKING_REACH,
     )
     weights, spreads = _fit(held_out, penalty)
-    weights = weights.maximum(weights.new_tensor((_LEAST_WEIGHT * direction).tolist()))
+    weights = weights.maximum(_LEAST_WEIGHT * weights.new_tensor(direction.tolist()))
     return weights / spreads, weights / weights.sum()
 
 
@@ -144,9 +144,10 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
             if gain > 0:
                 weights = weights + step
             break
-        trial = expansion(weights + share * step)
+        moved = weights + share * step
+        trial = expansion(moved)
         if trial.loss < here.loss:
-            weights = weights + share * step
+            weights = moved
             share = 1.0
             here = trial
         elif (share := share / 2) < 1e-6:
@@ -161,7 +162,7 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     totals = held_out.totals
     size = targets.rebalanced(held_out.efficiency).totals(scores).sum()
     # A class that is never held out is never the answer, which says nothing about its score.
-    eligible = totals.nonzero()[:, 0]
+    eligible = places_of(totals)
     if len(eligible) < len(totals):
         scores = scores[..., eligible]
         targets = targets.restricted(eligible)

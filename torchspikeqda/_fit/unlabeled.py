@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._common.indexing import divide, indices_of, spread_evenly, take
 from .._common.progress import show_stage
-from .classifiers.family import Family, weighted_sum
+from .classifiers.family import Family, scores_of, weighted_sum
 from .constants import (
     POOL_CAUTION,
     POOL_COMPONENTS,
@@ -34,7 +34,7 @@ from .constants import (
 )
 from .duplicates import is_copy
 from .folds import Folds
-from .linalg import gram, principal_axes, shrunk_factor, unwhiten, variance_floor, whiten
+from .linalg import gram, principal_axes, shrunk_factor, squared_lengths, unwhiten, variance_floor, whiten
 from .rules import Solution
 from .sample_size import one_per_group
 from .stacking import inverse_temperature, stack
@@ -89,7 +89,7 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     multipliers = x.new_tensor(prior)
     shares = multipliers / sum(prior)
     some = spread_evenly(pool, _COMPARED)
-    multipliers /= torch.stack([_spread(family.scores(some)[0]) for family in families])
+    multipliers /= _spread(scores_of(families, some))
     held_out = solution.held_out
     if not folds or not held_out:
         multipliers *= POOL_CAUTION * min(math.log10(data.classes), 1)
@@ -204,7 +204,7 @@ def _linear_fit(z: Tensor, targets: Tensor, ridge: Tensor | float, cosine: float
     z = whiten(z - origin, factor)
     shares = divide(targets, weights)
     residuals = z - shares @ means
-    mm = means.square().sum(1)
+    mm = squared_lengths(means)
     rr = residuals.square().sum(1, keepdim=True)
     zr = (residuals * z).sum(1, keepdim=True)
     rm = residuals @ means.T
@@ -228,4 +228,5 @@ def _linear_fit(z: Tensor, targets: Tensor, ridge: Tensor | float, cosine: float
 
 
 def _spread(scores: Tensor) -> Tensor:
-    return scores.std(1).mean().clamp(min=1e-20)
+    """[...] for scores [..., n, K]."""
+    return scores.std(-1).mean(-1).clamp(min=1e-20)

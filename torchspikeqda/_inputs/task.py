@@ -229,7 +229,7 @@ class TagTask(Task):
     def metrics(self, logits: Tensor, targets: Targets) -> list[tuple[Tensor, Tensor]]:
         truth = from_soft_labels(targets.dense(logits))
         accuracies, losses = accuracies_and_losses(logits, truth)
-        found = (logits > 0).to(logits.dtype)
+        found = (logits > 0).to(logits)
         wanted = truth > 0.5
         ones = torch.ones_like(losses)
         return [(losses, ones), (accuracies, ones), (2 * (found * wanted).sum(1), (found + wanted).sum(1))]

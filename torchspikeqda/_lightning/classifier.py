@@ -63,7 +63,7 @@ class FrozenClassifier(_Base):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         if batch_idx == 0 or not self._training_pairing:
             self._training_pairing = Pairing(self._internals.task, self.trainer.train_dataloader)
-        with failing_together(self.trainer.world_size > 1, self.device):
+        with failing_together(self._is_distributed, self.device):
             parts = self._internals.read(batch)
             for reader in map(internals, self._refit_callbacks()):
                 if reader.unpack:  # A callback's own `unpack_batch` may give the groups and the weights.
@@ -123,14 +123,13 @@ class FrozenClassifier(_Base):
         if self.trainer.state.fn != "fit":
             internals(self.head).buffers.require_fitted()
         if batch_idx == 0 or not self._pairing:  # Each loader's sampler has its own padding to cut off.
-            every = loaders_in(loaders)
-            loader = every[dataloader_idx] if dataloader_idx < len(every) else None
+            loader = dict(enumerate(loaders_in(loaders))).get(dataloader_idx)
             self._pairing = Pairing(self._internals.task, loader)
         checked = None
         try:
             _, checked = self._embedded(batch, self._internals.read(batch), self._pairing)
         except Exception as error:
-            if self.trainer.world_size == 1:
+            if not self._is_distributed:
                 raise
             self._failure = self._failure or error
         self._log(checked, stage)
@@ -138,6 +137,10 @@ class FrozenClassifier(_Base):
     @property
     def _internals(self) -> BatchReader:
         return BatchReader(internals(self.head).task, self._unpack_batch)
+
+    @property
+    def _is_distributed(self) -> bool:
+        return self.trainer.world_size > 1
 
     def _refit_callbacks(self) -> list[RefitHead]:
         return [one for one in self.trainer.callbacks if isinstance(one, RefitHead)]  # type: ignore[attr-defined]
@@ -154,7 +157,7 @@ class FrozenClassifier(_Base):
         failure = self._failure
         self._failure = None
         self._pairing = None
-        if self.trainer.world_size > 1:
+        if self._is_distributed:
             raise_together(failure, self.device)
 
     def on_train_epoch_end(self) -> None:
@@ -165,8 +168,8 @@ class FrozenClassifier(_Base):
     @torch.no_grad()
     def _log(self, batch: Batch | None, stage: str) -> None:
         """A rank with nothing to measure logs with weight 0, as the others will wait for its figures."""
-        has_samples = batch is not None and batch.total > 0
-        if not (self.head.is_fitted and (has_samples or self.trainer.world_size > 1)):
+        has_samples = batch and batch.total
+        if not (self.head.is_fitted and (has_samples or self._is_distributed)):
             return
         names = self._internals.task.metric_names
         for name, (total, weight) in zip(names, batch_totals(self.head, batch).tolist(), strict=True):

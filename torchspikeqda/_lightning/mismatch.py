@@ -1,8 +1,7 @@
 """Signs that recorded samples do not match their batches' labels, as under mixup."""
 
-from typing import Any
-
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._base import Head
@@ -21,15 +20,15 @@ class _Tally:
     """A count among some samples, which stays on the device until it is asked for."""
 
     def __init__(self) -> None:
-        self._counts: Any = 0
+        self._counts = torch.zeros(2, device="cpu")
 
     def add(self, hits: Tensor, among: Tensor) -> None:
-        self._counts = torch.stack([(hits & among).sum(), among.sum()]) + self._counts
+        self._counts = torch.stack([hits & among, among]).sum(1) + self._counts.to(hits.device)
 
-    def result(self) -> tuple[float, int] | None:
-        """The share of hits and the number of samples, unless those are too few."""
-        hits, samples = torch.as_tensor(self._counts).expand(2).tolist()
-        return (hits / samples, samples) if samples >= _FEWEST_SAMPLES else None
+    def result(self) -> tuple[float, int]:
+        """The share of hits, and the number of samples."""
+        hits, samples = self._counts.tolist()
+        return hits / max(samples, 1), samples
 
 
 class MismatchSigns:
@@ -54,8 +53,8 @@ class MismatchSigns:
 
     def is_pulled_elsewhere(self) -> bool | None:
         """None if the gradients have shown too little."""
-        result = self._pulls.result()
-        return None if result is None else result[0] > _MIXED_SHARE
+        share, samples = self._pulls.result()
+        return share > _MIXED_SHARE if samples >= _FEWEST_SAMPLES else None
 
     def doubt(self, head: Head) -> str | None:
         pulled = self.is_pulled_elsewhere()
@@ -68,11 +67,11 @@ class MismatchSigns:
         chance = _entropy(report, internals(head).task.is_multilabel)
         if samples >= 2 * _FEWEST_SAMPLES and report.held_out_log_loss > 0.98 * chance:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"
-        validation = self._validation.result()
-        if not validation:
+        validated, count = self._validation.result()
+        if count < _FEWEST_SAMPLES:
             return mixup
         # Distillation also aims at other classes, but leaves no gap. A fold's absence leaves a small one.
-        validated, count = validation
+
         error = (0.25 / count + 0.25 / samples) ** 0.5
         tolerated = error if pulled else _LARGE_GAP + 3 * error
         if pulled is not False and validated - accuracy > tolerated:
@@ -82,6 +81,5 @@ class MismatchSigns:
 
 def _entropy(report: Report, multilabel: bool) -> float:
     """The log-loss of the priors alone."""
-    priors = torch.tensor([entry.prior or 0 for entry in report.classes], device="cpu")
-    entropy = torch.special.entr(priors)
-    return float((entropy + torch.special.entr(1 - priors)).mean() if multilabel else entropy.sum())
+    priors = torch.tensor([entry.prior or 0.0 for entry in report.classes], device="cpu")
+    return float(F.binary_cross_entropy(priors, priors) if multilabel else torch.special.entr(priors).sum())

@@ -50,8 +50,7 @@ class Recording:
 
     def watch_gradients(self) -> None:
         heard = self._capture.heard
-        pair = self._logits_and_labels(heard.calls, self._batch) if heard and not heard.records else None
-        if pair:
+        if heard and not heard.records and (pair := self._logits_and_labels(heard.calls, self._batch)):
             logits, labels = pair
             if logits.requires_grad:
                 logits.register_hook(partial(self._signs.add_gradient, logits.detach(), labels))
@@ -119,7 +118,6 @@ def _sources_of(labels: Tensor, batch: Any, loaders: Any) -> list[Any]:
     every = loaders_in(loaders)
     sources = []
     for loader, part in zip(every, loaders_in(batch), strict=False):
-        tensors = filter(torch.is_tensor, loaders_in(part))
-        if len(every) > 1 and any(torch.equal(one, labels) for one in tensors):
+        if any(map(labels.equal, filter(torch.is_tensor, loaders_in(part)))):
             sources.append(loader)
     return sources or every

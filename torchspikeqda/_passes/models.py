@@ -16,26 +16,36 @@ from torch import Tensor, nn
 LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 # What tokenizers and audio processors give. Their models take these and their companions by name.
 TOKEN_KEYS = ("input_ids", "inputs_embeds", "input_values", "input_features")
+MAIN_KEYS = (*TOKEN_KEYS, "pixel_values")
 
 
 def call(model: Callable[..., Any], inputs: Any) -> Any:
     """`model(inputs)`, or `model(**inputs)` for a tokenizer's output and a model that takes it by name."""
-    named = [key for key in (*TOKEN_KEYS, "pixel_values") if isinstance(inputs, Mapping) and key in inputs]
+    named = inputs.keys() & MAIN_KEYS if isinstance(inputs, Mapping) else set()
     if not named:
         return model(inputs)
-    inner = getattr(model, "_orig_mod", model)  # A compiled module hides its signature.
-    try:
-        parameters = inspect.signature(inner.forward if isinstance(inner, nn.Module) else inner).parameters
-    except (TypeError, ValueError):
-        return model(inputs)
+    parameters = parameters_of(model)
     takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     positional = [name for name, one in parameters.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
     by_name = takes_any and all(name in inputs for name in positional[:1])
-    if not (by_name or any(key in parameters for key in named)):
+    if not (by_name or named.intersection(parameters)):
         return model(inputs)
     # Columns such as the raw text or an index come along in many batches.
     wanted = [key for key in inputs if key in parameters or (takes_any and isinstance(inputs[key], Tensor))]
     return model(**{key: inputs[key] for key in wanted if key not in LABEL_KEYS})
+
+
+def parameters_of(model: Any) -> Mapping[str, inspect.Parameter]:
+    """Those of a module's forward or of a function. There are none if it hides its signature."""
+    model = uncompiled(model)
+    try:
+        return inspect.signature(model.forward if isinstance(model, nn.Module) else model).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
+def uncompiled(model: Any) -> Any:
+    return getattr(model, "_orig_mod", model)
 
 
 def to_device(inputs: Any, device: torch.device, keep_double: bool) -> Any:
@@ -75,9 +85,7 @@ def like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]
 
 def unwrapped(model: Any) -> Any:
     """The model inside DDP, whose forward communicates, or DataParallel, which calls copies of the head."""
-    while isinstance(
-        inner := getattr(model, "_orig_mod", model), nn.DataParallel | nn.parallel.DistributedDataParallel
-    ):
+    while isinstance(inner := uncompiled(model), nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = inner.module
     return model
 
@@ -85,7 +93,7 @@ def unwrapped(model: Any) -> Any:
 def first_weight(model: Any) -> Tensor | None:
     """A floating-point tensor that shows the model's device and dtype."""
     module = _module_behind(model)
-    tensors = () if module is None else chain(module.parameters(), module.buffers())
+    tensors = chain(module.parameters(), module.buffers())
     return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
 
 
@@ -96,20 +104,19 @@ def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
         restore.callback(torch.set_rng_state, torch.get_rng_state())
-        backend = getattr(torch, device.type, None)
-        if device.type != "cpu" and backend is not None and hasattr(backend, "get_rng_state"):
+        backend: Any = getattr(torch, device.type, None)
+        if hasattr(backend, "get_rng_state"):  # an accelerator's
             restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
         module = _module_behind(model)
-        if module is not None:
-            for child in module.modules():
-                restore.callback(setattr, child, "training", child.training)
-            restore.callback(module.train, module.training)  # Runs first, for a train() with other effects.
-            module.eval()
+        for child in module.modules():
+            restore.callback(setattr, child, "training", child.training)
+        restore.callback(module.train, module.training)  # Runs first, for a train() with other effects.
+        module.eval()
         with torch.no_grad():
             yield
 
 
-def _module_behind(model: Any) -> nn.Module | None:
-    """The module itself, or the owner of a bound method such as `model.forward_features`."""
+def _module_behind(model: Any) -> nn.Module:
+    """The module itself, the owner of a bound method such as `model.forward_features`, or an empty one."""
     owner = getattr(model, "__self__", model)
-    return owner if isinstance(owner, nn.Module) else None
+    return owner if isinstance(owner, nn.Module) else nn.Module()

@@ -25,7 +25,7 @@ class Pairing:
 
     def check(self, parts: Parts) -> Batch:
         """For parts whose inputs are embeddings."""
-        return self.task.check(parts.inputs, parts.labels, parts.groups, parts.sample_weight)
+        return self.task.check(*parts)
 
     def paired(self, outputs: Sequence[Any], parts: Parts, *, may_hold_views: bool = True) -> Parts:
         """The parts with embeddings as inputs. `outputs` are the head's inputs, or the model's one output."""
@@ -56,7 +56,7 @@ class Pairing:
         if samples:
             real = self.advance(samples)
             records = [_first(record, real, samples) for record in records]
-        return [self.check(record) for record in records]
+        return list(map(self.check, records))
 
     def advance(self, samples: int) -> int:
         """Move on by a batch, and say how many of its samples are real."""

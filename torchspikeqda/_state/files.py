@@ -60,7 +60,7 @@ def read(source: Any, prefix: str | None) -> SavedHead:
     name = "The state dict" if isinstance(source, Mapping) else repr(os.fspath(source))
     weights = Weights(source)
     start = _chosen_prefix(weights.readers, prefix, name)
-    state = {key: weights.readers[start + key]() for key in SAVED_NAMES if start + key in weights.readers}
+    state = {key: reader() for key in SAVED_NAMES if (reader := weights.readers.get(start + key))}
     if not all(map(_holds_its_values, state.values())):
         raise ValueError(
             f"{name} is damaged: the head's tensors claim more values than they hold. Save it again."
@@ -74,10 +74,9 @@ def read(source: Any, prefix: str | None) -> SavedHead:
         raise ValueError(f"{name} is damaged: {error}. Save the head again.") from error
     sizes = check_state(state)
     arguments = arguments or _guessed_arguments(state, sizes)
-    features = arguments.pop("in_features", sizes.features)
-    classes = arguments.pop("out_features", sizes.classes)
-    if (features, classes) != (sizes.features, sizes.classes):
-        raise ValueError("The file's metadata gives another size than its tensors have. Save the head again.")
+    for key, size in (("in_features", sizes.features), ("out_features", sizes.classes)):
+        if arguments.pop(key, size) != size:
+            raise ValueError("The file's metadata gives another size than its tensors have. Save it again.")
     kind = "SpikedQDAHead2d" if arguments.pop("kind", None) == "SpikedQDAHead2d" else "SpikedQDAHead"
     return SavedHead("SpikedQDAMultilabelHead" if sizes.multilabel else kind, state, sizes, arguments)
 
@@ -113,10 +112,10 @@ def _guessed_arguments(state: State, sizes: Sizes) -> dict[str, Any]:
         return {}
     rule = {"plug-in": "plugin", "fisher": "fisher"}.get("".join(classifier_names(state)), "blend")
 
-    def sizes_at(rank: int | None) -> Sizes:
-        return sizes_for(
-            sizes.features, sizes.classes, capacity_for(sizes.features, sizes.classes, rule, rank)
-        )
+    features, classes, _ = sizes.interface
 
-    is_given = sizes_at(None) != sizes == sizes_at(sizes.spikes) and sizes.spikes < sizes.features
+    def sizes_at(rank: int | None) -> Sizes:
+        return sizes_for(features, classes, capacity_for(features, classes, rule, rank))
+
+    is_given = sizes_at(None) != sizes == sizes_at(sizes.spikes) and sizes.spikes < features
     return {"rule": rule, "rank": sizes.spikes if is_given else None}

@@ -182,7 +182,7 @@ def checksum_of(state: State) -> Tensor:
         [state[name].flatten() for name in ("intercept", "bulk", "curvature", "center", "scale")]
     )
     places = torch.arange(32, 32 + _CHECKSUM_SIGNS, device=values.device)
-    return (2 * ((saved_hashes(values.float()[None]) >> places) & 1) - 1).to(values.dtype)
+    return (2 * ((saved_hashes(values.float()[None]) >> places) & 1) - 1).to(values)
 
 
 def is_initialized(version: float, normalized: float, largest_sign: float) -> bool:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._common.indexing import chunks
+from ..linalg import squared_lengths
 from ..spikes import Spectrum, Spikes
 
 
@@ -61,7 +62,7 @@ class Family(NamedTuple):
         """Score x [N, p] under each base classifier: [M, N, K]."""
         scores = _read(x, self.linear) + self.bias[:, None]
         if self.bulk is not None:
-            scores.addcmul_(self.bulk[:, None], x.square().sum(1, keepdim=True))
+            scores.addcmul_(self.bulk[:, None], squared_lengths(x)[:, None])
         if self.own:
             for chunk in chunks(len(x), min(self.own.offsets.numel(), 2**13)):
                 scores[:, chunk] += self.own.scores(x[chunk])
@@ -77,6 +78,15 @@ class Family(NamedTuple):
             directions = shared.directions._replace(basis=function(shared.directions.basis))
             shared = SharedTerms(shared.readout, directions)
         return self._replace(linear=function(self.linear), own=own, shared=shared)
+
+
+def names_in(families: Sequence[Family]) -> list[str]:
+    return [name for family in families for name in family.names]
+
+
+def scores_of(families: Sequence[Family], x: Tensor) -> Tensor:
+    """[M, N, K], of all their base classifiers."""
+    return torch.cat([family.scores(x) for family in families])
 
 
 def weighted_sum(families: Sequence[Family], multipliers: Tensor) -> Family:
@@ -117,7 +127,7 @@ def distance_family(means: Tensor, spectrum: Spectrum, distances: Sequence[Dista
     """Expand each distance from means [K, p] into a quadratic function."""
     names, biases, precisions, weights = zip(*distances, strict=True)
     precision = torch.stack(precisions)
-    bias = torch.stack(biases) - precision * means.square().sum(1) / 2
+    bias = torch.stack(biases) - precision * squared_lengths(means) / 2
     own = ClassTerms.about(means, -torch.stack(weights) / 2, spectrum.directions)
     return Family(names, bias, linear=precision[..., None] * means, bulk=-precision / 2, own=own)
 
@@ -133,7 +143,7 @@ def plugin_distance(spikes: Spikes, features: int) -> Distance:
 
 
 def _mix(weights: Tensor, values: Tensor) -> Tensor:
-    return (weights[None] @ values.flatten(1)).view(1, *values.shape[1:])
+    return torch.tensordot(weights[None], values, 1)
 
 
 def _read(features: Tensor, weights: Tensor) -> Tensor:

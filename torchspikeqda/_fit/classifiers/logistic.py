@@ -43,13 +43,14 @@ def steps_family(
         corner = axes @ corner @ axes.T
 
     # Turn the residuals into features about their overall mean, with the total covariance.
-    shares = totals / totals.sum()
+    total = totals.sum()
+    shares = totals / total
     means = torch.cat([means, square_means], 1)
     center = means.T @ shares
     means = means - center
-    corner = corner * (totals.sum() / data.moments.totals.sum())
+    corner = corner * (total / data.moments.totals.sum())
     covariance = torch.cat([torch.cat([corner, cross.T], 1), torch.cat([cross, own], 1)])
-    covariance.div_(totals.sum()).addmm_(means.T * shares, means)
+    covariance.div_(total).addmm_(means.T * shares, means)
     columns = [x, *squares]
     for part, part_means in zip(columns, split_like(means, columns), strict=True):
         design.targets.add_expected(part, part_means, 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._common.indexing import divide, spread_evenly, take
 from ..constants import SPIKE_SHARE
-from ..linalg import shrunk_factor, unwhiten, variance_floor, whiten
+from ..linalg import shrunk_factor, squared_lengths, unwhiten, variance_floor, whiten
 from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
 from .family import ClassTerms, Family
@@ -33,7 +33,7 @@ class Discriminant(NamedTuple):
     whitened: Tensor  # L^-1 m_k, [K, d]
     linear: Tensor  # A^-1 m_k, [K, d]
     squares: Tensor  # m_k' A^-1 m_k, [K]
-    trace: Tensor  # an estimate of tr(A^-1 S), []
+    trace: Tensor | float  # an estimate of tr(A^-1 S), []
 
 
 def pooled_covariance(data: TrainingSet, shrinkage: float = 1) -> Covariance:
@@ -57,17 +57,14 @@ def pooled_covariance(data: TrainingSet, shrinkage: float = 1) -> Covariance:
 def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None) -> Discriminant:
     """`residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S)."""
     origin = means.mean(0)
-    if residuals is None:
-        residuals = means[:0]
-    both = whiten(torch.cat([means - origin, residuals]), factor)
-    whitened, residuals = both.tensor_split([len(means)])
+    whitened = whiten(means - origin, factor)
     return Discriminant(
         means=means,
         origin=origin,
         whitened=whitened,
         linear=unwhiten(whitened, factor),
-        squares=whitened.square().sum(1),
-        trace=residuals.square().sum(),
+        squares=squared_lengths(whitened),
+        trace=0 if residuals is None else whiten(residuals, factor).square().sum(),
     )
 
 
@@ -92,7 +89,7 @@ def pooled_family(
     variances = SPIKE_SHARE * spectrum.eigenvalues[:, :most, None]
     directions, log_pivots = _woodbury(factor, spectrum.directions[:, :most] * variances.sqrt())
     strengths = torch.stack([spikes.strengths[:, :most] for spikes in candidates.values()])
-    is_spike = (strengths > 0).to(bias.dtype)
+    is_spike = (strengths > 0).to(bias)
     weights = F.pad(is_spike / 2, (0, 0, 0, 0, len(names), 0))
     bias = torch.cat([bias, bias[base] - (is_spike * log_pivots).sum(2)])
     linear = torch.cat([linear, linear[base].expand(len(candidates), -1, -1)])
@@ -142,5 +139,5 @@ def _woodbury(factor: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
     inner = whitened @ whitened.mT
     inner.diagonal(dim1=1, dim2=2).mul_(1 + variance_floor(inner)).add_(1)
     pivots = torch.linalg.cholesky_ex(inner).L
-    directions = unwhiten(torch.linalg.solve_triangular(pivots, whitened, upper=False).flatten(0, 1), factor)
+    directions = unwhiten(whiten(whitened.mT, pivots).mT.flatten(0, 1), factor)
     return directions.reshape(loadings.shape), pivots.diagonal(dim1=1, dim2=2).log()

@@ -93,8 +93,8 @@ class Report:
         width = max([5, *(len(entry.name or "") for entry in shown)])
         lines += ["", "class".rjust(width) + "  samples rank     noise  prior  spike strengths"]
         lines += [_class_line(entry, width) for entry in shown]
-        if len(self.classes) > _MOST_LINES:
-            lines.append(f"  ... {len(self.classes) - _MOST_LINES} more in .classes")
+        if hidden := self.classes[_MOST_LINES:]:
+            lines.append(f"  ... {len(hidden)} more in .classes")
         lines += ["", "base classifier        weight"]
         lines += [f"{name:<22} {weight:6.3f}" for name, weight in self.member_weights.items()]
         return "\n".join(lines)
@@ -107,6 +107,7 @@ def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Rep
     priors = numbers("class_priors")
     noises = numbers("class_noise")  # A multi-label head has neither noise levels nor spikes.
     spikes = numbers("class_spikes")
+
     has_priors = any(priors)
     unit = numbers("scale") ** 2
     classes = []

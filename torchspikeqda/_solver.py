@@ -1,6 +1,5 @@
 """From samples to a head's state: on their device, or on the CPU, or together with other ranks."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -27,6 +26,8 @@ from ._state.format import Sizes, State, sizes_for, state_of
 
 class Solver:
     """Owns a head's options, and the capacity that follows from them."""
+
+    _prepare = staticmethod(prepare)
 
     def __init__(self, features: int, classes: int, options: Options) -> None:
         self.features = features
@@ -71,13 +72,10 @@ class Solver:
         with exact_arithmetic(samples.labeled.device), exact_arithmetic(device):
             show_stage("preprocessing")
             collected = to_device(samples.labeled.collect(consume), device, keep_double=True)
-            prepared = self._prepare(collected, samples.task.names)
+            prepared = self._prepare(collected, self.options, samples.task.names)
             _warn_of_hidden_repeats(collected, prepared.data, samples.expected_repeats)
             del collected
             return state_of(self._fit(prepared, samples.pool), samples.normalize)
-
-    def _prepare(self, collected: Collected, names: Sequence[str] | None) -> Preprocessed:
-        return prepare(collected, self.options, names)
 
     def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
         unlabeled = pool.lowest(POOL_SAMPLES).to(prepared.data.x.device) if pool.size else None
@@ -85,6 +83,8 @@ class Solver:
 
 
 class MultilabelSolver(Solver):
+    _prepare = staticmethod(prepare_multilabel)
+
     @property
     def sizes(self) -> Sizes:
         capacity = multilabel_capacity(self.features, self.classes)
@@ -92,9 +92,6 @@ class MultilabelSolver(Solver):
 
     def require_self_training(self) -> None:
         raise ValueError(TAGS_NEED_LABELS)
-
-    def _prepare(self, collected: Collected, names: Sequence[str] | None) -> Preprocessed:
-        return prepare_multilabel(collected, self.options)
 
     def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
         return fit_multilabel(prepared)

@@ -68,6 +68,17 @@ def test_a_widened_design_gives_the_dense_ridge_regression():
     torch.testing.assert_close(design.errors(), targets - expected)
 
 
+def test_adding_a_folds_rows_gives_the_whole_sets_covariance():
+    data, covariance, design = design_of(*draw((40, 40), 6))
+    squares, mask = data.x[:, :3].square(), torch.arange(80) % 5 == 0
+    part = data.without(mask, [8, 8])
+    smaller = linear_design(part, pooled_covariance(part), 80).widened(squares[~mask])
+    added = smaller.summary.with_samples(
+        torch.cat([data.x, squares], 1)[mask], data.targets.part(mask.nonzero()[:, 0]), covariance
+    )
+    torch.testing.assert_close(added[1:4], design.widened(squares).summary[1:4])
+
+
 def test_the_steps_descend_to_the_logistic_fit():
     x, y = draw((200, 200, 200), 6)
     x = (x - x.mean(0)).double()

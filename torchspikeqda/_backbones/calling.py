@@ -69,7 +69,7 @@ def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> 
 
 def call_backbone(backbone: nn.Module, inputs: Inputs) -> Any:
     """The graph of a backbone that was compiled in place would not see the hooks, so it is passed by."""
-    is_compiled = getattr(backbone, "_compiled_call_impl", None) is not None
+    is_compiled = getattr(backbone, "_compiled_call_impl", None)
     function = backbone.forward if is_compiled else backbone
     return function(*inputs.arguments, **inputs.named)
 

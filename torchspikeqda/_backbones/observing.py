@@ -141,9 +141,9 @@ def _watch(
         before(backbone, ())
         output = call_backbone(backbone, inputs)
     after("", backbone, (), output)
-    keys = output if isinstance(output, Mapping) else range(len(output) if isinstance(output, list) else 0)
-    for key in keys:
-        if isinstance(output[key], Tensor):
+    entries = dict(enumerate(output)) if isinstance(output, list) else output
+    for key, value in entries.items() if isinstance(entries, Mapping) else ():
+        if isinstance(value, Tensor):
             offer(f"output[{key}]", backbone, (), output, key)
     return output, calls
 

@@ -28,9 +28,9 @@ class Reading(NamedTuple):
 
 def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poolings: list[str]) -> Reading:
     """For the layers of these names, or else for a choice of them. It makes at most six passes."""
-    probes = probes_from(example, backbone)
+
     keywords = keywords_of(backbone, example)
-    pair, single, smaller = (inputs_for(keywords, probe, {}) for probe in probes)
+    pair, single, smaller = (inputs_for(keywords, probe, {}) for probe in probes_from(example, backbone))
     try:
         single_shapes = shapes_in(backbone, single)
     except (AttributeError, TypeError, ValueError):
@@ -101,7 +101,7 @@ def _named(name: str, backbone: nn.Module, observed: Observed) -> Run:
         if (is_alias or run.block.name == name) and observed.calls[run.module] == 1:
             run.block = run.block._replace(name=name)
             return run
-    if module is None:
+    if name not in modules:
         raise ValueError(
             f"The backbone has no layer {name!r}; the nearest are {nearest(name, filter(None, modules))}. "
             "backbone.named_modules() lists them all."
@@ -139,7 +139,7 @@ def _pooled(block: Block, layer: Run, candidates: list[Run], inputs: Inputs) -> 
         result = None
     elif block.pooling == "center" and has_tokens and is_image:
         result = with_grid(block, layer, candidates, inputs.main)
-    if result is None:
+    if not result:
         kind = "tokens that lie on no grid of the image" if has_tokens else "a map, and no sequence of tokens"
         raise ValueError(
             f"pooling={block.pooling!r} makes no sense for the layer {block.name!r}, which gives {kind}. "

@@ -91,6 +91,11 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / denominator.clamp(min=1e-30)
 
 
+def shares_of(values: Tensor) -> Tensor:
+    """Values that are not negative, divided by their sum along the last axis."""
+    return divide(values, values.sum(-1, keepdim=True))
+
+
 def spreading_keys(sorted_labels: Tensor, classes: int) -> Tensor:
     """Keys [N] whose lowest few, however many are taken, are spread evenly over each class's samples.
 

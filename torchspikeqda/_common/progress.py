@@ -13,9 +13,14 @@ _THREAD = threading.local()
 def showing_stages(shown: bool, delay: float = 0) -> Iterator[None]:
     """For a fit by this thread inside the block, a line that appears after `delay` seconds and then goes."""
     before = vars(_THREAD).get("line")
-    layout = "Solving [{elapsed}] {desc}"
+
     _THREAD.line = tqdm(
-        disable=not shown, leave=False, bar_format=layout, delay=delay, mininterval=0, miniters=1
+        disable=not shown,
+        leave=False,
+        bar_format="Solving [{elapsed}] {desc}",
+        delay=delay,
+        mininterval=0,
+        miniters=1,
     )
     try:
         yield

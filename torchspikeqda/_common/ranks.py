@@ -25,16 +25,20 @@ class _AloneError(RuntimeError):
     """The other ranks are elsewhere, so nothing may be sent to them."""
 
 
+def _has_group() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 def world_size() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    return dist.get_world_size() if _has_group() else 1
 
 
 def rank() -> int:
-    return dist.get_rank() if world_size() > 1 else 0
+    return dist.get_rank() if _has_group() else 0
 
 
 def require_group() -> None:
-    if not (dist.is_available() and dist.is_initialized()):
+    if not _has_group():
         raise RuntimeError(
             "distributed=True needs a process group. Call torch.distributed.init_process_group first."
         )

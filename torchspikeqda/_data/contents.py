@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import divide, places_of
+from .._common.indexing import divide, places_of, shares_of
 from .._common.messages import listed
 from .._fit.moments import Targets
 from .._fit.multilabel import as_soft_labels, from_soft_labels, target_divisor
@@ -98,7 +98,7 @@ def _relabeled_classes(
             weights=targets.sample_weights(left) * left, probabilities=soft / left[:, None]
         )
     if dropped:  # The pooled covariance stays as it is.
-        share = divide(dropped.totals[index >= 0].sum(), dropped.totals.sum())
+        share = shares_of(dropped.totals)[index >= 0].sum()
         per_class = dropped._asdict()
         scatter = per_class.pop("scatter") * share
         moved = {name: _moved(values, index, classes) for name, values in per_class.items()}
@@ -120,7 +120,7 @@ def _relabeled_tags(
     soft = as_soft_labels(_moved(from_soft_labels(old.dense(rows.x)).T, index, labels).T)
     targets = Targets(torch.full_like(old.labels, labels), labels + 1, old.weights, soft)
     if dropped:  # The total scatter stays as it is.
-        center = divide(dropped.means.T @ dropped.totals, dropped.totals.sum())
+        center = dropped.means.T @ shares_of(dropped.totals)
         gaps = dropped.means - center
         sums = gaps * dropped.totals[:, None]
         totals = relabeled(dropped.totals).clamp(min=0)

@@ -47,7 +47,7 @@ class Samples:
             return store.counts
         totals = store.rows.targets.totals(store.kept.x)
         if store.dropped:
-            totals = totals + store.dropped.totals + store.dropped.set_aside_totals
+            totals += store.dropped.totals + store.dropped.set_aside_totals
         return positives(totals, store.counts)
 
     def add(self, batch: Batch) -> None:
@@ -77,7 +77,8 @@ class Samples:
         places[label] = -1
         contents = self.contents
         pool = contents.pool
-        removed = contents.rows.x[contents.rows.targets.labels == label].to(pool.device)
+        kept = self.labeled.kept
+        removed = kept.x[kept.labels == label].to(pool)
         if len(pool) and len(removed):
             center = pool.mean(0)  # The copies are looked for by length, which normalized samples share.
             contents = contents._replace(pool=pool[~is_copy(pool - center, removed - center)])

@@ -170,7 +170,7 @@ class ClassStatistics:
         store = self._internals.labeled
         unlabeled = self._internals.pool.size
         pool = f", unlabeled={unlabeled}" if unlabeled else ""
-        seen = int(store.counts.sum())
+        seen = store.counts.sum()
         return f"ClassStatistics(samples={seen}, kept={store.size}, capacity={store.capacity}{pool})"
 
     def __getstate__(self) -> dict[str, Any]:

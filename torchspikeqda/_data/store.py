@@ -271,9 +271,9 @@ class Store:
             self.dropped = self._summed(entries, order).plus(self.dropped)
         # The last kept entries fill the first holes. Any moves past the last hole land beyond the new end.
         staying, leaving = order.tensor_split([self._subset_size])
-        holes = leaving.sort().values[: len(staying)]
+        holes = leaving.sort().values[: self._subset_size]
         movers = staying.sort(descending=True).values[: len(holes)]
         self.kept.weights.copy_(entries.weights)
         self._space.write(holes, entries.part(movers))
-        self.size = len(staying)
+        self.size = self._subset_size
         self._weighted = True

@@ -29,11 +29,11 @@ def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) 
     count, samples, _ = scores.shape
     slopes = torch.ones_like(log_odds)
     own = torch.zeros_like(log_odds)
-    line = torch.stack([log_odds, slopes])
-    # What the labels share: the multipliers, and the line's slope and intercept.
-    shared = np.array([0.5] * count + [1, 0])
-    prior_mean = np.array([0] * count + [1, 0])
-    prior = np.diag([LABEL_WEIGHT_RIDGE] * count + [1, 1])
+    # What the labels share is not negative: the multipliers, the line's slope, and its intercept's two parts.
+    line = torch.stack([log_odds, slopes, -slopes])
+    shared = np.array([0.5] * count + [1, 0, 0])
+    prior_mean = np.eye(len(shared))[count]
+    prior = np.diag([LABEL_WEIGHT_RIDGE] * count + [1, 1, 1])
 
     def present() -> Calibration:
         values = scores.new_tensor(shared.tolist())
@@ -54,11 +54,9 @@ def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) 
         first, *second = sums.tolist()
         gradient = first + prior @ (shared - prior_mean)
         hessian = second + prior
-        floor = np.zeros_like(shared)
-        floor[-1] = shared[-1] - 100  # The intercept may be negative, so it is measured from far below.
-        above = shared - floor
-        step = nonnegative_minimum(hessian, hessian @ above - gradient, above > 0) - above
-        shared = shared + step / max(1, abs(step).max())
+        step = nonnegative_minimum(hessian, hessian @ shared - gradient, shared > 0) - shared
+        largest = abs(step).max()
+        shared = shared + step / max(1, largest)
 
         # Each label's Hessian is [[a, b], [b, c]].
         summed, errors, curvature = derivatives()
@@ -72,7 +70,7 @@ def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) 
         slope_move, bias_move = moves / (2 * moves.abs().amax(0)).clamp(min=1)
         slopes = (slopes - slope_move).clamp(min=0.1)
         own = own - bias_move
-        if abs(step).max() < 5e-3:
+        if largest < 5e-3:
             break
     shared[:count] = shared[:count].clip(min=1e-3)
     return present()

@@ -167,7 +167,7 @@ def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tenso
             "is zero. Pass labeled embeddings."
         )
     if len(present) == 1:
-        only = int(present) if names is None else repr(names[int(present)])
+        only = repr(names[int(present)]) if names else int(present)
         raise TooFewClassesError(
             f"A fit needs at least two classes, but only class {only} has samples. Add samples of another."
         )

@@ -119,15 +119,16 @@ def _surplus(data: TrainingSet, wanted: int) -> float:
 
 def _fold_numbers(data: TrainingSet, count: int) -> Tensor:
     """Each sample's fold [N], out of `count`."""
-    if data.groups is None:
+    groups = data.groups
+    if groups is None:
         return _dealt(data.labels, data.keys, data.classes) % count
     # A group is assigned as one sample of its rarest class.
-    groups = int(data.groups.max()) + 1
+    count_of_groups = int(groups.max()) + 1
     by_rarity = data.kept.totals.argsort(stable=True)
     rarity = by_rarity.argsort()[data.labels].float()
-    rarest = rarity.new_full((groups,), torch.inf).scatter_reduce(0, data.groups, rarity, "amin")
-    keys = sum_by_class(data.keys, data.groups, groups) / count_by_class(data.groups, groups)
-    return _dealt(by_rarity[rarest.long()], keys, data.classes)[data.groups] % count
+    rarest = rarity.new_full((count_of_groups,), torch.inf).scatter_reduce(0, groups, rarity, "amin")
+    keys = sum_by_class(data.keys, groups, count_of_groups) / count_by_class(groups, count_of_groups)
+    return _dealt(by_rarity[rarest.long()], keys, data.classes)[groups] % count
 
 
 def _dealt(labels: Tensor, keys: Tensor, classes: int) -> Tensor:

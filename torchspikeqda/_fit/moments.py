@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunks, count_by_class, divide, sum_by_class, take
+from .._common.indexing import chunks, count_by_class, divide, shares_of, sum_by_class, take
 from .linalg import add_lower_product, mirror
 
 _WIDEST_COVARIANCE = 16_384  # One such matrix takes 1 GiB, and a fit holds about five.
@@ -88,7 +88,7 @@ class Targets(NamedTuple):
         """The targets over the classes `kept`, a sorted list that holds every sample's label."""
         soft = self.probabilities
         if soft is not None and len(kept) < self.classes:
-            soft = soft[:, kept] / soft[:, kept].sum(1, keepdim=True)
+            soft = shares_of(soft[:, kept])
         return Targets(torch.searchsorted(kept, self.labels), len(kept), self.weights, soft)
 
     def log_likelihood(self, log_probabilities: Tensor) -> Tensor:

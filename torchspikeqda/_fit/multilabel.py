@@ -5,14 +5,14 @@ power of two of at least K. The class means and the pooled scatter then give the
 equations, so weights, groups, folds and the memory budget work as they do for one label per sample.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import divide, indices_of, spread_evenly, take
+from .._common.indexing import indices_of, shares_of, spread_evenly, take
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .calibration import Calibration, calibrate
@@ -48,11 +48,11 @@ def from_soft_labels(soft: Tensor) -> Tensor:
 
 def positives(totals: Tensor, counts: Tensor) -> Tensor:
     """Each label's expected positives [K], from the soft classes' weights and sample counts, both [K + 1]."""
-    return (from_soft_labels(divide(totals, totals.sum())) * counts.sum()).round().long()
+    return (from_soft_labels(shares_of(totals)) * counts.sum()).round().long()
 
 
-def prepare_multilabel(collected: Collected, options: Options) -> Preprocessed:
-    """The first step of a fit, after which the collected samples can be freed."""
+def prepare_multilabel(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
+    """As `prepare`, with every label present."""
     if not len(collected.x):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, or every sample_weight is zero."
@@ -67,7 +67,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
     """Stack the regressions by cross-validation, and calibrate each label."""
     data = prepared.data
     size = _effective_size(data)
-    frequencies = from_soft_labels(prepared.frequencies / prepared.frequencies.sum())
+    frequencies = from_soft_labels(shares_of(prepared.frequencies))
     priors = (frequencies * size + 0.5) / (size + 1)
     build = partial(_regressions, plan=_plan_for(data))
 
@@ -89,7 +89,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
         outliers=prepared.outliers,
         power=prepared.scaling.power,
         names=names,
-        shares=multipliers / multipliers.sum(),
+        shares=shares_of(multipliers),
         estimate=None if prepared.one_group else estimate,
     )
     return finite(fit)
@@ -106,7 +106,7 @@ def _cross_validate(
     weights = targets.sample_weights(scores)
     found = calibrate(scores, truth, weights[:, None] * folds.efficiency[-1], log_odds)
     logits = torch.tensordot(found.multipliers, scores, 1) * found.slopes + found.biases
-    return found, torch.stack(accuracies_and_losses(logits, truth)) @ weights / weights.sum()
+    return found, torch.stack(accuracies_and_losses(logits, truth)) @ shares_of(weights)
 
 
 def accuracies_and_losses(logits: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:

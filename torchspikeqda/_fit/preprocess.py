@@ -11,6 +11,7 @@ from .._common.indexing import (
     indices_of,
     order_by_class,
     places_of,
+    shares_of,
     sum_by_class,
     take,
     take_in_place,
@@ -116,8 +117,7 @@ def _are_uneven(weights: Tensor) -> Tensor:
 
 def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[Tensor, Tensor]:
     """Center x in place, with the outliers at zero. The scale is 1 where the others do not vary."""
-    shares = weights.masked_fill(is_outlier, 0)
-    shares = shares / shares.sum()
+    shares = shares_of(weights.masked_fill(is_outlier, 0))
     index = places_of(is_outlier)
     # Measuring from a sample keeps the digits that a large offset would take, and a constant feature at zero.
     center = take(x, shares.argmax()[None])[0]

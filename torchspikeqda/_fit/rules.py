@@ -89,14 +89,14 @@ class Stacked:
         zeros = torch.zeros_like(data.moments.means)
         self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
         # What the latest fold found, which the final fit can build on.
-        self.fold_samples = 0
+        self.seen = data.active[:0]
         self.spectrum: Spectrum
         self.squares: Squares
 
     def build(self, data: TrainingSet, final: bool = False) -> Model:
-        follows_a_fold = final and self.fold_samples > 0
-        keeps_fold = final and self.fold_samples > _NEARLY_ALL * len(data.x)
-        self.fold_samples = len(data.active)
+        seen = self.seen
+        self.seen = data.active
+        keeps_fold = final and len(seen) > _NEARLY_ALL * len(data.x)
         if not keeps_fold:
             steps = max(ALL_ITERATIONS // data.classes, FEWEST_ITERATIONS)
             self.spectrum = class_spectra(data, self.capacity.spikes, steps)
@@ -111,18 +111,19 @@ class Stacked:
             if shrinkage == 1:
                 covariance = shrunk
         linear = discriminants[1]
-        several = _distinct(spikes, self.capacity.pooled)
+        pooled = self.capacity.pooled
+        several = _distinct(spikes, pooled)
         del several["1 spike"]
         families = [
             _gaussians(data, spectrum, _distinct(spikes, self.capacity.spikes)),
-            pooled_family(data, discriminants, covariance.factor, spectrum, several, self.capacity.pooled),
+            pooled_family(data, discriminants, covariance.factor, spectrum, several, pooled),
         ]
         if self.plan:
             show_stage("discriminative spikes")
             if not keeps_fold or data.groups is not None:
-                # Past the memory budget, the samples are too scarce to find the directions without a fold.
-                if follows_a_fold and not data.is_past_budget:
-                    self.squares = self.squares.completed(data, covariance, self.plan)
+                # A fold's directions are not kept where its samples were only a subset.
+                if final and len(seen) and len(data.x) <= self.plan.most_samples and not data.is_past_budget:
+                    self.squares = self.squares.completed(data, covariance, seen)
                 else:
                     self.squares = fit_squares(data, covariance, linear, self.plan)
             families += self.squares.families(data)
@@ -189,7 +190,7 @@ class Single:
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:
     """Without the uncapped spikes where the capacity is no more than the largest cap."""
-    return {name: one for name, one in spikes.items() if _RANK_CAPS[name] is not None or most > 4}
+    return {name: one for name, one in spikes.items() if _RANK_CAPS[name] or most > 4}
 
 
 def _gaussians(data: TrainingSet, spectrum: Spectrum, spikes: Mapping[str, Spikes]) -> Family:

@@ -20,6 +20,7 @@ from .._common.indexing import (
     order_by_class,
     place_in_class,
     ranks_of,
+    shares_of,
     spreading_keys,
     sum_by_class,
     take,
@@ -33,12 +34,13 @@ from .constants import (
     SCALING_STEPS,
     SCALING_UNEVENNESS,
 )
-from .linalg import gram, identity_like, shrunk_factor, variance_floor, whiten
+from .linalg import shrunk_factor, variance_floor
 from .moments import Moments, Targets
 from .sample_size import numbered, one_per_group
 
 _SAMPLES_PER_CLASS = 10  # With many classes, fewer classes are better than fewer samples of each.
 _FEWEST_CLASSMATES = 8
+_AMPLE_PER_FEATURE = 40  # From so many samples on, too few of them have a rare feature to bias novelty.
 _MOST_NUMBERS = 2**26  # in all the kernels
 
 
@@ -58,6 +60,7 @@ def choose_scaling(
     blocks: Sequence[int],
 ) -> Scaling | None:
     """For centered samples x [N, p] in blocks of these widths. `offset` [p] was subtracted to center them."""
+    count = len(blocks)
     variances, size = _variances(x, targets, rest)
     # A feature that varies by no more than rounding is constant, and counts as an average one.
     varies = variances > (0.3 * variance_floor(x) * offset).square() + 1e-30
@@ -69,21 +72,23 @@ def choose_scaling(
     # The labels can judge a scaling only by samples that share a class.
     can_judge = len(x) - len(targets.labels.unique()) >= _FEWEST_CLASSMATES
     tolerated = SCALING_UNEVENNESS if can_judge else SCALING_CLEARLY_UNEVEN
-    if not varies.any() or (len(blocks) == 1 and unevenness <= tolerated):
+    if not varies.any() or (count == 1 and unevenness <= tolerated):
         return None
 
     # Squared multipliers [2, p], under which each block's two kernels have a mean diagonal of 1.
     squares = torch.stack([torch.ones_like(floored), 1 / floored])
     for part, part_variances in zip(squares.split(blocks, 1), filled.split(blocks), strict=True):
         part /= (part @ part_variances)[:, None]
-    most = min(SCALING_SAMPLES, math.isqrt(_MOST_NUMBERS // (2 * len(blocks))))
+    most = min(SCALING_SAMPLES, math.isqrt(_MOST_NUMBERS // (2 * count)))
     index = _balanced_subset(targets, keys, groups, most)
     weights = _block_weights(take(x, index), targets.part(index), squares, blocks)
 
-    parts = weights[np.repeat(range(len(blocks)), blocks)].T * squares
+    parts = weights[np.repeat(range(count), blocks)].T * squares
     plain, standardized = parts * (variances.sum() / (parts @ variances).sum())
-    share = float(weights[:, 1].sum() / weights.sum())
-    optimism = _optimism(x, targets, groups, size, floored, floors, standardized)
+    share = float(shares_of(weights.sum(0))[1])
+    optimism = None
+    if groups is not None or len(x) < _AMPLE_PER_FEATURE * len(offset):
+        optimism = _optimism(x, targets, groups, size, floored, floors, standardized)
     return Scaling((plain + standardized).sqrt(), round(2 * share) / 2, optimism)
 
 
@@ -93,14 +98,14 @@ def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
     Its covariance is sum_m w_m kernel_m + noise I + intercept intercept'. MacKay's fixed-point steps raise
     the marginal likelihood, with a weak pull towards equal weights. The columns sum to 0, so K - 1 are free.
     """
-    count, samples, _ = kernels.shape
+    count = len(kernels)
     outputs = max(truth.shape[1] - 1, 1)
     flat = kernels.flatten(1)
     weights = kernels.new_full((count,), 1 / count)
     noise = kernels.new_tensor(0.3)
     for _ in range(SCALING_STEPS):
         covariance = torch.tensordot(weights, kernels, 1).addmm_(intercept, intercept.T)
-        inverse = gram(whiten(identity_like(kernels, samples), shrunk_factor(covariance, noise)).T)
+        inverse = torch.cholesky_inverse(shrunk_factor(covariance, noise)).T  # It comes stored by columns.
         dual = inverse @ truth
         explained = weights * (flat @ (dual @ dual.T).flatten())
         freedom = outputs * weights * (flat @ inverse.flatten())

@@ -8,10 +8,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import chunk_size, divide, indices_of, sum_by_class, take
+from .._common.indexing import chunk_size, divide, indices_of, shares_of, sum_by_class, take
 from .linalg import principal_axes, variance_floor
 from .training_set import TrainingSet
 
@@ -78,13 +77,12 @@ def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spe
         # Padding repeats a class's last sample, and is then zeroed: it adds only zero eigenvalues.
         index = data.active[starts[batch, None] + places.minimum(sizes - 1)]
         x = take(data.x, index)
-        shares = (places < sizes) * weights[index]
-        shares = F.normalize(shares, p=1, eps=1e-30)
+        shares = shares_of((places < sizes) * weights[index])
         x.sub_(shares[:, None] @ x).mul_((shares * sizes).sqrt()[..., None])
 
         # Start from samples from near to far: unlike fixed axes, they turn with the features.
-        iterated = most + _SPARE_VECTORS
-        chosen = (2 * places[:iterated] + 1) * sizes // (2 * min(iterated, longest))
+        iterated = min(most + _SPARE_VECTORS, longest)
+        chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
         start = x.take_along_dim(chosen[..., None], 1)
 
         found = min(most, longest)
@@ -159,10 +157,9 @@ def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
     dimensions = (spectrum.features - ranks).clamp(min=1)
     remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
     noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
-    halves = values / 2
-    slope = ((1 - dimensions / freedom) / 2)[..., None]
+    slope = (1 - dimensions / freedom)[..., None]
     for _ in range(_NOISE_ITERATIONS):
-        half = halves.addcmul(noise[..., None], slope)
+        half = values.addcmul(noise[..., None], slope) / 2
         population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
         absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)
         noise = ((remainder + absorbed) / dimensions).clamp(min=0)

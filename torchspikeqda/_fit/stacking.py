@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.indexing import divide, indices_of, places_of
+from .._common.indexing import divide, indices_of, places_of, shares_of
 from .constants import STACKING_PULL, STACKING_REACH, STACKING_RIDGE
 from .moments import Targets
 
@@ -58,8 +58,7 @@ class HeldOut(NamedTuple):
         targets = self.under(priors)
         correct = (logits.argmax(1) == targets.labels).to(logits)
         losses = -targets.log_likelihood(logits.log_softmax(1))
-        weights = targets.sample_weights(logits)
-        return torch.stack([correct, losses]) @ weights / weights.sum()
+        return torch.stack([correct, losses]) @ shares_of(targets.sample_weights(logits))
 
 
 class Penalty(NamedTuple):
@@ -99,7 +98,7 @@ def stack(
     )
     weights, spreads = _fit(held_out, penalty)
     weights = weights.maximum(_LEAST_WEIGHT * weights.new_tensor(direction.tolist()))
-    return weights / spreads, weights / weights.sum()
+    return weights / spreads, shares_of(weights)
 
 
 def inverse_temperature(held_out: HeldOut) -> Tensor:
@@ -163,13 +162,12 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     size = targets.rebalanced(held_out.efficiency).totals(scores).sum()
     # A class that is never held out is never the answer, which says nothing about its score.
     eligible = places_of(totals)
-    if len(eligible) < len(totals):
-        scores = scores[..., eligible]
-        targets = targets.restricted(eligible)
-        totals = totals[eligible]
+    scores = scores.index_select(2, eligible)
+    targets = targets.restricted(eligible)
+    totals = totals[eligible]
     scores = scores - scores.mean(2, keepdim=True)
-    weights = targets.sample_weights(scores)
-    spreads = (scores.square().mean(2) @ weights / weights.sum()).sqrt()
+    shares = shares_of(targets.sample_weights(scores))
+    spreads = (scores.square().mean(2) @ shares).sqrt()
     spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
     # Rare classes count for more than their weight; the offset is the class balance that results.
     targets = targets.rebalanced(totals.rsqrt())

@@ -60,10 +60,11 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     x = span.x if span else data.x
     pool = _usable(prepared.transform.apply(pool[: _MOST_SCORES // data.classes]), x)
     size = float(data.kept_size)
-    if len(pool) < max(_FEWEST * data.classes, size // 2, 16):
+    used = len(pool)
+    if used < max(_FEWEST * data.classes, size // 2, 16):
         return solution
     trust = _trust(take(x, one_per_group(data.targets, data.groups)), pool)
-    trust *= min(len(pool) / (POOL_PER_CLASS * data.classes), 1)
+    trust *= min(used / (POOL_PER_CLASS * data.classes), 1)
     if not trust:
         return solution
 
@@ -76,7 +77,7 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     z = both @ axes.T
     neighbors = _nearest_neighbors(z, POOL_NEIGHBORS)
     clipped = data.targets._replace(weights=data.efficiency.clipped)
-    known = F.pad(clipped.weighted(clipped.dense(x)), (0, 0, 0, len(pool)))
+    known = F.pad(clipped.weighted(clipped.dense(x)), (0, 0, 0, used))
     known *= size / known.sum()
     found = _rounds(z, known, neighbors)
     linear = found.weights @ axes
@@ -107,7 +108,7 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
         names=[*solution.names, *trained.names],
         shares=shares,
         held_out=held_out,
-        unlabeled=len(pool),
+        unlabeled=used,
     )
 
 

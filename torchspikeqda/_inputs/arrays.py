@@ -18,7 +18,7 @@ def as_embeddings(embeddings: Any, features: int) -> Tensor:
     channels_first = len(shape) > 2 and shape[1] == features
     if channels_first and all(size == 1 for size in shape[2:]):
         return embeddings.flatten(1)
-    if len(shape) > 0 and shape[-1] == features:
+    if shape[-1:] == (features,):
         return embeddings
     if channels_first:
         raise ValueError(
@@ -108,16 +108,17 @@ def as_array(values: Any, name: str, remedy: str) -> np.ndarray:
 
 def from_array(values: Any, name: str, remedy: str) -> Tensor:
     array = as_array(values, name, remedy)
-    if array.dtype.kind not in "biuf":
-        kind = "strings" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
+    dtype = array.dtype
+    if dtype.kind not in "biuf":
+        kind = "strings" if dtype.kind in "SUT" else f"values of type {dtype}"
         raise TypeError(f"The {name} must be numbers, got {kind}. {remedy}")
     has_odd_strides = any(step < 0 or step % array.itemsize for step in array.strides)
     if array.itemsize > 8:
         array = array.astype(np.float64)
-    elif array.dtype.kind == "u" and array.itemsize > 1:
+    elif dtype.kind == "u" and array.itemsize > 1:
         array = array.astype(np.int64)
-    elif has_odd_strides or not array.dtype.isnative:
-        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    elif has_odd_strides or not dtype.isnative:
+        array = array.astype(dtype.newbyteorder("="), order="C")
     with warnings.catch_warnings():
         # Nothing writes to the input, so a read-only or memory-mapped array needs no copy.
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")

@@ -81,7 +81,7 @@ def checked(rows: Rows, dtype: torch.dtype, faults: list[Fault]) -> Batch:
         own = targets.probabilities.gather(-1, targets.labels.clamp(min=0)[..., None])
         is_soft = (own[..., 0] < 1) & labeled
     masks = [is_soft, *(fault.mask for fault in faults)]
-    flags = [mask.any().to(labeled.device).long() for mask in masks]
+    flags = [mask.any().to(targets.labels) for mask in masks]
     counts = [chunk.sum() for chunk in labeled.split(_chunk_size(rows.x))]
     any_soft, *numbers = torch.stack(flags + counts).tolist()
     for fault, is_wrong in zip(faults, numbers, strict=False):

@@ -74,7 +74,7 @@ def _holds_names(tags: Iterable[Any]) -> bool:
 
 
 def _indices(labels: np.ndarray, names: Sequence[str] | None) -> Tensor:
-    if names is None:
+    if not names:
         raise TypeError(
             "The labels are strings, but the head has no class names. Build it with class_names=[...], a "
             "list of the names that occur."

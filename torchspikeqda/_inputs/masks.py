@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunks, divide
+from .._common.indexing import chunks, divide, shares_of
 from .._fit.moments import Targets
 from .labels import IGNORED_LABEL
 
@@ -67,8 +67,7 @@ def pooled_masks(pixels: Targets, size: torch.Size) -> Targets:
     weights = probabilities = None
     shares = is_labeled if pixels.weights is None else is_labeled * pixels.weights
     if pixels.probabilities is not None:
-        probabilities = summed(pixels.probabilities * shares[..., None])
-        probabilities = divide(probabilities, probabilities.sum(2, keepdim=True))
+        probabilities = shares_of(summed(pixels.probabilities * shares[..., None]))
         labels = torch.where(labels < 0, labels, probabilities.argmax(2))
     if pixels.weights is not None:
         weights = divide(summed(shares), summed(is_labeled.to(shares.dtype)))

@@ -44,7 +44,7 @@ def noticing_weights(fit: _Fit) -> _Fit:
     @functools.wraps(fit)
     def noticing(self: Any, *arguments: Any, **named: Any) -> Any:
         result = fit(self, *arguments, **named)
-        if len(arguments) > 2 and arguments[2] is not None and _looks_like_weights(arguments[2]):
+        if any(map(_looks_like_weights, arguments[2:])):
             warn(
                 "The third argument of fit is groups, but its values look like weights. Pass weights by "
                 "keyword, as sample_weight=. If they are groups, pass them as groups=."
@@ -57,10 +57,11 @@ def noticing_weights(fit: _Fit) -> _Fit:
 def _looks_like_weights(groups: Any) -> bool:
     """A few small values that recur, or fractions."""
     values = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
-    if values.dtype.kind not in "iuf" or values.min() < 0:
+    kind = values.dtype.kind
+    if kind not in "iuf" or values.min() < 0:
         return False
     distinct = np.unique(values)
-    if values.dtype.kind == "f" and (len(distinct) == 1 or (distinct % 1).any()):
+    if kind == "f" and (len(distinct) == 1 or (distinct % 1).any()):
         return True
     most = min(10 if distinct[0] else 4, values.size // 20)
     return bool(2 <= len(distinct) <= most and distinct[-1] <= 1000)

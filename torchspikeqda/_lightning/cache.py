@@ -21,8 +21,7 @@ class FitCache:
 
     def get(self, key: int) -> CachedFit | None:
         """The fit of these weights, which then counts as the latest."""
-        fit = self._fits.get(key)
-        if fit:
+        if fit := self._fits.get(key):
             self.put(key, fit)
         return fit
 

@@ -239,6 +239,13 @@ class RefittingCallback(Callback):
             else:
                 self.head.fit_statistics(statistics, distributed=distributed)
 
+    def _collected(self, trainer: Trainer, source: Any) -> ClassStatistics:
+        """The statistics of an eval-mode pass over labeled samples."""
+        statistics = self._new_statistics()
+        samples = internals(statistics)
+        samples.expected_repeats = self._run_pass(trainer, source, samples.add)
+        return statistics
+
     def _run_pass(
         self, trainer: Trainer, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
     ) -> float:

@@ -148,9 +148,9 @@ class FrozenClassifier(_Base):
     @torch.no_grad()
     def _embedded(self, batch: Any, parts: Parts, pairing: Pairing) -> tuple[Parts, Batch]:
         """The parts with embeddings as their inputs, and the same checked."""
-        outputs = [call(self.backbone, parts.inputs)]
+        output = call(self.backbone, parts.inputs)
         with self._internals.explaining(batch):
-            parts = pairing.paired(outputs, parts)
+            parts = pairing.paired([output], parts)
             return parts, pairing.check(parts)
 
     def _share_failure(self) -> None:

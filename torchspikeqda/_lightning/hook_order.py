@@ -50,12 +50,10 @@ class _Last(_Helper):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         # No callback hears of a checkpoint that holds only weights, so its step is foreseen.
-        savers = [
-            saver for saver in trainer.checkpoint_callbacks if getattr(saver, "save_weights_only", False)
-        ]
-        intervals = [getattr(saver, "_every_n_train_steps", 0) for saver in savers]
-        if any(steps and trainer.global_step % steps == 0 for steps in intervals):
-            self.owner.match_weights(trainer, pl_module)
+        for saver in trainer.checkpoint_callbacks:
+            steps = getattr(saver, "_every_n_train_steps", 0)
+            if getattr(saver, "save_weights_only", False) and steps and trainer.global_step % steps == 0:
+                self.owner.match_weights(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.owner.match_weights(trainer, pl_module)

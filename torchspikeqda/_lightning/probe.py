@@ -94,9 +94,7 @@ class SpikedQDAProbe(RefittingCallback):
 
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         head = self.head.to(pl_module.device)
-        statistics = self._new_statistics()
-        self._run_pass(trainer, self._dataloader, internals(statistics).add)
-        self._fit(trainer, statistics, consume=True)
+        self._fit(trainer, self._collected(trainer, self._dataloader), consume=True)
         self._metrics = headline(head, self._name) | self._measure(trainer)
         return True
 

@@ -214,12 +214,12 @@ class RefitHead(RefittingCallback):
 
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         recording = self._recording
-        statistics = recording.statistics if recording else self._new_statistics()
-        samples = internals(statistics)
         if recording:
-            samples.expected_repeats = recording.expected_repeats()
-        elif self._dataloader is not None:
-            samples.expected_repeats = self._run_pass(trainer, self._dataloader, samples.add)
+            statistics = recording.statistics
+            internals(statistics).expected_repeats = recording.expected_repeats()
+        else:
+            statistics = self._collected(trainer, self._dataloader)
+        samples = internals(statistics)
         if self._unlabeled_dataloader is not None:
             samples.forget_unlabeled()  # An earlier refit in this epoch embedded them with other weights.
             self._run_pass(trainer, self._unlabeled_dataloader, samples.add_unlabeled, labeled=False)
@@ -246,9 +246,8 @@ class RefitHead(RefittingCallback):
     def _fit_for_search(self, trainer: Trainer) -> None:
         """A learning-rate search runs without callbacks, and an unfitted head gives it a flat loss."""
         source = trainer.fit_loop._data_source.dataloader if self._dataloader is None else self._dataloader
-        statistics = self._new_statistics()
         try:
-            self._run_pass(trainer, source, internals(statistics).add)
+            statistics = self._collected(trainer, source)
         except (TypeError, ValueError) as error:
             warn(
                 "The learning-rate search will see an unfitted head, whose loss is flat. Fit it first with "

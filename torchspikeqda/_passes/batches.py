@@ -55,7 +55,7 @@ class BatchReader(NamedTuple):
             parts = _as_parts(self.unpack(batch))
         else:
             labels = self._labels_in(batch)
-            extras = map((_fields(batch) or {}).get, _EXTRA_KEYS)
+            extras = map(_fields(batch).get, _EXTRA_KEYS)
             parts = Parts(self._inputs_in(batch) if with_inputs else None, labels, *extras)
         labels = from_columns(parts.labels, self.task.classes, collated=True)
         return parts._replace(labels=self.task.labels(labels))
@@ -76,14 +76,15 @@ class BatchReader(NamedTuple):
     @contextmanager
     def explaining(self, batch: Any, place: str = "") -> Iterator[None]:
         """Add to an error where the batch was and how it was read, and warn of what the reading left out."""
-        others = _entries(batch)[2:] if not self.unpack and _fields(batch) is None else ()
+        fields = _fields(batch)
+        others = _entries(batch)[2:] if not (self.unpack or fields) else ()
         try:
             yield
         except (TypeError, ValueError) as error:
             hint = f" The batch {described(batch)} was read as (inputs, labels, ...). If not: {_REMEDY}"
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"{place}{error}{hint if others else ''}") from None
-        unread = "" if self.unpack else listed(_present(_SIMILAR_KEYS, _fields(batch) or ()))
+        unread = "" if self.unpack else listed(_present(_SIMILAR_KEYS, fields))
         if unread or any(
             isinstance(one, Tensor) and one.ndim == 1 and one.is_floating_point() for one in others
         ):
@@ -106,7 +107,7 @@ class BatchReader(NamedTuple):
 
     def _inputs_in(self, batch: Any) -> Any:
         fields = _fields(batch)
-        if fields is None:
+        if not fields:
             if self.task.features > 3:
                 batch = from_columns(batch, self.task.features, collated=True)
             return batch[0] if _entries(batch) else batch
@@ -132,7 +133,7 @@ class BatchReader(NamedTuple):
     def _labels_in(self, batch: Any) -> Any:
         fields = _fields(batch)
         entries = _entries(batch)
-        if fields is None:
+        if not fields:
             if entries[1:] and not self._is_misplaced(*entries):
                 return entries[1]
         else:
@@ -146,7 +147,7 @@ class BatchReader(NamedTuple):
             entries = list(fields.values())
         several = entries[1:] and is_list_of(entries, Mapping | tuple | list)
         cause = " It looks like the batches of several loaders: pick one of them." if several else ""
-        kind = TypeError if fields is None else ValueError
+        kind = ValueError if fields else TypeError
         raise kind(
             f"Cannot tell which entry of the batch {described(batch)} holds the labels.{cause} {_REMEDY}"
         )
@@ -196,12 +197,12 @@ def _entries(batch: Any) -> Sequence[Any]:
     return batch if isinstance(batch, tuple | list) else ()
 
 
-def _fields(batch: Any) -> Mapping[Any, Any] | None:
-    """The entries by name, if their names say anything."""
+def _fields(batch: Any) -> Mapping[Any, Any]:
+    """The entries by name. It is empty unless their names say anything."""
     if isinstance(batch, Mapping):
         return batch
     if dataclasses.is_dataclass(batch):
         return {field.name: getattr(batch, field.name) for field in dataclasses.fields(batch)}
     if _present((*LABEL_KEYS, *_INPUT_KEYS, *TOKEN_KEYS), getattr(_entries(batch), "_fields", ())):
         return batch._asdict()
-    return None
+    return {}

@@ -35,12 +35,15 @@ def expected_repeats(loader: Any, batches: int | None = None) -> float:
     """The share of the samples in so many batches, or in one pass, that must repeat an earlier one."""
     with suppress(AttributeError, TypeError, ZeroDivisionError):  # Not every loader knows its lengths.
         size = len(loader.dataset)
-        draws = len(loader.sampler) * (batches / len(loader) if batches else 1)
-        distinct = min(size, len(loader.sampler))
+        draws = len(loader.sampler)
+        distinct: float = min(size, draws)
+        if batches:
+            draws = draws * batches // len(loader)
         for sampler in _samplers_of(loader):
             if getattr(sampler, "replacement", False):
-                chances = np.asarray(getattr(sampler, "weights", np.ones(size)))
-                distinct = np.sum(1 - (1 - chances / chances.sum()) ** draws)
+                weights = getattr(sampler, "weights", np.ones(size))
+                missed = (1 - weights / weights.sum()) ** draws
+                distinct = float((1 - missed).sum())
         return 1 - distinct / draws
     return 0
 

@@ -87,7 +87,7 @@ def _expecting_batches(loader: Any, batch: Any, parts: Parts | None) -> Iterator
         yield
     except Exception as error:
         is_dataset = isinstance(loader, Dataset) and isinstance(loader, Sized)
-        has_one_label = parts is not None and parts.labels.ndim == 0
+        has_one_label = parts and parts.labels.ndim == 0
         if isinstance(loader, DataLoader) or not (is_dataset or has_one_label):
             raise
         raise TypeError(

@@ -58,7 +58,7 @@ class Views:
         scores = torch.stack([_likeness(torch.stack([*first, *layout])) for layout in layouts])
         key = (number, *scores.shape)
         total, batches = self._evidence.get(key, (0, 0))
-        total = total + scores
+        total += scores
         batches += 1
         self._evidence[key] = total, batches
         must_hold_views = not first and samples >= _ENOUGH_SAMPLES

@@ -220,9 +220,10 @@ def check_state(state: Mapping[str, Tensor], expected: Sizes | None = None) -> S
     """The sizes of a whole state of the present format. Raises ValueError unless a head can take it."""
     multilabel = not any(name.startswith(("novelty_", "class_noise", "class_spikes")) for name in state)
     require_entries(state, shapes(Sizes(0, 0, multilabel=multilabel)))
-    matrices = state.keys() & {"curvature", "mixing", "class_spikes"}
-    require_shapes(state, {name: (0, 0) for name in matrices if state[name].ndim != 2})
-    sizes = sizes_of(state)
+    try:
+        sizes = sizes_of(state)
+    except (IndexError, ValueError):
+        raise ValueError("The head's state has a tensor of the wrong shape. Load an unedited one.") from None
     if expected and sizes.interface != expected.interface:
         kind = "SpikedQDAMultilabelHead" if multilabel else "SpikedQDAHead"
         raise ValueError(

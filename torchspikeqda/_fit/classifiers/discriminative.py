@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._common.indexing import chunks, spread_evenly, take
+from ..._common.indexing import chunks, shares_of, spread_evenly, take
 from ..constants import (
     AMPLE_SAMPLES,
     AMPLE_SEARCH,
@@ -90,11 +90,6 @@ def _search_for(data: TrainingSet, seen: float) -> Search:
     return search
 
 
-def widened(design: Design, directions: Directions) -> Design:
-    """The design with the samples' squares along the directions."""
-    return design.widened((design.projected(directions.basis) @ directions.mixing.T).square_())
-
-
 def find_directions(
     data: TrainingSet, design: Design, errors_of: Callable[[Design], Tensor], plan: Plan
 ) -> tuple[Directions, Design, Tensor]:
@@ -126,7 +121,8 @@ def find_directions(
     _, axes = top_eigenpairs(mixing.T @ mixing, plan.stored)
     directions = Directions((axes / spreads) @ basis, mixing @ axes.T)
     del wide, errors, components
-    return directions, widened(design, directions), basis
+    squares = (design.projected(directions.basis) @ directions.mixing.T).square_()
+    return directions, design.widened(squares), basis
 
 
 def error_directions(
@@ -163,7 +159,7 @@ def error_directions(
 def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor]:
     """The top second moments [d] and their axes [d, p], with the classes as common as they are in memory."""
     moments = data.moments
-    weighted = moments.means.T * (data.kept.totals / data.kept.totals.sum())
+    weighted = moments.means.T * shares_of(data.kept.totals)
     matrix = (moments.scatter / moments.totals.sum()).addmm_(weighted, moments.means)
     by_key = data.active[data.keys[data.active].argsort(stable=True)]
     start = take(data.x, spread_evenly(by_key, count))

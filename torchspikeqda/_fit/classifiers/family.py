@@ -64,7 +64,7 @@ class Family(NamedTuple):
         if self.bulk is not None:
             scores.addcmul_(self.bulk[:, None], squared_lengths(x)[:, None])
         if self.own:
-            for chunk in chunks(len(x), min(self.own.offsets.numel(), 2**13)):
+            for chunk in chunks(len(x), min(self.own.offsets.numel(), 8192)):
                 scores[:, chunk] += self.own.scores(x[chunk])
         if self.shared:
             scores += _read(self.shared.directions.squares(x), self.shared.readout)

@@ -9,6 +9,7 @@ departures from the printed text.
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..spikes import Spectrum, Spikes
@@ -107,7 +108,7 @@ def fisher_distance(geometry: Geometry) -> Distance:
     strengths = geometry.spikes.strengths
     slope_0, spread_0 = score_moments(geometry, 0)
     slope_1, spread_1 = score_moments(geometry, 1)
-    used = torch.cat([strengths.new_ones(1), strengths.flatten()]) > 0
+    used = F.pad(strengths.flatten(), (1, 0), value=1) > 0
     gap = slope_0 - slope_1
     spread = spread_0 + spread_1
     # With no sign of a difference in means or noise the first gap is 0. A trace of it keeps the

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._common.indexing import divide, spread_evenly, take
+from ..._common.indexing import divide, shares_of, spread_evenly, take
 from ..constants import SPIKE_SHARE
 from ..linalg import shrunk_factor, squared_lengths, unwhiten, variance_floor, whiten
 from ..spikes import Spectrum, Spikes
@@ -81,8 +81,7 @@ def pooled_family(
     The spiked ones build on shrinkage 1, whose factor is given, with at most `most` spikes per class.
     """
     names = [f"{kind}, shrinkage {g:g}" for g in discriminants for kind in ("linear", "cosine")]
-    sizes = data.effective_sizes
-    pairs = [linear_and_cosine(found, sizes) for found in discriminants.values()]
+    pairs = [linear_and_cosine(found, data.effective_sizes) for found in discriminants.values()]
     bias, linear = map(torch.cat, zip(*pairs, strict=True))
     base = names.index(LINEAR)
 
@@ -123,9 +122,9 @@ def trace_residuals(
     usable = order[: len(order) - data.sizes.count(1)]
     chosen = data.active[spread_evenly(usable, _TRACE_SAMPLES)]
     part = data.targets._replace(weights=data.efficiency.clipped).part(chosen)
-    weights = part.sample_weights(sizes)
+    shares = shares_of(part.sample_weights(sizes))
     inflation = sizes / (sizes - 1).clamp(min=0.5)
-    stretch = (inflation[part.labels] * weights / weights.sum()).sqrt()
+    stretch = (inflation[part.labels] * shares).sqrt()
     return (widen(take(data.x, chosen)) - part.expected(means)) * stretch[:, None]
 
 

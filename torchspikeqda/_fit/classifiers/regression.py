@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._common.indexing import chunks, divide, spreading_keys, take
+from ..._common.indexing import chunks, divide, shares_of, spreading_keys, take
 from ..constants import SQUARES_RIDGE
 from ..linalg import extended_factor, gram, solve, symmetric_power, variance_floor
 from ..moments import Targets, moments_of
@@ -22,6 +22,27 @@ class Summary(NamedTuple):
     scatter: Tensor  # the squares' part of the pooled scatter, [S, q]
     covariance: Covariance
     squares_ridge: float  # relative to that of the samples
+
+    def extended(self, covariance: Covariance, scatter: Tensor) -> Covariance:
+        """A covariance with more features, given their rows [S, q + S] of the pooled scatter."""
+        cross, own = (scatter / covariance.freedom).tensor_split([len(covariance.factor)], 1)
+        ridge = self.squares_ridge * covariance.ridge
+        return covariance._replace(factor=extended_factor(covariance.factor, cross, own, ridge))
+
+    def with_samples(self, h: Tensor, targets: Targets, covariance: Covariance) -> "Summary":
+        """Add rows [n, q] of H, which are overwritten. `covariance` is of all samples, without squares."""
+        squares = slice(len(covariance.factor), None)
+        added = targets.totals(h)
+        totals = self.totals + added
+        moved = targets.sum_by_class(h) - added[:, None] * self.means
+        shift = divide(moved, totals[:, None])
+        targets.add_expected(h, self.means, -1)
+        # About the old means, the new samples overstate the scatter by what the means then move.
+        scatter = torch.addmm(self.scatter, targets.weighted(h[:, squares]).T, h)
+        targets.add_label_scatter(scatter, self.means[:, squares], self.means)
+        scatter.addmm_(moved[:, squares].T, shift, alpha=-1)
+        covariance = self.extended(covariance, scatter)
+        return Summary(totals, self.means + shift, scatter, covariance, self.squares_ridge)
 
 
 class Design(NamedTuple):
@@ -49,10 +70,7 @@ class Design(NamedTuple):
         targets.add_label_scatter(rows, new_means, means)
         squares, width = old.scatter.shape
         above = torch.cat([old.scatter, rows[:, width - squares : width].T], 1)
-        covariance = old.covariance
-        cross, own = (rows / covariance.freedom).tensor_split([width], 1)
-        factor = extended_factor(covariance.factor, cross, own, old.squares_ridge * covariance.ridge)
-        covariance = covariance._replace(factor=factor)
+        covariance = old.extended(old.covariance, rows)
         summary = old._replace(means=means, scatter=torch.cat([above, rows]), covariance=covariance)
         return Design((*self.residuals, columns), targets, summary)
 
@@ -97,7 +115,7 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
     The total covariance is T = A + M' D M, for A the shrunk pooled one and M the centered class means. By
     Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
     """
-    frequencies = shares / shares.sum()
+    frequencies = shares_of(shares)
     whitened = found.whitened - found.whitened.T @ frequencies
     linear = found.linear - found.linear.T @ frequencies
     inner = whitened @ whitened.T

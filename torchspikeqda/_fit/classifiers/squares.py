@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from ..._common.indexing import places_of, take
 from ..quadratic import source_classes
 from ..training_set import TrainingSet
-from .discriminative import Plan, find_directions, widened
+from .discriminative import Plan, find_directions
 from .family import Directions, Family, SharedTerms
 from .logistic import steps_family
 from .pooled import Covariance, Discriminant, discriminant, linear_and_cosine, trace_residuals
@@ -35,10 +37,12 @@ class Squares(NamedTuple):
         names = ["linear, squares", "cosine, squares", "ridge, squares"]
         return [Family(names, bias, linear, shared=SharedTerms(readout, self.directions)), *self.steps]
 
-    def completed(self, data: TrainingSet, covariance: Covariance, plan: Plan) -> "Squares":
-        """The same directions and steps, with the moments of the whole set."""
-        design = widened(linear_design(data, covariance, plan.most_samples), self.directions)
-        return self._replace(summary=design.summary)
+    def completed(self, data: TrainingSet, covariance: Covariance, seen: Tensor) -> "Squares":
+        """The same directions and steps, with the moments of all the samples and not only of those `seen`."""
+        # Adding only the fold saves a sixth of a fit on 5,000 samples in 100 classes, against widening anew.
+        index = places_of(torch.ones_like(data.labels).index_fill_(0, seen, 0))
+        h = self.directions.appended(take(data.x, index))
+        return self._replace(summary=self.summary.with_samples(h, data.targets.part(index), covariance))
 
 
 def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant, plan: Plan) -> Squares:

@@ -80,7 +80,7 @@ def check_weights_pools_and_tags():
     masks = y.view(15, 5, 6).repeat_interleave(2, 1)
     fits = [
         lambda on: SpikedQDAHead(24, 3).fit(on(x), soft, sample_weight=weights.double().numpy()),
-        lambda on: SpikedQDAHead(24, 3).fit(on(x[:20]), y[:20], unlabeled=x[20:]),
+        lambda on: SpikedQDAHead(24, 3, blocks=[4, 20]).fit(on(x[:20]), y[:20], unlabeled=x[20:]),
         lambda on: SpikedQDAMultilabelHead(24, 3).fit_loader(
             [(on(x), soft > 0.5)], memory_budget=20_000, progress=False
         ),
@@ -97,6 +97,22 @@ def check_weights_pools_and_tags():
 def check_features():
     backbone = torch.nn.Sequential(*(torch.nn.Linear(6, 6) for _ in range(4))).to(DEVICE)
     assert MultiLayerFeatures(backbone, torch.randn(2, 6))(torch.randn(3, 6).to(DEVICE)).device == DEVICE
+
+
+def check_layers_on_two_devices():
+    class Split(torch.nn.Sequential):
+        def forward(self, x):
+            return self[2](self[1](self[0](x.cpu()).to(DEVICE)))
+
+    backbone = Split(*(torch.nn.Conv2d(3, 3, 1) for _ in range(3)))
+    images = torch.randn(2, 3, 8, 8)
+    options = {"layers": ["0", "2"], "pooling": ["mean", "center", "max", "std"]}
+    expected = MultiLayerFeatures(torch.nn.Sequential(*backbone), images, **options)(images)
+    backbone[1].to(DEVICE)
+    backbone[2].to(DEVICE)
+    x = MultiLayerFeatures(backbone, images, **options)(images)
+    assert x.device == DEVICE
+    torch.testing.assert_close(x.cpu(), expected)
 
 
 def check_fit(counts, features, budget=2**30, groups=None, **arguments):
@@ -174,6 +190,7 @@ def check_all():
     check_trainer()
     check_weights_pools_and_tags()
     check_features()
+    check_layers_on_two_devices()
 
 
 if __name__ == "__main__":

@@ -114,6 +114,8 @@ def plain_rank(rank, folder):
         head.fit_loader(spoiled(rank), distributed=True)
 
     shard = loader(X[rank::2], Y[rank::2])
+    weighed = SpikedQDAHead(12, 3, blocks=[4, 8]).fit_loader(shard, distributed=True)
+    torch.save({"head": weighed.state_dict()}, folder / f"blocks{rank}.pt")
     torch.save({"head": head.fit_loader(shard, distributed=True).state_dict()}, folder / f"shards{rank}.pt")
     with noting(folder, "no sampler", rank):
         torch.save({"head": head.fit_loader(loader(X, Y)).state_dict()}, folder / f"whole{rank}.pt")

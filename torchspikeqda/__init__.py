@@ -7,7 +7,7 @@ from ._head2d import SpikedQDAHead2d
 from ._multilabel import SpikedQDAMultilabelHead
 from ._report import ClassReport, Report
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ClassReport",
     "ClassStatistics",

@@ -147,3 +147,8 @@ def test_validation_and_test_figures_equal_those_of_one_process(four):
     expected = four_ranks.evaluated()
     for result in four("evaluated"):
         torch.testing.assert_close(result, expected, atol=1e-5, rtol=0)
+
+
+def test_block_weights_come_from_all_ranks_samples(folder):
+    head, _ = load(folder, "blocks")
+    assert_same_head(head, SpikedQDAHead(12, 3, blocks=[4, 8]).fit(X, Y), X)

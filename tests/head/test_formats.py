@@ -224,3 +224,16 @@ def test_what_format_3_added():
         loaded = (tags if name == "tags" else scaled).new_statistics().load_state_dict(state)
         for statistics in (loaded, saved["statistics"][name]):
             assert_close(statistics.state_dict() | {"format_version": state["format_version"]}, state)
+
+
+def test_the_poolings_and_blocks_of_release_0_4():
+    saved = torch.load(FOLDER / "version_3_blocks.pt", weights_only=False)
+    features = saved["features"]
+    assert_close(features(saved["images"]), saved["x"][:4])
+    assert features.blocks == (4,) * 4 + (6,) * 4 + (8,) * 4
+    refitted = SpikedQDAHead(72, 3, blocks=features.blocks).fit(saved["x"], saved["y"])
+    files = ["version_3_blocks.safetensors", "version_3_blocks_state.pt"]
+    for head in (saved["head"], *(SpikedQDAHead.load(FOLDER / name) for name in files)):
+        assert_close(head(saved["x"]), saved["logits"])
+        assert head.class_names == ("r", "g", "b")
+        assert torch.equal(head.fit(saved["x"], saved["y"]).feature_multipliers, refitted.feature_multipliers)

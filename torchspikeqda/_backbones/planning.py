@@ -101,7 +101,7 @@ def _named(name: str, backbone: nn.Module, observed: Observed) -> Run:
         if (is_alias or run.block.name == name) and observed.calls[run.module] == 1:
             run.block = run.block._replace(name=name)
             return run
-    if name not in modules:
+    if module is None:
         raise ValueError(
             f"The backbone has no layer {name!r}; the nearest are {nearest(name, filter(None, modules))}. "
             "backbone.named_modules() lists them all."

@@ -68,7 +68,7 @@ def _wanted(observed: Observed, classifier: Run | None) -> tuple[Run | None, str
     has_pooler = classifier or any(run.block.name == "pooler" for run in observed.runs)
     if is_sequence and has_pooler and "last_hidden_state" in keys:
         return entries["last_hidden_state"], "mean"
-    if classifier:
+    if classifier and not entries.keys() & _UNIT_KEYS:  # Those outrank a pooler that the model does not use.
         return classifier, "input"
     if isinstance(output, list):
         keys = [len(output) - 1]

@@ -120,12 +120,13 @@ class Stacked:
         ]
         if self.plan:
             show_stage("discriminative spikes")
-            if not keeps_fold or data.groups is not None:
-                # A fold's directions are not kept where its samples were only a subset.
-                if final and len(seen) and len(data.x) <= self.plan.most_samples and not data.is_past_budget:
-                    self.squares = self.squares.completed(data, covariance, seen)
-                else:
-                    self.squares = fit_squares(data, covariance, linear, self.plan)
+            # Past the memory budget, or in a design of only some samples, a fold cannot be added afterwards.
+            is_whole = len(data.x) <= self.plan.most_samples and not data.is_past_budget
+            is_done = keeps_fold and data.groups is None
+            if final and len(seen) and is_whole and not is_done:
+                self.squares = self.squares.completed(data, covariance, seen)
+            elif not is_done:
+                self.squares = fit_squares(data, covariance, linear, self.plan)
             families += self.squares.families(data)
         return Model([*families, self.class_size], spectrum, spikes["all spikes"], linear)
 

@@ -16,7 +16,7 @@ from .training_set import TrainingSet
 
 # The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
 _QUANTILE = 2.93
-_NOISE_ITERATIONS = 8
+_NOISE_ITERATIONS = 6  # Each shrinks the error by about the rank over the samples.
 # The other classes' noise level counts as this many observations of each class's own.
 _BORROWED_OBSERVATIONS = 2
 _SPARE_VECTORS = 6
@@ -157,9 +157,10 @@ def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
     dimensions = (spectrum.features - ranks).clamp(min=1)
     remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
     noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
-    slope = (1 - dimensions / freedom)[..., None]
+    halves = values / 2
+    slope = (1 - dimensions / freedom)[..., None] / 2
     for _ in range(_NOISE_ITERATIONS):
-        half = values.addcmul(noise[..., None], slope) / 2
+        half = halves.addcmul(noise[..., None], slope)
         population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
         absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)
         noise = ((remainder + absorbed) / dimensions).clamp(min=0)

@@ -33,7 +33,7 @@ def per_sample(values: Any, name: str, leading: tuple[int, ...]) -> Tensor:
     if values.shape != leading[:1]:
         raise ValueError(
             f"The shape of {name} is {list(values.shape)}, but that of the samples {list(leading)}. Pass one "
-            "value per sample."
+            f"{'id' if are_groups else 'weight'} per sample."
         )
     return values.view(-1, *[1] * (len(leading) - 1)).expand(leading)
 

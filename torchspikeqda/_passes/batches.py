@@ -85,9 +85,8 @@ class BatchReader(NamedTuple):
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"{place}{error}{hint if others else ''}") from None
         unread = "" if self.unpack else listed(_present(_SIMILAR_KEYS, fields))
-        if unread or any(
-            isinstance(one, Tensor) and one.ndim == 1 and one.is_floating_point() for one in others
-        ):
+        columns = [one for one in others if isinstance(one, Tensor) and one.ndim == 1]
+        if unread or any(map(torch.is_floating_point, columns)):
             warn(
                 f"The fit ignores {unread or 'the numbers after the labels'} in the batches. For weights or "
                 "groups, make each batch a dict with 'sample_weight' or 'groups', or pass an unpack_batch= "
@@ -100,7 +99,7 @@ class BatchReader(NamedTuple):
             with suppress(LookupError, AttributeError, TypeError, ValueError):
                 given = self.unpack(variant)  # type: ignore[misc]
                 inputs = given["inputs"] if isinstance(given, Mapping) else _entries(given)[0]
-                is_stand_in = inputs is _ABSENT or inputs is variant is not batch
+                is_stand_in = inputs is _ABSENT or (inputs is variant and variant is not batch)
                 if not (is_stand_in or _is_one_sample(inputs, batch)):
                     return inputs
         return None

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
+from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset, WeightedRandomSampler
 
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
@@ -65,6 +65,12 @@ def test_an_unpack_batch_for_several_loaders_leaves_plain_ones_whole(unpack):
     callback = RefitHead(dataloader=loader(X[:40], Y[:40]), unlabeled_dataloader=pool)
     head = train(classifier(unpack_batch=unpack), [loader(), pool], callback)
     assert_same_head(head, new_head().fit(X[:40], Y[:40], unlabeled=TEST_X[:600]), X)
+
+
+def test_an_unpack_batch_that_changes_its_batch_is_called_once_on_it():
+    batches = DataLoader([{"a": x, "b": y} for x, y in zip(X, Y, strict=True)], 64)
+    model = classifier(unpack_batch=lambda batch: (batch["a"], batch.pop("b")))
+    assert_same_head(train(model, batches, RefitHead(dataloader=batches)), fitted(), X)
 
 
 def test_a_dict_batch_gives_its_weights_and_groups():
@@ -147,7 +153,13 @@ def with_replacement(samples, entries=2):
     )
 
 
-@pytest.mark.parametrize("fit", [partial(first_of_two, unlabeled=X), with_replacement])
+def in_a_long_pass(samples, entries=2):
+    sampler = BatchSampler(RandomSampler(samples, num_samples=300), 20, drop_last=False)
+    batches = DataLoader(samples, batch_sampler=sampler)
+    new_head().fit_loader(batches, unpack_batch=lambda batch: batch[:entries], progress=False)
+
+
+@pytest.mark.parametrize("fit", [partial(first_of_two, unlabeled=X), with_replacement, in_a_long_pass])
 def test_augmented_repeats_are_named_unless_they_have_groups(fit):
     columns = X[:100], Y[:100], torch.arange(100)
     with pytest.warns(UserWarning, match=r"are repeats.*groups"):

@@ -164,7 +164,8 @@ def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tenso
     if not len(present):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, every label is ignored, or every sample_weight "
-            "is zero. Pass labeled embeddings."
+            "is zero or too small for the head's dtype. Pass labeled embeddings, with any weights scaled to "
+            "about 1."
         )
     if len(present) == 1:
         only = repr(names[int(present)]) if names else int(present)

@@ -55,7 +55,8 @@ def prepare_multilabel(collected: Collected, options: Options, names: Sequence[s
     """As `prepare`, with every label present."""
     if not len(collected.x):
         raise TooFewClassesError(
-            "There are no samples to fit: the data is empty, or every sample_weight is zero."
+            "There are no samples to fit: the data is empty, or every sample_weight is zero or too small "
+            "for the head's dtype. Pass labeled embeddings, with any weights scaled to about 1."
         )
     totals = collected.totals + collected.outlier_totals
     collected = collected._replace(counts=positives(totals, collected.counts))

@@ -51,8 +51,10 @@ class BatchReader(NamedTuple):
 
     def read(self, batch: Any, *, with_inputs: bool = True) -> Parts:
         """The parts, with the labels as a tensor. The inputs are looked for only `with_inputs`."""
-        if self.unpack and not (self.is_borrowed and self._unpacked_inputs(batch, [batch]) is None):
+        if self.unpack and not self.is_borrowed:
             parts = _as_parts(self.unpack(batch))
+        elif given := self._try_unpacking(batch, [batch]):
+            parts = _as_parts(given)
         else:
             labels = self._labels_in(batch)
             extras = map(_fields(batch).get, _EXTRA_KEYS)
@@ -70,8 +72,8 @@ class BatchReader(NamedTuple):
             variants = [batch, defaultdict(lambda: _ABSENT, batch)]
         else:
             variants = [batch, *padded]
-        inputs = self._unpacked_inputs(batch, variants) if self.unpack else None
-        return self._inputs_in(batch) if inputs is None else inputs
+        given = self._try_unpacking(batch, variants)
+        return _inputs_of(given) if given else self._inputs_in(batch)
 
     @contextmanager
     def explaining(self, batch: Any, place: str = "") -> Iterator[None]:
@@ -93,15 +95,17 @@ class BatchReader(NamedTuple):
                 "that returns one. To go without them, pass one that returns (inputs, labels)."
             )
 
-    def _unpacked_inputs(self, batch: Any, variants: Sequence[Any]) -> Any:
-        """The inputs that `unpack` finds in the first variant of the batch that it applies to, or None."""
+    def _try_unpacking(self, batch: Any, variants: Sequence[Any]) -> Any:
+        """What `unpack` returns for the first variant of the batch that it applies to, or None."""
+        if not self.unpack:
+            return None
         for variant in variants:
             with suppress(LookupError, AttributeError, TypeError, ValueError):
-                given = self.unpack(variant)  # type: ignore[misc]
-                inputs = given["inputs"] if isinstance(given, Mapping) else _entries(given)[0]
+                given = self.unpack(variant)
+                inputs = _inputs_of(given)
                 is_stand_in = inputs is _ABSENT or (inputs is variant and variant is not batch)
-                if not (is_stand_in or _is_one_sample(inputs, batch)):
-                    return inputs
+                if not (inputs is None or is_stand_in or _is_one_sample(inputs, batch)):
+                    return given
         return None
 
     def _inputs_in(self, batch: Any) -> Any:
@@ -178,6 +182,11 @@ def _as_parts(given: Any) -> Parts:
         f"unpack_batch returned {described(given)}. It must return (inputs, labels), (inputs, labels, "
         "groups), or a dict with 'inputs', 'labels' and any of 'groups' and 'sample_weight'."
     )
+
+
+def _inputs_of(given: Any) -> Any:
+    """Those in what `unpack_batch` returned, which may lack labels."""
+    return given["inputs"] if isinstance(given, Mapping) else _entries(given)[0]
 
 
 def _is_one_sample(inputs: Any, batch: Any) -> bool:

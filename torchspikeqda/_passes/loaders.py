@@ -35,7 +35,7 @@ def expected_repeats(loader: Any, batches: int | None = None) -> float:
     """The share of the samples in so many batches, or in one pass, that must repeat an earlier one."""
     with suppress(AttributeError, TypeError, ZeroDivisionError):  # Not every loader knows its lengths.
         size = len(loader.dataset)
-        draws = len(loader.sampler)
+        draws = len(getattr(loader.batch_sampler, "sampler", loader.sampler))
         distinct: float = min(size, draws)
         if batches:
             draws = draws * batches // len(loader)

@@ -154,7 +154,7 @@ def layer_ratios(device: torch.device) -> pd.DataFrame:
             for pooling in (["mean"], ["mean", "center"]):
                 features = MultiLayerFeatures(backbone, images[:1], pooling=pooling)
                 works[" and ".join(pooling)] = partial(features, images)
-            times = median_seconds(works, device, patience=4)
+            times = median_seconds(works, device, patience=3 * size**0.5)
             for key, seconds in times.drop("backbone").items():
                 table[name][f"{key}, batch of {size}"] = seconds / times["backbone"]
     return pd.DataFrame(table).T

@@ -61,7 +61,7 @@ def usual_embedding(
 def _wanted(observed: Observed, classifier: Run | None) -> tuple[Run | None, str]:
     """Where the embedding is seen at the latest."""
     output = observed.output
-    entries = {run.block.key: run for run in observed.runs if not run.block.path}
+    entries = {run.block.key: run for run in observed.runs if not run.block.path()}
     main = observed.inputs.main
     is_sequence = observed.inputs.mask is not None or main.ndim < 4 or not main.is_floating_point()
     keys: list[str | int] = [key for key in _EMBEDDING_KEYS if key in entries]

@@ -22,7 +22,7 @@ Reduce = Callable[[Tensor, Block, Inputs, Sequence[int]], Tensor]  # with the ar
 def read_blocks(backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], reduce: Reduce) -> list[Tensor]:
     """Call the backbone once, and reduce each block's layer as soon as it has run."""
     results: list[list[Tensor]] = [[] for _ in blocks]
-    sizes = {"": getattr(inputs.main, "shape", ())[-2:]}
+    sizes = {"": inputs.main.shape[-2:] if isinstance(inputs.main, Tensor) else ()}
 
     def size_hook(name: str) -> _Hook:
         def hook(module: nn.Module, given: tuple[Any, ...], output: Tensor) -> None:
@@ -43,7 +43,7 @@ def read_blocks(backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], re
         return hook
 
     hooks = [(block.grid_source, size_hook(block.grid_source)) for block in blocks if block.grid_source]
-    hooks += [(block.path, block_hook(block, found)) for block, found in zip(blocks, results)]  # noqa: B905
+    hooks += [(block.path(), block_hook(block, found)) for block, found in zip(blocks, results)]  # noqa: B905
     inner = [(_submodule(backbone, path), hook) for path, hook in hooks if path]
     output = _run_with_hooks(backbone, inputs, inner)
     for path, hook in hooks:

@@ -48,7 +48,7 @@ def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poo
     stages = stages_among(outer, observed.runs)
     if isinstance(backbone, torch.fx.GraphModule) and isinstance(observed.output, Mapping):
         # A feature extractor of torchvision returns the nodes that its user chose.
-        stages = [run for run in observed.runs if run.block.name != run.block.path]
+        stages = [run for run in observed.runs if run.block.name != run.block.path()]
     embedding = None
     if found := usual_embedding(observed, candidates, stages, classifier, with_means="mean" in poolings):
         embedding, pooling = found
@@ -87,7 +87,7 @@ def _lacks_a_target(backbone: nn.Module, inputs: Inputs) -> bool:
 def _candidates(observed: Observed, classifier: Run | None) -> list[Run]:
     """The submodules before any classifier that run once, and whose output depends on the sample."""
     runs = observed.runs[: classifier.place if classifier else None]
-    runs = [run for run in runs if run.block.path and observed.calls[run.module] == 1]
+    runs = [run for run in runs if run.block.path() and observed.calls[run.module] == 1]
     varies = [bool(run.change.any()) for run in runs]
     # Random weights can wash out the input on the way, which says nothing about the layers after that.
     return [run for number, run in enumerate(runs) if varies[number] or not any(varies[number:])]

@@ -30,8 +30,7 @@ class Block(NamedTuple):
     grid_step: int = 1
     tokens_before: int = 0
 
-    @property
-    def path(self) -> str:
+    def path(self) -> str:  # No property, which torch 2.4 cannot compile on a named tuple.
         """Of the module to watch. An entry of the backbone's own output has a name like "output[logits]"."""
         return "" if self.name.startswith("output[") else self.name
 
@@ -50,7 +49,7 @@ def tensor_in(output: Any, mask: Tensor | None) -> Tensor | None:
     """The output itself, or the first tensor of a tuple, dict or ModelOutput."""
     if isinstance(output, Mapping):
         output = list(output.values())
-    if isinstance(output, tuple | list) and output:
+    if isinstance(output, (tuple, list)) and output:  # torch 2.4 cannot compile a union of types.
         output = output[0]
     if not isinstance(output, Tensor):
         return None

@@ -55,7 +55,7 @@ def outside_blocks(candidates: list[Run], runs: list[Run]) -> list[Run]:
     hidden: set[Run] = set()
     for run in runs:
         parts = runs[run.start : run.place]
-        if run.block.path and (run in repeated or _is_attention(run)) and repeated.isdisjoint(parts):
+        if run.block.path() and (run in repeated or _is_attention(run)) and repeated.isdisjoint(parts):
             hidden.update(parts)
     return [run for run in candidates if run not in hidden]
 

@@ -45,14 +45,18 @@ def read_blocks(backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], re
     hooks = [(block.grid_source, size_hook(block.grid_source)) for block in blocks if block.grid_source]
     hooks += [(block.path(), block_hook(block, found)) for block, found in zip(blocks, results)]  # noqa: B905
     inner = [(_submodule(backbone, path), hook) for path, hook in hooks if path]
-    output = _run_with_hooks(backbone, inputs, inner)
-    for path, hook in hooks:
-        if not path:
-            hook(backbone, (), output)
-    for block, found in zip(blocks, results):  # noqa: B905
-        if len(found) != 1:
-            raise RuntimeError(layer_problem(block.name, len(found)))
-    return [found[0] for found in results]
+
+    def run() -> list[Tensor]:
+        output = call_backbone(backbone, inputs)
+        for path, hook in hooks:
+            if not path:
+                hook(backbone, (), output)
+        for block, found in zip(blocks, results):  # noqa: B905
+            if len(found) != 1:
+                raise RuntimeError(layer_problem(block.name, len(found)))
+        return [found[0] for found in results]
+
+    return _run_with_hooks(run, inner)
 
 
 def layer_problem(name: str, calls: int) -> str:
@@ -63,26 +67,27 @@ def layer_problem(name: str, calls: int) -> str:
     return f"The layer {name!r} {problem}."
 
 
-def _run_with_hooks(backbone: nn.Module, inputs: Inputs, hooks: list[tuple[Any, _Hook]]) -> Any:
+def _run_with_hooks(run: Callable[[], Any], hooks: list[tuple[Any, _Hook]]) -> Any:
     """`register_forward_hook` is neither safe across threads nor traceable, so this edits their dicts."""
     if not torch.compiler.is_dynamo_compiling():
         may_be_compiled = "torch._dynamo" in sys.modules and not is_being_captured()
         run_eagerly = torch.compiler.disable(_run_eagerly) if may_be_compiled else _run_eagerly
-        return run_eagerly(backbone, inputs, hooks)
+        return run_eagerly(run, hooks)
     # In one graph these edits are never seen from outside. The compiler does not break a graph inside `try`:
-    # if the backbone needs a break, it gives this function up, which then takes the branch above.
+    # if `run` needs a break, or raises because an old compiler missed a hook, it gives this function up,
+    # which then takes the branch above.
     before = [(module, module._forward_hooks) for module, _ in hooks]
     try:
         for module, hook in hooks:
             own = module._forward_hooks
             module._forward_hooks = {**own, -1 - len(own): hook}
-        return call_backbone(backbone, inputs)
+        return run()
     finally:
         for module, own in before:
             module._forward_hooks = own
 
 
-def _run_eagerly(backbone: nn.Module, inputs: Inputs, hooks: list[tuple[Any, _Hook]]) -> Any:
+def _run_eagerly(run: Callable[[], Any], hooks: list[tuple[Any, _Hook]]) -> Any:
     """Each call has its own hooks, which ignore other threads."""
     thread = threading.get_ident()
 
@@ -95,7 +100,7 @@ def _run_eagerly(backbone: nn.Module, inputs: Inputs, hooks: list[tuple[Any, _Ho
             registered = module._forward_hooks
             registered[id(hook)] = partial(on_this_thread, hook)
             removal.callback(registered.pop, id(hook))
-        return call_backbone(backbone, inputs)
+        return run()
 
 
 def _submodule(module: nn.Module, path: str) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._common.indexing import divide, shares_of, spread_evenly, take
@@ -89,7 +88,7 @@ def pooled_family(
     directions, log_pivots = _woodbury(factor, spectrum.directions[:, :most] * variances.sqrt())
     strengths = torch.stack([spikes.strengths[:, :most] for spikes in candidates.values()])
     is_spike = (strengths > 0).to(bias)
-    weights = F.pad(is_spike / 2, (0, 0, 0, 0, len(names), 0))
+    weights = torch.cat([bias.new_zeros(*bias.shape, strengths.shape[2]), is_spike / 2])
     bias = torch.cat([bias, bias[base] - (is_spike * log_pivots).sum(2)])
     linear = torch.cat([linear, linear[base].expand(len(candidates), -1, -1)])
     names += [f"pooled, {name}" for name in candidates]

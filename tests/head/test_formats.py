@@ -13,7 +13,7 @@ import torch.distributed.checkpoint as checkpoint
 import transformers
 from torch import nn
 
-from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
+from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
 from ..modules import loader, trainer
@@ -28,14 +28,15 @@ def read(name):
     return torch.load(FOLDER / name, weights_only=True)
 
 
-@pytest.fixture(params=[1, 2, 3])
-def version(request):
+@pytest.fixture(params=["version_1", "version_2", "version_3", "b094587/version_3"])
+def release(request):
+    """How the names of one release's files begin."""
     return request.param
 
 
 @pytest.fixture
-def states(version):
-    return read(f"version_{version}_states.pt")
+def states(release):
+    return read(f"{release}_states.pt")
 
 
 def assert_same_report(report, saved):
@@ -96,8 +97,8 @@ def test_statistics_open_whole(states):
     assert accuracy(head.fit_statistics(statistics)(states["x"]), states["y"]) > 0.8
 
 
-def test_a_trainer_checkpoint_loads_and_resumes(version, states):
-    path, x = FOLDER / f"version_{version}_trainer.ckpt", states["x"]
+def test_a_trainer_checkpoint_loads_and_resumes(release, states):
+    path, x = FOLDER / f"{release}_trainer.ckpt", states["x"]
     batches, head = loader(x, states["y"], batch_size=30), SpikedQDAHead(12, 3)
     model = SpikedQDAClassifier.load_from_checkpoint(path, backbone=nn.Linear(12, 12), head=head)
     assert_close(model(x), states["logits"])
@@ -108,8 +109,8 @@ def test_a_trainer_checkpoint_loads_and_resumes(version, states):
     assert_same_head(head, SpikedQDAHead(12, 3).fit(model.backbone(x), states["y"]), x, 1e-3)
 
 
-def test_a_pickled_model_keeps_its_logits_and_options(version, states):
-    model, x = torch.load(FOLDER / f"version_{version}_model.pt", weights_only=False), states["x"]
+def test_a_pickled_model_keeps_its_logits_and_options(release, states):
+    model, x = torch.load(FOLDER / f"{release}_model.pt", weights_only=False), states["x"]
     for one in (model, pickle.loads(pickle.dumps(model))):
         assert_close(one(x), states["logits"])
         assert_same_report(one.head.report(), states["report"])
@@ -119,8 +120,8 @@ def test_a_pickled_model_keeps_its_logits_and_options(version, states):
     assert_same_head(model.head, expected, x, 1e-3)
 
 
-def test_other_pickled_objects(version, states):
-    objects = pickle.loads((FOLDER / f"version_{version}_objects.pickle").read_bytes())
+def test_other_pickled_objects(release, states):
+    objects = pickle.loads((FOLDER / f"{release}_objects.pickle").read_bytes())
     x = states["x"]
     y = states["y"]
     assert_same_report(objects["report"], states["report"])
@@ -129,24 +130,24 @@ def test_other_pickled_objects(version, states):
     model = SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3))
     trainer(max_epochs=1, callbacks=[objects["probe"]]).fit(model, loader(x, y))
     assert_same_head(objects["probe"].head, SpikedQDAHead(12, 3, normalize=True).fit(x, y), x, 1e-3)
-    if version > 1:
+    if release != "version_1":
         assert_close(objects["maps"](x[..., None, None]).flatten(1), objects["maps logits"])
 
 
 @pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot read the arrays that NumPy 2 pickled")
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_pickled_estimator(version):
-    estimator, expected = pickle.loads((FOLDER / f"version_{version}_estimator.pickle").read_bytes())
-    assert estimator.predict_proba(read(f"version_{version}_states.pt")["x"].numpy()) == pytest.approx(
+@pytest.mark.parametrize("release", ["version_2", "version_3", "b094587/version_3"])
+def test_a_pickled_estimator(release):
+    estimator, expected = pickle.loads((FOLDER / f"{release}_estimator.pickle").read_bytes())
+    assert estimator.predict_proba(read(f"{release}_states.pt")["x"].numpy()) == pytest.approx(
         expected, abs=1e-4
     )
     assert estimator.partial_fit(np.zeros((1, 12)), [0]).head_.report().classes[0].rows == 31
 
 
 @pytest.mark.parametrize("name", [*HEADS, "many directions"])
-def test_load_needs_no_arguments(version, states, name):
+def test_load_needs_no_arguments(release, states, name):
     saved = states["heads"][name]
-    head = SpikedQDAHead.load(FOLDER / f"version_{version}_states.pt", f"heads.{name}.state")
+    head = SpikedQDAHead.load(FOLDER / f"{release}_states.pt", f"heads.{name}.state")
     assert_close(head(saved["x"]), saved["logits"])
 
 
@@ -205,10 +206,11 @@ def test_a_pickled_trainer_finds_the_callbacks_helpers():
     assert pickle.loads(b"ctorchspikeqda._lightning.escorts\n_First\n.").__name__ == "_First"
 
 
-def test_what_format_3_added():
-    saved = torch.load(FOLDER / "version_3_additions.pt", weights_only=False)
-    scaled = SpikedQDAHead.load(FOLDER / "version_3_head.safetensors")
-    tags = SpikedQDAMultilabelHead.load(FOLDER / "version_3_multilabel.safetensors")
+@pytest.mark.parametrize("folder", [FOLDER, FOLDER / "b094587"], ids=["010e297", "b094587"])
+def test_what_format_3_added(folder):
+    saved = torch.load(folder / "version_3_additions.pt", weights_only=False)
+    scaled = SpikedQDAHead.load(folder / "version_3_head.safetensors")
+    tags = SpikedQDAMultilabelHead.load(folder / "version_3_multilabel.safetensors")
     for name, module in [
         ("scaled", scaled),
         ("tags", tags),
@@ -226,14 +228,40 @@ def test_what_format_3_added():
             assert_close(statistics.state_dict() | {"format_version": state["format_version"]}, state)
 
 
-def test_the_poolings_and_blocks_of_release_0_4():
-    saved = torch.load(FOLDER / "version_3_blocks.pt", weights_only=False)
+@pytest.mark.parametrize("folder", [FOLDER, FOLDER / "b094587"], ids=["027ef7a", "b094587"])
+def test_the_poolings_and_blocks_of_release_0_4(folder):
+    saved = torch.load(folder / "version_3_blocks.pt", weights_only=False)
     features = saved["features"]
     assert_close(features(saved["images"]), saved["x"][:4])
     assert features.blocks == (4,) * 4 + (6,) * 4 + (8,) * 4
     refitted = SpikedQDAHead(72, 3, blocks=features.blocks).fit(saved["x"], saved["y"])
     files = ["version_3_blocks.safetensors", "version_3_blocks_state.pt"]
-    for head in (saved["head"], *(SpikedQDAHead.load(FOLDER / name) for name in files)):
+    for head in (saved["head"], *(SpikedQDAHead.load(folder / name) for name in files)):
         assert_close(head(saved["x"]), saved["logits"])
         assert head.class_names == ("r", "g", "b")
         assert torch.equal(head.fit(saved["x"], saved["y"]).feature_multipliers, refitted.feature_multipliers)
+
+
+@pytest.mark.filterwarnings("error::UserWarning:tests")
+def test_whole_models_with_pooled_features():
+    saved = read("b094587/pooled_states.pt")
+    images = saved["images"]
+
+    def features():
+        stages = [nn.Sequential(nn.Conv2d(a, b, 3, 2, 1), nn.ReLU()) for a, b in ((3, 4), (4, 6), (6, 8))]
+        return MultiLayerFeatures(nn.Sequential(*stages).eval(), images, pooling=["mean", "center"])
+
+    model = nn.Sequential(features(), SpikedQDAHead(36, 3))
+    model.load_state_dict(saved["state"])
+    restored = SpikedQDAClassifier.load_from_checkpoint(FOLDER / "b094587/pooled.ckpt", backbone=features())
+    for one in (model, restored):
+        assert_close(one(images), saved["logits"])
+    assert restored.head.class_names == ("r", "g", "b")
+    assert_close(SpikedQDAHead2d.load(saved["maps state"])(images), saved["maps logits"])
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot read the arrays that NumPy 2 pickled")
+def test_a_pickled_estimator_with_blocks():
+    estimator, x, expected = pickle.loads((FOLDER / "b094587/blocks_estimator.pickle").read_bytes())
+    assert estimator.predict_proba(x) == pytest.approx(expected, abs=1e-4)
+    assert estimator.blocks == (4, 4, 6, 6, 8, 8)

@@ -1,5 +1,7 @@
 """Overlapping classes and small modules, on which a head that is slightly wrong scores visibly worse."""
 
+import warnings
+
 import lightning
 import torch
 import torch.nn.functional as F
@@ -34,6 +36,18 @@ def new_head(**options):
 
 def fitted(count=None):
     return new_head().fit(X[:count], Y[:count])
+
+
+def warnings_of(call):
+    """The texts of the warnings that the package gives during a call."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return [
+        str(one.message)
+        for one in caught
+        if one.category is UserWarning and "site-packages" not in one.filename
+    ]
 
 
 def counts(head):

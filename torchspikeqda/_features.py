@@ -1,5 +1,6 @@
 """Features from several layers of a backbone, in one pass."""
 
+import json
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -7,14 +8,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._backbones.calling import Inputs, inputs_for
+from ._backbones.calling import Inputs, inputs_for, no_batch_axis
 from ._backbones.hooks import read_blocks
 from ._backbones.planning import plan_reading
 from ._backbones.pooling import POOLINGS, Block, pool
-from ._common.messages import listed
+from ._common.messages import listed, warn
 from ._inference import traced_call
 from ._inputs.arrays import is_list_of
 from ._passes.models import first_weight, to_device, uncompiled, undisturbed, unwrapped
+
+_RECIPE = "torchspikeqda features"  # the key of the layers and the pooling in a state dict's metadata
 
 
 class MultiLayerFeatures(nn.Module):
@@ -22,7 +25,7 @@ class MultiLayerFeatures(nn.Module):
 
     A layer is pooled over its positions, without those that an `attention_mask` hides. The usual embedding
     comes last, and is read as the backbone reads it, for example by its class token. The constructor tries
-    the backbone on up to six batches of one or two samples, and warns if it is random or depends on padding.
+    the backbone on a few batches of one or two samples, and warns if it is random or depends on padding.
     The backbone is left as it is, any number of threads may call this module, and gradients pass through it.
 
     Args:
@@ -38,6 +41,7 @@ class MultiLayerFeatures(nn.Module):
 
     Attributes:
         layers: The names of the layers, in the order of their features.
+        pooling: The names of the poolings, as a list.
         blocks: The width of each block, for the head's `blocks`.
         out_features: The total width, which is the head's `in_features`.
 
@@ -85,9 +89,11 @@ class MultiLayerFeatures(nn.Module):
             reading = plan_reading(backbone, example_input, names, poolings)
         self.backbone = reading.backbone
         self.layers = list(dict.fromkeys(block.name for block in reading.blocks))
+        self.pooling = poolings
         self.blocks = tuple(reading.widths)
         self.out_features = sum(self.blocks)
         self._keywords = reading.keywords
+        self._input_ndim = inputs_for(reading.keywords, example_input, {}).main.ndim
         self._layers = [tuple(block) for block in reading.blocks]  # Built-in types load under `weights_only`.
 
     def forward(self, inputs: Any = None, **named: Any) -> Tensor:
@@ -102,19 +108,60 @@ class MultiLayerFeatures(nn.Module):
 
         Raises:
             RuntimeError: If a layer does not run exactly once on this input.
+            ValueError: If the input has no batch axis.
         """
         if isinstance(inputs, torch.fx.Proxy):
             return traced_call(self, inputs, named)
         blocks = [Block(*fields) for fields in self._layers]  # type: ignore[arg-type]
-        parts = read_blocks(self.backbone, inputs_for(self._keywords, inputs, named), blocks, _unit_features)
-        return torch.cat([part.to(parts[-1].device) for part in parts], 1)
+        call = inputs_for(self._keywords, inputs, named)
+
+        def compute() -> Tensor:
+            parts = read_blocks(self.backbone, call, blocks, _unit_features)
+            return torch.cat([part.to(parts[-1].device) for part in parts], 1)
+
+        if not (isinstance(call.main, Tensor) and call.main.ndim == self._input_ndim - 1):
+            return compute()
+        # With one axis less than the example, this is a single sample, unless the backbone takes both kinds.
+        try:
+            features = compute()
+        except (AssertionError, IndexError, RuntimeError, ValueError) as error:
+            raise ValueError(no_batch_axis("The input", call.main)) from error
+        if len(features) != len(call.main):
+            raise ValueError(no_batch_axis("The input", call.main))
+        return features
 
     def extra_repr(self) -> str:
-        return f"layers={self.layers}, out_features={self.out_features}"
+        return f"layers={self.layers}, pooling={self.pooling}, out_features={self.out_features}"
+
+    def _recipe(self) -> dict[str, Any]:
+        return {"layers": list(self.layers), "pooling": list(self.pooling)}
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The recipe goes into the state dict's metadata, which `torch.save` keeps beside the tensors."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
+        metadata[_RECIPE] = json.dumps(self._recipe())
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: Any, *arguments: Any, **named: Any
+    ) -> None:
+        saved = json.loads(local_metadata.get(_RECIPE, "null"))
+        if saved and saved != self._recipe():
+            settings = ", ".join(f"{name}={value}" for name, value in saved.items())
+            warn(
+                f"This state dict was saved from other features than this {type(self).__name__} gives, so a "
+                f"head that was fitted on those is wrong for these. Build it with {settings}, or refit "
+                "the head."
+            )
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *arguments, **named)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release did not keep the layers' widths, so its features count as one block."""
-        super().__setstate__({"blocks": (state["out_features"],)} | state)
+        """Fill in what earlier releases did not keep. Without the layers' widths, there is one block."""
+        blocks = [Block(*fields) for fields in state["_layers"]]
+        of_first_layer = [block.pooling for block in blocks if block.name == blocks[0].name]
+        pooling = [name for name in of_first_layer if name in POOLINGS] or ["mean"]
+        defaults = {"blocks": (state["out_features"],), "pooling": pooling, "_input_ndim": 0}
+        super().__setstate__(defaults | state)
 
 
 def _unit_features(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> Tensor:

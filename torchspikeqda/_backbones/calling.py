@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from .._passes.models import LABEL_KEYS, MAIN_KEYS, TOKEN_KEYS, like, parameters_of
 
 MASK = "attention_mask"
+# The other names under which the processors of transformers give a mask of the padding.
+_PIXEL_MASKS = ("pixel_attention_mask", "patch_attention_mask", "pixel_mask")
+_AUDIO_MASKS = ("feature_attention_mask", "input_features_mask")
 
 
 class Inputs(NamedTuple):
@@ -19,6 +22,10 @@ class Inputs(NamedTuple):
     main: Any  # the images or the tokens among them
     mask: Tensor | None = None  # [N, T]
     decoder_mask: Tensor | None = None
+    pixel_mask: Tensor | None = None  # of padded images, [N, H, W], or of their patches, [N, T]
+
+
+NO_MASKS = Inputs(arguments=(), named={}, main=None)  # for pooling over all positions, with any padding
 
 
 def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
@@ -38,8 +45,27 @@ def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
 def main_key(entries: Mapping[str, Any]) -> Any:
     """The name of a mapping's tokens or images, or else of its first tensor that is no mask or label."""
     for key in (*MAIN_KEYS, *entries):
-        if isinstance(entries.get(key), Tensor) and key not in (MASK, *LABEL_KEYS):
+        if isinstance(entries.get(key), Tensor) and key not in LABEL_KEYS and not is_mask_name(key):
             return key
+    return None
+
+
+def is_mask_name(key: Any) -> bool:
+    return str(key).endswith("mask")
+
+
+def mask_key(entries: Mapping[str, Any]) -> str | None:
+    """The name of the mask [N, T] that is 1 for a sequence's real positions and 0 for its padding."""
+    for key in (MASK, *_PIXEL_MASKS, *_AUDIO_MASKS):
+        if isinstance(entries.get(key), Tensor) and entries[key].ndim == 2:
+            return key
+    return None
+
+
+def _pixel_mask(entries: Mapping[str, Any]) -> Tensor | None:
+    for key in _PIXEL_MASKS:
+        if isinstance(entries.get(key), Tensor) and entries[key].ndim in (2, 3):
+            return entries[key]
     return None
 
 
@@ -52,19 +78,17 @@ def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> 
     elif batch is not None:
         named = {keywords[0]: batch, **named}
     key = main_key(named)
-    mask = named.get(MASK)
-    if not (isinstance(mask, Tensor) and mask.ndim == 2):
-        mask = None
-    elif key in TOKEN_KEYS and named[key].shape[:2] == mask.shape:
-        named = _padded_on_the_right(named, mask)
-        mask = named[MASK]
+    mask_name = mask_key(named)
+    if mask_name == MASK and key in TOKEN_KEYS and named[key].shape[:2] == named[MASK].shape:
+        named = _padded_on_the_right(named, named[MASK])
+    mask = None if mask_name is None else named[mask_name]
     taken = {name: value for name, value in named.items() if name in keywords}
     arguments: tuple[Any, ...] = ()
     if not taken:  # It takes the mapping whole, and may write to it.
         arguments = (named if batch is None or isinstance(batch, dict) else like(batch, named),)
     elif "use_cache" in keywords:
         taken["use_cache"] = False
-    return Inputs(arguments, taken, named.get(key), mask, named.get(f"decoder_{MASK}"))
+    return Inputs(arguments, taken, named.get(key), mask, named.get(f"decoder_{MASK}"), _pixel_mask(named))
 
 
 def call_backbone(backbone: nn.Module, inputs: Inputs) -> Any:
@@ -72,6 +96,13 @@ def call_backbone(backbone: nn.Module, inputs: Inputs) -> Any:
     is_compiled = getattr(backbone, "_compiled_call_impl", None)
     function = backbone.forward if is_compiled else backbone
     return function(*inputs.arguments, **inputs.named)
+
+
+def no_batch_axis(subject: str, sample: Tensor) -> str:
+    return (
+        f"{subject} has the shape {list(sample.shape)}, which is one sample without a batch axis. Pass a "
+        "batch, such as x[None]."
+    )
 
 
 def _padded_on_the_right(named: dict[str, Any], mask: Tensor) -> dict[str, Any]:

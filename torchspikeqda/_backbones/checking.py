@@ -1,14 +1,14 @@
 """Check chosen layers by experiment, and find how each lines up with the attention mask."""
 
-from functools import partial
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .._common.messages import warn
-from .calling import Inputs
+from .._common.messages import listed, warn
+from .calling import NO_MASKS, Inputs, is_mask_name
 from .hooks import read_blocks
 from .observing import Observed, Run
 from .pooling import Block, pool
@@ -18,10 +18,10 @@ _ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")
 _STRIDED = (nn.Conv1d, nn.AvgPool1d, nn.MaxPool1d)
 
 
-def checked_layers(
-    backbone: nn.Module, layers: list[Run], observed: Observed, single: Inputs, smaller: Inputs
-) -> dict[Run, Block]:
+def checked_layers(backbone: nn.Module, layers: list[Run], observed: Observed) -> dict[Run, Block]:
     """The layers that can be pooled correctly, each with its block. Warns of the backbone's own faults."""
+    single = observed.single
+    smaller = observed.smaller
     blocks = [run.block for run in layers]
     unchanged = dict(zip(layers, blocks, strict=True))
     name = type(backbone).__name__
@@ -31,8 +31,13 @@ def checked_layers(
 
     alone = outputs(single)
     tolerance = _tolerance(alone)
-    pooled = map(partial(pool, inputs=single), alone, blocks)
-    in_pair = [run.pooled[run.block.pooling][1:] for run in layers]
+    # The mask is left out here, as it is not yet known how it lines up with each layer.
+    pooled = []
+    in_pair = []
+    for run, x in zip(layers, alone, strict=True):
+        is_mean = run.block.pooling == "mean"
+        pooled.append(pool(x, run.block, NO_MASKS if is_mean else single))
+        in_pair.append(run.pooled["unmasked" if is_mean else run.block.pooling][1:])
     if max(map(_gap, pooled, in_pair)) > tolerance:
         if all(map(torch.equal, alone, outputs(single))):
             warn(
@@ -45,7 +50,7 @@ def checked_layers(
                 "off its random masking or dropout, as with mask_ratio=0 and a fixed noise for ViTMAE."
             )
         return unchanged
-    if single.mask is None or not observed.is_resizable:
+    if single.mask is None or smaller is None:
         return unchanged
 
     result = {}
@@ -72,6 +77,25 @@ def checked_layers(
             "and when serving, or pass the samples singly."
         )
     return result
+
+
+def warn_of_unused_masks(inputs: Inputs, layers: Collection[Run]) -> None:
+    """Warn if the example has a mask that the pooling cannot apply, so that padding would be pooled."""
+    entries = inputs.named or next((one for one in inputs.arguments if isinstance(one, Mapping)), {})
+    masks = [name for name, value in entries.items() if is_mask_name(name) and isinstance(value, Tensor)]
+    remedy = "Pad to one size both when fitting and when serving, or pass the samples singly."
+    is_read = inputs.mask is not None or inputs.pixel_mask is not None
+    if masks and not is_read and any(run.size for run in layers):
+        warn(
+            f"The features include any padding, because the pooling does not read {listed(masks)}. Add an "
+            f"attention_mask [N, T] that is 1 for the real positions. Or: {remedy}"
+        )
+    has_tokens = any(len(run.size) == 1 for run in layers)
+    if inputs.pixel_mask is not None and inputs.pixel_mask.ndim == 3 and has_tokens:
+        warn(
+            "The features include any padding of the images, because a mask of pixels cannot be matched with "
+            f"a layer's tokens. {remedy}"
+        )
 
 
 def _tolerance(outputs: list[Tensor]) -> float:

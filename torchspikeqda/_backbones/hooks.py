@@ -35,6 +35,9 @@ def read_blocks(backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], re
             x = block.tensor(given, output, inputs.mask)
             if x is None:
                 return
+            is_squeezed = x.ndim == 1 or (x.ndim == block.ndim - 1 and inputs.main.shape[0] == 1)
+            if is_squeezed:  # A bare `.squeeze()` in the backbone has dropped a batch axis of length 1.
+                x = x.unsqueeze(block.batch_axis)
             # Activation checkpointing recomputes without this hook, so it must not hold the saved tensors.
             may_recompute = module.training and x.requires_grad and not is_being_captured()
             with saved_tensors_hooks(Tensor.detach, Tensor.detach) if may_recompute else nullcontext():

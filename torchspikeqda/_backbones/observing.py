@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .calling import Inputs, call_backbone
+from .calling import NO_MASKS, Inputs, call_backbone
 from .pooling import Block, pool, tensor_in
+from .probes import attributes_restored
 
 _CONVOLUTIONAL = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
 
@@ -48,18 +49,21 @@ class Observed(NamedTuple):
     runs: list[Run]  # in the order of their ends
     calls: Counter[nn.Module]
     output: Any
-    inputs: Inputs
-    is_resizable: bool  # whether the backbone took the smaller probe
+    inputs: Inputs  # the pair of samples
+    single: Inputs
+    smaller: Inputs | None  # None if the backbone takes only one size
 
 
-def shapes_in(backbone: nn.Module, inputs: Inputs) -> _Shapes:
-    shapes: _Shapes = {}
-    _watch(backbone, inputs, lambda call, module, given, x: shapes.update({call: x.shape}))
-    return shapes
+def observe(backbone: nn.Module, pair: Inputs, single: Inputs, smaller: Inputs) -> Observed:
+    """Three passes, over the three test inputs.
 
-
-def observe(backbone: nn.Module, pair: Inputs, single: _Shapes, smaller: _Shapes) -> Observed:
-    """A pass over two samples. One sample's shapes show the batch axis, and a smaller one's the channels."""
+    The runs are those of the pair. Comparing their shapes with the single sample's shows the batch axis, and
+    comparing them with the smaller sample's shows the channel axis.
+    """
+    single_shapes = _shapes_in(backbone, single)
+    smaller_shapes = {}
+    with suppress(Exception), attributes_restored(backbone):  # Some backbones take only one size.
+        smaller_shapes = _shapes_in(backbone, smaller)
     runs: list[Run] = []
     starts: dict[nn.Module, int] = {}
     latest = backbone  # layer with weights
@@ -68,12 +72,12 @@ def observe(backbone: nn.Module, pair: Inputs, single: _Shapes, smaller: _Shapes
         nonlocal latest
         if is_weighted_leaf(module):
             latest = module
-        batch_axis = _batch_axis(x.shape, single.get(call, ()))
-        if batch_axis is None:  # a table of positions, or windows folded into the batch
+        batch_axis = _batch_axis(x.shape, single_shapes.get(call, ()), len(single.main))
+        if batch_axis is None or x.ndim < 2:  # a table of positions, or windows folded into the batch
             return False
         axes = [axis for axis in range(x.ndim) if axis != batch_axis]
         ends = dict.fromkeys([axes[0], axes[-1]])
-        resized = smaller.get(call, ())
+        resized = smaller_shapes.get(call, ())
         steady = [axis for axis in ends if len(resized) != x.ndim or resized[axis] == x.shape[axis]]
         matching = [axis for axis in ends if x.shape[axis] == _width(latest)]
         if not steady:
@@ -83,13 +87,15 @@ def observe(backbone: nn.Module, pair: Inputs, single: _Shapes, smaller: _Shapes
             clear[0] if len(clear) == 1 else axes[0 if _looks_channels_first(x, module, latest) else -1]
         )
         name, key, _ = call
-        block = Block(name, batch_axis, -1 if channel_axis == x.ndim - 1 else channel_axis, key=key)
+        block = Block(
+            name, batch_axis, -1 if channel_axis == x.ndim - 1 else channel_axis, key=key, ndim=x.ndim
+        )
         x = block.arranged(x)
-        pooled = {"mean": pool(x, block, pair)}
+        pooled = {"mean": pool(x, block, pair), "unmasked": pool(x, block, NO_MASKS)}
         if x.ndim == 3 and block.channel_axis == -1:
             pooled["first"] = pool(x, block._replace(pooling="first"), pair)
         entering = tensor_in(given, pair.mask) if isinstance(module, nn.Linear | nn.Conv2d) else None
-        if entering is not None and entering.ndim == x.ndim:
+        if entering is not None and entering.ndim == x.ndim and entering.layout == torch.strided:
             pooled["input"] = pool(block.arranged(entering), block, pair)
         found = Run(
             block=block,
@@ -106,7 +112,7 @@ def observe(backbone: nn.Module, pair: Inputs, single: _Shapes, smaller: _Shapes
         return True
 
     output, calls = _watch(backbone, pair, note, lambda module, _: starts.update({module: len(runs)}))
-    return Observed(runs, calls, output, pair, is_resizable=bool(smaller))
+    return Observed(runs, calls, output, pair, single, smaller if smaller_shapes else None)
 
 
 def is_weighted_leaf(module: nn.Module) -> bool:
@@ -117,6 +123,12 @@ def is_leaf(module: nn.Module) -> bool:
     return not list(module.children())
 
 
+def _shapes_in(backbone: nn.Module, inputs: Inputs) -> _Shapes:
+    shapes: _Shapes = {}
+    _watch(backbone, inputs, lambda call, module, given, x: shapes.update({call: x.shape}))
+    return shapes
+
+
 def _watch(
     backbone: nn.Module, inputs: Inputs, note: _Note, before: Callable[..., None] = lambda *_: None
 ) -> tuple[Any, Counter[nn.Module]]:
@@ -125,7 +137,7 @@ def _watch(
 
     def offer(name: str, module: nn.Module, given: tuple[Any, ...], output: Any, key: Any = None) -> bool:
         x = tensor_in(output if key is None else output[key], inputs.mask)
-        is_real = x is not None and x.ndim > 1 and x.is_floating_point()
+        is_real = x is not None and x.ndim > 0 and x.is_floating_point() and x.layout == torch.strided
         return bool(is_real and note((name, key, calls[module]), module, given, x))  # type: ignore[arg-type]
 
     def after(name: str, module: nn.Module, given: tuple[Any, ...], output: Any) -> None:
@@ -148,10 +160,12 @@ def _watch(
     return output, calls
 
 
-def _batch_axis(pair: Sequence[int], single: Sequence[int]) -> int | None:
-    """The one axis that has an entry for each sample."""
+def _batch_axis(pair: Sequence[int], single: Sequence[int], samples: int) -> int | None:
+    """The axis that has an entry for each sample, from the shapes for two and for `samples` samples."""
     for axis, size in enumerate(pair):
-        if size == 2 and (*pair[:axis], 1, *pair[axis + 1 :]) == single:
+        expected = (*pair[:axis], samples, *pair[axis + 1 :])
+        squeezed = (*pair[:axis], *pair[axis + 1 :])  # A bare `.squeeze()` drops a batch axis of length 1.
+        if size == 2 and (single == expected or (samples == 1 and single == squeezed)):
             return axis
     return None
 

@@ -5,17 +5,17 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._common.messages import nearest, warn
-from .calling import Inputs, inputs_for, keywords_of
-from .checking import checked_layers
+from .calling import Inputs, call_backbone, inputs_for, keywords_of, no_batch_axis
+from .checking import checked_layers, warn_of_unused_masks
 from .embedding import classifier_in, usual_embedding
 from .grids import with_grid
 from .hooks import layer_problem
-from .observing import Observed, Run, observe, shapes_in
+from .observing import Observed, Run, observe
 from .pooling import Block
-from .probes import attributes_restored, probes_from
+from .probes import probes_from
 from .stages import outside_blocks, stages_among
 
 
@@ -27,20 +27,18 @@ class Reading(NamedTuple):
 
 
 def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poolings: list[str]) -> Reading:
-    """For the layers of these names, or else for a choice of them. It makes at most six passes."""
-
+    """For the layers of these names, or else for a choice of them."""
     keywords = keywords_of(backbone, example)
-    pair, single, smaller = (inputs_for(keywords, probe, {}) for probe in probes_from(example, backbone))
     try:
-        single_shapes = shapes_in(backbone, single)
-    except (AttributeError, TypeError, ValueError):
-        if not _lacks_a_target(backbone, single):
-            raise
-        return plan_reading(backbone.get_encoder(), example, names, poolings)  # type: ignore[operator]
-    smaller_shapes = {}
-    with suppress(Exception), attributes_restored(backbone):  # Some take only one size.
-        smaller_shapes = shapes_in(backbone, smaller)
-    observed = observe(backbone, pair, single_shapes, smaller_shapes)
+        observed = _observed(backbone, example, keywords)
+    except Exception as error:
+        inputs = inputs_for(keywords, example, {})
+        if isinstance(error, AttributeError | TypeError | ValueError) and _lacks_a_target(backbone, inputs):
+            return plan_reading(backbone.get_encoder(), example, names, poolings)  # type: ignore[operator]
+        if _needs_a_batch_axis(backbone, example, keywords):
+            raise ValueError(no_batch_axis("example_input", inputs.main)) from error
+        raise
+    pair = observed.inputs
 
     classifier = classifier_in(observed)
     candidates = _candidates(observed, classifier)
@@ -58,8 +56,9 @@ def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poo
     else:
         layers = [_named(name, backbone, observed) for name in names]
 
-    usable = checked_layers(backbone, layers, observed, single, smaller) if layers else {}
+    usable = checked_layers(backbone, layers, observed) if layers else {}
     _require_enough(layers, usable, backbone, are_named=names is not None)
+    warn_of_unused_masks(pair, usable)
     reading = Reading(backbone, keywords, blocks=[], widths=[])
     for run, block in usable.items():
         is_fixed = run is embedding and (block.pooling != "mean" or "mean" not in poolings)
@@ -75,6 +74,33 @@ def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poo
             f"pooling={poolings} needs a layer with positions, but these are vectors. Leave it out."
         )
     return reading
+
+
+def _observed(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> Observed:
+    def probes(copies: int) -> list[Inputs]:
+        return [inputs_for(keywords, probe, {}) for probe in probes_from(example, backbone, copies)]
+
+    try:
+        return observe(backbone, *probes(copies=1))
+    except Exception as error:
+        # Some backbones refuse a single sample, as BatchNorm without running statistics does.
+        with suppress(Exception):
+            return observe(backbone, *probes(copies=3))
+        raise error
+
+
+def _needs_a_batch_axis(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> bool:
+    """Whether the example is one image or one sequence, which the backbone takes as a batch of one."""
+    main = inputs_for(keywords, example, {}).main
+    if not isinstance(main, Tensor) or main.ndim not in (1, 3):
+        return False
+    batch = main[None]
+    if isinstance(example, Mapping):
+        batch = {name: value[None] if isinstance(value, Tensor) else value for name, value in example.items()}
+    with suppress(Exception):
+        call_backbone(backbone, inputs_for(keywords, batch, {}))
+        return True
+    return False
 
 
 def _lacks_a_target(backbone: nn.Module, inputs: Inputs) -> bool:

@@ -29,6 +29,7 @@ class Block(NamedTuple):
     grid_source: str | None = None  # "" for the images themselves
     grid_step: int = 1
     tokens_before: int = 0
+    ndim: int = 0  # of the layer's output, or 0 in a pickle that did not keep it
 
     def path(self) -> str:  # No property, which torch 2.4 cannot compile on a named tuple.
         """Of the module to watch. An entry of the backbone's own output has a name like "output[logits]"."""
@@ -64,28 +65,31 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
     dtype = torch.promote_types(x.dtype, torch.float32)
     if x.ndim == 2 or block.pooling == "first":
         return (x if x.ndim == 2 else x[:, 0]).to(dtype, copy=True)  # A later step may overwrite x.
-    if block.grid_source is not None:
+    # A layer that pools globally has one position at any input size, and so no grid.
+    if block.grid_source is not None and x.shape[1] > 1:
         x = on_grid(x, block, source_size)
-    shown = shown_positions(x, block, inputs) if x.ndim == 3 else None
     axes = tuple(range(1, x.ndim - 1))
-    if block.pooling == "center" and x.ndim > 3:
+    shown = shown_positions(x, block, inputs) if x.ndim == 3 else _shown_pixels(x, inputs)
+    if block.pooling == "center" and shown is None and x.ndim > 3:
         x = middle(x, axes)
     elif block.pooling in ("center", "last"):
-        shown = torch.ones_like(x[..., :1], dtype=torch.bool) if shown is None else shown
-        places = shown.long().cumsum(1)  # from 1
-        count = places[:, -1:]
-        margin = count // 4
-        is_central = (places > margin) & (places <= count - margin)
-        shown = shown & (places == count if block.pooling == "last" else is_central)
+        real = torch.ones_like(x[..., :1], dtype=torch.bool) if shown is None else shown
+        shown = real
+        for axis in axes:
+            places = real.long().cumsum(axis)  # from 1
+            count = places.narrow(axis, -1, 1)
+            margin = count // 4
+            is_central = (places > margin) & (places <= count - margin)
+            shown = shown & (places == count if block.pooling == "last" else is_central)
 
     def mean(values: Tensor) -> Tensor:
         if shown is None:
             return values.mean(axes, keepdim=True, dtype=dtype)
-        total = torch.where(shown, values, 0).sum(1, keepdim=True, dtype=dtype)
-        return total / shown.sum(1, keepdim=True).clamp(min=1)
+        total = torch.where(shown, values, 0).sum(axes, keepdim=True, dtype=dtype)
+        return total / shown.sum(axes, keepdim=True).clamp(min=1)
 
     if block.pooling == "max":
-        values = x if shown is None else torch.where(shown, x, x.amin(1, keepdim=True))
+        values = x if shown is None else torch.where(shown, x, x.amin(axes, keepdim=True))
         return values.amax(axes).to(dtype)
     if block.pooling == "std":  # The floor keeps the gradient finite.
         return mean((x - mean(x)).square()).clamp(min=1e-36).sqrt().flatten(1)
@@ -117,6 +121,8 @@ def shown_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
     if block.alignment == "other sequence":  # such as a decoder's
         mask = inputs.decoder_mask
         mask = mask if mask is not None and mask.shape[1] == length else None
+    elif mask is not None and mask.shape[1] != length and _masks_patches(inputs.pixel_mask, length):
+        mask = inputs.pixel_mask  # The layer belongs to the image tower of a model that reads text too.
     if mask is None:
         return None
     shown = (mask.to(x.device) != 0).long()
@@ -131,3 +137,16 @@ def shown_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
     elif extra > 0:
         shown = F.pad(shown, (extra, 0), value=1)
     return shown.bool()[..., None]
+
+
+def _masks_patches(mask: Tensor | None, length: int) -> bool:
+    return mask is not None and mask.ndim == 2 and mask.shape[1] == length
+
+
+def _shown_pixels(x: Tensor, inputs: Inputs) -> Tensor | None:
+    """Mask [N, H, W, 1] of the positions of x [N, H, W, channels] that are no padding, or None for all."""
+    mask = inputs.pixel_mask
+    if mask is None or mask.ndim != 3 or x.ndim != 4:
+        return None
+    resized = F.interpolate((mask[:, None] != 0).float().to(x.device), size=x.shape[1:3])
+    return resized.bool().movedim(1, -1)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._common.messages import described
 from .._passes.models import like
-from .calling import MASK, main_key
+from .calling import main_key, mask_key
 from .pooling import middle
 
 
@@ -21,8 +21,11 @@ class Probes(NamedTuple):
     smaller: Any  # the same without its padding, or else cut to half its size
 
 
-def probes_from(example: Any, backbone: nn.Module) -> Probes:
-    """The example is cut and never extended, as a position past a model's table ruins a CUDA context."""
+def probes_from(example: Any, backbone: nn.Module, copies: int) -> Probes:
+    """`single` and `smaller` hold so many `copies` of their sample.
+
+    The example is cut and never extended, as a position past a model's table ruins a CUDA context.
+    """
     entries = dict(example) if isinstance(example, Mapping) else {"": example}
     key = main_key(entries)
     if key is None or not entries[key].ndim or not len(entries[key]):
@@ -31,26 +34,37 @@ def probes_from(example: Any, backbone: nn.Module) -> Probes:
             "Pass a tensor, or a mapping of tensors such as tokenizer(texts, return_tensors='pt')."
         )
     count = entries[key].shape[:1]
-    first = {name: value[:1] for name, value in entries.items() if getattr(value, "shape", ())[:1] == count}
-    if MASK in first and first[MASK].ndim == 2:
-        single, smaller = _with_and_without_padding(first)
+    batched = {
+        name: value
+        for name, value in entries.items()
+        if isinstance(value, Tensor) and value.shape[:1] == count
+    }
+    first = {name: value.to_dense()[:1] for name, value in batched.items()}
+    if mask_name := mask_key(first):
+        single, smaller = _with_and_without_padding(first, mask_name)
     else:
         axes = _position_axes(first[key], backbone)
         x = _altered(first[key], axes)
         single = first | {key: x}
         for axis in axes:
             x = x.narrow(axis, 0, (x.shape[axis] + 1) // 2)
-        smaller = first | {key: x.contiguous()}
-    pair = {name: torch.cat([first[name], single[name]]) for name in first}
-    batches = [pair, single, smaller]
-    if isinstance(example, Mapping):
-        return Probes(*(like(example, entries | batch) for batch in batches))
-    return Probes(*(batch[key] for batch in batches))
+        smaller = first | {key: x}
+
+    def batch_of(samples: list[dict[str, Tensor]]) -> Any:
+        joined = {name: torch.cat([sample[name] for sample in samples]) for name in first}
+        for name, value in batched.items():
+            if value.layout != torch.strided:
+                joined[name] = joined[name].to_sparse(layout=value.layout)
+        return like(example, entries | joined) if isinstance(example, Mapping) else joined[key]
+
+    return Probes(batch_of([first, single]), batch_of([single] * copies), batch_of([smaller] * copies))
 
 
-def _with_and_without_padding(sample: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+def _with_and_without_padding(
+    sample: dict[str, Tensor], mask_name: str
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """Half of a sequence, with its first and last token. Copies of the first fill the masked positions."""
-    mask = sample[MASK]
+    mask = sample[mask_name]
     length = mask.shape[1]
     real = mask[0].nonzero()[:, 0].tolist() or [0]
     kept = real[: len(real) // 2] + real[-1:]
@@ -62,7 +76,7 @@ def _with_and_without_padding(sample: dict[str, Tensor]) -> tuple[dict[str, Tens
             axis = value.shape.index(length, 1)
             padded[name] = value.index_select(axis, index)
             cut[name] = value.index_select(axis, index[: len(kept)])
-    padded[MASK][:, len(kept) :] = 0
+    padded[mask_name][:, len(kept) :] = 0
     return padded, cut
 
 

@@ -10,7 +10,7 @@ def content_hashes(x: Tensor) -> Tensor:
     """A 64-bit hash of each row's bits: [N, p] to [N]. Integer sums are exact on every device."""
     terms, multipliers = _terms(x)
     first = terms.sum(1, dtype=torch.int32)
-    second = terms.bitwise_xor_(terms >> 16).mul_(multipliers).sum(1, dtype=torch.int32)
+    second = terms.bitwise_xor_(_shifted(terms, 16)).mul_(multipliers).sum(1, dtype=torch.int32)
     return _joined(first, second)
 
 
@@ -31,7 +31,7 @@ def _terms(x: Tensor) -> tuple[Tensor, Tensor]:
     bits = x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
     columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=x.device)
     multipliers = _mix(columns) | 1
-    return (bits >> 15).bitwise_xor_(bits).mul_(multipliers), multipliers
+    return _shifted(bits, 15).bitwise_xor_(bits).mul_(multipliers), multipliers
 
 
 def _joined(first: Tensor, second: Tensor) -> Tensor:
@@ -40,5 +40,15 @@ def _joined(first: Tensor, second: Tensor) -> Tensor:
 
 def _mix(values: Tensor) -> Tensor:
     for _ in range(2):
-        values = (values ^ (values >> 16)) * 0x45D9F3B
-    return values ^ (values >> 16)
+        values = (values ^ _shifted(values, 16)) * 0x45D9F3B
+    return values ^ _shifted(values, 16)
+
+
+def _shifted(values: Tensor, bits: int) -> Tensor:
+    """`values >> bits` for int32, which MPS lacks in torch 2.4.
+
+    Once the low bits are cleared, the division is exact even on a device that divides in float32.
+    """
+    if values.is_cpu:
+        return values >> bits
+    return (values & -(2**bits)).div(2**bits, rounding_mode="trunc")

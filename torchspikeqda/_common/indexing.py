@@ -46,9 +46,19 @@ def indices_of(values: Tensor) -> Tensor:
     return torch.arange(len(values), device=values.device)
 
 
+def running_sum(values: Tensor) -> Tensor:
+    """The cumulative sum of values [N] that are not negative.
+
+    It adds fixed-point integers, because before torch 2.6 CUDA has no deterministic `cumsum` for floats.
+    """
+    total = values.sum()
+    integers = (divide(values, total) * 2.0**52).long()
+    return integers.cumsum(0).to(values.dtype) / 2.0**52 * total
+
+
 def spread_by_weight(weights: Tensor, count: int) -> Tensor:
     """`count` indices at equal steps of the running weight, so each occurs in proportion to its weight."""
-    running = weights.cumsum(0)
+    running = running_sum(weights)
     middles = torch.arange(count, dtype=weights.dtype, device=weights.device) + 0.5
     steps = middles * (running[-1] / count)
     return torch.searchsorted(running, steps).clamp(max=len(weights) - 1)

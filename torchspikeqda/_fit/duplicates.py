@@ -1,11 +1,42 @@
 """Merge the copies of a sample, or tell that equal samples are separate observations."""
 
+from typing import NamedTuple
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import chunk_size, chunks, divide, indices_of, places_of, sum_by_class, take
+from .._common.indexing import (
+    chunk_size,
+    chunks,
+    count_by_class,
+    divide,
+    indices_of,
+    places_of,
+    spread_evenly,
+    sum_by_class,
+    take,
+)
 from .moments import Targets
 
+
+class _Rounding(NamedTuple):
+    """How far two embeddings of the same input may lie apart."""
+
+    of_key: float  # the difference of their keys, as a share of the key
+    of_distance: float  # their distance, as a share of the key
+    of_units: float  # their root-mean-square difference, in each feature's own unit
+    neighbors: int  # how many places apart they may be in the sorted order
+
+
+_SINGLE = _Rounding(of_key=1e-4, of_distance=1e-4, of_units=1e-3, neighbors=1)
+_HALF = _Rounding(of_key=0.02, of_distance=0.08, of_units=0.08, neighbors=64)
+# The search for half-precision copies is costly, so it runs only if a test on a few samples finds some.
+_TESTED_SAMPLES = 48
+_TESTED_NEIGHBORS = 8
+_FEWEST_PAIRS = 3
+_MOST_ALIGNMENT = 0.12  # the mean squared cosine of the pairs' differences, which is 1 / d in d dimensions
+_LARGEST_SHARE = 0.4
 _MOST_COPIES = 2048
 
 
@@ -39,37 +70,125 @@ def repeated(order: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
 
 
 def merged(
-    x: Tensor, order: Tensor, targets: Targets, keys: Tensor, offset: Tensor
+    x: Tensor, order: Tensor, targets: Targets, keys: Tensor, offset: Tensor, in_half_precision: bool
 ) -> tuple[Tensor, Targets]:
-    """Make one sample, with their summed weight, of those that are equal up to a backbone's rounding.
+    """Make one sample, with their summed weight, of the samples of a class that are copies of each other.
 
-    `order` sorts x [N, p] by class and by `keys` [N], and `offset` [p] is what was subtracted to center x.
+    The arguments are those of `first_copies`. `targets` follow the `order`.
     """
-
-    def gaps(places: Tensor, units: Tensor | float) -> Tensor:
-        """The distances from the samples at these places in the order to the next ones."""
-        parts = places.split(chunk_size(x.shape[1]))
-        differences = (take(x, order[part + 1]) - take(x, order[part]) for part in parts)
-        return torch.cat([difference.div_(units).norm(dim=1) for difference in differences])
-
-    tolerance = 1e-4 * keys[order[1:]]
-    may_repeat = (targets.labels.diff() == 0) & (keys[order].diff() <= tolerance)
-    suspects = places_of(may_repeat)
-    suspects = suspects[gaps(suspects, 1) <= tolerance[suspects]]
-    if not len(suspects):
+    first = first_copies(x, order, targets.labels, keys, offset, in_half_precision)
+    if first is None:
         return order, targets
-    # One huge feature must not make the others' differences look like rounding.
-    spreads = x.norm(dim=0) / len(x) ** 0.5
-    units = spreads + 0.01 * (offset.abs() + spreads.median()) + 1e-30
-    is_first = torch.ones_like(order, dtype=torch.bool)
-    is_first[suspects + 1] = gaps(suspects, units) > 1e-3 * x.shape[1] ** 0.5
-    first = places_of(is_first)
-    runs = is_first.cumsum(0) - 1
-    weights = sum_by_class(targets.sample_weights(x), runs, len(first))
+    is_first = first == indices_of(first)
+    kept = places_of(is_first)
+    numbers = (is_first.cumsum(0) - 1)[first]
+    weights = sum_by_class(targets.sample_weights(x), numbers, len(kept))
     soft = targets.probabilities
     if soft is not None:
-        soft = divide(sum_by_class(targets.weighted(soft), runs, len(first)), weights[:, None])
-    return order[first], Targets(targets.labels[first], targets.classes, weights, soft)
+        soft = divide(sum_by_class(targets.weighted(soft), numbers, len(kept)), weights[:, None])
+    return order[kept], Targets(targets.labels[kept], targets.classes, weights, soft)
+
+
+def first_copies(
+    x: Tensor, order: Tensor, labels: Tensor, keys: Tensor, offset: Tensor, in_half_precision: bool
+) -> Tensor | None:
+    """For each place in the order, the first place [n] that holds the same sample, up to rounding.
+
+    Args:
+        x: Centered samples [N, p].
+        order: Indices [n] that sort them by class and by key, which puts copies close together.
+        labels: The classes [n], in that order. Copies are looked for within a class.
+        keys: Each sample's distance [N] from a point near its class mean.
+        offset: What was subtracted to center x, [p].
+        in_half_precision: Whether to allow for the rounding of a backbone in half precision too.
+
+    Returns:
+        None if no sample has a copy.
+    """
+    samples = _Sorted(x, order, labels, keys[order], offset)
+    if in_half_precision and _shows_half_precision_copies(samples):
+        return _first_within(samples, _HALF)
+    return _first_within(samples, _SINGLE)
+
+
+class _Sorted(NamedTuple):
+    """The arguments of `first_copies`, with the keys in sorted order too."""
+
+    x: Tensor
+    order: Tensor
+    labels: Tensor
+    keys: Tensor
+    offset: Tensor
+
+    def differences(self, places: Tensor, others: Tensor) -> Tensor:
+        return take(self.x, self.order[places]) - take(self.x, self.order[others])
+
+    def distances(self, places: Tensor, others: Tensor, units: Tensor | float) -> Tensor:
+        size = chunk_size(self.x.shape[1])
+        pairs = zip(places.split(size), others.split(size), strict=True)
+        return torch.cat([self.differences(*pair).div_(units).norm(dim=1) for pair in pairs])
+
+    def units(self) -> Tensor:
+        """A unit [p] for each feature, so that beside a huge one no other's differences pass for rounding."""
+        spreads = self.x.norm(dim=0) / len(self.x) ** 0.5
+        return spreads + 0.01 * (self.offset.abs() + spreads.median()) + 1e-30
+
+    def close_pairs(self, places: Tensor, rounding: _Rounding) -> tuple[Tensor, Tensor]:
+        """The pairs of one of these places and an earlier neighbor whose samples differ only by rounding."""
+        steps = 1 + torch.arange(rounding.neighbors, device=places.device)
+        earlier = (places[:, None] - steps).flatten()
+        later = places.repeat_interleave(rounding.neighbors)
+        is_neighbor = earlier >= 0
+        earlier = earlier.clamp(min=0)
+        is_neighbor &= self.labels[later] == self.labels[earlier]
+        is_neighbor &= self.keys[later] - self.keys[earlier] <= rounding.of_key * self.keys[later]
+        suspects = places_of(is_neighbor)
+        later = later[suspects]
+        earlier = earlier[suspects]
+        close = places_of(self.distances(later, earlier, 1) <= rounding.of_distance * self.keys[later])
+        later = later[close]
+        earlier = earlier[close]
+        if not len(close):
+            return later, earlier
+        is_close = self.distances(later, earlier, self.units()) <= rounding.of_units * self.x.shape[1] ** 0.5
+        return later[is_close], earlier[is_close]
+
+
+def _shows_half_precision_copies(samples: _Sorted) -> bool:
+    """Whether a few of the samples have neighbors that differ from them as rounding would make them.
+
+    Rounding errors point in unrelated directions. Close neighbors in data of a few dimensions do not.
+    """
+    tested = spread_evenly(indices_of(samples.order), _TESTED_SAMPLES)
+    later, earlier = samples.close_pairs(tested, _HALF._replace(neighbors=_TESTED_NEIGHBORS))
+    if len(later) < _FEWEST_PAIRS:
+        return False
+    one_each = places_of(later.diff(prepend=later[:1] - 1) != 0)
+    count = len(one_each)
+    errors = F.normalize(samples.differences(later[one_each], earlier[one_each]) / samples.units())
+    squared_cosines = (errors @ errors.T).fill_diagonal_(0).square().sum()
+    return count >= _FEWEST_PAIRS and bool(squared_cosines < _MOST_ALIGNMENT * count * (count - 1))
+
+
+def _first_within(samples: _Sorted, rounding: _Rounding) -> Tensor | None:
+    """The result of `first_copies`, for one kind of rounding."""
+    places = indices_of(samples.order)
+    pairs = [samples.close_pairs(part, rounding) for part in places.split(chunk_size(rounding.neighbors))]
+    later, earlier = map(torch.cat, zip(*pairs, strict=True))
+    if not len(later):
+        return None
+    # Each sample points to its earliest close neighbor, which is the last of its pairs. Following the
+    # pointers, twice as far in each step, leads to the first copy.
+    is_last = later.diff(append=later[-1:] + 1) != 0
+    first = places.scatter(0, later[is_last], earlier[is_last])
+    for _ in range(len(first).bit_length()):
+        first = first[first]
+    if rounding is _SINGLE:
+        return first
+    # If one sample and its supposed copies make up much of a class, they are more likely a tight cluster.
+    sizes = count_by_class(first, len(first))[first]
+    class_sizes = count_by_class(samples.labels, int(samples.labels[-1]) + 1)[samples.labels]
+    return torch.where(sizes > _LARGEST_SHARE * class_sizes, places, first)
 
 
 def is_copy(x: Tensor, originals: Tensor) -> Tensor:

@@ -5,7 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunk_size, count_by_class, divide, order_by_class, take, true_places
+from .._common.indexing import (
+    chunk_size,
+    count_by_class,
+    divide,
+    indices_of,
+    order_by_class,
+    take,
+    true_places,
+)
 from .constants import (
     CLUSTER_REACH,
     CLUSTER_SIZE,
@@ -59,7 +67,9 @@ def find_outliers(
         weights = targets.sample_weights(x)
         weights = divide(weights * far, _median(weights))[index]
         extents = _cluster_extents(take(x, index) - center, labels[index], weights, units)
-        radii = radii.scatter_reduce(0, labels[index], extents, "amax")
+        # A mask [K, candidates] takes the place of `scatter_reduce`, which MPS lacks in torch 2.4.
+        is_member = indices_of(radii)[:, None] == labels[index]
+        radii = radii.maximum(torch.where(is_member, extents, 0).amax(1))
     return distances > radii[labels], Threshold(center, radii)
 
 

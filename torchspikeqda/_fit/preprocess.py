@@ -45,7 +45,8 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     if is_coarse(x, targets.labels, collected.hashes):
         order, targets = repeated(order, targets.part(order))
     else:
-        order, targets = merged(x, order, targets.part(order), keys, center / scale)
+        is_ungrouped = collected.groups is None  # Groups already hold near copies out together.
+        order, targets = merged(x, order, targets.part(order), keys, center / scale, is_ungrouped)
     targets, merged_unit = _normalized(targets, is_whole=rest is None)
     unit = unit * merged_unit
     x = take_in_place(x, order)

@@ -10,7 +10,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunks, count_by_class, divide, indices_of, order_by_class, sum_by_class
+from .._common.indexing import (
+    chunks,
+    count_by_class,
+    divide,
+    indices_of,
+    order_by_class,
+    running_sum,
+    sum_by_class,
+)
 from .constants import HEAVY_WEIGHT, TAIL_INDEX
 from .moments import Moments, Targets
 
@@ -106,7 +114,7 @@ def _usual_weights(weights: Tensor, labels: Tensor, classes: int) -> Tensor:
     shares = divide(shares, sum_by_class(shares, labels, classes)[labels])
     # Each class that has samples adds 1 to the running sum.
     before = (counts > 0).cumsum(0) - 1
-    positions = torch.searchsorted(shares.cumsum(0), before.to(shares) + 0.2)
+    positions = torch.searchsorted(running_sum(shares), before.to(shares) + 0.2)
     return weights[positions.minimum(ends.clamp(min=0))]
 
 

@@ -38,11 +38,28 @@ class Lacking(TorchDispatchMode):
         return result
 
 
+class Refusing(TorchDispatchMode):
+    """The device raises this error for the operators of these names."""
+
+    def __init__(self, error, *names):
+        super().__init__()
+        self.error = error
+        self.names = names
+        self.refusals = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket.__name__.strip("_") in self.names and args[0].device == DEVICE:
+            self.refusals += 1
+            raise self.error(op)
+        return op(*args, **(kwargs or {}))
+
+
 class Strict(TorchDispatchMode):
     """What real devices refuse or do badly, from torch's source.
 
     MPS raises a plain RuntimeError for `index_add_` on int64 before torch 2.9, and for `scatter_reduce_` to a
-    minimum or maximum of integers. CUDA runs QR, and `eigh` above 32 rows, one matrix at a time.
+    minimum or maximum of integers. CUDA runs QR, and `eigh` above 32 rows, one matrix at a time. In
+    torch 2.4 and 2.5, CUDA has no deterministic `cumsum` for floats.
     """
 
     one_at_a_time = 0
@@ -54,6 +71,8 @@ class Strict(TorchDispatchMode):
                 name == "scatter_reduce" and not args[0].is_floating_point()
             ):
                 raise RuntimeError(f"{name}: not supported for {args[0].dtype}")
+            if name == "cumsum" and args[0].is_floating_point():
+                raise RuntimeError("cumsum_cuda_kernel does not have a deterministic implementation")
             if name == "linalg_qr" or (name == "linalg_eigh" and args[0].shape[-1] > 32):
                 self.one_at_a_time += args[0].shape[:-2].numel()
         return op(*args, **(kwargs or {}))
@@ -158,6 +177,55 @@ def check_a_device_that_lacks_things():
     assert_same_head(head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
 
 
+def check_a_solver_that_does_not_converge():
+    x, y = draw()
+    with Refusing(torch.linalg.LinAlgError, "linalg_eigh") as refusing:
+        head = SpikedQDAHead(24, 2).fit(x.to(DEVICE), y)
+    assert refusing.refusals
+    assert head.bulk.device == DEVICE
+    assert_same_head(head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
+
+
+def check_the_operators_that_mps_lacks_in_torch_2_4():
+    x, y = draw((300, 300))
+    x[:6] *= 100
+    expected = SpikedQDAHead(24, 2).new_statistics(memory_budget=20_000).update(x, y)
+    with Refusing(NotImplementedError, "rshift", "irshift", "bitwise_right_shift", "scatter_reduce"):
+        head = SpikedQDAHead(24, 2)
+        statistics = head.new_statistics(memory_budget=20_000).update(x.to(DEVICE), y)
+        head.fit_statistics(statistics)
+    assert torch.equal(statistics.state_dict()["rows"].cpu(), expected.state_dict()["rows"])
+    assert_same_head(head, SpikedQDAHead(24, 2).fit_statistics(expected), x, 1e-3)
+
+
+def check_float64_inputs():
+    class Centering(torch.nn.Linear):
+        def forward(self, rows):
+            return super().forward((rows - 1e9).float())
+
+    (x, y), layer = draw(), Centering(24, 8).to(DEVICE)
+    head = SpikedQDAHead(8, 2).fit_loader([(x.double() + 1e9, y)], layer)
+    expected = SpikedQDAHead(8, 2).fit(layer(x.double().to(DEVICE) + 1e9), y)
+    assert_same_head(head, expected, x[:, :8], 1e-3)
+    plain = torch.nn.Linear(24, 8).to(DEVICE)  # It refuses float64, so its inputs are rounded.
+    assert SpikedQDAHead(8, 2).fit_loader([(x.double(), y)], plain).is_fitted
+
+
+def check_labels_that_stay_on_the_cpu():
+    class Model(SpikedQDAClassifier):
+        def transfer_batch_to_device(self, batch, device, dataloader_idx):
+            return {name: [part[0].to(device), part[1]] for name, part in batch.items()}
+
+    x, y = draw()
+    loaders = {name: DataLoader(TensorDataset(x, y), batch_size=64) for name in ("one", "other")}
+    model = Model(torch.nn.Identity(), SpikedQDAHead(24, 2), unpack_batch=lambda batch: batch["one"])
+    strategy = SingleDeviceStrategy(DEVICE, accelerator=Simulated())
+    lightning.Trainer(strategy=strategy, max_epochs=1, logger=False, enable_checkpointing=False).fit(
+        model, loaders
+    )
+    assert_same_head(model.head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
+
+
 def check_trainer():
     x, y = draw()
     loader = DataLoader(TensorDataset(x, y), batch_size=64)
@@ -187,6 +255,10 @@ def check_all():
     check_a_function_as_the_backbone()
     check_maps_and_novelty()
     check_a_device_that_lacks_things()
+    check_a_solver_that_does_not_converge()
+    check_the_operators_that_mps_lacks_in_torch_2_4()
+    check_float64_inputs()
+    check_labels_that_stay_on_the_cpu()
     check_trainer()
     check_weights_pools_and_tags()
     check_features()

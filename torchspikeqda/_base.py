@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
 from ._common.internals import internals
-from ._common.messages import described, listed, warn
+from ._common.messages import WarningLog, described, listed, warn
 from ._common.precision import is_being_captured
 from ._common.progress import showing_stages
 from ._common.ranks import failing_together, rank, require_group, stop_broadcasting
@@ -21,11 +21,13 @@ from ._fit.quadratic import Coefficients
 from ._inference import logits_of, traced_call
 from ._inputs.arrays import as_real_tensor, from_columns
 from ._inputs.batch import require_finite
-from ._inputs.task import Task
+from ._inputs.task import MaskTask, Task
 from ._inputs.weights import scaled, weight_scale
-from ._passes.batches import Parts, Unpack
+from ._passes.augmentation import AUGMENTED, is_augmented
+from ._passes.batches import BatchReader, Parts, Unpack
 from ._passes.collect import collect
 from ._passes.listening import Call, Listener, hear_in_graph, require_fitted_to_compile
+from ._passes.modes import warn_of_training_mode
 from ._report import Report, report_from
 from ._settings import checked_names
 from ._solver import Solver
@@ -221,6 +223,10 @@ class Head(nn.Module):
             self._fit_and_consume(statistics, together)
         if together and stop_broadcasting(model, self):
             self._left_out_of_ddp = True
+        with self._warnings.once_each():
+            warn_of_training_mode(model)
+            if is_augmented(loader, BatchReader(self._task(), unpack_batch)):
+                warn(f"{AUGMENTED} Give fit_loader a loader with the transforms that you use for validation.")
         return self
 
     def new_statistics(self, *, memory_budget: int = DEFAULT_BUDGET) -> ClassStatistics:
@@ -309,6 +315,8 @@ class Head(nn.Module):
         if saved.kind not in [kind.__name__ for kind in cls.__mro__]:
             raise ValueError(f"This is a {saved.kind}. Open it with {saved.kind}.load.")
         dtype = saved.state["bulk"].dtype
+        if cls._task_type is not MaskTask:
+            saved.arguments.pop("ignore_index", None)
         try:
             head = cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
         except TypeError as error:
@@ -358,6 +366,7 @@ class Head(nn.Module):
         self._solver = self._solver_type(self.in_features, self.num_classes, options)
         self._state = Buffers(self._buffers, self._solver.sizes, normalize, type(self).__name__)
         self._listener = Listener(self._state)
+        self._warnings = WarningLog()
         self._left_out_of_ddp = False
 
     def _take(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
@@ -388,6 +397,7 @@ class Head(nn.Module):
             warn(
                 f"{len(absent)} of {self.num_classes} classes have no samples and will never be predicted: "
                 f"{listed(names[label] for label in absent)}. Add samples of them, or lower num_classes."
+                f"{samples.task.absence_hint}"
             )
         if self._left_out_of_ddp and not distributed:
             warn(
@@ -457,7 +467,9 @@ class Head(nn.Module):
         """The arguments go into the state dict's metadata, which `torch.save` keeps beside the tensors."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
-        metadata[METADATA] = json.dumps(Head._arguments(self))
+        arguments = self._arguments()
+        arguments.pop("kind", None)  # Either single-label class may open a state dict of the other.
+        metadata[METADATA] = json.dumps(arguments)
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         """torch loads as usual, after a last hook has dealt with the head's own entries."""
@@ -493,7 +505,7 @@ class Head(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Only tensors and built-in types, so that allowing the class is enough for `weights_only`."""
         state = super().__getstate__()
-        del state["_solver"], state["_state"], state["_listener"]
+        del state["_solver"], state["_state"], state["_listener"], state["_warnings"]
         return state | {"_options": tuple(self._solver.options), "normalize": self.normalize}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -62,8 +62,11 @@ def _in_chunks(
         # A captured graph must not depend on the batch size, so it takes the batch whole.
         if captured or flat.shape[0] <= size:
             result = compute(flat)
-
-        else:  # One result for all chunks, as many small ones would fragment the memory.
+        elif flat.requires_grad and torch.is_grad_enabled():
+            # The backward pass of each slice would make a gradient as large as the whole batch. Splitting and
+            # joining make one for all the chunks.
+            result = torch.cat([compute(chunk) for chunk in flat.split(size)])
+        else:  # All chunks write into one result, as many small ones would fragment the memory.
             first = compute(flat[:size])
             result = first.new_empty(len(flat), *first.shape[1:])
             result[:size] = first

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._common.indexing import spread_evenly
-from ._common.messages import listed, warn
+from ._common.messages import TooFewClassesError, listed, warn
 from ._common.precision import exact_arithmetic
 from ._common.progress import show_stage
 from ._common.ranks import collective_device
@@ -51,10 +51,13 @@ class Solver:
 
         `device` is the head's. With `consume` the samples may be used up, which saves a copy of them.
         """
-        if not distributed:
-            return self._solve_here(samples, consume)
-        device = collective_device(samples.labeled.device, device)
-        return fit_across_ranks(samples, partial(self._solve_here, consume=True), device, consume)
+        try:
+            if not distributed:
+                return self._solve_here(samples, consume)
+            device = collective_device(samples.labeled.device, device)
+            return fit_across_ranks(samples, partial(self._solve_here, consume=True), device, consume)
+        except TooFewClassesError as error:
+            raise TooFewClassesError(f"{error}{samples.task.absence_hint}") from None
 
     def _solve_here(self, samples: Samples, consume: bool) -> State:
         if samples.pool.size:
@@ -63,8 +66,9 @@ class Solver:
             _warn_of_dominant_features(samples.labeled.kept.x)
         device = samples.labeled.device
         if device.type != "cpu":
-            # A device may lack an operator, as MPS lacked eigh. So its samples are kept for a second try.
-            with suppress(NotImplementedError):
+            # A device may lack an operator, as MPS lacked eigh, and cuSOLVER can fail to converge where
+            # LAPACK does not. So the samples are kept for a second try on the CPU.
+            with suppress(NotImplementedError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
                 return self._solve_on(device, samples, consume=False)
         return self._solve_on(torch.device("cpu"), samples, consume)
 

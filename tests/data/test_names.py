@@ -15,6 +15,7 @@ from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 from torchspikeqda.sklearn import SpikedQDA
 
+from .. import toys
 from ..modules import SAFELY, trainer
 from ..planted import assert_same_head
 from ..toys import TEST_X, Supervised, X, Y, fitted, loader, new_head
@@ -33,16 +34,16 @@ def tagger(names=NAMES):
 @pytest.mark.parametrize("new", [partial(new_head, class_names=NAMES), tagger])
 def test_a_dataframes_columns(new):
     assert_same_head(new().fit(X, DUMMIES), new().fit(X, F.one_hot(Y)), TEST_X)
-    with pytest.raises(ValueError, match=r"columns are 'is_extreme'.*class_names are 'low'"):
-        new().fit(X, DUMMIES.add_prefix("is_"))
+    with pytest.warns(UserWarning, match=r"columns are 'EXTREME'.*class_names are 'low'"):
+        new().fit(X, DUMMIES.rename(columns=str.upper))
 
 
 def test_the_estimator_matches_the_columns_of_later_batches():
     x = X.numpy()
     model = SpikedQDA().partial_fit(x[:300], DUMMIES[:300]).partial_fit(x[300:], DUMMIES[300:][NAMES])
     assert model.predict_proba(x) == pytest.approx(SpikedQDA().fit(x, DUMMIES).predict_proba(x), abs=1e-4)
-    with pytest.raises(ValueError, match="columns of y"):
-        model.partial_fit(x, DUMMIES.add_prefix("is_"))
+    with pytest.warns(UserWarning, match="columns of y"):
+        model.partial_fit(x, DUMMIES.rename(columns=str.upper))
 
 
 @pytest.mark.parametrize("wrap", [list, pd.Series, lambda rows: [np.array(row) for row in rows]])
@@ -90,14 +91,6 @@ def test_a_state_dict_loads_into_another_order_of_classes(kind):
         torch.testing.assert_close(other.novelty(TEST_X), head.novelty(TEST_X))
 
 
-def test_a_state_dict_of_other_classes_is_refused():
-    head = new_head(class_names=list("abcd"))
-    with pytest.raises(RuntimeError, match=r"saved classes are 'low'.*class_names are 'a'"):
-        head.load_state_dict(new_head(class_names=NAMES).fit(X, Y).state_dict())
-    assert not head.is_fitted
-
-
-@pytest.mark.parametrize("weights_alone", [False, True])
 def test_a_checkpoint_keeps_the_names(tmp_path, weights_alone):
     model = Supervised()
     model.head.class_names = NAMES
@@ -128,3 +121,20 @@ def test_a_head_without_names_can_lose_its_last_class():
     assert_same_head(
         SpikedQDAHead(24, 3).fit_statistics(statistics), SpikedQDAHead(24, 3).fit(X[Y < 3], Y[Y < 3]), X
     )
+
+
+def test_columns_with_a_prefix_are_matched_by_name():
+    names = ["b", "ab", "d", "c"]
+    table = pd.get_dummies(pd.DataFrame({"kind": [names[label] for label in toys.Y]}))
+    head = toys.new_head(class_names=names)
+    assert toys.warnings_of(lambda: head.fit(toys.X, table)) == []
+    torch.testing.assert_close(head(toys.X), toys.fitted()(toys.X))
+
+
+@pytest.mark.parametrize(("names", "order"), [("ABCD", [0, 1, 2, 3]), ("baCD", [1, 0, 2, 3])])
+def test_a_state_dict_with_other_names_loads_with_a_warning(names, order):
+    saved = toys.new_head(class_names=list("abcd")).fit(toys.X, toys.Y)
+    head = toys.new_head(class_names=list(names))
+    with pytest.warns(UserWarning, match="were taken for"):
+        head.load_state_dict(saved.state_dict())
+    torch.testing.assert_close(head(toys.X), saved(toys.X)[:, order])

@@ -10,6 +10,7 @@ from torchspikeqda import SpikedQDAHead
 from torchspikeqda._common.internals import internals
 from torchspikeqda._fit.moments import add_moments, moments_of
 
+from .. import toys
 from ..planted import accuracy, assert_same_head, assert_unchanged, snapshot
 
 ROW_BYTES = 24 * 4
@@ -142,3 +143,24 @@ def test_distinct_binary_samples_are_not_taken_for_copies(low, high):
     assert (state["weights"] == 1).all()
     total = state["rows"].double().sum(0) + state["totals"].double() @ state["means"].double()
     torch.testing.assert_close(total, x.double().sum(0), atol=0.1, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda values: [1, 2],
+        lambda values: None,
+        lambda values: values.new_zeros(7, 7, 7),
+        lambda values: values.to_sparse(),
+        lambda values: values * torch.nan,
+    ],
+)
+def test_any_damaged_entry_is_refused_and_changes_nothing(damage):
+    head = toys.new_head(class_names=list("abcd"))
+    statistics = head.new_statistics(memory_budget=20_000)
+    state = statistics.update(toys.X, toys.Y, torch.arange(640) // 2).state_dict()
+    for name in state.keys() - {"format_version"}:
+        with pytest.raises(ValueError, match=r"damaged|NaN"):
+            statistics.load_state_dict(state | {name: damage(state[name])})
+    torch.testing.assert_close(statistics.state_dict(), state)
+    assert statistics.load_state_dict(state | {"note": "mine"}).counts.sum() == 640

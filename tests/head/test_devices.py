@@ -6,6 +6,7 @@ import sys
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.operators import Watch
 from benchmarks.precision import RoundedProducts
@@ -213,3 +214,26 @@ def test_nothing_strays_from_a_simulated_device():
         [sys.executable, "-m", "tests.on_simulated_device"], capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
+
+
+def test_the_backward_pass_makes_one_gradient_of_the_whole_batch(monkeypatch):
+    class Sizes(TorchDispatchMode):
+        total = 0
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            result = op(*args, **(kwargs or {}))
+            self.total += result.numel() if torch.is_tensor(result) else 0
+            return result
+
+    head = SpikedQDAHead(24, 2).fit(*draw())
+    x = torch.randn(20_000, 24, requires_grad=True)
+    (expected,) = torch.autograd.grad(head(x).square().sum(), x)
+    monkeypatch.setattr("torchspikeqda._inference._SCRATCH_ELEMENTS", 2**14)
+    totals = []
+    for count in (5000, 20_000):
+        loss = head(x[:count]).square().sum()
+        with Sizes() as sizes:
+            (gradient,) = torch.autograd.grad(loss, x)
+        totals.append(sizes.total)
+    assert totals[1] < 4.1 * totals[0]
+    torch.testing.assert_close(gradient, expected, atol=1e-3, rtol=1e-3)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from torchspikeqda import SpikedQDAHead2d
+from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
 from ..modules import trainer
@@ -102,3 +102,46 @@ def test_bad_input_is_refused(maps, masks, message):
 def test_the_plain_head_names_this_one():
     with pytest.raises(ValueError, match="SpikedQDAHead2d"):
         new_head().fit(MAPS, MASKS)
+
+
+def test_ignore_index_comes_back_from_a_state_dict():
+    state = (
+        SpikedQDAHead2d(6, 3, ignore_index=255)
+        .fit(torch.randn(8, 6, 4, 4), torch.randint(3, (8, 4, 4)))
+        .state_dict()
+    )
+    assert SpikedQDAHead2d.load(state).ignore_index == 255
+    assert SpikedQDAHead.load(state).is_fitted
+
+
+PALETTE = torch.tensor([[0, 0, 0], [128, 0, 0], [0, 128, 0]], dtype=torch.uint8)
+
+
+@pytest.mark.parametrize("classes", [3, 5])
+@pytest.mark.parametrize(
+    ("load", "cause"),
+    [
+        (lambda masks: 255 * (masks > 0), "masks > 0"),
+        (lambda masks: PALETTE[masks], "in colors"),
+        (lambda masks: PALETTE[masks].movedim(-1, 1), "in colors"),
+        (lambda masks: PALETTE[masks].movedim(-1, 1) / 255, "in colors"),
+        (lambda masks: masks[:, None].expand(-1, 3, -1, -1), "three equal channels"),
+        (lambda masks: masks[:, None] / 255, "divided by 255"),
+        (lambda masks: torch.tensor([0, 128, 255])[masks], "gray levels"),
+        (
+            lambda masks: torch.nn.functional.interpolate(masks[:, None].float(), 50, mode="bilinear"),
+            "smooth",
+        ),
+    ],
+)
+def test_masks_as_people_load_them_get_their_cause(load, cause, classes):
+    masks = torch.randint(3, (8, 4, 4)).repeat_interleave(8, 1).repeat_interleave(8, 2)
+    with pytest.raises(ValueError, match=cause):
+        SpikedQDAHead2d(6, classes).fit(torch.randn(8, 6, 8, 8), load(masks))
+
+
+def test_ignoring_the_white_of_a_black_and_white_mask_is_named():
+    with pytest.raises(ValueError, match="masks > 0"):
+        SpikedQDAHead2d(6, 2, ignore_index=255).fit(
+            torch.randn(8, 6, 4, 4), 255 * torch.randint(2, (8, 4, 4))
+        )

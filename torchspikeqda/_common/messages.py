@@ -2,21 +2,47 @@
 
 import difflib
 import sys
+import threading
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 _LIBRARIES = {"torchspikeqda", "contextlib", "torch", "sklearn", "joblib", "lightning", "pytorch_lightning"}
+_THREAD = threading.local()
 
 
 def warn(message: str) -> None:
     """Warn at the user's line, however many of our own and other libraries' frames lie between."""
-    frame = sys._getframe()
-    level = 1
+    frame = sys._getframe(1)
+    given = vars(_THREAD).get("given")
+    if given is not None:
+        source = (frame.f_code.co_filename, frame.f_lineno)
+        if source in given:
+            return
+        given.add(source)
+    level = 2
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, stacklevel=level)
+
+
+class WarningLog:
+    """Remembers the warnings of a task that is repeated, such as a refit in every epoch."""
+
+    def __init__(self) -> None:
+        self._given: set[tuple[str, int]] = set()  # the lines of the package that have called `warn`
+
+    @contextmanager
+    def once_each(self) -> Iterator[None]:
+        """In this block, `warn` leaves out the warnings that an earlier block of this log has given."""
+        outer = vars(_THREAD).get("given")
+        _THREAD.given = self._given
+        try:
+            yield
+        finally:
+            _THREAD.given = outer
 
 
 def listed(items: Iterable[Any], most: int = 10) -> str:

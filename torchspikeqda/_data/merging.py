@@ -60,7 +60,7 @@ def _receive_all(samples: Samples, device: torch.device, consume: bool) -> Sampl
     size = torch.zeros(1, dtype=torch.int64, device=device)
     if not consume:
         with noting(failures):
-            samples = samples.empty().merge(samples.contents)
+            samples = samples.copy()
     for source in range(1, dist.get_world_size()):
         dist.recv(size, source)
         while length := int(size):

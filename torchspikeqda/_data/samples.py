@@ -22,12 +22,12 @@ class Samples:
     def __init__(self, task: Task, normalize: bool, budget: int) -> None:
         self.normalize = normalize
         self.budget = budget
-        self.expected_repeats = 0.0  # the share of the labeled samples that their loader must have repeated
         self.reset(task)
 
     def reset(self, task: Task) -> None:
         """Forget everything, and take batches for this task."""
         self.task = task
+        self._expected_repeats = 0.0
         soft = task.is_multilabel
         self.labeled = Store(task.features, task.stored_classes, task.dtype, self._capacity(soft), soft)
         self.forget_unlabeled()
@@ -50,6 +50,15 @@ class Samples:
             totals += store.dropped.totals + store.dropped.set_aside_totals
         return positives(totals, store.counts)
 
+    @property
+    def expected_repeats(self) -> float:
+        """The share of the labeled samples that must repeat an earlier one, given how they were drawn."""
+        return self._expected_repeats
+
+    def expect_repeats(self, share: float) -> None:
+        """Note that this share of the samples so far are repeats. The fit warns if it finds too few."""
+        self._expected_repeats = share
+
     def add(self, batch: Batch) -> None:
         self._add(batch, self.normalize)
 
@@ -69,6 +78,11 @@ class Samples:
     def empty(self) -> "Samples":
         other = copy.copy(self)
         other.reset(self.task)
+        return other
+
+    def copy(self) -> "Samples":
+        other = self.empty().merge(self.contents)
+        other.expect_repeats(self.expected_repeats)
         return other
 
     def without_class(self, label: int) -> "Samples":

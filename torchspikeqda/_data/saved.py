@@ -9,12 +9,19 @@ import torch
 from torch import Tensor
 
 from .._common.version import FORMAT_VERSION, require_known_format
+from .._inputs.arrays import is_list_of
 from .._inputs.batch import Rows
 from .._inputs.task import MaskTask, Task, task_from
 from .contents import Contents
 from .store import Dropped
 
 _SUMS = ("counts", "means", "scatter")  # Every format has all of these or none.
+_INTEGERS = ("layout", "class_names", "groups", "counts", "set_aside")
+_NOT_NEGATIVE = (
+    *("layout", "labels", "weights", "probabilities"),
+    *("counts", "totals", "set_aside", "set_aside_totals"),
+)
+_ENTRIES = {"rows", "unlabeled", *_INTEGERS, *_NOT_NEGATIVE, *Dropped._fields}
 _DAMAGED = "These are not whole statistics. Pass what ClassStatistics.state_dict() gave."
 
 
@@ -46,23 +53,25 @@ def state_from(contents: Contents) -> dict[str, Tensor]:
 
 def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     """Saved statistics of any format. Raises ValueError if they are damaged or newer."""
-    if not isinstance(state, Mapping) or "format_version" not in state:
+    if not isinstance(state, Mapping):
         raise ValueError(_DAMAGED)
-    require_known_format(state["format_version"].item(), "These statistics have")
-    sums_saved = len(state.keys() & _SUMS)
-    if not {"layout", "rows", "labels"} <= state.keys() or sums_saved in (1, 2):
-        raise ValueError(_DAMAGED)
+    version = state.get("format_version")
+    if not (isinstance(version, Tensor) and version.numel() == 1):
+        raise _damaged("format_version")
+    require_known_format(version.item(), "These statistics have")
+    state = {name: state[name] for name in _ENTRIES if name in state}
+    _check_entries(state)
     features, classes, normalize, *multilabel = state["layout"].tolist()
-    names = tuple(json.loads(bytes(state["class_names"].tolist()))) if "class_names" in state else None
+    names = _names_in(state, classes)
     task = task_from(features, classes, dtype, multilabel=bool(multilabel), names=names)
-    _check_values(state, task)
+    _check_shapes(state, task)
 
     plain = Task(features, task.stored_classes, dtype, names=None)
     rows = plain.check(state["rows"], state["labels"]).rows
     targets = rows.targets._replace(weights=state.get("weights"), probabilities=state.get("probabilities"))
     pool = plain.check_unlabeled(state.get("unlabeled", [])).rows.x
     dropped = None
-    if sums_saved:  # Format 1 had no outliers, and formats 1 and 2 had no weights.
+    if "counts" in state:  # Format 1 had no outliers, and formats 1 and 2 had no weights.
         set_aside = state.get("set_aside", 0 * state["counts"])
         like = state["means"]
         older = {"totals": state["counts"].to(like), "set_aside_totals": set_aside.to(like)}
@@ -71,17 +80,52 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     return Contents(task, bool(normalize), Rows(rows.x, targets, state.get("groups")), dropped, pool)
 
 
-def _check_values(state: Mapping[str, Tensor], task: Task) -> None:
+def _damaged(name: str) -> ValueError:
+    return ValueError(f"{_DAMAGED} The entry {name!r} is missing or damaged.")
+
+
+def _check_entries(state: Mapping[str, Tensor]) -> None:
+    """Check that the entries are there, and that each holds numbers of the right kind."""
+    has_sums = not state.keys().isdisjoint(Dropped._fields)
+    for name in ("layout", "rows", "labels", *(_SUMS if has_sums else ())):
+        if name not in state:
+            raise _damaged(name)
+    for name, values in state.items():
+        if not isinstance(values, Tensor) or values.layout != torch.strided or values.is_meta:
+            raise _damaged(name)
+        if values.is_complex() or (name in _INTEGERS and values.is_floating_point()):
+            raise _damaged(name)
+        if name in _NOT_NEGATIVE and not ((values >= 0) & values.isfinite()).all():
+            raise _damaged(name)
+        if name in ("means", "scatter") and not values.isfinite().all():
+            raise _damaged(name)
+    layout = state["layout"]
+    if layout.shape not in ((3,), (4,)) or not layout[:2].all():
+        raise _damaged("layout")
+
+
+def _names_in(state: Mapping[str, Tensor], classes: int) -> tuple[str, ...] | None:
+    if "class_names" not in state:
+        return None
+    try:
+        names = json.loads(bytes(state["class_names"].tolist()))
+    except (TypeError, ValueError):
+        raise _damaged("class_names") from None
+    if not is_list_of(names, str) or len(names) != classes:
+        raise _damaged("class_names")
+    return tuple(names)
+
+
+def _check_shapes(state: Mapping[str, Tensor], task: Task) -> None:
     width = task.stored_classes
-    samples = state["labels"].shape
+    samples = state["labels"].shape[:1]
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Dropped._fields, (width,))
     shapes |= {"means": (width, task.features), "scatter": (task.features, task.features)}
-    shapes |= {"groups": samples, "weights": samples, "probabilities": (*samples, width)}
-    for name, values in state.items():
-        if values.shape != shapes.get(name, values.shape):
-            raise ValueError(_DAMAGED)
-        if name in ("labels", "weights", "probabilities") and not ((values >= 0) & values.isfinite()).all():
-            raise ValueError(_DAMAGED)
+    shapes |= dict.fromkeys(("labels", "groups", "weights"), samples)
+    shapes |= {"rows": (*samples, task.features), "probabilities": (*samples, width)}
+    for name, shape in shapes.items():
+        if name in state and state[name].shape != shape:
+            raise _damaged(name)
 
 
 def task_fields(task: Task) -> tuple[Any, ...]:

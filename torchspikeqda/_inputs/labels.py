@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.messages import listed, nearest
+from .._common.messages import listed, nearest, warn
 from .arrays import as_array, from_array, is_list_of
 
 IGNORED_LABEL = -100
@@ -59,14 +59,35 @@ def column_names(labels: Any) -> list[str] | None:
 
 
 def order_by_name(given: Sequence[str], names: Sequence[str], subject: str) -> list[int]:
-    """The place among `given` of each of a head's class names. `subject` says what the given ones are."""
-    if sorted(given) != sorted(names):
-        raise ValueError(
-            f"{subject} are {listed(given)}, but the head's class_names are {listed(names)}. Make the names "
-            "the same, in any order. To go by position, leave out the names on one side."
+    """For each of a head's class names, the place of that class among the `given` names.
+
+    The given names may have a prefix, as the columns of `pd.get_dummies(frame)` do. Names that only one side
+    has are paired in their order, with a warning. `subject` says what the given names are.
+    """
+    mismatch = f"{subject} are {listed(given)}, but the head's class_names are {listed(names)}."
+    if len(given) != len(names):
+        raise ValueError(f"{mismatch} Make the names the same, in any order.")
+    places = {name: place for place, name in enumerate(_without_prefixes(given, names))}
+    unknown = [name for name in names if name not in places]
+    if unknown:
+        matched = {places[name] for name in names if name in places}
+        unmatched = [place for place in range(len(given)) if place not in matched]
+        places.update(zip(unknown, unmatched, strict=True))
+        warn(
+            f"{mismatch} So {listed(given[place] for place in unmatched)} were taken for {listed(unknown)}, "
+            "in that order. Make the names the same, or leave them out on one side to go by position."
         )
-    places = {name: place for place, name in enumerate(given)}
     return [places[name] for name in names]
+
+
+def _without_prefixes(given: Sequence[str], names: Sequence[str]) -> Sequence[str]:
+    """The class name that each given name ends in, if that gives every class once. Otherwise `given`."""
+    known = set(names)
+    endings = []
+    for text in given:
+        longest_first = (text[start:] for start in range(len(text)))
+        endings.append(next((ending for ending in longest_first if ending in known), text))
+    return endings if set(endings) == known else given
 
 
 def _holds_names(tags: Iterable[Any]) -> bool:

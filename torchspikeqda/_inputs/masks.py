@@ -4,14 +4,16 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import chunks, divide, shares_of
+from .._common.messages import listed
 from .._fit.moments import Targets
 from .labels import IGNORED_LABEL
 
 
-def as_masks(masks: Tensor, shape: torch.Size, classes: int) -> Tensor:
+def as_masks(masks: Tensor, shape: torch.Size, classes: int, ignore_index: int) -> Tensor:
     """Indices [N, height, width] or probabilities [N, height, width, K], for maps of shape [N, H, W, p]."""
     count, height, width, _ = shape
     given = list(masks.shape)
+    _refuse_pictures(masks, classes, ignore_index)
     channels = given[1] if masks.ndim == 4 else 0
     if masks.ndim == 2 and count == 1:
         masks = masks[None]
@@ -31,6 +33,76 @@ def as_masks(masks: Tensor, shape: torch.Size, classes: int) -> Tensor:
             "Pass masks at the maps' resolution or a finer one, such as the images'."
         )
     return masks
+
+
+def cause_of_wrong_values(masks: Tensor, classes: int, ignore_index: int) -> str | None:
+    """For masks [N, height, width] that hold other values than class indices: how that came about."""
+    values, counts = masks.cpu().double().unique(return_counts=True)
+    is_counted = values != ignore_index
+    values = values[is_counted]
+    counts = counts[is_counted]
+    if not values.isfinite().all() or values[0] < 0:
+        return None
+    is_whole = bool((values % 1 == 0).all())
+    in_bytes = values * 255
+    if is_whole and values[values > 0].tolist() == [255]:
+        return (
+            "The masks are black and white, with the values 0 and 255. Pass masks > 0. If 255 marks pixels "
+            "without a label, set ignore_index=255."
+        )
+    if not is_whole and values[-1] <= 1 and (in_bytes - in_bytes.round()).abs().max() < 1e-3:
+        return (
+            "The masks look divided by 255, as ToTensor does. Load them with PILToTensor or np.asarray, or "
+            "pass (255 * masks).round()."
+        )
+    # Interpolation, like JPEG, gives many rare values between those of the classes.
+    commonest = counts.sort(descending=True).values[: classes + 1]
+    if len(values) > 2 * classes + 2 and commonest.sum() > 0.5 * counts.sum():
+        return (
+            f"The masks hold {len(values)} different values, so they look resized with smooth interpolation "
+            "or saved as JPEG. Resize masks with the nearest neighbor, and save them as PNG."
+        )
+    if not is_whole and (values[counts.argmax()] % 1 == 0):
+        return "The masks look resized with smooth interpolation. Resize them with the nearest neighbor."
+    if is_whole and len(values) <= classes and values[-1] == 255 and values[-2] >= classes:
+        return (
+            f"The masks hold the gray levels {listed(values.long().tolist())}. Number them from 0, as with "
+            f"torch.bucketize(masks, torch.tensor({values.long().tolist()}))."
+        )
+    return None
+
+
+def _refuse_pictures(masks: Tensor, classes: int, ignore_index: int) -> None:
+    """Raise for masks that were loaded as RGB or RGBA pictures, with the channels first or last."""
+    if masks.ndim != 4 or masks.shape[1] == 1:
+        return
+    if masks.shape[1] not in (3, 4):
+        if masks.shape[3] not in (3, 4) or masks.shape[1] == classes:
+            return
+        masks = masks.movedim(3, 1)
+    elif masks.shape[1] == classes and _are_probabilities(masks, ignore_index):
+        return
+    if _are_probabilities(masks, ignore_index) and masks.shape[1] == classes:
+        raise ValueError("The masks have their classes on the last axis. Pass masks.movedim(-1, 1).")
+    if (masks[:, :3] == masks[:, :1]).all():
+        raise ValueError(
+            "The masks have three equal channels, as a gray picture has once it is converted to RGB. Pass "
+            "one channel, or load the masks without convert('RGB')."
+        )
+    raise ValueError(
+        "The masks are in colors (RGB), but the head needs one class index per pixel, or probabilities that "
+        "sum to 1. Load a PNG with a palette without convert('RGB'), which gives the indices. Otherwise, "
+        "replace each color with its class's index."
+    )
+
+
+def _are_probabilities(masks: Tensor, ignore_index: int) -> bool:
+    """Whether masks [N, K, height, width] are meant as probabilities, though some may be faulty."""
+    if masks.is_floating_point() and (masks.min() < 0 or not masks.isfinite().all()):  # logits, or NaN
+        return True
+    is_skipped = (masks == ignore_index).all(1)
+    sums_to_one = (masks.float().sum(1) - 1).abs() < 0.1
+    return bool((sums_to_one | is_skipped).float().mean() > 0.9)
 
 
 def pooled_masks(pixels: Targets, size: torch.Size) -> Targets:

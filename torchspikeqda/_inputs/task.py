@@ -13,9 +13,10 @@ from .._fit.sample_size import NO_GROUP
 from .arrays import as_embeddings, as_maps, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite
 from .labels import IGNORED_LABEL, TAGS_REMEDY, as_labels, as_tags
-from .masks import as_masks, pooled_masks
+from .masks import as_masks, cause_of_wrong_values, pooled_masks
 from .weights import per_sample
 
+_WHITE = 255
 _SUM_TOLERANCE = 0.02  # Probabilities may have been rounded to half precision, or to two decimals.
 
 
@@ -30,6 +31,7 @@ class Task:
     is_multilabel = False
     metric_names: tuple[str, ...] = ("loss", "accuracy")
     _range_remedy = "Pass logits through softmax."
+    absence_hint = ""  # why a class may have no samples although the user has labeled some
 
     def __init__(
         self, features: int, classes: int, dtype: torch.dtype, names: tuple[str, ...] | None
@@ -107,6 +109,8 @@ class Task:
 
         def message(index: int) -> str:
             label = given.flatten()[index].item()
+            if cause := self._likely_cause(given):
+                return f"{self._place(index, given).capitalize()} has the label {label:g}. {cause}"
             if label % 1:
                 return (
                     f"Labels must be whole numbers, but {self._place(index, given)} has {label}. Pass class "
@@ -171,6 +175,10 @@ class Task:
     def _place(self, index: int, given: Tensor) -> str:
         return f"sample {index}"
 
+    def _likely_cause(self, labels: Tensor) -> str | None:
+        """For labels that are refused: a common mistake that explains all of them, and its remedy."""
+        return None
+
     def _skip_remedy(self, label: float) -> str:
         return f"label a sample {IGNORED_LABEL}"
 
@@ -179,6 +187,16 @@ class MaskTask(Task):
     """A label for each position of a feature map, from masks of the same or a finer resolution."""
 
     class_axis = -3
+
+    @property
+    def absence_hint(self) -> str:  # type: ignore[override]
+        hint = (
+            " A position takes the commonest label of its pixels, so a class that is thinner than a position "
+            "gets none: use finer maps, as from MultiLayerMaps with a smaller stride."
+        )
+        if self.ignore_index == _WHITE:
+            hint += " If the masks are black and white, pass masks > 0 and leave out ignore_index=255."
+        return hint
 
     def embeddings(self, given: Any) -> Tensor:
         return as_maps(given, self.features)
@@ -193,7 +211,7 @@ class MaskTask(Task):
         return super()._groups(x, content_ids(x) if given is None else given)
 
     def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
-        masks = as_masks(given, x.shape, self.classes)
+        masks = as_masks(given, x.shape, self.classes, self.ignore_index)
         encode = self._from_probabilities if masks.ndim == 4 else self._from_indices
         targets = encode(masks, faults).mapped(lambda values: values.to(x.device))
         if getattr(weights, "ndim", 0) == 4 and weights.shape[1] == 1:
@@ -204,6 +222,9 @@ class MaskTask(Task):
 
     def _place(self, index: int, given: Tensor) -> str:
         return f"mask {index // given.shape[1:3].numel()}"
+
+    def _likely_cause(self, labels: Tensor) -> str | None:
+        return cause_of_wrong_values(labels, self.classes, self.ignore_index)
 
     def _skip_remedy(self, label: float) -> str:
         return f"set ignore_index={label}"

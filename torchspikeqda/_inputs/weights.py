@@ -56,7 +56,7 @@ def noticing_weights(fit: _Fit) -> _Fit:
 
 def _looks_like_weights(groups: Any) -> bool:
     """A few small values that recur, or fractions."""
-    values = np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    values = np.asarray(groups.to_dense().cpu() if isinstance(groups, Tensor) else groups)
     kind = values.dtype.kind
     if kind not in "iuf" or values.min() < 0:
         return False
@@ -85,4 +85,4 @@ def scaled(weights: Any, scale: float) -> Any:
 
 
 def _as_tensor(values: Any, name: str = "sample_weight", remedy: str = _WEIGHTS_REMEDY) -> Tensor:
-    return values.detach() if isinstance(values, Tensor) else from_array(values, name, remedy)
+    return values.detach().to_dense() if isinstance(values, Tensor) else from_array(values, name, remedy)

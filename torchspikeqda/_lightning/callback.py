@@ -1,24 +1,28 @@
 """What both callbacks share: when to refit, and keeping the head fitted on whichever weights are in use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from .._base import Head
 from .._common.internals import internals
+from .._common.messages import WarningLog, warn
 from .._common.progress import showing_stages
 from .._common.ranks import failing_together
 from .._common.version import FORMAT_VERSION, require_known_format
 from .._data.statistics import ClassStatistics
 from .._inputs.batch import Batch
+from .._passes.augmentation import AUGMENTED, is_augmented
 from .._passes.batches import BatchReader, Unpack
+from .._passes.loaders import expected_repeats
 from .._state.buffers import Buffers
 from .._state.format import Status
 from .cache import CachedFit, FitCache
 from .eval_pass import LoaderSource, run_pass
 from .hook_order import order_hooks
+from .monitors import warn_of_stale_monitors
 from .packages import Callback, LightningModule, Trainer
-from .weights import averager_in, checksum, holding, is_classifier, kinds_of, weights_in
+from .weights import averager_in, checksum, holding, is_classifier, kinds_of, restore_metadata, weights_in
 
 _QUIET_SECONDS = 2
 _SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
@@ -42,6 +46,7 @@ class RefittingCallback(Callback):
     _in_epoch = False
     _due = False  # whether the latest epoch is one to refit in
     _stale = False  # whether there has been a training step since the last refit
+    _has_checked_loader = False  # for augmentation, in this run
 
     def __init__(
         self, backbone: str, every_n_epochs: int, unpack_batch: Unpack | None, memory_budget: int
@@ -54,6 +59,7 @@ class RefittingCallback(Callback):
         self._memory_budget = memory_budget
 
         self._metrics: dict[str, float] = {}
+        self._warnings = WarningLog()
         self._forget_fits()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -103,11 +109,11 @@ class RefittingCallback(Callback):
         self._metrics = state_dict["metrics"]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fits": None}
+        return vars(self) | {"_fits": None, "_warnings": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-
         vars(self).update(state)
+        self._warnings = WarningLog()
         self._forget_fits()
 
     def _forget_fits(self) -> None:
@@ -128,6 +134,11 @@ class RefittingCallback(Callback):
     def _has_own_pass(self) -> bool:
         return True
 
+    @property
+    def _metric_prefix(self) -> str:
+        """What the logged names begin with."""
+        raise NotImplementedError
+
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         """Refit the head, and say whether that was possible."""
         raise NotImplementedError
@@ -141,6 +152,9 @@ class RefittingCallback(Callback):
     def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._forget_fits()
         self._due = self._stale = False
+        self._warnings = WarningLog()
+        self._has_checked_loader = False
+        warn_of_stale_monitors(trainer, self._metric_prefix, self._every_n_epochs)
         if self._buffers.read() is not Status.FITTED:
             self.head.reset_parameters()
         elif not self._has_own_pass:
@@ -197,6 +211,7 @@ class RefittingCallback(Callback):
     ) -> None:
         if not hasattr(self, "head") or trainer.interrupted:  # After an error, other ranks may be gone.
             return
+        restore_metadata(pl_module, checkpoint)
         saved = weights_in(pl_module, checkpoint["state_dict"])
         differ = checksum(saved) != checksum(weights_in(pl_module))
         write = partial(self._write, pl_module, checkpoint)
@@ -233,7 +248,7 @@ class RefittingCallback(Callback):
         """A long fit shows its stages where the Trainer shows its progress."""
         shown = trainer.is_global_zero and getattr(trainer.progress_bar_callback, "is_enabled", False)
         distributed = trainer.world_size > 1
-        with showing_stages(shown, _QUIET_SECONDS):
+        with showing_stages(shown, _QUIET_SECONDS), self._warnings.once_each():
             if consume:
                 internals(self.head).fit_and_consume(statistics, distributed)
             else:
@@ -243,17 +258,29 @@ class RefittingCallback(Callback):
         """The statistics of an eval-mode pass over labeled samples."""
         statistics = self._new_statistics()
         samples = internals(statistics)
-        samples.expected_repeats = self._run_pass(trainer, source, samples.add)
+        loader = self._run_pass(trainer, source, samples.add)
+        samples.expect_repeats(expected_repeats(loader))
+        if not self._has_checked_loader:
+            self._has_checked_loader = True
+            if is_augmented(loader, self._reader_for(trainer)):
+                name = type(self).__name__
+                warn(f"{AUGMENTED} Give {name} a dataloader= with the transforms of your validation.")
         return statistics
 
-    def _run_pass(
-        self, trainer: Trainer, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
-    ) -> float:
+    def _reader_for(self, trainer: Trainer) -> BatchReader:
+        """A callback without an `unpack_batch` of its own borrows that of a `SpikedQDAClassifier`."""
         reader = self._internals
         module: Any = trainer.lightning_module
         if not reader.unpack and is_classifier(module):
-            reader = internals(module)._replace(task=reader.task, is_borrowed=True)
-        with failing_together(trainer.world_size > 1, trainer.strategy.root_device):
+            return internals(module)._replace(task=reader.task, is_borrowed=True)
+        return reader
+
+    def _run_pass(
+        self, trainer: Trainer, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
+    ) -> Iterable[Any]:
+        reader = self._reader_for(trainer)
+        is_distributed = trainer.world_size > 1
+        with failing_together(is_distributed, trainer.strategy.root_device), self._warnings.once_each():
             return run_pass(trainer, source, self._backbone, self.head, reader, consume, labeled)
 
     def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -34,6 +34,7 @@ class FrozenClassifier(_Base):
     _failure: Exception | None = None  # of an evaluation batch, until the other ranks can hear of it
     _pairing: Pairing | None = None  # of the evaluation loader that is under way
     _training_pairing: Pairing | None = None
+    _has_warned_of_views = False
 
     def __init__(self, backbone: nn.Module, head: Head, *, unpack_batch: Unpack | None = None) -> None:
         super().__init__()
@@ -61,6 +62,12 @@ class FrozenClassifier(_Base):
         return self
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        is_first_step = batch_idx == 0 and self.current_epoch == 0
+        if is_first_step and not (self._refit_callbacks() or self.head.is_fitted):
+            warn(
+                "Nothing will fit the head, because the Trainer has no RefitHead. If you override "
+                "configure_callbacks, return [*super().configure_callbacks(), your_callback]."
+            )
         if batch_idx == 0 or not self._training_pairing:
             self._training_pairing = Pairing(self._internals.task, self.trainer.train_dataloader)
         with failing_together(self._is_distributed, self.device):
@@ -120,8 +127,11 @@ class FrozenClassifier(_Base):
 
     def _evaluate(self, batch: Any, stage: str, loaders: Any, batch_idx: int, dataloader_idx: int) -> None:
         """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
-        if self.trainer.state.fn != "fit":
+        if self.trainer.state.fn == "test":
             internals(self.head).buffers.require_fitted()
+        is_first_batch = batch_idx == 0 and dataloader_idx == 0
+        if self.trainer.state.fn == "validate" and is_first_batch and not self.head.is_fitted:
+            warn("The head is not fitted, so Trainer.validate logs no figures. Call Trainer.fit first.")
         if batch_idx == 0 or not self._pairing:  # Each loader's sampler has its own padding to cut off.
             loader = dict(enumerate(loaders_in(loaders))).get(dataloader_idx)
             self._pairing = Pairing(self._internals.task, loader)
@@ -162,7 +172,9 @@ class FrozenClassifier(_Base):
 
     def on_train_epoch_end(self) -> None:
         if self._training_pairing and (doubt := self._training_pairing.views.doubt):
-            warn(f"{doubt}. {RECORD}")
+            if not self._has_warned_of_views:
+                warn(f"{doubt}. {RECORD}")
+            self._has_warned_of_views = True
         self._training_pairing = None
 
     @torch.no_grad()
@@ -172,14 +184,18 @@ class FrozenClassifier(_Base):
         if not (self.head.is_fitted and (has_samples or self._is_distributed)):
             return
         names = self._internals.task.metric_names
-        for name, (total, weight) in zip(names, batch_totals(self.head, batch).tolist(), strict=True):
+        totals, weights = batch_totals(self.head, batch).unbind(1)
+        # Lightning adds up a Python number in the default dtype, which "bf16-true" and "16-true" set to half
+        # precision. A tensor keeps its own dtype.
+        weights = weights.clamp(min=1e-20)
+        for name, total, weight in zip(names, totals, weights, strict=True):
             self.log(
                 f"{stage}_{name}",
-                total / (weight or 1),
+                total / weight,
                 prog_bar=True,
                 on_step=False,
                 on_epoch=True,
-                batch_size=weight or 1e-20,  # type: ignore[arg-type]
+                batch_size=weight,
                 sync_dist=True,
             )
 

@@ -52,17 +52,15 @@ def run_pass(
     reader: BatchReader,
     consume: Callable[[Batch], object],
     labeled: bool = True,
-) -> float:
-    """`Embedder.run` on this rank's samples, with batches treated as in validation."""
+) -> Iterable[Any]:
+    """`Embedder.run` on this rank's samples, with batches treated as in validation. Returns the loader."""
     pl_module = trainer.lightning_module
     stage = trainer.state.stage
     model = unwrapped(backbone_at(pl_module, backbone))
     precision = trainer.precision_plugin
 
     def transferred(batches: Iterable[Any]) -> Iterable[Any]:
-        for batch in batches:
-            converted = pl_module._on_before_batch_transfer(precision.convert_input(batch))
-            yield trainer.strategy.batch_to_device(converted)
+        return (transfer(trainer, batch) for batch in batches)
 
     def embed(inputs: Any) -> Any:
         with precision.forward_context():
@@ -70,12 +68,19 @@ def run_pass(
 
     with undisturbed(pl_module, pl_module.device):
         loader = source if isinstance(source, Iterable | Dataset) else source()
-        loader = _shard(loader, trainer.global_rank, trainer.world_size)
+        share = _shard(loader, trainer.global_rank, trainer.world_size)
         trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
         try:
-            return Embedder(head, model, embed, reader).run(loader, consume, transferred, labeled=labeled)
+            Embedder(head, model, embed, reader).run(share, consume, transferred, labeled=labeled)
         finally:
             trainer.state.stage = stage
+    return loader
+
+
+def transfer(trainer: Trainer, batch: Any) -> Any:
+    """Take a batch through the Trainer's precision and the module's transfer hooks, as a step's batch is."""
+    converted = trainer.precision_plugin.convert_input(batch)
+    return trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(converted))
 
 
 def _shard(loader: Any, rank: int, ranks: int) -> Iterable[Any]:

@@ -89,6 +89,10 @@ class SpikedQDAProbe(RefittingCallback):
         super().load_state_dict(state_dict)
         self.head.load_state_dict(state_dict["head"])
 
+    @property
+    def _metric_prefix(self) -> str:
+        return self._name
+
     def _write(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("callbacks", {})[self.state_key] = self.state_dict()
 

@@ -14,6 +14,7 @@ from .._data.statistics import ClassStatistics
 from .._passes.batches import BatchReader
 from .._passes.listening import Call
 from .._passes.loaders import expected_repeats, loaders_in
+from .._passes.models import have_same_values, tensors_in
 from .._passes.pairing import Pairing
 from .mismatch import MismatchSigns
 
@@ -23,11 +24,12 @@ class Recording:
         self.statistics = statistics
         self.head_was_called = False
         self.passes_gradients = False
+        self.has_groups = False  # whether a step has passed groups to `head.record`
+        self.labeled_loaders: list[Any] = []  # the training loaders that the recorded samples come from
         self._head = head
         self._capture = internals(head).listener.open()
         self._reader = reader
         self._loader = loader
-        self._labeled_loaders: list[Any] = []
         self._pairing = Pairing(reader.task, loader)
         self._signs = MismatchSigns()
         self._batch = None  # of the step that is under way
@@ -61,6 +63,7 @@ class Recording:
         self._batches += 1
         self.passes_gradients |= any(call.needs_grad for call in calls)
         self.head_was_called |= bool(calls or records)
+        self.has_groups |= any(record.groups is not None for record in records)
         if calls and not records:
             parts = self._reader.read(batch, with_inputs=False)
             self._guessed = True
@@ -72,11 +75,11 @@ class Recording:
             batches = self._pairing.recorded(records, None if labels is None else len(labels))
         for one in batches:
             internals(self.statistics).add(one)
-        if batches and not self._labeled_loaders:
-            self._labeled_loaders = _sources_of(batches[0].rows.targets.labels, batch, self._loader)
+        if batches and not self.labeled_loaders:
+            self.labeled_loaders = _sources_of(batches[0].rows.targets.labels, batch, self._loader)
 
     def expected_repeats(self) -> float:
-        return max((expected_repeats(loader, self._batches) for loader in self._labeled_loaders), default=0)
+        return max((expected_repeats(loader, self._batches) for loader in self.labeled_loaders), default=0)
 
     def start_validation_step(self) -> None:
         if not self._aims_at_labels:
@@ -116,8 +119,10 @@ def _seen_by_the_loss_first(calls: Sequence[Call]) -> list[Call]:
 def _sources_of(labels: Tensor, batch: Any, loaders: Any) -> list[Any]:
     """Those of several loaders whose part of the batch holds the labels, or else all of them."""
     every = loaders_in(loaders)
+    if len(every) == 1:
+        return every
     sources = []
     for loader, part in zip(every, loaders_in(batch), strict=False):
-        if any(map(labels.equal, filter(torch.is_tensor, loaders_in(part)))):
+        if any(have_same_values(labels, tensor) for tensor in tensors_in(part)):
             sources.append(loader)
     return sources or every

@@ -1,6 +1,7 @@
 """The callback that keeps a head inside a LightningModule fitted."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from .._base import Head
@@ -8,12 +9,14 @@ from .._common.internals import internals
 from .._common.messages import TooFewClassesError, warn
 from .._common.ranks import failing_together, stop_broadcasting
 from .._data.samples import DEFAULT_BUDGET
+from .._passes.augmentation import AUGMENTED, is_augmented
 from .._passes.batches import Unpack
-from .._passes.listening import Capture
+from .._passes.listening import Capture, Heard
+from .._passes.modes import training_batch_norms
 from .._state.files import with_arguments
 from .._state.format import absent_classes
 from .callback import RefittingCallback
-from .eval_pass import LoaderSource, attribute_at, backbone_at
+from .eval_pass import LoaderSource, attribute_at, backbone_at, transfer
 from .metrics import headline
 from .packages import LightningModule, Trainer
 from .recording import Recording
@@ -136,16 +139,14 @@ class RefitHead(RefittingCallback):
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if self._recording:
-            with failing_together(trainer.world_size > 1, pl_module.device):
+            with failing_together(trainer.world_size > 1, pl_module.device), self._warnings.once_each():
                 self._recording.end_step(batch)
+            self._check_recorded_loaders(trainer, self._recording)
             if self._recording.wants_warm_up and not trainer.is_last_batch:
                 self._warm_up(trainer, pl_module, self._recording)
-        elif self._capture and self._capture.stop().records and not is_classifier(pl_module):
-            warn(
-                "RefitHead fits on its dataloader=, and ignores the labels, sample_weight and groups that "
-                "training_step gives to head.record. Leave out dataloader=, or have its batches or its "
-                "unpack_batch= give them, and remove that call."
-            )
+        elif self._capture:
+            with self._warnings.once_each():
+                self._check_unrecorded_step(pl_module, self._capture.stop())
         super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
 
     def on_validation_batch_start(
@@ -186,6 +187,41 @@ class RefitHead(RefittingCallback):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_capture": None, "_recording": None}
 
+    def _check_recorded_loaders(self, trainer: Trainer, recording: Recording) -> None:
+        """Once in a run, warn if the recorded samples are augmented and the user has not grouped them."""
+        if self._has_checked_loader or not recording.labeled_loaders:
+            return
+        self._has_checked_loader = True
+        if recording.has_groups:
+            return
+        reader = self._reader_for(trainer)
+        # The transfer hooks expect a whole batch, which is one loader's only if there is no other.
+        is_only_loader = recording.labeled_loaders[0] is trainer.train_dataloader
+        to_device = partial(transfer, trainer) if is_only_loader else lambda batch: batch
+        device = trainer.strategy.root_device
+        if any(is_augmented(loader, reader, to_device, device) for loader in recording.labeled_loaders):
+            warn(
+                f"{AUGMENTED} Pass RefitHead(dataloader=...) to the Trainer, with a loader of the training "
+                "samples under the transforms of your validation."
+            )
+
+    def _check_unrecorded_step(self, pl_module: LightningModule, heard: Heard) -> None:
+        """Warn where a training step is at odds with the fit, which is made on an eval-mode pass."""
+        if heard.records and not is_classifier(pl_module):
+            warn(
+                "RefitHead fits on its dataloader=, and ignores the labels, sample_weight and groups that "
+                "training_step gives to head.record. Leave out dataloader=, or have its batches or its "
+                "unpack_batch= give them, and remove that call."
+            )
+        trains_through_head = any(call.needs_grad for call in heard.calls)
+        if trains_through_head and training_batch_norms(backbone_at(pl_module, self._backbone)):
+            warn(
+                "RefitHead fits the head on embeddings in eval mode, but training_step runs BatchNorm in "
+                "training mode. The head then gets other embeddings than it was fitted on, which can make "
+                "the loss huge. Call .eval() on the backbone or its BatchNorm layers, which still lets their "
+                "weights learn. Or leave out dataloader=, so that the head is fitted on the training steps."
+            )
+
     def _release(self) -> None:
         self._end_recording()
         if self._capture:
@@ -212,11 +248,15 @@ class RefitHead(RefittingCallback):
     def _has_own_pass(self) -> bool:
         return self._dataloader is not None
 
+    @property
+    def _metric_prefix(self) -> str:
+        return self._path or "head"
+
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         recording = self._recording
         if recording:
             statistics = recording.statistics
-            internals(statistics).expected_repeats = recording.expected_repeats()
+            internals(statistics).expect_repeats(recording.expected_repeats())
         else:
             statistics = self._collected(trainer, self._dataloader)
         samples = internals(statistics)
@@ -230,7 +270,7 @@ class RefitHead(RefittingCallback):
                 raise
             self._explain(error, recording, whole_epoch)
             return False
-        self._metrics = headline(self.head, self._path or "head")
+        self._metrics = headline(self.head, self._metric_prefix)
         return True
 
     def _write(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
@@ -269,7 +309,8 @@ class RefitHead(RefittingCallback):
                 f"{error} If overfit_batches, limit_train_batches, fast_dev_run or max_steps cuts the epoch "
                 "short, raise it, mix the classes in the data set, or give RefitHead a dataloader=."
             ) from None
-        warn(f"The head was not refitted on this epoch's samples so far. {error}")
+        with self._warnings.once_each():
+            warn(f"The head was not refitted on this epoch's samples so far. {error}")
 
     def _warm_up(self, trainer: Trainer, pl_module: LightningModule, recording: Recording) -> None:
         """Fit early in the first epoch if gradients pass through the head, as an unfitted one gives none."""

@@ -51,8 +51,27 @@ def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> 
 
 def checksum(weights: Mapping[str, Tensor]) -> int:
     """A number that changes with any weight. Integer sums are exact, so it is the same on every device."""
-    sums = [tensor.float().view(torch.int32).sum() for tensor in weights.values()]
+    sums = [_stored_values(tensor).float().view(torch.int32).sum() for tensor in weights.values()]
     return hash(tuple(torch.stack([total.to(sums[0].device) for total in sums]).tolist())) if sums else 0
+
+
+def _stored_values(tensor: Tensor) -> Tensor:
+    """A dense tensor itself, or the entries that a sparse one stores."""
+    if tensor.layout == torch.strided:
+        return tensor
+    return tensor.coalesce().values() if tensor.is_sparse else tensor.values()
+
+
+def restore_metadata(pl_module: nn.Module, checkpoint: dict[str, Any]) -> None:
+    """Give a checkpoint's state dict its metadata back, which holds the class names and the pooling.
+
+    `WeightAveraging` copies the averaged weights into a plain dict, which has none.
+    """
+    if not hasattr(checkpoint["state_dict"], "_metadata"):
+        state = pl_module.state_dict()
+        state.clear()
+        state.update(checkpoint["state_dict"])
+        checkpoint["state_dict"] = state
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._common.messages import described, listed, warn
 from .._inputs.arrays import from_columns, is_list_of
 from .._inputs.task import MaskTask, Task
-from .models import LABEL_KEYS, TOKEN_KEYS, like
+from .models import LABEL_KEYS, TOKEN_KEYS, have_same_values, like
 
 Unpack = Callable[[Any], Any]
 
@@ -193,7 +193,7 @@ def _is_one_sample(inputs: Any, batch: Any) -> bool:
     """Whether `unpack` has indexed into a tensor, where it expected a list of them."""
     first = (_entries(batch) or [batch])[0]
     is_row = isinstance(first, Tensor) and isinstance(inputs, Tensor) and inputs.shape == first.shape[1:]
-    return is_row and torch.equal(inputs, first[0])
+    return is_row and have_same_values(inputs, first[0])
 
 
 def _present(keys: Iterable[str], fields: Collection[Any]) -> list[str]:

@@ -12,8 +12,8 @@ from .._common.messages import warn
 from .._common.ranks import expecting_all_ranks, failing_together, rank, require_group, world_size
 from .._data.samples import Samples
 from .batches import BatchReader, Unpack
-from .loaders import distributed_sampler
-from .models import call, first_weight, to_device, undisturbed, unwrapped
+from .loaders import distributed_sampler, expected_repeats
+from .models import call, first_weight, tensors_in, to_device, undisturbed, unwrapped
 from .run import Embedder
 
 if TYPE_CHECKING:
@@ -43,21 +43,39 @@ def collect(
     if weight is None:  # A function shows no device.
         weight = head.bulk
     device = torch.device("cpu") if weight.is_meta else weight.device
-    keep_double = device.type == "cpu" or weight.dtype == torch.float64
-    embedder = Embedder(
-        head,
-        model,
-        lambda inputs: call(model, to_device(inputs, device, keep_double)),
-        BatchReader(samples.task, unpack),
-    )
+    embedder = Embedder(head, model, _OnDevice(model, device), BatchReader(samples.task, unpack))
     roll_call = expecting_all_ranks() if together and distributed is None else nullcontext()
     with failing_together(together, device), roll_call, undisturbed(model, device):
         wrap = partial(bar, desc="Fitting the head")
-        samples.expected_repeats = embedder.run(loader, samples.add, wrap, labeled=True)
+        embedder.run(loader, samples.add, wrap, labeled=True)
+        samples.expect_repeats(expected_repeats(loader))
         if unlabeled_loader is not None:
             wrap = partial(bar, desc="Unlabeled samples")
             embedder.run(unlabeled_loader, samples.add_unlabeled, wrap, labeled=False)
     return together
+
+
+class _OnDevice:
+    """Calls a model on inputs that it first moves to the model's device.
+
+    Inputs in float64 keep their precision. They are rounded to float32 only for an accelerator that lacks
+    float64, or for a model on an accelerator that refuses them.
+    """
+
+    def __init__(self, model: Any, device: torch.device) -> None:
+        self._model = model
+        self._device = device
+        self._keeps_double = True
+
+    def __call__(self, inputs: Any) -> Any:
+        try:
+            return call(self._model, to_device(inputs, self._device, self._keeps_double))
+        except Exception:  # Each device and each layer refuses float64 with another kind of error.
+            has_double = any(tensor.dtype == torch.float64 for tensor in tensors_in(inputs))
+            if self._device.type == "cpu" or not (has_double and self._keeps_double):
+                raise
+        self._keeps_double = False
+        return self(inputs)
 
 
 def _is_distributed(loader: Any, distributed: bool | None) -> bool:

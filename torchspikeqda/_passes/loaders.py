@@ -1,13 +1,17 @@
 """What a loader's samplers say about its batches, and how to run it without disturbing it."""
 
 import copy
+import random
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils.data import DataLoader, DistributedSampler
+
+_MOST_ITEMS = 200
 
 
 def loaders_in(loaders: Any) -> list[Any]:
@@ -32,10 +36,12 @@ def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
 
 
 def expected_repeats(loader: Any, batches: int | None = None) -> float:
-    """The share of the samples in so many batches, or in one pass, that must repeat an earlier one."""
+    """The share of all ranks' samples in so many batches, or in one pass, that must repeat an earlier one."""
     with suppress(AttributeError, TypeError, ZeroDivisionError):  # Not every loader knows its lengths.
         size = len(loader.dataset)
-        draws = len(getattr(loader.batch_sampler, "sampler", loader.sampler))
+        shared: Any = distributed_sampler(loader)
+        own = getattr(loader.batch_sampler, "sampler", loader.sampler)
+        draws = len(own if shared is None else shared.dataset)
         distinct: float = min(size, draws)
         if batches:
             draws = draws * batches // len(loader)
@@ -54,22 +60,50 @@ def separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
     if isinstance(loader, DataLoader) and loader.persistent_workers:  # They share one iterator.
         loader = copy.copy(loader)
         loader._iterator = None
-    with ExitStack() as restore:
-        for owner in _samplers_of(loader):
-            for generator in getattr(owner, "__dict__", {}).values():
-                if isinstance(generator, torch.Generator):
-                    restore.callback(generator.set_state, generator.get_state())
-                elif isinstance(generator, np.random.Generator):
-                    restore.callback(setattr, generator.bit_generator, "state", generator.bit_generator.state)
+    with generators_restored(_samplers_of(loader), depth=1):
         yield loader
+
+
+@contextmanager
+def generators_restored(owners: list[Any], depth: int) -> Iterator[None]:
+    """After the block, the random generators that these objects hold, so many levels down, are as before."""
+    with ExitStack() as restore:
+        for value in _held_by(owners, depth):
+            if isinstance(value, torch.Generator | np.random.RandomState):
+                restore.callback(value.set_state, value.get_state())  # type: ignore[arg-type]
+            elif isinstance(value, np.random.Generator):
+                restore.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
+            elif type(value) is random.Random:
+                restore.callback(value.setstate, value.getstate())
+        yield
+
+
+def _held_by(owners: list[Any], depth: int) -> list[Any]:
+    """The objects' attributes, the items of short lists and dicts among those, and so on, each once."""
+    found: dict[int, Any] = {}
+    for _ in range(depth):
+        level = {}
+        for owner in owners:
+            if isinstance(owner, type | ModuleType):
+                continue
+            items = owner if isinstance(owner, dict | list | tuple) else getattr(owner, "__dict__", {})
+            if len(items) <= _MOST_ITEMS:  # A longer list holds samples, and no transforms.
+                values = items.values() if isinstance(items, dict) else items
+                level |= {id(value): value for value in values if id(value) not in found}
+        found |= level
+        owners = list(level.values())
+    return list(found.values())
 
 
 def _samplers_of(loader: Any) -> list[Any]:
     """The loader, its samplers, and the samplers that those wrap."""
     found = [loader]
     for owner in found:
-        for name in ("batch_sampler", "sampler"):
-            inner = getattr(owner, name, None)
+        wrapped = [getattr(owner, "batch_sampler", None), getattr(owner, "sampler", None)]
+        if isinstance(owner, DistributedSampler):
+            # Lightning's DistributedSamplerWrapper keeps the user's sampler here, under no public name.
+            wrapped.append(getattr(owner.dataset, "_sampler", None))
+        for inner in wrapped:
             if inner is not None and not any(inner is known for known in found):
                 found.append(inner)
     return found

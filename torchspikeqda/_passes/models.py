@@ -71,6 +71,32 @@ def to_device(inputs: Any, device: torch.device, keep_double: bool) -> Any:
     return move(inputs)
 
 
+def leaves_in(value: Any) -> Iterator[Any]:
+    """The values in any nest of mappings, lists, tuples and dataclasses."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from leaves_in(item)
+    else:
+        yield value
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves_in(value) if isinstance(leaf, Tensor)]
+
+
+def have_same_values(first: Tensor, second: Tensor) -> bool:
+    """Like `torch.equal`, but for any devices, layouts and dtypes, and with NaN equal to NaN."""
+    if first.is_nested or second.is_nested or first.shape != second.shape:
+        return False
+    first = first.to_dense().cpu()
+    second = second.to_dense().cpu()
+    return bool(((first == second) | (first.isnan() & second.isnan())).all())
+
+
 def like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
     """Other items in a copy of a mapping, with its type and attributes if it can be changed."""
     if not isinstance(mapping, MutableMapping):
@@ -92,14 +118,14 @@ def unwrapped(model: Any) -> Any:
 
 def first_weight(model: Any) -> Tensor | None:
     """A floating-point tensor that shows the model's device and dtype."""
-    module = _module_behind(model)
+    module = module_behind(model)
     tensors = chain(module.parameters(), module.buffers())
     return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
 
 
 @contextmanager
-def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
-    """Eval mode and no grad. Afterwards each module's mode and the global random states are as before."""
+def random_states_restored(device: torch.device) -> Iterator[None]:
+    """After the block, the global random states of Python, NumPy, torch and the device are as before."""
     with ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
@@ -107,7 +133,14 @@ def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
         backend: Any = getattr(torch, device.type, None)
         if hasattr(backend, "get_rng_state"):  # an accelerator's
             restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-        module = _module_behind(model)
+        yield
+
+
+@contextmanager
+def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
+    """Eval mode and no grad. Afterwards each module's mode and the global random states are as before."""
+    with random_states_restored(device), ExitStack() as restore:
+        module = module_behind(model)
         for child in module.modules():
             restore.callback(setattr, child, "training", child.training)
         restore.callback(module.train, module.training)  # Runs first, for a train() with other effects.
@@ -116,7 +149,7 @@ def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
             yield
 
 
-def _module_behind(model: Any) -> nn.Module:
+def module_behind(model: Any) -> nn.Module:
     """The module itself, the owner of a bound method such as `model.forward_features`, or an empty one."""
     owner = getattr(model, "__self__", model)
     return owner if isinstance(owner, nn.Module) else nn.Module()

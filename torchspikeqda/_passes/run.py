@@ -12,7 +12,7 @@ from .._common.messages import described, warn
 from .._inputs.arrays import from_columns
 from .._inputs.batch import Batch
 from .batches import BatchReader, Parts
-from .loaders import expected_repeats, separate
+from .loaders import separate
 from .pairing import Pairing
 from .views import RECORD
 
@@ -41,10 +41,10 @@ class Embedder(NamedTuple):
         wrap: Callable[[Iterable[Any]], Iterable[Any]],
         *,
         labeled: bool,
-    ) -> float:
+    ) -> None:
         """Give `consume` each batch: what enters the head if the model calls it, and otherwise its output.
 
-        `wrap` goes around the batches, to show or to move them. Returns the pass's `expected_repeats`.
+        `wrap` goes around the batches, to show or to move them.
         """
         reader = self.reader
         task = reader.task
@@ -77,7 +77,6 @@ class Embedder(NamedTuple):
                     consume(one)
         if doubt or pairing.views.doubt:
             warn(doubt.strip() or f"{pairing.views.doubt}. {RECORD}")
-        return expected_repeats(loader)
 
 
 @contextmanager

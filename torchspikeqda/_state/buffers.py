@@ -22,6 +22,7 @@ from .format import (
     is_initialized,
     padded,
     reordered,
+    require_tensors,
     shapes,
 )
 from .migration import SAVED_NAMES, in_present_format
@@ -187,6 +188,7 @@ class Buffers:
         if not state or (assign and len(state) == 1):  # Some loaders assign one tensor at a time.
             return
         try:
+            require_tensors(state)
             state = in_present_format(state)
             check_state(state, self.sizes)
             saved_names = json.loads(metadata.get(METADATA, "{}")).get("class_names")

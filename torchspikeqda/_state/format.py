@@ -241,6 +241,12 @@ def require_entries(state: Mapping[str, Tensor], names: Iterable[str]) -> None:
         )
 
 
+def require_tensors(state: Mapping[str, Any]) -> None:
+    is_dense = {name: getattr(value, "layout", None) == torch.strided for name, value in state.items()}
+    if wrong := [name for name in state if not is_dense[name]]:
+        raise ValueError(f"The head's state has no dense tensor in {wrong}. Load an unedited state dict.")
+
+
 def require_shapes(state: Mapping[str, Tensor], expected: Mapping[str, tuple[int, ...]]) -> None:
     if wrong := [name for name, shape in expected.items() if state[name].shape != shape]:
         raise ValueError(f"The head's state has the wrong shape in {wrong}. Load an unedited state dict.")

@@ -76,11 +76,13 @@ def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, op
 
     # Score held-out samples under base classifiers that did not see them, and calibrate novelty on them.
     folds = make_folds(data, HELD_OUT_SAMPLES)
-    held_out, ranking = _cross_validate(prepared, folds, rule.build) if folds else (None, None)
+    held_out, ranking, last_fold = (
+        _cross_validate(prepared, folds, rule.build) if folds else (None, None, None)
+    )
 
     # Build the base classifiers on all the samples, and stack them with the weights that those scores choose.
     show_stage("all samples")
-    solution = rule.finish(data, held_out)
+    solution = rule.finish(data, held_out, last_fold)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
     if pool is not None:
         solution = self_train(prepared, pool, solution, folds)
@@ -132,12 +134,13 @@ def coefficients_of(total: Family, transform: Transform) -> Coefficients:
 
 def _cross_validate(
     prepared: Preprocessed, folds: Folds, build: Callable[[TrainingSet], Model]
-) -> tuple[HeldOut, Ranking]:
-    """The held-out samples' scores, and the distribution of their novelty."""
+) -> tuple[HeldOut, Ranking, Model]:
+    """The held-out samples' scores, the distribution of their novelty, and the last fold's model."""
     data = prepared.data
     scores = []
     distances = []
     for part, index in folds.parts(data):
+        model: Model | None = None  # Free the previous fold's model before the next one is built.
         model = build(part)
         x = take(data.x, index)
         scores.append(scores_of(model.families, x))
@@ -146,14 +149,15 @@ def _cross_validate(
         if optimism is not None:  # It lies along rare features, which only the first distance sees.
             found[:, 0] += optimism[index]
         distances.append(found)
-        del model, part
+        del part
     targets = folds.targets(data)
     sizes = [len(fold.scored) for fold in folds.held]
     held_out = HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes)
     every = torch.cat(distances)
     if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
         every = every[spread_by_weight(targets.sample_weights(every), len(every))]
-    return held_out, ranking_of(every)
+    assert model
+    return held_out, ranking_of(every), model
 
 
 def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tensor:

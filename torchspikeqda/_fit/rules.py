@@ -51,6 +51,8 @@ class Model(NamedTuple):
     spectrum: Spectrum
     spikes: Spikes
     discriminant: Discriminant  # at shrinkage 1
+    samples: Tensor  # the indices of the samples that it was built on
+    squares: Squares | None = None
 
     @property
     def names(self) -> list[str]:
@@ -88,19 +90,15 @@ class Stacked:
         bias = 1 / sizes - 1 / self.largest
         zeros = torch.zeros_like(data.moments.means)
         self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
-        # What the latest fold found, which the final fit can build on.
-        self.seen = data.active[:0]
-        self.spectrum: Spectrum
-        self.squares: Squares
 
-    def build(self, data: TrainingSet, final: bool = False) -> Model:
-        seen = self.seen
-        self.seen = data.active
-        keeps_fold = final and len(seen) > _NEARLY_ALL * len(data.x)
-        if not keeps_fold:
+    def build(self, data: TrainingSet, fold: Model | None = None) -> Model:
+        """The base classifiers of a set. The final fit passes the last `fold`'s model, to build on it."""
+        is_nearly_the_fold = fold is not None and len(fold.samples) > _NEARLY_ALL * len(data.x)
+        if fold and is_nearly_the_fold:
+            spectrum = fold.spectrum
+        else:
             steps = max(ALL_ITERATIONS // data.classes, FEWEST_ITERATIONS)
-            self.spectrum = class_spectra(data, self.capacity.spikes, steps)
-        spectrum = self.spectrum
+            spectrum = class_spectra(data, self.capacity.spikes, steps)
         candidates = estimate_spikes(spectrum, self.given, _RANK_CAPS.values(), always_test=True)
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         residuals = trace_residuals(data, data.moments.means)
@@ -118,20 +116,25 @@ class Stacked:
             _gaussians(data, spectrum, _distinct(spikes, self.capacity.spikes)),
             pooled_family(data, discriminants, covariance.factor, spectrum, several, pooled),
         ]
+        squares = None
         if self.plan:
             show_stage("discriminative spikes")
-            # Past the memory budget, or in a design of only some samples, a fold cannot be added afterwards.
-            is_whole = len(data.x) <= self.plan.most_samples and not data.is_past_budget
-            is_done = keeps_fold and data.groups is None
-            if final and len(seen) and is_whole and not is_done:
-                self.squares = self.squares.completed(data, covariance, seen)
-            elif not is_done:
-                self.squares = fit_squares(data, covariance, linear, self.plan)
-            families += self.squares.families(data)
-        return Model([*families, self.class_size], spectrum, spikes["all spikes"], linear)
+            # The held-out samples can be added to a fold's sums only if those cover all the other samples.
+            can_add_fold = len(data.x) <= self.plan.most_samples and not data.is_past_budget
+            if fold and fold.squares and is_nearly_the_fold and data.groups is None:
+                squares = fold.squares
+            elif fold and fold.squares and can_add_fold:
+                squares = fold.squares.completed(data, covariance, fold.samples)
+            else:
+                squares = fit_squares(data, covariance, linear, self.plan)
+            families += squares.families(data)
+        return Model(
+            [*families, self.class_size], spectrum, spikes["all spikes"], linear, data.active, squares
+        )
 
-    def finish(self, data: TrainingSet, held_out: HeldOut | None) -> Solution:
-        model = self.build(data, final=True)
+    def finish(self, data: TrainingSet, held_out: HeldOut | None, fold: Model | None) -> Solution:
+        """Build the base classifiers on all the samples, and weigh them by their held-out scores."""
+        model = self.build(data, fold)
         if not held_out:
             # The mean of a sample or two has a length that is mostly noise, which the cosine ignores. It
             # needs enough dimensions to tell the classes apart by direction.
@@ -176,9 +179,10 @@ class Single:
             distances = [plugin_distance(one, data.features) for one in candidates]
         family = distance_family(means, spectrum, distances)
         covariance = pooled_covariance(data)
-        return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor))
+        return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor), data.active)
 
-    def finish(self, data: TrainingSet, held_out: HeldOut | None) -> Solution:
+    def finish(self, data: TrainingSet, held_out: HeldOut | None, fold: Model | None) -> Solution:
+        """As in `Stacked`, except that nothing of the last fold is worth keeping."""
         one = multiplier = data.x.new_ones(1)
         best = 0
         if held_out:

@@ -1,15 +1,18 @@
 """What a fit learned, as plain Python values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 from torch import Tensor
 
+from ._common.intervals import wilson_interval
+from ._common.messages import printable
+from ._fit.constants import HELD_OUT_SAMPLES
 from ._state.format import classifier_names, from_digits
 
 _MOST_LINES = 40
-_MOST_STRENGTHS = 5
+_IMBALANCE = 3  # the ratio of the largest class to the smallest from which the report points it out
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ class Report:
         scaling_power: How far the features were standardized, to the nearest of 0, 0.5 and 1.
         unlabeled_samples: The number of unlabeled samples that the fit used. Their classifier's share is
             `member_weights["self-training"]`.
+        held_out_samples: The effective number of samples or groups behind the held-out figures, which gives
+            the printed interval. None for a fit by a release before 0.5.
 
     Example:
         >>> import torch
@@ -75,13 +80,14 @@ class Report:
     scaling_power: float = 0.0
     unlabeled_samples: int = 0
 
+    # No field, so that code which unpacks or compares reports sees the fields that it was written for.
+    held_out_samples: InitVar[float | None] = None
+
+    def __post_init__(self, held_out_samples: float | None) -> None:
+        object.__setattr__(self, "held_out_samples", held_out_samples)
+
     def __repr__(self) -> str:
-        if self.held_out_accuracy is None:
-            lines = ["too few samples to hold any out, or a single group"]
-        else:
-            lines = [f"held-out accuracy {self.held_out_accuracy:.1%}, log-loss {self.held_out_log_loss:.3f}"]
-        scaling = f"; features divided by about their standard deviation to the power {self.scaling_power:g}"
-        lines[0] += scaling if self.scaling_power else "; no feature scaling"
+        lines = [self._estimate_line(), self._sizes_line()]
         if self.wild_rows:
             lines.append(f"{self.wild_rows} {'outlier' if self.wild_rows == 1 else 'outliers'} left out")
         if self.unlabeled_samples:
@@ -89,15 +95,38 @@ class Report:
             lines.append(
                 f"{self.unlabeled_samples} unlabeled samples used, for {share:.0%} of the classifier"
             )
+        lines.append("For each class's recall and for suspect labels, use cross_validate(head, x, y).")
         shown = self.classes[:_MOST_LINES]
-        width = max([5, *(len(entry.name or "") for entry in shown)])
-        lines += ["", "class".rjust(width) + "  samples rank     noise  prior  spike strengths"]
+        width = max([5, *(len(printable(entry.name or "")) for entry in shown)])
+        lines += ["", "class".rjust(width) + "  samples  prior  spikes"]
         lines += [_class_line(entry, width) for entry in shown]
         if hidden := self.classes[_MOST_LINES:]:
             lines.append(f"  ... {len(hidden)} more in .classes")
-        lines += ["", "base classifier        weight"]
-        lines += [f"{name:<22} {weight:6.3f}" for name, weight in self.member_weights.items()]
+        if self.scaling_power:
+            lines += [
+                "",
+                f"features divided by about their standard deviation to the power {self.scaling_power:g}",
+            ]
         return "\n".join(lines)
+
+    def _estimate_line(self) -> str:
+        if self.held_out_accuracy is None:
+            return "No estimate of the accuracy: too few samples to hold any out, or a single group"
+        # An earlier release's fit does not say how many samples it scored.
+        at_most = min(max(sum(entry.rows for entry in self.classes), 1), HELD_OUT_SAMPLES)
+        low, high = wilson_interval(self.held_out_accuracy, vars(self).get("held_out_samples") or at_most)
+        return (
+            f"held-out accuracy {self.held_out_accuracy:.1%} (95% interval {low:.0%} to {high:.0%}), "
+            f"log-loss {self.held_out_log_loss:.3f}"
+        )
+
+    def _sizes_line(self) -> str:
+        sizes = sorted(entry.rows for entry in self.classes if entry.rows) or [0]
+        extent = f"{sizes[0]}" if sizes[0] == sizes[-1] else f"{sizes[0]} to {sizes[-1]}"
+        line = f"{extent} samples per class"
+        if sizes[-1] > _IMBALANCE * sizes[0]:
+            line += ". The accuracy says little about the small classes, which may be missed altogether."
+        return line
 
 
 def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Report:
@@ -121,7 +150,8 @@ def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Rep
             prior=priors[label] if has_priors else None,
         )
         classes.append(entry)
-    accuracy, loss, is_known = numbers("held_out")
+    accuracy, loss, held_out_samples = numbers("held_out")
+    is_known = held_out_samples > 0
     return Report(
         classes=tuple(classes),
         member_weights=dict(zip(classifier_names(state), numbers("member_shares"), strict=False)),
@@ -130,15 +160,11 @@ def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Rep
         wild_rows=from_digits(numbers("wild_rows")),
         scaling_power=round(numbers("scaling_power"), 2),
         unlabeled_samples=from_digits(numbers("unlabeled_samples")),
+        held_out_samples=held_out_samples if held_out_samples > 1.01 else None,
     )
 
 
 def _class_line(entry: ClassReport, width: int) -> str:
-    noise = "-" if entry.noise_variance is None else f"{entry.noise_variance:.3g}"
     prior = "-" if entry.prior is None else f"{entry.prior:.3f}"
-    strengths = " ".join(f"{strength:.3g}" for strength in entry.spike_strengths[:_MOST_STRENGTHS])
-    if entry.rank > _MOST_STRENGTHS:
-        strengths += " ..."
-    name = entry.name or entry.label
-    numbers = f"{entry.rows:>8} {entry.rank:>4} {noise:>9} {prior:>6}"
-    return f"{name:>{width}} {numbers}  {strengths}".rstrip()
+    name = printable(entry.name or str(entry.label))
+    return f"{name:>{width}} {entry.rows:>8} {prior:>6} {entry.rank:>7}"

@@ -1,7 +1,9 @@
 import matplotlib
 import numpy as np
 import pytest
+import torch
 import torch.nn.functional as F
+from scipy.stats import binomtest
 
 from torchspikeqda import SpikedQDAHead, plot
 
@@ -23,13 +25,60 @@ def test_the_estimate_does_not_flatter_random_labels(draw):
     assert SpikedQDAHead(200, 30).fit(x, y).report().held_out_accuracy < 0.08
 
 
-def test_prints_a_line_for_each_class_and_member(draw):
+def test_prints_the_estimate_its_interval_and_the_classes(draw):
     with pytest.warns(UserWarning, match="no samples"):
-        report = SpikedQDAHead(24, 3).fit(*draw((120, 90))).report()
-    lines = [line.split() for line in str(report).splitlines()]
-    assert [line[:3] for line in lines[3:6]] == [["0", "120", "2"], ["1", "90", "2"], ["2", "0", "0"]]
-    assert all(name in str(report) for name in report.member_weights)
+        report = SpikedQDAHead(24, 3).fit(*draw((160, 40))).report()
+    lines = str(report).splitlines()
+    low, high = binomtest(round(200 * report.held_out_accuracy), 200).proportion_ci(method="wilson")
+    assert f"{report.held_out_accuracy:.1%} (95% interval {low:.0%} to {high:.0%})" in lines[0]
+    assert "40 to 160 samples per class" in lines[1]
+    assert "cross_validate" in lines[2]
+    assert [line.split()[:2] for line in lines[-3:]] == [["0", "160"], ["1", "40"], ["2", "0"]]
+    assert not any(name in str(report) for name in report.member_weights)
     assert sum(report.member_weights.values()) == pytest.approx(1)
+
+
+def test_the_interval_counts_groups(draw):
+    head = SpikedQDAHead(24, 2).fit(*draw(), groups=torch.arange(200) // 10)
+    assert head.report().held_out_samples == 20
+
+
+@pytest.mark.parametrize(
+    ("samples", "blocks", "width"), [(20, 8, 64), (40, 32, 8), (200, 32, 8), (1000, 64, 2)]
+)
+def test_the_estimate_is_at_chance_on_noise_with_blocks(samples, blocks, width):
+    head = SpikedQDAHead(blocks * width, 2, blocks=[width] * blocks)
+    accuracies, confidences = [], []
+    for _ in range(max(600 // samples, 2)):
+        head.fit(torch.randn(samples, blocks * width), torch.arange(samples) % 2)
+        accuracies.append(head.report().held_out_accuracy)
+        confidences.append(head.predict_proba(torch.randn(200, blocks * width)).amax(1).mean())
+    assert np.mean(accuracies) < 0.56
+    assert np.mean(confidences) < 0.64
+
+
+def test_the_estimate_is_at_chance_on_noise_with_blocks_and_unlabeled_samples():
+    head, mixing = SpikedQDAHead(128, 2, blocks=[4] * 32), torch.randn(128) ** 2
+    reports = []
+    for _ in range(12):
+        x = torch.randn(240, 128) * mixing + torch.randn(240, 1)
+        reports.append(head.fit(x[:40], torch.arange(40) % 2, unlabeled=x[40:]).report())
+    assert any(report.unlabeled_samples for report in reports)
+    assert np.mean([report.held_out_accuracy for report in reports]) < 0.59
+
+
+@pytest.mark.parametrize("budget", [2**30, 100_000])
+def test_a_few_huge_weights_do_not_flatter_the_estimate(budget):
+    head = SpikedQDAHead(64, 2)
+    for _ in range(5):
+        statistics = head.new_statistics(memory_budget=budget)
+        statistics.update(torch.randn(2000, 64), torch.arange(2000) % 2, sample_weight=torch.rand(2000) ** -2)
+        assert head.fit_statistics(statistics).report().held_out_accuracy < 0.62
+
+
+def test_the_stacking_keeps_to_the_linear_rule_where_that_is_nearly_perfect(draw):
+    shares = SpikedQDAHead(24, 3).fit(*draw((40,) * 3, separation=12)).report().member_weights
+    assert shares["linear, shrinkage 1"] + shares["cosine, shrinkage 1"] + shares["class size"] > 0.99
 
 
 @pytest.mark.parametrize(("rows", "features"), [(400, 100), (100, 400)])

@@ -3,6 +3,7 @@
 import difflib
 import sys
 import threading
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -48,6 +49,14 @@ class WarningLog:
 def listed(items: Iterable[Any], most: int = 10) -> str:
     texts = [repr(item) for item in items]
     return ", ".join(texts[:most] + ["..."] * (len(texts) > most))
+
+
+def printable(text: str) -> str:
+    """A user's text on one line, with control characters escaped so that a terminal does not act on them."""
+    is_control = [unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in text]
+    return "".join(
+        ascii(letter)[1:-1] if escape else letter for letter, escape in zip(text, is_control, strict=True)
+    )
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

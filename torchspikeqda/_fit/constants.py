@@ -34,6 +34,9 @@ SCALING_FLOOR = 0.3  # times a low variance, so that nearly constant features st
 SCALING_UNEVENNESS = 0.25  # One block is left alone if its log of AM / GM of variances is less.
 SCALING_CLEARLY_UNEVEN = 2.5  # The same, for about one sample per class.
 SCALING_SAMPLES = 300
+SCALING_FOLD_SAMPLES = 120
+SCALING_RESERVE = 3  # With this many times as many samples, those that choose the weights are not scored.
+SCALING_TINY_SET = 40  # Under so many samples, each fold chooses its own scales even for a single block.
 SCALING_STEPS = 8
 SCALING_PULL = 0.1  # towards equal weights, in degrees of freedom
 BLOCK_SHRINKAGE = 0.3  # times the shrinkage, with several blocks. It would harm a single layer.
@@ -76,6 +79,9 @@ STACKING_PULL = 20.0  # towards the prior's proportions
 STACKING_REACH = 4.0  # the gain in log-likelihood at which that pull lets go
 # A smaller class loses so much to a fold that its held-out samples misjudge the base classifiers.
 SAMPLES_TO_RANK = 3.5
+# Held-out samples can show that something beats the linear rule only where that rule errs. They cannot if it
+# makes fewer errors than the first figure, on a smaller share of the samples than the second.
+ERRORS_TO_RANK = (4, 0.05)
 
 NOVELTY_DISCOUNT = 0.8  # of the squared distance along a class's top spikes
 

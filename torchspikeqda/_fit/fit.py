@@ -50,7 +50,7 @@ class Fit(NamedTuple):
     power: float  # of the feature scaling
     names: Sequence[str]  # of the base classifiers
     shares: Tensor  # [M]
-    estimate: Tensor | None  # held-out accuracy and log-loss, [2]
+    estimate: Tensor | None  # held-out accuracy, log-loss and effective sample size, [3]
     spikes: Spikes | None = None  # with the noise in units of the coefficients' scale
     novelty: NoveltyParameters | None = None
     ranking: Ranking | None = None
@@ -75,20 +75,25 @@ def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, op
     )
 
     # Score held-out samples under base classifiers that did not see them, and calibrate novelty on them.
-    folds = make_folds(data, HELD_OUT_SAMPLES)
+    folds = make_folds(prepared, HELD_OUT_SAMPLES)
     held_out, ranking, last_fold = (
         _cross_validate(prepared, folds, rule.build) if folds else (None, None, None)
     )
 
     # Build the base classifiers on all the samples, and stack them with the weights that those scores choose.
     show_stage("all samples")
+    if prepared.scaling.kernels:  # What a fold found under its own scales does not carry over.
+        last_fold = None
     solution = rule.finish(data, held_out, last_fold)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
     if pool is not None:
         solution = self_train(prepared, pool, solution, folds)
 
     priors = _priors(options, prepared, given)
-    fit = _over_declared_classes(solution, prepared, priors, classes)
+    frequencies = priors
+    if options.priors is None and prepared.usual_frequencies is not None:
+        frequencies = prepared.usual_frequencies
+    fit = _over_declared_classes(solution, prepared, priors, frequencies, classes)
     return finite(fit._replace(ranking=ranking))
 
 
@@ -96,7 +101,7 @@ def finite(fit: Fit) -> Fit:
     """The fit without a novelty score or an estimate that overflowed. Raises if the coefficients did."""
 
     def are_finite(*parts: Tensor) -> bool:
-        return math.isfinite(sum(map(torch.sum, parts)))
+        return not parts or math.isfinite(torch.stack([part.sum() for part in parts]).sum())
 
     if not are_finite(*fit.coefficients):
         raise ValueError(
@@ -106,6 +111,14 @@ def finite(fit: Fit) -> Fit:
     if not are_finite(*(fit.novelty or ()), *(fit.ranking or ())):
         fit = fit._replace(ranking=None)
     return fit if fit.estimate is None or are_finite(fit.estimate) else fit._replace(estimate=None)
+
+
+def with_groups_counted(estimate: Tensor, data: TrainingSet) -> Tensor:
+    """The estimate, with a sample size of no more than the number of groups."""
+    if data.groups is None:
+        return estimate
+    groups = (data.groups.max() + 1).to(estimate)
+    return torch.cat([estimate[:2], estimate[2:].minimum(groups)])
 
 
 def coefficients_of(total: Family, transform: Transform) -> Coefficients:
@@ -139,10 +152,10 @@ def _cross_validate(
     data = prepared.data
     scores = []
     distances = []
-    for part, index in folds.parts(data):
+    for part, index in folds.parts(prepared):
         model: Model | None = None  # Free the previous fold's model before the next one is built.
         model = build(part)
-        x = take(data.x, index)
+        x = take(part.x, index)
         scores.append(scores_of(model.families, x))
         found = held_out_distances(model.discriminant, model.spectrum, x)
         optimism = prepared.scaling.optimism
@@ -152,7 +165,7 @@ def _cross_validate(
         del part
     targets = folds.targets(data)
     sizes = [len(fold.scored) for fold in folds.held]
-    held_out = HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes)
+    held_out = HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes, folds.is_new)
     every = torch.cat(distances)
     if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
         every = every[spread_by_weight(targets.sample_weights(every), len(every))]
@@ -207,11 +220,13 @@ def _priors(options: Options, prepared: Preprocessed, given: Given) -> Tensor:
     return priors / priors.sum()
 
 
-def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: Tensor, classes: int) -> Fit:
+def _over_declared_classes(
+    solution: Solution, prepared: Preprocessed, priors: Tensor, frequencies: Tensor, classes: int
+) -> Fit:
     """Add the priors, and give every declared class a score and novelty parameters.
 
     A class with no samples or no prior copies the most probable class and trails it, by more the further
-    out x is.
+    out x is. In the estimate of the accuracy, the classes count by `frequencies` [K].
     """
     present = prepared.present
 
@@ -236,7 +251,7 @@ def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: T
 
     estimate = None
     if solution.held_out and not prepared.one_group:  # Samples of a single group say nothing about another.
-        estimate = solution.held_out.accuracy_and_loss(priors)
+        estimate = with_groups_counted(solution.held_out.estimate(priors, frequencies), prepared.data)
     counts = spread(prepared.counts[present].clamp(min=1))
     return Fit(
         coefficients=coefficients_of(total, transform),

@@ -21,7 +21,8 @@ from .._common.indexing import (
 from .._common.progress import show_stage
 from .constants import FOLDS, HELD_OUT_GROUPS
 from .moments import Targets
-from .training_set import TrainingSet
+from .sample_size import tempered, without_excess
+from .training_set import Preprocessed, TrainingSet
 
 _FEWEST_SAMPLES = 8
 _MOST_SCORES = 2**22  # samples times classes
@@ -32,6 +33,10 @@ class Fold(NamedTuple):
     taken: list[int]  # how many they are in each class
     scored: Tensor  # indices of the samples to score, [n]
     weights: Tensor  # what each of those counts for, [n]
+    is_new: (
+        Tensor  # mask [n] of those that are held out. The others are heavy samples, which stay in the set.
+    )
+    factors: Tensor | None  # from the features' scales to those that have not seen the fold, [p]
 
 
 class Folds(NamedTuple):
@@ -39,11 +44,17 @@ class Folds(NamedTuple):
     totals: Tensor  # the weight of each class that could have been held out, [K]
     efficiency: Tensor  # of the scored samples, [K]
 
-    def parts(self, data: TrainingSet) -> Iterator[tuple[TrainingSet, Tensor]]:
-        """The set without each fold in turn, and the indices of the samples to score."""
+    def parts(self, prepared: Preprocessed) -> Iterator[tuple[TrainingSet, Tensor]]:
+        """The set without each fold in turn, under the fold's own scales, and the samples to score."""
         for number, fold in enumerate(self.held):
             show_stage(f"fold {number + 1} of {len(self.held)}")
+            data = prepared.data if fold.factors is None else prepared.rescaled(fold.factors)
             yield data.without(fold.mask, fold.taken), fold.scored
+
+    @property
+    def is_new(self) -> Tensor:
+        """`Fold.is_new`, fold by fold."""
+        return torch.cat([fold.is_new for fold in self.held])
 
     def targets(self, data: TrainingSet) -> Targets:
         """Of the scored samples, fold by fold."""
@@ -51,29 +62,40 @@ class Folds(NamedTuple):
         return targets._replace(weights=torch.cat([fold.weights for fold in self.held]))
 
 
-def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds | None:
+def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> Folds | None:
     """As many folds as it takes to score about `wanted` samples. None if too few can be held out."""
+    data = prepared.data
     classes = data.classes
     wanted = min(wanted, _MOST_SCORES // classes)
     weights = data.targets.sample_weights(data.x)
+    clipped = data.efficiency.clipped
+    if data.is_past_budget and clipped is not None:
+        # The sums past the memory budget keep a heavy tail of weights, but a few samples must not decide
+        # the scores.
+        weights = tempered(weights)
+        weights = weights / weights.mean()
+        clipped = without_excess(data.targets._replace(weights=weights))
     surplus = _surplus(data, wanted)
     count = max(FOLDS, int(surplus))
 
     # No more than twice the usual number of folds is ever held out. The others share one number.
     candidates = min(count, 2 * FOLDS)
     numbers = _fold_numbers(data, count).clamp(max=candidates)
+    reserved = prepared.scaling.reserved
+    if reserved is not None:  # Their labels have chosen the block weights, so they are not held out.
+        numbers = numbers.masked_fill(reserved, candidates + 2)
     heavy = numbers[:0]
-    if data.efficiency.clipped is not None:  # A heavy sample will recur, so it is scored but stays in.
-        heavy = places_of(weights > data.efficiency.clipped)
+    if clipped is not None:  # A heavy sample will recur, so it is scored but stays in.
+        heavy = places_of(weights > clipped)
         numbers = numbers.index_fill(0, heavy, candidates + 1)
 
     # A class with nearly all its weight in one fold must stay in the set.
     cells = numbers * classes + data.labels
-    cell_count = (candidates + 2) * classes
+    cell_count = (candidates + 3) * classes
     totals = sum_by_class(weights, cells, cell_count).view(-1, classes)
     eligible = totals[:candidates].amax(0) < 0.95 * totals.sum(0)
     counts = count_by_class(cells, cell_count).view(-1, classes) * eligible
-    table = np.array(counts[:-1].tolist())  # [fold, class]
+    table = np.array(counts[: candidates + 1].tolist())  # [fold, class]
     available = int(table.sum())
     if available < _FEWEST_SAMPLES or table.any(0).sum() < fewest_classes:
         return None
@@ -98,13 +120,17 @@ def make_folds(data: TrainingSet, wanted: int, fewest_classes: int = 2) -> Folds
             scored = scored[spread_by_weight(counted, most)]
             counted = counted.mean().expand(most)
         counted = torch.cat([counted, weights[heavy] * (len(scored) / available)])
-        held.append(Fold(mask, table[number].tolist(), torch.cat([scored, heavy]), counted))
+        scored = torch.cat([scored, heavy])
+        factors = prepared.scaling.factors_without(mask)
+        held.append(Fold(mask, table[number].tolist(), scored, counted, mask[scored], factors))
 
     # Where a fold is scored in part, fewer of a sample's group are beside it.
     share = min(1, most * len(chosen) / int(sizes[chosen].sum()))
     grouping = data.efficiency.grouping
     efficiency = data.efficiency.kept / (grouping + share * (1 - grouping))
-    return Folds(held, data.kept.totals * eligible, efficiency)
+    unreserved = weights if reserved is None else weights.masked_fill(reserved, 0)
+    class_totals = data.targets._replace(weights=unreserved).totals(weights)
+    return Folds(held, class_totals * eligible, efficiency)
 
 
 def _surplus(data: TrainingSet, wanted: int) -> float:

@@ -21,12 +21,13 @@ from .classifiers.family import Family, SharedTerms, names_in, scores_of, weight
 from .classifiers.pooled import Covariance
 from .classifiers.regression import Design, Summary, add_product
 from .constants import AMPLE_SEARCH, LABEL_HELD_OUT_SAMPLES, LABEL_RIDGES, LABEL_SQUARES
-from .fit import Fit, Options, coefficients_of, finite
+from .fit import Fit, Options, coefficients_of, finite, with_groups_counted
 from .folds import Folds, make_folds
 from .linalg import shrunk_factor, solve
 from .moments import Moments, Targets, moments_of
 from .preprocess import preprocess
 from .quadratic import ROUNDS, SQUARES_PER_CLASS, multilabel_capacity
+from .stacking import estimate_from
 from .training_set import Collected, Preprocessed, TrainingSet
 
 
@@ -59,9 +60,9 @@ def prepare_multilabel(collected: Collected, options: Options, names: Sequence[s
             "for the head's dtype. Pass labeled embeddings, with any weights scaled to about 1."
         )
     totals = collected.totals + collected.outlier_totals
-    collected = collected._replace(counts=positives(totals, collected.counts))
     prepared = preprocess(collected, indices_of(totals), options.blocks or collected.x.shape[1:])
-    return prepared._replace(frequencies=totals)  # Groups say nothing about one label more than another.
+    # The frequencies ignore groups, which say nothing about one label more than another.
+    return prepared._replace(frequencies=totals, counts=positives(totals, collected.counts))
 
 
 def fit_multilabel(prepared: Preprocessed) -> Fit:
@@ -72,8 +73,8 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
     priors = (frequencies * size + 0.5) / (size + 1)
     build = partial(_regressions, plan=_plan_for(data))
 
-    folds = make_folds(data, LABEL_HELD_OUT_SAMPLES, fewest_classes=1)
-    calibration, estimate = _cross_validate(data, folds, build, priors.logit()) if folds else (None, None)
+    folds = make_folds(prepared, LABEL_HELD_OUT_SAMPLES, fewest_classes=1)
+    calibration, estimate = _cross_validate(prepared, folds, build, priors.logit()) if folds else (None, None)
 
     show_stage("all samples")
     families = build(data)
@@ -97,17 +98,18 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
 
 
 def _cross_validate(
-    data: TrainingSet, folds: Folds, build: Callable[[TrainingSet], list[Family]], log_odds: Tensor
+    prepared: Preprocessed, folds: Folds, build: Callable[[TrainingSet], list[Family]], log_odds: Tensor
 ) -> tuple[Calibration, Tensor]:
-    """The calibration that held-out scores choose, and their accuracy and log-loss [2] under it."""
-    parts = [scores_of(build(part), take(data.x, index)) for part, index in folds.parts(data)]
+    """The calibration that held-out scores choose, and `Fit.estimate` under it."""
+    parts = [scores_of(build(part), take(part.x, index)) for part, index in folds.parts(prepared)]
     scores = torch.cat(parts, 1)
-    targets = folds.targets(data)
+    targets = folds.targets(prepared.data)
     truth = from_soft_labels(targets.dense(scores))
     weights = targets.sample_weights(scores)
     found = calibrate(scores, truth, weights[:, None] * folds.efficiency[-1], log_odds)
     logits = torch.tensordot(found.multipliers, scores, 1) * found.slopes + found.biases
-    return found, torch.stack(accuracies_and_losses(logits, truth)) @ shares_of(weights)
+    estimate = estimate_from(*accuracies_and_losses(logits, truth), weights * folds.is_new)
+    return found, with_groups_counted(estimate, prepared.data)
 
 
 def accuracies_and_losses(logits: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._common.indexing import (
     chunks,
     count_by_class,
+    divide,
     indices_of,
     order_by_class,
     places_of,
@@ -18,10 +19,9 @@ from .._common.indexing import (
 )
 from .constants import BLOCK_SHRINKAGE
 from .duplicates import is_coarse, merged, repeated
-from .linalg import gram, shrunk_factor, variance_floor
 from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .outliers import find_outliers
-from .sample_size import efficiency_of, equalized, numbered, tempered
+from .sample_size import efficiency_of, equalized, numbered, tempered, without_excess
 from .scaling import Scaling, choose_scaling
 from .training_set import Collected, Preprocessed, Span, TrainingSet, Transform
 
@@ -37,6 +37,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
 
     # Drop the outliers, center the others, sort them, and merge their duplicates.
     targets, unit = _normalized(collected.targets.restricted(present), is_whole=rest is None)
+    usual = None if targets.weights is None else _usual_totals(collected)[present]
     is_outlier, _ = find_outliers(x, targets, collected.hashes)
     center, scale = _center_and_scale(x, targets.sample_weights(x), is_outlier)
     keys = _keys(x.div_(scale), targets.labels, len(present))
@@ -70,8 +71,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
 
     span = None
     if not rest and len(x) < _SPAN_SHARE * features:
-        rounding = variance_floor(x) * features / 10
-        span = Span(x, shrunk_factor(gram(x.T), rounding))
+        span = Span.of(x)
         x = span.factor.contiguous()
     else:
         require_covariance_fits(features, f"Fit on fewer than {_SPAN_SHARE * features:.0f} samples")
@@ -90,6 +90,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
         counts=collected.counts,
         scaling=scaling,
         frequencies=frequencies * efficiency.frequency,
+        usual_frequencies=None if usual is None else usual * efficiency.frequency,
         outliers=outliers,
         one_group=group_count == 1,
     )
@@ -110,6 +111,21 @@ def _normalized(targets: Targets, is_whole: bool) -> tuple[Targets, Tensor | flo
             weights = equalized(targets._replace(weights=weights))
     mean = weights.mean()
     return targets._replace(weights=weights / mean if _are_uneven(weights) else None), largest * mean
+
+
+def _usual_totals(collected: Collected) -> Tensor:
+    """Each class's weight [K], with a heavy tail of weights tempered and with heavy samples cut down.
+
+    One huge weight gives its class a prior of nearly 1. Under that prior, always answering with that class
+    would be reported as nearly perfect.
+    """
+    targets = collected.targets
+    weights = targets.sample_weights(collected.x)
+    weights = tempered((weights / weights.max()).clamp(min=1e-15))
+    weights = without_excess(targets._replace(weights=weights))
+    kept = sum_by_class(collected.copies.to(weights), targets.labels, targets.classes)
+    seen_per_kept = divide(collected.counts.to(weights), kept)[targets.labels]  # 1 within the memory budget
+    return targets._replace(weights=weights * seen_per_kept).totals(weights)
 
 
 def _are_uneven(weights: Tensor) -> Tensor:

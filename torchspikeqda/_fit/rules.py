@@ -17,6 +17,7 @@ from .classifiers.pooled import (
     Discriminant,
     discriminant,
     pooled_covariance,
+    pooled_covariances,
     pooled_family,
     trace_residuals,
 )
@@ -24,6 +25,7 @@ from .classifiers.squares import Squares, fit_squares
 from .constants import (
     ALL_ITERATIONS,
     COSINE_PRIOR_WEIGHT,
+    ERRORS_TO_RANK,
     FEWEST_ITERATIONS,
     LEAST_SHRINKAGE,
     LINEAR_PRIOR_WEIGHT,
@@ -103,8 +105,7 @@ class Stacked:
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         residuals = trace_residuals(data, data.moments.means)
         discriminants = {}
-        for shrinkage in self.shrinkages:
-            shrunk = pooled_covariance(data, shrinkage)
+        for shrinkage, shrunk in zip(self.shrinkages, pooled_covariances(data, self.shrinkages), strict=True):
             discriminants[shrinkage] = discriminant(data.moments.means, shrunk.factor, residuals)
             if shrinkage == 1:
                 covariance = shrunk
@@ -144,12 +145,12 @@ class Stacked:
             scale = model.discriminant.squares.mean().sqrt() if by_cosine else 1
             return Solution.of(model, shares * scale, shares, None)
         prior = {COSINE: COSINE_PRIOR_WEIGHT, LINEAR: LINEAR_PRIOR_WEIGHT}
-        weigh = partial(
-            stack,
-            prior=[prior.get(name, 0) for name in model.names],
-            pulled=[not family.corrects for family in model.families for _ in family.names],
-            firm=self.largest < SAMPLES_TO_RANK,
-        )
+        pulled = [not family.corrects for family in model.families for _ in family.names]
+        firm = self.largest < SAMPLES_TO_RANK
+        if _is_nearly_perfect(held_out, model.names.index(LINEAR)):
+            pulled = [name not in self.class_size.names for name in model.names]
+            firm = True
+        weigh = partial(stack, prior=[prior.get(name, 0) for name in model.names], pulled=pulled, firm=firm)
         multipliers, shares = weigh(held_out)
         # The weights fit a few large groups much better than new ones, which would flatter the report.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
@@ -191,6 +192,13 @@ class Single:
             multiplier = one if self.given.complete else inverse_temperature(held_out)
             held_out = held_out.summed(multiplier)
         return Solution.of(self.build(data, [self.caps[best]]), multiplier, one, held_out)
+
+
+def _is_nearly_perfect(held_out: HeldOut, classifier: int) -> bool:
+    """Whether a base classifier gets too few held-out samples wrong for them to show a better one."""
+    is_wrong = held_out.scores[classifier].argmax(1) != held_out.targets.labels
+    count, share = ERRORS_TO_RANK
+    return int(is_wrong.sum()) < min(count, share * len(is_wrong))
 
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:

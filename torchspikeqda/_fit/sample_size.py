@@ -91,11 +91,16 @@ def tempered(weights: Tensor) -> Tensor:
     return weights / excess ** (1 - TAIL_INDEX / index.clamp(min=TAIL_INDEX))
 
 
-def _clipped(targets: Targets) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights c [N] without a heavy sample's excess; each class's sum c; and its sum c / sum c^2."""
+def without_excess(targets: Targets) -> Tensor:
+    """The weights [N], with those of heavy samples cut down to a multiple of their class's usual weight."""
     assert targets.weights is not None
     usual = _usual_weights(targets.weights, targets.labels, targets.classes)
-    clipped = targets.weights.minimum(HEAVY_WEIGHT * usual[targets.labels])
+    return targets.weights.minimum(HEAVY_WEIGHT * usual[targets.labels])
+
+
+def _clipped(targets: Targets) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights c [N] without a heavy sample's excess; each class's sum c; and its sum c / sum c^2."""
+    clipped = without_excess(targets)
     sums = targets._replace(weights=clipped).totals(clipped)
     squares = targets._replace(weights=clipped.square()).totals(clipped)
     return clipped, sums, torch.where(squares > 0, divide(sums, squares), 1)

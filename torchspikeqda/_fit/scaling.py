@@ -16,9 +16,11 @@ from torch import Tensor
 
 from .._common.indexing import (
     chunks,
+    count_by_class,
     divide,
     order_by_class,
     place_in_class,
+    places_of,
     ranks_of,
     shares_of,
     spreading_keys,
@@ -29,9 +31,12 @@ from .constants import (
     HEAVY_WEIGHT,
     SCALING_CLEARLY_UNEVEN,
     SCALING_FLOOR,
+    SCALING_FOLD_SAMPLES,
     SCALING_PULL,
+    SCALING_RESERVE,
     SCALING_SAMPLES,
     SCALING_STEPS,
+    SCALING_TINY_SET,
     SCALING_UNEVENNESS,
 )
 from .linalg import shrunk_factor, variance_floor
@@ -44,10 +49,63 @@ _AMPLE_PER_FEATURE = 40  # From so many samples on, too few of them have a rare 
 _MOST_NUMBERS = 2**26  # in all the kernels
 
 
+class BlockKernels(NamedTuple):
+    """Each block's plain and standardized kernel on a few samples. No label has entered the kernels."""
+
+    index: Tensor  # of those samples, [n]
+    targets: Targets  # theirs
+    kernels: Tensor  # [2 B, n, n]
+    squares: Tensor  # the squared multipliers that give the plain and the standardized kernels, [2, p]
+    variances: Tensor  # of the features, [p]
+    blocks: Sequence[int]  # the B widths
+
+    def without(self, held_out: Tensor) -> "BlockKernels":
+        """The kernels without the samples of a mask [N], and on fewer samples, as each fold pays for them."""
+        kept = places_of(~held_out[self.index])[:SCALING_FOLD_SAMPLES]
+        cells = (kept[:, None] * len(self.index) + kept).flatten()
+        kernels = self.kernels.flatten(1).gather(1, cells.expand(len(self.kernels), -1))
+        kernels = kernels.unflatten(1, (len(kept), len(kept)))
+        return self._replace(index=self.index[kept], targets=self.targets.part(kept), kernels=kernels)
+
+    def weights(self) -> Tensor:
+        """The kernels' weights [B, 2], under which the labels are the most likely."""
+        like = self.variances
+        sample_weights = self.targets.sample_weights(like).clamp(max=HEAVY_WEIGHT)
+        sample_weights = divide(sample_weights, sample_weights.mean())[:, None]
+        roots = sample_weights.sqrt()
+        truth = self.targets.dense(like)
+        truth = truth[:, (truth != truth[:1]).any(0)]
+        if not truth.numel():
+            return like.new_ones(len(self.blocks), 2)
+        truth = (truth - (truth * sample_weights).mean(0)) * roots
+        kernels = self.kernels if self.targets.weights is None else self.kernels * (roots * roots.T)
+        return kernel_weights(kernels, truth / truth.std(), roots).view(-1, 2)
+
+    def squared_multipliers(self, weights: Tensor) -> Tensor:
+        """Their plain and their standardized part [2, p], scaled to keep the samples' total variance."""
+        parts = weights[np.repeat(range(len(self.blocks)), self.blocks)].T * self.squares
+        return parts * (self.variances.sum() / (parts @ self.variances).sum())
+
+
 class Scaling(NamedTuple):
+    """The feature scales, and how cross-validation keeps the labels that chose them out of its scores.
+
+    With many samples, those that chose the scales are `reserved`, and are never held out. With few, every
+    fold chooses its own scales from the `kernels`.
+    """
+
     multipliers: Tensor  # [p], which keep the samples' mean square
     power: float = 0  # 0, 0.5 or 1: the nearest to the standardized kernels' share
     optimism: Tensor | None = None  # of each sample's squared distance, as the scales have seen it, [N]
+    reserved: Tensor | None = None  # mask [N]
+    kernels: BlockKernels | None = None
+
+    def factors_without(self, held_out: Tensor) -> Tensor | None:
+        """Factors [p] from these scales to those that have not seen a mask's samples. None if the same."""
+        if self.kernels is None:
+            return None
+        others = self.kernels.without(held_out)
+        return others.squared_multipliers(others.weights()).sum(0).sqrt() / self.multipliers
 
 
 def choose_scaling(
@@ -80,16 +138,29 @@ def choose_scaling(
     for part, part_variances in zip(squares.split(blocks, 1), filled.split(blocks), strict=True):
         part /= (part @ part_variances)[:, None]
     most = min(SCALING_SAMPLES, math.isqrt(_MOST_NUMBERS // (2 * count)))
-    index = _balanced_subset(targets, keys, groups, most)
-    weights = _block_weights(take(x, index), targets.part(index), squares, blocks)
+    independent = len(x) if groups is None else int(groups.max()) + 1
+    can_reserve = count > 1 and independent >= SCALING_RESERVE * SCALING_SAMPLES
+    index = _balanced_subset(targets, keys, groups, most, at_most_half=can_reserve)
+    scaled = take(x, index) * squares.sqrt()[:, None]
+    products = x.new_empty(count, 2, len(index), len(index))
+    for part, pair in zip(scaled.split(blocks, 2), products, strict=True):
+        torch.bmm(part, part.mT, out=pair)
+    kernels = BlockKernels(index, targets.part(index), products.flatten(0, 1), squares, variances, blocks)
+    weights = kernels.weights()
 
-    parts = weights[np.repeat(range(count), blocks)].T * squares
-    plain, standardized = parts * (variances.sum() / (parts @ variances).sum())
+    plain, standardized = kernels.squared_multipliers(weights)
     share = float(shares_of(weights.sum(0))[1])
-    optimism = None
+    scaling = Scaling((plain + standardized).sqrt(), power=round(2 * share) / 2)
     if groups is not None or len(x) < _AMPLE_PER_FEATURE * len(offset):
         optimism = _optimism(x, targets, groups, size, floored, floors, standardized)
-    return Scaling((plain + standardized).sqrt(), round(2 * share) / 2, optimism)
+        scaling = scaling._replace(optimism=optimism)
+    if can_reserve:
+        is_chosen = torch.zeros_like(keys).index_fill_(0, index, 1)
+        return scaling._replace(reserved=_group_sums(is_chosen, groups) > 0)
+    # A single block has one free weight, which can flatter only a tiny set.
+    if count > 1 or independent < SCALING_TINY_SET:
+        return scaling._replace(kernels=kernels)
+    return scaling
 
 
 def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
@@ -115,21 +186,6 @@ def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
     return weights
 
 
-def _block_weights(x: Tensor, targets: Targets, squares: Tensor, blocks: Sequence[int]) -> Tensor:
-    """[B, 2], of each block's plain and standardized kernel on a few samples [n, p]."""
-    weights = targets.sample_weights(x).clamp(max=HEAVY_WEIGHT)
-    weights = divide(weights, weights.mean())[:, None]
-    roots = weights.sqrt()
-    truth = targets.dense(x)
-    truth = truth[:, truth.amax(0) > truth.amin(0)]
-    truth = (truth - (truth * weights).mean(0)) * roots
-    if not truth.numel():
-        return x.new_ones(len(blocks), 2)
-    scaled = x * roots * squares.sqrt()[:, None]
-    kernels = torch.cat([part @ part.mT for part in scaled.split(blocks, 2)])
-    return kernel_weights(kernels, truth / truth.std(), roots).view(-1, 2)
-
-
 def _variances(x: Tensor, targets: Targets, rest: Moments | None) -> tuple[Tensor, Tensor]:
     """Each feature's total variance [p], into which no label enters, and the samples' total weight []."""
     weights = targets.sample_weights(x)
@@ -147,15 +203,24 @@ def _floor(variances: Tensor) -> Tensor:
     return SCALING_FLOOR * low.expand_as(variances)
 
 
-def _balanced_subset(targets: Targets, keys: Tensor, groups: Tensor | None, most: int) -> Tensor:
-    """Indices of up to `most` samples, near and far alike: ten of each class in turn, from the largest on."""
+def _balanced_subset(
+    targets: Targets, keys: Tensor, groups: Tensor | None, most: int, at_most_half: bool
+) -> Tensor:
+    """Indices of up to `most` samples, near and far alike: ten of each class in turn, from the largest on.
+
+    With `at_most_half`, a small class keeps half of its samples out of the subset.
+    """
     classes = targets.classes
     index = one_per_group(targets, groups)
     labels = targets.labels[index]
     order = order_by_class(labels, spreading_keys(labels, classes))
     rounds = place_in_class(labels) // _SAMPLES_PER_CLASS
     turns = ranks_of(-sum_by_class(keys, targets.labels, classes))
-    return index[order[order_by_class(rounds, turns[labels])[:most]]]
+    chosen = order_by_class(rounds, turns[labels])
+    if at_most_half:
+        is_in_first_half = 2 * place_in_class(labels) + 1 < count_by_class(labels, classes)[labels]
+        chosen = chosen[is_in_first_half[chosen]]
+    return index[order[chosen[:most]]]
 
 
 def _optimism(

@@ -29,6 +29,7 @@ class HeldOut(NamedTuple):
     totals: Tensor  # the weight of each class that could have been held out, [K]
     efficiency: Tensor  # the effective sample size per unit of weight, [K]
     fold_sizes: list[int]  # The samples come fold by fold.
+    is_new: Tensor  # mask [N]. False for a heavy sample, which the base classifiers have seen.
 
     def summed(self, weights: Tensor) -> "HeldOut":
         return self._replace(scores=torch.tensordot(weights, self.scores, 1)[None])
@@ -52,13 +53,24 @@ class HeldOut(NamedTuple):
         targets = self.under(torch.ones_like(self.totals))
         return targets.weighted((self.scores.argmax(2) != targets.labels).T).sum(0)
 
-    def accuracy_and_loss(self, priors: Tensor) -> Tensor:
-        """[2], of the first scores plus the log priors."""
+    def estimate(self, priors: Tensor, frequencies: Tensor) -> Tensor:
+        """The accuracy and log-loss of the first scores plus the log priors, and their sample size: [3].
+
+        The classes count by `frequencies` [K]. Only samples that are new to the classifiers count at all.
+        """
         logits = self.scores[0] + priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
-        targets = self.under(priors)
+        new = self.targets._replace(weights=self.targets.sample_weights(logits) * self.is_new)
+        totals = new.totals(logits)
+        targets = new.rebalanced(torch.where((self.totals > 0) & (totals > 0), frequencies / totals, 0))
         correct = (logits.argmax(1) == targets.labels).to(logits)
         losses = -targets.log_likelihood(logits.log_softmax(1))
-        return torch.stack([correct, losses]) @ shares_of(targets.sample_weights(logits))
+        return estimate_from(correct, losses, targets.sample_weights(logits))
+
+
+def estimate_from(correct: Tensor, losses: Tensor, weights: Tensor) -> Tensor:
+    """The weighted means of two figures [N], and the effective sample size behind them: [3]."""
+    shares = shares_of(weights)
+    return torch.stack([correct @ shares, losses @ shares, 1 / (shares @ shares)])
 
 
 class Penalty(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._common.indexing import take, true_places
-from .linalg import unwhiten
+from .linalg import gram, shrunk_factor, unwhiten, variance_floor
 from .moments import Moments, Targets, add_moments, moments_of
 from .sample_size import Efficiency
 from .scaling import Scaling
@@ -98,6 +98,11 @@ class Span(NamedTuple):
     x: Tensor  # X, [N, p]
     factor: Tensor  # L, with XX' = LL', [N, N]
 
+    @staticmethod
+    def of(x: Tensor) -> "Span":
+        rounding = variance_floor(x) * x.shape[1] / 10
+        return Span(x, shrunk_factor(gram(x.T), rounding))
+
 
 class Transform(NamedTuple):
     """Standard coordinates are (x - center) * multipliers / scale, then reduced to any span."""
@@ -126,5 +131,19 @@ class Preprocessed(NamedTuple):
     counts: Tensor  # the samples seen in each declared class
     scaling: Scaling
     frequencies: Tensor  # of the classes, [K], on any scale
+    usual_frequencies: Tensor | None  # the same without the effect of a few huge weights; None if unweighted
     outliers: Tensor  # how many samples were dropped, []
     one_group: bool
+
+    def rescaled(self, factors: Tensor) -> TrainingSet:
+        """The training set with each feature multiplied by one of factors [p]."""
+        data = self.data
+        span = self.transform.span
+        if span:
+            x = Span.of(span.x * factors).factor.contiguous()
+            kept = moments_of(x, data.targets)
+        else:
+            x = data.x * factors
+            kept = data.kept.scaled(factors)
+        moments = data.moments.scaled(factors) if data.is_past_budget else kept
+        return data._replace(x=x, kept=kept, moments=moments)

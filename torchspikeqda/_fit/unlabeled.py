@@ -52,6 +52,12 @@ class LinearFit(NamedTuple):
     bias: Tensor  # [K]
 
 
+class Components(NamedTuple):
+    axes: Tensor  # the principal axes, [d, p]
+    z: Tensor  # the samples along them, [n, d]
+    neighbors: Tensor  # the indices of each sample's nearest others, [n, k]
+
+
 def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: Folds | None) -> Solution:
     """Stack a solution with a classifier that learns from a pool [M, p], unless the pool is of no use."""
     show_stage("unlabeled samples")
@@ -71,16 +77,12 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     # Learn from both kinds of samples, along their principal axes.
     both = torch.cat([x, pool])
     center = both.mean(0)
-    count = min(POOL_COMPONENTS, *both.shape)
-    by_length = both.sub_(center).norm(dim=1).argsort(stable=True)
-    _, axes = principal_axes(both, count, start=take(both, spread_evenly(by_length, count)), steps=3)
-    z = both @ axes.T
-    neighbors = _nearest_neighbors(z, POOL_NEIGHBORS)
+    components = _components_of(both.sub_(center))
     clipped = data.targets._replace(weights=data.efficiency.clipped)
     known = F.pad(clipped.weighted(clipped.dense(x)), (0, 0, 0, used))
     known *= size / known.sum()
-    found = _rounds(z, known, neighbors)
-    linear = found.weights @ axes
+    found = _rounds(components.z, known, components.neighbors)
+    linear = found.weights @ components.axes
     trained = Family(["self-training"], (found.bias - linear @ center)[None], linear[None])
 
     # Weigh the two classifiers, starting from a prior that follows the trust in the pool.
@@ -95,7 +97,7 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     if not folds or not held_out:
         multipliers *= POOL_CAUTION * min(math.log10(data.classes), 1)
     else:
-        scores = _held_out_scores(z, known, neighbors, folds)
+        scores = _held_out_scores(both, components, known, folds)
         held_out = held_out._replace(scores=torch.cat([held_out.scores, scores[None]]))
         if data.effective_sizes.max() >= SAMPLES_TO_RANK:
             multipliers, shares = stack(held_out, prior, pulled=[True, True], firm=False)
@@ -112,13 +114,26 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     )
 
 
-def _held_out_scores(z: Tensor, known: Tensor, neighbors: Tensor, folds: Folds) -> Tensor:
-    """Leave-one-out scores of labeled samples leak through the pseudo-labels, so each fold hides its own."""
+def _components_of(samples: Tensor) -> Components:
+    """For centered samples [n, p]."""
+    count = min(POOL_COMPONENTS, *samples.shape)
+    by_length = samples.norm(dim=1).argsort(stable=True)
+    _, axes = principal_axes(samples, count, start=take(samples, spread_evenly(by_length, count)), steps=3)
+    z = samples @ axes.T
+    return Components(axes, z, _nearest_neighbors(z, POOL_NEIGHBORS))
+
+
+def _held_out_scores(samples: Tensor, components: Components, known: Tensor, folds: Folds) -> Tensor:
+    """The scores of each fold's samples, from a self-training that has not seen that fold's labels.
+
+    Leave-one-out scores would not do, because a sample's label reaches them through the pseudo-labels.
+    """
     scores = []
     for number, fold in enumerate(folds.held):
         show_stage(f"unlabeled samples, fold {number + 1} of {len(folds.held)}")
-        hidden = F.pad(fold.mask, (0, len(z) - len(fold.mask)))
-        found = _rounds(z, known.masked_fill(hidden[:, None], 0), neighbors)
+        own = components if fold.factors is None else _components_of(samples * fold.factors)
+        hidden = F.pad(fold.mask, (0, len(samples) - len(fold.mask)))
+        found = _rounds(own.z, known.masked_fill(hidden[:, None], 0), own.neighbors)
         scores.append(found.scores[fold.scored])
     return torch.cat(scores)
 

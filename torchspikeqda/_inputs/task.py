@@ -206,14 +206,21 @@ class MaskTask(Task):
             values = values.permute(0, 3, 1, 2).contiguous()
         return values[0] if x.ndim == 3 else values
 
+    def pixel_targets(self, x: Tensor, labels: Any) -> Targets:
+        """The targets [N, height, width] of the masks themselves, which must have passed `check`."""
+        return self._of_pixels(x, self.labels(labels), faults=[])
+
+    def _of_pixels(self, x: Tensor, given: Tensor, faults: list[Fault]) -> Targets:
+        masks = as_masks(given, x.shape, self.classes, self.ignore_index)
+        encode = self._from_probabilities if masks.ndim == 4 else self._from_indices
+        return encode(masks, faults).mapped(lambda values: values.to(x.device))
+
     def _groups(self, x: Tensor, given: Any) -> Tensor | None:
         """The positions of a map belong together."""
         return super()._groups(x, content_ids(x) if given is None else given)
 
     def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
-        masks = as_masks(given, x.shape, self.classes, self.ignore_index)
-        encode = self._from_probabilities if masks.ndim == 4 else self._from_indices
-        targets = encode(masks, faults).mapped(lambda values: values.to(x.device))
+        targets = self._of_pixels(x, given, faults)
         if getattr(weights, "ndim", 0) == 4 and weights.shape[1] == 1:
             weights = weights[:, 0]
         if getattr(weights, "shape", None) == targets.labels.shape:  # one for each pixel

@@ -84,5 +84,10 @@ def scaled(weights: Any, scale: float) -> Any:
     return _as_tensor(weights).double() * scale
 
 
+def as_weights(weights: Any) -> Tensor | None:
+    """The weights in any shape, as a tensor within float32's range."""
+    return None if weights is None else _as_tensor(scaled(weights, weight_scale(weights)))
+
+
 def _as_tensor(values: Any, name: str = "sample_weight", remedy: str = _WEIGHTS_REMEDY) -> Tensor:
     return values.detach().to_dense() if isinstance(values, Tensor) else from_array(values, name, remedy)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.hashing import saved_hashes
@@ -109,7 +108,9 @@ def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
         "scaling_power": (),
         "member_names": (_NAME_BYTES,),  # of the base classifiers
         "member_shares": (_MOST_CLASSIFIERS,),
-        "held_out": (3,),  # accuracy, log-loss, and 1 if there are any
+        # Accuracy, log-loss and their effective sample size. That is 0 without an estimate, and 1 in the
+        # files of releases that did not keep it.
+        "held_out": (3,),
     }
 
 
@@ -134,7 +135,7 @@ def state_of(fit: Fit, normalize: bool) -> State:
     if fit.spikes:
         state |= {"class_noise": fit.spikes.noise, "class_spikes": fit.spikes.strengths}
     if fit.estimate is not None:
-        state["held_out"] = F.pad(fit.estimate, (0, 1), value=1)
+        state["held_out"] = fit.estimate
     return state | {
         "stamp": checksum_of(state),
         "class_rows": to_digits(fit.counts).to(like),

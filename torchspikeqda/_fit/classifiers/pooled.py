@@ -1,6 +1,6 @@
 """Base classifiers on the pooled covariance S, shrunk to A_g = S + g tr(S) / (N - K) I."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -35,8 +35,13 @@ class Discriminant(NamedTuple):
     trace: Tensor | float  # an estimate of tr(A^-1 S), []
 
 
-def pooled_covariance(data: TrainingSet, shrinkage: float = 1) -> Covariance:
-    """A_g, for g = `shrinkage` times the set's own."""
+def pooled_covariance(data: TrainingSet) -> Covariance:
+    """A_g, for the set's own shrinkage g."""
+    return next(pooled_covariances(data, [1]))
+
+
+def pooled_covariances(data: TrainingSet, shrinkages: Iterable[float]) -> Iterator[Covariance]:
+    """A_g for each g in turn, which is one of `shrinkages` times the set's own."""
     moments = data.moments
     sizes = data.effective_sizes
     parts = moments.totals - moments.totals / sizes
@@ -47,10 +52,11 @@ def pooled_covariance(data: TrainingSet, shrinkage: float = 1) -> Covariance:
     # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)
-    ridge = torch.where(varies, shrinkage * data.shrinkage * trace / freedom / spare, 3 * data.features**0.5)
-    ridge = ridge.clamp(min=variance_floor(trace))
-    freedom = torch.where(varies, freedom, moments.totals.sum())
-    return Covariance(shrunk_factor(moments.scatter, ridge, freedom), freedom, ridge)
+    divisor = torch.where(varies, freedom, moments.totals.sum())
+    for shrinkage in shrinkages:
+        ridge = shrinkage * data.shrinkage * trace / freedom / spare
+        ridge = torch.where(varies, ridge, 3 * data.features**0.5).clamp(min=variance_floor(trace))
+        yield Covariance(shrunk_factor(moments.scatter, ridge, divisor), divisor, ridge)
 
 
 def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None) -> Discriminant:

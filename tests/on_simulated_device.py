@@ -11,7 +11,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset
 
-from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead
+from torchspikeqda import (
+    MultiLayerFeatures,
+    SpikedQDAHead,
+    SpikedQDAHead2d,
+    SpikedQDAMultilabelHead,
+    cross_validate,
+)
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
 from .planted import assert_same_head, draw
@@ -226,6 +232,14 @@ def check_labels_that_stay_on_the_cpu():
     assert_same_head(model.head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
 
 
+def check_evaluation():
+    x, y = draw((20, 20))
+    here, there = (
+        cross_validate(SpikedQDAHead(24, 2, blocks=[4, 20]), rows, y) for rows in (x, x.to(DEVICE))
+    )
+    torch.testing.assert_close(there.probabilities, here.probabilities, atol=1e-3, rtol=0)
+
+
 def check_trainer():
     x, y = draw()
     loader = DataLoader(TensorDataset(x, y), batch_size=64)
@@ -259,6 +273,7 @@ def check_all():
     check_the_operators_that_mps_lacks_in_torch_2_4()
     check_float64_inputs()
     check_labels_that_stay_on_the_cpu()
+    check_evaluation()
     check_trainer()
     check_weights_pools_and_tags()
     check_features()

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._common.internals import internals as _internals
+from ._evaluation.result import Evaluation
+from ._evaluation.text import names_of as _names_of
 from ._fit.quadratic import unit_length as _unit_length
 from ._head import SpikedQDAHead
 from ._state.migration import in_present_format as _in_present_format
@@ -22,9 +24,68 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from torch import Tensor
 
-__all__ = ["reliability", "spectrum"]
+__all__ = ["confusion", "reliability", "spectrum"]
 
 _BINS = 60
+_MOST_CLASSES = 40
+_LONGEST_NAME = 24
+
+
+def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the confusion matrix, with each cell shaded by its share of the true class.
+
+    Of more than 40 classes, it shows the 40 that are confused most. A multi-label result gets a row for each
+    label, with the positives that were found, those that were missed, and the false alarms.
+
+    Args:
+        result: From `cross_validate` or `evaluate`.
+        ax: The axes to draw on, or None for a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `result` is no `Evaluation`.
+    """
+    if not isinstance(result, Evaluation):
+        raise TypeError(f"Expected the result of cross_validate or evaluate, got a {type(result).__name__}.")
+    names = [
+        name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
+        for name in _names_of(result)
+    ]
+    counts = result.confusion.numpy()
+    is_multilabel = counts.ndim == 3
+    if is_multilabel:
+        counts = np.stack([counts[:, 1, 1], counts[:, 1, 0], counts[:, 0, 1]], 1)
+        errors = counts[:, 1:].sum(1)
+    else:
+        errors = counts.sum(0) + counts.sum(1) - 2 * counts.diagonal()
+    shares = counts / counts.sum(1, keepdims=True).clip(min=1e-300)
+    shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_CLASSES])
+    cells = np.ix_(shown, range(3) if is_multilabel else shown)
+    rows = [names[label] for label in shown]
+    columns = ["found", "missed", "false alarms"] if is_multilabel else rows
+
+    margin = 2 + 0.07 * max(map(len, rows))
+    size = (max(margin + 0.33 * len(columns), 4.5), max(margin + 0.33 * len(rows), 4))
+    ax = ax or plt.subplots(figsize=size, layout="constrained")[1]
+    ax.imshow(shares[cells], cmap="Blues", vmin=0, vmax=1, aspect="auto" if is_multilabel else "equal")
+    # Pixels and weights give numbers that are too long for a cell, so their shares are written instead.
+    are_counts = result.sample_weight is None and counts.max() < 10_000
+    for (row, column), share in np.ndenumerate(shares[cells]):
+        if share:
+            text = str(counts[cells][row, column]) if are_counts else f"{share:.0%}"
+            ax.text(
+                column, row, text, color="white" if share > 0.5 else "black", ha="center", va="center", size=8
+            )
+    ax.set_xticks(
+        range(len(columns)), columns, rotation=45, ha="right", rotation_mode="anchor", parse_math=False
+    )
+    ax.set_yticks(range(len(rows)), rows, parse_math=False)
+    ax.set(xlabel="" if is_multilabel else "predicted class", ylabel="label")
+    title = f"{'Held-out accuracy' if result.folds else 'Accuracy'} {result.accuracy:.1%}"
+    ax.set_title(title if len(shown) == len(names) else f"{title}; the {len(shown)} most confused classes")
+    return ax
 
 
 def spectrum(

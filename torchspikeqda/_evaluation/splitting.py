@@ -1,0 +1,86 @@
+"""Split samples into stratified folds that keep groups and copies together.
+
+The folds follow from hashes of the samples, so they are the same in every run and for any order of the samples.
+Axes: N samples, G groups, K classes.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._common.hashing import content_ids
+from .._common.indexing import indices_of, order_by_class
+from .._fit.duplicates import first_copies, is_coarse
+from .labeled import Labeled
+
+
+class Split(NamedTuple):
+    """All on the CPU."""
+
+    folds: Tensor  # each sample's fold, [N]
+    groups: Tensor  # numbers from 0, which join the given groups and the copies, [N]
+    groups_per_class: Tensor  # [K]
+
+
+def split(labeled: Labeled, classes: int, folds: int) -> Split:
+    hashes = content_ids(labeled.x)
+    partitions = [] if labeled.groups is None else [labeled.groups]
+    partitions += [hashes] if labeled.has_maps else _copies(labeled, hashes)
+    groups = _joined([partition.cpu() for partition in partitions], len(hashes))
+    count = int(groups.max()) + 1
+
+    # A group is dealt out as one sample of its rarest class. One without any label is in a last class, K.
+    samples, labels = _memberships(labeled)
+    pairs = (groups[samples] * classes + labels).unique()
+    groups_per_class = (pairs % classes).bincount(minlength=classes)
+    rarity = groups_per_class.argsort(stable=True).argsort()
+    rarest = torch.full((count,), classes).scatter_reduce(
+        0, pairs // classes, rarity[pairs % classes], "amin"
+    )
+    keys = torch.zeros_like(rarest).index_add(0, groups, hashes.cpu())
+    order = order_by_class(rarest, keys)
+    numbers = torch.empty_like(order).scatter(0, order, indices_of(order) % folds)
+    return Split(numbers[groups], groups, groups_per_class)
+
+
+def _memberships(labeled: Labeled) -> tuple[Tensor, Tensor]:
+    """Two lists of indices, which pair each sample with each class that it belongs to."""
+    labels = labeled.labels.cpu()
+    if labels.ndim == 2:  # multi-label
+        samples, classes = (labels == 1).nonzero().T
+        return samples, classes
+    if labeled.has_maps:
+        found = [mask.unique() for mask in labels]
+        samples = indices_of(labels).repeat_interleave(torch.tensor([len(one) for one in found]))
+        labels = torch.cat(found)
+    else:
+        samples = indices_of(labels)
+    return samples[labels >= 0], labels[labels >= 0]
+
+
+def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
+    """Ids [N] that are equal for exact copies, and ids that are equal for copies up to rounding."""
+    x = labeled.x
+    labels = labeled.labels if labeled.labels.ndim == 1 else content_ids(labeled.labels)
+    if is_coarse(x, labels, hashes):  # Equal samples of a few discrete features are separate observations.
+        return []
+    x = x.to(torch.float32, copy=True).nan_to_num_(0, 0, 0)  # A skipped sample need not be finite.
+    center = x.mean(0)
+    keys = x.sub_(center).norm(dim=1)
+    order = keys.argsort()
+    first = first_copies(x, order, torch.zeros_like(order), keys, center, in_half_precision=True)
+    return [hashes] if first is None else [hashes, order.scatter(0, order, first)]
+
+
+def _joined(partitions: list[Tensor], samples: int) -> Tensor:
+    """Group numbers [N] under which two samples are together if any of the partitions [N] has them together."""
+    numbered = [partition.unique(return_inverse=True)[1] for partition in partitions]
+    lowest = torch.arange(samples)  # the lowest index that each sample is known to be connected to
+    while True:
+        before = lowest
+        for numbers in numbered:
+            lowest = torch.full_like(lowest, samples).scatter_reduce(0, numbers, lowest, "amin")[numbers]
+        lowest = lowest[lowest]
+        if torch.equal(lowest, before):
+            return lowest.unique(return_inverse=True)[1]

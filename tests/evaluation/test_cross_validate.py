@@ -98,3 +98,9 @@ def test_maps_are_held_out_whole():
 def test_mistakes(arguments, message):
     with pytest.raises(ValueError, match=message):
         cross_validate(**{"head": new_head(), "embeddings": X, "labels": Y} | arguments)
+
+
+def test_tight_classes_are_not_taken_for_copies():
+    y = torch.arange(200) % 10
+    result = cross_validate(SpikedQDAHead(64, 10), 100 * torch.randn(10, 64)[y] + torch.randn(200, 64), y)
+    assert (result.accuracy, len(result.groups.unique())) == (1, 200)

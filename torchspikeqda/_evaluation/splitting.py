@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._common.hashing import content_ids
 from .._common.indexing import indices_of, order_by_class
-from .._fit.duplicates import first_copies, is_coarse
+from .._fit.duplicates import class_keys, first_copies, is_coarse
 from .labeled import Labeled
 
 
@@ -60,16 +60,18 @@ def _memberships(labeled: Labeled) -> tuple[Tensor, Tensor]:
 
 
 def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
-    """Ids [N] that are equal for exact copies, and ids that are equal for copies up to rounding."""
-    x = labeled.x
-    labels = labeled.labels if labeled.labels.ndim == 1 else content_ids(labeled.labels)
-    if is_coarse(x, labels, hashes):  # Equal samples of a few discrete features are separate observations.
+    """Ids [N] that are equal for exact copies, and ids that are equal for a class's copies up to rounding."""
+    patterns = labeled.labels if labeled.labels.ndim == 1 else content_ids(labeled.labels)
+    if is_coarse(
+        labeled.x, patterns, hashes
+    ):  # Equal samples of discrete features are separate observations.
         return []
-    x = x.to(torch.float32, copy=True).nan_to_num_(0, 0, 0)  # A skipped sample need not be finite.
+    found, labels = patterns.unique(return_inverse=True)
+    x = labeled.x.to(torch.float32, copy=True).nan_to_num_(0, 0, 0)  # A skipped sample need not be finite.
     center = x.mean(0)
-    keys = x.sub_(center).norm(dim=1)
-    order = keys.argsort()
-    first = first_copies(x, order, torch.zeros_like(order), keys, center, in_half_precision=True)
+    keys = class_keys(x.sub_(center), labels, len(found))
+    order = order_by_class(labels, keys)
+    first = first_copies(x, order, labels[order], keys, center, in_half_precision=True)
     return [hashes] if first is None else [hashes, order.scatter(0, order, first)]
 
 

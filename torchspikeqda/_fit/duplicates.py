@@ -40,6 +40,13 @@ _LARGEST_SHARE = 0.4
 _MOST_COPIES = 2048
 
 
+def class_keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
+    """Each sample's distance from a point near its class mean. The mean itself would tie a class of two."""
+    anchors = 0.9 * sum_by_class(x, labels, classes) / count_by_class(labels, classes).clamp(min=1)[:, None]
+    gaps = (take(anchors, labels[chunk]).sub_(x[chunk]) for chunk in chunks(*x.shape))
+    return torch.cat([gap.norm(dim=1) for gap in gaps])
+
+
 def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
     """Whether equal samples are separate observations of discrete features, rather than copies.
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import (
-    chunks,
     count_by_class,
     divide,
     indices_of,
@@ -18,7 +17,7 @@ from .._common.indexing import (
     take_in_place,
 )
 from .constants import BLOCK_SHRINKAGE
-from .duplicates import is_coarse, merged, repeated
+from .duplicates import class_keys, is_coarse, merged, repeated
 from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .outliers import find_outliers
 from .sample_size import efficiency_of, equalized, numbered, tempered, without_excess
@@ -40,7 +39,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     usual = None if targets.weights is None else _usual_totals(collected)[present]
     is_outlier, _ = find_outliers(x, targets, collected.hashes)
     center, scale = _center_and_scale(x, targets.sample_weights(x), is_outlier)
-    keys = _keys(x.div_(scale), targets.labels, len(present))
+    keys = class_keys(x.div_(scale), targets.labels, len(present))
     order = order_by_class(targets.labels, keys)
     order = order[~is_outlier[order]]
     if is_coarse(x, targets.labels, collected.hashes):
@@ -148,10 +147,3 @@ def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[T
             "The embeddings vary by less than 1e-15, which is too small to square. Rescale them."
         )
     return center + shift, torch.ones_like(scale)
-
-
-def _keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
-    """Each sample's distance from a point near its class mean. The mean itself would tie a class of two."""
-    anchors = 0.9 * sum_by_class(x, labels, classes) / count_by_class(labels, classes).clamp(min=1)[:, None]
-    gaps = (take(anchors, labels[chunk]).sub_(x[chunk]) for chunk in chunks(*x.shape))
-    return torch.cat([gap.norm(dim=1) for gap in gaps])

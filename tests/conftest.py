@@ -20,7 +20,7 @@ settings.load_profile("quick")
 
 # Tests that start a Trainer, a compiler, an exporter or a process, and those that make very many fits.
 SLOW = re.compile(
-    r"/integrations/|/backbones/|lightning|trainer|checkpoint|callbacks|compile|export|onnx|simulated|switch_as|import_loads"
+    r"/integrations/|/backbones/|/vision/|lightning|trainer|checkpoint|callbacks|compile|export|onnx|simulated|switch_as|import_loads"
     r"|thousand|scratch_limit|match_simulation|any_input|views_neither|from_pretrained|transformers_folder|resnet"
     r"|layers_are_found|every_way"
 )

@@ -1,13 +1,17 @@
 """A quadratic classifier head for frozen backbones, with nothing to train and nothing to tune."""
 
-from ._data.statistics import ClassStatistics
-from ._evaluation.result import Evaluation
-from ._evaluation.running import cross_validate, evaluate
-from ._features import MultiLayerFeatures
-from ._head import SpikedQDAHead
-from ._head2d import SpikedQDAHead2d
-from ._multilabel import SpikedQDAMultilabelHead
-from ._report import ClassReport, Report
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._data.statistics import ClassStatistics
+    from ._evaluation.result import Evaluation
+    from ._evaluation.running import cross_validate, evaluate
+    from ._features import MultiLayerFeatures
+    from ._head import SpikedQDAHead
+    from ._head2d import SpikedQDAHead2d
+    from ._multilabel import SpikedQDAMultilabelHead
+    from ._report import ClassReport, Report
 
 __version__ = "0.5.0"
 __all__ = [
@@ -22,3 +26,29 @@ __all__ = [
     "cross_validate",
     "evaluate",
 ]
+
+# Each name is imported on first use, so that `torchspikeqda --help` need not wait for torch.
+_MODULES = {
+    "ClassReport": "._report",
+    "ClassStatistics": "._data.statistics",
+    "Evaluation": "._evaluation.result",
+    "MultiLayerFeatures": "._features",
+    "Report": "._report",
+    "SpikedQDAHead": "._head",
+    "SpikedQDAHead2d": "._head2d",
+    "SpikedQDAMultilabelHead": "._multilabel",
+    "cross_validate": "._evaluation.running",
+    "evaluate": "._evaluation.running",
+}
+
+if not TYPE_CHECKING:  # A type checker should go on reporting names that do not exist.
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(_MODULES[name], __name__), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -283,7 +283,7 @@ class Head(nn.Module):
             RuntimeError: If the head is not fitted.
             OSError: If the file cannot be written. An earlier file of that name is then unchanged.
         """
-        files.write(path, self._whole_fit(), self._arguments())
+        files.write(path, self._whole_fit(), {METADATA: json.dumps(self._arguments())})
 
     @classmethod
     def load(

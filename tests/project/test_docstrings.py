@@ -6,11 +6,11 @@ import inspect
 import pytest
 
 import torchspikeqda
-from torchspikeqda import lightning, plot, pytorch_lightning, sklearn
+from torchspikeqda import lightning, plot, pytorch_lightning, sklearn, vision
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (torchspikeqda, lightning, pytorch_lightning, sklearn, plot)
+    for module in (torchspikeqda, lightning, pytorch_lightning, sklearn, plot, vision)
     for name in module.__all__
 }
 

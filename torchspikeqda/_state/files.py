@@ -2,10 +2,7 @@
 
 import json
 import os
-import shutil
-import uuid
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +10,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from .._common.messages import listed
+from .._common.writing import PathLike, replacing
 from .._fit.quadratic import capacity_for
 from .format import Sizes, State, check_state, classifier_names, sizes_for
 from .migration import SAVED_NAMES, in_present_format
@@ -28,26 +26,11 @@ class SavedHead(NamedTuple):
     arguments: dict[str, Any]  # of the constructor, after the two sizes
 
 
-def write(path: str | os.PathLike[str], state: State, arguments: dict[str, Any]) -> None:
-    """The file appears whole or not at all, with the permissions of any that it replaces."""
-    target = Path(os.path.realpath(path))
-    if target.is_dir() or not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {os.fspath(path)!r}. Give a file name inside a folder that exists."
-        )
-    tensors = {name: value.detach().cpu().contiguous() for name, value in state.items()}
-    data = save(tensors, {"format": "pt", METADATA: json.dumps(arguments)})
-    partial_file = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with partial_file.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, partial_file)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial_file, target)
-    finally:
-        partial_file.unlink(missing_ok=True)
+def write(path: PathLike, tensors: Mapping[str, Tensor], metadata: Mapping[str, str]) -> None:
+    """Write a safetensors file, which appears whole or not at all."""
+    on_cpu = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    with replacing(path) as file:
+        file.write(save(on_cpu, {"format": "pt", **metadata}))
 
 
 def with_arguments(checkpoint: dict[str, Any], prefix: str, arguments: dict[str, Any]) -> None:

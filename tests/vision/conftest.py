@@ -1,0 +1,35 @@
+import pytest
+import timm
+
+from torchspikeqda.vision import ImageClassifier
+
+from .pictures import tiny_backbone, write_shades
+
+
+@pytest.fixture(autouse=True)
+def in_a_new_folder_without_downloads(monkeypatch, tmp_path):
+    """A small untrained model stands in for any pretrained one."""
+    create = timm.create_model
+
+    def create_offline(name, pretrained=False, **options):
+        return tiny_backbone() if pretrained else create(name, **options)
+
+    monkeypatch.setattr(timm, "create_model", create_offline)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def shades(tmp_path_factory):
+    return write_shades(tmp_path_factory.mktemp("shades"))
+
+
+@pytest.fixture(scope="session")
+def model(shades):
+    return ImageClassifier.from_folder(shades, backbone=tiny_backbone(), image_size=32, views=2, device="cpu")
+
+
+@pytest.fixture(scope="session")
+def model_file(model, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "model.safetensors"
+    model.save(path)
+    return path

@@ -1,0 +1,42 @@
+"""Write a file so that it appears whole or not at all."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+PathLike = str | os.PathLike[str]
+
+
+def require_file_name(path: PathLike) -> Path:
+    """The file that a path leads to, through any links. Raises unless a file can be there."""
+    target = Path(os.path.realpath(path))
+    if target.is_dir() or not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {os.fspath(path)!r}. Give a file name inside a folder that exists."
+        )
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file to write, which takes the path's place and its permissions if the block ends without an error."""
+    if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/null, which must not be replaced
+        with open(path, "wb") as file:
+            yield file
+        return
+    target = require_file_name(path)
+    unfinished = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with unfinished.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, unfinished)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(unfinished, target)
+    finally:
+        unfinished.unlink(missing_ok=True)

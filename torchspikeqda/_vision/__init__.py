@@ -1,0 +1,1 @@
+"""Reading pictures, embedding them, and the image classifier with its files. Start at `classifier.py`."""

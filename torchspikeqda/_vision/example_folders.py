@@ -1,0 +1,41 @@
+"""Open the folders that examples/fit_folder.py wrote in releases 0.3 and 0.4.
+
+Such a folder holds config.json, backbone.safetensors and head.safetensors. Its head was fitted on center crops.
+"""
+
+import json
+from pathlib import Path
+
+import torch
+from safetensors.torch import load_file
+
+from .._head import SpikedQDAHead
+from .features import ImageFeatures
+from .model_file import Saved, encoder_from, naming_damage, require_same_features
+
+_ADDED_IN_0_4 = {"model_args": {}, "pooling": ["mean"], "ranges": {}}
+
+
+def read_folder(folder: Path) -> Saved:
+    if not (folder / "config.json").is_file():
+        raise ValueError(
+            f"The folder {str(folder)!r} holds no classifier. Pass a file from `torchspikeqda fit`."
+        )
+    with naming_damage(folder):
+        config = _ADDED_IN_0_4 | json.loads((folder / "config.json").read_bytes())
+        settings = {
+            "library": "timm",
+            "architecture": config["architecture"],
+            "settings": config["model_args"] | {"num_classes": 0},
+            "layers": config["layers"],
+            "pooling": config["pooling"],
+            **config["pixels"],  # the size, the mean and the standard deviation
+        }
+        encoder = encoder_from(settings, load_file(folder / "backbone.safetensors"))
+        if "test_features" in config:
+            side, _ = encoder.size
+            test_input = torch.arange(3.0 * side * side).sqrt().sin().view(1, 3, side, side)
+            require_same_features(encoder.layers(test_input)[0, ::16], torch.tensor(config["test_features"]))
+        features = ImageFeatures([encoder], encoder.size, views=1, center_crop=True)
+        head = SpikedQDAHead.load(folder / "head.safetensors")
+        return Saved(features, head, config["ranges"] or {}, evaluation=None)

@@ -1,0 +1,192 @@
+"""From a batch of pixels to the head's input: resizing, views, normalization and the backbones."""
+
+import operator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._common.messages import described, warn
+from .._common.precision import is_being_captured
+from .._features import MultiLayerFeatures
+from .._passes.models import first_weight, parameters_of
+from .pretrained import Pretrained, is_of_transformers, usable_sizes
+from .resizing import Size, resized
+
+MOST_VIEWS = 5
+LARGEST_SIDE = 2048
+_CROP_SHARE = 7 / 8
+# Each view's place after the whole picture, as (bottom, right). Opposite corners come first.
+_CORNERS = ((0, 0), (1, 1), (0, 1), (1, 0))
+
+
+class Encoder(nn.Module):
+    """One backbone with its input size and its normalization."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(
+        self, pretrained: Pretrained, size: Size, layers: list[str] | None, pooling: list[str]
+    ) -> None:
+        super().__init__()
+        self.size = size
+        model = pretrained.model.float().cpu().eval().requires_grad_(False)
+        for weight in model.parameters():
+            if weight.ndim == 4:  # Convolutions are about a quarter faster this way.
+                weight.data = weight.data.contiguous(memory_format=torch.channels_last)
+        # Without this argument, most vision transformers of transformers take one size only.
+        self._interpolates = is_of_transformers(model) and "interpolate_pos_encoding" in parameters_of(model)
+        self.register_buffer("mean", torch.tensor(pretrained.mean).view(3, 1, 1), persistent=False)
+        self.register_buffer("std", torch.tensor(pretrained.std).view(3, 1, 1), persistent=False)
+        example = self.inputs(test_picture(size))
+        self.layers = MultiLayerFeatures(model, example, layers, pooling=pooling)
+
+    @staticmethod
+    def choosing(pretrained: Pretrained, size: Size) -> "Encoder":
+        """The encoder with the best size and pooling that the backbone allows."""
+        name = type(pretrained.model).__name__
+        sizes = usable_sizes(pretrained.model, size)
+        failures = []
+        for candidate in sizes:
+            for pooling in (["mean", "center"], ["mean"]):  # Some transformers' tokens lie on no grid.
+                try:
+                    encoder = Encoder(pretrained, candidate, None, pooling)
+                except (AssertionError, RuntimeError, ValueError) as error:
+                    failures.append(error)
+                    continue
+                if candidate not in (sizes[0], size):
+                    warn(f"This {name} does not take pictures of {size} pixels, so it gets {candidate}.")
+                return encoder
+        raise ValueError(
+            f"This {name} cannot embed RGB pictures of {size} pixels. Choose another image size or another "
+            f"backbone. The cause: {failures[0]}"
+        ) from failures[0]
+
+    def inputs(self, pixels: Tensor) -> Any:
+        """What the backbone takes, from pixels [N, 3, H, W] from 0 to 255."""
+        if pixels.shape[2:] != self.size:
+            pixels = resized(pixels, self.size)
+        images = ((pixels / 255 - self.mean) / self.std).to(self.mean.dtype)
+        if not is_being_captured():
+            images = images.contiguous(memory_format=torch.channels_last)
+        return {"pixel_values": images, "interpolate_pos_encoding": True} if self._interpolates else images
+
+
+class View(NamedTuple):
+    """A part of the pictures, once they have the working size."""
+
+    rows: slice
+    columns: slice
+
+
+class ImageFeatures(nn.Module):
+    """Embeds pictures [N, 3, H, W] of any size, as `uint8` or from 0 to 1. It is always in eval mode.
+
+    Attributes:
+        image_size: The (height, width) of each view.
+        views: The number of views whose features are averaged: the whole picture, and then corner crops.
+        working_size: The size to which pictures are resized first. It leaves room for the crops.
+        blocks: The widths of all the backbones' blocks of features.
+        out_features: Their sum.
+    """
+
+    def __init__(self, encoders: Sequence[Encoder], image_size: Size, views: int, center_crop: bool) -> None:
+        super().__init__()
+        self.encoders = nn.ModuleList(encoders)
+        self.image_size = image_size
+        self.views = views
+        self.center_crop = center_crop
+        self._crop_size = tuple(max(sides) for sides in zip(*(one.size for one in encoders), strict=True))
+        height, width = (side if views == 1 else round(side / _CROP_SHARE) for side in self._crop_size)
+        self.working_size = (height, width)
+        self.blocks = tuple(width for one in encoders for width in one.layers.blocks)
+        self.out_features = sum(self.blocks)
+        self.eval()
+
+    @property
+    def device(self) -> torch.device:
+        weight = first_weight(self)
+        assert weight is not None
+        return weight.device
+
+    def train(self, mode: bool = True) -> "ImageFeatures":
+        return super().train(False)
+
+    def forward(self, images: Tensor) -> Tensor:
+        pixels = self._working_pixels(images)
+        parts = []
+        for encoder in self._encoders():
+            of_views = [
+                encoder.layers(encoder.inputs(pixels[:, :, rows, columns])) for rows, columns in self._views()
+            ]
+            parts.append(torch.stack(of_views).mean(0))
+        return torch.cat(parts, 1)
+
+    def _encoders(self) -> list[Any]:
+        return list(self.encoders)
+
+    def _views(self) -> Iterator[View]:
+        yield View(slice(None), slice(None))
+        height, width = self._crop_size
+        for bottom, right in _CORNERS[: self.views - 1]:
+            top = bottom * (self.working_size[0] - height)
+            left = right * (self.working_size[1] - width)
+            yield View(slice(top, top + height), slice(left, left + width))
+
+    def _working_pixels(self, images: Tensor) -> Tensor:
+        """[N, 3, *working_size], in float32 from 0 to 255, on the backbones' device."""
+        _check_images(images)
+        pixels = (
+            images.to(self.device).float()
+            if images.dtype == torch.uint8
+            else 255 * images.float().to(self.device)
+        )
+        if not is_being_captured() and pixels.shape[2:] == self.working_size:
+            return pixels
+        return resized(pixels, self.working_size, self.center_crop)
+
+
+def checked_size(image_size: Any) -> Size:
+    sides = tuple(image_size) if isinstance(image_size, list | tuple) else (image_size, image_size)
+    with suppress(TypeError, ValueError):
+        height, width = map(operator.index, sides)
+        if min(height, width) >= 8 and max(height, width) <= LARGEST_SIDE:
+            return height, width
+    raise ValueError(
+        f"The image size must be a side or (height, width), from 8 to {LARGEST_SIDE} pixels; got {image_size!r:.100}."
+    )
+
+
+def checked_views(views: Any) -> int:
+    if isinstance(views, bool) or views not in range(1, MOST_VIEWS + 1):
+        raise ValueError(
+            f"views must be from 1 to {MOST_VIEWS}: the whole picture and up to four corners. Got {views!r:.100}."
+        )
+    return int(views)
+
+
+def test_picture(size: Size) -> Tensor:
+    """Fixed pixels [1, 3, *size] with detail at every scale. Saved files depend on them: never change them."""
+    places = torch.arange(3 * size[0] * size[1], dtype=torch.float64, device="cpu")
+    return (127.5 + 127.5 * places.sqrt().sin()).float().view(1, 3, *size)
+
+
+def _check_images(images: Any) -> None:
+    if not isinstance(images, Tensor) or not (images.dtype == torch.uint8 or images.is_floating_point()):
+        raise TypeError(
+            f"Expected a tensor of uint8, or of floats from 0 to 1; got {described(images)}. For paths and "
+            "Pillow images, call predict."
+        )
+    if images.ndim != 4 or images.shape[1] != 3:
+        raise ValueError(
+            f"Expected RGB images of shape [N, 3, H, W], got {list(images.shape)}. Add a batch axis with "
+            "x[None], move channels with x.permute(0, 3, 1, 2), or repeat a gray channel three times."
+        )
+    if images.is_floating_point() and not is_being_captured() and ((images - 0.5).abs() > 1).any():
+        raise ValueError(
+            f"The images have values from {images.min():.3g} to {images.max():.3g}, but floats must be from 0 "
+            "to 1. Do not normalize them, since the model does that. Pass values up to 255 as uint8."
+        )

@@ -1,0 +1,140 @@
+"""Get a backbone from timm or transformers, with the input that it expects."""
+
+import copy
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import timm
+from torch import nn
+
+from .._common.extras import needing_extra
+from .._common.messages import described, nearest, warn
+from .resizing import Size
+
+_TIMM_PREFIXES = ("hf-hub:", "hf_hub:", "local-dir:")
+
+
+class Pretrained(NamedTuple):
+    model: nn.Module  # without its classifier
+    mean: list[float]  # of each channel, for pixels from 0 to 1
+    std: list[float]
+
+
+def pretrained_from(source: Any, size: Size) -> Pretrained:
+    """From a name, or from a user's model, which is copied."""
+    if isinstance(source, os.PathLike):
+        source = os.fspath(source)
+    if isinstance(source, str):
+        model = _named(source, size)
+    elif is_of_transformers(source) or hasattr(source, "pretrained_cfg"):
+        model = copy.deepcopy(source)
+    else:
+        raise TypeError(
+            f"The backbone must be a name, a timm or transformers model, or a list of these; got a "
+            f"{described(source)}. For any other module, use MultiLayerFeatures and SpikedQDAHead."
+        )
+    return _of_transformers(model) if is_of_transformers(model) else _of_timm(model)
+
+
+def is_of_transformers(model: Any) -> bool:
+    return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
+
+
+def import_transformers() -> Any:
+    with needing_extra("vision", "A backbone of transformers"):
+        import transformers
+    return transformers
+
+
+def usable_sizes(model: Any, size: Size) -> list[Size]:
+    """The input sizes to try, best first: the wanted one, and then the one that the model was built for.
+
+    A vision transformer would drop the pixels beyond its last whole patch, so its size is rounded.
+    """
+    if is_of_transformers(model):
+        patch = getattr(model.config, "patch_size", 1)
+        own = getattr(model.config, "image_size", None)
+    else:
+        patch = getattr(getattr(model, "patch_embed", None), "patch_size", 1)
+        own = timm.data.resolve_model_data_config(model)["input_size"][1:]
+    height, width = (
+        step * max(round(side / step), 1) for side, step in zip(size, _pair(patch) or (1, 1), strict=True)
+    )
+    return list(dict.fromkeys([(height, width), size, _pair(own) or size]))
+
+
+def _pair(value: Any) -> Size | None:
+    if isinstance(value, int):
+        return value, value
+    return (value[0], value[1]) if isinstance(value, list | tuple) and len(value) == 2 else None
+
+
+def _named(name: str, size: Size) -> nn.Module:
+    is_elsewhere = name.startswith(_TIMM_PREFIXES) or "/" in name or Path(name).is_dir()
+    if not (is_elsewhere or timm.is_model(name)):
+        raise ValueError(
+            f"timm has no backbone {name!r}; the nearest are {nearest(name, timm.list_models(pretrained=True))}. "
+            "A Hugging Face name includes its owner, as in 'facebook/dinov2-small'."
+        )
+    try:
+        if name.startswith(_TIMM_PREFIXES) or ("/" not in name and timm.is_model(name)):
+            return _from_timm(name, size)
+        if name.startswith("timm/") or "architecture" in _json_of(name, "config.json"):
+            return _from_timm(f"{'local-dir' if Path(name).is_dir() else 'hf-hub'}:{name}", size)
+        return import_transformers().AutoModel.from_pretrained(name, trust_remote_code=False)
+    except ImportError:
+        raise
+    except Exception as error:  # The hub's clients raise many kinds.
+        cause = str(error).strip().partition("\n")[0]
+        raise OSError(
+            f"Cannot load the backbone {name!r}. Check its name, and that this machine reaches huggingface.co "
+            f"or has the model in its cache. The cause: {cause}"
+        ) from error
+
+
+def _from_timm(name: str, size: Size) -> nn.Module:
+    model: Any = timm.create_model(name, pretrained=True, num_classes=0)
+    if model.pretrained_cfg.get("fixed_input_size"):  # timm can resample the position embeddings of most.
+        with suppress(Exception):
+            return timm.create_model(
+                name, pretrained=True, num_classes=0, img_size=usable_sizes(model, size)[0]
+            )
+    return model
+
+
+def _json_of(name: str, file: str) -> dict[str, Any]:
+    """A file of a model in a local folder or on the Hugging Face hub."""
+    from huggingface_hub import hf_hub_download
+
+    path = Path(name, file) if Path(name).is_dir() else Path(hf_hub_download(name, file))
+    return json.loads(path.read_bytes())
+
+
+def _of_timm(model: Any) -> Pretrained:
+    if hasattr(model, "reset_classifier"):
+        model.reset_classifier(0)
+    config = timm.data.resolve_model_data_config(model)
+    return Pretrained(model, list(config["mean"]), list(config["std"]))
+
+
+def _of_transformers(model: Any) -> Pretrained:
+    source = model.name_or_path
+    model = getattr(model.base_model, "vision_model", model.base_model)  # CLIP also has a tower for text.
+    if model.main_input_name != "pixel_values":
+        raise ValueError(
+            f"The backbone {source or type(model).__name__!r} takes no pictures. Choose an image model."
+        )
+    with suppress(Exception):
+        processor = _json_of(source, "preprocessor_config.json")
+        if not processor.get("do_normalize", True):
+            return Pretrained(model, [0.0] * 3, [1.0] * 3)
+        return Pretrained(model, list(processor["image_mean"]), list(processor["image_std"]))
+    warn(
+        f"Found no preprocessor_config.json for this {type(model).__name__}, so pictures are normalized with "
+        "ImageNet's mean and standard deviation. For other values, save the model and its image processor to a "
+        "folder, and pass that folder."
+    )
+    return Pretrained(model, list(timm.data.IMAGENET_DEFAULT_MEAN), list(timm.data.IMAGENET_DEFAULT_STD))

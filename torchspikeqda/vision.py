@@ -1,0 +1,8 @@
+"""From a folder of pictures to a classifier that can be saved, served and exported."""
+
+from ._common.extras import needing_extra as _needing_extra
+
+with _needing_extra("vision", "Classifying pictures"):
+    from ._vision.classifier import ImageClassifier, Prediction
+
+__all__ = ["ImageClassifier", "Prediction"]

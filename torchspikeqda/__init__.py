@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from ._features import MultiLayerFeatures
     from ._head import SpikedQDAHead
     from ._head2d import SpikedQDAHead2d
+    from ._heat import heat_maps
+    from ._maps import MultiLayerMaps
     from ._multilabel import SpikedQDAMultilabelHead
     from ._report import ClassReport, Report
 
@@ -19,12 +21,14 @@ __all__ = [
     "ClassStatistics",
     "Evaluation",
     "MultiLayerFeatures",
+    "MultiLayerMaps",
     "Report",
     "SpikedQDAHead",
     "SpikedQDAHead2d",
     "SpikedQDAMultilabelHead",
     "cross_validate",
     "evaluate",
+    "heat_maps",
 ]
 
 # Each name is imported on first use, so that `torchspikeqda --help` need not wait for torch.
@@ -33,12 +37,14 @@ _MODULES = {
     "ClassStatistics": "._data.statistics",
     "Evaluation": "._evaluation.result",
     "MultiLayerFeatures": "._features",
+    "MultiLayerMaps": "._maps",
     "Report": "._report",
     "SpikedQDAHead": "._head",
     "SpikedQDAHead2d": "._head2d",
     "SpikedQDAMultilabelHead": "._multilabel",
     "cross_validate": "._evaluation.running",
     "evaluate": "._evaluation.running",
+    "heat_maps": "._heat",
 }
 
 if not TYPE_CHECKING:  # A type checker should go on reporting names that do not exist.

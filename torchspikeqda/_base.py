@@ -391,9 +391,13 @@ class Head(nn.Module):
                 raise TypeError(f"Expected the result of new_statistics(), got {described(statistics)}.")
             samples = internals(statistics).for_task(self._task(), self.normalize)
         state = self._solver.solve(samples, own_device, distributed=distributed, consume=consume)
-        absent = absent_classes(state)
-        if absent:
-            names = self.class_names or range(self.num_classes)
+        names = self.class_names or range(self.num_classes)
+        if outvoted := samples.outvoted_classes():
+            warn(
+                f"The classes {listed(names[label] for label in outvoted)} lose over three quarters of their "
+                f"pixels, and will mostly be missed.{samples.task.absence_hint}"
+            )
+        if absent := absent_classes(state):
             warn(
                 f"{len(absent)} of {self.num_classes} classes have no samples and will never be predicted: "
                 f"{listed(names[label] for label in absent)}. Add samples of them, or lower num_classes."

@@ -1,26 +1,23 @@
 """Features from several layers of a backbone, in one pass."""
 
-import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ._backbones.calling import Inputs, inputs_for, no_batch_axis
+from ._backbones.calling import Inputs, inputs_for
 from ._backbones.hooks import read_blocks
-from ._backbones.planning import plan_reading
-from ._backbones.pooling import POOLINGS, Block, pool
-from ._common.messages import listed, warn
-from ._inference import traced_call
-from ._inputs.arrays import is_list_of
-from ._passes.models import first_weight, to_device, uncompiled, undisturbed, unwrapped
-
-_RECIPE = "torchspikeqda features"  # the key of the layers and the pooling in a state dict's metadata
+from ._backbones.planning import plan_features
+from ._backbones.pooling import POOLINGS, Block, as_map, pool
+from ._backbones.tracing import Trace, TracedLayer, Tracer
+from ._common.messages import listed
+from ._layers import LayerReader, distinct_names
 
 
-class MultiLayerFeatures(nn.Module):
+class MultiLayerFeatures(LayerReader):
     """Runs a backbone once, and joins several of its layers, each pooled and scaled to unit length.
 
     A layer is pooled over its positions, without those that an `attention_mask` hides. The usual embedding
@@ -65,110 +62,56 @@ class MultiLayerFeatures(nn.Module):
         *,
         pooling: str | Sequence[str] = "mean",
     ) -> None:
-        if not isinstance(backbone, nn.Module):
-            raise TypeError(
-                f"The backbone must be an nn.Module, got a {type(backbone).__name__}. Pass the model first."
-            )
-        names = None if layers is None else _distinct_names(layers)
-        if names == []:
-            raise ValueError(
-                f"layers must be distinct names from backbone.named_modules(), or None; got {layers!r:.200}."
-            )
-        poolings = _distinct_names(pooling)
+        poolings = distinct_names(pooling)
         if not poolings or not set(poolings) <= set(POOLINGS):
             raise ValueError(f"pooling must be one or several of {listed(POOLINGS)}; got {pooling!r:.200}.")
-        super().__init__()
-        self.training = backbone.training
-        backbone = uncompiled(unwrapped(backbone))  # A compiled graph would not see the hooks.
-        weight = first_weight(backbone)
-        device = torch.device("cpu")
-        if weight is not None and not weight.is_meta:
-            device = weight.device
-            example_input = to_device(example_input, device, keep_double=True)
-        with undisturbed(backbone, device):
-            reading = plan_reading(backbone, example_input, names, poolings)
-        self.backbone = reading.backbone
-        self.layers = list(dict.fromkeys(block.name for block in reading.blocks))
+        plan = partial(plan_features, poolings=poolings)
+        super().__init__(backbone, example_input, layers, plan, with_means="mean" in poolings)
         self.pooling = poolings
-        self.blocks = tuple(reading.widths)
-        self.out_features = sum(self.blocks)
-        self._keywords = reading.keywords
-        self._input_ndim = inputs_for(reading.keywords, example_input, {}).main.ndim
-        self._layers = [tuple(block) for block in reading.blocks]  # Built-in types load under `weights_only`.
 
-    def forward(self, inputs: Any = None, **named: Any) -> Tensor:
-        """Compute the features.
-
-        Args:
-            inputs: A batch like `example_input`.
-            named: The entries of a mapping, if they are not passed whole.
-
-        Returns:
-            Features [N, out_features], on the device of the last layer.
-
-        Raises:
-            RuntimeError: If a layer does not run exactly once on this input.
-            ValueError: If the input has no batch axis.
-        """
-        if isinstance(inputs, torch.fx.Proxy):
-            return traced_call(self, inputs, named)
-        blocks = [Block(*fields) for fields in self._layers]  # type: ignore[arg-type]
-        call = inputs_for(self._keywords, inputs, named)
-
-        def compute() -> Tensor:
-            parts = read_blocks(self.backbone, call, blocks, _unit_features)
-            return torch.cat([part.to(parts[-1].device) for part in parts], 1)
-
-        if not (isinstance(call.main, Tensor) and call.main.ndim == self._input_ndim - 1):
-            return compute()
-        # With one axis less than the example, this is a single sample, unless the backbone takes both kinds.
-        try:
-            features = compute()
-        except (AssertionError, IndexError, RuntimeError, ValueError) as error:
-            raise ValueError(no_batch_axis("The input", call.main)) from error
-        if len(features) != len(call.main):
-            raise ValueError(no_batch_axis("The input", call.main))
-        return features
-
-    def extra_repr(self) -> str:
-        return f"layers={self.layers}, pooling={self.pooling}, out_features={self.out_features}"
+    def _compute(self, inputs: Inputs) -> Tensor:
+        return _joined(read_blocks(self.backbone, inputs, self._planned_blocks(), _unit_features))
 
     def _recipe(self) -> dict[str, Any]:
         return {"layers": list(self.layers), "pooling": list(self.pooling)}
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """The recipe goes into the state dict's metadata, which `torch.save` keeps beside the tensors."""
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
-        metadata[_RECIPE] = json.dumps(self._recipe())
+    @property
+    def _internals(self) -> Tracer:
+        return self._trace
 
-    def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, local_metadata: Any, *arguments: Any, **named: Any
-    ) -> None:
-        saved = json.loads(local_metadata.get(_RECIPE, "null"))
-        if saved and saved != self._recipe():
-            settings = ", ".join(f"{name}={value}" for name, value in saved.items())
-            warn(
-                f"This state dict was saved from other features than this {type(self).__name__} gives, so a "
-                f"head that was fitted on those is wrong for these. Build it with {settings}, or refit "
-                "the head."
-            )
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *arguments, **named)
+    def _trace(self, batch: Any) -> Trace:
+        """The features, as a differentiable function of copies of the layers' outputs."""
+        inputs = inputs_for(self._keywords, batch, {})
+        blocks = self._planned_blocks()
+        maps = [None if fields is None else Block(*fields) for fields in self._maps]  # type: ignore[arg-type]
+        watched = [on_map or block for block, on_map in zip(blocks, maps, strict=True)]
+        with torch.no_grad():
+            outputs = read_blocks(self.backbone, inputs, watched, lambda x, _, __, size: (x.clone(), size))
+        parts = []
+        layers = []
+        for block, on_map, (x, source_size) in zip(blocks, maps, outputs, strict=True):
+            parts.append(_unit_features(x.requires_grad_(), block, inputs, source_size))
+            if on_map or x.ndim == 4:
+                layers.append(TracedLayer(x, partial(as_map, block=on_map or block, source_size=source_size)))
+        return Trace(_joined(parts), layers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what earlier releases did not keep. Without the layers' widths, there is one block."""
         blocks = [Block(*fields) for fields in state["_layers"]]
         of_first_layer = [block.pooling for block in blocks if block.name == blocks[0].name]
         pooling = [name for name in of_first_layer if name in POOLINGS] or ["mean"]
-        defaults = {"blocks": (state["out_features"],), "pooling": pooling, "_input_ndim": 0}
+        defaults = {
+            "blocks": (state["out_features"],),
+            "pooling": pooling,
+            "_input_ndim": 0,
+            "_maps": [tuple(block) if block.grid_source is not None else None for block in blocks],
+        }
         super().__setstate__(defaults | state)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat([part.to(parts[-1].device) for part in parts], 1)
 
 
 def _unit_features(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> Tensor:
     return F.normalize(pool(x, block, inputs, source_size)).to(x.dtype)
-
-
-def _distinct_names(given: Any) -> list[str]:
-    """One name or several, as a list. It is empty for anything else."""
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return names if is_list_of(names, str) and len(set(names)) == len(names) else []

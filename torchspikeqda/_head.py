@@ -30,7 +30,8 @@ class SpikedQDAHead(Head):
         rank: The number of spikes r, as one value or one per class. For "blend", the most that a class
             keeps. Estimated if None.
         noise_variance: The noise level sigma^2, as one value or one per class. Estimated if None.
-        priors: None for the class frequencies, "uniform", or K numbers, which are scaled to sum to one.
+        priors: None for the class frequencies, "uniform", "tempered" for the frequencies to the power 0.7,
+            or K numbers, which are scaled to sum to one.
         normalize: Whether to scale each embedding to length one, in fitting and in `forward`.
         blocks: The widths of the embedding's parts, such as `MultiLayerFeatures.blocks`. The fit weighs each.
         device: Where the buffers live. If None, a head on the CPU follows the embeddings of its fit.

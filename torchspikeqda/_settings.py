@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 
 from ._common.messages import listed
-from ._fit.fit import RULES, Options
+from ._fit.fit import RULES, TEMPERED, Options
 
 MOST_FEATURES = 65_536
 MOST_CLASSES = 32_768
@@ -63,19 +63,24 @@ def checked_settings(
             f"noise_variance must be a positive finite number, or {classes} such numbers, one per class; "
             f"got {noise_variance!r}. Leave it as None to have it estimated."
         )
+    is_tempered = isinstance(priors, str) and priors == TEMPERED
     if isinstance(priors, str) and priors == "uniform":
         shares = (1.0,) * classes
-    elif priors is not None and not (shares and _entries(priors) and min(shares) >= 0 < max(shares)):
+    elif not (priors is None or is_tempered) and not (
+        shares and _entries(priors) and min(shares) >= 0 < max(shares)
+    ):
         raise ValueError(
-            f"priors must be None for the class frequencies, 'uniform', or {classes} finite numbers that "
-            f"are not negative and not all zero; got {priors!r}."
+            f"priors must be None for the class frequencies, 'uniform', 'tempered', or {classes} finite "
+            f"numbers that are not negative and not all zero; got {priors!r}."
         )
     if shares:
         shares = tuple(share / max(shares) for share in shares)
     widths = checked_blocks(blocks, features)
     if widths and noise:
         raise ValueError("blocks rescales the features, so noise_variance would have no unit. Leave one out.")
-    return Options(rule=rule, rank=ranks, noise_variance=noise, priors=shares, blocks=widths)
+    return Options(
+        rule=rule, rank=ranks, noise_variance=noise, priors=TEMPERED if is_tempered else shares, blocks=widths
+    )
 
 
 def checked_blocks(blocks: Any, features: int) -> tuple[int, ...] | None:

@@ -54,7 +54,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         rule: As in `SpikedQDAHead`, like the next seven. Values per class are in the order of `classes_`.
         rank: The number of spikes.
         noise_variance: The noise level.
-        priors: None for the class frequencies, "uniform", or one number per class.
+        priors: None for the class frequencies, "uniform", "tempered", or one number per class.
         normalize: Whether to scale each sample to length one.
         blocks: The widths of groups of adjacent columns, each of which the fit weighs.
         device: Where to fit and predict.

@@ -9,7 +9,7 @@ from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAPro
 
 from ..modules import trainer
 from ..planted import assert_same_head, assert_unchanged, snapshot
-from ..toys import CLASSES, TEST_X, WIDTH, X, Y, counts, loader, new_head
+from ..toys import CLASSES, TEST_X, WIDTH, X, Y, counts, loader, new_head, warnings_of
 
 
 def as_maps(rows):
@@ -145,3 +145,24 @@ def test_ignoring_the_white_of_a_black_and_white_mask_is_named():
         SpikedQDAHead2d(6, 2, ignore_index=255).fit(
             torch.randn(8, 6, 4, 4), 255 * torch.randint(2, (8, 4, 4))
         )
+
+
+@pytest.mark.parametrize(("thick_rows", "message"), [(0, "only class 0"), (1, "three quarters"), (8, None)])
+def test_a_class_that_the_vote_drops_is_named(thick_rows, message):
+    masks = torch.zeros(8, 64, 64).long()
+    masks[:, ::8] = 1
+    masks[:thick_rows, :8] = 1
+    head = SpikedQDAHead2d(6, 2)
+    try:
+        said = warnings_of(lambda: head.fit(torch.randn(8, 6, 16, 16), masks))
+    except ValueError as error:
+        said = [str(error)]
+    assert [message in text and "stride" in text for text in said] == ([True] if message else [])
+
+
+def test_tempered_priors_are_the_frequencies_to_a_power(tmp_path):
+    x, y = torch.randn(100, 6), (torch.arange(100) < 10).long()
+    head = SpikedQDAHead(6, 2, priors="tempered").fit(x, y)
+    torch.testing.assert_close(head(x), SpikedQDAHead(6, 2, priors=[90**0.7, 10**0.7]).fit(x, y)(x))
+    head.save(tmp_path / "head")
+    torch.testing.assert_close(SpikedQDAHead.load(tmp_path / "head").fit(x, y)(x), head(x))

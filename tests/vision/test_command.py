@@ -5,14 +5,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 from PIL import Image
 
+from torchspikeqda import heat_maps
 from torchspikeqda.__main__ import main
 from torchspikeqda.vision import ImageClassifier
 
-from .pictures import write_shades
+from .pictures import write, write_shades
 
 
 @pytest.fixture
@@ -111,3 +114,22 @@ def test_a_missing_package_names_the_extra():
     result = run_without("timm", "fit", ".")
     assert (result.returncode, result.stderr.count("\n")) == (1, 1)
     assert "[vision]" in result.stderr
+
+
+def test_heat_maps_for_several_backbones_and_views(command):
+    random = np.random.default_rng(0)
+    for index in range(24):
+        pixels = random.integers(60, size=(40, 80, 3), dtype=np.uint8)
+        left = 60 * (index // 2 % 2)
+        pixels[10:30, left : left + 20, index % 2] = 255
+        write(f"images/{index % 2}/{index}.png", Image.fromarray(pixels))
+    command(
+        "fit", "images", "--image-size", 64, "--views", 3, "--backbone", "resnet18", "--backbone", "resnet34"
+    )
+    command("predict", "model.safetensors", "images", "--heat-maps", "heat")
+    assert len(list(Path("heat").glob("*/*.png"))) == 24
+    model = ImageClassifier.load("model.safetensors")
+    batch = torch.tensor(np.stack([Image.open(f"images/0/{index}.png") for index in (0, 2)])).movedim(3, 1)
+    on_the_left, on_the_right = heat_maps(model.features, model.head, batch).clamp(min=0).sum(1).argmax(1)
+    assert on_the_left < 30 < 50 < on_the_right
+    assert "replace" in command("predict", "model.safetensors", "images", "--heat-maps", "images", code=1).err

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +16,15 @@ from .calling import Inputs, call_backbone
 from .pooling import Block
 
 _Hook = Callable[[nn.Module, tuple[Any, ...], Any], None]
-Reduce = Callable[[Tensor, Block, Inputs, Sequence[int]], Tensor]  # with the arguments of `pool`
+_Result = TypeVar("_Result")
+Reduce = Callable[[Tensor, Block, Inputs, Sequence[int]], _Result]  # with the arguments of `pool`
 
 
-def read_blocks(backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], reduce: Reduce) -> list[Tensor]:
+def read_blocks(
+    backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], reduce: Reduce[_Result]
+) -> list[_Result]:
     """Call the backbone once, and reduce each block's layer as soon as it has run."""
-    results: list[list[Tensor]] = [[] for _ in blocks]
+    results: list[list[_Result]] = [[] for _ in blocks]
     sizes = {"": inputs.main.shape[-2:] if isinstance(inputs.main, Tensor) else ()}
 
     def size_hook(name: str) -> _Hook:
@@ -30,7 +33,7 @@ def read_blocks(backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], re
 
         return hook
 
-    def block_hook(block: Block, found: list[Tensor]) -> _Hook:
+    def block_hook(block: Block, found: list[_Result]) -> _Hook:
         def hook(module: nn.Module, given: tuple[Any, ...], output: Any) -> None:
             x = block.tensor(given, output, inputs.mask)
             if x is None:
@@ -49,7 +52,7 @@ def read_blocks(backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], re
     hooks += [(block.path(), block_hook(block, found)) for block, found in zip(blocks, results)]  # noqa: B905
     inner = [(_submodule(backbone, path), hook) for path, hook in hooks if path]
 
-    def run() -> list[Tensor]:
+    def run() -> list[_Result]:
         output = call_backbone(backbone, inputs)
         for path, hook in hooks:
             if not path:

@@ -19,26 +19,37 @@ from .probes import probes_from
 from .stages import outside_blocks, stages_among
 
 
-class Reading(NamedTuple):
+class Search(NamedTuple):
+    """What the test passes have shown of a backbone."""
+
     backbone: nn.Module  # or its encoder
     keywords: tuple[str, ...]
+    observed: Observed
+    candidates: list[Run]  # the layers that are no part of a repeated block
+    stages: list[Run]
+    embedding: Run | None  # the layer that gives the usual embedding
+
+
+class Reading(NamedTuple):
+    """How to read a backbone. The three lists have an entry for each block of features."""
+
     blocks: list[Block]
     widths: list[int]
+    maps: list[Block | None]  # the same layer as a map of the image, or None if it has no such positions
 
 
-def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poolings: list[str]) -> Reading:
-    """For the layers of these names, or else for a choice of them."""
+def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search:
+    """`with_means` says whether the mean of a map can stand for the usual embedding."""
     keywords = keywords_of(backbone, example)
     try:
         observed = _observed(backbone, example, keywords)
     except Exception as error:
         inputs = inputs_for(keywords, example, {})
         if isinstance(error, AttributeError | TypeError | ValueError) and _lacks_a_target(backbone, inputs):
-            return plan_reading(backbone.get_encoder(), example, names, poolings)  # type: ignore[operator]
+            return search_layers(backbone.get_encoder(), example, with_means)  # type: ignore[operator]
         if _needs_a_batch_axis(backbone, example, keywords):
             raise ValueError(no_batch_axis("example_input", inputs.main)) from error
         raise
-    pair = observed.inputs
 
     classifier = classifier_in(observed)
     candidates = _candidates(observed, classifier)
@@ -48,32 +59,74 @@ def plan_reading(backbone: nn.Module, example: Any, names: list[str] | None, poo
         # A feature extractor of torchvision returns the nodes that its user chose.
         stages = [run for run in observed.runs if run.block.name != run.block.path()]
     embedding = None
-    if found := usual_embedding(observed, candidates, stages, classifier, with_means="mean" in poolings):
+    if found := usual_embedding(observed, candidates, stages, classifier, with_means):
         embedding, pooling = found
         embedding.block = embedding.block._replace(pooling=pooling)
-    if names is None:
-        layers = [run for run in dict.fromkeys([*stages, embedding]) if run]
-    else:
-        layers = [_named(name, backbone, observed) for name in names]
+    return Search(backbone, keywords, observed, outer, stages, embedding)
 
-    usable = checked_layers(backbone, layers, observed) if layers else {}
-    _require_enough(layers, usable, backbone, are_named=names is not None)
-    warn_of_unused_masks(pair, usable)
-    reading = Reading(backbone, keywords, blocks=[], widths=[])
+
+def plan_features(search: Search, names: list[str] | None, poolings: list[str]) -> Reading:
+    """For the layers of these names, or else for the stages and the usual embedding."""
+    embedding = search.embedding
+    if names is None:
+        layers = [run for run in dict.fromkeys([*search.stages, embedding]) if run]
+    else:
+        layers = [_named(name, search) for name in names]
+    usable = checked_layers(search.backbone, layers, search.observed) if layers else {}
+    _require_enough(layers, usable, search.backbone, are_named=names is not None)
+    warn_of_unused_masks(search.observed.inputs, usable)
+    if poolings != ["mean"] and not any(run.size for run in usable):
+        raise ValueError(
+            f"pooling={poolings} needs a layer with positions, but these are vectors. Leave it out."
+        )
+
+    reading = Reading(blocks=[], widths=[], maps=[])
     for run, block in usable.items():
         is_fixed = run is embedding and (block.pooling != "mean" or "mean" not in poolings)
         if is_fixed or not run.size:
             blocks = [block]
         else:  # The usual embedding stays in the last columns.
             ordered = sorted(poolings, key="mean".__eq__) if run is embedding else poolings
-            blocks = [_pooled(block._replace(pooling=one), run, outer, pair) for one in ordered]
-        reading.blocks.extend(blocks)
-        reading.widths.extend([run.pooled[block.pooling].shape[1]] * len(blocks))
-    if poolings != ["mean"] and not any(run.size for run in usable):
-        raise ValueError(
-            f"pooling={poolings} needs a layer with positions, but these are vectors. Leave it out."
-        )
+            blocks = [_pooled(block._replace(pooling=one), run, search) for one in ordered]
+        for one in blocks:
+            reading.blocks.append(one)
+            reading.widths.append(run.pooled[block.pooling].shape[1])
+            reading.maps.append(_as_map(one, run, search))
     return reading
+
+
+def plan_maps(search: Search, names: list[str] | None) -> Reading:
+    """For the layers of these names, or else for those stages whose positions lie on the image."""
+    layers = search.stages if names is None else [_named(name, search) for name in names]
+    maps = {}
+    for run in layers:
+        if block := _as_map(run.block._replace(pooling="mean"), run, search):
+            maps[run] = block
+        elif names is not None:
+            raise ValueError(
+                f"The layer {run.block.name!r} has no positions that lie on a grid of the image, so it gives "
+                "no map. Name a layer before the pooling."
+            )
+    if not maps:
+        raise ValueError(
+            f"This {type(search.backbone).__name__} has no layer whose positions lie on a grid of the image, so "
+            "it gives no maps. Use a CNN or a vision transformer on images [N, C, H, W], or name its layers "
+            "with layers=. For one vector per sample, use MultiLayerFeatures."
+        )
+    checked_layers(search.backbone, list(maps), search.observed)  # for its warnings
+    _warn_of_guessed_layouts(maps)
+    blocks = list(maps.values())
+    return Reading(blocks, [run.shape[-1] for run in maps], list(blocks))
+
+
+def _as_map(block: Block, layer: Run, search: Search) -> Block | None:
+    """The block, with a grid if its layer gives tokens. None unless its positions lie on an image."""
+    inputs = search.observed.inputs
+    if inputs.main.ndim != 4 or len(layer.size) not in (1, 2):
+        return None
+    if len(layer.size) == 2:
+        return block
+    return with_grid(block, layer, search.candidates, inputs.main) if inputs.mask is None else None
 
 
 def _observed(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> Observed:
@@ -119,8 +172,9 @@ def _candidates(observed: Observed, classifier: Run | None) -> list[Run]:
     return [run for number, run in enumerate(runs) if varies[number] or not any(varies[number:])]
 
 
-def _named(name: str, backbone: nn.Module, observed: Observed) -> Run:
-    modules = dict(backbone.named_modules(remove_duplicate=False))
+def _named(name: str, search: Search) -> Run:
+    observed = search.observed
+    modules = dict(search.backbone.named_modules(remove_duplicate=False))
     module = modules.get(name)
     for run in observed.runs:
         is_alias = name and run.module is module
@@ -143,11 +197,7 @@ def _require_enough(layers: list[Run], usable: Collection[Run], backbone: nn.Mod
                 f"The positions of the layer {name!r} cannot be matched with the attention mask, so padding "
                 "would change its features. Name a layer that has one position per token."
             )
-        if run.is_guessed:
-            warn(
-                f"The layer {name!r} has as many channels as rows, so its layout is a guess. Give an example "
-                "of another size, or name other layers with layers=."
-            )
+    _warn_of_guessed_layouts(layers)
     if not are_named and len(usable) < 2:
         raise ValueError(
             f"No layers can be found in this {type(backbone).__name__}: it needs submodules that each run "
@@ -156,15 +206,25 @@ def _require_enough(layers: list[Run], usable: Collection[Run], backbone: nn.Mod
         )
 
 
-def _pooled(block: Block, layer: Run, candidates: list[Run], inputs: Inputs) -> Block:
+def _warn_of_guessed_layouts(layers: Collection[Run]) -> None:
+    for run in layers:
+        if run.is_guessed:
+            warn(
+                f"The layer {run.block.name!r} has as many channels as rows, so its layout is a guess. Give an "
+                "example of another size, or name other layers with layers=."
+            )
+
+
+def _pooled(block: Block, layer: Run, search: Search) -> Block:
     """The block, ready for its pooling. Raises if that makes no sense for the layer."""
+    inputs = search.observed.inputs
     has_tokens = len(layer.size) == 1
     is_image = inputs.mask is None and inputs.main.ndim > 3
     result: Block | None = block
     if block.pooling in ("first", "last") and not has_tokens:
         result = None
     elif block.pooling == "center" and has_tokens and is_image:
-        result = with_grid(block, layer, candidates, inputs.main)
+        result = with_grid(block, layer, search.candidates, inputs.main)
     if not result:
         kind = "tokens that lie on no grid of the image" if has_tokens else "a map, and no sequence of tokens"
         raise ValueError(

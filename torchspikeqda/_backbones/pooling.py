@@ -150,3 +150,10 @@ def _shown_pixels(x: Tensor, inputs: Inputs) -> Tensor | None:
         return None
     resized = F.interpolate((mask[:, None] != 0).float().to(x.device), size=x.shape[1:3])
     return resized.bool().movedim(1, -1)
+
+
+def as_map(x: Tensor, block: Block, source_size: Sequence[int]) -> Tensor:
+    """[N, H, W, channels], from a layer's output x [N, ..., channels] and one of `Reading.maps`."""
+    if x.ndim == 4:
+        return x
+    return x[:, None] if x.shape[1] == 1 else on_grid(x, block, source_size)

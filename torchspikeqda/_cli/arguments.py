@@ -59,6 +59,9 @@ def new_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--top", type=_positive, default=1, metavar="N", help="list the N most probable classes"
     )
+    predict.add_argument(
+        "--heat-maps", type=Path, metavar="FOLDER", help="write each picture with what spoke for its label"
+    )
     _add_device(predict)
 
     export = _command(commands, "export", "write a classifier as one ONNX file")

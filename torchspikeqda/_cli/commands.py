@@ -17,6 +17,7 @@ from .._vision.classifier import DEFAULT_BACKBONE
 from .._vision.folders import LabeledFiles, find_pictures, labeled_files, parts_of
 from ..vision import ImageClassifier, Prediction
 from .label_tables import TableOptions, read_table
+from .overlays import OverlayFolder
 from .prediction_tables import write_table
 from .suspects import suspects_of
 
@@ -85,7 +86,10 @@ def predict(options: Namespace) -> None:
     if options.output:
         _require_output(options.output, [options.model, *options.pictures])
     is_ascii = all(map(str.isascii, [*paths, *model.class_names]))
-    write_table(options.output, _predictions(model, paths), model.class_names, options.top, is_ascii)
+    overlays = OverlayFolder(options.heat_maps, paths) if options.heat_maps else None
+    write_table(
+        options.output, _predictions(model, paths, overlays), model.class_names, options.top, is_ascii
+    )
     if options.output:
         _say(f"Wrote {options.output}, with {len(paths)} pictures")
 
@@ -98,7 +102,9 @@ def export(options: Namespace) -> None:
     _say(f"Wrote {options.output}")
 
 
-def _predictions(model: ImageClassifier, paths: list[str]) -> Iterator[Prediction]:
+def _predictions(
+    model: ImageClassifier, paths: list[str], overlays: OverlayFolder | None
+) -> Iterator[Prediction]:
     is_any_readable = False
     with tqdm(desc="Labeling", total=len(paths), unit="picture", leave=False, delay=1) as bar:
         for start in range(0, len(paths), _PICTURES_AT_ONCE):
@@ -109,8 +115,11 @@ def _predictions(model: ImageClassifier, paths: list[str]) -> Iterator[Predictio
                 raise ValueError(
                     f"No picture can be read, not even {paths[0]!r}. Pass files such as JPEG or PNG."
                 )
-            yield from predictions
-            bar.update(len(some))
+            for prediction in predictions:
+                if overlays:
+                    overlays.write(model, prediction)
+                yield prediction
+                bar.update()
 
 
 def _sources(options: Namespace) -> tuple[Path, list[Path]]:

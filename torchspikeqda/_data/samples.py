@@ -4,6 +4,7 @@ import copy
 
 from torch import Tensor
 
+from .._common.indexing import places_of
 from .._common.precision import exact_arithmetic
 from .._fit.duplicates import is_copy
 from .._fit.multilabel import positives
@@ -14,6 +15,7 @@ from .store import Dropped, Store
 
 DEFAULT_BUDGET = 2**30
 _FEWEST_PER_CLASS = 4
+_LEAST_AREA_SHARE = 0.25
 
 
 class Samples:
@@ -28,6 +30,7 @@ class Samples:
         """Forget everything, and take batches for this task."""
         self.task = task
         self._expected_repeats = 0.0
+        self._areas: Tensor | None = None  # the sum of the batches' areas. It is not saved or merged.
         soft = task.is_multilabel
         self.labeled = Store(task.features, task.stored_classes, task.dtype, self._capacity(soft), soft)
         self.forget_unlabeled()
@@ -61,6 +64,17 @@ class Samples:
 
     def add(self, batch: Batch) -> None:
         self._add(batch, self.normalize)
+        if batch.areas is not None:
+            self._areas = (
+                batch.areas if self._areas is None else self._areas + batch.areas.to(self._areas.device)
+            )
+
+    def outvoted_classes(self) -> list[int]:
+        """The classes of the masks that have some positions, but far fewer than their pixels would fill."""
+        if self._areas is None:
+            return []
+        counts = self.counts.cpu()
+        return places_of((counts > 0) & (counts < _LEAST_AREA_SHARE * self._areas.cpu())).tolist()
 
     def add_unlabeled(self, batch: Batch) -> None:
         with exact_arithmetic(batch.rows.x.device):

@@ -83,6 +83,7 @@ SAMPLES_TO_RANK = 3.5
 # makes fewer errors than the first figure, on a smaller share of the samples than the second.
 ERRORS_TO_RANK = (4, 0.05)
 
+TEMPERED_POWER = 0.7  # of the class frequencies, for priors="tempered"
 NOVELTY_DISCOUNT = 0.8  # of the squared distance along a class's top spikes
 
 # Self-training on unlabeled samples.

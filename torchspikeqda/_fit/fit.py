@@ -12,7 +12,7 @@ from .._common.indexing import count_by_class, indices_of, places_of, spread_by_
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .classifiers.family import ClassTerms, Directions, Family, SharedTerms, scores_of
-from .constants import HELD_OUT_SAMPLES
+from .constants import HELD_OUT_SAMPLES, TEMPERED_POWER
 from .folds import Folds, make_folds
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
 from .preprocess import preprocess
@@ -24,6 +24,7 @@ from .training_set import Collected, Preprocessed, TrainingSet, Transform
 from .unlabeled import self_train
 
 RULES = ("blend", "plugin", "fisher")
+TEMPERED = "tempered"
 _NEVER = 1000  # A class that must never win scores this far below one that may: its probability rounds to 0.
 
 
@@ -33,7 +34,7 @@ class Options(NamedTuple):
     rule: str = "blend"
     rank: tuple[float, ...] | None = None
     noise_variance: tuple[float, ...] | None = None
-    priors: tuple[float, ...] | None = None
+    priors: tuple[float, ...] | str | None = None  # or TEMPERED
     blocks: tuple[int, ...] | None = None  # widths
 
     def capacity(self, features: int, classes: int) -> Capacity:
@@ -90,9 +91,7 @@ def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, op
         solution = self_train(prepared, pool, solution, folds)
 
     priors = _priors(options, prepared, given)
-    frequencies = priors
-    if options.priors is None and prepared.usual_frequencies is not None:
-        frequencies = prepared.usual_frequencies
+    frequencies = _expected_frequencies(options, prepared, priors)
     fit = _over_declared_classes(solution, prepared, priors, frequencies, classes)
     return finite(fit._replace(ranking=ranking))
 
@@ -209,7 +208,9 @@ def _given(options: Options, present: Tensor, scale: Tensor) -> Given:
 def _priors(options: Options, prepared: Preprocessed, given: Given) -> Tensor:
     """Priors of the classes present, summing to one."""
     priors = prepared.frequencies
-    if options.priors is not None:
+    if options.priors == TEMPERED:
+        priors = priors**TEMPERED_POWER
+    elif options.priors is not None:
         priors = priors.new_tensor(options.priors)[prepared.present]
         if not priors.sum() > 0:
             raise ValueError(
@@ -218,6 +219,15 @@ def _priors(options: Options, prepared: Preprocessed, given: Given) -> Tensor:
     elif options.rule == "fisher" and given.complete:
         priors = torch.ones_like(priors)  # The paper's threshold, with nothing estimated beside it.
     return priors / priors.sum()
+
+
+def _expected_frequencies(options: Options, prepared: Preprocessed, priors: Tensor) -> Tensor:
+    """How common the classes [K] are taken to be in new data. Only priors given as numbers say so themselves."""
+    if isinstance(options.priors, tuple):
+        return priors
+    if prepared.usual_frequencies is not None:
+        return prepared.usual_frequencies
+    return prepared.frequencies if options.priors == TEMPERED else priors
 
 
 def _over_declared_classes(

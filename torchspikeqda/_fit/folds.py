@@ -48,8 +48,8 @@ class Folds(NamedTuple):
         """The set without each fold in turn, under the fold's own scales, and the samples to score."""
         for number, fold in enumerate(self.held):
             show_stage(f"fold {number + 1} of {len(self.held)}")
-            data = prepared.data if fold.factors is None else prepared.rescaled(fold.factors)
-            yield data.without(fold.mask, fold.taken), fold.scored
+            with prepared.rescaled(fold.factors) as data:
+                yield data.without(fold.mask, fold.taken), fold.scored
 
     @property
     def is_new(self) -> Tensor:

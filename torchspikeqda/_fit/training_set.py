@@ -1,5 +1,7 @@
 """The samples before and after preprocessing, and the transform that leads from one to the other."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from torch import Tensor
@@ -135,15 +137,23 @@ class Preprocessed(NamedTuple):
     outliers: Tensor  # how many samples were dropped, []
     one_group: bool
 
-    def rescaled(self, factors: Tensor) -> TrainingSet:
-        """The training set with each feature multiplied by one of factors [p]."""
+    @contextmanager
+    def rescaled(self, factors: Tensor | None) -> Iterator[TrainingSet]:
+        """For this block, the training set with each feature multiplied by one of factors [p].
+
+        The samples are rescaled in place and then back, because they may fill the whole memory budget.
+        """
         data = self.data
         span = self.transform.span
-        if span:
+        if factors is None:
+            yield data
+        elif span:
             x = Span.of(span.x * factors).factor.contiguous()
-            kept = moments_of(x, data.targets)
+            moments = moments_of(x, data.targets)
+            yield data._replace(x=x, kept=moments, moments=moments)
         else:
-            x = data.x * factors
             kept = data.kept.scaled(factors)
-        moments = data.moments.scaled(factors) if data.is_past_budget else kept
-        return data._replace(x=x, kept=kept, moments=moments)
+            moments = data.moments.scaled(factors) if data.is_past_budget else kept
+            data.x.mul_(factors)
+            yield data._replace(kept=kept, moments=moments)
+            data.x.div_(factors)

@@ -49,9 +49,9 @@ def as_maps(maps: Any, features: int) -> Tensor:
     if maps.ndim not in (3, 4) or maps.shape[-3] != features:
         refuse_images(maps.shape if maps.shape[-1:] != (features,) else ())
         raise ValueError(
-            f"Expected feature maps of shape [N, {features}, H, W], got {list(maps.shape)}. Move the "
-            "features of channels-last maps or patch tokens to axis 1. For pooled embeddings, use "
-            "SpikedQDAHead."
+            f"Expected feature maps of shape [N, {features}, H, W], got {list(maps.shape)}. MultiLayerMaps "
+            "makes such maps from a backbone, where MultiLayerFeatures pools them. Move the features of your "
+            "own channels-last maps to axis 1. For one label per image, use SpikedQDAHead."
         )
     return (maps if maps.ndim == 4 else maps[None]).permute(0, 2, 3, 1)
 
@@ -90,8 +90,9 @@ def _refuse_containers(embeddings: Any) -> None:
     if not (tensors or isinstance(embeddings, Mapping | tuple | None)):
         return
     remedy = (
-        "If the backbone returns a dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or in a module "
-        "whose forward picks the embedding, such as output.pooler_output or output.last_hidden_state[:, 0]."
+        "If the backbone returns a dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or for masks in "
+        "MultiLayerMaps. Or wrap it in a module whose forward picks the embedding, such as "
+        "output.pooler_output or output.last_hidden_state[:, 0]."
     )
     if {one.ndim for one in tensors} == {1}:
         remedy = "Join them with torch.stack."

@@ -44,6 +44,7 @@ class Batch(NamedTuple):
 
     rows: Rows
     labeled: list[int]  # how many samples of each chunk are not skipped
+    areas: Tensor | None = None  # for masks, how many positions each class's pixels would fill, [K]
 
     @staticmethod
     def whole(rows: Rows) -> "Batch":

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunks, divide, shares_of
+from .._common.indexing import chunks, count_by_class, divide, shares_of
 from .._common.messages import listed
 from .._fit.moments import Targets
 from .labels import IGNORED_LABEL
@@ -144,6 +144,15 @@ def pooled_masks(pixels: Targets, size: torch.Size) -> Targets:
     if pixels.weights is not None:
         weights = divide(summed(shares), summed(is_labeled.to(shares.dtype)))
     return Targets(labels, classes, weights, probabilities).mapped(lambda values: values.unflatten(1, size))
+
+
+def class_areas(pixels: Tensor, positions: Tensor, classes: int) -> Tensor:
+    """How many positions [K] each class's pixels would fill, from the labels of both. Skipped maps count for none."""
+    is_used = (positions >= 0).flatten(1).any(1)
+    counts = count_by_class(
+        pixels.clamp(min=0).flatten(), classes, ((pixels >= 0) & is_used[:, None, None]).flatten()
+    )
+    return counts.float() * (positions.shape[1:].numel() / pixels.shape[1:].numel())
 
 
 def _cells(pixels: int, cells: int, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from .._fit.sample_size import NO_GROUP
 from .arrays import as_embeddings, as_maps, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite
 from .labels import IGNORED_LABEL, TAGS_REMEDY, as_labels, as_tags
-from .masks import as_masks, cause_of_wrong_values, pooled_masks
+from .masks import as_masks, cause_of_wrong_values, class_areas, pooled_masks
 from .weights import per_sample
 
 _WHITE = 255
@@ -192,7 +192,7 @@ class MaskTask(Task):
     def absence_hint(self) -> str:  # type: ignore[override]
         hint = (
             " A position takes the commonest label of its pixels, so a class that is thinner than a position "
-            "gets none: use finer maps, as from MultiLayerMaps with a smaller stride."
+            "is outvoted. Use finer maps, as from MultiLayerMaps with a smaller stride."
         )
         if self.ignore_index == _WHITE:
             hint += " If the masks are black and white, pass masks > 0 and leave out ignore_index=255."
@@ -205,6 +205,13 @@ class MaskTask(Task):
         if values.ndim == 4:
             values = values.permute(0, 3, 1, 2).contiguous()
         return values[0] if x.ndim == 3 else values
+
+    def check(self, embeddings: Any, labels: Any, groups: Any = None, weights: Any = None) -> Batch:
+        batch = super().check(embeddings, labels, groups, weights)
+        if getattr(weights, "ndim", 1) > 1:  # Weights for pixels decide the vote on purpose.
+            return batch
+        pixels = self.pixel_targets(batch.rows.x, labels).labels
+        return batch._replace(areas=class_areas(pixels, batch.rows.targets.labels, self.classes))
 
     def pixel_targets(self, x: Tensor, labels: Any) -> Targets:
         """The targets [N, height, width] of the masks themselves, which must have passed `check`."""

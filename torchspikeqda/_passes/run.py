@@ -12,6 +12,7 @@ from .._common.messages import described, warn
 from .._inputs.arrays import from_columns
 from .._inputs.batch import Batch
 from .batches import BatchReader, Parts
+from .listening import Capture
 from .loaders import separate
 from .pairing import Pairing
 from .views import RECORD
@@ -24,6 +25,14 @@ _NEVER_CALLED = (
     "another classifier made that output, put the head in its place. If it is the embeddings, pass the "
     "submodule or method that makes them. "
 )
+
+
+class _Heard(NamedTuple):
+    """What a model made of one batch."""
+
+    embeddings: list[Any]  # what entered the head in each call, or else the model's output
+    records: list[Parts]  # the arguments of `head.record`
+    is_head_skipped: bool  # whether the model holds the head and did not call it
 
 
 class Embedder(NamedTuple):
@@ -46,37 +55,48 @@ class Embedder(NamedTuple):
 
         `wrap` goes around the batches, to show or to move them.
         """
-        reader = self.reader
-        task = reader.task
-        pairing = Pairing(task, loader)
-        has_model = self.model is not None
-        holds_head = isinstance(self.model, nn.Module) and self.head in self.model.modules()
-        doubt = ""
+        pairing = Pairing(self.reader.task, loader)
+        is_head_skipped = False
         with separate(loader) as own_loader, closing(internals(self.head).listener.open()) as capture:
             for number, batch in enumerate(wrap(own_loader)):
-                parts = reader.read(batch) if labeled else None
+                parts = self.reader.read(batch) if labeled else None
                 with _expecting_batches(loader, batch, parts):
-                    inputs = parts.inputs if parts else reader.inputs(batch, may_hold_labels=False)
-                    capture.start()
-                    output = self.embed(inputs) if has_model else inputs
-                    calls, records = capture.stop()
-                    if holds_head and not (calls or records):
-                        doubt = _NEVER_CALLED
-                    outputs = [call.x for call in calls] or [output]
-                    with reader.explaining(batch, f"{doubt}In batch {number} of the loader: "):
-                        if not parts:
-                            outputs = [from_columns(x, task.features, collated=True) for x in outputs]
-                            batches = list(map(task.check_unlabeled, outputs))
-                        elif records:
-                            batches = pairing.recorded(records, len(parts.labels))
-                        else:
-                            batches = [
-                                pairing.check(pairing.paired(outputs, parts, may_hold_views=has_model))
-                            ]
-                for one in batches:
-                    consume(one)
-        if doubt or pairing.views.doubt:
-            warn(doubt.strip() or f"{pairing.views.doubt}. {RECORD}")
+                    heard = self._heard(capture, batch, parts)
+                    is_head_skipped |= heard.is_head_skipped
+                    place = f"{_NEVER_CALLED if is_head_skipped else ''}In batch {number} of the loader: "
+                    with self.reader.explaining(batch, place):
+                        batches = self._checked(heard, parts, pairing)
+                while batches:
+                    consume(batches.pop(0))
+                del heard  # A batch's maps are large, and must be freed before the next ones are made.
+        if is_head_skipped:
+            warn(_NEVER_CALLED.strip())
+        elif pairing.views.doubt:
+            warn(f"{pairing.views.doubt}. {RECORD}")
+
+    def _heard(self, capture: Capture, batch: Any, parts: Parts | None) -> _Heard:
+        """Run the model on one batch."""
+        inputs = parts.inputs if parts else self.reader.inputs(batch, may_hold_labels=False)
+        capture.start()
+        output = inputs if self.model is None else self.embed(inputs)
+        calls, records = capture.stop()
+        is_head_skipped = not (calls or records) and self._holds_head
+        return _Heard([call.x for call in calls] or [output], records, is_head_skipped)
+
+    @property
+    def _holds_head(self) -> bool:
+        return isinstance(self.model, nn.Module) and self.head in self.model.modules()
+
+    def _checked(self, heard: _Heard, parts: Parts | None, pairing: Pairing) -> list[Batch]:
+        """`parts` is None for an unlabeled batch."""
+        task = self.reader.task
+        if not parts:
+            return [
+                task.check_unlabeled(from_columns(x, task.features, collated=True)) for x in heard.embeddings
+            ]
+        if heard.records:
+            return pairing.recorded(heard.records, len(parts.labels))
+        return [pairing.check(pairing.paired(heard.embeddings, parts, may_hold_views=self.model is not None))]
 
 
 @contextmanager

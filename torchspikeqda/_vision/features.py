@@ -1,13 +1,15 @@
 """From a batch of pixels to the head's input: resizing, views, normalization and the backbones."""
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._backbones.tracing import Box, Trace, Tracer
+from .._common.internals import internals
 from .._common.messages import described, warn
 from .._common.precision import is_being_captured
 from .._features import MultiLayerFeatures
@@ -116,20 +118,46 @@ class ImageFeatures(nn.Module):
         return super().train(False)
 
     def forward(self, images: Tensor) -> Tensor:
+        return self._joined(images, lambda layers, inputs, _: layers(inputs))
+
+    @property
+    def _internals(self) -> Tracer:
+        return self._trace
+
+    def _trace(self, images: Tensor) -> Trace:
+        traced = []
+
+        def read(layers: MultiLayerFeatures, inputs: Any, view: View) -> Tensor:
+            trace = internals(layers)(inputs)
+            traced.extend(layer._replace(box=self._box_of(view, images)) for layer in trace.layers)
+            return trace.features
+
+        return Trace(self._joined(images, read), traced)
+
+    def _joined(self, images: Tensor, read: Callable[[MultiLayerFeatures, Any, View], Tensor]) -> Tensor:
+        """Each backbone's features, averaged over the views, side by side. `read` embeds one view."""
         pixels = self._working_pixels(images)
         parts = []
-        for encoder in self._encoders():
-            of_views = [
-                encoder.layers(encoder.inputs(pixels[:, :, rows, columns])) for rows, columns in self._views()
-            ]
+        for encoder in self.encoders:
+            assert isinstance(encoder, Encoder)
+            of_views = []
+            for view in self._views():
+                inputs = encoder.inputs(pixels[:, :, view.rows, view.columns])
+                of_views.append(read(encoder.layers, inputs, view))
             parts.append(torch.stack(of_views).mean(0))
         return torch.cat(parts, 1)
 
-    def _encoders(self) -> list[Any]:
-        return list(self.encoders)
+    def _box_of(self, view: View, images: Tensor) -> Box:
+        """The part of the images that a view shows."""
+        if self.center_crop:
+            top, left = ((1 - min(images.shape[2:]) / side) / 2 for side in images.shape[2:])
+            return Box(top, left, 1 - top, 1 - left)
+        height, width = self.working_size
+        rows, columns = view
+        return Box(rows.start / height, columns.start / width, rows.stop / height, columns.stop / width)
 
     def _views(self) -> Iterator[View]:
-        yield View(slice(None), slice(None))
+        yield View(slice(0, self.working_size[0]), slice(0, self.working_size[1]))
         height, width = self._crop_size
         for bottom, right in _CORNERS[: self.views - 1]:
             top = bottom * (self.working_size[0] - height)

@@ -1,0 +1,129 @@
+"""What the two modules that read a backbone's layers share: the search, the call and the saved recipe."""
+
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._backbones.calling import Inputs, inputs_for, no_batch_axis
+from ._backbones.planning import Reading, Search, search_layers
+from ._backbones.pooling import Block
+from ._common.messages import warn
+from ._inference import traced_call
+from ._inputs.arrays import is_list_of
+from ._passes.models import first_weight, to_device, uncompiled, undisturbed, unwrapped
+
+_RECIPE = "torchspikeqda features"  # the key of the layers and the other arguments in a state dict's metadata
+
+
+class LayerReader(nn.Module):
+    """A backbone, and the layers to read from it. A subclass says what is made of them."""
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        example_input: Any,
+        layers: Any,
+        plan: Callable[[Search, list[str] | None], Reading],
+        with_means: bool,
+    ) -> None:
+        if not isinstance(backbone, nn.Module):
+            raise TypeError(
+                f"The backbone must be an nn.Module, got a {type(backbone).__name__}. Pass the model first."
+            )
+        names = None if layers is None else distinct_names(layers)
+        if names == []:
+            raise ValueError(
+                f"layers must be distinct names from backbone.named_modules(), or None; got {layers!r:.200}."
+            )
+        super().__init__()
+        self.training = backbone.training
+        backbone = uncompiled(unwrapped(backbone))  # A compiled graph would not see the hooks.
+        weight = first_weight(backbone)
+        device = torch.device("cpu")
+        if weight is not None and not weight.is_meta:
+            device = weight.device
+            example_input = to_device(example_input, device, keep_double=True)
+        with undisturbed(backbone, device):
+            search = search_layers(backbone, example_input, with_means)
+            reading = plan(search, names)
+        self.backbone = search.backbone
+        self.layers = list(dict.fromkeys(block.name for block in reading.blocks))
+        self.blocks = tuple(reading.widths)
+        self.out_features = sum(self.blocks)
+        self._keywords = search.keywords
+        self._input_ndim = search.observed.inputs.main.ndim
+        # Plain tuples, because only built-in types can be unpickled under `weights_only`.
+        self._layers = [tuple(block) for block in reading.blocks]
+        self._maps = [None if block is None else tuple(block) for block in reading.maps]
+
+    def forward(self, inputs: Any = None, **named: Any) -> Tensor:
+        """Run the backbone once, and join its layers.
+
+        Args:
+            inputs: A batch like `example_input`.
+            named: The entries of a mapping, if they are not passed whole.
+
+        Returns:
+            Features [N, out_features] or maps [N, out_features, height, width], on the last layer's device.
+
+        Raises:
+            RuntimeError: If a layer does not run exactly once on this input.
+            ValueError: If the input has no batch axis.
+        """
+        if isinstance(inputs, torch.fx.Proxy):
+            return traced_call(self, inputs, named)
+        call = inputs_for(self._keywords, inputs, named)
+        if not (isinstance(call.main, Tensor) and call.main.ndim == self._input_ndim - 1):
+            return self._compute(call)
+        # With one axis less than the example, this is a single sample, unless the backbone takes both kinds.
+        try:
+            features = self._compute(call)
+        except (AssertionError, IndexError, RuntimeError, ValueError) as error:
+            raise ValueError(no_batch_axis("The input", call.main)) from error
+        if len(features) != len(call.main):
+            raise ValueError(no_batch_axis("The input", call.main))
+        return features
+
+    def extra_repr(self) -> str:
+        return f"{_as_arguments(self._recipe())}, out_features={self.out_features}"
+
+    def _compute(self, inputs: Inputs) -> Tensor:
+        raise NotImplementedError
+
+    def _recipe(self) -> dict[str, Any]:
+        """The constructor's arguments that decide what the features are."""
+        raise NotImplementedError
+
+    def _planned_blocks(self) -> list[Block]:
+        return [Block(*fields) for fields in self._layers]  # type: ignore[arg-type]
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The recipe goes into the state dict's metadata, which `torch.save` keeps beside the tensors."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
+        metadata[_RECIPE] = json.dumps(self._recipe())
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: Any, *arguments: Any, **named: Any
+    ) -> None:
+        saved = json.loads(local_metadata.get(_RECIPE, "null"))
+        if saved and saved != self._recipe():
+            warn(
+                f"This state dict was saved from other features than this {type(self).__name__} gives, so a "
+                f"head that was fitted on those is wrong for these. Build it with {_as_arguments(saved)}, or "
+                "refit the head."
+            )
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *arguments, **named)
+
+
+def distinct_names(given: Any) -> list[str]:
+    """One name or several, as a list. It is empty for anything else."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return names if is_list_of(names, str) and len(set(names)) == len(names) else []
+
+
+def _as_arguments(recipe: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value}" for name, value in recipe.items())

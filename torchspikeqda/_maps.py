@@ -1,0 +1,91 @@
+"""Feature maps from several layers of a backbone, on one grid."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ._backbones.calling import Inputs
+from ._backbones.hooks import read_blocks
+from ._backbones.planning import plan_maps
+from ._backbones.pooling import Block, as_map, grid_of
+from ._common.precision import is_being_captured
+from ._layers import LayerReader
+
+_CHUNK_ELEMENTS = 2**24
+
+
+class MultiLayerMaps(LayerReader):
+    """Runs a backbone once, resizes several of its layers to one grid, and joins them for `SpikedQDAHead2d`.
+
+    Images [N, C, H, W] of any size that the backbone takes give maps [N, out_features, H / stride, W / stride],
+    rounded up. Each position of each layer is scaled to unit length. A vision transformer's patches go back on
+    their grid. In all else it is like `MultiLayerFeatures`.
+
+    Args:
+        backbone: A CNN or a vision transformer, with or without its classifier.
+        example_input: One batch of images, or a mapping that holds one. One image is enough.
+        layers: Names from `backbone.named_modules()`. If None, up to four are chosen: the last output at each
+            resolution of a CNN, or evenly spaced blocks of a transformer.
+        stride: The side of a position, in pixels. A larger one saves time and memory, and loses thin classes.
+
+    Attributes:
+        layers: The names of the layers, in the order of their channels.
+        blocks: Each layer's number of channels, for the head's `blocks`.
+        out_features: Their sum, which is the head's `in_features`.
+
+    Raises:
+        TypeError, ValueError: If the backbone or a named layer has no positions on the image, or as in
+            `MultiLayerFeatures`.
+
+    Example:
+        >>> import torch, torchvision
+        >>> images = torch.randn(2, 3, 64, 96)
+        >>> maps = MultiLayerMaps(torchvision.models.resnet18().eval(), images)
+        >>> maps.blocks, maps(images).shape
+        ((64, 128, 256, 512), torch.Size([2, 960, 16, 24]))
+    """
+
+    def __init__(
+        self, backbone: nn.Module, example_input: Any, layers: Sequence[str] | None = None, *, stride: int = 4
+    ) -> None:
+        if isinstance(stride, bool) or not isinstance(stride, Integral) or stride < 1:
+            raise ValueError(f"stride must be a positive whole number of pixels, such as 4; got {stride!r}.")
+        super().__init__(backbone, example_input, layers, plan_maps, with_means=True)
+        self.stride = int(stride)
+
+    def _compute(self, inputs: Inputs) -> Tensor:
+        layers = read_blocks(self.backbone, inputs, self._planned_blocks(), _copied_map)
+        size = grid_of(inputs.main.shape[-2:], self.stride)
+        if is_being_captured() or any(layer.requires_grad for layer in layers):
+            return _joined(layers, size)
+        # The resized layers of a whole batch would take as much memory again as the result.
+        count = len(layers[0])
+        result = layers[-1].new_empty(count, *size, self.out_features).permute(0, 3, 1, 2)
+        step = max(_CHUNK_ELEMENTS // result.shape[1:].numel(), 1)
+        for start in range(0, count, step):
+            result[start : start + step] = _joined([layer[start : start + step] for layer in layers], size)
+        return result
+
+    def _recipe(self) -> dict[str, Any]:
+        return {"layers": list(self.layers), "stride": self.stride}
+
+
+def _copied_map(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> Tensor:
+    """[N, channels, h, w]. It is a copy, because a later layer may overwrite this one's output."""
+    return as_map(x, block, source_size).clone(memory_format=torch.contiguous_format).permute(0, 3, 1, 2)
+
+
+def _joined(layers: list[Tensor], size: list[int]) -> Tensor:
+    last = layers[-1]
+    parts = []
+    for layer in layers:
+        layer = layer.to(last.device, torch.promote_types(layer.dtype, torch.float32))
+        # Bilinear interpolation reads two positions along each axis, and would skip any more.
+        while layer.shape[2] > 2 * size[0] and layer.shape[3] > 2 * size[1]:
+            layer = F.avg_pool2d(layer, 2, ceil_mode=True)
+        parts.append(F.normalize(F.interpolate(layer, size, mode="bilinear")).to(last.dtype))
+    return torch.cat(parts, 1)

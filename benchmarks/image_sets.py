@@ -30,22 +30,25 @@ def image_sets(folder: Path) -> list[Path]:
     return paths
 
 
-def read_images(path: Path, size: int) -> tuple[Tensor, Tensor]:
-    """Normalized images [N, 3, size, size], and labels numbered from 0."""
-    transform = v2.Compose(
-        [
-            v2.PILToTensor(),
-            v2.Resize((size, size), v2.InterpolationMode.BICUBIC),
-            v2.ToDtype(torch.float32, scale=True),
-            v2.Normalize(IMAGENET_MEAN, IMAGENET_STD),
-        ]
-    )
+def read_pixels(path: Path) -> tuple[Tensor, Tensor]:
+    """A set's images as uint8 [N, 3, H, W], at the size of its first one, and labels numbered from 0."""
     with zipfile.ZipFile(path) as archive:
         names = sorted(name for name in archive.namelist() if not name.endswith("/"))
-        images = [transform(Image.open(archive.open(name)).convert("RGB")) for name in names]
+        images = [Image.open(archive.open(name)).convert("RGB") for name in names]
+    pixels = np.stack([image.resize(images[0].size) for image in images])
     folders = [PurePosixPath(name).parent.name for name in names]
     _, labels = np.unique(folders, return_inverse=True)
-    return torch.stack(images), torch.tensor(labels)
+    return torch.from_numpy(pixels).permute(0, 3, 1, 2), torch.tensor(labels)
+
+
+def read_images(path: Path, size: int) -> tuple[Tensor, Tensor]:
+    """Normalized images [N, 3, size, size], and labels numbered from 0."""
+    pixels, labels = read_pixels(path)
+    return normalized(v2.Resize((size, size), v2.InterpolationMode.BICUBIC)(pixels)), labels
+
+
+def normalized(pixels: Tensor) -> Tensor:
+    return v2.Normalize(IMAGENET_MEAN, IMAGENET_STD)(pixels / 255)
 
 
 def random_split(labels: Tensor, shots: int, seed: int) -> Split:

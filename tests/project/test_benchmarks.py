@@ -16,14 +16,15 @@ from benchmarks import (
     accuracy,
     backbones,
     curve,
+    evaluation,
     finetuning,
     layers,
     multilabel,
     novelty,
     operators,
+    options,
     paper,
     paper_data,
-    photos,
     precision,
     robustness,
     rqda,
@@ -196,14 +197,23 @@ def test_the_multilabel_command_runs_on_a_users_file(command, tmp_path):
     assert min(cells(command(multilabel, tmp_path, "--samples", 100, "--labels"), "tags/100")) > 70
 
 
-def test_the_layers_command_reads_what_fine_tuning_wrote(command, tmp_path, monkeypatch):
+@pytest.fixture
+def untrained(monkeypatch):
     create = timm.create_model
     monkeypatch.setattr(timm, "create_model", lambda *_, **__: create("test_resnet", num_classes=0))
-    monkeypatch.setattr(layers, "median_seconds", lambda works, *_, **__: pd.Series(1.0, index=list(works)))
+
+
+@pytest.fixture
+def shades(tmp_path):
     with zipfile.ZipFile(tmp_path / "shades.zip", "w") as archive:
         for index in range(32):
             with archive.open(f"{index % 2}/{index}.png", "w") as file:
                 Image.new("L", (8, 8), 200 * (index % 2) + index).save(file, "png")
+    return tmp_path
+
+
+def test_the_layers_command_reads_what_fine_tuning_wrote(command, tmp_path, monkeypatch, untrained, shades):
+    monkeypatch.setattr(layers, "median_seconds", lambda works, *_, **__: pd.Series(1.0, index=list(works)))
     runs = tmp_path / "runs.csv"
     common = [tmp_path, "--shots", 6, "--image-size", 32]
     command(finetuning, *common, "--epochs", 2, "--rates", 1e-3, 1e-2, "--output", runs)
@@ -222,5 +232,35 @@ def test_the_sweep_tells_right_from_warned_and_wrong(command, monkeypatch):
     assert "1 WRONG" in command(backbones, "--only", "text/bert$")
 
 
-def test_the_photos_command_reads_its_own_photos(command):
-    assert cells(command(photos, "--photos", 2, "--width", 400), "| the example")[1] == 1
+def test_the_options_command_runs_on_a_users_set(command, untrained, shades):
+    output = command(
+        options, shades, "--backbones", "resnet18", "resnet34", "--views", 2, "--shots", 6, "--image-size", 32
+    )
+    assert cells(output, "all joined")[:2] == [100, 100]
+
+
+def test_the_evaluation_command_runs_on_a_users_files(command, untrained, shades, embeddings):
+    output = command(
+        evaluation, "--layers", embeddings, "--shots", 20, "--pairs", 2, "--images", shades, "--sizes"
+    )
+    assert cells(output, " 20 |")[0] > 60
+    assert cells(output, "shades")[0] > 90
+
+
+def test_average_precision_counts_what_is_never_found():
+    assert evaluation.average_precision(torch.tensor([4, 9, 2]), torch.tensor([2, 4, 7])) == pytest.approx(
+        (1 + 2 / 3) / 3
+    )
+
+
+def test_the_serving_command_times_both_loops(command, untrained):
+    predict, peer, ratio = cells(command(serving, "--photos", 4, "--width", 400, "--counts"), "small files")
+    assert ratio == pytest.approx(peer / predict, rel=0.2, abs=0.1)
+
+
+def test_the_segmentation_command_runs_on_a_users_file(command, untrained, tmp_path):
+    masks = np.random.default_rng(0).integers(2, size=(15, 2, 2)).repeat(16, 1).repeat(16, 2)
+    images = 150 * masks[..., None] + np.random.default_rng(0).integers(50, size=(15, 32, 32, 3))
+    np.savez(tmp_path / "squares.npz", images=images.astype(np.uint8), masks=masks)
+    output = command(segmentation, tmp_path, "--steps", 20)
+    assert min(cells(output, f"| {name} ")[0] for name in ("head", "probe", "fine-tuning")) > 50

@@ -42,7 +42,7 @@ def heat_maps(
         RuntimeError: If the head is not fitted.
         TypeError, ValueError: If the features have no positions on an image, or a label is no class.
     """
-    tracer: Any = internals(features) if hasattr(features, "_internals") else None  # type: ignore[arg-type]
+    tracer: Any = internals(features) if hasattr(features, "_internals") else None
     if not callable(tracer):
         raise TypeError(
             f"features must be a MultiLayerFeatures or an ImageClassifier's features, got a {described(features)}."

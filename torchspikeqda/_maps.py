@@ -55,7 +55,7 @@ class MultiLayerMaps(LayerReader):
         if isinstance(stride, bool) or not isinstance(stride, Integral) or stride < 1:
             raise ValueError(f"stride must be a positive whole number of pixels, such as 4; got {stride!r}.")
         super().__init__(backbone, example_input, layers, plan_maps, with_means=True)
-        self.stride = int(stride)
+        self.stride: int = int(stride)
 
     def _compute(self, inputs: Inputs) -> Tensor:
         layers = read_blocks(self.backbone, inputs, self._planned_blocks(), _copied_map)

@@ -68,7 +68,7 @@ class Solver:
         if device.type != "cpu":
             # A device may lack an operator, as MPS lacked eigh, and cuSOLVER can fail to converge where
             # LAPACK does not. So the samples are kept for a second try on the CPU.
-            with suppress(NotImplementedError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            with suppress(NotImplementedError, torch.linalg.LinAlgError):
                 return self._solve_on(device, samples, consume=False)
         return self._solve_on(torch.device("cpu"), samples, consume)
 

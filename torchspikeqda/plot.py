@@ -62,7 +62,7 @@ def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
         errors = counts.sum(0) + counts.sum(1) - 2 * counts.diagonal()
     shares = counts / counts.sum(1, keepdims=True).clip(min=1e-300)
     shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_CLASSES])
-    cells = np.ix_(shown, range(3) if is_multilabel else shown)
+    cells = np.ix_(shown, np.arange(3) if is_multilabel else shown)
     rows = [names[label] for label in shown]
     columns = ["found", "missed", "false alarms"] if is_multilabel else rows
 

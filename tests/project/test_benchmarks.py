@@ -28,6 +28,8 @@ from benchmarks import (
     precision,
     robustness,
     rqda,
+    segmentation,
+    serving,
     speed,
     unlabeled,
 )

@@ -81,7 +81,7 @@ def checked_layers(backbone: nn.Module, layers: list[Run], observed: Observed) -
 
 def warn_of_unused_masks(inputs: Inputs, layers: Collection[Run]) -> None:
     """Warn if the example has a mask that the pooling cannot apply, so that padding would be pooled."""
-    entries = inputs.named or next((one for one in inputs.arguments if isinstance(one, Mapping)), {})
+    entries = next((one for one in inputs.arguments if isinstance(one, Mapping)), inputs.named)
     masks = [name for name, value in entries.items() if is_mask_name(name) and isinstance(value, Tensor)]
     remedy = "Pad to one size both when fitting and when serving, or pass the samples singly."
     is_read = inputs.mask is not None or inputs.pixel_mask is not None

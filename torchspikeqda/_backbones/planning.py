@@ -147,7 +147,7 @@ def _needs_a_batch_axis(backbone: nn.Module, example: Any, keywords: tuple[str, 
     main = inputs_for(keywords, example, {}).main
     if not isinstance(main, Tensor) or main.ndim not in (1, 3):
         return False
-    batch = main[None]
+    batch: Any = main[None]
     if isinstance(example, Mapping):
         batch = {name: value[None] if isinstance(value, Tensor) else value for name, value in example.items()}
     with suppress(Exception):

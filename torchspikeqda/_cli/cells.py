@@ -47,7 +47,7 @@ class Locator:
             cell,
             with_slashes,
             *(unicodedata.normalize(form, with_slashes) for form in ("NFC", "NFD")),
-        ]  # type: ignore[arg-type]
+        ]
         has_suffix = looks_like_a_picture(cell)
         suffixes = [""] if has_suffix else [*SUFFIXES, *map(str.upper, SUFFIXES), ""]
         for root in self.roots:

@@ -52,7 +52,7 @@ _MOST_NUMBERS = 2**26  # in all the kernels
 class BlockKernels(NamedTuple):
     """Each block's plain and standardized kernel on a few samples. No label has entered the kernels."""
 
-    index: Tensor  # of those samples, [n]
+    samples: Tensor  # their indices, [n]
     targets: Targets  # theirs
     kernels: Tensor  # [2 B, n, n]
     squares: Tensor  # the squared multipliers that give the plain and the standardized kernels, [2, p]
@@ -61,11 +61,11 @@ class BlockKernels(NamedTuple):
 
     def without(self, held_out: Tensor) -> "BlockKernels":
         """The kernels without the samples of a mask [N], and on fewer samples, as each fold pays for them."""
-        kept = places_of(~held_out[self.index])[:SCALING_FOLD_SAMPLES]
-        cells = (kept[:, None] * len(self.index) + kept).flatten()
+        kept = places_of(~held_out[self.samples])[:SCALING_FOLD_SAMPLES]
+        cells = (kept[:, None] * len(self.samples) + kept).flatten()
         kernels = self.kernels.flatten(1).gather(1, cells.expand(len(self.kernels), -1))
         kernels = kernels.unflatten(1, (len(kept), len(kept)))
-        return self._replace(index=self.index[kept], targets=self.targets.part(kept), kernels=kernels)
+        return self._replace(samples=self.samples[kept], targets=self.targets.part(kept), kernels=kernels)
 
     def weights(self) -> Tensor:
         """The kernels' weights [B, 2], under which the labels are the most likely."""

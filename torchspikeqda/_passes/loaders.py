@@ -82,7 +82,7 @@ def _held_by(owners: list[Any], depth: int) -> list[Any]:
     """The objects' attributes, the items of short lists and dicts among those, and so on, each once."""
     found: dict[int, Any] = {}
     for _ in range(depth):
-        level = {}
+        level: dict[int, Any] = {}
         for owner in owners:
             if isinstance(owner, type | ModuleType):
                 continue

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._backbones.tracing import Box, Trace, Tracer
+from .._backbones.tracing import Box, Trace, TracedLayer, Tracer
 from .._common.internals import internals
 from .._common.messages import described, warn
 from .._common.precision import is_being_captured
@@ -125,7 +125,7 @@ class ImageFeatures(nn.Module):
         return self._trace
 
     def _trace(self, images: Tensor) -> Trace:
-        traced = []
+        traced: list[TracedLayer] = []
 
         def read(layers: MultiLayerFeatures, inputs: Any, view: View) -> Tensor:
             trace = internals(layers)(inputs)

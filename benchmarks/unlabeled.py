@@ -25,7 +25,7 @@ from .common import (
 )
 from .peers import logistic_cv, silence_peers
 
-POOL_SAMPLES = 3000
+UNLABELED_SAMPLES = 3000
 
 
 def main() -> None:
@@ -62,7 +62,7 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
     place = places_in_class(y) - shots
     sizes = y.bincount()
     spare = int(sizes.min()) - shots
-    each = min(spare // 2, max(POOL_SAMPLES // len(sizes), 35))
+    each = min(spare // 2, max(UNLABELED_SAMPLES // len(sizes), 35))
     is_labeled = place < 0
     is_tested = place >= each
     task = Task(path.stem, x[is_labeled], y[is_labeled], x[is_tested], y[is_tested])
@@ -97,7 +97,7 @@ def times(size: int, device: torch.device) -> dict[str, float]:
     head = SpikedQDAHead(512, 10)
     own = seconds(lambda: head.fit(x[:50], y[:50], unlabeled=x[50:]), device)
     peer = np.nan
-    if size <= POOL_SAMPLES:
+    if size <= UNLABELED_SAMPLES:
         peer = seconds(lambda: logistic_cv().fit(x[50:].cpu().numpy(), y[50:].numpy()), device)
     return {
         "head, s": own,

@@ -14,7 +14,7 @@ from ._common.ranks import collective_device
 from ._data.merging import fit_across_ranks
 from ._data.samples import Samples
 from ._data.store import Store
-from ._fit.constants import POOL_SAMPLES
+from ._fit.constants import UNLABELED_SAMPLES
 from ._fit.fit import Fit, Options, fit_classifier, prepare
 from ._fit.multilabel import fit_multilabel, prepare_multilabel
 from ._fit.quadratic import multilabel_capacity
@@ -60,7 +60,7 @@ class Solver:
             raise TooFewClassesError(f"{error}{samples.task.absence_hint}") from None
 
     def _solve_here(self, samples: Samples, consume: bool) -> State:
-        if samples.pool.size:
+        if samples.unlabeled.size:
             self.require_self_training()
         if samples.normalize:
             _warn_of_dominant_features(samples.labeled.kept.x)
@@ -79,11 +79,11 @@ class Solver:
             prepared = self._prepare(collected, self.options, samples.task.names)
             _warn_of_hidden_repeats(collected, prepared.data, samples.expected_repeats)
             del collected
-            return state_of(self._fit(prepared, samples.pool), samples.normalize)
+            return state_of(self._fit(prepared, samples.unlabeled), samples.normalize)
 
-    def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
-        unlabeled = pool.lowest(POOL_SAMPLES).to(prepared.data.x.device) if pool.size else None
-        return fit_classifier(prepared, unlabeled, self.classes, self.options)
+    def _fit(self, prepared: Preprocessed, unlabeled: Store) -> Fit:
+        x = unlabeled.lowest(UNLABELED_SAMPLES).to(prepared.data.x.device) if unlabeled.size else None
+        return fit_classifier(prepared, x, self.classes, self.options)
 
 
 class MultilabelSolver(Solver):
@@ -97,7 +97,7 @@ class MultilabelSolver(Solver):
     def require_self_training(self) -> None:
         raise ValueError(TAGS_NEED_LABELS)
 
-    def _fit(self, prepared: Preprocessed, pool: Store) -> Fit:
+    def _fit(self, prepared: Preprocessed, unlabeled: Store) -> Fit:
         return fit_multilabel(prepared)
 
 

@@ -339,14 +339,14 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         x = X if self.device is None else torch.tensor(X.copy(), dtype=new.task.dtype).to(self.device)
         ids = None if groups is None else _ids(groups)
         batch = new.task.check(x, y, ids, _weights.scaled(weights, self._weight_scale))
-        pool = None
+        unlabeled_batch = None
         if unlabeled.any():
             _internals(head).solver.require_self_training()
             is_used = unlabeled if weights is None else unlabeled & (np.ravel(weights) > 0)
-            pool = new.task.check_unlabeled(x[is_used])
+            unlabeled_batch = new.task.check_unlabeled(x[is_used])
         _internals(statistics).add(batch)
-        if pool:
-            _internals(statistics).add_unlabeled(pool)
+        if unlabeled_batch:
+            _internals(statistics).add_unlabeled(unlabeled_batch)
         self.classes_ = known
         self._head = head
         self.statistics_ = statistics

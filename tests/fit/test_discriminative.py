@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._fit.classifiers.discriminative import find_directions, plan_for
 from torchspikeqda._fit.classifiers.logistic import logistic_steps
-from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariance
 from torchspikeqda._fit.classifiers.regression import linear_design, regress_labels
+from torchspikeqda._fit.classifiers.within_class import discriminant, within_class_covariance
 from torchspikeqda._fit.moments import Targets
 from torchspikeqda._fit.quadratic import capacity_for
 
@@ -25,7 +25,7 @@ def hidden(rows, classes=3):
 
 def design_of(x, y):
     data, _ = standardized(x, y)
-    covariance = pooled_covariance(data)
+    covariance = within_class_covariance(data)
     return data, covariance, linear_design(data, covariance, len(x))
 
 
@@ -72,7 +72,7 @@ def test_adding_a_folds_rows_gives_the_whole_sets_covariance():
     data, covariance, design = design_of(*draw((40, 40), 6))
     squares, mask = data.x[:, :3].square(), torch.arange(80) % 5 == 0
     part = data.without(mask, [8, 8])
-    smaller = linear_design(part, pooled_covariance(part), 80).widened(squares[~mask])
+    smaller = linear_design(part, within_class_covariance(part), 80).widened(squares[~mask])
     added = smaller.summary.with_samples(
         torch.cat([data.x, squares], 1)[mask], data.targets.part(mask.nonzero()[:, 0]), covariance
     )

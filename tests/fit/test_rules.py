@@ -7,7 +7,11 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariance, pooled_family
+from torchspikeqda._fit.classifiers.within_class import (
+    discriminant,
+    within_class_covariance,
+    within_class_family,
+)
 from torchspikeqda._fit.moments import Targets, add_moments, moments_of
 from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
 from torchspikeqda._fit.stacking import Penalty, minimize_log_loss
@@ -67,11 +71,11 @@ def test_pooled_members_are_dense_gaussians():
     data, _ = standardized(*draw((60, 60, 60), 10))
     spectrum, shrinkages = class_spectra(data, 2), (0.2, 1, 5)
     spikes = dict(enumerate(estimate_spikes(spectrum, Given(torch.full((3,), 2), None), [1, 2])))
-    factors = [pooled_covariance(data, g).factor for g in shrinkages]
+    factors = [within_class_covariance(data, g).factor for g in shrinkages]
     found = {
         g: discriminant(data.moments.means, factor) for g, factor in zip(shrinkages, factors, strict=True)
     }
-    scores = pooled_family(data, found, factors[1], spectrum, spikes, 2).scores(data.x)
+    scores = within_class_family(data, found, factors[1], spectrum, spikes, 2).scores(data.x)
 
     groups = [data.x[data.labels == label].numpy() for label in range(3)]
     pooled = np.mean([np.cov(rows.T) for rows in groups], 0)

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._fit.classifiers.pooled import discriminant, pooled_covariance
+from torchspikeqda._fit.classifiers.within_class import discriminant, within_class_covariance
 from torchspikeqda._fit.novelty import held_out_distances
 from torchspikeqda._fit.spikes import class_spectra
 
@@ -46,7 +46,7 @@ def test_an_unseen_class_is_flagged(draw):
 
 def test_the_distances_are_the_dense_ones():
     data, _ = standardized(*draw((50, 50, 50), 10))
-    factor = pooled_covariance(data).factor
+    factor = within_class_covariance(data).factor
     means = data.moments.means
     queries = torch.randn(20, 10).double()
     found = held_out_distances(discriminant(means, factor), class_spectra(data, 4), queries)

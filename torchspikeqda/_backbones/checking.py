@@ -12,7 +12,7 @@ from .calling import NO_MASKS, Inputs, is_mask_name
 from .hooks import read_blocks
 from .observing import Observed, Run
 from .pooling import Block, pool
-from .probes import attributes_restored
+from .trials import attributes_restored
 
 _ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")
 _STRIDED = (nn.Conv1d, nn.AvgPool1d, nn.MaxPool1d)

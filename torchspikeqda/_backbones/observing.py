@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from .calling import NO_MASKS, Inputs, call_backbone
 from .pooling import Block, pool, tensor_in
-from .probes import attributes_restored
+from .trials import attributes_restored
 
 _CONVOLUTIONAL = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
 

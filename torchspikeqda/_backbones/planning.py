@@ -15,8 +15,8 @@ from .grids import with_grid
 from .hooks import layer_problem
 from .observing import Observed, Run, observe
 from .pooling import Block
-from .probes import probes_from
-from .stages import outside_blocks, stages_among
+from .stages import outside_repeated_layers, stages_among
+from .trials import trial_inputs_from
 
 
 class Search(NamedTuple):
@@ -53,7 +53,7 @@ def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search
 
     classifier = classifier_in(observed)
     candidates = _candidates(observed, classifier)
-    outer = outside_blocks(candidates, observed.runs)
+    outer = outside_repeated_layers(candidates, observed.runs)
     stages = stages_among(outer, observed.runs)
     if isinstance(backbone, torch.fx.GraphModule) and isinstance(observed.output, Mapping):
         # A feature extractor of torchvision returns the nodes that its user chose.
@@ -130,15 +130,15 @@ def _as_map(block: Block, layer: Run, search: Search) -> Block | None:
 
 
 def _observed(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> Observed:
-    def probes(copies: int) -> list[Inputs]:
-        return [inputs_for(keywords, probe, {}) for probe in probes_from(example, backbone, copies)]
+    def trials(copies: int) -> list[Inputs]:
+        return [inputs_for(keywords, batch, {}) for batch in trial_inputs_from(example, backbone, copies)]
 
     try:
-        return observe(backbone, *probes(copies=1))
+        return observe(backbone, *trials(copies=1))
     except Exception as error:
         # Some backbones refuse a single sample, as BatchNorm without running statistics does.
         with suppress(Exception):
-            return observe(backbone, *probes(copies=3))
+            return observe(backbone, *trials(copies=3))
         raise error
 
 

@@ -15,7 +15,7 @@ DROPOUT = nn.modules.dropout._DropoutNd
 
 
 def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
-    """Evenly spaced blocks of a transformer, or the last output at each of a CNN's last resolutions."""
+    """Evenly spaced layers of a transformer, or the last output at each of a CNN's last resolutions."""
     pooling = (nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d, DROPOUT)
     maps = [
         run for run in candidates if run.size and run.is_plausible and not isinstance(run.module, pooling)
@@ -28,26 +28,26 @@ def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
         del resolutions[1]
     is_pyramid = len(resolutions) > _FEWEST
 
-    blocks = _largest_family(maps, resolutions[1], is_pyramid) if maps else []
-    if is_pyramid and not (len(blocks) >= _STAGES and len(blocks[0].size) == 1):
+    layers = _largest_family(maps, resolutions[1], is_pyramid) if maps else []
+    if is_pyramid and not (len(layers) >= _STAGES and len(layers[0].size) == 1):
         steps = itertools.pairwise(resolutions[: _STAGES + 1])
         return [_last_at(size, lower, maps) for lower, size in steps][::-1]
-    if len(blocks) < 2:  # Whatever enters each layer with weights. An embedding table takes no activations.
+    if len(layers) < 2:  # Whatever enters each layer with weights. An embedding table takes no activations.
         weighted = [run for run in runs if is_weighted_leaf(run.module)]
         entering = {run.start - 1 for run in weighted if not isinstance(run.module, nn.Embedding)}
-        blocks = [run for run in candidates if run.place in entering or run is candidates[-1]]
-        blocks = [run for run in blocks if run.is_plausible]
-    elif len(blocks) < _FEWEST:
-        earlier = [run for run in maps if run.place < blocks[0].start]
-        blocks = earlier[-1:] + blocks
-    ends = {math.ceil(len(blocks) * (part + 1) / _STAGES) for part in range(_STAGES)}
-    return [blocks[end - 1] for end in sorted(ends) if end]
+        layers = [run for run in candidates if run.place in entering or run is candidates[-1]]
+        layers = [run for run in layers if run.is_plausible]
+    elif len(layers) < _FEWEST:
+        earlier = [run for run in maps if run.place < layers[0].start]
+        layers = earlier[-1:] + layers
+    ends = {math.ceil(len(layers) * (part + 1) / _STAGES) for part in range(_STAGES)}
+    return [layers[end - 1] for end in sorted(ends) if end]
 
 
-def outside_blocks(candidates: list[Run], runs: list[Run]) -> list[Run]:
-    """The candidates that are no part of a repeated block or of an attention layer.
+def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]:
+    """The candidates that are no part of a repeated layer or of an attention layer.
 
-    A repeated block is listed, is of a kind that can keep its input's shape, and holds no other such.
+    A repeated layer is listed, is of a kind that can keep its input's shape, and holds no other such.
     """
     listed = list(filter(is_listed, runs))
     kinds = {type(run.module) for run in listed if run.shape == runs[run.start - 1].shape}
@@ -73,7 +73,7 @@ def _is_attention(run: Run) -> bool:
 def _largest_family(maps: list[Run], last: int, is_pyramid: bool) -> list[Run]:
     """The most numbered siblings of one kind and shape, at the `last` resolution.
 
-    A transformer's blocks may have other lengths than its output, from extra tokens or from a decoder.
+    A transformer's layers may have other lengths than its output, from extra tokens or from a decoder.
     """
     listed = [run.positions for run in maps if is_listed(run)]
     has_only_a_stem = max(listed, default=0) < 1.5 * last  # at the higher resolutions
@@ -91,7 +91,7 @@ def _largest_family(maps: list[Run], last: int, is_pyramid: bool) -> list[Run]:
     largest = max((one for one in siblings.values() if not is_leaf(one[0].module)), key=rank, default=[])
     if len(largest) < 2 or not _is_attention(largest[0]):
         return largest
-    # Where each part of the blocks has a list of its own, the last of those lists ends them.
+    # Where each part of the layers has a list of its own, the last of those lists ends them.
     second = largest[1].place
     return [one for one in siblings.values() if len(one) == len(largest) and one[0].place < second][-1]
 
@@ -101,7 +101,7 @@ def _has_tokens(run: Run) -> bool:
 
 
 def _last_at(size: int, lower: int, maps: list[Run]) -> Run:
-    """The last output at a resolution, outside the block that takes it down to the next."""
+    """The last output at a resolution, outside the module that takes it down to the next."""
     own = [run for run in maps if run.positions == size]
     later = [run for run in maps if run.positions == lower and run.place > own[-1].place]
     limit = min((run.start for run in later if run.start > own[0].place), default=math.inf)

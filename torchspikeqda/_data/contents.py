@@ -21,15 +21,15 @@ class Contents(NamedTuple):
     normalize: bool
     rows: Rows  # the labeled samples that are kept
     dropped: Dropped | None
-    pool: Tensor  # the unlabeled samples, [M, p]
+    unlabeled: Tensor  # the unlabeled samples, [M, p]
 
     def pieces(self, size: int) -> Iterator["Contents"]:
         """Contents of at most `size` samples of each kind, that add up to these."""
-        for start in range(0, max(len(self.rows.x), len(self.pool), 1), size):
+        for start in range(0, max(len(self.rows.x), len(self.unlabeled), 1), size):
             part = slice(start, start + size)
-            yield self._replace(rows=self.rows.part(part), dropped=None, pool=self.pool[part])
+            yield self._replace(rows=self.rows.part(part), dropped=None, unlabeled=self.unlabeled[part])
         if self.dropped:
-            yield self._replace(rows=self.rows.part(slice(0)), pool=self.pool[:0])
+            yield self._replace(rows=self.rows.part(slice(0)), unlabeled=self.unlabeled[:0])
 
     def places_in(self, task: Task, normalize: bool) -> list[int]:
         """Each class's index in another task, or -1 for an empty one. Raises unless it can take them."""
@@ -97,7 +97,7 @@ def _relabeled_classes(
         targets = targets._replace(
             weights=targets.sample_weights(left) * left, probabilities=soft / left[:, None]
         )
-    if dropped:  # The pooled covariance stays as it is.
+    if dropped:  # The within-class covariance stays as it is.
         share = shares_of(dropped.totals)[index >= 0].sum()
         per_class = dropped._asdict()
         scatter = per_class.pop("scatter") * share

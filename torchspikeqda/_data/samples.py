@@ -36,11 +36,13 @@ class Samples:
         self.forget_unlabeled()
 
     def forget_unlabeled(self) -> None:
-        self.pool = Store(self.task.features, 1, self.task.dtype, self._pool_capacity(), soft=False)
+        self.unlabeled = Store(self.task.features, 1, self.task.dtype, self._unlabeled_capacity(), soft=False)
 
     @property
     def contents(self) -> Contents:
-        return Contents(self.task, self.normalize, self.labeled.rows, self.labeled.dropped, self.pool.kept.x)
+        return Contents(
+            self.task, self.normalize, self.labeled.rows, self.labeled.dropped, self.unlabeled.kept.x
+        )
 
     @property
     def counts(self) -> Tensor:
@@ -78,7 +80,7 @@ class Samples:
 
     def add_unlabeled(self, batch: Batch) -> None:
         with exact_arithmetic(batch.rows.x.device):
-            self.pool.add(batch, self.normalize)
+            self.unlabeled.add(batch, self.normalize)
 
     def merge(self, contents: Contents, places: list[int] | None = None) -> "Samples":
         """Add other contents. `places` gives each of their classes' index here, or else they are matched."""
@@ -86,7 +88,7 @@ class Samples:
         with exact_arithmetic(contents.rows.x.device):
             contents = contents.relabeled(places, self.task)
             self._add(Batch.whole(contents.rows), normalize=False, dropped=contents.dropped)
-            self.pool.add(Batch.unlabeled(contents.pool))
+            self.unlabeled.add(Batch.unlabeled(contents.unlabeled))
         return self
 
     def empty(self) -> "Samples":
@@ -100,16 +102,16 @@ class Samples:
         return other
 
     def without_class(self, label: int) -> "Samples":
-        """Also without any copies of its samples in the pool."""
+        """A copy without one class, and without any copies of its samples among the unlabeled ones."""
         places = list(range(self.task.classes))
         places[label] = -1
         contents = self.contents
-        pool = contents.pool
+        unlabeled = contents.unlabeled
         kept = self.labeled.kept
-        removed = kept.x[kept.labels == label].to(pool)
-        if len(pool) and len(removed):
-            center = pool.mean(0)  # The copies are looked for by length, which normalized samples share.
-            contents = contents._replace(pool=pool[~is_copy(pool - center, removed - center)])
+        removed = kept.x[kept.labels == label].to(unlabeled)
+        if len(unlabeled) and len(removed):
+            center = unlabeled.mean(0)  # The copies are looked for by length, which normalized samples share.
+            contents = contents._replace(unlabeled=unlabeled[~is_copy(unlabeled - center, removed - center)])
         return self.empty().merge(contents, places)
 
     def for_task(self, task: Task, normalize: bool) -> "Samples":
@@ -125,9 +127,9 @@ class Samples:
                 self.labeled = self.labeled.resized(self._capacity(soft=True), soft=True)
             self.labeled.add(batch, normalize)
             self.labeled.add_dropped(dropped)
-            capacity = self._pool_capacity()
-            if capacity < self.pool.capacity:
-                self.pool = self.pool.resized(capacity, soft=False)
+            capacity = self._unlabeled_capacity()
+            if capacity < self.unlabeled.capacity:
+                self.unlabeled = self.unlabeled.resized(capacity, soft=False)
 
     def _capacity(self, soft: bool) -> int:
         """Soft labels take a share of the budget."""
@@ -135,7 +137,7 @@ class Samples:
         width = task.features + task.stored_classes if soft else task.features
         return max(self.budget // (width * task.dtype.itemsize), _FEWEST_PER_CLASS * task.classes)
 
-    def _pool_capacity(self) -> int:
+    def _unlabeled_capacity(self) -> int:
         """The sixteenths of the budget that the labeled samples leave."""
         store = self.labeled
         free = 0 if store.dropped else 16 * (store.capacity - store.size) // store.capacity

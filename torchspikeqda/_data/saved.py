@@ -46,8 +46,8 @@ def state_from(contents: Contents) -> dict[str, Tensor]:
         state["class_names"] = on_cpu(list(json.dumps(task.names).encode()), dtype=torch.uint8)
     if contents.dropped:
         state |= contents.dropped._asdict()
-    if len(contents.pool):
-        state["unlabeled"] = contents.pool
+    if len(contents.unlabeled):
+        state["unlabeled"] = contents.unlabeled
     return {name: value for name, value in state.items() if value is not None}
 
 
@@ -69,7 +69,7 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     plain = Task(features, task.stored_classes, dtype, names=None)
     rows = plain.check(state["rows"], state["labels"]).rows
     targets = rows.targets._replace(weights=state.get("weights"), probabilities=state.get("probabilities"))
-    pool = plain.check_unlabeled(state.get("unlabeled", [])).rows.x
+    unlabeled = plain.check_unlabeled(state.get("unlabeled", [])).rows.x
     dropped = None
     if "counts" in state:  # Format 1 had no outliers, and formats 1 and 2 had no weights.
         set_aside = state.get("set_aside", 0 * state["counts"])
@@ -77,7 +77,7 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
         older = {"totals": state["counts"].to(like), "set_aside_totals": set_aside.to(like)}
         sums = older | {"set_aside": set_aside} | dict(state)
         dropped = Dropped(**{name: sums[name] for name in Dropped._fields})
-    return Contents(task, bool(normalize), Rows(rows.x, targets, state.get("groups")), dropped, pool)
+    return Contents(task, bool(normalize), Rows(rows.x, targets, state.get("groups")), dropped, unlabeled)
 
 
 def _damaged(name: str) -> ValueError:

@@ -19,7 +19,7 @@ class ClassStatistics:
     """Embeddings and their labels, collected for a head's `fit_statistics`.
 
     Make one with `head.new_statistics()`. It keeps the samples themselves while they fit its memory budget.
-    After that it keeps an even subset of each class, and the exact means and pooled scatter of the others. It
+    After that it keeps an even subset of each class, and the exact means and within-class scatter of the others. It
     lives on the device of the first samples that it gets, and is for one thread at a time.
 
     Args:
@@ -121,7 +121,7 @@ class ClassStatistics:
         """Forget a class's samples, their copies among the unlabeled ones, its count and its mean.
 
         Its index stays, and can be given new samples. Past the memory budget, the spread of its dropped
-        samples about their mean stays in the pooled scatter, mixed with that of the other classes. For a
+        samples about their mean stays in the within-class scatter, mixed with that of the other classes. For a
         multi-label head the samples stay, and lose this label.
 
         Args:
@@ -168,10 +168,10 @@ class ClassStatistics:
 
     def __repr__(self) -> str:
         store = self._internals.labeled
-        unlabeled = self._internals.pool.size
-        pool = f", unlabeled={unlabeled}" if unlabeled else ""
+        unlabeled = self._internals.unlabeled.size
+        ending = f", unlabeled={unlabeled}" if unlabeled else ""
         seen = store.counts.sum()
-        return f"ClassStatistics(samples={seen}, kept={store.size}, capacity={store.capacity}{pool})"
+        return f"ClassStatistics(samples={seen}, kept={store.size}, capacity={store.capacity}{ending})"
 
     def __getstate__(self) -> dict[str, Any]:
         samples = self._internals

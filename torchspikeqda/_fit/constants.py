@@ -50,7 +50,7 @@ HELD_OUT_GROUPS = 200
 SHRINKAGES: tuple[float, ...] = (1.0, 5.0)
 LEAST_SHRINKAGE = 0.2  # is tried too,
 SAMPLES_PER_FEATURE = 2  # from this many samples on. With fewer, small eigenvalues are noise.
-SPIKE_SHARE = 0.3  # of a class's own eigenvalues, added to the pooled covariance
+SPIKE_SHARE = 0.3  # of a class's own eigenvalues, added to the within-class covariance
 # Subspace iterations for all classes together, and the fewest for each. Few classes can afford to
 # resolve spikes near the edge of the bulk.
 ALL_ITERATIONS = 48
@@ -87,23 +87,23 @@ TEMPERED_POWER = 0.7  # of the class frequencies, for priors="tempered"
 NOVELTY_DISCOUNT = 0.8  # of the squared distance along a class's top spikes
 
 # Self-training on unlabeled samples.
-POOL_COMPONENTS = 256
-POOL_SAMPLES = 20_000  # A larger pool adds time and no accuracy.
-POOL_PER_CLASS = 12  # A smaller pool counts in proportion.
-POOL_NEIGHBORS = 5
-POOL_ROUNDS = 6
-POOL_SHARPNESS = 9  # turns scores of unit spread into the logits of pseudo-labels
-POOL_MEMORY = 0.15  # the share of the supervised scores in those logits, which limits drift
-POOL_SMOOTHING = 3  # times the neighbors' mean probabilities
-POOL_WEIGHT = 4  # The pool weighs at most this many times the labeled samples.
-POOL_RIDGE = 0.4  # times the mean variance
-POOL_COSINE = 0.6  # the cosine classifier's share, beside LDA
+SELF_TRAINING_COMPONENTS = 256
+UNLABELED_SAMPLES = 20_000  # A larger pool adds time and no accuracy.
+UNLABELED_PER_CLASS = 12  # A smaller pool counts in proportion.
+SELF_TRAINING_NEIGHBORS = 5
+SELF_TRAINING_ROUNDS = 6
+SELF_TRAINING_SHARPNESS = 9  # turns scores of unit spread into the logits of pseudo-labels
+SELF_TRAINING_MEMORY = 0.15  # the share of the supervised scores in those logits, which limits drift
+SELF_TRAINING_SMOOTHING = 3  # times the neighbors' mean probabilities
+UNLABELED_WEIGHT = 4  # The pool weighs at most this many times the labeled samples.
+SELF_TRAINING_RIDGE = 0.4  # times the mean variance
+SELF_TRAINING_COSINE = 0.6  # the cosine classifier's share, beside LDA
 SUPERVISED_PRIOR_WEIGHT = 0.6
-POOL_PRIOR_WEIGHT = 2.0
-POOL_CAUTION = 0.6  # times those weights, where no sample can be held out to calibrate them
+SELF_TRAINING_PRIOR_WEIGHT = 2.0
+SELF_TRAINING_CAUTION = 0.6  # times those weights, where no sample can be held out to calibrate them
 # A pool whose RV coefficient with the labeled samples is under the first figure is from another
 # distribution, and is not used. It counts in full from the second.
-POOL_OVERLAP = (0.55, 0.75)
+UNLABELED_OVERLAP = (0.55, 0.75)
 
 # Multi-label classification.
 LABEL_RIDGES = (0.2, 1.0, 5.0)  # on samples of unit length

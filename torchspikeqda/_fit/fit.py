@@ -66,8 +66,8 @@ def prepare(collected: Collected, options: Options, names: Sequence[str] | None)
     return preprocess(collected, _present_classes(collected, names), blocks)
 
 
-def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, options: Options) -> Fit:
-    """Fit on the prepared samples, and on a pool [M, p] of unlabeled ones."""
+def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: int, options: Options) -> Fit:
+    """Fit on the prepared samples, and on any unlabeled ones [M, p]."""
     data = prepared.data
     given = _given(options, prepared.present, prepared.transform.scale)
     capacity = options.capacity(data.features, classes)
@@ -87,8 +87,8 @@ def fit_classifier(prepared: Preprocessed, pool: Tensor | None, classes: int, op
         last_fold = None
     solution = rule.finish(data, held_out, last_fold)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
-    if pool is not None:
-        solution = self_train(prepared, pool, solution, folds)
+    if unlabeled is not None:
+        solution = self_train(prepared, unlabeled, solution, folds)
 
     priors = _priors(options, prepared, given)
     frequencies = _expected_frequencies(options, prepared, priors)

@@ -1,4 +1,4 @@
-"""Weighted, possibly soft, labels, and the class means and pooled scatter under them."""
+"""Weighted, possibly soft, labels, and the class means and within-class scatter under them."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,7 @@
 """The multi-label fit: ridge regressions of all the labels at once, stacked and calibrated.
 
 The statistics hold targets Y [N, K] as the soft labels [Y / c, 1 - sum(Y) / c] of K + 1 classes, with c a
-power of two of at least K. The class means and the pooled scatter then give the regression's normal
+power of two of at least K. The class means and the within-class scatter then give the regression's normal
 equations, so weights, groups, folds and the memory budget work as they do for one label per sample.
 """
 
@@ -18,8 +18,8 @@ from .._common.progress import show_stage
 from .calibration import Calibration, calibrate
 from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
 from .classifiers.family import Family, SharedTerms, names_in, scores_of, weighted_sum
-from .classifiers.pooled import Covariance
 from .classifiers.regression import Design, Summary, add_product
+from .classifiers.within_class import Covariance
 from .constants import AMPLE_SEARCH, LABEL_HELD_OUT_SAMPLES, LABEL_RIDGES, LABEL_SQUARES
 from .fit import Fit, Options, coefficients_of, finite, with_groups_counted
 from .folds import Folds, make_folds
@@ -198,7 +198,7 @@ def _squares(data: TrainingSet, plan: Plan) -> Family:
         weights = solve(cross_of(design)[sources], design.summary.covariance.factor)
         return add_product(truth[:, sources], design.residuals, -weights)
 
-    # The design has a single class, so its pooled covariance is the total one.
+    # The design has a single class, so its within-class covariance is the total one.
     ridge = data.features / (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)
     covariance = Covariance(shrunk_factor(total_covariance, ridge), freedom=total, ridge=ridge)
     summary = Summary(total[None], center[None], scatter=x[:0], covariance=covariance, squares_ridge=1)

@@ -2,7 +2,7 @@
 
 1. The least squared distance to a class mean, with most of the part along its top spikes discounted.
 2. The relative Mahalanobis distance of Ren et al., "A Simple Fix to Mahalanobis Distance for Improving
-   Near-OOD Detection", 2021. The total and the pooled covariance differ by rank K - 1, so it needs only
+   Near-OOD Detection", 2021. The total and the within-class covariance differ by rank K - 1, so it needs only
    the K products with A^-1 m_k.
 """
 
@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .classifiers.pooled import Discriminant
+from .classifiers.within_class import Discriminant
 from .constants import NOVELTY_DISCOUNT
 from .linalg import principal_axes, squared_lengths
 from .quadratic import Terms

@@ -22,7 +22,7 @@ _FEWEST_SPIKES = 4  # per class
 _MOST_SPIKES = 16
 # Three totals that the classes share out, so that many classes stay affordable.
 _ALL_SPIKES = 100
-_ALL_POOLED = 40
+_ALL_WITHIN_CLASS = 40
 _ALL_SQUARES = 1024
 _COMPONENTS = 128
 
@@ -33,7 +33,7 @@ class Capacity(NamedTuple):
     """How many directions a head can hold. The constructor's arguments alone decide it."""
 
     spikes: int = 0  # sample eigenvectors per class
-    pooled: int = 0  # directions per class for the classifiers on the pooled covariance
+    within_class: int = 0  # directions per class for the classifiers on the within-class covariance
     components: int = 0  # d
     squares: int = 0  # S
 
@@ -67,15 +67,15 @@ def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Ca
     most = min(_MOST_SPIKES, features) if rank is None else rank
     if rule != "blend" or most == 0:
         return Capacity(spikes=most)
-    spikes = pooled = most
+    spikes = within_class = most
     if rank is None:
         spikes = min(most, max(_ALL_SPIKES // classes, _FEWEST_SPIKES))
-        pooled = min(most, max(_ALL_POOLED // classes, _FEWEST_SPIKES))
+        within_class = min(most, max(_ALL_WITHIN_CLASS // classes, _FEWEST_SPIKES))
     components = min(features, _COMPONENTS)
     sources = source_classes(classes)
     # d components have fewer than d^2 independent products.
     each = min(SQUARES_PER_CLASS, _ALL_SQUARES // sources, components, components**2 // sources + 1)
-    return Capacity(spikes, pooled, components if each else 0, ROUNDS * sources * each)
+    return Capacity(spikes, within_class, components if each else 0, ROUNDS * sources * each)
 
 
 def multilabel_capacity(features: int, labels: int) -> Capacity:

@@ -11,17 +11,17 @@ from .._common.progress import show_stage
 from .classifiers.discriminative import plan_for
 from .classifiers.family import Family, distance_family, names_in, plugin_distance, weighted_sum
 from .classifiers.fisher import estimate_geometry, fisher_distance
-from .classifiers.pooled import (
+from .classifiers.squares import Squares, fit_squares
+from .classifiers.within_class import (
     COSINE,
     LINEAR,
     Discriminant,
     discriminant,
-    pooled_covariance,
-    pooled_covariances,
-    pooled_family,
     trace_residuals,
+    within_class_covariance,
+    within_class_covariances,
+    within_class_family,
 )
-from .classifiers.squares import Squares, fit_squares
 from .constants import (
     ALL_ITERATIONS,
     COSINE_PRIOR_WEIGHT,
@@ -105,17 +105,19 @@ class Stacked:
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
         residuals = trace_residuals(data, data.moments.means)
         discriminants = {}
-        for shrinkage, shrunk in zip(self.shrinkages, pooled_covariances(data, self.shrinkages), strict=True):
+        for shrinkage, shrunk in zip(
+            self.shrinkages, within_class_covariances(data, self.shrinkages), strict=True
+        ):
             discriminants[shrinkage] = discriminant(data.moments.means, shrunk.factor, residuals)
             if shrinkage == 1:
                 covariance = shrunk
         linear = discriminants[1]
-        pooled = self.capacity.pooled
-        several = _distinct(spikes, pooled)
+        most = self.capacity.within_class
+        several = _distinct(spikes, most)
         del several["1 spike"]
         families = [
             _gaussians(data, spectrum, _distinct(spikes, self.capacity.spikes)),
-            pooled_family(data, discriminants, covariance.factor, spectrum, several, pooled),
+            within_class_family(data, discriminants, covariance.factor, spectrum, several, most),
         ]
         squares = None
         if self.plan:
@@ -179,7 +181,7 @@ class Single:
         else:
             distances = [plugin_distance(one, data.features) for one in candidates]
         family = distance_family(means, spectrum, distances)
-        covariance = pooled_covariance(data)
+        covariance = within_class_covariance(data)
         return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor), data.active)
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None, fold: Model | None) -> Solution:

@@ -71,7 +71,7 @@ def equalized(targets: Targets) -> Tensor:
     """The weights [N] of hard labels, scaled to sum to each class's effective sample size.
 
     A class's total weight is only its prior. Left in, it would let a small class with large weights decide
-    the pooled covariance.
+    the within-class covariance.
     """
     _, _, ratios = _clipped(targets)
     return targets.sample_weights(ratios) * ratios[targets.labels]

@@ -46,7 +46,7 @@ class TrainingSet(NamedTuple):
     moments: Moments  # of those and of any past the memory budget; `kept` itself if there are none
     efficiency: Efficiency
     features: int  # p
-    shrinkage: float  # multiplies every shrinkage of the pooled covariance
+    shrinkage: float  # multiplies every shrinkage of the within-class covariance
 
     @property
     def labels(self) -> Tensor:

@@ -16,21 +16,21 @@ from .._common.indexing import divide, indices_of, spread_evenly, take
 from .._common.progress import show_stage
 from .classifiers.family import Family, scores_of, weighted_sum
 from .constants import (
-    POOL_CAUTION,
-    POOL_COMPONENTS,
-    POOL_COSINE,
-    POOL_MEMORY,
-    POOL_NEIGHBORS,
-    POOL_OVERLAP,
-    POOL_PER_CLASS,
-    POOL_PRIOR_WEIGHT,
-    POOL_RIDGE,
-    POOL_ROUNDS,
-    POOL_SHARPNESS,
-    POOL_SMOOTHING,
-    POOL_WEIGHT,
     SAMPLES_TO_RANK,
+    SELF_TRAINING_CAUTION,
+    SELF_TRAINING_COMPONENTS,
+    SELF_TRAINING_COSINE,
+    SELF_TRAINING_MEMORY,
+    SELF_TRAINING_NEIGHBORS,
+    SELF_TRAINING_PRIOR_WEIGHT,
+    SELF_TRAINING_RIDGE,
+    SELF_TRAINING_ROUNDS,
+    SELF_TRAINING_SHARPNESS,
+    SELF_TRAINING_SMOOTHING,
     SUPERVISED_PRIOR_WEIGHT,
+    UNLABELED_OVERLAP,
+    UNLABELED_PER_CLASS,
+    UNLABELED_WEIGHT,
 )
 from .duplicates import is_copy
 from .folds import Folds
@@ -58,24 +58,26 @@ class Components(NamedTuple):
     neighbors: Tensor  # the indices of each sample's nearest others, [n, k]
 
 
-def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: Folds | None) -> Solution:
-    """Stack a solution with a classifier that learns from a pool [M, p], unless the pool is of no use."""
+def self_train(
+    prepared: Preprocessed, unlabeled: Tensor, solution: Solution, folds: Folds | None
+) -> Solution:
+    """Stack a solution with a classifier that learns from unlabeled samples [M, p], if they are of use."""
     show_stage("unlabeled samples")
     data = prepared.data
     span = prepared.transform.span
     x = span.x if span else data.x
-    pool = _usable(prepared.transform.apply(pool[: _MOST_SCORES // data.classes]), x)
+    unlabeled = _usable(prepared.transform.apply(unlabeled[: _MOST_SCORES // data.classes]), x)
     size = float(data.kept_size)
-    used = len(pool)
+    used = len(unlabeled)
     if used < max(_FEWEST * data.classes, size // 2, 16):
         return solution
-    trust = _trust(take(x, one_per_group(data.targets, data.groups)), pool)
-    trust *= min(used / (POOL_PER_CLASS * data.classes), 1)
+    trust = _trust(take(x, one_per_group(data.targets, data.groups)), unlabeled)
+    trust *= min(used / (UNLABELED_PER_CLASS * data.classes), 1)
     if not trust:
         return solution
 
     # Learn from both kinds of samples, along their principal axes.
-    both = torch.cat([x, pool])
+    both = torch.cat([x, unlabeled])
     center = both.mean(0)
     components = _components_of(both.sub_(center))
     clipped = data.targets._replace(weights=data.efficiency.clipped)
@@ -85,17 +87,20 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
     linear = found.weights @ components.axes
     trained = Family(["self-training"], (found.bias - linear @ center)[None], linear[None])
 
-    # Weigh the two classifiers, starting from a prior that follows the trust in the pool.
+    # Weigh the two classifiers, starting from a prior that follows the trust in the unlabeled samples.
     families = [solution.total, trained]
-    pool_weight = trust * POOL_PRIOR_WEIGHT
-    prior = [SUPERVISED_PRIOR_WEIGHT + POOL_PRIOR_WEIGHT - pool_weight, pool_weight]
+    self_training_weight = trust * SELF_TRAINING_PRIOR_WEIGHT
+    prior = [
+        SUPERVISED_PRIOR_WEIGHT + SELF_TRAINING_PRIOR_WEIGHT - self_training_weight,
+        self_training_weight,
+    ]
     multipliers = x.new_tensor(prior)
     shares = multipliers / sum(prior)
-    some = spread_evenly(pool, _COMPARED)
+    some = spread_evenly(unlabeled, _COMPARED)
     multipliers /= _spread(scores_of(families, some))
     held_out = solution.held_out
     if not folds or not held_out:
-        multipliers *= POOL_CAUTION * min(math.log10(data.classes), 1)
+        multipliers *= SELF_TRAINING_CAUTION * min(math.log10(data.classes), 1)
     else:
         scores = _held_out_scores(both, components, known, folds)
         held_out = held_out._replace(scores=torch.cat([held_out.scores, scores[None]]))
@@ -116,11 +121,11 @@ def self_train(prepared: Preprocessed, pool: Tensor, solution: Solution, folds: 
 
 def _components_of(samples: Tensor) -> Components:
     """For centered samples [n, p]."""
-    count = min(POOL_COMPONENTS, *samples.shape)
+    count = min(SELF_TRAINING_COMPONENTS, *samples.shape)
     by_length = samples.norm(dim=1).argsort(stable=True)
     _, axes = principal_axes(samples, count, start=take(samples, spread_evenly(by_length, count)), steps=3)
     z = samples @ axes.T
-    return Components(axes, z, _nearest_neighbors(z, POOL_NEIGHBORS))
+    return Components(axes, z, _nearest_neighbors(z, SELF_TRAINING_NEIGHBORS))
 
 
 def _held_out_scores(samples: Tensor, components: Components, known: Tensor, folds: Folds) -> Tensor:
@@ -138,33 +143,34 @@ def _held_out_scores(samples: Tensor, components: Components, known: Tensor, fol
     return torch.cat(scores)
 
 
-def _usable(pool: Tensor, x: Tensor) -> Tensor:
-    """The pool without outliers or copies of the labeled samples x, which would leak their labels."""
-    is_ordinary = pool.norm(dim=1) < 3 * x.norm(dim=1).max()
-    return pool[is_ordinary & ~is_copy(pool, x)]
+def _usable(unlabeled: Tensor, x: Tensor) -> Tensor:
+    """The unlabeled samples without outliers or copies of the labeled ones x, which would leak labels."""
+    is_ordinary = unlabeled.norm(dim=1) < 3 * x.norm(dim=1).max()
+    return unlabeled[is_ordinary & ~is_copy(unlabeled, x)]
 
 
-def _trust(x: Tensor, pool: Tensor) -> float:
-    """From 0 to 1: how alike the second moments of the pool and of the labeled samples x are.
+def _trust(x: Tensor, unlabeled: Tensor) -> float:
+    """From 0 to 1: how alike the second moments of the labeled samples x and the unlabeled ones are.
 
-    The measure is the RV coefficient of their directions from the pool's mean, estimated without bias from
-    the squared cosines of distinct samples. A pool that varies alike in all directions has nothing to teach.
+    The measure is the RV coefficient of their directions from the unlabeled mean, estimated without bias
+    from the squared cosines of distinct samples. Unlabeled samples that vary alike in all directions have
+    nothing to teach, and get 0.
     """
 
     def within(own: Tensor) -> Tensor:
         return (own @ own.T).fill_diagonal_(0).square_().sum() / (len(own) * (len(own) - 1))
 
-    center = pool.mean(0)
+    center = unlabeled.mean(0)
     x = F.normalize(spread_evenly(x, _COMPARED) - center)
-    pool = F.normalize(pool[:_COMPARED] - center)
-    count, features = pool.shape
-    unlabeled = within(pool)
-    across = (x @ pool.T).square_().mean()
+    unlabeled = F.normalize(unlabeled[:_COMPARED] - center)
+    count, features = unlabeled.shape
+    alignment = within(unlabeled)
+    across = (x @ unlabeled.T).square_().mean()
     isotropic = 1.01 + 6 / count + features / count**2
-    if unlabeled * features < isotropic and features > 2:
+    if alignment * features < isotropic and features > 2:
         return 0
-    overlap = across / (within(x) * unlabeled + 1e-12).sqrt()
-    return float(np.interp(float(overlap), POOL_OVERLAP, (0, 1)))
+    overlap = across / (within(x) * alignment + 1e-12).sqrt()
+    return float(np.interp(float(overlap), UNLABELED_OVERLAP, (0, 1)))
 
 
 def _nearest_neighbors(z: Tensor, count: int) -> Tensor:
@@ -187,20 +193,22 @@ def _rounds(z: Tensor, known: Tensor, neighbors: Tensor) -> LinearFit:
     count = weights.sum()
     ridge = z.shape[1] / (count - known.shape[1]).clamp(min=1e-2)
     found = supervised = _linear_fit(z, known, ridge)
-    share = (POOL_WEIGHT * count / (~labeled).sum()).clamp(max=1)
-    for _ in range(POOL_ROUNDS):
-        logits = POOL_SHARPNESS * found.scores.lerp(supervised.scores, POOL_MEMORY)
+    share = (UNLABELED_WEIGHT * count / (~labeled).sum()).clamp(max=1)
+    for _ in range(SELF_TRAINING_ROUNDS):
+        logits = SELF_TRAINING_SHARPNESS * found.scores.lerp(supervised.scores, SELF_TRAINING_MEMORY)
         votes = torch.where(labeled, labels, logits.softmax(1))
         votes = take(votes, neighbors.T).mean(0)
         # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        soft = logits.add_(votes, alpha=POOL_SMOOTHING).log_softmax(1).clamp_(min=-20).exp_()
+        soft = logits.add_(votes, alpha=SELF_TRAINING_SMOOTHING).log_softmax(1).clamp_(min=-20).exp_()
         confidence = soft.amax(1, keepdim=True)
         targets = torch.where(labeled, known, soft * (share * confidence / confidence.mean()))
-        found = _linear_fit(z, targets, POOL_RIDGE)
+        found = _linear_fit(z, targets, SELF_TRAINING_RIDGE)
     return found
 
 
-def _linear_fit(z: Tensor, targets: Tensor, ridge: Tensor | float, cosine: float = POOL_COSINE) -> LinearFit:
+def _linear_fit(
+    z: Tensor, targets: Tensor, ridge: Tensor | float, cosine: float = SELF_TRAINING_COSINE
+) -> LinearFit:
     """A mix of the cosine classifier and LDA on z [n, d], under weighted soft targets [n, K].
 
     Leaving a sample out moves its classes' means, and changes the covariance by rank one (Sherman-Morrison).

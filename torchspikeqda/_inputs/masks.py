@@ -105,7 +105,7 @@ def _are_probabilities(masks: Tensor, ignore_index: int) -> bool:
     return bool((sums_to_one | is_skipped).float().mean() > 0.9)
 
 
-def pooled_masks(pixels: Targets, size: torch.Size) -> Targets:
+def downsampled_masks(pixels: Targets, size: torch.Size) -> Targets:
     """The targets of positions `size` [H, W], from those of pixels [N, height, width].
 
     A position takes the label with the most weight among its pixels, and a tie goes to the pixel at its

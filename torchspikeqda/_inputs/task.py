@@ -13,7 +13,7 @@ from .._fit.sample_size import NO_GROUP
 from .arrays import as_embeddings, as_maps, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite
 from .labels import IGNORED_LABEL, TAGS_REMEDY, as_labels, as_tags
-from .masks import as_masks, cause_of_wrong_values, class_areas, pooled_masks
+from .masks import as_masks, cause_of_wrong_values, class_areas, downsampled_masks
 from .weights import per_sample
 
 _WHITE = 255
@@ -231,8 +231,8 @@ class MaskTask(Task):
         if getattr(weights, "ndim", 0) == 4 and weights.shape[1] == 1:
             weights = weights[:, 0]
         if getattr(weights, "shape", None) == targets.labels.shape:  # one for each pixel
-            return pooled_masks(self._weighted(targets, weights, faults), x.shape[1:3])
-        return self._weighted(pooled_masks(targets, x.shape[1:3]), weights, faults)
+            return downsampled_masks(self._weighted(targets, weights, faults), x.shape[1:3])
+        return self._weighted(downsampled_masks(targets, x.shape[1:3]), weights, faults)
 
     def _place(self, index: int, given: Tensor) -> str:
         return f"mask {index // given.shape[1:3].numel()}"

@@ -83,10 +83,10 @@ class RefitHead(RefittingCallback):
         self.head = _find_head(pl_module, self._path)
         self._warned = False
         self._new_statistics()  # A wrong budget or backbone should fail now, not after an epoch.
-        has_pool = self._unlabeled_dataloader is not None
-        if has_pool:
+        has_unlabeled = self._unlabeled_dataloader is not None
+        if has_unlabeled:
             internals(self.head).solver.require_self_training()
-        if has_pool or self._has_own_pass:
+        if has_unlabeled or self._has_own_pass:
             backbone_at(pl_module, self._backbone)
         averager = averager_in(trainer)
         if not self._has_own_pass and averager and is_learning(pl_module):

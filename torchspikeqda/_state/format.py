@@ -57,7 +57,7 @@ class Status(Enum):
 
 
 def sizes_for(features: int, classes: int, capacity: Capacity) -> Sizes:
-    directions = capacity.spikes + capacity.pooled
+    directions = capacity.spikes + capacity.within_class
     return Sizes(features, classes, directions, capacity.spikes, capacity.components, capacity.squares)
 
 

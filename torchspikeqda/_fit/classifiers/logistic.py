@@ -9,8 +9,8 @@ from ..moments import Targets
 from ..training_set import TrainingSet
 from .discriminative import Plan
 from .family import Directions, Family, SharedTerms
-from .pooled import Discriminant, linear_and_cosine
 from .regression import Design, add_product, split_like
+from .within_class import Discriminant, linear_and_cosine
 
 _LEAST_CURVATURE = 1e-2
 

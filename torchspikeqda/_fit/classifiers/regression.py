@@ -1,4 +1,4 @@
-"""Ridge regression of the labels on the samples and their squares, from the pooled covariance's factor."""
+"""Ridge regression of the labels on the samples and their squares, from the within-class covariance's factor."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,20 +11,20 @@ from ..constants import SQUARES_RIDGE
 from ..linalg import extended_factor, gram, solve, symmetric_power, variance_floor
 from ..moments import Targets, moments_of
 from ..training_set import TrainingSet
-from .pooled import Covariance, Discriminant, discriminant, pooled_covariance
+from .within_class import Covariance, Discriminant, discriminant, within_class_covariance
 
 
 class Summary(NamedTuple):
-    """The class means and pooled covariance of H = [samples, squares], which has q = p + S features."""
+    """The class means and within-class covariance of H = [samples, squares], which has q = p + S features."""
 
     totals: Tensor  # [K]
     means: Tensor  # [K, q]
-    scatter: Tensor  # the squares' part of the pooled scatter, [S, q]
+    scatter: Tensor  # the squares' part of the within-class scatter, [S, q]
     covariance: Covariance
     squares_ridge: float  # relative to that of the samples
 
     def extended(self, covariance: Covariance, scatter: Tensor) -> Covariance:
-        """A covariance with more features, given their rows [S, q + S] of the pooled scatter."""
+        """A covariance with more features, given their rows [S, q + S] of the within-class scatter."""
         cross, own = (scatter / covariance.freedom).tensor_split([len(covariance.factor)], 1)
         ridge = self.squares_ridge * covariance.ridge
         return covariance._replace(factor=extended_factor(covariance.factor, cross, own, ridge))
@@ -87,7 +87,7 @@ class Design(NamedTuple):
 def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) -> Design:
     """The samples whose squares are taken. `covariance` is that of every sample, at shrinkage 1.
 
-    Where they are only a subset, they are moved to have the class means and the pooled covariance of all the
+    Where they are only a subset, they are moved to have the class means and the within-class covariance of all the
     samples. Whatever is linear in them then carries the information of the samples that are gone.
     """
     index = data.active
@@ -100,7 +100,7 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
     moments = moments_of(x, targets) if is_subset else data.kept
     targets.add_expected(x, moments.means, -1)
     if is_subset or data.is_past_budget:
-        own = pooled_covariance(data.in_memory(moments))
+        own = within_class_covariance(data.in_memory(moments))
         stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
         covariance = own._replace(factor=covariance.factor)
         for chunk in chunks(*x.shape):
@@ -112,7 +112,7 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
 def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]:
     """The bias [K] and weights [K, q] that predict one-hot labels, in classes with these shares D [K].
 
-    The total covariance is T = A + M' D M, for A the shrunk pooled one and M the centered class means. By
+    The total covariance is T = A + M' D M, for A the shrunk within-class one and M the centered class means. By
     Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
     """
     frequencies = shares_of(shares)

@@ -11,8 +11,8 @@ from ..training_set import TrainingSet
 from .discriminative import Plan, find_directions
 from .family import Directions, Family, SharedTerms
 from .logistic import steps_family
-from .pooled import Covariance, Discriminant, discriminant, linear_and_cosine, trace_residuals
 from .regression import Summary, linear_design, regress_labels
+from .within_class import Covariance, Discriminant, discriminant, linear_and_cosine, trace_residuals
 
 
 class Squares(NamedTuple):

@@ -1,4 +1,4 @@
-"""Base classifiers on the pooled covariance S, shrunk to A_g = S + g tr(S) / (N - K) I."""
+"""Base classifiers on the within-class covariance S, shrunk to A_g = S + g tr(S) / (N - K) I."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -35,12 +35,12 @@ class Discriminant(NamedTuple):
     trace: Tensor | float  # an estimate of tr(A^-1 S), []
 
 
-def pooled_covariance(data: TrainingSet) -> Covariance:
+def within_class_covariance(data: TrainingSet) -> Covariance:
     """A_g, for the set's own shrinkage g."""
-    return next(pooled_covariances(data, [1]))
+    return next(within_class_covariances(data, [1]))
 
 
-def pooled_covariances(data: TrainingSet, shrinkages: Iterable[float]) -> Iterator[Covariance]:
+def within_class_covariances(data: TrainingSet, shrinkages: Iterable[float]) -> Iterator[Covariance]:
     """A_g for each g in turn, which is one of `shrinkages` times the set's own."""
     moments = data.moments
     sizes = data.effective_sizes
@@ -73,7 +73,7 @@ def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None)
     )
 
 
-def pooled_family(
+def within_class_family(
     data: TrainingSet,
     discriminants: Mapping[float, Discriminant],
     factor: Tensor,

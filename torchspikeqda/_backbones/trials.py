@@ -13,7 +13,7 @@ from .calling import main_key, mask_key
 from .pooling import middle
 
 
-class Probes(NamedTuple):
+class TrialInputs(NamedTuple):
     """All of the example's type."""
 
     pair: Any  # the example's first sample, and another one
@@ -21,7 +21,7 @@ class Probes(NamedTuple):
     smaller: Any  # the same without its padding, or else cut to half its size
 
 
-def probes_from(example: Any, backbone: nn.Module, copies: int) -> Probes:
+def trial_inputs_from(example: Any, backbone: nn.Module, copies: int) -> TrialInputs:
     """`single` and `smaller` hold so many `copies` of their sample.
 
     The example is cut and never extended, as a position past a model's table ruins a CUDA context.
@@ -57,7 +57,7 @@ def probes_from(example: Any, backbone: nn.Module, copies: int) -> Probes:
                 joined[name] = joined[name].to_sparse(layout=value.layout)
         return like(example, entries | joined) if isinstance(example, Mapping) else joined[key]
 
-    return Probes(batch_of([first, single]), batch_of([single] * copies), batch_of([smaller] * copies))
+    return TrialInputs(batch_of([first, single]), batch_of([single] * copies), batch_of([smaller] * copies))
 
 
 def _with_and_without_padding(

@@ -23,7 +23,7 @@ from .common import (
 )
 from .image_sets import image_sets
 from .layers import Embedded, embedded_images
-from .memory import in_fresh_process, watching_memory
+from .memory import PeakMemory, in_fresh_process
 from .peers import fast_probe, silence_peers
 
 # The widths of the layers in a file of joined layers, by its number of features: ResNet-18's and DINOv2-S's.
@@ -171,7 +171,7 @@ def costs(samples: int, device: torch.device) -> dict[str, float]:
 
 def peak_of(name: str, samples: int, device: torch.device) -> float:
     """It includes the samples, which a user has to hold too."""
-    with threads(1), watching_memory() as peak:
+    with threads(1), PeakMemory(device) as peak:
         works_on(samples, device)[name]()
     return peak.mebibytes
 

@@ -2,41 +2,52 @@
 
 import multiprocessing
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from typing import Any
 
 import psutil
+import torch
+
+CPU = torch.device("cpu")
 
 
-class Peak:
-    """The most resident memory that a block has added so far, in MiB."""
+class PeakMemory:
+    """Watches the memory in use inside a `with` statement: the process's on the CPU, or the accelerator's."""
 
-    mebibytes = 0.0
+    def __init__(self, device: torch.device = CPU) -> None:
+        self.device = device
+        self.process = psutil.Process()
+        self.done = threading.Event()
+        self.watcher = threading.Thread(target=self._watch)
 
+    def __enter__(self) -> "PeakMemory":
+        if self.device.type == "cpu":
+            self.start = self.peak = self.process.memory_info().rss
+            self.watcher.start()
+        else:
+            torch.accelerator.reset_peak_memory_stats(self.device)
+            self.start = self.peak = torch.accelerator.memory_allocated(self.device)
+        return self
 
-@contextmanager
-def watching_memory() -> Iterator[Peak]:
-    process = psutil.Process()
-    start = process.memory_info().rss
-    peak = Peak()
-    done = threading.Event()
+    def __exit__(self, *_: object) -> None:
+        if self.device.type == "cpu":
+            self.done.set()
+            self.watcher.join()
+        else:
+            self.peak = torch.accelerator.max_memory_allocated(self.device)
 
-    def watch() -> None:
-        while not done.wait(0.005):
-            peak.mebibytes = max(peak.mebibytes, (process.memory_info().rss - start) / 2**20)
+    @property
+    def mebibytes(self) -> float:
+        """The peak above the start. On the CPU it can be read before the statement ends."""
+        return (self.peak - self.start) / 2**20
 
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        yield peak
-    finally:
-        done.set()
-        watcher.join()
+    def _watch(self) -> None:
+        while not self.done.wait(0.002):
+            self.peak = max(self.peak, self.process.memory_info().rss)
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Memory that earlier work has freed would hide a later peak."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        return executor.submit(function, *arguments).result()

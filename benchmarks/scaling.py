@@ -1,21 +1,18 @@
 """Time and memory as the job grows, up to a stream of ImageNet's size. Each job gets a fresh process."""
 
-import multiprocessing
 import tempfile
-import threading
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from typing import Any
 from unittest.mock import patch
 
 import pandas as pd
-import psutil
 import torch
 
 from torchspikeqda import SpikedQDAHead
 
 from .common import argument_parser, seconds, show, synthetic_source, threads
+from .memory import PeakMemory, in_fresh_process
 from .speed import wide_head
 
 PARTS = ("tenfold", "forward", "stream", "merge")
@@ -31,37 +28,6 @@ MERGING_RANKS = 4
 MERGING_BUDGET = 2**28
 
 
-class PeakMemory:
-    """The most MiB in use above the start: the process's on the CPU, or the accelerator's."""
-
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
-        self.process = psutil.Process()
-        self.done = threading.Event()
-        self.watcher = threading.Thread(target=self._watch)
-
-    def __enter__(self) -> "PeakMemory":
-        if self.device.type == "cpu":
-            self.start = self.peak = self.process.memory_info().rss
-            self.watcher.start()
-        else:
-            torch.accelerator.reset_peak_memory_stats(self.device)
-            self.start = torch.accelerator.memory_allocated(self.device)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.device.type == "cpu":
-            self.done.set()
-            self.watcher.join()
-        else:
-            self.peak = torch.accelerator.max_memory_allocated(self.device)
-        self.mebibytes = (self.peak - self.start) / 2**20
-
-    def _watch(self) -> None:
-        while not self.done.wait(0.002):
-            self.peak = max(self.peak, self.process.memory_info().rss)
-
-
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
@@ -70,8 +36,7 @@ def main() -> None:
     options = parser.parse_args()
 
     def alone(job: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(with_threads, options.threads, job, *arguments, options.device).result()
+        return in_fresh_process(with_threads, options.threads, job, *arguments, options.device)
 
     if "tenfold" in options.parts:
         table = pd.DataFrame({name: alone(fit_cost, *size) for name, size in SIZES.items()}).T

@@ -17,7 +17,7 @@ from torchspikeqda import Evaluation, MultiLayerMaps, SpikedQDAHead2d
 
 from .common import argument_parser, show, threads
 from .image_sets import normalized
-from .memory import in_fresh_process, watching_memory
+from .memory import PeakMemory, in_fresh_process
 
 UNLABELED = 255
 BATCH_SIZE = 4
@@ -171,7 +171,7 @@ def streaming_cost(count: int, size: int) -> dict[str, float]:
         cost["the pass, s"] = time.process_time() - start
 
     start = time.process_time()
-    with threads(1), watching_memory() as peak:
+    with threads(1), PeakMemory() as peak:
         head.fit_loader(batches(), maps, progress=False)
     return cost | {"peak, MiB": peak.mebibytes, "in all, s": time.process_time() - start}
 

@@ -18,7 +18,7 @@ from torchspikeqda.__main__ import main as command
 from torchspikeqda.vision import ImageClassifier
 
 from .common import argument_parser, median_seconds, show
-from .memory import in_fresh_process, watching_memory
+from .memory import PeakMemory, in_fresh_process
 
 BACKBONE = "resnet18.a1_in1k"
 CLASSES = 4
@@ -106,7 +106,7 @@ def peak_of(arguments: list[str]) -> float:
         open(os.devnull, "w") as nowhere,
         redirect_stdout(nowhere),
         redirect_stderr(nowhere),
-        watching_memory() as peak,
+        PeakMemory() as peak,
     ):
         code = command(arguments)
     if code:

@@ -97,7 +97,7 @@ def report_against_truth(paths: list[Path], shots: list[int], pairs: int) -> pd.
 
 
 def similar_pair(x: Tensor, y: Tensor, seed: int) -> tuple[Tensor, Tensor]:
-    """The shuffled samples of one class and of the class whose mean is nearest, as easy pairs show no bias."""
+    """The shuffled samples of one class and of its nearest class. Easy pairs would show no bias."""
     generator = torch.Generator().manual_seed(seed)
     means = torch.stack([x[y == label].mean(0) for label in range(int(y.max()) + 1)])
     first = seed % len(means)

@@ -1,4 +1,4 @@
-"""Write scikit-learn's handwritten digits (Alpaydin and Kaynak, 1998) as folders of PNG files, to try the command."""
+"""Write scikit-learn's handwritten digits (Alpaydin and Kaynak, 1998) as folders of PNG files."""
 
 import argparse
 from pathlib import Path

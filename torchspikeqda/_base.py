@@ -94,7 +94,7 @@ class Head(nn.Module):
 
     @property
     def normalize(self) -> bool:
-        """Whether each embedding is scaled to length one. A new value holds at once, and for later fits."""
+        """Whether each embedding is scaled to length one. Setting it affects `forward` and later fits."""
         return self._state.normalize
 
     @normalize.setter
@@ -118,7 +118,8 @@ class Head(nn.Module):
     @property
     def is_fitted(self) -> bool:
         """Whether the buffers hold a fit. False also for an average of different fits."""
-        # A head that waits for a callback is called at every step, and need not ask each time.
+        # While a callback records, an unfitted head is asked at every step. Trust the cached status then, to
+        # avoid a host synchronization.
         waiting = [Status.UNFITTED] if self._listener.capture else []
         return self._state.current_status(*waiting) is Status.FITTED
 
@@ -311,7 +312,7 @@ class Head(nn.Module):
         """
         saved = files.read(path, prefix)
         sizes = saved.sizes
-        # A head for maps also opens a plain one.
+        # A subclass, such as the head for maps, can also open its parent's files.
         if saved.kind not in [kind.__name__ for kind in cls.__mro__]:
             raise ValueError(f"This is a {saved.kind}. Open it with {saved.kind}.load.")
         dtype = saved.state["bulk"].dtype
@@ -337,7 +338,8 @@ class Head(nn.Module):
             This head.
         """
         if not mode:
-            self._state.repair()  # Loaders end with `eval()`, and a write through `.data` is not counted.
+            # A write through `.data` leaves no trace, but loading code usually ends with `eval()`.
+            self._state.repair()
         return super().train(mode)
 
     @property
@@ -356,7 +358,7 @@ class Head(nn.Module):
         return self._task_type(self.in_features, self.num_classes, dtype, self._class_names)
 
     def _whole_fit(self) -> State:
-        """A copy of the buffers, however they were written. Raises unless they hold a fit."""
+        """A copy of the buffers in the current format. Raises unless they hold a fit."""
         self._state.read()
         self._state.require_fitted()
         return in_present_format(self._state.snapshot())
@@ -370,7 +372,7 @@ class Head(nn.Module):
         self._left_out_of_ddp = False
 
     def _take(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
-        """The last step of `load`."""
+        """Install a saved fit in this new head, as the last step of `load`."""
         if self._solver.sizes.directions > max(saved.sizes.directions, 32):
             raise ValueError(
                 "The file's metadata gives another rank than its tensors have. Save the head again."
@@ -412,7 +414,7 @@ class Head(nn.Module):
         self._state.install(state, device if follows else None)
 
     def _fit_and_consume(self, statistics: ClassStatistics, distributed: bool) -> None:
-        """Fit on statistics that may be used up. A subclass's own `fit_statistics` gets them whole."""
+        """Fit on statistics that may be overwritten, unless a subclass overrides `fit_statistics`."""
         if type(self).fit_statistics is Head.fit_statistics:
             self._fit(statistics, distributed, consume=True)
         else:
@@ -446,10 +448,14 @@ class Head(nn.Module):
         return Coefficients(**parts)
 
     def _in_graph(self, compute: Callable[[], Tensor]) -> Tensor:
-        """The fitted check runs when a graph is traced, as a failed assertion in it ruins a CUDA context."""
+        """Compute under torch.compile.
+
+        The check for a fit runs once, during tracing, because a failed assertion inside a graph would crash
+        the CUDA context.
+        """
         if not self._state.fitted and not self.stamp.is_meta:
             require_fitted_to_compile(self._listener.key)
-        # If a tool then writes something other than a fit into the buffers, no number comes out.
+        # If the buffers are later overwritten with something other than a fit, the result is NaN.
         return torch.where(holds_a_fit(self.stamp), compute(), torch.nan)
 
     def _placed(self, x: Any) -> Tensor:
@@ -476,7 +482,7 @@ class Head(nn.Module):
         metadata[METADATA] = json.dumps(arguments)
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
-        """torch loads as usual, after a last hook has dealt with the head's own entries."""
+        """Let a temporary hook check and migrate the head's entries, and then load as torch does."""
         with self._register_load_state_dict_pre_hook(
             lambda *given: self._state.load(self.class_names, *given)
         ):
@@ -484,7 +490,7 @@ class Head(nn.Module):
         self._state.read()
 
     def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
-        """Follow `.to()` and the like, but not below float32: the score's terms cancel too much."""
+        """Follow `.to()` and the like, but keep at least float32, since the logits' terms nearly cancel."""
         own = {id(buffer) for buffer in self._state.state.values()}
         was_meta = self.stamp.is_meta
 
@@ -495,7 +501,8 @@ class Head(nn.Module):
 
         with torch.inference_mode(False):
             super()._apply(convert, recurse)
-        if was_meta and not self.stamp.is_meta:  # Fresh memory may hold an old head's checksum.
+        # Uninitialized memory could hold an old head's checksum, and pass for a fit.
+        if was_meta and not self.stamp.is_meta:
             self.reset_parameters()
         self._state.read()
         return self

@@ -31,7 +31,7 @@ class MultiLayerFeatures(LayerReader):
         example_input: One batch as the backbone takes it: a tensor, or a mapping such as a tokenizer's
             output. One sample is enough.
         layers: Names from `backbone.named_modules()`, or from another instance's `layers`. If None, up to
-            five are chosen: the last output at each resolution of a CNN or evenly spaced blocks of a
+            five are chosen: the last output at each resolution of a CNN or evenly spaced layers of a
             transformer, and the usual embedding.
         pooling: One or several of "mean", "center", "max", "std", "first" and "last". Each gives a block of
             features for each layer. "center" is the mean over the middle half of each axis.

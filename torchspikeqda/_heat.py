@@ -1,4 +1,4 @@
-"""Heat maps: which parts of an image speak for a class."""
+"""Heat maps: which parts of an image are evidence for a class."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,10 +23,11 @@ _IMAGES_AT_ONCE = 16
 def heat_maps(
     features: nn.Module, head: SpikedQDAHead | SpikedQDAMultilabelHead, images: Any, labels: Any = None
 ) -> Tensor:
-    """Find where each image speaks for a class, and where against it.
+    """Find which parts of each image count for a class, and which against it.
 
     A position's heat is what it adds to the class's logit beyond an average position of its layer, to first
-    order, summed over the layers. It takes one pass of the backbone in eval mode, and no backward pass through it.
+    order, summed over the layers. It takes one pass of the backbone in eval mode, and no backward pass
+    through it.
 
     Args:
         features: A `MultiLayerFeatures` of images, or the `features` of an `ImageClassifier`.
@@ -45,7 +46,8 @@ def heat_maps(
     tracer: Any = internals(features) if hasattr(features, "_internals") else None
     if not callable(tracer):
         raise TypeError(
-            f"features must be a MultiLayerFeatures or an ImageClassifier's features, got a {described(features)}."
+            "features must be a MultiLayerFeatures or an ImageClassifier's features, got a "
+            f"{described(features)}."
         )
     if isinstance(head, SpikedQDAHead2d) or not isinstance(head, SpikedQDAHead | SpikedQDAMultilabelHead):
         raise TypeError(
@@ -54,7 +56,8 @@ def heat_maps(
     pixels = images.get(main_key(images)) if isinstance(images, Mapping) else images
     if not isinstance(pixels, Tensor) or pixels.ndim != 4 or not len(pixels):
         raise ValueError(
-            f"Heat maps need a batch of images [N, C, H, W], got {described(images)}. For one image, pass x[None]."
+            f"Heat maps need a batch of images [N, C, H, W], got {described(images)}. For one image, pass "
+            "x[None]."
         )
     classes = None if labels is None else _classes(labels, head, len(pixels))
     weight = first_weight(features)
@@ -76,8 +79,8 @@ def _classes(labels: Any, head: SpikedQDAHead | SpikedQDAMultilabelHead, count: 
     is_outside = (indices < 0) | (indices >= head.num_classes) | (indices != indices.long())
     if indices.shape not in ((), (count,)) or is_outside.any():
         raise ValueError(
-            f"labels must be one class, or one for each of the {count} images, as names or as indices from 0 to "
-            f"{head.num_classes - 1}. Leave them out to explain the predictions."
+            f"labels must be one class, or one for each of the {count} images, as names or as indices "
+            f"from 0 to {head.num_classes - 1}. Leave them out to explain the predictions."
         )
     return indices.long().expand(count)
 
@@ -92,8 +95,8 @@ def _part(images: Any, some: slice, count: int) -> Any:
 def _heat(trace: Trace, head: nn.Module, classes: Tensor | None, size: torch.Size) -> Tensor:
     if not trace.layers:
         raise ValueError(
-            "None of the features' layers has positions on a grid of the image, so there is no heat map. Use a "
-            "CNN or a vision transformer, and layers before its pooling."
+            "None of the features' layers has positions on a grid of the image, so there is no heat map. Use "
+            "a CNN or a vision transformer, and layers before its pooling."
         )
     logits = head(trace.features.to(next(head.buffers()).device))
     if not isinstance(head, SpikedQDAMultilabelHead):  # Softmax ignores what all the logits share.

@@ -26,7 +26,7 @@ def logits_of(x: Tensor, fit: Coefficients, task: Task, normalize: bool) -> Tens
     """[..., K] for embeddings [..., p], and [N, K, H, W] for maps."""
     fit = _cast(fit, task.dtype)
     if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
-        # A fit, or DDP, may write before the backward pass.
+        # Copy the coefficients, because a refit or DDP may overwrite them before the backward pass.
         fit = Coefficients(*[part.clone() for part in fit])
     return _in_chunks(x, fit, task, normalize, lambda terms, linear: logits_from(fit, terms, linear))
 
@@ -50,9 +50,11 @@ def _in_chunks(
     captured = is_being_captured()
 
     width = max(fit.projection.shape[0], fit.mixing.shape[0], task.features)
-    # A chunk must be long enough to repay reading the whole head, and at most four times the scratch.
+    # A chunk's temporaries take about _SCRATCH_ELEMENTS. For a very wide head they may take four times that,
+    # since tiny chunks would spend their time rereading the coefficients.
     size = max(_SCRATCH_ELEMENTS // width, min(_SMALLEST_CHUNK, 4 * _SCRATCH_ELEMENTS // width), 1)
-    is_exported = captured and not torch.compiler.is_dynamo_compiling()  # Its runtime has its own switches.
+    # An exported graph's precision is up to the runtime that runs it.
+    is_exported = captured and not torch.compiler.is_dynamo_compiling()
     linear: Linear = split_linear if products_are_rounded() and not is_exported else F.linear
 
     def compute(chunk: Tensor) -> Tensor:
@@ -63,8 +65,8 @@ def _in_chunks(
         if captured or flat.shape[0] <= size:
             result = compute(flat)
         elif flat.requires_grad and torch.is_grad_enabled():
-            # The backward pass of each slice would make a gradient as large as the whole batch. Splitting and
-            # joining make one for all the chunks.
+            # Use `split` and `cat`. With slices, each chunk's backward pass would allocate a gradient as
+            # large as the whole batch.
             result = torch.cat([compute(chunk) for chunk in flat.split(size)])
         else:  # All chunks write into one result, as many small ones would fragment the memory.
             first = compute(flat[:size])
@@ -86,5 +88,5 @@ def traced_call(module: nn.Module, x: Any, named: dict[str, Any] | None = None) 
 
 
 def _cast(parts: _Parts, dtype: torch.dtype) -> _Parts:
-    """Some loaders put half-precision tensors in the buffers' places."""
+    """Cast to the working dtype, since some loading code replaces buffers with half-precision tensors."""
     return parts if parts[0].dtype == dtype else type(parts)(*[part.to(dtype) for part in parts])

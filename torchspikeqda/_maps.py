@@ -21,15 +21,15 @@ _CHUNK_ELEMENTS = 2**24
 class MultiLayerMaps(LayerReader):
     """Runs a backbone once, resizes several of its layers to one grid, and joins them for `SpikedQDAHead2d`.
 
-    Images [N, C, H, W] of any size that the backbone takes give maps [N, out_features, H / stride, W / stride],
-    rounded up. Each position of each layer is scaled to unit length. A vision transformer's patches go back on
-    their grid. In all else it is like `MultiLayerFeatures`.
+    Images [N, C, H, W] give maps [N, out_features, H / stride, W / stride], rounded up, at any size that the
+    backbone takes. Each position of each layer is scaled to unit length. A vision transformer's patches go
+    back on their grid. In all else it is like `MultiLayerFeatures`.
 
     Args:
         backbone: A CNN or a vision transformer, with or without its classifier.
         example_input: One batch of images, or a mapping that holds one. One image is enough.
         layers: Names from `backbone.named_modules()`. If None, up to four are chosen: the last output at each
-            resolution of a CNN, or evenly spaced blocks of a transformer.
+            resolution of a CNN, or evenly spaced layers of a transformer.
         stride: The side of a position, in pixels. A larger one saves time and memory, and loses thin classes.
 
     Attributes:

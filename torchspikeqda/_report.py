@@ -80,7 +80,8 @@ class Report:
     scaling_power: float = 0.0
     unlabeled_samples: int = 0
 
-    # No field, so that code which unpacks or compares reports sees the fields that it was written for.
+    # An InitVar and not a field, so that code which unpacks or compares reports sees the same fields as in
+    # earlier releases.
     held_out_samples: InitVar[float | None] = None
 
     def __post_init__(self, held_out_samples: float | None) -> None:

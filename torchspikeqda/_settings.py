@@ -64,11 +64,10 @@ def checked_settings(
             f"got {noise_variance!r}. Leave it as None to have it estimated."
         )
     is_tempered = isinstance(priors, str) and priors == TEMPERED
+    are_shares = shares and _entries(priors) and min(shares) >= 0 and max(shares) > 0
     if isinstance(priors, str) and priors == "uniform":
         shares = (1.0,) * classes
-    elif not (priors is None or is_tempered) and not (
-        shares and _entries(priors) and min(shares) >= 0 < max(shares)
-    ):
+    elif priors is not None and not is_tempered and not are_shares:
         raise ValueError(
             f"priors must be None for the class frequencies, 'uniform', 'tempered', or {classes} finite "
             f"numbers that are not negative and not all zero; got {priors!r}."
@@ -84,7 +83,7 @@ def checked_settings(
 
 
 def checked_blocks(blocks: Any, features: int) -> tuple[int, ...] | None:
-    """None also for a single block."""
+    """The widths of the blocks, or None if there is only one."""
     if blocks is None:
         return None
     widths = _entries(blocks)
@@ -116,13 +115,13 @@ def _plain(value: Any) -> Any:
 
 
 def _entries(value: Any) -> list[Any]:
-    """Those of a sequence, an array or a tensor, as Python's own values. Anything else has none."""
+    """The items of a sequence, an array or a tensor, as Python values. Anything else gives []."""
     value = _plain(value)
     return list(map(_plain, value)) if isinstance(value, Sequence) and not isinstance(value, bytes) else []
 
 
 def _per_class(value: Any, classes: int) -> tuple[float, ...] | None:
-    """Spread one finite number, or take one per class. None for anything else."""
+    """One finite number for each class, from one number or from K of them. None for anything else."""
     values = _entries(value) or [_plain(value)] * classes
     if len(values) != classes or any(isinstance(one, bool) or not isinstance(one, Real) for one in values):
         return None

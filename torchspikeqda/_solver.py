@@ -47,9 +47,10 @@ class Solver:
             )
 
     def solve(self, samples: Samples, device: torch.device, *, distributed: bool, consume: bool) -> State:
-        """With `distributed`, every rank must call this, and gets the same state or the same error.
+        """Fit, and return the head's new state. `device` is the head's.
 
-        `device` is the head's. With `consume` the samples may be used up, which saves a copy of them.
+        With `distributed`, every rank must call this, and gets the same state or the same error. With
+        `consume` the samples may be overwritten, which saves a copy of them.
         """
         try:
             if not distributed:
@@ -102,7 +103,7 @@ class MultilabelSolver(Solver):
 
 
 def _warn_of_dominant_features(x: Tensor) -> None:
-    """Normalizing divides by a length. If a few features decide it, no later scaling can undo that."""
+    """Warn if a few features dominate the length of normalized samples, which no later scaling undoes."""
     count, features = x.shape
     if not count or features < 16:
         return
@@ -117,7 +118,10 @@ def _warn_of_dominant_features(x: Tensor) -> None:
 
 
 def _warn_of_hidden_repeats(collected: Collected, data: TrainingSet, expected: float) -> None:
-    """The fit merges a sample's copies. Repeats that differ pass for independent samples."""
+    """Warn if the loader repeated samples, but the fit found too few copies to merge.
+
+    Repeats that differ, as after augmentation, are taken for independent samples and inflate the report.
+    """
     if expected < 0.1 or collected.groups is not None or data.is_past_budget:
         return
     merged = 1 - len(data.x) / collected.copies.sum()

@@ -41,7 +41,7 @@ _OPTIONS = ("rule", "rank", "noise_variance", "priors")
 
 
 class _NotReadyError(NotFittedError, _TooFewClassesError):
-    """`partial_fit` has seen too little. As an AttributeError, it lets a notebook show the estimator."""
+    """`partial_fit` has not seen two classes yet. It is an AttributeError, so notebooks can show a repr."""
 
 
 class SpikedQDA(ClassifierMixin, BaseEstimator):
@@ -359,10 +359,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         multilabel = not first and _is_multilabel(self._head)
         if y.ndim == 2 and y.shape[1] > 1:
             if first:
-                is_soft = type_of_target(y) == "continuous-multioutput" and np.allclose(
-                    y.sum(1), 1, atol=0.02
-                )
-                multilabel = not is_soft
+                is_continuous = type_of_target(y) == "continuous-multioutput"
+                multilabel = not (is_continuous and np.allclose(y.sum(1), 1, atol=0.02))
                 known = np.arange(y.shape[1]) if classes is None else unique_labels(np.asarray(classes))
             else:
                 known = self.classes_
@@ -398,7 +396,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         return np.broadcast_to(labels == (str(marker) if labels.dtype.kind == "U" else marker), len(labels))
 
     def _new_head(self, X: np.ndarray, classes: int, names: Any, multilabel: bool, first: bool) -> Any:
-        """It takes no memory until it is fitted, and then follows the statistics to their device."""
+        """A head on the meta device. It takes no memory until its fit moves it to the samples' device."""
         normalize = bool(self.normalize) if first else self._head.normalize
         if normalize != bool(self.normalize):
             _warn("partial_fit cannot change normalize for the samples so far, and ignores it. Call fit.")
@@ -434,7 +432,7 @@ _LOCKS: "weakref.WeakKeyDictionary[SpikedQDA, threading.RLock]" = weakref.WeakKe
 
 
 def _lock_of(estimator: SpikedQDA) -> threading.RLock:
-    """It lives outside the estimator, whose attributes scikit-learn copies, pickles and inspects."""
+    """The estimator's lock. It is stored outside, as scikit-learn copies and pickles the attributes."""
     return _LOCKS.setdefault(estimator, threading.RLock())
 
 

@@ -102,7 +102,8 @@ def test_an_interrupted_command_leaves_earlier_output_whole(command, shades, mod
 
 
 def run_without(package, *arguments):
-    program = f"import runpy, sys; sys.modules[{package!r}] = None; runpy.run_module('torchspikeqda', run_name='__main__')"
+    program = f"import runpy, sys; sys.modules[{package!r}] = None; "
+    program += "runpy.run_module('torchspikeqda', run_name='__main__')"
     return subprocess.run([sys.executable, "-c", program, *arguments], capture_output=True, text=True)
 
 

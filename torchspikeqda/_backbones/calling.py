@@ -36,7 +36,9 @@ def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
     required = {one.name for one in explicit if one.default is one.empty}
     keys = list(example) if isinstance(example, Mapping) else names[:1]
     if any(one.kind is one.VAR_KEYWORD for one in parameters) and required.issubset(keys):
-        if set(keys).intersection(names):  # A wrapper hands the rest on, to a model that may be strict.
+        # A wrapper passes its **kwargs on to a model that may refuse unknown names, so keep only usual
+        # inputs.
+        if set(keys).intersection(names):
             keys = [key for key in keys if key in TOKEN_KEYS or key.endswith(("_ids", "_mask"))]
         names += [*keys, MASK]
     return tuple(name for name in names if name not in (*LABEL_KEYS, "label_ids"))
@@ -70,7 +72,7 @@ def _pixel_mask(entries: Mapping[str, Any]) -> Tensor | None:
 
 
 def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> Inputs:
-    """From the arguments of `MultiLayerFeatures.forward`."""
+    """Turn the arguments of `MultiLayerFeatures.forward` into those of the backbone."""
     if isinstance(batch, Mapping):
         named = {**batch, **named}
     elif not named:
@@ -84,7 +86,8 @@ def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> 
     mask = None if mask_name is None else named[mask_name]
     taken = {name: value for name, value in named.items() if name in keywords}
     arguments: tuple[Any, ...] = ()
-    if not taken:  # It takes the mapping whole, and may write to it.
+    # The backbone takes the whole mapping as one argument. It gets a copy, as it may write to it.
+    if not taken:
         arguments = (named if batch is None or isinstance(batch, dict) else like(batch, named),)
     elif "use_cache" in keywords:
         taken["use_cache"] = False
@@ -92,7 +95,7 @@ def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> 
 
 
 def call_backbone(backbone: nn.Module, inputs: Inputs) -> Any:
-    """The graph of a backbone that was compiled in place would not see the hooks, so it is passed by."""
+    """Call the backbone. After `backbone.compile()`, bypass its graph, which would not run the hooks."""
     is_compiled = getattr(backbone, "_compiled_call_impl", None)
     function = backbone.forward if is_compiled else backbone
     return function(*inputs.arguments, **inputs.named)
@@ -106,7 +109,7 @@ def no_batch_axis(subject: str, sample: Tensor) -> str:
 
 
 def _padded_on_the_right(named: dict[str, Any], mask: Tensor) -> dict[str, Any]:
-    """Padding on the left would shift the tokens' positions, and with them the features."""
+    """Move any padding to the right. On the left it would shift the tokens' positions and features."""
     leading = (mask.long().cumsum(1) == 0).sum(1, keepdim=True)
     index = (torch.arange(mask.shape[1], device=mask.device) + leading) % mask.shape[1]
     shifted = dict(named)

@@ -19,7 +19,11 @@ _STRIDED = (nn.Conv1d, nn.AvgPool1d, nn.MaxPool1d)
 
 
 def checked_layers(backbone: nn.Module, layers: list[Run], observed: Observed) -> dict[Run, Block]:
-    """The layers that can be pooled correctly, each with its block. Warns of the backbone's own faults."""
+    """The layers that can be pooled correctly, each with its block.
+
+    Two experiments are run. A sample must give the same features alone as in a batch, and the same with
+    padding as without. A backbone that fails either gets a warning.
+    """
     single = observed.single
     smaller = observed.smaller
     blocks = [run.block for run in layers]
@@ -99,13 +103,13 @@ def warn_of_unused_masks(inputs: Inputs, layers: Collection[Run]) -> None:
 
 
 def _tolerance(outputs: list[Tensor]) -> float:
-    """For rounding, which on an accelerator includes TF32's."""
+    """The largest `_gap` that rounding explains. On an accelerator it allows for TF32."""
     rounding = max(10 * torch.finfo(x.dtype).eps for x in outputs)
     return max(rounding, 3e-4 if outputs[0].is_cpu else 5e-3)
 
 
 def _gap(first: Tensor, second: Tensor) -> float:
-    """The distance between two directions."""
+    """The distance between two outputs, after each is scaled to unit length."""
     return float((F.normalize(first.flatten(1).float()) - F.normalize(second.flatten(1).float())).norm())
 
 
@@ -116,7 +120,10 @@ def _hides_padding_itself(padded: Tensor, cut: Tensor, tolerance: float) -> bool
 
 
 def _strides(runs: list[Run], length: int) -> dict[int, tuple[int, int]]:
-    """Each length that convolutions shorten the input to, and how: n becomes (n + offset) // stride."""
+    """The sequence lengths that convolutions produce from an input of this `length`.
+
+    Each maps to (offset, stride), such that n real input positions become (n + offset) // stride.
+    """
     known = {length: (0, 1)}
     for run in runs:
         layer = run.module

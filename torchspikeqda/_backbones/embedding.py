@@ -15,13 +15,17 @@ _EMBEDDING_KEYS = (*_UNIT_KEYS, "pooler_output", "last_hidden_state")
 
 
 def classifier_in(observed: Observed) -> Run | None:
-    """The last layer with weights, if it makes logits, or a pooler's output, which is often untrained."""
+    """The backbone's classifier: its last layer with weights, if that gives logits or a pooler's output.
+
+    A pooler counts as a classifier because it is often untrained.
+    """
     runs = observed.runs
     last = next((run for run in reversed(runs) if is_weighted_leaf(run.module)), None)
     if not last or "input" not in last.pooled:
         return None
     parts = last.block.name.split(".")
-    if isinstance(last.module, nn.Conv2d):  # A larger map follows the one that only gates it.
+    # A squeeze-and-excitation gate is also named "fc", but a larger map follows it.
+    if isinstance(last.module, nn.Conv2d):
         is_last_map = all(run.positions <= last.positions for run in runs[last.place :])
         is_classifier = is_last_map and ("classifier" in parts or "fc" in parts)
     elif isinstance(observed.output, Mapping):
@@ -41,7 +45,8 @@ def usual_embedding(
 ) -> tuple[Run, str] | None:
     """The run and the pooling that give the classifier's input, or else the backbone's output.
 
-    Without `with_means`, the mean of a map is no answer, as the user may name that layer for other poolings.
+    Without `with_means`, the mean of a map is not accepted, because the user may want other poolings of that
+    layer.
     """
     source, pooling = _wanted(observed, classifier)
     if not source:
@@ -59,7 +64,7 @@ def usual_embedding(
 
 
 def _wanted(observed: Observed, classifier: Run | None) -> tuple[Run | None, str]:
-    """Where the embedding is seen at the latest."""
+    """The run and the pooling that define the embedding. An earlier layer may give the same values."""
     output = observed.output
     entries = {run.block.key: run for run in observed.runs if not run.block.path()}
     main = observed.inputs.main
@@ -68,7 +73,8 @@ def _wanted(observed: Observed, classifier: Run | None) -> tuple[Run | None, str
     has_pooler = classifier or any(run.block.name == "pooler" for run in observed.runs)
     if is_sequence and has_pooler and "last_hidden_state" in keys:
         return entries["last_hidden_state"], "mean"
-    if classifier and not entries.keys() & _UNIT_KEYS:  # Those outrank a pooler that the model does not use.
+    # A model with a unit-length embedding may not use its pooler.
+    if classifier and not entries.keys() & _UNIT_KEYS:
         return classifier, "input"
     if isinstance(output, list):
         keys = [len(output) - 1]

@@ -1,7 +1,7 @@
 """Find the grid on which a transformer's tokens lie, so that they can be read as a map.
 
-The grid must be known at any input size. So it is not stored as a size, but as a rule: take the positions of an
-earlier convolution, or the pixels of the image, a certain number at a time.
+The grid must be known at any input size. So it is not stored as a size, but as a rule: take the positions of
+an earlier convolution, or the pixels of the image, a certain number at a time.
 """
 
 import math
@@ -38,8 +38,8 @@ class _Grid(NamedTuple):
 def with_grid(block: Block, layer: Run, candidates: list[Run], images: Tensor) -> Block | None:
     """The block of a layer of tokens, with its grid. None if the tokens are no patches in reading order.
 
-    The two test images differ only in their center. So a grid is right if, once the tokens are laid out on it,
-    the tokens that differ most between the two images lie in its center too.
+    The two test images differ only in their center. So a grid is right if, once the tokens are laid out on
+    it, the tokens that differ most between the two images lie in its center too.
     """
     earlier = [run for run in candidates if run.place <= layer.place]
     # Attention spreads the difference over all tokens, so the first layer of this length shows it best.

@@ -41,7 +41,8 @@ def read_blocks(
             is_squeezed = x.ndim == 1 or (x.ndim == block.ndim - 1 and inputs.main.shape[0] == 1)
             if is_squeezed:  # A bare `.squeeze()` in the backbone has dropped a batch axis of length 1.
                 x = x.unsqueeze(block.batch_axis)
-            # Activation checkpointing recomputes without this hook, so it must not hold the saved tensors.
+            # Activation checkpointing recomputes the layer without this hook. So the pooling saves its own
+            # tensors for the backward pass, outside the checkpoint.
             may_recompute = module.training and x.requires_grad and not is_being_captured()
             with saved_tensors_hooks(Tensor.detach, Tensor.detach) if may_recompute else nullcontext():
                 found.append(reduce(block.arranged(x), block, inputs, sizes[block.grid_source or ""]))
@@ -69,19 +70,22 @@ def layer_problem(name: str, calls: int) -> str:
     problem = {
         0: "never runs on this input. Name one that the backbone calls, such as a child of a ModuleList",
         1: "gives no tensor of real numbers with one entry per sample. Name a layer inside or around it",
-    }.get(calls, f"runs {calls} times, twice or more in one pass. Name the block around it, which runs once")
+    }.get(calls, f"runs {calls} times, twice or more in one pass. Name its parent module, which runs once")
     return f"The layer {name!r} {problem}."
 
 
 def _run_with_hooks(run: Callable[[], Any], hooks: list[tuple[Any, _Hook]]) -> Any:
-    """`register_forward_hook` is neither safe across threads nor traceable, so this edits their dicts."""
+    """Call `run` with temporary forward hooks.
+
+    `register_forward_hook` is neither thread-safe nor traceable, so this edits the modules' hook dicts.
+    """
     if not torch.compiler.is_dynamo_compiling():
         may_be_compiled = "torch._dynamo" in sys.modules and not is_being_captured()
         run_eagerly = torch.compiler.disable(_run_eagerly) if may_be_compiled else _run_eagerly
         return run_eagerly(run, hooks)
-    # In one graph these edits are never seen from outside. The compiler does not break a graph inside `try`:
-    # if `run` needs a break, or raises because an old compiler missed a hook, it gives this function up,
-    # which then takes the branch above.
+    # Under torch.compile, a single graph contains both the edits and their undoing, so other threads never
+    # see them. The compiler cannot break a graph inside `try`. If `run` needs a break, or raises because an
+    # old compiler missed a hook, this function runs uncompiled and takes the branch above.
     before = [(module, module._forward_hooks) for module, _ in hooks]
     try:
         for module, hook in hooks:

@@ -32,7 +32,7 @@ class Run:
     place: int  # how many had ended before it did
     size: tuple[int, ...]  # of its positions, which is () for a vector
     is_plausible: bool  # False for attention maps and the like, whose width is no layer's
-    is_guessed: bool  # whether nothing told its channels from its positions
+    is_guessed: bool  # whether the channel axis had to be guessed
     pooled: dict[str, Tensor]  # [2, channels], for some poolings
     change: Tensor  # how far the two samples differ at each position, [1, *size]
 
@@ -66,7 +66,7 @@ def observe(backbone: nn.Module, pair: Inputs, single: Inputs, smaller: Inputs) 
         smaller_shapes = _shapes_in(backbone, smaller)
     runs: list[Run] = []
     starts: dict[nn.Module, int] = {}
-    latest = backbone  # layer with weights
+    latest = backbone  # the last layer with weights that has run
 
     def note(call: _Call, module: nn.Module, given: tuple[Any, ...], x: Tensor) -> bool:
         nonlocal latest
@@ -75,6 +75,8 @@ def observe(backbone: nn.Module, pair: Inputs, single: Inputs, smaller: Inputs) 
         batch_axis = _batch_axis(x.shape, single_shapes.get(call, ()), len(single.main))
         if batch_axis is None or x.ndim < 2:  # a table of positions, or windows folded into the batch
             return False
+        # The channels are the first or the last of the other axes. Their number stays the same for a smaller
+        # input, and usually matches the width of the last layer with weights.
         axes = [axis for axis in range(x.ndim) if axis != batch_axis]
         ends = dict.fromkeys([axes[0], axes[-1]])
         resized = smaller_shapes.get(call, ())
@@ -83,9 +85,10 @@ def observe(backbone: nn.Module, pair: Inputs, single: Inputs, smaller: Inputs) 
         if not steady:
             return False
         clear = steady if len(steady) == 1 else matching
-        channel_axis = (
-            clear[0] if len(clear) == 1 else axes[0 if _looks_channels_first(x, module, latest) else -1]
-        )
+        if len(clear) == 1:
+            channel_axis = clear[0]
+        else:
+            channel_axis = axes[0] if _looks_channels_first(x, module, latest) else axes[-1]
         name, key, _ = call
         block = Block(
             name, batch_axis, -1 if channel_axis == x.ndim - 1 else channel_axis, key=key, ndim=x.ndim
@@ -184,7 +187,10 @@ def _width(module: nn.Module) -> int:
 
 
 def _looks_channels_first(x: Tensor, module: nn.Module, latest: nn.Module) -> bool:
-    """Where neither another size nor the latest weights tell: a square pair of axes, or the kind of layer."""
+    """Guess the layout, where neither a smaller input nor the last weights reveal the channel axis.
+
+    Two equal neighboring axes are taken for height and width. Otherwise the kind of layer decides.
+    """
     if x.ndim == 4:
         _, first, middle, last = x.shape
         if (first == middle) != (middle == last):

@@ -25,7 +25,7 @@ class Search(NamedTuple):
     backbone: nn.Module  # or its encoder
     keywords: tuple[str, ...]
     observed: Observed
-    candidates: list[Run]  # the layers that are no part of a repeated block
+    candidates: list[Run]  # the layers that lie outside all repeated layers and attention layers
     stages: list[Run]
     embedding: Run | None  # the layer that gives the usual embedding
 
@@ -39,7 +39,10 @@ class Reading(NamedTuple):
 
 
 def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search:
-    """`with_means` says whether the mean of a map can stand for the usual embedding."""
+    """Run the backbone on test inputs, and find its stages and its usual embedding.
+
+    `with_means` says whether the mean of a map can stand for the usual embedding.
+    """
     keywords = keywords_of(backbone, example)
     try:
         observed = _observed(backbone, example, keywords)
@@ -66,7 +69,7 @@ def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search
 
 
 def plan_features(search: Search, names: list[str] | None, poolings: list[str]) -> Reading:
-    """For the layers of these names, or else for the stages and the usual embedding."""
+    """Plan to pool the layers of these names, or else the stages and the usual embedding."""
     embedding = search.embedding
     if names is None:
         layers = [run for run in dict.fromkeys([*search.stages, embedding]) if run]
@@ -96,7 +99,7 @@ def plan_features(search: Search, names: list[str] | None, poolings: list[str]) 
 
 
 def plan_maps(search: Search, names: list[str] | None) -> Reading:
-    """For the layers of these names, or else for those stages whose positions lie on the image."""
+    """Plan to read the layers of these names as maps, or else the stages whose positions lie on the image."""
     layers = search.stages if names is None else [_named(name, search) for name in names]
     maps = {}
     for run in layers:
@@ -109,9 +112,9 @@ def plan_maps(search: Search, names: list[str] | None) -> Reading:
             )
     if not maps:
         raise ValueError(
-            f"This {type(search.backbone).__name__} has no layer whose positions lie on a grid of the image, so "
-            "it gives no maps. Use a CNN or a vision transformer on images [N, C, H, W], or name its layers "
-            "with layers=. For one vector per sample, use MultiLayerFeatures."
+            f"This {type(search.backbone).__name__} has no layer whose positions lie on a grid of the image, "
+            "so it gives no maps. Use a CNN or a vision transformer on images [N, C, H, W], or name its "
+            "layers with layers=. For one vector per sample, use MultiLayerFeatures."
         )
     checked_layers(search.backbone, list(maps), search.observed)  # for its warnings
     _warn_of_guessed_layouts(maps)
@@ -168,7 +171,8 @@ def _candidates(observed: Observed, classifier: Run | None) -> list[Run]:
     runs = observed.runs[: classifier.place if classifier else None]
     runs = [run for run in runs if run.block.path() and observed.calls[run.module] == 1]
     varies = [bool(run.change.any()) for run in runs]
-    # Random weights can wash out the input on the way, which says nothing about the layers after that.
+    # With random weights, the difference between the samples can vanish part of the way through the backbone.
+    # The layers after that point are kept.
     return [run for number, run in enumerate(runs) if varies[number] or not any(varies[number:])]
 
 
@@ -210,8 +214,8 @@ def _warn_of_guessed_layouts(layers: Collection[Run]) -> None:
     for run in layers:
         if run.is_guessed:
             warn(
-                f"The layer {run.block.name!r} has as many channels as rows, so its layout is a guess. Give an "
-                "example of another size, or name other layers with layers=."
+                f"The layer {run.block.name!r} has as many channels as rows, so its layout is a guess. Give "
+                "an example of another size, or name other layers with layers=."
             )
 
 

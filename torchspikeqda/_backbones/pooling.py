@@ -31,8 +31,8 @@ class Block(NamedTuple):
     tokens_before: int = 0
     ndim: int = 0  # of the layer's output, or 0 in a pickle that did not keep it
 
-    def path(self) -> str:  # No property, which torch 2.4 cannot compile on a named tuple.
-        """Of the module to watch. An entry of the backbone's own output has a name like "output[logits]"."""
+    def path(self) -> str:  # torch 2.4 cannot compile a property of a named tuple.
+        """The name of the module to hook, or "" for an entry of the output, such as "output[logits]"."""
         return "" if self.name.startswith("output[") else self.name
 
     def tensor(self, given: tuple[Any, ...], output: Any, mask: Tensor | None) -> Tensor | None:
@@ -42,7 +42,7 @@ class Block(NamedTuple):
         return tensor_in(output if self.key is None else output[self.key], mask)
 
     def arranged(self, x: Tensor) -> Tensor:
-        """[N, ..., channels]."""
+        """The layer's output, with its axes moved to [N, ..., channels]."""
         return x.movedim((self.batch_axis, self.channel_axis), (0, -1))
 
 

@@ -20,7 +20,9 @@ def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
     maps = [
         run for run in candidates if run.size and run.is_plausible and not isinstance(run.module, pooling)
     ]
-    resolutions = [0]  # rising, from the last; this passes over squeeze-and-excitation branches
+    # Walking back from the output, keep each resolution that is higher than the one before. That skips
+    # squeeze-and-excitation branches.
+    resolutions = [0]
     for run in reversed(maps):
         if run.positions > resolutions[-1]:
             resolutions.append(run.positions)
@@ -32,7 +34,8 @@ def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
     if is_pyramid and not (len(layers) >= _STAGES and len(layers[0].size) == 1):
         steps = itertools.pairwise(resolutions[: _STAGES + 1])
         return [_last_at(size, lower, maps) for lower, size in steps][::-1]
-    if len(layers) < 2:  # Whatever enters each layer with weights. An embedding table takes no activations.
+    # No repeated layers were found. Take the input of each layer with weights, except embedding tables.
+    if len(layers) < 2:
         weighted = [run for run in runs if is_weighted_leaf(run.module)]
         entering = {run.start - 1 for run in weighted if not isinstance(run.module, nn.Embedding)}
         layers = [run for run in candidates if run.place in entering or run is candidates[-1]]
@@ -47,7 +50,8 @@ def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
 def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]:
     """The candidates that are no part of a repeated layer or of an attention layer.
 
-    A repeated layer is listed, is of a kind that can keep its input's shape, and holds no other such.
+    A repeated layer, such as a ResNet's residual unit or a transformer layer, meets three conditions: it
+    `is_listed`, some module of its class keeps its input's shape, and it contains no other repeated layer.
     """
     listed = list(filter(is_listed, runs))
     kinds = {type(run.module) for run in listed if run.shape == runs[run.start - 1].shape}
@@ -61,7 +65,7 @@ def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]
 
 
 def is_listed(run: Run) -> bool:
-    """Whether it is a module of its own kind, with several weight matrices, in a numbered list."""
+    """Whether the module is in a numbered list, has several weight matrices, and is no `nn.Sequential`."""
     is_numbered = run.block.name.rpartition(".")[2].isdigit() and not isinstance(run.module, nn.Sequential)
     return is_numbered and sum(weight.ndim > 1 for weight in run.module.parameters()) > 1
 
@@ -71,9 +75,9 @@ def _is_attention(run: Run) -> bool:
 
 
 def _largest_family(maps: list[Run], last: int, is_pyramid: bool) -> list[Run]:
-    """The most numbered siblings of one kind and shape, at the `last` resolution.
+    """The largest set of numbered sibling modules of one class and shape, at the `last` resolution.
 
-    A transformer's layers may have other lengths than its output, from extra tokens or from a decoder.
+    A transformer's layers may have another length than its output, because of extra tokens or a decoder.
     """
     listed = [run.positions for run in maps if is_listed(run)]
     has_only_a_stem = max(listed, default=0) < 1.5 * last  # at the higher resolutions
@@ -91,7 +95,8 @@ def _largest_family(maps: list[Run], last: int, is_pyramid: bool) -> list[Run]:
     largest = max((one for one in siblings.values() if not is_leaf(one[0].module)), key=rank, default=[])
     if len(largest) < 2 or not _is_attention(largest[0]):
         return largest
-    # Where each part of the layers has a list of its own, the last of those lists ends them.
+    # Some models keep one list of attention modules, another of norms, and so on. The list that runs last in
+    # each layer gives the layers' outputs.
     second = largest[1].place
     return [one for one in siblings.values() if len(one) == len(largest) and one[0].place < second][-1]
 

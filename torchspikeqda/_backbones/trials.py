@@ -14,7 +14,7 @@ from .pooling import middle
 
 
 class TrialInputs(NamedTuple):
-    """All of the example's type."""
+    """Three batches, each of the example's type."""
 
     pair: Any  # the example's first sample, and another one
     single: Any  # that other one alone. If there is an attention mask, half of it is padding.
@@ -22,9 +22,10 @@ class TrialInputs(NamedTuple):
 
 
 def trial_inputs_from(example: Any, backbone: nn.Module, copies: int) -> TrialInputs:
-    """`single` and `smaller` hold so many `copies` of their sample.
+    """Make the test batches. `single` and `smaller` each hold so many `copies` of their sample.
 
-    The example is cut and never extended, as a position past a model's table ruins a CUDA context.
+    The example is shortened but never extended, because a position beyond a model's table of positions would
+    crash the CUDA context.
     """
     entries = dict(example) if isinstance(example, Mapping) else {"": example}
     key = main_key(entries)
@@ -63,7 +64,10 @@ def trial_inputs_from(example: Any, backbone: nn.Module, copies: int) -> TrialIn
 def _with_and_without_padding(
     sample: dict[str, Tensor], mask_name: str
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Half of a sequence, with its first and last token. Copies of the first fill the masked positions."""
+    """A sequence cut to its first half and its last token, with padding and without.
+
+    The padding consists of masked copies of the first token.
+    """
     mask = sample[mask_name]
     length = mask.shape[1]
     real = mask[0].nonzero()[:, 0].tolist() or [0]
@@ -81,7 +85,7 @@ def _with_and_without_padding(
 
 
 def _position_axes(x: Tensor, backbone: nn.Module) -> list[int]:
-    """Those of the input that are likely to allow another size. A wrong guess only loses an experiment."""
+    """The input's axes that probably allow another size. A wrong guess only skips one test."""
     if x.ndim > 3:
         return [-3, -2] if x.shape[-1] <= 4 < x.shape[1] else [-2, -1]
     first = next((module for module in backbone.modules() if list(module.parameters(recurse=False))), None)
@@ -102,7 +106,10 @@ def _altered(x: Tensor, axes: list[int]) -> Tensor:
 
 @contextmanager
 def attributes_restored(backbone: nn.Module) -> Iterator[None]:
-    """For the smaller probe, after which a model may keep a smaller window or another kind of attention."""
+    """Restore the attributes of all the backbone's modules on exit.
+
+    After a smaller input, some models keep a smaller window or another kind of attention.
+    """
     tables: list[dict[str, Any]] = [
         table for module in backbone.modules() for table in (vars(module), module._modules, module._buffers)
     ]

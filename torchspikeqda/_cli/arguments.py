@@ -60,7 +60,7 @@ def new_parser() -> argparse.ArgumentParser:
         "--top", type=_positive, default=1, metavar="N", help="list the N most probable classes"
     )
     predict.add_argument(
-        "--heat-maps", type=Path, metavar="FOLDER", help="write each picture with what spoke for its label"
+        "--heat-maps", type=Path, metavar="FOLDER", help="write each picture with its heat map over it"
     )
     _add_device(predict)
 

@@ -67,7 +67,7 @@ class Cells(NamedTuple):
 
 
 def cells_of(table: Path, locator: Locator, encoding: str | None) -> Cells:
-    """Of all the ways to decode and to split the table, the one under which a column names the most pictures."""
+    """Read a table with the encoding and the separator under which some column names the most pictures."""
     data = table.read_bytes()
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise ValueError(
@@ -91,13 +91,12 @@ def cells_of(table: Path, locator: Locator, encoding: str | None) -> Cells:
     separator = max(_SEPARATORS, key=lambda one: score(split(first, one)))
     readings = {name: split(text, separator) for name, text in texts.items()}
     best = max(readings, key=lambda name: score(readings[name]))
-    if any(
-        score(cells) == score(readings[best]) > 0 and texts[name] != texts[best]
-        for name, cells in readings.items()
-    ):
+    tied = [name for name, cells in readings.items() if score(cells) == score(readings[best]) > 0]
+    if any(texts[name] != texts[best] for name in tied):
         example = next(cell for row in readings[best].rows for cell in row if not cell.isascii())
         warn(
-            f"{str(table)!r} is not in Unicode, and was read as {best}. If {example!r} looks wrong, pass --encoding."
+            f"{str(table)!r} is not in Unicode, and was read as {best}. If {example!r} looks wrong, pass "
+            "--encoding."
         )
     return readings[best]
 
@@ -107,18 +106,19 @@ def looks_like_a_picture(cell: str) -> bool:
 
 
 def _decodings(table: Path, data: bytes, encoding: str | None) -> Iterator[tuple[str, str]]:
-    """The encodings that the table may have, each with its text. There is one unless it is a legacy encoding."""
+    """The encodings that the table may have, each with its text. Only legacy encodings give several."""
     encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if not encoding and 5 * data[:200].count(0) > len(
-        data[:200]
-    ):  # UTF-16 without a mark has a zero beside each ASCII character.
+    start = data[:200]
+    # UTF-16 without a mark has a zero byte beside each ASCII character.
+    if not encoding and 5 * start.count(0) > len(start):
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except (LookupError, UnicodeError):
         if encoding:
             raise ValueError(
-                f"{str(table)!r} is no text in the encoding {encoding!r}. Pass a CSV file, and check --encoding."
+                f"{str(table)!r} is no text in the encoding {encoding!r}. Pass a CSV file, and check "
+                "--encoding."
             ) from None
         for name in _LEGACY_ENCODINGS:
             with suppress(UnicodeError):

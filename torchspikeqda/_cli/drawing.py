@@ -67,7 +67,7 @@ def suspects_picture(evaluation: Evaluation | None, paths: Sequence[Path], range
 
 @contextmanager
 def _drawing() -> Iterator[io.BytesIO]:
-    """For a block that makes one figure. Afterwards the file holds it, and the figure is closed."""
+    """Wrap the drawing of one figure. Afterwards the file holds it as a PNG, and the figure is closed."""
     plt.switch_backend("agg")
     installed = set(fontManager.get_font_names())
     families = ["DejaVu Sans", *(name for name in _WIDER_FONTS if name in installed)]

@@ -52,15 +52,15 @@ class _Table(NamedTuple):
 
 
 def read_table(path: Path, options: TableOptions) -> LabeledFiles:
-    """A file that is missing keeps its row, so that the fit names it among the pictures that it cannot read."""
+    """The table's files and labels. A missing file keeps its row, so that the fit can name it."""
     if options.images and not options.images.is_dir():
         raise FileNotFoundError(f"There is no folder {str(options.images)!r}. Check --images.")
     locator = Locator([options.images] if options.images else [path.parent, Path()])
     cells = cells_of(path, locator, options.encoding)
     if not cells.pictures:
         raise ValueError(
-            f"{str(path)!r} is no table with a column of pictures and a column of labels. Pass a CSV file or a "
-            "folder. If the paths do not start in the table's folder, pass --images."
+            f"{str(path)!r} is no table with a column of pictures and a column of labels. Pass a CSV file or "
+            "a folder. If the paths do not start in the table's folder, pass --images."
         )
     (paths, best), *others = cells.pictures.most_common(2)
     table = _split_off_header(cells.rows, paths, locator)
@@ -72,9 +72,8 @@ def read_table(path: Path, options: TableOptions) -> LabeledFiles:
     labels, groups = _label_and_group_columns(table, paths, options)
 
     rows = [row for row in table.rows if row[paths] and row[labels]]
-    if unlabeled := [
-        row[paths] for row in table.rows if looks_like_a_picture(row[paths]) and not row[labels]
-    ]:
+    unlabeled = [row[paths] for row in table.rows if looks_like_a_picture(row[paths]) and not row[labels]]
+    if unlabeled:
         warn(f"Left out {len(unlabeled)} rows without a label: {listed(unlabeled, 3)}.")
     if not rows:
         raise ValueError(
@@ -134,8 +133,8 @@ def _label_and_group_columns(table: _Table, paths: int, options: TableOptions) -
             (groups,) = named
         elif unused := [table.title(index) for index in recurring if index != labels]:
             warn(
-                f"The labels come from the column {table.title(labels)!r}, and {listed(unused)} went unused. If "
-                "one says which pictures belong together, as a patient's do, pass it as --group-column."
+                f"The labels come from the column {table.title(labels)!r}, and {listed(unused)} went unused. "
+                "If one says which pictures belong together, as a patient's do, pass it as --group-column."
             )
     return labels, groups
 

@@ -47,13 +47,13 @@ class OverlayFolder:
             Image.fromarray(_overlaid(pixels, heat)).save(file, "png")
 
     def _file_for(self, picture: Path) -> Path:
-        """Another suffix is kept, since a.jpg and a.png may lie side by side."""
+        """The heat map's file. It keeps a suffix such as .jpg, since a.jpg and a.png may lie side by side."""
         target = self._folder / Path(os.path.abspath(picture)).relative_to(self._root)
         return target if target.suffix == ".png" else target.with_name(f"{target.name}.png")
 
 
 def _overlaid(pixels: np.ndarray, heat: np.ndarray) -> np.ndarray:
-    """The picture [H, W, 3] in paler colors, from red to yellow where the heat [H, W] speaks for its class."""
+    """The picture [H, W, 3] in paler colors, tinted from red to yellow where the heat [H, W] is positive."""
     strength = (heat.clip(min=0) / max(heat.max(), 1e-30))[..., None]
     pale = (pixels + pixels.mean(2, keepdims=True)) / 2
     color = np.multiply(_WARM, 1 - strength**2) + np.multiply(_HOT, strength**2)

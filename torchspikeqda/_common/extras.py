@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def needing_extra(extra: str, purpose: str) -> Iterator[None]:
-    """For a block of imports. `purpose` begins the message, as in "Exporting to ONNX"."""
+    """Wrap imports of optional packages. `purpose` begins the message, as in "Exporting to ONNX"."""
     try:
         yield
     except ImportError as error:

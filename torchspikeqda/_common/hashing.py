@@ -15,7 +15,10 @@ def content_hashes(x: Tensor) -> Tensor:
 
 
 def saved_hashes(x: Tensor) -> Tensor:
-    """The hash of checksums and group ids, which were saved and must not change. Binary rows can collide."""
+    """The hash behind checksums and group ids. They are saved in files, so it must never change.
+
+    It is weaker than `content_hashes`: rows of zeros and ones can collide.
+    """
     terms, _ = _terms(x)
     return _joined(*(half.sum(1, dtype=torch.int32) for half in terms.tensor_split(2, 1)))
 

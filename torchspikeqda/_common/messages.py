@@ -37,7 +37,7 @@ class WarningLog:
 
     @contextmanager
     def once_each(self) -> Iterator[None]:
-        """In this block, `warn` leaves out the warnings that an earlier block of this log has given."""
+        """While this is active, `warn` skips any warning that was already given under this log."""
         outer = vars(_THREAD).get("given")
         _THREAD.given = self._given
         try:

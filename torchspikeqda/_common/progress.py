@@ -11,7 +11,7 @@ _THREAD = threading.local()
 
 @contextmanager
 def showing_stages(shown: bool, delay: float = 0) -> Iterator[None]:
-    """For a fit by this thread inside the block, a line that appears after `delay` seconds and then goes."""
+    """Show the stages of this thread's fit on a line that appears after `delay` seconds."""
     before = vars(_THREAD).get("line")
 
     _THREAD.line = tqdm(

@@ -22,7 +22,7 @@ _KINDS: list[type[Exception]] = [RuntimeError, ValueError, TypeError, TooFewClas
 
 
 class _AloneError(RuntimeError):
-    """The other ranks are elsewhere, so nothing may be sent to them."""
+    """The other ranks never made this call, so nothing may be sent to them."""
 
 
 def _has_group() -> bool:
@@ -58,7 +58,7 @@ def collective_device(*devices: torch.device) -> torch.device:
 
 @contextmanager
 def noting(failures: list[Exception]) -> Iterator[None]:
-    """Keep an error of the block for later, where raising it now would leave other ranks waiting."""
+    """Catch an error and append it to `failures`, where raising it now would leave other ranks waiting."""
     try:
         yield
     except Exception as error:
@@ -67,7 +67,10 @@ def noting(failures: list[Exception]) -> Iterator[None]:
 
 @contextmanager
 def failing_together(enabled: bool, *devices: torch.device) -> Iterator[None]:
-    """If the block raises on any rank, raise on all of them. An error must leave no rank waiting in it."""
+    """If the wrapped code raises on any rank, raise on all of them.
+
+    That code must not leave a rank waiting in a collective operation when another rank fails.
+    """
     try:
         yield
     except Exception as error:
@@ -96,10 +99,10 @@ def raise_together(error: Exception | None, *devices: torch.device) -> None:
 
 @contextmanager
 def expecting_all_ranks() -> Iterator[None]:
-    """For a block that every rank should enter. After it, rank 0 raises if it stays alone, and sends nothing.
+    """Wrap code that every rank should run. Afterwards, rank 0 raises if the others never arrived.
 
-    Only rank 0 gives up, because it is the one that scripts leave to work alone, and the one that others
-    often wait for while it saves or logs.
+    Only rank 0 has a deadline. Scripts often run code on rank 0 alone by mistake, whereas other ranks often
+    wait a long time for it while it saves or logs.
     """
     store = dist.distributed_c10d._get_default_store()
     key = "torchspikeqda/arrived"

@@ -23,7 +23,7 @@ def require_file_name(path: PathLike) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A file to write, which takes the path's place and its permissions if the block ends without an error."""
+    """Open a temporary file that replaces `path`, and keeps its permissions, if no error is raised."""
     if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/null, which must not be replaced
         with open(path, "wb") as file:
             yield file

@@ -32,7 +32,10 @@ class Contents(NamedTuple):
             yield self._replace(rows=self.rows.part(slice(0)), unlabeled=self.unlabeled[:0])
 
     def places_in(self, task: Task, normalize: bool) -> list[int]:
-        """Each class's index in another task, or -1 for an empty one. Raises unless it can take them."""
+        """Each class's index in another task, or -1 for a class without samples that the task lacks.
+
+        Raises unless the samples suit that task.
+        """
         own = self.task
         if own.names and task.names:
             places = self._places(own.names, task.names)
@@ -78,7 +81,7 @@ def _described(task: Task, normalize: bool) -> str:
 
 
 def _moved(values: Tensor, index: Tensor, classes: int) -> Tensor:
-    """Values [K, ...] at their new places among the classes. Index -1 points at a spare line."""
+    """Values [K, ...] at their new class indices. Those with index -1 go to an extra row that is cut off."""
     moved = values.new_zeros(classes + 1, *values.shape[1:])
     return moved.index_put_((index,), values)[:-1]
 
@@ -86,7 +89,7 @@ def _moved(values: Tensor, index: Tensor, classes: int) -> Tensor:
 def _relabeled_classes(
     rows: Rows, dropped: Dropped | None, index: Tensor, classes: int
 ) -> tuple[Rows, Dropped | None]:
-    """A removed class takes its samples with it, and its share of the others' soft labels."""
+    """Reorder the classes. A removed class loses its samples, and its share of other soft labels."""
     stays = index[rows.targets.labels] >= 0
     if not stays.all():
         rows = rows.part(places_of(stays))
@@ -109,7 +112,7 @@ def _relabeled_classes(
 def _relabeled_tags(
     rows: Rows, dropped: Dropped | None, index: Tensor, labels: int
 ) -> tuple[Rows, Dropped | None]:
-    """The samples all stay, and lose a removed label."""
+    """Reorder a multi-label head's labels. A removed label is taken off the samples, which all stay."""
 
     def relabeled(shares: Tensor) -> Tensor:
         """Anything linear in the soft labels, from [K + 1, ...] to the new classes."""

@@ -12,15 +12,16 @@ from .._common.ranks import failing_together, noting
 from .samples import Samples
 from .saved import contents_from, state_from
 
-_PIECES = 64  # Rank 0 receives at most this part of its budget at a time.
+_PIECES = 64  # Rank 0 receives at most 1 / _PIECES of its budget at a time.
 
 
 def fit_across_ranks(
     samples: Samples, fit: Callable[[Samples], dict[str, Tensor]], device: torch.device, consume: bool
 ) -> dict[str, Tensor]:
-    """Merge and fit on rank 0, and give all ranks its state or error. Separate fits could round apart.
+    """Merge the samples and fit on rank 0, and send its state or its error to all ranks.
 
-    `fit` may use up the merged samples. They are `samples` themselves only with `consume`.
+    Separate fits on each rank could differ by rounding. `fit` may overwrite the merged samples, so without
+    `consume` they are merged into a copy of `samples`.
     """
     is_first = dist.get_rank() == 0
     packed = torch.zeros(0, dtype=torch.uint8, device=device)
@@ -55,7 +56,7 @@ def _send(samples: Samples, device: torch.device) -> None:
 
 
 def _receive_all(samples: Samples, device: torch.device, consume: bool) -> Samples:
-    """After a failure, the remaining pieces are declined, so that no rank is left waiting."""
+    """Merge the other ranks' samples. After a failure, decline their pieces, so that none is left waiting."""
     failures: list[Exception] = []
     size = torch.zeros(1, dtype=torch.int64, device=device)
     if not consume:

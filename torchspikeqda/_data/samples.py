@@ -19,7 +19,7 @@ _LEAST_AREA_SHARE = 0.25
 
 
 class Samples:
-    """Owns both stores. `ClassStatistics` is its public face."""
+    """A store of labeled samples and one of unlabeled ones. `ClassStatistics` is its public interface."""
 
     def __init__(self, task: Task, normalize: bool, budget: int) -> None:
         self.normalize = normalize
@@ -110,7 +110,8 @@ class Samples:
         kept = self.labeled.kept
         removed = kept.x[kept.labels == label].to(unlabeled)
         if len(unlabeled) and len(removed):
-            center = unlabeled.mean(0)  # The copies are looked for by length, which normalized samples share.
+            # `is_copy` searches by length, which all normalized samples share, so center them first.
+            center = unlabeled.mean(0)
             contents = contents._replace(unlabeled=unlabeled[~is_copy(unlabeled - center, removed - center)])
         return self.empty().merge(contents, places)
 
@@ -132,13 +133,13 @@ class Samples:
                 self.unlabeled = self.unlabeled.resized(capacity, soft=False)
 
     def _capacity(self, soft: bool) -> int:
-        """Soft labels take a share of the budget."""
+        """How many labeled samples fit the budget. Soft labels are stored too, and count towards it."""
         task = self.task
         width = task.features + task.stored_classes if soft else task.features
         return max(self.budget // (width * task.dtype.itemsize), _FEWEST_PER_CLASS * task.classes)
 
     def _unlabeled_capacity(self) -> int:
-        """The sixteenths of the budget that the labeled samples leave."""
+        """How many unlabeled samples fit beside the labeled ones. It falls in steps of 1/16 of the budget."""
         store = self.labeled
         free = 0 if store.dropped else 16 * (store.capacity - store.size) // store.capacity
         whole = self.budget // (self.task.features * self.task.dtype.itemsize)

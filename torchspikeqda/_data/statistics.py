@@ -19,8 +19,8 @@ class ClassStatistics:
     """Embeddings and their labels, collected for a head's `fit_statistics`.
 
     Make one with `head.new_statistics()`. It keeps the samples themselves while they fit its memory budget.
-    After that it keeps an even subset of each class, and the exact means and within-class scatter of the others. It
-    lives on the device of the first samples that it gets, and is for one thread at a time.
+    After that it keeps an even subset of each class, and the exact means and within-class scatter of the
+    others. It lives on the device of the first samples that it gets, and is for one thread at a time.
 
     Args:
         features: The head's `in_features`.
@@ -121,8 +121,8 @@ class ClassStatistics:
         """Forget a class's samples, their copies among the unlabeled ones, its count and its mean.
 
         Its index stays, and can be given new samples. Past the memory budget, the spread of its dropped
-        samples about their mean stays in the within-class scatter, mixed with that of the other classes. For a
-        multi-label head the samples stay, and lose this label.
+        samples about their mean stays in the within-class scatter, mixed with that of the other classes.
+        For a multi-label head the samples stay, and lose this label.
 
         Args:
             label: The class's index or name.

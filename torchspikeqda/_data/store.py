@@ -26,7 +26,8 @@ from .._fit.sample_size import NO_GROUP
 from .._fit.training_set import Collected
 from .._inputs.batch import Batch, Rows
 
-_DROPPED_PART = 16  # A full store drops this part at a time. Smaller parts would sort more often.
+# A full store drops 1/16 of its samples at a time. Dropping fewer would mean more sorting.
+_DROPPED_PART = 16
 _THRESHOLD_SAMPLES = 2048
 
 
@@ -35,7 +36,7 @@ class Entries(NamedTuple):
     labels: Tensor  # [N]
     hashes: Tensor  # [N]
     groups: Tensor  # [N]
-    weights: Tensor  # [N]; 0 for a duplicate that has handed its weight to its twin
+    weights: Tensor  # [N]; 0 for a duplicate, whose weight was added to its first copy
     probabilities: Tensor  # [N, K], or [N, 0] in a store of hard labels
 
     def part(self, index: Tensor | slice) -> "Entries":
@@ -205,7 +206,7 @@ class Store:
             x = unit_length(x)
         hashes = content_hashes(x)
         soft = x[:, :0]
-        if self.soft:  # A one-hot row leaves the hash as a hard label would.
+        if self.soft:  # Hash the soft labels too, in such a way that a one-hot row equals a hard label.
             targets = targets._replace(classes=self.classes)
             soft = targets.dense(x)
             hashes = hashes + content_hashes(soft - targets._replace(probabilities=None).dense(x))
@@ -218,7 +219,9 @@ class Store:
         return Targets(entries.labels, self.classes, entries.weights, soft)
 
     def _ranked(self) -> tuple[Tensor, Entries, Tensor]:
-        """Indices [N] in the order of keeping; the entries, with duplicates merged; and their copies [N].
+        """Rank the samples by how long they should be kept, and merge their duplicates.
+
+        Returns the indices [N] in that order, the entries with merged weights, and each one's copies [N].
 
         First come every class's lowest hash, then its second lowest, and so on; duplicates come last. A
         sample among the first M of all the data is among the first M of any part that holds it. So cutting to
@@ -244,9 +247,10 @@ class Store:
         return order[places.argsort(stable=True)], kept._replace(weights=weights), copies
 
     def _summed(self, entries: Entries, order: Tensor) -> Dropped:
-        """The entries that come after the subset in this order, as moments.
+        """Sum up the entries that come after the subset in this order.
 
-        The first entries decide which of them are outliers, as those could never be taken out of the sum.
+        Outliers are left out now, because they could never be removed from the sum. Their threshold is
+        estimated from the first entries.
         """
         judges = entries.part(order[: max(_THRESHOLD_SAMPLES, 5 * self.classes)])
         _, threshold = find_outliers(judges.x, self._targets(judges), judges.hashes, streaming=True)
@@ -269,7 +273,8 @@ class Store:
         order, entries, _ = self._ranked()
         if self.classes > 1:
             self.dropped = self._summed(entries, order).plus(self.dropped)
-        # The last kept entries fill the first holes. Any moves past the last hole land beyond the new end.
+        # Compact in place: the kept entries at the highest indices move to the lowest freed ones. Any surplus
+        # moves land beyond the new size, where they do no harm.
         staying, leaving = order.tensor_split([self._subset_size])
         holes = leaving.sort().values[: self._subset_size]
         movers = staying.sort(descending=True).values[: len(holes)]

@@ -152,7 +152,9 @@ class Evaluation:
         if self._is_multilabel:
             own = own.amin(1)
             is_wrong = is_wrong.any(1)
-        elif self.folds:  # No fold could learn a class from its only group, which says nothing of the label.
+        # Skip a class with a single group. It is always missed when held out, whether or not its labels are
+        # right.
+        elif self.folds:
             pairs = (self._group_numbers[scored.samples] * self._classes + scored.labels).unique()
             is_wrong &= (pairs % self._classes).bincount()[scored.labels] > 1
         return scored.samples[is_wrong][own[is_wrong].argsort(stable=True)]
@@ -207,8 +209,8 @@ class Evaluation:
         if not meets_targets.any():
             condition = "" if recall is None else f" at a recall of {recall:g}"
             raise ValueError(
-                f"No threshold gives the class {label!r} a precision of {precision:g}{condition}. The best is "
-                f"{curve.precision[has_recall].max():.3g}. Ask for less, or add samples of the class."
+                f"No threshold gives the class {label!r} a precision of {precision:g}{condition}. The best "
+                f"is {curve.precision[has_recall].max():.3g}. Ask for less, or add samples of the class."
             )
         return float(curve.thresholds[meets_targets][-1 if recall is None else 0])
 

@@ -135,7 +135,7 @@ def _weights_without(labeled: Labeled, is_held_out: Tensor) -> Tensor:
 
 
 def _guess_without(labeled: Labeled, is_held_out: Tensor, like: Tensor) -> Tensor:
-    """One sample's probabilities, for a fold without which there are not two classes to fit on."""
+    """The class frequencies, as the prediction for a fold that leaves fewer than two classes to fit on."""
     labels = labeled.labels.cpu()[~is_held_out]
     counts = labels[labels >= 0].bincount(minlength=like.shape[1]) + 1e-3
     shares = (counts / counts.sum()).to(like)

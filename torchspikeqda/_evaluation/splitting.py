@@ -1,7 +1,7 @@
 """Split samples into stratified folds that keep groups and copies together.
 
-The folds follow from hashes of the samples, so they are the same in every run and for any order of the samples.
-Axes: N samples, G groups, K classes.
+The folds follow from hashes of the samples, so they are the same in every run and for any order of the
+samples. Axes: N samples, G groups, K classes.
 """
 
 from typing import NamedTuple
@@ -30,7 +30,8 @@ def split(labeled: Labeled, classes: int, folds: int) -> Split:
     groups = _joined([partition.cpu() for partition in partitions], len(hashes))
     count = int(groups.max()) + 1
 
-    # A group is dealt out as one sample of its rarest class. One without any label is in a last class, K.
+    # For stratifying, a group counts as one sample of its rarest class. A group without labels gets the extra
+    # class K.
     samples, labels = _memberships(labeled)
     pairs = (groups[samples] * classes + labels).unique()
     groups_per_class = (pairs % classes).bincount(minlength=classes)
@@ -62,9 +63,8 @@ def _memberships(labeled: Labeled) -> tuple[Tensor, Tensor]:
 def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
     """Ids [N] that are equal for exact copies, and ids that are equal for a class's copies up to rounding."""
     patterns = labeled.labels if labeled.labels.ndim == 1 else content_ids(labeled.labels)
-    if is_coarse(
-        labeled.x, patterns, hashes
-    ):  # Equal samples of discrete features are separate observations.
+    # Equal samples of discrete features are separate observations.
+    if is_coarse(labeled.x, patterns, hashes):
         return []
     found, labels = patterns.unique(return_inverse=True)
     x = labeled.x.to(torch.float32, copy=True).nan_to_num_(0, 0, 0)  # A skipped sample need not be finite.
@@ -76,7 +76,7 @@ def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
 
 
 def _joined(partitions: list[Tensor], samples: int) -> Tensor:
-    """Group numbers [N] under which two samples are together if any of the partitions [N] has them together."""
+    """Group numbers [N] that put two samples together if any of the partitions [N] does."""
     numbered = [partition.unique(return_inverse=True)[1] for partition in partitions]
     lowest = torch.arange(samples)  # the lowest index that each sample is known to be connected to
     while True:

@@ -21,15 +21,17 @@ class Calibration(NamedTuple):
 
 
 def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) -> Calibration:
-    """From held-out scores [M, N, K] of samples with targets [N, K] and weights [N, 1].
+    """Fit the calibration to held-out scores [M, N, K], with targets [N, K] and weights [N, 1].
 
-    Damped Newton steps on the penalized log-loss alternate between what the labels share and what they do
-    not. A bias is a shared line in the label's log-odds [K], plus a part of its own that is shrunk towards 0.
+    Damped Newton steps on the penalized log-loss alternate between the parameters that all labels share and
+    each label's own. A label's bias is a shared linear function of its log-odds [K], plus a term of its own
+    that is shrunk towards 0.
     """
     count, samples, _ = scores.shape
     slopes = torch.ones_like(log_odds)
     own = torch.zeros_like(log_odds)
-    # What the labels share is not negative: the multipliers, the line's slope, and its intercept's two parts.
+    # The shared parameters are all non-negative: the multipliers, the linear function's slope, and the
+    # positive and the negative part of its intercept.
     line = torch.stack([log_odds, slopes, -slopes])
     shared = np.array([0.5] * count + [1, 0, 0])
     prior_mean = np.eye(len(shared))[count]

@@ -1,4 +1,4 @@
-"""Merge the copies of a sample, or tell that equal samples are separate observations."""
+"""Merge repeated copies of a sample, unless equal samples are separate observations of discrete data."""
 
 from typing import NamedTuple
 
@@ -41,7 +41,10 @@ _MOST_COPIES = 2048
 
 
 def class_keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
-    """Each sample's distance from a point near its class mean. The mean itself would tie a class of two."""
+    """Each sample's distance from a point near its class mean.
+
+    The mean itself would not do: the two samples of a class of two would get the same key.
+    """
     anchors = 0.9 * sum_by_class(x, labels, classes) / count_by_class(labels, classes).clamp(min=1)[:, None]
     gaps = (take(anchors, labels[chunk]).sub_(x[chunk]) for chunk in chunks(*x.shape))
     return torch.cat([gap.norm(dim=1) for gap in gaps])
@@ -50,7 +53,8 @@ def class_keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
 def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
     """Whether equal samples are separate observations of discrete features, rather than copies.
 
-    Copies stay in their class. Coarse data recurs across classes too, and its features take few values.
+    Copies of one input have the same label. Discrete data also repeats across classes, and its features take
+    few values.
     """
     hashes, order = hashes.sort(stable=True)
     is_new = hashes.diff() != 0
@@ -63,12 +67,13 @@ def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
 
 
 def repeated(order: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
-    """Split each of the coarse samples `order` into the observations that its weight stands for."""
+    """For discrete data, repeat each of the samples `order` as often as its weight says that it was seen."""
     weights = targets.weights
     if weights is None:
         return order, targets
     finest = weights.sum() / max(_MOST_COPIES, 4 * len(weights))
-    # Where the lightest samples weigh the same, they were seen once. Otherwise all were seen often.
+    # If the lightest samples all weigh the same, that is the weight of one observation. Otherwise use the
+    # finest unit that keeps the number of samples bounded.
     light = weights.sort().values[: max(2, len(weights) // 8)]
     unit = torch.where(light[-1] < 1.001 * light[0], light[0], 0).maximum(finest)
     copies = (weights / unit).round().clamp(min=1)
@@ -136,7 +141,7 @@ class _Sorted(NamedTuple):
         return torch.cat([self.differences(*pair).div_(units).norm(dim=1) for pair in pairs])
 
     def units(self) -> Tensor:
-        """A unit [p] for each feature, so that beside a huge one no other's differences pass for rounding."""
+        """Each feature's own scale [p], or one huge feature would make all others look like rounding."""
         spreads = self.x.norm(dim=0) / len(self.x) ** 0.5
         return spreads + 0.01 * (self.offset.abs() + spreads.median()) + 1e-30
 

@@ -25,7 +25,8 @@ from .unlabeled import self_train
 
 RULES = ("blend", "plugin", "fisher")
 TEMPERED = "tempered"
-_NEVER = 1000  # A class that must never win scores this far below one that may: its probability rounds to 0.
+# A class without samples or prior scores this far below the others, so that its probability rounds to 0.
+_NEVER = 1000
 
 
 class Options(NamedTuple):
@@ -42,7 +43,10 @@ class Options(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The coefficients, and what the report and the novelty score need. Classes are the declared ones."""
+    """The coefficients, and what the report and the novelty score need.
+
+    K counts all of the head's classes, including any without samples.
+    """
 
     coefficients: Coefficients
     counts: Tensor  # the samples seen in each class, [K]
@@ -59,7 +63,7 @@ class Fit(NamedTuple):
 
 
 def prepare(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
-    """The first step of a fit, after which the collected samples can be freed."""
+    """Preprocess the samples. This is a separate step, so that the caller can free the collected ones."""
     blocks = options.blocks
     if blocks is None and options.rule == "blend" and options.noise_variance is None:
         blocks = collected.x.shape[1:]
@@ -83,7 +87,7 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
 
     # Build the base classifiers on all the samples, and stack them with the weights that those scores choose.
     show_stage("all samples")
-    if prepared.scaling.kernels:  # What a fold found under its own scales does not carry over.
+    if prepared.scaling.kernels:  # Each fold had its own feature scales, so its model cannot be reused.
         last_fold = None
     solution = rule.finish(data, held_out, last_fold)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
@@ -97,7 +101,10 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
 
 
 def finite(fit: Fit) -> Fit:
-    """The fit without a novelty score or an estimate that overflowed. Raises if the coefficients did."""
+    """Check a fit for overflow.
+
+    Overflowing coefficients raise an error. A novelty ranking or an estimate that overflowed is only dropped.
+    """
 
     def are_finite(*parts: Tensor) -> bool:
         return not parts or math.isfinite(torch.stack([part.sum() for part in parts]).sum())
@@ -113,7 +120,7 @@ def finite(fit: Fit) -> Fit:
 
 
 def with_groups_counted(estimate: Tensor, data: TrainingSet) -> Tensor:
-    """The estimate, with a sample size of no more than the number of groups."""
+    """Cap the estimate's effective sample size at the number of groups."""
     if data.groups is None:
         return estimate
     groups = (data.groups.max() + 1).to(estimate)
@@ -121,7 +128,7 @@ def with_groups_counted(estimate: Tensor, data: TrainingSet) -> Tensor:
 
 
 def coefficients_of(total: Family, transform: Transform) -> Coefficients:
-    """A `weighted_sum` in standard coordinates, laid out for `forward`."""
+    """Lay out a `weighted_sum` of base classifiers, given in standard coordinates, for `forward`."""
     assert total.bulk is not None
     linear = total.linear[0]
     bias = total.bias[0]
@@ -158,7 +165,9 @@ def _cross_validate(
         scores.append(scores_of(model.families, x))
         found = held_out_distances(model.discriminant, model.spectrum, x)
         optimism = prepared.scaling.optimism
-        if optimism is not None:  # It lies along rare features, which only the first distance sees.
+        # The feature scales were chosen with these samples, which shortens their distances along rare
+        # features. Only column 0, the plain distance to the class mean, is sensitive to those.
+        if optimism is not None:
             found[:, 0] += optimism[index]
         distances.append(found)
         del part
@@ -173,7 +182,7 @@ def _cross_validate(
 
 
 def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tensor:
-    """Those with samples, or with more than a trace of the soft labels' probability."""
+    """Indices of the classes that have samples, or more than a trace of the soft labels' probability."""
     totals = collected.totals
     has_samples = count_by_class(collected.targets.labels, len(totals)) > 0
     present = places_of(has_samples | (totals > 1e-6 * totals.sum()))
@@ -192,6 +201,7 @@ def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tenso
 
 
 def _given(options: Options, present: Tensor, scale: Tensor) -> Given:
+    """The user's ranks and noise variances, for the classes present and in standard coordinates."""
     ranks = noise = None
     if options.rank is not None:
         ranks = present.new_tensor(options.rank)[present]
@@ -217,12 +227,15 @@ def _priors(options: Options, prepared: Preprocessed, given: Given) -> Tensor:
                 "Every class that has samples has a prior of zero. Change priors, or add samples."
             )
     elif options.rule == "fisher" and given.complete:
-        priors = torch.ones_like(priors)  # The paper's threshold, with nothing estimated beside it.
+        priors = torch.ones_like(priors)  # The paper's threshold assumes equal priors.
     return priors / priors.sum()
 
 
 def _expected_frequencies(options: Options, prepared: Preprocessed, priors: Tensor) -> Tensor:
-    """How common the classes [K] are taken to be in new data. Only priors given as numbers say so themselves."""
+    """How common the classes [K] are taken to be in new data, for the estimate of the accuracy.
+
+    Priors that the user gave as numbers say so directly. Otherwise the training frequencies do.
+    """
     if isinstance(options.priors, tuple):
         return priors
     if prepared.usual_frequencies is not None:
@@ -233,10 +246,11 @@ def _expected_frequencies(options: Options, prepared: Preprocessed, priors: Tens
 def _over_declared_classes(
     solution: Solution, prepared: Preprocessed, priors: Tensor, frequencies: Tensor, classes: int
 ) -> Fit:
-    """Add the priors, and give every declared class a score and novelty parameters.
+    """Add the priors, and extend the fit from the classes present to all of the head's classes.
 
-    A class with no samples or no prior copies the most probable class and trails it, by more the further
-    out x is. In the estimate of the accuracy, the classes count by `frequencies` [K].
+    A class without samples, or with a prior of zero, must never win. It gets the most probable class's score,
+    minus a margin that grows with |x|. In the estimate of the accuracy, the classes count by `frequencies`
+    [K].
     """
     present = prepared.present
 
@@ -279,7 +293,7 @@ def _over_declared_classes(
 
 
 def _with_priors(total: Family, priors: Tensor, source: Tensor, margin: Tensor) -> Family:
-    """A classifier whose class k scores as class source[k] does with its log prior, less margin[k]."""
+    """A classifier in which class k's score is class source[k]'s, plus its log prior, minus margin[k]."""
     assert total.bulk is not None
     assert total.own
     bias = (total.bias + priors.log() - total.bias.mean())[:, source] - margin

@@ -33,9 +33,7 @@ class Fold(NamedTuple):
     taken: list[int]  # how many they are in each class
     scored: Tensor  # indices of the samples to score, [n]
     weights: Tensor  # what each of those counts for, [n]
-    is_new: (
-        Tensor  # mask [n] of those that are held out. The others are heavy samples, which stay in the set.
-    )
+    is_new: Tensor  # mask [n]. False for a heavy sample, which is scored but stays in the training set.
     factors: Tensor | None  # from the features' scales to those that have not seen the fold, [p]
 
 
@@ -45,7 +43,7 @@ class Folds(NamedTuple):
     efficiency: Tensor  # of the scored samples, [K]
 
     def parts(self, prepared: Preprocessed) -> Iterator[tuple[TrainingSet, Tensor]]:
-        """The set without each fold in turn, under the fold's own scales, and the samples to score."""
+        """For each fold, the training set without it, under the fold's scales, and the samples to score."""
         for number, fold in enumerate(self.held):
             show_stage(f"fold {number + 1} of {len(self.held)}")
             with prepared.rescaled(fold.factors) as data:
@@ -53,11 +51,11 @@ class Folds(NamedTuple):
 
     @property
     def is_new(self) -> Tensor:
-        """`Fold.is_new`, fold by fold."""
+        """The folds' `Fold.is_new`, concatenated."""
         return torch.cat([fold.is_new for fold in self.held])
 
     def targets(self, data: TrainingSet) -> Targets:
-        """Of the scored samples, fold by fold."""
+        """The targets of the scored samples, in the order of the folds."""
         targets = data.targets.part(torch.cat([fold.scored for fold in self.held]))
         return targets._replace(weights=torch.cat([fold.weights for fold in self.held]))
 
@@ -70,22 +68,23 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
     weights = data.targets.sample_weights(data.x)
     clipped = data.efficiency.clipped
     if data.is_past_budget and clipped is not None:
-        # The sums past the memory budget keep a heavy tail of weights, but a few samples must not decide
-        # the scores.
+        # Past the memory budget, preprocessing could not compress the heaviest weights. Do it here, so that a
+        # few samples do not dominate the held-out scores.
         weights = tempered(weights)
         weights = weights / weights.mean()
         clipped = without_excess(data.targets._replace(weights=weights))
     surplus = _surplus(data, wanted)
     count = max(FOLDS, int(surplus))
 
-    # No more than twice the usual number of folds is ever held out. The others share one number.
+    # At most 2 * FOLDS folds are ever held out. The other samples get the number `candidates`, heavy samples
+    # the next number, and reserved samples the one after that.
     candidates = min(count, 2 * FOLDS)
     numbers = _fold_numbers(data, count).clamp(max=candidates)
     reserved = prepared.scaling.reserved
     if reserved is not None:  # Their labels have chosen the block weights, so they are not held out.
         numbers = numbers.masked_fill(reserved, candidates + 2)
     heavy = numbers[:0]
-    if clipped is not None:  # A heavy sample will recur, so it is scored but stays in.
+    if clipped is not None:  # A heavy sample will recur in new data, so it is scored but not held out.
         heavy = places_of(weights > clipped)
         numbers = numbers.index_fill(0, heavy, candidates + 1)
 
@@ -102,8 +101,8 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
     numbers = numbers.masked_fill(~eligible[data.labels], -1)
     heavy = heavy[eligible[data.labels[heavy]]]
 
-    # A fold costs more as the set grows, so a large set settles for half of the wanted samples. Past the
-    # memory budget the folds are a small part of the whole cost.
+    # Each fold costs a fit, so a large set scores only half of the wanted samples. Past the memory budget
+    # that saving is skipped, because collecting takes most of the time.
     saving = 1 if data.is_past_budget else min(max(surplus, 1), 2)
     enough = 0.9 * available / surplus / saving
     sizes = table[:candidates].sum(1)
@@ -116,7 +115,8 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
         mask = numbers == number
         scored = true_places(mask, sizes[number])
         counted = weights[scored]
-        if len(scored) > most:  # Grouped or unevenly weighted samples say less each, so some are drawn.
+        # With groups or uneven weights a fold can be very large. Score a sample of it, drawn by weight.
+        if len(scored) > most:
             scored = scored[spread_by_weight(counted, most)]
             counted = counted.mean().expand(most)
         counted = torch.cat([counted, weights[heavy] * (len(scored) / available)])
@@ -124,7 +124,7 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
         factors = prepared.scaling.factors_without(mask)
         held.append(Fold(mask, table[number].tolist(), scored, counted, mask[scored], factors))
 
-    # Where a fold is scored in part, fewer of a sample's group are beside it.
+    # Scoring only a share of a fold leaves fewer samples of each group, so they are less correlated.
     share = min(1, most * len(chosen) / int(sizes[chosen].sum()))
     grouping = data.efficiency.grouping
     efficiency = data.efficiency.kept / (grouping + share * (1 - grouping))
@@ -134,7 +134,7 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
 
 
 def _surplus(data: TrainingSet, wanted: int) -> float:
-    """How many times the wanted samples there are, counting by their information."""
+    """The effective sample size, divided by the number of samples that are wanted for scoring."""
     samples = sum(size for size in data.sizes if size > 1)
     surplus = min(samples, float(data.kept_size)) / wanted
 
@@ -158,9 +158,10 @@ def _fold_numbers(data: TrainingSet, count: int) -> Tensor:
 
 
 def _dealt(labels: Tensor, keys: Tensor, classes: int) -> Tensor:
-    """Number each class's samples by key, which gives a fold near and far samples alike.
+    """Number each class's samples in the order of their keys, like dealing cards.
 
-    Each class starts at another number, in an order that does not depend on its name.
+    Taken modulo the number of folds, this gives each fold samples both near to the class mean and far from
+    it. Each class starts at a different number, which does not depend on the class's index.
     """
     order = order_by_class(labels, keys)
     starts = ranks_of(sum_by_class(keys, labels, classes))

@@ -103,7 +103,7 @@ def extended_factor(factor: Tensor, cross: Tensor, own: Tensor, ridge: Tensor) -
 
 
 def symmetric_power(factor: Tensor, exponent: float) -> Tensor:
-    """A^exponent for A = L L'. Unlike L, it turns with the features."""
+    """A^exponent for A = L L'. Unlike L itself, it is equivariant under rotations of the features."""
     values, vectors = torch.linalg.eigh(factor @ factor.T)
     return (vectors * values.clamp(min=variance_floor(values)) ** exponent) @ vectors.T
 
@@ -138,7 +138,7 @@ def add_lower_product(total: Tensor, rows: Tensor, sign: int) -> None:
 
 
 def mirror(lower: Tensor) -> Tensor:
-    """Fill in, in place, what `add_lower_product` leaves out."""
+    """Copy the lower triangle to the part of the upper one that `add_lower_product` skips, in place."""
     for start in range(_PANEL, len(lower), _PANEL):
         lower[:start, start : start + _PANEL] = lower[start : start + _PANEL, :start].T
     return lower

@@ -16,7 +16,7 @@ _WIDEST_COVARIANCE = 16_384  # One such matrix takes 1 GiB, and a fit holds abou
 class Targets(NamedTuple):
     """The matrix diag(w) T [N, K] of each sample's weight times its label distribution.
 
-    It is formed only for soft labels, so unweighted hard labels pay nothing for the generality.
+    The matrix is stored only for soft labels. Hard labels and equal weights take faster paths.
     """
 
     labels: Tensor  # the most probable class, [N]
@@ -111,12 +111,12 @@ class Moments(NamedTuple):
     scatter: Tensor  # the sum of w t_k (x - m_k)(x - m_k)' over samples and classes, [p, p]
 
     def scaled(self, multipliers: Tensor) -> "Moments":
-        """Of the samples times multipliers [p]."""
+        """The moments of the same samples, with each feature times one of multipliers [p]."""
         return Moments(self.totals, self.means * multipliers, self.scatter * multipliers.outer(multipliers))
 
 
 def require_covariance_fits(features: int, remedy: str) -> None:
-    """Call this before making a p x p matrix."""
+    """Raise a clear error if a p x p covariance would take too much memory."""
     if features > _WIDEST_COVARIANCE:
         raise ValueError(
             f"This fit would need a {features} x {features} covariance, and the limit is "

@@ -32,12 +32,12 @@ from .training_set import Collected, Preprocessed, TrainingSet
 
 
 def target_divisor(labels: int) -> int:
-    """c."""
+    """c, the smallest power of two that is at least the number of labels."""
     return 1 << (labels - 1).bit_length()
 
 
 def as_soft_labels(targets: Tensor) -> Tensor:
-    """Y [N, K] as [N, K + 1]."""
+    """Encode targets Y [N, K] as soft labels [N, K + 1]."""
     shares = targets / target_divisor(targets.shape[-1])
     return torch.cat([shares, (1 - shares.sum(-1, keepdim=True)).clamp(min=0)], -1)
 
@@ -53,7 +53,7 @@ def positives(totals: Tensor, counts: Tensor) -> Tensor:
 
 
 def prepare_multilabel(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
-    """As `prepare`, with every label present."""
+    """The multi-label counterpart of `prepare`. It keeps labels that have no positive sample."""
     if not len(collected.x):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, or every sample_weight is zero or too small "
@@ -61,7 +61,7 @@ def prepare_multilabel(collected: Collected, options: Options, names: Sequence[s
         )
     totals = collected.totals + collected.outlier_totals
     prepared = preprocess(collected, indices_of(totals), options.blocks or collected.x.shape[1:])
-    # The frequencies ignore groups, which say nothing about one label more than another.
+    # Groups affect all labels alike, so the frequencies are not corrected for them.
     return prepared._replace(frequencies=totals, counts=positives(totals, collected.counts))
 
 
@@ -113,7 +113,7 @@ def _cross_validate(
 
 
 def accuracies_and_losses(logits: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sample's, both [N], as the mean over its labels."""
+    """Each sample's accuracy [N] and log-loss [N], as means over its labels."""
     correct = ((logits > 0) == (truth > 0.5)).to(logits)
     losses = F.binary_cross_entropy_with_logits(logits, truth, reduction="none")
     return correct.mean(1), losses.mean(1)
@@ -127,7 +127,7 @@ def _calibrated(total: Family, calibration: Calibration) -> Family:
 
 
 def _plan_for(data: TrainingSet) -> Plan | None:
-    """None for a set that is too small to estimate squares."""
+    """The sizes of the search for discriminative spikes, or None if the set is too small for one."""
     labels = data.classes - 1
     size = int(_effective_size(data))
     if size < 2 * labels + 16:
@@ -178,7 +178,10 @@ def _regressions(data: TrainingSet, plan: Plan | None) -> list[Family]:
 
 
 def _squares(data: TrainingSet, plan: Plan) -> Family:
-    """Each round adds the squares along which the labels' errors vary most, and solves again."""
+    """Ridge regression on the samples and on their squared projections.
+
+    Each round adds the directions along which the labels' errors vary most, and solves again.
+    """
     index = spread_evenly(data.active, plan.most_samples)
     x = take(data.x, index)
     targets = data.targets.part(index)

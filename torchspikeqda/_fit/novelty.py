@@ -33,7 +33,7 @@ class NoveltyParameters(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """How the scores of held-out samples are spread. All zero if there were none."""
+    """The distribution of the held-out samples' scores. All zero if no sample could be held out."""
 
     multipliers: Tensor  # [2]: one over each distance's spread
     quantiles: Tensor  # [Q], of the sum, from the least to the largest
@@ -72,9 +72,10 @@ def held_out_distances(found: Discriminant, spectrum: Spectrum, x: Tensor) -> Te
 
 
 def ranking_of(scores: Tensor) -> Ranking:
-    """From the distances [N, 2] of held-out samples."""
+    """Summarize the distances [N, 2] of held-out samples."""
     spreads = scores.std(0)
-    # A score that hardly varies, as when the samples lie on a few points, has only rounding to offer.
+    # Bound the spreads from below. If the samples lie on a few points, a distance varies only by rounding,
+    # which must not be amplified.
     spreads = spreads.maximum(1e-4 * scores.abs().mean(0)).clamp(min=1e-6)
     multipliers = 1 / spreads
     ordered = (scores @ multipliers).sort().values
@@ -83,7 +84,11 @@ def ranking_of(scores: Tensor) -> Ranking:
 
 
 def novelty_from(parameters: NoveltyParameters, ranking: Ranking, terms: Terms) -> Tensor:
-    """The share of held-out samples with a lower score, [N]. It is continuous, and rises past them too."""
+    """The share of held-out samples with a lower score, [N].
+
+    The quantiles are interpolated and extended by exponential tails, so the result keeps rising beyond the
+    largest held-out score.
+    """
     scores = distances(parameters, terms.centered, terms.lengths, terms.squares)
     score = (scores * ranking.multipliers).sum(1)
     quantiles = ranking.quantiles

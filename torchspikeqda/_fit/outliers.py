@@ -44,7 +44,8 @@ def find_outliers(
 ) -> tuple[Tensor, Threshold]:
     """A mask [N] of the outliers among x [N, p], and the threshold that found them.
 
-    With `streaming`, x may be the start of a stream rather than a fair sample, and nothing synchronizes.
+    With `streaming`, x may be the start of a stream rather than a representative sample, and the function
+    avoids host synchronizations.
     """
     labels = targets.labels
     shuffled = hashes.argsort(stable=True)
@@ -74,14 +75,15 @@ def find_outliers(
 
 
 def _reach(ratios: Tensor, streaming: bool) -> Tensor:
-    """The threshold [], in median distances, for samples that lie `ratios` [N] of those out."""
+    """The outlier threshold [], from the samples' distances `ratios` [N]. Both are in median distances."""
     count = len(ratios)
     ratios = ratios.nan_to_num(1).sort().values
     lower, median, upper = (ratios[count * quarter // 4] for quarter in (1, 2, 3))
     most_outliers = min(max(int(OUTLIER_SHARE * count), 3), count // 4)
     reach = upper * (upper / median) ** OUTLIER_SPREAD
     reach = reach.maximum(OUTLIER_GAP * ratios[-1 - most_outliers])
-    if streaming:  # A burst of outliers can fill much of what has come so far, but not the lower half.
+    # A stream may begin with many outliers, so also estimate the threshold from the nearer half alone.
+    if streaming:
         burst_reach = OUTLIER_BURST_GAP * (median / lower) ** OUTLIER_SPREAD
         reach = burst_reach.minimum(OUTLIER_STREAM_MARGIN * reach)
     return reach.nan_to_num(torch.inf).clamp(min=OUTLIER_GAP)

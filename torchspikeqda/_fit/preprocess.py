@@ -28,7 +28,10 @@ _SPAN_SHARE = 0.7  # With fewer samples than this share of the features, the fit
 
 
 def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | None) -> Preprocessed:
-    """Overwrites the samples. `present` lists the classes to keep. Without `blocks`, no feature is scaled."""
+    """Build the training set, overwriting the collected samples.
+
+    `present` lists the classes to keep. Without `blocks`, no feature is scaled.
+    """
     x = collected.x
     features = x.shape[1]
     rest = collected.rest
@@ -56,7 +59,8 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
         rest = Moments(rest.totals[present] / unit, means, rest.scatter / unit / scale / scale)
 
     groups, group_count = (None, len(x)) if collected.groups is None else numbered(collected.groups[order])
-    # One group for everything, such as a single picture, leaves no way to hold out but by samples.
+    # With a single group, such as one picture, only single samples can be held out. Groups of one sample each
+    # change nothing. Both cases count as ungrouped.
     if not 1 < group_count < len(x):
         groups = None
 
@@ -135,7 +139,8 @@ def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[T
     """Center x in place, with the outliers at zero. The scale is 1 where the others do not vary."""
     shares = shares_of(weights.masked_fill(is_outlier, 0))
     index = places_of(is_outlier)
-    # Measuring from a sample keeps the digits that a large offset would take, and a constant feature at zero.
+    # Subtract one sample before taking the mean. That avoids losing digits to a large offset, and leaves a
+    # constant feature exactly zero.
     center = take(x, shares.argmax()[None])[0]
     shift = x.sub_(center).index_fill_(0, index, 0).T @ shares
     x.sub_(shift).index_fill_(0, index, 0)

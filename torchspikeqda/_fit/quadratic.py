@@ -20,7 +20,7 @@ ROUNDS = 2
 SQUARES_PER_CLASS = 16
 _FEWEST_SPIKES = 4  # per class
 _MOST_SPIKES = 16
-# Three totals that the classes share out, so that many classes stay affordable.
+# These three totals are divided among the classes, which bounds the size of a head with many classes.
 _ALL_SPIKES = 100
 _ALL_WITHIN_CLASS = 40
 _ALL_SQUARES = 1024
@@ -39,7 +39,7 @@ class Capacity(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """Unused capacity is zero."""
+    """The terms of the formula above, padded with zeros to the head's capacity."""
 
     center: Tensor  # [p]
     scale: Tensor  # [], the unit of length of the bulk term
@@ -63,7 +63,7 @@ class Terms(NamedTuple):
 
 
 def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Capacity:
-    """`rank` is the largest that the user gave."""
+    """The capacity of a head with these arguments. `rank` is the largest that the user gave."""
     most = min(_MOST_SPIKES, features) if rank is None else rank
     if rule != "blend" or most == 0:
         return Capacity(spikes=most)
@@ -84,7 +84,7 @@ def multilabel_capacity(features: int, labels: int) -> Capacity:
 
 
 def source_classes(classes: int) -> int:
-    """The classes that give shared directions. The errors of two mirror each other, so one serves both."""
+    """How many classes give shared directions. Two classes have opposite errors, so one of them is enough."""
     return 1 if classes == 2 else classes
 
 

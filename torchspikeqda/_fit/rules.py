@@ -40,7 +40,9 @@ from .training_set import TrainingSet
 
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}
 _FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)  # A tie goes to the first, the significance test's rank.
-_NEARLY_ALL = 0.9  # What a fold finds on this share of the samples serves for all. That saves a third.
+# The final fit reuses a fold's directions if the fold had this share of the samples. That saves a third of
+# the time.
+_NEARLY_ALL = 0.9
 # A single rule solves each class's eigenproblem exactly up to this many classes, and iterates beyond.
 _EXACT_CLASSES = 16
 _SINGLE_ITERATIONS = 16
@@ -88,7 +90,8 @@ class Stacked:
         if self.total >= SAMPLES_PER_FEATURE * data.features:
             self.shrinkages = (LEAST_SHRINKAGE, *self.shrinkages)
 
-        # The score 1 / n_k keeps the whole set's sizes, as a fold's would give its labels away.
+        # This base classifier scores a class by 1 / n_k. It uses the whole set's sizes in every fold, because
+        # a fold's own sizes would reveal the held-out labels.
         bias = 1 / sizes - 1 / self.largest
         zeros = torch.zeros_like(data.moments.means)
         self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
@@ -139,8 +142,9 @@ class Stacked:
         """Build the base classifiers on all the samples, and weigh them by their held-out scores."""
         model = self.build(data, fold)
         if not held_out:
-            # The mean of a sample or two has a length that is mostly noise, which the cosine ignores. It
-            # needs enough dimensions to tell the classes apart by direction.
+            # Nothing can be held out, so choose one base classifier. With one or two samples per class, the
+            # length of a class mean is mostly noise. The cosine classifier ignores it, but needs enough
+            # dimensions to tell the classes apart by direction.
             by_cosine = self.largest < 2.5 and data.features > self.total
             shares = data.x.new_zeros(len(model.names))
             shares[model.names.index(COSINE if by_cosine else LINEAR)] = 1
@@ -154,7 +158,8 @@ class Stacked:
             firm = True
         weigh = partial(stack, prior=[prior.get(name, 0) for name in model.names], pulled=pulled, firm=firm)
         multipliers, shares = weigh(held_out)
-        # The weights fit a few large groups much better than new ones, which would flatter the report.
+        # The stacking weights overfit a few large groups. For an honest report, each fold is scored with
+        # weights that the other folds chose.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
             held_out = held_out.summed_in_turn(lambda others: weigh(others)[0])
         else:
@@ -163,7 +168,7 @@ class Stacked:
 
 
 class Single:
-    """The rule "plugin" or "fisher": held-out samples choose what is not given, and calibrate it."""
+    """The rule "plugin" or "fisher". Held-out samples choose the rank and the temperature, unless given."""
 
     def __init__(self, name: str, given: Given, capacity: Capacity) -> None:
         self.is_fisher = name == "fisher"
@@ -185,7 +190,7 @@ class Single:
         return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor), data.active)
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None, fold: Model | None) -> Solution:
-        """As in `Stacked`, except that nothing of the last fold is worth keeping."""
+        """Build the classifier on all the samples, at the best held-out rank. The last `fold` is not used."""
         one = multiplier = data.x.new_ones(1)
         best = 0
         if held_out:
@@ -204,7 +209,7 @@ def _is_nearly_perfect(held_out: HeldOut, classifier: int) -> bool:
 
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:
-    """Without the uncapped spikes where the capacity is no more than the largest cap."""
+    """The sets of spikes, without "all spikes" if a capacity of `most` makes it equal to "4 spikes"."""
     return {name: one for name, one in spikes.items() if _RANK_CAPS[name] or most > 4}
 
 

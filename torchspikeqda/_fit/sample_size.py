@@ -41,7 +41,7 @@ class Dependence(NamedTuple):
     own_classmates: Tensor  # [N]: the first figure for each sample
 
     def efficiency(self, others: Tensor) -> Tensor:
-        """Kish's design effect, inverted."""
+        """The inverse of Kish's design effect, for samples that share their group with so many `others`."""
         return 1 / (1 + self.correlation * others)
 
 
@@ -70,8 +70,8 @@ def efficiency_of(
 def equalized(targets: Targets) -> Tensor:
     """The weights [N] of hard labels, scaled to sum to each class's effective sample size.
 
-    A class's total weight is only its prior. Left in, it would let a small class with large weights decide
-    the within-class covariance.
+    A class's total weight should set only its prior. Without this step, a small class with large weights
+    would dominate the within-class covariance.
     """
     _, _, ratios = _clipped(targets)
     return targets.sample_weights(ratios) * ratios[targets.labels]
@@ -81,8 +81,8 @@ def tempered(weights: Tensor) -> Tensor:
     """The weights [N], without a heavy tail that would leave the estimates to a few samples.
 
     In a Pareto tail of index xi, i log(w_i / w_i+1) is exponential with mean xi, for the i-th largest w_i.
-    Their median estimates xi. It ignores a few wide gaps, as between trusted samples and muted ones, or
-    between one recurring input and the others. A power of the heavier half then brings xi within bounds.
+    Their median estimates xi. The median ignores a few wide gaps, such as that between one recurring input
+    and all others. The heavier half of the weights is then raised to the power that makes xi TAIL_INDEX.
     """
     ordered = weights.sort(descending=True).values
     gaps = -ordered[: len(weights) // 4 + 2].log().diff()
@@ -152,8 +152,8 @@ def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) ->
     others = divide(sum_by_class(others, labels, classes), counts)
     freedom = cells - int((counts > 0).sum())
     if not freedom:
-        # With one group per class there is nothing to compare. Groups of one class are taken for views,
-        # which are near copies, and mixed groups for pictures, whose patches are not.
+        # With one group per class the correlation cannot be estimated. Assume 1 if each group has a single
+        # class, like the views of one image, and 0 for mixed groups, like an image's patches.
         return Dependence((others == classmates).all().to(x), classmates, others, own)
     explained = (sums.norm(dim=1).square() / cell_sizes).sum()
     between = explained / freedom

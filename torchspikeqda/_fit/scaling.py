@@ -1,9 +1,10 @@
 """Choose each feature's scale, and with it the weight of each block of features.
 
-Shrinkage towards the identity treats all features as being in one unit. Joined layers or an appended price
-are not, and some blocks say more than others. Yet standardizing harms ordinary embeddings, whose small
-features are noise. So each block gives two linear kernels, of its features as they are and standardized, and
-the marginal likelihood of the labels weighs them. Their weighted sum has one multiplier for each feature.
+Shrinkage towards the identity assumes that all features share one unit. Joined layers or an appended price do
+not, and some blocks are more informative than others. But standardizing harms ordinary embeddings, whose
+small features are noise. So each block gives two linear kernels: one of its raw features and one of its
+standardized features. The kernels are weighted to maximize the marginal likelihood of the labels, and their
+weighted sum is equivalent to one multiplier for each feature.
 """
 
 import math
@@ -45,7 +46,7 @@ from .sample_size import numbered, one_per_group
 
 _SAMPLES_PER_CLASS = 10  # With many classes, fewer classes are better than fewer samples of each.
 _FEWEST_CLASSMATES = 8
-_AMPLE_PER_FEATURE = 40  # From so many samples on, too few of them have a rare feature to bias novelty.
+_AMPLE_PER_FEATURE = 40  # With more samples per feature, `_optimism` is negligible and is skipped.
 _MOST_NUMBERS = 2**26  # in all the kernels
 
 
@@ -60,7 +61,7 @@ class BlockKernels(NamedTuple):
     blocks: Sequence[int]  # the B widths
 
     def without(self, held_out: Tensor) -> "BlockKernels":
-        """The kernels without the samples of a mask [N], and on fewer samples, as each fold pays for them."""
+        """The kernels without the samples of a mask [N]. They keep fewer samples, to make each fold cheap."""
         kept = places_of(~held_out[self.samples])[:SCALING_FOLD_SAMPLES]
         cells = (kept[:, None] * len(self.samples) + kept).flatten()
         kernels = self.kernels.flatten(1).gather(1, cells.expand(len(self.kernels), -1))
@@ -82,7 +83,10 @@ class BlockKernels(NamedTuple):
         return kernel_weights(kernels, truth / truth.std(), roots).view(-1, 2)
 
     def squared_multipliers(self, weights: Tensor) -> Tensor:
-        """Their plain and their standardized part [2, p], scaled to keep the samples' total variance."""
+        """The plain and the standardized part [2, p] of the squared multipliers, for kernel weights [B, 2].
+
+        They are scaled to keep the samples' total variance.
+        """
         parts = weights[np.repeat(range(len(self.blocks)), self.blocks)].T * self.squares
         return parts * (self.variances.sum() / (parts @ self.variances).sum())
 
@@ -95,13 +99,13 @@ class Scaling(NamedTuple):
     """
 
     multipliers: Tensor  # [p], which keep the samples' mean square
-    power: float = 0  # 0, 0.5 or 1: the nearest to the standardized kernels' share
-    optimism: Tensor | None = None  # of each sample's squared distance, as the scales have seen it, [N]
+    power: float = 0  # the standardized kernels' share of the weight, rounded to 0, 0.5 or 1
+    optimism: Tensor | None = None  # see `_optimism`, [N]
     reserved: Tensor | None = None  # mask [N]
     kernels: BlockKernels | None = None
 
     def factors_without(self, held_out: Tensor) -> Tensor | None:
-        """Factors [p] from these scales to those that have not seen a mask's samples. None if the same."""
+        """Factors [p] that turn these scales into ones chosen without a mask's samples, or None."""
         if self.kernels is None:
             return None
         others = self.kernels.without(held_out)
@@ -117,7 +121,10 @@ def choose_scaling(
     offset: Tensor,
     blocks: Sequence[int],
 ) -> Scaling | None:
-    """For centered samples x [N, p] in blocks of these widths. `offset` [p] was subtracted to center them."""
+    """Choose the scales of centered samples x [N, p], in blocks of these widths.
+
+    `offset` [p] was subtracted to center them. Returns None if the features need no scaling.
+    """
     count = len(blocks)
     variances, size = _variances(x, targets, rest)
     # A feature that varies by no more than rounding is constant, and counts as an average one.
@@ -127,7 +134,8 @@ def choose_scaling(
     floored = filled + floors
     # Sampling alone makes equal variances look uneven, by about one over the degrees of freedom.
     unevenness = floored.mean().log() - floored.log().mean() - 1 / size
-    # The labels can judge a scaling only by samples that share a class.
+    # Learning the weights needs several samples of the same class. With fewer, scale only features whose
+    # variances clearly differ.
     can_judge = len(x) - len(targets.labels.unique()) >= _FEWEST_CLASSMATES
     tolerated = SCALING_UNEVENNESS if can_judge else SCALING_CLEARLY_UNEVEN
     if not varies.any() or (count == 1 and unevenness <= tolerated):
@@ -157,7 +165,7 @@ def choose_scaling(
     if can_reserve:
         is_chosen = torch.zeros_like(keys).index_fill_(0, index, 1)
         return scaling._replace(reserved=_group_sums(is_chosen, groups) > 0)
-    # A single block has one free weight, which can flatter only a tiny set.
+    # A single block has one free weight, which inflates the held-out accuracy only in a tiny set.
     if count > 1 or independent < SCALING_TINY_SET:
         return scaling._replace(kernels=kernels)
     return scaling
@@ -206,9 +214,10 @@ def _floor(variances: Tensor) -> Tensor:
 def _balanced_subset(
     targets: Targets, keys: Tensor, groups: Tensor | None, most: int, at_most_half: bool
 ) -> Tensor:
-    """Indices of up to `most` samples, near and far alike: ten of each class in turn, from the largest on.
+    """Indices of up to `most` samples, taken ten from each class in turn.
 
-    With `at_most_half`, a small class keeps half of its samples out of the subset.
+    Each class gives samples both near to its mean and far from it. With `at_most_half`, a small class keeps
+    half of its samples out of the subset.
     """
     classes = targets.classes
     index = one_per_group(targets, groups)

@@ -80,7 +80,8 @@ def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spe
         shares = shares_of((places < sizes) * weights[index])
         x.sub_(shares[:, None] @ x).mul_((shares * sizes).sqrt()[..., None])
 
-        # Start from samples from near to far: unlike fixed axes, they turn with the features.
+        # Start the iteration from some of the samples. Unlike fixed axes, they make the result equivariant
+        # under rotations of the features.
         iterated = min(most + _SPARE_VECTORS, longest)
         chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
         start = x.take_along_dim(chosen[..., None], 1)
@@ -187,7 +188,7 @@ def largest_ranks(spectrum: Spectrum) -> Tensor:
 
 
 def shrunk_noise(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Tensor:
-    """Noise variances [C, K] at ranks [C, K], in which a class with few samples leans on the others."""
+    """Noise variances [C, K] at ranks [C, K], each shrunk towards the mean over the classes."""
     observations = (spectrum.counts - 1 - ranks) * (spectrum.features - ranks)
     own = noise.T.gather(0, ranks) * observations
     total = own.sum(1, keepdim=True)

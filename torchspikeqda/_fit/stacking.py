@@ -1,7 +1,7 @@
 """Stacking: the non-negative weights of the base classifiers that minimize the held-out log-loss.
 
-Newton's method finds them. The sums over samples run on the device. The few numbers that they give come to
-the host once a step, where the small constrained problem is solved.
+Newton's method finds them. The sums over samples run on the device. In each step the gradient and the Hessian
+are copied to the host, which solves the small constrained problem.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,8 +15,8 @@ from .._common.indexing import divide, indices_of, places_of, shares_of
 from .constants import STACKING_PULL, STACKING_REACH, STACKING_RIDGE
 from .moments import Targets
 
-_FIRM = 1e3  # times the pull towards the prior, where the samples may choose only the temperature
-# This much of the prior always stays, so that data with no signal still gets an oriented rule.
+_FIRM = 1e3  # multiplies the pull towards the prior, so that only the temperature stays free
+# The prior's base classifiers keep at least this weight, so that data without signal still gets a rule.
 _LEAST_WEIGHT = 1e-3
 _MOST_STEPS = 100
 
@@ -76,8 +76,9 @@ def estimate_from(correct: Tensor, losses: Tensor, weights: Tensor) -> Tensor:
 class Penalty(NamedTuple):
     """ridge |w|^2 / 2 + reach log(1 + pull |v|^2 / reach) / 2, where v is w less its part along a prior.
 
-    The base classifiers are near copies of each other, so few samples cannot rank them, and the second term
-    holds them to the prior's proportions. Its logarithm lets go where the samples clearly prefer others.
+    The base classifiers are highly correlated, so a few samples cannot rank them. The second term therefore
+    holds their weights to the prior's proportions. Its logarithm flattens out where the samples clearly
+    prefer other weights.
     """
 
     ridge: float
@@ -99,7 +100,11 @@ class Penalty(NamedTuple):
 def stack(
     held_out: HeldOut, prior: Sequence[float], pulled: Sequence[bool], firm: bool
 ) -> tuple[Tensor, Tensor]:
-    """Each base classifier's multiplier [M], and its share [M] of the weight at unit spread."""
+    """Each base classifier's multiplier [M], and its share [M] of the weight at unit spread.
+
+    `pulled` marks the weights that are held to the `prior`'s proportions. With `firm` they are practically
+    fixed to them.
+    """
     direction = np.array(prior) / np.linalg.norm(prior)
     firmness = _FIRM if firm else 1
     penalty = Penalty(
@@ -151,7 +156,8 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
     for _ in range(_MOST_STEPS if np.isfinite(here.hessian).all() else 0):
         step = _penalized_minimum(here, penalty, weights) - weights
         gain = -(here.gradient + penalty.bound(weights) @ weights) @ step
-        if gain < 1e-5 * (1 + here.loss):  # Rounding hides a smaller gain, and the quadratic model is exact.
+        # A smaller gain is lost in rounding, so take this last step without checking it.
+        if gain < 1e-5 * (1 + here.loss):
             if gain > 0:
                 weights = weights + step
             break
@@ -172,7 +178,7 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     targets = held_out.targets
     totals = held_out.totals
     size = targets.rebalanced(held_out.efficiency).totals(scores).sum()
-    # A class that is never held out is never the answer, which says nothing about its score.
+    # Leave out the classes that are never held out, or the loss would learn that they never occur.
     eligible = places_of(totals)
     scores = scores.index_select(2, eligible)
     targets = targets.restricted(eligible)
@@ -181,7 +187,8 @@ def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
     shares = shares_of(targets.sample_weights(scores))
     spreads = (scores.square().mean(2) @ shares).sqrt()
     spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
-    # Rare classes count for more than their weight; the offset is the class balance that results.
+    # Weigh each class by the square root of its frequency, so that rare classes count for more. The offset to
+    # the logits is the log prior under those weights.
     targets = targets.rebalanced(totals.rsqrt())
     targets = targets.rebalanced(divide(size, targets.totals(scores).sum()).expand_as(totals))
     return minimize_log_loss(scores.div_(spreads[:, None, None]), targets, totals.log() / 2, penalty), spreads

@@ -14,31 +14,36 @@ from .scaling import Scaling
 
 
 class Collected(NamedTuple):
-    """What the statistics hold. Every sample seen is in `x`, summed into `rest`, or was an outlier."""
+    """The contents of the statistics. Each sample seen is in `x`, is summed in `rest`, or was an outlier."""
 
     x: Tensor  # distinct samples, [N, p], sorted by class and hash
     targets: Targets
     hashes: Tensor  # [N]
     groups: Tensor | None  # ids, [N]
     copies: Tensor  # how often each was seen, [N]
-    rest: Moments | None
+    rest: Moments | None  # of the samples that did not fit into the memory budget
     counts: Tensor  # all the samples seen, [K]
-    outliers: Tensor  # those that are gone as outliers, []
-    outlier_totals: Tensor  # and their weight, [K]
+    outliers: Tensor  # how many were dropped while collecting, []
+    outlier_totals: Tensor  # their weight, [K]
 
     @property
     def totals(self) -> Tensor:
-        """The weight of each class, outside the outliers that are gone, [K]."""
+        """The weight of each class [K], without the outliers that were dropped while collecting."""
         totals = self.targets.totals(self.x)
         return totals + self.rest.totals if self.rest else totals
 
 
 class TrainingSet(NamedTuple):
-    """Samples with mean 0, mean square 1 per feature and mean weight 1, in classes that all have weight."""
+    """Samples in standard coordinates: mean 0, mean square 1 per feature, and mean weight 1.
+
+    Every class has some weight.
+    """
 
     x: Tensor  # [N, d], sorted by class and key; d < p where the fit works in the samples' span
     targets: Targets
-    keys: Tensor  # [N], an ordering that ignores arrival, rotation and the classes' names
+    # [N], distances from near the class mean. Sorting by them gives an order that does not depend on the
+    # order of arrival, a rotation of the features, or the classes' numbers.
+    keys: Tensor
     groups: Tensor | None  # numbers from 0, [N]; None if no two samples share one
     active: Tensor  # indices of the samples that are not held out
     sizes: list[int]  # the active samples with each label
@@ -58,7 +63,7 @@ class TrainingSet(NamedTuple):
 
     @property
     def width(self) -> int:
-        """d."""
+        """d, the number of coordinates that the fit works in."""
         return self.x.shape[1]
 
     @property
@@ -73,7 +78,7 @@ class TrainingSet(NamedTuple):
 
     @property
     def effective_sizes(self) -> Tensor:
-        """n_k, [K]."""
+        """Each class's effective sample size n_k, [K]."""
         return (self.moments.totals * self.efficiency.overall).clamp(min=1)
 
     def without(self, mask: Tensor, taken: list[int]) -> "TrainingSet":
@@ -85,7 +90,8 @@ class TrainingSet(NamedTuple):
         if self.is_past_budget and self.groups is None:
             moments = add_moments(self.moments, gone._replace(scatter=gone.scatter.clone()), -1)
             return smaller._replace(kept=add_moments(self.kept, gone, -1), moments=moments)
-        # Any samples past the budget may belong to a held-out group, and cannot be taken out of their sum.
+        # With groups, samples past the budget may belong to a held-out group. They cannot be subtracted from
+        # their sum, so the fold uses only the samples in memory.
         return smaller.in_memory(add_moments(self.kept, gone, -1))
 
     def in_memory(self, moments: Moments) -> "TrainingSet":
@@ -95,7 +101,7 @@ class TrainingSet(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Coordinates in the span of the samples X, which are the rows of L."""
+    """Coordinates in the span of the samples X. The rows of L are the samples in those coordinates."""
 
     x: Tensor  # X, [N, p]
     factor: Tensor  # L, with XX' = LL', [N, N]
@@ -115,11 +121,11 @@ class Transform(NamedTuple):
     span: Span | None
 
     def apply(self, x: Tensor) -> Tensor:
-        """All but the last step."""
+        """Center and scale x [N, p], without reducing it to the span."""
         return (x - self.center).mul_(self.multipliers / self.scale)
 
     def from_span(self, vectors: Tensor) -> Tensor:
-        """Vectors [..., d] as the vectors [..., p] that give the same products before the last step."""
+        """Convert weights [..., d] on span coordinates to equivalent ones [..., p] on `apply`'s output."""
         if not self.span:
             return vectors
         flat = unwhiten(vectors.flatten(0, -2), self.span.factor) @ self.span.x
@@ -129,7 +135,7 @@ class Transform(NamedTuple):
 class Preprocessed(NamedTuple):
     data: TrainingSet
     transform: Transform
-    present: Tensor  # the declared classes that the set's classes stand for, [K]
+    present: Tensor  # for each of the set's classes, its index among the head's classes, [K]
     counts: Tensor  # the samples seen in each declared class
     scaling: Scaling
     frequencies: Tensor  # of the classes, [K], on any scale
@@ -139,7 +145,7 @@ class Preprocessed(NamedTuple):
 
     @contextmanager
     def rescaled(self, factors: Tensor | None) -> Iterator[TrainingSet]:
-        """For this block, the training set with each feature multiplied by one of factors [p].
+        """Temporarily multiply each feature of the training set by one of factors [p].
 
         The samples are rescaled in place and then back, because they may fill the whole memory budget.
         """

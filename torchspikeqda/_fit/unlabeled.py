@@ -120,7 +120,7 @@ def self_train(
 
 
 def _components_of(samples: Tensor) -> Components:
-    """For centered samples [n, p]."""
+    """The principal components and nearest neighbors of centered samples [n, p]."""
     count = min(SELF_TRAINING_COMPONENTS, *samples.shape)
     by_length = samples.norm(dim=1).argsort(stable=True)
     _, axes = principal_axes(samples, count, start=take(samples, spread_evenly(by_length, count)), steps=3)
@@ -252,5 +252,5 @@ def _linear_fit(
 
 
 def _spread(scores: Tensor) -> Tensor:
-    """[...] for scores [..., n, K]."""
+    """The mean standard deviation over the classes, [...], of scores [..., n, K]."""
     return scores.std(-1).mean(-1).clamp(min=1e-20)

@@ -57,10 +57,10 @@ def as_maps(maps: Any, features: int) -> Tensor:
 
 
 def from_columns(values: Any, width: int, *, collated: bool = False) -> Any:
-    """[N, width] from the list of columns that the default collate function makes of Python lists.
+    """Stack the list of columns that the default collate function makes of Python lists: [N, width].
 
-    A square list could as well hold the rows. It counts as columns only in a `collated` batch, with the
-    dtypes that the collate function gives to Python numbers. Anything else is returned as it is.
+    A square list could equally be a list of rows. It is read as columns only in a `collated` batch whose
+    dtype is one that the collate function gives to Python numbers. Any other input is returned unchanged.
     """
     if not (isinstance(values, list) and len(values) == width and is_list_of(values, Tensor)):
         return values
@@ -90,8 +90,8 @@ def _refuse_containers(embeddings: Any) -> None:
     if not (tensors or isinstance(embeddings, Mapping | tuple | None)):
         return
     remedy = (
-        "If the backbone returns a dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or for masks in "
-        "MultiLayerMaps. Or wrap it in a module whose forward picks the embedding, such as "
+        "If the backbone returns a dict, tuple or ModelOutput, wrap it in MultiLayerFeatures, or for masks "
+        "in MultiLayerMaps. Or wrap it in a module whose forward picks the embedding, such as "
         "output.pooler_output or output.last_hidden_state[:, 0]."
     )
     if {one.ndim for one in tensors} == {1}:

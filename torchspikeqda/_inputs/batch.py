@@ -15,10 +15,10 @@ _LONGEST = 1e15  # Sums of squares of embeddings shorter than this stay finite i
 
 
 class Fault(NamedTuple):
-    """Something that may be wrong with a batch. All of them are looked at in one host synchronization."""
+    """Something that may be wrong with a batch. A batch's faults are all read in one host synchronization."""
 
     mask: Tensor  # of the wrong entries
-    message: Callable[[int], str]  # for one of them
+    message: Callable[[int], str]  # from the flat index of a wrong entry
 
     def error(self) -> ValueError:
         return ValueError(self.message(int(self.mask.flatten().int().argmax())))
@@ -40,7 +40,7 @@ class Rows(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Rows whose labeled samples are all usable."""
+    """Rows that have passed the checks."""
 
     rows: Rows
     labeled: list[int]  # how many samples of each chunk are not skipped
@@ -48,7 +48,7 @@ class Batch(NamedTuple):
 
     @staticmethod
     def whole(rows: Rows) -> "Batch":
-        """For rows with no sample to skip."""
+        """A batch of rows in which no sample is skipped."""
         return Batch(rows, [chunk.numel() for chunk in rows.targets.labels.split(_chunk_size(rows.x))])
 
     @staticmethod

@@ -36,7 +36,7 @@ def as_masks(masks: Tensor, shape: torch.Size, classes: int, ignore_index: int) 
 
 
 def cause_of_wrong_values(masks: Tensor, classes: int, ignore_index: int) -> str | None:
-    """For masks [N, height, width] that hold other values than class indices: how that came about."""
+    """A likely reason, and its remedy, why masks [N, height, width] hold values that are no classes."""
     values, counts = masks.cpu().double().unique(return_counts=True)
     is_counted = values != ignore_index
     values = values[is_counted]
@@ -147,7 +147,10 @@ def downsampled_masks(pixels: Targets, size: torch.Size) -> Targets:
 
 
 def class_areas(pixels: Tensor, positions: Tensor, classes: int) -> Tensor:
-    """How many positions [K] each class's pixels would fill, from the labels of both. Skipped maps count for none."""
+    """How many positions [K] each class's pixels would fill, from the labels of both.
+
+    A map whose positions are all skipped is not counted.
+    """
     is_used = (positions >= 0).flatten(1).any(1)
     counts = count_by_class(
         pixels.clamp(min=0).flatten(), classes, ((pixels >= 0) & is_used[:, None, None]).flatten()

@@ -100,7 +100,7 @@ class Task:
             targets = self._from_indices(given.reshape(leading), faults)
         else:
             raise _shape_error(list(given.shape), list(x.shape), self.classes)
-        # Values are judged where they are, so that no float64 reaches a device that lacks it.
+        # The values were checked and cast on their own device, as x's device may lack float64.
         return self._weighted(targets.mapped(lambda values: values.to(x.device)), weights, faults)
 
     def _from_indices(self, given: Tensor, faults: list[Fault]) -> Targets:
@@ -208,7 +208,8 @@ class MaskTask(Task):
 
     def check(self, embeddings: Any, labels: Any, groups: Any = None, weights: Any = None) -> Batch:
         batch = super().check(embeddings, labels, groups, weights)
-        if getattr(weights, "ndim", 1) > 1:  # Weights for pixels decide the vote on purpose.
+        # With weights per pixel, the user has chosen which classes win the vote.
+        if getattr(weights, "ndim", 1) > 1:
             return batch
         pixels = self.pixel_targets(batch.rows.x, labels).labels
         return batch._replace(areas=class_areas(pixels, batch.rows.targets.labels, self.classes))
@@ -223,7 +224,7 @@ class MaskTask(Task):
         return encode(masks, faults).mapped(lambda values: values.to(x.device))
 
     def _groups(self, x: Tensor, given: Any) -> Tensor | None:
-        """The positions of a map belong together."""
+        """Without groups from the user, the positions of each map form one."""
         return super()._groups(x, content_ids(x) if given is None else given)
 
     def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
@@ -245,7 +246,7 @@ class MaskTask(Task):
 
 
 class TagTask(Task):
-    """Any number of labels per sample, which statistics hold as by `as_soft_labels`."""
+    """Any number of labels per sample. Statistics store them as `as_soft_labels` encodes them."""
 
     is_multilabel = True
     metric_names = ("loss", "accuracy", "f1")

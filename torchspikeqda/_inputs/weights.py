@@ -55,7 +55,7 @@ def noticing_weights(fit: _Fit) -> _Fit:
 
 
 def _looks_like_weights(groups: Any) -> bool:
-    """A few small values that recur, or fractions."""
+    """Whether supposed group ids are fractions, or a few small values that recur often."""
     values = np.asarray(groups.to_dense().cpu() if isinstance(groups, Tensor) else groups)
     kind = values.dtype.kind
     if kind not in "iuf" or values.min() < 0:

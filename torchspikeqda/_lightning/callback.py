@@ -30,15 +30,15 @@ _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAS
 
 
 class RefittingCallback(Callback):
-    """Validation, early stopping and checkpoints must all see a head that belongs to the present weights.
+    """Keeps a head fitted on the current weights, for validation, early stopping and checkpoints.
 
-    No one hook comes before all of those, so three refit the head if it is stale. Staleness depends only on
-    the loop's position, so all ranks agree on it. A resumed run may skip `on_train_epoch_start`, so an epoch
-    opens with its first batch.
+    No single hook runs before all of those, so three hooks each refit the head if it is stale. Staleness
+    depends only on the loop's position, so all ranks agree on it. A resumed run may skip
+    `on_train_epoch_start`, so an epoch is opened at its first batch.
 
-    Other callbacks swap weights in and out, and average the head's buffers with them. So each fit is kept
-    under a checksum of its weights. Just before the weights are used, the fit that belongs to them is put
-    back, or made by an eval-mode pass. A callback without such a pass puts the latest fit back.
+    Other callbacks swap weights in and out, and average the head's buffers along with them. So each fit is
+    cached under a checksum of its weights. Just before the weights are used, their fit is restored, or made
+    by an eval-mode pass. A callback without such a pass restores the latest fit.
     """
 
     head: Head
@@ -101,7 +101,8 @@ class RefittingCallback(Callback):
         self._stale = False
 
     def state_dict(self) -> dict[str, Any]:
-        # A run resumed at an epoch's end has no batch left to refit on, and must still log what is monitored.
+        # The metrics are saved because a run that resumes at an epoch's end has no batch left to refit on,
+        # but must still log the monitored figures.
         return {"format_version": FORMAT_VERSION, "metrics": self._metrics}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -183,9 +184,10 @@ class RefittingCallback(Callback):
     def match_weights(
         self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool = False, always: bool = False
     ) -> None:
-        """Give the head the fit of the present weights, if the schedule asks for one or `always`.
+        """Give the head the fit of the current weights, if the schedule asks for one or if `always`.
 
-        The logged numbers follow only `with_metrics`: they describe the weights that were validated.
+        The logged metrics are updated only `with_metrics`, because they should describe the validated
+        weights.
         """
         training = trainer.state.fn == "fit"
         if trainer.sanity_checking or not (training or self._fits):
@@ -209,6 +211,7 @@ class RefittingCallback(Callback):
     def match_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        """Make the head in a checkpoint the fit of the checkpoint's weights, which may be averaged ones."""
         if not hasattr(self, "head") or trainer.interrupted:  # After an error, other ranks may be gone.
             return
         restore_metadata(pl_module, checkpoint)
@@ -235,7 +238,7 @@ class RefittingCallback(Callback):
         return averaged or (averager_in(trainer) is not None and trainer.global_step > 0)
 
     def _key(self, trainer: Trainer, pl_module: LightningModule) -> int:
-        """Rank 0's, whose weights are the ones saved. The others' can differ in their running statistics."""
+        """The checksum of rank 0's weights, which are the ones saved. Other ranks' BatchNorm may differ."""
         return trainer.strategy.broadcast(checksum(weights_in(pl_module))) if self._has_own_pass else 0
 
     def _remember(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -245,7 +248,7 @@ class RefittingCallback(Callback):
         return self.head.new_statistics(memory_budget=self._memory_budget)
 
     def _fit(self, trainer: Trainer, statistics: ClassStatistics, consume: bool) -> None:
-        """A long fit shows its stages where the Trainer shows its progress."""
+        """Fit the head. A long fit shows its stages if the Trainer shows a progress bar."""
         shown = trainer.is_global_zero and getattr(trainer.progress_bar_callback, "is_enabled", False)
         distributed = trainer.world_size > 1
         with showing_stages(shown, _QUIET_SECONDS), self._warnings.once_each():

@@ -31,7 +31,7 @@ else:
 
 
 class FrozenClassifier(_Base):
-    _failure: Exception | None = None  # of an evaluation batch, until the other ranks can hear of it
+    _failure: Exception | None = None  # from an evaluation batch, kept until all ranks can raise it
     _pairing: Pairing | None = None  # of the evaluation loader that is under way
     _training_pairing: Pairing | None = None
     _has_warned_of_views = False
@@ -126,7 +126,7 @@ class FrozenClassifier(_Base):
         return super().load_from_checkpoint(checkpoint_path, *arguments, **named)
 
     def _evaluate(self, batch: Any, stage: str, loaders: Any, batch_idx: int, dataloader_idx: int) -> None:
-        """Ranks may have unequal numbers of these batches, so they hear of an error at the end."""
+        """Log one batch's figures. Ranks may have unequal numbers of batches, so errors wait for the end."""
         if self.trainer.state.fn == "test":
             internals(self.head).buffers.require_fitted()
         is_first_batch = batch_idx == 0 and dataloader_idx == 0
@@ -157,7 +157,7 @@ class FrozenClassifier(_Base):
 
     @torch.no_grad()
     def _embedded(self, batch: Any, parts: Parts, pairing: Pairing) -> tuple[Parts, Batch]:
-        """The parts with embeddings as their inputs, and the same checked."""
+        """The parts with embeddings as their inputs, and the checked batch that they make."""
         output = call(self.backbone, parts.inputs)
         with self._internals.explaining(batch):
             parts = pairing.paired([output], parts)
@@ -179,7 +179,7 @@ class FrozenClassifier(_Base):
 
     @torch.no_grad()
     def _log(self, batch: Batch | None, stage: str) -> None:
-        """A rank with nothing to measure logs with weight 0, as the others will wait for its figures."""
+        """Log a batch's figures. A rank without samples logs with weight 0, since the others wait for it."""
         has_samples = batch and batch.total
         if not (self.head.is_fitted and (has_samples or self._is_distributed)):
             return
@@ -219,10 +219,11 @@ def _head_in(source: Any, weights_only: bool) -> Head:
 
 
 def for_package(package: str) -> type:
-    """The base class of one package's classifier, which tells the other package's Trainer what to import.
+    """The base class of one Lightning package's classifier.
 
-    A Trainer rejects a module that is not of its own package before it calls any of its code. So this one
-    is of both, and objects when it is attached.
+    A Trainer rejects a module of the other package with an obscure error, before any of the module's code
+    runs. So this class inherits from both packages' modules, and raises a clear error when it is attached to
+    the wrong Trainer.
     """
     own = MODULE_CLASSES[package]
 

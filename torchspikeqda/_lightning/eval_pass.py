@@ -1,4 +1,4 @@
-"""An eval-mode pass over a loader of the callback's own, which the training run cannot notice."""
+"""An eval-mode pass over the callback's own loader, which leaves the training run unchanged."""
 
 from collections.abc import Callable, Iterable
 from operator import attrgetter

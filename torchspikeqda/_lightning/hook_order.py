@@ -49,7 +49,8 @@ class _Last(_Helper):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        # No callback hears of a checkpoint that holds only weights, so its step is foreseen.
+        # `on_save_checkpoint` is not called for a checkpoint of weights only. So work out whether this step
+        # saves one.
         for saver in trainer.checkpoint_callbacks:
             steps = getattr(saver, "_every_n_train_steps", 0)
             if getattr(saver, "save_weights_only", False) and steps and trainer.global_step % steps == 0:

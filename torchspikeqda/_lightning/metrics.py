@@ -20,7 +20,7 @@ def batch_totals(head: Head, batch: Batch | None) -> Tensor:
 
 
 def headline(head: Head, prefix: str) -> dict[str, float]:
-    """The numbers of the head's report that are worth a curve."""
+    """The figures of the head's report that are logged."""
     report = head.report()
     values = {"held_out_accuracy": report.held_out_accuracy, "held_out_log_loss": report.held_out_log_loss}
     if not internals(head).task.is_multilabel:

@@ -32,14 +32,18 @@ class _Tally:
 
 
 class MismatchSigns:
-    """Watches where the loss pulls the logits, and how the head does in validation."""
+    """Compares the loss's gradient with the labels, and the validation accuracy with the report."""
 
     def __init__(self) -> None:
         self._pulls = _Tally()
         self._validation = _Tally()
 
     def add_gradient(self, logits: Tensor, labels: Tensor, gradient: Tensor | None) -> None:
-        """Where the head is unsure of the label, a loss on that label alone pulls hardest towards it."""
+        """Count the samples whose gradient favors another class than their label.
+
+        Only samples whose label has a probability of at most a half are counted. For those, a loss on the
+        label alone has by far its largest gradient at that label.
+        """
         if gradient is None:
             return
         own = labels.clamp(0, logits.shape[1] - 1)[:, None]
@@ -57,6 +61,7 @@ class MismatchSigns:
         return share > _MIXED_SHARE if samples >= _FEWEST_SAMPLES else None
 
     def doubt(self, head: Head) -> str | None:
+        """A description of the evidence for a mismatch, or None."""
         pulled = self.is_pulled_elsewhere()
         mixup = "the loss aims at other classes, as under mixup or CutMix" if pulled else None
         report = head.report() if head.is_fitted else None
@@ -70,8 +75,8 @@ class MismatchSigns:
         validated, count = self._validation.result()
         if count < _FEWEST_SAMPLES:
             return mixup
-        # Distillation also aims at other classes, but leaves no gap. A fold's absence leaves a small one.
-
+        # Under mixup, the recorded samples score clearly worse than validation. Distillation also aims at
+        # other classes, but leaves no such gap. Holding out a fold always leaves a small one.
         error = (0.25 / count + 0.25 / samples) ** 0.5
         tolerated = error if pulled else _LARGE_GAP + 3 * error
         if pulled is not False and validated - accuracy > tolerated:

@@ -35,7 +35,7 @@ class Recording:
         self._batch = None  # of the step that is under way
         self._batches = 0
         self._began_unfitted = not head.is_fitted
-        self._guessed = False  # whether a step left it open what to fit on
+        self._guessed = False  # whether some step called the head but not `head.record`
         self._aims_at_labels = False
 
     def close(self) -> None:
@@ -43,7 +43,7 @@ class Recording:
 
     @property
     def wants_warm_up(self) -> bool:
-        """True after 1, 2, 4, ... batches, which together cost about one more fit."""
+        """Whether to fit a new head now: after 1, 2, 4, ... batches, which costs about one fit in all."""
         return self._began_unfitted and self._batches.bit_count() == 1
 
     def start_step(self, batch: Any) -> None:
@@ -112,7 +112,7 @@ class Recording:
 
 
 def _seen_by_the_loss_first(calls: Sequence[Call]) -> list[Call]:
-    """The labels belong to a call that was made with gradients."""
+    """The calls, with those in grad mode first, since the labels belong to one of them."""
     return sorted(calls, key=lambda call: not call.with_grad)
 
 

@@ -96,7 +96,8 @@ class RefitHead(RefittingCallback):
                 "dataloader=, for an eval-mode pass on the averaged weights."
             )
         self._capture = internals(self.head).listener.open()
-        stop_broadcasting(trainer.strategy.model, self.head)  # Wrapping made the ranks equal, as refits do.
+        # DDP has already copied rank 0's head to all ranks, and each refit gives all ranks the same fit.
+        stop_broadcasting(trainer.strategy.model, self.head)
         super().begin_fit(trainer, pl_module)
         if callback_in(trainer, {"LearningRateFinder"}) and not self.head.is_fitted:
             self._fit_for_search(trainer)
@@ -236,7 +237,8 @@ class RefitHead(RefittingCallback):
 
     def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super()._open_epoch(trainer, pl_module)
-        if not self._has_own_pass:  # Also in an epoch that is not due, which may turn out to be the last.
+        # Record even if no refit is due, as this epoch may turn out to be the last.
+        if not self._has_own_pass:
             self._end_recording()
             self._recording = Recording(
                 self.head, self._new_statistics(), self._internals, trainer.train_dataloader
@@ -284,7 +286,7 @@ class RefitHead(RefittingCallback):
                 with_arguments(checkpoint, path, internals(self.head).arguments)
 
     def _fit_for_search(self, trainer: Trainer) -> None:
-        """A learning-rate search runs without callbacks, and an unfitted head gives it a flat loss."""
+        """Fit before a learning-rate search, which runs without callbacks and needs a loss that varies."""
         source = trainer.fit_loop._data_source.dataloader if self._dataloader is None else self._dataloader
         try:
             statistics = self._collected(trainer, source)
@@ -298,7 +300,7 @@ class RefitHead(RefittingCallback):
             self._fit(trainer, statistics, consume=True)
 
     def _explain(self, error: TooFewClassesError, recording: Recording, whole_epoch: bool) -> None:
-        """Part of an epoch may hold one class. That is an error only if it leaves no head at all."""
+        """Handle a recording of fewer than two classes, which is an error if the head stays unfitted."""
         if not recording.head_was_called:
             raise RuntimeError(
                 "RefitHead recorded nothing, because training_step never called the head. Call the head "
@@ -320,7 +322,7 @@ class RefitHead(RefittingCallback):
         samples = internals(recording.statistics)
         with suppress(TooFewClassesError):
             state = solver.solve(samples, pl_module.device, distributed=trainer.world_size > 1, consume=False)
-            if not absent_classes(state):  # They would have a huge loss.
+            if not absent_classes(state):  # Samples of a class that the fit lacks would have a huge loss.
                 self._buffers.install(state)
                 self._remember(trainer, pl_module)
 

@@ -16,7 +16,7 @@ _AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
 
 
 def kinds_of(thing: Any) -> set[str]:
-    """The names of its classes, which are the same in both Lightning packages."""
+    """The names of an object's class and base classes, which are the same in both Lightning packages."""
     return {kind.__name__ for kind in type(thing).__mro__}
 
 
@@ -76,7 +76,7 @@ def restore_metadata(pl_module: nn.Module, checkpoint: dict[str, Any]) -> None:
 
 @contextmanager
 def holding(pl_module: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[None]:
-    """The module with other weights for a while."""
+    """Temporarily copy other weights into the module."""
     with ExitStack() as restore:
         for name, tensor in weights_in(pl_module).items():
             restore.callback(tensor.copy_, tensor.clone())

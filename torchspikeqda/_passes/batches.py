@@ -63,10 +63,14 @@ class BatchReader(NamedTuple):
         return parts._replace(labels=self.task.labels(labels))
 
     def inputs(self, batch: Any, *, may_hold_labels: bool) -> Any:
-        """The inputs of a batch that needs no labels. `unpack` may ask for them, so it gets stand-ins."""
+        """The inputs of a batch that need not have labels.
+
+        An `unpack` that was written for labeled batches would fail without them. So it is also tried on
+        variants of the batch, with empty tensors in the labels' place.
+        """
         padded = [[*(_entries(batch) or [batch]), *[_ABSENT] * count] for count in (1, 2, 3)]
         variants: Sequence[Any]
-        if isinstance(batch, Tensor):  # Its labels would be among its columns.
+        if isinstance(batch, Tensor):  # A bare tensor can hold its labels only as columns.
             variants = [*padded, batch] if may_hold_labels else padded
         elif isinstance(batch, Mapping):
             variants = [batch, defaultdict(lambda: _ABSENT, batch)]
@@ -77,7 +81,7 @@ class BatchReader(NamedTuple):
 
     @contextmanager
     def explaining(self, batch: Any, place: str = "") -> Iterator[None]:
-        """Add to an error where the batch was and how it was read, and warn of what the reading left out."""
+        """Add to any error where the batch was and how it was read. Warn of weights that went unread."""
         fields = _fields(batch)
         others = _entries(batch)[2:] if not (self.unpack or fields) else ()
         try:
@@ -156,7 +160,7 @@ class BatchReader(NamedTuple):
         )
 
     def _is_misplaced(self, first: Any, second: Any, *others: Any) -> bool:
-        """Whether the second entry is no labels, but inputs after an index, a view or another batch."""
+        """Whether the second entry is not the labels: inputs after an index, a second view, or a batch."""
         if isinstance(second, Mapping):
             return True
         if _entries(second):
@@ -185,7 +189,7 @@ def _as_parts(given: Any) -> Parts:
 
 
 def _inputs_of(given: Any) -> Any:
-    """Those in what `unpack_batch` returned, which may lack labels."""
+    """The inputs in what `unpack_batch` returned, which may lack labels."""
     return given["inputs"] if isinstance(given, Mapping) else _entries(given)[0]
 
 
@@ -201,12 +205,12 @@ def _present(keys: Iterable[str], fields: Collection[Any]) -> list[str]:
 
 
 def _entries(batch: Any) -> Sequence[Any]:
-    """Those of a tuple or a list."""
+    """The items of a tuple or a list, and () for anything else."""
     return batch if isinstance(batch, tuple | list) else ()
 
 
 def _fields(batch: Any) -> Mapping[Any, Any]:
-    """The entries by name. It is empty unless their names say anything."""
+    """The batch's entries by name. Empty for a plain tuple, or a named tuple with no familiar name."""
     if isinstance(batch, Mapping):
         return batch
     if dataclasses.is_dataclass(batch):

@@ -40,7 +40,7 @@ def collect(
     model = unwrapped(model)
     bar = partial(tqdm, unit="batch", disable=not progress or (together and rank() > 0))
     weight = first_weight(model)
-    if weight is None:  # A function shows no device.
+    if weight is None:  # A plain function has no weights, so use the head's device.
         weight = head.bulk
     device = torch.device("cpu") if weight.is_meta else weight.device
     embedder = Embedder(head, model, _OnDevice(model, device), BatchReader(samples.task, unpack))

@@ -1,7 +1,7 @@
 """Capture what enters a head while a model runs.
 
-A capture belongs to the thread that opened it. So a request that another thread serves meanwhile is neither
-recorded nor let through an unfitted head.
+A capture belongs to the thread that opened it. If another thread serves a request meanwhile, that request is
+not recorded, and it still gets an error from an unfitted head.
 """
 
 import itertools
@@ -32,6 +32,8 @@ class Call(NamedTuple):
 
 
 class Heard(NamedTuple):
+    """What a head was given during one step."""
+
     calls: list[Call]
     records: list[Parts]  # the arguments of `head.record`
 
@@ -77,7 +79,7 @@ class Listener:
 
     @property
     def capture(self) -> Capture | None:
-        """The latest that this thread has open."""
+        """The most recent capture that this thread has open."""
         return next((one for one in self._captures if one.thread == threading.get_ident()), None)
 
     def require_usable(self, training: bool) -> None:
@@ -91,7 +93,8 @@ class Listener:
                 return
             if capture and buffers.current_status(Status.UNFITTED) is Status.UNFITTED:
                 return
-        # DDP writes to the buffers at every step, and that must not synchronize.
+        # DDP overwrites the buffers at every step. Skip the check then, as it would need a host
+        # synchronization each time.
         in_ddp_step = training and torch.is_grad_enabled() and not is_being_captured() and world_size() > 1
         if not (in_ddp_step and buffers.fitted):
             buffers.require_fitted()

@@ -1,4 +1,4 @@
-"""What a loader's samplers say about its batches, and how to run it without disturbing it."""
+"""Inspect a loader's samplers, and iterate over it without changing its state."""
 
 import copy
 import random
@@ -15,7 +15,7 @@ _MOST_ITEMS = 200
 
 
 def loaders_in(loaders: Any) -> list[Any]:
-    """The loaders of a dict or a list of them, or the one."""
+    """A list of the loaders in a dict or a list of them, or of the single loader."""
     if isinstance(loaders, dict):
         return list(loaders.values())
     return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
@@ -66,7 +66,7 @@ def separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
 
 @contextmanager
 def generators_restored(owners: list[Any], depth: int) -> Iterator[None]:
-    """After the block, the random generators that these objects hold, so many levels down, are as before."""
+    """On exit, restore the random generators that these objects hold, up to `depth` levels down."""
     with ExitStack() as restore:
         for value in _held_by(owners, depth):
             if isinstance(value, torch.Generator | np.random.RandomState):

@@ -1,4 +1,4 @@
-"""Call a user's model on a batch's inputs, without leaving a trace on it."""
+"""Call a user's model on a batch's inputs, and leave the model as it was."""
 
 import copy
 import dataclasses
@@ -36,7 +36,7 @@ def call(model: Callable[..., Any], inputs: Any) -> Any:
 
 
 def parameters_of(model: Any) -> Mapping[str, inspect.Parameter]:
-    """Those of a module's forward or of a function. There are none if it hides its signature."""
+    """The parameters of a module's forward or of a function. Empty if it has no readable signature."""
     model = uncompiled(model)
     try:
         return inspect.signature(model.forward if isinstance(model, nn.Module) else model).parameters
@@ -98,7 +98,7 @@ def have_same_values(first: Tensor, second: Tensor) -> bool:
 
 
 def like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
-    """Other items in a copy of a mapping, with its type and attributes if it can be changed."""
+    """A copy of a mapping with other items. A mutable mapping keeps its type and attributes."""
     if not isinstance(mapping, MutableMapping):
         return items
     result = copy.copy(mapping)
@@ -110,7 +110,7 @@ def like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]
 
 
 def unwrapped(model: Any) -> Any:
-    """The model inside DDP, whose forward communicates, or DataParallel, which calls copies of the head."""
+    """The model inside DDP or DataParallel. The first would communicate, the second would copy the head."""
     while isinstance(inner := uncompiled(model), nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = inner.module
     return model
@@ -125,7 +125,7 @@ def first_weight(model: Any) -> Tensor | None:
 
 @contextmanager
 def random_states_restored(device: torch.device) -> Iterator[None]:
-    """After the block, the global random states of Python, NumPy, torch and the device are as before."""
+    """On exit, restore the global random states of Python, NumPy, torch and the device."""
     with ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         restore.callback(np.random.set_state, np.random.get_state())
@@ -143,7 +143,8 @@ def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
         module = module_behind(model)
         for child in module.modules():
             restore.callback(setattr, child, "training", child.training)
-        restore.callback(module.train, module.training)  # Runs first, for a train() with other effects.
+        # This runs before the lines above. It undoes any side effects of a custom eval().
+        restore.callback(module.train, module.training)
         module.eval()
         with torch.no_grad():
             yield

@@ -16,7 +16,7 @@ from .views import Views
 
 
 class Pairing:
-    """Follows one pass's batches in turn, and cuts off the repeats that a DistributedSampler pads it with."""
+    """Pairs the batches of one pass in order, and drops the samples that a DistributedSampler repeats."""
 
     def __init__(self, task: Task, loader: Any) -> None:
         self.task = task
@@ -35,7 +35,7 @@ class Pairing:
         samples = len(parts.labels)
         first, *others = self.views.of(views, samples) if may_hold_views else views
         parts = _first(parts._replace(inputs=first), self.advance(samples), samples)
-        # Labels of positions describe one view: another may be cropped or flipped.
+        # Masks belong to the first view only, as another may be cropped or flipped.
         if not others or self.task.embeddings(first).ndim > 2:
             return parts
         count = len(parts.labels)
@@ -59,7 +59,7 @@ class Pairing:
         return list(map(self.check, records))
 
     def advance(self, samples: int) -> int:
-        """Move on by a batch, and say how many of its samples are real."""
+        """Count a batch as seen, and return how many of its samples are not the sampler's padding."""
         if self._remaining is None:
             return samples
         real = min(samples, self._remaining)

@@ -8,18 +8,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_CLEAR = 3  # standard errors by which two views of a batch must be more alike than strangers
-_PLAUSIBLE = 2
+_CLEAR = 3  # standard errors by which a sample must be closer to its view than to other samples
+_PLAUSIBLE = 2  # the same threshold, where the call's length leaves no other explanation than views
 _ENOUGH_SAMPLES = 16
 _MOST_SAMPLES = 256
 RECORD = "Call head.record(embeddings, labels) in the step, to say what to fit on."
 
 
 class Views:
-    """A call may hold part of the batch, all of it, or several views, one after another or interleaved.
+    """Finds the views of a batch's samples among the head's calls.
 
-    A view of a sample is more like it than like the others. A small batch shows that only faintly, so the
-    evidence adds up over the batches. Whatever is no view, such as unlabeled data, is left out.
+    A call may hold part of the batch, all of it, or several views, concatenated or interleaved. A view of a
+    sample is more similar to that sample than to the others. In a small batch the difference is weak, so it
+    is summed over the batches. Inputs that are not views, such as unlabeled data, are left out.
     """
 
     def __init__(self) -> None:
@@ -75,18 +76,22 @@ class Views:
 
 
 def _likeness(views: Tensor) -> Tensor:
-    """[V - 1]: how much more like their own first view than like the others' the views [V, B, ...] are."""
+    """A z-score [V - 1] for each of views [V, B, ...] after the first.
+
+    It measures how much more similar a sample is to itself in the first view than to the other samples.
+    """
     x = views[:, :_MOST_SAMPLES].flatten(2).float().nan_to_num(0, 0, 0)
     x = F.normalize(x - x.mean((0, 1)), dim=2)
     _, count, width = x.shape
     cosines = (x[1:] @ x[0].T).float().cpu()
     is_paired = torch.eye(count, dtype=torch.bool, device="cpu")
-    strangers = cosines[:, ~is_paired]
-    mean = strangers.mean(1)
-    # A few strangers can agree by chance, so their spread counts as no less than that of random directions.
-    variance = (strangers.square().mean(1) - mean.square()).clamp(min=1 / width)
+    unrelated = cosines[:, ~is_paired]
+    mean = unrelated.mean(1)
+    # A few unrelated pairs can have almost equal cosines by chance. So their variance is at least that of
+    # random directions.
+    variance = (unrelated.square().mean(1) - mean.square()).clamp(min=1 / width)
     scores = (cosines[:, is_paired].mean(1) - mean) * (count / variance).sqrt()
-    return scores.nan_to_num(0)  # One sample has no strangers.
+    return scores.nan_to_num(0)  # A batch of one sample has no unrelated pairs.
 
 
 def _whole_batches(calls: Sequence[Tensor], samples: int) -> list[Tensor]:

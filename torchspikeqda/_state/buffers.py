@@ -43,16 +43,16 @@ _PROBLEMS = {
 
 
 class Buffers:
-    """Owns one head's buffers, and what the host knows about them.
+    """Owns one head's buffers, and caches their status on the host.
 
-    Tools fill buffers without telling the module, so whether it is fitted follows from the checksum in the
-    `stamp` buffer. Reading that synchronizes, so the answer is kept for as long as it is yes and torch has
-    counted no write to the checksum.
+    Other tools can write to buffers without telling the module. So whether the head is fitted is read from
+    the checksum in the `stamp` buffer. Reading it needs a host synchronization, so a positive answer is
+    cached until torch's version counter shows a write to the checksum.
     """
 
     def __init__(self, tensors: dict[str, Any], sizes: Sizes, normalize: bool, head_name: str) -> None:
         self.sizes = sizes
-        self.normalize = normalize  # A fit that is put into the buffers brings its own.
+        self.normalize = normalize  # A loaded fit replaces this with its own setting.
         self.status = Status.UNFITTED
         self.fitted = False
         self.has_novelty = False
@@ -71,14 +71,14 @@ class Buffers:
         return self._tensors["stamp"]
 
     def snapshot(self) -> State:
-        """A copy of one whole fit."""
+        """A copy of the buffers, all from the same fit even if another thread is writing."""
         return self.consistently(lambda: {name: value.clone() for name, value in self.state.items()})
 
     def current_status(self, *kept: Status) -> Status:
-        """No synchronization if the status was FITTED or one of `kept`, and nothing has written since."""
+        """The status. It is cached if it was FITTED or one of `kept`, and nothing has been written since."""
         address, writes = _identity(self.checksum)
         read_address, read_writes = self._read_from
-        # Another tensor in the checksum's place is a functional call's.
+        # A different tensor in the checksum's place comes from `torch.func.functional_call`, and is no write.
         was_written = address == read_address and writes != read_writes
         if was_written or self.status not in (Status.FITTED, *kept):
             self.read()
@@ -116,7 +116,7 @@ class Buffers:
             raise RuntimeError(f"This {self._head_name} {_PROBLEMS[status]}")
 
     def repair(self) -> None:
-        """Read anew, and fill in whatever a loader that goes by names has left uninitialized."""
+        """Read the status anew, and initialize any buffers that loading by name has skipped."""
         state = self.state
         if is_being_captured() or any(state[name].is_meta for name in state.keys() - NEW_IN_FORMAT_3):
             return
@@ -159,7 +159,7 @@ class Buffers:
                     self._writes += 1
 
     def consistently(self, compute: Callable[[], _Result]) -> _Result:
-        """Compute from one whole fit. If another thread wrote meanwhile, compute again while none can."""
+        """Run `compute` on one consistent fit. If another thread wrote meanwhile, rerun it under the lock."""
         if is_being_captured():
             return compute()
         before = self._writes
@@ -178,10 +178,11 @@ class Buffers:
         metadata: dict[str, Any],
         *lists: Any,
     ) -> None:
-        """Take the head's entries all or none, in any format and rank, and leave torch nothing to change.
+        """Load all of the head's entries or none, from any format and rank.
 
-        Its classes are matched with the head's `names`, if it has names too. The other arguments are those
-        of a hook before `load_state_dict`, whose last list takes the errors.
+        The state dict then gets the head's own buffers, so that torch's loading changes nothing more. Saved
+        classes are matched with the head's `names`, if both have names. The other arguments are those of a
+        pre-hook of `load_state_dict`, whose last list collects the errors.
         """
         state = {name: state_dict[prefix + name] for name in SAVED_NAMES if prefix + name in state_dict}
         assign = metadata.get("assign_to_params_buffers")

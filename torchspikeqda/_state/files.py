@@ -84,7 +84,7 @@ def _chosen_prefix(keys: Collection[str], wanted: str | None, name: str) -> str:
 
 
 def _holds_its_values(tensor: Tensor) -> bool:
-    """A strided view can claim any size with a few bytes behind it."""
+    """Whether the storage is as large as the shape says. A strided view can claim any size."""
     is_dense = tensor.layout == torch.strided and not tensor.is_meta
     return is_dense and tensor.nbytes <= tensor.untyped_storage().nbytes()
 

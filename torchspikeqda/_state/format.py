@@ -20,7 +20,8 @@ from .._fit.quadratic import Capacity
 
 NOVELTY = tuple(f"novelty_{name}" for name in ("projection", "intercept", "squares", "between", "forgiven"))
 RANKING = tuple(f"novelty_{name}" for name in novelty.Ranking._fields)
-# Loaders that fill buffers by name leave these uninitialized for a file of format 2, which means the default.
+# A file of format 2 lacks these. Code that loads buffers by name leaves them uninitialized, so the head uses
+# their defaults until it is repaired.
 NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
 _PER_CLASS = (
     *("bulk", "curvature", "readout", "novelty_squares", "novelty_forgiven"),
@@ -28,8 +29,8 @@ _PER_CLASS = (
 )
 _DIGITS = 6  # to the base 256
 _CHECKSUM_SIGNS = 32
-_DRIFT = 5e-3  # Averaging a fit with itself lets all of the checksum's entries drift alike,
-_SPREAD = 1e-4  # but not apart.
+_DRIFT = 5e-3  # Averaging a fit with itself rounds all of the checksum's entries alike, by at most this.
+_SPREAD = 1e-4  # If their sizes differ by more than this, different fits were averaged.
 _MOST_CLASSIFIERS = 32
 _NAME_BYTES = 512
 
@@ -153,7 +154,7 @@ def padded(state: State, capacity: Sizes) -> State:
     own = sizes_of(state)
     state = dict(state)
     sizes = Sizes._make(map(max, own, capacity))._replace(multilabel=own.multilabel)
-    if own.directions < sizes.directions:  # Each class's directions lie in the middle of these two.
+    if own.directions < sizes.directions:  # In these two, the classes' directions lie between other rows.
         classes = own.classes
         for name in ("projection", "intercept"):
             linear, along, components = state[name].split([classes, classes * own.directions, own.components])
@@ -178,7 +179,10 @@ def reordered(state: State, order: list[int]) -> State:
 
 
 def checksum_of(state: State) -> Tensor:
-    """Signs drawn from a fit's values. An average of two fits has some entries of size 1 and some smaller."""
+    """A vector of signs, from a hash of the fit's values.
+
+    In an average of two different fits, the signs that disagree become smaller than 1, which shows it.
+    """
     values = torch.cat(
         [state[name].flatten() for name in ("intercept", "bulk", "curvature", "center", "scale")]
     )
@@ -192,7 +196,7 @@ def is_initialized(version: float, normalized: float, largest_sign: float) -> bo
 
 
 def holds_a_fit(checksum: Tensor) -> Tensor:
-    """Whether the signs are those of one fit, and no average of several. It does not synchronize."""
+    """Whether the checksum is that of a single fit, and not an average of several. It stays on the device."""
     sizes = checksum.abs()
     return ((sizes - sizes[0]).abs() < _SPREAD).all() & ((sizes[0] - 1).abs() < _DRIFT)
 
@@ -206,7 +210,7 @@ def from_digits(digits: list[float]) -> int:
 
 
 def absent_classes(state: Mapping[str, Tensor]) -> list[int]:
-    """Those that a single-label fit has no samples of."""
+    """The classes that a single-label fit has no samples of."""
     if sizes_of(state).multilabel:
         return []
     return [label for label, digits in enumerate(state["class_rows"].tolist()) if not any(digits)]

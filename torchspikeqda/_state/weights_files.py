@@ -45,7 +45,7 @@ class Weights:
         earlier = self.readers
         self.readers = {}
         try:
-            if start[8:] == b"{":  # A safetensors header's length can begin with any bytes.
+            if start[8:] == b"{":  # A safetensors file has eight bytes of length, and then its JSON header.
                 self._add_safetensors(file)
             else:
                 self._add_mapping(torch.load(file, "cpu", weights_only=True, mmap=start[:2] == b"PK"))
@@ -106,7 +106,7 @@ def _whole_or_index(file: Path) -> Path:
 
 
 def _shards(index: Path) -> list[Path]:
-    """Those that hold a part of a head."""
+    """The shards that hold a part of a head, from a model's index file."""
     try:
         shards = dict(json.loads(index.read_bytes())["weight_map"])
     except (ValueError, LookupError, TypeError) as error:

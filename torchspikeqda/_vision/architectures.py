@@ -1,8 +1,8 @@
 """Describe a backbone in JSON, and rebuild it from a description that cannot be trusted.
 
-A description only chooses among the architectures of timm and transformers. Whatever could download or load
-code is refused. The backbone is first built without memory, and is built in earnest only if the weights that
-came with the description have its shapes.
+A description only chooses among the architectures of timm and transformers. Any setting that could download
+or load code is refused. The backbone is first built on the meta device. It gets real memory only if its
+shapes match the weights that came with the description.
 """
 
 import json

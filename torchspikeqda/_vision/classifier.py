@@ -174,8 +174,8 @@ class ImageClassifier(nn.Module):
                 are held out together. Identical pictures are held out together in any case.
             backbone: A timm or Hugging Face name, a timm or transformers model, or a list of these.
             image_size: The side or (height, width) to which the whole picture is resized. Nothing is cropped.
-            views: From 1 to 5. The features are averaged over the whole picture and so many less one crops
-                at its corners. Each view costs one pass of the backbones.
+            views: How many views to average the features over, from 1 to 5. The first is the whole picture,
+                and the others are crops at its corners. Each costs one pass of the backbones.
             unlabeled: More pictures to learn from, without labels, in any form that `predict` takes.
             priors: As in `SpikedQDAHead`, in the order of `class_names`.
             device: Where to run. If None, a GPU where there is one.
@@ -212,7 +212,8 @@ class ImageClassifier(nn.Module):
         warn_of_similar_names(classes)
         if lost := sorted(set(filter(None, names)).difference(classes)):
             warn(
-                f"The classes {listed(lost)} have no picture that can be read, so the model does not know them."
+                f"The classes {listed(lost)} have no picture that can be read, so the model does not know "
+                "them."
             )
         y = _indices(readable, classes)
         unlabeled_x = None
@@ -236,8 +237,8 @@ class ImageClassifier(nn.Module):
                 evaluation = cross_validate(head, embedded.x, y, ids, unlabeled=unlabeled_x)
         if others is not None and not head.report().unlabeled_samples:
             warn(
-                f"The {len(others)} unlabeled pictures were not used. They must be like the labeled ones, and "
-                "at least half as many, apart from copies of them."
+                f"The {len(others)} unlabeled pictures were not used. They must be like the labeled ones, "
+                "and at least half as many, apart from copies of them."
             )
         model = cls(features, head, ranges, evaluation)
         model.evaluated_paths = list(map(_path_of, pictures))
@@ -329,10 +330,12 @@ class ImageClassifier(nn.Module):
         pictures = as_pictures(folder)
         names = as_names(labels, "labels", len(pictures))
         y = _indices(names, self.class_names)
-        if unknown := sorted(
-            {name for name, label in zip(names, y.tolist(), strict=True) if name and label < 0}
-        ):
-            message = f"The model does not know the classes {listed(unknown)}; its own are {listed(self.class_names)}."
+        unknown = {name for name, label in zip(names, y.tolist(), strict=True) if name and label < 0}
+        if unknown:
+            message = (
+                f"The model does not know the classes {listed(sorted(unknown))}; its own are "
+                f"{listed(self.class_names)}."
+            )
             if (y < 0).all():
                 raise ValueError(f"{message} Name the classes as in the fit.")
             warn(f"{message} Their pictures are left out of the figures.")

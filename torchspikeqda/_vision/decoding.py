@@ -31,9 +31,8 @@ def decode(picture: Picture, ranges: Ranges, side: int) -> Decoded:
     if isinstance(picture, Image.Image):
         return _decoded(picture, ranges)
     with opened(picture) as image:
-        image.draft(
-            None, (2 * side, 2 * side)
-        )  # JPEG can decode at down to an eighth of its size, much faster.
+        # A JPEG can be decoded at down to an eighth of its size, which is much faster.
+        image.draft(None, (2 * side, 2 * side))
         return _decoded(image, ranges)
 
 
@@ -61,7 +60,7 @@ def _decoded(image: Image.Image, ranges: Ranges) -> Decoded:
 
 @functools.lru_cache(maxsize=16)
 def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
-    """From a color profile to sRGB. None for a damaged profile or one of another mode, which viewers ignore."""
+    """The transform from a color profile to sRGB. Like viewers, it ignores an unusable profile."""
     try:
         return ImageCms.buildTransform(io.BytesIO(profile), ImageCms.createProfile("sRGB"), mode, "RGB")
     except (ImageCms.PyCMSError, OSError):

@@ -1,4 +1,4 @@
-"""Bring pictures of more than eight bits a channel down to eight, with one range of values for a whole set."""
+"""Convert pictures of more than eight bits a channel to eight, with one range of values for a whole set."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -81,7 +81,7 @@ def ranges_from(extremes: Iterable[Extremes]) -> Ranges:
 
 
 def _in_sixteen_bits(image: Any) -> np.ndarray:
-    """Pillow decodes only the high byte of a 16-bit color. Under the other byte order it gives the low one."""
+    """Pillow decodes only the high byte of a 16-bit color, so decode again in the other byte order."""
     with Image.open(image.filename) as other:
         other.tile = [tile._replace(args=_in_other_byte_order(tile.args)) for tile in other.tile]
         return 256 * np.asarray(image, np.uint16) + np.asarray(other)

@@ -7,10 +7,10 @@ Device = torch.device | str | int | None
 
 def chosen_device(device: Device) -> torch.device:
     """For None, a GPU where there is one. Raises ValueError for a device that this machine lacks."""
-    if device is None:
-        device = (
-            "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-        )
+    if device is None and torch.cuda.is_available():
+        device = "cuda"
+    elif device is None:
+        device = "mps" if torch.backends.mps.is_available() else "cpu"
     try:
         return torch.empty(0, device=device).device
     except (AssertionError, ImportError, RuntimeError) as error:

@@ -57,6 +57,7 @@ def embed(features: ImageFeatures, pictures: Sequence[Picture], ranges: Ranges, 
         for place, pixels in zip(batch.places, batch.pixels.permute(0, 2, 3, 1).numpy(), strict=True):
             is_readable[place] = True
             originals[place] = first_places.setdefault(hashlib.sha256(pixels).digest(), place)
-            if originals[place] != place:  # Batches round differently, and copies must be seen as copies.
+            # Different batches round differently, so give a copy exactly its original's features.
+            if originals[place] != place:
                 x[place] = x[originals[place]]
     return Embedded(x, is_readable, originals)

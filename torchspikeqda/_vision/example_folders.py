@@ -1,6 +1,7 @@
 """Open the folders that examples/fit_folder.py wrote in releases 0.3 and 0.4.
 
-Such a folder holds config.json, backbone.safetensors and head.safetensors. Its head was fitted on center crops.
+Such a folder holds config.json, backbone.safetensors and head.safetensors. Its head was fitted on center
+crops.
 """
 
 import json

@@ -167,11 +167,10 @@ class ImageFeatures(nn.Module):
     def _working_pixels(self, images: Tensor) -> Tensor:
         """[N, 3, *working_size], in float32 from 0 to 255, on the backbones' device."""
         _check_images(images)
-        pixels = (
-            images.to(self.device).float()
-            if images.dtype == torch.uint8
-            else 255 * images.float().to(self.device)
-        )
+        if images.dtype == torch.uint8:
+            pixels = images.to(self.device).float()
+        else:
+            pixels = 255 * images.float().to(self.device)
         if not is_being_captured() and pixels.shape[2:] == self.working_size:
             return pixels
         return resized(pixels, self.working_size, self.center_crop)
@@ -184,20 +183,22 @@ def checked_size(image_size: Any) -> Size:
         if min(height, width) >= 8 and max(height, width) <= LARGEST_SIDE:
             return height, width
     raise ValueError(
-        f"The image size must be a side or (height, width), from 8 to {LARGEST_SIDE} pixels; got {image_size!r:.100}."
+        f"The image size must be a side or (height, width), from 8 to {LARGEST_SIDE} pixels; got "
+        f"{image_size!r:.100}."
     )
 
 
 def checked_views(views: Any) -> int:
     if isinstance(views, bool) or views not in range(1, MOST_VIEWS + 1):
         raise ValueError(
-            f"views must be from 1 to {MOST_VIEWS}: the whole picture and up to four corners. Got {views!r:.100}."
+            f"views must be from 1 to {MOST_VIEWS}: the whole picture and up to four corners. Got "
+            f"{views!r:.100}."
         )
     return int(views)
 
 
 def test_picture(size: Size) -> Tensor:
-    """Fixed pixels [1, 3, *size] with detail at every scale. Saved files depend on them: never change them."""
+    """Fixed pixels [1, 3, *size] with detail at every scale. Saved files depend on these values."""
     places = torch.arange(3 * size[0] * size[1], dtype=torch.float64, device="cpu")
     return (127.5 + 127.5 * places.sqrt().sin()).float().view(1, 3, *size)
 
@@ -215,6 +216,6 @@ def _check_images(images: Any) -> None:
         )
     if images.is_floating_point() and not is_being_captured() and ((images - 0.5).abs() > 1).any():
         raise ValueError(
-            f"The images have values from {images.min():.3g} to {images.max():.3g}, but floats must be from 0 "
-            "to 1. Do not normalize them, since the model does that. Pass values up to 255 as uint8."
+            f"The images have values from {images.min():.3g} to {images.max():.3g}, but floats must be from "
+            "0 to 1. Do not normalize them, since the model does that. Pass values up to 255 as uint8."
         )

@@ -34,7 +34,7 @@ def class_name(label: object) -> str:
 
 
 def find_pictures(source: Path) -> list[Path]:
-    """The file itself, or the pictures at any depth of a folder, sorted. Other files are named in a warning."""
+    """The file itself, or the sorted pictures at any depth of a folder. Warns of other files."""
     if not source.exists():
         raise FileNotFoundError(f"There is no file or folder {str(source)!r}. Check the path.")
     if not source.is_dir():
@@ -89,8 +89,8 @@ def parts_of(folder: Path) -> Parts:
     ]
     if unused:
         warn(
-            f"Passed over {listed(sorted(map(str, unused)))}. Beside {training.name}/, only test/ and val/ are "
-            "read, and only if they have a subfolder per class."
+            f"Passed over {listed(sorted(map(str, unused)))}. Beside {training.name}/, only test/ and val/ "
+            "are read, and only if they have a subfolder per class."
         )
     return Parts(training, held_out)
 

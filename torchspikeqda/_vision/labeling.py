@@ -27,8 +27,8 @@ def as_pictures(images: Any) -> list[Picture]:
             pictures.append(image)
         elif not isinstance(image, str | os.PathLike):
             raise TypeError(
-                f"Expected paths, a folder or Pillow images; got {described(image)}. For a tensor [N, 3, H, W], "
-                "call the model itself. For an array, use Image.fromarray."
+                f"Expected paths, a folder or Pillow images; got {described(image)}. For a tensor [N, 3, H, "
+                "W], call the model itself. For an array, use Image.fromarray."
             )
         elif os.path.isdir(image):
             pictures += find_pictures(Path(image))
@@ -63,7 +63,8 @@ def warn_of_similar_names(names: Sequence[str]) -> None:
         by_spelling[name.strip().casefold()].append(name)
     if similar := [name for spellings in by_spelling.values() if len(spellings) > 1 for name in spellings]:
         warn(
-            f"The classes {listed(similar)} differ only in capitals or spaces. If they are one, spell them alike."
+            f"The classes {listed(similar)} differ only in capitals or spaces. If they are one, spell them "
+            "alike."
         )
 
 
@@ -78,7 +79,8 @@ def warn_of_conflicts(
     ]
     if conflicts:
         warn(
-            f"Identical pictures have different labels in {len(conflicts)} cases: {'; '.join(conflicts[:10])}. Keep one label."
+            f"Identical pictures have different labels in {len(conflicts)} cases: "
+            f"{'; '.join(conflicts[:10])}. Keep one label."
         )
 
 

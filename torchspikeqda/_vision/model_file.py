@@ -95,8 +95,8 @@ def read(path: Path) -> Saved:
             is_newer = settings["format_version"] > FORMAT_VERSION
         if is_newer:
             raise ValueError(
-                f"{str(path)!r} has the newer format version {settings['format_version']}; this release reads "
-                f"up to {FORMAT_VERSION}. Upgrade torchspikeqda."
+                f"{str(path)!r} has the newer format version {settings['format_version']}; this release "
+                f"reads up to {FORMAT_VERSION}. Upgrade torchspikeqda."
             )
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     with naming_damage(path):
@@ -105,7 +105,7 @@ def read(path: Path) -> Saved:
 
 @contextmanager
 def naming_damage(path: Path) -> Iterator[None]:
-    """Turn any error of a block that interprets a saved model into one that names the model."""
+    """Turn any error in interpreting a saved model into one that names the file and a remedy."""
     try:
         yield
     except ImportError:
@@ -113,8 +113,8 @@ def naming_damage(path: Path) -> Iterator[None]:
     except Exception as error:  # Edited settings can make a constructor fail in any way.
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(
-            f"Cannot open the model {os.fspath(path)!r}: {cause}. If it is not damaged, use the versions of timm "
-            "and transformers that saved it, or fit it again."
+            f"Cannot open the model {os.fspath(path)!r}: {cause}. If it is not damaged, use the versions of "
+            "timm and transformers that saved it, or fit it again."
         ) from error
 
 
@@ -154,7 +154,7 @@ def _from_parts(settings: Mapping[str, Any], tensors: Mapping[str, Tensor], head
 
 
 def _checked_settings(encoder: Encoder, weights: Mapping[str, Tensor], expected: Tensor) -> dict[str, Any]:
-    """An encoder's settings, once they have been seen to rebuild it."""
+    """An encoder's settings, after checking that they rebuild it."""
     backbone = encoder.layers.backbone
     try:
         settings = description_of(backbone) | {
@@ -167,9 +167,9 @@ def _checked_settings(encoder: Encoder, weights: Mapping[str, Tensor], expected:
         require_same_features(_test_features(encoder_from(settings, weights)), expected)
     except Exception as error:  # whatever would stop `read`
         raise ValueError(
-            f"Cannot save this {type(backbone).__name__}, because it could not be rebuilt from the file: {error}. "
-            "Use a model as timm.create_model or transformers builds it, from plain arguments and with no layer "
-            "replaced. Or export it with export_onnx."
+            f"Cannot save this {type(backbone).__name__}, because it could not be rebuilt from the file: "
+            f"{error}. Use a model as timm.create_model or transformers builds it, from plain arguments and "
+            "with no layer replaced. Or export it with export_onnx."
         ) from error
     return settings
 

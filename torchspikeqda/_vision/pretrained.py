@@ -76,8 +76,9 @@ def _named(name: str, size: Size) -> nn.Module:
     is_elsewhere = name.startswith(_TIMM_PREFIXES) or "/" in name or Path(name).is_dir()
     if not (is_elsewhere or timm.is_model(name)):
         raise ValueError(
-            f"timm has no backbone {name!r}; the nearest are {nearest(name, timm.list_models(pretrained=True))}. "
-            "A Hugging Face name includes its owner, as in 'facebook/dinov2-small'."
+            f"timm has no backbone {name!r}; the nearest are "
+            f"{nearest(name, timm.list_models(pretrained=True))}. A Hugging Face name includes its owner, as "
+            "in 'facebook/dinov2-small'."
         )
     try:
         if name.startswith(_TIMM_PREFIXES) or ("/" not in name and timm.is_model(name)):
@@ -90,8 +91,8 @@ def _named(name: str, size: Size) -> nn.Module:
     except Exception as error:  # The hub's clients raise many kinds.
         cause = str(error).strip().partition("\n")[0]
         raise OSError(
-            f"Cannot load the backbone {name!r}. Check its name, and that this machine reaches huggingface.co "
-            f"or has the model in its cache. The cause: {cause}"
+            f"Cannot load the backbone {name!r}. Check its name, and that this machine reaches "
+            f"huggingface.co or has the model in its cache. The cause: {cause}"
         ) from error
 
 
@@ -134,7 +135,7 @@ def _of_transformers(model: Any) -> Pretrained:
         return Pretrained(model, list(processor["image_mean"]), list(processor["image_std"]))
     warn(
         f"Found no preprocessor_config.json for this {type(model).__name__}, so pictures are normalized with "
-        "ImageNet's mean and standard deviation. For other values, save the model and its image processor to a "
-        "folder, and pass that folder."
+        "ImageNet's mean and standard deviation. For other values, save the model and its image processor to "
+        "a folder, and pass that folder."
     )
     return Pretrained(model, list(timm.data.IMAGENET_DEFAULT_MEAN), list(timm.data.IMAGENET_DEFAULT_STD))

@@ -1,4 +1,4 @@
-"""Decode pictures on several threads, a little ahead of the backbone, so that few are in memory at a time."""
+"""Decode pictures on several threads, just ahead of the backbone, so that few are in memory at once."""
 
 import itertools
 import os
@@ -63,13 +63,14 @@ def batches_of(pictures: Sequence[Picture], reading: Reading, batch_size: int) -
     if failures:
         more = f"; and {len(failures) - _MOST_NAMED} more" if len(failures) > _MOST_NAMED else ""
         warn(
-            f"Skipped {len(failures)} pictures that cannot be read: {'; '.join(failures[:_MOST_NAMED])}{more}."
+            f"Skipped {len(failures)} pictures that cannot be read: "
+            f"{'; '.join(failures[:_MOST_NAMED])}{more}."
         )
     if guessed:
         warn(
-            f"{len(guessed)} pictures, such as {name_of(pictures, guessed[0])}, have more than eight bits, but "
-            "the model was fitted on none of their kind. So their brightness is a guess. Fit on such pictures, "
-            "or convert these to eight bits."
+            f"{len(guessed)} pictures, such as {name_of(pictures, guessed[0])}, have more than eight bits, "
+            "but the model was fitted on none of their kind. So their brightness is a guess. Fit on such "
+            "pictures, or convert these to eight bits."
         )
 
 
@@ -88,7 +89,7 @@ def name_of(pictures: Sequence[Picture], place: int) -> str:
 def results_of(
     function: Callable[[Picture], _Result], pictures: Sequence[Picture], ahead: int
 ) -> Iterator[_Result | Exception]:
-    """Each picture's result or its error, in order. Pillow decodes without Python's lock, so threads will do."""
+    """Each picture's result or its error, in order. Pillow releases the GIL, so threads run in parallel."""
 
     def attempt(picture: Picture) -> _Result | Exception:
         try:

@@ -37,15 +37,15 @@ class Plan(NamedTuple):
     stored: int  # d
     rounds: int
     each: int  # directions per class and round
-    hard_share: float  # of the samples, that lie behind a class's directions
+    hard_share: float  # the share of the samples, the worst fitted, that choose a class's directions
     ridge: float
     most_samples: int
-    steps: int = 0  # down the log-loss
-    start: float = 1  # of those steps, as a multiple of the linear classifier
+    steps: int = 0  # gradient steps on the log-loss
+    start: float = 1  # Those steps start from the linear classifier times this.
 
 
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
-    """None if the samples in memory are too few to find directions in."""
+    """The sizes of the search, or None if the samples in memory are too few to find directions in."""
     least = SAMPLES_FOR_SQUARES * data.classes
     kept = float(data.kept_size)
     if not capacity.squares or min(kept + 1e-3, len(data.x)) < least:
@@ -85,7 +85,8 @@ def _search_for(data: TrainingSet, seen: float) -> Search:
         search = search._replace(components=2 * search.components)
     if data.is_past_budget:
         search = search._replace(hard=5, steps=7, start=1)
-    if not (is_ample or has_few_classes):  # With many small classes they cost a fifth more for little gain.
+    # With many small classes, the gradient steps add a fifth to the time and gain little.
+    if not (is_ample or has_few_classes):
         search = search._replace(steps=0)
     return search
 
@@ -115,7 +116,8 @@ def find_directions(
     mixing = torch.cat(mixings)
     if not is_cut:
         return Directions(basis, mixing), wide, basis
-    # Keep the span that loses the least of the projections' variance.
+    # The head stores fewer components than were searched. Keep the subspace that preserves most of the
+    # projections' variance.
     spreads = variances.clamp(min=1e-6).sqrt()
     mixing = mixing * spreads
     _, axes = top_eigenpairs(mixing.T @ mixing, plan.stored)
@@ -163,6 +165,6 @@ def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor
     matrix = (moments.scatter / moments.totals.sum()).addmm_(weighted, moments.means)
     by_key = data.active[data.keys[data.active].argsort(stable=True)]
     start = take(data.x, spread_evenly(by_key, count))
-    # Beside the passes over many samples, an exact solution costs little.
+    # With many samples, an exact eigendecomposition is a small part of the fit's time.
     steps = None if len(data.active) > 40 * data.width else _ITERATIONS
     return leading_eigenpairs(matrix.matmul, start, count, steps)

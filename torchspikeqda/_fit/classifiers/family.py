@@ -56,7 +56,7 @@ class Family(NamedTuple):
     bulk: Tensor | None = None  # [M, K]
     own: ClassTerms | None = None
     shared: SharedTerms | None = None
-    corrects: bool = False  # They add to other families' scores, and classify nothing on their own.
+    corrects: bool = False  # True if they only correct other families' scores, and classify nothing alone
 
     def scores(self, x: Tensor) -> Tensor:
         """Score x [N, p] under each base classifier: [M, N, K]."""
@@ -85,12 +85,15 @@ def names_in(families: Sequence[Family]) -> list[str]:
 
 
 def scores_of(families: Sequence[Family], x: Tensor) -> Tensor:
-    """[M, N, K], of all their base classifiers."""
+    """The scores [M, N, K] of x [N, p] under all the families' base classifiers."""
     return torch.cat([family.scores(x) for family in families])
 
 
 def weighted_sum(families: Sequence[Family], multipliers: Tensor) -> Family:
-    """All as one classifier. Class directions keep the families' order, and shared ones are common to all."""
+    """The weighted sum of all the base classifiers, as a family of one.
+
+    The families' class directions are concatenated in order. Their shared directions must be the same.
+    """
     bias = torch.zeros_like(families[0].bias[:1])
     bulk = torch.zeros_like(bias)
     linear = torch.zeros_like(families[0].linear[:1])

@@ -111,8 +111,8 @@ def fisher_distance(geometry: Geometry) -> Distance:
     used = F.pad(strengths.flatten(), (1, 0), value=1) > 0
     gap = slope_0 - slope_1
     spread = spread_0 + spread_1
-    # With no sign of a difference in means or noise the first gap is 0. A trace of it keeps the
-    # nearest mean as the tie-break.
+    # If the classes show no difference in means or noise, the first gap is 0. A small positive value makes
+    # the nearest mean break the tie.
     gap[0] = gap[0].maximum(1e-3 * geometry.aspects.sum())
     best = best_coefficients(gap[used], spread[used][:, used])
     if best is None:  # The estimates describe no distribution, so the Fisher ratio has no maximum.

@@ -18,10 +18,10 @@ _LEAST_CURVATURE = 1e-2
 def steps_family(
     data: TrainingSet, design: Design, axes: Tensor, directions: Directions, found: Discriminant, plan: Plan
 ) -> Family:
-    """What steps towards the logistic fit add to the linear classifier of `found`. Overwrites the design.
+    """The correction that a few steps of logistic regression add to the linear classifier of `found`.
 
-    They read the squares and the samples. Samples much wider than the squares are read along their principal
-    axes [d, p] alone, which spares a large factorization.
+    The steps use the samples and their squared projections, and overwrite the design. Samples much wider than
+    the squares are first projected on their principal axes [d, p], which avoids a large factorization.
     """
     summary = design.summary
     totals = summary.totals
@@ -71,8 +71,8 @@ def logistic_steps(
     """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
 
     Each step regresses the errors so far on centered features [N, q], given as groups of columns and
-    by their covariance. It is made conjugate to the step before, and goes as far as the loss's curvature
-    says.
+    by their covariance. It is made conjugate to the step before, and its length is that of a
+    Newton step along it.
     """
     samples, classes = logits.shape
     factor = shrunk_factor(covariance, ridge * samples, 1 / samples)
@@ -83,7 +83,10 @@ def logistic_steps(
     along_logits, along_bias, along_weights = map(torch.zeros_like, (logits, bias, weights))
 
     def times_hessian(direction: Tensor) -> Tensor:
-        """[N K], for a change of the logits. Where the classes are far apart, a floor keeps it from 0."""
+        """The loss's Hessian times a change of the logits, [N K].
+
+        A floor on the curvature keeps the steps finite where the classes are separable.
+        """
         centered = direction - (predicted * direction).sum(1, keepdim=True)
         bent = centered.mul_(predicted).add_(direction, alpha=_LEAST_CURVATURE / classes)
         return targets.weighted(bent).flatten()

@@ -1,4 +1,7 @@
-"""Ridge regression of the labels on the samples and their squares, from the within-class covariance's factor."""
+"""Ridge regression of the labels on the samples and their squared projections.
+
+It reuses the Cholesky factor of the within-class covariance.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -37,7 +40,7 @@ class Summary(NamedTuple):
         moved = targets.sum_by_class(h) - added[:, None] * self.means
         shift = divide(moved, totals[:, None])
         targets.add_expected(h, self.means, -1)
-        # About the old means, the new samples overstate the scatter by what the means then move.
+        # The new samples' scatter is taken about the old means, and then corrected for the means' shift.
         scatter = torch.addmm(self.scatter, targets.weighted(h[:, squares]).T, h)
         targets.add_label_scatter(scatter, self.means[:, squares], self.means)
         scatter.addmm_(moved[:, squares].T, shift, alpha=-1)
@@ -85,10 +88,11 @@ class Design(NamedTuple):
 
 
 def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) -> Design:
-    """The samples whose squares are taken. `covariance` is that of every sample, at shrinkage 1.
+    """The design matrix of at most `most_samples` samples, before any squares are added.
 
-    Where they are only a subset, they are moved to have the class means and the within-class covariance of all the
-    samples. Whatever is linear in them then carries the information of the samples that are gone.
+    `covariance` is that of all the samples, at shrinkage 1. A subset is transformed to have the class means
+    and the within-class covariance of all the samples. The linear part of a regression on it then equals that
+    on the whole set.
     """
     index = data.active
     is_subset = len(index) > most_samples
@@ -112,8 +116,8 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
 def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]:
     """The bias [K] and weights [K, q] that predict one-hot labels, in classes with these shares D [K].
 
-    The total covariance is T = A + M' D M, for A the shrunk within-class one and M the centered class means. By
-    Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
+    The total covariance is T = A + M' D M, for A the shrunk within-class one and M the centered class means.
+    By Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
     """
     frequencies = shares_of(shares)
     whitened = found.whitened - found.whitened.T @ frequencies

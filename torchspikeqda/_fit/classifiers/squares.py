@@ -39,14 +39,15 @@ class Squares(NamedTuple):
 
     def completed(self, data: TrainingSet, covariance: Covariance, seen: Tensor) -> "Squares":
         """The same directions and steps, with the moments of all the samples and not only of those `seen`."""
-        # Adding only the fold saves a sixth of a fit on 5,000 samples in 100 classes, against widening anew.
+        # Adding only the missing samples is faster than starting again: it saves a sixth of a fit on 5,000
+        # samples in 100 classes.
         index = places_of(torch.ones_like(data.labels).index_fill_(0, seen, 0))
         h = self.directions.appended(take(data.x, index))
         return self._replace(summary=self.summary.with_samples(h, data.targets.part(index), covariance))
 
 
 def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant, plan: Plan) -> Squares:
-    """`covariance` and `linear` are the set's, at shrinkage 1."""
+    """Find the discriminative spikes. `covariance` and `linear` are the set's, at shrinkage 1."""
     sources = source_classes(data.classes)
     design = linear_design(data, covariance, plan.most_samples)
     directions, design, axes = find_directions(data, design, lambda one: one.errors()[:, :sources], plan)

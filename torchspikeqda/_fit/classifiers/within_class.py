@@ -20,7 +20,7 @@ _TRACE_SAMPLES = 64
 
 class Covariance(NamedTuple):
     factor: Tensor  # L, with A = L L', [d, d]
-    freedom: Tensor  # The scatter over this is S, [].
+    freedom: Tensor  # degrees of freedom, []: S is the scatter divided by them
     ridge: Tensor  # []
 
 
@@ -60,7 +60,10 @@ def within_class_covariances(data: TrainingSet, shrinkages: Iterable[float]) -> 
 
 
 def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None) -> Discriminant:
-    """`residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S)."""
+    """Whiten the class means [K, d] with the Cholesky factor of A.
+
+    `residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S).
+    """
     origin = means.mean(0)
     whitened = whiten(means - origin, factor)
     return Discriminant(
@@ -102,9 +105,10 @@ def within_class_family(
 
 
 def linear_and_cosine(found: Discriminant, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The biases [2, K] and weights [2, K, d] of the two.
+    """The biases [2, K] and weights [2, K, d] of LDA and of the cosine classifier.
 
-    A mean estimated from n_k samples lies further out than the true one, by tr(A^-1 S) / n_k in square.
+    LDA's bias is corrected for sampling error, which adds tr(A^-1 S) / n_k to the squared length of a mean
+    that is estimated from n_k samples.
     """
     cosine = found.linear * found.squares.clamp(min=1e-20).rsqrt()[:, None]
     linear = torch.stack([found.linear, cosine])

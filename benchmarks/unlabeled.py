@@ -43,7 +43,7 @@ def main() -> None:
             for path in paths
         }
         table = pd.DataFrame(results).T
-        gains = (table["head with the pool"] - table["head"]).groupby(level=0)
+        gains = (table["head with unlabeled samples"] - table["head"]).groupby(level=0)
         show(
             "Mean test accuracy in per cent, by labels per class",
             table.groupby(level=0).mean().assign(gain=gains.mean(), worst=gains.min()),
@@ -51,13 +51,13 @@ def main() -> None:
         )
         if options.pools:
             show(
-                "Fit time by pool size",
+                "Fit time by the number of unlabeled samples",
                 pd.DataFrame({size: times(size, options.device) for size in options.pools}).T,
             )
 
 
 def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]:
-    """Up to half of the other samples are the pool. Each peer's best setting on the test set counts."""
+    """Up to half of the other samples are unlabeled. Each peer's best setting on the test set counts."""
     x, y = read_samples(path)
     place = places_in_class(y) - shots
     sizes = y.bincount()
@@ -81,7 +81,7 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
     pooled = task.new_head().fit(task.x.to(device), task.y, unlabeled=pool.to(device))
     results = {
         "head": measure(task.fitted_head(device), task)[0],
-        "head with the pool": measure(pooled, task)[0],
+        "head with unlabeled samples": measure(pooled, task)[0],
     }
     with np.errstate(invalid="ignore"):
         for name, settings in peers.items():

@@ -13,10 +13,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchspikeqda import (
     MultiLayerFeatures,
+    MultiLayerMaps,
     SpikedQDAHead,
     SpikedQDAHead2d,
     SpikedQDAMultilabelHead,
     cross_validate,
+    heat_maps,
 )
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
@@ -99,7 +101,7 @@ def check_few_matrices_go_one_at_a_time():
         assert strict.one_at_a_time <= 8, (rule, strict.one_at_a_time)
 
 
-def check_weights_pools_and_tags():
+def check_weights_unlabeled_samples_and_tags():
     (x, y), weights = draw((150,) * 3, separation=5), torch.rand(450).index_fill(0, torch.tensor(0), 99)
     soft, x = (3 * torch.eye(3)[y]).softmax(1), x * torch.logspace(-2, 2, 24)
     masks = y.view(15, 5, 6).repeat_interleave(2, 1)
@@ -240,6 +242,21 @@ def check_evaluation():
     torch.testing.assert_close(there.probabilities, here.probabilities, atol=1e-3, rtol=0)
 
 
+def check_maps_and_heat():
+    images = torch.randn(12, 3, 16, 16)
+    backbone = torch.nn.Sequential(*[torch.nn.Conv2d(3, 3, 3, stride=2, padding=1) for _ in range(3)]).eval()
+    features = MultiLayerFeatures(backbone, images[:1])
+    maps = MultiLayerMaps(backbone, images[:1])
+    head = SpikedQDAHead(features.out_features, 2).fit(features(images), torch.arange(12) % 2)
+    here = maps(images), heat_maps(features, head, images)
+    backbone.to(DEVICE)
+    with torch.no_grad():
+        there = maps(images.to(DEVICE)), heat_maps(features, head.to(DEVICE), images)
+    for found, expected in zip(there, here, strict=True):
+        assert found.device == DEVICE
+        torch.testing.assert_close(found.cpu(), expected, atol=1e-3, rtol=0)
+
+
 def check_trainer():
     x, y = draw()
     loader = DataLoader(TensorDataset(x, y), batch_size=64)
@@ -274,8 +291,9 @@ def check_all():
     check_float64_inputs()
     check_labels_that_stay_on_the_cpu()
     check_evaluation()
+    check_maps_and_heat()
     check_trainer()
-    check_weights_pools_and_tags()
+    check_weights_unlabeled_samples_and_tags()
     check_features()
     check_layers_on_two_devices()
 

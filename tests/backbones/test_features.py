@@ -110,7 +110,7 @@ def test_the_backbone_is_left_as_it_was():
     features = MultiLayerFeatures(backbone, IMAGES)
     assert [one.training for one in backbone.modules()] == modes
     features.eval()(IMAGES)
-    with pytest.raises(RuntimeError):
+    with pytest.raises(RuntimeError, match="channels"):
         features(IMAGES[:, :2])
     assert_unchanged(backbone, before)
     assert not any(one._forward_hooks or one._forward_pre_hooks for one in backbone.modules())
@@ -128,8 +128,8 @@ def test_no_feature_map_outlives_its_pooling():
 
 def test_threads_get_their_own_features():
     features = MultiLayerFeatures(small_cnn().eval(), IMAGES)
-    with ThreadPoolExecutor(4) as pool:
-        results = list(pool.map(features, IMAGES.split(1) * 20))
+    with ThreadPoolExecutor(4) as executor:
+        results = list(executor.map(features, IMAGES.split(1) * 20))
     torch.testing.assert_close(torch.cat(results), features(IMAGES).repeat(20, 1))
 
 

@@ -96,15 +96,20 @@ def test_statistics_own_their_rows_and_survive_being_used(draw):
 
 
 @pytest.mark.parametrize(
-    "other", [SpikedQDAHead(5, 2), SpikedQDAHead(24, 3), SpikedQDAHead(24, 2, normalize=True)]
+    ("other", "cause"),
+    [
+        (SpikedQDAHead(5, 2), "in_features=5"),
+        (SpikedQDAHead(24, 3), "classes 2, which are not among the head's"),
+        (SpikedQDAHead(24, 2, normalize=True), "normalize=True"),
+    ],
 )
-def test_statistics_of_another_head_are_refused(draw, other):
+def test_statistics_of_another_head_are_refused(draw, other, cause):
     head = SpikedQDAHead(24, 2)
     foreign = other.new_statistics().update(torch.randn(1, other.in_features), [other.num_classes - 1])
     statistics = head.new_statistics().update(*draw())
     before = snapshot(statistics)
     for use in (statistics.merge, head.fit_statistics, lambda s: statistics.load_state_dict(s.state_dict())):
-        with pytest.raises(ValueError, match=r"matching head|not among the head's"):
+        with pytest.raises(ValueError, match=cause):
             use(foreign)
     assert_unchanged(statistics, before)
 

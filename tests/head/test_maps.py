@@ -147,17 +147,18 @@ def test_ignoring_the_white_of_a_black_and_white_mask_is_named():
         )
 
 
-@pytest.mark.parametrize(("thick_rows", "message"), [(0, "only class 0"), (1, "three quarters"), (8, None)])
-def test_a_class_that_the_vote_drops_is_named(thick_rows, message):
+def test_a_class_that_the_vote_drops_is_named():
     masks = torch.zeros(8, 64, 64).long()
     masks[:, ::8] = 1
-    masks[:thick_rows, :8] = 1
     head = SpikedQDAHead2d(6, 2)
-    try:
-        said = warnings_of(lambda: head.fit(torch.randn(8, 6, 16, 16), masks))
-    except ValueError as error:
-        said = [str(error)]
-    assert [message in text and "stride" in text for text in said] == ([True] if message else [])
+    maps = torch.randn(8, 6, 16, 16)
+    with pytest.raises(ValueError, match=r"only class 0.*stride"):
+        head.fit(maps, masks)
+    masks[0, :8] = 1
+    with pytest.warns(UserWarning, match=r"three quarters.*stride"):
+        head.fit(maps, masks)
+    masks[:, :8] = 1
+    assert not warnings_of(lambda: head.fit(maps, masks))
 
 
 def test_tempered_priors_are_the_frequencies_to_a_power(tmp_path):

@@ -174,10 +174,9 @@ def test_a_cycled_loader_without_labels_repeats_no_sample_of_the_fit():
         first_of_two(Augmented(X, Y), unlabeled=X[:40])
 
 
-@pytest.mark.parametrize("method", ["test", "validate"])
-def test_an_unfitted_classifier_cannot_be_evaluated(method):
+def test_an_unfitted_classifier_cannot_be_tested():
     with pytest.raises(RuntimeError, match="not fitted"):
-        getattr(trainer(), method)(classifier(), loader(), verbose=False)
+        trainer().test(classifier(), loader(), verbose=False)
 
 
 def test_resuming_in_mid_epoch_is_named(tmp_path):

@@ -39,15 +39,24 @@ class Unsized(torch.utils.data.IterableDataset):
 
 @pytest.fixture
 def refits(monkeypatch):
-    """The number of rows in each refit."""
-    rows, fit = [], SpikedQDAHead.fit_statistics
+    """The number of samples in each fit of a head that RefitHead looks after, however it was called."""
+    sizes = []
+    watched = []
+    begin_fit = RefitHead.begin_fit
+    fit_statistics = SpikedQDAHead.fit_statistics
+
+    def watching(callback, trainer, pl_module):
+        watched.append(pl_module.head)
+        begin_fit(callback, trainer, pl_module)
 
     def counted(head, statistics, **arguments):
-        rows.extend([int(statistics.counts.sum())] if arguments else [])
-        return fit(head, statistics, **arguments)
+        if head in watched:
+            sizes.append(int(statistics.counts.sum()))
+        return fit_statistics(head, statistics, **arguments)
 
+    monkeypatch.setattr(RefitHead, "begin_fit", watching)
     monkeypatch.setattr(SpikedQDAHead, "fit_statistics", counted)
-    return rows
+    return sizes
 
 
 @pytest.mark.parametrize(

@@ -66,10 +66,10 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
     is_labeled = place < 0
     is_tested = place >= each
     task = Task(path.stem, x[is_labeled], y[is_labeled], x[is_tested], y[is_tested])
-    pool = x[(place >= 0) & (place < each)]
+    unlabeled = x[(place >= 0) & (place < each)]
     labeled, labels, test = task.unit_arrays()
-    all_x = np.concatenate([labeled, F.normalize(pool).numpy()])
-    all_y = np.concatenate([labels, np.full(len(pool), -1)])
+    all_x = np.concatenate([labeled, F.normalize(unlabeled).numpy()])
+    all_y = np.concatenate([labels, np.full(len(unlabeled), -1)])
     peers = {
         "SelfTrainingClassifier": [
             SelfTrainingClassifier(LogisticRegression(C=c), max_iter=5) for c in (10, 100, 1000)
@@ -78,10 +78,10 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
             LabelSpreading("knn", n_neighbors=k, alpha=alpha) for k in (7, 20) for alpha in (0.2, 0.9)
         ],
     }
-    pooled = task.new_head().fit(task.x.to(device), task.y, unlabeled=pool.to(device))
+    self_trained = task.new_head().fit(task.x.to(device), task.y, unlabeled=unlabeled.to(device))
     results = {
         "head": measure(task.fitted_head(device), task)[0],
-        "head with unlabeled samples": measure(pooled, task)[0],
+        "head with unlabeled samples": measure(self_trained, task)[0],
     }
     with np.errstate(invalid="ignore"):
         for name, settings in peers.items():
@@ -91,7 +91,7 @@ def accuracies(path: Path, shots: int, device: torch.device) -> dict[str, float]
 
 
 def times(size: int, device: torch.device) -> dict[str, float]:
-    """Ten classes of 512 features with 5 labels each. The peer gets the labels of the whole pool."""
+    """Ten classes of 512 features with 5 labels each. The peer gets the labels of all the samples."""
     y = torch.arange(size + 50) % 10
     x = F.normalize(synthetic_source(10, 512)(y)).to(device)
     head = SpikedQDAHead(512, 10)

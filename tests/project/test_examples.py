@@ -14,9 +14,10 @@ from PIL import Image
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCKS = {
     path.name: blocks
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for path in PAGES
     if (blocks := re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL))
 }
 
@@ -77,6 +78,14 @@ def test_the_other_examples_learn(run, name, label):
     assert percentage(run(name), label) > 40
 
 
+def test_the_segmentation_example_beats_predicting_the_background(monkeypatch, tmp_path, capsys):
+    picture = tmp_path / "segmentation.png"
+    monkeypatch.setattr(sys, "argv", ["segment.py", "--image-size", "96", "--output", str(picture)])
+    runpy.run_path(str(ROOT / "examples" / "segment.py"), run_name="__main__")
+    assert percentage(capsys.readouterr().out, "mean IoU") > 25
+    assert Image.open(picture).width > 500
+
+
 def test_the_text_example_routes_its_own_messages(monkeypatch, tmp_path, capsys):
     example = runpy.run_path(str(ROOT / "examples" / "text.py"))
     texts = [text for group in example["MESSAGES"].values() for text in group]
@@ -98,3 +107,13 @@ def test_a_pages_code_runs_from_top_to_bottom(page, monkeypatch, tmp_path):
     namespace = {"__name__": "docs"}
     exec("\n".join(BLOCKS[page]), namespace)
     assert namespace["head"].is_fitted
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        file = page.parent / target if target else page
+        assert file.is_file(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]

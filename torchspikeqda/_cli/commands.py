@@ -159,7 +159,8 @@ def _with_suspects(evaluation: Evaluation, paths: Sequence[Path]) -> str:
     if suspects:
         lines += ["", "most doubtful labels"]
     for one in suspects:
-        lines.append(printable(f"{one.path}: labeled {one.label}, but {one.probability:.0%} {one.predicted}"))
+        line = f"{one.path}: labeled {one.label}, predicted {one.predicted} ({one.probability:.0%} sure)"
+        lines.append(printable(line))
     return "\n".join(lines)
 
 

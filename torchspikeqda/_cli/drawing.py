@@ -59,9 +59,10 @@ def suspects_picture(evaluation: Evaluation | None, paths: Sequence[Path], range
                 with suppress(OSError, ValueError):  # The file may have gone since the fit read it.
                     image = decode(suspect.path, ranges, _THUMBNAIL).image
                     ax.imshow(ImageOps.pad(image, (_THUMBNAIL, _THUMBNAIL), color="white"))
-                lines = [f"labeled {suspect.label}", f"{suspect.probability:.0%} {suspect.predicted}"]
+                lines = [f"labeled {suspect.label}", f"predicted {suspect.predicted}"]
                 ax.set_title("\n".join(map(_shortened, lines)), size=9, parse_math=False)
-                ax.set_xlabel(_shortened(suspect.path.name), size=7, color="0.35", parse_math=False)
+                caption = f"{_shortened(suspect.path.name)}, {suspect.probability:.0%} sure"
+                ax.set_xlabel(caption, size=7, color="0.35", parse_math=False)
     return file.getvalue()
 
 

@@ -69,7 +69,7 @@ def write_photos(folder: Path, count: int, width: int) -> Path:
 def speeds(folder: Path, device: torch.device) -> dict[str, float]:
     """The timm loop counts with the better of two numbers of workers."""
     paths = sorted(folder.glob("*/*.jpg"))
-    some = paths[:: max(len(paths) // 12, 1)]
+    some = paths[:: max(len(paths) // 24, 1)]
     model = ImageClassifier.from_files(
         some, [path.parent.name for path in some], backbone=BACKBONE, device=device
     )

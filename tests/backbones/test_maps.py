@@ -120,7 +120,13 @@ def planted(count):
     return images, y, corners
 
 
-@pytest.mark.parametrize("build", [stages, lambda: small_vit(img_size=(32, 48))])
+def wide_stages():
+    """With only a few random channels, one of the colors can look like the background."""
+    widths = ((3, 32), (32, 48), (48, 64))
+    return nn.Sequential(*(nn.Sequential(nn.Conv2d(a, b, 3, 2, 1), nn.ReLU()) for a, b in widths))
+
+
+@pytest.mark.parametrize("build", [wide_stages, lambda: small_vit(img_size=(32, 48))])
 @torch.inference_mode()
 def test_the_heat_lies_on_the_subject(build):
     images, y, corners = planted(80)

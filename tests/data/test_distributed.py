@@ -131,7 +131,7 @@ def test_a_distributed_fit_needs_a_process_group():
         head.fit_statistics(head.new_statistics(), distributed=True)
 
 
-def test_weights_scales_pools_and_tags_cross_four_ranks(four):
+def test_weights_scales_unlabeled_samples_and_tags_cross_four_ranks(four):
     for result in four("plain"):
         torch.testing.assert_close(
             result["logits"], four_ranks.fits(slice(None), False), atol=2e-2, rtol=1e-3

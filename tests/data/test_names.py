@@ -91,6 +91,7 @@ def test_a_state_dict_loads_into_another_order_of_classes(kind):
         torch.testing.assert_close(other.novelty(TEST_X), head.novelty(TEST_X))
 
 
+@pytest.mark.parametrize("weights_alone", [False, True])
 def test_a_checkpoint_keeps_the_names(tmp_path, weights_alone):
     model = Supervised()
     model.head.class_names = NAMES

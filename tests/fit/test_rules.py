@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._fit.classifiers.within_class import (
     discriminant,
-    within_class_covariance,
+    within_class_covariances,
     within_class_family,
 )
 from torchspikeqda._fit.moments import Targets, add_moments, moments_of
@@ -67,11 +67,11 @@ def test_plugin_is_the_dense_gaussian_posterior(draw, features):
     torch.testing.assert_close(head.fit(x, y)(queries).log_softmax(1).cpu(), expected, atol=1e-6, rtol=0)
 
 
-def test_pooled_members_are_dense_gaussians():
+def test_the_within_class_classifiers_are_dense_gaussians():
     data, _ = standardized(*draw((60, 60, 60), 10))
     spectrum, shrinkages = class_spectra(data, 2), (0.2, 1, 5)
     spikes = dict(enumerate(estimate_spikes(spectrum, Given(torch.full((3,), 2), None), [1, 2])))
-    factors = [within_class_covariance(data, g).factor for g in shrinkages]
+    factors = [covariance.factor for covariance in within_class_covariances(data, shrinkages)]
     found = {
         g: discriminant(data.moments.means, factor) for g, factor in zip(shrinkages, factors, strict=True)
     }

@@ -61,9 +61,9 @@ def test_the_classifiers_and_the_callbacks_unpack_batch_add_up():
 
 @pytest.mark.parametrize("unpack", [lambda batch: batch[0], lambda batch: (batch[0][0], batch[0][1])])
 def test_an_unpack_batch_for_several_loaders_leaves_plain_ones_whole(unpack):
-    pool = loader(TEST_X[:600])
-    callback = RefitHead(dataloader=loader(X[:40], Y[:40]), unlabeled_dataloader=pool)
-    head = train(classifier(unpack_batch=unpack), [loader(), pool], callback)
+    unlabeled = loader(TEST_X[:600])
+    callback = RefitHead(dataloader=loader(X[:40], Y[:40]), unlabeled_dataloader=unlabeled)
+    head = train(classifier(unpack_batch=unpack), [loader(), unlabeled], callback)
     assert_same_head(head, new_head().fit(X[:40], Y[:40], unlabeled=TEST_X[:600]), X)
 
 
@@ -121,10 +121,13 @@ def test_predict_needs_no_labels_under_unpack_batch(unpack, batches):
     torch.testing.assert_close(torch.cat(trainer().predict(model, batches)), model.head(X))
 
 
-@pytest.mark.parametrize("pool", [DataLoader(2 * TEST_X[:600], 24), loader(2 * TEST_X[:600])])
-def test_a_pool_goes_through_unpack_batch(pool):
+@pytest.mark.parametrize("unlabeled", [DataLoader(2 * TEST_X[:600], 24), loader(2 * TEST_X[:600])])
+def test_unlabeled_samples_go_through_unpack_batch(unlabeled):
     head = new_head().fit_loader(
-        loader(2 * X[:40], Y[:40], torch.ones(40)), unlabeled_loader=pool, unpack_batch=halved, progress=False
+        loader(2 * X[:40], Y[:40], torch.ones(40)),
+        unlabeled_loader=unlabeled,
+        unpack_batch=halved,
+        progress=False,
     )
     assert_same_head(head, new_head().fit(X[:40], Y[:40], unlabeled=TEST_X[:600]), X)
 

@@ -207,10 +207,13 @@ def untrained(monkeypatch):
 
 @pytest.fixture
 def shades(tmp_path):
+    random = np.random.default_rng(0)
     with zipfile.ZipFile(tmp_path / "shades.zip", "w") as archive:
         for index in range(32):
+            pixels = random.integers(40, size=(8, 8, 3), dtype=np.uint8)
+            pixels[..., index % 2] += 200
             with archive.open(f"{index % 2}/{index}.png", "w") as file:
-                Image.new("L", (8, 8), 200 * (index % 2) + index).save(file, "png")
+                Image.fromarray(pixels).save(file, "png")
     return tmp_path
 
 

@@ -139,6 +139,8 @@ def _observed(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> O
     try:
         return observe(backbone, *trials(copies=1))
     except Exception as error:
+        if _lacks_a_target(backbone, inputs_for(keywords, example, {})):
+            raise
         # Some backbones refuse a single sample, as BatchNorm without running statistics does.
         with suppress(Exception):
             return observe(backbone, *trials(copies=3))

@@ -52,6 +52,7 @@ BLOCK_SHRINKAGE = 0.3  # multiplies the covariance's shrinkage for several block
 FOLDS = 5
 HELD_OUT_SAMPLES = 1600  # Scoring more changes the stacking weights too little to repay another fold.
 HELD_OUT_GROUPS = 200  # the same limit, in groups
+FOLD_SEPARATION = 4  # A fold whose classes lie this many times as far apart as usual is overconfident.
 
 # Linear and spiked classifiers.
 SHRINKAGES: tuple[float, ...] = (1.0, 5.0)
@@ -91,6 +92,7 @@ SAMPLES_TO_RANK = 3.5
 # Held-out samples can show that something beats the linear rule only where that rule errs. They cannot if it
 # makes fewer errors than the first figure, on a smaller share of the samples than the second.
 ERRORS_TO_RANK = (4, 0.05)
+EXPECTED_ERRORS_TO_RANK = 2  # Its probabilities must also predict under this many times that limit of errors.
 
 TEMPERED_POWER = 0.7  # the exponent of the class frequencies, for priors="tempered"
 NOVELTY_DISCOUNT = 0.8  # the share of the squared distance along a class's top spikes that is ignored

@@ -19,7 +19,7 @@ from .preprocess import preprocess
 from .quadratic import Capacity, Coefficients, capacity_for
 from .rules import Model, Single, Solution, Stacked
 from .spikes import Given, Spikes
-from .stacking import HeldOut
+from .stacking import HeldOut, on_one_scale
 from .training_set import Collected, Preprocessed, TrainingSet, Transform
 from .unlabeled import self_train
 
@@ -157,12 +157,14 @@ def _cross_validate(
     """The held-out samples' scores, the distribution of their novelty, and the last fold's model."""
     data = prepared.data
     scores = []
+    separations = []
     distances = []
     for part, index in folds.parts(prepared):
         model: Model | None = None  # Free the previous fold's model before the next one is built.
         model = build(part)
         x = take(part.x, index)
         scores.append(scores_of(model.families, x))
+        separations.append(model.discriminant.squares.mean())
         found = held_out_distances(model.discriminant, model.spectrum, x)
         optimism = prepared.scaling.optimism
         # The feature scales were chosen with these samples, which shortens their distances along rare
@@ -173,7 +175,8 @@ def _cross_validate(
         del part
     targets = folds.targets(data)
     sizes = [len(fold.scored) for fold in folds.held]
-    held_out = HeldOut(torch.cat(scores, 1), targets, folds.totals, folds.efficiency, sizes, folds.is_new)
+    joined = on_one_scale(scores, separations)
+    held_out = HeldOut(joined, targets, folds.totals, folds.efficiency, sizes, folds.is_new)
     every = torch.cat(distances)
     if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
         every = every[spread_by_weight(targets.sample_weights(every), len(every))]

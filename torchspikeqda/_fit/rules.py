@@ -1,6 +1,6 @@
 """The rules: which base classifiers are built, and how their held-out scores combine them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -26,6 +26,7 @@ from .constants import (
     ALL_ITERATIONS,
     COSINE_PRIOR_WEIGHT,
     ERRORS_TO_RANK,
+    EXPECTED_ERRORS_TO_RANK,
     FEWEST_ITERATIONS,
     LEAST_SHRINKAGE,
     LINEAR_PRIOR_WEIGHT,
@@ -152,11 +153,16 @@ class Stacked:
             return Solution.of(model, shares * scale, shares, None)
         prior = {COSINE: COSINE_PRIOR_WEIGHT, LINEAR: LINEAR_PRIOR_WEIGHT}
         pulled = [not family.corrects for family in model.families for _ in family.names]
-        firm = self.largest < SAMPLES_TO_RANK
-        if _is_nearly_perfect(held_out, model.names.index(LINEAR)):
-            pulled = [name not in self.class_size.names for name in model.names]
-            firm = True
-        weigh = partial(stack, prior=[prior.get(name, 0) for name in model.names], pulled=pulled, firm=firm)
+        weigh = partial(
+            stack,
+            prior=[prior.get(name, 0) for name in model.names],
+            pulled=pulled,
+            firm=self.largest < SAMPLES_TO_RANK,
+        )
+        all_but_class_size = [name not in self.class_size.names for name in model.names]
+        weigh_as_prior = partial(weigh, pulled=all_but_class_size, firm=True)
+        if _is_nearly_perfect(held_out, model.names.index(LINEAR), weigh_as_prior):
+            weigh = weigh_as_prior
         multipliers, shares = weigh(held_out)
         # The stacking weights overfit a few large groups. For an honest report, each fold is scored with
         # weights that the other folds chose.
@@ -201,11 +207,22 @@ class Single:
         return Solution.of(self.build(data, [self.caps[best]]), multiplier, one, held_out)
 
 
-def _is_nearly_perfect(held_out: HeldOut, classifier: int) -> bool:
-    """Whether a base classifier gets too few held-out samples wrong for them to show a better one."""
-    is_wrong = held_out.scores[classifier].argmax(1) != held_out.targets.labels
+def _is_nearly_perfect(
+    held_out: HeldOut, linear: int, weigh_as_prior: Callable[[HeldOut], tuple[Tensor, Tensor]]
+) -> bool:
+    """Whether the linear rule errs too rarely for the held-out samples to show a better one.
+
+    It must also be sure of its answers. A wrong label among tight classes leaves it right but near chance.
+    """
+    labels = held_out.targets.labels
     count, share = ERRORS_TO_RANK
-    return int(is_wrong.sum()) < min(count, share * len(is_wrong))
+    tolerated = min(count, share * len(labels))
+    if int((held_out.scores[linear].argmax(1) != labels).sum()) >= tolerated:
+        return False
+    multipliers, _ = weigh_as_prior(held_out)
+    probabilities = held_out.summed(multipliers).scores[0].softmax(1)
+    expected_errors = (1 - probabilities.gather(1, labels[:, None])).sum()
+    return bool(expected_errors < EXPECTED_ERRORS_TO_RANK * tolerated)
 
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import divide, indices_of, places_of, shares_of
-from .constants import STACKING_PULL, STACKING_REACH, STACKING_RIDGE
+from .constants import FOLD_SEPARATION, STACKING_PULL, STACKING_REACH, STACKING_RIDGE
 from .moments import Targets
 
 _FIRM = 1e3  # multiplies the pull towards the prior, so that only the temperature stays free
@@ -65,6 +65,24 @@ class HeldOut(NamedTuple):
         correct = (logits.argmax(1) == targets.labels).to(logits)
         losses = -targets.log_likelihood(logits.log_softmax(1))
         return estimate_from(correct, losses, targets.sample_weights(logits))
+
+
+def on_one_scale(scores: list[Tensor], separations: list[Tensor]) -> Tensor:
+    """Join the folds' scores [M, n, K], with those of an overconfident fold scaled to the median fold's.
+
+    `separations` holds each fold's mean squared Mahalanobis length of the class means. In tight classes, one
+    wrong label can make up nearly all of the within-class covariance. The fold that holds it out then gives
+    far larger scores than the final fit will, and its one error would drive all the weights to zero.
+    """
+    if len(scores) < 3:
+        return torch.cat(scores, 1)
+    middle = (len(scores) - 1) // 2
+    separation = torch.stack(separations)
+    is_overconfident = separation > FOLD_SEPARATION * separation.sort().values[middle]
+    spreads = torch.stack([fold.std(2).mean(1) for fold in scores])
+    shrinkage = divide(spreads.sort(0).values[middle], spreads).clamp(max=1)
+    factors = torch.where(is_overconfident[:, None], shrinkage, 1)[..., None, None]
+    return torch.cat([fold * factor for fold, factor in zip(scores, factors, strict=True)], 1)
 
 
 def estimate_from(correct: Tensor, losses: Tensor, weights: Tensor) -> Tensor:

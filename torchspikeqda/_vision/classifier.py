@@ -76,11 +76,11 @@ class ImageClassifier(nn.Module):
     Example:
         >>> import timm
         >>> from PIL import Image
-        >>> pictures = [Image.new("L", (20, 20), shade) for shade in (*range(5), *range(250, 255))]
-        >>> labels = ["dark"] * 5 + ["light"] * 5
+        >>> pictures = [Image.new("RGB", (20, 20), (red, 50, 255 - red)) for red in range(0, 250, 25)]
+        >>> labels = ["blue"] * 5 + ["red"] * 5
         >>> model = ImageClassifier.from_files(pictures, labels, backbone=timm.create_model("test_resnet"))
-        >>> model.predict(Image.new("L", (30, 20), 240))[0].label
-        'light'
+        >>> model.predict(Image.new("RGB", (30, 20), (210, 50, 40)))[0].label
+        'red'
     """
 
     def __init__(

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
@@ -392,9 +393,10 @@ class Head(nn.Module):
             if not is_statistics:
                 raise TypeError(f"Expected the result of new_statistics(), got {described(statistics)}.")
             samples = internals(statistics).for_task(self._task(), self.normalize)
+        outvoted = samples.outvoted_classes()  # Solving may consume the samples.
         state = self._solver.solve(samples, own_device, distributed=distributed, consume=consume)
         names = self.class_names or range(self.num_classes)
-        if outvoted := samples.outvoted_classes():
+        if outvoted:
             warn(
                 f"The classes {listed(names[label] for label in outvoted)} lose over three quarters of their "
                 f"pixels, and will mostly be missed.{samples.task.absence_hint}"
@@ -415,10 +417,14 @@ class Head(nn.Module):
 
     def _fit_and_consume(self, statistics: ClassStatistics, distributed: bool) -> None:
         """Fit on statistics that may be overwritten, unless a subclass overrides `fit_statistics`."""
-        if type(self).fit_statistics is Head.fit_statistics:
-            self._fit(statistics, distributed, consume=True)
-        else:
+        if self._overrides_fit_statistics:
             self.fit_statistics(statistics, distributed=distributed)
+        else:
+            self._fit(statistics, distributed, consume=True)
+
+    @property
+    def _overrides_fit_statistics(self) -> bool:
+        return getattr(self.fit_statistics, "__func__", None) is not Head.fit_statistics
 
     def _arguments(self) -> dict[str, Any]:
         arguments = {
@@ -435,11 +441,14 @@ class Head(nn.Module):
     ) -> _Self:
         weights = scaled(weights, weight_scale(weights))
         statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=weights)
-        if unlabeled is None:
-            return self.fit_statistics(statistics)
-        self._solver.require_self_training()
-        with showing_stages(True, _QUIET_SECONDS):
-            return self.fit_statistics(statistics.update_unlabeled(unlabeled))
+        if unlabeled is not None:
+            self._solver.require_self_training()
+            statistics.update_unlabeled(unlabeled)
+        with nullcontext() if unlabeled is None else showing_stages(True, _QUIET_SECONDS):
+            if self._overrides_fit_statistics:
+                return self.fit_statistics(statistics)
+            self._fit(statistics, distributed=False, consume=True)
+        return self
 
     def _coefficients(self) -> Coefficients:
         parts = {name: getattr(self, name) for name in Coefficients._fields}

@@ -12,10 +12,9 @@ from ._backbones.calling import Inputs
 from ._backbones.hooks import read_blocks
 from ._backbones.planning import plan_maps
 from ._backbones.pooling import Block, as_map, grid_of
+from ._common.indexing import chunks
 from ._common.precision import is_being_captured
 from ._layers import LayerReader
-
-_CHUNK_ELEMENTS = 2**24
 
 
 class MultiLayerMaps(LayerReader):
@@ -61,13 +60,13 @@ class MultiLayerMaps(LayerReader):
         layers = read_blocks(self.backbone, inputs, self._planned_blocks(), _copied_map)
         size = grid_of(inputs.main.shape[-2:], self.stride)
         if is_being_captured() or any(layer.requires_grad for layer in layers):
-            return _joined(layers, size)
-        # The resized layers of a whole batch would take as much memory again as the result.
+            return torch.cat([_resized(layer, size, layers[-1]) for layer in layers], 1)
+        # Resizing whole layers and joining them would take twice the result's memory again.
         count = len(layers[0])
         result = layers[-1].new_empty(count, *size, self.out_features).permute(0, 3, 1, 2)
-        step = max(_CHUNK_ELEMENTS // result.shape[1:].numel(), 1)
-        for start in range(0, count, step):
-            result[start : start + step] = _joined([layer[start : start + step] for layer in layers], size)
+        for layer, target in zip(layers, result.split(self.blocks, 1), strict=True):
+            for chunk in chunks(count, target.shape[1:].numel()):
+                target[chunk] = _resized(layer[chunk], size, result, in_place=True)
         return result
 
     def _recipe(self) -> dict[str, Any]:
@@ -79,13 +78,11 @@ def _copied_map(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[i
     return as_map(x, block, source_size).clone(memory_format=torch.contiguous_format).permute(0, 3, 1, 2)
 
 
-def _joined(layers: list[Tensor], size: list[int]) -> Tensor:
-    last = layers[-1]
-    parts = []
-    for layer in layers:
-        layer = layer.to(last.device, torch.promote_types(layer.dtype, torch.float32))
-        # Bilinear interpolation reads two positions along each axis, and would skip any more.
-        while layer.shape[2] > 2 * size[0] and layer.shape[3] > 2 * size[1]:
-            layer = F.avg_pool2d(layer, 2, ceil_mode=True)
-        parts.append(F.normalize(F.interpolate(layer, size, mode="bilinear")).to(last.dtype))
-    return torch.cat(parts, 1)
+def _resized(layer: Tensor, size: list[int], like: Tensor, in_place: bool = False) -> Tensor:
+    """A layer [N, channels, h, w] at this size, with positions of unit length, in the dtype of `like`."""
+    layer = layer.to(like.device, torch.promote_types(layer.dtype, torch.float32))
+    # Bilinear interpolation reads two positions along each axis, and would skip any more.
+    while layer.shape[2] > 2 * size[0] and layer.shape[3] > 2 * size[1]:
+        layer = F.avg_pool2d(layer, 2, ceil_mode=True)
+    layer = F.interpolate(layer, size, mode="bilinear")
+    return F.normalize(layer, out=layer if in_place else None).to(like.dtype)

@@ -149,3 +149,16 @@ def test_small_classes_are_not_starved(draw):
     head = SpikedQDAHead(200, 4, priors="uniform").fit(*draw(counts, 200, separation=4, strengths=(0.0, 0.0)))
     x, y = draw((300,) * 4, 200, seed=1, separation=4, strengths=(0.0, 0.0))
     assert accuracy(head(x[y == 3]), y[y == 3]) > 0.75
+
+
+@pytest.mark.parametrize("steps", [None, 4])
+def test_a_class_that_is_too_large_to_copy_has_the_same_spectrum(monkeypatch, steps):
+    data, _ = standardized(*draw((400, 350), 60))
+    copied = class_spectra(data, 2, steps)
+    monkeypatch.setattr("torchspikeqda._fit.spikes._MOST_COPIED", 0)
+    monkeypatch.setattr("torchspikeqda._common.indexing._CHUNK_ELEMENTS", 60 * 250)
+    summed = class_spectra(data, 2, steps)
+    torch.testing.assert_close(summed.eigenvalues, copied.eigenvalues)
+    torch.testing.assert_close(summed.traces, copied.traces)
+    cosines = (summed.directions * copied.directions).sum(2).abs()
+    torch.testing.assert_close(cosines, torch.ones_like(cosines))

@@ -14,6 +14,7 @@ import transformers
 from torch import nn
 
 from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead
+from torchspikeqda._common.hashing import content_ids
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
 from ..modules import loader, trainer
@@ -265,3 +266,8 @@ def test_a_pickled_estimator_with_blocks():
     estimator, x, expected = pickle.loads((FOLDER / "b094587/blocks_estimator.pickle").read_bytes())
     assert estimator.predict_proba(x) == pytest.approx(expected, abs=1e-4)
     assert estimator.blocks == (4, 4, 6, 6, 8, 8)
+
+
+def test_the_group_ids_of_large_maps_are_those_that_release_0_4_saved():
+    maps = torch.arange(1_200_002.0).view(2, -1)
+    assert content_ids(maps).tolist() == [2806051003663798134, 477470406648394860]

@@ -157,6 +157,8 @@ def test_a_class_that_the_vote_drops_is_named():
     masks[0, :8] = 1
     with pytest.warns(UserWarning, match=r"three quarters.*stride"):
         head.fit(maps, masks)
+    with pytest.warns(UserWarning, match=r"three quarters.*stride"):
+        head.fit_loader([(maps, masks)], progress=False)
     masks[:, :8] = 1
     assert not warnings_of(lambda: head.fit(maps, masks))
 

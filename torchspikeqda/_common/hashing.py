@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from .indexing import chunk_size
+from .indexing import in_chunks
+
+_COLUMNS_AT_ONCE = 2**18
 
 
 def content_hashes(x: Tensor) -> Tensor:
     """A 64-bit hash of each row's bits: [N, p] to [N]. Integer sums are exact on every device."""
-    terms, multipliers = _terms(x)
+    terms, multipliers = _terms(_bits(x), start=0)
     first = terms.sum(1, dtype=torch.int32)
     second = terms.bitwise_xor_(_shifted(terms, 16)).mul_(multipliers).sum(1, dtype=torch.int32)
     return _joined(first, second)
@@ -19,22 +21,38 @@ def saved_hashes(x: Tensor) -> Tensor:
 
     It is weaker than `content_hashes`: rows of zeros and ones can collide.
     """
-    terms, _ = _terms(x)
-    return _joined(*(half.sum(1, dtype=torch.int32) for half in terms.tensor_split(2, 1)))
+    bits = _bits(x)
+    middle = (bits.shape[1] + 1) // 2
+    return _joined(_sum_of_terms(bits[:, :middle], start=0), _sum_of_terms(bits[:, middle:], start=middle))
 
 
 def content_ids(items: Tensor) -> Tensor:
     """Group ids [N] for items [N, ...], which are the same in any batch and on any rank."""
-    parts = items.detach().split(chunk_size(items.shape[1:].numel()))
-    return torch.cat([saved_hashes(part.flatten(1).float()) for part in parts])
+    rows = items.detach()
+    return in_chunks(
+        lambda chunk: saved_hashes(rows[chunk].flatten(1).float()), len(rows), rows.shape[1:].numel()
+    )
 
 
-def _terms(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each 32 bits of x [N, p] times an odd multiplier for its column, and those multipliers."""
-    bits = x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
-    columns = torch.arange(1, bits.shape[1] + 1, dtype=torch.int32, device=x.device)
+def _bits(x: Tensor) -> Tensor:
+    """The rows of x [N, p] as 32-bit integers."""
+    return x.flatten().contiguous().view(torch.int32).view(len(x), x.shape[1] * x.element_size() // 4)
+
+
+def _terms(bits: Tensor, start: int) -> tuple[Tensor, Tensor]:
+    """Bits [N, n] times an odd multiplier for each column, counted from `start`, and those multipliers."""
+    columns = torch.arange(start + 1, start + bits.shape[1] + 1, dtype=torch.int32, device=bits.device)
     multipliers = _mix(columns) | 1
     return _shifted(bits, 15).bitwise_xor_(bits).mul_(multipliers), multipliers
+
+
+def _sum_of_terms(bits: Tensor, start: int) -> Tensor:
+    """[N]. A row may be a whole feature map, so it is taken a few columns at a time."""
+    total = bits.new_zeros(len(bits))
+    for first in range(0, bits.shape[1], _COLUMNS_AT_ONCE):
+        terms, _ = _terms(bits[:, first : first + _COLUMNS_AT_ONCE], start + first)
+        total += terms.sum(1, dtype=torch.int32)
+    return total
 
 
 def _joined(first: Tensor, second: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Index arithmetic for samples sorted by class. Only `places_of` synchronizes with the host."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,23 @@ def chunk_size(width: int) -> int:
 def chunks(samples: int, width: int) -> list[slice]:
     size = chunk_size(width)
     return [slice(start, start + size) for start in range(0, samples, size)]
+
+
+def in_chunks(compute: Callable[[slice], Tensor], samples: int, width: int) -> Tensor:
+    """Join the results [n, ...] for each chunk of the samples.
+
+    They are written into one tensor. Kept separately, each small result would stop the allocator from reusing
+    the freed temporaries beside it, and the process would grow by the size of the whole data.
+    """
+    first, *others = chunks(max(samples, 1), width)
+    part = compute(first)
+    if not others:
+        return part
+    result = part.new_empty(samples, *part.shape[1:])
+    result[first] = part
+    for chunk in others:
+        result[chunk] = compute(chunk)
+    return result
 
 
 def take(values: Tensor, index: Tensor | slice) -> Tensor:

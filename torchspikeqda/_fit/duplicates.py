@@ -11,6 +11,7 @@ from .._common.indexing import (
     chunks,
     count_by_class,
     divide,
+    in_chunks,
     indices_of,
     places_of,
     spread_evenly,
@@ -46,8 +47,7 @@ def class_keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
     The mean itself would not do: the two samples of a class of two would get the same key.
     """
     anchors = 0.9 * sum_by_class(x, labels, classes) / count_by_class(labels, classes).clamp(min=1)[:, None]
-    gaps = (take(anchors, labels[chunk]).sub_(x[chunk]) for chunk in chunks(*x.shape))
-    return torch.cat([gap.norm(dim=1) for gap in gaps])
+    return in_chunks(lambda chunk: take(anchors, labels[chunk]).sub_(x[chunk]).norm(dim=1), *x.shape)
 
 
 def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
@@ -136,9 +136,10 @@ class _Sorted(NamedTuple):
         return take(self.x, self.order[places]) - take(self.x, self.order[others])
 
     def distances(self, places: Tensor, others: Tensor, units: Tensor | float) -> Tensor:
-        size = chunk_size(self.x.shape[1])
-        pairs = zip(places.split(size), others.split(size), strict=True)
-        return torch.cat([self.differences(*pair).div_(units).norm(dim=1) for pair in pairs])
+        def of_chunk(chunk: slice) -> Tensor:
+            return self.differences(places[chunk], others[chunk]).div_(units).norm(dim=1)
+
+        return in_chunks(of_chunk, len(places), self.x.shape[1])
 
     def units(self) -> Tensor:
         """Each feature's own scale [p], or one huge feature would make all others look like rounding."""

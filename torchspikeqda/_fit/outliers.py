@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import (
-    chunk_size,
     count_by_class,
     divide,
+    in_chunks,
     indices_of,
     order_by_class,
     take,
@@ -106,4 +106,4 @@ def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor) 
 
 
 def _distances(x: Tensor, center: Tensor) -> Tensor:
-    return torch.cat([(chunk - center).norm(dim=1) for chunk in x.split(chunk_size(x.shape[1]))])
+    return in_chunks(lambda chunk: (x[chunk] - center).norm(dim=1), *x.shape)

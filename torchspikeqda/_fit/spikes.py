@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunk_size, divide, indices_of, shares_of, sum_by_class, take
-from .linalg import principal_axes, variance_floor
+from .._common.indexing import chunk_size, chunks, divide, indices_of, shares_of, sum_by_class, take
+from .linalg import add_lower_product, leading_eigenpairs, mirror, principal_axes, variance_floor
 from .training_set import TrainingSet
 
 # The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
@@ -20,6 +20,7 @@ _NOISE_ITERATIONS = 6  # Each shrinks the error by about the rank over the sampl
 # The other classes' noise level counts as this many observations of each class's own.
 _BORROWED_OBSERVATIONS = 2
 _SPARE_VECTORS = 6
+_MOST_COPIED = 2**23  # numbers, of one class
 
 
 class Spectrum(NamedTuple):
@@ -76,21 +77,62 @@ def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spe
 
         # Padding repeats a class's last sample, and is then zeroed: it adds only zero eigenvalues.
         index = data.active[starts[batch, None] + places.minimum(sizes - 1)]
-        x = take(data.x, index)
         shares = shares_of((places < sizes) * weights[index])
-        x.sub_(shares[:, None] @ x).mul_((shares * sizes).sqrt()[..., None])
 
         # Start the iteration from some of the samples. Unlike fixed axes, they make the result equivariant
         # under rotations of the features.
         iterated = min(most + _SPARE_VECTORS, longest)
         chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
-        start = x.take_along_dim(chosen[..., None], 1)
 
         found = min(most, longest)
-        eigenvalues[batch, :found], directions[batch, :found] = principal_axes(x, found, start, steps)
-        traces[batch] = x.norm(dim=2).square().sum(1)
+        solve = _of_scatters if _is_large(longest, width) else _of_samples
+        classes = _Classes(data.x, index, shares, roots=(shares * sizes).sqrt(), starts=chosen)
+        eigenvalues[batch, :found], directions[batch, :found], traces[batch] = solve(classes, found, steps)
     freedom = (counts * (1 - 1 / effective).clamp(min=0.5)).clamp(min=0.5)  # n - 1 if independent
     return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, effective, data.features)
+
+
+class _Classes(NamedTuple):
+    """A batch of B classes, each padded to n samples."""
+
+    x: Tensor  # all the samples, [N, d]
+    members: Tensor  # the indices of each class's samples, [B, n]
+    shares: Tensor  # their weights, which sum to 1 in a class, [B, n]
+    roots: Tensor  # the factors of their residuals, [B, n]
+    starts: Tensor  # the places of the samples from which to iterate, [B, W]
+
+
+def _of_samples(classes: _Classes, rank: int, steps: int | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The scatters' eigenvalues [B, R], directions [B, R, d] and traces [B], from a copy of the samples."""
+    x = take(classes.x, classes.members)
+    x.sub_(classes.shares[:, None] @ x).mul_(classes.roots[..., None])
+    start = x.take_along_dim(classes.starts[..., None], 1)
+    return *principal_axes(x, rank, start, steps), x.norm(dim=2).square().sum(1)
+
+
+def _of_scatters(classes: _Classes, rank: int, steps: int | None) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_of_samples`, for classes that are too large to copy. It sums their scatters in chunks."""
+    x = classes.x
+    count, longest = classes.members.shape
+    width = x.shape[1]
+    means = x.new_zeros(count, width)
+    scatters = x.new_zeros(count, width, width)
+    for index, shares, roots, mean, scatter in zip(
+        classes.members, classes.shares, classes.roots, means, scatters, strict=True
+    ):
+        for chunk in chunks(longest, width):
+            mean += shares[chunk] @ take(x, index[chunk])
+        for chunk in chunks(longest, width):
+            add_lower_product(scatter, take(x, index[chunk]).sub_(mean).mul_(roots[chunk, None]), 1)
+        mirror(scatter)
+    start = take(x, classes.members.gather(1, classes.starts)) - means[:, None]
+    traces = scatters.diagonal(dim1=1, dim2=2).sum(1)
+    return *leading_eigenpairs(scatters.matmul, start, rank, steps), traces
+
+
+def _is_large(samples: int, width: int) -> bool:
+    """Whether a copy of a class's samples would be large, and much larger than their scatter."""
+    return samples * width > _MOST_COPIED and samples > 4 * width
 
 
 def _covariance_weights(data: TrainingSet) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.indexing import chunk_size, take, true_places
+from .._common.indexing import chunk_size, in_chunks, take, true_places
 from .._fit.moments import Targets
 from .labels import IGNORED_LABEL
 
@@ -101,7 +101,7 @@ def require_finite(x: Tensor, dtype: torch.dtype) -> None:
 
 
 def _non_finite(x: Tensor, dtype: torch.dtype, used: Tensor | bool) -> Fault:
-    norms = torch.cat([chunk.to(dtype).norm(dim=-1) for chunk in x.split(_chunk_size(x))])
+    norms = in_chunks(lambda chunk: x[chunk].to(dtype).norm(dim=-1), len(x), x.shape[1:].numel())
     unusable = ~(norms < _LONGEST) & used
 
     def message(first: int) -> str:

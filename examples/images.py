@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import timm
 import torch
+from folders import Images, labeled_images
 from PIL import Image
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
@@ -15,45 +16,16 @@ from torch.utils.data import DataLoader, Dataset, Subset
 from torchvision import datasets, transforms
 from tqdm.auto import tqdm
 
-from torchspikeqda._vision.folders import labeled_files
-from torchspikeqda._vision.streaming import Reading, batches_of, ranges_of
-
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 POOLING = ["mean", "center"]
 DOWNLOADS = {"fashion-mnist": datasets.FashionMNIST, "cifar10": datasets.CIFAR10}
 
 
-class Images(Dataset):
-    """(image, label) pairs from pixels in memory."""
-
-    def __init__(self, pixels: np.ndarray, labels: Any, transform: Callable[[Image.Image], Any]) -> None:
-        self.pixels = pixels
-        self.classes, self.targets = np.unique(labels, return_inverse=True)
-        self.transform = transform
-
-    def __len__(self) -> int:
-        return len(self.pixels)
-
-    def __getitem__(self, index: int) -> tuple[Any, int]:
-        return self.transform(Image.fromarray(self.pixels[index])), int(self.targets[index])
-
-
-def read_digits() -> tuple[np.ndarray, np.ndarray]:
-    """The pixels and labels of scikit-learn's 1,797 handwritten digits (Alpaydin and Kaynak, 1998)."""
+def read_digits(transform: Callable[[Image.Image], Any]) -> Images:
+    """scikit-learn's 1,797 handwritten digits (Alpaydin and Kaynak, 1998)."""
     digits = load_digits()
-    return (digits.images * 255 / 16).astype(np.uint8), digits.target
-
-
-def read_folder(folder: Path, size: int) -> tuple[np.ndarray, list[str]]:
-    """The pixels and labels of a folder with a subfolder per class, read as `torchspikeqda fit` reads it."""
-    try:
-        files = labeled_files(folder)
-    except ValueError as error:
-        raise SystemExit(str(error)) from None
-    reading = Reading((size, size), ranges_of(files.paths), center_crop=False)
-    found = list(batches_of(files.paths, reading, batch_size=64))
-    pixels = torch.cat([batch.pixels for batch in found]).permute(0, 2, 3, 1)
-    return pixels.numpy(), [files.labels[place] for batch in found for place in batch.places]
+    pixels = (digits.images * 255 / 16).astype(np.uint8)
+    return Images(list(map(Image.fromarray, pixels)), digits.target, transform)
 
 
 def argument_parser(description: str | None, image_size: int) -> argparse.ArgumentParser:
@@ -80,7 +52,7 @@ def embedding_width(backbone: Any) -> int:
 
 
 def preprocessing(size: int, mean: Any, std: Any) -> Callable[[Image.Image], torch.Tensor]:
-    steps = [transforms.Resize(size), transforms.CenterCrop(size), transforms.ToTensor()]
+    steps = [transforms.Resize((size, size)), transforms.ToTensor()]
     return transforms.Compose([_to_rgb, *steps, transforms.Normalize(mean, std)])
 
 
@@ -102,9 +74,9 @@ def load_images(options: argparse.Namespace, backbone: Any) -> tuple[Subset, Sub
         )
         return _at_most(train, options.limit), _at_most(test, options.limit), len(train.classes)
     if options.data == "digits":
-        whole = Images(*read_digits(), transform)
+        whole = read_digits(transform)
     elif Path(options.data).is_dir():
-        whole = Images(*read_folder(Path(options.data), options.image_size), transform)
+        whole = labeled_images(Path(options.data), transform, options.image_size)
     else:
         raise SystemExit(f"--data {options.data} is not digits, fashion-mnist, cifar10 or a folder.")
     if np.bincount(whole.targets).min() < 4:

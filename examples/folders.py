@@ -1,0 +1,57 @@
+"""A folder with a subfolder of images per class as a data set, read as `torchspikeqda fit` reads it."""
+
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from torch.utils.data import Dataset
+
+from torchspikeqda._vision.decoding import decode
+from torchspikeqda._vision.folders import labeled_files
+from torchspikeqda._vision.streaming import ranges_of, results_of
+
+Transform = Callable[[Image.Image], Any]
+
+
+class Images(Dataset):
+    """(image, class index) pairs, from images in memory."""
+
+    def __init__(self, images: Sequence[Image.Image], labels: Any, transform: Transform) -> None:
+        self.images = images
+        self.classes, self.targets = np.unique(labels, return_inverse=True)
+        self.transform = transform
+
+    def __len__(self) -> int:
+        return len(self.images)
+
+    def __getitem__(self, index: int) -> tuple[Any, int]:
+        return self.transform(self.images[index]), int(self.targets[index])
+
+
+def labeled_images(folder: Path, transform: Transform, size: int = 512) -> Images:
+    """Each image is kept with a shorter side of at most `size`. An unreadable one is named and skipped."""
+    try:
+        files = labeled_files(folder)
+    except (OSError, ValueError) as error:
+        raise SystemExit(str(error)) from None
+    ranges = ranges_of(files.paths)
+
+    def read(path: Path) -> Image.Image:
+        image = decode(path, ranges, size).image
+        longest = size * max(image.size) // min(image.size)
+        image.thumbnail((longest, longest))
+        return image
+
+    images = []
+    labels = []
+    results = results_of(read, files.paths, ahead=64)
+    for path, label, result in zip(files.paths, files.labels, results, strict=True):
+        if isinstance(result, Exception):
+            print(f"Skipped {path}: {result}", file=sys.stderr)
+        else:
+            images.append(result)
+            labels.append(label)
+    return Images(images, labels, transform)

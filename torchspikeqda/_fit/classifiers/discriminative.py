@@ -26,7 +26,6 @@ from .family import Directions
 from .regression import Design
 
 MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
-_SAMPLES_PER_EFFECTIVE = 4
 _ITERATIONS = 2
 _ERROR_ITERATIONS = 4
 
@@ -60,8 +59,10 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     each = min(capacity.squares // (ROUNDS * sources), supported, searched, affordable)
     width = data.width + lines * each
     most_samples = MOST_NUMBERS // (width + data.classes)
-    # Samples of a few large groups, such as the positions of maps, are so alike that a quarter will do.
-    most_samples = min(most_samples, max(most_samples // 4, round(_SAMPLES_PER_EFFECTIVE * kept)))
+    if data.groups is not None:
+        # The samples of large groups, such as the positions of maps, are so alike that a quarter will do.
+        group_count = int(data.groups.max()) + 1
+        most_samples = min(most_samples, max(most_samples // 4, group_count))
     products = min(len(data.x), most_samples) * width * data.classes
     return Plan(
         searched=searched,

@@ -23,19 +23,20 @@ def test_one_label_per_sample(weighted):
     result = evaluate(head, TEST_X.numpy(), [NAMES[label] for label in TEST_Y], sample_weight=weights)
     probabilities, options = (
         head.predict_proba(TEST_X),
-        {"sample_weight": weights * 1e60 if weighted else None},
+        {"sample_weight": (weights * 1e60).numpy() if weighted else None},
     )
-    pair = TEST_Y, probabilities.argmax(1)
+    truth = TEST_Y.numpy()
+    pair = truth, probabilities.argmax(1).numpy()
     torch.testing.assert_close(result.probabilities, probabilities)
     expected = {
         "accuracy": metrics.accuracy_score(*pair, **options),
         "balanced_accuracy": metrics.balanced_accuracy_score(*pair, **options),
-        "log_loss": metrics.log_loss(TEST_Y, probabilities, **options),
+        "log_loss": metrics.log_loss(truth, probabilities.numpy(), **options),
         "recall": metrics.recall_score(*pair, average=None, **options),
         "precision": metrics.precision_score(*pair, average=None, **options),
         "iou": metrics.jaccard_score(*pair, average=None, **options),
         "average_precision": metrics.average_precision_score(
-            F.one_hot(TEST_Y), probabilities, average=None, **options
+            F.one_hot(TEST_Y).numpy(), probabilities.numpy(), average=None, **options
         ),
     }
     for name, value in expected.items():

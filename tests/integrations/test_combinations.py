@@ -37,31 +37,31 @@ def test_every_way_of_fitting_gives_the_same_head(choices, seed):
         extras["sample_weight"] = np.random.default_rng(seed).lognormal(0, 1.5, 120)
     if "groups" in chosen:
         extras["groups"] = np.arange(120) % 40
-    unlabeled = None
+    unlabeled_x = None
     if "unlabeled" in chosen:
-        unlabeled, pool_y = rows(200, seed + 100)
-        unlabeled += 2 * F.one_hot(pool_y, 24)
+        unlabeled_x, unlabeled_y = rows(200, seed + 100)
+        unlabeled_x += 2 * F.one_hot(unlabeled_y, 24)
 
     def new():
         return SpikedQDAHead(24, 4, class_names=names, **options)
 
-    expected = new().fit(x, labels, **extras, unlabeled=unlabeled)
+    expected = new().fit(x, labels, **extras, unlabeled=unlabeled_x)
     columns = {"x": x, "y": labels, **extras}
     samples = [{name: values[index] for name, values in columns.items()} for index in range(120)]
     batches = DataLoader(samples, 32, shuffle=True)
-    unlabeled = None if unlabeled is None else DataLoader(unlabeled, 64)
+    unlabeled = None if unlabeled_x is None else DataLoader(unlabeled_x, 64)
     heads = [new().fit_loader(batches, unlabeled_loader=unlabeled, progress=False)]
     for own_pass in (None, batches):
         model = SpikedQDAClassifier(nn.Identity(), new())
         callbacks = [RefitHead(dataloader=own_pass, unlabeled_dataloader=unlabeled)]
         heads.append(model.head)
-        if unlabeled is None:
+        if unlabeled_x is None:
             callbacks.append(SpikedQDAProbe(new(), batches, batches))
             heads.append(callbacks[-1].head)
         trainer(max_epochs=1, callbacks=callbacks).fit(model, batches)
 
     estimator = SpikedQDA(**options, unlabeled_label=-1).fit(x.numpy(), labels, **extras)
-    if unlabeled is not None:
-        estimator.partial_fit(unlabeled.numpy(), np.full(200, -1).astype(str if names else int))
+    if unlabeled_x is not None:
+        estimator.partial_fit(unlabeled_x.numpy(), np.full(200, -1).astype(str if names else int))
     for head in [*heads, estimator.head_]:
         assert_same_head(head, expected, TEST_X[:200], 2e-3)

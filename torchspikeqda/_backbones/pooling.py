@@ -77,7 +77,7 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
         shown = real
         for axis in axes:
             places = real.long().cumsum(axis)  # from 1
-            count = places.narrow(axis, -1, 1)
+            count = real.long().sum(axis, keepdim=True)
             margin = count // 4
             is_central = (places > margin) & (places <= count - margin)
             shown = shown & (places == count if block.pooling == "last" else is_central)

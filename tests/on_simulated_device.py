@@ -1,6 +1,7 @@
 """Run as a program, because registering the simulated device affects the whole process."""
 
 import warnings
+from unittest.mock import patch
 
 import lightning
 import pytest
@@ -282,6 +283,8 @@ def check_all():
     check_fit((20, 0, 1, 9), 100)
     check_fit((300, 300, 300), 24)
     check_fit((300, 300, 300), 24, 40_000, torch.arange(900) // 3)
+    with patch("torchspikeqda._fit.spikes._MOST_COPIED", 0):
+        check_fit((300, 200), 24)
     check_placement()
     check_a_function_as_the_backbone()
     check_maps_and_novelty()

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ._common.indexing import in_chunks
 from ._common.precision import (
     is_being_captured,
     products_are_rounded,
@@ -68,12 +69,8 @@ def _in_chunks(
             # Use `split` and `cat`. With slices, each chunk's backward pass would allocate a gradient as
             # large as the whole batch.
             result = torch.cat([compute(chunk) for chunk in flat.split(size)])
-        else:  # All chunks write into one result, as many small ones would fragment the memory.
-            first = compute(flat[:size])
-            result = first.new_empty(len(flat), *first.shape[1:])
-            result[:size] = first
-            for start in range(size, len(flat), size):
-                result[start : start + size] = compute(flat[start : start + size])
+        else:
+            result = in_chunks(lambda chunk: compute(flat[chunk]), len(flat), size)
     return task.arranged(result.reshape((*embeddings.shape[:-1], *result.shape[1:])), x)
 
 

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from .._common.extras import needing_extra
 from .._common.messages import printable
-from .._common.writing import replacing, require_file_name
+from .._common.writing import is_stream, replacing, require_file_name
 from .._evaluation.result import Evaluation
 from .._vision.classifier import DEFAULT_BACKBONE
 from .._vision.folders import LabeledFiles, find_pictures, labeled_files, parts_of
@@ -144,7 +144,7 @@ def _labeled(source: Path, options: Namespace, fewest_classes: int) -> LabeledFi
 
 def _require_output(output: Path, inputs: Sequence[Path]) -> None:
     """Raise before the work starts if its result could not be written, or would replace an input."""
-    if output.is_char_device() or output.is_fifo():
+    if is_stream(output):
         return
     target = require_file_name(output)
     if not os.access(target.parent, os.W_OK):

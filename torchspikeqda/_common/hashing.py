@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .indexing import in_chunks
+from .indexing import chunk_size, in_chunks
 
 _COLUMNS_AT_ONCE = 2**18
 
@@ -29,9 +29,8 @@ def saved_hashes(x: Tensor) -> Tensor:
 def content_ids(items: Tensor) -> Tensor:
     """Group ids [N] for items [N, ...], which are the same in any batch and on any rank."""
     rows = items.detach()
-    return in_chunks(
-        lambda chunk: saved_hashes(rows[chunk].flatten(1).float()), len(rows), rows.shape[1:].numel()
-    )
+    size = chunk_size(rows.shape[1:].numel())
+    return in_chunks(lambda chunk: saved_hashes(rows[chunk].flatten(1).float()), len(rows), size)
 
 
 def _bits(x: Tensor) -> Tensor:

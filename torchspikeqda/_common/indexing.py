@@ -18,19 +18,19 @@ def chunks(samples: int, width: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, samples, size)]
 
 
-def in_chunks(compute: Callable[[slice], Tensor], samples: int, width: int) -> Tensor:
-    """Join the results [n, ...] for each chunk of the samples.
+def in_chunks(compute: Callable[[slice], Tensor], samples: int, size: int) -> Tensor:
+    """Join the results [n, ...] of `compute` for each chunk of `size` samples.
 
     They are written into one tensor. Kept separately, each small result would stop the allocator from reusing
     the freed temporaries beside it, and the process would grow by the size of the whole data.
     """
-    first, *others = chunks(max(samples, 1), width)
-    part = compute(first)
-    if not others:
-        return part
-    result = part.new_empty(samples, *part.shape[1:])
-    result[first] = part
-    for chunk in others:
+    first = compute(slice(size))
+    if samples <= size:
+        return first
+    result = first.new_empty(samples, *first.shape[1:])
+    result[:size] = first
+    for start in range(size, samples, size):
+        chunk = slice(start, start + size)
         result[chunk] = compute(chunk)
     return result
 

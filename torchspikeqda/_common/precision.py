@@ -13,6 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .settings import TemporarySetting
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # From torch 2.9 each backend has a switch beside the overall one, and reading the overall one raises unless
 # they agree or the backends are at "ieee".
@@ -20,6 +22,7 @@ _MATMULS: list[Any] = [
     getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
 ]
 _BACKENDS = _MATMULS if all(hasattr(one, "fp32_precision") for one in _MATMULS) else []
+_WAS_RAISED = threading.Event()  # set while a fit has turned reduced precision off
 
 
 def at_trace_time(function: _Function) -> _Function:
@@ -52,7 +55,7 @@ def exact_arithmetic(device: torch.device) -> Iterator[None]:
 @at_trace_time
 def products_are_rounded() -> bool:
     """Whether float32 matrix products may use TF32 or bfloat16, or will again once another thread is done."""
-    return FULL_PRECISION.changed or _is_reduced()
+    return _WAS_RAISED.is_set() or _is_reduced()
 
 
 def split_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -65,30 +68,6 @@ def split_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tenso
     return F.linear(x_high, high, bias) + (F.linear(x - x_high, weight) + F.linear(x_high, weight - high))
 
 
-class _FullPrecision:
-    """Holds the process-wide switches at full precision while any thread is inside."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.restore = ExitStack()
-        self.changed = False
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if self.users == 0 and _is_reduced():
-                self.changed = True
-                _raise_precision(self.restore)
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if self.users == 0:
-                self.restore.close()
-                self.changed = False
-
-
 def _is_reduced() -> bool:
     if _BACKENDS:
         return any(backend.fp32_precision in ("tf32", "bf16") for backend in _BACKENDS)
@@ -96,6 +75,10 @@ def _is_reduced() -> bool:
 
 
 def _raise_precision(restore: ExitStack) -> None:
+    if not _is_reduced():
+        return
+    _WAS_RAISED.set()
+    restore.callback(_WAS_RAISED.clear)
     for backend in _BACKENDS:
         restore.callback(_set_backend, backend, backend.fp32_precision)
         backend.fp32_precision = "ieee"
@@ -110,4 +93,4 @@ def _set_backend(backend: Any, precision: str) -> None:
         backend.fp32_precision = precision
 
 
-FULL_PRECISION = _FullPrecision()
+FULL_PRECISION = TemporarySetting(_raise_precision)

@@ -11,6 +11,11 @@ from typing import BinaryIO
 PathLike = str | os.PathLike[str]
 
 
+def is_stream(path: PathLike) -> bool:
+    """Whether the path is a pipe or a device such as /dev/null, which is written to and never replaced."""
+    return Path(path).is_char_device() or Path(path).is_fifo()
+
+
 def require_file_name(path: PathLike) -> Path:
     """The file that a path leads to, through any links. Raises unless a file can be there."""
     target = Path(os.path.realpath(path))
@@ -24,7 +29,7 @@ def require_file_name(path: PathLike) -> Path:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Open a temporary file that replaces `path`, and keeps its permissions, if no error is raised."""
-    if Path(path).is_char_device() or Path(path).is_fifo():  # such as /dev/null, which must not be replaced
+    if is_stream(path):
         with open(path, "wb") as file:
             yield file
         return

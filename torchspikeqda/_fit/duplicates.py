@@ -47,7 +47,8 @@ def class_keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
     The mean itself would not do: the two samples of a class of two would get the same key.
     """
     anchors = 0.9 * sum_by_class(x, labels, classes) / count_by_class(labels, classes).clamp(min=1)[:, None]
-    return in_chunks(lambda chunk: take(anchors, labels[chunk]).sub_(x[chunk]).norm(dim=1), *x.shape)
+    size = chunk_size(x.shape[1])
+    return in_chunks(lambda chunk: take(anchors, labels[chunk]).sub_(x[chunk]).norm(dim=1), len(x), size)
 
 
 def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
@@ -139,7 +140,7 @@ class _Sorted(NamedTuple):
         def of_chunk(chunk: slice) -> Tensor:
             return self.differences(places[chunk], others[chunk]).div_(units).norm(dim=1)
 
-        return in_chunks(of_chunk, len(places), self.x.shape[1])
+        return in_chunks(of_chunk, len(places), chunk_size(self.x.shape[1]))
 
     def units(self) -> Tensor:
         """Each feature's own scale [p], or one huge feature would make all others look like rounding."""

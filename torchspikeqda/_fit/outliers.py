@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import (
+    chunk_size,
     count_by_class,
     divide,
     in_chunks,
@@ -106,4 +107,4 @@ def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor) 
 
 
 def _distances(x: Tensor, center: Tensor) -> Tensor:
-    return in_chunks(lambda chunk: (x[chunk] - center).norm(dim=1), *x.shape)
+    return in_chunks(lambda chunk: (x[chunk] - center).norm(dim=1), len(x), chunk_size(x.shape[1]))

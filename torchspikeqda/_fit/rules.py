@@ -161,9 +161,11 @@ class Stacked:
         )
         all_but_class_size = [name not in self.class_size.names for name in model.names]
         weigh_as_prior = partial(weigh, pulled=all_but_class_size, firm=True)
-        if _is_nearly_perfect(held_out, model.names.index(LINEAR), weigh_as_prior):
+        if weights := _weights_if_nearly_perfect(held_out, model.names.index(LINEAR), weigh_as_prior):
             weigh = weigh_as_prior
-        multipliers, shares = weigh(held_out)
+        else:
+            weights = weigh(held_out)
+        multipliers, shares = weights
         # The stacking weights overfit a few large groups. For an honest report, each fold is scored with
         # weights that the other folds chose.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
@@ -207,22 +209,23 @@ class Single:
         return Solution.of(self.build(data, [self.caps[best]]), multiplier, one, held_out)
 
 
-def _is_nearly_perfect(
+def _weights_if_nearly_perfect(
     held_out: HeldOut, linear: int, weigh_as_prior: Callable[[HeldOut], tuple[Tensor, Tensor]]
-) -> bool:
-    """Whether the linear rule errs too rarely for the held-out samples to show a better one.
+) -> tuple[Tensor, Tensor] | None:
+    """The result of `weigh_as_prior` if the linear rule is nearly perfect, and otherwise None.
 
-    It must also be sure of its answers. A wrong label among tight classes leaves it right but near chance.
+    With so few errors, the held-out samples cannot show that any other rule is better. The linear rule must
+    also be confident: one wrong label among tight classes can leave it right, with probabilities near chance.
     """
     labels = held_out.targets.labels
     count, share = ERRORS_TO_RANK
     tolerated = min(count, share * len(labels))
     if int((held_out.scores[linear].argmax(1) != labels).sum()) >= tolerated:
-        return False
-    multipliers, _ = weigh_as_prior(held_out)
+        return None
+    multipliers, shares = weigh_as_prior(held_out)
     probabilities = held_out.summed(multipliers).scores[0].softmax(1)
     expected_errors = (1 - probabilities.gather(1, labels[:, None])).sum()
-    return bool(expected_errors < EXPECTED_ERRORS_TO_RANK * tolerated)
+    return (multipliers, shares) if expected_errors < EXPECTED_ERRORS_TO_RANK * tolerated else None
 
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:

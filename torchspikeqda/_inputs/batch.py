@@ -101,7 +101,7 @@ def require_finite(x: Tensor, dtype: torch.dtype) -> None:
 
 
 def _non_finite(x: Tensor, dtype: torch.dtype, used: Tensor | bool) -> Fault:
-    norms = in_chunks(lambda chunk: x[chunk].to(dtype).norm(dim=-1), len(x), x.shape[1:].numel())
+    norms = in_chunks(lambda chunk: x[chunk].to(dtype).norm(dim=-1), len(x), _chunk_size(x))
     unusable = ~(norms < _LONGEST) & used
 
     def message(first: int) -> str:

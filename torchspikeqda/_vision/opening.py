@@ -1,11 +1,12 @@
 """Open a picture's file without decoding it, within a limit on its size."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from PIL import Image, UnidentifiedImageError
+
+from .._common.settings import TemporarySetting
 
 with suppress(ImportError):
     from pillow_heif import register_heif_opener
@@ -46,29 +47,10 @@ def opened(path: Path) -> Iterator[Image.Image]:
         raise ValueError("it is damaged or no picture") from None
 
 
-class _RaisedLimit:
-    """Raises Pillow's own limit on pixels, which is process-wide, for as long as any thread is inside.
-
-    That limit would refuse a phone's 200-megapixel photo.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._before: int | None = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._before = Image.MAX_IMAGE_PIXELS
-                Image.MAX_IMAGE_PIXELS = 2 * MOST_PIXELS
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                Image.MAX_IMAGE_PIXELS = self._before
+def _raise_limit(restore: ExitStack) -> None:
+    """Pillow's own limit on pixels would refuse a phone's 200-megapixel photo."""
+    restore.callback(setattr, Image, "MAX_IMAGE_PIXELS", Image.MAX_IMAGE_PIXELS)
+    Image.MAX_IMAGE_PIXELS = 2 * MOST_PIXELS
 
 
-_RAISED_LIMIT = _RaisedLimit()
+_RAISED_LIMIT = TemporarySetting(_raise_limit)

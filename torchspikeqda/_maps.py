@@ -61,7 +61,7 @@ class MultiLayerMaps(LayerReader):
         size = grid_of(inputs.main.shape[-2:], self.stride)
         if is_being_captured() or any(layer.requires_grad for layer in layers):
             return torch.cat([_resized(layer, size, layers[-1]) for layer in layers], 1)
-        # Resizing whole layers and joining them would take twice the result's memory again.
+        # Write each resized chunk straight into the result. Joining whole layers would triple the memory.
         count = len(layers[0])
         result = layers[-1].new_empty(count, *size, self.out_features).permute(0, 3, 1, 2)
         for layer, target in zip(layers, result.split(self.blocks, 1), strict=True):

@@ -46,7 +46,7 @@ def _terms(bits: Tensor, start: int) -> tuple[Tensor, Tensor]:
 
 
 def _sum_of_terms(bits: Tensor, start: int) -> Tensor:
-    """[N]. A row may be a whole feature map, so it is taken a few columns at a time."""
+    """Each row's sum of `_terms`, [N]. A row may be a whole feature map, so it is summed in parts."""
     total = bits.new_zeros(len(bits))
     for first in range(0, bits.shape[1], _COLUMNS_AT_ONCE):
         terms, _ = _terms(bits[:, first : first + _COLUMNS_AT_ONCE], start + first)

@@ -92,7 +92,8 @@ SAMPLES_TO_RANK = 3.5
 # Held-out samples can show that something beats the linear rule only where that rule errs. They cannot if it
 # makes fewer errors than the first figure, on a smaller share of the samples than the second.
 ERRORS_TO_RANK = (4, 0.05)
-EXPECTED_ERRORS_TO_RANK = 2  # Its probabilities must also predict under this many times that limit of errors.
+# The number of errors that the linear rule's probabilities imply must also be under that limit times this.
+EXPECTED_ERRORS_TO_RANK = 2
 
 TEMPERED_POWER = 0.7  # the exponent of the class frequencies, for priors="tempered"
 NOVELTY_DISCOUNT = 0.8  # the share of the squared distance along a class's top spikes that is ignored

@@ -235,9 +235,10 @@ def _priors(options: Options, prepared: Preprocessed, given: Given) -> Tensor:
 
 
 def _expected_frequencies(options: Options, prepared: Preprocessed, priors: Tensor) -> Tensor:
-    """How common the classes [K] are taken to be in new data, for the estimate of the accuracy.
+    """The class frequencies [K] under which the report estimates the accuracy.
 
-    Priors that the user gave as numbers say so directly. Otherwise the training frequencies do.
+    These are the priors if the user gave them as numbers or as "uniform", and otherwise the training
+    frequencies.
     """
     if isinstance(options.priors, tuple):
         return priors

@@ -224,7 +224,7 @@ class MaskTask(Task):
         return encode(masks, faults).mapped(lambda values: values.to(x.device))
 
     def _groups(self, x: Tensor, given: Any) -> Tensor | None:
-        """Without groups from the user, the positions of each map form one."""
+        """Without groups from the user, the positions of each map form one group."""
         return super()._groups(x, content_ids(x) if given is None else given)
 
     def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:

@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     stored: int  # d
     rounds: int
     each: int  # directions per class and round
-    hard_share: float  # the share of the samples, the worst fitted, that choose a class's directions
+    hard_share: float  # the share of all samples that choose a class's directions, worst errors first
     ridge: float
     most_samples: int
     steps: int = 0  # gradient steps on the log-loss
@@ -60,7 +60,8 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     width = data.width + lines * each
     most_samples = MOST_NUMBERS // (width + data.classes)
     if data.groups is not None:
-        # The samples of large groups, such as the positions of maps, are so alike that a quarter will do.
+        # Samples within a group are correlated, so lower the limit to a quarter, or to the number of groups
+        # if that is more. This bounds the memory for feature maps, whose positions form a few large groups.
         group_count = int(data.groups.max()) + 1
         most_samples = min(most_samples, max(most_samples // 4, group_count))
     products = min(len(data.x), most_samples) * width * data.classes

@@ -59,6 +59,8 @@ SHRINKAGES: tuple[float, ...] = (1.0, 5.0)
 # LEAST_SHRINKAGE is tried too from SAMPLES_PER_FEATURE on. With fewer samples, small eigenvalues are noise.
 LEAST_SHRINKAGE = 0.2
 SAMPLES_PER_FEATURE = 2
+# In the cosine classifier's origin, the mean of a class of this size counts half as much as a large class's.
+RELIABLE_MEAN_SAMPLES = 3
 SPIKE_SHARE = 0.3  # the share of a class's own eigenvalues that is added to the within-class covariance
 # Subspace iterations for all classes together, and the fewest for each. With few classes, each gets enough
 # iterations to resolve weak spikes.

@@ -89,6 +89,8 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     show_stage("all samples")
     if prepared.scaling.kernels:  # Each fold had its own feature scales, so its model cannot be reused.
         last_fold = None
+    if folds and folds.class_count < 2:  # A single class can calibrate novelty, but cannot rank classifiers.
+        held_out = None
     solution = rule.finish(data, held_out, last_fold)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
     if unlabeled is not None:
@@ -178,8 +180,13 @@ def _cross_validate(
     joined = on_one_scale(scores, separations)
     held_out = HeldOut(joined, targets, folds.totals, folds.efficiency, sizes, folds.is_new)
     every = torch.cat(distances)
+    weights = targets.sample_weights(every)
+    if folds.class_count < data.classes:  # A sample that was not held out would look too familiar.
+        index = places_of(folds.totals[targets.labels] > 0)
+        every = every[index]
+        weights = weights[index]
     if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
-        every = every[spread_by_weight(targets.sample_weights(every), len(every))]
+        every = every[spread_by_weight(weights, len(every))]
     assert model
     return held_out, ranking_of(every), model
 

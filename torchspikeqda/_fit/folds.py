@@ -33,7 +33,9 @@ class Fold(NamedTuple):
     taken: list[int]  # how many they are in each class
     scored: Tensor  # indices of the samples to score, [n]
     weights: Tensor  # what each of those counts for, [n]
-    is_new: Tensor  # mask [n]. False for a heavy sample, which is scored but stays in the training set.
+    # Mask [n]. False for the samples that are scored but stay in the training set: the heavy ones, and last
+    # one sample of each class that cannot be held out.
+    is_new: Tensor
     factors: Tensor | None  # from the features' scales to those that have not seen the fold, [p]
 
 
@@ -41,6 +43,7 @@ class Folds(NamedTuple):
     held: list[Fold]
     totals: Tensor  # the weight of each class that could have been held out, [K]
     efficiency: Tensor  # of the scored samples, [K]
+    class_count: int  # how many classes could have been held out
 
     def parts(self, prepared: Preprocessed) -> Iterator[tuple[TrainingSet, Tensor]]:
         """For each fold, the training set without it, under the fold's scales, and the samples to score."""
@@ -60,7 +63,7 @@ class Folds(NamedTuple):
         return targets._replace(weights=torch.cat([fold.weights for fold in self.held]))
 
 
-def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> Folds | None:
+def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
     """As many folds as it takes to score about `wanted` samples. None if too few can be held out."""
     data = prepared.data
     classes = data.classes
@@ -93,10 +96,11 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
     cell_count = (candidates + 3) * classes
     totals = sum_by_class(weights, cells, cell_count).view(-1, classes)
     eligible = totals[:candidates].amax(0) < 0.95 * totals.sum(0)
+    eligible &= totals[: candidates + 1].any(0)  # So must a class whose samples are all reserved.
     counts = count_by_class(cells, cell_count).view(-1, classes) * eligible
     table = np.array(counts[: candidates + 1].tolist())  # [fold, class]
     available = int(table.sum())
-    if available < _FEWEST_SAMPLES or table.any(0).sum() < fewest_classes:
+    if available < _FEWEST_SAMPLES:
         return None
     numbers = numbers.masked_fill(~eligible[data.labels], -1)
     heavy = heavy[eligible[data.labels[heavy]]]
@@ -110,6 +114,10 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
     chosen = np.flatnonzero((sizes > 0) & (before < enough - 1e-6)).tolist()
     most = 4 * wanted // len(chosen)
     heavy = spread_evenly(heavy, most)
+    # A class that cannot be held out must still win its own samples. So one of them is scored in every fold.
+    representatives = spread_evenly(_middle_samples(data, ~table.any(0)), most)
+    staying = torch.cat([heavy, representatives])
+    staying_weights = torch.cat([weights[heavy], weights.new_ones(len(representatives))])
     held = []
     for number in chosen:
         mask = numbers == number
@@ -119,8 +127,8 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
         if len(scored) > most:
             scored = scored[spread_by_weight(counted, most)]
             counted = counted.mean().expand(most)
-        counted = torch.cat([counted, weights[heavy] * (len(scored) / available)])
-        scored = torch.cat([scored, heavy])
+        counted = torch.cat([counted, staying_weights * (len(scored) / available)])
+        scored = torch.cat([scored, staying])
         factors = prepared.scaling.factors_without(mask)
         held.append(Fold(mask, table[number].tolist(), scored, counted, mask[scored], factors))
 
@@ -130,7 +138,15 @@ def make_folds(prepared: Preprocessed, wanted: int, fewest_classes: int = 2) -> 
     efficiency = data.efficiency.kept / (grouping + share * (1 - grouping))
     unreserved = weights if reserved is None else weights.masked_fill(reserved, 0)
     class_totals = data.targets._replace(weights=unreserved).totals(weights)
-    return Folds(held, class_totals * eligible, efficiency)
+    is_only_soft = totals.sum(0) == 0  # Such a class is held out with the samples whose labels include it.
+    return Folds(held, class_totals * (eligible | is_only_soft), efficiency, int(table.any(0).sum()))
+
+
+def _middle_samples(data: TrainingSet, is_wanted: np.ndarray) -> Tensor:
+    """For each class of a mask [K] that has samples, the index of one at a typical distance from its mean."""
+    sizes = np.array(data.sizes)
+    middles = sizes.cumsum() - sizes + sizes // 2
+    return data.labels.new_tensor(middles[is_wanted & (sizes > 0)].tolist())
 
 
 def _surplus(data: TrainingSet, wanted: int) -> float:

@@ -73,7 +73,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
     priors = (frequencies * size + 0.5) / (size + 1)
     build = partial(_regressions, plan=_plan_for(data))
 
-    folds = make_folds(prepared, LABEL_HELD_OUT_SAMPLES, fewest_classes=1)
+    folds = make_folds(prepared, LABEL_HELD_OUT_SAMPLES)
     calibration, estimate = _cross_validate(prepared, folds, build, priors.logit()) if folds else (None, None)
 
     show_stage("all samples")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._common.progress import show_stage
 from .classifiers.discriminative import plan_for
-from .classifiers.family import Family, distance_family, names_in, plugin_distance, weighted_sum
+from .classifiers.family import Family, distance_family, names_in, plugin_distances, weighted_sum
 from .classifiers.fisher import estimate_geometry, fisher_distance
 from .classifiers.squares import Squares, fit_squares
 from .classifiers.within_class import (
@@ -143,10 +143,10 @@ class Stacked:
         """Build the base classifiers on all the samples, and weigh them by their held-out scores."""
         model = self.build(data, fold)
         if not held_out:
-            # Nothing can be held out, so choose one base classifier. With one or two samples per class, the
+            # Too little can be held out, so choose one base classifier. With so few samples per class, the
             # length of a class mean is mostly noise. The cosine classifier ignores it, but needs enough
             # dimensions to tell the classes apart by direction.
-            by_cosine = self.largest < 2.5 and data.features > self.total
+            by_cosine = data.features > self.total
             shares = data.x.new_zeros(len(model.names))
             shares[model.names.index(COSINE if by_cosine else LINEAR)] = 1
             scale = model.discriminant.squares.mean().sqrt() if by_cosine else 1
@@ -158,6 +158,7 @@ class Stacked:
             prior=[prior.get(name, 0) for name in model.names],
             pulled=pulled,
             firm=self.largest < SAMPLES_TO_RANK,
+            least_spreads=[family.least_spread for family in model.families for _ in family.names],
         )
         all_but_class_size = [name not in self.class_size.names for name in model.names]
         weigh_as_prior = partial(weigh, pulled=all_but_class_size, firm=True)
@@ -192,7 +193,7 @@ class Single:
         if self.is_fisher:
             distances = [fisher_distance(estimate_geometry(data, spectrum, one)) for one in candidates]
         else:
-            distances = [plugin_distance(one, data.features) for one in candidates]
+            distances = plugin_distances(candidates, data.features)
         family = distance_family(means, spectrum, distances)
         covariance = within_class_covariance(data)
         return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor), data.active)
@@ -238,8 +239,7 @@ def _gaussians(data: TrainingSet, spectrum: Spectrum, spikes: Mapping[str, Spike
     # The error of an estimated mean adds p / n_k to every squared distance.
     correction = data.features / 2 / data.effective_sizes
     distances = []
-    for name, one in spikes.items():
-        plugin = plugin_distance(one, data.features)
+    for name, plugin in zip(spikes, plugin_distances(list(spikes.values()), data.features), strict=True):
         distances.append(plugin._replace(name=f"plug-in, {name}", bias=plugin.bias + correction))
     if data.classes == 2:
         for name, one in spikes.items():

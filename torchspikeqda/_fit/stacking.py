@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.indexing import divide, indices_of, places_of, shares_of
+from .._common.indexing import divide, indices_of, shares_of
 from .constants import FOLD_SEPARATION, STACKING_PULL, STACKING_REACH, STACKING_RIDGE
 from .moments import Targets
 
@@ -29,7 +29,7 @@ class HeldOut(NamedTuple):
     totals: Tensor  # the weight of each class that could have been held out, [K]
     efficiency: Tensor  # the effective sample size per unit of weight, [K]
     fold_sizes: list[int]  # The samples come fold by fold.
-    is_new: Tensor  # mask [N]. False for a heavy sample, which the base classifiers have seen.
+    is_new: Tensor  # mask [N]. False for a sample that the base classifiers have seen; see `Fold.is_new`.
 
     def summed(self, weights: Tensor) -> "HeldOut":
         return self._replace(scores=torch.tensordot(weights, self.scores, 1)[None])
@@ -116,12 +116,16 @@ class Penalty(NamedTuple):
 
 
 def stack(
-    held_out: HeldOut, prior: Sequence[float], pulled: Sequence[bool], firm: bool
+    held_out: HeldOut,
+    prior: Sequence[float],
+    pulled: Sequence[bool],
+    firm: bool,
+    least_spreads: Sequence[float] = (0,),
 ) -> tuple[Tensor, Tensor]:
     """Each base classifier's multiplier [M], and its share [M] of the weight at unit spread.
 
     `pulled` marks the weights that are held to the `prior`'s proportions. With `firm` they are practically
-    fixed to them.
+    fixed to them. A classifier's spread counts as at least its entry of `least_spreads`.
     """
     direction = np.array(prior) / np.linalg.norm(prior)
     firmness = _FIRM if firm else 1
@@ -131,7 +135,7 @@ def stack(
         pull=firmness * STACKING_PULL,
         reach=firmness * STACKING_REACH,
     )
-    weights, spreads = _fit(held_out, penalty)
+    weights, spreads = _fit(held_out, penalty, least_spreads)
     weights = weights.maximum(_LEAST_WEIGHT * weights.new_tensor(direction.tolist()))
     return weights / spreads, shares_of(weights)
 
@@ -190,26 +194,37 @@ def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty:
     return scores.new_tensor(weights.clip(min=0).tolist())
 
 
-def _fit(held_out: HeldOut, penalty: Penalty) -> tuple[Tensor, Tensor]:
-    """The weights [M] of the scores at unit spread, and the spreads [M]."""
-    scores = held_out.scores
+def _fit(held_out: HeldOut, penalty: Penalty, least_spreads: Sequence[float] = (0,)) -> tuple[Tensor, Tensor]:
+    """The weights [M] of the scores at unit spread, and the spreads [M].
+
+    Every class is in the loss. Otherwise nothing would stop a class that is never held out from taking the
+    other classes' samples. Such a class counts as one sample, which is the one that `make_folds` scores.
+    """
     targets = held_out.targets
-    totals = held_out.totals
-    size = targets.rebalanced(held_out.efficiency).totals(scores).sum()
-    # Leave out the classes that are never held out, or the loss would learn that they never occur.
-    eligible = places_of(totals)
-    scores = scores.index_select(2, eligible)
-    targets = targets.restricted(eligible)
-    totals = totals[eligible]
-    scores = scores - scores.mean(2, keepdim=True)
-    shares = shares_of(targets.sample_weights(scores))
-    spreads = (scores.square().mean(2) @ shares).sqrt()
+    is_held_out = held_out.totals > 0
+    totals = torch.where(is_held_out, held_out.totals, 1)
+    size = targets.rebalanced(held_out.efficiency).totals(totals).sum()
+    scores, spreads = _centered(held_out.scores, targets.sample_weights(totals), is_held_out)
+    spreads = spreads.maximum(spreads.new_tensor(least_spreads))
     spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
     # Weigh each class by the square root of its frequency, so that rare classes count for more. The offset to
     # the logits is the log prior under those weights.
     targets = targets.rebalanced(totals.rsqrt())
     targets = targets.rebalanced(divide(size, targets.totals(scores).sum()).expand_as(totals))
     return minimize_log_loss(scores.div_(spreads[:, None, None]), targets, totals.log() / 2, penalty), spreads
+
+
+def _centered(scores: Tensor, weights: Tensor, is_held_out: Tensor) -> tuple[Tensor, Tensor]:
+    """Scores [M, N, K] less their mean over the held-out classes [K], and their spreads [M] about it.
+
+    Another class adds to the spread only where it scores above that mean. A stray sample far from all the
+    others has hugely negative scores, which say nothing of the scale on which the classes compete.
+    """
+    shares = shares_of(is_held_out.to(scores))
+    scores = scores - (scores @ shares)[..., None]
+    lower_bounds = torch.zeros_like(shares).masked_fill_(is_held_out, -torch.inf)
+    squares = scores.maximum(lower_bounds).square_().sum(2) * shares.max()
+    return scores, (squares @ shares_of(weights)).sqrt()
 
 
 def _penalized_minimum(expansion: _Expansion, penalty: Penalty, point: np.ndarray) -> np.ndarray:

@@ -57,6 +57,7 @@ class Family(NamedTuple):
     own: ClassTerms | None = None
     shared: SharedTerms | None = None
     corrects: bool = False  # True if they only correct other families' scores, and classify nothing alone
+    least_spread: float = 0  # Stacking does not scale smaller scores up to unit spread.
 
     def scores(self, x: Tensor) -> Tensor:
         """Score x [N, p] under each base classifier: [M, N, K]."""
@@ -135,14 +136,16 @@ def distance_family(means: Tensor, spectrum: Spectrum, distances: Sequence[Dista
     return Family(names, bias, linear=precision[..., None] * means, bulk=-precision / 2, own=own)
 
 
-def plugin_distance(spikes: Spikes, features: int) -> Distance:
-    """Each class's Gaussian log-likelihood, up to a constant."""
+def plugin_distances(candidates: Sequence[Spikes], features: int) -> list[Distance]:
+    """Each class's Gaussian log-likelihood, up to a constant, under each of several sets of spikes."""
+    spikes = Spikes(*map(torch.stack, zip(*candidates, strict=True)))  # with a leading axis for the sets
     noise = spikes.noise
     excess = spikes.excess
     # Measuring the noise against its mean drops a large term that all classes share.
-    log_determinant = features * (noise / noise.mean()).log() + excess.log1p().sum(1)
-    weights = -excess / (1 + excess) / noise[:, None]
-    return Distance("plug-in", bias=-log_determinant / 2, precision=1 / noise, weights=weights)
+    log_determinants = features * (noise / noise.mean(1, keepdim=True)).log() + excess.log1p().sum(2)
+    weights = -excess / (1 + excess) / noise[..., None]
+    parts = zip(-log_determinants / 2, 1 / noise, weights, strict=True)
+    return [Distance("plug-in", bias, precision, own_weights) for bias, precision, own_weights in parts]
 
 
 def _mix(weights: Tensor, values: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
-from .family import Distance, plugin_distance
+from .family import Distance, plugin_distances
 
 
 class Geometry(NamedTuple):
@@ -116,7 +116,7 @@ def fisher_distance(geometry: Geometry) -> Distance:
     gap[0] = gap[0].maximum(1e-3 * geometry.aspects.sum())
     best = best_coefficients(gap[used], spread[used][:, used])
     if best is None:  # The estimates describe no distribution, so the Fisher ratio has no maximum.
-        return plugin_distance(geometry.spikes, geometry.features)
+        return plugin_distances([geometry.spikes], geometry.features)[0]
     coefficients = torch.zeros_like(gap)
     coefficients[used] = best
     eta = -(slope_0 + slope_1) @ coefficients / 4

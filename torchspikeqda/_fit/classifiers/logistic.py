@@ -10,9 +10,13 @@ from ..training_set import TrainingSet
 from .discriminative import Plan
 from .family import Directions, Family, SharedTerms
 from .regression import Design, add_product, split_like
-from .within_class import Discriminant, linear_and_cosine
+from .within_class import Discriminant, linear_bias
 
 _LEAST_CURVATURE = 1e-2
+# Where the linear classifier separates the training samples, the steps vanish exponentially with its margin,
+# so they differ by orders of magnitude between a fold and the final fit. Scaled up from a fold's size, they
+# would swamp the final logits. Their own unit is that of a logit.
+_LEAST_SPREAD = 1.0
 
 
 def steps_family(
@@ -30,9 +34,8 @@ def steps_family(
     cross, own = summary.scatter.tensor_split([data.width], 1)
     corner = data.moments.scatter
 
-    biases, weights = linear_and_cosine(found, data.effective_sizes)
-    linear = plan.start * weights[0]
-    bias = plan.start * biases[0] + totals.clamp(min=1e-20).log()
+    linear = plan.start * found.linear
+    bias = plan.start * linear_bias(found, data.effective_sizes) + totals.clamp(min=1e-20).log()
     logits = design.targets.expected(torch.addmm(bias, means, linear.T)).addmm_(x, linear.T)
 
     is_wide = data.width > 2 * len(own)  # This saves a sixth of a fit on 2,048 features.
@@ -61,7 +64,12 @@ def steps_family(
         linear = linear @ axes
     bias = bias - weights @ center
     return Family(
-        ["steps, squares"], bias[None], linear, shared=SharedTerms(readout, directions), corrects=True
+        names=["steps, squares"],
+        bias=bias[None],
+        linear=linear,
+        shared=SharedTerms(readout, directions),
+        corrects=True,
+        least_spread=_LEAST_SPREAD,
     )
 
 

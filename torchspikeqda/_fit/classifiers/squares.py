@@ -28,7 +28,7 @@ class Squares(NamedTuple):
         residuals = trace_residuals(data, means, self.directions.appended)
         found = discriminant(means, self.summary.covariance.factor, residuals)
         sizes = data.effective_sizes
-        bias, weights = linear_and_cosine(found, sizes)
+        bias, weights = linear_and_cosine([found], sizes)
         # The ridge takes the classes as equally common, because the priors come last.
         ridge_bias, ridge_weights = regress_labels(found, torch.full_like(sizes, 1 / len(sizes)))
         bias = torch.cat([bias, ridge_bias[None]])

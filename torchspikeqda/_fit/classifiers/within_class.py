@@ -1,13 +1,13 @@
 """Base classifiers on the within-class covariance S, shrunk to A_g = S + g tr(S) / (N - K) I."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._common.indexing import divide, shares_of, spread_evenly, take
-from ..constants import SPIKE_SHARE
+from ..constants import RELIABLE_MEAN_SAMPLES, SPIKE_SHARE
 from ..linalg import shrunk_factor, squared_lengths, unwhiten, variance_floor, whiten
 from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
@@ -40,7 +40,7 @@ def within_class_covariance(data: TrainingSet) -> Covariance:
     return next(within_class_covariances(data, [1]))
 
 
-def within_class_covariances(data: TrainingSet, shrinkages: Iterable[float]) -> Iterator[Covariance]:
+def within_class_covariances(data: TrainingSet, shrinkages: Sequence[float]) -> Iterator[Covariance]:
     """A_g for each g in turn, which is one of `shrinkages` times the set's own."""
     moments = data.moments
     sizes = data.effective_sizes
@@ -53,9 +53,9 @@ def within_class_covariances(data: TrainingSet, shrinkages: Iterable[float]) -> 
     # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
     varies = (spare > 0.5) & (trace > 0)
     divisor = torch.where(varies, freedom, moments.totals.sum())
-    for shrinkage in shrinkages:
-        ridge = shrinkage * data.shrinkage * trace / freedom / spare
-        ridge = torch.where(varies, ridge, 3 * data.features**0.5).clamp(min=variance_floor(trace))
+    ridges = trace.new_tensor(shrinkages) * data.shrinkage * trace / freedom / spare
+    ridges = torch.where(varies, ridges, 3 * data.features**0.5).clamp(min=variance_floor(trace))
+    for ridge in ridges:
         yield Covariance(shrunk_factor(moments.scatter, ridge, divisor), divisor, ridge)
 
 
@@ -89,8 +89,7 @@ def within_class_family(
     The spiked ones build on shrinkage 1, whose factor is given, with at most `most` spikes per class.
     """
     names = [f"{kind}, shrinkage {g:g}" for g in discriminants for kind in ("linear", "cosine")]
-    pairs = [linear_and_cosine(found, data.effective_sizes) for found in discriminants.values()]
-    bias, linear = map(torch.cat, zip(*pairs, strict=True))
+    bias, linear = linear_and_cosine(list(discriminants.values()), data.effective_sizes)
     base = names.index(LINEAR)
 
     variances = SPIKE_SHARE * spectrum.eigenvalues[:, :most, None]
@@ -104,17 +103,26 @@ def within_class_family(
     return Family(names, bias, linear, own=ClassTerms.about(data.moments.means, weights, directions))
 
 
-def linear_and_cosine(found: Discriminant, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The biases [2, K] and weights [2, K, d] of LDA and of the cosine classifier.
+def linear_and_cosine(discriminants: Sequence[Discriminant], sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """The biases [2 G, K] and weights [2 G, K, d] of LDA and of the cosine classifier, for each of G in turn.
 
-    LDA's bias is corrected for sampling error, which adds tr(A^-1 S) / n_k to the squared length of a mean
-    that is estimated from n_k samples.
+    The discriminants share their class means. The cosine classifier measures from a weighted mean of those,
+    in which a small class counts for less. Otherwise that class's noise would turn every other's direction.
     """
-    cosine = found.linear * found.squares.clamp(min=1e-20).rsqrt()[:, None]
-    linear = torch.stack([found.linear, cosine])
-    bias = -linear @ found.origin
-    bias[0] += (found.trace / sizes - found.squares) / 2
-    return bias, linear
+    shares = shares_of(sizes / (sizes + RELIABLE_MEAN_SAMPLES))[None]
+    linear = torch.stack([found.linear for found in discriminants])
+    whitened = torch.stack([found.whitened for found in discriminants])
+    lengths = (whitened - shares @ whitened).norm(dim=2, keepdim=True)
+    cosine = (linear - shares @ linear) / lengths.clamp(min=1e-10)
+    cosine_biases = cosine @ -(shares[0] @ discriminants[0].means)
+    linear_biases = torch.stack([linear_bias(found, sizes) for found in discriminants])
+    biases = torch.stack([linear_biases, cosine_biases], 1)
+    return biases.flatten(0, 1), torch.stack([linear, cosine], 1).flatten(0, 1)
+
+
+def linear_bias(found: Discriminant, sizes: Tensor) -> Tensor:
+    """LDA's bias [K], corrected for sampling error, which adds tr(A^-1 S) / n_k to a mean's squared length."""
+    return torch.addmv(found.trace / sizes - found.squares, found.linear, found.origin, beta=0.5, alpha=-1)
 
 
 def trace_residuals(

@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from ._common.intervals import wilson_interval
-from ._common.messages import printable
+from ._common.messages import listed, printable
 from ._fit.constants import HELD_OUT_SAMPLES
-from ._state.format import classifier_names, from_digits
+from ._state.format import classifier_names, from_digits, unevaluated_classes
 
 _MOST_LINES = 40
 _IMBALANCE = 3  # the ratio of the largest class to the smallest from which the report points it out
@@ -62,6 +62,9 @@ class Report:
             `member_weights["self-training"]`.
         held_out_samples: The effective number of samples or groups behind the held-out figures, which gives
             the printed interval. None for a fit by a release before 0.5.
+        unevaluated_classes: The indices of the classes that were too small to hold any sample out. They
+            have no part in the held-out figures, but are still predicted. Empty for a fit by a release
+            before 0.6.
 
     Example:
         >>> import torch
@@ -80,15 +83,20 @@ class Report:
     scaling_power: float = 0.0
     unlabeled_samples: int = 0
 
-    # An InitVar and not a field, so that code which unpacks or compares reports sees the same fields as in
+    # InitVars and not fields, so that code which unpacks or compares reports sees the same fields as in
     # earlier releases.
     held_out_samples: InitVar[float | None] = None
+    unevaluated_classes: InitVar[tuple[int, ...]] = ()
 
-    def __post_init__(self, held_out_samples: float | None) -> None:
+    def __post_init__(self, held_out_samples: float | None, unevaluated_classes: tuple[int, ...]) -> None:
         object.__setattr__(self, "held_out_samples", held_out_samples)
+        object.__setattr__(self, "unevaluated_classes", unevaluated_classes)
 
     def __repr__(self) -> str:
         lines = [self._estimate_line(), self._sizes_line()]
+        if unevaluated := [self.classes[label] for label in vars(self).get("unevaluated_classes", ())]:
+            names = listed(entry.name or entry.label for entry in unevaluated)
+            lines.append(f"too few samples or groups to be evaluated, but still predicted: {names}")
         if self.wild_rows:
             lines.append(f"{self.wild_rows} {'outlier' if self.wild_rows == 1 else 'outliers'} left out")
         if self.unlabeled_samples:
@@ -162,6 +170,7 @@ def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Rep
         scaling_power=round(numbers("scaling_power"), 2),
         unlabeled_samples=from_digits(numbers("unlabeled_samples")),
         held_out_samples=held_out_samples if held_out_samples > 1.01 else None,
+        unevaluated_classes=tuple(unevaluated_classes(state)),
     )
 
 

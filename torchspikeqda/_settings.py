@@ -10,7 +10,8 @@ from typing import Any, Literal
 import torch
 
 from ._common.messages import listed
-from ._fit.fit import RULES, TEMPERED, Options
+from ._fit.fit import RULES, Options
+from ._fit.priors import TEMPERED
 
 MOST_FEATURES = 65_536
 MOST_CLASSES = 32_768

@@ -23,6 +23,8 @@ from ._inputs.task import TAGS_NEED_LABELS
 from ._passes.models import to_device
 from ._state.format import Sizes, State, sizes_for, state_of
 
+AT_CHANCE = "On its held-out samples, the fit is no better than always naming the largest class"
+
 
 class Solver:
     """Owns a head's options, and the capacity that follows from them."""
@@ -80,7 +82,14 @@ class Solver:
             prepared = self._prepare(collected, self.options, samples.task.names)
             _warn_of_hidden_repeats(collected, prepared.data, samples.expected_repeats)
             del collected
-            return state_of(self._fit(prepared, samples.unlabeled), samples.normalize)
+            fit = self._fit(prepared, samples.unlabeled)
+            if fit.is_at_chance:
+                warn(
+                    f"{AT_CHANCE}. Check that the labels belong to the embeddings. Otherwise add samples, or "
+                    "use a backbone that tells these classes apart. To favor rare classes, choose uniform "
+                    "priors."
+                )
+            return state_of(fit, samples.normalize)
 
     def _fit(self, prepared: Preprocessed, unlabeled: Store) -> Fit:
         x = unlabeled.lowest(UNLABELED_SAMPLES).to(prepared.data.x.device) if unlabeled.size else None

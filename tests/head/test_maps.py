@@ -160,6 +160,7 @@ def test_a_class_that_the_vote_drops_is_named():
     with pytest.warns(UserWarning, match=r"three quarters.*stride"):
         head.fit_loader([(maps, masks)], progress=False)
     masks[:, :8] = 1
+    maps[:, 0, :2] += 5
     assert not warnings_of(lambda: head.fit(maps, masks))
 
 

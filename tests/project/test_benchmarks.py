@@ -31,6 +31,7 @@ from benchmarks import (
     segmentation,
     serving,
     speed,
+    uneven,
     unlabeled,
 )
 
@@ -269,3 +270,10 @@ def test_the_segmentation_command_runs_on_a_users_file(command, untrained, tmp_p
     np.savez(tmp_path / "squares.npz", images=images.astype(np.uint8), masks=masks)
     output = command(segmentation, tmp_path, "--steps", 20)
     assert min(cells(output, f"| {name} ")[0] for name in ("head", "probe", "fine-tuning")) > 50
+
+
+def test_uneven_classes(command, embeddings):
+    draws, accuracy, _, worst, lost, _ = cells(command(uneven, embeddings, "--draws", 2), "all")
+    assert (draws, lost) == (6, 0)
+    assert accuracy > 60
+    assert worst > -15

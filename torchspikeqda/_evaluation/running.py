@@ -12,6 +12,7 @@ from torch import Tensor
 from .._common.indexing import chunk_size, indices_of, places_of, take
 from .._common.messages import TooFewClassesError, WarningLog, listed, warn
 from .._inputs.labels import IGNORED_LABEL
+from .._solver import AT_CHANCE
 from .labeled import AnyHead, Labeled, labeled_from
 from .result import Evaluation
 from .splitting import split
@@ -88,7 +89,7 @@ def cross_validate(
     probabilities = _new_probabilities(head, labeled)
     fold_head = copy.deepcopy(head)
     with warnings.catch_warnings(), WarningLog().once_each():
-        warnings.filterwarnings("ignore", ".*classes have no samples|DDP no longer")
+        warnings.filterwarnings("ignore", f".*classes have no samples|DDP no longer|{AT_CHANCE}")
         for number in range(count):
             is_held_out = found.folds == number
             index = places_of(is_held_out)

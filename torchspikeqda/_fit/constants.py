@@ -52,6 +52,7 @@ BLOCK_SHRINKAGE = 0.3  # multiplies the covariance's shrinkage for several block
 FOLDS = 5
 HELD_OUT_SAMPLES = 1600  # Scoring more changes the stacking weights too little to repay another fold.
 HELD_OUT_GROUPS = 200  # the same limit, in groups
+WHOLE_CLASS_SHARE = 0.95  # A fold with this share of a class's weight leaves too little of it to learn from.
 FOLD_SEPARATION = 4  # A fold whose classes lie this many times as far apart as usual is overconfident.
 
 # Linear and spiked classifiers.
@@ -97,6 +98,14 @@ ERRORS_TO_RANK = (4, 0.05)
 # The number of errors that the linear rule's probabilities imply must also be under that limit times this.
 EXPECTED_ERRORS_TO_RANK = 2
 
+# The fit's checks of itself. One classifier is clearly worse than another if its held-out accuracy is lower
+# by both of these.
+CLEAR_LOSS = 0.02
+CLEAR_STANDARD_ERRORS = 2
+# A fit is at chance if it saves less log-loss than both of these, against the class frequencies alone.
+CHANCE_NATS = 6  # summed over the held-out samples. Stacking gains a few on pure noise.
+CHANCE_SHARE = 0.15  # of the frequencies' log-loss
+
 TEMPERED_POWER = 0.7  # the exponent of the class frequencies, for priors="tempered"
 NOVELTY_DISCOUNT = 0.8  # the share of the squared distance along a class's top spikes that is ignored
 
@@ -104,6 +113,8 @@ NOVELTY_DISCOUNT = 0.8  # the share of the squared distance along a class's top 
 SELF_TRAINING_COMPONENTS = 256
 UNLABELED_SAMPLES = 20_000  # More add time and no accuracy.
 UNLABELED_PER_CLASS = 12  # With fewer, the prior weight of self-training falls in proportion.
+# Where nothing is held out, that weight also falls once the largest class is this many times the smallest.
+UNLABELED_IMBALANCE = 2
 SELF_TRAINING_NEIGHBORS = 5
 SELF_TRAINING_ROUNDS = 6
 SELF_TRAINING_SHARPNESS = 9  # turns scores of unit spread into the logits of pseudo-labels

@@ -11,11 +11,14 @@ from torch import Tensor
 from .._common.indexing import count_by_class, indices_of, places_of, spread_by_weight, take
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
+from .checks import Answers, no_worse_than_linear
 from .classifiers.family import ClassTerms, Directions, Family, SharedTerms, scores_of
-from .constants import HELD_OUT_SAMPLES, TEMPERED_POWER
+from .constants import HELD_OUT_SAMPLES
+from .far_classes import extended
 from .folds import Folds, make_folds
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
 from .preprocess import preprocess
+from .priors import Priors, priors_of, raised_for_small_classes
 from .quadratic import Capacity, Coefficients, capacity_for
 from .rules import Model, Single, Solution, Stacked
 from .spikes import Given, Spikes
@@ -24,7 +27,6 @@ from .training_set import Collected, Preprocessed, TrainingSet, Transform
 from .unlabeled import self_train
 
 RULES = ("blend", "plugin", "fisher")
-TEMPERED = "tempered"
 # A class without samples or prior scores this far below the others, so that its probability rounds to 0.
 _NEVER = 1000
 
@@ -60,6 +62,8 @@ class Fit(NamedTuple):
     novelty: NoveltyParameters | None = None
     ranking: Ranking | None = None
     unlabeled: int = 0  # the unlabeled samples that were used
+    unevaluated: Sequence[int] = ()  # the classes that have samples, but no part in the estimate
+    is_at_chance: bool = False  # whether the held-out samples find it no better than naming the largest class
 
 
 def prepare(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
@@ -75,12 +79,14 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     data = prepared.data
     given = _given(options, prepared.present, prepared.transform.scale)
     capacity = options.capacity(data.features, classes)
-    rule = (
-        Stacked(data, given, capacity) if options.rule == "blend" else Single(options.rule, given, capacity)
-    )
+    folds = make_folds(prepared, HELD_OUT_SAMPLES)
+    rule: Stacked | Single
+    if options.rule == "blend":
+        rule = Stacked(data, given, capacity, folds.small_classes if folds else [])
+    else:
+        rule = Single(options.rule, given, capacity)
 
     # Score held-out samples under base classifiers that did not see them, and calibrate novelty on them.
-    folds = make_folds(prepared, HELD_OUT_SAMPLES)
     held_out, ranking, last_fold = (
         _cross_validate(prepared, folds, rule.build) if folds else (None, None, None)
     )
@@ -89,16 +95,32 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     show_stage("all samples")
     if prepared.scaling.kernels:  # Each fold had its own feature scales, so its model cannot be reused.
         last_fold = None
-    if folds and folds.class_count < 2:  # A single class can calibrate novelty, but cannot rank classifiers.
-        held_out = None
+    if folds and data.classes - len(folds.small_classes) < 2:
+        held_out = None  # One class can calibrate novelty, but would teach stacking to name only that class.
     solution = rule.finish(data, held_out, last_fold)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
     if unlabeled is not None:
         solution = self_train(prepared, unlabeled, solution, folds)
 
-    priors = _priors(options, prepared, given)
-    frequencies = _expected_frequencies(options, prepared, priors)
-    fit = _over_declared_classes(solution, prepared, priors, frequencies, classes)
+    # Add the priors, and check the result.
+    is_fixed = options.rule != "blend" and given.complete  # Such a rule estimates nothing else.
+    asked = options.priors
+    if is_fixed and options.rule == "fisher" and asked is None:
+        asked = (1.0,) * classes  # The paper's threshold assumes equal priors.
+    priors = priors_of(asked, prepared)
+    if folds and held_out and options.rule == "blend":
+        x = take(prepared.samples, folds.scored)
+        solution = no_worse_than_linear(solution, held_out, x, prepared.transform, priors)
+    if not (is_fixed or isinstance(asked, tuple)):
+        priors = priors._replace(
+            installed=raised_for_small_classes(priors.installed, prepared, folds, solution)
+        )
+    if prepared.pull_factors is not None:
+        total = extended(solution.total, prepared.samples, data.labels, prepared.pull_factors)
+        solution = solution._replace(total=total)
+    fit = _over_declared_classes(solution, prepared, priors.installed, classes)
+    if solution.held_out:
+        fit = _with_held_out_figures(fit, solution.held_out, prepared, priors)
     return finite(fit._replace(ranking=ranking))
 
 
@@ -180,15 +202,26 @@ def _cross_validate(
     joined = on_one_scale(scores, separations)
     held_out = HeldOut(joined, targets, folds.totals, folds.efficiency, sizes, folds.is_new)
     every = torch.cat(distances)
-    weights = targets.sample_weights(every)
-    if folds.class_count < data.classes:  # A sample that was not held out would look too familiar.
-        index = places_of(folds.totals[targets.labels] > 0)
-        every = every[index]
-        weights = weights[index]
     if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
-        every = every[spread_by_weight(weights, len(every))]
+        every = every[spread_by_weight(targets.sample_weights(every), len(every))]
     assert model
     return held_out, ranking_of(every), model
+
+
+def _with_held_out_figures(fit: Fit, held_out: HeldOut, prepared: Preprocessed, priors: Priors) -> Fit:
+    """Add the estimate, the classes that it lacks, and whether the fit is at chance."""
+    answers = Answers.of(held_out, priors.installed, priors.judged)
+    is_evaluated = answers.class_shares(prepared.data.classes) > 0
+    present = prepared.present.tolist() if not is_evaluated.all() else []
+    unevaluated = [label for label, is_in in zip(present, is_evaluated, strict=False) if not is_in]
+    fit = fit._replace(unevaluated=unevaluated, is_at_chance=answers.is_at_chance)
+    # Samples of one group say nothing about another, and those of one class nothing about confusions.
+    if prepared.one_group or is_evaluated.sum() < 2:
+        return fit
+    if priors.expected is not priors.judged:
+        answers = Answers.of(held_out, priors.installed, priors.expected)
+    estimate = priors.installed.new_tensor(answers.estimate)
+    return fit._replace(estimate=with_groups_counted(estimate, prepared.data))
 
 
 def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tensor:
@@ -225,43 +258,11 @@ def _given(options: Options, present: Tensor, scale: Tensor) -> Given:
     return Given(ranks, noise)
 
 
-def _priors(options: Options, prepared: Preprocessed, given: Given) -> Tensor:
-    """Priors of the classes present, summing to one."""
-    priors = prepared.frequencies
-    if options.priors == TEMPERED:
-        priors = priors**TEMPERED_POWER
-    elif options.priors is not None:
-        priors = priors.new_tensor(options.priors)[prepared.present]
-        if not priors.sum() > 0:
-            raise ValueError(
-                "Every class that has samples has a prior of zero. Change priors, or add samples."
-            )
-    elif options.rule == "fisher" and given.complete:
-        priors = torch.ones_like(priors)  # The paper's threshold assumes equal priors.
-    return priors / priors.sum()
-
-
-def _expected_frequencies(options: Options, prepared: Preprocessed, priors: Tensor) -> Tensor:
-    """The class frequencies [K] under which the report estimates the accuracy.
-
-    These are the priors if the user gave them as numbers or as "uniform", and otherwise the training
-    frequencies.
-    """
-    if isinstance(options.priors, tuple):
-        return priors
-    if prepared.usual_frequencies is not None:
-        return prepared.usual_frequencies
-    return prepared.frequencies if options.priors == TEMPERED else priors
-
-
-def _over_declared_classes(
-    solution: Solution, prepared: Preprocessed, priors: Tensor, frequencies: Tensor, classes: int
-) -> Fit:
+def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: Tensor, classes: int) -> Fit:
     """Add the priors, and extend the fit from the classes present to all of the head's classes.
 
     A class without samples, or with a prior of zero, must never win. It gets the most probable class's score,
-    minus a margin that grows with |x|. In the estimate of the accuracy, the classes count by `frequencies`
-    [K].
+    minus a margin that grows with |x|.
     """
     present = prepared.present
 
@@ -284,9 +285,6 @@ def _over_declared_classes(
     between = spread(found.between.T).T
     novelty = NoveltyParameters(projection, found.intercept[both], found.squares[own], between, discounts)
 
-    estimate = None
-    if solution.held_out and not prepared.one_group:  # Samples of a single group say nothing about another.
-        estimate = with_groups_counted(solution.held_out.estimate(priors, frequencies), prepared.data)
     counts = spread(prepared.counts[present].clamp(min=1))
     return Fit(
         coefficients=coefficients_of(total, transform),
@@ -296,7 +294,7 @@ def _over_declared_classes(
         power=prepared.scaling.power,
         names=solution.names,
         shares=solution.shares,
-        estimate=estimate,
+        estimate=None,
         spikes=Spikes(*map(spread, model.spikes)),
         novelty=novelty,
         unlabeled=solution.unlabeled,

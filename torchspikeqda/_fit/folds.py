@@ -19,7 +19,7 @@ from .._common.indexing import (
     true_places,
 )
 from .._common.progress import show_stage
-from .constants import FOLDS, HELD_OUT_GROUPS
+from .constants import FOLDS, HELD_OUT_GROUPS, WHOLE_CLASS_SHARE
 from .moments import Targets
 from .sample_size import tempered, without_excess
 from .training_set import Preprocessed, TrainingSet
@@ -33,9 +33,7 @@ class Fold(NamedTuple):
     taken: list[int]  # how many they are in each class
     scored: Tensor  # indices of the samples to score, [n]
     weights: Tensor  # what each of those counts for, [n]
-    # Mask [n]. False for the samples that are scored but stay in the training set: the heavy ones, and last
-    # one sample of each class that cannot be held out.
-    is_new: Tensor
+    is_new: Tensor  # mask [n]. False for a heavy sample, which is scored but stays in the training set.
     factors: Tensor | None  # from the features' scales to those that have not seen the fold, [p]
 
 
@@ -43,7 +41,7 @@ class Folds(NamedTuple):
     held: list[Fold]
     totals: Tensor  # the weight of each class that could have been held out, [K]
     efficiency: Tensor  # of the scored samples, [K]
-    class_count: int  # how many classes could have been held out
+    small_classes: list[int]  # those that have samples, but too few samples or groups to hold any out
 
     def parts(self, prepared: Preprocessed) -> Iterator[tuple[TrainingSet, Tensor]]:
         """For each fold, the training set without it, under the fold's scales, and the samples to score."""
@@ -57,9 +55,14 @@ class Folds(NamedTuple):
         """The folds' `Fold.is_new`, concatenated."""
         return torch.cat([fold.is_new for fold in self.held])
 
+    @property
+    def scored(self) -> Tensor:
+        """The folds' `Fold.scored`, concatenated."""
+        return torch.cat([fold.scored for fold in self.held])
+
     def targets(self, data: TrainingSet) -> Targets:
         """The targets of the scored samples, in the order of the folds."""
-        targets = data.targets.part(torch.cat([fold.scored for fold in self.held]))
+        targets = data.targets.part(self.scored)
         return targets._replace(weights=torch.cat([fold.weights for fold in self.held]))
 
 
@@ -95,7 +98,7 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
     cells = numbers * classes + data.labels
     cell_count = (candidates + 3) * classes
     totals = sum_by_class(weights, cells, cell_count).view(-1, classes)
-    eligible = totals[:candidates].amax(0) < 0.95 * totals.sum(0)
+    eligible = totals[:candidates].amax(0) < WHOLE_CLASS_SHARE * totals.sum(0)
     eligible &= totals[: candidates + 1].any(0)  # So must a class whose samples are all reserved.
     counts = count_by_class(cells, cell_count).view(-1, classes) * eligible
     table = np.array(counts[: candidates + 1].tolist())  # [fold, class]
@@ -114,10 +117,6 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
     chosen = np.flatnonzero((sizes > 0) & (before < enough - 1e-6)).tolist()
     most = 4 * wanted // len(chosen)
     heavy = spread_evenly(heavy, most)
-    # A class that cannot be held out must still win its own samples. So one of them is scored in every fold.
-    representatives = spread_evenly(_middle_samples(data, ~table.any(0)), most)
-    staying = torch.cat([heavy, representatives])
-    staying_weights = torch.cat([weights[heavy], weights.new_ones(len(representatives))])
     held = []
     for number in chosen:
         mask = numbers == number
@@ -127,8 +126,8 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
         if len(scored) > most:
             scored = scored[spread_by_weight(counted, most)]
             counted = counted.mean().expand(most)
-        counted = torch.cat([counted, staying_weights * (len(scored) / available)])
-        scored = torch.cat([scored, staying])
+        counted = torch.cat([counted, weights[heavy] * (len(scored) / available)])
+        scored = torch.cat([scored, heavy])
         factors = prepared.scaling.factors_without(mask)
         held.append(Fold(mask, table[number].tolist(), scored, counted, mask[scored], factors))
 
@@ -139,14 +138,8 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
     unreserved = weights if reserved is None else weights.masked_fill(reserved, 0)
     class_totals = data.targets._replace(weights=unreserved).totals(weights)
     is_only_soft = totals.sum(0) == 0  # Such a class is held out with the samples whose labels include it.
-    return Folds(held, class_totals * (eligible | is_only_soft), efficiency, int(table.any(0).sum()))
-
-
-def _middle_samples(data: TrainingSet, is_wanted: np.ndarray) -> Tensor:
-    """For each class of a mask [K] that has samples, the index of one at a typical distance from its mean."""
-    sizes = np.array(data.sizes)
-    middles = sizes.cumsum() - sizes + sizes // 2
-    return data.labels.new_tensor(middles[is_wanted & (sizes > 0)].tolist())
+    small = [label for label, size in enumerate(data.sizes) if size and not table[:, label].any()]
+    return Folds(held, class_totals * (eligible | is_only_soft), efficiency, small)
 
 
 def _surplus(data: TrainingSet, wanted: int) -> float:

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import indices_of, shares_of, spread_evenly, take
+from .._common.indexing import indices_of, places_of, shares_of, spread_evenly, take
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .calibration import Calibration, calibrate
@@ -20,12 +20,13 @@ from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
 from .classifiers.family import Family, SharedTerms, names_in, scores_of, weighted_sum
 from .classifiers.regression import Design, Summary, add_product
 from .classifiers.within_class import Covariance
-from .constants import AMPLE_SEARCH, LABEL_HELD_OUT_SAMPLES, LABEL_RIDGES, LABEL_SQUARES
+from .constants import AMPLE_SEARCH, LABEL_HELD_OUT_SAMPLES, LABEL_RIDGES, LABEL_SQUARES, WHOLE_CLASS_SHARE
 from .fit import Fit, Options, coefficients_of, finite, with_groups_counted
 from .folds import Folds, make_folds
 from .linalg import shrunk_factor, solve
 from .moments import Moments, Targets, moments_of
 from .preprocess import preprocess
+from .priors import rise_between
 from .quadratic import ROUNDS, SQUARES_PER_CLASS, multilabel_capacity
 from .stacking import estimate_from
 from .training_set import Collected, Preprocessed, TrainingSet
@@ -84,6 +85,9 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
         calibration = Calibration(even, slopes=torch.ones_like(priors), biases=priors.logit())
     multipliers = calibration.multipliers
     total = _calibrated(weighted_sum(families, multipliers), calibration)
+    unevaluated = _unevaluated_labels(data, folds)
+    if unevaluated:
+        total = _raised_for_rare_labels(total, data, unevaluated, priors)
     fit = Fit(
         coefficients=coefficients_of(total.mapped(prepared.transform.from_span), prepared.transform),
         counts=prepared.counts,
@@ -93,6 +97,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
         names=names,
         shares=shares_of(multipliers),
         estimate=None if prepared.one_group else estimate,
+        unevaluated=unevaluated if folds else (),
     )
     return finite(fit)
 
@@ -110,6 +115,33 @@ def _cross_validate(
     logits = torch.tensordot(found.multipliers, scores, 1) * found.slopes + found.biases
     estimate = estimate_from(*accuracies_and_losses(logits, truth), weights * folds.is_new)
     return found, with_groups_counted(estimate, prepared.data)
+
+
+def _unevaluated_labels(data: TrainingSet, folds: Folds | None) -> list[int]:
+    """The labels for which no fold both held out a positive sample and left another to learn from."""
+    totals = data.moments.totals[:-1]
+    is_evaluated = torch.zeros_like(totals, dtype=torch.bool)
+    for fold in folds.held if folds else ():
+        held = data.targets._replace(weights=data.targets.sample_weights(totals) * fold.mask).totals(totals)
+        is_evaluated |= (held[:-1] > 0) & (held[:-1] < WHOLE_CLASS_SHARE * totals)
+    return places_of((totals > 0) & ~is_evaluated).tolist()
+
+
+def _raised_for_rare_labels(total: Family, data: TrainingSet, labels: list[int], priors: Tensor) -> Family:
+    """Raise these labels' biases until they find a positive of their own, where that flags no negative.
+
+    No held-out positive has calibrated them, so their prior [K] can outweigh every score.
+    """
+    columns = data.labels.new_tensor(labels)
+    truth = data.targets.dense(data.x)
+    own = truth[:, columns].argmax(0)
+    index = torch.cat([own, spread_evenly(data.active, LABEL_HELD_OUT_SAMPLES)])
+    is_positive = from_soft_labels(truth[index])[:, columns] > 0.5
+    logits = total.scores(take(data.x, index))[0][:, columns]
+    needed = -logits.masked_fill(~is_positive, -torch.inf).amax(0)
+    room = -logits.masked_fill(is_positive, -torch.inf).amax(0)
+    rise = rise_between(needed, room, most=(-priors[columns].logit()).clamp(min=0))
+    return total._replace(bias=total.bias.index_add(1, columns, rise[None]))
 
 
 def accuracies_and_losses(logits: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:

@@ -37,7 +37,7 @@ class Threshold(NamedTuple):
 
     def excludes(self, x: Tensor, labels: Tensor) -> Tensor:
         """Mask [N] of the outliers among x [N, p]."""
-        return _distances(x, self.center) > self.radii[labels]
+        return distances_from(x, self.center) > self.radii[labels]
 
 
 def find_outliers(
@@ -52,7 +52,7 @@ def find_outliers(
     shuffled = hashes.argsort(stable=True)
     some = take(x, shuffled[:_CENTER_SAMPLES])
     center = some.T.contiguous().sort(1).values[:, (len(some) - 1) // 2]
-    distances = _distances(x, center)
+    distances = distances_from(x, center)
     radii = x.new_full((targets.classes,), torch.inf)
     if len(x) < _FEWEST_SAMPLES:
         return torch.zeros_like(labels, dtype=torch.bool), Threshold(center, radii)
@@ -72,7 +72,20 @@ def find_outliers(
         # A mask [K, candidates] takes the place of `scatter_reduce`, which MPS lacks in torch 2.4.
         is_member = indices_of(radii)[:, None] == labels[index]
         radii = radii.maximum(torch.where(is_member, extents, 0).amax(1))
-    return distances > radii[labels], Threshold(center, radii)
+    is_outlier = distances > radii[labels]
+    if targets.probabilities is not None and not streaming:
+        is_outlier &= ~(_carries_a_class(is_outlier, targets) & (distances < CLUSTER_REACH * units[labels]))
+    return is_outlier, Threshold(center, radii)
+
+
+def _carries_a_class(is_outlier: Tensor, targets: Targets) -> Tensor:
+    """Mask [N] of the samples with a share in a class that would vanish with the outliers.
+
+    That happens only with soft labels, which is how the tags of a multi-label head are stored.
+    """
+    assert targets.probabilities is not None
+    is_lost = targets.probabilities.T @ (~is_outlier).to(targets.probabilities) == 0
+    return targets.probabilities @ is_lost.to(targets.probabilities) > 0
 
 
 def _reach(ratios: Tensor, streaming: bool) -> Tensor:
@@ -106,5 +119,5 @@ def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor) 
     return torch.where(clustered & (lengths < CLUSTER_REACH * unit), lengths + radius, 0)
 
 
-def _distances(x: Tensor, center: Tensor) -> Tensor:
+def distances_from(x: Tensor, center: Tensor) -> Tensor:
     return in_chunks(lambda chunk: (x[chunk] - center).norm(dim=1), len(x), chunk_size(x.shape[1]))

@@ -18,6 +18,7 @@ from .._common.indexing import (
 )
 from .constants import BLOCK_SHRINKAGE
 from .duplicates import class_keys, is_coarse, merged, repeated
+from .far_classes import pull_factors
 from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .outliers import find_outliers
 from .sample_size import efficiency_of, equalized, numbered, tempered, without_excess
@@ -40,8 +41,14 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     # Drop the outliers, center the others, sort them, and merge their duplicates.
     targets, unit = _normalized(collected.targets.restricted(present), is_whole=rest is None)
     usual = None if targets.weights is None else _usual_totals(collected)[present]
-    is_outlier, _ = find_outliers(x, targets, collected.hashes)
-    center, scale = _center_and_scale(x, targets.sample_weights(x), is_outlier)
+    is_outlier, threshold = find_outliers(x, targets, collected.hashes)
+    factors = pull_factors(x, targets.labels, len(present), is_outlier, threshold.center)
+    if factors is None:
+        center, scale = _center_and_scale(x, targets.sample_weights(x), is_outlier)
+    else:
+        own_factors = factors[targets.labels]
+        center, scale = _center_and_scale(x, targets.sample_weights(x) * (own_factors == 1), is_outlier)
+        x *= own_factors[:, None]
     keys = class_keys(x.div_(scale), targets.labels, len(present))
     order = order_by_class(targets.labels, keys)
     order = order[~is_outlier[order]]
@@ -96,6 +103,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
         usual_frequencies=None if usual is None else usual * efficiency.frequency,
         outliers=outliers,
         one_group=group_count == 1,
+        pull_factors=factors,
     )
 
 

@@ -80,7 +80,8 @@ class Solution(NamedTuple):
 class Stacked:
     """The default rule, "blend": many base classifiers, summed with weights that held-out samples choose."""
 
-    def __init__(self, data: TrainingSet, given: Given, capacity: Capacity) -> None:
+    def __init__(self, data: TrainingSet, given: Given, capacity: Capacity, small_classes: list[int]) -> None:
+        """`small_classes` are those that cannot be held out."""
         self.given = given
         self.capacity = capacity
         self.plan = plan_for(data, capacity)
@@ -93,6 +94,9 @@ class Stacked:
 
         # This base classifier scores a class by 1 / n_k. It uses the whole set's sizes in every fold, because
         # a fold's own sizes would reveal the held-out labels.
+        if small_classes:  # Its weight is learned on the other classes, and says nothing of smaller ones.
+            others = sizes.index_fill(0, data.labels.new_tensor(small_classes), torch.inf)
+            sizes = sizes.maximum(others.min())
         bias = 1 / sizes - 1 / self.largest
         zeros = torch.zeros_like(data.moments.means)
         self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
@@ -143,14 +147,7 @@ class Stacked:
         """Build the base classifiers on all the samples, and weigh them by their held-out scores."""
         model = self.build(data, fold)
         if not held_out:
-            # Too little can be held out, so choose one base classifier. With so few samples per class, the
-            # length of a class mean is mostly noise. The cosine classifier ignores it, but needs enough
-            # dimensions to tell the classes apart by direction.
-            by_cosine = data.features > self.total
-            shares = data.x.new_zeros(len(model.names))
-            shares[model.names.index(COSINE if by_cosine else LINEAR)] = 1
-            scale = model.discriminant.squares.mean().sqrt() if by_cosine else 1
-            return Solution.of(model, shares * scale, shares, None)
+            return self._unstacked(data, model)
         prior = {COSINE: COSINE_PRIOR_WEIGHT, LINEAR: LINEAR_PRIOR_WEIGHT}
         pulled = [not family.corrects for family in model.families for _ in family.names]
         weigh = partial(
@@ -174,6 +171,20 @@ class Stacked:
         else:
             held_out = held_out.summed(multipliers)
         return Solution.of(model, multipliers, shares, held_out)
+
+    def _unstacked(self, data: TrainingSet, model: Model) -> Solution:
+        """One base classifier, for a set in which too little can be held out to weigh several."""
+        shares = data.x.new_zeros(len(model.names))
+        # With so few samples per class, the length of a class mean is mostly noise. The cosine classifier
+        # ignores it, but needs enough dimensions to tell the classes apart by direction.
+        if data.features > self.total:
+            shares[model.names.index(COSINE)] = 1
+            return Solution.of(model, shares * model.discriminant.squares.mean().sqrt(), shares, None)
+        shares[model.names.index(LINEAR)] = 1
+        solution = Solution.of(model, shares, shares, None)
+        # Take back the correction for noisy means. It favors a tiny class, and nothing checks by how much.
+        bias = solution.total.bias - model.discriminant.trace / data.effective_sizes / 2
+        return solution._replace(total=solution.total._replace(bias=bias))
 
 
 class Single:

@@ -160,7 +160,12 @@ def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) ->
     within = (total - explained).clamp(min=0) / max(len(x) - cells, 1)
     typical_size = (len(x) - (classmates + (counts > 0)).sum()) / freedom
     correlation = (between - within) / (between + (typical_size - 1) * within)
-    return Dependence(correlation.nan_to_num(1).clamp(0, 1), classmates, others, own)
+    # A correlation that chance explains counts as 0. It would shrink a class in one large group to a few
+    # samples, and its prior with it.
+    is_chance = between < within * (1 + 3 * math.sqrt(2 / (freedom * x.shape[1])))
+    return Dependence(
+        correlation.nan_to_num(1).clamp(0, 1).masked_fill(is_chance, 0), classmates, others, own
+    )
 
 
 def one_per_group(targets: Targets, groups: Tensor | None) -> Tensor:

@@ -19,6 +19,9 @@ _FIRM = 1e3  # multiplies the pull towards the prior, so that only the temperatu
 # The prior's base classifiers keep at least this weight, so that data without signal still gets a rule.
 _LEAST_WEIGHT = 1e-3
 _MOST_STEPS = 100
+# The weight of a class that is never held out. The loss takes square roots of the weights, which leaves this
+# class about the share of one sample in a thousand.
+_UNSEEN_TOTAL = 0.01
 
 
 class HeldOut(NamedTuple):
@@ -29,7 +32,7 @@ class HeldOut(NamedTuple):
     totals: Tensor  # the weight of each class that could have been held out, [K]
     efficiency: Tensor  # the effective sample size per unit of weight, [K]
     fold_sizes: list[int]  # The samples come fold by fold.
-    is_new: Tensor  # mask [N]. False for a sample that the base classifiers have seen; see `Fold.is_new`.
+    is_new: Tensor  # mask [N]. False for a heavy sample, which the base classifiers have seen.
 
     def summed(self, weights: Tensor) -> "HeldOut":
         return self._replace(scores=torch.tensordot(weights, self.scores, 1)[None])
@@ -53,18 +56,18 @@ class HeldOut(NamedTuple):
         targets = self.under(torch.ones_like(self.totals))
         return targets.weighted((self.scores.argmax(2) != targets.labels).T).sum(0)
 
-    def estimate(self, priors: Tensor, frequencies: Tensor) -> Tensor:
-        """The accuracy and log-loss of the first scores plus the log priors, and their sample size: [3].
+    def outcomes(self, priors: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For the scores plus the log priors: 1 where they are right [M, N], the losses, and weights [N].
 
         The classes count by `frequencies` [K]. Only samples that are new to the classifiers count at all.
         """
-        logits = self.scores[0] + priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
+        logits = self.scores + priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
         new = self.targets._replace(weights=self.targets.sample_weights(logits) * self.is_new)
         totals = new.totals(logits)
         targets = new.rebalanced(torch.where((self.totals > 0) & (totals > 0), frequencies / totals, 0))
-        correct = (logits.argmax(1) == targets.labels).to(logits)
-        losses = -targets.log_likelihood(logits.log_softmax(1))
-        return estimate_from(correct, losses, targets.sample_weights(logits))
+        correct = (logits.argmax(2) == targets.labels).to(logits)
+        losses = -targets.log_likelihood(logits.log_softmax(2))
+        return correct, losses, targets.sample_weights(logits)
 
 
 def on_one_scale(scores: list[Tensor], separations: list[Tensor]) -> Tensor:
@@ -198,11 +201,12 @@ def _fit(held_out: HeldOut, penalty: Penalty, least_spreads: Sequence[float] = (
     """The weights [M] of the scores at unit spread, and the spreads [M].
 
     Every class is in the loss. Otherwise nothing would stop a class that is never held out from taking the
-    other classes' samples. Such a class counts as one sample, which is the one that `make_folds` scores.
+    other classes' samples. Such a class gets only a small prior there, or the loss would learn to
+    suppress it.
     """
     targets = held_out.targets
     is_held_out = held_out.totals > 0
-    totals = torch.where(is_held_out, held_out.totals, 1)
+    totals = torch.where(is_held_out, held_out.totals, _UNSEEN_TOTAL)
     size = targets.rebalanced(held_out.efficiency).totals(totals).sum()
     scores, spreads = _centered(held_out.scores, targets.sample_weights(totals), is_held_out)
     spreads = spreads.maximum(spreads.new_tensor(least_spreads))

@@ -142,6 +142,13 @@ class Preprocessed(NamedTuple):
     usual_frequencies: Tensor | None  # the same without the effect of a few huge weights; None if unweighted
     outliers: Tensor  # how many samples were dropped, []
     one_group: bool
+    pull_factors: Tensor | None  # see `far_classes.py`, [K]
+
+    @property
+    def samples(self) -> Tensor:
+        """The samples [N, p] in standard coordinates, not reduced to their span."""
+        span = self.transform.span
+        return span.x if span else self.data.x
 
     @contextmanager
     def rescaled(self, factors: Tensor | None) -> Iterator[TrainingSet]:

@@ -28,6 +28,7 @@ from .constants import (
     SELF_TRAINING_SHARPNESS,
     SELF_TRAINING_SMOOTHING,
     SUPERVISED_PRIOR_WEIGHT,
+    UNLABELED_IMBALANCE,
     UNLABELED_OVERLAP,
     UNLABELED_PER_CLASS,
     UNLABELED_WEIGHT,
@@ -64,8 +65,7 @@ def self_train(
     """Stack a solution with a classifier that learns from unlabeled samples [M, p], if they are of use."""
     show_stage("unlabeled samples")
     data = prepared.data
-    span = prepared.transform.span
-    x = span.x if span else data.x
+    x = prepared.samples
     unlabeled = _usable(prepared.transform.apply(unlabeled[: _MOST_SCORES // data.classes]), x)
     size = float(data.kept_size)
     used = len(unlabeled)
@@ -73,6 +73,9 @@ def self_train(
         return solution
     trust = _trust(take(x, one_per_group(data.targets, data.groups)), unlabeled)
     trust *= min(used / (UNLABELED_PER_CLASS * data.classes), 1)
+    if not solution.held_out:
+        # Nothing can check the pseudo-labels, and a small class's would spread over a large class.
+        trust *= min(UNLABELED_IMBALANCE * float(data.effective_sizes.min() / data.effective_sizes.max()), 1)
     if not trust:
         return solution
 

@@ -1,5 +1,6 @@
 """The callback that keeps a head inside a LightningModule fitted."""
 
+import warnings
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from .._passes.augmentation import AUGMENTED, is_augmented
 from .._passes.batches import Unpack
 from .._passes.listening import Capture, Heard
 from .._passes.modes import training_batch_norms
+from .._solver import AT_CHANCE
 from .._state.files import with_arguments
 from .._state.format import absent_classes
 from .callback import RefittingCallback
@@ -320,7 +322,8 @@ class RefitHead(RefittingCallback):
             return
         solver = internals(self.head).solver
         samples = internals(recording.statistics)
-        with suppress(TooFewClassesError):
+        with suppress(TooFewClassesError), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", AT_CHANCE)  # A batch or two may well be.
             state = solver.solve(samples, pl_module.device, distributed=trainer.world_size > 1, consume=False)
             if not absent_classes(state):  # Samples of a class that the fit lacks would have a huge loss.
                 self._buffers.install(state)

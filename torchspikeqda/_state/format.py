@@ -28,6 +28,9 @@ _PER_CLASS = (
     *("class_noise", "class_spikes", "class_rows", "class_priors"),
 )
 _DIGITS = 6  # to the base 256
+# Added to the last digit of the count of a class that was not evaluated. A new buffer would break loaders
+# that fill buffers by name, whereas every reader rounds the digits.
+_UNEVALUATED = 0.25
 _CHECKSUM_SIGNS = 32
 _DRIFT = 5e-3  # Averaging a fit with itself rounds all of the checksum's entries alike, by at most this.
 _SPREAD = 1e-4  # If their sizes differ by more than this, different fits were averaged.
@@ -137,9 +140,12 @@ def state_of(fit: Fit, normalize: bool) -> State:
         state |= {"class_noise": fit.spikes.noise, "class_spikes": fit.spikes.strengths}
     if fit.estimate is not None:
         state["held_out"] = fit.estimate
+    counts = to_digits(fit.counts).to(like)
+    if fit.unevaluated:
+        counts[fit.counts.new_tensor(fit.unevaluated), -1] += _UNEVALUATED
     return state | {
         "stamp": checksum_of(state),
-        "class_rows": to_digits(fit.counts).to(like),
+        "class_rows": counts,
         "class_priors": fit.priors,
         "wild_rows": to_digits(fit.outliers).to(like),
         "unlabeled_samples": to_digits(fit.outliers.new_tensor(fit.unlabeled)).to(like),
@@ -214,6 +220,12 @@ def absent_classes(state: Mapping[str, Tensor]) -> list[int]:
     if sizes_of(state).multilabel:
         return []
     return [label for label, digits in enumerate(state["class_rows"].tolist()) if not any(digits)]
+
+
+def unevaluated_classes(state: Mapping[str, Tensor]) -> list[int]:
+    """The classes that have samples, but no part in the fit's held-out figures."""
+    last_digits = state["class_rows"][:, -1].tolist()
+    return [label for label, digit in enumerate(last_digits) if abs(digit - round(digit)) > _UNEVALUATED / 2]
 
 
 def classifier_names(state: Mapping[str, Tensor]) -> list[str]:

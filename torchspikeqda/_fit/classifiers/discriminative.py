@@ -46,7 +46,7 @@ class Plan(NamedTuple):
 
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     """The sizes of the search, or None if the samples in memory are too few to find directions in."""
-    least = SAMPLES_FOR_SQUARES * data.classes
+    least = SAMPLES_FOR_SQUARES * _counted_classes(data)
     kept = float(data.kept_size)
     if not capacity.squares or min(kept + 1e-3, len(data.x)) < least:
         return None
@@ -78,10 +78,15 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     )
 
 
+def _counted_classes(data: TrainingSet) -> int:
+    """The classes among which the samples are counted. One stray sample must not shrink the search."""
+    return max(data.classes - data.sizes.count(1), 2)
+
+
 def _search_for(data: TrainingSet, seen: float) -> Search:
     """The row of the table in docs/method.md for a set of this effective size."""
     has_few_classes = data.classes <= FEW_CLASSES
-    is_ample = seen >= AMPLE_SAMPLES * data.classes - 1e-3
+    is_ample = seen >= AMPLE_SAMPLES * _counted_classes(data) - 1e-3
     is_large = seen >= MANY_SAMPLES
     search = AMPLE_SEARCH if is_ample else SMALL_SEARCH
     if is_large:

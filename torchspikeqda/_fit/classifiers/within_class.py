@@ -121,7 +121,7 @@ def linear_and_cosine(discriminants: Sequence[Discriminant], sizes: Tensor) -> t
 
 
 def linear_bias(found: Discriminant, sizes: Tensor) -> Tensor:
-    """LDA's bias [K], corrected for sampling error, which adds tr(A^-1 S) / n_k to a mean's squared length."""
+    """LDA's bias [K], corrected for the tr(A^-1 S) / n_k that noise adds to a mean's squared length."""
     return torch.addmv(found.trace / sizes - found.squares, found.linear, found.origin, beta=0.5, alpha=-1)
 
 

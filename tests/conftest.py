@@ -35,6 +35,9 @@ def pytest_collection_modifyitems(items):
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where heads are fitted: cpu, cuda, mps, ...")
+    parser.addoption(
+        "--seed", type=int, default=0, help="of torch's random numbers at the start of each test"
+    )
 
 
 def pytest_configure():
@@ -57,5 +60,5 @@ def rule(request):
 
 
 @pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
+def seeded(request):
+    torch.manual_seed(request.config.getoption("--seed"))

@@ -24,7 +24,7 @@ from ._inputs.arrays import as_real_tensor, from_columns
 from ._inputs.batch import require_finite
 from ._inputs.task import MaskTask, Task
 from ._inputs.weights import scaled, weight_scale
-from ._passes.augmentation import AUGMENTED, is_augmented
+from ._passes.augmentation import AUGMENTED, AugmentationCheck
 from ._passes.batches import BatchReader, Parts, Unpack
 from ._passes.collect import collect
 from ._passes.listening import Call, Listener, hear_in_graph, require_fitted_to_compile
@@ -211,6 +211,7 @@ class Head(nn.Module):
         if unlabeled_loader is not None:
             self._solver.require_self_training()
         statistics = self.new_statistics(memory_budget=memory_budget)
+        check = AugmentationCheck()
         together = collect(
             internals(statistics),
             self,
@@ -220,6 +221,7 @@ class Head(nn.Module):
             unpack=unpack_batch,
             progress=progress,
             distributed=distributed,
+            check=check,
         )
         with showing_stages(progress and not (together and rank())):
             self._fit_and_consume(statistics, together)
@@ -227,7 +229,7 @@ class Head(nn.Module):
             self._left_out_of_ddp = True
         with self._warnings.once_each():
             warn_of_training_mode(model)
-            if is_augmented(loader, BatchReader(self._task(), unpack_batch)):
+            if check.is_augmented(loader, BatchReader(self._task(), unpack_batch)):
                 warn(f"{AUGMENTED} Give fit_loader a loader with the transforms that you use for validation.")
         return self
 

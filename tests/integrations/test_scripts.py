@@ -1,6 +1,7 @@
 """Training scripts as people write them. A mistake gets one warning, and a sound script gets none."""
 
 import random
+from functools import partial
 
 import lightning
 import numpy as np
@@ -16,7 +17,20 @@ from torchspikeqda._passes.loaders import expected_repeats
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
 from ..modules import trainer
-from ..toys import TEST_X, TEST_Y, WIDTH, Supervised, X, Y, fitted, loader, new_head, score, warnings_of
+from ..toys import (
+    TEST_X,
+    TEST_Y,
+    WIDTH,
+    Supervised,
+    X,
+    Y,
+    counts,
+    fitted,
+    loader,
+    new_head,
+    score,
+    warnings_of,
+)
 
 
 def count(word, call):
@@ -198,3 +212,88 @@ def test_sparse_buffers_and_inputs(layout, tmp_path):
 def test_validating_before_the_fit():
     model = classifier()
     assert count("not fitted", lambda: trainer().validate(model, loader(), verbose=False)) == 1
+
+
+class Reader(Dataset):
+    """Hands out its next sample whatever the index, as a reader of a video does."""
+
+    def __init__(self, kind, noise, path):
+        self.kind, self.noise = kind, noise
+        self.left = list(range(2000))
+        self.position = torch.zeros((), dtype=torch.int64)
+        self.numbers = iter(range(2000))
+        if kind == "generator":
+            self.numbers = (number for number in range(2000))
+        if kind == "file":
+            path.write_bytes(bytes(range(200)))
+            self.numbers = map(ord, iter(partial(path.open("rb", buffering=0).read, 1), b""))
+
+    def __len__(self):
+        return 48
+
+    def __getitem__(self, index):
+        if self.kind == "list":
+            number = self.left.pop(0)
+        elif self.kind == "tensor":
+            number = int(self.position.add_(1)) - 1
+        else:
+            number = next(self.numbers)
+        return (X[number] + 1e-3 * torch.randn(WIDTH) if self.noise else X[number]), Y[number]
+
+
+@pytest.mark.parametrize("noise", [False, True])
+@pytest.mark.parametrize("kind", ["iterator", "generator", "file", "list", "tensor"])
+@pytest.mark.parametrize("way", ["recorded", "own pass", "fit_loader"])
+def test_no_check_uses_up_a_sample(way, kind, noise, tmp_path):
+    reader, model = Reader(kind, noise, tmp_path / "numbers"), classifier()
+    batches = DataLoader(reader, 8)
+    if way == "fit_loader":
+        warnings_of(lambda: model.head.fit_loader(batches, progress=False))
+    elif way == "own pass":
+        warnings_of(
+            lambda: trainer(max_epochs=1, callbacks=[RefitHead(dataloader=batches)]).fit(model, loader())
+        )
+    else:
+        warnings_of(lambda: trainer(max_epochs=1).fit(model, batches))
+    assert counts(model.head) == [12] * 4
+    torch.testing.assert_close(reader[0][0], X[48], atol=0.01, rtol=0)
+
+
+def test_a_data_set_that_draws_no_random_numbers_is_not_read_out_of_turn():
+    """A copy would share the list of this closure."""
+    reads = []
+
+    class Logged(TensorDataset):
+        def __getitem__(self, index):
+            reads.append(index)
+            return super().__getitem__(index)
+
+    trainer(max_epochs=1).fit(classifier(), DataLoader(Logged(X, Y), 64, shuffle=True))
+    new_head().fit_loader(DataLoader(Logged(X, Y), 64, shuffle=True), progress=False)
+    assert sorted(reads) == sorted(2 * [*range(len(X))])
+
+
+@pytest.mark.parametrize("own_pass", [False, True])
+def test_a_backbone_that_learns_makes_the_held_out_figures_doubtful(own_pass):
+    def doubts(model, **options):
+        callback = RefitHead(dataloader=loader() if own_pass else None, **options)
+        return count(
+            "validation data", lambda: trainer(max_epochs=3, callbacks=[callback]).fit(model, loader())
+        )
+
+    class BesideALinearProbe(Supervised):
+        def __init__(self):
+            super().__init__()
+            self.backbone.requires_grad_(False)
+            self.linear = nn.Linear(WIDTH, 4)
+
+        def training_step(self, batch, _):
+            self(batch[0])
+            return F.cross_entropy(self.linear(self.backbone(batch[0])), batch[1])
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.linear.parameters(), 0.1)
+
+    assert doubts(Supervised()) == 1
+    assert doubts(SpikedQDAClassifier(nn.Linear(WIDTH, WIDTH), new_head())) == 0
+    assert doubts(BesideALinearProbe(), backbone="backbone") == 0

@@ -12,7 +12,7 @@ from .._common.ranks import failing_together
 from .._common.version import FORMAT_VERSION, require_known_format
 from .._data.statistics import ClassStatistics
 from .._inputs.batch import Batch
-from .._passes.augmentation import AUGMENTED, is_augmented
+from .._passes.augmentation import AUGMENTED, AugmentationCheck
 from .._passes.batches import BatchReader, Unpack
 from .._passes.loaders import expected_repeats
 from .._state.buffers import Buffers
@@ -261,11 +261,12 @@ class RefittingCallback(Callback):
         """The statistics of an eval-mode pass over labeled samples."""
         statistics = self._new_statistics()
         samples = internals(statistics)
-        loader = self._run_pass(trainer, source, samples.add)
+        check = None if self._has_checked_loader else AugmentationCheck()
+        loader = self._run_pass(trainer, source, samples.add, check=check)
         samples.expect_repeats(expected_repeats(loader))
-        if not self._has_checked_loader:
+        if check:
             self._has_checked_loader = True
-            if is_augmented(loader, self._reader_for(trainer)):
+            if check.is_augmented(loader, self._reader_for(trainer)):
                 name = type(self).__name__
                 warn(f"{AUGMENTED} Give {name} a dataloader= with the transforms of your validation.")
         return statistics
@@ -279,12 +280,17 @@ class RefittingCallback(Callback):
         return reader
 
     def _run_pass(
-        self, trainer: Trainer, source: LoaderSource, consume: Callable[[Batch], object], labeled: bool = True
+        self,
+        trainer: Trainer,
+        source: LoaderSource,
+        consume: Callable[[Batch], object],
+        labeled: bool = True,
+        check: AugmentationCheck | None = None,
     ) -> Iterable[Any]:
         reader = self._reader_for(trainer)
         is_distributed = trainer.world_size > 1
         with failing_together(is_distributed, trainer.strategy.root_device), self._warnings.once_each():
-            return run_pass(trainer, source, self._backbone, self.head, reader, consume, labeled)
+            return run_pass(trainer, source, self._backbone, self.head, reader, consume, labeled, check)
 
     def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         epoch = trainer.current_epoch + 1

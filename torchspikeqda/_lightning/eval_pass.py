@@ -15,6 +15,7 @@ from torch.utils.data import (
 
 from .._base import Head
 from .._inputs.batch import Batch
+from .._passes.augmentation import AugmentationCheck
 from .._passes.batches import BatchReader
 from .._passes.models import call, undisturbed, unwrapped
 from .._passes.run import Embedder
@@ -51,7 +52,8 @@ def run_pass(
     head: Head,
     reader: BatchReader,
     consume: Callable[[Batch], object],
-    labeled: bool = True,
+    labeled: bool,
+    check: AugmentationCheck | None,
 ) -> Iterable[Any]:
     """`Embedder.run` on this rank's samples, with batches treated as in validation. Returns the loader."""
     pl_module = trainer.lightning_module
@@ -60,7 +62,8 @@ def run_pass(
     precision = trainer.precision_plugin
 
     def transferred(batches: Iterable[Any]) -> Iterable[Any]:
-        return (transfer(trainer, batch) for batch in batches)
+        watched = check.watching(batches, loader) if check else batches
+        return (transfer(trainer, batch) for batch in watched)
 
     def embed(inputs: Any) -> Any:
         with precision.forward_context():

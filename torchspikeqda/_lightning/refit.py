@@ -10,7 +10,7 @@ from .._common.internals import internals
 from .._common.messages import TooFewClassesError, warn
 from .._common.ranks import failing_together, stop_broadcasting
 from .._data.samples import DEFAULT_BUDGET
-from .._passes.augmentation import AUGMENTED, is_augmented
+from .._passes.augmentation import AUGMENTED, AugmentationCheck
 from .._passes.batches import Unpack
 from .._passes.listening import Capture, Heard
 from .._passes.modes import training_batch_norms
@@ -22,14 +22,15 @@ from .eval_pass import LoaderSource, attribute_at, backbone_at, transfer
 from .metrics import headline
 from .packages import LightningModule, Trainer
 from .recording import Recording
-from .weights import averager_in, callback_in, is_classifier, is_learning
+from .weights import WeightsAtStart, averager_in, callback_in, is_classifier, is_learning
 
 
 class RefitHead(RefittingCallback):
     """Refits a head inside the LightningModule each epoch, before validation and checkpoints.
 
     It logs `<head>_held_out_accuracy`, `<head>_held_out_log_loss` and `<head>_mean_rank`, where `<head>`
-    is the path given, or "head".
+    is the path given, or "head". The held-out figures are too good once the backbone has learned from the
+    same samples, and a warning says so.
 
     Args:
         head: The head's attribute path, such as "model.fc". Needed only if the module has several.
@@ -57,6 +58,8 @@ class RefitHead(RefittingCallback):
     _capture: Capture | None = None  # lets the unfitted head run while training lasts
     _recording: Recording | None = None
     _warned = False
+    _augmentation: AugmentationCheck | None = None  # of the recorded loaders, until it has an answer
+    _first_weights: WeightsAtStart | None = None  # until they have changed
 
     def __init__(
         self,
@@ -101,6 +104,7 @@ class RefitHead(RefittingCallback):
         # DDP has already copied rank 0's head to all ranks, and each refit gives all ranks the same fit.
         stop_broadcasting(trainer.strategy.model, self.head)
         super().begin_fit(trainer, pl_module)
+        self._augmentation = AugmentationCheck(trainer.strategy.root_device)
         if callback_in(trainer, {"LearningRateFinder"}) and not self.head.is_fitted:
             self._fit_for_search(trainer)
 
@@ -108,6 +112,9 @@ class RefitHead(RefittingCallback):
         with suppress(TypeError, ValueError):  # Only training needs a head to be found.
             self.head = _find_head(pl_module, self._path)
         super().begin_evaluation(trainer, pl_module)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._first_weights = WeightsAtStart(pl_module, self._backbone)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._release()
@@ -130,6 +137,8 @@ class RefitHead(RefittingCallback):
             )
         super().on_train_batch_start(trainer, pl_module, batch, batch_idx)
         if self._recording:
+            if self._augmentation:
+                self._augmentation.after_loading(trainer.train_dataloader)
             self._recording.start_step(batch)
         elif self._capture:
             self._capture.start()
@@ -151,6 +160,8 @@ class RefitHead(RefittingCallback):
             with self._warnings.once_each():
                 self._check_unrecorded_step(pl_module, self._capture.stop())
         super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
+        if self._recording and self._augmentation and not trainer.is_last_batch:
+            self._augmentation.before_loading(trainer.train_dataloader)
 
     def on_validation_batch_start(
         self,
@@ -188,21 +199,23 @@ class RefitHead(RefittingCallback):
             self._end_recording()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_capture": None, "_recording": None}
+        return super().__getstate__() | dict.fromkeys(
+            ["_capture", "_recording", "_augmentation", "_first_weights"]
+        )
 
     def _check_recorded_loaders(self, trainer: Trainer, recording: Recording) -> None:
         """Once in a run, warn if the recorded samples are augmented and the user has not grouped them."""
-        if self._has_checked_loader or not recording.labeled_loaders:
+        check = self._augmentation
+        if not (check and check.has_watched and recording.labeled_loaders):
             return
-        self._has_checked_loader = True
+        self._augmentation = None
         if recording.has_groups:
             return
         reader = self._reader_for(trainer)
         # The transfer hooks expect a whole batch, which is one loader's only if there is no other.
         is_only_loader = recording.labeled_loaders[0] is trainer.train_dataloader
-        to_device = partial(transfer, trainer) if is_only_loader else lambda batch: batch
-        device = trainer.strategy.root_device
-        if any(is_augmented(loader, reader, to_device, device) for loader in recording.labeled_loaders):
+        to_device = partial(transfer, trainer) if is_only_loader else None
+        if any(check.is_augmented(loader, reader, to_device) for loader in recording.labeled_loaders):
             warn(
                 f"{AUGMENTED} Pass RefitHead(dataloader=...) to the Trainer, with a loader of the training "
                 "samples under the transforms of your validation."
@@ -230,6 +243,7 @@ class RefitHead(RefittingCallback):
         if self._capture:
             self._capture.close()
         self._capture = None
+        self._first_weights = None
         self._in_epoch = False
 
     def _end_recording(self) -> None:
@@ -275,6 +289,14 @@ class RefitHead(RefittingCallback):
             self._explain(error, recording, whole_epoch)
             return False
         self._metrics = headline(self.head, self._metric_prefix)
+        if self._first_weights and self._first_weights.have_changed(pl_module):
+            self._first_weights = None
+            warn(
+                "The backbone's weights have changed since training began, so the held-out figures, such as "
+                f"{self._metric_prefix}_held_out_accuracy, may be far too good. Their folds keep samples "
+                "from the head, but not from a backbone that learns from them. Judge, stop and checkpoint by "
+                "validation data."
+            )
         return True
 
     def _write(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:

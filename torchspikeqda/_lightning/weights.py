@@ -55,6 +55,30 @@ def checksum(weights: Mapping[str, Tensor]) -> int:
     return hash(tuple(torch.stack([total.to(sums[0].device) for total in sums]).tolist())) if sums else 0
 
 
+class WeightsAtStart:
+    """A checksum of the backbone's parameters. Buffers are left out, since they learn no labels.
+
+    The backbone is the submodule at a path, or else all of the module outside its heads.
+    """
+
+    def __init__(self, pl_module: LightningModule, path: str) -> None:
+        names = [name for name, _ in pl_module.named_parameters() if name != _PLACEHOLDER]
+        is_submodule = any(name == path for name, _ in pl_module.named_modules())
+        known = weights_in(pl_module)
+        self._names = [
+            name for name in names if name in known and (not is_submodule or name.startswith(f"{path}."))
+        ]
+        self._checksum = self._checksum_of(pl_module)
+
+    def have_changed(self, pl_module: LightningModule) -> bool:
+        # Averaging frozen weights can change their last bits.
+        return is_learning(pl_module) and self._checksum_of(pl_module) != self._checksum
+
+    def _checksum_of(self, pl_module: LightningModule) -> int:
+        weights = weights_in(pl_module)
+        return checksum({name: weights[name] for name in self._names if name in weights})
+
+
 def _stored_values(tensor: Tensor) -> Tensor:
     """A dense tensor itself, or the entries that a sparse one stores."""
     if tensor.layout == torch.strided:

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from .._common.messages import warn
 from .._common.ranks import expecting_all_ranks, failing_together, rank, require_group, world_size
 from .._data.samples import Samples
+from .augmentation import AugmentationCheck
 from .batches import BatchReader, Unpack
 from .loaders import distributed_sampler, expected_repeats
 from .models import call, first_weight, tensors_in, to_device, undisturbed, unwrapped
@@ -30,6 +31,7 @@ def collect(
     unpack: Unpack | None,
     progress: bool,
     distributed: bool | None,
+    check: AugmentationCheck,
 ) -> bool:
     """Add what the loaders give to the samples, and say whether the ranks are to share the fit."""
     if not (model is None or callable(model)):
@@ -46,8 +48,11 @@ def collect(
     embedder = Embedder(head, model, _OnDevice(model, device), BatchReader(samples.task, unpack))
     roll_call = expecting_all_ranks() if together and distributed is None else nullcontext()
     with failing_together(together, device), roll_call, undisturbed(model, device):
-        wrap = partial(bar, desc="Fitting the head")
-        embedder.run(loader, samples.add, wrap, labeled=True)
+
+        def watched(batches: Iterable[Any]) -> Iterable[Any]:
+            return check.watching(bar(batches, desc="Fitting the head"), loader)
+
+        embedder.run(loader, samples.add, watched, labeled=True)
         samples.expect_repeats(expected_repeats(loader))
         if unlabeled_loader is not None:
             wrap = partial(bar, desc="Unlabeled samples")

@@ -2,8 +2,9 @@
 
 import copy
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -60,22 +61,29 @@ def separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
     if isinstance(loader, DataLoader) and loader.persistent_workers:  # They share one iterator.
         loader = copy.copy(loader)
         loader._iterator = None
-    with generators_restored(_samplers_of(loader), depth=1):
+    with ExitStack() as restore:
+        for get_state, set_state in _generators_of(_samplers_of(loader), depth=1):
+            restore.callback(set_state, get_state())
         yield loader
 
 
-@contextmanager
-def generators_restored(owners: list[Any], depth: int) -> Iterator[None]:
-    """On exit, restore the random generators that these objects hold, up to `depth` levels down."""
-    with ExitStack() as restore:
-        for value in _held_by(owners, depth):
-            if isinstance(value, torch.Generator | np.random.RandomState):
-                restore.callback(value.set_state, value.get_state())  # type: ignore[arg-type]
-            elif isinstance(value, np.random.Generator):
-                restore.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
-            elif type(value) is random.Random:
-                restore.callback(value.setstate, value.getstate())
-        yield
+def generator_states(owners: list[Any], depth: int) -> list[Any]:
+    """The states of the random generators that these objects hold, up to `depth` levels down."""
+    return [get_state() for get_state, _ in _generators_of(owners, depth)]
+
+
+def _generators_of(owners: list[Any], depth: int) -> Iterator[tuple[Callable[[], Any], Callable[[Any], Any]]]:
+    """For each random generator that these objects hold, the functions that get and set its state."""
+    for value in _held_by(owners, depth):
+        if isinstance(value, torch.Generator | np.random.RandomState):
+            yield value.get_state, value.set_state
+        elif isinstance(value, np.random.Generator):
+            yield (
+                partial(getattr, value.bit_generator, "state"),
+                partial(setattr, value.bit_generator, "state"),
+            )
+        elif type(value) is random.Random:
+            yield value.getstate, value.setstate
 
 
 def _held_by(owners: list[Any], depth: int) -> list[Any]:

@@ -88,6 +88,11 @@ def test_wild_rows_are_set_aside_and_reported(factor, budget):
 
 
 def test_heavy_tails_and_a_loud_class_are_not_wild():
-    assert new_head().fit(X * (0.7 * torch.randn(640, 1)).exp(), Y).report().wild_rows == 0
+    """The threshold lies 4.7 standard deviations out, give or take the 0.4 of its estimate from 640 samples.
+
+    So a draw has a false outlier about once in 200 times, and ten draws have three about once in 50,000.
+    """
+    draws = (X * (0.7 * torch.randn(640, 1)).exp() for _ in range(10))
+    assert sum(new_head().fit(x, Y).report().wild_rows for x in draws) < 3
     x, y = torch.cat([X[Y > 0], 100 * X[Y == 0][:8]]), torch.cat([Y[Y > 0], Y[Y == 0][:8]])
     assert new_head().fit(x, y).report().wild_rows == 0

@@ -9,6 +9,7 @@ from benchmarks.uneven import linear_discriminant
 from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead
 from torchspikeqda._fit import fit as fitting
 from torchspikeqda._fit import rules
+from torchspikeqda._fit.classifiers import squares
 from torchspikeqda.sklearn import SpikedQDA
 
 from ..planted import accuracy, draw
@@ -81,13 +82,23 @@ def test_a_stray_sample_costs_nothing_and_keeps_its_label(way, distance, without
     assert "evaluated, but still predicted: 'stray'" in repr(head.report())
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_separable_classes_with_blocks_score_as_their_folds(seed, without_the_net):
-    """The logistic steps are then next to zero, and far larger in some fits than in others."""
-    options = {"features": 300, "separation": 4.5, "strengths": (40.0, 20.0)}
-    head = SpikedQDAHead(300, 4, blocks=[100, 200]).fit(*draw((120, 9, 8, 10), seed=seed, **options))
-    test_x, test_y = draw((1200, 90, 80, 100), seed=100, **options)
-    assert accuracy(head(test_x), test_y) > head.report().held_out_accuracy - 0.05
+@pytest.mark.parametrize("seed", range(3))
+def test_logistic_steps_that_vanish_in_the_folds_do_not_swamp_the_final_fit(
+    seed, monkeypatch, without_the_net
+):
+    """On separable real embeddings they were 1e-12 in the folds and 1e-9 in the final fit."""
+    steps_family = squares.steps_family
+
+    def vanishing(data, *arguments):
+        family = steps_family(data, *arguments)
+        size = 1e-6 if len(data.active) == len(data.x) else 1e-9
+        shared = family.shared._replace(readout=size * family.shared.readout)
+        return family._replace(bias=size * family.bias, linear=size * family.linear, shared=shared)
+
+    monkeypatch.setattr(squares, "steps_family", vanishing)
+    head = SpikedQDAHead(24, 3, blocks=[8, 16]).fit(*draw((300, 100, 60), seed=seed))
+    test_x, test_y = draw((3000, 1000, 600), seed=100)
+    assert F.cross_entropy(head(test_x), test_y) < head.report().held_out_log_loss + 0.15
 
 
 def test_a_class_in_one_group_is_predicted_and_named_after_saving(tmp_path):

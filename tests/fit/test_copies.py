@@ -36,7 +36,9 @@ def test_close_neighbors_in_data_of_low_rank_are_no_copies(rank):
 
 
 def test_two_tight_clusters_are_no_copies():
-    assert copies_in(torch.randn(2, 64).repeat(100, 1) + 0.01 * torch.randn(200, 64)) < 10
+    """They differ in every feature, so each is well within rounding of its center in every feature's unit."""
+    centers = torch.randn(64).sign() * torch.tensor([[1], [-1]])
+    assert copies_in(centers.repeat(100, 1) + 0.01 * torch.randn(200, 64)) == 0
 
 
 def test_the_running_sum_is_cumsum():

@@ -93,17 +93,20 @@ def test_estimators_recover_planted_values():
         alignments, signs = geometry.alignments * scale, geometry.alignments.sign()
         cosines = geometry.cosines * signs[0].outer(signs[1])
         results.append((geometry.spikes.strengths, geometry.distance * scale**2, alignments**2, cosines))
-    strengths, distance, alignments, cosines = (
-        torch.stack(part).mean(0) for part in zip(*results, strict=True)
-    )
-    assert distance.item() == pytest.approx(DIFFERENCE.square().sum().item(), rel=0.06)
+    strengths, distances, alignments, cosines = map(torch.stack, zip(*results, strict=True))
+
+    def assert_unbiased(estimates, truth):
+        """Within five standard errors of the mean of 12 draws, and 3% for the bias at a finite size."""
+        standard_errors = estimates.std(0) / len(estimates) ** 0.5
+        assert ((estimates.mean(0) - truth).abs() < 5 * standard_errors + 0.03 * truth.abs()).all()
+        assert (standard_errors < 0.05 * truth.abs() + 0.1).all()
+
+    assert_unbiased(distances, DIFFERENCE.square().sum())
     turned = [directions * (directions @ DIFFERENCE).sign()[:, None] for directions in DIRECTIONS]
     for label, rank in enumerate(RANKS):
-        torch.testing.assert_close(strengths[label, :rank], STRENGTHS[label], rtol=0.06, atol=0)
-        torch.testing.assert_close(
-            alignments[label, :rank], (turned[label] @ DIFFERENCE) ** 2, rtol=0.1, atol=0.1
-        )
-    torch.testing.assert_close(cosines[:2, :2], turned[0][:2] @ turned[1].T, rtol=0, atol=0.05)
+        assert_unbiased(strengths[:, label, :rank], STRENGTHS[label])
+        assert_unbiased(alignments[:, label, :rank], (turned[label] @ DIFFERENCE) ** 2)
+    assert_unbiased(cosines[:, :2, :2], turned[0][:2] @ turned[1].T)
 
 
 @pytest.mark.parametrize("negative_d", [False, True])

@@ -194,12 +194,16 @@ def test_any_input_gives_finite_logits_or_a_named_error(
             assert all(counts[label] > 0 for label in head.predict(x).tolist())
 
 
-@pytest.mark.parametrize(("classes", "least"), [(2, 0.8), (3, 0.6), (5, 0.6)])
+@pytest.mark.parametrize(("classes", "least"), [(2, 0.8), (3, 0.5), (5, 0.5)])
 @pytest.mark.parametrize("blocks", [None, [8, 24]])
 def test_a_wrong_label_among_tight_classes_leaves_the_others_sure(classes, least, blocks):
-    """The wrong label is most of the within-class covariance, and one fold does not see it."""
+    """The wrong label is most of the within-class covariance, and one fold does not see it.
+
+    A probability over a half makes the true class likelier than all the others together.
+    """
     y = torch.arange(12 * classes) % classes
-    x = torch.randn(classes, 32)[y] + 0.02 * torch.randn(len(y), 32)
+    x = 32**0.5 * torch.eye(32)[y] @ torch.linalg.qr(torch.randn(32, 32)).Q  # equally far apart
+    x += 0.02 * torch.randn(len(y), 32)
     given = y.clone()
     given[1] = 0
     head = SpikedQDAHead(32, classes, blocks=blocks).fit(x, given)

@@ -76,8 +76,8 @@ def test_a_stray_sample_costs_nothing_and_keeps_its_label(way, distance, without
     fitted_in(way, head, torch.cat([x, stray]), F.pad(y, (0, 1), value=4), test_x[:400])
     assert accuracy(head(test_x), test_y) > accuracy(before(test_x), test_y) - 0.015
     assert head.predict(stray + 0.1 * torch.randn(20, WIDTH)).tolist() == [4] * 20
-    flagged = [(one.novelty(test_x) > 0.95).float().mean().item() for one in (head, before)]
-    assert flagged[0] == pytest.approx(flagged[1], abs=0.04)
+    # A quantile of a hundred held-out samples has a standard error of 2 points.
+    assert (head.novelty(test_x) > 0.95).float().mean() < 0.05 + 4 * 0.02
     assert head.report().unevaluated_classes == (4,)
     assert "evaluated, but still predicted: 'stray'" in repr(head.report())
 

@@ -166,7 +166,7 @@ def test_a_canned_message_keeps_its_share_of_its_class(share):
 @pytest.mark.parametrize("budget", [2**30, 400 * 16 * 4])
 @pytest.mark.parametrize("distance", [12, 50])
 def test_a_small_distant_cluster_with_one_label_is_no_outlier(distance, budget):
-    means = torch.randn(CLASSES, 16)
+    means = 4 * torch.eye(CLASSES, 16)  # 5.7 standard deviations apart, so the Bayes error is under 1%
     y = torch.randint(CLASSES, (2000,))
     cluster = torch.arange(2000) % 33 == 0
     x = means[y] + torch.randn(2000, 16)
@@ -174,7 +174,9 @@ def test_a_small_distant_cluster_with_one_label_is_no_outlier(distance, budget):
     head = SpikedQDAHead(16, CLASSES).fit_loader(
         loader(x[:1000], y[:1000]), memory_budget=budget, progress=False
     )
-    assert score(head, x[1000:][cluster[1000:]], y[1000:][cluster[1000:]]) > 0.9
+    # If it were dropped, none of its 30 test samples would be right. The small budget keeps about a dozen of
+    # its samples, and gets 90% right, with a standard error of 5.5 points.
+    assert score(head, x[1000:][cluster[1000:]], y[1000:][cluster[1000:]]) > 0.9 - 4 * 0.055
     assert score(head, x[1000:], y[1000:]) > 0.9
 
 

@@ -73,7 +73,8 @@ def test_streaming_past_a_budget_ignores_order_and_costs_little(head):
 
 
 def test_groups_keep_the_estimate_honest():
-    x, y = X[:60].repeat(10, 1) + 0.01 * torch.randn(600, 16), Y[:60].repeat(10, 1)
+    """The noise is well above rounding, so that the plain fit does not merge the views as copies."""
+    x, y = X[:60].repeat(10, 1) + 0.2 * torch.randn(600, 16), Y[:60].repeat(10, 1)
     grouped, plain = new().fit(x, y, groups=torch.arange(600) % 60), new().fit(x, y)
     assert loss(grouped(TEST_X)) < loss(plain(TEST_X))
     assert grouped.report().held_out_log_loss == pytest.approx(loss(grouped(TEST_X)), abs=0.1)

@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image
 from torch.utils.data import Dataset
 
-from torchspikeqda._vision.decoding import decode
-from torchspikeqda._vision.folders import labeled_files
+from torchspikeqda._pictures.decoding import decode
+from torchspikeqda._pictures.folders import labeled_files
 from torchspikeqda._vision.streaming import ranges_of, results_of
 
 Transform = Callable[[Image.Image], Any]

@@ -8,7 +8,7 @@ import pytest
 import torch
 from PIL import Image, ImageCms
 
-from torchspikeqda._vision.decoding import decode
+from torchspikeqda._pictures.decoding import decode
 from torchspikeqda._vision.resizing import resized, resized_picture
 from torchspikeqda._vision.streaming import ranges_of
 

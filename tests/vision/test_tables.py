@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from torchspikeqda._cli.label_tables import TableOptions, read_table
+from torchspikeqda._pictures.label_tables import TableOptions, read_table
 
 FILES = [f"my pics/{name}.jpg" for name in ("a", "b", "é", "d", "e", "f", "g", "h")]
 LABELS = ["Füchse", "cat, tabby"] * 4

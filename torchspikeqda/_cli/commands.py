@@ -13,10 +13,10 @@ from .._common.extras import needing_extra
 from .._common.messages import printable
 from .._common.writing import is_stream, replacing, require_file_name
 from .._evaluation.result import Evaluation
+from .._pictures.folders import LabeledFiles, find_pictures, labeled_files, parts_of
+from .._pictures.label_tables import TableOptions, read_table
 from .._vision.classifier import DEFAULT_BACKBONE
-from .._vision.folders import LabeledFiles, find_pictures, labeled_files, parts_of
 from ..vision import ImageClassifier, Prediction
-from .label_tables import TableOptions, read_table
 from .overlays import OverlayFolder
 from .prediction_tables import write_table
 from .suspects import suspects_of

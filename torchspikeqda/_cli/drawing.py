@@ -15,8 +15,8 @@ from PIL import ImageOps
 from .. import plot
 from .._common.messages import printable
 from .._evaluation.result import Evaluation
-from .._vision.decoding import decode
-from .._vision.depth import Ranges
+from .._pictures.decoding import decode
+from .._pictures.depth import Ranges
 from .suspects import suspects_of
 
 _COLUMNS = 6

@@ -10,7 +10,7 @@ from PIL import Image
 
 from .._common.writing import replacing
 from .._heat import heat_maps
-from .._vision.decoding import decode
+from .._pictures.decoding import decode
 from ..vision import ImageClassifier, Prediction
 
 _LONGER_SIDES = (256, 768)  # the least and the most pixels of a written picture

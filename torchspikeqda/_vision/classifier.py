@@ -17,15 +17,15 @@ from .._evaluation.result import Evaluation
 from .._evaluation.running import cross_validate, evaluate
 from .._head import SpikedQDAHead
 from .._inputs.labels import IGNORED_LABEL
+from .._pictures.depth import Ranges
+from .._pictures.folders import class_name, labeled_files, parts_of
+from .._pictures.opening import Picture
 from . import exporting, model_file
-from .depth import Ranges
 from .devices import Device, chosen_device
 from .embedding import embed, pixel_batches
 from .example_folders import read_folder
 from .features import Encoder, ImageFeatures, checked_size, checked_views
-from .folders import class_name, labeled_files, parts_of
 from .labeling import as_names, as_pictures, group_ids, warn_of_conflicts, warn_of_similar_names
-from .opening import Picture
 from .pretrained import pretrained_from
 from .streaming import ranges_of
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .depth import Ranges
+from .._pictures.depth import Ranges
+from .._pictures.opening import Picture
 from .features import ImageFeatures
-from .opening import Picture
 from .streaming import PixelBatch, Reading, batches_of
 
 # The pixels in a batch. A CPU is fastest while a batch's activations stay in its caches.

@@ -11,8 +11,8 @@ from PIL import Image
 from torch import Tensor
 
 from .._common.messages import described, listed, warn
-from .folders import class_name, find_pictures
-from .opening import Picture
+from .._pictures.folders import class_name, find_pictures
+from .._pictures.opening import Picture
 from .streaming import name_of
 
 

@@ -21,10 +21,10 @@ from torch import Tensor
 from .._common.writing import PathLike, require_file_name
 from .._evaluation.result import Evaluation
 from .._head import SpikedQDAHead
+from .._pictures.depth import Ranges
 from .._state import files
 from .._state.weights_files import METADATA
 from .architectures import description_of, rebuilt
-from .depth import Ranges
 from .features import Encoder, ImageFeatures, checked_size, checked_views, test_picture
 from .pretrained import Pretrained
 

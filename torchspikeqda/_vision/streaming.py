@@ -14,9 +14,9 @@ from PIL import Image
 from torch import Tensor
 
 from .._common.messages import warn
-from .decoding import decode
-from .depth import Extremes, Ranges, extremes_of, ranges_from
-from .opening import Picture
+from .._pictures.decoding import decode
+from .._pictures.depth import Extremes, Ranges, extremes_of, ranges_from
+from .._pictures.opening import Picture
 from .resizing import Size, resized_picture
 
 _MOST_THREADS = 16

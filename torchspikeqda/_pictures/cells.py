@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._common.messages import warn
-from .._vision.opening import SUFFIXES
+from .opening import SUFFIXES
 
 # A longer mark comes first, because UTF-32's begins with UTF-16's.
 _MARKS = {

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._common.messages import listed, warn
-from .._vision.folders import LabeledFiles
 from .cells import Locator, Rows, cells_of, looks_like_a_picture
+from .folders import LabeledFiles
 
 _LABEL_WORDS = {
     "label",

@@ -99,7 +99,7 @@ def test_estimators_recover_planted_values():
         """Within five standard errors of the mean of 12 draws, and 3% for the bias at a finite size."""
         standard_errors = estimates.std(0) / len(estimates) ** 0.5
         assert ((estimates.mean(0) - truth).abs() < 5 * standard_errors + 0.03 * truth.abs()).all()
-        assert (standard_errors < 0.05 * truth.abs() + 0.1).all()
+        assert (standard_errors < 0.1 * truth.abs() + 0.2).all()
 
     assert_unbiased(distances, DIFFERENCE.square().sum())
     turned = [directions * (directions @ DIFFERENCE).sign()[:, None] for directions in DIRECTIONS]

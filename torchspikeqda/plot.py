@@ -53,23 +53,17 @@ def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
         name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
         for name in _names_of(result)
     ]
-    counts = result.confusion.numpy()
-    is_multilabel = counts.ndim == 3
-    if is_multilabel:
-        counts = np.stack([counts[:, 1, 1], counts[:, 1, 0], counts[:, 0, 1]], 1)
-        errors = counts[:, 1:].sum(1)
-    else:
-        errors = counts.sum(0) + counts.sum(1) - 2 * counts.diagonal()
+    counts, errors, titles = _internals(result).kind.grid(result.confusion.numpy())
     shares = counts / counts.sum(1, keepdims=True).clip(min=1e-300)
     shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_CLASSES])
-    cells = np.ix_(shown, np.arange(3) if is_multilabel else shown)
+    cells = np.ix_(shown, np.arange(len(titles)) if titles else shown)
     rows = [names[label] for label in shown]
-    columns = ["found", "missed", "false alarms"] if is_multilabel else rows
+    columns = titles or rows
 
     margin = 2 + 0.07 * max(map(len, rows))
     size = (max(margin + 0.33 * len(columns), 4.5), max(margin + 0.33 * len(rows), 4))
     ax = ax or plt.subplots(figsize=size, layout="constrained")[1]
-    ax.imshow(shares[cells], cmap="Blues", vmin=0, vmax=1, aspect="auto" if is_multilabel else "equal")
+    ax.imshow(shares[cells], cmap="Blues", vmin=0, vmax=1, aspect="auto" if titles else "equal")
     # Pixels and weights give numbers that are too long for a cell, so their shares are written instead.
     are_counts = result.sample_weight is None and counts.max() < 10_000
     for (row, column), share in np.ndenumerate(shares[cells]):
@@ -82,7 +76,7 @@ def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
         range(len(columns)), columns, rotation=45, ha="right", rotation_mode="anchor", parse_math=False
     )
     ax.set_yticks(range(len(rows)), rows, parse_math=False)
-    ax.set(xlabel="" if is_multilabel else "predicted class", ylabel="label")
+    ax.set(xlabel="" if titles else "predicted class", ylabel="label")
     title = f"{'Held-out accuracy' if result.folds else 'Accuracy'} {result.accuracy:.1%}"
     ax.set_title(title if len(shown) == len(names) else f"{title}; the {len(shown)} most confused classes")
     return ax

@@ -1,11 +1,13 @@
 """The samples of an evaluation, checked as a fit checks them, with one entry per sample or per map."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._common.indexing import chunk_size, take
 from .._common.messages import described
 from .._fit.multilabel import from_soft_labels
 from .._head import SpikedQDAHead
@@ -16,6 +18,14 @@ from .._inputs.weights import as_weights
 from .._multilabel import SpikedQDAMultilabelHead
 
 AnyHead = SpikedQDAHead | SpikedQDAMultilabelHead
+
+
+class Truth(NamedTuple):
+    """What an `Evaluation` compares the predictions with, as in its arguments of the same names."""
+
+    labels: Tensor
+    soft_labels: Tensor | None = None
+    sample_weight: Tensor | None = None
 
 
 class Labeled(NamedTuple):
@@ -31,8 +41,18 @@ class Labeled(NamedTuple):
     fit_weights: Tensor | None
 
     @property
-    def has_maps(self) -> bool:
-        return self.x.ndim == 4
+    def truth(self) -> Truth:
+        """The labels and the weights on the CPU. What has the weight 0 is skipped."""
+        labels = self.labels.cpu()
+        weights = None if self.weights is None else self.weights.cpu()
+        if weights is not None and weights.shape == labels.shape:
+            labels = labels.masked_fill(weights == 0, IGNORED_LABEL)
+        return Truth(labels, None if self.soft_labels is None else self.soft_labels.cpu(), weights)
+
+    def embeddings_at(self, index: Tensor) -> Iterator[Tensor]:
+        """These samples' embeddings, a chunk at a time."""
+        for chunk in index.split(chunk_size(self.x[0].numel())):
+            yield take(self.x, chunk.to(self.x.device))
 
 
 def labeled_from(head: AnyHead, embeddings: Any, labels: Any, groups: Any, sample_weight: Any) -> Labeled:

@@ -11,25 +11,17 @@ from torch import Tensor
 from .._common.intervals import wilson_interval
 from .._common.messages import nearest
 from .curves import Curve, curve_of
+from .kinds import Counts, OneLabel, Scored, clamped_log, groups_per_class, kind_of
 from .text import summary_of
 
-
-class _Scored(NamedTuple):
-    """The n samples or pixels that have a label."""
-
-    samples: Tensor  # the index of each one's sample or map, [n]
-    probabilities: Tensor  # [n, K]
-    labels: Tensor  # [n], or [n, K] for a multi-label head
-    soft_labels: Tensor | None  # [n, K]
-    weights: Tensor  # float64, [n]
+_Scored = Scored  # Pickles of release 0.5 name it so.
 
 
-class _Counts(NamedTuple):
-    """For each class [K], the weight of the samples that are predicted, that belong to it, and both."""
+class Internals(NamedTuple):
+    """What printing and drawing get of an evaluation, through `internals`."""
 
-    predicted: Tensor
-    actual: Tensor
-    hits: Tensor
+    kind: OneLabel
+    is_lone: Tensor  # [K]: whether a class was held out whole, so that no fit knew it when it was predicted
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,7 +63,7 @@ class Evaluation:
     @property
     def accuracy(self) -> float:
         """The share of right predictions, from 0 to 1."""
-        return self._mean(self._is_right)
+        return self._mean(self._kind.predicted(self._scored) == self._scored.labels)
 
     @property
     def accuracy_interval(self) -> tuple[float, float]:
@@ -83,35 +75,21 @@ class Evaluation:
     @property
     def balanced_accuracy(self) -> float:
         """The mean recall of the classes that have samples."""
-        if not self._is_multilabel:
-            return float(self.recall.nanmean())
-        confusion = self.confusion.double()
-        recalls = confusion.diagonal(dim1=1, dim2=2) / confusion.sum(2)  # of the negatives and the positives
-        return float(recalls.nanmean(1).mean())
+        return float(self._kind.balanced_accuracy(self.confusion.double()))
 
     @property
     def log_loss(self) -> float:
         """The mean negative log-probability of the labels. A probability counts as at least 1e-15."""
         scored = self._scored
-        truth = scored.soft_labels
-        if truth is None:
-            return self._mean(-self._own_probabilities.clamp(min=1e-15).log())
-        losses = -truth * scored.probabilities.clamp(min=1e-15).log()
-        if not self._is_multilabel:
-            return self._mean(losses.sum(1))
-        return self._mean(losses - (1 - truth) * (1 - scored.probabilities).clamp(min=1e-15).log())
+        if scored.soft_labels is None:
+            return self._mean(-clamped_log(self._kind.own_probabilities(scored)))
+        return self._mean(self._kind.soft_losses(scored.probabilities, scored.soft_labels))
 
     @cached_property
     def confusion(self) -> Tensor:
         """Counts [K, K], with a row per true class. For a multi-label head, a 2 x 2 matrix per label."""
         scored = self._scored
-        classes = self._classes
-        weights = None if self.sample_weight is None else scored.weights
-        if not self._is_multilabel:
-            cells = scored.labels * classes + self._predicted
-            return cells.bincount(weights, minlength=classes**2).view(classes, classes)
-        cells = 2 * scored.labels + self._predicted
-        return torch.stack([column.bincount(weights, minlength=4) for column in cells.T]).view(classes, 2, 2)
+        return self._kind.confusion(scored, None if self.sample_weight is None else scored.weights)
 
     @property
     def recall(self) -> Tensor:
@@ -141,23 +119,7 @@ class Evaluation:
 
         Maps are ordered by their share of wrong pixels.
         """
-        scored = self._scored
-        is_wrong = ~self._is_right
-        if self.labels.ndim == 3:
-            count = len(self.labels)
-            wrong = scored.samples.bincount(scored.weights * is_wrong, count)
-            shares = (wrong / scored.samples.bincount(scored.weights, count)).nan_to_num(0)
-            return shares.argsort(descending=True, stable=True)[: shares.count_nonzero()]
-        own = self._own_probabilities
-        if self._is_multilabel:
-            own = own.amin(1)
-            is_wrong = is_wrong.any(1)
-        # Skip a class with a single group. It is always missed when held out, whether or not its labels are
-        # right.
-        elif self.folds:
-            pairs = (self._group_numbers[scored.samples] * self._classes + scored.labels).unique()
-            is_wrong &= (pairs % self._classes).bincount()[scored.labels] > 1
-        return scored.samples[is_wrong][own[is_wrong].argsort(stable=True)]
+        return self._kind.suspects(self._scored, self._internals.is_lone)
 
     def top_k_accuracy(self, k: int) -> float:
         """Find how often the label is among the most probable classes.
@@ -171,7 +133,7 @@ class Evaluation:
         Raises:
             ValueError: If k is no positive whole number, or the head is multi-label.
         """
-        if self._is_multilabel:
+        if not self._kind.has_exclusive_classes:
             raise ValueError("top_k_accuracy needs one label per sample. Use average_precision.")
         if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
             raise ValueError(f"k must be a whole number of at least 1, got {k!r}.")
@@ -222,16 +184,23 @@ class Evaluation:
         return self.probabilities.shape[1]
 
     @property
-    def _is_multilabel(self) -> bool:
-        return self.labels.ndim == 2
+    def _kind(self) -> OneLabel:
+        return kind_of(self.labels)
+
+    @property
+    def _internals(self) -> Internals:
+        is_lone = torch.zeros(self._classes, dtype=torch.bool, device="cpu")
+        if self.folds:
+            is_lone = groups_per_class(self.labels, self._group_numbers, self._classes) == 1
+        return Internals(self._kind, is_lone)
 
     @cached_property
-    def _scored(self) -> _Scored:
-        is_labeled = (self.labels[:, 0] if self._is_multilabel else self.labels) >= 0
+    def _scored(self) -> Scored:
+        is_labeled = self._kind.is_labeled(self.labels)
         samples = is_labeled.nonzero()[:, 0]
         weights = self.sample_weight
         soft = self.soft_labels
-        return _Scored(
+        return Scored(
             samples=samples,
             probabilities=self.probabilities.movedim(1, -1)[is_labeled],
             labels=self.labels[is_labeled],
@@ -246,29 +215,9 @@ class Evaluation:
             return torch.arange(len(self.labels), device="cpu")
         return self.groups.unique(return_inverse=True)[1]
 
-    @cached_property
-    def _predicted(self) -> Tensor:
-        probabilities = self._scored.probabilities
-        return (probabilities > 0.5).long() if self._is_multilabel else probabilities.argmax(1)
-
     @property
-    def _is_right(self) -> Tensor:
-        return self._predicted == self._scored.labels
-
-    @property
-    def _own_probabilities(self) -> Tensor:
-        """The probability that each label is right, in the shape of the scored labels."""
-        scored = self._scored
-        if self._is_multilabel:
-            return torch.where(scored.labels == 1, scored.probabilities, 1 - scored.probabilities)
-        return scored.probabilities.gather(1, scored.labels[:, None])[:, 0]
-
-    @property
-    def _counts(self) -> _Counts:
-        confusion = self.confusion.double()
-        if self._is_multilabel:
-            return _Counts(confusion[:, :, 1].sum(1), confusion[:, 1].sum(1), confusion[:, 1, 1])
-        return _Counts(confusion.sum(0), confusion.sum(1), confusion.diagonal())
+    def _counts(self) -> Counts:
+        return self._kind.counts(self.confusion.double())
 
     def _mean(self, values: Tensor) -> float:
         """The weighted mean of a figure for each scored sample [n], or for each of its labels [n, K]."""
@@ -277,8 +226,7 @@ class Evaluation:
 
     def _curve(self, label: int) -> Curve:
         scored = self._scored
-        is_member = scored.labels[:, label] == 1 if self._is_multilabel else scored.labels == label
-        return curve_of(scored.probabilities[:, label], is_member, scored.weights)
+        return curve_of(scored.probabilities[:, label], self._kind.is_member(scored, label), scored.weights)
 
     def _index_of(self, label: int | str) -> int:
         names = self.class_names or ()

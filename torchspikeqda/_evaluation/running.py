@@ -2,20 +2,22 @@
 
 import copy
 import warnings
+from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from .._common.indexing import chunk_size, indices_of, places_of, take
+from .._common.indexing import indices_of, places_of
 from .._common.messages import TooFewClassesError, WarningLog, listed, warn
-from .._inputs.labels import IGNORED_LABEL
 from .._solver import AT_CHANCE
-from .labeled import AnyHead, Labeled, labeled_from
+from .kinds import kind_of
+from .labeled import AnyHead, Labeled, Truth, labeled_from
 from .result import Evaluation
-from .splitting import split
+from .splitting import Split, split
+
+EmbeddingsAt = Callable[[Tensor], Iterable[Tensor]]  # from samples' indices to their embeddings, in chunks
 
 
 def evaluate(head: AnyHead, embeddings: Any, labels: Any, *, sample_weight: Any = None) -> Evaluation:
@@ -35,9 +37,7 @@ def evaluate(head: AnyHead, embeddings: Any, labels: Any, *, sample_weight: Any 
         TypeError, ValueError: If the data is malformed or holds no labeled sample.
     """
     labeled = labeled_from(head, embeddings, labels, None, sample_weight)
-    probabilities = _new_probabilities(head, labeled)
-    _predict(head, labeled, indices_of(probabilities), probabilities)
-    return _evaluation(head, labeled, probabilities, labeled.groups, folds=None)
+    return evaluated(head, labeled.truth, labeled.embeddings_at, labeled.groups)
 
 
 def cross_validate(
@@ -75,38 +75,60 @@ def cross_validate(
         raise ValueError(f"folds must be a whole number of at least 2, got {folds!r}.")
     labeled = labeled_from(head, embeddings, labels, groups, sample_weight)
     found = split(labeled, head.num_classes, int(folds))
-    count = int(found.folds.max()) + 1
-    if count < 2:
+    if found.fold_count < 2:
         raise ValueError(
             "Cross-validation needs at least two samples, groups or maps that differ. Add more, or measure "
             "the fitted head on other samples with evaluate."
         )
-    is_multilabel = labeled.labels.ndim == 2
-    if not is_multilabel and found.groups_per_class.count_nonzero() < 2:
+    if kind_of(labeled.labels).has_exclusive_classes and found.groups_per_class.count_nonzero() < 2:
         raise ValueError("Cross-validation needs samples of at least two classes. Add samples of another.")
-    _warn_of_small_classes(head, found.groups_per_class, count)
 
-    probabilities = _new_probabilities(head, labeled)
+    def fit_without(fold_head: AnyHead, is_held_out: Tensor) -> None:
+        weights = _weights_without(labeled, is_held_out)
+        fold_head.fit(
+            labeled.x, labeled.fit_labels, groups=labeled.groups, sample_weight=weights, unlabeled=unlabeled
+        )
+
+    return cross_validated(head, labeled.truth, labeled.embeddings_at, found, fit_without)
+
+
+def evaluated(head: AnyHead, truth: Truth, embeddings_at: EmbeddingsAt, groups: Tensor | None) -> Evaluation:
+    """`evaluate`, for embeddings that need not all be in memory."""
+    probabilities = _new_probabilities(head, truth)
+    _predict(head, truth, embeddings_at, indices_of(probabilities), probabilities)
+    groups = None if groups is None else groups.cpu()
+    return Evaluation(probabilities, class_names=head.class_names, groups=groups, **truth._asdict())
+
+
+def cross_validated(
+    head: AnyHead,
+    truth: Truth,
+    embeddings_at: EmbeddingsAt,
+    found: Split,
+    fit_without: Callable[[AnyHead, Tensor], None],
+) -> Evaluation:
+    """`cross_validate`, likewise. `fit_without` fits a head on all but the samples of a mask [N]."""
+    _warn_of_small_classes(head, found.groups_per_class, found.fold_count)
+    probabilities = _new_probabilities(head, truth)
     fold_head = copy.deepcopy(head)
     with warnings.catch_warnings(), WarningLog().once_each():
         warnings.filterwarnings("ignore", f".*classes have no samples|DDP no longer|{AT_CHANCE}")
-        for number in range(count):
+        for number in range(found.fold_count):
             is_held_out = found.folds == number
             index = places_of(is_held_out)
-            weights = _weights_without(labeled, is_held_out)
             try:
-                fold_head.fit(
-                    labeled.x,
-                    labeled.fit_labels,
-                    groups=labeled.groups,
-                    sample_weight=weights,
-                    unlabeled=unlabeled,
-                )
+                fit_without(fold_head, is_held_out)
             except TooFewClassesError:
-                probabilities[index] = _guess_without(labeled, is_held_out, probabilities)
+                probabilities[index] = _guess_from(truth.labels[~is_held_out], probabilities)
             else:
-                _predict(fold_head, labeled, index, probabilities)
-    return _evaluation(head, labeled, probabilities, found.groups, count)
+                _predict(fold_head, truth, embeddings_at, index, probabilities)
+    return Evaluation(
+        probabilities,
+        class_names=head.class_names,
+        groups=found.groups,
+        folds=found.fold_count,
+        **truth._asdict(),
+    )
 
 
 def _warn_of_small_classes(head: AnyHead, groups_per_class: Tensor, folds: int) -> None:
@@ -135,49 +157,28 @@ def _weights_without(labeled: Labeled, is_held_out: Tensor) -> Tensor:
     return weights * kept.view(-1, *[1] * (weights.ndim - 1))
 
 
-def _guess_without(labeled: Labeled, is_held_out: Tensor, like: Tensor) -> Tensor:
+def _guess_from(labels: Tensor, like: Tensor) -> Tensor:
     """The class frequencies, as the prediction for a fold that leaves fewer than two classes to fit on."""
-    labels = labeled.labels.cpu()[~is_held_out]
     counts = labels[labels >= 0].bincount(minlength=like.shape[1]) + 1e-3
-    shares = (counts / counts.sum()).to(like)
-    return shares[:, None, None] if labeled.has_maps else shares
+    return (counts / counts.sum()).to(like).view(-1, *[1] * (like.ndim - 2))
 
 
-def _new_probabilities(head: AnyHead, labeled: Labeled) -> Tensor:
-    size = labeled.labels.shape[1:] if labeled.has_maps else ()
+def _new_probabilities(head: AnyHead, truth: Truth) -> Tensor:
+    shape = kind_of(truth.labels).shape_of_probabilities(truth.labels, head.num_classes)
     dtype = torch.promote_types(next(head.buffers()).dtype, torch.float32)
-    return torch.empty(len(labeled.x), head.num_classes, *size, dtype=dtype, device="cpu")
+    return torch.empty(shape, dtype=dtype, device="cpu")
 
 
 @torch.no_grad()
-def _predict(head: AnyHead, labeled: Labeled, index: Tensor, probabilities: Tensor) -> None:
-    """Fill in the probabilities of these samples, a chunk at a time."""
-    like = next(head.buffers())
-    for chunk in index.split(chunk_size(labeled.x[0].numel())):
-        x = take(labeled.x, chunk.to(labeled.x.device))
+def _predict(
+    head: AnyHead, truth: Truth, embeddings_at: EmbeddingsAt, index: Tensor, probabilities: Tensor
+) -> None:
+    """Fill in the probabilities of these samples."""
+    device = next(head.buffers()).device
+    kind = kind_of(truth.labels)
+    done = 0
+    for x in embeddings_at(index):
         # `predict_proba` would refuse a sample that is not finite, which is allowed if its label is ignored.
-        logits = head(x.to(probabilities.dtype).to(like.device))
-        if labeled.has_maps:
-            logits = F.interpolate(logits, probabilities.shape[2:], mode="bilinear")
-        is_multilabel = labeled.labels.ndim == 2
-        probabilities[chunk] = (logits.sigmoid() if is_multilabel else logits.softmax(1)).cpu()
-
-
-def _evaluation(
-    head: AnyHead, labeled: Labeled, probabilities: Tensor, groups: Tensor | None, folds: int | None
-) -> Evaluation:
-    def on_cpu(values: Tensor | None) -> Tensor | None:
-        return None if values is None else values.cpu()
-
-    labels = labeled.labels.cpu()
-    if labeled.has_maps and labeled.weights is not None:
-        labels = labels.masked_fill(labeled.weights.cpu() == 0, IGNORED_LABEL)
-    return Evaluation(
-        probabilities=probabilities,
-        labels=labels,
-        class_names=head.class_names,
-        groups=on_cpu(groups),
-        sample_weight=on_cpu(labeled.weights),
-        soft_labels=on_cpu(labeled.soft_labels),
-        folds=folds,
-    )
+        logits = head(x.to(probabilities.dtype).to(device))
+        probabilities[index[done : done + len(x)]] = kind.probabilities_of(logits, truth.labels).cpu()
+        done += len(x)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._common.hashing import content_ids
 from .._common.indexing import indices_of, order_by_class
 from .._fit.duplicates import class_keys, first_copies, is_coarse
+from .kinds import groups_per_class, kind_of
 from .labeled import Labeled
 
 
@@ -22,47 +23,39 @@ class Split(NamedTuple):
     groups: Tensor  # numbers from 0, which join the given groups and the copies, [N]
     groups_per_class: Tensor  # [K]
 
+    @property
+    def fold_count(self) -> int:
+        return int(self.folds.max()) + 1
+
 
 def split(labeled: Labeled, classes: int, folds: int) -> Split:
     hashes = content_ids(labeled.x)
     partitions = [] if labeled.groups is None else [labeled.groups]
-    partitions += [hashes] if labeled.has_maps else _copies(labeled, hashes)
-    groups = _joined([partition.cpu() for partition in partitions], len(hashes))
-    count = int(groups.max()) + 1
+    partitions += _copies(labeled, hashes)
+    groups = joined([partition.cpu() for partition in partitions], len(hashes))
+    return stratified(labeled.labels.cpu(), groups, hashes.cpu(), classes, folds)
 
+
+def stratified(labels: Tensor, groups: Tensor, hashes: Tensor, classes: int, folds: int) -> Split:
+    """Deal groups [N], numbered from 0, into the folds in the order of their samples' hashes [N]."""
     # For stratifying, a group counts as one sample of its rarest class. A group without labels gets the extra
     # class K.
-    samples, labels = _memberships(labeled)
-    pairs = (groups[samples] * classes + labels).unique()
-    groups_per_class = (pairs % classes).bincount(minlength=classes)
-    rarity = groups_per_class.argsort(stable=True).argsort()
-    rarest = torch.full((count,), classes).scatter_reduce(
-        0, pairs // classes, rarity[pairs % classes], "amin"
-    )
-    keys = torch.zeros_like(rarest).index_add(0, groups, hashes.cpu())
+    samples, memberships = kind_of(labels).memberships(labels)
+    sizes = groups_per_class(labels, groups, classes)
+    rarity = sizes.argsort(stable=True).argsort()
+    unlabeled = torch.full((int(groups.max()) + 1,), classes)
+    rarest = unlabeled.scatter_reduce(0, groups[samples], rarity[memberships], "amin")
+    keys = torch.zeros_like(rarest).index_add(0, groups, hashes)
     order = order_by_class(rarest, keys)
     numbers = torch.empty_like(order).scatter(0, order, indices_of(order) % folds)
-    return Split(numbers[groups], groups, groups_per_class)
-
-
-def _memberships(labeled: Labeled) -> tuple[Tensor, Tensor]:
-    """Two lists of indices, which pair each sample with each class that it belongs to."""
-    labels = labeled.labels.cpu()
-    if labels.ndim == 2:  # multi-label
-        samples, classes = (labels == 1).nonzero().T
-        return samples, classes
-    if labeled.has_maps:
-        found = [mask.unique() for mask in labels]
-        samples = indices_of(labels).repeat_interleave(torch.tensor([len(one) for one in found]))
-        labels = torch.cat(found)
-    else:
-        samples = indices_of(labels)
-    return samples[labels >= 0], labels[labels >= 0]
+    return Split(numbers[groups], groups, sizes)
 
 
 def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
     """Ids [N] that are equal for exact copies, and ids that are equal for a class's copies up to rounding."""
-    patterns = labeled.labels if labeled.labels.ndim == 1 else content_ids(labeled.labels)
+    patterns = kind_of(labeled.labels).patterns(labeled.labels)
+    if patterns is None:
+        return [hashes]
     # Equal samples of discrete features are separate observations.
     if is_coarse(labeled.x, patterns, hashes):
         return []
@@ -75,7 +68,7 @@ def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
     return [hashes] if first is None else [hashes, order.scatter(0, order, first)]
 
 
-def _joined(partitions: list[Tensor], samples: int) -> Tensor:
+def joined(partitions: list[Tensor], samples: int) -> Tensor:
     """Group numbers [N] that put two samples together if any of the partitions [N] does."""
     numbered = [partition.unique(return_inverse=True)[1] for partition in partitions]
     lowest = torch.arange(samples)  # the lowest index that each sample is known to be connected to

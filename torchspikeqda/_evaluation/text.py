@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from .._common.internals import internals
 from .._common.messages import printable
 
 if TYPE_CHECKING:
@@ -20,16 +21,13 @@ def summary_of(result: "Evaluation") -> str:
         f"accuracy {result.accuracy:.1%} (95% interval {low:.1%} to {high:.1%}), {_source(result)}",
         f"balanced accuracy {result.balanced_accuracy:.1%}, log-loss {result.log_loss:.3f}",
     ]
-    is_multilabel = result.labels.ndim == 2
+    kind = internals(result).kind
     columns = {"recall": result.recall, "precision": result.precision}
-    if is_multilabel:
-        columns["average precision"] = result.average_precision
-        lines[-1] += f", mean average precision {result.average_precision.nanmean():.1%}"
-    elif result.labels.ndim == 3:
-        columns["IoU"] = result.iou
-        lines[-1] += f", mean IoU {result.iou.nanmean():.1%}"
+    for title, name in kind.more_figures:
+        columns[title] = getattr(result, name)
+        lines[-1] += f", mean {title} {columns[title].nanmean():.1%}"
     lines += ["", *_table(result, columns)]
-    if not is_multilabel:
+    if kind.has_exclusive_classes:
         lines += _commonest_confusions(result)
     return "\n".join(lines)
 
@@ -41,19 +39,19 @@ def names_of(result: "Evaluation") -> list[str]:
 
 def _source(result: "Evaluation") -> str:
     count = int((result.labels.reshape(len(result.labels), -1) >= 0).any(1).sum())
-    samples = f"the pixels of {count} maps" if result.labels.ndim == 3 else f"{count} samples"
+    samples = internals(result).kind.described(count)
     return f"on {samples}" + (f" held out in {result.folds} folds" if result.folds else "")
 
 
 def _table(result: "Evaluation", columns: dict[str, Tensor]) -> list[str]:
     """A line for each class. Of very many, those with the lowest recall."""
-    labels = result.labels
+    kind = internals(result).kind
     names = names_of(result)
-    sizes = (labels == 1).sum(0) if labels.ndim == 2 else labels[labels >= 0].bincount(minlength=len(names))
+    sizes = kind.sizes(result.labels, len(names))
     shown = list(range(len(names)))
     if len(names) > _MOST_CLASSES:
         shown = result.recall.nan_to_num(2).argsort(stable=True)[:_MOST_CLASSES].tolist()
-    rows = [["class", "pixels" if labels.ndim == 3 else "samples", *columns]]
+    rows = [["class", kind.unit, *columns]]
     for label in shown:
         shares = [float(column[label]) for column in columns.values()]
         cells = ["-" if math.isnan(share) else f"{share:.1%}" for share in shares]

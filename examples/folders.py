@@ -11,7 +11,8 @@ from torch.utils.data import Dataset
 
 from torchspikeqda._pictures.decoding import decode
 from torchspikeqda._pictures.folders import labeled_files
-from torchspikeqda._vision.streaming import ranges_of, results_of
+from torchspikeqda._pictures.streaming import results_of
+from torchspikeqda._pictures.surveying import ranges_of
 
 Transform = Callable[[Image.Image], Any]
 

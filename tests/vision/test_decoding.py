@@ -9,8 +9,9 @@ import torch
 from PIL import Image, ImageCms
 
 from torchspikeqda._pictures.decoding import decode
-from torchspikeqda._vision.resizing import resized, resized_picture
-from torchspikeqda._vision.streaming import ranges_of
+from torchspikeqda._pictures.resizing import resized_picture
+from torchspikeqda._pictures.surveying import ranges_of
+from torchspikeqda._vision.resizing import resized
 
 from .pictures import deep_color_png, png_bytes, write
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from PIL import Image
 from torch import Tensor, nn
 
 from .._common.messages import listed, warn
@@ -19,7 +18,8 @@ from .._head import SpikedQDAHead
 from .._inputs.labels import IGNORED_LABEL
 from .._pictures.depth import Ranges
 from .._pictures.folders import class_name, labeled_files, parts_of
-from .._pictures.opening import Picture
+from .._pictures.opening import path_of
+from .._pictures.surveying import ranges_of
 from . import exporting, model_file
 from .devices import Device, chosen_device
 from .embedding import embed, pixel_batches
@@ -27,7 +27,6 @@ from .example_folders import read_folder
 from .features import Encoder, ImageFeatures, checked_size, checked_views
 from .labeling import as_names, as_pictures, group_ids, warn_of_conflicts, warn_of_similar_names
 from .pretrained import pretrained_from
-from .streaming import ranges_of
 
 DEFAULT_BACKBONE = "resnet18.a1_in1k"
 _QUIET_SECONDS = 1
@@ -241,7 +240,7 @@ class ImageClassifier(nn.Module):
                 "and at least half as many, apart from copies of them."
             )
         model = cls(features, head, ranges, evaluation)
-        model.evaluated_paths = list(map(_path_of, pictures))
+        model.evaluated_paths = list(map(path_of, pictures))
         return model
 
     @classmethod
@@ -298,14 +297,14 @@ class ImageClassifier(nn.Module):
         novelty = torch.full((len(pictures),), math.nan, dtype=torch.float32)
         has_novelty = self._has_novelty()
         for batch in pixel_batches(self.features, pictures, self.ranges, progress):
-            x = self.features(batch.pixels)
+            x = self.features(torch.from_numpy(batch.pixels).permute(0, 3, 1, 2))
             probabilities[batch.places] = self.head.predict_proba(x).float().cpu()
             if has_novelty:
                 novelty[batch.places] = self.head.novelty(x).float().cpu()
         predictions = []
         for picture, shares, score in zip(pictures, probabilities, novelty.tolist(), strict=True):
             label = None if shares[0].isnan() else self.class_names[shares.argmax()]
-            predictions.append(Prediction(_path_of(picture), label, shares, score))
+            predictions.append(Prediction(path_of(picture), label, shares, score))
         return predictions
 
     def evaluate(self, folder: Any, labels: Any = None, *, progress: bool = True) -> Evaluation:
@@ -409,10 +408,3 @@ def _can_hold_out(y: Tensor, groups: Tensor | None, originals: list[int]) -> boo
             if pairs[0].bincount().max() < 2:
                 return False
     return True
-
-
-def _path_of(picture: Picture) -> Path | None:
-    if not isinstance(picture, Image.Image):
-        return picture
-    name = getattr(picture, "filename", None)
-    return Path(name) if name and isinstance(name, str) else None

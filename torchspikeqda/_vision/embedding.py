@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 
 from .._pictures.depth import Ranges
 from .._pictures.opening import Picture
+from .._pictures.streaming import PixelBatch, Reading, batches_of
 from .features import ImageFeatures
-from .streaming import PixelBatch, Reading, batches_of
 
 # The pixels in a batch. A CPU is fastest while a batch's activations stay in its caches.
 _CPU_PIXELS = 16 * 128**2
@@ -31,7 +31,7 @@ def pixel_batches(
     """The readable pictures at the features' working size, under a progress bar if they take a while."""
     height, width = features.working_size
     pixels = _CPU_PIXELS if features.device.type == "cpu" else _ACCELERATOR_PIXELS
-    reading = Reading(features.working_size, ranges, features.center_crop)
+    reading = Reading(features.working_size, ranges, None, features.center_crop)
     bar = tqdm(
         desc="Embedding",
         total=len(pictures),
@@ -53,8 +53,8 @@ def embed(features: ImageFeatures, pictures: Sequence[Picture], ranges: Ranges, 
     originals = list(range(len(pictures)))
     first_places: dict[bytes, int] = {}
     for batch in pixel_batches(features, pictures, ranges, progress):
-        x[batch.places] = features(batch.pixels).to(x.dtype)
-        for place, pixels in zip(batch.places, batch.pixels.permute(0, 2, 3, 1).numpy(), strict=True):
+        x[batch.places] = features(torch.from_numpy(batch.pixels).permute(0, 3, 1, 2)).to(x.dtype)
+        for place, pixels in zip(batch.places, batch.pixels, strict=True):
             is_readable[place] = True
             originals[place] = first_places.setdefault(hashlib.sha256(pixels).digest(), place)
             # Different batches round differently, so give a copy exactly its original's features.

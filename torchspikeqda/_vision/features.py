@@ -14,8 +14,9 @@ from .._common.messages import described, warn
 from .._common.precision import is_being_captured
 from .._features import MultiLayerFeatures
 from .._passes.models import first_weight, parameters_of
+from .._pictures.resizing import Size
 from .pretrained import Pretrained, is_of_transformers, usable_sizes
-from .resizing import Size, resized
+from .resizing import resized
 
 MOST_VIEWS = 5
 LARGEST_SIDE = 2048

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._common.messages import described, listed, warn
 from .._pictures.folders import class_name, find_pictures
-from .._pictures.opening import Picture
-from .streaming import name_of
+from .._pictures.opening import Picture, file_behind
+from .._pictures.streaming import name_of
 
 
 def as_pictures(images: Any) -> list[Picture]:
@@ -24,7 +24,7 @@ def as_pictures(images: Any) -> list[Picture]:
     pictures: list[Picture] = []
     for image in images if is_several else [images]:
         if isinstance(image, Image.Image):
-            pictures.append(image)
+            pictures.append(file_behind(image))
         elif not isinstance(image, str | os.PathLike):
             raise TypeError(
                 f"Expected paths, a folder or Pillow images; got {described(image)}. For a tensor [N, 3, H, "
@@ -73,7 +73,8 @@ def warn_of_conflicts(
 ) -> None:
     """`originals` gives each picture the place of the first one with the same pixels."""
     conflicts = [
-        f"{name_of(pictures, first)} is {labels[first]!r} and {name_of(pictures, place)} is {labels[place]!r}"
+        f"{name_of(pictures[first], first)} is {labels[first]!r} and "
+        f"{name_of(pictures[place], place)} is {labels[place]!r}"
         for place, first in enumerate(originals)
         if labels[first] != labels[place] and None not in (labels[first], labels[place])
     ]

@@ -12,7 +12,7 @@ from torch import nn
 
 from .._common.extras import needing_extra
 from .._common.messages import described, nearest, warn
-from .resizing import Size
+from .._pictures.resizing import Size
 
 _TIMM_PREFIXES = ("hf-hub:", "hf_hub:", "local-dir:")
 

@@ -5,25 +5,10 @@ device and every ONNX runtime has, and on whose result they agree. Their own res
 """
 
 import torch
-from PIL import Image
 from torch import Tensor
 
 from .._common.precision import without_autocast
-
-Size = tuple[int, int]  # height, width
-
-
-def resized_picture(image: Image.Image, size: Size, center_crop: bool) -> Image.Image:
-    """The whole picture at this size, or with `center_crop` the largest square in its middle."""
-    height, width = size
-    if not center_crop:
-        # One axis at a time, because Pillow rounds between its passes and may choose their order.
-        image = image.resize((width, image.height), Image.Resampling.BICUBIC)
-        return image.resize((width, height), Image.Resampling.BICUBIC)
-    wide, tall = (side * height // min(image.size) for side in image.size)
-    left = round((wide - width) / 2)
-    top = round((tall - height) / 2)
-    return image.resize((wide, tall), Image.Resampling.BILINEAR).crop((left, top, left + width, top + height))
+from .._pictures.resizing import Size
 
 
 def resized(pixels: Tensor, size: Size, center_crop: bool = False) -> Tensor:
@@ -49,9 +34,10 @@ def _filter(places: Tensor, extent: Tensor, count: int) -> Tensor:
     step = extent / count
     centers = (torch.arange(count, device=places.device).float() + 0.5) * step
     distance = (places + 0.5 - centers[:, None]).abs() / step.clamp(min=1)
+    distance = distance.clamp(max=2)  # The kernel ends there, and a larger cube would overflow in float16.
     near = (1.5 * distance - 2.5) * distance * distance + 1
     far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
-    weights = torch.where(distance < 1, near, far * (distance < 2))
+    weights = torch.where(distance < 1, near, far)
     return weights / weights.sum(1, keepdim=True)
 
 

@@ -2,21 +2,20 @@
 
 import itertools
 import os
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import torch
 from PIL import Image
-from torch import Tensor
 
 from .._common.messages import warn
-from .._pictures.decoding import decode
-from .._pictures.depth import Extremes, Ranges, extremes_of, ranges_from
-from .._pictures.opening import Picture
+from .decoding import Guess, decode
+from .depth import Ranges
+from .opening import Picture, path_of
+from .rasters import Bands
 from .resizing import Size, resized_picture
 
 _MOST_THREADS = 16
@@ -29,65 +28,58 @@ class Reading(NamedTuple):
 
     size: Size
     ranges: Ranges
+    bands: Bands
     center_crop: bool
 
 
 class PixelBatch(NamedTuple):
     places: list[int]  # of the batch's pictures among all of them
-    pixels: Tensor  # uint8, [n, 3, H, W]
+    pixels: np.ndarray  # uint8, [n, H, W, 3]
 
 
-def batches_of(pictures: Sequence[Picture], reading: Reading, batch_size: int) -> Iterator[PixelBatch]:
-    """The pictures that can be read, in order. The others are named in one warning at the end."""
+def batches_of(
+    pictures: Sequence[Picture], reading: Reading, batch_size: int, places: Sequence[int] | None = None
+) -> Iterator[PixelBatch]:
+    """The pictures at these places, or all, in order. Those that cannot be read are named at the end."""
 
-    def read(picture: Picture) -> tuple[np.ndarray, bool]:
-        image, has_guessed_range = decode(picture, reading.ranges, max(reading.size))
-        return np.asarray(resized_picture(image, reading.size, reading.center_crop)), has_guessed_range
+    def read(picture: Picture) -> tuple[np.ndarray, list[Guess]]:
+        decoded = decode(picture, reading.ranges, max(reading.size), reading.bands)
+        return np.asarray(resized_picture(decoded.image, reading.size, reading.center_crop)), decoded.guesses
 
+    places = range(len(pictures)) if places is None else places
     failures = []
-    guessed = []
-    results = enumerate(results_of(read, pictures, ahead=2 * batch_size))
+    guessed = defaultdict(list)
+    results = zip(
+        places, results_of(read, [pictures[place] for place in places], 2 * batch_size), strict=True
+    )
     while batch := list(itertools.islice(results, batch_size)):
         arrays = {}
         for place, result in batch:
             if isinstance(result, Exception):
-                failures.append(f"{name_of(pictures, place)} ({result})")
+                failures.append(f"{name_of(pictures[place], place)} ({_cause_of(result)})")
                 continue
-            arrays[place], has_guessed_range = result
-            if has_guessed_range:
-                guessed.append(place)
+            arrays[place], guesses = result
+            for guess in guesses:
+                guessed[guess].append(place)
         if arrays:
-            yield PixelBatch(
-                list(arrays), torch.from_numpy(np.stack(list(arrays.values()))).permute(0, 3, 1, 2)
-            )
+            yield PixelBatch(list(arrays), np.stack(list(arrays.values())))
     if failures:
         more = f"; and {len(failures) - _MOST_NAMED} more" if len(failures) > _MOST_NAMED else ""
         warn(
             f"Skipped {len(failures)} pictures that cannot be read: "
             f"{'; '.join(failures[:_MOST_NAMED])}{more}."
         )
-    if guessed:
-        warn(
-            f"{len(guessed)} pictures, such as {name_of(pictures, guessed[0])}, have more than eight bits, "
-            "but the model was fitted on none of their kind. So their brightness is a guess. Fit on such "
-            "pictures, or convert these to eight bits."
-        )
+    for guess, (first, *others) in guessed.items():
+        warn(f"{1 + len(others)} pictures, such as {name_of(pictures[first], first)}, {guess.value}")
 
 
-def ranges_of(pictures: Sequence[Picture]) -> Ranges:
-    """The range of values in the pictures of more than eight bits. Other pictures are only opened."""
-    results = results_of(extremes_of, pictures, ahead=4 * _MOST_THREADS)
-    return ranges_from(result for result in results if isinstance(result, Extremes))
-
-
-def name_of(pictures: Sequence[Picture], place: int) -> str:
-    picture = pictures[place]
-    name = getattr(picture, "filename", None) if isinstance(picture, Image.Image) else picture
-    return repr(str(name)) if name else f"image {place}"
+def name_of(picture: Picture, place: int) -> str:
+    path = path_of(picture)
+    return repr(str(path)) if path else f"image {place}"
 
 
 def results_of(
-    function: Callable[[Picture], _Result], pictures: Sequence[Picture], ahead: int
+    function: Callable[[Picture], _Result], pictures: Sequence[Picture], ahead: int = 4 * _MOST_THREADS
 ) -> Iterator[_Result | Exception]:
     """Each picture's result or its error, in order. Pillow releases the GIL, so threads run in parallel."""
 
@@ -95,6 +87,8 @@ def results_of(
         try:
             return function(picture)
         except Exception as error:  # Each decoder fails in its own way.
+            # Its traceback, and those of the errors behind it, would keep the picture's pixels in memory.
+            error.__context__ = error.__cause__ = None
             return error.with_traceback(None)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -112,3 +106,9 @@ def results_of(
             yield pending.popleft().result()
     finally:
         threads.shutdown(cancel_futures=True)
+
+
+def _cause_of(error: Exception) -> str:
+    if isinstance(error, MemoryError) or "out of memory" in str(error):
+        return "this machine ran out of memory, and the picture may be fine; free some and try again"
+    return str(error) or type(error).__name__

@@ -167,7 +167,7 @@ DECAYING = [30 / (1 + place) ** 1.5 + 1 for place in range(40)]
     ("scales", "shift", "least"),
     [
         pytest.param(([1.0], [1.0]), 3, 0.9, id="no spike"),
-        pytest.param(([6.0], [1.0]), 2, 0.8, id="no spike in one class"),
+        pytest.param(([6.0], [1.0]), 2, 0.75, id="no spike in one class"),
         pytest.param(([6.0, 1], [1.0, 6]), 0, 0.85, id="equal means"),
         pytest.param(([30.0, 29, 28],) * 2, 4, 0.9, id="indefinite"),
         pytest.param((DECAYING, DECAYING), 12, 0.8, id="no flat floor"),

@@ -49,7 +49,7 @@ def test_the_interval_counts_groups(draw):
 def test_the_estimate_is_at_chance_on_noise_with_blocks(samples, blocks, width):
     head = SpikedQDAHead(blocks * width, 2, blocks=[width] * blocks)
     accuracies, confidences = [], []
-    for _ in range(max(600 // samples, 2)):
+    for _ in range(max(1600 // samples, 2)):
         head.fit(torch.randn(samples, blocks * width), torch.arange(samples) % 2)
         accuracies.append(head.report().held_out_accuracy)
         confidences.append(head.predict_proba(torch.randn(200, blocks * width)).amax(1).mean())

@@ -12,7 +12,7 @@ from ._backbones.calling import Inputs, inputs_for
 from ._backbones.hooks import read_blocks
 from ._backbones.planning import plan_features
 from ._backbones.pooling import POOLINGS, Block, as_map, pool
-from ._backbones.tracing import Trace, TracedLayer, Tracer
+from ._backbones.tracing import Box, Trace, TracedLayer, Tracer
 from ._common.messages import listed
 from ._layers import LayerReader, distinct_names
 
@@ -92,7 +92,8 @@ class MultiLayerFeatures(LayerReader):
         for block, on_map, (x, source_size) in zip(blocks, maps, outputs, strict=True):
             parts.append(_unit_features(x.requires_grad_(), block, inputs, source_size))
             if on_map or x.ndim == 4:
-                layers.append(TracedLayer(x, partial(as_map, block=on_map or block, source_size=source_size)))
+                to_map = partial(as_map, block=on_map or block, source_size=source_size)
+                layers.append(TracedLayer(x, to_map, _box_of(to_map(x), on_map or block, inputs)))
         return Trace(_joined(parts), layers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -107,6 +108,14 @@ class MultiLayerFeatures(LayerReader):
             "_maps": [tuple(block) if block.grid_source is not None else None for block in blocks],
         }
         super().__setstate__(defaults | state)
+
+
+def _box_of(layer: Tensor, block: Block, inputs: Inputs) -> Box:
+    """The part of the images that a map [N, h, w, channels] covers."""
+    if not block.patch:
+        return Box()
+    height, width = inputs.main.shape[-2:]
+    return Box(bottom=layer.shape[1] * block.patch[0] / height, right=layer.shape[2] * block.patch[1] / width)
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

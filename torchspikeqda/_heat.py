@@ -116,8 +116,9 @@ def _heat(trace: Trace, head: nn.Module, classes: Tensor | None, size: torch.Siz
 def _add_resized(heat: Tensor, part: Tensor, box: Box) -> None:
     """Stretch a map [N, h, w] over a box of the heat [N, H, W], keeping its sum, and add it there."""
     _, height, width = heat.shape
-    rows = slice(round(box.top * height), round(box.bottom * height))
-    columns = slice(round(box.left * width), round(box.right * width))
-    region = heat[:, rows, columns]
-    resized = F.interpolate(part[:, None], region.shape[1:], mode="bilinear")[:, 0]
-    region += resized * (part[0].numel() / region[0].numel())
+    top, bottom = (round(share * height) for share in (box.top, box.bottom))
+    left, right = (round(share * width) for share in (box.left, box.right))
+    size = (max(bottom - top, 1), max(right - left, 1))
+    region = heat[:, top:bottom, left:right]
+    resized = F.interpolate(part[:, None], size, mode="bilinear")[:, 0, : region.shape[1], : region.shape[2]]
+    region += resized * (part[0].numel() / (size[0] * size[1]))

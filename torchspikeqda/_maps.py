@@ -59,14 +59,19 @@ class MultiLayerMaps(LayerReader):
     def _compute(self, inputs: Inputs) -> Tensor:
         layers = read_blocks(self.backbone, inputs, self._planned_blocks(), _copied_map)
         size = grid_of(inputs.main.shape[-2:], self.stride)
+        covered = [
+            _covered(layer, block, inputs.main, size)
+            for layer, block in zip(layers, self._planned_blocks())  # noqa: B905
+        ]
         if is_being_captured() or any(layer.requires_grad for layer in layers):
-            return torch.cat([_resized(layer, size, layers[-1]) for layer in layers], 1)
+            parts = [_resized(layer, own, size, layers[-1]) for layer, own in zip(layers, covered)]  # noqa: B905
+            return torch.cat(parts, 1)
         # Write each resized chunk straight into the result. Joining whole layers would triple the memory.
         count = len(layers[0])
         result = layers[-1].new_empty(count, *size, self.out_features).permute(0, 3, 1, 2)
-        for layer, target in zip(layers, result.split(self.blocks, 1), strict=True):
+        for layer, own, target in zip(layers, covered, result.split(self.blocks, 1), strict=True):
             for chunk in chunks(count, target.shape[1:].numel()):
-                target[chunk] = _resized(layer[chunk], size, result, in_place=True)
+                target[chunk] = _resized(layer[chunk], own, size, result, in_place=True)
         return result
 
     def _recipe(self) -> dict[str, Any]:
@@ -78,11 +83,31 @@ def _copied_map(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[i
     return as_map(x, block, source_size).clone(memory_format=torch.contiguous_format).permute(0, 3, 1, 2)
 
 
-def _resized(layer: Tensor, size: list[int], like: Tensor, in_place: bool = False) -> Tensor:
-    """A layer [N, channels, h, w] at this size, with positions of unit length, in the dtype of `like`."""
+def _covered(layer: Tensor, block: Block, images: Tensor, size: list[int]) -> list[int] | None:
+    """How many positions of a grid of this size lie under a layer's patches, or None if it has no patches."""
+    if not block.patch:
+        return None
+    pixels = images.shape[-2:]
+    return [
+        (2 * layer.shape[2 + axis] * block.patch[axis] * size[axis] + pixels[axis]) // (2 * pixels[axis])
+        for axis in range(2)
+    ]
+
+
+def _resized(
+    layer: Tensor, covered: list[int] | None, size: list[int], like: Tensor, in_place: bool = False
+) -> Tensor:
+    """A layer [N, channels, h, w] at this size, with positions of unit length, in the dtype of `like`.
+
+    Beyond the part that it has `covered`, its last positions are repeated.
+    """
     layer = layer.to(like.device, torch.promote_types(layer.dtype, torch.float32))
     # Bilinear interpolation reads two positions along each axis, and would skip any more.
     while layer.shape[2] > 2 * size[0] and layer.shape[3] > 2 * size[1]:
         layer = F.avg_pool2d(layer, 2, ceil_mode=True)
-    layer = F.interpolate(layer, size, mode="bilinear")
+    layer = F.interpolate(layer, covered or size, mode="bilinear")
+    if covered and (is_being_captured() or covered != size):
+        for axis in range(2):
+            places = torch.arange(size[axis], device=layer.device)
+            layer = layer.index_select(2 + axis, places.clamp(max=covered[axis] - 1))
     return F.normalize(layer, out=layer if in_place else None).to(like.dtype)

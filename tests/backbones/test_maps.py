@@ -154,3 +154,23 @@ def test_the_heat_is_the_gradient_times_the_deviation():
         heat_maps(features, head, images, 2)
     with pytest.raises(TypeError, match="MultiLayerFeatures"):
         heat_maps(backbone, head, images)
+
+
+@pytest.mark.parametrize("size", [(79, 79), (64, 95), (70, 64)])
+def test_maps_and_heat_line_up_where_the_patches_leave_a_margin(size):
+    """Patches of 16 pixels cover only a part of the picture. A square fills the one around (40, 40)."""
+    layers = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
+    backbone = T.Dinov2Model(T.Dinov2Config(**layers, patch_size=16)).eval()
+    plain = torch.randn(20, 3, *size)
+    marked = plain.clone()
+    marked[:, :, 32:48, 32:48] += 4
+    maps = MultiLayerMaps(backbone, plain[:1], stride=1)
+    features = MultiLayerFeatures(backbone, plain[:1])
+    with torch.no_grad():
+        change = (maps(marked) - maps(plain)).norm(dim=1)
+        x = features(torch.cat([plain[:10], marked[10:]]))
+    heat = heat_maps(features, SpikedQDAHead(x.shape[1], 2).fit(x, torch.arange(20) // 10), marked[10:], 1)
+    for found in (change, heat):
+        assert found.shape[1:] == size
+        peak = (found.mean(0) > 0.6 * found.mean(0).max()).nonzero().float().mean(0)
+        assert peak.tolist() == pytest.approx([39.5, 39.5], abs=2.5)  # Stretched, it would lie at 43 to 49.

@@ -6,11 +6,11 @@ an earlier convolution, or the pixels of the image, a certain number at a time.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from .observing import Run
+from .observing import Observed, Run
 from .pooling import Block, grid_of, middle, on_grid
 from .stages import is_listed
 
@@ -50,6 +50,33 @@ def with_grid(block: Block, layer: Run, candidates: list[Run], images: Tensor) -
         if contrasts and max(contrasts) > _LEAST_CONTRAST:
             return layouts[contrasts.index(max(contrasts))]
     return None
+
+
+def with_patch(block: Block, layer: Run, observed: Observed) -> Block:
+    """The block of a map, with the size of its patches if the backbone begins by cutting the image into some.
+
+    Later stages merge patches in twos.
+    """
+    stem = next((run for run in observed.runs if isinstance(run.module, nn.Conv2d)), None)
+    if stem is None or stem.place > layer.place or block.grid_source == "":
+        return block
+    module: Any = stem.module
+    if module.stride != module.kernel_size or max(module.stride) == 1 or module.padding != (0, 0):
+        return block
+    grid: Sequence[int] = layer.size
+    if block.grid_source is not None:
+        source = next(run for run in observed.runs if run.block.name == block.grid_source)
+        grid = grid_of(source.size, block.grid_step)
+    if len(grid) != 2 or len(stem.size) != 2:
+        return block
+    image = observed.inputs.main.shape[-2:]
+    for step in _MERGING_STEPS:
+        patch = tuple(step * side for side in module.stride)
+        if all(
+            abs(count * side - pixels) < side for count, side, pixels in zip(grid, patch, image, strict=True)
+        ):
+            return block._replace(patch=patch)
+    return block  # The backbone resizes the image itself.
 
 
 def _possible_grids(earlier: list[Run], images: Tensor) -> Iterator[_Grid]:

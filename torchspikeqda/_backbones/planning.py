@@ -11,7 +11,7 @@ from .._common.messages import nearest, warn
 from .calling import Inputs, call_backbone, inputs_for, keywords_of, no_batch_axis
 from .checking import checked_layers, warn_of_unused_masks
 from .embedding import classifier_in, usual_embedding
-from .grids import with_grid
+from .grids import with_grid, with_patch
 from .hooks import layer_problem
 from .observing import Observed, Run, observe
 from .pooling import Block
@@ -127,9 +127,10 @@ def _as_map(block: Block, layer: Run, search: Search) -> Block | None:
     inputs = search.observed.inputs
     if inputs.main.ndim != 4 or len(layer.size) not in (1, 2):
         return None
-    if len(layer.size) == 2:
-        return block
-    return with_grid(block, layer, search.candidates, inputs.main) if inputs.mask is None else None
+    on_image: Block | None = block
+    if len(layer.size) == 1:
+        on_image = with_grid(block, layer, search.candidates, inputs.main) if inputs.mask is None else None
+    return on_image and with_patch(on_image, layer, search.observed)
 
 
 def _observed(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> Observed:

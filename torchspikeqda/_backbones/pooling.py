@@ -30,6 +30,9 @@ class Block(NamedTuple):
     grid_step: int = 1
     tokens_before: int = 0
     ndim: int = 0  # of the layer's output, or 0 in a pickle that did not keep it
+    # The (height, width) in pixels of each position, where the backbone cuts the image into patches. Its map
+    # then ends with the last whole patch, or beyond the image if the backbone pads it.
+    patch: tuple[int, ...] = ()
 
     def path(self) -> str:  # torch 2.4 cannot compile a property of a named tuple.
         """The name of the module to hook, or "" for an entry of the output, such as "output[logits]"."""

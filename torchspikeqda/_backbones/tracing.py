@@ -14,11 +14,22 @@ class Box(NamedTuple):
     bottom: float = 1
     right: float = 1
 
+    def inside(self, outer: "Box") -> "Box":
+        """This part of another part, in shares of the whole image."""
+        height = outer.bottom - outer.top
+        width = outer.right - outer.left
+        return Box(
+            top=outer.top + self.top * height,
+            left=outer.left + self.left * width,
+            bottom=outer.top + self.bottom * height,
+            right=outer.left + self.right * width,
+        )
+
 
 class TracedLayer(NamedTuple):
     output: Tensor  # a leaf of the features' graph, [N, ..., channels]
     as_map: Callable[[Tensor], Tensor]  # takes the output or its gradient to [N, H, W, channels]
-    box: Box = Box()  # the part of the images that the map covers
+    box: Box = Box()  # the part of the images that the map covers. Padding can take it beyond them.
 
 
 class Trace(NamedTuple):

@@ -93,3 +93,12 @@ def test_it_says_what_it_lacks():
         fitted(4).novelty(X)
     with pytest.raises(ValueError, match="NaN"):
         fitted().novelty(X * torch.nan)
+
+
+def test_the_copies_of_one_sample_count_about_once():
+    """Counted in full, 200 copies of a central sample would push the mean novelty from 0.5 to 0.7."""
+    x = torch.randn(400, 30)
+    x[200:] = 0.3 * x[200] + 0.01 * x[200:]
+    y = (torch.arange(400) < 100).long()
+    head = SpikedQDAHead(30, 2).fit(x, y, groups=torch.arange(400).clamp(max=200))
+    assert float(head.novelty(torch.randn(1000, 30)).mean()) == pytest.approx(0.5, abs=0.12)

@@ -202,8 +202,11 @@ def _cross_validate(
     joined = on_one_scale(scores, separations)
     held_out = HeldOut(joined, targets, folds.totals, folds.efficiency, sizes, folds.is_new)
     every = torch.cat(distances)
-    if data.targets.weights is not None:  # Resample, so that the quantiles follow the weights.
-        every = every[spread_by_weight(targets.sample_weights(every), len(every))]
+    # Resample, so that the quantiles follow the weights, and the copies of one sample count about once.
+    independence = data.efficiency.independence
+    if data.targets.weights is not None or independence is not None:
+        weights = targets.sample_weights(every) * (1 if independence is None else independence[folds.scored])
+        every = every[spread_by_weight(weights, len(every))]
     assert model
     return held_out, ranking_of(every), model
 

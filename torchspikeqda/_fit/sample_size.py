@@ -32,6 +32,7 @@ class Efficiency(NamedTuple):
     frequency: Tensor  # what a unit of weight counts towards the class frequencies, [K]
     clipped: Tensor | None  # the weights without a heavy sample's excess, [N]
     each: Tensor | None  # each sample's own factor due to its group, [N]
+    independence: Tensor | None = None  # the same, counting the group's samples of every class, [N]
 
 
 class Dependence(NamedTuple):
@@ -64,7 +65,8 @@ def efficiency_of(
     overall = overall * dependence.efficiency(unseen * dependence.classmates)
     frequency = dependence.efficiency(unseen * dependence.others)
     each = dependence.efficiency(dependence.own_classmates)
-    return Efficiency(own * grouping, overall, grouping, frequency, clipped, each)
+    independence = dependence.efficiency(count_by_class(groups, len(groups))[groups] - 1)
+    return Efficiency(own * grouping, overall, grouping, frequency, clipped, each, independence)
 
 
 def equalized(targets: Targets) -> Tensor:

@@ -170,3 +170,10 @@ def test_tempered_priors_are_the_frequencies_to_a_power(tmp_path):
     torch.testing.assert_close(head(x), SpikedQDAHead(6, 2, priors=[90**0.7, 10**0.7]).fit(x, y)(x))
     head.save(tmp_path / "head")
     torch.testing.assert_close(SpikedQDAHead.load(tmp_path / "head").fit(x, y)(x), head(x))
+
+
+def test_one_hot_masks_with_unlabeled_pixels_are_not_called_colors():
+    masks = torch.nn.functional.one_hot(torch.randint(3, (4, 8, 8))).movedim(-1, 1).float()
+    masks[:, :, :2] = 0
+    with pytest.raises(ValueError, match=r"one-hot.*-100"):
+        SpikedQDAHead2d(6, 3).fit(torch.randn(4, 6, 8, 8), masks)

@@ -84,6 +84,12 @@ def _refuse_pictures(masks: Tensor, classes: int, ignore_index: int) -> None:
         return
     if _are_probabilities(masks, ignore_index) and masks.shape[1] == classes:
         raise ValueError("The masks have their classes on the last axis. Pass masks.movedim(-1, 1).")
+    if masks.shape[1] == classes and masks.max() == 1 and (masks.sum(1) <= 1).all():
+        raise ValueError(
+            "The masks look one-hot, but some pixels are 0 in every channel. Set all the channels of a pixel "
+            f"without a label to {ignore_index}. If those pixels are background, give it a channel of its "
+            "own."
+        )
     if (masks[:, :3] == masks[:, :1]).all():
         raise ValueError(
             "The masks have three equal channels, as a gray picture has once it is converted to RGB. Pass "

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from .._common.internals import internals
-from .._common.messages import printable
+from .._common.messages import listed, printable
 
 if TYPE_CHECKING:
     from .result import Evaluation
@@ -27,6 +27,11 @@ def summary_of(result: "Evaluation") -> str:
         columns[title] = getattr(result, name)
         lines[-1] += f", mean {title} {columns[title].nanmean():.1%}"
     lines += ["", *_table(result, columns)]
+    if lone := [names_of(result)[label] for label in internals(result).is_lone.nonzero()[:, 0]]:
+        lines += [
+            "",
+            f"too small to be evaluated, and counted as missed, but still predicted: {listed(lone)}",
+        ]
     if kind.has_exclusive_classes:
         lines += _commonest_confusions(result)
     return "\n".join(lines)

@@ -15,6 +15,8 @@ from ._state.migration import in_present_format as _in_present_format
 try:
     import matplotlib.pyplot as plt
     from matplotlib.ticker import LogLocator
+
+    from ._common.fonts import families_for as _families_for
 except ImportError as error:
     raise ImportError(
         "torchspikeqda.plot needs matplotlib. Install it with: pip install matplotlib"
@@ -72,10 +74,9 @@ def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
             ax.text(
                 column, row, text, color="white" if share > 0.5 else "black", ha="center", va="center", size=8
             )
-    ax.set_xticks(
-        range(len(columns)), columns, rotation=45, ha="right", rotation_mode="anchor", parse_math=False
-    )
-    ax.set_yticks(range(len(rows)), rows, parse_math=False)
+    as_text: dict[str, Any] = {"family": _families_for(rows), "parse_math": False}
+    ax.set_xticks(range(len(columns)), columns, rotation=45, ha="right", rotation_mode="anchor", **as_text)
+    ax.set_yticks(range(len(rows)), rows, **as_text)
     ax.set(xlabel="" if titles else "predicted class", ylabel="label")
     title = f"{'Held-out accuracy' if result.folds else 'Accuracy'} {result.accuracy:.1%}"
     ax.set_title(title if len(shown) == len(names) else f"{title}; the {len(shown)} most confused classes")
@@ -122,7 +123,8 @@ def spectrum(
     spikes = values[: classes[label].rank]
     _, top = ax.get_ylim()
     ax.plot(spikes, np.full_like(spikes, 0.06 * top), "C3v", label=f"spikes ({len(spikes)})")
-    ax.set_title(f"Class {name}: {len(x)} samples, {head.in_features} features", parse_math=False)
+    title = f"Class {name}: {len(x)} samples, {head.in_features} features"
+    ax.set_title(title, family=_families_for([title]), parse_math=False)
     ax.legend()
     return ax
 

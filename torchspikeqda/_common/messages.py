@@ -29,6 +29,11 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def say(text: str) -> None:
+    """Print a line of progress."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
 class WarningLog:
     """Remembers the warnings of a task that is repeated, such as a refit in every epoch."""
 

@@ -1,5 +1,6 @@
 """Write a file so that it appears whole or not at all."""
 
+import hashlib
 import os
 import shutil
 import uuid
@@ -27,21 +28,36 @@ def require_file_name(path: PathLike) -> Path:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """Open a temporary file that replaces `path`, and keeps its permissions, if no error is raised."""
+def replacing(path: PathLike, like: Path | None = None) -> Iterator[BinaryIO]:
+    """Open a temporary file that replaces `path` if no error is raised.
+
+    It keeps the permissions of the file that it replaces, or takes those of the file `like`.
+    """
     if is_stream(path):
         with open(path, "wb") as file:
             yield file
         return
     target = require_file_name(path)
-    unfinished = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    unfinished = hidden_beside(target, f"{uuid.uuid4().hex}.tmp")
+    like = like or target
     try:
         with unfinished.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, unfinished)
+            if like.exists():
+                shutil.copymode(like, unfinished)
             yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(unfinished, target)
     finally:
         unfinished.unlink(missing_ok=True)
+
+
+def remove_unfinished(path: Path) -> None:
+    """Remove what `replacing` left when its process was killed. Nothing else may be writing the file."""
+    for unfinished in path.parent.glob(hidden_beside(path, "*.tmp").name):
+        unfinished.unlink(missing_ok=True)
+
+
+def hidden_beside(path: Path, ending: str) -> Path:
+    """A hidden file that belongs to another. Its name is short, however long the other's is."""
+    return path.with_name(f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}.{ending}")

@@ -123,7 +123,7 @@ class Store:
     def add(self, batch: Batch, normalize: bool = False) -> None:
         if self.classes > 1 and self.size + batch.total > self.capacity:
             require_covariance_fits(self._space.x.shape[1], "Raise memory_budget to hold all the samples")
-        self._reserve(batch.total, batch.rows.x.device)
+        self.reserve(batch.total, batch.rows.x.device)
         for rows in batch.chunks():
             self._grouped |= rows.groups is not None
             self._weighted |= rows.targets.weights is not None
@@ -134,6 +134,21 @@ class Store:
                 self.size = end
                 if end > self.capacity:
                     self._cut()
+
+    def reserve(self, incoming: int, device: torch.device) -> None:
+        """Grow, by doubling, for this many more samples. The first ones decide the device."""
+        full = self.capacity + self._headroom
+        length = len(self._space.x)
+        if min(self.size + incoming, full) <= length:
+            return
+        length = max(self.size + incoming, 2 * length)
+        if 2 * length > self.capacity:
+            length = full
+        kept = self.kept
+        device = self.device if self.size else device
+        self._space = Entries(*(old.new_empty((length, *old.shape[1:]), device=device) for old in kept))
+        self._space.write(slice(self.size), Entries(*map(self._placed, kept)))
+        self.dropped = self.dropped and Dropped(*map(self._placed, self.dropped))
 
     def add_dropped(self, dropped: Dropped | None) -> None:
         if dropped:
@@ -178,21 +193,6 @@ class Store:
         order, kept, _ = self._ranked()
         distinct = int(kept.weights.count_nonzero())
         return take(kept.x, order[: min(count, distinct, self._subset_size)])
-
-    def _reserve(self, incoming: int, device: torch.device) -> None:
-        """Grow, by doubling, for this many more samples. The first ones decide the device."""
-        full = self.capacity + self._headroom
-        length = len(self._space.x)
-        if min(self.size + incoming, full) <= length:
-            return
-        length = max(self.size + incoming, 2 * length)
-        if 2 * length > self.capacity:
-            length = full
-        kept = self.kept
-        device = self.device if self.size else device
-        self._space = Entries(*(old.new_empty((length, *old.shape[1:]), device=device) for old in kept))
-        self._space.write(slice(self.size), Entries(*map(self._placed, kept)))
-        self.dropped = self.dropped and Dropped(*map(self._placed, self.dropped))
 
     def _placed(self, values: Tensor) -> Tensor:
         """Casting comes first, because a device may lack float64."""

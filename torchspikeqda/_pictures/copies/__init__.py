@@ -1,0 +1,1 @@
+"""Find the copies in a set of pictures. Start at `finding.py`."""

@@ -10,7 +10,8 @@ from PIL import Image
 from torch.utils.data import Dataset
 
 from torchspikeqda._pictures.decoding import decode
-from torchspikeqda._pictures.folders import labeled_files
+from torchspikeqda._pictures.folders import folder_samples
+from torchspikeqda._pictures.samples import TRAINING
 from torchspikeqda._pictures.streaming import results_of
 from torchspikeqda._pictures.surveying import ranges_of
 
@@ -35,10 +36,11 @@ class Images(Dataset):
 def labeled_images(folder: Path, transform: Transform, size: int = 512) -> Images:
     """Each image is kept with a shorter side of at most `size`. An unreadable one is named and skipped."""
     try:
-        files = labeled_files(folder)
+        samples = [sample for sample in folder_samples(folder) if sample.part == TRAINING]
     except (OSError, ValueError) as error:
         raise SystemExit(str(error)) from None
-    ranges = ranges_of(files.paths)
+    paths = [sample.picture for sample in samples]
+    ranges = ranges_of(paths)
 
     def read(path: Path) -> Image.Image:
         image = decode(path, ranges, size).image
@@ -48,11 +50,11 @@ def labeled_images(folder: Path, transform: Transform, size: int = 512) -> Image
 
     images = []
     labels = []
-    results = results_of(read, files.paths, ahead=64)
-    for path, label, result in zip(files.paths, files.labels, results, strict=True):
+    results = results_of(read, paths, ahead=64)
+    for sample, result in zip(samples, results, strict=True):
         if isinstance(result, Exception):
-            print(f"Skipped {path}: {result}", file=sys.stderr)
+            print(f"Skipped {sample.picture}: {result}", file=sys.stderr)
         else:
             images.append(result)
-            labels.append(label)
+            labels.append(sample.target)
     return Images(images, labels, transform)

@@ -6,7 +6,7 @@ import sys
 from contextlib import nullcontext
 from pathlib import Path
 
-from torchspikeqda._cli.prediction_tables import as_text
+from torchspikeqda._cli.spreadsheets import as_text
 from torchspikeqda.vision import ImageClassifier
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ._multilabel import SpikedQDAMultilabelHead
     from ._report import ClassReport, Report
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "ClassReport",
     "ClassStatistics",

@@ -1,4 +1,4 @@
-"""Write the image classifier's file, with two tiny backbones: python make_vision.py FOLDER."""
+"""Write an image classifier with two tiny backbones, and its samples: python make_vision.py FOLDER."""
 
 import sys
 from pathlib import Path
@@ -22,8 +22,10 @@ backbones = [
     transformers.ViTModel(transformers.ViTConfig(**sizes, image_size=32, patch_size=8)),
 ]
 labels = [["red", "grün", "blue"][label] for label in y]
-model = ImageClassifier.from_files(pictures, labels, backbone=backbones, image_size=(32, 48), views=3)
-model.save(folder / f"vision_{FORMAT_VERSION}.safetensors")
+model = ImageClassifier.from_files(
+    pictures, labels, groups=torch.arange(30) // 2, backbone=backbones, image_size=(32, 48), views=3
+)
+model.save(folder / f"vision_{FORMAT_VERSION}.safetensors", samples=True)
 results = {
     "pixels": pixels[:4].clone(),
     "logits": model(pixels[:4]),

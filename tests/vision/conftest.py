@@ -1,6 +1,7 @@
 import pytest
 import timm
 
+from torchspikeqda.__main__ import main
 from torchspikeqda.vision import ImageClassifier
 
 from .pictures import tiny_backbone, write_shades
@@ -33,3 +34,14 @@ def model_file(model, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "model.safetensors"
     model.save(path)
     return path
+
+
+@pytest.fixture
+def command(capsys):
+    def command(*arguments, code=0):
+        found = main(list(map(str, arguments)))
+        printed = capsys.readouterr()
+        assert found == code, printed.err
+        return printed
+
+    return command

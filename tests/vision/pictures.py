@@ -60,3 +60,27 @@ def deep_color_png(pixels):
 
 def probabilities(model, images):
     return torch.stack([one.probabilities for one in model.predict(images)])
+
+
+def scene(number, size=64):
+    """A picture with details of its own, in one of three tints."""
+    random = np.random.default_rng(number)
+    coarse = random.integers(0, 170, (14, 14, 3), np.uint8)
+    coarse[..., number % 3] += np.uint8(25)
+    return Image.fromarray(coarse).resize((size, size), Image.Resampling.BICUBIC)
+
+
+def write_scenes(folder, numbers, names=("red", "green", "blue")):
+    return [write(Path(folder, names[number % 3], f"{number}.png"), scene(number)) for number in numbers]
+
+
+def sizes_of(model):
+    return {entry.name: entry.rows for entry in model.head.report().classes}
+
+
+def counting(model):
+    """A list that gets the size of each batch that enters the first backbone."""
+    sizes = []
+    first = next(module for module in model.modules() if isinstance(module, torch.nn.Conv2d))
+    first.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    return sizes

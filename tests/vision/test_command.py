@@ -1,5 +1,6 @@
 """The command, as a user runs it."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -10,23 +11,12 @@ import pandas as pd
 import pytest
 import torch
 from PIL import Image
+from safetensors.torch import load_file
 
 from torchspikeqda import heat_maps
-from torchspikeqda.__main__ import main
 from torchspikeqda.vision import ImageClassifier
 
-from .pictures import write, write_shades
-
-
-@pytest.fixture
-def command(capsys):
-    def command(*arguments, code=0):
-        found = main(list(map(str, arguments)))
-        printed = capsys.readouterr()
-        assert found == code, printed.err
-        return printed
-
-    return command
+from .pictures import write, write_scenes, write_shades
 
 
 def test_fit_evaluate_and_predict(command):
@@ -77,6 +67,10 @@ def test_fit_evaluate_and_predict(command):
         (["predict", "notes.txt", "."], "notes.txt"),
         (["predict", "MODEL", "notes.txt"], "No picture can be read"),
         (["predict", "MODEL", "SHADES", "--output", "MODEL"], "replace an input"),
+        (["predict", "MODEL", "SHADES", "--min-probability", "0.5"], "--sort-into"),
+        (["predict", "MODEL", "SHADES", "--sort-into", "notes.txt"], "Name a folder"),
+        (["update", "MODEL"], "nothing to change"),
+        (["update", "MODEL", "SHADES"], "samples.safetensors' is missing"),
         (["export", "MODEL", "."], "file name"),
     ],
 )
@@ -134,3 +128,44 @@ def test_heat_maps_for_several_backbones_and_views(command):
     on_the_left, on_the_right = heat_maps(model.features, model.head, batch).clamp(min=0).sum(1).argmax(1)
     assert on_the_left < 30 < 50 < on_the_right
     assert "replace" in command("predict", "model.safetensors", "images", "--heat-maps", "images", code=1).err
+
+
+def test_the_command_and_python_give_the_same_model(command):
+    paths = write_scenes("photos", range(36))
+    rows = [
+        f"{path},{path.parent.name},p{n // 2},{'train' if n < 30 else 'test'}" for n, path in enumerate(paths)
+    ]
+    Path("labels.csv").write_text("\n".join(["path,label,patient,split", *rows]))
+    write_scenes("split/training_set", range(30))
+    write_scenes("split/test_set", range(30, 36))
+    fits = {"labels.csv": ImageClassifier.from_table, "split": ImageClassifier.from_folder}
+    for source, fit in fits.items():
+        printed = command(
+            "fit", source, "--image-size", 32, "--bands", "3,1,2", "--output", f"{source}.model"
+        )
+        model = fit(source, image_size=32, bands=[3, 1, 2])
+        model.save("python.model")
+        torch.testing.assert_close(load_file(f"{source}.model"), load_file("python.model"), equal_nan=True)
+        assert str(ImageClassifier.load(f"{source}.model").evaluation) == str(model.evaluation)
+        assert f"On the test pictures:\n{model.evaluation}" in printed.out
+        assert ("groups from 'patient'" in printed.err) == (source == "labels.csv")
+        assert command("evaluate", "python.model", source).out.startswith(str(model.evaluation))
+
+
+@pytest.mark.parametrize("target", ["new/red/0.png", "other/red/0.png", "model.samples.safetensors"])
+def test_no_output_replaces_a_picture_or_the_samples(command, model, target):
+    write_scenes("new", range(2))
+    shutil.copytree("new", "other")
+    model.save("model.safetensors", samples=True)
+    before = Path(target).read_bytes()
+    for arguments in (
+        ["predict", "model.safetensors", "new", "--output", target],
+        ["fit", "new", "--output", target],
+        ["update", "model.safetensors", "new", "--output", target],
+        ["export", "model.safetensors", target],
+    ):
+        assert "would replace" in command(*arguments, code=1).err
+    for _ in range(2):
+        command("predict", "model.safetensors", "new", "--heat-maps", "other")
+    assert sorted(os.listdir("other/red")) == ["0 (2).png", "0.png"]
+    assert Path(target).read_bytes() == before

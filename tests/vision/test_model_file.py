@@ -3,21 +3,22 @@
 import json
 import runpy
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
 import pytest
 import timm
 import torch
-import transformers
 from PIL import Image
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from torchspikeqda import MultiLayerFeatures, SpikedQDAHead
+from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, vision
 from torchspikeqda.vision import ImageClassifier
 
-from .pictures import probabilities, tiny_backbone
+from .pictures import counting, probabilities, sizes_of, tiny_backbone
 
 ROOT = Path(__file__).parents[2]
 FORMATS = ROOT / "tests" / "formats"
@@ -30,15 +31,69 @@ def test_a_saved_model_is_the_same_model(model, model_file, shades):
     assert SpikedQDAHead.load(model_file).class_names == model.class_names
 
 
-def test_format_1():
-    if transformers.__version__ < "5":
-        pytest.skip("The file holds a model of transformers 5.")
-    model = ImageClassifier.load(FORMATS / "vision_1.safetensors", device="cpu")
-    saved = torch.load(FORMATS / "vision_1_results.pt", weights_only=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_format(version):
+    model = vision.load(FORMATS / f"vision_{version}.safetensors", device="cpu")
+    saved = torch.load(FORMATS / f"vision_{version}_results.pt", weights_only=True)
     pictures = [Image.fromarray(one.permute(1, 2, 0).numpy()) for one in saved["pixels"]]
     torch.testing.assert_close(model(saved["pixels"]), saved["logits"], atol=0.02, rtol=0)
     assert [one.novelty for one in model.predict(pictures)] == pytest.approx(saved["novelty"], abs=0.01)
     assert (model.class_names, model.evaluation.accuracy) == (("blue", "grün", "red"), saved["accuracy"])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_format_1_of_the_samples():
+    """The pictures are known again by their pixels, and the stored features still fit the new ones."""
+    saved = torch.load(FORMATS / "vision_2_results.pt", weights_only=True)
+    pictures = [Image.fromarray(one.permute(1, 2, 0).numpy()) for one in saved["pixels"]]
+    model = vision.load(FORMATS / "vision_2.safetensors", device="cpu")
+    embedded = counting(model)
+    model.update(pictures[0:1], ["red"])
+    assert (embedded, sizes_of(model)) == ([], {"blue": 10, "grün": 10, "red": 10})
+    assert len(model.evaluation.groups.unique()) == 15
+    assert model.predict(pictures[1])[0].label == "grün"
+    assert sizes_of(model.update(pictures[:1], ["blue"])) == {"blue": 11, "grün": 10, "red": 9}
+
+
+@pytest.mark.parametrize("name", ["vit", "dinov2"])
+def test_format_1_from_transformers_4(name):
+    """Loading compares the rebuilt backbone's features with those in the file."""
+    path = FORMATS / "d559eed" / f"{name}_transformers_4.57.safetensors"
+    (encoder,) = vision.load(path, device="cpu").features.encoders
+    torch.testing.assert_close(encoder.test_features(), load_file(path)["test_features.0"], atol=1e-4, rtol=0)
+
+
+def test_a_pickle_of_release_0_5():
+    saved = torch.load(FORMATS / "d559eed" / "vision_pickle.pt", weights_only=False)
+    model = saved["model"]
+    torch.testing.assert_close(model(saved["pixels"]), saved["logits"], atol=0.02, rtol=0)
+    assert str(model.evaluation) == saved["text"]
+    picture = Image.fromarray(saved["pixels"][0].permute(1, 2, 0).numpy())
+    assert model.predict(picture)[0].label == saved["prediction"].label
+    model.save("model.safetensors")
+    assert str(vision.load("model.safetensors").evaluation) == saved["text"]
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(2, "projection"), (2, "evaluation.labels"), (2, "backbones.0.conv1.0.weight"), (1, "projection")],
+)
+def test_zeros_in_place_of_a_tensor_are_noticed(version, name):
+    contents = bytearray((FORMATS / f"vision_{version}.safetensors").read_bytes())
+    start = 8 + int.from_bytes(contents[:8], "little")
+    begin, end = json.loads(contents[8:start])[name]["data_offsets"]
+    contents[start + begin : start + end] = bytes(end - begin)
+    Path("copy.safetensors").write_bytes(contents)
+    with pytest.raises(ValueError, match=r"copy\.safetensors.*damaged"):
+        vision.load("copy.safetensors")
+
+
+def test_two_threads_load_at_once(model_file):
+    """The pause makes the threads take turns while torch builds the modules."""
+    pausing = torch.nn.modules.module.register_module_module_registration_hook(lambda *_: time.sleep(1e-4))
+    with pausing, ThreadPoolExecutor(2) as threads:
+        models = list(threads.map(vision.load, [model_file, FORMATS / "vision_1.safetensors"] * 2))
+    assert [len(model.features.encoders) for model in models] == [1, 2, 1, 2]
 
 
 def backbone_with(**changes):
@@ -48,7 +103,8 @@ def backbone_with(**changes):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda settings: settings.update(format_version=2), "newer format"),
+        (lambda settings: settings.update(format_version=3), "newer format"),
+        (lambda settings: settings.update(task="captions"), "model for 'captions'"),
         (lambda settings: settings.pop("views"), "lacks 'views'"),
         (lambda settings: settings.update(image_size=[10**5] * 2), "image size"),
         (backbone_with(architecture="hf-hub:someone/model"), "no plain architecture"),

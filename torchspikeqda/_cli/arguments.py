@@ -1,6 +1,7 @@
 """The command's arguments. This module imports nothing heavy, so that `--help` answers at once."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
 from .. import __version__
@@ -38,6 +39,12 @@ def new_parser() -> argparse.ArgumentParser:
         help="average over the whole picture and corner crops",
     )
     fit.add_argument(
+        "--bands",
+        type=_bands,
+        metavar="R,G,B",
+        help="for pictures of many bands, the three to use, or one as gray, counted from 1",
+    )
+    fit.add_argument(
         "--unlabeled", type=Path, metavar="FOLDER", help="more pictures to learn from, without labels"
     )
     fit.add_argument(
@@ -45,6 +52,16 @@ def new_parser() -> argparse.ArgumentParser:
     )
     _add_device(fit)
     _add_table_options(fit)
+
+    update = _command(commands, "update", "give a classifier new pictures and corrected labels")
+    _add_model(update)
+    update.add_argument("source", type=Path, nargs="?", help=_LABELED)
+    update.add_argument(
+        "--forget", action="append", metavar="LABEL", help="drop a class and its pictures; may be repeated"
+    )
+    update.add_argument("--output", type=Path, metavar="FILE", help="default: the model itself")
+    _add_device(update)
+    _add_table_options(update)
 
     evaluate = _command(commands, "evaluate", "measure a classifier on other labeled pictures")
     _add_model(evaluate)
@@ -61,6 +78,15 @@ def new_parser() -> argparse.ArgumentParser:
     )
     predict.add_argument(
         "--heat-maps", type=Path, metavar="FOLDER", help="write each picture with its heat map over it"
+    )
+    predict.add_argument(
+        "--sort-into", type=Path, metavar="FOLDER", help="copy each picture into a subfolder for its label"
+    )
+    predict.add_argument(
+        "--min-probability",
+        type=_probability,
+        metavar="P",
+        help="copy the pictures below it to the top of that folder, which update leaves out",
     )
     _add_device(predict)
 
@@ -94,6 +120,10 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     table.add_argument(
         "--group-column", metavar="COLUMN", help="pictures with the same value are held out together"
     )
+    table.add_argument(
+        "--split-column", metavar="COLUMN", help="says train, test or val; none takes no column"
+    )
+    table.add_argument("--sheet", help="the sheet of a workbook that has several")
     table.add_argument("--encoding", help="such as cp1251, for a table that is not in Unicode")
 
 
@@ -101,6 +131,17 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
     return int(text)
+
+
+def _bands(text: str) -> list[int]:
+    return [_positive(band.strip()) for band in text.split(",")]
+
+
+def _probability(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number from 0 to 1, such as 0.8, got {text!r}")
 
 
 def _size(text: str) -> int | tuple[int, int]:

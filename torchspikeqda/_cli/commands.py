@@ -1,82 +1,102 @@
-"""The four commands. Results go to standard output, and everything else to standard error."""
+"""The commands. Results go to standard output, and everything else to standard error."""
 
-import os
-import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
+from .. import vision
 from .._common.extras import needing_extra
-from .._common.messages import printable
-from .._common.writing import is_stream, replacing, require_file_name
-from .._evaluation.result import Evaluation
-from .._pictures.folders import LabeledFiles, find_pictures, labeled_files, parts_of
-from .._pictures.label_tables import TableOptions, read_table
-from .._vision.classifier import DEFAULT_BACKBONE
-from ..vision import ImageClassifier, Prediction
+from .._common.locking import locked
+from .._common.messages import listed, say, warn
+from .._common.writing import is_stream
+from .._pictures.files import files_in, find_pictures
+from .._pictures.samples import TRAINING, Sample, to_evaluate
+from .._pictures.sources import samples_in
+from .._pictures.tables.options import TableOptions
+from .._pictures.tables.reading import Known
+from .._vision.building import DEFAULT_BACKBONE, FitOptions
+from .._vision.model import PictureModel, figures_of, fitted_model
+from .._vision.model_file import contents_in
+from .._vision.saving import samples_path
+from .outputs import require_output
 from .overlays import OverlayFolder
 from .prediction_tables import write_table
-from .suspects import suspects_of
+from .sorting import SortedFolder
+from .suspects import with_suspects
 
 _PICTURES_AT_ONCE = 1024  # `predict` holds the results of no more than these.
-_MOST_SUSPECTS = 10
 
 
 def fit(options: Namespace) -> None:
-    with needing_extra("vision", "This command"):  # The others do not load matplotlib.
-        from .drawing import confusion_picture, suspects_picture
+    with needing_extra("vision", "This command"):  # Only the commands that draw load matplotlib.
+        from . import reports
 
     output = options.output
-    _require_output(output, [options.source])
-    training, held_out = _sources(options)
-    files = _labeled(training, options, fewest_classes=2)
-    tests = {folder: labeled_files(folder, fewest_classes=1) for folder in held_out}
-    _say(f"Fitting on {len(files.paths)} pictures in {len(set(files.labels))} classes")
-    model = ImageClassifier.from_files(
-        files.paths,
-        files.labels,
-        groups=files.groups,
-        backbone=options.backbone or DEFAULT_BACKBONE,
+    backbones = options.backbone or [DEFAULT_BACKBONE]
+    require_output(output, [options.source, *_files_of(backbones)])
+    samples = samples_in(options.source, _table_options(options), fewest_classes=2, progress=True)
+    training = [sample for sample in samples if sample.part == TRAINING] or samples
+    _warn_of_lost_classes(output, training)
+    say(f"Fitting on {len(training)} pictures in {len({sample.target for sample in training})} classes")
+    fit_options = FitOptions(
+        backbone=backbones,
         image_size=options.image_size,
         views=options.views,
+        bands=options.bands,
         unlabeled=options.unlabeled,
         priors=options.priors,
+        reuse=output if samples_path(output).is_file() else None,
         device=options.device,
+        progress=True,
     )
-    texts = ["No class has two pictures that can be held out apart, so the accuracy is unknown."]
-    if model.evaluation:
-        texts = [_with_suspects(model.evaluation, files.paths)]
-    for folder, test in tests.items():
-        texts.append(f"On {printable(str(folder))}:\n{model.evaluate(test.paths, test.labels)}")
+    model = fitted_model(vision.ImageClassifier, samples, fit_options)
+    text = reports.figures_text(model)
+    files = reports.save_with_reports(model, output, options.source)
+    print(text, flush=True)
+    _say_written(files)
 
-    pictures = {
-        output.with_name(f"{output.stem}.confusion.png"): confusion_picture(model.evaluation),
-        output.with_name(f"{output.stem}.suspects.png"): suspects_picture(
-            model.evaluation, files.paths, model.ranges
-        ),
-    }
-    with ExitStack() as unfinished:  # The pictures replace earlier ones only once the model has been saved.
-        for path, data in pictures.items():
-            unfinished.enter_context(replacing(path)).write(data)
-        model.save(output)
-    print("\n\n".join(texts), flush=True)
-    _say(f"Wrote {output}, {' and '.join(map(str, pictures))}")
+
+def update(options: Namespace) -> None:
+    with needing_extra("vision", "This command"):
+        from . import reports
+
+    if options.source is None and not options.forget:
+        raise ValueError("There is nothing to change. Name a folder or a table, or pass --forget LABEL.")
+    output = options.output or options.model
+    require_output(output, [options.source] if options.source else [])
+    with ExitStack() as holding:
+        if not is_stream(output):  # A second update starts from the result of the first.
+            holding.enter_context(
+                locked(output, lambda: say(f"Waiting for another command to finish with {output}"))
+            )
+        model = vision.load(options.model, device=options.device)
+        model.update(options.source, forget=options.forget or [], **_table_options(options)._asdict())
+        text = reports.figures_text(model)
+        files = reports.save_with_reports(model, output, options.source)
+    print(f"{text}\n\n{model.changes}", flush=True)
+    _say_written(files)
 
 
 def evaluate(options: Namespace) -> None:
-    model = ImageClassifier.load(options.model, device=options.device)
-    training, held_out = _sources(options)
-    source = [*held_out, training][0]
-    files = _labeled(source, options, fewest_classes=1)
-    _say(f"Evaluating on {len(files.paths)} pictures of {source}")
-    print(_with_suspects(model.evaluate(files.paths, files.labels), files.paths))
+    model = vision.load(options.model, device=options.device)
+    known = Known(classes=model.class_names)
+    samples = samples_in(
+        options.source, _table_options(options), fewest_classes=1, progress=True, known=known
+    )
+    chosen = to_evaluate(samples)
+    part = f" {chosen[0].part}" if len(chosen) < len(samples) else ""
+    say(f"Evaluating on {len(chosen)}{part} pictures of {options.source}")
+    print(with_suspects(figures_of(model, chosen, progress=True)))
 
 
 def predict(options: Namespace) -> None:
-    model = ImageClassifier.load(options.model, device=options.device)
+    if options.min_probability is not None and options.sort_into is None:
+        raise ValueError("--min-probability says which pictures to sort. Pass --sort-into FOLDER too.")
+    model = vision.load(options.model, device=options.device)
     # Text takes a fraction of the memory of a Path.
     paths = [str(path) for source in options.pictures for path in find_pictures(source)]
     if not paths:
@@ -84,27 +104,31 @@ def predict(options: Namespace) -> None:
             f"Found no picture in {str(options.pictures[0])!r}. Pass picture files, or folders of them."
         )
     if options.output:
-        _require_output(options.output, [options.model, *options.pictures])
+        require_output(options.output, [*_files_of([options.model]), *paths])
+    folders: list[OverlayFolder | SortedFolder] = []
+    if options.heat_maps:
+        folders.append(OverlayFolder(options.heat_maps, model, paths))
+    if options.sort_into:
+        folders.append(SortedFolder(options.sort_into, model.class_names, options.min_probability or 0))
     is_ascii = all(map(str.isascii, [*paths, *model.class_names]))
-    overlays = OverlayFolder(options.heat_maps, paths) if options.heat_maps else None
-    write_table(
-        options.output, _predictions(model, paths, overlays), model.class_names, options.top, is_ascii
-    )
+    write_table(options.output, _predictions(model, paths, folders), model.class_names, options.top, is_ascii)
+    for folder in folders:
+        say(folder.summary())
     if options.output:
-        _say(f"Wrote {options.output}, with {len(paths)} pictures")
+        say(f"Wrote {options.output}, with {len(paths)} pictures")
 
 
 def export(options: Namespace) -> None:
-    model = ImageClassifier.load(options.model, device="cpu")
-    _require_output(options.output, [options.model])
-    _say("Exporting")
+    model = vision.load(options.model, device="cpu")
+    require_output(options.output, _files_of([options.model]))
+    say("Exporting")
     model.export_onnx(options.output)
-    _say(f"Wrote {options.output}")
+    say(f"Wrote {options.output}")
 
 
 def _predictions(
-    model: ImageClassifier, paths: list[str], overlays: OverlayFolder | None
-) -> Iterator[Prediction]:
+    model: PictureModel[Any], paths: list[str], folders: Sequence[OverlayFolder | SortedFolder]
+) -> Iterator[vision.Prediction]:
     is_any_readable = False
     with tqdm(desc="Labeling", total=len(paths), unit="picture", leave=False, delay=1) as bar:
         for start in range(0, len(paths), _PICTURES_AT_ONCE):
@@ -116,53 +140,33 @@ def _predictions(
                     f"No picture can be read, not even {paths[0]!r}. Pass files such as JPEG or PNG."
                 )
             for prediction in predictions:
-                if overlays:
-                    overlays.write(model, prediction)
+                for folder in folders:
+                    folder.add(prediction)
                 yield prediction
                 bar.update()
 
 
-def _sources(options: Namespace) -> tuple[Path, list[Path]]:
-    """The table or the folder to fit on, and any folders to test on."""
-    if not options.source.exists():
-        raise FileNotFoundError(f"There is no folder or table {str(options.source)!r}. Check the path.")
-    return parts_of(options.source)
+def _table_options(options: Namespace) -> TableOptions:
+    return TableOptions(*(getattr(options, name) for name in TableOptions._fields))
 
 
-def _labeled(source: Path, options: Namespace, fewest_classes: int) -> LabeledFiles:
-    table_options = TableOptions(*(getattr(options, name) for name in TableOptions._fields))
-    if not source.is_dir():
-        return read_table(source, table_options)
-    for name, value in table_options._asdict().items():
-        if value is not None:
-            flag = name.replace("_", "-")
-            raise ValueError(
-                f"--{flag} is for a table of labels, but {str(source)!r} is a folder. Leave it out."
-            )
-    return labeled_files(source, fewest_classes)
+def _files_of(sources: Sequence[str | Path]) -> list[Path]:
+    """Those of some models or backbones, which may be files, folders or names."""
+    paths = [Path(str(source).removeprefix("local-dir:")) for source in sources]
+    return [file for path in paths for file in (files_in(path) if path.is_dir() else [path])]
 
 
-def _require_output(output: Path, inputs: Sequence[Path]) -> None:
-    """Raise before the work starts if its result could not be written, or would replace an input."""
-    if is_stream(output):
-        return
-    target = require_file_name(output)
-    if not os.access(target.parent, os.W_OK):
-        raise PermissionError(f"Cannot write into {str(target.parent)!r}. Choose another output.")
-    if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
-        raise ValueError(f"The output {str(output)!r} would replace an input. Choose another name.")
+def _warn_of_lost_classes(model: Path, training: Sequence[Sample]) -> None:
+    earlier = []
+    with suppress(KeyError, OSError, ValueError):
+        earlier = contents_in(model, with_tensors=False).class_names
+    if lost := sorted(set(earlier).difference(sample.target for sample in training)):
+        warn(
+            f"{str(model)!r} knows the classes {listed(lost)}, which this fit lacks, and is about to be "
+            "replaced. To add pictures to it, stop with Ctrl-C and run `torchspikeqda update`. To keep it, "
+            "choose another --output."
+        )
 
 
-def _with_suspects(evaluation: Evaluation, paths: Sequence[Path]) -> str:
-    lines = [str(evaluation)]
-    suspects = suspects_of(evaluation, paths, _MOST_SUSPECTS)
-    if suspects:
-        lines += ["", "most doubtful labels"]
-    for one in suspects:
-        line = f"{one.path}: labeled {one.label}, predicted {one.predicted} ({one.probability:.0%} sure)"
-        lines.append(printable(line))
-    return "\n".join(lines)
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+def _say_written(files: Sequence[Path]) -> None:
+    say(f"Wrote {', '.join(map(str, files))}")

@@ -1,10 +1,8 @@
-"""Write predictions as CSV that a spreadsheet opens correctly, and never runs."""
+"""Write predictions as CSV."""
 
-import csv
 import io
 import math
 import os
-import re
 import stat
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,9 +12,7 @@ from typing import IO, Any
 
 from .._common.writing import replacing
 from ..vision import Prediction
-
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
-_BYTE_ORDER_MARK = "\ufeff"  # Without it, Excel does not take a file for UTF-8.
+from .spreadsheets import BYTE_ORDER_MARK, as_text, path_as_text, table_writer
 
 
 def write_table(
@@ -29,9 +25,7 @@ def write_table(
         header += [f"label_{rank}", f"probability_{rank}"]
 
     def row_of(prediction: Prediction) -> list[Any]:
-        path = str(prediction.path)
-        if path.lstrip(" ").startswith(FORMULA_STARTS):  # Unlike an apostrophe, this keeps the path valid.
-            path = os.path.join(os.curdir, path)
+        path = path_as_text(str(prediction.path))
         if prediction.label is None:
             return [path, *[""] * (len(header) - 1)]
         probabilities, indices = prediction.probabilities.sort(descending=True, stable=True)
@@ -44,19 +38,12 @@ def write_table(
     with _opened(output) as file:
         # A program that reads from a pipe would take the mark for a part of the first column's name.
         needs_mark = output is not None or (not is_ascii and _is_redirected_to_a_new_file())
-        mark = _BYTE_ORDER_MARK if needs_mark else ""
-        # All text is quoted, so that a spreadsheet that splits at semicolons finds no formula inside a name.
-        table = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        mark = BYTE_ORDER_MARK if needs_mark else ""
+        table = table_writer(file)
         for number, prediction in enumerate(predictions):
             if number == 0:  # A command that fails before its first result writes nothing.
                 file.write(f"{mark}{','.join(header)}\n")
             table.writerow(row_of(prediction))
-
-
-def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula. A leading apostrophe keeps it text."""
-    is_number = re.fullmatch(r"-\d+(\.\d+)?", cell)
-    return f"'{cell}" if cell.lstrip(" ").startswith(FORMULA_STARTS) and not is_number else cell
 
 
 @contextmanager

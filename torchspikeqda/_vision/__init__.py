@@ -1,1 +1,1 @@
-"""Reading pictures, embedding them, and the image classifier with its files. Start at `classifier.py`."""
+"""From samples to features, to a task's fitted model, and to its files. Start at `model.py`."""

@@ -11,8 +11,9 @@ import torch
 from safetensors.torch import load_file
 
 from .._head import SpikedQDAHead
-from .features import ImageFeatures
-from .model_file import Saved, encoder_from, naming_damage, require_same_features
+from .features import Encoder, ImageFeatures, checked_size
+from .model_file import FIRST_TASK, Saved, naming_damage
+from .saved_encoders import pretrained_in, require_same_features
 
 _ADDED_IN_0_4 = {"model_args": {}, "pooling": ["mean"], "ranges": {}}
 
@@ -32,11 +33,12 @@ def read_folder(folder: Path) -> Saved:
             "pooling": config["pooling"],
             **config["pixels"],  # the size, the mean and the standard deviation
         }
-        encoder = encoder_from(settings, load_file(folder / "backbone.safetensors"))
+        pretrained = pretrained_in(settings, load_file(folder / "backbone.safetensors"))
+        encoder = Encoder(pretrained, checked_size(settings["size"]), settings["layers"], settings["pooling"])
         if "test_features" in config:
             side, _ = encoder.size
             test_input = torch.arange(3.0 * side * side).sqrt().sin().view(1, 3, side, side)
             require_same_features(encoder.layers(test_input)[0, ::16], torch.tensor(config["test_features"]))
         features = ImageFeatures([encoder], encoder.size, views=1, center_crop=True)
         head = SpikedQDAHead.load(folder / "head.safetensors")
-        return Saved(features, head, config["ranges"] or {}, evaluation=None)
+        return Saved(FIRST_TASK, features, head, config["ranges"] or {}, bands=None, evaluation=None)

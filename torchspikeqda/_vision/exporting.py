@@ -1,4 +1,4 @@
-"""Write the image classifier as one ONNX file."""
+"""Write a picture model as one ONNX file."""
 
 import copy
 import io
@@ -12,26 +12,24 @@ from torch import Tensor, nn
 
 from .._common.extras import needing_extra
 from .._common.writing import PathLike, replacing, require_file_name
-from .._head import SpikedQDAHead
+from .._evaluation.labeled import AnyHead
 from .features import ImageFeatures
+from .tasks.task import Task
 
 _CHATTY_LOGGERS = ("torch.onnx", "onnxscript", "onnx_ir")
 
 
 class _Served(nn.Module):
-    def __init__(self, features: ImageFeatures, head: SpikedQDAHead, has_novelty: bool) -> None:
+    def __init__(self, features: ImageFeatures, outputs: nn.Module) -> None:
         super().__init__()
         self.features = features
-        self.head = head
-        self.has_novelty = has_novelty
+        self.outputs = outputs
 
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        x = self.features(images)
-        probabilities = self.head(x).softmax(1)
-        return probabilities, self.head.novelty(x) if self.has_novelty else probabilities[:, 0] * torch.nan
+    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        return self.outputs(self.features(images))
 
 
-def export(path: PathLike, features: ImageFeatures, head: SpikedQDAHead, has_novelty: bool) -> None:
+def export(path: PathLike, task: Task, features: ImageFeatures, head: AnyHead) -> None:
     with needing_extra("onnx", "Exporting to ONNX"):
         import onnx
         import onnxscript  # noqa: F401 (torch's exporter needs it)
@@ -40,7 +38,7 @@ def export(path: PathLike, features: ImageFeatures, head: SpikedQDAHead, has_nov
         raise RuntimeError(
             f"Exporting to ONNX needs torch 2.9 or later, but this is {torch.__version__}. Upgrade it."
         )
-    model = copy.deepcopy(_Served(features, head, has_novelty)).cpu().float().eval()
+    model = copy.deepcopy(_Served(features, task.outputs(head))).cpu().float().eval()
     # The exporter would fix a size of 1, and tie together two sizes that are equal.
     example = torch.zeros(2, 3, 37, 41, dtype=torch.uint8)
     sizes = {0: "batch", 2: "height", 3: "width"}
@@ -55,7 +53,7 @@ def export(path: PathLike, features: ImageFeatures, head: SpikedQDAHead, has_nov
             model,
             (example,),
             input_names=["images"],
-            output_names=["probabilities", "novelty"],
+            output_names=list(task.output_names),
             dynamic_shapes=[sizes],
         )
     assert program is not None

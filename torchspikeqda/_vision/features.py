@@ -1,5 +1,6 @@
 """From a batch of pixels to the head's input: resizing, views, normalization and the backbones."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._backbones.tracing import Box, Trace, TracedLayer, Tracer
+from .._backbones.trials import attributes_restored
 from .._common.internals import internals
 from .._common.messages import described, warn
 from .._common.precision import is_being_captured
@@ -20,6 +22,7 @@ from .resizing import resized
 
 MOST_VIEWS = 5
 LARGEST_SIDE = 2048
+_TEST_SIZE = (96, 160)
 _CROP_SHARE = 7 / 8
 # Each view's place after the whole picture, as (bottom, right). Opposite corners come first.
 _CORNERS = ((0, 0), (1, 1), (0, 1), (1, 0))
@@ -30,22 +33,33 @@ class Encoder(nn.Module):
 
     mean: Tensor
     std: Tensor
+    # Defaults for a pickle of release 0.5.
+    is_blue_first = False
+    _shuffles_patches = False
 
     def __init__(
         self, pretrained: Pretrained, size: Size, layers: list[str] | None, pooling: list[str]
     ) -> None:
         super().__init__()
         self.size = size
-        model = pretrained.model.float().cpu().eval().requires_grad_(False)
+        model: Any = pretrained.model.float().cpu().eval().requires_grad_(False)
         for weight in model.parameters():
             if weight.ndim == 4:  # Convolutions are about a quarter faster this way.
                 weight.data = weight.data.contiguous(memory_format=torch.channels_last)
         # Without this argument, most vision transformers of transformers take one size only.
         self._interpolates = is_of_transformers(model) and "interpolate_pos_encoding" in parameters_of(model)
-        self.register_buffer("mean", torch.tensor(pretrained.mean).view(3, 1, 1), persistent=False)
-        self.register_buffer("std", torch.tensor(pretrained.std).view(3, 1, 1), persistent=False)
-        example = self.inputs(test_picture(size))
-        self.layers = MultiLayerFeatures(model, example, layers, pooling=pooling)
+        self._shuffles_patches = is_of_transformers(model) and "noise" in parameters_of(model)
+        self.is_blue_first = pretrained.normalization.is_blue_first
+        self.register_buffer(
+            "mean", torch.tensor(pretrained.normalization.mean).view(3, 1, 1), persistent=False
+        )
+        self.register_buffer(
+            "std", torch.tensor(pretrained.normalization.std).view(3, 1, 1), persistent=False
+        )
+        if self._shuffles_patches:
+            self._patches = math.prod(side // model.config.patch_size for side in size)
+        with attributes_restored(model):  # A size that fails must not leave Swin with smaller windows.
+            self.layers = MultiLayerFeatures(model, self.inputs(test_picture(size)), layers, pooling=pooling)
 
     @staticmethod
     def choosing(pretrained: Pretrained, size: Size) -> "Encoder":
@@ -72,10 +86,24 @@ class Encoder(nn.Module):
         """What the backbone takes, from pixels [N, 3, H, W] from 0 to 255."""
         if pixels.shape[2:] != self.size:
             pixels = resized(pixels, self.size)
+        if self.is_blue_first:
+            pixels = pixels.flip(1)
         images = ((pixels / 255 - self.mean) / self.std).to(self.mean.dtype)
         if not is_being_captured():
             images = images.contiguous(memory_format=torch.channels_last)
-        return {"pixel_values": images, "interpolate_pos_encoding": True} if self._interpolates else images
+        named: dict[str, Any] = {}
+        if self._interpolates:
+            named["interpolate_pos_encoding"] = True
+        if self._shuffles_patches:  # MAE sorts its patches by this noise, which is otherwise random.
+            order = torch.arange(self._patches, device=images.device).float()
+            named["noise"] = order.expand(images.shape[0], -1)
+        return {"pixel_values": images, **named} if named else images
+
+    @torch.no_grad()
+    def test_features(self) -> Tensor:
+        """The features [p] of a fixed picture, which show whether two encoders are the same."""
+        pixels = test_picture(self.size).to(self.mean.device)
+        return self.layers(self.inputs(pixels))[0].float().cpu()
 
 
 class View(NamedTuple):
@@ -121,6 +149,11 @@ class ImageFeatures(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         return self._joined(images, lambda layers, inputs, _: layers(inputs))
 
+    @torch.no_grad()
+    def test_features(self) -> Tensor:
+        """The features [p] of a fixed picture, which show whether backbones and views are the same."""
+        return self(test_picture(_TEST_SIZE) / 255)[0].float().cpu()
+
     @property
     def _internals(self) -> Tracer:
         return self._trace
@@ -130,7 +163,9 @@ class ImageFeatures(nn.Module):
 
         def read(layers: MultiLayerFeatures, inputs: Any, view: View) -> Tensor:
             trace = internals(layers)(inputs)
-            traced.extend(layer._replace(box=self._box_of(view, images)) for layer in trace.layers)
+            traced.extend(
+                layer._replace(box=layer.box.inside(self._box_of(view, images))) for layer in trace.layers
+            )
             return trace.features
 
         return Trace(self._joined(images, read), traced)

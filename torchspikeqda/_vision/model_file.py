@@ -1,10 +1,13 @@
-"""The image classifier's file: one safetensors file whose metadata says how to rebuild the model.
+"""A picture model's file: one safetensors file whose metadata says how to rebuild the model.
 
-tensors                    the head's buffers, under their own names, so that `SpikedQDAHead.load` works too
-backbones.N.*              the weights of backbone N
-test_features.N            its features of a fixed picture, which check the rebuilt backbone
+tensors                    the head's buffers, under their own names, so that the head's `load` works too
+backbones.N.*              the weights of backbone N, named as its library's checkpoints name them
+test_features.N            its features of a fixed picture
 evaluation.*               the tensors of the fit's `Evaluation`
-metadata                   the head's arguments, and under `_KEY` the settings that `write` lists
+metadata                   the head's arguments, and under `_KEY` the settings that `contents_of` lists
+
+Format 1 has no task, no checksum and no bands. It names each backbone's layers, and its weights have the
+names of the version that saved them.
 """
 
 import json
@@ -14,66 +17,89 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from .._common.writing import PathLike, require_file_name
+from .._evaluation.labeled import AnyHead
 from .._evaluation.result import Evaluation
-from .._head import SpikedQDAHead
 from .._pictures.depth import Ranges
-from .._state import files
+from .._pictures.rasters import Bands, checked_bands
 from .._state.weights_files import METADATA
-from .architectures import description_of, rebuilt
-from .features import Encoder, ImageFeatures, checked_size, checked_views, test_picture
-from .pretrained import Pretrained
+from .checksums import checksum_of
+from .features import Encoder, ImageFeatures, checked_size, checked_views
+from .saved_encoders import SavedEncoder, encoder_from, saved_form_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+FIRST_TASK = "classification"  # the only one before format 2
 _KEY = "torchspikeqda.vision"
 _EVALUATION_TENSORS = ("probabilities", "labels", "groups")
-_TOLERANCE = 0.02  # of the test features, for another device's or another version's rounding
 
 
 class Saved(NamedTuple):
+    task: str
     features: ImageFeatures
-    head: SpikedQDAHead
+    head: AnyHead
     ranges: Ranges
+    bands: Bands
     evaluation: Evaluation | None
 
 
-def write(path: PathLike, saved: Saved) -> None:
-    """Raises ValueError, and writes nothing, if `read` could not rebuild a backbone."""
-    require_file_name(path)
+class Contents(NamedTuple):
+    tensors: dict[str, Tensor]
+    metadata: dict[str, str]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return json.loads(self.metadata[_KEY])
+
+    @property
+    def task(self) -> str:
+        return self.settings.get("task", FIRST_TASK)
+
+    @property
+    def fit_id(self) -> str | None:
+        """What ties the model to its samples file. Format 1 has none."""
+        return self.settings.get("fit")
+
+    @property
+    def class_names(self) -> list[str]:
+        return json.loads(self.metadata[METADATA])["class_names"]
+
+
+def contents_of(saved: Saved) -> Contents:
+    """Raises ValueError if a backbone could not be rebuilt from them."""
     features = saved.features
     state: Any = saved.head.state_dict()
     tensors = dict(state)
-    backbones = []
-    for number, encoder in enumerate(features.encoders):
-        assert isinstance(encoder, Encoder)
-        weights = {
-            name: value.to("cpu", copy=True) for name, value in encoder.layers.backbone.state_dict().items()
-        }
-        expected = _test_features(encoder)
-        backbones.append(_checked_settings(encoder, weights, expected))
-        tensors |= {f"backbones.{number}.{name}": value for name, value in weights.items()}
-        tensors[f"test_features.{number}"] = expected
     for name in _EVALUATION_TENSORS:
         if (value := getattr(saved.evaluation, name, None)) is not None:
             tensors[f"evaluation.{name}"] = value
+    fit_id = checksum_of(tensors)  # of the head and its evaluation, which no new library changes
+    backbones = []
+    for number, encoder in enumerate(features.encoders):
+        assert isinstance(encoder, Encoder)
+        backbone = saved_form_of(encoder)
+        backbones.append(backbone.settings)
+        tensors |= {f"backbones.{number}.{name}": value for name, value in backbone.weights.items()}
+        tensors[f"test_features.{number}"] = backbone.test_features
     settings = {
         "format_version": FORMAT_VERSION,
+        "task": saved.task,
+        "checksum": checksum_of(tensors),
+        "fit": fit_id,
         "image_size": features.image_size,
         "views": features.views,
         "center_crop": features.center_crop,
         "ranges": saved.ranges,
+        "bands": saved.bands,
         "backbones": backbones,
         "folds": saved.evaluation and saved.evaluation.folds,
     }
-    files.write(path, tensors, {METADATA: state._metadata[""][METADATA], _KEY: json.dumps(settings)})
+    return Contents(tensors, {METADATA: state._metadata[""][METADATA], _KEY: json.dumps(settings)})
 
 
-def read(path: Path) -> Saved:
-    """The model, on the CPU. Raises ValueError for a file that is damaged, newer or of another kind."""
+def contents_in(path: Path, with_tensors: bool = True) -> Contents:
+    """Raises ValueError for a file that is damaged, newer or of another kind."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no model file {str(path)!r}. Check the path.")
     try:
@@ -84,59 +110,49 @@ def read(path: Path) -> Saved:
             "ImageClassifier.save wrote, or copy it again."
         ) from None
     with file:
-        metadata = file.metadata() or {}
-        if _KEY not in metadata:
+        contents = Contents({}, file.metadata() or {})
+        if _KEY not in contents.metadata:
             remedy = "Pass a file from `torchspikeqda fit` or ImageClassifier.save."
-            if METADATA in metadata:
+            if METADATA in contents.metadata:
                 remedy = "It holds a head without a backbone: open it with SpikedQDAHead.load."
             raise ValueError(f"{str(path)!r} is no image classifier. {remedy}")
         with naming_damage(path):
-            settings = json.loads(metadata[_KEY])
-            is_newer = settings["format_version"] > FORMAT_VERSION
+            version = contents.settings["format_version"]
+            is_newer = version > FORMAT_VERSION
         if is_newer:
             raise ValueError(
-                f"{str(path)!r} has the newer format version {settings['format_version']}; this release "
-                f"reads up to {FORMAT_VERSION}. Upgrade torchspikeqda."
+                f"{str(path)!r} has the newer format version {version}; this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade torchspikeqda."
             )
-        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    with naming_damage(path):
-        return _from_parts(settings, tensors, SpikedQDAHead.load(path))
-
-
-@contextmanager
-def naming_damage(path: Path) -> Iterator[None]:
-    """Turn any error in interpreting a saved model into one that names the file and a remedy."""
-    try:
-        yield
-    except ImportError:
-        raise
-    except Exception as error:  # Edited settings can make a constructor fail in any way.
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        if not with_tensors:
+            return contents
+        contents.tensors.update({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
+    if not _is_whole(contents):
         raise ValueError(
-            f"Cannot open the model {os.fspath(path)!r}: {cause}. If it is not damaged, use the versions of "
-            "timm and transformers that saved it, or fit it again."
-        ) from error
+            f"{str(path)!r} is damaged: its numbers are not those that were saved, as after an interrupted "
+            "copy. Copy it again, or fit it again."
+        )
+    return contents
 
 
-def encoder_from(settings: Mapping[str, Any], weights: Mapping[str, Tensor]) -> Encoder:
-    size = checked_size(settings["size"])
-    pretrained = Pretrained(rebuilt(settings, weights), settings["mean"], settings["std"])
-    return Encoder(pretrained, size, settings["layers"], settings["pooling"])
-
-
-def require_same_features(found: Tensor, expected: Tensor) -> None:
-    if found.shape != expected.shape or not (found - expected).norm() <= _TOLERANCE * expected.norm():
-        raise ValueError("the rebuilt backbone gives other features than it gave in the fit")
-
-
-def _from_parts(settings: Mapping[str, Any], tensors: Mapping[str, Tensor], head: SpikedQDAHead) -> Saved:
+def saved_in(contents: Contents, head_type: type[AnyHead]) -> Saved:
+    """The model, on the CPU."""
+    settings = contents.settings
+    tensors = contents.tensors
     image_size = checked_size(settings["image_size"])
     views = checked_views(settings["views"])
+    head = head_type.load(_head_state(contents))
+    blocks = list(json.loads(contents.metadata[METADATA]).get("blocks") or [head.in_features])
     encoders = []
     for number, backbone in enumerate(settings["backbones"]):
-        encoder = encoder_from(backbone, _under(f"backbones.{number}.", tensors))
-        require_same_features(_test_features(encoder), tensors[f"test_features.{number}"])
-        encoders.append(encoder)
+        test_features = tensors[f"test_features.{number}"]
+        backbone = {
+            "blocks": _leading(blocks, len(test_features))
+        } | backbone  # Format 1 has only the head's.
+        del blocks[: len(backbone["blocks"])]
+        encoders.append(
+            encoder_from(SavedEncoder(backbone, _under(f"backbones.{number}.", tensors), test_features))
+        )
     features = ImageFeatures(encoders, image_size, views, bool(settings["center_crop"]))
     if features.out_features != head.in_features or not (head.class_names and head.is_fitted):
         raise ValueError("its head does not belong to its backbones")
@@ -150,34 +166,41 @@ def _from_parts(settings: Mapping[str, Any], tensors: Mapping[str, Tensor], head
             groups=held_out["groups"].clone() if "groups" in held_out else None,
             folds=settings["folds"],
         )
-    return Saved(features, head, ranges, evaluation)
+    return Saved(contents.task, features, head, ranges, checked_bands(settings.get("bands")), evaluation)
 
 
-def _checked_settings(encoder: Encoder, weights: Mapping[str, Tensor], expected: Tensor) -> dict[str, Any]:
-    """An encoder's settings, after checking that they rebuild it."""
-    backbone = encoder.layers.backbone
+@contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    """Turn any error in interpreting a saved model into one that names the file and a remedy."""
     try:
-        settings = description_of(backbone) | {
-            "size": encoder.size,
-            "mean": encoder.mean.flatten().tolist(),
-            "std": encoder.std.flatten().tolist(),
-            "layers": encoder.layers.layers,
-            "pooling": encoder.layers.pooling,
-        }
-        require_same_features(_test_features(encoder_from(settings, weights)), expected)
-    except Exception as error:  # whatever would stop `read`
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # Edited settings can make a constructor fail in any way.
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(
-            f"Cannot save this {type(backbone).__name__}, because it could not be rebuilt from the file: "
-            f"{error}. Use a model as timm.create_model or transformers builds it, from plain arguments and "
-            "with no layer replaced. Or export it with export_onnx."
+            f"Cannot open the model {os.fspath(path)!r}: {cause}. If it is not damaged, use the versions of "
+            "timm and transformers that saved it, or fit it again."
         ) from error
-    return settings
 
 
-@torch.no_grad()
-def _test_features(encoder: Encoder) -> Tensor:
-    pixels = test_picture(encoder.size).to(encoder.mean.device)
-    return encoder.layers(encoder.inputs(pixels))[0].float().cpu()
+def _is_whole(contents: Contents) -> bool:
+    if contents.settings["format_version"] > 1:
+        return contents.settings.get("checksum") == checksum_of(contents.tensors)
+    # Format 1 has no checksum. The test features check its backbones, and no fit leaves these at zero.
+    essential = ("projection", "intercept", "scale", "feature_multipliers")
+    return all(contents.tensors[name].any() for name in essential if name in contents.tensors)
+
+
+def _head_state(contents: Contents) -> dict[str, Any]:
+    """The head's tensors with its arguments, in the form of a checkpoint."""
+    state: dict[str, Any] = {name: value for name, value in contents.tensors.items() if "." not in name}
+    return state | {METADATA: {"": contents.metadata[METADATA]}}
+
+
+def _leading(widths: list[int], total: int) -> list[int]:
+    """The first of the widths, which add up to the total."""
+    return [width for count, width in enumerate(widths, 1) if sum(widths[:count]) <= total]
 
 
 def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

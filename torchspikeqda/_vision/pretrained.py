@@ -12,21 +12,22 @@ from torch import nn
 
 from .._common.extras import needing_extra
 from .._common.messages import described, nearest, warn
+from .._passes.models import parameters_of
 from .._pictures.resizing import Size
+from .processors import Normalization, normalization_of
 
 _TIMM_PREFIXES = ("hf-hub:", "hf_hub:", "local-dir:")
 
 
 class Pretrained(NamedTuple):
     model: nn.Module  # without its classifier
-    mean: list[float]  # of each channel, for pixels from 0 to 1
-    std: list[float]
+    normalization: Normalization
 
 
 def pretrained_from(source: Any, size: Size) -> Pretrained:
-    """From a name, or from a user's model, which is copied."""
+    """From a name, a folder, or a user's model, which is copied."""
     if isinstance(source, os.PathLike):
-        source = os.fspath(source)
+        source = _name_of_folder(os.fspath(source))
     if isinstance(source, str):
         model = _named(source, size)
     elif is_of_transformers(source) or hasattr(source, "pretrained_cfg"):
@@ -70,6 +71,14 @@ def _pair(value: Any) -> Size | None:
     if isinstance(value, int):
         return value, value
     return (value[0], value[1]) if isinstance(value, list | tuple) and len(value) == 2 else None
+
+
+def _name_of_folder(path: str) -> str:
+    """A Path drops a leading "./", and what is left may also be a name in timm."""
+    if os.path.isdir(path):
+        return os.path.abspath(path)
+    warn(f"There is no folder {path!r}, so it is taken for a backbone's name. Pass a name as text.")
+    return path
 
 
 def _named(name: str, size: Size) -> nn.Module:
@@ -118,24 +127,49 @@ def _of_timm(model: Any) -> Pretrained:
     if hasattr(model, "reset_classifier"):
         model.reset_classifier(0)
     config = timm.data.resolve_model_data_config(model)
-    return Pretrained(model, list(config["mean"]), list(config["std"]))
+    return Pretrained(model, Normalization(list(config["mean"]), list(config["std"])))
 
 
 def _of_transformers(model: Any) -> Pretrained:
     source = model.name_or_path
-    model = getattr(model.base_model, "vision_model", model.base_model)  # CLIP also has a tower for text.
-    if model.main_input_name != "pixel_values":
+    model = _image_encoder_of(model)
+    if "pixel_values" not in parameters_of(model):
         raise ValueError(
             f"The backbone {source or type(model).__name__!r} takes no pictures. Choose an image model."
         )
-    with suppress(Exception):
-        processor = _json_of(source, "preprocessor_config.json")
-        if not processor.get("do_normalize", True):
-            return Pretrained(model, [0.0] * 3, [1.0] * 3)
-        return Pretrained(model, list(processor["image_mean"]), list(processor["image_std"]))
+    if hasattr(model.config, "mask_ratio"):  # MAE would hide three quarters of the patches.
+        model.config.mask_ratio = 0.0
+    settings = _processor_settings(source)
+    if settings is not None:
+        return Pretrained(model, normalization_of(settings))
     warn(
         f"Found no preprocessor_config.json for this {type(model).__name__}, so pictures are normalized with "
         "ImageNet's mean and standard deviation. For other values, save the model and its image processor to "
         "a folder, and pass that folder."
     )
-    return Pretrained(model, list(timm.data.IMAGENET_DEFAULT_MEAN), list(timm.data.IMAGENET_DEFAULT_STD))
+    mean = list(timm.data.IMAGENET_DEFAULT_MEAN)
+    return Pretrained(model, Normalization(mean, list(timm.data.IMAGENET_DEFAULT_STD)))
+
+
+def _image_encoder_of(model: Any) -> Any:
+    """The model without any classifier, and without a tower for text such as CLIP's."""
+    if "pixel_values" in parameters_of(model.base_model):  # DINOv3 gives only its layers as its base.
+        model = model.base_model
+    tower = getattr(model, "vision_model", model)
+    name = type(tower).__name__
+    if not name.endswith("VisionTransformer"):
+        return tower
+    # Older versions of transformers keep such a tower in a private class, inside a public one.
+    encoder = getattr(import_transformers(), name.replace("Transformer", "Model"))(tower.config)
+    encoder.vision_model = tower
+    return encoder
+
+
+def _processor_settings(source: str) -> dict[str, Any] | None:
+    """A processor for both pictures and text keeps them in a file of its own."""
+    if source:
+        with suppress(Exception):
+            return _json_of(source, "preprocessor_config.json")
+        with suppress(Exception):
+            return _json_of(source, "processor_config.json")["image_processor"]
+    return None

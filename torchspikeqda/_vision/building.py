@@ -1,0 +1,115 @@
+"""The first fit's features and collection, from a user's options and samples."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from .._common.messages import say, warn
+from .._common.writing import PathLike
+from .._pictures.rasters import checked_bands
+from .._pictures.resizing import Size
+from .._pictures.samples import TRAINING, Sample, unlabeled_samples
+from .collection import Collection, Entry, Priors
+from .devices import Device, chosen_device
+from .embedding import Embedder
+from .features import Encoder, ImageFeatures, checked_size, checked_views
+from .pretrained import pretrained_from
+from .saved_encoders import are_alike
+from .saving import any_samples_beside
+from .store import FeatureStore
+from .tasks.task import Task
+
+DEFAULT_BACKBONE = "resnet18.a1_in1k"
+_SAME_FEATURES = 1e-4  # the relative difference up to which stored features are those of the new backbones
+
+
+class FitOptions(NamedTuple):
+    """The arguments of `from_files`, and the command's flags of the same names."""
+
+    backbone: Any
+    image_size: Any
+    views: Any
+    bands: Any
+    unlabeled: Any
+    priors: Any
+    reuse: PathLike | None
+    device: Device
+    progress: bool
+
+
+def built(task: Task, samples: Sequence[Sample], options: FitOptions) -> tuple[ImageFeatures, Collection]:
+    """Whatever is wrong with the options is raised before any picture is embedded."""
+    if not any(sample.part == TRAINING for sample in samples) and samples:
+        warn("No picture is marked for training, so the fit takes them all.")
+        samples = [sample._replace(part=TRAINING) for sample in samples]
+    classes = task.classes_in([sample.target for sample in samples if sample.part == TRAINING])
+    task.require_enough(classes)
+    priors = _checked_priors(task, options.priors, classes)
+    bands = checked_bands(options.bands)
+    if missing := sum(sample.target is None for sample in samples):
+        warn(f"Left out {missing} pictures that have no label. To learn from them, pass them as unlabeled.")
+    samples = [*samples, *unlabeled_samples(options.unlabeled)]
+    size = checked_size(options.image_size)
+    features = _new_features(
+        options.backbone, size, checked_views(options.views), chosen_device(options.device)
+    )
+
+    empty = Collection([], FeatureStore(features.out_features), {}, bands, priors, features.test_features())
+    earlier = empty if options.reuse is None else _reusable(Path(options.reuse), empty, options.progress)
+    embedder = Embedder(features, earlier.store, earlier.entries, bands, options.progress)
+    entries = embedder.entries_of(samples)
+    ranges = embedder.ranges_for(entries, earlier.ranges)
+    entries = embedder.with_deep_pictures(entries, ranges, earlier.ranges)
+    _warn_of_lost_pictures(earlier.entries, entries)
+    return features, Collection(entries, earlier.store, ranges, bands, priors, empty.test_features)
+
+
+def _checked_priors(task: Task, priors: Any, classes: list[str]) -> Priors:
+    checked: Priors
+    if priors is None or isinstance(priors, str):
+        checked = priors
+    else:
+        numbers = priors.tolist() if hasattr(priors, "tolist") else priors
+        if not isinstance(numbers, Sequence) or len(numbers) != len(classes):
+            raise ValueError(
+                f"priors must be None, 'uniform', 'tempered', or {len(classes)} numbers, one for each "
+                f"class; got {priors!r:.100}."
+            )
+        checked = dict(zip(classes, map(float, numbers), strict=True))
+    task.new_head([1], classes, checked, torch.device("meta"))
+    return checked
+
+
+def _new_features(backbone: Any, size: Size, views: int, device: torch.device) -> ImageFeatures:
+    sources = list(backbone) if isinstance(backbone, list | tuple) else [backbone]
+    if not sources:
+        raise ValueError(f"The list of backbones is empty. Name at least one, such as {DEFAULT_BACKBONE!r}.")
+    encoders = [Encoder.choosing(pretrained_from(source, size), size) for source in sources]
+    return ImageFeatures(encoders, size, views, center_crop=False).to(device)
+
+
+def _reusable(model: Path, empty: Collection, progress: bool) -> Collection:
+    """A saved model's samples if they were embedded as the `empty` collection's will be, or else that."""
+    try:
+        earlier = any_samples_beside(model)
+    except (OSError, ValueError) as error:
+        warn(f"No stored features are reused. {error}")
+        return empty
+    is_same = earlier.bands == empty.bands and are_alike(
+        earlier.test_features, empty.test_features, _SAME_FEATURES
+    )
+    if progress:
+        say("Reusing the stored features" if is_same else "The stored features are of other settings")
+    return earlier if is_same else empty
+
+
+def _warn_of_lost_pictures(earlier: Sequence[Entry], entries: Sequence[Entry]) -> None:
+    known = {entry.record.digest for entry in earlier if entry.record and entry.part == TRAINING}
+    lost = known.difference(entry.record.digest for entry in entries if entry.record)
+    if len(lost) > len(known) / 2:
+        warn(
+            f"This fit lacks {len(lost)} of the {len(known)} pictures of the earlier model. To add pictures "
+            "to a model, use update."
+        )

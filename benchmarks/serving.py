@@ -98,6 +98,8 @@ def command_peaks(folder: Path) -> dict[str, float]:
     peaks = {"fit": in_fresh_process(peak_of, fit)}
     peaks["predict"] = in_fresh_process(peak_of, ["predict", model, str(folder)])
     pictures = len(list(folder.glob("*/*.jpg")))
+    new = write_photos(folder.with_suffix(".new"), 50, 40)
+    peaks["update"] = in_fresh_process(peak_of, ["update", model, str(new)])
     return peaks | {"the features": pictures * ImageClassifier.load(model).features.out_features * 4 / 2**20}
 
 

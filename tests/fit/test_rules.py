@@ -151,6 +151,25 @@ def test_small_classes_are_not_starved(draw):
     assert accuracy(head(x[y == 3]), y[y == 3]) > 0.75
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_residuals_that_are_too_large_to_store_give_the_same_head(monkeypatch, draw, seed):
+    random = np.random.default_rng(seed)
+    counts = tuple(random.integers(30, 200, random.integers(2, 6)).tolist())
+    features = int(random.choice([5, 40, 300]))
+    x, y = draw(counts, features, seed=seed)
+    labels = (4 * torch.eye(len(counts))[y.cpu()]).softmax(1) if seed % 3 == 1 else y
+    weights = torch.rand(len(x)) + 0.5 if seed % 3 == 2 else None
+
+    def fitted():
+        head = SpikedQDAHead(features, len(counts), dtype=torch.float64)
+        return head.fit(x.cpu().double(), labels, sample_weight=weights)
+
+    stored = fitted()
+    monkeypatch.setattr("torchspikeqda._fit.classifiers.columns._MOST_STORED", 0)
+    monkeypatch.setattr("torchspikeqda._common.indexing._CHUNK_ELEMENTS", 37 * features)
+    torch.testing.assert_close(fitted()(x.cpu().double()), stored(x.cpu().double()), atol=1e-3, rtol=1e-3)
+
+
 @pytest.mark.parametrize("steps", [None, 4])
 def test_a_class_that_is_too_large_to_copy_has_the_same_spectrum(monkeypatch, steps):
     data, _ = standardized(*draw((400, 350), 60))

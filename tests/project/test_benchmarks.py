@@ -33,6 +33,7 @@ from benchmarks import (
     speed,
     uneven,
     unlabeled,
+    updating,
 )
 
 from ..planted import draw
@@ -262,6 +263,14 @@ def test_average_precision_counts_what_is_never_found():
 def test_the_serving_command_times_both_loops(command, untrained):
     predict, peer, ratio = cells(command(serving, "--photos", 4, "--width", 400, "--counts"), "small files")
     assert ratio == pytest.approx(peer / predict, rel=0.2, abs=0.1)
+
+
+def test_the_updating_command_runs_each_command(command, tmp_path):
+    timm.models.save_for_hf(timm.create_model("test_resnet"), tmp_path, safe_serialization=True)
+    output = command(updating, "--count", 100, "--backbone", tmp_path, "--copies", 50)
+    fresh, update = (cells(output, f"| {name} ") for name in ("fresh fit", "update"))
+    assert update[1] == pytest.approx(update[0] / fresh[0], abs=0.02)
+    assert len(cells(output, " 50 |")) == 3
 
 
 def test_the_segmentation_command_runs_on_a_users_file(command, untrained, tmp_path):

@@ -16,9 +16,10 @@ from .._common.indexing import indices_of, places_of, shares_of, spread_evenly, 
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .calibration import Calibration, calibrate
+from .classifiers.columns import add_product, left_products
 from .classifiers.discriminative import MOST_NUMBERS, Plan, find_directions
 from .classifiers.family import Family, SharedTerms, names_in, scores_of, weighted_sum
-from .classifiers.regression import Design, Summary, add_product
+from .classifiers.regression import Design, Summary
 from .classifiers.within_class import Covariance
 from .constants import AMPLE_SEARCH, LABEL_HELD_OUT_SAMPLES, LABEL_RIDGES, LABEL_SQUARES, WHOLE_CLASS_SHARE
 from .fit import Fit, Options, coefficients_of, finite, with_groups_counted
@@ -227,7 +228,7 @@ def _squares(data: TrainingSet, plan: Plan) -> Family:
     sources = variances.argsort(descending=True, stable=True)[:LABEL_SQUARES]
 
     def cross_of(design: Design) -> Tensor:
-        return torch.cat([weighted @ part for part in design.residuals], 1)
+        return left_products(weighted, design.residuals)
 
     def errors_of(design: Design) -> Tensor:
         weights = solve(cross_of(design)[sources], design.summary.covariance.factor)

@@ -1,5 +1,7 @@
 """A base classifier that takes a fixed number of steps down the log-loss."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,9 +9,10 @@ from ..constants import LOGISTIC_RIDGE
 from ..linalg import shrunk_factor, solve
 from ..moments import Targets
 from ..training_set import TrainingSet
+from .columns import Columns, add_product, left_products, split_like, with_class_values
 from .discriminative import Plan
 from .family import Directions, Family, SharedTerms
-from .regression import Design, add_product, split_like
+from .regression import Design
 from .within_class import Discriminant, linear_bias
 
 _LEAST_CURVATURE = 1e-2
@@ -36,11 +39,11 @@ def steps_family(
 
     linear = plan.start * found.linear
     bias = plan.start * linear_bias(found, data.effective_sizes) + totals.clamp(min=1e-20).log()
-    logits = design.targets.expected(torch.addmm(bias, means, linear.T)).addmm_(x, linear.T)
+    logits = add_product(design.targets.expected(torch.addmm(bias, means, linear.T)), [x], linear)
 
     is_wide = data.width > 2 * len(own)  # This saves a sixth of a fit on 2,048 features.
     if is_wide:
-        x = x @ axes.T
+        x = add_product(logits.new_zeros(len(logits), len(axes)), [x], axes)
         means = means @ axes.T
         cross = cross @ axes.T
         corner = axes @ corner @ axes.T
@@ -55,8 +58,8 @@ def steps_family(
     covariance = torch.cat([torch.cat([corner, cross.T], 1), torch.cat([cross, own], 1)])
     covariance.div_(total).addmm_(means.T * shares, means)
     columns = [x, *squares]
-    for part, part_means in zip(columns, split_like(means, columns), strict=True):
-        design.targets.add_expected(part, part_means, 1)
+    pairs = zip(columns, split_like(means, columns), strict=True)
+    columns = [with_class_values(part, design.targets, part_means) for part, part_means in pairs]
 
     bias, weights = logistic_steps(columns, covariance, design.targets, logits, plan.steps, LOGISTIC_RIDGE)
     linear, readout = weights[None].tensor_split([x.shape[1]], 2)
@@ -74,7 +77,7 @@ def steps_family(
 
 
 def logistic_steps(
-    columns: list[Tensor], covariance: Tensor, targets: Targets, logits: Tensor, steps: int, ridge: float
+    columns: Sequence[Columns], covariance: Tensor, targets: Targets, logits: Tensor, steps: int, ridge: float
 ) -> tuple[Tensor, Tensor]:
     """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
 
@@ -104,7 +107,7 @@ def logistic_steps(
         predicted = logits.log_softmax(1).clamp_(min=-40).exp_()
         errors = targets.weighted(truth - predicted)
         shift = errors.mean(0)
-        step = solve(torch.cat([errors.T @ part for part in columns], 1), factor).contiguous()
+        step = solve(left_products(errors.T, columns), factor).contiguous()
         change = add_product(shift.repeat(samples, 1), columns, step)
 
         previous = along_logits.flatten()

@@ -3,7 +3,6 @@
 It reuses the Cholesky factor of the within-class covariance.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,6 +13,7 @@ from ..constants import SQUARES_RIDGE
 from ..linalg import extended_factor, gram, solve, symmetric_power, variance_floor
 from ..moments import Targets, moments_of
 from ..training_set import TrainingSet
+from .columns import Columns, Residuals, add_product, left_product
 from .within_class import Covariance, Discriminant, discriminant, within_class_covariance
 
 
@@ -51,14 +51,14 @@ class Summary(NamedTuple):
 class Design(NamedTuple):
     """The design matrix H [N, q], as class means plus residuals."""
 
-    residuals: tuple[Tensor, ...]  # groups of columns: the samples, then each round's squares
+    residuals: tuple[Columns, ...]  # groups of columns: the samples, then each round's squares
     targets: Targets
     summary: Summary
 
     def projected(self, basis: Tensor) -> Tensor:
         """The samples' products [N, d] with a basis [d, p]."""
         means = self.summary.means[:, : basis.shape[1]]
-        return self.targets.expected(means @ basis.T).addmm_(self.residuals[0], basis.T)
+        return add_product(self.targets.expected(means @ basis.T), self.residuals[:1], basis)
 
     def widened(self, columns: Tensor) -> "Design":
         """The design with more features [N, S], which are overwritten. The factor grows by as many rows."""
@@ -68,7 +68,7 @@ class Design(NamedTuple):
         means = torch.cat([old.means, new_means], 1)
         targets.add_expected(columns, new_means, -1)
         weighted = targets.weighted(columns)
-        crosses = [weighted.T @ part for part in self.residuals]
+        crosses = [left_product(weighted.T, part) for part in self.residuals]
         rows = torch.cat([*crosses, gram(targets.weighted(columns, 0.5))], 1)
         targets.add_label_scatter(rows, new_means, means)
         squares, width = old.scatter.shape
@@ -99,18 +99,22 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
     if is_subset:
         order = spreading_keys(data.labels[index], data.classes).argsort(stable=True)
         index = index[order[:most_samples]].sort().values
-    x = take(data.x, index)
     targets = data.targets.part(index)
-    moments = moments_of(x, targets) if is_subset else data.kept
-    targets.add_expected(x, moments.means, -1)
+    residuals: Columns
     if is_subset or data.is_past_budget:
+        residuals = take(data.x, index)
+        moments = moments_of(residuals, targets) if is_subset else data.kept
+        targets.add_expected(residuals, moments.means, -1)
         own = within_class_covariance(data.in_memory(moments))
         stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
         covariance = own._replace(factor=covariance.factor)
-        for chunk in chunks(*x.shape):
-            x[chunk] = x[chunk] @ stretch
-    summary = Summary(moments.totals, data.moments.means, x[:0], covariance, SQUARES_RIDGE)
-    return Design((x,), targets, summary)
+        for chunk in chunks(*residuals.shape):
+            residuals[chunk] = residuals[chunk] @ stretch
+    else:
+        moments = data.kept
+        residuals = Residuals(data.x, index, targets, moments.means).stored_if_small()
+    summary = Summary(moments.totals, data.moments.means, data.x[:0], covariance, SQUARES_RIDGE)
+    return Design((residuals,), targets, summary)
 
 
 def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,15 +130,3 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
     inner.diagonal().mul_(1 + variance_floor(inner)).add_(shares.clamp(min=1e-20).reciprocal())
     weights = solve(linear.T, torch.linalg.cholesky_ex(inner).L).T
     return frequencies.addmv(weights, found.means.T @ frequencies, alpha=-1), weights
-
-
-def add_product(values: Tensor, columns: Sequence[Tensor], weights: Tensor) -> Tensor:
-    """Add to values [N, K], in place, the products of a design's groups of columns with weights [K, q]."""
-    for part, part_weights in zip(columns, split_like(weights, columns), strict=True):
-        values.addmm_(part, part_weights.T)
-    return values
-
-
-def split_like(values: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """Values [K, q], split into the widths of a design's groups of columns."""
-    return values.split([part.shape[1] for part in columns], 1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ._common.internals import internals as _internals
 from ._evaluation.result import Evaluation
-from ._evaluation.text import names_of as _names_of
+from ._evaluation.result import metrics_of as _metrics_of
 from ._fit.quadratic import unit_length as _unit_length
 from ._head import SpikedQDAHead
 from ._state.migration import in_present_format as _in_present_format
@@ -17,6 +17,8 @@ try:
     from matplotlib.ticker import LogLocator
 
     from ._common.fonts import families_for as _families_for
+    from ._drawing.confusion import confusion_size as _confusion_size
+    from ._drawing.confusion import draw_confusion as _draw_confusion
 except ImportError as error:
     raise ImportError(
         "torchspikeqda.plot needs matplotlib. Install it with: pip install matplotlib"
@@ -29,8 +31,6 @@ if TYPE_CHECKING:
 __all__ = ["confusion", "reliability", "spectrum"]
 
 _BINS = 60
-_MOST_CLASSES = 40
-_LONGEST_NAME = 24
 
 
 def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
@@ -51,35 +51,9 @@ def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(result, Evaluation):
         raise TypeError(f"Expected the result of cross_validate or evaluate, got a {type(result).__name__}.")
-    names = [
-        name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}..."
-        for name in _names_of(result)
-    ]
-    counts, errors, titles = _internals(result).kind.grid(result.confusion.numpy())
-    shares = counts / counts.sum(1, keepdims=True).clip(min=1e-300)
-    shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_CLASSES])
-    cells = np.ix_(shown, np.arange(len(titles)) if titles else shown)
-    rows = [names[label] for label in shown]
-    columns = titles or rows
-
-    margin = 2 + 0.07 * max(map(len, rows))
-    size = (max(margin + 0.33 * len(columns), 4.5), max(margin + 0.33 * len(rows), 4))
-    ax = ax or plt.subplots(figsize=size, layout="constrained")[1]
-    ax.imshow(shares[cells], cmap="Blues", vmin=0, vmax=1, aspect="auto" if titles else "equal")
-    # Pixels and weights give numbers that are too long for a cell, so their shares are written instead.
-    are_counts = result.sample_weight is None and counts.max() < 10_000
-    for (row, column), share in np.ndenumerate(shares[cells]):
-        if share:
-            text = str(counts[cells][row, column]) if are_counts else f"{share:.0%}"
-            ax.text(
-                column, row, text, color="white" if share > 0.5 else "black", ha="center", va="center", size=8
-            )
-    as_text: dict[str, Any] = {"family": _families_for(rows), "parse_math": False}
-    ax.set_xticks(range(len(columns)), columns, rotation=45, ha="right", rotation_mode="anchor", **as_text)
-    ax.set_yticks(range(len(rows)), rows, **as_text)
-    ax.set(xlabel="" if titles else "predicted class", ylabel="label")
-    title = f"{'Held-out accuracy' if result.folds else 'Accuracy'} {result.accuracy:.1%}"
-    ax.set_title(title if len(shown) == len(names) else f"{title}; the {len(shown)} most confused classes")
+    metrics = _metrics_of(result)
+    ax = ax or plt.subplots(figsize=_confusion_size(metrics), layout="constrained")[1]
+    _draw_confusion(metrics, ax)
     return ax
 
 

@@ -1,27 +1,16 @@
-"""Predictions beside their labels, and the figures that follow from them."""
+"""Predictions beside their labels, as tensors. `_metrics` computes the figures that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from numbers import Integral, Real
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common.intervals import wilson_interval
-from .._common.messages import nearest
-from .curves import Curve, curve_of
-from .kinds import Counts, OneLabel, Scored, clamped_log, groups_per_class, kind_of
-from .text import summary_of
+from .._metrics.kinds import Scored
+from .._metrics.labels import Metrics
 
 _Scored = Scored  # Pickles of release 0.5 name it so.
-
-
-class Internals(NamedTuple):
-    """What printing and drawing get of an evaluation, through `internals`."""
-
-    kind: OneLabel
-    is_lone: Tensor  # [K]: whether a class was held out whole, so that no fit knew it when it was predicted
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,55 +52,47 @@ class Evaluation:
     @property
     def accuracy(self) -> float:
         """The share of right predictions, from 0 to 1."""
-        return self._mean(self._kind.predicted(self._scored) == self._scored.labels)
+        return self._metrics.accuracy
 
     @property
     def accuracy_interval(self) -> tuple[float, float]:
         """Wilson's 95% interval of the accuracy. A group or a map counts as one sample."""
-        scored = self._scored
-        weights = torch.bincount(self._group_numbers[scored.samples], scored.weights)
-        return wilson_interval(self.accuracy, float(weights.sum().square() / weights.square().sum()))
+        return self._metrics.accuracy_interval
 
     @property
     def balanced_accuracy(self) -> float:
         """The mean recall of the classes that have samples."""
-        return float(self._kind.balanced_accuracy(self.confusion.double()))
+        return self._metrics.balanced_accuracy
 
     @property
     def log_loss(self) -> float:
         """The mean negative log-probability of the labels. A probability counts as at least 1e-15."""
-        scored = self._scored
-        if scored.soft_labels is None:
-            return self._mean(-clamped_log(self._kind.own_probabilities(scored)))
-        return self._mean(self._kind.soft_losses(scored.probabilities, scored.soft_labels))
+        return self._metrics.log_loss
 
     @cached_property
     def confusion(self) -> Tensor:
         """Counts [K, K], with a row per true class. For a multi-label head, a 2 x 2 matrix per label."""
-        scored = self._scored
-        return self._kind.confusion(scored, None if self.sample_weight is None else scored.weights)
+        return torch.from_numpy(self._metrics.confusion)
 
     @property
     def recall(self) -> Tensor:
         """[K]: the share of each class's samples that are found. NaN for a class without samples."""
-        return self._counts.hits / self._counts.actual
+        return torch.from_numpy(self._metrics.recall)
 
     @property
     def precision(self) -> Tensor:
         """[K]: the share of each class's predictions that are right. 0 for a class that is always missed."""
-        predicted, actual, hits = self._counts
-        return torch.where((predicted == 0) & (actual > 0), 0, hits / predicted)
+        return torch.from_numpy(self._metrics.precision)
 
     @property
     def iou(self) -> Tensor:
         """[K]: the intersection over the union of each class's samples and its predictions."""
-        predicted, actual, hits = self._counts
-        return hits / (predicted + actual - hits)
+        return torch.from_numpy(self._metrics.iou)
 
     @cached_property
     def average_precision(self) -> Tensor:
         """[K]: the area under each class's curve of precision against recall."""
-        return torch.stack([self._curve(label).average_precision for label in range(self._classes)])
+        return torch.from_numpy(self._metrics.average_precision)
 
     @cached_property
     def suspects(self) -> Tensor:
@@ -119,7 +100,7 @@ class Evaluation:
 
         Maps are ordered by their share of wrong pixels.
         """
-        return self._kind.suspects(self._scored, self._internals.is_lone)
+        return torch.from_numpy(self._metrics.suspects)
 
     def top_k_accuracy(self, k: int) -> float:
         """Find how often the label is among the most probable classes.
@@ -133,13 +114,7 @@ class Evaluation:
         Raises:
             ValueError: If k is no positive whole number, or the head is multi-label.
         """
-        if not self._kind.has_exclusive_classes:
-            raise ValueError("top_k_accuracy needs one label per sample. Use average_precision.")
-        if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
-            raise ValueError(f"k must be a whole number of at least 1, got {k!r}.")
-        scored = self._scored
-        best = scored.probabilities.argsort(dim=1, descending=True, stable=True)[:, :k]
-        return self._mean((best == scored.labels[:, None]).any(1))
+        return self._metrics.top_k_accuracy(k)
 
     def threshold(
         self, label: int | str, *, recall: float | None = None, precision: float | None = None
@@ -158,84 +133,34 @@ class Evaluation:
         Raises:
             ValueError: If there is no target or no such class, or no threshold reaches the target.
         """
-        if recall is None and precision is None:
-            raise ValueError("Say what the threshold must reach, as in recall=0.9 or precision=0.9.")
-        for name, target in (("recall", recall), ("precision", precision)):
-            if target is not None and not (isinstance(target, Real) and 0 < target <= 1):
-                raise ValueError(f"{name} must be above 0 and at most 1, such as 0.9; got {target!r}.")
-        curve = self._curve(self._index_of(label))
-        if curve.recall.isnan().any():
-            raise ValueError(f"The class {label!r} has no samples here. Evaluate on samples that include it.")
-        has_recall = curve.recall >= (recall or 0) - 1e-9
-        meets_targets = has_recall & (curve.precision >= (precision or 0) - 1e-9)
-        if not meets_targets.any():
-            condition = "" if recall is None else f" at a recall of {recall:g}"
-            raise ValueError(
-                f"No threshold gives the class {label!r} a precision of {precision:g}{condition}. The best "
-                f"is {curve.precision[has_recall].max():.3g}. Ask for less, or add samples of the class."
-            )
-        return float(curve.thresholds[meets_targets][-1 if recall is None else 0])
+        index: Any = label.item() if isinstance(label, Tensor) and label.numel() == 1 else label
+        return self._metrics.threshold(index, recall=recall, precision=precision)
 
     def __repr__(self) -> str:
-        return summary_of(self)
+        return repr(self._metrics)
 
-    @property
-    def _classes(self) -> int:
-        return self.probabilities.shape[1]
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the fields, and none of the cached figures."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    @property
-    def _kind(self) -> OneLabel:
-        return kind_of(self.labels)
-
-    @property
-    def _internals(self) -> Internals:
-        is_lone = torch.zeros(self._classes, dtype=torch.bool, device="cpu")
-        if self.folds:
-            is_lone = groups_per_class(self.labels, self._group_numbers, self._classes) == 1
-        return Internals(self._kind, is_lone)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled their cached figures too, which are dropped."""
+        vars(self).update({field.name: state.get(field.name) for field in fields(self)})
 
     @cached_property
-    def _scored(self) -> Scored:
-        is_labeled = self._kind.is_labeled(self.labels)
-        samples = is_labeled.nonzero()[:, 0]
-        weights = self.sample_weight
-        soft = self.soft_labels
-        return Scored(
-            samples=samples,
-            probabilities=self.probabilities.movedim(1, -1)[is_labeled],
-            labels=self.labels[is_labeled],
-            soft_labels=None if soft is None else soft.movedim(1, -1)[is_labeled],
-            weights=(torch.ones_like(samples) if weights is None else weights[is_labeled]).double(),
-        )
+    def _metrics(self) -> Metrics:
+        return Metrics(**{field.name: _as_numpy(getattr(self, field.name)) for field in fields(self)})
 
-    @property
-    def _group_numbers(self) -> Tensor:
-        """Each sample's group [N], numbered from 0."""
-        if self.groups is None:
-            return torch.arange(len(self.labels), device="cpu")
-        return self.groups.unique(return_inverse=True)[1]
 
-    @property
-    def _counts(self) -> Counts:
-        return self._kind.counts(self.confusion.double())
+def metrics_of(evaluation: Evaluation) -> Metrics:
+    """The same predictions and figures in NumPy arrays, which share the tensors' memory."""
+    return evaluation._metrics
 
-    def _mean(self, values: Tensor) -> float:
-        """The weighted mean of a figure for each scored sample [n], or for each of its labels [n, K]."""
-        weights = self._scored.weights
-        return float((weights @ values.double()).mean() / weights.sum())
 
-    def _curve(self, label: int) -> Curve:
-        scored = self._scored
-        return curve_of(scored.probabilities[:, label], self._kind.is_member(scored, label), scored.weights)
-
-    def _index_of(self, label: int | str) -> int:
-        names = self.class_names or ()
-        if isinstance(label, str) and label in names:
-            return names.index(label)
-        index = label.item() if isinstance(label, Tensor) and label.numel() == 1 else label
-        if isinstance(index, Integral) and 0 <= int(index) < self._classes:
-            return int(index)
-        by_name = f", or a name such as {nearest(str(label), names)}" if names else ""
-        raise ValueError(
-            f"There is no class {label!r}. Pass an index from 0 to {self._classes - 1}{by_name}."
-        )
+def _as_numpy(value: Any) -> Any:
+    """A tensor as an array, and any other value as it is."""
+    if not isinstance(value, Tensor):
+        return value
+    if value.dtype in (torch.float16, torch.bfloat16):
+        value = value.float()
+    return value.numpy(force=True)

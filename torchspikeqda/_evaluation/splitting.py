@@ -12,7 +12,9 @@ from torch import Tensor
 from .._common.hashing import content_ids
 from .._common.indexing import indices_of, order_by_class
 from .._fit.duplicates import class_keys, first_copies, is_coarse
-from .kinds import groups_per_class, kind_of
+from .._metrics.groups import count_groups
+from .._metrics.kinds import memberships_of
+from .kinds import kind_of
 from .labeled import Labeled
 
 
@@ -40,8 +42,8 @@ def stratified(labels: Tensor, groups: Tensor, hashes: Tensor, classes: int, fol
     """Deal groups [N], numbered from 0, into the folds in the order of their samples' hashes [N]."""
     # For stratifying, a group counts as one sample of its rarest class. A group without labels gets the extra
     # class K.
-    samples, memberships = kind_of(labels).memberships(labels)
-    sizes = groups_per_class(labels, groups, classes)
+    samples, memberships = map(torch.from_numpy, memberships_of(labels.numpy()))
+    sizes = torch.from_numpy(count_groups(groups[samples].numpy(), memberships.numpy(), classes))
     rarity = sizes.argsort(stable=True).argsort()
     unlabeled = torch.full((int(groups.max()) + 1,), classes)
     rarest = unlabeled.scatter_reduce(0, groups[samples], rarity[memberships], "amin")

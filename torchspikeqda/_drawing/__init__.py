@@ -1,0 +1,1 @@
+"""Charts of the figures in `_metrics`. It imports matplotlib, but neither pyplot nor torch."""

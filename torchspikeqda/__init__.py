@@ -4,6 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._anomaly import SpikedAnomalyHead
+    from ._anomaly_report import AnomalyReport
     from ._data.statistics import ClassStatistics
     from ._evaluation.result import Evaluation
     from ._evaluation.running import cross_validate, evaluate
@@ -17,12 +19,14 @@ if TYPE_CHECKING:
 
 __version__ = "0.6.0"
 __all__ = [
+    "AnomalyReport",
     "ClassReport",
     "ClassStatistics",
     "Evaluation",
     "MultiLayerFeatures",
     "MultiLayerMaps",
     "Report",
+    "SpikedAnomalyHead",
     "SpikedQDAHead",
     "SpikedQDAHead2d",
     "SpikedQDAMultilabelHead",
@@ -33,12 +37,14 @@ __all__ = [
 
 # Each name is imported on first use, so that `torchspikeqda --help` need not wait for torch.
 _MODULES = {
+    "AnomalyReport": "._anomaly_report",
     "ClassReport": "._report",
     "ClassStatistics": "._data.statistics",
     "Evaluation": "._evaluation.result",
     "MultiLayerFeatures": "._features",
     "MultiLayerMaps": "._maps",
     "Report": "._report",
+    "SpikedAnomalyHead": "._anomaly",
     "SpikedQDAHead": "._head",
     "SpikedQDAHead2d": "._head2d",
     "SpikedQDAMultilabelHead": "._multilabel",

@@ -1,4 +1,4 @@
-"""What the single-label and the multi-label head share: fitting, recording, predicting and saving."""
+"""What the heads share: fitting, recording, predicting and saving."""
 
 import json
 import os
@@ -38,10 +38,9 @@ from ._state.format import (
     State,
     Status,
     absent_classes,
-    blank_state,
     holds_a_fit,
 )
-from ._state.migration import in_present_format, present_attributes, upgrade_in_place
+from ._state.migration import in_present_format, present_attributes
 from ._state.weights_files import METADATA
 
 _Self = TypeVar("_Self", bound="Head")
@@ -64,6 +63,7 @@ class Head(nn.Module):
 
     _solver_type = Solver
     _task_type = Task
+    _buffers_type = Buffers
     bulk: Tensor
     stamp: Tensor
     format_version: Tensor
@@ -89,7 +89,7 @@ class Head(nn.Module):
         self._device_given = device is not None
         self._attach(options, bool(normalize))
         with torch.inference_mode(False):
-            blank = blank_state(self._solver.sizes, self.normalize, at_least_float32(dtype), device)
+            blank = self._state.blank(at_least_float32(dtype), device)
         for name, value in blank.items():
             self.register_buffer(name, value)
 
@@ -144,7 +144,7 @@ class Head(nn.Module):
         listener = self._listener
 
         def compute() -> Tensor:
-            return logits_of(x, self._coefficients(), self._task(), self.normalize)
+            return self._output(x)
 
         if is_dynamo_compiling():
             if not listener.is_open:
@@ -314,15 +314,11 @@ class Head(nn.Module):
             ValueError: If the file is damaged, or holds no head, several, or one of another kind.
         """
         saved = files.read(path, prefix)
-        sizes = saved.sizes
         # A subclass, such as the head for maps, can also open its parent's files.
         if saved.kind not in [kind.__name__ for kind in cls.__mro__]:
             raise ValueError(f"This is a {saved.kind}. Open it with {saved.kind}.load.")
-        dtype = saved.state["bulk"].dtype
-        if cls._task_type is not MaskTask:
-            saved.arguments.pop("ignore_index", None)
         try:
-            head = cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
+            head = cls._built_for(saved)
         except TypeError as error:
             raise ValueError(f"The file's metadata does not describe a {cls.__name__}: {error}") from error
         return head._take(saved, device)
@@ -369,10 +365,19 @@ class Head(nn.Module):
     def _attach(self, options: Options, normalize: bool) -> None:
         """Make the objects that own this head's state, and which a copy of it must not share."""
         self._solver = self._solver_type(self.in_features, self.num_classes, options)
-        self._state = Buffers(self._buffers, self._solver.sizes, normalize, type(self).__name__)
+        self._state = self._buffers_type(self._buffers, self._solver.sizes, normalize, type(self).__name__)
         self._listener = Listener(self._state)
         self._warnings = WarningLog()
         self._left_out_of_ddp = False
+
+    @classmethod
+    def _built_for(cls: type[_Self], saved: files.SavedHead) -> _Self:
+        """An unfitted head on the meta device, with the saved head's arguments."""
+        sizes = saved.sizes
+        dtype = saved.state["bulk"].dtype
+        if cls._task_type is not MaskTask:
+            saved.arguments.pop("ignore_index", None)
+        return cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
 
     def _take(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
         """Install a saved fit in this new head, as the last step of `load`."""
@@ -451,6 +456,10 @@ class Head(nn.Module):
                 return self.fit_statistics(statistics)
             self._fit(statistics, distributed=False, consume=True)
         return self
+
+    def _output(self, x: Tensor) -> Tensor:
+        """What `forward` returns, without its checks."""
+        return logits_of(x, self._coefficients(), self._task(), self.normalize)
 
     def _coefficients(self) -> Coefficients:
         parts = {name: getattr(self, name) for name in Coefficients._fields}
@@ -536,5 +545,5 @@ class Head(nn.Module):
         normalize = state.pop("normalize")
         super().__setstate__(state)
         self._attach(options, normalize)
-        upgrade_in_place(self._buffers, self._solver.sizes)
+        self._state.upgrade()
         self._state.read()

@@ -14,22 +14,30 @@ from ._common.precision import (
     split_linear,
     without_autocast,
 )
+from ._fit.anomaly.model import Model, distances_to
 from ._fit.novelty import NoveltyParameters, Ranking, novelty_from
-from ._fit.quadratic import Coefficients, Linear, Terms, logits_from, terms_of
+from ._fit.quadratic import Coefficients, Linear, Terms, logits_from, terms_of, unit_length
 from ._inputs.task import Task
 
 _SCRATCH_ELEMENTS = 2**22
 _SMALLEST_CHUNK = 256
-_Parts = TypeVar("_Parts", Coefficients, NoveltyParameters, Ranking)
+_Parts = TypeVar("_Parts", Coefficients, NoveltyParameters, Ranking, Model)
 
 
 def logits_of(x: Tensor, fit: Coefficients, task: Task, normalize: bool) -> Tensor:
     """[..., K] for embeddings [..., p], and [N, K, H, W] for maps."""
-    fit = _cast(fit, task.dtype)
-    if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
-        # Copy the coefficients, because a refit or DDP may overwrite them before the backward pass.
-        fit = Coefficients(*[part.clone() for part in fit])
-    return _in_chunks(x, fit, task, normalize, lambda terms, linear: logits_from(fit, terms, linear))
+    fit = _safe_for_backward(_cast(fit, task.dtype), x)
+    return _from_terms(x, fit, task, normalize, lambda terms, linear: logits_from(fit, terms, linear))
+
+
+def distances_of(x: Tensor, model: Model, task: Task, normalize: bool) -> Tensor:
+    """[N] for embeddings [N, p], and [N, H, W] for maps."""
+    model = _safe_for_backward(_cast(model, task.dtype), x)
+
+    def apply(chunk: Tensor, linear: Linear) -> Tensor:
+        return distances_to(model, unit_length(chunk) if normalize else chunk, linear)
+
+    return _in_chunks(x, task, model.prototypes.shape[0], apply)
 
 
 def novelty_of(
@@ -40,17 +48,25 @@ def novelty_of(
     def finish(terms: Terms, _: Linear) -> Tensor:
         return novelty_from(_cast(parameters, task.dtype), _cast(ranking, task.dtype), terms)
 
-    return _in_chunks(x.detach(), _cast(fit, task.dtype), task, normalize, finish)
+    return _from_terms(x.detach(), _cast(fit, task.dtype), task, normalize, finish)
 
 
-def _in_chunks(
+def _from_terms(
     x: Tensor, fit: Coefficients, task: Task, normalize: bool, finish: Callable[[Terms, Linear], Tensor]
 ) -> Tensor:
+    def apply(chunk: Tensor, linear: Linear) -> Tensor:
+        return finish(terms_of(fit, chunk, normalize, linear), linear)
+
+    return _in_chunks(x, task, max(fit.projection.shape[0], fit.mixing.shape[0]), apply)
+
+
+def _in_chunks(x: Tensor, task: Task, products: int, apply: Callable[[Tensor, Linear], Tensor]) -> Tensor:
+    """`apply` to embeddings [n, p], for each of which it makes up to `products` numbers at once."""
     embeddings = task.embeddings(x)
     flat = embeddings.reshape(-1, task.features)
     captured = is_being_captured()
 
-    width = max(fit.projection.shape[0], fit.mixing.shape[0], task.features)
+    width = max(products, task.features)
     # A chunk's temporaries take about _SCRATCH_ELEMENTS. For a very wide head they may take four times that,
     # since tiny chunks would spend their time rereading the coefficients.
     size = max(_SCRATCH_ELEMENTS // width, min(_SMALLEST_CHUNK, 4 * _SCRATCH_ELEMENTS // width), 1)
@@ -59,7 +75,7 @@ def _in_chunks(
     linear: Linear = split_linear if products_are_rounded() and not is_exported else F.linear
 
     def compute(chunk: Tensor) -> Tensor:
-        return finish(terms_of(fit, chunk.to(task.dtype), normalize, linear), linear)
+        return apply(chunk.to(task.dtype), linear)
 
     with without_autocast(flat.device):
         # A captured graph must not depend on the batch size, so it takes the batch whole.
@@ -82,6 +98,13 @@ def traced_call(module: nn.Module, x: Any, named: dict[str, Any] | None = None) 
             f"FX traces a {type(module).__name__} only inside a model. Trace nn.Sequential(module) instead."
         )
     return x.tracer.create_proxy("call_module", path, (x,), named or {})
+
+
+def _safe_for_backward(parts: _Parts, x: Tensor) -> _Parts:
+    """A copy if gradients will flow to x, because a refit or DDP may overwrite the buffers before they do."""
+    if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
+        return type(parts)(*[part.clone() for part in parts])
+    return parts
 
 
 def _cast(parts: _Parts, dtype: torch.dtype) -> _Parts:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from ._anomaly import SpikedAnomalyHead
 from ._head import SpikedQDAHead
 from ._head2d import SpikedQDAHead2d
 from ._multilabel import SpikedQDAMultilabelHead
 from ._state import files
 
-_KINDS = {kind.__name__: kind for kind in (SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead)}
+_HEADS = (SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead, SpikedAnomalyHead)
+_KINDS = {kind.__name__: kind for kind in _HEADS}
 
 
 def load_any(source: Any, prefix: str | None = None, device: Any = None) -> Any:

@@ -11,16 +11,20 @@ from ._common.messages import TooFewClassesError, listed, warn
 from ._common.precision import exact_arithmetic
 from ._common.progress import show_stage
 from ._common.ranks import collective_device
+from ._data.anomaly_store import normal_samples
 from ._data.merging import fit_across_ranks
 from ._data.samples import Samples
 from ._data.store import Store
+from ._fit.anomaly.calibration import cross_validate
+from ._fit.anomaly.model import fit_model
 from ._fit.constants import UNLABELED_SAMPLES
 from ._fit.fit import Fit, Options, fit_classifier, prepare
 from ._fit.multilabel import fit_multilabel, prepare_multilabel
 from ._fit.quadratic import multilabel_capacity
 from ._fit.training_set import Collected, Preprocessed, TrainingSet
-from ._inputs.task import TAGS_NEED_LABELS
+from ._inputs.task import ANOMALIES_NEED_NO_LABELS, TAGS_NEED_LABELS
 from ._passes.models import to_device
+from ._state import anomaly_format
 from ._state.format import Sizes, State, sizes_for, state_of
 
 AT_CHANCE = "On its held-out samples, the fit is no better than always naming the largest class"
@@ -109,6 +113,25 @@ class MultilabelSolver(Solver):
 
     def _fit(self, prepared: Preprocessed, unlabeled: Store) -> Fit:
         return fit_multilabel(prepared)
+
+
+class AnomalySolver(Solver):
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(self.features, self.classes)
+
+    def require_self_training(self) -> None:
+        raise ValueError(ANOMALIES_NEED_NO_LABELS)
+
+    def _solve_on(self, device: torch.device, samples: Samples, consume: bool) -> State:
+        with exact_arithmetic(samples.labeled.device), exact_arithmetic(device):
+            show_stage("preprocessing")
+            data = to_device(normal_samples(samples.labeled), device, keep_double=True)
+            show_stage("cross-validating")
+            held_out = cross_validate(data)
+            show_stage("fitting")
+            model = fit_model(data.x, data.training_order())
+            return anomaly_format.state_of(model, held_out, samples.normalize)
 
 
 def _warn_of_dominant_features(x: Tensor) -> None:

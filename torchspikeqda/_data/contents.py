@@ -37,6 +37,11 @@ class Contents(NamedTuple):
         Raises unless the samples suit that task.
         """
         own = self.task
+        if own.has_labels != task.has_labels:
+            raise ValueError(
+                "An anomaly head and a classifier head cannot share statistics. Collect them with "
+                "new_statistics() of a matching head."
+            )
         if own.names and task.names:
             places = self._places(own.names, task.names)
         else:
@@ -76,6 +81,8 @@ class Contents(NamedTuple):
 
 
 def _described(task: Task, normalize: bool) -> str:
+    if not task.has_labels:
+        return f"in_features={task.features}, normalize={normalize}"
     outputs = "num_labels" if task.is_multilabel else "num_classes"
     return f"in_features={task.features}, {outputs}={task.classes}, normalize={normalize}"
 

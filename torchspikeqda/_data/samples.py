@@ -10,6 +10,7 @@ from .._fit.duplicates import is_copy
 from .._fit.multilabel import positives
 from .._inputs.batch import Batch
 from .._inputs.task import Task
+from .anomaly_store import AnomalyStore
 from .contents import Contents
 from .store import Dropped, Store
 
@@ -32,7 +33,8 @@ class Samples:
         self._expected_repeats = 0.0
         self._areas: Tensor | None = None  # the sum of the batches' areas. It is not saved or merged.
         soft = task.is_multilabel
-        self.labeled = Store(task.features, task.stored_classes, task.dtype, self._capacity(soft), soft)
+        store_type = Store if task.has_labels else AnomalyStore
+        self.labeled = store_type(task.features, task.stored_classes, task.dtype, self._capacity(soft), soft)
         self.forget_unlabeled()
 
     def forget_unlabeled(self) -> None:

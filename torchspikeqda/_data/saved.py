@@ -22,6 +22,9 @@ _NOT_NEGATIVE = (
     *("counts", "totals", "set_aside", "set_aside_totals"),
 )
 _ENTRIES = {"rows", "unlabeled", *_INTEGERS, *_NOT_NEGATIVE, *Dropped._fields}
+# The optional fourth entry of a layout.
+_MULTILABEL = 1
+_ANOMALY = 2
 _DAMAGED = "These are not whole statistics. Pass what ClassStatistics.state_dict() gave."
 
 
@@ -32,7 +35,9 @@ def state_from(contents: Contents) -> dict[str, Tensor]:
     on_cpu = partial(torch.tensor, device="cpu")
     layout = [task.features, task.classes, contents.normalize]
     if task.is_multilabel:
-        layout.append(1)
+        layout.append(_MULTILABEL)
+    if not task.has_labels:
+        layout.append(_ANOMALY)
     state = {
         "format_version": on_cpu(FORMAT_VERSION),
         "layout": on_cpu(layout),
@@ -61,9 +66,12 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     require_known_format(version.item(), "These statistics have")
     state = {name: state[name] for name in _ENTRIES if name in state}
     _check_entries(state)
-    features, classes, normalize, *multilabel = state["layout"].tolist()
+    features, classes, normalize, *kind = state["layout"].tolist()
     names = _names_in(state, classes)
-    task = task_from(features, classes, dtype, multilabel=bool(multilabel), names=names)
+    has_labels = kind != [_ANOMALY]
+    task = task_from(features, classes, dtype, multilabel=bool(kind), names=names, has_labels=has_labels)
+    if not has_labels and len(state["rows"]) and "groups" not in state:
+        raise _damaged("groups")
     _check_shapes(state, task)
 
     plain = Task(features, task.stored_classes, dtype, names=None)
@@ -131,7 +139,8 @@ def _check_shapes(state: Mapping[str, Tensor], task: Task) -> None:
 def task_fields(task: Task) -> tuple[Any, ...]:
     """The arguments of `task_from`, which is how pickles hold a task."""
     ignore_index = task.ignore_index if isinstance(task, MaskTask) else None
-    return task.features, task.classes, task.dtype, ignore_index, task.is_multilabel, task.names
+    fields = (task.features, task.classes, task.dtype, ignore_index, task.is_multilabel, task.names)
+    return fields if task.has_labels else (*fields, False)
 
 
 def from_version_1(old: dict[str, Any]) -> dict[str, Any]:

@@ -63,13 +63,13 @@ class ClassStatistics:
         return self._internals.counts
 
     def update(
-        self, embeddings: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None
+        self, embeddings: Any, labels: Any = None, groups: Any = None, *, sample_weight: Any = None
     ) -> "ClassStatistics":
         """Add a batch.
 
         Args:
             embeddings: [N, in_features], as a tensor or an array.
-            labels: As in the head's `fit`. Samples labeled -100 are skipped.
+            labels: As in the head's `fit`. Samples labeled -100 are skipped. An anomaly head ignores them.
             groups: Integers [N]. Samples with the same one belong together, in whichever batches they arrive.
             sample_weight: Weights [N], in the same unit in every batch.
 

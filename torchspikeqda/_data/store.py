@@ -83,7 +83,7 @@ class Store:
         self.dropped: Dropped | None = None
         self._grouped = False
         self._weighted = False
-        self._subset_size = capacity - capacity // _DROPPED_PART
+        self.subset_size = capacity - capacity // _DROPPED_PART
         # Past the capacity there is headroom for this many samples, which are added before each cut.
         soft_width = classes if soft else 0
         self._headroom = chunk_size(features + soft_width)
@@ -168,9 +168,9 @@ class Store:
         dropped = self.dropped
         has_rest = dropped and dropped.totals.any()
         index = order[: kept.weights.count_nonzero()]
-        if has_rest and len(index) > self._subset_size:
+        if has_rest and len(index) > self.subset_size:
             dropped = self._summed(kept, index).plus(dropped)
-            index = index[: self._subset_size]
+            index = index[: self.subset_size]
         index = index[kept.labels[index].argsort(stable=True)]
         x = take_in_place(kept.x, index) if consume else take(kept.x, index)
         if consume:
@@ -190,9 +190,14 @@ class Store:
 
     def lowest(self, count: int) -> Tensor:
         """Up to `count` distinct samples of a store of one class, the same for any order of arrival."""
+        kept, index = self.lowest_entries(count)
+        return take(kept.x, index)
+
+    def lowest_entries(self, count: int) -> tuple[Entries, Tensor]:
+        """The entries with the weights of duplicates merged, and the indices of the `lowest` among them."""
         order, kept, _ = self._ranked()
         distinct = int(kept.weights.count_nonzero())
-        return take(kept.x, order[: min(count, distinct, self._subset_size)])
+        return kept, order[: min(count, distinct, self.subset_size)]
 
     def _placed(self, values: Tensor) -> Tensor:
         """Casting comes first, because a device may lack float64."""
@@ -254,7 +259,7 @@ class Store:
         """
         judges = entries.part(order[: max(_THRESHOLD_SAMPLES, 5 * self.classes)])
         _, threshold = find_outliers(judges.x, self._targets(judges), judges.hashes, streaming=True)
-        gone = entries.part(order[self._subset_size :])
+        gone = entries.part(order[self.subset_size :])
         far = threshold.excludes(gone.x, gone.labels)
         targets = self._targets(gone)
         x = gone.x.sub_(threshold.center).masked_fill_(far[:, None], 0)
@@ -275,10 +280,10 @@ class Store:
             self.dropped = self._summed(entries, order).plus(self.dropped)
         # Compact in place: the kept entries at the highest indices move to the lowest freed ones. Any surplus
         # moves land beyond the new size, where they do no harm.
-        staying, leaving = order.tensor_split([self._subset_size])
-        holes = leaving.sort().values[: self._subset_size]
+        staying, leaving = order.tensor_split([self.subset_size])
+        holes = leaving.sort().values[: self.subset_size]
         movers = staying.sort(descending=True).values[: len(holes)]
         self.kept.weights.copy_(entries.weights)
         self._space.write(holes, entries.part(movers))
-        self.size = self._subset_size
+        self.size = self.subset_size
         self._weighted = True

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.hashing import content_ids
+from .._common.hashing import content_hashes, content_ids
 from .._fit.moments import Targets
 from .._fit.multilabel import accuracies_and_losses, as_soft_labels, from_soft_labels
 from .._fit.sample_size import NO_GROUP
-from .arrays import as_embeddings, as_maps, refuse_images
+from .arrays import as_embeddings, as_maps, as_real_tensor, from_columns, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite
 from .labels import IGNORED_LABEL, TAGS_REMEDY, as_labels, as_tags
 from .masks import as_masks, cause_of_wrong_values, class_areas, downsampled_masks
@@ -21,6 +21,12 @@ _SUM_TOLERANCE = 0.02  # Probabilities may have been rounded to half precision, 
 
 
 TAGS_NEED_LABELS = "A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone."
+ANOMALIES_NEED_NO_LABELS = (
+    "An anomaly head takes all its samples for normal ones, so it has no use for unlabeled=, "
+    "unlabeled_loader=, unlabeled_dataloader= or update_unlabeled. Pass normal samples as the main input."
+)
+# An anomaly head's id for a sample holds a hash of the sample in these bits, and of its group in the others.
+SAMPLE_BITS = -(2**32)
 
 
 class Task:
@@ -29,6 +35,7 @@ class Task:
     class_axis = -1  # of the logits
     ignore_index = IGNORED_LABEL
     is_multilabel = False
+    has_labels = True
     metric_names: tuple[str, ...] = ("loss", "accuracy")
     _range_remedy = "Pass logits through softmax."
     absence_hint = ""  # why a class may have no samples although the user has labeled some
@@ -282,6 +289,47 @@ class TagTask(Task):
         return Targets(labels, self.stored_classes, probabilities=as_soft_labels(values.clamp(0, 1)))
 
 
+class AnomalyTask(Task):
+    """Normal samples without labels, each an embedding or a whole map. Statistics store them as one class."""
+
+    has_labels = False
+
+    def embeddings(self, given: Any) -> Tensor:
+        """[N, H, W, features] for maps, and otherwise [N, features] or [features]."""
+        x = as_real_tensor(from_columns(given, self.features))
+        if x.ndim == 3:
+            raise ValueError(
+                f"Expected embeddings [N, {self.features}] or maps [N, {self.features}, H, W], got "
+                f"{list(x.shape)}. For one map, pass x[None]. For tokens [N, T, {self.features}], pass "
+                "x.mT[..., None]."
+            )
+        if x.ndim < 3:
+            return as_embeddings(x, self.features)
+        if 0 in x.shape[2:]:
+            raise ValueError(f"The maps of shape {list(x.shape)} have no positions. Use larger pictures.")
+        return as_maps(x, self.features)
+
+    def check(self, embeddings: Any, labels: Any = None, groups: Any = None, weights: Any = None) -> Batch:
+        if weights is not None:
+            raise ValueError(
+                "An anomaly head cannot use sample_weight. Leave it out, and drop the samples of weight 0."
+            )
+        x = torch.atleast_2d(self.embeddings(embeddings).detach())
+        zeros = x.new_zeros(x.shape[:-1], dtype=torch.int64)
+        return checked(Rows(x, Targets(zeros, classes=1), self._groups(x, groups)), self.dtype, faults=[])
+
+    def check_unlabeled(self, embeddings: Any) -> Batch:
+        raise ValueError(ANOMALIES_NEED_NO_LABELS)
+
+    def _groups(self, x: Tensor, given: Any) -> Tensor:
+        """Ids that tell both the sample and the group of each position. See `SAMPLE_BITS`."""
+        samples = content_ids(x)
+        groups = samples if given is None else per_sample(given, "groups", x.shape[:1]).long().to(x.device)
+        group_hashes = content_hashes(groups[:, None])
+        ids = (samples & SAMPLE_BITS) | (group_hashes & ~SAMPLE_BITS)
+        return per_sample(ids, "groups", x.shape[:-1])
+
+
 def task_from(
     features: int,
     classes: int,
@@ -289,8 +337,11 @@ def task_from(
     ignore_index: int | None = None,
     multilabel: bool = False,
     names: tuple[str, ...] | None = None,
+    has_labels: bool = True,
 ) -> Task:
     """The task that these settings describe. Only masks have an `ignore_index`."""
+    if not has_labels:
+        return AnomalyTask(features, classes, dtype, names)
     if multilabel:
         return TagTask(features, classes, dtype, names)
     if ignore_index is None:

@@ -20,7 +20,7 @@ from .._passes.models import call
 from .._passes.pairing import Pairing
 from .._passes.views import RECORD
 from .._state import files
-from .metrics import batch_totals
+from .metrics import batch_totals, require_classifier
 from .packages import MODULE_CLASSES, Trainer
 from .refit import RefitHead
 
@@ -43,6 +43,7 @@ class FrozenClassifier(_Base):
                 "Expected an nn.Module and a SpikedQDAHead, in that order; got a "
                 f"{type(backbone).__name__} and a {type(head).__name__}."
             )
+        require_classifier(head, type(self).__name__)
         if any(child is head for child in backbone.modules()):
             raise ValueError("The backbone already holds the head. Put nn.Identity() in the head's place.")
         self.backbone = backbone.requires_grad_(False).eval()

@@ -3,9 +3,19 @@
 import torch
 from torch import Tensor
 
+from .._anomaly import SpikedAnomalyHead
 from .._base import Head
 from .._common.internals import internals
 from .._inputs.batch import Batch
+
+
+def require_classifier(head: Head, user: str) -> None:
+    """Raise for a head that has no accuracy or loss to log."""
+    if isinstance(head, SpikedAnomalyHead):
+        raise TypeError(
+            f"{user} measures a classifier, which a SpikedAnomalyHead is not. Put the head in your own "
+            "LightningModule, and train with RefitHead."
+        )
 
 
 def batch_totals(head: Head, batch: Batch | None) -> Tensor:
@@ -21,6 +31,8 @@ def batch_totals(head: Head, batch: Batch | None) -> Tensor:
 
 def headline(head: Head, prefix: str) -> dict[str, float]:
     """The figures of the head's report that are logged."""
+    if isinstance(head, SpikedAnomalyHead):
+        return {f"{prefix}_held_out_score": head.report().typical_score}
     report = head.report()
     values = {"held_out_accuracy": report.held_out_accuracy, "held_out_log_loss": report.held_out_log_loss}
     if not internals(head).task.is_multilabel:

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._anomaly import SpikedAnomalyHead
 from .._base import Head
 from .._common.internals import internals
 from .._fit.constants import HELD_OUT_SAMPLES
@@ -62,6 +63,8 @@ class MismatchSigns:
 
     def doubt(self, head: Head) -> str | None:
         """A description of the evidence for a mismatch, or None."""
+        if isinstance(head, SpikedAnomalyHead):
+            return None
         pulled = self.is_pulled_elsewhere()
         mixup = "the loss aims at other classes, as under mixup or CutMix" if pulled else None
         report = head.report() if head.is_fitted else None

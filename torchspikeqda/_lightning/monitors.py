@@ -8,7 +8,10 @@ from .._common.messages import warn
 from .packages import Trainer
 from .weights import kinds_of
 
-_FIGURES = ("held_out_accuracy", "held_out_log_loss", "mean_rank", "val_accuracy", "val_loss", "val_f1")
+_FIGURES = (
+    *("held_out_accuracy", "held_out_log_loss", "held_out_score", "mean_rank"),
+    *("val_accuracy", "val_loss", "val_f1"),
+)
 
 
 def warn_of_stale_monitors(trainer: Trainer, prefix: str, every_n_epochs: int) -> None:

@@ -12,7 +12,7 @@ from .._passes.batches import Unpack
 from .._state.files import with_arguments
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource, backbone_at
-from .metrics import batch_totals, headline
+from .metrics import batch_totals, headline, require_classifier
 from .packages import LightningModule, Trainer
 
 
@@ -59,6 +59,7 @@ class SpikedQDAProbe(RefittingCallback):
         super().__init__(backbone, every_n_epochs, unpack_batch, memory_budget)
         if not isinstance(head, Head):
             raise TypeError(f"Expected SpikedQDAHead(in_features, num_classes), got a {type(head).__name__}.")
+        require_classifier(head, type(self).__name__)
         self.head = head
         self._dataloader = dataloader
         self._val_dataloader = val_dataloader

@@ -30,7 +30,8 @@ class RefitHead(RefittingCallback):
 
     It logs `<head>_held_out_accuracy`, `<head>_held_out_log_loss` and `<head>_mean_rank`, where `<head>`
     is the path given, or "head". The held-out figures are too good once the backbone has learned from the
-    same samples, and a warning says so.
+    same samples, and a warning says so. For a `SpikedAnomalyHead` the batches need no labels, and it logs
+    `<head>_held_out_score`, the median score of held-out samples.
 
     Args:
         head: The head's attribute path, such as "model.fc". Needed only if the module has several.
@@ -291,9 +292,10 @@ class RefitHead(RefittingCallback):
         self._metrics = headline(self.head, self._metric_prefix)
         if self._first_weights and self._first_weights.have_changed(pl_module):
             self._first_weights = None
+            figure = next(iter(self._metrics), f"{self._metric_prefix}_held_out_accuracy")
             warn(
                 "The backbone's weights have changed since training began, so the held-out figures, such as "
-                f"{self._metric_prefix}_held_out_accuracy, may be far too good. Their folds keep samples "
+                f"{figure}, may be far too good. Their folds keep samples "
                 "from the head, but not from a backbone that learns from them. Judge, stop and checkpoint by "
                 "validation data."
             )

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._common.messages import described, listed, warn
 from .._inputs.arrays import from_columns, is_list_of
 from .._inputs.task import MaskTask, Task
-from .models import LABEL_KEYS, TOKEN_KEYS, have_same_values, like
+from .models import LABEL_KEYS, TOKEN_KEYS, have_same_values, leaves_in, like
 
 Unpack = Callable[[Any], Any]
 
@@ -51,6 +51,8 @@ class BatchReader(NamedTuple):
 
     def read(self, batch: Any, *, with_inputs: bool = True) -> Parts:
         """The parts, with the labels as a tensor. The inputs are looked for only `with_inputs`."""
+        if not self.task.has_labels:
+            return self._without_labels(batch, with_inputs)
         if self.unpack and not self.is_borrowed:
             parts = _as_parts(self.unpack(batch))
         elif given := self._try_unpacking(batch, [batch]):
@@ -98,6 +100,21 @@ class BatchReader(NamedTuple):
                 "groups, make each batch a dict with 'sample_weight' or 'groups', or pass an unpack_batch= "
                 "that returns one. To go without them, pass one that returns (inputs, labels)."
             )
+
+    def _without_labels(self, batch: Any, with_inputs: bool) -> Parts:
+        """The parts for a task that ignores labels. Zeros stand in for them, to give the batch's size."""
+        if self.unpack:
+            given = self.unpack(batch)
+            if isinstance(given, Mapping) and "inputs" in given:
+                given = {"labels": None, **given}
+            parts = Parts(given, None) if isinstance(given, Tensor) else _as_parts(given)
+        else:
+            extras = map(_fields(batch).get, _EXTRA_KEYS)
+            parts = Parts(self._inputs_in(batch) if with_inputs else batch, None, *extras)
+        inputs = from_columns(parts.inputs, self.task.features, collated=True)
+        arrays = (leaf for leaf in leaves_in(inputs) if getattr(leaf, "ndim", 0))
+        size = len(next(arrays, inputs))
+        return parts._replace(labels=_ABSENT.new_zeros(size))
 
     def _try_unpacking(self, batch: Any, variants: Sequence[Any]) -> Any:
         """What `unpack` returns for the first variant of the batch that it applies to, or None."""

@@ -2,7 +2,7 @@
 
 import json
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._common.precision import is_being_captured
 from .._inputs.labels import order_by_name
+from . import anomaly_format
 from .format import (
     NEW_IN_FORMAT_3,
     Sizes,
@@ -25,7 +26,7 @@ from .format import (
     require_tensors,
     shapes,
 )
-from .migration import SAVED_NAMES, in_present_format
+from .migration import SAVED_NAMES, in_present_format, upgrade_in_place
 from .weights_files import METADATA
 
 _WRITING = threading.RLock()
@@ -50,6 +51,8 @@ class Buffers:
     cached until torch's version counter shows a write to the checksum.
     """
 
+    _saved_names: Collection[str] = SAVED_NAMES
+
     def __init__(self, tensors: dict[str, Any], sizes: Sizes, normalize: bool, head_name: str) -> None:
         self.sizes = sizes
         self.normalize = normalize  # A loaded fit replaces this with its own setting.
@@ -69,6 +72,14 @@ class Buffers:
     @property
     def checksum(self) -> Tensor:
         return self._tensors["stamp"]
+
+    def blank(self, dtype: torch.dtype, device: torch.device | str | int | None) -> State:
+        """The buffers of an unfitted head."""
+        return blank_state(self.sizes, self.normalize, dtype, device)
+
+    def upgrade(self) -> None:
+        """Bring the buffers of an unpickled head to the present format."""
+        upgrade_in_place(self._tensors, self.sizes)
 
     def snapshot(self) -> State:
         """A copy of the buffers, all from the same fit even if another thread is writing."""
@@ -131,7 +142,7 @@ class Buffers:
         self._tensors["normalized"].fill_(normalize)
 
     def reset(self) -> None:
-        self.install(blank_state(self.sizes, self.normalize, self.checksum.dtype, self.checksum.device))
+        self.install(self.blank(self.checksum.dtype, self.checksum.device))
 
     def install(
         self, state: State, device: torch.device | None = None, dtype: torch.dtype | None = None
@@ -141,7 +152,7 @@ class Buffers:
         device = device or self.checksum.device
         dtype = at_least_float32(dtype or self.checksum.dtype)
         with torch.inference_mode(False), torch.no_grad():
-            state = padded(state, self.sizes)
+            state = self._padded(state)
             # Casting comes first, because a device may lack float64.
             new = {name: state[name].to(dtype).to(device) for name in old}
             with _WRITING:
@@ -184,14 +195,13 @@ class Buffers:
         classes are matched with the head's `names`, if both have names. The other arguments are those of a
         pre-hook of `load_state_dict`, whose last list collects the errors.
         """
-        state = {name: state_dict[prefix + name] for name in SAVED_NAMES if prefix + name in state_dict}
+        state = {name: state_dict[prefix + name] for name in self._saved_names if prefix + name in state_dict}
         assign = metadata.get("assign_to_params_buffers")
         if not state or (assign and len(state) == 1):  # Some loaders assign one tensor at a time.
             return
         try:
             require_tensors(state)
-            state = in_present_format(state)
-            check_state(state, self.sizes)
+            state = self._checked(state)
             saved_names = json.loads(metadata.get(METADATA, "{}")).get("class_names")
             if names and saved_names:
                 state = reordered(state, order_by_name(saved_names, names, "The saved classes"))
@@ -203,6 +213,38 @@ class Buffers:
 
         state_dict.pop(prefix + "layout", None)
         state_dict.update({prefix + name: value for name, value in self.state.items()})
+
+    def _padded(self, state: State) -> State:
+        return padded(state, self.sizes)
+
+    def _checked(self, state: State) -> State:
+        """A saved state in the present format. Raises ValueError unless these buffers can take it."""
+        state = in_present_format(state)
+        check_state(state, self.sizes)
+        return state
+
+
+class AnomalyBuffers(Buffers):
+    """The buffers of an anomaly head, whose shapes follow from the number of features alone."""
+
+    _saved_names = anomaly_format.NAMES
+
+    @property
+    def state(self) -> State:
+        return {name: self._tensors[name] for name in anomaly_format.NAMES}
+
+    def blank(self, dtype: torch.dtype, device: torch.device | str | int | None) -> State:
+        return anomaly_format.blank_state(self.sizes.features, self.normalize, dtype, device)
+
+    def upgrade(self) -> None:
+        """There is no earlier format."""
+
+    def _padded(self, state: State) -> State:
+        return state
+
+    def _checked(self, state: State) -> State:
+        anomaly_format.check_state(state, self.sizes.features)
+        return state
 
 
 def at_least_float32(dtype: torch.dtype) -> torch.dtype:

@@ -12,11 +12,14 @@ from torch import Tensor
 from .._common.messages import listed
 from .._common.writing import PathLike, replacing
 from .._fit.quadratic import capacity_for
+from . import anomaly_format
 from .format import Sizes, State, check_state, classifier_names, sizes_for
 from .migration import SAVED_NAMES, in_present_format
-from .weights_files import METADATA, Weights, head_prefixes
+from .weights_files import ANOMALY_MARK, METADATA, Weights, head_prefixes
 
 _MARKS = ("format_version", "projection", "curvature")
+_ANOMALY_MARKS = ("format_version", "prototypes")
+ANOMALY_KIND = "SpikedAnomalyHead"
 
 
 class SavedHead(NamedTuple):
@@ -43,11 +46,16 @@ def read(source: Any, prefix: str | None) -> SavedHead:
     name = "The state dict" if isinstance(source, Mapping) else repr(os.fspath(source))
     weights = Weights(source)
     start = _chosen_prefix(weights.readers, prefix, name)
-    state = {key: reader() for key in SAVED_NAMES if (reader := weights.readers.get(start + key))}
+    is_anomaly_head = start + ANOMALY_MARK in weights.readers
+    keys = anomaly_format.NAMES if is_anomaly_head else SAVED_NAMES
+    state = {key: reader() for key in keys if (reader := weights.readers.get(start + key))}
     if not all(map(_holds_its_values, state.values())):
         raise ValueError(
             f"{name} is damaged: the head's tensors claim more values than they hold. Save it again."
         )
+    if is_anomaly_head:  # Its tensors say all that its arguments do.
+        features = anomaly_format.check_state(state)
+        return SavedHead(ANOMALY_KIND, state, Sizes(features, classes=1), arguments={})
     try:
         if "layout" in state and not 0 < state["layout"][:2].prod() <= 2**29:
             raise ValueError("The head's state claims an absurd size. Save it again.")
@@ -66,7 +74,7 @@ def read(source: Any, prefix: str | None) -> SavedHead:
 
 def _chosen_prefix(keys: Collection[str], wanted: str | None, name: str) -> str:
     """What comes before the buffers' names. `wanted` may be only the end of the head's path."""
-    starts = [start for start in head_prefixes(keys) if all(start + mark in keys for mark in _MARKS)]
+    starts = [start for start in head_prefixes(keys) if _is_head_at(start, keys)]
     heads = {start.rstrip("."): start for start in starts}
     if not heads:
         raise ValueError(
@@ -81,6 +89,11 @@ def _chosen_prefix(keys: Collection[str], wanted: str | None, name: str) -> str:
         problem = "holds several heads" if wanted is None else f"has no single head at {wanted!r}"
         raise ValueError(f"{name} {problem}. Pass prefix= with one of: {listed(heads, 50)}.")
     return heads[chosen[0]]
+
+
+def _is_head_at(start: str, keys: Collection[str]) -> bool:
+    marks = _ANOMALY_MARKS if start + ANOMALY_MARK in keys else _MARKS
+    return all(start + mark in keys for mark in marks)
 
 
 def _holds_its_values(tensor: Tensor) -> bool:

@@ -27,11 +27,12 @@ _PER_CLASS = (
     *("bulk", "curvature", "readout", "novelty_squares", "novelty_forgiven"),
     *("class_noise", "class_spikes", "class_rows", "class_priors"),
 )
-_DIGITS = 6  # to the base 256
+DIGITS = 6  # to the base 256
 # Added to the last digit of the count of a class that was not evaluated. A new buffer would break loaders
 # that fill buffers by name, whereas every reader rounds the digits.
 _UNEVALUATED = 0.25
-_CHECKSUM_SIGNS = 32
+CHECKSUM_SIGNS = 32
+_HASHED = ("intercept", "bulk", "curvature", "center", "scale")
 _DRIFT = 5e-3  # Averaging a fit with itself rounds all of the checksum's entries alike, by at most this.
 _SPREAD = 1e-4  # If their sizes differ by more than this, different fits were averaged.
 _MOST_CLASSIFIERS = 32
@@ -80,7 +81,7 @@ def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
     result = {
         "format_version": (),
         "normalized": (),
-        "stamp": (_CHECKSUM_SIGNS,),
+        "stamp": (CHECKSUM_SIGNS,),
         "center": (features,),
         "scale": (),
         "projection": (products, features),
@@ -105,10 +106,10 @@ def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
             "class_spikes": (classes, spikes),
         }
     return result | {
-        "class_rows": (classes, _DIGITS),  # samples
+        "class_rows": (classes, DIGITS),  # samples
         "class_priors": (classes,),
-        "wild_rows": (_DIGITS,),  # outliers
-        "unlabeled_samples": (_DIGITS,),
+        "wild_rows": (DIGITS,),  # outliers
+        "unlabeled_samples": (DIGITS,),
         "scaling_power": (),
         "member_names": (_NAME_BYTES,),  # of the base classifiers
         "member_shares": (_MOST_CLASSIFIERS,),
@@ -165,9 +166,9 @@ def padded(state: State, capacity: Sizes) -> State:
         for name in ("projection", "intercept"):
             linear, along, components = state[name].split([classes, classes * own.directions, own.components])
             along = along.unflatten(0, (classes, own.directions))
-            along = _pad(along, (classes, sizes.directions, *along.shape[2:]))
+            along = pad_to(along, (classes, sizes.directions, *along.shape[2:]))
             state[name] = torch.cat([linear, along.flatten(0, 1), components])
-    return {name: _pad(state[name], shape) for name, shape in shapes(sizes).items()}
+    return {name: pad_to(state[name], shape) for name, shape in shapes(sizes).items()}
 
 
 def reordered(state: State, order: list[int]) -> State:
@@ -184,15 +185,13 @@ def reordered(state: State, order: list[int]) -> State:
     return {name: value[indices.get(name, ...)] for name, value in state.items()}
 
 
-def checksum_of(state: State) -> Tensor:
+def checksum_of(state: State, names: Iterable[str] = _HASHED) -> Tensor:
     """A vector of signs, from a hash of the fit's values.
 
     In an average of two different fits, the signs that disagree become smaller than 1, which shows it.
     """
-    values = torch.cat(
-        [state[name].flatten() for name in ("intercept", "bulk", "curvature", "center", "scale")]
-    )
-    places = torch.arange(32, 32 + _CHECKSUM_SIGNS, device=values.device)
+    values = torch.cat([state[name].flatten() for name in names])
+    places = torch.arange(32, 32 + CHECKSUM_SIGNS, device=values.device)
     return (2 * ((saved_hashes(values.float()[None]) >> places) & 1) - 1).to(values)
 
 
@@ -208,7 +207,7 @@ def holds_a_fit(checksum: Tensor) -> Tensor:
 
 
 def to_digits(counts: Tensor) -> Tensor:
-    return (counts[..., None] >> 8 * torch.arange(_DIGITS, device=counts.device)) & 255
+    return (counts[..., None] >> 8 * torch.arange(DIGITS, device=counts.device)) & 255
 
 
 def from_digits(digits: list[float]) -> int:
@@ -217,7 +216,7 @@ def from_digits(digits: list[float]) -> int:
 
 def absent_classes(state: Mapping[str, Tensor]) -> list[int]:
     """The classes that a single-label fit has no samples of."""
-    if sizes_of(state).multilabel:
+    if "class_spikes" not in state:
         return []
     return [label for label, digits in enumerate(state["class_rows"].tolist()) if not any(digits)]
 
@@ -269,7 +268,7 @@ def require_shapes(state: Mapping[str, Tensor], expected: Mapping[str, tuple[int
         raise ValueError(f"The head's state has the wrong shape in {wrong}. Load an unedited state dict.")
 
 
-def _pad(values: Tensor, shape: tuple[int, ...]) -> Tensor:
+def pad_to(values: Tensor, shape: tuple[int, ...]) -> Tensor:
     if values.shape == shape:
         return values
     result = values.new_zeros(shape)

@@ -23,7 +23,8 @@ _FOLDER_FILES = (
 
 
 METADATA = "torchspikeqda"  # the key, in a safetensors header or a checkpoint, of a head's arguments
-HEAD_MARK = "member_names"  # a buffer's name that only a head has
+HEAD_MARK = "member_names"  # a buffer's name that only a classifier head has
+ANOMALY_MARK = "held_out_scores"  # and one that only an anomaly head has
 
 
 class Weights:
@@ -85,7 +86,8 @@ class Weights:
 
 
 def head_prefixes(keys: Iterable[str]) -> tuple[str, ...]:
-    return tuple(key.removesuffix(HEAD_MARK) for key in keys if key.rpartition(".")[2] == HEAD_MARK)
+    parts = [key.rpartition(".") for key in keys]
+    return tuple(path + dot for path, dot, name in parts if name in (HEAD_MARK, ANOMALY_MARK))
 
 
 def _files(path: Path) -> list[Path]:

@@ -1,0 +1,62 @@
+"""What an anomaly head's fit learned, as plain Python values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ._state.format import from_digits
+
+
+@dataclass(frozen=True)
+class AnomalyReport:
+    """A description of a `SpikedAnomalyHead`'s fit. Its figures come from held-out normal samples.
+
+    Attributes:
+        samples: The number of distinct embeddings or maps in the fit. Past the memory budget, of those kept.
+        groups: The number of their groups. Each has the same weight in the figures.
+        rank: The number of spikes.
+        typical_distance: The median distance of a position.
+        high_distance: The distance that 1% of the positions exceed.
+        score_quantiles: The scores' 101 percentiles, from the lowest score to the highest.
+
+    Example:
+        >>> import torch
+        >>> from torchspikeqda import SpikedAnomalyHead
+        >>> report = SpikedAnomalyHead(8).fit(torch.randn(6, 8, 5, 5)).report()
+        >>> report.groups, report.typical_distance < report.typical_score
+        (6, True)
+    """
+
+    samples: int
+    groups: int
+    rank: int
+    typical_distance: float
+    high_distance: float
+    score_quantiles: tuple[float, ...] = field(repr=False)
+
+    @property
+    def typical_score(self) -> float:
+        """The median score."""
+        return self.score_quantiles[50]
+
+    def __str__(self) -> str:
+        return (
+            f"{self.samples} normal samples in {self.groups} groups, rank {self.rank}\n"
+            f"held-out scores: median {self.typical_score:.3g}, from {self.score_quantiles[0]:.3g} to "
+            f"{self.score_quantiles[-1]:.3g}\n"
+            f"held-out distances: median {self.typical_distance:.3g}, 99% below {self.high_distance:.3g}"
+        )
+
+
+def anomaly_report_from(state: Mapping[str, Tensor]) -> AnomalyReport:
+    samples, groups = map(from_digits, state["held_out_counts"].tolist())
+    typical_distance, high_distance = state["held_out_distances"].tolist()
+    return AnomalyReport(
+        samples=samples,
+        groups=groups,
+        rank=int(state["shrinkage"].count_nonzero()),
+        typical_distance=typical_distance,
+        high_distance=high_distance,
+        score_quantiles=tuple(state["held_out_scores"].tolist()),
+    )

@@ -1,0 +1,1 @@
+"""The model of normal samples, and its calibration."""

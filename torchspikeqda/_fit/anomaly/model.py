@@ -1,0 +1,116 @@
+"""The model of normal positions: one spiked Gaussian, and prototypes from k-means.
+
+The Gaussian notices a step in a direction in which normal positions never vary. The prototypes notice a
+position that lies in a gap between the normal ones.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._common.indexing import chunk_size, count_by_class, in_chunks, sum_by_class, take
+from ..linalg import principal_axes, squared_lengths
+from ..quadratic import Linear
+from ..spikes import Given, Spectrum, estimate_spikes
+
+PROTOTYPES = 512
+MOST_SPIKES = 128
+MOST_POSITIONS = 2**14  # that one fit learns from
+_KMEANS_STEPS = 3
+_SUBSPACE_STEPS = 2
+_SPARE_VECTORS = 6
+
+
+class Model(NamedTuple):
+    """The last four are in standard coordinates, where the positions have mean 0 and mean squared length 1.
+
+    That keeps every intermediate value near 1, and so within the range of float16.
+    """
+
+    center: Tensor  # [p]
+    scale: Tensor  # []
+    prototypes: Tensor  # [C, p]
+    directions: Tensor  # of the spikes, [R, p]
+    shrinkage: Tensor  # the share of each direction that whitening removes, [R]
+    bulk: Tensor  # 1 / sqrt(p sigma^2), []
+
+
+def fit_model(x: Tensor, order: Tensor) -> Model:
+    """Fit on the positions x [M, p] that come first in `order` [m]."""
+    x = take(x, order[:MOST_POSITIONS])
+    center = x.mean(0)
+    x -= center
+    scale = torch.linalg.vector_norm(x, dim=1).square().mean().sqrt()
+    scale = torch.where(scale > 0, scale, 1)
+    x /= scale
+    directions, shrinkage, bulk = _spiked_gaussian(x)
+    return Model(center, scale, _kmeans(x), directions, shrinkage, bulk)
+
+
+def distances_to(model: Model, x: Tensor, linear: Linear = F.linear) -> Tensor:
+    """The geometric mean [M] of the Mahalanobis distance of x [M, p] and that to the nearest prototype.
+
+    Both are lengths of explicit differences, because expanded squares would nearly cancel.
+    """
+    x = (x - model.center) / model.scale
+    along_spikes = linear(x, model.directions) * model.shrinkage
+    whitened = x - linear(along_spikes, model.directions.T)
+    to_gaussian = torch.linalg.vector_norm(whitened, dim=1) * model.bulk
+    nearest = _nearest(x.detach(), model.prototypes, linear)
+    to_prototype = torch.linalg.vector_norm(x - model.prototypes.index_select(0, nearest), dim=1)
+    return _root(to_gaussian) * _root(to_prototype)
+
+
+def scores_of(distances: Tensor) -> Tensor:
+    """The mean [N] of the largest 1%, rounded up, of each sample's distances [N, positions]."""
+    count = (distances.shape[1] + 99) // 100
+    return distances.topk(count, dim=1).values.mean(1)
+
+
+def _spiked_gaussian(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The `directions`, `shrinkage` and `bulk` of x [M, p] in standard coordinates."""
+    count, features = x.shape
+    rank = min(MOST_SPIKES, features, count)
+    start = x[: rank + _SPARE_VECTORS]
+    eigenvalues, directions = principal_axes(x, rank, start, steps=_SUBSPACE_STEPS)
+    # The estimators expect a mean square of 1 per feature.
+    factor = features / max(count - 1, 1)
+    spectrum = Spectrum(
+        eigenvalues=factor * eigenvalues[None],
+        directions=directions[None],
+        traces=factor * torch.linalg.vector_norm(x, dim=1).square().sum()[None],
+        counts=x.new_full((1,), count),
+        features=features,
+    )
+    (spikes,) = estimate_spikes(spectrum, Given(ranks=None, noise=None), caps=[None])
+    shrinkage = 1 - (1 + spikes.excess[0]).rsqrt()
+    return directions, shrinkage, spikes.noise[0].rsqrt()
+
+
+def _kmeans(x: Tensor) -> Tensor:
+    """Prototypes [C, p] by Lloyd's steps from the first positions of x [M, p]. An empty cluster stays put."""
+    prototypes = x[:PROTOTYPES]
+    for _ in range(_KMEANS_STEPS):
+        prototypes = _cluster_means(x, prototypes)
+    return prototypes
+
+
+def _cluster_means(x: Tensor, prototypes: Tensor) -> Tensor:
+    size = chunk_size(len(prototypes))
+    nearest = in_chunks(lambda chunk: _nearest(x[chunk], prototypes, F.linear), len(x), size)
+    sums = sum_by_class(x, nearest, len(prototypes))
+    counts = count_by_class(nearest, len(prototypes))[:, None]
+    return torch.where(counts > 0, sums / counts.clamp(min=1), prototypes)
+
+
+def _nearest(x: Tensor, prototypes: Tensor, linear: Linear) -> Tensor:
+    """The index [M] of the nearest of the prototypes [C, p] to each position of x [M, p]."""
+    closeness = linear(x, prototypes) - squared_lengths(prototypes) / 2
+    return closeness.argmax(1)
+
+
+def _root(lengths: Tensor) -> Tensor:
+    """The square root, with a finite gradient at 0."""
+    return lengths.clamp(min=1e-12).sqrt()

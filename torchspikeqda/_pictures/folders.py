@@ -5,10 +5,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._common.messages import listed, warn
-from .files import files_in, find_pictures, is_hidden
+from .files import files_in, find_pictures
 from .labels import class_name
+from .layouts import is_masks_folder, is_normal_name, is_pictures_folder, part_of_folder, subfolders
+from .masks.names import is_named_as_a_mask
 from .opening import looks_like_a_picture
 from .samples import FILLERS, TRAINING, Sample, part_named
+
+_FOR_MASKS = "To learn masks, pass their folder as --masks (ImageSegmenter in Python)."
+_FOR_ANOMALIES = (
+    "To find defects after a fit on good pictures alone, pass --normal (AnomalyDetector in Python)."
+)
 
 
 class _PartName(NamedTuple):
@@ -23,6 +30,8 @@ def folder_samples(folder: Path, fewest_classes: int = 2) -> list[Sample]:
             f"{str(folder)!r} is a file. Pass a folder with a subfolder of pictures per class."
         )
     parts = _parts_of(folder)
+    if fewest_classes > 1:
+        _warn_of_other_tasks(folder)
     if not parts:
         return _by_subfolder(folder, TRAINING, fewest_classes)
     return [
@@ -43,6 +52,13 @@ def _by_subfolder(folder: Path, part: str, fewest_classes: int) -> list[Sample]:
         remedy = "Put each class's pictures into a subfolder that is named after it."
         if only and _has_classes(folder / only):
             remedy = f"If the classes are inside that one, pass {str(folder / only)!r}."
+        if fewest_classes > 1 and pictures:
+            has_masks = any(
+                is_masks_folder(name) for path in paths for name in path.relative_to(folder).parts[:-1]
+            )
+            remedy += (
+                f" {_FOR_MASKS if has_masks or any(map(is_named_as_a_mask, pictures)) else _FOR_ANOMALIES}"
+            )
         raise ValueError(
             f"The folder {str(folder)!r} needs a subfolder for each class, but {found}. {remedy}"
         )
@@ -51,13 +67,32 @@ def _by_subfolder(folder: Path, part: str, fewest_classes: int) -> list[Sample]:
     return [Sample(path, classes[name], part=part) for path, name in zip(paths, names, strict=True)]
 
 
+def _warn_of_other_tasks(folder: Path) -> None:
+    """The folders of masks, and of a split whose training part is all good, would pass for classes."""
+    children = subfolders(folder)
+    training = [child for child in children if part_of_folder(child.name) == TRAINING]
+    kinds = [kind.name for child in training for kind in subfolders(child)]
+    if len(kinds) == 1 and is_normal_name(kinds[0]):
+        if len(children) > 1:
+            warn(f"{str(folder)!r} has only good pictures for training. {_FOR_ANOMALIES}")
+        return
+    for parent in [folder, *children]:
+        siblings = subfolders(parent)
+        masks = [child for child in siblings if is_masks_folder(child.name) and _has_pictures(child)]
+        if masks and any(is_pictures_folder(child.name) for child in siblings):
+            warn(
+                f"{str(masks[0])!r} seems to hold masks, but they are taken as pictures to classify. {_FOR_MASKS}"
+            )
+            return
+
+
 def _parts_of(folder: Path) -> dict[Path, str]:
     """The folders of a split with their parts, the training one first. Empty if the folder is no split.
 
     It is one if it holds a training folder with a subfolder per class, beside a test or validation folder
     whose name differs only in that word.
     """
-    names = {child: _part_name(child.name) for child in _subfolders(folder)}
+    names = {child: _part_name(child.name) for child in subfolders(folder)}
     for training, name in sorted(names.items(), key=lambda item: len(item[1].rest)):
         held_out = {
             child: other.part
@@ -68,10 +103,10 @@ def _parts_of(folder: Path) -> dict[Path, str]:
             break
     else:
         return {}
-    classes = {class_name(child.name) for child in _subfolders(_unwrapped(training))}
+    classes = {class_name(child.name) for child in subfolders(_unwrapped(training))}
     used = {training: TRAINING}
     for child, part in held_out.items():
-        own = {class_name(one.name) for one in _subfolders(_unwrapped(child))}
+        own = {class_name(one.name) for one in subfolders(_unwrapped(child))}
         if own & classes and _has_classes(_unwrapped(child)):
             used[child] = part
     if unused := [str(child) for child in names if child not in used]:
@@ -94,12 +129,11 @@ def _part_name(name: str) -> _PartName:
 def _unwrapped(folder: Path) -> Path:
     """Archives often unpack to a folder inside one of the same name, as in training_set/training_set."""
     inner = folder / folder.name
-    return inner if _subfolders(folder) == [inner] and _has_classes(inner) else folder
+    return inner if subfolders(folder) == [inner] and _has_classes(inner) else folder
 
 
-def _subfolders(folder: Path) -> list[Path]:
-    children = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [child for child in children if child.is_dir() and not is_hidden(child.name)]
+def _has_pictures(folder: Path) -> bool:
+    return any(looks_like_a_picture(path.name) for path in files_in(folder))
 
 
 def _has_classes(folder: Path) -> bool:

@@ -49,8 +49,11 @@ def listed_samples(images: Any, labels: Any, groups: Any) -> list[Sample]:
     """From a user's lists, with an entry for each picture."""
     pictures = as_pictures(images)
     targets = _as_names(labels, "labels", len(pictures))
-    names = [None] * len(pictures) if groups is None else _as_names(groups, "groups", len(pictures))
-    return list(map(Sample, pictures, targets, names))
+    return list(map(Sample, pictures, targets, as_groups(groups, len(pictures))))
+
+
+def as_groups(groups: Any, count: int) -> list[str | None]:
+    return [None] * count if groups is None else _as_names(groups, "groups", count)
 
 
 def unlabeled_samples(images: Any) -> list[Sample]:
@@ -94,9 +97,9 @@ def _as_names(values: Any, argument: str, count: int) -> list[str | None]:
     if several is not None and argument == "labels":
         warn(
             f"Some labels, such as {several!r:.80}, hold several values, and each combination becomes a "
-            "class. Give each picture one label. For several tags per picture, use SpikedQDAMultilabelHead."
+            "class. Give each picture one label. For several tags per picture, use ImageTagger."
         )
-    return with_numbers_joined([None if _is_missing(entry) else class_name(entry) for entry in entries])
+    return with_numbers_joined([None if is_missing(entry) else class_name(entry) for entry in entries])
 
 
 def _plain(value: Any) -> Any:
@@ -106,6 +109,6 @@ def _plain(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     """None, an empty text, and the missing values of NumPy and pandas."""
     return value is None or (not isinstance(value, str) and str(value) in ("nan", "<NA>")) or str(value) == ""

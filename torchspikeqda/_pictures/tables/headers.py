@@ -4,6 +4,7 @@ import re
 
 PATHS = {"path", "file", "filename", "filepath", "image", "imagepath", "imagename", "img", "picture", "photo"}
 LABELS = {"label", "labels", "class", "classname", "category", "target", "species", "diagnosis", "breed"}
+TAGS = {"tags", "labels", "findinglabels", "findings", "keywords", "classes", "categories", "attributes"}
 GROUPS = {"group", "groups", "patient", "subject", "person", "session", "video", "slide", "specimen"}
 SPLITS = {"split", "set", "subset", "partition", "usage"}
 # Columns of 0 and 1 that mark the rows of one part, with the parts of their ones and their zeros.
@@ -15,7 +16,7 @@ SPLIT_MARKS = {
     "istraining": ("train", "test"),
 }
 LABEL_STUDIOS_LABELS = "choice"
-_OWN = re.compile(r"predicted|probability\d*|novelty|label\d+")  # in the tables that the command writes
+_OWN = re.compile(r"predicted|probability.*|novelty|label\d+")  # in the tables that the command writes
 _ID_ENDINGS = ("id", "ids", "uid", "no", "nr", "num", "number", "code", "name", "key", "index")
 
 
@@ -38,4 +39,4 @@ def is_written_by_the_command(header: str) -> bool:
 
 
 def is_usual_header(header: str) -> bool:
-    return squeezed(header) in {"id", *PATHS, *LABELS, *GROUPS, *SPLITS}
+    return squeezed(header) in {"id", *PATHS, *LABELS, *TAGS, *GROUPS, *SPLITS}

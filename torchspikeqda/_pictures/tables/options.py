@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..._common.writing import PathLike
 
 NO_COLUMN = "none"  # for the groups or the split, where a column would otherwise be taken by its header
+FOR_TAGS = "For several tags per picture, fit with --tags (ImageTagger in Python)."
 
 
 class TableOptions(NamedTuple):
@@ -17,8 +18,10 @@ class TableOptions(NamedTuple):
     split_column: str | int | None = None
     sheet: str | int | None = None
     encoding: str | None = None
+    separator: str | None = None  # between the tags in a cell
 
 
 def flag(name: str) -> str:
     """An option, as a message names it to the users of both the command and Python."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
+    on_the_command_line = "--tags SEPARATOR" if name == "separator" else f"--{name.replace('_', '-')}"
+    return f"{on_the_command_line} ({name}= in Python)"

@@ -1,9 +1,10 @@
 """Samples from a table. Every row is used, or is counted in a warning."""
 
 import os
-from collections.abc import Collection, Container
+import re
+from collections.abc import Collection, Container, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._common.messages import listed, warn
 from ..samples import TRAINING, Sample
@@ -11,7 +12,7 @@ from . import headers
 from .cells import Table, table_in
 from .columns import Columns, other_columns, path_column
 from .locating import Locator
-from .options import TableOptions, flag
+from .options import FOR_TAGS, TableOptions, flag
 from .text import Row
 from .values import bit_in, names_in, part_in, several_classes_in
 
@@ -28,27 +29,42 @@ class TableSamples(NamedTuple):
     description: str  # of the columns that were taken
 
 
+class PictureRows(NamedTuple):
+    table: Table  # with only the rows that name a picture
+    paths: int  # the column of the pictures
+    locator: Locator
+
+
 def table_samples(path: Path, options: TableOptions, known: Known | None = None) -> TableSamples:
     """A row whose picture is missing keeps its place, so that reading the pictures can name it."""
-    known = known or Known()
+    if options.separator is not None:
+        raise ValueError(f"{flag('separator')} is for a model of tags, and this is none. Leave it out.")
+    rows = picture_rows(path, options, known or Known())
+    columns = other_columns(rows.table, rows.paths, options)
+    warn_of_long_rows(rows.table)
+    samples = samples_of(rows, columns, targets=labels_of(rows.table, columns.labels))
+    role = "one-hot labels" if len(columns.labels) > 1 else "labels"
+    return TableSamples(samples, description_of(rows, columns, role))
+
+
+def picture_rows(path: Path, options: TableOptions, known: Known) -> PictureRows:
     if options.images is not None and not os.path.isdir(options.images):
         raise FileNotFoundError(f"There is no folder {os.fspath(options.images)!r}. Check {flag('images')}.")
     roots = [path.parent, Path()] if options.images is None else [Path(options.images)]
     locator = Locator(roots, known.paths)
     table = table_in(path, options, locator, known.classes)
     paths = path_column(table, options)
-    table = _rows_of_pictures(table, paths, locator, path)
-    columns = other_columns(table, paths, options)
-    _warn_of_long_rows(table)
+    return PictureRows(_rows_of_pictures(table, paths, locator, path), paths, locator)
 
-    cells = table.column(paths)
-    labels = _labels_of(table, columns.labels)
+
+def samples_of(rows: PictureRows, columns: Columns, targets: Sequence[Any]) -> list[Sample]:
+    """A sample for each row whose target is not None."""
+    table = rows.table
+    cells = table.column(rows.paths)
     groups = [None] * len(cells) if columns.groups is None else names_in(table.column(columns.groups))
     parts = [TRAINING] * len(cells) if columns.split is None else _parts_of(table, columns.split)
-    samples = list(map(Sample, map(locator.expected_file, cells), labels, groups, parts))
-    return TableSamples(
-        [one for one in samples if one.target is not None], _description(table, paths, columns)
-    )
+    samples = map(Sample, map(rows.locator.expected_file, cells), targets, groups, parts)
+    return [sample for sample in samples if sample.target is not None]
 
 
 def _rows_of_pictures(table: Table, paths: int, locator: Locator, path: Path) -> Table:
@@ -65,16 +81,16 @@ def _rows_of_pictures(table: Table, paths: int, locator: Locator, path: Path) ->
             f"None of the pictures in {str(path)!r} exists, such as {str(locator.expected_file(example))!r}. "
             f"{advice}"
         )
-    _warn_of_rows(
+    warn_of_rows(
         [row for row in table.rows if not locator.names_a_picture(row.cells[paths])], "name no picture"
     )
     return table._replace(rows=[row for row in table.rows if locator.names_a_picture(row.cells[paths])])
 
 
-def _labels_of(table: Table, columns: list[int]) -> list[str | None]:
+def labels_of(table: Table, columns: list[int]) -> list[str | None]:
     """Each row's label, or None for a row that is left out."""
     if len(columns) > 1:
-        names = _without_common_prefix([table.header[index] for index in columns])
+        names = without_common_prefix([table.header[index] for index in columns])
         marked = [
             [name for name, index in zip(names, columns, strict=True) if bit_in(row.cells[index])]
             for row in table.rows
@@ -85,26 +101,37 @@ def _labels_of(table: Table, columns: list[int]) -> list[str | None]:
         labels = names_in(table.column(columns[0]))
         lists = several_classes_in(labels, ";|,")
         has_several = [label in lists for label in labels]
-        doubtful = several_classes_in(labels, " +/&") + [one for one in set(labels) if one and ";" in one]
+        doubtful = several_classes_in(labels, " +/&") + _like_lists(labels)
         if doubtful := sorted(set(doubtful).difference(lists)):
             warn(
                 f"The labels {listed(doubtful, 3)} may hold several tags, but each becomes one class. This "
-                "is no multi-label classifier, so give each picture one label."
+                f"is no multi-label classifier, so give each picture one label. {FOR_TAGS}"
             )
     if not any(labels):
         raise ValueError(
             f"The column {table.title(columns[0])!r} is empty. Choose the labels with {flag('label_column')}."
         )
-    _warn_of_rows([row for row, label in zip(table.rows, labels, strict=True) if not label], "have no label")
+    warn_of_rows([row for row, label in zip(table.rows, labels, strict=True) if not label], "have no label")
     several = [row for row, is_several in zip(table.rows, has_several, strict=True) if is_several]
-    _warn_of_rows(several, "have several labels, since this is no multi-label classifier")
+    warn_of_rows(several, "have several labels, since this is no multi-label classifier", remedy=FOR_TAGS)
     return [None if is_several else label for label, is_several in zip(labels, has_several, strict=True)]
 
 
-def _without_common_prefix(names: list[str]) -> list[str]:
+def _like_lists(labels: list[str | None]) -> list[str]:
+    """The labels with a sign that is rare in a name, or with so few words that these must recur as tags."""
+    distinct = set(filter(None, labels))
+    words = {word.strip() for label in distinct for word in re.split("[, ]", label)}
+    has_few_words = 2 * len(words) <= len(distinct) or (
+        "," in "".join(distinct) and len(words) < len(distinct)
+    )
+    pattern = r"[;|, ]" if has_few_words else r"[;|]|^[\[{].*,"
+    return [label for label in distinct if re.search(pattern, label)]
+
+
+def without_common_prefix(names: list[str]) -> list[str]:
     """pandas names one-hot columns label_cat and label_dog."""
     prefix = names[0].partition("_")[0]
-    is_added = headers.squeezed(prefix) in headers.LABELS and all(
+    is_added = headers.squeezed(prefix) in {"tag", "tags", *headers.LABELS} and all(
         name.startswith(f"{prefix}_") for name in names
     )
     return [name[len(prefix) + 1 :] for name in names] if is_added else names
@@ -124,31 +151,34 @@ def _parts_of(table: Table, column: int) -> list[str]:
     return [part_in(cell) or TRAINING for cell in cells]
 
 
-def _warn_of_rows(rows: list[Row], reason: str) -> None:
+def warn_of_rows(rows: list[Row], reason: str, remedy: str = "") -> None:
     if rows:
         examples = [f"line {row.line} ({', '.join(filter(None, row.cells))!r:.80})" for row in rows[:3]]
-        warn(f"Left out {len(rows)} rows that {reason}: {', '.join(examples + ['...'] * (len(rows) > 3))}.")
+        shown = ", ".join(examples + ["..."] * (len(rows) > 3))
+        warn(f"Left out {len(rows)} rows that {reason}: {shown}. {remedy}".rstrip())
 
 
-def _warn_of_long_rows(table: Table) -> None:
+def warn_of_long_rows(table: Table) -> None:
     """A separator in a cell without quotes pushes the rest of that cell beyond the header."""
     width = max((index + 1 for index, title in enumerate(table.header) if title), default=len(table.header))
     lines = [row.line for row in table.rows if any(row.cells[width:])]
     if 0 < len(lines) < len(table.rows):
         warn(
             f"The lines {listed(lines, 5)} have more cells than the header. If a label holds the separator, "
-            "put it in quotes."
+            f"put it in quotes. {FOR_TAGS}"
         )
 
 
-def _description(table: Table, paths: int, columns: Columns) -> str:
+def description_of(rows: PictureRows, columns: Columns, role_of_labels: str) -> str:
+    table = rows.table
+
     def taken(role: str, indices: list[int | None]) -> str:
         titles = [table.title(index) for index in indices if index is not None]
         return f"{role} from {listed(titles)}" if titles else f"no {role}"
 
     roles = [
-        taken("paths", [paths]),
-        taken("one-hot labels" if len(columns.labels) > 1 else "labels", list(columns.labels)),
+        taken("paths", [rows.paths]),
+        taken(role_of_labels, list(columns.labels)),
         taken("groups", [columns.groups]),
         taken("split", [columns.split]),
     ]

@@ -1,0 +1,1 @@
+"""From masks as people save them to a class per pixel."""

@@ -1,0 +1,144 @@
+"""Choose the columns of a table of tags: lists of tags, or a column of 0 and 1 for each tag."""
+
+import functools
+import re
+from typing import NamedTuple
+
+from ..._common.messages import warn
+from ..labels import number_in
+from . import headers
+from .cells import Table
+from .columns import (
+    Columns,
+    given_column,
+    groups_among,
+    may_be_groups,
+    recurs,
+    split_among,
+    titles_of,
+    with_header,
+)
+from .options import TableOptions, flag
+from .values import bit_in
+
+_MARKS = {
+    **dict.fromkeys(["x", "y", "t", "✓", "✔", "ja", "oui", "wahr", "vrai", "verdadero"], True),
+    **dict.fromkeys(["-", "n", "f", "nein", "non", "falsch", "faux", "falso"], False),
+}
+_NUMBERED = re.compile(r"(tag|label|class|keyword|category)\d+")
+_SMALLEST_SHARE_OF_MARKS = 0.9
+
+
+class TagColumns(NamedTuple):
+    columns: Columns
+    are_binary: bool  # Otherwise their cells hold the names of tags.
+
+
+@functools.lru_cache(maxsize=256)
+def mark_in(cell: str) -> bool | None:
+    """Whether a cell says that a picture has its column's tag. None for a cell that is no such mark."""
+    return False if number_in(cell) == -1 else _MARKS.get(cell.lower(), bit_in(cell))
+
+
+def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
+    """The table must have only its rows of pictures."""
+    given = given_column(table, options, "label_column")
+    groups = given_column(table, options, "group_column")
+    split = given_column(table, options, "split_column")
+    free = [index for index in range(len(table.header)) if index not in (paths, given, groups, split)]
+    named = _named_for_tags(table, free) if given is None else [given]
+    free = [index for index in free if index not in named and _may_be_used(table, index, bool(named))]
+    binary = [index for index in free if _is_binary(table, index)]
+
+    if options.split_column is None and len(free) > (not named):
+        split = split_among(table, free)
+    if options.group_column is None:
+        # A column of 0 and 1 with the header "person" is a tag.
+        ids = [
+            index for index in free if index not in binary or headers.is_id_of_a_group(table.header[index])
+        ]
+        groups = groups_among(table, [index for index in ids if index != split])
+    free = [index for index in free if index not in (split, groups)]
+    binary = [index for index in binary if index in free]
+
+    if named:
+        are_binary = given is not None and _is_binary(table, given) and not _has_a_word_for_tags(table, given)
+        chosen = named
+    else:
+        chosen = _unnamed_tags(table, free, binary, has_separator=bool(options.separator))
+        are_binary = chosen == binary
+    if not are_binary:
+        chosen = [*chosen, *_beyond_the_header(table, chosen[-1], free)]
+    _warn_of_unused(table, [index for index in free if index not in chosen], has_groups=groups is not None)
+    return TagColumns(Columns(chosen, groups, split), are_binary)
+
+
+def _named_for_tags(table: Table, columns: list[int]) -> list[int]:
+    """The column with a usual header for tags, or else columns such as tag1 and tag2."""
+    named = with_header(table, columns, headers.TAGS)
+    if len(named) > 1:
+        raise _unclear(table, named)
+    numbered = [index for index in columns if _NUMBERED.fullmatch(headers.squeezed(table.header[index]))]
+    if named or all(_is_binary(table, index) for index in numbered):
+        return named
+    return sorted(with_header(table, columns, {"tag", "label"}) + numbered)
+
+
+def _unnamed_tags(table: Table, columns: list[int], binary: list[int], has_separator: bool) -> list[int]:
+    """The tags' columns in a table where none has a usual header for them."""
+    texts = [index for index in columns if index not in binary and not may_be_groups(table.header[index])]
+    named = [index for index in texts if _has_a_word_for_tags(table, index)]
+    if binary and not (named and (has_separator or len(binary) == 1)) and (len(binary) > 1 or not texts):
+        return binary
+    if not any(table.header) and texts and not all(table.column(texts[-1])):  # rows of different lengths
+        return texts
+    titled = [index for index in texts if table.header[index]] or texts
+    candidates = named or [index for index in titled if not _numbers_the_rows(table, index)]
+    if len(candidates) != 1:
+        raise _unclear(table, candidates)
+    return candidates
+
+
+def _may_be_used(table: Table, index: int, has_list: bool) -> bool:
+    header = table.header[index]
+    return any(table.column(index)) and not (has_list and headers.is_written_by_the_command(header))
+
+
+def _is_binary(table: Table, index: int) -> bool:
+    """A few other cells may be typing errors, or gaps."""
+    cells = list(filter(None, table.column(index)))
+    marks = sum(mark_in(cell) is not None for cell in cells)
+    is_sex = headers.holds_a_word(table.header[index], {"sex", "gender"}) and marks < len(cells)
+    return bool(table.header[index]) and not is_sex and marks >= _SMALLEST_SHARE_OF_MARKS * len(cells)
+
+
+def _has_a_word_for_tags(table: Table, index: int) -> bool:
+    words = {"tag", "choices", headers.LABEL_STUDIOS_LABELS, *headers.TAGS, *headers.LABELS}
+    return headers.holds_a_word(table.header[index], words)
+
+
+def _numbers_the_rows(table: Table, index: int) -> bool:
+    cells = table.column(index)
+    return len(set(cells)) == len(cells) and all(map(str.isdecimal, cells))
+
+
+def _beyond_the_header(table: Table, last: int, free: list[int]) -> list[int]:
+    """A list without quotes spills into further cells, if its separator is also the table's."""
+    is_last = any(table.header) and not any(table.header[last + 1 :])
+    return [index for index in free if index > last] if is_last else []
+
+
+def _warn_of_unused(table: Table, columns: list[int], has_groups: bool) -> None:
+    if unused := [index for index in columns if recurs(table, index)]:
+        advice = f" If one says which pictures belong together, pass it as {flag('group_column')}."
+        warn(
+            f"The columns {titles_of(table, unused)} went unused. If one holds the tags, pass it as "
+            f"{flag('label_column')}.{'' if has_groups else advice}"
+        )
+
+
+def _unclear(table: Table, candidates: list[int]) -> ValueError:
+    return ValueError(
+        f"Cannot tell which of the table's columns holds the tags: {titles_of(table, candidates) or 'none has them'}. "
+        f"Choose one with {flag('label_column')}, or give each tag a column of 0 and 1 under its name."
+    )

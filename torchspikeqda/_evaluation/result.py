@@ -19,7 +19,7 @@ class Evaluation:
 
     Every figure follows the sample weights, and leaves out the samples labeled -100. A soft label counts for
     its most probable class, except in `log_loss`. For maps the figures count pixels. For a multi-label head
-    they are per label at a threshold of 0.5, and the single figures are means over the labels.
+    they are per label at its threshold, and the single figures are means over the labels.
 
     Args:
         probabilities: [N, K], in the order of the samples. For maps, [N, K, height, width].
@@ -29,6 +29,8 @@ class Evaluation:
         sample_weight: One weight for each sample or pixel, or None.
         soft_labels: The labels as probabilities, in the shape of `probabilities`, or None.
         folds: The number of folds, or None for the result of `evaluate`.
+        thresholds: For a multi-label head, the probability from which a label counts as predicted: [K], or
+            [N, K] for each sample's own. None means 0.5.
 
     Example:
         >>> import torch
@@ -48,6 +50,7 @@ class Evaluation:
     sample_weight: Tensor | None = None
     soft_labels: Tensor | None = None
     folds: int | None = None
+    thresholds: Tensor | None = None
 
     @property
     def accuracy(self) -> float:
@@ -83,6 +86,11 @@ class Evaluation:
     def precision(self) -> Tensor:
         """[K]: the share of each class's predictions that are right. 0 for a class that is always missed."""
         return torch.from_numpy(self._metrics.precision)
+
+    @property
+    def f1(self) -> Tensor:
+        """[K]: the harmonic mean of each class's precision and recall. NaN for a class without samples."""
+        return torch.from_numpy(self._metrics.f1)
 
     @property
     def iou(self) -> Tensor:

@@ -24,10 +24,18 @@ class Counts(NamedTuple):
         return np.where(is_always_missed, 0.0, ratio(self.hits, self.predicted))
 
     @property
+    def f1(self) -> np.ndarray:
+        return np.where(self.actual > 0, ratio(2 * self.hits, self.predicted + self.actual), np.nan)
+
+    @property
     def iou(self) -> np.ndarray:
         return ratio(self.hits, self.predicted + self.actual - self.hits)
 
 
 def counts_of(confusion: np.ndarray) -> Counts:
-    """For a confusion matrix [K, K] with a row per true class."""
-    return Counts(predicted=confusion.sum(axis=0), actual=confusion.sum(axis=1), hits=confusion.diagonal())
+    """For a confusion matrix [K, K] with a row per true class. Matrices [N, K, K] give counts [N, K]."""
+    return Counts(
+        predicted=confusion.sum(axis=-2),
+        actual=confusion.sum(axis=-1),
+        hits=confusion.diagonal(axis1=-2, axis2=-1),
+    )

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .arithmetic import ratio
+
 
 def group_numbers(groups: np.ndarray | None, samples: int) -> np.ndarray:
     """Each sample's group [N], numbered from 0. Without ids, each sample is a group of its own."""
@@ -14,3 +16,9 @@ def count_groups(groups: np.ndarray, memberships: np.ndarray, classes: int) -> n
     """[K]: how many groups hold each class, from pairs of a group's number [n] and a class [n]."""
     pairs = np.unique(groups * classes + memberships)
     return np.bincount(pairs % classes, minlength=classes)
+
+
+def effective_size(groups: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """Kish's effective sample size of samples with these group numbers [n], if a group counts as one."""
+    totals = np.bincount(groups, weights=weights)
+    return float(ratio(totals.sum() ** 2, np.square(totals).sum()))

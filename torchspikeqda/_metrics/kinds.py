@@ -7,6 +7,7 @@ import numpy as np
 from .arithmetic import defined_mean, ratio
 from .counts import Counts, counts_of
 
+DEFAULT_THRESHOLD = 0.5
 _LEAST_PROBABILITY = 1e-15
 
 
@@ -18,6 +19,7 @@ class Scored(NamedTuple):
     labels: np.ndarray  # int64, [n], or [n, K] for tags
     soft_labels: np.ndarray | None  # [n, K]
     weights: np.ndarray  # float64, [n]
+    thresholds: np.ndarray | float = DEFAULT_THRESHOLD  # of tags, [K] or [n, K]
 
 
 class Grid(NamedTuple):
@@ -33,8 +35,7 @@ class OneLabel:
 
     unit = "samples"
     has_exclusive_classes = True
-    # The figures per class that are printed beside recall and precision, by their titles.
-    more_figures: tuple[tuple[str, str], ...] = ()
+    shows_iou = False
 
     def is_labeled(self, labels: np.ndarray) -> np.ndarray:
         return labels >= 0
@@ -88,7 +89,7 @@ class Pixels(OneLabel):
     """Labels are masks [N, height, width]."""
 
     unit = "pixels"
-    more_figures = (("IoU", "iou"),)
+    shows_iou = True
 
     def described(self, count: int) -> str:
         return f"the pixels of {count} maps"
@@ -111,7 +112,6 @@ class Tags(OneLabel):
     """Labels are 0 and 1 [N, K]. The confusion is a 2 x 2 matrix per tag."""
 
     has_exclusive_classes = False
-    more_figures = (("average precision", "average_precision"),)
 
     def is_labeled(self, labels: np.ndarray) -> np.ndarray:
         return labels[:, 0] >= 0
@@ -124,7 +124,7 @@ class Tags(OneLabel):
         return samples, classes
 
     def predicted(self, scored: Scored) -> np.ndarray:
-        return scored.probabilities > 0.5
+        return scored.probabilities >= scored.thresholds
 
     def own_probabilities(self, scored: Scored) -> np.ndarray:
         return np.where(scored.labels == 1, scored.probabilities, 1 - scored.probabilities)

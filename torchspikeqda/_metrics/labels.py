@@ -11,8 +11,8 @@ from .._common.messages import nearest
 from .arithmetic import ratio
 from .counts import Counts
 from .curves import Curve, curve_of
-from .groups import count_groups, group_numbers
-from .kinds import OneLabel, Scored, clamped_log, kind_of
+from .groups import count_groups, effective_size, group_numbers
+from .kinds import DEFAULT_THRESHOLD, OneLabel, Scored, clamped_log, kind_of
 from .label_text import summary_of
 from .text import shown_names
 
@@ -28,6 +28,18 @@ class Metrics:
     sample_weight: np.ndarray | None = None
     soft_labels: np.ndarray | None = None
     folds: int | None = None
+    thresholds: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.thresholds is None:
+            return
+        if self.kind.has_exclusive_classes:
+            raise ValueError("thresholds are for multi-label predictions. Leave them out.")
+        if self.thresholds.shape not in (self.labels.shape, self.labels.shape[1:]):
+            raise ValueError(
+                f"thresholds must have the shape {[self._classes]} or {list(self.labels.shape)}, got "
+                f"{list(self.thresholds.shape)}."
+            )
 
     @property
     def accuracy(self) -> float:
@@ -36,9 +48,8 @@ class Metrics:
     @property
     def accuracy_interval(self) -> tuple[float, float]:
         scored = self._scored
-        weights = np.bincount(self._group_numbers[scored.samples], weights=scored.weights)
-        effective_samples = ratio(weights.sum() ** 2, np.square(weights).sum())
-        return wilson_interval(self.accuracy, float(effective_samples))
+        samples = effective_size(self._group_numbers[scored.samples], weights=scored.weights)
+        return wilson_interval(self.accuracy, samples)
 
     @property
     def balanced_accuracy(self) -> float:
@@ -63,6 +74,10 @@ class Metrics:
     @property
     def precision(self) -> np.ndarray:
         return self._counts.precision
+
+    @property
+    def f1(self) -> np.ndarray:
+        return self._counts.f1
 
     @property
     def iou(self) -> np.ndarray:
@@ -128,6 +143,11 @@ class Metrics:
         samples, memberships = self.kind.memberships(self.labels)
         return count_groups(self._group_numbers[samples], memberships, self._classes) == 1
 
+    @property
+    def typical_thresholds(self) -> np.ndarray:
+        """[K]: each tag's threshold, or the median of its thresholds if they differ between the samples."""
+        return np.median(np.broadcast_to(self._scored.thresholds, self._scored.probabilities.shape), axis=0)
+
     def __repr__(self) -> str:
         return summary_of(self)
 
@@ -147,7 +167,13 @@ class Metrics:
             labels=self.labels[is_labeled].astype(np.int64, copy=False),
             soft_labels=None if soft is None else np.moveaxis(soft, 1, -1)[is_labeled],
             weights=weights.astype(np.float64, copy=False),
+            thresholds=self._thresholds_at(samples),
         )
+
+    def _thresholds_at(self, samples: np.ndarray) -> np.ndarray | float:
+        if self.thresholds is None:
+            return DEFAULT_THRESHOLD
+        return self.thresholds[samples] if self.thresholds.ndim == 2 else self.thresholds
 
     @property
     def _group_numbers(self) -> np.ndarray:

@@ -24,6 +24,10 @@ def percents(shares: Iterable[float]) -> list[str]:
     return [percent(share) for share in shares]
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def source(samples: str, folds: int | None) -> str:
     """What the figures were measured on."""
     return f"on {samples} held out in {folds} folds" if folds else f"on {samples}"

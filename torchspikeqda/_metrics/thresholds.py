@@ -1,0 +1,103 @@
+"""Choose each tag's threshold for a high F1, from held-out probabilities.
+
+Where the F1 of a few samples peaks is mostly noise, but the height of the peak is steadier. For calibrated
+probabilities the best threshold is half that height (Lipton, Elkan and Naryanaswamy, 2014,
+https://arxiv.org/abs/1402.1892). That estimate is pulled toward the best threshold for all tags together.
+Axes: N samples, K tags, T candidate thresholds.
+"""
+
+import numpy as np
+
+from .groups import count_groups, group_numbers
+from .kinds import DEFAULT_THRESHOLD, Tags
+
+# From about 0.0001 to 0.9999, evenly spaced in log-odds.
+_CANDIDATES = (1 / (1 + np.exp(-np.linspace(-9, 9, 361)))).astype(np.float32)
+_PRIOR_POSITIVES = 5  # The common threshold weighs as much as this many of a tag's own positives.
+_STANDARD_ERRORS = 2  # how far the held-out F1 at a chosen threshold may lie below the best
+_FOLDS = 10
+
+
+def tag_thresholds(probabilities: np.ndarray, labels: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """Thresholds, float32 [K], from held-out probabilities [N, K] and labels of 0, 1 or -100 [N, K].
+
+    The positives in one of the groups [N] count as a single one toward a tag's own threshold.
+    """
+    is_labeled = Tags().is_labeled(labels)
+    tags = labels.shape[1]
+    thresholds = np.full(tags, DEFAULT_THRESHOLD, dtype=np.float32)
+    if not is_labeled.any():
+        return thresholds
+    numbers = group_numbers(groups, samples=len(labels))[is_labeled]
+    probabilities = probabilities[is_labeled]
+    is_positive = labels[is_labeled] == 1
+    samples, memberships = np.nonzero(is_positive)
+    positives = count_groups(numbers[samples], memberships, classes=tags)
+
+    # A tag's only positive was predicted by a fit that had seen none, so its F1 says nothing.
+    measured = np.flatnonzero(positives > 1)
+    curves = [_f1_curve(probabilities[:, tag], is_positive[:, tag]) for tag in measured]
+    common = _best_candidate(np.mean(curves, axis=0)) if curves else DEFAULT_THRESHOLD
+    for tag, f1 in zip(measured, curves, strict=True):
+        thresholds[tag] = _pulled_threshold(f1, positives=positives[tag], common=common)
+    for tag in np.flatnonzero(positives <= 1):
+        thresholds[tag] = max(common, _lowest_threshold(probabilities[:, tag]))
+    return thresholds
+
+
+def cross_fitted_thresholds(
+    probabilities: np.ndarray, labels: np.ndarray, groups: np.ndarray | None
+) -> np.ndarray:
+    """`tag_thresholds` for each sample, float32 [N, K], chosen without the labels of the sample's group."""
+    numbers = group_numbers(groups, samples=len(labels))
+    folds = _folds_of(probabilities, numbers)
+    thresholds = np.empty(labels.shape, dtype=np.float32)
+    for fold in np.unique(folds):
+        is_kept = folds != fold
+        thresholds[~is_kept] = tag_thresholds(probabilities[is_kept], labels[is_kept], numbers[is_kept])
+    return thresholds
+
+
+def _f1_curve(probabilities: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
+    """One tag's F1 at each candidate, [T]."""
+    predicted = _count_reaching(probabilities)
+    hits = _count_reaching(probabilities[is_positive])
+    return 2 * hits / (predicted + is_positive.sum())
+
+
+def _count_reaching(probabilities: np.ndarray) -> np.ndarray:
+    """[T]: how many of the probabilities are at least each candidate."""
+    return len(probabilities) - np.searchsorted(np.sort(probabilities), _CANDIDATES)
+
+
+def _best_candidate(f1: np.ndarray) -> float:
+    """The middle one of the candidates with the highest F1 [T]."""
+    best = _CANDIDATES[f1 == f1.max()]
+    return float(best[len(best) // 2])
+
+
+def _pulled_threshold(f1: np.ndarray, positives: int, common: float) -> float:
+    """The threshold of a tag with these F1 [T]."""
+    best = f1.max()
+    weight = positives / (positives + _PRIOR_POSITIVES)
+    estimate = weight * best / 2 + (1 - weight) * common
+    # If the probabilities are not calibrated, the estimate can be clearly worse than the peak. The nearest
+    # candidate that is not takes its place.
+    standard_error = np.sqrt(best * (1 - best) / positives)
+    plausible = _CANDIDATES[f1 >= best - _STANDARD_ERRORS * standard_error]
+    return float(plausible[np.abs(plausible - estimate).argmin()])
+
+
+def _lowest_threshold(probabilities: np.ndarray) -> float:
+    """A bound that keeps a rare tag from being predicted everywhere. At most half reach twice their mean."""
+    mean = np.sort(probabilities).mean()  # Sorted, the sum rounds alike for any order of the samples.
+    return min(2 * float(mean), DEFAULT_THRESHOLD)
+
+
+def _folds_of(probabilities: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each sample's fold [N], which depends on its group's probabilities and not on any order or label."""
+    bits = probabilities.astype(np.float32).view(np.int32)  # Sums of integers do not round.
+    keys = np.zeros(len(groups), dtype=np.int64)
+    np.add.at(keys, groups, bits.sum(axis=1, dtype=np.int64))
+    ranks = np.unique(keys[groups], return_inverse=True)[1]
+    return ranks % _FOLDS

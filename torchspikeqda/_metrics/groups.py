@@ -14,8 +14,9 @@ def group_numbers(groups: np.ndarray | None, samples: int) -> np.ndarray:
 
 def count_groups(groups: np.ndarray, memberships: np.ndarray, classes: int) -> np.ndarray:
     """[K]: how many groups hold each class, from pairs of a group's number [n] and a class [n]."""
-    pairs = np.unique(groups * classes + memberships)
-    return np.bincount(pairs % classes, minlength=classes)
+    pairs = np.sort(groups * classes + memberships)  # np.unique is many times slower for millions of pairs.
+    is_first = np.diff(pairs, prepend=-1) != 0
+    return np.bincount(pairs[is_first] % classes, minlength=classes)
 
 
 def effective_size(groups: np.ndarray, weights: np.ndarray | None = None) -> float:

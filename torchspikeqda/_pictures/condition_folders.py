@@ -35,6 +35,10 @@ def sorted_pictures(folder: Path, masks: Path | None, trusts_its_name: bool) -> 
         raise ValueError(f"The folder {str(folder)!r} has no pictures. Check the path.")
     absolute = Path(os.path.abspath(folder))
     is_a_kind = trusts_its_name and _is_a_kind_of_defect(absolute)
+    if is_a_kind:
+        warn(
+            f"All pictures in {str(folder)!r} are taken as defects. If they are good, name the folder 'good'."
+        )
     kinds = {path: (absolute.name,) * is_a_kind + _kinds_among(folders) for path, folders in files.items()}
     parts = {
         path: next(filter(None, map(part_of_folder, folders)), TRAINING) for path, folders in files.items()
@@ -58,7 +62,8 @@ def masks_of(pictures: Files, defects: Collection[Any], masks: Files) -> dict[An
     pairs = matched({path: pictures[path] for path in defects}, masks)
     if masks and (alone := [str(path) for path in defects if path not in pairs]):
         warn(
-            f"{len(alone)} pictures of defects have no mask: {listed(alone, 3)}. Name each mask like its picture."
+            f"{len(alone)} pictures of defects have no mask: {listed(alone, 3)}. Name each mask like "
+            "its picture."
         )
     others = set(pictures).difference(defects)
     pairs |= matched({path: pictures[path] for path in pictures if path in others}, _unused(masks, pairs))

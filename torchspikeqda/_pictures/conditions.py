@@ -1,4 +1,4 @@
-"""Samples whose targets say whether a picture is normal, for fitting and evaluating a detector of anomalies."""
+"""Samples whose targets say whether a picture is normal, to fit and evaluate a detector of anomalies."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -37,7 +37,8 @@ def normal_samples(folder: Path) -> list[Sample]:
     samples = _in_folder(folder, masks=None, trusts_its_name=False)
     if is_defect_name(folder.resolve().name) and not subfolders(folder):
         warn(
-            f"All pictures in {str(folder)!r} are taken as good, despite its name. If they are not, pass those that are."
+            f"All pictures in {str(folder)!r} are taken as good, despite its name. If they are not, pass "
+            "a folder of good pictures."
         )
     training = [sample for sample in samples if sample.part == TRAINING]
     defects = [sample for sample in training if not sample.target.is_normal]

@@ -31,7 +31,7 @@ def folder_samples(folder: Path, fewest_classes: int = 2) -> list[Sample]:
         )
     parts = _parts_of(folder)
     if fewest_classes > 1:
-        _warn_of_other_tasks(folder)
+        _warn_of_other_tasks(folder, is_split=bool(parts))
     if not parts:
         return _by_subfolder(folder, TRAINING, fewest_classes)
     return [
@@ -67,13 +67,13 @@ def _by_subfolder(folder: Path, part: str, fewest_classes: int) -> list[Sample]:
     return [Sample(path, classes[name], part=part) for path, name in zip(paths, names, strict=True)]
 
 
-def _warn_of_other_tasks(folder: Path) -> None:
+def _warn_of_other_tasks(folder: Path, is_split: bool) -> None:
     """The folders of masks, and of a split whose training part is all good, would pass for classes."""
     children = subfolders(folder)
     training = [child for child in children if part_of_folder(child.name) == TRAINING]
     kinds = [kind.name for child in training for kind in subfolders(child)]
     if len(kinds) == 1 and is_normal_name(kinds[0]):
-        if len(children) > 1:
+        if len(children) > 1 and not is_split:  # Otherwise an error follows.
             warn(f"{str(folder)!r} has only good pictures for training. {_FOR_ANOMALIES}")
         return
     for parent in [folder, *children]:
@@ -81,7 +81,8 @@ def _warn_of_other_tasks(folder: Path) -> None:
         masks = [child for child in siblings if is_masks_folder(child.name) and _has_pictures(child)]
         if masks and any(is_pictures_folder(child.name) for child in siblings):
             warn(
-                f"{str(masks[0])!r} seems to hold masks, but they are taken as pictures to classify. {_FOR_MASKS}"
+                f"{str(masks[0])!r} seems to hold masks, but they are taken as pictures to classify. "
+                f"{_FOR_MASKS}"
             )
             return
 

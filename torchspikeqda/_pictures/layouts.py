@@ -16,7 +16,22 @@ PICTURE_WORDS = (
     *("image", "images", "img", "imgs", "jpegimages", "picture", "pictures", "pics", "photo", "photos"),
     *("frame", "frames", "input", "inputs", "raw", "rgb", "original", "originals", "leftimg8bit", "sat"),
 )
-_FILLERS = ("dir", "folder", "set", "data", "png", "jpg", "jpeg", "class", "binary", "semantic")
+_FILLERS = (
+    "dir",
+    "folder",
+    "set",
+    "data",
+    "png",
+    "jpg",
+    "jpeg",
+    "class",
+    "binary",
+    "semantic",
+    "dataset",
+    "split",
+    "public",
+    "private",
+)
 _NORMAL_NAMES = (
     *("good", "ok", "okay", "normal", "nominal", "pass", "passed", "healthy", "intact", "negative", "free"),
     *("defectfree", "nodefect", "nodefects", "nondefect", "nondefective", "notdefective", "flawless"),
@@ -48,6 +63,8 @@ def is_normal_name(name: str) -> bool:
     words = words_in(name)
     if "".join(words) in _NORMAL_NAMES:
         return True
+    if _DEFECT_WORDS.intersection(words):  # as in "no_cracks" and "crack-free"
+        return words[0] in ("no", "non", "not", "without") or words[-1] == "free"
     return bool({"good", "ok", "normal"}.intersection(words)) and not _NEGATIONS.intersection(words)
 
 
@@ -62,8 +79,12 @@ def subfolders(folder: Path) -> list[Path]:
 
 
 def part_of_folder(name: str) -> str | None:
-    """The part of a split that a name such as "val" or "train_images" stands for."""
-    return next(filter(None, map(part_named, re.findall(r"[^\W\d_]+", name.casefold()))), None)
+    """The part of a split that a name such as "val" or "train_images" stands for. None for "test_rig"."""
+    words = re.findall(r"[^\W\d_]+", name.casefold())
+    others = {word for word in words if not part_named(word)}
+    if others.difference(MASK_WORDS, PICTURE_WORDS, _FILLERS, _NORMAL_NAMES, _DEFECT_WORDS):
+        return None
+    return next(filter(None, map(part_named, words)), None)
 
 
 def _consists_of(name: str, wanted: Iterable[str], beside: Iterable[str]) -> bool:

@@ -8,7 +8,7 @@ from ..._common.messages import warn
 from .peaks import Histogram
 from .pixels import Pixels
 from .smoothing import are_blends, is_smoothed
-from .values import COLOR, runs_in
+from .values import COLOR, SMALL_INDICES, Runs, distances, packed, runs_in
 
 MOST_CLASSES = 1000
 
@@ -23,12 +23,13 @@ class Census:
         self.has_1_beside_255 = False
         self._sharp = Counter[int]()  # of clean masks without a palette
         self._blends = Counter[int]()  # of the same masks, where they lie only between two other values
+        self._solid: set[int] = set()  # of the same masks, where they are more than a thin line
         self._entries = Counter[tuple[int, int]]()  # of clean masks with a palette: an index with its color
 
     def add(self, pixels: Pixels) -> None:
         self.modes[pixels.mode] += 1
         runs = runs_in(pixels.values)
-        if pixels.is_jpeg or is_smoothed(pixels.values, runs):
+        if pixels.is_jpeg or (not _has_a_legend(pixels, runs) and is_smoothed(pixels.values, runs)):
             self.smoothed.add(pixels.values, runs, is_jpeg=pixels.is_jpeg)
             return
         if len(self._sharp) + len(self._blends) > 2 * MOST_CLASSES:
@@ -43,6 +44,7 @@ class Census:
             is_blend = are_blends(pixels.values, runs)
             self._sharp.update(runs.distinct[~is_blend].tolist())
             self._blends.update(runs.distinct[is_blend].tolist())
+            self._solid.update(runs.distinct[~runs.are_thin].tolist())
         self.has_1_beside_255 |= 1 in runs.distinct and 255 in runs.distinct
 
     def goes_by_index(self) -> bool:
@@ -53,7 +55,9 @@ class Census:
         if not indices or self.smoothed.files or max(others, default=0) >= COLOR:
             return False
         if len(indices) == len(self._entries):
-            return len(indices | others) <= len(colors | others) or len(colors) < len(indices)
+            surplus = len(indices | others) - len(colors | others)
+            are_most = 2 * self.modes["P"] >= self.modes.total()
+            return surplus < 0 or (surplus == 0 and are_most) or len(colors) < len(indices)
         # Programs that compress a file renumber its colors. Others draw new colors for the same indices.
         is_renumbered = len(colors) < len(self._entries)
         by_index = len(colors) > 3 * len(indices) or (
@@ -67,10 +71,26 @@ class Census:
 
     def values(self, by_index: bool) -> list[int]:
         """The distinct values in ascending order, without those that smoothing or compression made."""
-        found = set(self._sharp)
+        found = {*self._sharp, *self._blends}
         found.update(index if by_index else color for index, color in self._entries)
-        # Among smoothed masks, one with few blends can pass for clean.
-        found.update(value for value, count in self._blends.items() if count >= self.smoothed.files)
-        if self.smoothed.files and len(found) <= MOST_CLASSES:
-            return self.smoothed.classes(known=sorted(found))
-        return sorted(found)
+        if not self.smoothed.files or len(found) > MOST_CLASSES:
+            return sorted(found)
+        # A smoothed mask that is nearly empty can pass for clean. Its odd values are in few other masks.
+        counts = self._sharp + self._blends
+        for (_, color), count in self._entries.items():
+            counts[color] += count
+        classes = self.smoothed.classes(
+            known=[value for value in found if counts[value] >= self.smoothed.files]
+        )
+        is_mostly_clean = 2 * self.smoothed.files < self.modes.total()
+        for value in sorted(found.difference(classes), key=lambda value: -counts[value]):
+            is_apart = not classes or distances(classes, value).min() >= SMALL_INDICES
+            if (is_apart and value in self._sharp) or (is_mostly_clean and value in self._solid):
+                classes.append(value)
+        return sorted(classes)
+
+
+def _has_a_legend(pixels: Pixels, runs: Runs) -> bool:
+    """A palette with many unused colors lists classes. One that was made for smoothed edges has none."""
+    colors = np.unique(packed(np.reshape(pixels.palette, (-1, 3))))
+    return int((colors >= COLOR).sum()) > 2 * len(runs.distinct)

@@ -105,7 +105,7 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
     if ignore is not None and ignore >= 0:
         tolerance = 4 if census.smoothed.jpegs and ignore >= SMALL_INDICES else 0
         values = [value for value in values if distances(value, ignore) > tolerance]
-    _check_count(values, ignore)
+    _check_count(values, ignore, has_jpegs=census.smoothed.jpegs > 0)
 
     palette = census.palette + (0,) * (3 * max(values) + 3 - len(census.palette)) if by_index else ()
     coding = Coding(
@@ -117,9 +117,9 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
     )
     if coding.is_smoothed:
         warn(
-            f"{census.smoothed.files} masks were saved as JPEG or have smoothed edges. The classes were taken "
-            f"to be {listed(coding.class_names, 30)}, and each pixel goes to the nearest of them. If that is "
-            "wrong, save the masks as PNG, without smoothing."
+            f"{census.smoothed.files} masks were saved as JPEG or have smoothed edges. The classes were "
+            f"taken to be {listed(coding.class_names, 30)}, and each pixel goes to the nearest of them. If "
+            "that is wrong, save the masks as PNG, without smoothing."
         )
     return coding
 
@@ -167,10 +167,11 @@ def _void_among(values: list[int]) -> int | None:
     return values[-1]
 
 
-def _check_count(values: list[int], ignore: int | None) -> None:
+def _check_count(values: list[int], ignore: int | None, has_jpegs: bool) -> None:
     if len(values) < 2:
         found = f"only the class {Coding(tuple(values), 'L').class_names[0]}" if values else "no class"
         remedy = "Add masks that mark something" + ("" if ignore is None else f", or check {_IGNORE_FLAG}")
+        remedy += ". JPEG wipes out small values, so save masks of indices as PNG" * has_jpegs
         raise ValueError(f"The masks hold {found}, but at least two classes are needed. {remedy}.")
     if len(values) > _MANY_CLASSES:
         warn(

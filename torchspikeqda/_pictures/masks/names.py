@@ -1,6 +1,6 @@
 """Match pictures to masks by the names of their files and folders."""
 
-import os
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -36,7 +36,7 @@ def matched(pictures: Files, masks: Files) -> dict[Path, Path]:
 
 
 def matched_without_affixes(pictures: Files, masks: Files) -> dict[Path, Path]:
-    """For names that differ by any text that all masks or all pictures share, as 21_training and 21_manual."""
+    """For names that differ by a text that all masks or all pictures share, as 21_training and 21_manual."""
     pairs: dict[Path, Path] = {}
     if len(pictures) > 1 and len(masks) > 1:
         _match(pictures, masks, _stem, _without_common_affixes(masks, keep_prefix=True), pairs)
@@ -102,14 +102,20 @@ def _without_mask_word(path: Path) -> str:
 
 
 def _bare_stem(path: Path) -> str:
-    """Without any word for a picture or a mask, so that img_01 matches mask_01."""
-    return "_".join(words_in(_ANY_WORD.sub("_", _stem(path))))
+    """Without any word for a picture or a mask, nor leading zeros, so that img_01 matches mask_1."""
+    words = words_in(_ANY_WORD.sub("_", _stem(path)))
+    return "_".join(word.lstrip("0") or "0" for word in words)
 
 
 def _without_common_affixes(files: Files, keep_prefix: bool = False) -> Callable[[Path], str]:
     stems = list(map(_stem, files))
-    start = "" if keep_prefix else os.path.commonprefix(stems).rstrip("0123456789")
-    ending = os.path.commonprefix([stem[::-1] for stem in stems])[::-1]
+    start = "" if keep_prefix else _common_start(stems).rstrip("0123456789")
+    ending = _common_start([stem[::-1] for stem in stems])[::-1]
     from_separator = re.search(r"[-_. ].*", ending)
     ending = from_separator[0] if from_separator else ending.lstrip("0123456789")
     return lambda path: _stem(path).removeprefix(start).removesuffix(ending)
+
+
+def _common_start(texts: list[str]) -> str:
+    shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
+    return "".join(letters[0] for letters in shared)

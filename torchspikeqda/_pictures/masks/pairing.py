@@ -11,6 +11,7 @@ from PIL import Image
 from ..._common.messages import described, listed, warn
 from ..files import find_pictures
 from ..layouts import is_masks_folder, is_pictures_folder, part_of_folder
+from ..opening import file_behind
 from ..samples import TRAINING, Sample, as_groups, as_pictures
 from .names import Files, files_under, is_named_as_a_mask, matched, matched_without_affixes
 from .pixels import Mask
@@ -123,9 +124,7 @@ def _in_one_folder(folder: Path, by_file_name: bool) -> tuple[Files, Files]:
     pictures = {path: folders for path, folders in files.items() if path not in masks}
     named = {path: folders for path, folders in pictures.items() if any(map(is_pictures_folder, folders))}
     if named and (others := [str(path) for path in pictures if path not in named]):
-        warn(
-            f"Passed over {len(others)} pictures outside the folders of images and masks: {listed(others, 3)}."
-        )
+        warn(f"Passed over {len(others)} pictures outside images/ and masks/: {listed(others, 3)}.")
     return named or pictures, {path: folders for path, folders in files.items() if path in masks}
 
 
@@ -134,8 +133,11 @@ def _part_among(folders: tuple[str, ...]) -> str | None:
 
 
 def _as_mask(mask: Any) -> Mask | None:
-    if mask is None or isinstance(mask, Image.Image | np.ndarray):
+    if mask is None or isinstance(mask, np.ndarray):
         return mask
+    if isinstance(mask, Image.Image):  # Once decoded, an image that was only opened would stay in memory.
+        file = file_behind(mask)
+        return file if isinstance(file, Path) else mask
     if isinstance(mask, str | os.PathLike):
         return Path(mask)
     if hasattr(mask, "is_cuda"):

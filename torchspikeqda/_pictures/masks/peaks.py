@@ -46,7 +46,7 @@ class Histogram:
         self._add_flat_areas(classes, span)
         if span >= SMALL_INDICES:
             self._add_peaks(classes, span)
-            self._add_outlying(classes, span)
+        self._add_outlying(classes, span)
         added = classes[len(known) :]
         if self.jpegs and span >= 128:
             added = [_saturated(value, margin=4) for value in added]
@@ -60,7 +60,11 @@ class Histogram:
         is_close = errors.min(axis=0) <= max(_span(self.values) / 16, 2)
         close = np.bincount(errors.argmin(axis=0), weights=self.counts[0] * is_close)
         far = self.pixels - close.sum()
-        return far > 0.45 * self.pixels or far > max(0.2 * self.pixels, 5 * (close.sum() - close.max()))
+        shaded = self.counts[2][~is_close].sum()  # A blend would lie on a slope.
+        outside = close.sum() - close.max()
+        return (
+            far > 0.5 * self.pixels or shaded > 0.2 * self.pixels or far > max(0.2 * self.pixels, 5 * outside)
+        )
 
     def _add_flat_areas(self, classes: list[int], span: int) -> None:
         """The closer a flat area's value is to a class, the larger the area must be to make another."""
@@ -98,17 +102,22 @@ class Histogram:
         """Thin lines lose contrast. They show as values that no blend of two classes explains."""
         levels = unpacked(self.values).astype(np.float32)
         is_colored = self.values.max() >= COLOR
-        while 0 < len(classes) < 8:
+        while 0 < len(classes) < (8 if span >= SMALL_INDICES else 2):
             errors = _distances_to_blends(levels, unpacked(classes).astype(np.float32))
             is_outlying = errors > span * (0.4 if is_colored else 0.3)
             weights = self.counts[0] * is_outlying
             if weights.sum() < (1 if len(classes) == 1 else max(_FEWEST_PIXELS, 0.02 * self._on_edges())):
                 return
-            is_farthest = errors >= 0.9 * errors.max()
-            value = _saturated(int(self.values[np.argmax(self.counts[0] * is_farthest)]), margin=24)
+            value = _saturated(self._most_common(errors >= 0.9 * errors.max()), margin=span // 10)
+            if self.jpegs and not is_colored and value not in (0, 255):  # JPEG overshoots, unless it clips.
+                value = self._most_common(errors >= 0.5 * errors.max())
             if value in classes:
                 return
             classes.append(value)
+
+    def _most_common(self, is_candidate: np.ndarray) -> int:
+        """By its pixels on no slope."""
+        return int(self.values[np.argmax((self.counts[2] + 1) * is_candidate)])
 
     def _on_edges(self) -> float:
         """The pixels on slopes. The artifacts of compression grow with their number."""

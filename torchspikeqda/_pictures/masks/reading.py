@@ -5,7 +5,7 @@ import numpy as np
 from .codings import Coding
 from .pixels import Mask, Pixels, pixels_of
 from .smoothing import is_smoothed, nearest_classes
-from .values import COLOR, SMALL_INDICES, packed, runs_in, unpacked
+from .values import COLOR, SMALL_INDICES, distances, packed, runs_in, unpacked
 
 IGNORED = -100
 
@@ -25,13 +25,18 @@ def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
         classes[coding.ignore] = IGNORED
     if not pixels.is_jpeg:
         classes = _with_binary_synonym(classes, distinct)
-    is_known = all(value in classes or value < 0 for value in distinct)
-    has_blends = not is_known and (coding.is_smoothed or is_smoothed(values, runs))
-    if pixels.is_jpeg or has_blends:
-        indices = np.array(list(classes.values()), dtype=np.int16)
-        return indices[nearest_classes(values, runs, classes=list(classes))]
     table = np.array([classes.get(value, IGNORED) for value in distinct], dtype=np.int16)
-    return runs.expanded(table, values.shape)
+    is_known = all(value in classes or value < 0 for value in distinct)
+    is_clean = not pixels.is_jpeg and (is_known or not is_smoothed(values, runs))
+    if is_clean and (is_known or not coding.is_smoothed):
+        return runs.expanded(table, values.shape)
+
+    nearest = nearest_classes(values, runs, classes=list(classes))
+    indices = np.array(list(classes.values()), dtype=np.int16)[nearest]
+    if is_clean:  # The classes' values are estimates, but an area of a very different value is none of them.
+        gaps = np.min([distances(runs.distinct, value) for value in classes], axis=0)
+        indices[runs.expanded(~runs.are_thin & (gaps >= SMALL_INDICES), values.shape)] = IGNORED
+    return indices
 
 
 def read_defects(mask: Mask) -> np.ndarray:
@@ -43,8 +48,12 @@ def read_defects(mask: Mask) -> np.ndarray:
         return values > 0 if is_all_white else pixels.indices > 0
     runs = runs_in(values)
     levels = unpacked(runs.distinct).max(axis=1)
-    is_noisy = levels.max() >= SMALL_INDICES and (pixels.is_jpeg or is_smoothed(values, runs))
-    return runs.expanded(levels > (levels.max() / 2 if is_noisy else 0), values.shape)
+    threshold = 0
+    if pixels.is_jpeg and levels.max() < SMALL_INDICES:  # Strong compression lifts black a little.
+        threshold = levels[runs.counts.argmax()]
+    elif pixels.is_jpeg or is_smoothed(values, runs):
+        threshold = levels.max() // 2
+    return runs.expanded(levels > threshold, values.shape)
 
 
 def _check_shape(shape: tuple[int, ...], size: tuple[int, int]) -> None:

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .values import COLOR, SMALL_INDICES, Runs, unpacked
+from .values import COLOR, SMALL_INDICES, Runs, distances, unpacked
 
 _MOST_SAMPLED_RUNS = 50_000
-_LONGEST_BLEND = 3  # pixels in a row, on average
 _SEARCH_RADII = (2, 4, 8)
 
 
@@ -16,9 +15,7 @@ def is_smoothed(values: np.ndarray, runs: Runs) -> bool:
     distinct = runs.distinct
     if len(distinct) < 3 or unpacked(distinct).max() < SMALL_INDICES:
         return False
-    is_short = runs.counts < _LONGEST_BLEND * np.bincount(runs.inverse)
-    is_nearly_binary = bool(np.all((distinct <= 8) | ((distinct >= 247) & (distinct <= 255))))
-    if is_nearly_binary and is_short[distinct == 254].any():
+    if _has_faint_noise(runs):
         return True
     if len(distinct) < 5:
         return False
@@ -44,8 +41,17 @@ def are_blends(values: np.ndarray, runs: Runs) -> np.ndarray:
     is_sharp = ((around == around.min(axis=0)) | (around == around.max(axis=0))).all(axis=0)
     sharp = np.bincount(runs.inverse[::step], weights=is_sharp, minlength=len(runs.distinct))
     sampled = np.bincount(runs.inverse[::step], minlength=len(runs.distinct))
-    is_short = runs.counts < _LONGEST_BLEND * np.bincount(runs.inverse)
-    return is_short & (4 * sharp <= sampled)
+    return runs.are_thin & (4 * sharp <= sampled)
+
+
+def _has_faint_noise(runs: Runs) -> bool:
+    """A JPEG of high quality that was saved again as PNG has specks of 254 in 255, and few real blends."""
+    thin = runs.distinct[runs.are_thin]
+    solid = runs.distinct[~runs.are_thin]
+    if not len(solid) <= len(thin) <= 64 or not len(solid):
+        return False
+    gaps = np.min([distances(thin, value) for value in solid], axis=0)
+    return bool(gaps.max() <= 8 and unpacked(thin).max() >= SMALL_INDICES)
 
 
 def nearest_classes(values: np.ndarray, runs: Runs, classes: Sequence[int]) -> np.ndarray:

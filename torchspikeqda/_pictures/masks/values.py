@@ -24,6 +24,11 @@ class Runs(NamedTuple):
         """The pixels of each distinct value."""
         return np.bincount(self.inverse, weights=self.lengths).astype(np.int64)
 
+    @property
+    def are_thin(self) -> np.ndarray:
+        """For each distinct value, whether its runs are shorter than three pixels on average."""
+        return self.counts < 3 * np.bincount(self.inverse)
+
     def expanded(self, table: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """The mask with each distinct value replaced by its entry in `table`."""
         return np.repeat(table[self.inverse], self.lengths).reshape(shape)

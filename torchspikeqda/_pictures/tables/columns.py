@@ -96,8 +96,8 @@ def split_among(table: Table, columns: list[int]) -> int | None:
     found = with_header(table, found, headers.SPLITS) or found
     if len(found) > 1:
         warn(
-            f"The columns {titles_of(table, found)} all mark rows for testing. The first was taken. To choose "
-            f"another, pass {flag('split_column')}."
+            f"The columns {titles_of(table, found)} all mark rows for testing. The first was taken. To "
+            f"choose another, pass {flag('split_column')}."
         )
     return found[0] if found else None
 
@@ -126,9 +126,9 @@ def _labels_among(table: Table, columns: list[int]) -> list[int]:
         return candidates
     if len(binary) > 1 and not named and max(ones) > 1:
         raise ValueError(
-            f"The columns {titles_of(table, binary)} hold 0 and 1, but are not one-hot: some rows have several "
-            f"ones. A classifier needs one class per picture. Choose one column with {flag('label_column')}. "
-            f"{FOR_TAGS}"
+            f"The columns {titles_of(table, binary)} hold 0 and 1, but are not one-hot: some rows have "
+            "several ones. A classifier needs one class per picture. Choose one column with "
+            f"{flag('label_column')}. {FOR_TAGS}"
         )
     raise _unclear_labels(table, candidates or others)
 
@@ -142,8 +142,9 @@ def _warn_of_other_readings(
     rivals = [index for index in recurring if not headers.is_id_of_a_group(table.header[index])]
     if is_guessed and rivals and options.group_column is None:
         warn(
-            f"No column is called 'label', so the labels were taken from {titles_of(table, columns.labels)}. "
-            f"If they are in {titles_of(table, rivals)}, pass {flag('label_column')}."
+            f"No column is called 'label', so the labels were taken from "
+            f"{titles_of(table, columns.labels)}. If they are in {titles_of(table, rivals)}, pass "
+            f"{flag('label_column')}."
         )
     if is_guessed and len(columns.labels) == 1 and not recurs(table, columns.labels[0]):
         warn(
@@ -159,8 +160,8 @@ def _warn_of_other_readings(
     unused = [index for index in recurring if index not in splits]
     if unused and columns.groups is None and options.group_column is None:
         warn(
-            f"The columns {titles_of(table, unused)} went unused. If one says which pictures belong together, "
-            f"as a patient's do, pass it as {flag('group_column')}."
+            f"The columns {titles_of(table, unused)} went unused. If one says which pictures belong "
+            f"together, as a patient's do, pass it as {flag('group_column')}."
         )
 
 

@@ -124,6 +124,7 @@ def _like_lists(labels: list[str | None]) -> list[str]:
     has_few_words = 2 * len(words) <= len(distinct) or (
         "," in "".join(distinct) and len(words) < len(distinct)
     )
+    has_few_words &= len({len(label.split()) + label.count(",") for label in distinct}) > 2
     pattern = r"[;|, ]" if has_few_words else r"[;|]|^[\[{].*,"
     return [label for label in distinct if re.search(pattern, label)]
 

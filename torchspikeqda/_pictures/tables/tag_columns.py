@@ -26,7 +26,8 @@ _MARKS = {
     **dict.fromkeys(["-", "n", "f", "nein", "non", "falsch", "faux", "falso"], False),
 }
 _NUMBERED = re.compile(r"(tag|label|class|keyword|category)\d+")
-_SMALLEST_SHARE_OF_MARKS = 0.9
+_ROW_NUMBERS = ("", "id", "index", "unnamed0")
+_SMALLEST_SHARE_OF_MARKS = 0.85
 
 
 class TagColumns(NamedTuple):
@@ -88,7 +89,10 @@ def _unnamed_tags(table: Table, columns: list[int], binary: list[int], has_separ
     """The tags' columns in a table where none has a usual header for them."""
     texts = [index for index in columns if index not in binary and not may_be_groups(table.header[index])]
     named = [index for index in texts if _has_a_word_for_tags(table, index)]
-    if binary and not (named and (has_separator or len(binary) == 1)) and (len(binary) > 1 or not texts):
+    has_lists = any(re.search(r"[;|,\[]", cell) for index in named for cell in table.column(index))
+    varying = [index for index in binary if len(set(table.column(index))) > 1]
+    prefers_named = named and (has_separator or has_lists or len(varying) < 2)
+    if binary and not prefers_named and (len(binary) > 1 or not texts):
         return binary
     if not any(table.header) and texts and not all(table.column(texts[-1])):  # rows of different lengths
         return texts
@@ -108,8 +112,8 @@ def _is_binary(table: Table, index: int) -> bool:
     """A few other cells may be typing errors, or gaps."""
     cells = list(filter(None, table.column(index)))
     marks = sum(mark_in(cell) is not None for cell in cells)
-    is_sex = headers.holds_a_word(table.header[index], {"sex", "gender"}) and marks < len(cells)
-    return bool(table.header[index]) and not is_sex and marks >= _SMALLEST_SHARE_OF_MARKS * len(cells)
+    is_id = headers.squeezed(table.header[index]) in _ROW_NUMBERS
+    return not is_id and marks >= _SMALLEST_SHARE_OF_MARKS * len(cells)
 
 
 def _has_a_word_for_tags(table: Table, index: int) -> bool:
@@ -139,6 +143,7 @@ def _warn_of_unused(table: Table, columns: list[int], has_groups: bool) -> None:
 
 def _unclear(table: Table, candidates: list[int]) -> ValueError:
     return ValueError(
-        f"Cannot tell which of the table's columns holds the tags: {titles_of(table, candidates) or 'none has them'}. "
-        f"Choose one with {flag('label_column')}, or give each tag a column of 0 and 1 under its name."
+        f"Cannot tell which of the table's columns holds the tags: "
+        f"{titles_of(table, candidates) or 'none has them'}. Choose one with {flag('label_column')}, or "
+        "give each tag a column of 0 and 1 under its name."
     )

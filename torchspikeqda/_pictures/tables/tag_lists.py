@@ -64,7 +64,9 @@ def separator_of(cells: Collection[str], known: Collection[str]) -> str | None:
         raise _unclear(plain, signs)
     for separator in present:
         tags = {tag for cell in plain for tag in tags_in(cell, separator)}
-        if 2 * len(tags) <= len(plain) or (separator == " " and all(map(str.isdecimal, tags))):
+        # Names such as "ace of spades" share their words too, but all have as many.
+        are_lists = 2 * len(tags) <= len(plain) and len({cell.count(separator) for cell in plain}) > 1
+        if are_lists or (separator == " " and all(map(str.isdecimal, tags))):
             return separator
         if len(tags) < len(plain) or several_classes_in([*plain, *known], separator):
             raise _unclear(plain, [separator])

@@ -76,9 +76,7 @@ def _marked_tags(table: Table, columns: list[int], known: Collection[str]) -> li
 
     cells = {row.cells[index] for row in table.rows for index in columns}
     if {-1, 0} <= set(map(number_in, cells)):
-        warn(
-            "The columns of tags hold -1 beside 0 and 1. It counts as 0. If it does not mean that, replace it."
-        )
+        warn("The columns of tags hold -1 beside 0 and 1. It counts as 0. If that is wrong, replace it.")
     if absent := set(names).difference(known, *filter(None, tags)):
         warn(f"No picture has the tags {listed(sorted(absent))}, so they are left out.")
     return tags

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchspikeqda import (
     MultiLayerFeatures,
     MultiLayerMaps,
+    SpikedAnomalyHead,
     SpikedQDAHead,
     SpikedQDAHead2d,
     SpikedQDAMultilabelHead,
@@ -293,6 +294,25 @@ def check_pictures():
     )
 
 
+def check_anomalies():
+    maps = torch.randn(30, 8, 5, 6)
+    groups = torch.arange(30) // 2
+
+    def fitted(x):
+        head = SpikedAnomalyHead(8)
+        return head.fit_statistics(head.new_statistics(memory_budget=20_000).update(x, groups=groups))
+
+    expected = fitted(maps)
+    new = 1.2 * torch.randn(4, 8, 5, 6)
+    for mode in (Strict(), Lacking()):
+        with mode:
+            head = fitted(maps.to(DEVICE))
+            novelty = head.novelty(new)
+        assert head.prototypes.device == novelty.device == DEVICE
+        torch.testing.assert_close(head(new.to(DEVICE)).cpu(), expected(new), atol=1e-3, rtol=0)
+        torch.testing.assert_close(novelty.cpu(), expected.novelty(new), atol=1e-2, rtol=0)
+
+
 def check_all():
     for rule in ("blend", "plugin", "fisher"):
         check_fit((60, 40), 24, rule=rule)
@@ -311,6 +331,7 @@ def check_all():
     check_placement()
     check_a_function_as_the_backbone()
     check_maps_and_novelty()
+    check_anomalies()
     check_a_device_that_lacks_things()
     check_a_solver_that_does_not_converge()
     check_the_operators_that_mps_lacks_in_torch_2_4()

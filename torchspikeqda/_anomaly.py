@@ -207,6 +207,4 @@ class SpikedAnomalyHead(Head):
 
 def _require_tensor(values: Any, name: str, source: str) -> None:
     if not (isinstance(values, Tensor) and values.is_floating_point()):
-        raise TypeError(
-            f"The {name} must be a floating-point tensor, got {described(values)}. Pass {source}."
-        )
+        raise TypeError(f"The {name} must be a tensor of floats, got {described(values)}. Pass {source}.")

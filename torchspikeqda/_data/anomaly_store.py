@@ -21,7 +21,8 @@ class AnomalyStore(Store):
             needed = _FEWEST_MAPS * positions * x.shape[-1] * self.kept.x.element_size()
             raise ValueError(
                 f"The memory budget holds fewer than {_FEWEST_MAPS} maps of {positions} positions, and "
-                f"novelty is calibrated on whole maps. Use memory_budget={needed} or more, or smaller maps."
+                f"novelty is calibrated on whole maps. Use smaller maps, or give fit_loader or "
+                f"new_statistics at least memory_budget={needed}."
             )
         super().add(batch, normalize)
 

@@ -75,7 +75,7 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     _check_shapes(state, task)
 
     plain = Task(features, task.stored_classes, dtype, names=None)
-    rows = plain.check(state["rows"], state["labels"]).rows
+    rows = (plain if has_labels else task).check(state["rows"], state["labels"]).rows
     targets = rows.targets._replace(weights=state.get("weights"), probabilities=state.get("probabilities"))
     unlabeled = plain.check_unlabeled(state.get("unlabeled", [])).rows.x
     dropped = None

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.hashing import content_hashes, content_ids
+from .._common.hashing import content_ids
 from .._fit.moments import Targets
 from .._fit.multilabel import accuracies_and_losses, as_soft_labels, from_soft_labels
 from .._fit.sample_size import NO_GROUP
@@ -27,6 +27,7 @@ ANOMALIES_NEED_NO_LABELS = (
 )
 # An anomaly head's id for a sample holds a hash of the sample in these bits, and of its group in the others.
 SAMPLE_BITS = -(2**32)
+_LARGEST_32_BIT_PRIME = 2**32 - 5
 
 
 class Task:
@@ -325,8 +326,7 @@ class AnomalyTask(Task):
         """Ids that tell both the sample and the group of each position. See `SAMPLE_BITS`."""
         samples = content_ids(x)
         groups = samples if given is None else per_sample(given, "groups", x.shape[:1]).long().to(x.device)
-        group_hashes = content_hashes(groups[:, None])
-        ids = (samples & SAMPLE_BITS) | (group_hashes & ~SAMPLE_BITS)
+        ids = (samples & SAMPLE_BITS) | (groups % _LARGEST_32_BIT_PRIME)
         return per_sample(ids, "groups", x.shape[:-1])
 
 

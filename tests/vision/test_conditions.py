@@ -59,6 +59,11 @@ def test_masks_in_one_folder_go_to_the_defects():
         assert [one.mask for one in evaluated("d")] == [None, Path("d/masks/a.png"), None]
 
 
+def test_a_test_folder_without_good_pictures():
+    write("test/dent/a.png", "test/hole/a.png")
+    assert [one.is_normal for one in evaluated("test")] == [False, False]
+
+
 def test_a_plain_folder_is_all_good():
     write("d/a.png", "d/label_1.png", "d/monday/b.png")
     assert counted(normal_samples(Path("d"))) == {("train", "good", True): 3}

@@ -85,8 +85,9 @@ def test_a_tag_may_be_called_like_a_group():
 
 
 def test_odd_columns_of_0_and_1_are_named():
-    with pytest.warns(UserWarning, match="No picture has the tags 'owl'"):
-        assert targets(read("path,cat,dog,red fox,owl", [f"{own},0" for own in marks()])) == TAGS
+    for no in ("0", ""):
+        with pytest.warns(UserWarning, match="No picture has the tags 'owl'"):
+            assert targets(read("path,cat,dog,red fox,owl", [f"{own},{no}" for own in marks()])) == TAGS
     with pytest.warns(UserWarning, match="1 rows that have something other than 0 or 1.*line 2"):
         assert targets(read("path,cat,dog,red fox", ["?,0,0", *marks()[1:]])) == TAGS[1:]
 
@@ -130,6 +131,12 @@ def test_a_classifier_names_the_flag():
         read("path,cat,dog,red fox", marks("x", ""), tags=False)
     with pytest.raises(ValueError, match="is for a model of tags"):
         read("path,label", "ab", tags=False, separator=";")
+
+
+def test_an_update_in_which_no_picture_has_a_tag():
+    assert targets(read("path,tags", ["", ""], known=NAMES)) == [(), ()]
+    with pytest.raises(ValueError, match="No row has a tag"):
+        read("path,tags", ["", ""])
 
 
 def test_an_export_of_label_studio():

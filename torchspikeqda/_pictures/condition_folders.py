@@ -43,11 +43,12 @@ def sorted_pictures(folder: Path, masks: Path | None, trusts_its_name: bool) -> 
     parts = {
         path: next(filter(None, map(part_of_folder, folders)), TRAINING) for path, folders in files.items()
     }
-    pictures = [
-        picture
-        for part in dict.fromkeys(parts.values())
-        for picture in _of_part({path: kinds[path] for path in files if parts[path] == part}, part, is_a_kind)
-    ]
+    is_for_testing = trusts_its_name and part_of_folder(absolute.name) in HELD_OUT_PARTS
+    pictures = []
+    for part in dict.fromkeys(parts.values()):
+        own = {path: kinds[path] for path in files if parts[path] == part}
+        expects_defects = is_a_kind or part != TRAINING or (is_for_testing and any(own.values()))
+        pictures += _of_part(own, part, expects_defects)
     defects = [picture.path for picture in pictures if not picture.is_normal]
     if defects and not mask_files:
         mask_files = _masks_beside(absolute, is_a_kind)
@@ -130,10 +131,10 @@ def _kinds_among(folders: tuple[str, ...]) -> tuple[str, ...]:
     )
 
 
-def _of_part(kinds: Files, part: str, is_a_kind: bool) -> list[SortedPicture]:
-    """Beside a folder of good pictures, and in a part for testing, any other folder holds defects."""
+def _of_part(kinds: Files, part: str, expects_defects: bool) -> list[SortedPicture]:
+    """Beside a folder of good pictures, or with `expects_defects`, any other folder holds defects."""
     names = {name for own in kinds.values() for name in own}
-    others_are_defects = is_a_kind or part != TRAINING or any(map(is_normal_name, names))
+    others_are_defects = expects_defects or any(map(is_normal_name, names))
     pictures = []
     unsorted = []
     for path, own in kinds.items():

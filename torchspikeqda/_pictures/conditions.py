@@ -16,7 +16,7 @@ from .masks.reading import read_defects
 from .samples import TRAINING, Sample, as_groups, as_pictures, listed_samples, to_evaluate
 from .sources import folder_or_table, refuse_table_options, require_source, table_options
 from .tables.columns import other_columns
-from .tables.options import TableOptions, flag
+from .tables.options import TableOptions, refuse_separator
 from .tables.reading import Known, description_of, labels_of, picture_rows, samples_of
 
 _GOOD = "good"
@@ -101,8 +101,7 @@ def _in_lists(images: Any, labels: Any, masks: Any, groups: Any) -> list[Sample]
 
 
 def _in_table(path: Path, options: TableOptions, progress: bool) -> list[Sample]:
-    if options.separator is not None:
-        raise ValueError(f"{flag('separator')} is for a model of tags, and this is none. Leave it out.")
+    refuse_separator(options)
     rows = picture_rows(path, options, Known())
     header = rows.table.header
     of_masks = [

@@ -17,8 +17,8 @@ class Histogram:
     """Counts the pixels of each value: all of them, those in flat areas, and those that are on no slope."""
 
     def __init__(self) -> None:
-        self.values = np.zeros(0, dtype=np.int32)  # [V]
-        self.counts = np.zeros((3, 0))  # [3, V]
+        self.values: np.ndarray = np.zeros(0, dtype=np.int32)  # [V]
+        self.counts: np.ndarray = np.zeros((3, 0))  # [3, V]
         self.pixels = 0
         self.runs = 0
         self.files = 0
@@ -76,7 +76,11 @@ class Histogram:
             gap = _gap(value, classes)
             is_large = flat[place] >= max(0.002 * self.pixels, 0.4 * every[place])
             is_index = value < SMALL_INDICES and not self.jpegs
-            if gap > span / 6 or (is_large and gap > (0 if is_index else span / 32)):
+            if is_large:
+                smallest_gap = 0 if is_index else span / 32
+            else:
+                smallest_gap = span / (10 if flat[place] >= 4 * _FEWEST_PIXELS else 6)
+            if gap > smallest_gap:
                 classes.append(value)
 
     def _add_peaks(self, classes: list[int], span: int) -> None:
@@ -95,7 +99,7 @@ class Histogram:
             surroundings = every[errors <= 3 * span / 20].sum()
             is_peak = peak >= max(2 * _FEWEST_PIXELS, 0.5 * surroundings, 0.02 * self._on_edges())
             if is_peak:
-                classes.append(value)
+                classes.append(_saturated(value, margin=span // 32))
             free &= errors > (span / 5 if is_peak else span / 20)
 
     def _add_outlying(self, classes: list[int], span: int) -> None:

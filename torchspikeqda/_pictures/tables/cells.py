@@ -125,8 +125,10 @@ def _pictures_in(rows: list[Row], locator: Locator) -> Counter[int]:
     So the labels 0 and 1 do not pass for paths where the pictures are named by numbers.
     """
     columns = defaultdict(set)
+    # A lone cell is a title, or a line split at the wrong separator, unless a header shows other columns.
+    has_header = bool(rows) and sum(map(is_usual_header, rows[0].cells)) > 1
     for row in rows[:: max(len(rows) // _SAMPLED_ROWS, 1)]:
-        if sum(map(bool, row.cells)) > 1:
+        if has_header or sum(map(bool, row.cells)) > 1:
             for column, cell in enumerate(row.cells):
                 columns[column].add(cell)
     scores = Counter[int]()

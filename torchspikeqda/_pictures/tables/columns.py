@@ -148,8 +148,8 @@ def _warn_of_other_readings(
         )
     if is_guessed and len(columns.labels) == 1 and not recurs(table, columns.labels[0]):
         warn(
-            f"The labels were taken from {titles_of(table, columns.labels)}, although few of its values occur "
-            f"twice. If it holds no classes, add a column that does."
+            f"The labels were taken from {titles_of(table, columns.labels)}, although few of its values "
+            "occur twice. If it holds no classes, add a column that does."
         )
     splits = with_header(table, recurring, headers.SPLITS)
     if splits and columns.split is None and options.split_column is None:

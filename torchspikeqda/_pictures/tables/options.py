@@ -21,6 +21,11 @@ class TableOptions(NamedTuple):
     separator: str | None = None  # between the tags in a cell
 
 
+def refuse_separator(options: TableOptions) -> None:
+    if options.separator is not None:
+        raise ValueError(f"{flag('separator')} is for a model of tags, and this is none. Leave it out.")
+
+
 def flag(name: str) -> str:
     """An option, as a message names it to the users of both the command and Python."""
     on_the_command_line = "--tags SEPARATOR" if name == "separator" else f"--{name.replace('_', '-')}"

@@ -12,7 +12,7 @@ from . import headers
 from .cells import Table, table_in
 from .columns import Columns, other_columns, path_column
 from .locating import Locator
-from .options import FOR_TAGS, TableOptions, flag
+from .options import FOR_TAGS, TableOptions, flag, refuse_separator
 from .text import Row
 from .values import bit_in, names_in, part_in, several_classes_in
 
@@ -37,8 +37,7 @@ class PictureRows(NamedTuple):
 
 def table_samples(path: Path, options: TableOptions, known: Known | None = None) -> TableSamples:
     """A row whose picture is missing keeps its place, so that reading the pictures can name it."""
-    if options.separator is not None:
-        raise ValueError(f"{flag('separator')} is for a model of tags, and this is none. Leave it out.")
+    refuse_separator(options)
     rows = picture_rows(path, options, known or Known())
     columns = other_columns(rows.table, rows.paths, options)
     warn_of_long_rows(rows.table)
@@ -155,7 +154,7 @@ def _parts_of(table: Table, column: int) -> list[str]:
 def warn_of_rows(rows: list[Row], reason: str, remedy: str = "") -> None:
     if rows:
         examples = [f"line {row.line} ({', '.join(filter(None, row.cells))!r:.80})" for row in rows[:3]]
-        shown = ", ".join(examples + ["..."] * (len(rows) > 3))
+        shown = ", ".join(examples + ["and more"] * (len(rows) > 3))
         warn(f"Left out {len(rows)} rows that {reason}: {shown}. {remedy}".rstrip())
 
 

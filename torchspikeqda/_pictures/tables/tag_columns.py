@@ -68,6 +68,9 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
     else:
         chosen = _unnamed_tags(table, free, binary, has_separator=bool(options.separator))
         are_binary = chosen == binary
+    if are_binary and not named:  # An empty column is a tag that no picture has.
+        empty = [index for index, title in enumerate(table.header) if title and not any(table.column(index))]
+        chosen = sorted({*chosen, *empty} - {groups, split})
     if not are_binary:
         chosen = [*chosen, *_beyond_the_header(table, chosen[-1], free)]
     _warn_of_unused(table, [index for index in free if index not in chosen], has_groups=groups is not None)
@@ -113,7 +116,8 @@ def _is_binary(table: Table, index: int) -> bool:
     cells = list(filter(None, table.column(index)))
     marks = sum(mark_in(cell) is not None for cell in cells)
     is_id = headers.squeezed(table.header[index]) in _ROW_NUMBERS
-    return not is_id and marks >= _SMALLEST_SHARE_OF_MARKS * len(cells)
+    has_one_other = marks >= 3 and marks == len(cells) - 1
+    return not is_id and (has_one_other or marks >= _SMALLEST_SHARE_OF_MARKS * len(cells))
 
 
 def _has_a_word_for_tags(table: Table, index: int) -> bool:

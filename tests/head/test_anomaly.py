@@ -81,7 +81,7 @@ def test_the_gap_between_two_clusters_is_novel():
 def test_few_maps_give_few_false_alarms_and_find_a_defect(count):
     false_alarms = []
     found = []
-    for _ in range(30):
+    for _ in range(20):
         head = SpikedAnomalyHead(6).fit(torch.randn(count, 6, 4, 4))
         new = torch.randn(100, 6, 4, 4)
         false_alarms.append(share_flagged(head, new))

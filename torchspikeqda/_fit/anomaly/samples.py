@@ -6,6 +6,8 @@ from torch import Tensor
 
 from ..._common.indexing import order_by_class, place_in_class
 
+_LARGEST_GROUP = 4  # times the mean size
+
 
 class NormalSamples(NamedTuple):
     """M distinct positions of N samples in G groups, sorted by sample."""
@@ -18,7 +20,12 @@ class NormalSamples(NamedTuple):
     group_count: int
 
     def training_order(self) -> Tensor:
-        """Indices [M] that take turns between the groups, so that any first few are spread over them all."""
+        """Indices [m] that take turns between the groups, so that any first few are spread over them all.
+
+        A group that is much larger than the others is cut short, so that it cannot outvote them.
+        """
         by_group = order_by_class(self.groups, self.keys)
         turns = place_in_class(self.groups[by_group])
-        return by_group[turns.argsort(stable=True)]
+        most_turns = _LARGEST_GROUP * len(self.x) // self.group_count
+        count = int((turns < most_turns).sum())
+        return by_group[turns.argsort(stable=True)[:count]]

@@ -1,5 +1,7 @@
 """An Evaluation's figures against scikit-learn's."""
 
+import pickle
+
 import matplotlib
 import numpy as np
 import pytest
@@ -126,6 +128,17 @@ def test_the_text_and_the_picture_keep_names_as_text():
     axes = plot.confusion(result)
     assert [int(text.get_text()) for text in axes.texts] == result.confusion.flatten().tolist()
     assert not axes.get_xticklabels()[1].get_parse_math()
+
+
+@pytest.mark.parametrize(("module", "name"), [("result", "_Scored"), ("kinds", "Scored")])
+def test_a_pickle_with_the_cached_figures_of_an_earlier_release(module, name):
+    expected = evaluate(fitted(), TEST_X[:50], TEST_Y[:50])
+    scored = pickle.loads(f"ctorchspikeqda._evaluation.{module}\n{name}\n.".encode())
+    state = {"probabilities": expected.probabilities, "labels": expected.labels}
+    state["_scored"] = scored(torch.arange(50), expected.probabilities, expected.labels, None, torch.ones(50))
+    result = Evaluation.__new__(Evaluation)
+    result.__setstate__(state)
+    assert (str(result), result.thresholds) == (str(expected), None)
 
 
 def test_mistakes():

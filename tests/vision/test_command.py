@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 from safetensors.torch import load_file
 
-from torchspikeqda import heat_maps
+from torchspikeqda import SpikedQDAHead, heat_maps
 from torchspikeqda.vision import ImageClassifier
 
 from .pictures import write, write_scenes, write_shades
@@ -87,7 +87,8 @@ def test_an_interrupted_command_leaves_earlier_output_whole(command, shades, mod
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(ImageClassifier, {"fit": "save", "predict": "predict"}[name], interrupt)
+    interrupted = {"fit": (ImageClassifier, "save"), "predict": (SpikedQDAHead, "forward")}
+    monkeypatch.setattr(*interrupted[name], interrupt)
     earlier = {Path(file): b"earlier" for file in ("out", "out.confusion.png")}
     for path, data in earlier.items():
         path.write_bytes(data)

@@ -14,27 +14,44 @@ _LABELED = (
 def new_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torchspikeqda",
-        description="Fit an image classifier without training, measure it, and serve it.",
+        description="Fit a model for classes, tags, masks or anomalies without training, and serve it.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    fit = _command(commands, "fit", "fit a classifier on labeled pictures, and say how far to trust it")
-    fit.add_argument("source", type=Path, help=_LABELED)
+    _add_fit(_command(commands, "fit", "fit a model on pictures, and say how far to trust it"))
+    _add_update(_command(commands, "update", "give a model for classes or tags new pictures and corrections"))
+    _add_evaluate(_command(commands, "evaluate", "measure a model on other labeled pictures"))
+    _add_predict(_command(commands, "predict", "run a model on pictures, and write a CSV table"))
+    _add_export(_command(commands, "export", "write a model as one ONNX file"))
+    return parser
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("source", type=Path, help=f"{_LABELED}. With --masks or --normal, a folder of pictures")
+    job = fit.add_argument_group("the job (default: one class per picture)").add_mutually_exclusive_group()
+    _add_tags(job)
+    _add_masks(job, "masks", "a class per pixel, from masks that are named like the pictures")
+    job.add_argument(
+        "--normal", action="store_const", const=True, help="find defects, from good pictures alone"
+    )
     fit.add_argument("--output", type=Path, default=Path("model.safetensors"), help="default: %(default)s")
     fit.add_argument(
         "--backbone",
         action="append",
         metavar="NAME",
-        help="a timm or Hugging Face name; repeat it to join several (default: resnet18.a1_in1k)",
+        help="a timm or Hugging Face name; repeat it to join several (default: resnet18.a1_in1k, or with "
+        "--normal facebook/dinov2-small)",
     )
     fit.add_argument(
-        "--image-size", type=_size, default=128, metavar="SIZE", help="a side, or HEIGHTxWIDTH (default: 128)"
+        "--image-size",
+        type=_size,
+        metavar="SIZE",
+        help="a side, or HEIGHTxWIDTH (default: 128, or chosen by the fit with --masks and --normal)",
     )
     fit.add_argument(
         "--views",
         type=int,
-        default=1,
         choices=range(1, 6),
         help="average over the whole picture and corner crops",
     )
@@ -48,36 +65,58 @@ def new_parser() -> argparse.ArgumentParser:
         "--unlabeled", type=Path, metavar="FOLDER", help="more pictures to learn from, without labels"
     )
     fit.add_argument(
-        "--priors", choices=["uniform", "tempered"], help="favor rare classes (default: their frequencies)"
+        "--priors",
+        choices=["uniform", "tempered"],
+        help="favor rare classes (default: their frequencies, or with --masks tempered)",
+    )
+    fit.add_argument(
+        "--ignore-value",
+        type=int,
+        metavar="VALUE",
+        help="the masks' value for pixels without a label, or -1 for none",
     )
     _add_device(fit)
     _add_table_options(fit)
 
-    update = _command(commands, "update", "give a classifier new pictures and corrected labels")
+
+def _add_update(update: argparse.ArgumentParser) -> None:
     _add_model(update)
     update.add_argument("source", type=Path, nargs="?", help=_LABELED)
     update.add_argument(
         "--forget", action="append", metavar="LABEL", help="drop a class and its pictures; may be repeated"
     )
     update.add_argument("--output", type=Path, metavar="FILE", help="default: the model itself")
+    _add_tags(update)
     _add_device(update)
     _add_table_options(update)
 
-    evaluate = _command(commands, "evaluate", "measure a classifier on other labeled pictures")
+
+def _add_evaluate(evaluate: argparse.ArgumentParser) -> None:
     _add_model(evaluate)
     evaluate.add_argument("source", type=Path, help=_LABELED)
+    _add_tags(evaluate)
+    _add_masks(evaluate, "true_masks", "the pictures' masks, or those of their defects")
     _add_device(evaluate)
     _add_table_options(evaluate)
 
-    predict = _command(commands, "predict", "label pictures, and write a CSV table")
+
+def _add_predict(predict: argparse.ArgumentParser) -> None:
     _add_model(predict)
     predict.add_argument("pictures", type=Path, nargs="+", help="files or folders")
     predict.add_argument("--output", type=Path, metavar="FILE.csv", help="default: standard output")
+    predict.add_argument("--top", type=_positive, metavar="N", help="list the N most probable classes")
     predict.add_argument(
-        "--top", type=_positive, default=1, metavar="N", help="list the N most probable classes"
+        "--heat-maps",
+        type=Path,
+        metavar="FOLDER",
+        help="write each picture with its heat map or mask over it",
     )
     predict.add_argument(
-        "--heat-maps", type=Path, metavar="FOLDER", help="write each picture with its heat map over it"
+        "--masks",
+        type=Path,
+        dest="predicted_masks",
+        metavar="FOLDER",
+        help="write each picture's mask as PNG",
     )
     predict.add_argument(
         "--sort-into", type=Path, metavar="FOLDER", help="copy each picture into a subfolder for its label"
@@ -90,10 +129,10 @@ def new_parser() -> argparse.ArgumentParser:
     )
     _add_device(predict)
 
-    export = _command(commands, "export", "write a classifier as one ONNX file")
+
+def _add_export(export: argparse.ArgumentParser) -> None:
     _add_model(export)
     export.add_argument("output", type=Path, help="the ONNX file to write")
-    return parser
 
 
 def _command(
@@ -104,6 +143,20 @@ def _command(
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", type=Path, help="the file that fit wrote")
+
+
+def _add_tags(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--tags",
+        nargs="?",
+        const=True,
+        metavar="SEPARATOR",
+        help="any number of tags per picture, from a table with lists such as a;b or columns of 0 and 1",
+    )
+
+
+def _add_masks(parser: "argparse._ActionsContainer", name: str, text: str) -> None:
+    parser.add_argument("--masks", type=Path, nargs="?", const=True, dest=name, metavar="FOLDER", help=text)
 
 
 def _add_device(parser: argparse.ArgumentParser) -> None:

@@ -1,5 +1,6 @@
 """Run a command, and turn whatever goes wrong into one message and an exit code."""
 
+import importlib
 import os
 import signal
 import sys
@@ -16,6 +17,14 @@ from .arguments import new_parser
 _FAILED = 1
 _INTERRUPTED = 130
 _DEBUG = "TORCHSPIKEQDA_TRACEBACK"
+# Each command imports only what it needs. Its results go to standard output, and all else to standard error.
+_MODULES = {
+    "fit": ".fitting",
+    "update": ".fitting",
+    "export": ".fitting",
+    "evaluate": ".predicting",
+    "predict": ".predicting",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,8 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _plain_warnings(), _terminating_as_interrupt():
             with needing_extra("vision", "This command"):
-                from . import commands
-            getattr(commands, options.command)(options)
+                module = importlib.import_module(_MODULES[options.command], __package__)
+            getattr(module, options.command)(options)
             sys.stdout.flush()
     except KeyboardInterrupt:
         print("Interrupted. Any earlier output is unchanged.", file=sys.stderr)

@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from .._common.writing import PathLike, is_stream, require_file_name
+from .._pictures.files import files_in
 from .._pictures.opening import looks_like_a_picture
 from .._vision import samples_file
 
@@ -29,6 +30,12 @@ def require_output(output: Path, inputs: Iterable[PathLike]) -> None:
         replaced = "a model's samples"
     if replaced:
         raise ValueError(f"The output {str(output)!r} would replace {replaced}. Choose another name.")
+
+
+def files_of(sources: Iterable[str | Path]) -> list[Path]:
+    """Those of some models or backbones, which may be files, folders or names."""
+    paths = [Path(str(source).removeprefix("local-dir:")) for source in sources]
+    return [file for path in paths for file in (files_in(path) if path.is_dir() else [path])]
 
 
 def is_among(file: Path, others: Iterable[PathLike]) -> bool:

@@ -1,4 +1,4 @@
-"""What `fit` and `update` leave behind: the model, its samples, a table, two pictures, and the figures."""
+"""What `fit` and `update` leave behind: the model, its samples, a table, pictures, and the figures."""
 
 import shutil
 from collections.abc import Sequence
@@ -6,32 +6,33 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from .._common.internals import internals
 from .._common.locking import locked
 from .._common.messages import say, warn
 from .._common.writing import PathLike, is_stream, remove_unfinished, replacing
-from .._vision.model import PictureModel
+from .._drawing.sheets import plain_style, png_of
+from .._vision.model import PictureModel, fit_figures_of, task_of
 from .._vision.saving import samples_path
-from .drawing import confusion_picture, suspects_picture
 from .outputs import is_among, numbered_names
-from .suspects import suspects_of, suspects_table, with_suspects
+from .suspects import suspects_table, with_suspects
 
 
-def figures_text(model: PictureModel[Any]) -> str:
-    fitted = internals(model)
-    texts = ["No class has two pictures that can be held out apart, so the accuracy is unknown."]
-    if fitted.cross_validation:
-        texts = [with_suspects(fitted.cross_validation)]
-    texts += [f"On the {part} pictures:\n{figures.evaluation}" for part, figures in fitted.tests.items()]
+def figures_text(model: PictureModel[Any, Any]) -> str:
+    task = task_of(model)
+    fit = fit_figures_of(model)
+    texts = [task.no_evaluation]
+    if fit.cross_validation:
+        texts = [with_suspects(task, fit.cross_validation)]
+    texts += [f"On the {part} pictures:\n{figures.metrics}" for part, figures in fit.tests.items()]
     return "\n\n".join(texts)
 
 
-def save_with_reports(model: PictureModel[Any], output: Path, source: Path | None) -> list[Path]:
+def save_with_reports(model: PictureModel[Any, Any], output: Path, source: Path | None) -> list[Path]:
     """Returns the files. The reports replace earlier ones only once the model has been saved."""
     if is_stream(output):
         model.save(output)
         return [output]
     reports = _reports_of(model, output)
+    has_samples = task_of(model).is_updatable
     with locked(output), ExitStack() as unfinished:
         for path, data in reports.items():
             remove_unfinished(path)
@@ -39,7 +40,7 @@ def save_with_reports(model: PictureModel[Any], output: Path, source: Path | Non
             file.write(data)
             file.flush()
         _keep_corrections(_report_path(output, "suspects.csv"), output, [source] if source else [])
-        model.save(output, samples=True)
+        model.save(output, samples=has_samples)
         try:
             unfinished.close()
         except OSError as error:  # Windows locks a table that is open in a spreadsheet.
@@ -48,23 +49,24 @@ def save_with_reports(model: PictureModel[Any], output: Path, source: Path | Non
                 f"{error}"
             )
             reports = {}
+    if not has_samples:
+        return [output, *reports]
     samples = samples_path(output)
     return [output, samples if output.is_symlink() else output.with_name(samples.name), *reports]
 
 
-def _reports_of(model: PictureModel[Any], output: Path) -> dict[Path, bytes]:
-    fitted = internals(model)
-    suspects = suspects_of(fitted.cross_validation)
-    sheet = suspects_picture(suspects if fitted.cross_validation else None, model.ranges, model.bands)
-    pictures = {
-        _report_path(output, "confusion.png"): confusion_picture(model.evaluation),
-        _report_path(output, "suspects.png"): sheet,
-    }
-    inputs = [path for figures in fitted.all_figures for path in figures.paths if path]
+def _reports_of(model: PictureModel[Any, Any], output: Path) -> dict[Path, bytes]:
+    task = task_of(model)
+    fit = fit_figures_of(model)
+    with plain_style():
+        drawings = task.drawings(fit, model.features.reading(model.ranges, model.bands))
+        pictures = {_report_path(output, f"{word}.png"): png_of(figure) for word, figure in drawings.items()}
+    inputs = [path for figures in fit.all_figures for path in figures.paths if path]
     for path in [path for path in pictures if is_among(path, inputs)]:
         warn(f"{str(path)!r} is one of the labeled pictures, so it is not written. Save the model elsewhere.")
         del pictures[path]
-    return {_report_path(output, "suspects.csv"): suspects_table(suspects, output.parent)} | pictures
+    table = suspects_table(task, fit.cross_validation, output.parent)
+    return {_report_path(output, "suspects.csv"): table} | pictures
 
 
 def _report_path(output: Path, ending: str) -> Path:

@@ -10,7 +10,7 @@ from pathlib import Path
 from .._pictures.files import files_in
 from .._pictures.folder_names import folder_names
 from .._pictures.surveying import digest_of
-from ..vision import Prediction
+from .._tasks.task import Result
 from .outputs import numbered_names
 
 
@@ -22,7 +22,7 @@ class SortedFolder:
             raise NotADirectoryError(f"Cannot sort into the file {str(folder)!r}. Name a folder.")
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
-        self._subfolders = folder_names(classes)
+        self._subfolders = list(folder_names(classes).values())
         self._min_probability = min_probability
         self._counts: Counter[str] = Counter()
         self._free_names: dict[Path, Iterator[Path]] = {}
@@ -31,13 +31,14 @@ class SortedFolder:
         for path in filter(os.path.isfile, files_in(folder)):
             self._earlier[path.stat().st_size].append(path)
 
-    def add(self, prediction: Prediction) -> None:
-        picture = prediction.path
+    def add(self, result: Result) -> None:
+        picture = result.path
         if picture is None or not (picture.is_file() and os.access(picture, os.R_OK)):
             return
         folder = self._folder
-        if prediction.label is not None and prediction.probabilities.max() >= self._min_probability:
-            folder = self._folder / self._subfolders[prediction.label]
+        probabilities = result.outputs.get("probabilities")
+        if probabilities is not None and probabilities.max() >= self._min_probability:
+            folder = self._folder / self._subfolders[probabilities.argmax()]
         earlier = self._earlier_folders_of(picture)
         if folder in earlier or earlier - {self._folder}:
             self._counts["earlier"] += 1
@@ -67,7 +68,7 @@ class SortedFolder:
 
     def _copy(self, picture: Path, wanted: Path) -> None:
         for target in self._free_names.setdefault(wanted, numbered_names(wanted)):
-            if target.parent == self._folder and target.name in self._subfolders.values():
+            if target.parent == self._folder and target.name in self._subfolders:
                 continue
             try:
                 target.touch(exist_ok=False)

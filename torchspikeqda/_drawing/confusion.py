@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from .._metrics.kinds import Grid
 from .._metrics.labels import Metrics
@@ -9,6 +10,12 @@ from .names import as_text, shortened
 
 _MOST_CLASSES = 40
 _LARGEST_COUNT = 9999  # that fits into a cell
+
+
+def confusion_figure(metrics: Metrics) -> Figure:
+    figure = Figure(figsize=confusion_size(metrics), layout="constrained")
+    draw_confusion(metrics, figure.add_subplot())
+    return figure
 
 
 def confusion_size(metrics: Metrics) -> tuple[float, float]:

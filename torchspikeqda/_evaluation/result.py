@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -163,6 +164,15 @@ class Evaluation:
 def metrics_of(evaluation: Evaluation) -> Metrics:
     """The same predictions and figures in NumPy arrays, which share the tensors' memory."""
     return evaluation._metrics
+
+
+def evaluation_of(metrics: Metrics) -> Evaluation:
+    """The reverse of `metrics_of`."""
+    values = {field.name: getattr(metrics, field.name) for field in fields(Evaluation)}
+    for name, value in values.items():
+        if isinstance(value, np.ndarray):
+            values[name] = torch.from_numpy(value)
+    return Evaluation(**values)
 
 
 def _as_numpy(value: Any) -> Any:

@@ -58,7 +58,7 @@ class AnomalyEvaluation:
 
     @property
     def auroc_interval(self) -> tuple[float, float]:
-        """Newcombe's 95% interval of the AUROC. A group counts as one picture."""
+        """The 95% interval of the AUROC. A group counts as one picture."""
         auroc = self.auroc
         if math.isnan(auroc):
             return math.nan, math.nan

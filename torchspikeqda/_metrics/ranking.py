@@ -59,8 +59,9 @@ def average_precision_of(counts: np.ndarray) -> float:
 def auroc_interval_of(auroc: float, good: float, anomalous: float) -> tuple[float, float]:
     """The 95% interval of an AUROC that was measured on so many independent samples.
 
-    Unlike a bootstrap, it stays wide for a perfect ranking of a few samples. It is method 5 of Newcombe,
-    2006, "Confidence intervals for an effect size measure based on the Mann-Whitney statistic, part 2".
+    Unlike a bootstrap, it stays wide for a perfect ranking of a few samples. Like Wilson's interval, it
+    holds each value under whose own variance the measured one is plausible. That variance is exact for
+    exponential scores, averaged over which kind of sample has the wider ones.
     """
     candidates = np.append(np.linspace(0, 1, 10_001), auroc)
     mean_size = (good + anomalous) / 2

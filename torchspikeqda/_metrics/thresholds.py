@@ -1,7 +1,7 @@
 """Choose each tag's threshold for a high F1, from held-out probabilities.
 
 Where the F1 of a few samples peaks is mostly noise, but the height of the peak is steadier. For calibrated
-probabilities the best threshold is half that height (Lipton, Elkan and Naryanaswamy, 2014,
+probabilities the best threshold is half that height (Lipton, Elkan and Narayanaswamy, 2014,
 https://arxiv.org/abs/1402.1892). That estimate is pulled toward the best threshold for all tags together.
 Axes: N samples, K tags, T candidate thresholds.
 """

@@ -14,6 +14,7 @@ from PIL import ExifTags, Image, ImageCms
 from .depth import Extremes, Ranges, extremes_in, in_eight_bits, kind_of
 from .opening import Encoded, Picture, as_file, opened
 from .rasters import Bands, Raster, with_alpha
+from .resizing import Size
 from .tiff import has_eight_bits, is_tiff, read_tiff
 
 _UPRIGHT = {
@@ -25,6 +26,7 @@ _UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
+_ON_ITS_SIDE = (5, 6, 7, 8)
 _GRAY_MODES = ("1", "L", "LA")
 _DEEP_COLOR = re.compile(r"(RGBA?|LA);16B")  # as Pillow describes the data of a PNG file
 
@@ -43,8 +45,9 @@ class Guess(Enum):
 
 
 class Decoded(NamedTuple):
-    image: Image.Image  # in RGB
+    image: Image.Image  # in RGB. A JPEG may be smaller than the picture.
     guesses: list[Guess]
+    size: Size  # of the upright picture
 
 
 class _Stored(NamedTuple):
@@ -53,11 +56,12 @@ class _Stored(NamedTuple):
     pixels: Image.Image | Raster
     orientation: object
     profile: object
+    full_size: Size | None = None  # if the pixels may be fewer
 
 
 def decode(picture: Picture, ranges: Ranges, side: int, bands: Bands = None) -> Decoded:
     """`side` is the most pixels that the caller needs on either side. A Pillow image is not changed."""
-    with _stored(picture, bands, side) as (pixels, orientation, profile):
+    with _stored(picture, bands, side) as (pixels, orientation, profile, full_size):
         guesses = []
         if isinstance(pixels, Raster):
             if bands is None and pixels.has_unshown_bands:
@@ -77,9 +81,10 @@ def decode(picture: Picture, ranges: Ranges, side: int, bands: Bands = None) -> 
     image = image.convert("RGB") if to_srgb is None else to_srgb.apply(image)
     if alpha:
         image = Image.composite(image, Image.new("RGB", image.size, "white"), alpha)
+    height, width = full_size or (image.height, image.width)
     if isinstance(orientation, int) and orientation in _UPRIGHT:
         image = image.transpose(_UPRIGHT[orientation])
-    return Decoded(image, guesses)
+    return Decoded(image, guesses, size=(width, height) if orientation in _ON_ITS_SIDE else (height, width))
 
 
 def extremes_of(picture: Picture, bands: Bands = None) -> Extremes | None:
@@ -129,10 +134,11 @@ def _stored(picture: Picture, bands: Bands, side: int | None) -> Iterator[_Store
             return
     try:
         with opened(picture) as image:
+            full_size = (image.height, image.width)
             if side:  # A JPEG can be decoded at down to an eighth of its size, which is much faster.
                 image.draft(None, (2 * side, 2 * side))
             deep = _deep_color_of(picture) if _is_deep_color_png(image) else None
-            stored = _from_pillow(image, bands)
+            stored = _from_pillow(image, bands)._replace(full_size=full_size)
             yield stored if deep is None else stored._replace(pixels=deep)
     except (OSError, ValueError):
         if tiff_error is None:

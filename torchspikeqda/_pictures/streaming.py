@@ -3,13 +3,14 @@
 import itertools
 import os
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from PIL import Image
+from tqdm.auto import tqdm
 
 from .._common.messages import warn
 from .decoding import Guess, decode
@@ -20,6 +21,7 @@ from .resizing import Size, resized_picture
 
 _MOST_THREADS = 16
 _MOST_NAMED = 20
+_QUIET_SECONDS = 1
 _Result = TypeVar("_Result")
 
 
@@ -35,6 +37,13 @@ class Reading(NamedTuple):
 class PixelBatch(NamedTuple):
     places: list[int]  # of the batch's pictures among all of them
     pixels: np.ndarray  # uint8, [n, H, W, 3]
+    sizes: list[Size]  # the pictures' own
+
+
+class _Read(NamedTuple):
+    pixels: np.ndarray
+    size: Size
+    guesses: list[Guess]
 
 
 def batches_of(
@@ -42,9 +51,10 @@ def batches_of(
 ) -> Iterator[PixelBatch]:
     """The pictures at these places, or all, in order. Those that cannot be read are named at the end."""
 
-    def read(picture: Picture) -> tuple[np.ndarray, list[Guess]]:
+    def read(picture: Picture) -> _Read:
         decoded = decode(picture, reading.ranges, max(reading.size), reading.bands)
-        return np.asarray(resized_picture(decoded.image, reading.size, reading.center_crop)), decoded.guesses
+        pixels = np.asarray(resized_picture(decoded.image, reading.size, reading.center_crop))
+        return _Read(pixels, decoded.size, decoded.guesses)
 
     places = range(len(pictures)) if places is None else places
     failures = []
@@ -53,16 +63,17 @@ def batches_of(
         places, results_of(read, [pictures[place] for place in places], 2 * batch_size), strict=True
     )
     while batch := list(itertools.islice(results, batch_size)):
-        arrays = {}
+        found = {}
         for place, result in batch:
             if isinstance(result, Exception):
                 failures.append(f"{name_of(pictures[place], place)} ({_cause_of(result)})")
                 continue
-            arrays[place], guesses = result
-            for guess in guesses:
+            found[place] = result
+            for guess in result.guesses:
                 guessed[guess].append(place)
-        if arrays:
-            yield PixelBatch(list(arrays), np.stack(list(arrays.values())))
+        if found:
+            pixels = np.stack([one.pixels for one in found.values()])
+            yield PixelBatch(list(found), pixels, sizes=[one.size for one in found.values()])
     if failures:
         more = f"; and {len(failures) - _MOST_NAMED} more" if len(failures) > _MOST_NAMED else ""
         warn(
@@ -71,6 +82,15 @@ def batches_of(
         )
     for guess, (first, *others) in guessed.items():
         warn(f"{1 + len(others)} pictures, such as {name_of(pictures[first], first)}, {guess.value}")
+
+
+def with_progress(batches: Iterable[PixelBatch], total: int, title: str, shown: bool) -> Iterator[PixelBatch]:
+    """The batches, under a progress bar if they take a while."""
+    bar = tqdm(desc=title, total=total, unit="picture", leave=False, delay=_QUIET_SECONDS, disable=not shown)
+    with bar:
+        for batch in batches:
+            yield batch
+            bar.update(len(batch.places))
 
 
 def name_of(picture: Picture, place: int) -> str:

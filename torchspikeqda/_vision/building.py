@@ -1,6 +1,6 @@
 """The first fit's features and collection, from a user's options and samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,9 +8,11 @@ import torch
 
 from .._common.messages import say, warn
 from .._common.writing import PathLike
+from .._evaluation.labeled import AnyHead
 from .._pictures.rasters import checked_bands
 from .._pictures.resizing import Size
 from .._pictures.samples import TRAINING, Sample, unlabeled_samples
+from .._tasks.labels import LabelTask
 from .collection import Collection, Entry, Priors
 from .devices import Device, chosen_device
 from .embedding import Embedder
@@ -19,10 +21,12 @@ from .pretrained import pretrained_from
 from .saved_encoders import are_alike
 from .saving import any_samples_beside
 from .store import FeatureStore
-from .tasks.task import Task
 
-DEFAULT_BACKBONE = "resnet18.a1_in1k"
+DEFAULT_BACKBONE = LabelTask.default_backbone
 _SAME_FEATURES = 1e-4  # the relative difference up to which stored features are those of the new backbones
+
+
+NewHead = Callable[[Sequence[int], Sequence[str], Priors, torch.device], AnyHead]  # from blocks and classes
 
 
 class FitOptions(NamedTuple):
@@ -30,23 +34,31 @@ class FitOptions(NamedTuple):
 
     backbone: Any
     image_size: Any
-    views: Any
-    bands: Any
-    unlabeled: Any
-    priors: Any
-    reuse: PathLike | None
-    device: Device
-    progress: bool
+    views: Any = 1
+    bands: Any = None
+    unlabeled: Any = None
+    priors: Any = None
+    reuse: PathLike | None = None
+    device: Device = None
+    progress: bool = True
+    ignore_value: int | None = None
 
 
-def built(task: Task, samples: Sequence[Sample], options: FitOptions) -> tuple[ImageFeatures, Collection]:
-    """Whatever is wrong with the options is raised before any picture is embedded."""
-    if not any(sample.part == TRAINING for sample in samples) and samples:
+def with_training_part(samples: Sequence[Sample]) -> Sequence[Sample]:
+    if samples and not any(sample.part == TRAINING for sample in samples):
         warn("No picture is marked for training, so the fit takes them all.")
-        samples = [sample._replace(part=TRAINING) for sample in samples]
+        return [sample._replace(part=TRAINING) for sample in samples]
+    return samples
+
+
+def built(
+    task: type[LabelTask], new_head: NewHead, samples: Sequence[Sample], options: FitOptions
+) -> tuple[ImageFeatures, Collection]:
+    """Whatever is wrong with the options is raised before any picture is embedded."""
+    samples = with_training_part(samples)
     classes = task.classes_in([sample.target for sample in samples if sample.part == TRAINING])
     task.require_enough(classes)
-    priors = _checked_priors(task, options.priors, classes)
+    priors = checked_priors(new_head, options.priors, classes)
     bands = checked_bands(options.bands)
     if missing := sum(sample.target is None for sample in samples):
         warn(f"Left out {missing} pictures that have no label. To learn from them, pass them as unlabeled.")
@@ -66,7 +78,7 @@ def built(task: Task, samples: Sequence[Sample], options: FitOptions) -> tuple[I
     return features, Collection(entries, earlier.store, ranges, bands, priors, empty.test_features)
 
 
-def _checked_priors(task: Task, priors: Any, classes: list[str]) -> Priors:
+def checked_priors(new_head: NewHead, priors: Any, classes: Sequence[str]) -> Priors:
     checked: Priors
     if priors is None or isinstance(priors, str):
         checked = priors
@@ -78,15 +90,19 @@ def _checked_priors(task: Task, priors: Any, classes: list[str]) -> Priors:
                 f"class; got {priors!r:.100}."
             )
         checked = dict(zip(classes, map(float, numbers), strict=True))
-    task.new_head([1], classes, checked, torch.device("meta"))
+    new_head([1], classes, checked, torch.device("meta"))
     return checked
 
 
-def _new_features(backbone: Any, size: Size, views: int, device: torch.device) -> ImageFeatures:
+def backbones_in(backbone: Any) -> list[Any]:
     sources = list(backbone) if isinstance(backbone, list | tuple) else [backbone]
     if not sources:
         raise ValueError(f"The list of backbones is empty. Name at least one, such as {DEFAULT_BACKBONE!r}.")
-    encoders = [Encoder.choosing(pretrained_from(source, size), size) for source in sources]
+    return sources
+
+
+def _new_features(backbone: Any, size: Size, views: int, device: torch.device) -> ImageFeatures:
+    encoders = [Encoder.choosing(pretrained_from(source, size), size) for source in backbones_in(backbone)]
     return ImageFeatures(encoders, size, views, center_crop=False).to(device)
 
 

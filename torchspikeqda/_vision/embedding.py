@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from .._common.messages import warn
 from .._pictures.copies.thumbnails import thumbnail_of
 from .._pictures.depth import Ranges, ranges_from
 from .._pictures.opening import Picture, path_of
 from .._pictures.rasters import Bands
+from .._pictures.resizing import Size
 from .._pictures.samples import TRAINING, Sample
-from .._pictures.streaming import PixelBatch, Reading, batches_of
+from .._pictures.streaming import PixelBatch, batches_of, with_progress
 from .._pictures.surveying import digest_of, digest_of_parts, surveys_of
 from .collection import Entry, Record
 from .features import ImageFeatures
@@ -25,7 +25,11 @@ from .store import NO_ROW, FeatureStore
 # The pixels in a batch. A CPU is fastest while a batch's activations stay in its caches.
 _CPU_PIXELS = 16 * 128**2
 _ACCELERATOR_PIXELS = 256 * 128**2
-_QUIET_SECONDS = 1
+
+
+def default_batch_size(size: Size, device: torch.device) -> int:
+    height, width = size
+    return max((_CPU_PIXELS if device.type == "cpu" else _ACCELERATOR_PIXELS) // (height * width), 1)
 
 
 def pixel_batches(
@@ -37,21 +41,9 @@ def pixel_batches(
     places: Sequence[int] | None = None,
 ) -> Iterator[PixelBatch]:
     """The readable pictures at the features' working size, under a progress bar if they take a while."""
-    height, width = features.working_size
-    pixels = _CPU_PIXELS if features.device.type == "cpu" else _ACCELERATOR_PIXELS
-    reading = Reading(features.working_size, ranges, bands, features.center_crop)
-    bar = tqdm(
-        desc="Embedding",
-        total=len(pictures if places is None else places),
-        unit="picture",
-        leave=False,
-        delay=_QUIET_SECONDS,
-        disable=not progress,
-    )
-    with bar:
-        for batch in batches_of(pictures, reading, max(pixels // (height * width), 1), places):
-            yield batch
-            bar.update(len(batch.places))
+    batch_size = default_batch_size(features.working_size, features.device)
+    batches = batches_of(pictures, features.reading(ranges, bands), batch_size, places)
+    return with_progress(batches, len(pictures if places is None else places), "Embedding", progress)
 
 
 @torch.no_grad()

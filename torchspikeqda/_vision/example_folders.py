@@ -11,8 +11,9 @@ import torch
 from safetensors.torch import load_file
 
 from .._head import SpikedQDAHead
+from .._tasks.classification import Classification
 from .features import Encoder, ImageFeatures, checked_size
-from .model_file import FIRST_TASK, Saved, naming_damage
+from .model_file import Saved, naming_damage
 from .saved_encoders import pretrained_in, require_same_features
 
 _ADDED_IN_0_4 = {"model_args": {}, "pooling": ["mean"], "ranges": {}}
@@ -41,4 +42,5 @@ def read_folder(folder: Path) -> Saved:
             require_same_features(encoder.layers(test_input)[0, ::16], torch.tensor(config["test_features"]))
         features = ImageFeatures([encoder], encoder.size, views=1, center_crop=True)
         head = SpikedQDAHead.load(folder / "head.safetensors")
-        return Saved(FIRST_TASK, features, head, config["ranges"] or {}, bands=None, evaluation=None)
+        task = Classification(head.class_names or (), settings={})
+        return Saved(task, features, head, config["ranges"] or {}, bands=None, evaluation=None)

@@ -12,24 +12,27 @@ from torch import Tensor, nn
 
 from .._common.extras import needing_extra
 from .._common.writing import PathLike, replacing, require_file_name
-from .._evaluation.labeled import AnyHead
+from .._tasks.task import Task
 from .features import ImageFeatures
-from .tasks.task import Task
+from .outputs import HeadOutputs
 
 _CHATTY_LOGGERS = ("torch.onnx", "onnxscript", "onnx_ir")
 
 
 class _Served(nn.Module):
-    def __init__(self, features: ImageFeatures, outputs: nn.Module) -> None:
+    def __init__(self, features: ImageFeatures, outputs: HeadOutputs) -> None:
         super().__init__()
         self.features = features
         self.outputs = outputs
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        return self.outputs(self.features(images))
+        return tuple(self.named_outputs(images).values())
+
+    def named_outputs(self, images: Tensor) -> dict[str, Tensor]:
+        return self.outputs.for_export(self.features(images), images.shape[2:])
 
 
-def export(path: PathLike, task: Task, features: ImageFeatures, head: AnyHead) -> None:
+def export(path: PathLike, task: Task, features: ImageFeatures, outputs: HeadOutputs) -> None:
     with needing_extra("onnx", "Exporting to ONNX"):
         import onnx
         import onnxscript  # noqa: F401 (torch's exporter needs it)
@@ -38,7 +41,7 @@ def export(path: PathLike, task: Task, features: ImageFeatures, head: AnyHead) -
         raise RuntimeError(
             f"Exporting to ONNX needs torch 2.9 or later, but this is {torch.__version__}. Upgrade it."
         )
-    model = copy.deepcopy(_Served(features, task.outputs(head))).cpu().float().eval()
+    model = copy.deepcopy(_Served(features, outputs)).cpu().float().eval()
     # The exporter would fix a size of 1, and tie together two sizes that are equal.
     example = torch.zeros(2, 3, 37, 41, dtype=torch.uint8)
     sizes = {0: "batch", 2: "height", 3: "width"}
@@ -53,13 +56,13 @@ def export(path: PathLike, task: Task, features: ImageFeatures, head: AnyHead) -
             model,
             (example,),
             input_names=["images"],
-            output_names=list(task.output_names),
+            output_names=list(model.named_outputs(example)),
             dynamic_shapes=[sizes],
         )
     assert program is not None
     graph = program.model_proto
     for node in graph.graph.node:  # The exporter notes each node's stack trace, with this machine's paths.
         del node.metadata_props[:]
-    onnx.helper.set_model_props(graph, {"class_names": json.dumps(head.class_names)})
+    onnx.helper.set_model_props(graph, {"class_names": json.dumps(task.class_names)})
     with replacing(path) as file:
         file.write(graph.SerializeToString())

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +17,10 @@ from .._common.messages import described, warn
 from .._common.precision import is_being_captured
 from .._features import MultiLayerFeatures
 from .._passes.models import first_weight, parameters_of
+from .._pictures.depth import Ranges
+from .._pictures.rasters import Bands
 from .._pictures.resizing import Size
+from .._pictures.streaming import Reading
 from .pretrained import Pretrained, is_of_transformers, usable_sizes
 from .resizing import resized
 
@@ -59,18 +63,27 @@ class Encoder(nn.Module):
         if self._shuffles_patches:
             self._patches = math.prod(side // model.config.patch_size for side in size)
         with attributes_restored(model):  # A size that fails must not leave Swin with smaller windows.
-            self.layers = MultiLayerFeatures(model, self.inputs(test_picture(size)), layers, pooling=pooling)
+            self.layers = self._reader_of(model, self.inputs(test_picture(size)), layers, pooling)
 
     @staticmethod
     def choosing(pretrained: Pretrained, size: Size) -> "Encoder":
         """The encoder with the best size and pooling that the backbone allows."""
+        poolings = (["mean", "center"], ["mean"])  # Some transformers' tokens lie on no grid.
+        builders = [partial(Encoder, pretrained, layers=None, pooling=pooling) for pooling in poolings]
+        return Encoder.first_that_works(pretrained, size, builders)
+
+    @staticmethod
+    def first_that_works(
+        pretrained: Pretrained, size: Size, builders: Sequence[Callable[[Size], "Encoder"]]
+    ) -> "Encoder":
+        """Try each of the builders at the sizes that the backbone may take, the best size first."""
         name = type(pretrained.model).__name__
         sizes = usable_sizes(pretrained.model, size)
         failures = []
         for candidate in sizes:
-            for pooling in (["mean", "center"], ["mean"]):  # Some transformers' tokens lie on no grid.
+            for build in builders:
                 try:
-                    encoder = Encoder(pretrained, candidate, None, pooling)
+                    encoder = build(candidate)
                 except (AssertionError, RuntimeError, ValueError) as error:
                     failures.append(error)
                     continue
@@ -104,6 +117,9 @@ class Encoder(nn.Module):
         """The features [p] of a fixed picture, which show whether two encoders are the same."""
         pixels = test_picture(self.size).to(self.mean.device)
         return self.layers(self.inputs(pixels))[0].float().cpu()
+
+    def _reader_of(self, model: Any, example: Any, layers: list[str] | None, pooling: list[str]) -> Any:
+        return MultiLayerFeatures(model, example, layers, pooling=pooling)
 
 
 class View(NamedTuple):
@@ -142,6 +158,10 @@ class ImageFeatures(nn.Module):
         weight = first_weight(self)
         assert weight is not None
         return weight.device
+
+    def reading(self, ranges: Ranges, bands: Bands) -> Reading:
+        """How pictures become its input."""
+        return Reading(self.working_size, ranges, bands, self.center_crop)
 
     def train(self, mode: bool = True) -> "ImageFeatures":
         return super().train(False)

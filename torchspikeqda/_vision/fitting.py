@@ -1,11 +1,14 @@
-"""From embedded samples to a task's fitted head, and its figures."""
+"""From embedded samples to the fitted head of a classifier or a tagger, and its figures."""
 
+import dataclasses
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._common.indexing import chunks, places_of
 from .._common.internals import internals
@@ -13,43 +16,29 @@ from .._common.messages import listed, warn
 from .._common.progress import show_stage, showing_stages
 from .._evaluation.kinds import kind_of
 from .._evaluation.labeled import AnyHead, Truth
-from .._evaluation.result import Evaluation
+from .._evaluation.result import metrics_of
 from .._evaluation.running import cross_validated, evaluated
 from .._evaluation.splitting import stratified
+from .._metrics.labels import Metrics
+from .._pictures.copies.grouping import Identified, Looks, copies_among, group_numbers
 from .._pictures.labels import warn_of_similar_names
 from .._pictures.samples import HELD_OUT_PARTS, TRAINING, UNLABELED
+from .._tasks.labels import LabelTask
+from .._tasks.task import Figures, FitFigures, Task
+from .building import NewHead
 from .collection import Collection, Entry
 from .features import ImageFeatures
-from .grouping import copies_among, group_numbers, repeat_weights, warn_of_copies
 from .store import FeatureStore
-from .tasks.task import Task
 
 _FOLDS = 5
-_QUIET_SECONDS = 1
-
-
-class Figures(NamedTuple):
-    evaluation: Evaluation
-    entries: Sequence[Entry]  # of its samples
-
-    @property
-    def paths(self) -> list[Path | None]:
-        return [entry.path for entry in self.entries]
+QUIET_SECONDS = 1
+_SKETCH_WIDTH = 128
 
 
 class Fitted(NamedTuple):
-    head: AnyHead
-    cross_validation: Figures | None  # None if no class has two pictures that can be held out apart
-    tests: dict[str, Figures]  # on the other parts of a split
-
-    @property
-    def headline(self) -> Figures | None:
-        """The figures on the test part of a split, and otherwise the cross-validated ones."""
-        return next(iter(self.all_figures), None)
-
-    @property
-    def all_figures(self) -> list[Figures]:
-        return [figures for figures in (*self.tests.values(), self.cross_validation) if figures]
+    head: nn.Module
+    task: Task
+    figures: FitFigures
 
 
 class _Part(NamedTuple):
@@ -65,32 +54,42 @@ class _Part(NamedTuple):
         return map(torch.from_numpy, self.store.features.in_chunks(rows))
 
     @property
+    def paths(self) -> list[Path | None]:
+        return [entry.path for entry in self.entries]
+
+    @property
     def is_labeled(self) -> Tensor:
         return kind_of(self.labels).is_labeled(self.labels)
 
 
-def fit(task: Task, collection: Collection, features: ImageFeatures, progress: bool) -> Fitted:
+def fit(
+    task_type: type[LabelTask],
+    new_head: NewHead,
+    collection: Collection,
+    features: ImageFeatures,
+    progress: bool,
+) -> Fitted:
     """The result depends on the pictures' contents and targets, and not on the order in which they came."""
     store = collection.store
     entries = [entry for entry in collection.entries if entry.part != UNLABELED]
-    classes = _classes_among(task, [entry for entry in entries if entry.part == TRAINING])
-    with showing_stages(progress, _QUIET_SECONDS):
+    classes = _classes_among(task_type, [entry for entry in entries if entry.part == TRAINING])
+    with showing_stages(progress, QUIET_SECONDS):
         show_stage("looking for copies")
-        copies = copies_among(entries, store)
-        warn_of_copies(entries, copies)
+        copies = _copies_among(task_type, entries, store)
 
         def part_named(name: str) -> _Part | None:
             places = [place for place, entry in enumerate(entries) if entry.part == name]
             own = [entries[place] for place in places]
-            return _part_of(task, own, [copies[place] for place in places], classes, store) if own else None
+            own_copies = [copies[place] for place in places]
+            return _part_of(task_type, own, own_copies, classes, store) if own else None
 
         training = part_named(TRAINING)
         assert training
         fitter = _Fitter(training, _unlabeled_rows(collection), features.device)
-        head = task.new_head(features.blocks, classes, collection.priors, features.device)
+        head = new_head(features.blocks, classes, collection.priors, features.device)
         fitter.fit_without(head, torch.zeros_like(training.is_labeled))
         show_stage("cross-validation")
-        cross_validation = _cross_validated(head, training, fitter)
+        task, held_out = task_type.calibrated(classes, _cross_validated(head, training, fitter))
 
     given = sum(entry.part == UNLABELED for entry in collection.entries)
     if given and not head.report().unlabeled_samples:
@@ -101,28 +100,11 @@ def fit(task: Task, collection: Collection, features: ImageFeatures, progress: b
     tests = {}
     for name in HELD_OUT_PARTS:
         if part := part_named(name):
-            warn_of_unknown_classes(task, [entry.target for entry in part.entries], classes)
+            task.warn_of_unknown_classes(entry.target for entry in part.entries)
             if part.is_labeled.any():
-                tests[name] = _figures_on(head, part)
-    return Fitted(head, cross_validation, tests)
-
-
-def figures_on(task: Task, head: AnyHead, entries: Sequence[Entry], store: FeatureStore) -> Figures:
-    """Measure a fitted head on other pictures."""
-    copies = copies_among(entries, store)
-    warn_of_copies(entries, copies)
-    part = _part_of(task, entries, copies, head.class_names or (), store)
-    if not part.is_labeled.any():
-        raise ValueError("No picture of a known class can be read. Pass files such as JPEG or PNG.")
-    return _figures_on(head, part)
-
-
-def warn_of_unknown_classes(task: Task, targets: Sequence[object], classes: Sequence[str]) -> None:
-    if unknown := sorted(set(task.classes_in(targets)).difference(classes)):
-        warn(
-            f"The model does not know the classes {listed(unknown)}; its own are {listed(classes)}. Their "
-            "pictures are left out of the figures."
-        )
+                tests[name] = _figures_on(task, head, part)
+    cross_validation = Figures(held_out, training.paths) if held_out else None
+    return Fitted(head, task, FitFigures(cross_validation, tests))
 
 
 class _Fitter:
@@ -132,7 +114,7 @@ class _Fitter:
         self._training = training
         self._unlabeled_rows = unlabeled_rows
         self._device = device
-        self._weights = repeat_weights(training.entries)
+        self._weights = _repeat_weights(training.entries)
         self._is_grouped = int(training.groups.max()) + 1 < len(training.entries)
 
     def fit_without(self, head: AnyHead, is_held_out: Tensor) -> None:
@@ -154,7 +136,34 @@ class _Fitter:
         internals(head).fit_and_consume(statistics, False)
 
 
-def _classes_among(task: Task, training: Sequence[Entry]) -> list[str]:
+def _copies_among(task: type[LabelTask], entries: Sequence[Entry], store: FeatureStore) -> list[int]:
+    """A number for each entry, which its copies share."""
+    digests = [entry.record.digest if entry.record and entry.is_usable else None for entry in entries]
+    row_of = {digest: entry.row for digest, entry in zip(digests, entries, strict=True)}
+    projection = np.random.RandomState(0).randn(store.features.width, _SKETCH_WIDTH).astype(np.float32)
+
+    def looks_of(chosen: list[bytes]) -> Looks:
+        rows = [row_of[digest] for digest in chosen]
+        sketches = np.concatenate([x @ projection for x in store.features.in_chunks(rows)])
+        return Looks(store.thumbnails.read(rows), sketches)
+
+    identified = [
+        Identified(entry.path, digest, entry.target, entry.group, entry.part)
+        for digest, entry in zip(digests, entries, strict=True)
+    ]
+    return copies_among(identified, looks_of, task.has_exclusive_classes)
+
+
+def _repeat_weights(entries: Sequence[Entry]) -> Tensor | None:
+    """Weights [N] under which identical pictures of one target count once, or None if there are none."""
+    keys = [
+        (entry.record.digest, entry.target) if entry.record else place for place, entry in enumerate(entries)
+    ]
+    counts = Counter(keys)
+    return None if len(counts) == len(keys) else torch.tensor([1 / counts[key] for key in keys], device="cpu")
+
+
+def _classes_among(task: type[LabelTask], training: Sequence[Entry]) -> list[str]:
     classes = task.classes_in([entry.target for entry in training if entry.record])
     task.require_enough(classes)
     warn_of_similar_names(classes)
@@ -164,10 +173,15 @@ def _classes_among(task: Task, training: Sequence[Entry]) -> list[str]:
 
 
 def _part_of(
-    task: Task, entries: Sequence[Entry], copies: Sequence[int], classes: Sequence[str], store: FeatureStore
+    task: type[LabelTask],
+    entries: Sequence[Entry],
+    copies: Sequence[int],
+    classes: Sequence[str],
+    store: FeatureStore,
 ) -> _Part:
     labels = task.encoded([entry.target if entry.record else None for entry in entries], classes)
-    return _Part(entries, labels, group_numbers(entries, copies), store)
+    groups = group_numbers([entry.group for entry in entries], copies)
+    return _Part(entries, torch.from_numpy(labels), torch.from_numpy(groups), store)
 
 
 def _unlabeled_rows(collection: Collection) -> list[int]:
@@ -177,7 +191,7 @@ def _unlabeled_rows(collection: Collection) -> list[int]:
     return sorted({entry.row for entry in entries if entry.part == UNLABELED and entry.record} - labeled)
 
 
-def _cross_validated(head: AnyHead, training: _Part, fitter: _Fitter) -> Figures | None:
+def _cross_validated(head: AnyHead, training: _Part, fitter: _Fitter) -> Metrics | None:
     """The folds follow the pictures' digests, because features differ in rounding from batch to batch."""
     digests = [entry.record.digest if entry.record else b"" for entry in training.entries]
     keys = torch.tensor([int.from_bytes(digest[:5], "little") for digest in digests], device="cpu")
@@ -187,8 +201,10 @@ def _cross_validated(head: AnyHead, training: _Part, fitter: _Fitter) -> Figures
     evaluation = cross_validated(
         head, Truth(training.labels), training.embeddings_at, found, fitter.fit_without
     )
-    return Figures(evaluation, training.entries)
+    return metrics_of(evaluation)
 
 
-def _figures_on(head: AnyHead, part: _Part) -> Figures:
-    return Figures(evaluated(head, Truth(part.labels), part.embeddings_at, part.groups), part.entries)
+def _figures_on(task: LabelTask, head: AnyHead, part: _Part) -> Figures:
+    found = metrics_of(evaluated(head, Truth(part.labels), part.embeddings_at, part.groups))
+    metrics = task.metrics(found.probabilities, found.labels)
+    return Figures(dataclasses.replace(metrics, groups=found.groups), part.paths)

@@ -3,13 +3,14 @@
 tensors                    the head's buffers, under their own names, so that the head's `load` works too
 backbones.N.*              the weights of backbone N, named as its library's checkpoints name them
 test_features.N            its features of a fixed picture
-evaluation.*               the tensors of the fit's `Evaluation`
+evaluation.*               the arrays of the fit's evaluation
 metadata                   the head's arguments, and under `_KEY` the settings that `contents_of` lists
 
 Format 1 has no task, no checksum and no bands. It names each backbone's layers, and its weights have the
 names of the version that saved them.
 """
 
+import dataclasses
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -17,31 +18,33 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from .._evaluation.labeled import AnyHead
-from .._evaluation.result import Evaluation
 from .._pictures.depth import Ranges
 from .._pictures.rasters import Bands, checked_bands
 from .._state.weights_files import METADATA
+from .._tasks.known import task_named
+from .._tasks.task import Task
 from .checksums import checksum_of
 from .features import Encoder, ImageFeatures, checked_size, checked_views
+from .map_features import MapEncoder, MapFeatures
 from .saved_encoders import SavedEncoder, encoder_from, saved_form_of
 
 FORMAT_VERSION = 2
 FIRST_TASK = "classification"  # the only one before format 2
 _KEY = "torchspikeqda.vision"
-_EVALUATION_TENSORS = ("probabilities", "labels", "groups")
 
 
 class Saved(NamedTuple):
-    task: str
+    task: Task
     features: ImageFeatures
-    head: AnyHead
+    head: Any
     ranges: Ranges
     bands: Bands
-    evaluation: Evaluation | None
+    evaluation: Any  # a dataclass of the task's metrics in arrays or tensors, or None
 
 
 class Contents(NamedTuple):
@@ -63,7 +66,7 @@ class Contents(NamedTuple):
 
     @property
     def class_names(self) -> list[str]:
-        return json.loads(self.metadata[METADATA])["class_names"]
+        return json.loads(self.metadata[METADATA]).get("class_names") or []
 
 
 def contents_of(saved: Saved) -> Contents:
@@ -71,9 +74,9 @@ def contents_of(saved: Saved) -> Contents:
     features = saved.features
     state: Any = saved.head.state_dict()
     tensors = dict(state)
-    for name in _EVALUATION_TENSORS:
-        if (value := getattr(saved.evaluation, name, None)) is not None:
-            tensors[f"evaluation.{name}"] = value
+    fields = _fields_of(saved.evaluation)
+    arrays = {name: value for name, value in fields.items() if isinstance(value, Tensor | np.ndarray)}
+    tensors |= {f"evaluation.{name}": torch.as_tensor(value) for name, value in arrays.items()}
     fit_id = checksum_of(tensors)  # of the head and its evaluation, which no new library changes
     backbones = []
     for number, encoder in enumerate(features.encoders):
@@ -84,7 +87,8 @@ def contents_of(saved: Saved) -> Contents:
         tensors[f"test_features.{number}"] = backbone.test_features
     settings = {
         "format_version": FORMAT_VERSION,
-        "task": saved.task,
+        "task": saved.task.name,
+        "task_settings": saved.task.settings,
         "checksum": checksum_of(tensors),
         "fit": fit_id,
         "image_size": features.image_size,
@@ -94,6 +98,7 @@ def contents_of(saved: Saved) -> Contents:
         "bands": saved.bands,
         "backbones": backbones,
         "folds": saved.evaluation and saved.evaluation.folds,
+        "evaluation": {name: value for name, value in fields.items() if name not in arrays},
     }
     return Contents(tensors, {METADATA: state._metadata[""][METADATA], _KEY: json.dumps(settings)})
 
@@ -135,8 +140,15 @@ def contents_in(path: Path, with_tensors: bool = True) -> Contents:
     return contents
 
 
-def saved_in(contents: Contents, head_type: type[AnyHead]) -> Saved:
-    """The model, on the CPU."""
+def saved_in(contents: Contents, path: Path, head_type: Any) -> Saved:
+    """The model in that file, on the CPU."""
+    task_type = task_named(contents.task, path)
+    with naming_damage(path):
+        task = task_type(contents.class_names, contents.settings.get("task_settings", {}))
+        return _saved_in(contents, task, head_type)
+
+
+def _saved_in(contents: Contents, task: Task, head_type: Any) -> Saved:
     settings = contents.settings
     tensors = contents.tensors
     image_size = checked_size(settings["image_size"])
@@ -153,20 +165,32 @@ def saved_in(contents: Contents, head_type: type[AnyHead]) -> Saved:
         encoders.append(
             encoder_from(SavedEncoder(backbone, _under(f"backbones.{number}.", tensors), test_features))
         )
-    features = ImageFeatures(encoders, image_size, views, bool(settings["center_crop"]))
-    if features.out_features != head.in_features or not (head.class_names and head.is_fitted):
+    if isinstance(encoders[0], MapEncoder):
+        features: ImageFeatures = MapFeatures(encoders, image_size)
+    else:
+        features = ImageFeatures(encoders, image_size, views, bool(settings["center_crop"]))
+    if features.out_features != head.in_features or not head.is_fitted:
         raise ValueError("its head does not belong to its backbones")
     ranges = {kind: (float(black), float(white)) for kind, (black, white) in settings["ranges"].items()}
-    evaluation = None
-    if held_out := _under("evaluation.", tensors):
-        evaluation = Evaluation(
-            probabilities=held_out["probabilities"].clone(),
-            labels=held_out["labels"].clone(),
-            class_names=head.class_names,
-            groups=held_out["groups"].clone() if "groups" in held_out else None,
-            folds=settings["folds"],
-        )
-    return Saved(contents.task, features, head, ranges, checked_bands(settings.get("bands")), evaluation)
+    bands = checked_bands(settings.get("bands"))
+    return Saved(task, features, head, ranges, bands, _evaluation_in(contents, task))
+
+
+def _fields_of(evaluation: Any) -> dict[str, Any]:
+    """Those that are set, apart from the folds and the class names, which a file holds elsewhere."""
+    names = [field.name for field in dataclasses.fields(evaluation)] if evaluation else []
+    values = {name: getattr(evaluation, name) for name in names if name not in ("class_names", "folds")}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _evaluation_in(contents: Contents, task: Task) -> Any:
+    settings = contents.settings
+    fields = {name: value.numpy().copy() for name, value in _under("evaluation.", contents.tensors).items()}
+    if not fields:
+        return None
+    lists = {name: tuple(values) for name, values in settings.get("evaluation", {}).items()}
+    names = {"class_names": task.class_names} if task.class_names else {}
+    return task.metrics_type(**fields, **lists, **names, folds=settings["folds"])
 
 
 @contextmanager

@@ -56,15 +56,19 @@ def usable_sizes(model: Any, size: Size) -> list[Size]:
     A vision transformer would drop the pixels beyond its last whole patch, so its size is rounded.
     """
     if is_of_transformers(model):
-        patch = getattr(model.config, "patch_size", 1)
         own = getattr(model.config, "image_size", None)
     else:
-        patch = getattr(getattr(model, "patch_embed", None), "patch_size", 1)
         own = timm.data.resolve_model_data_config(model)["input_size"][1:]
     height, width = (
-        step * max(round(side / step), 1) for side, step in zip(size, _pair(patch) or (1, 1), strict=True)
+        step * max(round(side / step), 1) for side, step in zip(size, patch_size_of(model), strict=True)
     )
     return list(dict.fromkeys([(height, width), size, _pair(own) or size]))
+
+
+def patch_size_of(model: Any) -> Size:
+    """(1, 1) for a model that does not cut pictures into patches."""
+    holder = model.config if is_of_transformers(model) else getattr(model, "patch_embed", None)
+    return _pair(getattr(holder, "patch_size", 1)) or (1, 1)
 
 
 def _pair(value: Any) -> Size | None:

@@ -164,7 +164,7 @@ def _entry_from(saved: dict[str, Any]) -> Entry:
     return Entry(
         path=saved["path"] and Path(saved["path"]),
         absolute_path=saved["path"],
-        target=saved["target"],
+        target=tuple(saved["target"]) if isinstance(saved["target"], list) else saved["target"],
         group=saved["group"],
         part=saved["part"],
         record=record,

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._backbones.planning import search_layers
 from .architectures import checkpoint_of, description_of, rebuilt
 from .features import Encoder, checked_size, test_picture
+from .map_features import Grid, MapEncoder
 from .pretrained import Pretrained
 from .processors import Normalization
 
@@ -38,9 +39,12 @@ def saved_form_of(encoder: Encoder) -> SavedEncoder:
             "mean": encoder.mean.flatten().tolist(),
             "std": encoder.std.flatten().tolist(),
             "is_blue_first": encoder.is_blue_first,
-            "pooling": encoder.layers.pooling,
             "blocks": encoder.layers.blocks,
         }
+        if isinstance(encoder, MapEncoder):
+            settings["grid"] = encoder.grid._asdict()
+        else:
+            settings["pooling"] = encoder.layers.pooling
         saved = SavedEncoder(settings, weights, encoder.test_features())
         encoder_from(saved)
     except MemoryError:
@@ -80,26 +84,34 @@ def _candidates(saved: SavedEncoder) -> Iterator[Encoder]:
     """The encoders with the layers that format 1 names, with the usual ones, and with those found."""
     settings = saved.settings
     size = checked_size(settings["size"])
-    pooling = settings["pooling"]
     pretrained = pretrained_in(settings, saved.weights)
+
+    def encoder_with(layers: list[str] | None) -> Encoder:
+        if "grid" in settings:
+            return MapEncoder(pretrained, size, layers, Grid(**settings["grid"]))
+        return Encoder(pretrained, size, layers, settings["pooling"])
+
     if "layers" in settings:
         with suppress(ValueError):  # The library may have renamed them.
-            yield Encoder(pretrained, size, settings["layers"], pooling)
-    usual = Encoder(pretrained, size, None, pooling)
+            yield encoder_with(settings["layers"])
+    usual = encoder_with(None)
     yield usual
     blocks = saved.test_features.split(list(settings["blocks"]))
+    blocks_per_layer = len(settings["pooling"]) if "pooling" in settings else 1
     with suppress(ValueError):
-        yield Encoder(pretrained, size, _layers_that_give(blocks, usual), pooling)
+        yield encoder_with(_layers_that_give(blocks, blocks_per_layer, usual))
 
 
 @torch.no_grad()
-def _layers_that_give(blocks: Sequence[Tensor], encoder: Encoder) -> list[str]:
-    """The names of the layers whose pooled outputs come closest to these blocks of the test features."""
+def _layers_that_give(blocks: Sequence[Tensor], each: int, encoder: Encoder) -> list[str]:
+    """The names of the layers whose pooled outputs come closest to these blocks of the test features.
+
+    A layer gives `each` of the blocks.
+    """
     example = encoder.inputs(test_picture(encoder.size))
     observed = search_layers(encoder.layers.backbone, example, with_means=True).observed
     # Of layers with the same output, the outermost comes first.
     runs = [run for run in reversed(observed.runs) if run.block.path() and observed.calls[run.module] == 1]
-    each = len(encoder.layers.pooling)
     names = []
     for start in range(0, len(blocks), each):
         distances = {}
@@ -108,7 +120,7 @@ def _layers_that_give(blocks: Sequence[Tensor], encoder: Encoder) -> list[str]:
             own = [block for block in blocks[start : start + each] if block.shape == pooled[0].shape]
             if own:
                 distances[run.block.name] = min(
-                    float((values - block).norm())
+                    float((values - F.normalize(block, dim=0)).norm())
                     for values in pooled
                     for block in own
                     if values.shape == block.shape

@@ -7,14 +7,13 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .._common.messages import listed, printable, warn
-from .._evaluation.result import Evaluation
 from .._pictures.opening import path_of
 from .._pictures.samples import TRAINING, UNLABELED, Sample
+from .._tasks.labels import LabelTask
 from .collection import Collection, Entry, Priors, Record
 from .embedding import Embedder, entry_of
 from .features import ImageFeatures
 from .merging import Merged, merged
-from .tasks.task import Task
 
 
 class Updated(NamedTuple):
@@ -24,7 +23,7 @@ class Updated(NamedTuple):
 
 
 def updated(
-    task: Task,
+    task: type[LabelTask],
     collection: Collection,
     samples: Sequence[Sample],
     forget: Sequence[str],
@@ -61,7 +60,9 @@ def updated(
     return Updated(collection, found, forgotten=len(stored) - len(kept))
 
 
-def with_classes_renamed(task: Task, collection: Collection, names: Mapping[str, str]) -> Collection:
+def with_classes_renamed(
+    task: type[LabelTask], collection: Collection, names: Mapping[str, str]
+) -> Collection:
     entries = [entry._replace(target=task.renamed(entry.target, names)) for entry in collection.entries]
     priors = collection.priors
     if isinstance(priors, dict):
@@ -72,7 +73,7 @@ def with_classes_renamed(task: Task, collection: Collection, names: Mapping[str,
 def summary_of(
     update: Updated,
     classes: tuple[Sequence[str], Sequence[str]],
-    evaluations: tuple[Evaluation | None, Evaluation | None],
+    headlines: Sequence[tuple[str, float] | None],
 ) -> str:
     """What an update changed. The pairs are those before it and after it."""
     found = update.merged
@@ -87,8 +88,9 @@ def summary_of(
     lines.append(f"new classes: {listed(sorted(after - before), 30) or 'none'}")
     if before - after:
         lines.append(f"classes dropped: {listed(sorted(before - after), 30)}")
-    old, new = (f"{evaluation.accuracy:.1%}" if evaluation else "unknown" for evaluation in evaluations)
-    lines.append(f"held-out accuracy: {old} before, {new} after")
+    old, new = (f"{headline[1]:.1%}" if headline else "unknown" for headline in headlines)
+    title = next((headline[0] for headline in headlines if headline), "accuracy")
+    lines.append(f"held-out {title}: {old} before, {new} after")
     return "\n".join(map(printable, lines))
 
 

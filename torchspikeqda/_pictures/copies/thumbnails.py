@@ -48,6 +48,12 @@ def halved(grays: np.ndarray) -> np.ndarray:
     return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
+def sketches_of(thumbnails: np.ndarray) -> np.ndarray:
+    """Summaries [n, 67] of thumbnails that a small crop hardly changes, for pictures without features."""
+    layouts = halved(halved(grays_of(thumbnails))).reshape(len(thumbnails), -1)
+    return np.concatenate([layouts - layouts.mean(1, keepdims=True), thumbnails[:, -3:]], 1, dtype=np.float32)
+
+
 def turns_of(grays: np.ndarray) -> np.ndarray:
     """[n, 8, S, S]: each picture [n, S, S] under the eight turns and mirrors."""
     sides = (grays, grays[:, :, ::-1])

@@ -1,27 +1,27 @@
 """One label per picture."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._common.writing import PathLike
 from ..._head import SpikedQDAHead
-from ..._inputs.labels import IGNORED_LABEL
 from ..._pictures.folders import folder_samples
-from ..._pictures.labels import class_name
 from ..._pictures.samples import listed_samples
 from ..._pictures.sources import samples_in
 from ..._pictures.tables.options import TableOptions
+from ..._tasks.classification import Classification
+from ..._tasks.task import Result
 from ..building import DEFAULT_BACKBONE, FitOptions
 from ..collection import Priors
 from ..devices import Device
-from ..model import PictureModel, fitted_model
-from .task import Task
+from ..label_model import LabelModel
+from ..outputs import HeadOutputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,69 +47,22 @@ class Prediction:
     novelty: float
 
 
-class _Outputs(nn.Module):
+class _Outputs(HeadOutputs):
     def __init__(self, head: SpikedQDAHead) -> None:
-        super().__init__()
-        self.head = head
+        super().__init__(head)
         try:
             head.novelty(torch.zeros(1, head.in_features))
             self.has_novelty = True
         except RuntimeError:  # The fit had too few pictures to hold any out.
             self.has_novelty = False
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor) -> dict[str, Tensor]:
         probabilities = self.head(x).softmax(1)
-        return probabilities, self.head.novelty(x) if self.has_novelty else probabilities[:, 0] * torch.nan
+        novelty = self.head.novelty(x) if self.has_novelty else probabilities[:, 0] * torch.nan
+        return {"probabilities": probabilities, "novelty": novelty}
 
 
-class Classification(Task):
-    """A target is a class's name."""
-
-    name = "classification"
-    head_type = SpikedQDAHead
-    output_names = ("probabilities", "novelty")
-
-    def classes_in(self, targets: Sequence[str | None]) -> list[str]:
-        return sorted(set(filter(None, targets)))
-
-    def require_enough(self, classes: Sequence[str]) -> None:
-        if len(classes) < 2:
-            found = f"only {classes[0]!r} has" if classes else "none has"
-            raise ValueError(
-                f"A fit needs two classes, but {found} a picture that can be read. Add pictures of others."
-            )
-
-    def renamed(self, target: str | None, names: Mapping[str, str | None]) -> str | None:
-        return target and names.get(target, target)
-
-    def encoded(self, targets: Sequence[str | None], classes: Sequence[str]) -> Tensor:
-        known: dict[str | None, int] = {class_name(name): index for index, name in enumerate(classes)}
-        indices = [known.get(target, IGNORED_LABEL) for target in targets]
-        return torch.tensor(indices, dtype=torch.int64, device="cpu")
-
-    def new_head(
-        self, blocks: Sequence[int], classes: Sequence[str], priors: Priors, device: torch.device
-    ) -> SpikedQDAHead:
-        in_order = [priors[name] for name in classes] if isinstance(priors, dict) else priors
-        return SpikedQDAHead(
-            sum(blocks), len(classes), class_names=classes, priors=in_order, blocks=blocks, device=device
-        )
-
-    def outputs(self, head: SpikedQDAHead) -> nn.Module:
-        return _Outputs(head)
-
-    def prediction(
-        self, path: Path | None, outputs: Sequence[Tensor] | None, classes: Sequence[str]
-    ) -> Prediction:
-        if outputs is None:
-            return Prediction(
-                path, None, torch.full((len(classes),), math.nan, dtype=torch.float32), math.nan
-            )
-        probabilities, novelty = outputs
-        return Prediction(path, classes[int(probabilities.argmax())], probabilities, float(novelty))
-
-
-class ImageClassifier(PictureModel[Prediction]):
+class ImageClassifier(LabelModel[Prediction]):
     """Pretrained backbones and a fitted head, with the preprocessing that they were fitted under.
 
     Make one with `from_folder`, `from_files`, `from_table` or `load`. The backbones are frozen and always in
@@ -139,7 +92,9 @@ class ImageClassifier(PictureModel[Prediction]):
         'red'
     """
 
-    _task = Classification()
+    _task_type = Classification
+    _head_type = SpikedQDAHead
+    _outputs_type = _Outputs
 
     @classmethod
     def from_folder(
@@ -178,7 +133,7 @@ class ImageClassifier(PictureModel[Prediction]):
             OSError, TypeError, ValueError: If the folder does not hold two classes, or as in `from_files`.
         """
         options = FitOptions(backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress)
-        return fitted_model(cls, folder_samples(Path(folder)), options)
+        return cls._fit(folder_samples(Path(folder)), options)
 
     @classmethod
     def from_table(
@@ -240,7 +195,7 @@ class ImageClassifier(PictureModel[Prediction]):
             encoding=encoding,
         )
         options = FitOptions(backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress)
-        return fitted_model(cls, samples_in(Path(path), table, fewest_classes=2, progress=progress), options)
+        return cls._fit(samples_in(Path(path), table, fewest_classes=2, progress=progress), options)
 
     @classmethod
     def from_files(
@@ -287,4 +242,21 @@ class ImageClassifier(PictureModel[Prediction]):
             TypeError, ValueError: If an argument is out of range, or fewer than two classes can be read.
         """
         options = FitOptions(backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress)
-        return fitted_model(cls, listed_samples(images, labels, groups), options)
+        return cls._fit(listed_samples(images, labels, groups), options)
+
+    @classmethod
+    def _new_head(
+        cls, blocks: Sequence[int], classes: Sequence[str], priors: Priors, device: torch.device
+    ) -> SpikedQDAHead:
+        in_order = [priors[name] for name in classes] if isinstance(priors, dict) else priors
+        return SpikedQDAHead(
+            sum(blocks), len(classes), class_names=classes, priors=in_order, blocks=blocks, device=device
+        )
+
+    def _prediction(self, task: Classification, result: Result) -> Prediction:
+        if not result.outputs:
+            unknown = torch.full((len(task.class_names),), math.nan, dtype=torch.float32)
+            return Prediction(result.path, None, unknown, math.nan)
+        probabilities = torch.from_numpy(result.outputs["probabilities"])
+        label = task.class_names[int(probabilities.argmax())]
+        return Prediction(result.path, label, probabilities, float(result.outputs["novelty"]))

@@ -1,0 +1,83 @@
+"""The commands that use a model: evaluate and predict."""
+
+from argparse import Namespace
+from collections.abc import Iterable, Iterator, Sequence
+
+from .._common.messages import say
+from .._pictures.files import find_pictures
+from .._pictures.samples import to_evaluate
+from .._tasks.running import Predictor, figures_of, results_of
+from .._tasks.task import Result
+from .flags import refuse_other_tasks_flags, source_of
+from .outputs import files_of, require_output
+from .picture_folders import PictureFolder, mask_folder, overlay_folder
+from .prediction_tables import write_table
+from .sorting import SortedFolder
+from .suspects import with_suspects
+
+
+def evaluate(options: Namespace) -> None:
+    predictor = _predictor_of(options, with_heat=False)
+    samples = predictor.task.samples_in(source_of(options.source, options.true_masks, options))
+    chosen = to_evaluate(samples)
+    part = f" {chosen[0].part}" if len(chosen) < len(samples) else ""
+    say(f"Evaluating on {len(chosen)}{part} pictures of {options.source}")
+    print(with_suspects(predictor.task, figures_of(predictor, chosen, progress=True)))
+
+
+def predict(options: Namespace) -> None:
+    if options.min_probability is not None and options.sort_into is None:
+        raise ValueError("--min-probability says which pictures to sort. Pass --sort-into FOLDER too.")
+    predictor = _predictor_of(options, with_heat=options.heat_maps is not None)
+    task = predictor.task
+    paths = [path for source in options.pictures for path in find_pictures(source)]
+    if not paths:
+        raise ValueError(
+            f"Found no picture in {str(options.pictures[0])!r}. Pass picture files, or folders of them."
+        )
+    if options.output:
+        require_output(options.output, [*files_of([options.model]), *paths])
+    folders: list[PictureFolder | SortedFolder] = []
+    if options.heat_maps:
+        folders.append(overlay_folder(options.heat_maps, predictor, paths))
+    if options.predicted_masks:
+        folders.append(mask_folder(options.predicted_masks, task, paths))
+    if options.sort_into:
+        folders.append(SortedFolder(options.sort_into, task.class_names, options.min_probability or 0))
+    results = _unless_all_unreadable(results_of(predictor, paths, progress=True))
+    is_ascii = all(str(text).isascii() for text in [*paths, *task.class_names])
+    write_table(options.output, _added_to(folders, results), task, options.top or 1, is_ascii)
+    for folder in folders:
+        say(folder.summary())
+    if options.output:
+        say(f"Wrote {options.output}, with {len(paths)} pictures")
+
+
+def _predictor_of(options: Namespace, with_heat: bool) -> Predictor:
+    from .. import vision
+    from .._vision.model import predictor_of
+
+    predictor = predictor_of(vision.load(options.model, device=options.device), with_heat=with_heat)
+    refuse_other_tasks_flags(type(predictor.task), options)
+    return predictor
+
+
+def _unless_all_unreadable(results: Iterator[Result]) -> Iterator[Result]:
+    """The results, of which none is given before one picture has been read."""
+    first = []
+    for result in results:
+        first.append(result)
+        if result.outputs:
+            yield from first
+            yield from results
+            return
+    raise ValueError(
+        f"No picture can be read, not even {str(first[0].path)!r}. Pass files such as JPEG or PNG."
+    )
+
+
+def _added_to(folders: Sequence[PictureFolder | SortedFolder], results: Iterable[Result]) -> Iterator[Result]:
+    for result in results:
+        for folder in folders:
+            folder.add(result)
+        yield result

@@ -1,0 +1,49 @@
+"""Bring each sample's mask to its picture's size, and name the masks that do not fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._common.messages import warn
+from ..resizing import Size, resized_indices
+from ..samples import Sample
+from ..streaming import name_of
+
+_MOST_NAMED = 20
+
+
+class MaskReader:
+    """Reads many masks, and then warns once of each kind of fault."""
+
+    def __init__(self, read: Callable[[Any, Size], np.ndarray]) -> None:
+        """`read` takes a sample's target and its picture's size, and raises ValueError with a cause."""
+        self._read = read
+        self._failures: list[str] = []
+        self._resized: list[str] = []
+
+    def read(self, sample: Sample, place: int, size: Size) -> np.ndarray | None:
+        """The mask at this size, or None if it cannot be used."""
+        name = name_of(sample.picture, place)
+        try:
+            mask = self._read(sample.target, size)
+        except (OSError, ValueError) as error:
+            self._failures.append(f"{name} ({error})")
+            return None
+        if mask.shape != size:
+            self._resized.append(name)
+        return resized_indices(mask, size)
+
+    def warn_of_faults(self) -> None:
+        if self._failures:
+            more = len(self._failures) - _MOST_NAMED
+            warn(
+                f"Left out {len(self._failures)} masks that cannot be used: "
+                f"{'; '.join(self._failures[:_MOST_NAMED])}{f'; and {more} more' if more > 0 else ''}. A "
+                "mask must be a picture file of its picture's shape."
+            )
+        if self._resized:
+            warn(
+                f"{len(self._resized)} masks have another size than their pictures, and were stretched over "
+                f"them: those of {', '.join(self._resized[:_MOST_NAMED])}."
+            )

@@ -1,0 +1,88 @@
+"""One class per picture."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._metrics.labels import Metrics
+from .._pictures.labels import class_name
+from .._pictures.streaming import Reading
+from .labels import SKIPPED, LabelTask
+from .task import Cell, Figures, FitFigures, Result, Suspect
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Classification(LabelTask):
+    """A target is a class's name."""
+
+    name = "classification"
+    title = "a classifier"
+    output_names = ("probabilities", "novelty")
+    has_exclusive_classes = True
+    no_evaluation = "No class has two pictures that can be held out apart, so the accuracy is unknown."
+    flags = frozenset({"views", "unlabeled", "priors", "top", "sort_into"})
+
+    @classmethod
+    def classes_in(cls, targets: Iterable[str | None]) -> list[str]:
+        return sorted(set(filter(None, targets)))
+
+    @classmethod
+    def require_enough(cls, classes: Sequence[str]) -> None:
+        if len(classes) < 2:
+            found = f"only {classes[0]!r} has" if classes else "none has"
+            raise ValueError(
+                f"A fit needs two classes, but {found} a picture that can be read. Add pictures of others. "
+                "To learn from normal pictures alone, pass --normal (AnomalyDetector in Python)."
+            )
+
+    @classmethod
+    def renamed(cls, target: str | None, names: Mapping[str, str | None]) -> str | None:
+        return target and names.get(target, target)
+
+    @classmethod
+    def encoded(cls, targets: Sequence[str | None], classes: Sequence[str]) -> np.ndarray:
+        known: dict[str | None, int] = {class_name(name): index for index, name in enumerate(classes)}
+        return np.array([known.get(target, SKIPPED) for target in targets], np.int64)
+
+    def headline(self, metrics: Metrics) -> tuple[str, float]:
+        return "accuracy", metrics.accuracy
+
+    def columns(self, top: int) -> list[str]:
+        columns = ["label", "probability", "novelty"]
+        for rank in range(2, min(top, len(self.class_names)) + 1):
+            columns += [f"label_{rank}", f"probability_{rank}"]
+        return columns
+
+    def cells(self, result: Result, top: int) -> list[Cell]:
+        probabilities = result.outputs["probabilities"]
+        best, *others = np.argsort(-probabilities, kind="stable")[:top]
+        cells: list[Cell] = [self.class_names[best], float(probabilities[best])]
+        cells.append(float(result.outputs["novelty"]))
+        for index in others:
+            cells += [self.class_names[index], float(probabilities[index])]
+        return cells
+
+    def suspects(self, figures: Figures) -> list[Suspect]:
+        metrics = figures.metrics
+        suspects = []
+        for index in metrics.suspects:
+            if path := figures.paths[index]:
+                label = self.class_names[metrics.labels[index]]
+                predicted = self.class_names[metrics.probabilities[index].argmax()]
+                probability = float(metrics.probabilities[index].max())
+                remark = f"labeled {label}, predicted {predicted} ({probability:.0%} sure)"
+                suspects.append(Suspect(path, [label, predicted, probability], remark))
+        return suspects
+
+    def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
+        from .._drawing.confusion import confusion_figure
+        from .._drawing.sheets import no_evaluation_figure
+
+        headline = figures.headline
+        return {
+            "confusion": confusion_figure(headline.metrics) if headline else no_evaluation_figure(),
+            "suspects": self.suspects_drawing(figures, reading),
+        }

@@ -1,0 +1,117 @@
+"""Any number of tags per picture, each with a threshold of its own."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._metrics.labels import Metrics
+from .._metrics.thresholds import cross_fitted_thresholds, tag_thresholds
+from .._pictures.labels import class_name
+from .._pictures.streaming import Reading
+from .labels import SKIPPED, LabelTask
+from .task import Cell, Figures, FitFigures, Result, Suspect
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Tags = tuple[str, ...]
+_SEPARATOR = ";"  # in the tables that the command writes
+
+
+class Tagging(LabelTask):
+    """A target is a sorted tuple of names, which may be empty."""
+
+    name = "tagging"
+    title = "a model for tags"
+    output_names = ("probabilities",)
+    flags = frozenset({"views", "tags"})
+    suspects_title = "most doubtful tags"
+    suspect_columns = ("labels", "predicted", "probability")
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        """[K]: the probability from which each tag is predicted."""
+        return np.array(self.settings["thresholds"], np.float32)
+
+    @classmethod
+    def classes_in(cls, targets: Iterable[Tags | None]) -> list[str]:
+        return sorted({name for target in targets for name in target or ()})
+
+    @classmethod
+    def require_enough(cls, classes: Sequence[str]) -> None:
+        if not classes:
+            raise ValueError("A fit needs a tag, but no picture that can be read has one. Tag some pictures.")
+
+    @classmethod
+    def renamed(cls, target: Tags | None, names: Mapping[str, str | None]) -> Tags | None:
+        if target is None:
+            return None
+        return tuple(sorted(set(filter(None, (names.get(name, name) for name in target)))))
+
+    @classmethod
+    def encoded(cls, targets: Sequence[Tags | None], classes: Sequence[str]) -> np.ndarray:
+        known = {class_name(name): index for index, name in enumerate(classes)}
+        labels = np.zeros((len(targets), len(classes)), np.int64)
+        for row, target in zip(labels, targets, strict=True):
+            if target is None:
+                row[:] = SKIPPED
+            else:
+                row[[known[name] for name in target if name in known]] = 1
+        return labels
+
+    @classmethod
+    def calibrated(cls, classes: Sequence[str], held_out: Metrics | None) -> tuple[LabelTask, Metrics | None]:
+        if held_out is None:
+            return cls(classes, {"thresholds": [0.5] * len(classes)}), None
+        predictions = (held_out.probabilities, held_out.labels, held_out.groups)
+        task = cls(classes, {"thresholds": tag_thresholds(*predictions).tolist()})
+        # Those thresholds would flatter the samples that chose them.
+        return task, dataclasses.replace(held_out, thresholds=cross_fitted_thresholds(*predictions))
+
+    def metrics(self, probabilities: np.ndarray, labels: np.ndarray) -> Metrics:
+        return Metrics(probabilities, labels, class_names=self.class_names, thresholds=self.thresholds)
+
+    def headline(self, metrics: Metrics) -> tuple[str, float]:
+        precisions = metrics.average_precision
+        precisions = precisions[~np.isnan(precisions)]
+        return "mean average precision", float(precisions.mean()) if precisions.size else np.nan
+
+    def labels_of(self, result: Result) -> Tags:
+        """The tags that reach their thresholds."""
+        return self._named(result.outputs["probabilities"] >= self.thresholds)
+
+    def columns(self, top: int) -> list[str]:
+        return ["labels", *(f"probability_{name}" for name in self.class_names)]
+
+    def cells(self, result: Result, top: int) -> list[Cell]:
+        return [_SEPARATOR.join(self.labels_of(result)), *result.outputs["probabilities"].tolist()]
+
+    def suspects(self, figures: Figures) -> list[Suspect]:
+        metrics = figures.metrics
+        is_predicted = metrics.probabilities >= metrics.thresholds
+        suspects = []
+        for index in metrics.suspects:
+            if path := figures.paths[index]:
+                labels = _SEPARATOR.join(self._named(metrics.labels[index] == 1))
+                predicted = _SEPARATOR.join(self._named(is_predicted[index]))
+                # That of the tag on which the prediction and the labels differ most.
+                probability = float(abs(metrics.probabilities[index] - metrics.labels[index]).max())
+                remark = f"tagged {labels or 'nothing'}, predicted {predicted or 'nothing'}"
+                remark += f" ({probability:.0%} sure)"
+                suspects.append(Suspect(path, [labels, predicted, probability], remark))
+        return suspects
+
+    def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
+        from .._drawing.sheets import no_evaluation_figure
+        from .._drawing.tags import tags_figure
+
+        headline = figures.headline
+        return {
+            "tags": tags_figure(headline.metrics) if headline else no_evaluation_figure(),
+            "suspects": self.suspects_drawing(figures, reading),
+        }
+
+    def _named(self, is_present: np.ndarray) -> Tags:
+        return tuple(self.class_names[index] for index in is_present.nonzero()[0])

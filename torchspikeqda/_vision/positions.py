@@ -1,0 +1,81 @@
+"""Choose the resolution of a fit on masks, and the positions of the maps that it learns from.
+
+Masks are class indices [H, W], which are negative where a pixel has no label.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._metrics.masks import pixel_confusion
+from .._pictures.resizing import Size, resized_indices
+
+STRIDE = 4
+_SIDES = (192, 256, 320, 384, 448)
+_MOST_ENLARGEMENT = 2
+_KEPT_IOU = 0.85
+_POSITIONS = (8000, 24_000)  # the least and the most. More do not raise the IoU.
+_POSITIONS_PER_PICTURE = 250
+_POSITIONS_PER_CLASS = 1000
+
+
+def size_for(masks: Sequence[np.ndarray], classes: int, size_of: Callable[[int], Size]) -> Size:
+    """The smallest size whose grid can draw the masks' classes. `size_of` gives a size from its mean side.
+
+    A larger one finds thinner classes, but shows the backbone less around each position.
+    """
+    own_side = np.median([math.sqrt(mask.size) for mask in masks])
+    sides = [side for side in _SIDES if side <= max(_MOST_ENLARGEMENT * own_side, _SIDES[0])]
+    for side in sides:
+        height, width = size_of(side)
+        if _mean_iou_on_grid(masks, classes, (height // STRIDE, width // STRIDE)) >= _KEPT_IOU:
+            break
+    return size_of(side)
+
+
+def sampling_rates(areas: np.ndarray, positions: int) -> np.ndarray:
+    """The share [K] of each class's positions to keep, from each picture's shares of the classes [N, K].
+
+    A class gets positions in proportion to the root of its area, so that a rare one has enough.
+    """
+    pictures, classes = areas.shape
+    total = np.clip(max(_POSITIONS_PER_PICTURE * pictures, _POSITIONS_PER_CLASS * classes), *_POSITIONS)
+    counts = positions * areas.sum(0)
+    wanted = total * np.sqrt(counts) / np.sqrt(counts).sum()
+    return (wanted / counts.clip(min=1e-9)).clip(max=1)
+
+
+def sampled_positions(
+    mask: np.ndarray, grid: Size, rates: np.ndarray, random: np.random.RandomState
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some flat indices into the grid [n], and their classes [n].
+
+    A position stands for a class that covers most of it. For a class that is too thin for that, it must have
+    half as much of the class as this mask's best position has.
+    """
+    shares = _shares_on_grid(mask, grid, len(rates))
+    is_candidate = shares > shares.max(0) / 2
+    positions, labels = (is_candidate & (random.random_sample(shares.shape) < rates)).nonzero()
+    return positions, labels
+
+
+def _shares_on_grid(mask: np.ndarray, grid: Size, classes: int) -> np.ndarray:
+    """[h * w, K]: how much of each position each class covers."""
+    height, width = grid
+    cells = resized_indices(np.arange(height * width, dtype=np.int32).reshape(grid), mask.shape)
+    is_labeled = mask >= 0
+    pairs = cells[is_labeled].astype(np.int64) * classes + mask[is_labeled]
+    counts = np.bincount(pairs, minlength=height * width * classes).reshape(-1, classes)
+    return counts / np.bincount(cells.ravel(), minlength=height * width).clip(min=1)[:, None]
+
+
+def _mean_iou_on_grid(masks: Sequence[np.ndarray], classes: int, grid: Size) -> float:
+    """That of the masks with themselves, once they have been reduced to the grid."""
+    confusion = np.zeros((classes, classes), np.int64)
+    for mask in masks:
+        coarse = resized_indices(resized_indices(mask, grid), mask.shape)
+        confusion += pixel_confusion(np.where(coarse < 0, coarse, mask), coarse.clip(min=0), classes)
+    hits = confusion.diagonal()
+    unions = confusion.sum(0) + confusion.sum(1) - hits
+    return float((hits[unions > 0] / unions[unions > 0]).mean()) if unions.any() else 1

@@ -18,10 +18,11 @@ from safetensors.torch import load_file, save_file
 from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, vision
 from torchspikeqda.vision import ImageClassifier
 
-from .pictures import counting, probabilities, sizes_of, tiny_backbone
+from .pictures import counting, probabilities, sizes_of, texture, tiny_backbone
 
 ROOT = Path(__file__).parents[2]
 FORMATS = ROOT / "tests" / "formats"
+TASKS = ("tags", "masks", "anomalies")
 
 
 def test_a_saved_model_is_the_same_model(model, model_file, shades):
@@ -53,6 +54,23 @@ def test_format_1_of_the_samples():
     assert len(model.evaluation.groups.unique()) == 15
     assert model.predict(pictures[1])[0].label == "grün"
     assert sizes_of(model.update(pictures[:1], ["blue"])) == {"blue": 11, "grün": 10, "red": 9}
+
+
+def test_format_2_of_the_other_tasks():
+    saved = torch.load(FORMATS / "tasks_2_results.pt", weights_only=True)
+    picture = Image.fromarray(saved["pixels"][0].permute(1, 2, 0).numpy())
+    tags, masks, anomalies = models = [
+        vision.load(FORMATS / f"{name}_2.safetensors", device="cpu") for name in TASKS
+    ]
+    for name, model in zip(TASKS, models, strict=True):
+        torch.testing.assert_close(model(saved["pixels"]), saved[name], atol=0.05, rtol=0.01)
+    assert torch.equal(tags.thresholds, saved["thresholds"])
+    assert tags.forget("red").class_names == ("blue",)
+    assert (masks.predict(picture)[0].mask == saved["mask"]).float().mean() > 0.99
+    assert masks.evaluation.mean_iou == saved["mean_iou"]
+    assert anomalies.predict(Image.fromarray(texture(50)))[0].novelty == pytest.approx(
+        saved["novelty"], abs=0.02
+    )
 
 
 @pytest.mark.parametrize("name", ["vit", "dinov2"])

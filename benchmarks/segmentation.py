@@ -11,9 +11,11 @@ import pandas as pd
 import timm
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor, nn
 
 from torchspikeqda import Evaluation, MultiLayerMaps, SpikedQDAHead2d
+from torchspikeqda.vision import ImageSegmenter
 
 from .common import argument_parser, show, threads
 from .image_sets import normalized
@@ -64,8 +66,23 @@ def compared(path: Path, steps: int, device: torch.device) -> pd.DataFrame:
         seconds = time.process_time() - start
         best = max(mean_iou(segmenter, images[~train], masks[~train]) for segmenter in segmenters)
         rows[name] = {"mean IoU, %": best, "seconds": seconds}
+    rows["ImageSegmenter"] = from_pictures(path, device)
     table = pd.DataFrame(rows).T
     return table.assign(**{"over the head's": table["seconds"] / table["seconds"]["head"]})
+
+
+def from_pictures(path: Path, device: torch.device) -> dict[str, float]:
+    """The whole pipeline at its defaults. Its time includes its cross-validation."""
+    with np.load(path) as data:
+        pictures = list(map(Image.fromarray, data["images"]))
+        masks = list(data["masks"])
+    start = time.process_time()
+    model = ImageSegmenter.from_files(
+        pictures[::5], masks[::5], ignore_value=UNLABELED, device=device, progress=False
+    )
+    seconds = time.process_time() - start
+    del pictures[::5], masks[::5]
+    return {"mean IoU, %": 100 * model.evaluate(pictures, masks, progress=False).mean_iou, "seconds": seconds}
 
 
 @torch.no_grad()

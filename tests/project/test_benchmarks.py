@@ -8,12 +8,14 @@ import pandas as pd
 import pytest
 import timm
 import torch
+import transformers
 from PIL import Image
 from scipy.stats import multivariate_normal
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 
 from benchmarks import (
     accuracy,
+    anomalies,
     backbones,
     curve,
     evaluation,
@@ -31,12 +33,15 @@ from benchmarks import (
     segmentation,
     serving,
     speed,
+    tags,
     uneven,
     unlabeled,
     updating,
 )
+from torchspikeqda._vision import pretrained
 
 from ..planted import draw
+from ..vision.pictures import write_parts, write_tagged
 
 pytestmark = pytest.mark.slow
 needs_qda = pytest.mark.skipif(
@@ -279,6 +284,27 @@ def test_the_segmentation_command_runs_on_a_users_file(command, untrained, tmp_p
     np.savez(tmp_path / "squares.npz", images=images.astype(np.uint8), masks=masks)
     output = command(segmentation, tmp_path, "--steps", 20)
     assert min(cells(output, f"| {name} ")[0] for name in ("head", "probe", "fine-tuning")) > 50
+    assert cells(output, "ImageSegmenter")[0] > 80
+
+
+def test_the_tags_command_runs_on_a_users_table(command, untrained, tmp_path):
+    table = write_tagged(tmp_path / "labels.csv", range(40))
+    assert min(cells(command(tags, table, "--training", 24, "--draws", 1), "| mean")) > 90
+
+
+def test_the_anomalies_command_runs_on_a_users_set(command, monkeypatch, tmp_path):
+    sizes = {"hidden_size": 8, "num_hidden_layers": 4, "num_attention_heads": 1}
+    backbone = transformers.Dinov2Model(transformers.Dinov2Config(**sizes))
+    monkeypatch.setattr(transformers.AutoModel, "from_pretrained", lambda *_, **__: backbone)
+    monkeypatch.setattr(pretrained, "_json_of", lambda *_: {})
+    parts = write_parts(tmp_path / "parts")
+    (parts / "test/spot").rename(parts / "test/bad")
+    (parts / "ground_truth/spot").rename(parts / "masks")
+    with zipfile.ZipFile(tmp_path / "spots.zip", "w") as archive:
+        for path in parts.rglob("*.png"):
+            archive.write(path, path.relative_to(parts))
+    output = command(anomalies, tmp_path, "--training", 4, "--methods", "AnomalyDetector", "nearest position")
+    assert min(cells(output, name)[0] for name in ("AnomalyDetector", "nearest position")) > 90
 
 
 def test_uneven_classes(command, embeddings):

@@ -143,7 +143,9 @@ class SpikedQDAHead(Head):
             RuntimeError: If the head is not fitted, or had too few samples to hold any out.
             ValueError: As in `predict`.
         """
-        x = self._checked(x)
+        return self._novelty(self._checked(x))
+
+    def _novelty(self, x: Tensor) -> Tensor:
         is_compiling = torch.compiler.is_dynamo_compiling()
         if not is_compiling:
             self._state.require_fitted()
@@ -166,3 +168,8 @@ class SpikedQDAHead(Head):
             f"in_features={self.in_features}, num_classes={self.num_classes}, "
             f"rule={self._solver.options.rule!r}, normalize={self.normalize}, fitted={self.is_fitted}"
         )
+
+
+def unchecked_novelty(head: SpikedQDAHead, x: Tensor) -> Tensor:
+    """`head.novelty` without the check for NaN, which needs a host synchronization."""
+    return head._novelty(x)

@@ -142,7 +142,9 @@ def _command(
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", type=Path, help="the file that fit wrote")
+    parser.add_argument(
+        "model", type=Path, help="the file that fit wrote, or for evaluate and predict an ONNX file"
+    )
 
 
 def _add_tags(parser: "argparse._ActionsContainer") -> None:
@@ -161,6 +163,9 @@ def _add_masks(parser: "argparse._ActionsContainer", name: str, text: str) -> No
 
 def _add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="such as cpu or cuda:1 (default: a GPU where there is one)")
+    parser.add_argument(
+        "--batch-size", type=_positive, metavar="N", help="pictures at a time; halved if memory runs out"
+    )
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:

@@ -49,6 +49,7 @@ def fit(options: Namespace) -> None:
         priors=options.priors or task.default_priors,
         reuse=output if task.is_updatable and samples_path(output).is_file() else None,
         device=options.device,
+        batch_size=options.batch_size,
         ignore_value=options.ignore_value,
     )
     model = fitted_model(model_type_of(task), samples, fit_options)
@@ -68,7 +69,7 @@ def update(options: Namespace) -> None:
             holding.enter_context(
                 locked(output, lambda: say(f"Waiting for another command to finish with {output}"))
             )
-        model: Any = vision.load(options.model, device=options.device)
+        model: Any = vision.load(options.model, device=options.device, batch_size=options.batch_size)
         task = type(task_of(model))
         if not task.is_updatable:
             raise ValueError(

@@ -9,7 +9,7 @@ from pathlib import Path
 from .._common.writing import PathLike, is_stream, require_file_name
 from .._pictures.files import files_in
 from .._pictures.opening import looks_like_a_picture
-from .._vision import samples_file
+from .._vision import samples_header
 
 _LONGEST_STEM = 200  # in bytes, which leaves room for a number and a suffix
 
@@ -26,7 +26,7 @@ def require_output(output: Path, inputs: Iterable[PathLike]) -> None:
         replaced = "an input"
     elif looks_like_a_picture(target.name) and target.exists():
         replaced = "a picture"
-    elif samples_file.fit_id_in(target):
+    elif samples_header.fit_id_in(target):
         replaced = "a model's samples"
     if replaced:
         raise ValueError(f"The output {str(output)!r} would replace {replaced}. Choose another name.")

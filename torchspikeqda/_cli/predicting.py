@@ -3,7 +3,10 @@
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
 
+from .._common.extras import needing_extra
 from .._common.messages import say
+from .._onnx.metadata import is_onnx
+from .._onnx.predictor import OnnxPredictor
 from .._pictures.files import find_pictures
 from .._pictures.samples import to_evaluate
 from .._tasks.running import Predictor, figures_of, results_of
@@ -54,10 +57,22 @@ def predict(options: Namespace) -> None:
 
 
 def _predictor_of(options: Namespace, with_heat: bool) -> Predictor:
-    from .. import vision
-    from .._vision.model import predictor_of
+    """An ONNX file runs without importing torch."""
+    predictor: Predictor
+    if is_onnx(options.model):
+        predictor = OnnxPredictor(options.model, options.device, options.batch_size)
+        if with_heat and not predictor.task.has_heat_in_onnx:
+            raise ValueError(
+                f"--heat-maps needs gradients for {predictor.task.title}, which an ONNX file lacks. Pass the "
+                "model file that it was exported from."
+            )
+    else:
+        with needing_extra("vision", "A model that is no ONNX file"):
+            from .. import vision
+            from .._vision.model import predictor_of
 
-    predictor = predictor_of(vision.load(options.model, device=options.device), with_heat=with_heat)
+        model = vision.load(options.model, device=options.device, batch_size=options.batch_size)
+        predictor = predictor_of(model, with_heat=with_heat)
     refuse_other_tasks_flags(type(predictor.task), options)
     return predictor
 

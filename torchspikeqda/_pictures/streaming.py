@@ -39,6 +39,12 @@ class PixelBatch(NamedTuple):
     pixels: np.ndarray  # uint8, [n, H, W, 3]
     sizes: list[Size]  # the pictures' own
 
+    def at(self, rows: slice | list[int]) -> "PixelBatch":
+        kept = range(len(self.places))[rows] if isinstance(rows, slice) else rows
+        return PixelBatch(
+            [self.places[row] for row in kept], self.pixels[rows], [self.sizes[row] for row in kept]
+        )
+
 
 class _Read(NamedTuple):
     pixels: np.ndarray
@@ -111,8 +117,7 @@ def results_of(
             error.__context__ = error.__cause__ = None
             return error.with_traceback(None)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = ThreadPoolExecutor(min(cores or 1, _MOST_THREADS))
+    threads = ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS))
     pending = deque[Future[_Result | Exception]]()
     try:
         for picture in pictures:
@@ -126,6 +131,10 @@ def results_of(
             yield pending.popleft().result()
     finally:
         threads.shutdown(cancel_futures=True)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _cause_of(error: Exception) -> str:

@@ -30,6 +30,7 @@ class LabelTask(Task):
 
     default_size = 128
     metrics_type = Metrics
+    has_heat_in_onnx = False
     is_updatable = True
     suspects_title = "most doubtful labels"
     suspect_columns = ("label", "predicted", "probability")

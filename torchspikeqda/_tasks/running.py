@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
+import numpy as np
+
 from .._pictures.copies.collecting import Thumbnails
 from .._pictures.copies.grouping import group_numbers
 from .._pictures.opening import Picture, path_of
@@ -32,6 +34,7 @@ def results_of(predictor: Predictor, pictures: Sequence[Picture], progress: bool
     batches = batches_of(pictures, predictor.reading, predictor.batch_size)
     done = 0
     for batch, outputs in predictor.outputs(with_progress(batches, len(pictures), "Predicting", progress)):
+        _require_finite(outputs[predictor.task.output_names[0]])
         for row, place in enumerate(batch.places):
             yield from unreadable(range(done, place))
             yield Result(
@@ -60,3 +63,11 @@ def figures_of(predictor: Predictor, samples: Sequence[Sample], progress: bool) 
     copies = thumbnails.copies_among(samples, list(map(task.label_of, samples)), task.has_exclusive_classes)
     groups = group_numbers([sample.group for sample in samples], copies)
     return figures._replace(metrics=dataclasses.replace(figures.metrics, groups=groups))
+
+
+def _require_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The model gives NaN or infinity. If it was converted to half precision, its backbone overflows "
+            "there, so use it in float32."
+        )

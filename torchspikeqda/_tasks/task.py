@@ -85,6 +85,7 @@ class Task(ABC):
     # A dataclass that has the fields `groups` and `folds`, and prints its figures.
     metrics_type: ClassVar[type]
     has_exclusive_classes: ClassVar[bool] = False
+    has_heat_in_onnx: ClassVar[bool] = True
     is_updatable: ClassVar[bool] = False
     flags: ClassVar[frozenset[str]]  # which it takes of those in `_cli/flags.py`
     no_evaluation: ClassVar[str] = "Too few distinct pictures can be held out to say how well the model does."

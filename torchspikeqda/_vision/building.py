@@ -9,8 +9,8 @@ import torch
 from .._common.messages import say, warn
 from .._common.writing import PathLike
 from .._evaluation.labeled import AnyHead
+from .._pictures.batching import checked_batch_size
 from .._pictures.rasters import checked_bands
-from .._pictures.resizing import Size
 from .._pictures.samples import TRAINING, Sample, unlabeled_samples
 from .._tasks.labels import LabelTask
 from .collection import Collection, Entry, Priors
@@ -41,6 +41,7 @@ class FitOptions(NamedTuple):
     reuse: PathLike | None = None
     device: Device = None
     progress: bool = True
+    batch_size: Any = None
     ignore_value: int | None = None
 
 
@@ -63,10 +64,7 @@ def built(
     if missing := sum(sample.target is None for sample in samples):
         warn(f"Left out {missing} pictures that have no label. To learn from them, pass them as unlabeled.")
     samples = [*samples, *unlabeled_samples(options.unlabeled)]
-    size = checked_size(options.image_size)
-    features = _new_features(
-        options.backbone, size, checked_views(options.views), chosen_device(options.device)
-    )
+    features = _new_features(options)
 
     empty = Collection([], FeatureStore(features.out_features), {}, bands, priors, features.test_features())
     earlier = empty if options.reuse is None else _reusable(Path(options.reuse), empty, options.progress)
@@ -101,9 +99,20 @@ def backbones_in(backbone: Any) -> list[Any]:
     return sources
 
 
-def _new_features(backbone: Any, size: Size, views: int, device: torch.device) -> ImageFeatures:
-    encoders = [Encoder.choosing(pretrained_from(source, size), size) for source in backbones_in(backbone)]
-    return ImageFeatures(encoders, size, views, center_crop=False).to(device)
+def placed(features: ImageFeatures, options: FitOptions) -> ImageFeatures:
+    """The features on the device and with the batch size that the options choose."""
+    features.batch_size = checked_batch_size(options.batch_size)
+    return features.to(chosen_device(options.device))
+
+
+def _new_features(options: FitOptions) -> ImageFeatures:
+    size = checked_size(options.image_size)
+    views = checked_views(options.views)
+    chosen_device(options.device)  # A wrong one is refused before any download.
+    encoders = [
+        Encoder.choosing(pretrained_from(source, size), size) for source in backbones_in(options.backbone)
+    ]
+    return placed(ImageFeatures(encoders, size, views, center_crop=False), options)
 
 
 def _reusable(model: Path, empty: Collection, progress: bool) -> Collection:

@@ -1,35 +1,24 @@
 """Run pictures through the backbones a batch at a time, each at most once, and store their features."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from .._common.messages import warn
 from .._pictures.copies.thumbnails import thumbnail_of
 from .._pictures.depth import Ranges, ranges_from
 from .._pictures.opening import Picture, path_of
 from .._pictures.rasters import Bands
-from .._pictures.resizing import Size
 from .._pictures.samples import TRAINING, Sample
 from .._pictures.streaming import PixelBatch, batches_of, with_progress
 from .._pictures.surveying import digest_of, digest_of_parts, surveys_of
 from .collection import Entry, Record
 from .features import ImageFeatures
+from .feeding import outputs_of
 from .store import NO_ROW, FeatureStore
-
-# The pixels in a batch. A CPU is fastest while a batch's activations stay in its caches.
-_CPU_PIXELS = 16 * 128**2
-_ACCELERATOR_PIXELS = 256 * 128**2
-
-
-def default_batch_size(size: Size, device: torch.device) -> int:
-    height, width = size
-    return max((_CPU_PIXELS if device.type == "cpu" else _ACCELERATOR_PIXELS) // (height * width), 1)
 
 
 def pixel_batches(
@@ -41,15 +30,8 @@ def pixel_batches(
     places: Sequence[int] | None = None,
 ) -> Iterator[PixelBatch]:
     """The readable pictures at the features' working size, under a progress bar if they take a while."""
-    batch_size = default_batch_size(features.working_size, features.device)
-    batches = batches_of(pictures, features.reading(ranges, bands), batch_size, places)
+    batches = batches_of(pictures, features.reading(ranges, bands), features.pictures_at_once, places)
     return with_progress(batches, len(pictures if places is None else places), "Embedding", progress)
-
-
-@torch.no_grad()
-def features_of(features: ImageFeatures, pixels: np.ndarray) -> Tensor:
-    """[n, p], of pixels [n, H, W, 3]."""
-    return features(torch.from_numpy(pixels).permute(0, 3, 1, 2))
 
 
 class Embedder:
@@ -92,12 +74,16 @@ class Embedder:
             elif self._records[digest].extremes:
                 self._deep_pictures[digest] = pictures[place]
 
-        for batch in self._batches(pictures, {}, list(first_places.values())):
-            digests = [digest_of_parts([pixels.tobytes()]) for pixels in batch.pixels]
-            self._store_new(digests, batch.pixels)
-            for place, digest in zip(batch.places, digests, strict=True):
-                if survey := surveys[place]:
-                    self._records[survey.digest] = Record(survey.digest, digest, None, self._rows[digest])
+        digests: dict[int, bytes] = {}  # by place
+
+        def digest_of_pixels(place: int, pixels: np.ndarray) -> bytes:
+            digests[place] = digest_of_parts([pixels.tobytes()])
+            return digests[place]
+
+        self._store_new(self._batches(pictures, {}, list(first_places.values())), digest_of_pixels)
+        for place, digest in digests.items():
+            if survey := surveys[place]:
+                self._records[survey.digest] = Record(survey.digest, digest, None, self._rows[digest])
         records = [survey and self._records.get(survey.digest) for survey in surveys]
         return list(map(entry_of, samples, records))
 
@@ -132,8 +118,8 @@ class Embedder:
         digests = sorted(stale)
         for digest in digests:
             self._rows.pop(digest, None)
-        for batch in self._batches([self._deep_pictures[digest] for digest in digests], ranges, None):
-            self._store_new([digests[place] for place in batch.places], batch.pixels)
+        batches = self._batches([self._deep_pictures[digest] for digest in digests], ranges, None)
+        self._store_new(batches, lambda place, _: digests[place])
 
         def renewed(record: Record | None) -> Record | None:
             if record is None or record.digest not in stale:
@@ -147,14 +133,30 @@ class Embedder:
     ) -> Iterator[PixelBatch]:
         return pixel_batches(self._features, pictures, ranges, self._bands, self._progress, places)
 
-    def _store_new(self, digests: list[bytes], pixels: np.ndarray) -> None:
-        """Embed those of some pictures [n, H, W, 3] whose digests have no row yet."""
-        new = {digest: place for place, digest in enumerate(digests) if digest not in self._rows}
-        if new:
-            pixels = pixels[list(new.values())]
-            x = features_of(self._features, pixels).float().cpu().numpy()
-            rows = self._store.append(x, np.stack(list(map(thumbnail_of, pixels))))
-            self._rows.update(zip(new, rows, strict=True))
+    def _store_new(
+        self, batches: Iterable[PixelBatch], digest_at: Callable[[int, np.ndarray], bytes]
+    ) -> None:
+        """Embed the pictures whose digests have no row yet. `digest_at` takes one's place and its pixels."""
+        digests: dict[int, bytes] = {}
+        seen = set(self._rows)
+
+        def new_pictures() -> Iterator[PixelBatch]:
+            for batch in batches:
+                rows = []
+                for row, place in enumerate(batch.places):
+                    digests[place] = digest_at(place, batch.pixels[row])
+                    if digests[place] not in seen:
+                        seen.add(digests[place])
+                        rows.append(row)
+                if rows:
+                    yield batch.at(rows)
+
+        features = self._features
+        for batch, outputs in outputs_of(
+            new_pictures(), lambda images: {"x": features(images)}, features.device
+        ):
+            rows = self._store.append(outputs["x"], np.stack(list(map(thumbnail_of, batch.pixels))))
+            self._rows.update(zip((digests[place] for place in batch.places), rows, strict=True))
 
     def _finds(self, entry: Entry) -> bool:
         """Whether a deep picture can be read again: it was given, or its file is unchanged."""

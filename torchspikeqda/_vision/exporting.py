@@ -2,7 +2,6 @@
 
 import copy
 import io
-import json
 import logging
 import warnings
 from contextlib import ExitStack, redirect_stdout
@@ -12,7 +11,7 @@ from torch import Tensor, nn
 
 from .._common.extras import needing_extra
 from .._common.writing import PathLike, replacing, require_file_name
-from .._tasks.task import Task
+from .._onnx.metadata import INPUT
 from .features import ImageFeatures
 from .outputs import HeadOutputs
 
@@ -32,7 +31,7 @@ class _Served(nn.Module):
         return self.outputs.for_export(self.features(images), images.shape[2:])
 
 
-def export(path: PathLike, task: Task, features: ImageFeatures, outputs: HeadOutputs) -> None:
+def export(path: PathLike, features: ImageFeatures, outputs: HeadOutputs, metadata: dict[str, str]) -> None:
     with needing_extra("onnx", "Exporting to ONNX"):
         import onnx
         import onnxscript  # noqa: F401 (torch's exporter needs it)
@@ -55,7 +54,7 @@ def export(path: PathLike, task: Task, features: ImageFeatures, outputs: HeadOut
         program = torch.onnx.export(
             model,
             (example,),
-            input_names=["images"],
+            input_names=[INPUT],
             output_names=list(model.named_outputs(example)),
             dynamic_shapes=[sizes],
         )
@@ -63,6 +62,6 @@ def export(path: PathLike, task: Task, features: ImageFeatures, outputs: HeadOut
     graph = program.model_proto
     for node in graph.graph.node:  # The exporter notes each node's stack trace, with this machine's paths.
         del node.metadata_props[:]
-    onnx.helper.set_model_props(graph, {"class_names": json.dumps(task.class_names)})
+    onnx.helper.set_model_props(graph, metadata)
     with replacing(path) as file:
         file.write(graph.SerializeToString())

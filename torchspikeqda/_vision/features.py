@@ -17,6 +17,7 @@ from .._common.messages import described, warn
 from .._common.precision import is_being_captured
 from .._features import MultiLayerFeatures
 from .._passes.models import first_weight, parameters_of
+from .._pictures.batching import default_batch_size
 from .._pictures.depth import Ranges
 from .._pictures.rasters import Bands
 from .._pictures.resizing import Size
@@ -138,7 +139,10 @@ class ImageFeatures(nn.Module):
         working_size: The size to which pictures are resized first. It leaves room for the crops.
         blocks: The widths of all the backbones' blocks of features.
         out_features: Their sum.
+        batch_size: How many pictures from files are embedded at once. If None, it follows the device.
     """
+
+    batch_size: int | None = None
 
     def __init__(self, encoders: Sequence[Encoder], image_size: Size, views: int, center_crop: bool) -> None:
         super().__init__()
@@ -158,6 +162,10 @@ class ImageFeatures(nn.Module):
         weight = first_weight(self)
         assert weight is not None
         return weight.device
+
+    @property
+    def pictures_at_once(self) -> int:
+        return self.batch_size or default_batch_size(self.working_size, is_on_cpu=self.device.type == "cpu")
 
     def reading(self, ranges: Ranges, bands: Bands) -> Reading:
         """How pictures become its input."""

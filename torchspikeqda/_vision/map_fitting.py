@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from .._common.messages import TooFewClassesError
 from .._common.progress import show_stage
 from .._evaluation.splitting import stratified
+from .._pictures.batching import checked_batch_size, halving_if_needed
 from .._pictures.copies.collecting import Thumbnails
 from .._pictures.copies.grouping import group_numbers
 from .._pictures.depth import Ranges
@@ -28,10 +29,11 @@ from .._pictures.streaming import Reading, batches_of, with_progress
 from .._pictures.surveying import ranges_of
 from .._tasks.running import Predictor, figures_of, results_of
 from .._tasks.task import Figures, FitFigures, Task
-from .building import FitOptions, backbones_in, with_training_part
+from .building import FitOptions, backbones_in, placed, with_training_part
 from .devices import chosen_device
-from .embedding import features_of, pixel_batches
+from .embedding import pixel_batches
 from .features import LARGEST_SIDE, ImageFeatures, checked_size
+from .feeding import images_on
 from .map_features import GridFor, MapEncoder, MapFeatures
 from .pretrained import pretrained_from
 
@@ -69,6 +71,7 @@ def survey_of(samples: Sequence[Sample], options: FitOptions) -> Survey:
     """Read each picture once, to find its size and its copies. Those that cannot be read are left out."""
     bands = checked_bands(options.bands)
     chosen_device(options.device)
+    checked_batch_size(options.batch_size)
     if options.image_size is not None:
         checked_size(options.image_size)
     samples = with_training_part(samples)
@@ -115,7 +118,7 @@ def new_map_features(options: FitOptions, default_size: Size, grid_for: GridFor)
         MapEncoder.on_grid(pretrained_from(source, size), size, grid_for)
         for source in backbones_in(options.backbone)
     ]
-    return MapFeatures(encoders, size).to(chosen_device(options.device))
+    return placed(MapFeatures(encoders, size), options)
 
 
 def training_maps(
@@ -123,8 +126,14 @@ def training_maps(
 ) -> Iterator[tuple[list[int], Tensor]]:
     """The training pictures' places and their maps [n, p, h, w] on the device, a batch at a time."""
     pictures = [one.sample.picture for one in survey.training]
-    for batch in pixel_batches(features, pictures, survey.ranges, survey.bands, progress):
-        yield batch.places, features_of(features, batch.pixels)
+    batches = pixel_batches(features, pictures, survey.ranges, survey.bands, progress)
+
+    @torch.no_grad()
+    def embed(pixels: np.ndarray) -> Tensor:
+        return features(images_on(features.device, pixels))
+
+    for batch, maps in halving_if_needed(batches, embed):
+        yield batch.places, maps
 
 
 def folds_of(survey: Survey, has_class: Tensor, most_held_out: int) -> Tensor:

@@ -21,6 +21,7 @@ from . import map_fitting, positions
 from .building import FitOptions, checked_priors
 from .collection import Priors
 from .features import ImageFeatures
+from .feeding import to_device
 from .fitting import QUIET_SECONDS, Fitted
 from .map_features import Grid
 from .map_fitting import Survey
@@ -145,7 +146,7 @@ def _sampled(
             random = np.random.RandomState(list(one.digest))
             chosen, labels = positions.sampled_positions(mask, (height, width), rates, random)
             found.append(np.stack([row * height * width + chosen, labels, np.full_like(labels, place)]))
-        index, labels, pictures = torch.from_numpy(np.concatenate(found, 1))
-        x = maps.permute(0, 2, 3, 1).flatten(0, 2)[index.to(maps.device, non_blocking=True)]
-        parts.append(_Positions(x, labels, pictures))
+        index, labels, pictures = np.concatenate(found, 1)
+        x = maps.permute(0, 2, 3, 1).flatten(0, 2)[to_device(index, maps.device)]
+        parts.append(_Positions(x, torch.from_numpy(labels), torch.from_numpy(pictures)))
     return _Positions(*map(torch.cat, zip(*parts, strict=True)))

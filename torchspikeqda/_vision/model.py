@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from .._common.internals import internals
 from .._common.writing import PathLike, is_stream, require_file_name
+from .._onnx.metadata import is_onnx, metadata_of
+from .._pictures.batching import checked_batch_size
 from .._pictures.depth import Ranges
 from .._pictures.rasters import Bands
 from .._pictures.samples import Sample, as_pictures, to_evaluate
@@ -102,12 +104,16 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         self._evaluated_paths = paths
 
     @classmethod
-    def load(cls: type[_Model], path: PathLike, *, device: Device = None) -> _Model:
+    def load(
+        cls: type[_Model], path: PathLike, *, device: Device = None, batch_size: int | None = None
+    ) -> _Model:
         """Load a model. This needs no network, unpickles nothing and runs no code that the file names.
 
         Args:
             path: A file from `save`, or a folder that an earlier release's examples/fit_folder.py wrote.
             device: Where to run. If None, a GPU where there is one.
+            batch_size: How many pictures to embed at once. If None, it follows the device. A batch that runs
+                out of memory is halved.
 
         Returns:
             The model. Its samples file is read only if it is updated.
@@ -118,6 +124,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
                 than it gave in the fit.
         """
         target = chosen_device(device)
+        batch_size = checked_batch_size(batch_size)
         path = Path(path)
         task_name = _task_name_in(path)
         if task_name != cls._task_type.name:
@@ -129,6 +136,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         saved = read_folder(path) if contents is None else model_file.saved_in(contents, path, cls._head_type)
         model = cls(saved.features, saved.head, saved.ranges, None)
         model.bands = saved.bands
+        model.features.batch_size = batch_size
         model._use_settings(saved.task.settings)
         model.evaluation = saved.evaluation and model._public(saved.evaluation)
         model._note_file(Origin(Path(os.path.realpath(path)), contents and contents.fit_id), has_samples=True)
@@ -195,7 +203,8 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         """Write one ONNX file, which needs the `onnx` extra and torch 2.9.
 
         Its input `images` is `uint8` [N, 3, H, W] at any size. The manual lists each task's outputs. The
-        metadata holds `class_names` as JSON.
+        metadata holds `class_names` as JSON, and all that `torchspikeqda predict` needs to run it without
+        torch.
 
         Args:
             path: The file's name.
@@ -203,7 +212,8 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         Raises:
             OSError: If the file cannot be written. An earlier file of that name is then unchanged.
         """
-        exporting.export(path, self._task(), self.features, self._outputs_type(self.head))
+        metadata = metadata_of(self._task(), self.features.reading(self.ranges, self.bands))
+        exporting.export(path, self.features, self._outputs_type(self.head), metadata)
 
     # What each task says for itself.
 
@@ -278,12 +288,13 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
             setattr(self, name, value)
 
 
-def load(path: PathLike, *, device: Device = None) -> PictureModel[Any, Any]:
+def load(path: PathLike, *, device: Device = None, batch_size: int | None = None) -> PictureModel[Any, Any]:
     """Load a picture model of any task.
 
     Args:
         path: A file from the command, or from a model's `save`.
         device: Where to run. If None, a GPU where there is one.
+        batch_size: How many pictures to embed at once. If None, it follows the device.
 
     Returns:
         The model, such as an `ImageClassifier`.
@@ -291,7 +302,9 @@ def load(path: PathLike, *, device: Device = None) -> PictureModel[Any, Any]:
     Raises:
         FileNotFoundError, ValueError: As in `ImageClassifier.load`, or if this release lacks the file's task.
     """
-    return model_type_of(task_named(_task_name_in(Path(path)), path)).load(path, device=device)
+    return model_type_of(task_named(_task_name_in(Path(path)), path)).load(
+        path, device=device, batch_size=batch_size
+    )
 
 
 def model_type_of(task: type[Task]) -> type[PictureModel[Any, Any]]:
@@ -327,4 +340,9 @@ def predictor_of(model: PictureModel[Any, Any], *, with_heat: bool = False) -> T
 
 
 def _task_name_in(path: Path) -> str:
+    if is_onnx(path):
+        raise ValueError(
+            f"{str(path)!r} is an ONNX file, which only `torchspikeqda predict` and `evaluate` take. Pass "
+            "the model file that it was exported from."
+        )
     return model_file.FIRST_TASK if path.is_dir() else model_file.contents_in(path, with_tensors=False).task

@@ -1,35 +1,30 @@
 """Run batches of pixels through a picture model in torch."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
-import torch
 from torch import Tensor, nn
 
 from .._pictures.depth import Ranges
 from .._pictures.rasters import Bands
 from .._pictures.streaming import PixelBatch, Reading
 from .._tasks.task import Outputs, Task
-from .embedding import default_batch_size
 from .features import ImageFeatures
+from .feeding import Compute, outputs_of
 from .outputs import HeadOutputs
-
-Compute = Callable[[Tensor], dict[str, Tensor]]  # from uint8 images [n, 3, H, W] to outputs [n, ...]
 
 
 class TorchPredictor:
-    """A `Predictor` that computes on a device."""
+    """A `Predictor` that computes on the device of its features."""
 
-    def __init__(self, task: Task, reading: Reading, compute: Compute, device: torch.device) -> None:
+    def __init__(self, task: Task, reading: Reading, features: ImageFeatures, compute: Compute) -> None:
         self.task = task
         self.reading = reading
-        self.batch_size = default_batch_size(reading.size, device)
+        self.batch_size = features.pictures_at_once
+        self._device = features.device
         self._compute = compute
 
     def outputs(self, batches: Iterable[PixelBatch]) -> Iterator[tuple[PixelBatch, Outputs]]:
-        for batch in batches:
-            with torch.no_grad():
-                outputs = self._compute(torch.from_numpy(batch.pixels).permute(0, 3, 1, 2))
-            yield batch, {name: values.float().cpu().numpy() for name, values in outputs.items()}
+        return outputs_of(batches, self._compute, self._device)
 
 
 def head_predictor(
@@ -47,4 +42,4 @@ def head_predictor(
     def compute(images: Tensor) -> dict[str, Tensor]:
         return outputs(features(images)) | (more(images) if more else {})
 
-    return TorchPredictor(task, features.reading(ranges, bands), compute, features.device)
+    return TorchPredictor(task, features.reading(ranges, bands), features, compute)

@@ -4,7 +4,7 @@ features       float32 [R, p], a row for each distinct picture
 thumbnails     uint8 [R, 1027], likewise
 test_features  float32 [p], of a fixed picture
 table          the bytes of a JSON object, with the settings and an entry for each sample
-metadata       under `_KEY` the format's version, the id of the model's fit, and a checksum of the tensors
+metadata       under `KEY` the format's version, the id of the model's fit, and a checksum of the tensors
 """
 
 import hashlib
@@ -22,10 +22,10 @@ from .._common.indexing import chunks
 from .._pictures.depth import Extremes
 from .._pictures.rasters import checked_bands
 from .collection import Collection, Entry, Record
+from .samples_header import KEY
 from .store import FeatureStore
 
 FORMAT_VERSION = 1
-_KEY = "torchspikeqda.samples"
 _NAMES = ("features", "test_features", "thumbnails", "table")  # in the order of the file and of the checksum
 
 
@@ -61,7 +61,7 @@ def write(file: BinaryIO, collection: Collection, fit_id: str) -> None:
         return (chunk for name in _NAMES for chunk in tensors[name].chunks())
 
     settings = {"format_version": FORMAT_VERSION, "fit": fit_id, "checksum": _checksum_of(contents())}
-    header: dict[str, Any] = {"__metadata__": {_KEY: json.dumps(settings)}}
+    header: dict[str, Any] = {"__metadata__": {KEY: json.dumps(settings)}}
     start = 0
     for name in _NAMES:
         tensor = tensors[name]
@@ -78,20 +78,11 @@ def write(file: BinaryIO, collection: Collection, fit_id: str) -> None:
         file.write(chunk.tobytes())
 
 
-def fit_id_in(path: Path) -> str | None:
-    """None if there is no such file, or it is damaged."""
-    try:
-        with safe_open(path, "np") as file:
-            return json.loads(file.metadata()[_KEY])["fit"]
-    except (KeyError, OSError, SafetensorError, TypeError, ValueError):
-        return None
-
-
 def read(path: Path) -> tuple[Collection, str]:
     """The collection and its fit's id. Raises ValueError if the file is damaged, newer or another kind."""
     try:
         with safe_open(path, "np") as file:
-            settings = json.loads(file.metadata()[_KEY])
+            settings = json.loads(file.metadata()[KEY])
             if settings["format_version"] <= FORMAT_VERSION:
                 return _collection_in(file, settings["checksum"]), settings["fit"]
     except (KeyError, SafetensorError, TypeError, ValueError):

@@ -20,7 +20,7 @@ from .._common.writing import (
     require_file_name,
 )
 from .._state import files
-from . import samples_file
+from . import samples_file, samples_header
 from .collection import Collection
 from .model_file import Contents, contents_in
 
@@ -75,7 +75,7 @@ def save(
         finally:
             with suppress(OSError):  # The next save finishes it, and until then the pending file is read.
                 _finish_last_save(target)
-    if not collection and samples.exists() and samples_file.fit_id_in(samples) != contents.fit_id:
+    if not collection and samples.exists() and samples_header.fit_id_in(samples) != contents.fit_id:
         warn(
             f"The samples in {str(samples)!r} are those of an earlier fit, so this file cannot be updated. "
             "To keep that possible, save it with samples=True."
@@ -86,7 +86,7 @@ def samples_of(origin: Origin) -> Collection:
     """The samples of the model that was loaded. Raises if they are missing, or belong to another fit."""
     path = samples_path(origin.path)
     for candidate in (_pending_path(origin.path), path):
-        if origin.fit_id and samples_file.fit_id_in(candidate) == origin.fit_id:
+        if origin.fit_id and samples_header.fit_id_in(candidate) == origin.fit_id:
             collection, fit_id = samples_file.read(candidate)
             if fit_id == origin.fit_id:
                 return collection
@@ -119,7 +119,7 @@ def _finish_last_save(model: Path) -> None:
     """Put any pending samples in place if the model's file was replaced, and otherwise remove them."""
     pending = _pending_path(model)
     if pending.exists():
-        fit_id = samples_file.fit_id_in(pending)
+        fit_id = samples_header.fit_id_in(pending)
         if fit_id and fit_id == _fit_id_in(model):
             os.replace(pending, require_file_name(samples_path(model)))
         else:

@@ -114,6 +114,7 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         image_size: int | tuple[int, int] | None = None,
         bands: int | Sequence[int] | None = None,
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "AnomalyDetector":
         """Fit on a folder of good pictures.
@@ -125,6 +126,7 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
             image_size: A side or (height, width).
             bands: One or three, counted from 1.
             device: Where to run.
+            batch_size: How many pictures to embed at once.
             progress: Whether to show the progress.
 
         Returns:
@@ -133,7 +135,9 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         Raises:
             OSError, TypeError, ValueError: If the folder holds no pictures, or as in `from_files`.
         """
-        options = FitOptions(backbone, image_size, bands=bands, device=device, progress=progress)
+        options = FitOptions(
+            backbone, image_size, bands=bands, device=device, batch_size=batch_size, progress=progress
+        )
         return cls._fit(normal_samples(Path(folder)), options)
 
     @classmethod
@@ -146,6 +150,7 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         image_size: int | tuple[int, int] | None = None,
         bands: int | Sequence[int] | None = None,
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "AnomalyDetector":
         """Fit on good pictures, from as few as four. One that cannot be read is named in a warning.
@@ -158,6 +163,7 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
                 pictures' shape at about 336 pixels a side. Raise it for defects of a few pixels.
             bands: As in `ImageClassifier.from_files`.
             device: Where to run. If None, a GPU where there is one.
+            batch_size: How many pictures to embed at once, also later. If None, it follows the device.
             progress: Whether to show the progress on standard error.
 
         Returns:
@@ -170,7 +176,10 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         pictures = as_pictures(images)
         samples = condition_samples(pictures, ["good"] * len(pictures), None, groups, {}, progress)
         return cls._fit(
-            samples, FitOptions(backbone, image_size, bands=bands, device=device, progress=progress)
+            samples,
+            FitOptions(
+                backbone, image_size, bands=bands, device=device, batch_size=batch_size, progress=progress
+            ),
         )
 
     def evaluate(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._common.writing import PathLike
-from ..._head import SpikedQDAHead
+from ..._head import SpikedQDAHead, unchecked_novelty
 from ..._pictures.folders import folder_samples
 from ..._pictures.samples import listed_samples
 from ..._pictures.sources import samples_in
@@ -58,7 +58,7 @@ class _Outputs(HeadOutputs):
 
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         probabilities = self.head(x).softmax(1)
-        novelty = self.head.novelty(x) if self.has_novelty else probabilities[:, 0] * torch.nan
+        novelty = unchecked_novelty(self.head, x) if self.has_novelty else probabilities[:, 0] * torch.nan
         return {"probabilities": probabilities, "novelty": novelty}
 
 
@@ -109,6 +109,7 @@ class ImageClassifier(LabelModel[Prediction]):
         priors: Any = None,
         reuse: PathLike | None = None,
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "ImageClassifier":
         """Fit on a folder with a subfolder of pictures for each class.
@@ -124,6 +125,7 @@ class ImageClassifier(LabelModel[Prediction]):
             priors: As in `SpikedQDAHead`.
             reuse: A saved model whose stored features to reuse.
             device: Where to run.
+            batch_size: How many pictures to embed at once.
             progress: Whether to show the progress.
 
         Returns:
@@ -132,7 +134,9 @@ class ImageClassifier(LabelModel[Prediction]):
         Raises:
             OSError, TypeError, ValueError: If the folder does not hold two classes, or as in `from_files`.
         """
-        options = FitOptions(backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress)
+        options = FitOptions(
+            backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress, batch_size
+        )
         return cls._fit(folder_samples(Path(folder)), options)
 
     @classmethod
@@ -155,6 +159,7 @@ class ImageClassifier(LabelModel[Prediction]):
         priors: Any = None,
         reuse: PathLike | None = None,
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "ImageClassifier":
         """Fit on a table of paths and labels. A column is given by its name, or by its number from 1.
@@ -177,6 +182,7 @@ class ImageClassifier(LabelModel[Prediction]):
             priors: As in `SpikedQDAHead`.
             reuse: A saved model whose stored features to reuse.
             device: Where to run.
+            batch_size: How many pictures to embed at once.
             progress: Whether to show the columns that were taken, and the progress.
 
         Returns:
@@ -194,7 +200,9 @@ class ImageClassifier(LabelModel[Prediction]):
             sheet=sheet,
             encoding=encoding,
         )
-        options = FitOptions(backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress)
+        options = FitOptions(
+            backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress, batch_size
+        )
         return cls._fit(samples_in(Path(path), table, fewest_classes=2, progress=progress), options)
 
     @classmethod
@@ -212,6 +220,7 @@ class ImageClassifier(LabelModel[Prediction]):
         priors: Any = None,
         reuse: PathLike | None = None,
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "ImageClassifier":
         """Fit on pictures and their labels. A picture that cannot be read is named in a warning and left out.
@@ -232,6 +241,7 @@ class ImageClassifier(LabelModel[Prediction]):
             reuse: The file of a model that was saved with its samples. If it has the same backbones and
                 preprocessing, the pictures that it knows are not embedded again. The result is the same.
             device: Where to run. If None, a GPU where there is one.
+            batch_size: How many pictures to embed at once, also later. If None, it follows the device.
             progress: Whether to show the progress on standard error.
 
         Returns:
@@ -241,7 +251,9 @@ class ImageClassifier(LabelModel[Prediction]):
             OSError: If a backbone cannot be downloaded.
             TypeError, ValueError: If an argument is out of range, or fewer than two classes can be read.
         """
-        options = FitOptions(backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress)
+        options = FitOptions(
+            backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress, batch_size
+        )
         return cls._fit(listed_samples(images, labels, groups), options)
 
     @classmethod

@@ -132,6 +132,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
         bands: int | Sequence[int] | None = None,
         priors: Any = "tempered",
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "ImageSegmenter":
         """Fit on a folder of pictures and a folder of their masks, which are matched by their files' stems.
@@ -147,6 +148,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             bands: One or three, counted from 1.
             priors: As in `SpikedQDAHead`.
             device: Where to run.
+            batch_size: How many pictures to embed at once.
             progress: Whether to show the progress.
 
         Returns:
@@ -161,6 +163,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             bands=bands,
             priors=priors,
             device=device,
+            batch_size=batch_size,
             progress=progress,
             ignore_value=ignore_value,
         )
@@ -179,6 +182,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
         bands: int | Sequence[int] | None = None,
         priors: Any = "tempered",
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "ImageSegmenter":
         """Fit on pictures and their masks. A pair that cannot be used is named in a warning and left out.
@@ -196,6 +200,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             bands: As in `ImageClassifier.from_files`.
             priors: As in `SpikedQDAHead`, in the order of `class_names`.
             device: Where to run. If None, a GPU where there is one.
+            batch_size: How many pictures to embed at once, also later. If None, it follows the device.
             progress: Whether to show the progress on standard error.
 
         Returns:
@@ -211,6 +216,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             bands=bands,
             priors=priors,
             device=device,
+            batch_size=batch_size,
             progress=progress,
             ignore_value=ignore_value,
         )

@@ -99,6 +99,7 @@ class ImageTagger(LabelModel[TagPrediction]):
         bands: int | Sequence[int] | None = None,
         reuse: PathLike | None = None,
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "ImageTagger":
         """Fit on a table with a list of tags in one column, or with a column of 0 and 1 for each tag.
@@ -119,6 +120,7 @@ class ImageTagger(LabelModel[TagPrediction]):
             bands: One or three, counted from 1.
             reuse: A saved model whose stored features to reuse.
             device: Where to run.
+            batch_size: How many pictures to embed at once.
             progress: Whether to show the columns that were taken, and the progress.
 
         Returns:
@@ -139,7 +141,14 @@ class ImageTagger(LabelModel[TagPrediction]):
         )
         samples = samples_in(Path(path), table, fewest_classes=1, progress=progress, tags=True)
         options = FitOptions(
-            backbone, image_size, views, bands, reuse=reuse, device=device, progress=progress
+            backbone,
+            image_size,
+            views,
+            bands,
+            reuse=reuse,
+            device=device,
+            batch_size=batch_size,
+            progress=progress,
         )
         return cls._fit(samples, options)
 
@@ -156,6 +165,7 @@ class ImageTagger(LabelModel[TagPrediction]):
         bands: int | Sequence[int] | None = None,
         reuse: PathLike | None = None,
         device: Device = None,
+        batch_size: int | None = None,
         progress: bool = True,
     ) -> "ImageTagger":
         """Fit on pictures and their tags. A picture that cannot be read is named in a warning and left out.
@@ -171,6 +181,7 @@ class ImageTagger(LabelModel[TagPrediction]):
             bands: One or three, counted from 1.
             reuse: A saved model whose stored features to reuse.
             device: Where to run.
+            batch_size: How many pictures to embed at once.
             progress: Whether to show the progress.
 
         Returns:
@@ -182,7 +193,14 @@ class ImageTagger(LabelModel[TagPrediction]):
         """
         samples = given_samples(images, tags, groups, {}, Known(), progress, tags=True)
         options = FitOptions(
-            backbone, image_size, views, bands, reuse=reuse, device=device, progress=progress
+            backbone,
+            image_size,
+            views,
+            bands,
+            reuse=reuse,
+            device=device,
+            batch_size=batch_size,
+            progress=progress,
         )
         return cls._fit(samples, options)
 

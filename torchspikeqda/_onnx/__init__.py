@@ -1,0 +1,1 @@
+"""A picture model's ONNX file: its metadata, and running it without torch."""

@@ -1,0 +1,60 @@
+"""What an ONNX file says beside its graph, so that pictures are read for it as they were for the fit."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+from .._pictures.rasters import checked_bands
+from .._pictures.streaming import Reading
+from .._tasks.known import task_named
+from .._tasks.task import Task
+
+FORMAT_VERSION = 1
+INPUT = "images"
+_KEY = "torchspikeqda"
+
+
+def metadata_of(task: Task, reading: Reading) -> dict[str, str]:
+    settings = {
+        "format_version": FORMAT_VERSION,
+        "task": task.name,
+        "task_settings": task.settings,
+        "image_size": reading.size,
+        "ranges": reading.ranges,
+        "bands": reading.bands,
+        "center_crop": reading.center_crop,
+    }
+    return {"class_names": json.dumps(task.class_names), _KEY: json.dumps(settings)}
+
+
+def task_and_reading_in(metadata: Mapping[str, str], file: Path) -> tuple[Task, Reading]:
+    if _KEY not in metadata:
+        origin = "comes from an earlier release" if "class_names" in metadata else "is not of this package"
+        raise ValueError(
+            f"{str(file)!r} {origin}, or has lost its metadata, so it does not say how to read pictures. "
+            "Write it with `torchspikeqda export`."
+        )
+    settings = json.loads(metadata[_KEY])
+    if settings["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{str(file)!r} has the newer format version {settings['format_version']}; this release reads "
+            f"ONNX files up to {FORMAT_VERSION}. Upgrade torchspikeqda."
+        )
+    task = task_named(settings["task"], file)(json.loads(metadata["class_names"]), settings["task_settings"])
+    height, width = settings["image_size"]
+    reading = Reading(
+        size=(height, width),
+        ranges=settings["ranges"],
+        bands=checked_bands(settings["bands"]),
+        center_crop=settings["center_crop"],
+    )
+    return task, reading
+
+
+def is_onnx(path: Path) -> bool:
+    """By its first bytes. An ONNX file starts with a version, and a safetensors file has a brace in its ninth."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(9)
+    return start[8:] != b"{" and (start.startswith(b"\x08") or path.suffix.lower() == ".onnx")

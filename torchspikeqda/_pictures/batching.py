@@ -1,0 +1,66 @@
+"""How many pictures go through a model at once."""
+
+import math
+import operator
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._common.messages import warn
+from .resizing import Size
+from .streaming import PixelBatch
+
+# The pixels in a batch. A CPU is fastest while a batch's activations stay in its caches.
+_CPU_PIXELS = 16 * 128**2
+_ACCELERATOR_PIXELS = 256 * 128**2
+# As torch's allocators, cuDNN, cuBLAS and onnxruntime put it.
+_OUT_OF_MEMORY = re.compile(
+    r"out of memory|(can't|failed to) allocate|alloc(ation)?_failed|bad.alloc", re.IGNORECASE
+)
+_Result = TypeVar("_Result")
+
+
+def default_batch_size(size: Size, is_on_cpu: bool) -> int:
+    return max((_CPU_PIXELS if is_on_cpu else _ACCELERATOR_PIXELS) // math.prod(size), 1)
+
+
+def checked_batch_size(batch_size: Any) -> int | None:
+    if batch_size is None:
+        return None
+    with suppress(TypeError):
+        if operator.index(batch_size) >= 1 and not isinstance(batch_size, bool):
+            return operator.index(batch_size)
+    raise ValueError(f"batch_size must be a whole number of at least 1, or None; got {batch_size!r:.100}.")
+
+
+def halving_if_needed(
+    batches: Iterable[PixelBatch], compute: Callable[[np.ndarray], _Result]
+) -> Iterator[tuple[PixelBatch, _Result]]:
+    """Each batch with the result for its pixels. Once one runs out of memory, it and all later ones are split."""
+    limit = None
+    for batch in batches:
+        start = 0
+        while start < len(batch.places):
+            part = batch.at(slice(start, limit and start + limit))
+            try:
+                result = compute(part.pixels)
+            except Exception as error:
+                if len(part.places) == 1 or not is_out_of_memory(error):
+                    raise
+                limit = len(part.places) // 2
+                continue  # Leaving this block frees what the error's traceback holds.
+            start += len(part.places)
+            yield part, result
+    if limit:
+        warn(
+            f"The batches ran out of memory, and were cut to {limit} pictures. To start with that size, pass "
+            f"--batch-size {limit} (batch_size= in Python)."
+        )
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    is_of_that_type = isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__
+    return is_of_that_type or bool(_OUT_OF_MEMORY.search(str(error)))

@@ -1,6 +1,5 @@
 """Run as a program, because registering the simulated device affects the whole process."""
 
-import tempfile
 import warnings
 from unittest.mock import patch
 
@@ -24,11 +23,9 @@ from torchspikeqda import (
     heat_maps,
 )
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
-from torchspikeqda.vision import ImageClassifier
 
 from .planted import assert_same_head, draw
 from .simulated_device import DEVICE
-from .vision.pictures import probabilities, scene, tiny_backbone
 
 
 class Simulated(CPUAccelerator):
@@ -277,23 +274,6 @@ def check_trainer():
         assert_same_head(head, SpikedQDAHead(24, 2).fit(x, y), x, 1e-3)
 
 
-def check_pictures():
-    pictures = list(map(scene, range(24)))
-    labels = [number % 3 for number in range(24)]
-    options = {"backbone": tiny_backbone(), "image_size": 32, "views": 2, "progress": False}
-    expected = ImageClassifier.from_files(pictures, labels, device="cpu", **options)
-    model = ImageClassifier.from_files(pictures[:18], labels[:18], device=DEVICE, **options)
-    with tempfile.TemporaryDirectory() as folder:
-        model.save(f"{folder}/model.safetensors", samples=True)
-        model = ImageClassifier.load(f"{folder}/model.safetensors", device=DEVICE)
-        model.update(pictures[18:], labels[18:], progress=False)
-    assert model.head.bulk.device == DEVICE
-    assert model.evaluate(pictures, labels).accuracy == expected.evaluate(pictures, labels).accuracy
-    torch.testing.assert_close(
-        probabilities(model, pictures), probabilities(expected, pictures), atol=0.01, rtol=0
-    )
-
-
 def check_anomalies():
     maps = torch.randn(30, 8, 5, 6)
     groups = torch.arange(30) // 2
@@ -343,7 +323,6 @@ def check_all():
     check_weights_unlabeled_samples_and_tags()
     check_features()
     check_layers_on_two_devices()
-    check_pictures()
 
 
 if __name__ == "__main__":

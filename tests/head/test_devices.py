@@ -209,10 +209,9 @@ def test_a_fit_leaves_each_backends_switch_as_it_was():
     not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot simulate a device",
 )
-def test_nothing_strays_from_a_simulated_device():
-    result = subprocess.run(
-        [sys.executable, "-m", "tests.on_simulated_device"], capture_output=True, text=True
-    )
+@pytest.mark.parametrize("program", ["tests.on_simulated_device", "tests.pictures_on_simulated_device"])
+def test_nothing_strays_from_a_simulated_device(program):
+    result = subprocess.run([sys.executable, "-m", program], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
 

@@ -39,7 +39,7 @@ def checked_batch_size(batch_size: Any) -> int | None:
 def halving_if_needed(
     batches: Iterable[PixelBatch], compute: Callable[[np.ndarray], _Result]
 ) -> Iterator[tuple[PixelBatch, _Result]]:
-    """Each batch with the result for its pixels. Once one runs out of memory, it and all later ones are split."""
+    """Each batch with the result for its pixels. Once one runs out of memory, all later ones are split."""
     limit = None
     for batch in batches:
         start = 0

@@ -1,4 +1,4 @@
-"""Keep a device busy: one copy to it and one back per batch, while the host works on the batches around it."""
+"""Keep a device busy: one copy to it and one back per batch, while the host works on the other batches."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress

@@ -101,7 +101,7 @@ def fast_probe(x: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
     center = x.mean(0)
     variances, axes = torch.linalg.eigh(torch.cov(x.T))
     z = (x - center) @ axes
-    held = places_in_class(y) % 5 == 4
+    held = (places_in_class(y.cpu()) % 5 == 4).to(x.device)
 
     def solve(
         z: Tensor, y: Tensor, c: float, weights: Tensor, bias: Tensor, steps: int
@@ -126,7 +126,7 @@ def fast_probe(x: Tensor, y: Tensor) -> Callable[[Tensor], Tensor]:
         return v * scale, b * root
 
     train = (z[~held], y[~held])
-    fit = (torch.zeros(x.shape[1], classes), torch.zeros(classes))
+    fit = (x.new_zeros(x.shape[1], classes), x.new_zeros(classes))
     best = None
     for c in np.logspace(0, 4, 8):
         fit = solve(*train, c, *fit, 15)

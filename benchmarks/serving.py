@@ -1,13 +1,17 @@
-"""The image classifier's speed beside the usual timm loop, and the commands' memory as a folder grows."""
+"""Labeling pictures in torch, in ONNX and in int8 beside the usual timm loop, and the commands' memory."""
 
 import os
+import subprocess
+import sys
 import tempfile
-from contextlib import redirect_stderr, redirect_stdout
+import time
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import timm
 import torch
 from PIL import Image
@@ -15,13 +19,17 @@ from torch.utils.data import DataLoader
 from torchvision.datasets import ImageFolder
 
 from torchspikeqda.__main__ import main as command
+from torchspikeqda._onnx.predictor import OnnxPredictor
+from torchspikeqda._tasks.running import results_of
 from torchspikeqda.vision import ImageClassifier
 
 from .common import argument_parser, median_seconds, show
-from .memory import PeakMemory, in_fresh_process
+from .memory import CPU, PeakMemory, in_fresh_process
 
 BACKBONE = "resnet18.a1_in1k"
 CLASSES = 4
+MODEL_FILES = {"torch": "model.safetensors", "ONNX": "model.onnx", "ONNX, int8": "small.onnx"}
+INTEGER_FLAGS = ("avx2", "avx512bw", "avx_vnni", "avx512_vnni", "amx_int8", "asimddp", "i8mm")
 
 
 def main() -> None:
@@ -41,8 +49,13 @@ def main() -> None:
                 "large photos": write_photos(root / "large", options.photos, options.width),
                 "small files": write_photos(root / "small", 8 * options.photos, 160),
             }
-            table = pd.DataFrame({name: speeds(folder, options.device) for name, folder in folders.items()}).T
-            show(f"Labeling JPEG files on {torch.get_num_threads()} threads", table, ".1f")
+            models = write_models(folders["small files"], options.device)
+            setting = f"on {torch.get_num_threads()} threads, with {integer_instructions()}"
+            for name, folder in folders.items():
+                show(f"Labeling {name} {setting}", speeds(models, folder, options.device), ".1f")
+            picture = next(folders["small files"].glob("*/*.jpg"))
+            costs = {name: one_picture(path, picture) for name, path in models.items()}
+            show("One picture, from the command", pd.DataFrame(costs).T)
         if options.counts:
             peaks = {
                 count: command_peaks(write_photos(root / str(count), count, 32)) for count in options.counts
@@ -66,29 +79,64 @@ def write_photos(folder: Path, count: int, width: int) -> Path:
     return folder
 
 
-def speeds(folder: Path, device: torch.device) -> dict[str, float]:
-    """The timm loop counts with the better of two numbers of workers."""
+def integer_instructions() -> str:
+    """Those of this CPU that decide how fast int8 is."""
+    flags = Path("/proc/cpuinfo").read_text().split() if os.path.exists("/proc/cpuinfo") else []
+    return ", ".join(flag for flag in INTEGER_FLAGS if flag in flags) or "unknown integer instructions"
+
+
+def write_models(folder: Path, device: torch.device) -> dict[str, Path]:
+    """One model in its three forms."""
+    paths = {name: folder.with_name(file) for name, file in MODEL_FILES.items()}
+    model = ImageClassifier.from_folder(folder, backbone=BACKBONE, device=device, progress=False)
+    model.save(paths["torch"])
+    model.export_onnx(paths["ONNX"])
+    model.export_onnx(paths["ONNX, int8"], int8=folder)
+    return paths
+
+
+def speeds(models: dict[str, Path], folder: Path, device: torch.device) -> pd.DataFrame:
+    """From files to results, with each model already open. The timm loop counts with its best workers."""
     paths = sorted(folder.glob("*/*.jpg"))
-    some = paths[:: max(len(paths) // 24, 1)]
-    model = ImageClassifier.from_files(
-        some, [path.parent.name for path in some], backbone=BACKBONE, device=device
-    )
+    works = {
+        "torch": partial(ImageClassifier.load(models["torch"], device=device).predict, paths, progress=False)
+    }
+    for name in ("ONNX", "ONNX, int8"):
+        works[name] = partial(run_through, OnnxPredictor(models[name], str(device)), paths)
     backbone = timm.create_model(BACKBONE, pretrained=True).eval().to(device)
     cores = os.cpu_count() or 1
-    works = {"predict": partial(model.predict, folder, progress=False)}
-    for workers in {cores, max(cores // 2, 1)}:
+    for workers in {cores, max(cores // 2, 1), 0}:
         works[f"{workers} workers"] = partial(timm_loop, backbone, folder, workers, device)
     times = 1000 * median_seconds(works, device, patience=len(paths) / 40) / len(paths)
-    peer = times.drop("predict").min()
-    return {"predict, ms": times["predict"], "timm loop, ms": peer, "times as fast": peer / times["predict"]}
+    times = pd.concat([times[list(models)], pd.Series({"timm loop": times.drop(list(models)).min()})])
+    return pd.DataFrame({"ms per picture": times, "times as fast": times["timm loop"] / times})
+
+
+def run_through(predictor: OnnxPredictor, paths: list[Path]) -> list[object]:
+    return [predictor.task.cells(result, top=1) for result in results_of(predictor, paths, progress=False)]
 
 
 @torch.inference_mode()
-def timm_loop(backbone: torch.nn.Module, folder: Path, workers: int, device: torch.device) -> None:
+def timm_loop(
+    backbone: torch.nn.Module, folder: Path, workers: int, device: torch.device, batch_size: int = 16
+) -> None:
     config = timm.data.resolve_model_data_config(backbone) | {"input_size": (3, 128, 128)}
-    loader = DataLoader(ImageFolder(folder, timm.data.create_transform(**config)), 16, num_workers=workers)
-    for images, _ in loader:
-        backbone(images.to(device)).softmax(1).cpu()
+    pictures = ImageFolder(folder, timm.data.create_transform(**config))
+    for images, _ in DataLoader(pictures, batch_size, num_workers=workers, pin_memory=device.type == "cuda"):
+        backbone(images.to(device, non_blocking=True)).softmax(1).cpu()
+
+
+def one_picture(model: Path, picture: Path) -> dict[str, float]:
+    """The median time of a new process, and its peak memory."""
+    line = [sys.executable, "-m", "torchspikeqda", "predict", str(model), str(picture)]
+    run = partial(subprocess.run, line, check=True, capture_output=True)
+    spent = median_seconds({"seconds": run}, CPU, patience=3)["seconds"]
+    peak = 0
+    with psutil.Popen(line, stdout=subprocess.DEVNULL) as process, suppress(psutil.Error):
+        while process.poll() is None:
+            peak = max(peak, process.memory_info().rss)
+            time.sleep(0.001)
+    return {"seconds": spent, "peak MB": peak / 1e6, "the file's MB": model.stat().st_size / 1e6}
 
 
 def command_peaks(folder: Path) -> dict[str, float]:

@@ -1,3 +1,5 @@
+import importlib
+import os
 import re
 from functools import partial
 
@@ -34,14 +36,20 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where heads are fitted: cpu, cuda, mps, ...")
+    parser.addoption(
+        "--device", default="cpu", help="where heads are fitted: cpu, cuda, mps, or sim for the simulated one"
+    )
     parser.addoption(
         "--seed", type=int, default=0, help="of torch's random numbers at the start of each test"
     )
 
 
-def pytest_configure():
+def pytest_configure(config):
     torch.set_num_threads(1)
+    # The tests' margins are those of float32, and cuDNN's convolutions use TF32 unless told otherwise.
+    os.environ["NVIDIA_TF32_OVERRIDE"] = "0"
+    if config.getoption("--device") == "sim":
+        importlib.import_module("tests.simulated_device")
 
 
 @pytest.fixture(scope="session")

@@ -18,6 +18,7 @@ from benchmarks import (
     anomalies,
     backbones,
     curve,
+    devices,
     evaluation,
     finetuning,
     layers,
@@ -268,6 +269,13 @@ def test_average_precision_counts_what_is_never_found():
 def test_the_serving_command_times_both_loops(command, untrained):
     predict, peer, ratio = cells(command(serving, "--photos", 4, "--width", 400, "--counts"), "small files")
     assert ratio == pytest.approx(peer / predict, rel=0.2, abs=0.1)
+
+
+def test_the_devices_command_divides_by_each_peer(command, monkeypatch, device):
+    monkeypatch.setattr(devices, "median_seconds", lambda works, *_: pd.Series([2, 8], index=list(works)))
+    sizes = ["--samples", 60, "--features", 8, "--classes", 3, "--pictures", 16]
+    output = command(devices, *sizes, "--backbone", "test_resnet", "--device", device)
+    assert [cells(output, name) for name in ("fit,", "forward,", "predict,")] == 3 * [[2000, 8000, 0.25]]
 
 
 def test_the_updating_command_runs_each_command(command, tmp_path):

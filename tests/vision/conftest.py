@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import pytest
 import timm
 
@@ -19,14 +21,23 @@ def in_a_new_folder_without_downloads(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True, scope="package")
+def on_the_chosen_device(device):
+    """Models run where `--device` says, and not on whichever GPU the machine has."""
+    with patch("torchspikeqda._vision.devices.default_device", return_value=device):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shades(tmp_path_factory):
     return write_shades(tmp_path_factory.mktemp("shades"))
 
 
 @pytest.fixture(scope="session")
-def model(shades):
-    return ImageClassifier.from_folder(shades, backbone=tiny_backbone(), image_size=32, views=2, device="cpu")
+def model(shades, device):
+    return ImageClassifier.from_folder(
+        shades, backbone=tiny_backbone(), image_size=32, views=2, device=device
+    )
 
 
 @pytest.fixture(scope="session")

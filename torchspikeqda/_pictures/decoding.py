@@ -12,10 +12,9 @@ import numpy as np
 from PIL import ExifTags, Image, ImageCms
 
 from .depth import Extremes, Ranges, extremes_in, in_eight_bits, kind_of
-from .opening import Encoded, Picture, as_file, opened
+from .opening import Encoded, Picture, as_file, is_tiff, opened
 from .rasters import Bands, Raster, with_alpha
 from .resizing import Size
-from .tiff import has_eight_bits, is_tiff, read_tiff
 
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -109,6 +108,8 @@ def _has_eight_bits(picture: Picture) -> bool:
     if isinstance(picture, Image.Image):
         return not _is_deep_gray(picture)
     if is_tiff(picture):
+        from .tiff import has_eight_bits
+
         with suppress(Exception):  # Pillow may still know it.
             return has_eight_bits(picture)
     with opened(picture) as image:
@@ -123,6 +124,8 @@ def _stored(picture: Picture, bands: Bands, side: int | None) -> Iterator[_Store
         return
     tiff_error = None
     if is_tiff(picture):
+        from .tiff import read_tiff  # Most commands meet no TIFF file, and start sooner without tifffile.
+
         try:
             tiff = read_tiff(picture, pages_as_bands=bands is not None)
         except MemoryError:

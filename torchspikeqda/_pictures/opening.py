@@ -24,6 +24,7 @@ SUFFIXES = (
 TOO_LARGE = f"it has more than the limit of {MOST_PIXELS:,} pixels; scale it down"
 # Pillow goes by a file's contents, and would run Ghostscript on PostScript that is named like a picture.
 _FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "GIF", "BMP", "PPM", "AVIF", "HEIF", "JPEG2000")
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 Encoded = Path | bytes  # a file, or a file's contents
 Picture = Encoded | Image.Image
@@ -84,6 +85,11 @@ def file_behind(image: Image.Image) -> Picture:
                 if _contents_of_image(fresh) == _contents_of_image(image):
                     return source
     return image
+
+
+def is_tiff(source: Encoded) -> bool:
+    with as_file(source) as file:
+        return file.read(4) in _TIFF_MARKS
 
 
 def path_of(picture: Picture) -> Path | None:

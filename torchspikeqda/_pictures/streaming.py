@@ -2,15 +2,15 @@
 
 import itertools
 import os
+import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from PIL import Image
-from tqdm.auto import tqdm
 
 from .._common.messages import warn
 from .decoding import Guess, decode
@@ -91,12 +91,21 @@ def batches_of(
 
 
 def with_progress(batches: Iterable[PixelBatch], total: int, title: str, shown: bool) -> Iterator[PixelBatch]:
-    """The batches, under a progress bar if they take a while."""
-    bar = tqdm(desc=title, total=total, unit="picture", leave=False, delay=_QUIET_SECONDS, disable=not shown)
-    with bar:
+    """The batches, under a progress bar once they have taken a while. A quick pass does not import tqdm."""
+    start = time.monotonic()
+    done = 0
+    bar = None
+    with ExitStack() as closing:
         for batch in batches:
             yield batch
-            bar.update(len(batch.places))
+            done += len(batch.places)
+            if bar is not None:
+                bar.update(len(batch.places))
+            elif shown and done < total and time.monotonic() - start > _QUIET_SECONDS:
+                from tqdm.auto import tqdm
+
+                bar = tqdm(desc=title, total=total, initial=done, unit="picture", leave=False)
+                closing.enter_context(bar)
 
 
 def name_of(picture: Picture, place: int) -> str:

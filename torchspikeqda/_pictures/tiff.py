@@ -11,7 +11,6 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 from .opening import MOST_PIXELS, TOO_LARGE, Encoded, as_file
 from .rasters import Raster, with_alpha
 
-_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _MOST_VALUES = 4 * MOST_PIXELS
 _PLAIN = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.RGB, PHOTOMETRIC.LINEAR_RAW)
 _NO_DATA_TAG = 42113  # GDAL's
@@ -21,11 +20,6 @@ class Tiff(NamedTuple):
     raster: Raster
     orientation: int  # as in Exif
     profile: bytes | None
-
-
-def is_tiff(source: Encoded) -> bool:
-    with as_file(source) as file:
-        return file.read(4) in _MARKS
 
 
 def has_eight_bits(source: Encoded) -> bool:

@@ -1,16 +1,17 @@
 """The tasks of this release, by the names that model files give them."""
 
+import importlib
 import os
 
 from .._common.writing import PathLike
-from .anomalies import AnomalyDetection
-from .classification import Classification
-from .masks import Segmentation
-from .tags import Tagging
 from .task import Task
 
-_TASKS: dict[str, type[Task]] = {
-    task.name: task for task in (Classification, Tagging, Segmentation, AnomalyDetection)
+# Each one's module and class. Only the one in use is imported, so that the command starts quickly.
+_TASKS = {
+    "classification": (".classification", "Classification"),
+    "tagging": (".tags", "Tagging"),
+    "segmentation": (".masks", "Segmentation"),
+    "anomaly detection": (".anomalies", "AnomalyDetection"),
 }
 
 
@@ -20,4 +21,5 @@ def task_named(name: str, file: PathLike) -> type[Task]:
             f"{os.fspath(file)!r} holds a model for {name!r:.80}, which this release lacks. Upgrade "
             "torchspikeqda."
         )
-    return _TASKS[name]
+    module, task = _TASKS[name]
+    return getattr(importlib.import_module(module, __package__), task)

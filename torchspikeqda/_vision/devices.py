@@ -1,16 +1,20 @@
-"""Choose where the image classifier runs."""
+"""Choose where a picture model runs."""
 
 import torch
 
 Device = torch.device | str | int | None
 
 
+def default_device() -> str:
+    """A GPU where there is one."""
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.backends.mps.is_available() else "cpu"
+
+
 def chosen_device(device: Device) -> torch.device:
-    """For None, a GPU where there is one. Raises ValueError for a device that this machine lacks."""
-    if device is None and torch.cuda.is_available():
-        device = "cuda"
-    elif device is None:
-        device = "mps" if torch.backends.mps.is_available() else "cpu"
+    """Raises ValueError for a device that this machine lacks."""
+    device = default_device() if device is None else device
     try:
         return torch.empty(0, device=device).device
     except (AssertionError, ImportError, RuntimeError) as error:

@@ -7,8 +7,8 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from ..decoding import orientation_of
-from ..opening import opened
-from ..tiff import is_tiff, read_tiff
+from ..opening import is_tiff, opened
+from ..tiff import read_tiff
 from .values import COLOR, packed, runs_in
 
 Mask = Path | Image.Image | np.ndarray

@@ -84,7 +84,7 @@ def test_files_images_tensors_and_onnx_agree_on_wide_pictures(model):
         model(pixels).softmax(1),
         model(pixels / 255).softmax(1),
     ):
-        torch.testing.assert_close(found, expected, atol=5e-3, rtol=0)
+        torch.testing.assert_close(found.cpu(), expected, atol=5e-3, rtol=0)
     if torch.__version__ < "2.9":
         with pytest.raises(RuntimeError, match=r"torch 2\.9"):
             model.export_onnx("model.onnx")

@@ -55,7 +55,7 @@ def sampled_positions(
     half as much of the class as this mask's best position has.
     """
     shares = _shares_on_grid(mask, grid, len(rates))
-    is_candidate = shares > shares.max(0) / 2
+    is_candidate = (shares > 0) & (shares >= shares.max(0) / 2)
     positions, labels = (is_candidate & (random.random_sample(shares.shape) < rates)).nonzero()
     return positions, labels
 

@@ -23,7 +23,7 @@ def new_parser() -> argparse.ArgumentParser:
     _add_update(_command(commands, "update", "give a model for classes or tags new pictures and corrections"))
     _add_evaluate(_command(commands, "evaluate", "measure a model on other labeled pictures"))
     _add_predict(_command(commands, "predict", "run a model on pictures, and write a CSV table"))
-    _add_export(_command(commands, "export", "write a model as one ONNX file"))
+    _add_export(_command(commands, "export", "write a model as an ONNX file, in float or in int8"))
     return parser
 
 
@@ -133,6 +133,18 @@ def _add_predict(predict: argparse.ArgumentParser) -> None:
 def _add_export(export: argparse.ArgumentParser) -> None:
     _add_model(export)
     export.add_argument("output", type=Path, help="the ONNX file to write")
+    export.add_argument(
+        "--int8",
+        type=Path,
+        metavar="PICTURES",
+        help="quantize the backbone, and fit the head again on the folder or the table that fit was given",
+    )
+    _add_tags(export)
+    _add_masks(export, "masks", "with --int8, the pictures' masks")
+    export.add_argument(
+        "--unlabeled", type=Path, metavar="FOLDER", help="with --int8, any unlabeled pictures of the fit"
+    )
+    _add_table_options(export)
 
 
 def _command(

@@ -86,10 +86,17 @@ def update(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     model = vision.load(options.model, device="cpu")
-    require_output(options.output, files_of([options.model]))
+    refuse_other_tasks_flags(type(task_of(model)), options)
+    require_output(options.output, [*files_of([options.model]), *filter(None, [options.int8])])
     say("Exporting")
-    model.export_onnx(options.output)
-    _say_written([options.output])
+    files = model.export_onnx(
+        options.output,
+        int8=options.int8,
+        masks=options.masks if isinstance(options.masks, Path) else None,
+        unlabeled=options.unlabeled,
+        **table_options_of(options)._asdict(),
+    )
+    _say_written(files)
 
 
 def _warn_of_what_is_replaced(model: Path, task: type[Task], training: Sequence[Sample]) -> None:

@@ -10,9 +10,11 @@ from .._common.messages import say, warn
 from .._common.writing import PathLike
 from .._evaluation.labeled import AnyHead
 from .._pictures.batching import checked_batch_size
+from .._pictures.depth import Ranges
 from .._pictures.rasters import checked_bands
 from .._pictures.samples import TRAINING, Sample, unlabeled_samples
 from .._tasks.labels import LabelTask
+from .._tasks.task import Task
 from .collection import Collection, Entry, Priors
 from .devices import Device, chosen_device
 from .embedding import Embedder
@@ -29,6 +31,14 @@ _SAME_FEATURES = 1e-4  # the relative difference up to which stored features are
 NewHead = Callable[[Sequence[int], Sequence[str], Priors, torch.device], AnyHead]  # from blocks and classes
 
 
+class Template(NamedTuple):
+    """What a fit takes over from a fitted model, instead of choosing it."""
+
+    features: ImageFeatures
+    ranges: Ranges
+    task: Task  # with the order of the classes, and the masks' coding
+
+
 class FitOptions(NamedTuple):
     """The arguments of `from_files`, and the command's flags of the same names."""
 
@@ -43,6 +53,7 @@ class FitOptions(NamedTuple):
     progress: bool = True
     batch_size: Any = None
     ignore_value: int | None = None
+    template: Template | None = None  # It overrides the backbone, the size, the views and the device.
 
 
 def with_training_part(samples: Sequence[Sample]) -> Sequence[Sample]:
@@ -59,18 +70,21 @@ def built(
     samples = with_training_part(samples)
     classes = task.classes_in([sample.target for sample in samples if sample.part == TRAINING])
     task.require_enough(classes)
+    template = options.template
+    if template:
+        classes = list(template.task.class_names)
     priors = checked_priors(new_head, options.priors, classes)
     bands = checked_bands(options.bands)
     if missing := sum(sample.target is None for sample in samples):
         warn(f"Left out {missing} pictures that have no label. To learn from them, pass them as unlabeled.")
     samples = [*samples, *unlabeled_samples(options.unlabeled)]
-    features = _new_features(options)
+    features = template.features if template else _new_features(options)
 
     empty = Collection([], FeatureStore(features.out_features), {}, bands, priors, features.test_features())
     earlier = empty if options.reuse is None else _reusable(Path(options.reuse), empty, options.progress)
     embedder = Embedder(features, earlier.store, earlier.entries, bands, options.progress)
     entries = embedder.entries_of(samples)
-    ranges = embedder.ranges_for(entries, earlier.ranges)
+    ranges = template.ranges if template else embedder.ranges_for(entries, earlier.ranges)
     entries = embedder.with_deep_pictures(entries, ranges, earlier.ranges)
     _warn_of_lost_pictures(earlier.entries, entries)
     return features, Collection(entries, earlier.store, ranges, bands, priors, empty.test_features)

@@ -96,10 +96,12 @@ class Encoder(nn.Module):
             f"backbone. The cause: {failures[0]}"
         ) from failures[0]
 
+    def at_own_size(self, pixels: Tensor) -> Tensor:
+        return pixels if pixels.shape[2:] == self.size else resized(pixels, self.size)
+
     def inputs(self, pixels: Tensor) -> Any:
         """What the backbone takes, from pixels [N, 3, H, W] from 0 to 255."""
-        if pixels.shape[2:] != self.size:
-            pixels = resized(pixels, self.size)
+        pixels = self.at_own_size(pixels)
         if self.is_blue_first:
             pixels = pixels.flip(1)
         images = ((pixels / 255 - self.mean) / self.std).to(self.mean.dtype)
@@ -175,7 +177,13 @@ class ImageFeatures(nn.Module):
         return super().train(False)
 
     def forward(self, images: Tensor) -> Tensor:
-        return self._joined(images, lambda layers, inputs, _: layers(inputs))
+        return self.embed(self._working_pixels(images))
+
+    def embed(self, pixels: Tensor) -> Tensor:
+        """The features of float32 pixels [N, 3, *working_size] from 0 to 255."""
+        if self.views > 1 and is_being_captured():
+            return self._joined_in_one_pass(pixels)
+        return self._joined(pixels, lambda layers, inputs, _: layers(inputs))
 
     @torch.no_grad()
     def test_features(self) -> Tensor:
@@ -196,11 +204,10 @@ class ImageFeatures(nn.Module):
             )
             return trace.features
 
-        return Trace(self._joined(images, read), traced)
+        return Trace(self._joined(self._working_pixels(images), read), traced)
 
-    def _joined(self, images: Tensor, read: Callable[[MultiLayerFeatures, Any, View], Tensor]) -> Tensor:
+    def _joined(self, pixels: Tensor, read: Callable[[MultiLayerFeatures, Any, View], Tensor]) -> Tensor:
         """Each backbone's features, averaged over the views, side by side. `read` embeds one view."""
-        pixels = self._working_pixels(images)
         parts = []
         for encoder in self.encoders:
             assert isinstance(encoder, Encoder)
@@ -209,6 +216,16 @@ class ImageFeatures(nn.Module):
                 inputs = encoder.inputs(pixels[:, :, view.rows, view.columns])
                 of_views.append(read(encoder.layers, inputs, view))
             parts.append(torch.stack(of_views).mean(0))
+        return torch.cat(parts, 1)
+
+    def _joined_in_one_pass(self, pixels: Tensor) -> Tensor:
+        """The same features from one batch of all the views, so that a graph holds each backbone once."""
+        parts = []
+        for encoder in self.encoders:
+            assert isinstance(encoder, Encoder)
+            views = [encoder.at_own_size(pixels[:, :, view.rows, view.columns]) for view in self._views()]
+            x = encoder.layers(encoder.inputs(torch.cat(views)))
+            parts.append(x.unflatten(0, (self.views, -1)).mean(0))
         return torch.cat(parts, 1)
 
     def _box_of(self, view: View, images: Tensor) -> Box:

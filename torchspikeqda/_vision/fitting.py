@@ -68,11 +68,17 @@ def fit(
     collection: Collection,
     features: ImageFeatures,
     progress: bool,
+    class_order: Sequence[str] = (),
 ) -> Fitted:
-    """The result depends on the pictures' contents and targets, and not on the order in which they came."""
+    """The result depends on the pictures' contents and targets, and not on the order in which they came.
+
+    The classes are sorted, unless `class_order` lists them all.
+    """
     store = collection.store
     entries = [entry for entry in collection.entries if entry.part != UNLABELED]
     classes = _classes_among(task_type, [entry for entry in entries if entry.part == TRAINING])
+    if class_order:
+        classes = sorted(classes, key=class_order.index)
     with showing_stages(progress, QUIET_SECONDS):
         show_stage("looking for copies")
         copies = _copies_among(task_type, entries, store)

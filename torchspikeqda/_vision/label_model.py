@@ -134,7 +134,8 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
     @classmethod
     def _fit(cls: type[_Model], samples: Sequence[Sample], options: FitOptions) -> _Model:
         features, collection = built(cls._task_type, cls._new_head, samples, options)
-        fitted = fitting.fit(cls._task_type, cls._new_head, collection, features, options.progress)
+        order = options.template.task.class_names if options.template else ()
+        fitted = fitting.fit(cls._task_type, cls._new_head, collection, features, options.progress, order)
         model = cls(features, fitted.head, collection.ranges, None)
         model._install_with_samples(fitted, collection)
         return model

@@ -68,8 +68,7 @@ class MapFeatures(ImageFeatures):
     def __init__(self, encoders: Sequence[Encoder], image_size: Size) -> None:
         super().__init__(encoders, image_size, views=1, center_crop=False)
 
-    def forward(self, images: Tensor) -> Tensor:
-        pixels = self._working_pixels(images)
+    def embed(self, pixels: Tensor) -> Tensor:
         first, *others = [one.maps(pixels) for one in self.encoders if isinstance(one, MapEncoder)]
         if not others:
             return first

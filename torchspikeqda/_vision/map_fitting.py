@@ -75,7 +75,10 @@ def survey_of(samples: Sequence[Sample], options: FitOptions) -> Survey:
     if options.image_size is not None:
         checked_size(options.image_size)
     samples = with_training_part(samples)
-    ranges = ranges_of([sample.picture for sample in samples if sample.part == TRAINING], bands)
+    if options.template:
+        ranges = options.template.ranges
+    else:
+        ranges = ranges_of([sample.picture for sample in samples if sample.part == TRAINING], bands)
     reading = Reading(_SURVEY_SIZE, ranges, bands, center_crop=False)
     batches = batches_of([sample.picture for sample in samples], reading, _SURVEY_BATCH)
     thumbnails = Thumbnails()
@@ -113,6 +116,8 @@ def shaped_like(survey: Survey, side: int) -> Size:
 
 
 def new_map_features(options: FitOptions, default_size: Size, grid_for: GridFor) -> ImageFeatures:
+    if options.template:
+        return options.template.features
     size = default_size if options.image_size is None else checked_size(options.image_size)
     encoders = [
         MapEncoder.on_grid(pretrained_from(source, size), size, grid_for)

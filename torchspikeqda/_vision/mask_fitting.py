@@ -89,6 +89,8 @@ def fit(
 
 
 def _new_task(survey: Survey, options: FitOptions) -> Segmentation:
+    if options.template:
+        return Segmentation(options.template.task.class_names, options.template.task.settings)
     masks = [one.sample.target for one in survey.training if one.sample.target is not None]
     coding = coding_of(masks, options.ignore_value)
     settings = {"coding": coding.as_json()}

@@ -9,19 +9,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
+import torch
 from torch import Tensor, nn
 
+from .._common.extras import needing_extra
 from .._common.internals import internals
 from .._common.writing import PathLike, is_stream, require_file_name
-from .._onnx.metadata import is_onnx, metadata_of
+from .._onnx.metadata import is_onnx
 from .._pictures.batching import checked_batch_size
 from .._pictures.depth import Ranges
 from .._pictures.rasters import Bands
 from .._pictures.samples import Sample, as_pictures, to_evaluate
+from .._pictures.sources import refuse_table_options, table_options
+from .._pictures.tables.options import flag
 from .._tasks.known import task_named
 from .._tasks.running import figures_of, results_of
-from .._tasks.task import FitFigures, Result, Task
-from . import exporting, model_file, saving
+from .._tasks.task import FitFigures, Result, Source, Task
+from . import model_file, saving
 from .building import FitOptions
 from .collection import Collection
 from .devices import Device, chosen_device
@@ -29,6 +33,7 @@ from .example_folders import read_folder
 from .features import ImageFeatures
 from .fitting import Fitted
 from .outputs import HeadOutputs
+from .parts import Parts
 from .predictor import TorchPredictor, head_predictor
 from .saving import Origin
 
@@ -199,21 +204,68 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         saving.save(path, contents, collection, self._updated_from())
         self._note_file(Origin(Path(os.path.realpath(path)), contents.fit_id), has_samples=samples)
 
-    def export_onnx(self, path: PathLike) -> None:
-        """Write one ONNX file, which needs the `onnx` extra and torch 2.9.
+    def export_onnx(
+        self,
+        path: PathLike,
+        *,
+        int8: PathLike | None = None,
+        masks: PathLike | None = None,
+        unlabeled: Any = None,
+        progress: bool = True,
+        **table: Any,
+    ) -> list[Path]:
+        """Write an ONNX file, which needs the `onnx` extra and torch 2.9. The model is left as it is.
 
         Its input `images` is `uint8` [N, 3, H, W] at any size. The manual lists each task's outputs. The
         metadata holds `class_names` as JSON, and all that `torchspikeqda predict` needs to run it without
-        torch.
+        torch. The weights of a model over 2 GB go into a second file beside it.
 
         Args:
             path: The file's name.
+            int8: The folder or the table that the model was fitted on. The backbones are then quantized, and
+                the head is fitted again on their features, with any thresholds of tags. A warning says if
+                that loses much, or is no faster on this CPU.
+            masks: With `int8`, the folder of an `ImageSegmenter`'s masks, as in its `from_folder`.
+            unlabeled: With `int8`, any pictures without labels that an `ImageClassifier` was fitted with.
+            progress: With `int8`, whether to show the progress, and to print the held-out figure, the size
+                and the speed in float and in int8.
+            table: With `int8`, the arguments of `from_table` that say how to read a table.
+
+        Returns:
+            The files that were written, the ONNX file first.
 
         Raises:
-            OSError: If the file cannot be written. An earlier file of that name is then unchanged.
+            OSError: If a file cannot be written. An earlier export of that name is then unchanged.
+            TypeError, ValueError: If the pictures have other classes than the model, or as in a fit.
         """
-        metadata = metadata_of(self._task(), self.features.reading(self.ranges, self.bands))
-        exporting.export(path, self.features, self._outputs_type(self.head), metadata)
+        with needing_extra("onnx", "Exporting to ONNX"):
+            import onnxscript  # noqa: F401 (torch's exporter needs it)
+
+            from .onnx import exporting
+        if not is_stream(path):
+            require_file_name(path)
+        if torch.__version__ < "2.9":
+            raise RuntimeError(
+                f"Exporting to ONNX needs torch 2.9 or later, but this is {torch.__version__}. Upgrade it."
+            )
+        options = table_options(table)
+        for name, value in {"masks": masks, "unlabeled": unlabeled}.items():
+            if value is not None and (int8 is None or name not in self._task_type.flags):
+                case = "without int8" if int8 is None else f"for {self._task_type.title}"
+                raise ValueError(f"The export does not take {flag(name)} {case}. Leave it out.")
+        if int8 is None:
+            refuse_table_options(options, "no pictures were given for int8")
+            return exporting.export(path, self._parts())
+        source = Source(Path(int8), None if masks is None else Path(masks), options)
+        has_stored_features = self._origin and saving.samples_path(self._origin.path).is_file()
+        refit = exporting.Refit(
+            samples=self._task_type.training_samples(source),
+            fit=lambda samples, options: self._fit(samples, options)._parts(),
+            unlabeled=unlabeled,
+            stored=self._origin.path if self._origin and has_stored_features else None,
+            progress=progress,
+        )
+        return exporting.export_int8(path, self._parts(), refit)
 
     # What each task says for itself.
 
@@ -256,6 +308,10 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
 
     def _task(self) -> Task:
         return self._task_type(self.class_names, self._settings())
+
+    def _parts(self) -> Parts:
+        reading = self.features.reading(self.ranges, self.bands)
+        return Parts(self._task(), reading, self.features, self._outputs_type(self.head), self._figures)
 
     def _evaluated_on(self, samples: list[Sample], progress: bool) -> _Evaluation:
         return self._public(figures_of(predictor_of(self), to_evaluate(samples), progress).metrics)

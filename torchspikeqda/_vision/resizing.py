@@ -10,31 +10,37 @@ from torch import Tensor
 from .._common.precision import without_autocast
 from .._pictures.resizing import Size
 
+_LARGEST_UNIT = 30_000  # Twice this still fits in float16.
+
 
 def resized(pixels: Tensor, size: Size, center_crop: bool = False) -> Tensor:
     """`resized_picture` for float32 pixels [N, 3, H, W] from 0 to 255."""
-    rows, columns = (torch.arange(side, device=pixels.device).float() for side in pixels.shape[2:])
+    rows, columns = (torch.arange(side, device=pixels.device) for side in pixels.shape[2:])
     height = rows[-1] + 1  # as tensors, so that an exported graph works at any size
     width = columns[-1] + 1
-    if center_crop:
-        side = height.minimum(width)
-        rows = rows - (height - side) / 2
-        columns = columns - (width - side) / 2
-        height = width = side
+    kept_height = height.minimum(width) if center_crop else height
+    kept_width = kept_height if center_crop else width
+    across = _filter(2 * columns + 1 - (width - kept_width), kept_width, size[1])
+    down = _filter(2 * rows + 1 - (height - kept_height), kept_height, size[0])
     with without_autocast(pixels.device):
-        pixels = _in_levels(pixels @ _filter(columns, width, size[1]).T)
-        return _in_levels(_filter(rows, height, size[0]) @ pixels)
+        pixels = _in_levels(pixels @ across.T)
+        return _in_levels(down @ pixels)
 
 
-def _filter(places: Tensor, extent: Tensor, count: int) -> Tensor:
-    """Weights [count, n] that take the pixels at `places` [n] to `count` pixels, which span 0 to `extent`.
+def _filter(centers: Tensor, extent: Tensor, count: int) -> Tensor:
+    """Weights [count, n] that take n pixels to `count` pixels, which span 0 to `extent`.
 
     The kernel is Keys' cubic with a = -0.5. It widens when the picture shrinks, so that it does not alias.
+    The pixels' `centers` [n] are in half pixels. Coordinates stay integers until they have been subtracted,
+    because float16 cannot tell neighbors apart beyond 2048.
     """
-    step = extent / count
-    centers = (torch.arange(count, device=places.device).float() + 0.5) * step
-    distance = (places + 0.5 - centers[:, None]).abs() / step.clamp(min=1)
-    distance = distance.clamp(max=2)  # The kernel ends there, and a larger cube would overflow in float16.
+    targets = 2 * torch.arange(count, device=centers.device) + 1
+    offsets = (count * centers - extent * targets[:, None]).abs()
+    unit = 2 * extent.clamp(min=count)
+    offsets = offsets.minimum(2 * unit)  # The kernel ends there.
+    divisor = unit // _LARGEST_UNIT + 1
+    distance = (offsets // divisor).float() / (unit // divisor).float()
+    distance = distance.clamp(max=2)
     near = (1.5 * distance - 2.5) * distance * distance + 1
     far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
     weights = torch.where(distance < 1, near, far)

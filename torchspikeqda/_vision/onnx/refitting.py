@@ -1,0 +1,109 @@
+"""Fit a model's head again, on the features of its quantized graph."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._common.messages import listed, warn
+from ..._pictures.samples import TRAINING, Sample
+from ..._pictures.streaming import Reading, batches_of
+from ..._tasks.labels import LabelTask
+from ..._tasks.task import Task
+from ..._anomaly_report import AnomalyReport
+from ..._report import Report
+from ..features import ImageFeatures
+from .graphs import FEATURES, PIXELS
+
+_CALIBRATION_PIXELS = 128 * 128**2
+_FEWEST_FOR_CALIBRATION = 16
+_FEW_SAMPLES = 0.5  # as a share of the model's own
+_REMEDY = "Pass the pictures that the model was fitted on"
+
+
+class GraphFeatures(ImageFeatures):
+    """Takes pictures as some other features do, and embeds them with an onnxruntime session."""
+
+    def __init__(self, like: ImageFeatures, session: Any) -> None:
+        encoders: Any = list(like.encoders)
+        super().__init__(encoders, like.image_size, like.views, like.center_crop)
+        self._session = session
+
+    def embed(self, pixels: Tensor) -> Tensor:
+        (x,) = self._session.run([FEATURES], {PIXELS: pixels.to(torch.uint8).contiguous().numpy()})
+        return torch.from_numpy(x)
+
+
+def with_own_classes(task: Task, samples: Sequence[Sample]) -> Sequence[Sample]:
+    """The samples in the model's spelling. Raises unless they name exactly its classes."""
+    if not isinstance(task, LabelTask):
+        return samples
+    samples = task.in_own_spelling(samples)
+    given = task.classes_in(sample.target for sample in _training_part(samples))
+    if new := [name for name in given if name not in task.class_names]:
+        raise ValueError(
+            f"The pictures for int8 have the classes {listed(new)}, which the model does not know. "
+            f"{_REMEDY}, or update it first."
+        )
+    _require_classes(task.class_names, given)
+    return samples
+
+
+def calibration_pixels(samples: Sequence[Sample], reading: Reading, views: int) -> np.ndarray:
+    """Some of the training pictures, spread evenly over them, as `uint8` [n, 3, H, W]."""
+    training = _training_part(samples)
+    height, width = reading.size
+    count = max(_CALIBRATION_PIXELS // (views * height * width), _FEWEST_FOR_CALIBRATION)
+    places = np.linspace(0, len(training) - 1, min(count, len(training))).round().astype(int)
+    batches = list(batches_of([training[place].picture for place in places], reading, batch_size=count))
+    if not batches:
+        raise ValueError("No picture for int8 can be read. Pass files such as JPEG or PNG.")
+    return np.ascontiguousarray(batches[0].pixels.transpose(0, 3, 1, 2))
+
+
+def priors_in(report: Report | AnomalyReport) -> list[float] | None:
+    """Those that a fitted head uses, so that other frequencies among the new samples do not change them."""
+    if isinstance(report, AnomalyReport) or not all(entry.prior is not None for entry in report.classes):
+        return None
+    return [entry.prior or 0.0 for entry in report.classes]
+
+
+def check_samples(own: Report | AnomalyReport, again: Report | AnomalyReport) -> None:
+    """Raise if a second fit lacks classes of the model's own, and warn if it has learned from much less."""
+    if isinstance(own, Report) and isinstance(again, Report):
+        _require_classes(_fitted_classes(own), _fitted_classes(again))
+        if own.unlabeled_samples and not again.unlabeled_samples:
+            warn(
+                "The model also learned from unlabeled pictures, and the int8 head has not. Pass them with "
+                "--unlabeled (unlabeled= in Python)."
+            )
+    share = _sample_count(again) / _sample_count(own)
+    if share < _FEW_SAMPLES:
+        warn(
+            f"The int8 head has only {share:.0%} as many samples as the model's own, so it may be worse than "
+            f"the model by more than the two figures show. {_REMEDY}."
+        )
+
+
+def _training_part(samples: Sequence[Sample]) -> Sequence[Sample]:
+    return [sample for sample in samples if sample.part == TRAINING] or samples
+
+
+def _fitted_classes(report: Report) -> list[str]:
+    return [entry.name or str(entry.label) for entry in report.classes if entry.rows]
+
+
+def _sample_count(report: Report | AnomalyReport) -> int:
+    return (
+        report.samples if isinstance(report, AnomalyReport) else sum(entry.rows for entry in report.classes)
+    )
+
+
+def _require_classes(own: Sequence[str], given: Sequence[str]) -> None:
+    if missing := [name for name in own if name not in given]:
+        raise ValueError(
+            f"The pictures for int8 lack the model's classes {listed(missing)}, so the file could not "
+            f"predict them. {_REMEDY}."
+        )

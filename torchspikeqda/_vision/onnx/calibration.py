@@ -9,15 +9,12 @@ from onnx import ModelProto
 from torch import Tensor
 
 from .files import opened
-from .graphs import PIXELS, Editor
+from .graphs import PIXELS
 
 _PIXELS_AT_ONCE = 4 * 128**2
 _LEVELS = 255
 _SMALLEST_SCALE = 1e-12
-EQ = 0.5
-FLOOR = 0.02
-QUANTILE = 1.0
-MARGIN = 1.0
+_SMALLEST_SHARE = 0.02  # of the largest channel's magnitude
 
 
 class Range(NamedTuple):
@@ -26,16 +23,9 @@ class Range(NamedTuple):
     scale: float
     zero_point: int
 
-    def add_to(self, editor: Editor, name: str) -> list[str]:
-        """The names of the two as constants of a graph."""
-        return [
-            editor.add_constant(f"{name}/scale", np.float32(self.scale)),
-            editor.add_constant(f"{name}/zero_point", np.uint8(self.zero_point)),
-        ]
-
 
 class ChannelStatistics:
-    """The mean of each channel of a tensor, and its extremes in each picture."""
+    """The mean and the extremes of each channel of a tensor. Zero counts among the values for the extremes."""
 
     def __init__(self) -> None:
         self._lows: list[Tensor] = []
@@ -56,8 +46,8 @@ class ChannelStatistics:
 
     def range_after(self, channel_scales: Tensor) -> Range:
         """The range of the tensor once its channels are divided by these scales [C]."""
-        low = MARGIN * float((torch.cat(self._lows) / channel_scales).amin(1).quantile(1 - QUANTILE))
-        high = MARGIN * float((torch.cat(self._highs) / channel_scales).amax(1).quantile(QUANTILE))
+        low = float((torch.cat(self._lows) / channel_scales).min())
+        high = float((torch.cat(self._highs) / channel_scales).max())
         scale = max((high - low) / _LEVELS, _SMALLEST_SCALE)
         return Range(scale, zero_point=round(-low / scale))
 
@@ -69,7 +59,7 @@ def channel_scales_for(magnitudes: Tensor) -> Tensor:
     channels were. A channel that is silent on these pictures may not be on others, so there is a floor.
     """
     shares = magnitudes / magnitudes.max().clamp(min=_SMALLEST_SCALE)
-    return shares.clamp(min=FLOOR) ** EQ
+    return shares.clamp(min=_SMALLEST_SHARE).sqrt()
 
 
 def values_in(model: ModelProto, names: Sequence[str], pixels: np.ndarray) -> Iterator[dict[str, Tensor]]:

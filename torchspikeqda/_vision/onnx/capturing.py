@@ -9,6 +9,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stdout
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -73,6 +74,7 @@ def head_graph(outputs: HeadOutputs, embedding: ModelProto) -> ModelProto:
     return _captured(_Head(outputs), {FEATURES: x, INPUT: images}, [_BATCH, _ANY_SIZE], names, prefix="head/")
 
 
+@lru_cache(maxsize=8)
 def resizing_graph(size: Size, center_crop: bool) -> GraphProto:
     """From images of any size to pixels at the working size. Images that have it pass straight through."""
     images = torch.zeros(_EXAMPLE_SHAPE, dtype=torch.uint8, device="cpu")

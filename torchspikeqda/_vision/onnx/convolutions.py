@@ -16,10 +16,11 @@ from torch import Tensor
 
 from .calibration import ChannelStatistics, Range, channel_scales_for, values_in
 from .graphs import Editor, attributes_of
+from .quantized_nodes import add_integers, add_rounding
 from .rounding import Moments, Rounded, rounded, rounded_to_nearest
 
 _TO_TOKENS = ("Transpose", "Reshape", "Shape")
-_PATCHES_PER_PICTURE = 128
+_PATCHES_PER_PICTURE = 64
 _LARGEST_BIAS = 2**30  # in int32, which leaves room for the products
 
 
@@ -157,8 +158,8 @@ def _add_convolution(
     scales = found.scales / result.channel_scales
     inputs = [
         f"{node.input[0]}/dequantized",
-        _add_integers(editor, f"{name}/weights", found.integers.view(weights.shape), scales),
-        _add_integers(editor, f"{name}/bias", bias_levels.int(), scales * source.range.scale),
+        add_integers(editor, f"{name}/weights", found.integers.view(weights.shape), scales),
+        add_integers(editor, f"{name}/bias", bias_levels.int(), scales * source.range.scale),
     ]
     editor.keep(node, inputs)
 
@@ -179,24 +180,12 @@ def _rounded_kernel(
     return rounded(weights.flatten(1), moments, input_scales[0], smallest_scales)
 
 
-def _add_integers(editor: Editor, name: str, integers: Tensor, scales: Tensor) -> str:
-    """Return the name of their values in float."""
-    inputs = [
-        editor.add_constant(f"{name}/quantized", integers.contiguous()),
-        editor.add_constant(f"{name}/scale", scales),
-        editor.add_constant(f"{name}/zero_point", integers.new_zeros(len(integers))),
-    ]
-    return editor.add_node("DequantizeLinear", inputs, name, axis=0)
-
-
 def _add_quantization(editor: Editor, plan: _Plan, name: str, value: _Value) -> None:
     """Add NAME/dequantized for the nodes in int8, and NAME/float if other nodes read a result."""
     channel_scales = editor.add_constant(f"{name}/channel_scales", value.channel_scales[:, None, None])
     scaled = name
     if name in plan.inputs:
         scaled = editor.add_node("Div", [name, channel_scales], f"{name}/scaled")
-    levels = value.range.add_to(editor, name)
-    quantized = editor.add_node("QuantizeLinear", [scaled, *levels], f"{name}/quantized")
-    dequantized = editor.add_node("DequantizeLinear", [quantized, *levels], f"{name}/dequantized")
+    dequantized = add_rounding(editor, name, scaled, value.range)
     if name in plan.results and any(reader.output[0] not in plan.nodes for reader in editor.readers[name]):
         editor.add_node("Mul", [dequantized, channel_scales], f"{name}/float")

@@ -6,14 +6,15 @@ other pictures in it.
 
 import numpy as np
 import torch
-from onnx import ModelProto, NodeProto, TensorProto
+from onnx import ModelProto, NodeProto
+from torch import Tensor
 
 from .calibration import ChannelStatistics, channel_scales_for, values_in
 from .graphs import Editor
+from .quantized_nodes import add_integers, add_rounding
 from .rounding import Moments, rounded
 
 _TOKENS_PER_PICTURE = 128
-MODE = "static"
 
 
 def with_int8_linear_layers(model: ModelProto, pixels: np.ndarray) -> ModelProto:
@@ -24,60 +25,28 @@ def with_int8_linear_layers(model: ModelProto, pixels: np.ndarray) -> ModelProto
         return model
     widths = {node.input[0]: editor.constants[node.input[1]].dims[0] for node in layers.values()}
     statistics, moments = _measured(model, widths, pixels)
-    quantized = set()
+    channel_scales = {name: channel_scales_for(own.magnitudes()) for name, own in statistics.items()}
+    corrections: dict[str, Tensor] = {}  # by the outputs of the products whose bias is still to come
     for node in editor.nodes:
-        if node.output[0] not in layers:
+        if node.output[0] in layers:
+            source = node.input[0]
+            weights = torch.tensor(editor.array(node.input[1]).T, device="cpu")
+            found = rounded(weights, moments[source], channel_scales[source], weights.new_zeros(()))
+            integers = add_integers(
+                editor, f"{node.output[0]}/weights", found.integers.T, found.scales, axis=1
+            )
+            editor.keep(node, [f"{source}/dequantized", integers])
+            corrections[node.output[0]] = found.correction
+        elif node.op_type == "Add" and node.input[0] in corrections and node.input[1] in editor.constants:
+            bias = editor.array(node.input[1]) + corrections[node.input[0]].numpy()
+            editor.keep(node, [node.input[0], editor.add_constant(f"{node.output[0]}/bias", bias)])
+        else:
             editor.keep(node)
-            continue
-        source = node.input[0]
-        channel_scales = channel_scales_for(statistics[source].magnitudes())
-        levels = statistics[source].range_after(channel_scales)
-        if source not in quantized:
-            quantized.add(source)
-            factors = editor.add_constant(f"{source}/factors", 1 / channel_scales)
-            scaled = editor.add_node("Mul", [source, factors], f"{source}/scaled")
-            if MODE == "static":
-                editor.add_node(
-                    "QuantizeLinear", [scaled, *levels.add_to(editor, source)], f"{source}/quantized"
-                )
-            elif MODE == "token":
-                a = editor.add_node("Abs", [scaled], f"{source}/abs")
-                a = editor.add_node(
-                    "ReduceMax", [a, editor.add_constant("last", np.array([-1]))], f"{source}/max"
-                )
-                b = editor.add_node("Div", [scaled, a], f"{source}/unit")
-                editor.add_node(
-                    "QuantizeLinear",
-                    [b, *levels._replace(scale=1 / 127, zero_point=128).add_to(editor, source)],
-                    f"{source}/quantized",
-                )
-            else:
-                from onnx import helper
-
-                editor.keep(
-                    helper.make_node(
-                        "DynamicQuantizeLinear",
-                        [scaled],
-                        [f"{source}/quantized", f"{source}/scale", f"{source}/zero_point"],
-                    )
-                )
-        name = node.output[0]
-        weights = torch.tensor(editor.array(node.input[1]).T, device="cpu")
-        found = rounded(weights, moments[source], channel_scales, weights.new_zeros(()))
-        integers = editor.add_constant(f"{name}/weights", found.integers.T.contiguous())
-        sums = editor.add_node(
-            "MatMulInteger", [f"{source}/quantized", integers, f"{source}/zero_point"], f"{name}/sums"
-        )
-        floats = editor.add_node("Cast", [sums], f"{name}/float", to=TensorProto.FLOAT)
-        scales = editor.add_node(
-            "Mul",
-            [f"{source}/scale", editor.add_constant(f"{name}/weight_scales", found.scales)],
-            f"{name}/scales",
-        )
-        product = editor.add_node("Mul", [floats, scales], f"{name}/product")
-        if MODE == "token":
-            product = editor.add_node("Mul", [product, f"{source}/max"], f"{name}/product2")
-        editor.add_node("Add", [product, editor.add_constant(f"{name}/correction", found.correction)], name)
+        for name in node.output:
+            if name in widths:
+                factors = editor.add_constant(f"{name}/factors", 1 / channel_scales[name])
+                scaled = editor.add_node("Mul", [name, factors], f"{name}/scaled")
+                add_rounding(editor, name, scaled, statistics[name].range_after(channel_scales[name]))
     return editor.result()
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._anomaly_report import AnomalyReport
 from ..._common.messages import listed, warn
 from ..._pictures.samples import TRAINING, Sample
 from ..._pictures.streaming import Reading, batches_of
+from ..._report import Report
 from ..._tasks.labels import LabelTask
 from ..._tasks.task import Task
-from ..._anomaly_report import AnomalyReport
-from ..._report import Report
 from ..features import ImageFeatures
 from .graphs import FEATURES, PIXELS
 

@@ -1,15 +1,16 @@
-"""The ONNX file in int8 beside the one in float: accuracy, pictures flagged as novel, size and speed."""
+"""A classifier beside its ONNX file in int8: accuracy, pictures flagged as novel, and size."""
 
-import time
 import zipfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchspikeqda._onnx.predictor import OnnxPredictor
-from torchspikeqda._tasks.running import results_of
+from torchspikeqda._tasks.running import Predictor, results_of
+from torchspikeqda._vision.model import predictor_of
 from torchspikeqda.vision import ImageClassifier
 
 from .common import argument_parser, show
@@ -28,10 +29,10 @@ def main() -> None:
     for archive in image_sets(options.folder):
         with TemporaryDirectory() as folder:
             unpack(archive, Path(folder), options.shots)
-            rows[archive.stem] = compared(Path(folder), options.backbone)
+            rows[archive.stem] = compared(Path(folder), options.backbone, options.device)
     results = pd.DataFrame(rows).T
     results.loc["mean"] = results.mean()
-    show("On the other pictures. Accuracy and novel are in per cent, and ms includes reading", results, ".1f")
+    show("Accuracy and flagged pictures in per cent of the test pictures, and sizes", results, ".1f")
 
 
 def unpack(archive: Path, folder: Path, shots: int) -> None:
@@ -46,29 +47,26 @@ def unpack(archive: Path, folder: Path, shots: int) -> None:
             path.write_bytes(files.read(name))
 
 
-def compared(folder: Path, backbone: str) -> dict[tuple[str, str], float]:
-    model = ImageClassifier.from_folder(folder / "train", backbone=backbone, device="cpu", progress=False)
-    model.save(folder / "model.safetensors", samples=True)
-    model.export_onnx(folder / "float.onnx")
-    model.export_onnx(folder / "int8.onnx", int8=folder / "train", progress=False)
+def compared(folder: Path, backbone: str, device: torch.device) -> dict[str, float]:
+    model = ImageClassifier.from_folder(folder / "train", backbone=backbone, device=device, progress=False)
+    model_file = folder / "model.safetensors"
+    int8_file = folder / "int8.onnx"
+    model.save(model_file, samples=True)
+    model.export_onnx(int8_file, int8=folder / "train", progress=False)
     pictures = sorted(folder.glob("test/*/*"))
-    figures = {kind: measured(folder / f"{kind}.onnx", pictures) for kind in ("float", "int8")}
-    row = {(name, kind): figures[kind][name] for name in figures["float"] for kind in figures}
-    return row | {("MB", "model"): (folder / "model.safetensors").stat().st_size / 1e6}
+    in_float = measured(predictor_of(model), pictures) | {"MB": model_file.stat().st_size / 1e6}
+    in_int8 = measured(OnnxPredictor(int8_file, "cpu"), pictures) | {"MB": int8_file.stat().st_size / 1e6}
+    figures = {"float": in_float, "int8": in_int8}
+    return {f"{name}, {kind}": figures[kind][name] for name in in_float for kind in figures}
 
 
-def measured(file: Path, pictures: list[Path]) -> dict[str, float]:
-    predictor = OnnxPredictor(file, device="cpu")
-    start = time.process_time()
+def measured(predictor: Predictor, pictures: list[Path]) -> dict[str, float]:
     outputs = [result.outputs for result in results_of(predictor, pictures, progress=False)]
-    seconds = time.process_time() - start
     labels = [predictor.task.class_names[one["probabilities"].argmax()] for one in outputs]
     is_right = [label == path.parent.name for label, path in zip(labels, pictures, strict=True)]
     return {
         "accuracy": 100 * float(np.mean(is_right)),
         "novel": 100 * float(np.mean([one["novelty"] > NOVEL for one in outputs])),
-        "CPU ms": 1000 * seconds / len(pictures),
-        "MB": file.stat().st_size / 1e6,
     }
 
 

@@ -1,4 +1,4 @@
-"""ONNX files of all four tasks: in float, in int8, converted to float16, and with their weights beside them."""
+"""ONNX files of all four tasks: in float, in int8, converted to float16, and with external weights."""
 
 import io
 import shutil
@@ -39,7 +39,10 @@ from .pictures import (
     write_tagged,
 )
 
-pytestmark = pytest.mark.skipif(torch.__version__ < "2.9", reason="The export needs torch 2.9.")
+pytestmark = [
+    pytest.mark.skipif(torch.__version__ < "2.9", reason="The export needs torch 2.9."),
+    pytest.mark.filterwarnings("ignore:.*near copies"),
+]
 TASKS = ["classes", "tags", "masks", "anomalies"]
 
 
@@ -90,22 +93,30 @@ def cases(tmp_path_factory):
     return {task: fitted(task, tmp_path_factory.mktemp(task)) for task in TASKS}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def capturing_each_backbone_once():
+    """Capturing takes most of an export's time."""
+    capture = capturing.features_graph
+    graphs = {}
+
+    def features_graph(features):
+        key = (type(features), features.working_size, features.blocks)
+        if key not in graphs:
+            graphs[key] = capture(features)
+        return graphs[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(capturing, "features_graph", features_graph)
+        yield
+
+
 @pytest.fixture(scope="module")
 def exports(cases):
     """Each task's files in float and in int8, and what the second export printed."""
-    captured = capturing.features_graph
     found = {}
     for task, case in cases.items():
-        graphs = []
-
-        def captured_once(features, graphs=graphs):
-            if not graphs:
-                graphs.append(captured(features))
-            return graphs[0]
-
         in_float, in_int8 = case.file.with_name("float.onnx"), case.file.with_name("int8.onnx")
         with pytest.MonkeyPatch.context() as patch, redirect_stdout(io.StringIO()) as printed:
-            patch.setattr(capturing, "features_graph", captured_once)
             patch.setattr(comparison, "_SMALLEST_SPEEDUP", 0)
             assert case.model.export_onnx(in_float) == [in_float]
             arguments = ["export", case.file, in_int8, "--int8", case.source, *case.flags]
@@ -213,7 +224,7 @@ def test_int8_runs_fused_and_cannot_saturate(exports):
     onnxruntime.InferenceSession(exports["classes"]["int8"], options)
     kinds = Counter(node.op_type for node in onnx.load("fused.onnx").graph.node)
     assert kinds["Conv"] + kinds["FusedConv"] == 1  # the transformer's patches
-    assert kinds["QLinearConv"] and kinds["QLinearAdd"] and kinds["MatMulIntegerToFloat"]
+    assert kinds.keys() >= {"QLinearConv", "QLinearAdd", "MatMulIntegerToFloat"}
     for tensor in onnx.load(exports["classes"]["int8"]).graph.initializer:
         if tensor.data_type == onnx.TensorProto.INT8:
             assert 2 * 255 * np.abs(onnx.numpy_helper.to_array(tensor).astype(int)).max() < 2**15
@@ -226,6 +237,7 @@ def test_int8_does_not_depend_on_the_batch(cases, exports):
     assert_alike(alone, {name: values[:1] for name, values in together.items()}, tolerance=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_int8_refuses_other_classes_and_flags(cases, command):
     case = cases["classes"]
     shutil.copytree(case.source, "scenes")
@@ -241,8 +253,7 @@ def test_int8_refuses_other_classes_and_flags(cases, command):
     assert "int8" in command("export", case.file, "out.onnx", "--label-column", "2", code=1).err
     for coding, message in [((0, 7, 7), "lack the model's classes '200'"), ((0, 7, 90), "'200'")]:
         write_squares("squares", range(8), coding=coding)
-        with warnings.catch_warnings(), pytest.raises(ValueError, match=message):
-            warnings.simplefilter("ignore")
+        with pytest.raises(ValueError, match=message):
             cases["masks"].model.export_onnx("out.onnx", int8="squares", progress=False)
     assert not Path("out.onnx").exists()
 
@@ -255,7 +266,7 @@ def test_int8_warns_and_leaves_all_else_as_it_was(cases, monkeypatch, capfd, tmp
     monkeypatch.setattr(tempfile, "tempdir", str(temporary))
     monkeypatch.setattr(comparison, "_SMALLEST_SPEEDUP", 1000)
     monkeypatch.setattr(comparison, "_LARGE_LOSS", -1)
-    with pytest.warns(UserWarning) as caught:
+    with pytest.warns(UserWarning, match="int8") as caught:
         model.export_onnx("out.onnx", int8=write_tagged("few.csv", range(12)), separator=";", progress=False)
     text = " ".join(str(one.message) for one in caught)
     assert "only 38% as many samples" in text
@@ -308,9 +319,10 @@ def test_large_weights_go_beside_the_graph(cases, exports, monkeypatch, command)
         raise OSError("The disk is full.")
 
     other = onnx.load(exports["masks"]["int8"])
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="full"):
+    with monkeypatch.context() as patch:
         patch.setattr(files, "_write_graph", fail)
-        files.write("large.onnx", other)
+        with pytest.raises(OSError, match="full"):
+            files.write("large.onnx", other)
     assert set(Path().iterdir()) == {Path("large.onnx"), weights}
     assert command("predict", "large.onnx", case.pictures).out == expected
 

@@ -40,7 +40,6 @@ def _filter(centers: Tensor, extent: Tensor, count: int) -> Tensor:
     offsets = offsets.minimum(2 * unit)  # The kernel ends there.
     divisor = unit // _LARGEST_UNIT + 1
     distance = (offsets // divisor).float() / (unit // divisor).float()
-    distance = distance.clamp(max=2)
     near = (1.5 * distance - 2.5) * distance * distance + 1
     far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
     weights = torch.where(distance < 1, near, far)

@@ -25,7 +25,7 @@ class Range(NamedTuple):
 
 
 class ChannelStatistics:
-    """The mean and the extremes of each channel of a tensor. Zero counts among the values for the extremes."""
+    """The mean and the extremes of each channel of a tensor. The extremes have zero between them."""
 
     def __init__(self) -> None:
         self._lows: list[Tensor] = []

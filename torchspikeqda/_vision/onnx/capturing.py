@@ -76,7 +76,11 @@ def head_graph(outputs: HeadOutputs, embedding: ModelProto) -> ModelProto:
 
 @lru_cache(maxsize=8)
 def resizing_graph(size: Size, center_crop: bool) -> GraphProto:
-    """From images of any size to pixels at the working size. Images that have it pass straight through."""
+    """From images of any size to pixels at the working size. Images that have it pass straight through.
+
+    The branch must hold no Min or Max of floats. onnxruntime's converter to float16 keeps those in float32,
+    and puts their casts outside of the branch.
+    """
     images = torch.zeros(_EXAMPLE_SHAPE, dtype=torch.uint8, device="cpu")
     model = _captured(_Resizing(size, center_crop), {INPUT: images}, [_ANY_SIZE], ["resized"], "resizing/")
     inputs = list(model.graph.input)

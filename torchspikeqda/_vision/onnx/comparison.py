@@ -10,7 +10,7 @@ from onnx import ModelProto
 from ..._common.messages import warn
 from ..._onnx.metadata import INPUT
 from ..._pictures.batching import default_batch_size
-from ..._tasks.task import FitFigures, Task
+from ..parts import Parts
 from .files import opened, size_of
 
 _TIMED_RUNS = 5
@@ -29,8 +29,10 @@ class Measured(NamedTuple):
     milliseconds: float  # per picture
 
 
-def measured(model: ModelProto, task: Task, figures: FitFigures, pixels: np.ndarray) -> Measured:
-    name, figure = task.headline(figures.headline.metrics) if figures.headline else ("figure", math.nan)
+def measured(model: ModelProto, fitted: Parts, pixels: np.ndarray) -> Measured:
+    task = fitted.task
+    headline = fitted.figures.headline if fitted.figures else None
+    name, figure = task.headline(headline.metrics) if headline else ("figure", math.nan)
     _, _, height, width = pixels.shape
     batch = pixels[: default_batch_size((height, width), is_on_cpu=True)]
     with opened(model) as session:

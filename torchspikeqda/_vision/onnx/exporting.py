@@ -66,10 +66,9 @@ def export_int8(path: PathLike, model: Parts, refit: Refit) -> list[Path]:
     head = capturing.head_graph(in_int8.outputs, embedding)
     graph = capturing.joined(resizing, quantized, head)
 
-    assert in_float.figures and in_int8.figures
     float_graph = capturing.joined(resizing, embedding, head)  # Either head takes about as long.
-    before = comparison.measured(float_graph, in_float.task, in_float.figures, pixels)
-    after = comparison.measured(graph, in_int8.task, in_int8.figures, pixels)
+    before = comparison.measured(float_graph, in_float, pixels)
+    after = comparison.measured(graph, in_int8, pixels)
     written = _write(path, graph, in_int8.task, model.reading)
     if refit.progress:
         print(comparison.table_of(before, after), flush=True)

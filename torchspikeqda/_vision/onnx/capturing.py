@@ -21,6 +21,7 @@ from ..._pictures.resizing import Size
 from ..features import ImageFeatures
 from ..outputs import HeadOutputs
 from ..resizing import resized
+from .float16 import prepare_for_float16
 from .graphs import FEATURES, PIXELS, add_prefix
 
 _CHATTY_LOGGERS = ("torch.onnx", "onnxscript", "onnx_ir")
@@ -140,6 +141,7 @@ def _captured(
     model: ModelProto = program.model_proto
     for node in model.graph.node:  # The exporter notes each node's stack trace, with this machine's paths.
         del node.metadata_props[:]
+    prepare_for_float16(model.graph)
     add_prefix(model.graph, prefix, kept={*examples, *outputs})
     return model
 

@@ -251,10 +251,9 @@ def test_int8_refuses_other_classes_and_flags(cases, command):
     )
     assert "--masks" in command("export", case.file, "out.onnx", "--int8", "scenes", "--masks", code=1).err
     assert "int8" in command("export", case.file, "out.onnx", "--label-column", "2", code=1).err
-    for coding, message in [((0, 7, 7), "lack the model's classes '200'"), ((0, 7, 90), "'200'")]:
-        write_squares("squares", range(8), coding=coding)
-        with pytest.raises(ValueError, match=message):
-            cases["masks"].model.export_onnx("out.onnx", int8="squares", progress=False)
+    write_squares("squares", range(8), coding=(0, 7, 90))
+    with pytest.warns(UserWarning, match="values '90'"), pytest.raises(ValueError, match="classes '200'"):
+        cases["masks"].model.export_onnx("out.onnx", int8="squares", progress=False)
     assert not Path("out.onnx").exists()
 
 
@@ -278,10 +277,10 @@ def test_int8_warns_and_leaves_all_else_as_it_was(cases, monkeypatch, capfd, tmp
     assert capfd.readouterr().out == ""
 
 
-def in_float16(path, keep_io_types):
+def in_float16(path, keep_io_types, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return convert_float_to_float16(onnx.load(path), keep_io_types=keep_io_types)
+        return convert_float_to_float16(onnx.load(path), keep_io_types=keep_io_types, **options)
 
 
 @pytest.mark.parametrize("keep_io_types", [False, True])
@@ -291,6 +290,15 @@ def test_the_graph_survives_float16(task, keep_io_types, cases, exports):
     graph = in_float16(path, keep_io_types).SerializeToString()
     pixels = pixels_in(cases[task].pictures)
     assert_alike(outputs_of(graph, pixels), outputs_of(path, pixels), tolerance=0.1)
+
+
+def test_an_unusual_picture_does_not_overflow_in_float16(exports):
+    noise = np.random.default_rng(0).integers(0, 2, (1, 3, 32, 32), np.uint8) * np.uint8(255)
+    pixels = np.concatenate([noise, np.zeros_like(noise)])
+    path = exports["tags"]["float"]
+    graph = in_float16(path, keep_io_types=False, op_block_list=[])
+    (found,) = ReferenceEvaluator(graph).run(None, {"images": pixels})
+    assert found == pytest.approx(outputs_of(path, pixels)["probabilities"], abs=0.1)
 
 
 @pytest.mark.parametrize("size", [(40, 4000), (20_000, 3)])

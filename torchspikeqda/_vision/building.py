@@ -86,7 +86,8 @@ def built(
     entries = embedder.entries_of(samples)
     ranges = template.ranges if template else embedder.ranges_for(entries, earlier.ranges)
     entries = embedder.with_deep_pictures(entries, ranges, earlier.ranges)
-    _warn_of_lost_pictures(earlier.entries, entries)
+    if not template:
+        _warn_of_lost_pictures(earlier.entries, entries)
     return features, Collection(entries, earlier.store, ranges, bands, priors, empty.test_features)
 
 

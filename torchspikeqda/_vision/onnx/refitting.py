@@ -9,10 +9,12 @@ from torch import Tensor
 
 from ..._anomaly_report import AnomalyReport
 from ..._common.messages import listed, warn
+from ..._pictures.masks.codings import coding_of
 from ..._pictures.samples import TRAINING, Sample
 from ..._pictures.streaming import Reading, batches_of
 from ..._report import Report
 from ..._tasks.labels import LabelTask
+from ..._tasks.masks import Segmentation
 from ..._tasks.task import Task
 from ..features import ImageFeatures
 from .graphs import FEATURES, PIXELS
@@ -37,7 +39,9 @@ class GraphFeatures(ImageFeatures):
 
 
 def with_own_classes(task: Task, samples: Sequence[Sample]) -> Sequence[Sample]:
-    """The samples in the model's spelling. Raises unless they name exactly its classes."""
+    """The samples in the model's spelling. Raises unless their labels or tags are exactly its classes."""
+    if isinstance(task, Segmentation):
+        _warn_of_new_mask_values(task, samples)
     if not isinstance(task, LabelTask):
         return samples
     samples = task.in_own_spelling(samples)
@@ -84,6 +88,16 @@ def check_samples(own: Report | AnomalyReport, again: Report | AnomalyReport) ->
         warn(
             f"The int8 head has only {share:.0%} as many samples as the model's own, so it may be worse than "
             f"the model by more than the two figures show. {_REMEDY}."
+        )
+
+
+def _warn_of_new_mask_values(task: Segmentation, samples: Sequence[Sample]) -> None:
+    masks = [sample.target for sample in _training_part(samples) if sample.target is not None]
+    given = coding_of(masks, task.coding.ignore).class_names
+    if new := [name for name in given if name not in task.class_names]:
+        warn(
+            f"The masks for int8 have the values {listed(new)}, which are no classes of the model. The file "
+            f"keeps the model's own, {listed(task.class_names)}. To learn others, run fit again."
         )
 
 

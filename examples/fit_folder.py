@@ -4,10 +4,9 @@ This is `torchspikeqda fit`, with a folder as its output.
 """
 
 import argparse
+import runpy
 import sys
 from pathlib import Path
-
-from torchspikeqda.__main__ import main as command
 
 
 def main() -> None:
@@ -27,9 +26,18 @@ def main() -> None:
     ]
     if options.unlabeled:
         flags.append(f"--unlabeled={options.unlabeled}")
-    if code := command(["fit", *flags, "--", options.folder]):
-        sys.exit(code)
+    run_command(["fit", *flags, "--", options.folder])
     (options.output / "model.confusion.png").replace(options.output / "confusion.png")
+
+
+def run_command(arguments: list[str]) -> None:
+    """Do what `python -m torchspikeqda` does, and exit if it fails."""
+    sys.argv[1:] = arguments
+    try:
+        runpy.run_module("torchspikeqda", run_name="__main__")
+    except SystemExit as stop:
+        if stop.code:
+            raise
 
 
 if __name__ == "__main__":

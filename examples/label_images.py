@@ -2,11 +2,11 @@
 
 import argparse
 import csv
+import re
 import sys
 from contextlib import nullcontext
 from pathlib import Path
 
-from torchspikeqda._cli.spreadsheets import as_text
 from torchspikeqda.vision import ImageClassifier
 
 
@@ -37,6 +37,13 @@ def main() -> None:
             shares = one.probabilities.tolist()
             numbers = [round(number, 4) for number in (max(shares), one.novelty, *shares)]
             table.writerow([as_text(str(one.path)), as_text(one.label), *numbers])
+
+
+def as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula. A leading apostrophe keeps it text."""
+    is_number = re.fullmatch(r"-\d+(\.\d+)?", cell)
+    is_formula = cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
+    return f"'{cell}" if is_formula and not is_number else cell
 
 
 if __name__ == "__main__":

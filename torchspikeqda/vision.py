@@ -5,6 +5,7 @@ from ._common.extras import needing_extra as _needing_extra
 with _needing_extra("vision", "Working with pictures"):
     from ._metrics.anomalies import AnomalyEvaluation
     from ._metrics.masks import MaskEvaluation
+    from ._pictures.in_memory import read_folder
     from ._vision.model import load
     from ._vision.tasks.anomalies import AnomalyDetector, AnomalyPrediction
     from ._vision.tasks.classification import ImageClassifier, Prediction
@@ -23,4 +24,5 @@ __all__ = [
     "Prediction",
     "TagPrediction",
     "load",
+    "read_folder",
 ]

@@ -6,9 +6,13 @@ from pathlib import Path, PureWindowsPath
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 from torchspikeqda._pictures.folder_names import folder_names
 from torchspikeqda._pictures.folders import folder_samples
+from torchspikeqda.vision import read_folder
+
+from .pictures import write
 
 
 def samples_of(*folders):
@@ -77,3 +81,13 @@ def test_each_class_gets_a_folder_of_its_own_on_any_system(classes):
 def test_ordinary_classes_keep_their_names():
     classes = ["cat", "50% off", "hell é 猫", "=1+1", "v1.2"]
     assert list(folder_names(classes).values()) == classes
+
+
+def test_a_folder_is_read_into_memory_at_a_bounded_size():
+    write("photos/wide/a.png", Image.new("L", (400, 100), 90))
+    write("photos/small/b.png", Image.new("RGB", (10, 20)))
+    Path("photos/small/broken.png").write_bytes(b"no picture")
+    with pytest.warns(UserWarning, match=r"broken\.png"):
+        images, labels = read_folder("photos", shorter_side=50)
+    assert [(image.size, image.mode) for image in images] == [((10, 20), "RGB"), ((200, 50), "RGB")]
+    assert labels == ["small", "wide"]

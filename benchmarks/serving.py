@@ -101,7 +101,7 @@ def speeds(models: dict[str, Path], folder: Path, device: torch.device) -> pd.Da
     works = {
         "torch": partial(ImageClassifier.load(models["torch"], device=device).predict, paths, progress=False)
     }
-    for name in ("ONNX", "ONNX, int8"):
+    for name in models.keys() - {"torch"}:
         works[name] = partial(run_through, OnnxPredictor(models[name], str(device)), paths)
     backbone = timm.create_model(BACKBONE, pretrained=True).eval().to(device)
     cores = os.cpu_count() or 1

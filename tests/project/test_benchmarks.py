@@ -40,6 +40,7 @@ from benchmarks import (
     updating,
 )
 from torchspikeqda._vision import pretrained
+from torchspikeqda.vision import ImageClassifier
 
 from ..planted import draw
 from ..vision.pictures import write_parts, write_tagged
@@ -266,9 +267,30 @@ def test_average_precision_counts_what_is_never_found():
     )
 
 
-def test_the_serving_command_times_both_loops(command, untrained):
-    predict, peer, ratio = cells(command(serving, "--photos", 4, "--width", 400, "--counts"), "small files")
-    assert ratio == pytest.approx(peer / predict, rel=0.2, abs=0.1)
+def test_the_serving_command_times_both_loops(untrained, tmp_path, monkeypatch, device):
+    """Each timed loop must send every picture through its model, and the peer counts at its best."""
+    folder = serving.write_photos(tmp_path / "photos", count=8, width=40)
+    seen = []
+
+    def timed(works, *_, **__):
+        for name, work in works.items():
+            seen.clear()
+            work()
+            assert sum(seen) == 8, name
+        peers = [name for name in works if "workers" in name]
+        return pd.Series(dict.fromkeys(works, 0.016) | dict.fromkeys(peers, 0.08) | {peers[-1]: 0.064})
+
+    def count(module, inputs):
+        if isinstance(module, torch.nn.Conv2d) and module.in_channels == 3:
+            seen.append(len(inputs[0]))
+
+    model = tmp_path / "model.safetensors"
+    ImageClassifier.from_folder(folder, image_size=32, progress=False).save(model)
+    monkeypatch.setattr(serving, "median_seconds", timed)
+    with torch.nn.modules.module.register_module_forward_pre_hook(count):
+        table = serving.speeds({"torch": model}, folder, device)
+    assert table.loc["torch"].tolist() == pytest.approx([2, 4])
+    assert table.loc["timm loop"].tolist() == pytest.approx([8, 1])
 
 
 def test_the_devices_command_divides_by_each_peer(command, monkeypatch, device):

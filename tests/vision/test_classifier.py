@@ -72,7 +72,14 @@ def test_one_picture_per_class_is_enough_to_predict():
 def test_deep_pictures_keep_the_range_of_the_fit():
     model, _ = fit(write_shades("deep", {"dark": 0.3, "light": 3}, suffix="tif", dtype="f4"))
     model.save("deep.safetensors")
-    assert {one.label for one in ImageClassifier.load("deep.safetensors").predict("deep/dark")} == {"dark"}
+    loaded = ImageClassifier.load("deep.safetensors")
+    assert loaded.ranges == {"float": (0, pytest.approx(3.6, abs=0.01))}
+    # Under a range of its own, a dark picture would be the lighter one.
+    for name, gray in {"dark": 255 * 0.33 / 3.6, "light": 255 * 3.3 / 3.6}.items():
+        seen = []
+        with loaded.features.register_forward_pre_hook(lambda _, inputs, seen=seen: seen.append(inputs[0])):
+            assert {one.label for one in loaded.predict(f"deep/{name}")} == {name}
+        assert float(seen[0].float().mean()) == pytest.approx(gray, abs=2)
 
 
 def test_files_images_tensors_and_onnx_agree_on_wide_pictures(model):

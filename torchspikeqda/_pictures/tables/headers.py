@@ -1,4 +1,4 @@
-"""The headers by which a column is taken without being asked for. `docs/tables.md` lists them."""
+"""The headers by which a column is taken without being asked for. `docs/input.md` lists them."""
 
 import re
 

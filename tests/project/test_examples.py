@@ -100,6 +100,9 @@ def test_the_text_example_routes_its_own_messages(monkeypatch, tmp_path, capsys)
     assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(example["MESSAGES"])
 
 
+# The pages fit on random images, and fine-tune on the samples that the head is fitted on.
+@pytest.mark.filterwarnings("ignore:.*no better than always naming the largest class")
+@pytest.mark.filterwarnings("ignore:The backbone's weights have changed")
 @pytest.mark.parametrize("page", BLOCKS)
 def test_a_pages_code_runs_from_top_to_bottom(page, monkeypatch, tmp_path):
     matplotlib.use("agg")

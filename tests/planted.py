@@ -3,7 +3,7 @@
 import torch
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._common.internals import internals
+from torchspikeqda._data.statistics import samples_of
 from torchspikeqda._fit.preprocess import preprocess
 
 STRENGTHS = (12.0, 6.0)
@@ -56,4 +56,4 @@ def standardized(x, y, groups=None):
     """The float64 training set that the rules work on, and its transform."""
     classes = int(y.max()) + 1
     statistics = SpikedQDAHead(x.shape[1], classes, dtype=torch.float64).new_statistics().update(x, y, groups)
-    return preprocess(internals(statistics).labeled.collect(), torch.arange(classes), blocks=None)[:2]
+    return preprocess(samples_of(statistics).labeled.collect(), torch.arange(classes), blocks=None)[:2]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ._anomaly_report import AnomalyReport, anomaly_report_from
-from ._base import Head
+from ._base.head import Head
 from ._common.messages import described
 from ._common.precision import without_autocast
 from ._fit.anomaly.model import Model, scores_of

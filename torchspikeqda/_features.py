@@ -12,12 +12,12 @@ from ._backbones.calling import Inputs, inputs_for
 from ._backbones.hooks import read_blocks
 from ._backbones.planning import plan_features
 from ._backbones.pooling import POOLINGS, Block, as_map, pool
-from ._backbones.tracing import Box, Trace, TracedLayer, Tracer
+from ._backbones.tracing import Box, Trace, Traceable, TracedLayer
 from ._common.messages import listed
 from ._layers import LayerReader, distinct_names
 
 
-class MultiLayerFeatures(LayerReader):
+class MultiLayerFeatures(LayerReader, Traceable):
     """Runs a backbone once, and joins several of its layers, each pooled and scaled to unit length.
 
     A layer is pooled over its positions, without those that an `attention_mask` hides. The usual embedding
@@ -75,11 +75,7 @@ class MultiLayerFeatures(LayerReader):
     def _recipe(self) -> dict[str, Any]:
         return {"layers": list(self.layers), "pooling": list(self.pooling)}
 
-    @property
-    def _internals(self) -> Tracer:
-        return self._trace
-
-    def _trace(self, batch: Any) -> Trace:
+    def _trace_layers(self, batch: Any) -> Trace:
         """The features, as a differentiable function of copies of the layers' outputs."""
         inputs = inputs_for(self._keywords, batch, {})
         blocks = self._planned_blocks()

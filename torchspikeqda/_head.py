@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ._base import Head
+from ._base.head import Head
 from ._fit.novelty import NoveltyParameters, Ranking
 from ._inference import novelty_of
 from ._inputs.weights import noticing_weights

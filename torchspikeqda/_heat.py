@@ -8,8 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ._backbones.calling import main_key
-from ._backbones.tracing import Box, Trace
-from ._common.internals import internals
+from ._backbones.tracing import Box, Trace, is_traceable, trace_of
 from ._common.messages import described
 from ._head import SpikedQDAHead
 from ._head2d import SpikedQDAHead2d
@@ -43,8 +42,7 @@ def heat_maps(
         RuntimeError: If the head is not fitted.
         TypeError, ValueError: If the features have no positions on an image, or a label is no class.
     """
-    tracer: Any = internals(features) if hasattr(features, "_internals") else None
-    if not callable(tracer):
+    if not is_traceable(features):
         raise TypeError(
             "features must be a MultiLayerFeatures or an ImageClassifier's features, got a "
             f"{described(features)}."
@@ -67,9 +65,8 @@ def heat_maps(
     with undisturbed(features, device), torch.inference_mode(False), torch.enable_grad():
         for start in range(0, len(pixels), _IMAGES_AT_ONCE):
             some = slice(start, start + _IMAGES_AT_ONCE)
-            trace = tracer(
-                to_device(_part(images, some, len(pixels)), device, keep_double=device.type == "cpu")
-            )
+            batch = to_device(_part(images, some, len(pixels)), device, keep_double=device.type == "cpu")
+            trace = trace_of(features, batch)
             parts.append(_heat(trace, head, None if classes is None else classes[some], pixels.shape[2:]))
     return torch.cat(parts)
 

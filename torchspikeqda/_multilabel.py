@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ._base import Head
+from ._base.head import Head
 from ._fit.fit import Options
 from ._inputs.task import TagTask
 from ._inputs.weights import noticing_weights

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._common.internals import internals as _internals
+from ._base.module import buffers_of as _buffers_of
+from ._base.module import task_of as _task_of
 from ._evaluation.result import Evaluation
 from ._evaluation.result import metrics_of as _metrics_of
 from ._fit.quadratic import unit_length as _unit_length
@@ -76,7 +77,7 @@ def spectrum(
         ValueError: If the class has fewer than three distinct samples.
     """
     classes = head.report().classes
-    label = int(_internals(head).task.labels(label))
+    label = int(_task_of(head).labels(label))
     x, labels = _labeled(head, embeddings, labels)
     x = x[labels == label].cpu().double()
     name = dict(enumerate(head.class_names or ())).get(label, label)
@@ -84,7 +85,7 @@ def spectrum(
         raise ValueError(
             f"Class {name} has too few samples for a spectrum. Choose a class with at least three."
         )
-    multipliers = _in_present_format(_internals(head).buffers.state)["feature_multipliers"].cpu()
+    multipliers = _in_present_format(_buffers_of(head).state)["feature_multipliers"].cpu()
     scaled = (_unit_length(x) if head.normalize else x) * multipliers
     freedom = len(x) - 1
     values = np.linalg.svd(scaled - scaled.mean(0), compute_uv=False) ** 2 / freedom / noise
@@ -140,7 +141,7 @@ def reliability(
 
 
 def _labeled(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
-    task = _internals(head).task
+    task = _task_of(head)
     if task.is_multilabel:
         raise TypeError("The plots are for a head with one label per sample. Pass a SpikedQDAHead.")
     rows = task.check(embeddings, labels).rows

@@ -1,8 +1,5 @@
 """The head as a scikit-learn classifier."""
 
-import copy
-import hashlib
-import json
 import threading
 import weakref
 from functools import partial
@@ -12,23 +9,25 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from ._common.internals import internals as _internals
+from ._base.module import solver_of as _solver_of
+from ._base.module import task_of as _task_of
 from ._common.messages import TooFewClassesError as _TooFewClassesError
-from ._common.messages import listed as _listed
 from ._common.messages import warn as _warn
 from ._data.samples import DEFAULT_BUDGET as _DEFAULT_BUDGET
 from ._data.statistics import ClassStatistics
+from ._data.statistics import samples_of as _samples_of
 from ._head import SpikedQDAHead
 from ._inputs import labels as _labels
 from ._inputs import weights as _weights
-from ._loading import load_any as _load_any
 from ._multilabel import SpikedQDAMultilabelHead
+from ._sklearn import pickling as _pickling
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
     from sklearn.exceptions import NotFittedError
-    from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
-    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+    from ._sklearn import targets as _targets
 except ImportError as error:
     raise ImportError(
         "torchspikeqda.sklearn needs scikit-learn 1.6 or later. Install it with: pip install -U scikit-learn"
@@ -77,7 +76,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     classes_: np.ndarray
     statistics_: ClassStatistics
     _head: Any
-    _stale: bool
+    _stale: bool  # whether `partial_fit` has added samples since the head was fitted
     _weight_scale: float = 1  # The first batch's weights decide it for all.
 
     def __init__(
@@ -135,7 +134,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         Raises:
             ValueError: If the data is malformed or holds one class. The estimator is then unchanged.
         """
-        return self._learn(X, y, None, groups, sample_weight, anew=True)
+        return self._learn(X, y, classes=None, groups=groups, weights=sample_weight, is_partial=False)
 
     def partial_fit(
         self, X: Any, y: Any, classes: Any = None, groups: Any = None, *, sample_weight: Any = None
@@ -155,7 +154,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         Raises:
             ValueError: As in `fit`, if a label is not among the classes, or after `discard_statistics`.
         """
-        return self._learn(X, y, classes, groups, sample_weight, anew=False)
+        return self._learn(X, y, classes=classes, groups=groups, weights=sample_weight, is_partial=True)
 
     def discard_statistics(self) -> "SpikedQDA":
         """Drop the training samples, before the estimator is shipped. That ends `partial_fit`.
@@ -185,7 +184,9 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             ValueError: If X is malformed.
         """
         logits, classes, multilabel = self._logits(X)
-        return (logits > 0).long().numpy() if multilabel else classes[logits.argmax(1).numpy()]
+        if multilabel:
+            return (logits > 0).long().numpy()
+        return classes[logits.argmax(1).numpy()]
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Predict probabilities.
@@ -229,7 +230,9 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             NotFittedError, ValueError: As in `predict`.
         """
         logits, classes, multilabel = self._logits(X)
-        return (logits[:, 1] - logits[:, 0] if len(classes) == 2 and not multilabel else logits).numpy()
+        if len(classes) == 2 and not multilabel:
+            return (logits[:, 1] - logits[:, 0]).numpy()
+        return logits.numpy()
 
     def novelty(self, X: Any) -> np.ndarray:
         """Score how unlike every class each sample is.
@@ -260,172 +263,155 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        """Arrays and built-in types alone, which skops can save and audit."""
         with _lock_of(self):
-            state = dict(super().__getstate__())
-            if head := state.pop("_head", None):
-                head = copy.deepcopy(head).to_empty(device="cpu") if head.bulk.is_meta else head
-                state["_saved_head"] = (
-                    _arrays(_internals(head).buffers.snapshot()),
-                    json.dumps(_internals(head).arguments),
-                )
-            if statistics := state.pop("statistics_", None):
-                state["_saved_statistics"] = _arrays(statistics.state_dict()), _internals(statistics).budget
-        names = [name for name in ("device", "dtype") if isinstance(state[name], torch.device | torch.dtype)]
-        return state | {name: str(state[name]) for name in names} | {"_torch_parameters": names}
+            return _pickling.to_plain(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"unlabeled_label": None, "blocks": None} | state
-        for name in state.pop("_torch_parameters", ()):
-            text = state[name].removeprefix("torch.")
-            state[name] = torch.device(text) if name == "device" else getattr(torch, text)
-        if "_saved_head" in state:
-            arrays, arguments = state.pop("_saved_head")
-            saved = _tensors(arrays) | {"torchspikeqda": {"": arguments}}
-            state["_head"] = _load_any(saved, device=state["device"])
-        if "_saved_statistics" in state:
-            arrays, budget = state.pop("_saved_statistics")
-            empty = state["_head"].new_statistics(memory_budget=budget)
-            state["statistics_"] = empty.load_state_dict(_tensors(arrays, state["device"]))
-        super().__setstate__(state)
+        super().__setstate__(_pickling.from_plain(state))
 
     def _logits(self, X: Any) -> tuple[torch.Tensor, np.ndarray, bool]:
+        """The logits [N, K], the classes [K], and whether the head is multi-label, all of one fit."""
         with _lock_of(self):  # A later batch makes a new head, so this one can be used outside the lock.
             head = self.head_
             classes = self.classes_
             X = validate_data(self, X, reset=False, dtype=_FLOATS)
         return head(X).cpu(), classes, _is_multilabel(head)
 
-    def _learn(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> "SpikedQDA":
+    def _learn(
+        self, X: Any, y: Any, *, classes: Any, groups: Any, weights: Any, is_partial: bool
+    ) -> "SpikedQDA":
+        """Add a batch, or on any error leave the estimator as it was. `partial_fit` puts off solving."""
         with _lock_of(self):
             before = dict(vars(self))
             try:
-                self._add(X, y, classes, groups, weights, anew)
-                self._stale = not anew
-                if anew:
+                self._add(X, y, classes=classes, groups=groups, weights=weights, is_partial=is_partial)
+                self._stale = is_partial
+                if not is_partial:
                     self._head.fit_statistics(self.statistics_)
             except BaseException:  # Validation sets attributes before it can fail.
                 self.__dict__ = before
                 raise
         return self
 
-    def _add(self, X: Any, y: Any, classes: Any, groups: Any, weights: Any, anew: bool) -> None:
-        """Everything is checked before anything is added."""
-        first = anew or not hasattr(self, "classes_")
-        if not (first or getattr(self, "statistics_", None)):
+    def _add(self, X: Any, y: Any, *, classes: Any, groups: Any, weights: Any, is_partial: bool) -> None:
+        """Check a batch, make an unfitted head for all the classes so far, and add the samples."""
+        is_first = not (is_partial and hasattr(self, "classes_"))
+        if not (is_first or getattr(self, "statistics_", None)):
             raise ValueError(
                 "This estimator's statistics_ were discarded, so partial_fit has nothing to add to. Call fit."
             )
         columns = _labels.column_names(y)
-        X, y = validate_data(self, X, y, reset=first, dtype=_FLOATS, multi_output=True)
-        y, known, unlabeled, multilabel = self._encoded(y, classes, first, anew)
-        names = columns if first else self._head.class_names
-        if all(isinstance(one, str) for one in known):
-            names = known.tolist()
+        X, y = validate_data(self, X, y, reset=is_first, dtype=_FLOATS, multi_output=True)
+        encoded = self._target_encoder(is_first).encode(y, classes, is_partial=is_partial)
+
+        names = self._class_names(encoded, columns, is_first)
         if columns and names:
-            y = y[:, _labels.order_by_name(columns, names, "The columns of y")]
-        head = self._new_head(X, len(known), names, multilabel, first)
-        statistics: ClassStatistics = head.new_statistics(memory_budget=self.memory_budget)
-        new = _internals(statistics)
-        if first:
+            order = _labels.order_by_name(columns, names, "The columns of y")
+            encoded = encoded._replace(labels=encoded.labels[:, order])
+
+        head = self._new_head(X, encoded, names, is_first)
+        if is_first:
+            statistics = head.new_statistics(memory_budget=self.memory_budget)
             self._weight_scale = _weights.weight_scale(weights)
         else:
-            old = _internals(self.statistics_)
-            if vars(old.task) == vars(new.task) and old.budget == new.budget:
-                statistics = self.statistics_
-            else:
-                new.merge(old.contents, None if multilabel else known.searchsorted(self.classes_).tolist())
+            statistics = self._earlier_statistics_for(head, encoded)
+        self._add_samples(head, statistics, X, encoded, groups=groups, weights=weights)
 
-        x = X if self.device is None else torch.tensor(X.copy(), dtype=new.task.dtype).to(self.device)
-        ids = None if groups is None else _ids(groups)
-        batch = new.task.check(x, y, ids, _weights.scaled(weights, self._weight_scale))
-        unlabeled_batch = None
-        if unlabeled.any():
-            _internals(head).solver.require_self_training()
-            is_used = unlabeled if weights is None else unlabeled & (np.ravel(weights) > 0)
-            unlabeled_batch = new.task.check_unlabeled(x[is_used])
-        _internals(statistics).add(batch)
-        if unlabeled_batch:
-            _internals(statistics).add_unlabeled(unlabeled_batch)
-        self.classes_ = known
+        self.classes_ = encoded.classes
         self._head = head
         self.statistics_ = statistics
 
-    def _encoded(
-        self, y: Any, classes: Any, first: bool, anew: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-        """The head's labels, the classes, a mask of the unlabeled samples, and whether it is multi-label."""
-        y = y.toarray() if hasattr(y, "toarray") else y
-        multilabel = not first and _is_multilabel(self._head)
-        if y.ndim == 2 and y.shape[1] > 1:
-            if first:
-                is_continuous = type_of_target(y) == "continuous-multioutput"
-                multilabel = not (is_continuous and np.allclose(y.sum(1), 1, atol=0.02))
-                known = np.arange(y.shape[1]) if classes is None else unique_labels(np.asarray(classes))
-            else:
-                known = self.classes_
-            return y, known, np.zeros(len(y), bool), multilabel
+    def _target_encoder(self, is_first: bool) -> _targets.TargetEncoder:
+        return _targets.TargetEncoder(
+            known_classes=None if is_first else self.classes_,
+            is_multilabel=not is_first and _is_multilabel(self._head),
+            unlabeled_label=self.unlabeled_label,
+        )
 
-        y = column_or_1d(y, warn=True)
-        if first and not anew and classes is None:
-            raise ValueError(
-                "classes must be passed on the first call to partial_fit: the labels known so far."
-            )
-        unlabeled = self._is_unlabeled(y)
-        labels = y[~unlabeled]
-        check_classification_targets(labels)
-        named = labels if anew else np.asarray([] if classes is None else classes)
-        named = named[~self._is_unlabeled(named)]
-        if first:
-            known = unique_labels(named).astype(named.dtype)
-        else:
-            known = unique_labels(self.classes_, named) if len(named) else self.classes_
-        if unseen := set(labels.tolist()).difference(known.tolist()):
-            raise ValueError(
-                f"y has the unseen labels {_listed(unseen)}. To add a class, name it in classes=."
-            )
-        indices = np.full(len(y), _labels.IGNORED_LABEL)
-        indices[~unlabeled] = known.searchsorted(labels)
-        return indices, known, unlabeled, multilabel
+    def _class_names(self, encoded: _targets.Encoded, columns: Any, is_first: bool) -> Any:
+        """The classes if they are strings, or else any column names of the first batch's `y`."""
+        if all(isinstance(label, str) for label in encoded.classes):
+            return encoded.classes.tolist()
+        return columns if is_first else self._head.class_names
 
-    def _is_unlabeled(self, labels: np.ndarray) -> np.ndarray:
-        """In an array of strings, NumPy has made the marker a string too."""
-        marker = self.unlabeled_label
-        if marker is None:
-            return np.zeros(len(labels), bool)
-        return np.broadcast_to(labels == (str(marker) if labels.dtype.kind == "U" else marker), len(labels))
-
-    def _new_head(self, X: np.ndarray, classes: int, names: Any, multilabel: bool, first: bool) -> Any:
+    def _new_head(self, X: np.ndarray, encoded: _targets.Encoded, names: Any, is_first: bool) -> Any:
         """A head on the meta device. It takes no memory until its fit moves it to the samples' device."""
-        normalize = bool(self.normalize) if first else self._head.normalize
+        normalize = bool(self.normalize) if is_first else self._head.normalize
         if normalize != bool(self.normalize):
             _warn("partial_fit cannot change normalize for the samples so far, and ignores it. Call fit.")
-        dtype = torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
-        dtype = self.dtype or (dtype if first else self._head.bulk.dtype)
+        self._check_options(encoded)
         options = {name: getattr(self, name) for name in _OPTIONS}
-        if multilabel and (
-            options.pop("rule") != "blend" or any(one is not None for one in options.values())
-        ):
-            raise ValueError(
-                f"A multi-label y takes none of {_OPTIONS}. Leave them out, or use OneVsRestClassifier."
-            )
-        if classes < 2:
-            raise ValueError(
-                "A fit needs at least two classes, but y holds only one class. Add samples of another."
-            )
-        if classes > 2 and self.rule == "fisher":
-            raise ValueError("Only binary classification is supported by rule='fisher'. Use rule='blend'.")
-        kind: Any = SpikedQDAMultilabelHead if multilabel else partial(SpikedQDAHead, **options)
+        kind: Any = SpikedQDAMultilabelHead if encoded.is_multilabel else partial(SpikedQDAHead, **options)
         head = kind(
             X.shape[1],
-            classes,
+            len(encoded.classes),
             class_names=names,
             normalize=normalize,
             blocks=self.blocks,
             device="meta",
-            dtype=dtype,
+            dtype=self._dtype_for(X, is_first),
         )
         return head.eval()
+
+    def _check_options(self, encoded: _targets.Encoded) -> None:
+        has_options = any(value is not None for value in (self.rank, self.noise_variance, self.priors))
+        if encoded.is_multilabel and (self.rule != "blend" or has_options):
+            raise ValueError(
+                f"A multi-label y takes none of {_OPTIONS}. Leave them out, or use OneVsRestClassifier."
+            )
+        if len(encoded.classes) < 2:
+            raise ValueError(
+                "A fit needs at least two classes, but y holds only one class. Add samples of another."
+            )
+        if len(encoded.classes) > 2 and self.rule == "fisher":
+            raise ValueError("Only binary classification is supported by rule='fisher'. Use rule='blend'.")
+
+    def _dtype_for(self, X: np.ndarray, is_first: bool) -> torch.dtype:
+        if self.dtype:
+            return self.dtype
+        if not is_first:
+            return self._head.bulk.dtype
+        return torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
+
+    def _earlier_statistics_for(self, head: Any, encoded: _targets.Encoded) -> ClassStatistics:
+        """The statistics so far, or a copy of them if the classes, the dtype or the budget have changed."""
+        statistics = head.new_statistics(memory_budget=self.memory_budget)
+        new = _samples_of(statistics)
+        old = _samples_of(self.statistics_)
+        if vars(old.task) == vars(new.task) and old.budget == new.budget:
+            return self.statistics_
+        new_indices = None if encoded.is_multilabel else encoded.classes.searchsorted(self.classes_).tolist()
+        new.merge(old.contents, new_indices)
+        return statistics
+
+    def _add_samples(
+        self,
+        head: Any,
+        statistics: ClassStatistics,
+        X: np.ndarray,
+        encoded: _targets.Encoded,
+        *,
+        groups: Any,
+        weights: Any,
+    ) -> None:
+        """The labeled and the unlabeled samples are both checked before either is added."""
+        task = _task_of(head)
+        x = X if self.device is None else torch.tensor(X.copy(), dtype=task.dtype).to(self.device)
+        ids = None if groups is None else _targets.group_ids(groups)
+        labeled = task.check(x, encoded.labels, ids, _weights.scaled(weights, self._weight_scale))
+
+        unlabeled = None
+        if encoded.is_unlabeled.any():
+            _solver_of(head).require_self_training()
+            is_used = encoded.is_unlabeled
+            if weights is not None:
+                is_used = is_used & (np.ravel(weights) > 0)
+            unlabeled = task.check_unlabeled(x[is_used])
+
+        samples = _samples_of(statistics)
+        samples.add(labeled)
+        if unlabeled:
+            samples.add_unlabeled(unlabeled)
 
 
 _LOCKS: "weakref.WeakKeyDictionary[SpikedQDA, threading.RLock]" = weakref.WeakKeyDictionary()
@@ -438,21 +424,3 @@ def _lock_of(estimator: SpikedQDA) -> threading.RLock:
 
 def _is_multilabel(head: Any) -> bool:
     return isinstance(head, SpikedQDAMultilabelHead)
-
-
-def _arrays(tensors: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
-    return {name: value.cpu().numpy() for name, value in tensors.items()}
-
-
-def _tensors(arrays: dict[str, np.ndarray], device: Any = None) -> dict[str, Any]:
-    return {name: torch.tensor(np.array(value), device=device or "cpu") for name, value in arrays.items()}
-
-
-def _ids(groups: Any) -> np.ndarray:
-    """Integers for groups of any kind. A name has the same one in every batch and process."""
-    groups = column_or_1d(groups)
-    if groups.dtype.kind in "biu":
-        return groups
-    names, places = np.unique(groups.astype(str), return_inverse=True)
-    digests = b"".join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)
-    return np.frombuffer(digests, "<i8")[places]

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from torchspikeqda import SpikedQDAHead
-from torchspikeqda._common.internals import internals
+from torchspikeqda._data.statistics import samples_of
 from torchspikeqda._fit.moments import add_moments, moments_of
 
 from .. import toys
@@ -44,7 +44,7 @@ def test_over_budget_the_moments_are_exact_and_the_sample_is_even(draw):
     x += 1000
     statistics = stream(SpikedQDAHead(24, 3), x, y, 50, 200)
     assert len(statistics.state_dict()["rows"]) <= 200
-    collected = internals(statistics).labeled.collect()
+    collected = samples_of(statistics).labeled.collect()
     assert collected.targets.labels.cpu().bincount().tolist() == [89, 89, 10]
     whole = add_moments(moments_of(collected.x, collected.targets), collected.rest)
     counts, means, scatter = (part.cpu().double() for part in whole)

@@ -37,4 +37,18 @@ class Trace(NamedTuple):
     layers: list[TracedLayer]  # those with positions on the image
 
 
-Tracer = Callable[[Any], Trace]  # from a batch of images
+class Traceable:
+    """The base of the feature extractors that can give a `Trace`."""
+
+    def _trace_layers(self, batch: Any, /) -> Trace:
+        raise NotImplementedError
+
+
+def is_traceable(features: object) -> bool:
+    """Whether it is a `Traceable`, or a wrapper of one that forwards attributes, as torch.compile's does."""
+    return hasattr(features, "_trace_layers")
+
+
+def trace_of(features: Any, batch: Any) -> Trace:
+    """The trace of a batch of images, for features that pass `is_traceable`."""
+    return features._trace_layers(batch)

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.internals import internals
 from .._inputs.labels import as_labels
 from .._inputs.task import Task, task_from
 from .samples import Samples
@@ -51,7 +50,7 @@ class ClassStatistics:
         is_number = isinstance(memory_budget, Real) and not isinstance(memory_budget, bool)
         if not (is_number and 1 <= memory_budget < float("inf")):
             raise ValueError(f"memory_budget must be a positive number of bytes, got {memory_budget!r}.")
-        self._internals = Samples(Task(features, classes, dtype, names=None), normalize, int(memory_budget))
+        self._samples = Samples(Task(features, classes, dtype, names=None), normalize, int(memory_budget))
 
     @property
     def counts(self) -> Tensor:
@@ -60,7 +59,7 @@ class ClassStatistics:
         A soft label counts for its most probable class. For a multi-label head, these are each label's
         expected positives.
         """
-        return self._internals.counts
+        return self._samples.counts
 
     def update(
         self, embeddings: Any, labels: Any = None, groups: Any = None, *, sample_weight: Any = None
@@ -79,7 +78,7 @@ class ClassStatistics:
         Raises:
             TypeError, ValueError: If the batch is malformed or not finite. Nothing is added then.
         """
-        samples = self._internals
+        samples = self._samples
         samples.add(samples.task.check(embeddings, labels, groups, sample_weight))
         return self
 
@@ -95,7 +94,7 @@ class ClassStatistics:
         Raises:
             TypeError, ValueError: If they are malformed or not finite, or the head is multi-label.
         """
-        samples = self._internals
+        samples = self._samples
         samples.add_unlabeled(samples.task.check_unlabeled(embeddings))
         return self
 
@@ -114,7 +113,7 @@ class ClassStatistics:
         if not isinstance(other, ClassStatistics):
             raise TypeError(f"Cannot merge a {type(other).__name__}. Pass statistics from new_statistics().")
         source = copy.deepcopy(other) if other is self else other
-        self._internals.merge(internals(source).contents)
+        self._samples.merge(samples_of(source).contents)
         return self
 
     def remove_class(self, label: int | str) -> "ClassStatistics":
@@ -133,13 +132,13 @@ class ClassStatistics:
         Raises:
             TypeError, ValueError: If there is no such class.
         """
-        task = self._internals.task
+        task = self._samples.task
         index = as_labels(label, task.names)
         if index.ndim or index.is_floating_point() or not 0 <= index < task.classes:
             raise ValueError(
                 f"Cannot remove the class {label!r}. Pass one index from 0 to {task.classes - 1}, or a name."
             )
-        self._internals = self._internals.without_class(int(index))
+        self._samples = self._samples.without_class(int(index))
         return self
 
     def state_dict(self) -> dict[str, Tensor]:
@@ -148,7 +147,7 @@ class ClassStatistics:
         Returns:
             Plain tensors, for `torch.save` or safetensors.
         """
-        return {name: value.clone() for name, value in state_from(self._internals.contents).items()}
+        return {name: value.clone() for name, value in state_from(self._samples.contents).items()}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> "ClassStatistics":
         """Replace the contents with saved ones.
@@ -162,19 +161,19 @@ class ClassStatistics:
         Raises:
             ValueError: If the state is damaged, newer, or for another head. Nothing is changed then.
         """
-        samples = self._internals
-        self._internals = samples.empty().merge(contents_from(state, samples.task.dtype))
+        samples = self._samples
+        self._samples = samples.empty().merge(contents_from(state, samples.task.dtype))
         return self
 
     def __repr__(self) -> str:
-        store = self._internals.labeled
-        unlabeled = self._internals.unlabeled.size
+        store = self._samples.labeled
+        unlabeled = self._samples.unlabeled.size
         ending = f", unlabeled={unlabeled}" if unlabeled else ""
         seen = store.counts.sum()
         return f"ClassStatistics(samples={seen}, kept={store.size}, capacity={store.capacity}{ending})"
 
     def __getstate__(self) -> dict[str, Any]:
-        samples = self._internals
+        samples = self._samples
         return {
             "layout": task_fields(samples.task),
             "normalize": samples.normalize,
@@ -184,5 +183,10 @@ class ClassStatistics:
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         saved = saved if "state" in saved else from_version_1(saved)
-        self._internals = Samples(task_from(*saved["layout"]), saved["normalize"], saved["budget"])
+        self._samples = Samples(task_from(*saved["layout"]), saved["normalize"], saved["budget"])
         self.load_state_dict(saved["state"])
+
+
+def samples_of(statistics: ClassStatistics) -> Samples:
+    """The object that holds the statistics' samples. Loading or removing a class replaces it."""
+    return statistics._samples

@@ -8,13 +8,13 @@ import fsspec
 import torch
 from torch import Tensor, nn
 
-from .._base import Head
-from .._common.internals import internals
+from .._base.head import Head
+from .._base.module import arguments_of, buffers_of, task_of
 from .._common.messages import warn
 from .._common.ranks import failing_together, raise_together
 from .._inputs.batch import Batch
 from .._loading import load_any
-from .._passes.batches import BatchReader, Parts, Unpack
+from .._passes.batches import Parts, Unpack
 from .._passes.loaders import loaders_in
 from .._passes.models import call
 from .._passes.pairing import Pairing
@@ -22,6 +22,7 @@ from .._passes.views import RECORD
 from .._state import files
 from .metrics import batch_totals, require_classifier
 from .packages import MODULE_CLASSES, Trainer
+from .reading import BatchReadingMixin, reader_of
 from .refit import RefitHead
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ else:
     _Base = object
 
 
-class FrozenClassifier(_Base):
+class FrozenClassifier(BatchReadingMixin, _Base):
     _failure: Exception | None = None  # from an evaluation batch, kept until all ranks can raise it
     _pairing: Pairing | None = None  # of the evaluation loader that is under way
     _training_pairing: Pairing | None = None
@@ -70,10 +71,10 @@ class FrozenClassifier(_Base):
                 "configure_callbacks, return [*super().configure_callbacks(), your_callback]."
             )
         if batch_idx == 0 or not self._training_pairing:
-            self._training_pairing = Pairing(self._internals.task, self.trainer.train_dataloader)
+            self._training_pairing = Pairing(task_of(self.head), self.trainer.train_dataloader)
         with failing_together(self._is_distributed, self.device):
-            parts = self._internals.read(batch)
-            for reader in map(internals, self._refit_callbacks()):
+            parts = reader_of(self).read(batch)
+            for reader in map(reader_of, self._refit_callbacks()):
                 if reader.unpack:  # A callback's own `unpack_batch` may give the groups and the weights.
                     parts = _with_extras(parts, reader._replace(is_borrowed=True).read(batch))
             parts, checked = self._embedded(batch, parts, self._training_pairing)
@@ -95,7 +96,7 @@ class FrozenClassifier(_Base):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """The logits. The batch needs no labels."""
-        return self(self._internals.inputs(batch, may_hold_labels=True))
+        return self(reader_of(self).inputs(batch, may_hold_labels=True))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self._placeholder], lr=0)
@@ -105,7 +106,7 @@ class FrozenClassifier(_Base):
         return [] if self._refit_callbacks() else [RefitHead()]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        files.with_arguments(checkpoint, "head", internals(self.head).arguments)
+        files.with_arguments(checkpoint, "head", arguments_of(self.head))
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **named: Any) -> Any:
@@ -129,25 +130,21 @@ class FrozenClassifier(_Base):
     def _evaluate(self, batch: Any, stage: str, loaders: Any, batch_idx: int, dataloader_idx: int) -> None:
         """Log one batch's figures. Ranks may have unequal numbers of batches, so errors wait for the end."""
         if self.trainer.state.fn == "test":
-            internals(self.head).buffers.require_fitted()
+            buffers_of(self.head).require_fitted()
         is_first_batch = batch_idx == 0 and dataloader_idx == 0
         if self.trainer.state.fn == "validate" and is_first_batch and not self.head.is_fitted:
             warn("The head is not fitted, so Trainer.validate logs no figures. Call Trainer.fit first.")
         if batch_idx == 0 or not self._pairing:  # Each loader's sampler has its own padding to cut off.
             loader = dict(enumerate(loaders_in(loaders))).get(dataloader_idx)
-            self._pairing = Pairing(self._internals.task, loader)
+            self._pairing = Pairing(task_of(self.head), loader)
         checked = None
         try:
-            _, checked = self._embedded(batch, self._internals.read(batch), self._pairing)
+            _, checked = self._embedded(batch, reader_of(self).read(batch), self._pairing)
         except Exception as error:
             if not self._is_distributed:
                 raise
             self._failure = self._failure or error
         self._log(checked, stage)
-
-    @property
-    def _internals(self) -> BatchReader:
-        return BatchReader(internals(self.head).task, self._unpack_batch)
 
     @property
     def _is_distributed(self) -> bool:
@@ -160,7 +157,7 @@ class FrozenClassifier(_Base):
     def _embedded(self, batch: Any, parts: Parts, pairing: Pairing) -> tuple[Parts, Batch]:
         """The parts with embeddings as their inputs, and the checked batch that they make."""
         output = call(self.backbone, parts.inputs)
-        with self._internals.explaining(batch):
+        with reader_of(self).explaining(batch):
             parts = pairing.paired([output], parts)
             return parts, pairing.check(parts)
 
@@ -184,7 +181,7 @@ class FrozenClassifier(_Base):
         has_samples = batch and batch.total
         if not (self.head.is_fitted and (has_samples or self._is_distributed)):
             return
-        names = self._internals.task.metric_names
+        names = task_of(self.head).metric_names
         totals, weights = batch_totals(self.head, batch).unbind(1)
         # Lightning adds up a Python number in the default dtype, which "bf16-true" and "16-true" set to half
         # precision. A tensor keeps its own dtype.

@@ -1,8 +1,7 @@
 """An eval-mode pass over the callback's own loader, which leaves the training run unchanged."""
 
 from collections.abc import Callable, Iterable
-from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch.utils.data import (
     BatchSampler,
@@ -13,71 +12,82 @@ from torch.utils.data import (
     SequentialSampler,
 )
 
-from .._base import Head
+from .._base.head import Head
+from .._base.module import listener_of
+from .._common.messages import WarningLog
+from .._common.ranks import failing_together
 from .._inputs.batch import Batch
 from .._passes.augmentation import AugmentationCheck
 from .._passes.batches import BatchReader
 from .._passes.models import call, undisturbed, unwrapped
 from .._passes.run import Embedder
-from .packages import LightningModule, Trainer
+from .finding import backbone_at
+from .packages import Trainer
 
 LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
 _LOADER_SETTINGS = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
 
 
-def attribute_at(pl_module: LightningModule, path: str, argument: str) -> Any:
-    try:
-        return attrgetter(path)(pl_module)
-    except AttributeError as error:
-        raise ValueError(
-            f"{type(pl_module).__name__} has no attribute {path!r}. Set {argument}= to the attribute's "
-            f"dotted path; the module's children are {[name for name, _ in pl_module.named_children()]}."
-        ) from error
+class EvalPass(NamedTuple):
+    """Embeds a loader's batches with the Trainer's module, which treats them as in validation."""
 
+    trainer: Trainer
+    backbone: str  # its attribute path
+    head: Head
+    reader: BatchReader
+    warnings: WarningLog
 
-def backbone_at(pl_module: LightningModule, path: str) -> Callable[[Any], Any]:
-    backbone = attribute_at(pl_module, path, "backbone")
-    if not callable(backbone) or getattr(backbone, "__qualname__", "") == "LightningModule.forward":
-        raise ValueError(
-            f"{type(pl_module).__name__}.{path} cannot embed a batch. Set backbone= to the name of the "
-            "submodule or method that turns inputs into embeddings."
+    def run(
+        self,
+        source: LoaderSource,
+        consume: Callable[[Batch], object],
+        *,
+        labeled: bool = True,
+        check: AugmentationCheck | None = None,
+    ) -> Iterable[Any]:
+        """Give `consume` this rank's batches, and return the loader. An error is raised on all ranks."""
+        is_distributed = self.trainer.world_size > 1
+        with failing_together(is_distributed, self.trainer.strategy.root_device), self.warnings.once_each():
+            return self._run_on_this_rank(source, consume, labeled, check)
+
+    def _run_on_this_rank(
+        self,
+        source: LoaderSource,
+        consume: Callable[[Batch], object],
+        labeled: bool,
+        check: AugmentationCheck | None,
+    ) -> Iterable[Any]:
+        trainer = self.trainer
+        pl_module = trainer.lightning_module
+        stage = trainer.state.stage
+        embedder = self._embedder()
+
+        def transferred(batches: Iterable[Any]) -> Iterable[Any]:
+            watched = check.watching(batches, loader) if check else batches
+            return (transfer(trainer, batch) for batch in watched)
+
+        with undisturbed(pl_module, pl_module.device):
+            loader = source if isinstance(source, Iterable | Dataset) else source()
+            share = _shard(loader, trainer.global_rank, trainer.world_size)
+            trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
+            try:
+                embedder.run(share, consume, transferred, labeled=labeled)
+            finally:
+                trainer.state.stage = stage
+        return loader
+
+    def _embedder(self) -> Embedder:
+        """Calls the backbone in the Trainer's precision."""
+        model = unwrapped(backbone_at(self.trainer.lightning_module, self.backbone))
+        precision = self.trainer.precision_plugin
+
+        def embed(inputs: Any) -> Any:
+            with precision.forward_context():
+                return call(model, inputs)
+
+        return Embedder(
+            head=self.head, listener=listener_of(self.head), model=model, embed=embed, reader=self.reader
         )
-    return pl_module if path == "forward" else backbone
-
-
-def run_pass(
-    trainer: Trainer,
-    source: LoaderSource,
-    backbone: str,
-    head: Head,
-    reader: BatchReader,
-    consume: Callable[[Batch], object],
-    labeled: bool,
-    check: AugmentationCheck | None,
-) -> Iterable[Any]:
-    """`Embedder.run` on this rank's samples, with batches treated as in validation. Returns the loader."""
-    pl_module = trainer.lightning_module
-    stage = trainer.state.stage
-    model = unwrapped(backbone_at(pl_module, backbone))
-    precision = trainer.precision_plugin
-
-    def transferred(batches: Iterable[Any]) -> Iterable[Any]:
-        watched = check.watching(batches, loader) if check else batches
-        return (transfer(trainer, batch) for batch in watched)
-
-    def embed(inputs: Any) -> Any:
-        with precision.forward_context():
-            return call(model, inputs)
-
-    with undisturbed(pl_module, pl_module.device):
-        loader = source if isinstance(source, Iterable | Dataset) else source()
-        share = _shard(loader, trainer.global_rank, trainer.world_size)
-        trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
-        try:
-            Embedder(head, model, embed, reader).run(share, consume, transferred, labeled=labeled)
-        finally:
-            trainer.state.stage = stage
-    return loader
 
 
 def transfer(trainer: Trainer, batch: Any) -> Any:

@@ -1,15 +1,32 @@
 """Two helper callbacks that let a refitting callback act first and last, wherever the user listed it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from .packages import Callback, LightningModule, Trainer
 
-if TYPE_CHECKING:
-    from .callback import RefittingCallback
+
+class Owner(Protocol):
+    """What the helpers call on a refitting callback."""
+
+    def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
+
+    def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
+
+    def before_evaluation_batch(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
+
+    def after_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
+
+    def match_weights(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
+
+    def match_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None: ...
+
+    def finish_training(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
 
 
 class _Helper(Callback):
-    def __init__(self, owner: "RefittingCallback") -> None:
+    def __init__(self, owner: Owner) -> None:
         self.owner = owner
 
 
@@ -68,7 +85,7 @@ class _Last(_Helper):
         self.owner.finish_training(trainer, pl_module)
 
 
-def order_hooks(trainer: Trainer, owner: "RefittingCallback") -> None:
+def order_hooks(trainer: Trainer, owner: Owner) -> None:
     """Add the two helpers to the Trainer, once. They stay, because a checkpoint can be saved after a run."""
     savers = trainer.checkpoint_callbacks
     others = [callback for callback in trainer.callbacks if callback not in savers]  # type: ignore[attr-defined]

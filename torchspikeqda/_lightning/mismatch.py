@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._anomaly import SpikedAnomalyHead
-from .._base import Head
-from .._common.internals import internals
+from .._base.head import Head
+from .._base.module import task_of
 from .._fit.constants import HELD_OUT_SAMPLES
 from .._report import Report
 
@@ -72,7 +72,7 @@ class MismatchSigns:
             return mixup
         accuracy = report.held_out_accuracy
         samples = min(sum(entry.rows for entry in report.classes), HELD_OUT_SAMPLES)
-        chance = _entropy(report, internals(head).task.is_multilabel)
+        chance = _entropy(report, task_of(head).is_multilabel)
         if samples >= 2 * _FEWEST_SAMPLES and report.held_out_log_loss > 0.98 * chance:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"
         validated, count = self._validation.result()

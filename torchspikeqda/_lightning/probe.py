@@ -3,15 +3,16 @@
 import copy
 from typing import Any
 
-from .._base import Head
+from .._base.head import Head
+from .._base.module import arguments_of, task_of
 from .._common.indexing import divide
-from .._common.internals import internals
 from .._data.samples import DEFAULT_BUDGET
 from .._inputs.batch import Batch
 from .._passes.batches import Unpack
 from .._state.files import with_arguments
 from .callback import RefittingCallback
-from .eval_pass import LoaderSource, backbone_at
+from .eval_pass import LoaderSource
+from .finding import backbone_at
 from .metrics import batch_totals, headline, require_classifier
 from .packages import LightningModule, Trainer
 
@@ -78,12 +79,12 @@ class SpikedQDAProbe(RefittingCallback):
         self._forget_fits()
         if trainer.state.fn == "validate":  # The weights may be other than those last measured.
             self._refit(trainer, pl_module, whole_epoch=True)
-            self._remember(trainer, pl_module)
+            self._cache_fit(trainer, pl_module)
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
         state["head"] = copy.deepcopy(self.head.state_dict())
-        with_arguments(state, "head", internals(self.head).arguments)
+        with_arguments(state, "head", arguments_of(self.head))
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -94,12 +95,12 @@ class SpikedQDAProbe(RefittingCallback):
     def _metric_prefix(self) -> str:
         return self._name
 
-    def _write(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+    def _write_to_checkpoint(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("callbacks", {})[self.state_key] = self.state_dict()
 
     def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
         head = self.head.to(pl_module.device)
-        self._fit(trainer, self._collected(trainer, self._dataloader), consume=True)
+        self._fit(trainer, self._collect(trainer, self._dataloader), consume=True)
         self._metrics = headline(head, self._name) | self._measure(trainer)
         return True
 
@@ -109,11 +110,11 @@ class SpikedQDAProbe(RefittingCallback):
         def add(batch: Batch) -> None:
             totals.add_(batch_totals(self.head, batch))
 
-        self._run_pass(trainer, self._val_dataloader, add)
+        self._eval_pass(trainer).run(self._val_dataloader, add)
         sums, weights = trainer.strategy.reduce(totals, reduce_op="sum").T
         if not weights[0]:
             raise ValueError(
                 "The probe's val_dataloader gave no labeled samples. Pass a loader that has some."
             )
-        names = [f"{self._name}_val_{name}" for name in internals(self.head).task.metric_names]
+        names = [f"{self._name}_val_{name}" for name in task_of(self.head).metric_names]
         return dict(zip(names, divide(sums, weights).tolist(), strict=True))

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import Head
-from .._common.internals import internals
-from .._data.statistics import ClassStatistics
+from .._base.head import Head
+from .._base.module import listener_of
+from .._data.statistics import ClassStatistics, samples_of
 from .._passes.batches import BatchReader
 from .._passes.listening import Call
 from .._passes.loaders import expected_repeats, loaders_in
@@ -27,7 +27,7 @@ class Recording:
         self.has_groups = False  # whether a step has passed groups to `head.record`
         self.labeled_loaders: list[Any] = []  # the training loaders that the recorded samples come from
         self._head = head
-        self._capture = internals(head).listener.open()
+        self._capture = listener_of(head).open()
         self._reader = reader
         self._loader = loader
         self._pairing = Pairing(reader.task, loader)
@@ -74,7 +74,7 @@ class Recording:
             labels = self._labels(batch)
             batches = self._pairing.recorded(records, None if labels is None else len(labels))
         for one in batches:
-            internals(self.statistics).add(one)
+            samples_of(self.statistics).add(one)
         if batches and not self.labeled_loaders:
             self.labeled_loaders = _sources_of(batches[0].rows.targets.labels, batch, self._loader)
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import Head
+from .._base.head import Head
 from .packages import Callback, LightningModule, Trainer
 
 # The name in checkpoints of the one parameter of `SpikedQDAClassifier`, which learns nothing.

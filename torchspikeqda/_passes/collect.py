@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
+from torch import nn
 from tqdm.auto import tqdm
 
 from .._common.messages import warn
@@ -13,19 +14,19 @@ from .._common.ranks import expecting_all_ranks, failing_together, rank, require
 from .._data.samples import Samples
 from .augmentation import AugmentationCheck
 from .batches import BatchReader, Unpack
+from .listening import Listener
 from .loaders import distributed_sampler, expected_repeats
 from .models import call, first_weight, tensors_in, to_device, undisturbed, unwrapped
 from .run import Embedder
 
-if TYPE_CHECKING:
-    from .._base import Head
-
 
 def collect(
     samples: Samples,
-    head: "Head",
     model: Any,
     *,
+    head: nn.Module,
+    head_device: torch.device,
+    listener: Listener,
     loader: Iterable[Any],
     unlabeled_loader: Iterable[Any] | None,
     unpack: Unpack | None,
@@ -41,13 +42,16 @@ def collect(
     together = _is_distributed(loader, distributed)
     model = unwrapped(model)
     bar = partial(tqdm, unit="batch", disable=not progress or (together and rank() > 0))
-    weight = first_weight(model)
-    if weight is None:  # A plain function has no weights, so use the head's device.
-        weight = head.bulk
-    device = torch.device("cpu") if weight.is_meta else weight.device
-    embedder = Embedder(head, model, _OnDevice(model, device), BatchReader(samples.task, unpack))
-    roll_call = expecting_all_ranks() if together and distributed is None else nullcontext()
-    with failing_together(together, device), roll_call, undisturbed(model, device):
+    device = _device_for(model, head_device)
+    embedder = Embedder(
+        head=head,
+        listener=listener,
+        model=model,
+        embed=_OnDevice(model, device),
+        reader=BatchReader(samples.task, unpack),
+    )
+    check_of_ranks = expecting_all_ranks() if together and distributed is None else nullcontext()
+    with failing_together(together, device), check_of_ranks, undisturbed(model, device):
 
         def watched(batches: Iterable[Any]) -> Iterable[Any]:
             return check.watching(bar(batches, desc="Fitting the head"), loader)
@@ -58,6 +62,13 @@ def collect(
             wrap = partial(bar, desc="Unlabeled samples")
             embedder.run(unlabeled_loader, samples.add_unlabeled, wrap, labeled=False)
     return together
+
+
+def _device_for(model: Any, head_device: torch.device) -> torch.device:
+    """Where the inputs go. A plain function has no weights, so it gets them on the head's device."""
+    weight = first_weight(model)
+    device = head_device if weight is None else weight.device
+    return torch.device("cpu") if device.type == "meta" else device
 
 
 class _OnDevice:

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._backbones.tracing import Box, Trace, TracedLayer, Tracer
+from .._backbones.tracing import Box, Trace, Traceable, TracedLayer, trace_of
 from .._backbones.trials import attributes_restored
-from .._common.internals import internals
 from .._common.messages import described, warn
 from .._common.precision import is_being_captured
 from .._features import MultiLayerFeatures
@@ -132,7 +131,7 @@ class View(NamedTuple):
     columns: slice
 
 
-class ImageFeatures(nn.Module):
+class ImageFeatures(nn.Module, Traceable):
     """Embeds pictures [N, 3, H, W] of any size, as `uint8` or from 0 to 1. It is always in eval mode.
 
     Attributes:
@@ -190,15 +189,11 @@ class ImageFeatures(nn.Module):
         """The features [p] of a fixed picture, which show whether backbones and views are the same."""
         return self(test_picture(_TEST_SIZE) / 255)[0].float().cpu()
 
-    @property
-    def _internals(self) -> Tracer:
-        return self._trace
-
-    def _trace(self, images: Tensor) -> Trace:
+    def _trace_layers(self, images: Tensor) -> Trace:
         traced: list[TracedLayer] = []
 
         def read(layers: MultiLayerFeatures, inputs: Any, view: View) -> Tensor:
-            trace = internals(layers)(inputs)
+            trace = trace_of(layers, inputs)
             traced.extend(
                 layer._replace(box=layer.box.inside(self._box_of(view, images))) for layer in trace.layers
             )

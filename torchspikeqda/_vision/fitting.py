@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._base.fitting import fit_and_consume
 from .._common.indexing import chunks, places_of
-from .._common.internals import internals
 from .._common.messages import listed, warn
 from .._common.progress import show_stage, showing_stages
+from .._data.statistics import samples_of
 from .._evaluation.kinds import kind_of
 from .._evaluation.labeled import AnyHead, Truth
 from .._evaluation.result import metrics_of
@@ -127,7 +128,7 @@ class _Fitter:
         training = self._training
         index = places_of(training.is_labeled & ~is_held_out)
         statistics = head.new_statistics()
-        internals(statistics).labeled.reserve(len(index), self._device)  # Growing would take a second copy.
+        samples_of(statistics).labeled.reserve(len(index), self._device)  # Growing would take a second copy.
         for chunk in chunks(len(index), head.in_features):
             some = index[chunk]
             (x,) = training.embeddings_at(some)
@@ -139,7 +140,7 @@ class _Fitter:
             )
         for unlabeled in training.store.features.in_chunks(self._unlabeled_rows):
             statistics.update_unlabeled(torch.from_numpy(unlabeled).to(self._device))
-        internals(head).fit_and_consume(statistics, False)
+        fit_and_consume(head, statistics, distributed=False)
 
 
 def _copies_among(task: type[LabelTask], entries: Sequence[Entry], store: FeatureStore) -> list[int]:

@@ -12,8 +12,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
+from .._base.module import buffers_of
 from .._common.extras import needing_extra
-from .._common.internals import internals
 from .._common.writing import PathLike, is_stream, require_file_name
 from .._onnx.metadata import is_onnx
 from .._pictures.batching import checked_batch_size
@@ -326,7 +326,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
 
     def _present_fit(self) -> list[bool]:
         """The signs of the head's checksum, which any other fit changes."""
-        checksum = internals(self.head).buffers.checksum
+        checksum = buffers_of(self.head).checksum
         return [] if checksum.is_meta else (checksum > 0).tolist()
 
     def _holds_its_own_fit(self) -> bool:

@@ -1,0 +1,109 @@
+"""A head's forward pass, and the capture of its inputs for a later fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from .._common.precision import is_being_captured
+from .._fit.quadratic import Coefficients
+from .._inference import logits_of, traced_call
+from .._inputs.arrays import as_real_tensor, from_columns
+from .._inputs.batch import require_finite
+from .._passes.batches import Parts
+from .._passes.listening import Call, hear_in_graph, require_fitted_to_compile
+from .._state.format import holds_a_fit
+from .module import HeadModule
+
+
+class PredictingMixin(HeadModule):
+    def forward(self, x: Tensor) -> Tensor:
+        """Compute the logits. Gradients flow to `x`, and nothing synchronizes with the host.
+
+        Args:
+            x: Embeddings [..., in_features] or [N, in_features, 1, 1].
+
+        Returns:
+            Logits [..., out_features].
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            ValueError: If `x` has the wrong shape.
+        """
+        if isinstance(x, torch.fx.Proxy):
+            return traced_call(self, x)
+        if not isinstance(x, Tensor):
+            x = self._placed(x)
+        listener = self._listener
+
+        def compute() -> Tensor:
+            return self._output(x)
+
+        if is_dynamo_compiling():
+            if not listener.is_open:
+                return self._in_graph(compute)
+            hear_in_graph(listener.key, self.training, x)
+            return compute()
+        listener.require_usable(self.training)
+        logits = self._state.consistently(compute)
+        if listener.is_open:
+            listener.hear_call(Call(x, logits, with_grad=torch.is_grad_enabled(), needs_grad=x.requires_grad))
+        return logits
+
+    def record(self, embeddings: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None) -> None:
+        """Say what to fit on, in a training step that `RefitHead` records or a model that `fit_loader` runs.
+
+        Once it is called, nothing is guessed from the head's inputs in that step. It may be called several
+        times. Outside such a step it does nothing. Bad input raises when the step ends, on all ranks.
+
+        Args:
+            embeddings: [N, in_features].
+            labels: As in `fit`, so mixed-up probabilities too.
+            groups: As in `fit`. Give the views of one sample the same id, unique in the epoch.
+            sample_weight: As in `fit`.
+        """
+        if not self._listener.is_open:
+            return
+        values = (embeddings, labels, groups, sample_weight)
+        are_tensors = all(value is None or isinstance(value, Tensor) for value in values)
+        if is_dynamo_compiling() and are_tensors:
+            hear_in_graph(self._listener.key, self.training, *values)
+        else:
+            self._listener.hear_record(Parts(*values))
+
+    def _output(self, x: Tensor) -> Tensor:
+        """What `forward` returns, without its checks."""
+        return logits_of(x, self._coefficients(), self._task(), self.normalize)
+
+    def _coefficients(self) -> Coefficients:
+        parts = {name: getattr(self, name) for name in Coefficients._fields}
+        # A loader that fills buffers by name leaves the multipliers uninitialized for a file of format 2.
+        parts["feature_multipliers"] = torch.where(self.format_version > 2.5, parts["feature_multipliers"], 1)
+        return Coefficients(**parts)
+
+    def _in_graph(self, compute: Callable[[], Tensor]) -> Tensor:
+        """Compute under torch.compile.
+
+        The check for a fit runs once, during tracing, because a failed assertion inside a graph would crash
+        the CUDA context.
+        """
+        if not self._state.fitted and not self.stamp.is_meta:
+            require_fitted_to_compile(self._listener.key)
+        # If the buffers are later overwritten with something other than a fit, the result is NaN.
+        return torch.where(holds_a_fit(self.stamp), compute(), torch.nan)
+
+    def _placed(self, x: Any) -> Tensor:
+        """The input on the head's device. Casting comes first, because a device may lack float64."""
+        x = as_real_tensor(from_columns(x, self.in_features, collated=self._listener.is_open))
+        return x if x.device == self.bulk.device else x.to(self._task().dtype).to(self.bulk.device)
+
+    def _checked(self, x: Any) -> Tensor:
+        """The input on the head's device. Raises if it is not finite, which needs a host synchronization."""
+        x = self._placed(x)
+        if not is_being_captured():
+            self._state.read()
+            task = self._task()
+            require_finite(torch.atleast_2d(task.embeddings(x)), task.dtype)
+        return x

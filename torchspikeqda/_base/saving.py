@@ -1,0 +1,83 @@
+"""Write a head to its own file, and load one from any file that holds it."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import torch
+
+from .._inputs.task import MaskTask
+from .._state import files
+from .._state.weights_files import METADATA
+from .module import HeadModule
+
+_Self = TypeVar("_Self", bound="SavingMixin")
+
+
+class SavingMixin(HeadModule):
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, the class names and the constructor's arguments to one safetensors file, atomically.
+
+        Args:
+            path: The file's name, by convention ending in ".safetensors".
+
+        Raises:
+            RuntimeError: If the head is not fitted.
+            OSError: If the file cannot be written. An earlier file of that name is then unchanged.
+        """
+        files.write(path, self._whole_fit(), {METADATA: json.dumps(self._arguments())})
+
+    @classmethod
+    def load(
+        cls: type[_Self],
+        path: str | os.PathLike[str] | Mapping[str, Any],
+        prefix: str | None = None,
+        *,
+        device: Any = None,
+    ) -> _Self:
+        """Load a head, of any release, without running any pickled code.
+
+        Args:
+            path: A file from `save`; or a state dict, its file, a Lightning checkpoint, or a transformers or
+                timm folder, that holds a head. Files of tensors alone keep no class names, and no `priors`
+                or `blocks` for a refit.
+            prefix: The head's name in a model that has several, such as "model.fc".
+            device: Where to put the head. The CPU if None.
+
+        Returns:
+            The head, in eval mode.
+
+        Raises:
+            FileNotFoundError: If there is no such path.
+            ValueError: If the file is damaged, or holds no head, several, or one of another kind.
+        """
+        saved = files.read(path, prefix)
+        # A subclass, such as the head for maps, can also open its parent's files.
+        if saved.kind not in [kind.__name__ for kind in cls.__mro__]:
+            raise ValueError(f"This is a {saved.kind}. Open it with {saved.kind}.load.")
+        try:
+            head = cls._built_for(saved)
+        except TypeError as error:
+            raise ValueError(f"The file's metadata does not describe a {cls.__name__}: {error}") from error
+        return head._take(saved, device)
+
+    @classmethod
+    def _built_for(cls: type[_Self], saved: files.SavedHead) -> _Self:
+        """An unfitted head on the meta device, with the saved head's arguments."""
+        sizes = saved.sizes
+        dtype = saved.state["bulk"].dtype
+        if cls._task_type is not MaskTask:
+            saved.arguments.pop("ignore_index", None)
+        return cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
+
+    def _take(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
+        """Install a saved fit in this new head, as the last step of `load`."""
+        if self._solver.sizes.directions > max(saved.sizes.directions, 32):
+            raise ValueError(
+                "The file's metadata gives another rank than its tensors have. Save the head again."
+            )
+        self._state.install(saved.state, torch.device("cpu" if device is None else device))
+
+        self._device_given = device is not None
+        return self.eval()

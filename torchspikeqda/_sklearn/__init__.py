@@ -1,0 +1,1 @@
+"""The steps of the scikit-learn estimator in `torchspikeqda.sklearn`."""

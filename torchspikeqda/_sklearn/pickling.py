@@ -1,0 +1,65 @@
+"""Convert an estimator's attributes to and from arrays and built-in types, which skops can audit."""
+
+import copy
+import json
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._base.head import Head
+from .._base.module import arguments_of, buffers_of
+from .._data.statistics import samples_of
+from .._loading import load_any
+
+_ADDED_PARAMETERS = {"unlabeled_label": None, "blocks": None}  # Pickles of earlier releases lack them.
+
+
+def to_plain(attributes: dict[str, Any]) -> dict[str, Any]:
+    state = dict(attributes)
+    head = state.pop("_head", None)
+    if head:
+        state["_saved_head"] = _saved_head(head)
+
+    statistics = state.pop("statistics_", None)
+    if statistics:
+        state["_saved_statistics"] = (_arrays(statistics.state_dict()), samples_of(statistics).budget)
+
+    as_text = [name for name in ("device", "dtype") if isinstance(state[name], torch.device | torch.dtype)]
+    for name in as_text:
+        state[name] = str(state[name])
+    state["_torch_parameters"] = as_text
+    return state
+
+
+def from_plain(state: dict[str, Any]) -> dict[str, Any]:
+    attributes: dict[str, Any] = _ADDED_PARAMETERS | state
+    for name in attributes.pop("_torch_parameters", ()):
+        text = attributes[name].removeprefix("torch.")
+        attributes[name] = torch.device(text) if name == "device" else getattr(torch, text)
+
+    if "_saved_head" in attributes:
+        arrays, arguments = attributes.pop("_saved_head")
+        saved = _tensors(arrays) | {"torchspikeqda": {"": arguments}}
+        attributes["_head"] = load_any(saved, device=attributes["device"])
+
+    if "_saved_statistics" in attributes:
+        arrays, budget = attributes.pop("_saved_statistics")
+        empty = attributes["_head"].new_statistics(memory_budget=budget)
+        attributes["statistics_"] = empty.load_state_dict(_tensors(arrays, attributes["device"]))
+    return attributes
+
+
+def _saved_head(head: Head) -> tuple[dict[str, np.ndarray], str]:
+    """The head's buffers, and its arguments as JSON."""
+    if head.bulk.is_meta:  # After `partial_fit`, the head has no buffers until it is used.
+        head = copy.deepcopy(head).to_empty(device="cpu")
+    return _arrays(buffers_of(head).snapshot()), json.dumps(arguments_of(head))
+
+
+def _arrays(tensors: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
+    return {name: value.cpu().numpy() for name, value in tensors.items()}
+
+
+def _tensors(arrays: dict[str, np.ndarray], device: Any = None) -> dict[str, Any]:
+    return {name: torch.tensor(np.array(value), device=device or "cpu") for name, value in arrays.items()}

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._common.hashing import content_ids
-from .._common.indexing import indices_of, order_by_class
+from .._common.indexing import order_by_class
+from .._common.stratifying import deal_into_folds, rarest_ranks
 from .._fit.duplicates import class_keys, first_copies, is_coarse
 from .._metrics.groups import count_groups
 from .._metrics.kinds import memberships_of
@@ -40,17 +41,15 @@ def split(labeled: Labeled, classes: int, folds: int) -> Split:
 
 def stratified(labels: Tensor, groups: Tensor, hashes: Tensor, classes: int, folds: int) -> Split:
     """Deal groups [N], numbered from 0, into the folds in the order of their samples' hashes [N]."""
-    # For stratifying, a group counts as one sample of its rarest class. A group without labels gets the extra
-    # class K.
     samples, memberships = map(torch.from_numpy, memberships_of(labels.numpy()))
     sizes = torch.from_numpy(count_groups(groups[samples].numpy(), memberships.numpy(), classes))
-    rarity = sizes.argsort(stable=True).argsort()
-    unlabeled = torch.full((int(groups.max()) + 1,), classes)
-    rarest = unlabeled.scatter_reduce(0, groups[samples], rarity[memberships], "amin")
-    keys = torch.zeros_like(rarest).index_add(0, groups, hashes)
-    order = order_by_class(rarest, keys)
-    numbers = torch.empty_like(order).scatter(0, order, indices_of(order) % folds)
-    return Split(numbers[groups], groups, sizes)
+    by_rarity = sizes.argsort(stable=True)
+    strata = rarest_ranks(
+        by_rarity, labels=memberships, groups=groups[samples], group_count=int(groups.max()) + 1
+    )
+    keys = torch.zeros_like(strata).index_add(0, groups, hashes)
+    group_folds = deal_into_folds(strata, keys, folds)
+    return Split(folds=group_folds[groups], groups=groups, groups_per_class=sizes)
 
 
 def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:

@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from .._metrics.anomalies import AnomalyEvaluation
-from .._metrics.anomaly_kinds import FLAGGED_NOVELTY, Kind, kinds_of
+from .._metrics.anomaly_figures import FLAGGED_NOVELTY
+from .._metrics.anomaly_kinds import Kind, kinds_of
 from .names import as_text, shortened
 
 _MOST_KINDS = 30

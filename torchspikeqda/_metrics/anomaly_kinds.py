@@ -1,16 +1,12 @@
 """Sort the pictures of an `AnomalyEvaluation` by their kind, for its table and its chart."""
 
 from collections import defaultdict
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common.messages import printable
-
-if TYPE_CHECKING:
-    from .anomalies import AnomalyEvaluation
-
-FLAGGED_NOVELTY = 0.95  # A picture whose novelty is higher is taken for an anomaly.
+from .anomaly_figures import FLAGGED_NOVELTY, AnomalyFigures
 
 
 class Kind(NamedTuple):
@@ -22,7 +18,7 @@ class Kind(NamedTuple):
     is_flagged: np.ndarray  # [n]
 
 
-def kinds_of(evaluation: "AnomalyEvaluation") -> list[Kind]:
+def kinds_of(evaluation: AnomalyFigures) -> list[Kind]:
     """The kinds of good pictures and then those of anomalies, each by name."""
     pictures = defaultdict(list)
     for index in np.flatnonzero(~np.isnan(evaluation.scores)):

@@ -1,22 +1,19 @@
 """An `AnomalyEvaluation` as the text that it prints."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .anomaly_kinds import FLAGGED_NOVELTY, Kind, kinds_of
+from .anomaly_figures import FLAGGED_NOVELTY, AnomalyFigures
+from .anomaly_kinds import Kind, kinds_of
 from .groups import group_numbers
 from .ranking import auroc_of, score_counts
 from .text import counted, percent, percents, source, table
 
-if TYPE_CHECKING:
-    from .anomalies import AnomalyEvaluation
-
 _FLAGGED = f"flagged at a novelty above {FLAGGED_NOVELTY}"
 
 
-def summary_of(evaluation: "AnomalyEvaluation") -> str:
+def summary_of(evaluation: AnomalyFigures) -> str:
     kinds = kinds_of(evaluation)
     if not kinds:
         return "no picture has a score"
@@ -25,7 +22,7 @@ def summary_of(evaluation: "AnomalyEvaluation") -> str:
     return "\n".join(_without_anomalies(evaluation))
 
 
-def _with_anomalies(evaluation: "AnomalyEvaluation", kinds: list[Kind]) -> list[str]:
+def _with_anomalies(evaluation: AnomalyFigures, kinds: list[Kind]) -> list[str]:
     is_scored = ~np.isnan(evaluation.scores)
     good = evaluation.scores[is_scored & ~evaluation.is_anomalous]
     anomalous = counted(int(is_scored.sum()) - len(good), "anomalous picture")
@@ -64,7 +61,7 @@ def _table_of(kinds: list[Kind], good: np.ndarray) -> list[str]:
     return table(columns, ranking=np.nan_to_num(aurocs, nan=-1), rest="kinds whose AUROC is no lower")
 
 
-def _without_anomalies(evaluation: "AnomalyEvaluation") -> list[str]:
+def _without_anomalies(evaluation: AnomalyFigures) -> list[str]:
     is_scored = ~np.isnan(evaluation.scores)
     scores = evaluation.scores[is_scored]
     numbers = group_numbers(evaluation.groups, samples=len(is_scored))

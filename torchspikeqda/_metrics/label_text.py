@@ -1,20 +1,16 @@
 """`Metrics` as the text that it prints."""
 
-from typing import TYPE_CHECKING
-
 from .arithmetic import defined_mean
+from .label_figures import LabelFigures
 from .text import commonest_confusions, counted, note_on, percent, percents, source, table
 
-if TYPE_CHECKING:
-    from .labels import Metrics
 
-
-def summary_of(metrics: "Metrics") -> str:
+def summary_of(metrics: LabelFigures) -> str:
     lines = _of_classes(metrics) if metrics.kind.has_exclusive_classes else _of_tags(metrics)
     return "\n".join(lines)
 
 
-def _of_classes(metrics: "Metrics") -> list[str]:
+def _of_classes(metrics: LabelFigures) -> list[str]:
     names = metrics.names
     low, high = metrics.accuracy_interval
     lines = [
@@ -37,7 +33,7 @@ def _of_classes(metrics: "Metrics") -> list[str]:
     return lines + commonest_confusions(metrics.confusion, names)
 
 
-def _of_tags(metrics: "Metrics") -> list[str]:
+def _of_tags(metrics: LabelFigures) -> list[str]:
     names = metrics.names
     sizes = metrics.sizes
     columns = {
@@ -65,6 +61,6 @@ def _of_tags(metrics: "Metrics") -> list[str]:
     ]
 
 
-def _source(metrics: "Metrics") -> str:
+def _source(metrics: LabelFigures) -> str:
     is_labeled = (metrics.labels.reshape(len(metrics.labels), -1) >= 0).any(axis=1)
     return source(metrics.kind.described(int(is_labeled.sum())), metrics.folds)

@@ -1,0 +1,80 @@
+"""The package's imports, read from its source. Those under TYPE_CHECKING and inside functions count too."""
+
+import ast
+import graphlib
+from importlib.util import find_spec, resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(find_spec("torchspikeqda").origin).parent
+
+
+def module_name(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+def imports_in(source, package, modules):
+    """The names of the modules that a file of this package imports."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parent = resolve_name("." * node.level + (node.module or ""), package)
+            children = [f"{parent}.{alias.name}" for alias in node.names]
+            found.update(child if child in modules else parent for child in children)
+        elif isinstance(node, ast.Constant) and node.value and f"{package}{node.value}" in modules:
+            found.add(package + node.value)  # a relative name for `importlib.import_module`
+    return found
+
+
+@pytest.fixture(scope="module")
+def imports():
+    paths = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+    modules = set(paths)
+    return {
+        name: imports_in(path.read_text(encoding="utf-8"), module_name(path.parent), modules)
+        for name, path in paths.items()
+    }
+
+
+def reached_from(modules, imports):
+    reached = set(modules)
+    waiting = list(modules)
+    while waiting:
+        new = imports.get(waiting.pop(), set()) - reached
+        reached |= new
+        waiting.extend(new)
+    return reached
+
+
+def test_hidden_imports_are_found():
+    source = """
+if TYPE_CHECKING:
+    from .a import A
+
+def later():
+    import torch.nn
+    from .. import b
+    return import_module(".c", __package__)
+"""
+    modules = {"top.inner.a", "top.b", "top.inner.c"}
+    assert imports_in(source, "top.inner", modules) == {*modules, "torch.nn"}
+
+
+def test_no_imports_form_a_circle(imports):
+    assert "torchspikeqda._base.head" in imports["torchspikeqda._head"]
+    graphlib.TopologicalSorter(imports).prepare()  # Its CycleError lists the circle.
+
+
+@pytest.mark.parametrize("folder", ["_pictures", "_tasks", "_metrics", "_drawing", "_onnx"])
+def test_the_folders_that_serve_without_torch_import_none(folder, imports):
+    own = [name for name in imports if name.startswith(f"torchspikeqda.{folder}.")]
+    assert own
+    reached = reached_from(own, imports)
+    importers = [
+        name for name in reached if any(other.split(".")[0] == "torch" for other in imports.get(name, ()))
+    ]
+    assert not importers

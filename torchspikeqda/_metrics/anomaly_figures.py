@@ -1,0 +1,111 @@
+"""The figures of an anomaly detector, for pictures and for their pixels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arithmetic import defined_mean
+from .groups import effective_size, group_numbers
+from .ranking import auroc_interval_of, auroc_of, average_precision_of, score_counts
+
+FLAGGED_NOVELTY = 0.95  # A picture whose novelty is higher is taken for an anomaly.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AnomalyFigures:
+    """`AnomalyEvaluation` documents the fields."""
+
+    scores: np.ndarray
+    novelty: np.ndarray
+    is_anomalous: np.ndarray
+    kinds: tuple[str, ...]
+    groups: np.ndarray | None = None
+    pixel_counts: np.ndarray | None = None
+    folds: int | None = None
+
+    @property
+    def auroc(self) -> float:
+        """The area under the ROC curve: the chance that an anomaly scores above a good picture."""
+        return auroc_of(self._counts)
+
+    @property
+    def auroc_interval(self) -> tuple[float, float]:
+        """The 95% interval of the AUROC. A group counts as one picture."""
+        auroc = self.auroc
+        if math.isnan(auroc):
+            return math.nan, math.nan
+        numbers = group_numbers(self.groups, samples=len(self.scores))
+        return auroc_interval_of(
+            auroc,
+            good=effective_size(numbers[self._good]),
+            anomalous=effective_size(numbers[self._anomalous]),
+        )
+
+    @property
+    def average_precision(self) -> float:
+        """The area under the anomalies' curve of precision against recall."""
+        return average_precision_of(self._counts)
+
+    @property
+    def false_alarm_rate(self) -> float:
+        """The share of the good pictures that are flagged."""
+        return defined_mean(self._is_flagged[self._good])
+
+    @property
+    def recall(self) -> float:
+        """The share of the anomalies that are flagged."""
+        return defined_mean(self._is_flagged[self._anomalous])
+
+    @property
+    def pixel_auroc(self) -> float:
+        """The chance that a pixel of a defect has more heat than a good pixel."""
+        return math.nan if self.pixel_counts is None else auroc_of(self.pixel_counts)
+
+    @property
+    def pixel_average_precision(self) -> float:
+        """The area under the curve of precision against recall for the pixels of defects."""
+        return math.nan if self.pixel_counts is None else average_precision_of(self.pixel_counts)
+
+    @property
+    def suspects(self) -> np.ndarray:
+        """The indices of the good pictures that are flagged and the anomalies that are missed, worst first.
+
+        A good picture is as bad as the share of anomalies that score lower, and an anomaly as bad as the
+        share of good pictures that score higher.
+        """
+        false_alarms = self._good[self._is_flagged[self._good]]
+        missed = self._anomalous[~self._is_flagged[self._anomalous]]
+        # With the anomalies' scores negated, higher is worse for both.
+        scores = np.where(self.is_anomalous, -self.scores, self.scores)
+        shares = np.concatenate(
+            [
+                _share_below(scores[false_alarms], others=self.scores[self._anomalous]),
+                _share_below(scores[missed], others=-self.scores[self._good]),
+            ]
+        )
+        wrong = np.concatenate([false_alarms, missed])
+        return wrong[np.lexsort((-scores[wrong], -shares))]
+
+    @property
+    def _good(self) -> np.ndarray:
+        """The indices of the good pictures that have a score."""
+        return np.flatnonzero(~np.isnan(self.scores) & ~self.is_anomalous)
+
+    @property
+    def _anomalous(self) -> np.ndarray:
+        """The indices of the anomalies that have a score."""
+        return np.flatnonzero(~np.isnan(self.scores) & self.is_anomalous)
+
+    @property
+    def _is_flagged(self) -> np.ndarray:
+        return self.novelty > FLAGGED_NOVELTY
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return score_counts(good=self.scores[self._good], anomalous=self.scores[self._anomalous])
+
+
+def _share_below(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each score, the share of the others that are lower. 0 if there are no others."""
+    return np.searchsorted(np.sort(others), scores) / max(len(others), 1)

@@ -74,11 +74,9 @@ class _Assignment(NamedTuple):
 
     numbers: Tensor  # each sample's fold, or a number that is no fold's, [N]
     heavy: Tensor  # indices of the samples that are scored in every fold, but not held out
-    counts: (
-        np.ndarray
-    )  # the samples in each fold, and in a last row those of the unused folds, [folds + 1, K]
+    counts: np.ndarray  # the samples in each fold, and last in all the unused folds, [folds + 1, K]
     is_eligible: Tensor  # whether a class can be held out, [K]
-    class_weights: Tensor  # the summed weight of each class's samples, [K]
+    totals: Tensor  # the weight of each class under each number, [folds + 3, K]
 
     @property
     def sizes(self) -> np.ndarray:
@@ -108,12 +106,12 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
     held = [_fold(prepared, assignment, number, weights=weights, most=most) for number in chosen]
 
     scored_share = min(1, most * len(chosen) / int(assignment.sizes[chosen].sum()))
-    is_held_out = assignment.counts.any(0)
+    available = assignment.counts.sum(0)
     return Folds(
         held=held,
         totals=_eligible_totals(prepared, assignment, weights),
         efficiency=_efficiency(data, scored_share),
-        small_classes=[label for label, size in enumerate(data.sizes) if size and not is_held_out[label]],
+        small_classes=[label for label, size in enumerate(data.sizes) if size and not available[label]],
     )
 
 
@@ -166,8 +164,7 @@ def _assign(
     cells = numbers * classes + data.labels
     cell_count = (candidates + 3) * classes
     totals = sum_by_class(weights, cells, cell_count).view(-1, classes)
-    class_weights = totals.sum(0)
-    is_eligible = totals[:candidates].amax(0) < WHOLE_CLASS_SHARE * class_weights
+    is_eligible = totals[:candidates].amax(0) < WHOLE_CLASS_SHARE * totals.sum(0)
     is_eligible &= totals[: candidates + 1].any(0)  # So must a class whose samples are all reserved.
     counts = count_by_class(cells, cell_count).view(-1, classes) * is_eligible
     host_counts = np.array(counts[: candidates + 1].tolist())
@@ -178,7 +175,7 @@ def _assign(
         heavy=heavy[is_eligible[data.labels[heavy]]],
         counts=host_counts,
         is_eligible=is_eligible,
-        class_weights=class_weights,
+        totals=totals,
     )
 
 
@@ -242,7 +239,7 @@ def _eligible_totals(prepared: Preprocessed, assignment: _Assignment, weights: T
     unreserved = weights if reserved is None else weights.masked_fill(reserved, 0)
     totals = prepared.data.targets._replace(weights=unreserved).totals(weights)
     # A class that occurs only in soft labels is held out with the samples whose labels include it.
-    is_only_soft = assignment.class_weights == 0
+    is_only_soft = assignment.totals.sum(0) == 0
     return totals * (assignment.is_eligible | is_only_soft)
 
 

@@ -95,7 +95,7 @@ assert issubclass(torchspikeqda.lightning.SpikedQDAClassifier, pytorch_lightning
     ("bar", "seconds", "shown"), [(True, 0, True), (True, 600, False), (False, 0, False)]
 )
 def test_a_long_fit_shows_its_stages_beside_the_trainers_bar(capsys, bar, seconds, shown):
-    with patch("torchspikeqda._lightning.callback._QUIET_SECONDS", seconds):
+    with patch("torchspikeqda._lightning.fitting._QUIET_SECONDS", seconds):
         trainer(enable_progress_bar=bar).fit(
             SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader()
         )

@@ -15,8 +15,13 @@ def module_name(path):
     return ".".join(parts).removesuffix(".__init__")
 
 
+def is_relative_name(node):
+    return isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.startswith(".")
+
+
 def imports_in(source, package, modules):
     """The names of the modules that a file of this package imports."""
+    imports_by_name = "import_module" in source
     found = set()
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -25,8 +30,8 @@ def imports_in(source, package, modules):
             parent = resolve_name("." * node.level + (node.module or ""), package)
             children = [f"{parent}.{alias.name}" for alias in node.names]
             found.update(child if child in modules else parent for child in children)
-        elif isinstance(node, ast.Constant) and node.value and f"{package}{node.value}" in modules:
-            found.add(package + node.value)  # a relative name for `importlib.import_module`
+        elif imports_by_name and is_relative_name(node) and package + node.value in modules:
+            found.add(package + node.value)
     return found
 
 

@@ -25,6 +25,7 @@ from .outputs import HeadOutputs
 from .predictor import head_predictor
 
 _SIDE = 336
+_FOLDS = 2  # Each fold's head runs a cross-validation of its own, so more would take most of the fit's time.
 _MOST_HELD_OUT = 48  # pictures, whose maps stay in memory
 _FEWEST_GROUPS = 2
 _FEWEST_ADVISED = 4
@@ -57,7 +58,7 @@ def fit(
     _require_enough(int(groups.max()) + 1)
     features = map_fitting.new_map_features(options, map_fitting.shaped_like(survey, _SIDE), _grid_for)
     folds = map_fitting.folds_of(
-        survey, has_class=torch.ones(len(groups), 1, device="cpu"), most_held_out=_MOST_HELD_OUT
+        survey, has_class=torch.ones(len(groups), 1, device="cpu"), count=_FOLDS, most_held_out=_MOST_HELD_OUT
     )
 
     head = SpikedAnomalyHead(features.out_features, device=features.device)

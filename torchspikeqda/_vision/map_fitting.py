@@ -39,7 +39,6 @@ from .pretrained import pretrained_from
 
 _SURVEY_SIZE = (128, 128)
 _SURVEY_BATCH = 32
-_FOLDS = 4
 _MOST_ASPECT = 4
 _SIDE_STEP = 4
 
@@ -141,18 +140,18 @@ def training_maps(
         yield batch.places, maps
 
 
-def folds_of(survey: Survey, has_class: Tensor, most_held_out: int) -> Tensor:
+def folds_of(survey: Survey, has_class: Tensor, count: int, most_held_out: int) -> Tensor:
     """Each training picture's fold [N], or -1 beyond the most that are held out.
 
     `has_class` [N, K] says which classes each picture shows, by which the folds are stratified.
     """
     groups = survey.groups
     order = torch.arange(len(groups), device="cpu")
-    folds = stratified(has_class.long(), groups, order, has_class.shape[1], _FOLDS).folds
+    folds = stratified(has_class.long(), groups, order, has_class.shape[1], count).folds
     rank_in_fold = torch.zeros_like(folds)
-    for fold in range(_FOLDS):
+    for fold in range(count):
         rank_in_fold[folds == fold] = order[: int((folds == fold).sum())]
-    return folds.masked_fill(rank_in_fold >= most_held_out // _FOLDS, -1)
+    return folds.masked_fill(rank_in_fold >= most_held_out // count, -1)
 
 
 def held_out_figures(

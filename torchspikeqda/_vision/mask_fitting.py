@@ -28,6 +28,7 @@ from .map_fitting import Survey
 from .outputs import HeadOutputs
 from .predictor import head_predictor
 
+_FOLDS = 4
 _MOST_HELD_OUT = 100  # pictures. Each costs a second pass of the backbones.
 _MASKS_FOR_THE_SIZE = 32
 _LONGEST_MASK_SIDE = 1024  # of those that are kept to choose the size
@@ -80,7 +81,7 @@ def fit(
     predictor_of = partial(head_predictor, task, features, survey.ranges, survey.bands, outputs_type)
     with showing_stages(options.progress, QUIET_SECONDS):
         head = fit_without(torch.zeros_like(groups, dtype=torch.bool))
-        folds = map_fitting.folds_of(survey, torch.from_numpy(areas > 0), _MOST_HELD_OUT)
+        folds = map_fitting.folds_of(survey, torch.from_numpy(areas > 0), _FOLDS, _MOST_HELD_OUT)
         held_out = map_fitting.held_out_figures(
             task, survey, folds, fit_without, lambda head, _: predictor_of(head)
         )

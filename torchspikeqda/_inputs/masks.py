@@ -1,171 +1,174 @@
-"""Bring segmentation masks and their weights down to the resolution of their feature maps."""
+"""Bring segmentation masks and their weights down to the resolution of their feature maps.
+
+A mask has a label for each pixel, but the head is fitted on the positions of a map, of which there are fewer.
+Each position covers a rectangle of pixels, which is called its cell. `MaskTask` takes these steps:
+
+1. `as_masks` checks the masks' shape, and puts their axes in one order.
+2. `downsampled_masks` gives each position the label that wins a vote among the pixels of its cell.
+3. `class_areas` measures the classes in the masks, so that the fit can warn of one that lost most votes.
+
+Axes: N maps of H by W positions with p features, masks of height by width pixels, and K classes.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common.indexing import chunks, count_by_class, divide, shares_of
-from .._common.messages import listed
 from .._fit.moments import Targets
 from .labels import IGNORED_LABEL
+from .mask_mistakes import refuse_pictures
+
+# Each pixel casts this many votes. The pixel at a cell's center casts one more, which breaks a tie.
+_VOTES_PER_PIXEL = 2
+
+
+class _Cells(NamedTuple):
+    """How the pixels of a flattened mask are divided among the positions of a flattened map."""
+
+    count: int  # H W
+    of_pixel: Tensor  # the cell that each pixel lies in, [height width]
+    is_central: Tensor  # whether a pixel is the one at its cell's center, [height width]
 
 
 def as_masks(masks: Tensor, shape: torch.Size, classes: int, ignore_index: int) -> Tensor:
-    """Indices [N, height, width] or probabilities [N, height, width, K], for maps of shape [N, H, W, p]."""
-    count, height, width, _ = shape
-    given = list(masks.shape)
-    _refuse_pictures(masks, classes, ignore_index)
-    channels = given[1] if masks.ndim == 4 else 0
-    if masks.ndim == 2 and count == 1:
-        masks = masks[None]
-    elif channels == 1:
-        masks = masks[:, 0]
-    elif channels == classes:
-        masks = masks.permute(0, 2, 3, 1)
-    if (masks.ndim != 3 and channels != classes) or len(masks) != count:
+    """Check the masks for maps of `shape` [N, H, W, p].
+
+    Returns class indices [N, height, width], or probabilities [N, height, width, K].
+    """
+    count, map_height, map_width, _ = shape
+    refuse_pictures(masks, classes, ignore_index)
+    masks = _with_standard_axes(masks, count, classes)
+    if masks.shape[1] < map_height or masks.shape[2] < map_width:
         raise ValueError(
-            f"Expected masks of shape [{count}, height, width] with one class index per pixel, or "
-            f"[{count}, {classes}, height, width] with probabilities; got {given}. For one label per "
-            "image, pool the maps and use SpikedQDAHead."
-        )
-    if masks.shape[1] < height or masks.shape[2] < width:
-        raise ValueError(
-            f"The masks of size {list(masks.shape[1:3])} are coarser than the maps, {[height, width]}. "
-            "Pass masks at the maps' resolution or a finer one, such as the images'."
+            f"The masks of size {list(masks.shape[1:3])} are coarser than the maps, "
+            f"{[map_height, map_width]}. Pass masks at the maps' resolution or a finer one, such as the "
+            "images'."
         )
     return masks
 
 
-def cause_of_wrong_values(masks: Tensor, classes: int, ignore_index: int) -> str | None:
-    """A likely reason, and its remedy, why masks [N, height, width] hold values that are no classes."""
-    values, counts = masks.cpu().double().unique(return_counts=True)
-    is_counted = values != ignore_index
-    values = values[is_counted]
-    counts = counts[is_counted]
-    if not values.isfinite().all() or values[0] < 0:
-        return None
-    is_whole = bool((values % 1 == 0).all())
-    in_bytes = values * 255
-    if is_whole and values[values > 0].tolist() == [255]:
-        return (
-            "The masks are black and white, with the values 0 and 255. Pass masks > 0. If 255 marks pixels "
-            "without a label, set ignore_index=255."
-        )
-    if not is_whole and values[-1] <= 1 and (in_bytes - in_bytes.round()).abs().max() < 1e-3:
-        return (
-            "The masks look divided by 255, as ToTensor does. Load them with PILToTensor or np.asarray, or "
-            "pass (255 * masks).round()."
-        )
-    # Interpolation, like JPEG, gives many rare values between those of the classes.
-    commonest = counts.sort(descending=True).values[: classes + 1]
-    if len(values) > 2 * classes + 2 and commonest.sum() > 0.5 * counts.sum():
-        return (
-            f"The masks hold {len(values)} different values, so they look resized with smooth interpolation "
-            "or saved as JPEG. Resize masks with the nearest neighbor, and save them as PNG."
-        )
-    if not is_whole and (values[counts.argmax()] % 1 == 0):
-        return "The masks look resized with smooth interpolation. Resize them with the nearest neighbor."
-    if is_whole and len(values) <= classes and values[-1] == 255 and values[-2] >= classes:
-        return (
-            f"The masks hold the gray levels {listed(values.long().tolist())}. Number them from 0, as with "
-            f"torch.bucketize(masks, torch.tensor({values.long().tolist()}))."
-        )
-    return None
-
-
-def _refuse_pictures(masks: Tensor, classes: int, ignore_index: int) -> None:
-    """Raise for masks that were loaded as RGB or RGBA pictures, with the channels first or last."""
-    if masks.ndim != 4 or masks.shape[1] == 1:
-        return
-    if masks.shape[1] not in (3, 4):
-        if masks.shape[3] not in (3, 4) or masks.shape[1] == classes:
-            return
-        masks = masks.movedim(3, 1)
-    elif masks.shape[1] == classes and _are_probabilities(masks, ignore_index):
-        return
-    if _are_probabilities(masks, ignore_index) and masks.shape[1] == classes:
-        raise ValueError("The masks have their classes on the last axis. Pass masks.movedim(-1, 1).")
-    if masks.shape[1] == classes and masks.max() == 1 and (masks.sum(1) <= 1).all():
-        raise ValueError(
-            "The masks look one-hot, but some pixels are 0 in every channel. Set all the channels of a pixel "
-            f"without a label to {ignore_index}. If those pixels are background, give it a channel of its "
-            "own."
-        )
-    if (masks[:, :3] == masks[:, :1]).all():
-        raise ValueError(
-            "The masks have three equal channels, as a gray picture has once it is converted to RGB. Pass "
-            "one channel, or load the masks without convert('RGB')."
-        )
-    raise ValueError(
-        "The masks are in colors (RGB), but the head needs one class index per pixel, or probabilities that "
-        "sum to 1. Load a PNG with a palette without convert('RGB'), which gives the indices. Otherwise, "
-        "replace each color with its class's index."
-    )
-
-
-def _are_probabilities(masks: Tensor, ignore_index: int) -> bool:
-    """Whether masks [N, K, height, width] are meant as probabilities, though some may be faulty."""
-    if masks.is_floating_point() and (masks.min() < 0 or not masks.isfinite().all()):  # logits, or NaN
-        return True
-    is_skipped = (masks == ignore_index).all(1)
-    sums_to_one = (masks.float().sum(1) - 1).abs() < 0.1
-    return bool((sums_to_one | is_skipped).float().mean() > 0.9)
-
-
 def downsampled_masks(pixels: Targets, size: torch.Size) -> Targets:
-    """The targets of positions `size` [H, W], from those of pixels [N, height, width].
+    """The targets [N, H, W] of maps of `size` (H, W), from the targets [N, height, width] of the pixels.
 
     A position takes the label with the most weight among its pixels, and a tie goes to the pixel at its
     center. Its probabilities and its weight are the means over its labeled pixels.
     """
-    height, width = size
-    positions = height * width
-    classes = pixels.classes
-    count, rows, columns = pixels.labels.shape
-    device = pixels.labels.device
-    down, middle_row = _cells(rows, height, device)
-    across, middle_column = _cells(columns, width, device)
-    cells = (down[:, None] * width + across).flatten()
-    votes = (2 + (middle_row[:, None] & middle_column).float()).flatten()
+    cells = _cells_of(pixels.labels, size)
     pixels = pixels.mapped(lambda values: values.flatten(1, 2))
+    labels = _majority_labels(pixels, cells)
+
     is_labeled = pixels.labels >= 0
+    pixel_weights = is_labeled if pixels.weights is None else is_labeled * pixels.weights
 
-    def summed(values: Tensor) -> Tensor:
-        return values.new_zeros(count, positions, *values.shape[2:]).index_add_(1, cells, values)
-
-    labels = pixels.labels.new_empty(count, positions)
-    options = classes + 1  # A spare class takes the skipped pixels, and those that the caller will refuse.
-    tally_size = positions * options
-    for chunk in chunks(count, max(len(cells), tally_size)):
-        own = pixels.labels[chunk]
-        own = own.masked_fill((own < 0) | (own > classes), classes)
-        counted = votes.expand_as(own) if pixels.weights is None else votes * pixels.weights[chunk]
-        tally = counted.new_zeros(len(own), tally_size).scatter_add_(1, cells * options + own, counted)
-        most, best = tally.unflatten(1, (positions, options))[..., :classes].max(2)
-        labels[chunk] = best.masked_fill(most == 0, IGNORED_LABEL)
-    weights = probabilities = None
-    shares = is_labeled if pixels.weights is None else is_labeled * pixels.weights
+    probabilities = None
     if pixels.probabilities is not None:
-        probabilities = shares_of(summed(pixels.probabilities * shares[..., None]))
+        probabilities = shares_of(_sum_by_cell(pixels.probabilities * pixel_weights[..., None], cells))
+        # With soft labels, the vote only decides which positions are skipped.
         labels = torch.where(labels < 0, labels, probabilities.argmax(2))
+
+    weights = None
     if pixels.weights is not None:
-        weights = divide(summed(shares), summed(is_labeled.to(shares.dtype)))
-    return Targets(labels, classes, weights, probabilities).mapped(lambda values: values.unflatten(1, size))
+        total_weights = _sum_by_cell(pixel_weights, cells)
+        labeled_pixels = _sum_by_cell(is_labeled.to(pixel_weights.dtype), cells)
+        weights = divide(total_weights, labeled_pixels)
+
+    positions = Targets(labels=labels, classes=pixels.classes, weights=weights, probabilities=probabilities)
+    return positions.mapped(lambda values: values.unflatten(1, size))
 
 
 def class_areas(pixels: Tensor, positions: Tensor, classes: int) -> Tensor:
-    """How many positions [K] each class's pixels would fill, from the labels of both.
+    """How many positions [K] each class's pixels would fill.
 
-    A map whose positions are all skipped is not counted.
+    `pixels` [N, height, width] and `positions` [N, H, W] are the labels before and after downsampling. A map
+    whose positions are all skipped is not counted.
     """
-    is_used = (positions >= 0).flatten(1).any(1)
-    counts = count_by_class(
-        pixels.clamp(min=0).flatten(), classes, ((pixels >= 0) & is_used[:, None, None]).flatten()
+    is_map_used = (positions >= 0).flatten(1).any(1)
+    is_counted = (pixels >= 0) & is_map_used[:, None, None]
+    pixel_counts = count_by_class(pixels.clamp(min=0).flatten(), classes, mask=is_counted.flatten())
+    positions_per_pixel = positions.shape[1:].numel() / pixels.shape[1:].numel()
+    return pixel_counts.float() * positions_per_pixel
+
+
+def _with_standard_axes(masks: Tensor, count: int, classes: int) -> Tensor:
+    """The masks of `count` maps as [N, height, width] or [N, height, width, K], from any accepted shape."""
+    if masks.ndim == 2 and count == 1:  # one mask without a batch axis
+        return masks[None]
+    if masks.ndim == 3 and len(masks) == count:
+        return masks
+    if masks.ndim == 4 and len(masks) == count:
+        channels = masks.shape[1]
+        if channels == 1:
+            return masks[:, 0]
+        if channels == classes:
+            return masks.permute(0, 2, 3, 1)
+    raise ValueError(
+        f"Expected masks of shape [{count}, height, width] with one class index per pixel, or "
+        f"[{count}, {classes}, height, width] with probabilities; got {list(masks.shape)}. For one label per "
+        "image, pool the maps and use SpikedQDAHead."
     )
-    return counts.float() * (positions.shape[1:].numel() / pixels.shape[1:].numel())
 
 
-def _cells(pixels: int, cells: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Along one axis, the cell of each pixel's center, and whether it is that cell's middle pixel."""
-    places = torch.arange(pixels, device=device)
-    cell = (2 * places + 1) * cells // (2 * pixels)
-    return cell, places == (2 * cell + 1) * pixels // (2 * cells)
+def _cells_of(labels: Tensor, size: torch.Size) -> _Cells:
+    """Divide masks with these labels [N, height, width] into a grid of `size` (H, W)."""
+    _, mask_height, mask_width = labels.shape
+    map_height, map_width = size
+    cell_rows, is_central_row = _cells_along_axis(mask_height, map_height, labels.device)
+    cell_columns, is_central_column = _cells_along_axis(mask_width, map_width, labels.device)
+    cell_of_pixel = cell_rows[:, None] * map_width + cell_columns
+    is_central = is_central_row[:, None] & is_central_column
+    return _Cells(
+        count=map_height * map_width, of_pixel=cell_of_pixel.flatten(), is_central=is_central.flatten()
+    )
+
+
+def _cells_along_axis(pixels: int, cells: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Along one axis, the cell [pixels] that each pixel's center lies in, and whether it is the central one.
+
+    The center of pixel i lies at (i + 1/2) / pixels of the axis, and likewise for a cell. Both parts of that
+    fraction are doubled, to stay with integers.
+    """
+    pixel = torch.arange(pixels, device=device)
+    cell = (2 * pixel + 1) * cells // (2 * pixels)
+    central_pixel = (2 * cell + 1) * pixels // (2 * cells)
+    return cell, pixel == central_pixel
+
+
+def _majority_labels(pixels: Targets, cells: _Cells) -> Tensor:
+    """The winning label [N, H W] of each cell, from the pixels' targets [N, height width].
+
+    A cell without any labeled pixel gets IGNORED_LABEL. The masks are handled a few at a time, to bound the
+    memory.
+    """
+    count = len(pixels.labels)
+    votes = _VOTES_PER_PIXEL + cells.is_central.float()
+    labels = pixels.labels.new_empty(count, cells.count)
+    numbers_per_mask = max(len(cells.of_pixel), cells.count * (pixels.classes + 1))
+    for chunk in chunks(count, numbers_per_mask):
+        chunk_labels = pixels.labels[chunk]
+        if pixels.weights is None:
+            chunk_votes = votes.expand_as(chunk_labels)
+        else:
+            chunk_votes = votes * pixels.weights[chunk]
+        most_votes, winners = _votes_by_class(chunk_labels, chunk_votes, cells, pixels.classes).max(2)
+        labels[chunk] = winners.masked_fill(most_votes == 0, IGNORED_LABEL)
+    return labels
+
+
+def _votes_by_class(labels: Tensor, votes: Tensor, cells: _Cells, classes: int) -> Tensor:
+    """Each class's votes in each cell [n, H W, K], from the pixels' labels and votes [n, height width]."""
+    # A spare class takes the skipped pixels, and those with a wrong label, which the caller will refuse.
+    spare_class = classes
+    bins_per_cell = classes + 1
+    labels = labels.masked_fill((labels < 0) | (labels > classes), spare_class)
+    bin_of_pixel = cells.of_pixel * bins_per_cell + labels
+    totals = votes.new_zeros(len(labels), cells.count * bins_per_cell)
+    totals.scatter_add_(1, bin_of_pixel, votes)
+    return totals.unflatten(1, (cells.count, bins_per_cell))[..., :spare_class]
+
+
+def _sum_by_cell(values: Tensor, cells: _Cells) -> Tensor:
+    """Sum the pixels' values [N, height width, ...] to [N, H W, ...]."""
+    sums = values.new_zeros(len(values), cells.count, *values.shape[2:])
+    return sums.index_add_(1, cells.of_pixel, values)

@@ -13,7 +13,8 @@ from .._fit.sample_size import NO_GROUP
 from .arrays import as_embeddings, as_maps, as_real_tensor, from_columns, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite
 from .labels import IGNORED_LABEL, TAGS_REMEDY, as_labels, as_tags
-from .masks import as_masks, cause_of_wrong_values, class_areas, downsampled_masks
+from .mask_mistakes import cause_of_wrong_values
+from .masks import as_masks, class_areas, downsampled_masks
 from .weights import per_sample
 
 _WHITE = 255

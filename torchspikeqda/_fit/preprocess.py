@@ -1,6 +1,19 @@
-"""Drop outliers, merge duplicates, and put the samples into the standard coordinates of the fit."""
+"""Turn the collected samples into the training set: the first step of every fit.
+
+1. Normalize the sample weights, and find the outliers.
+2. Center the samples, and divide them by one scale. A tiny class that lies far out is pulled in.
+3. Sort the samples by class, drop the outliers, and merge the duplicates.
+4. Choose a multiplier for each feature, which also weighs the blocks of features.
+5. With few samples, change to coordinates in their span, so that no p x p matrix is needed.
+6. Compute the class means, the within-class scatter and the effective sample sizes.
+
+The samples may fill the whole memory budget, so the steps overwrite them and make no copy.
+
+Axes: N samples, p features, and K classes, which are only those that are present.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,137 +39,298 @@ from .scaling import Scaling, choose_scaling
 from .training_set import Collected, Preprocessed, Span, TrainingSet, Transform
 
 _SPAN_SHARE = 0.7  # With fewer samples than this share of the features, the fit works in their span.
+_LEAST_RELATIVE_WEIGHT = 1e-15  # The squares of the weights must not round to 0.
+_LEAST_SCALE = 1e-15
+_EQUAL_WEIGHTS = 0.999  # Weights count as equal if the least is at least this share of the largest.
+
+
+class _Standardization(NamedTuple):
+    """Samples were changed to (x - center) / scale, and those of far classes were pulled in."""
+
+    center: Tensor  # [p]
+    scale: Tensor  # []
+    pull_factors: Tensor | None  # see `far_classes.py`, [K]
+
+    @property
+    def offset(self) -> Tensor:
+        """What was subtracted from the samples [p], in their new unit."""
+        return self.center / self.scale
+
+
+class _Samples(NamedTuple):
+    """The distinct samples, sorted by class and key. The fields are as in `TrainingSet`."""
+
+    x: Tensor  # [N, p]
+    targets: Targets
+    keys: Tensor  # [N]
+    groups: Tensor | None  # [N]
+    rest: Moments | None  # of the samples past the memory budget, in the same coordinates
 
 
 def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | None) -> Preprocessed:
     """Build the training set, overwriting the collected samples.
 
-    `present` lists the classes to keep. Without `blocks`, no feature is scaled.
+    Args:
+        collected: The samples, with labels over all of the head's classes.
+        present: The indices [K] of the classes to keep.
+        blocks: The widths of the blocks of features. Without them, no feature is scaled.
     """
     x = collected.x
     features = x.shape[1]
-    rest = collected.rest
+    is_all_in_memory = collected.rest is None
     frequencies = (collected.totals + collected.outlier_totals)[present]
 
-    # Drop the outliers, center the others, sort them, and merge their duplicates.
-    targets, unit = _normalized(collected.targets.restricted(present), is_whole=rest is None)
-    usual = None if targets.weights is None else _usual_totals(collected)[present]
+    # 1. Normalize the weights, and find the outliers.
+    targets, weight_unit = _normalized_weights(collected.targets.restricted(present), is_all_in_memory)
+    usual_totals = None if targets.weights is None else _usual_totals(collected)[present]
     is_outlier, threshold = find_outliers(x, targets, collected.hashes)
-    factors = pull_factors(x, targets.labels, len(present), is_outlier, threshold.center)
-    if factors is None:
-        center, scale = _center_and_scale(x, targets.sample_weights(x), is_outlier)
-    else:
-        own_factors = factors[targets.labels]
-        center, scale = _center_and_scale(x, targets.sample_weights(x) * (own_factors == 1), is_outlier)
-        x *= own_factors[:, None]
-    keys = class_keys(x.div_(scale), targets.labels, len(present))
-    order = order_by_class(targets.labels, keys)
-    order = order[~is_outlier[order]]
-    if is_coarse(x, targets.labels, collected.hashes):
-        order, targets = repeated(order, targets.part(order))
-    else:
-        is_ungrouped = collected.groups is None  # Groups already hold near copies out together.
-        order, targets = merged(x, order, targets.part(order), keys, center / scale, is_ungrouped)
-    targets, merged_unit = _normalized(targets, is_whole=rest is None)
-    unit = unit * merged_unit
-    x = take_in_place(x, order)
-    keys = keys[order]
-    if rest:
-        means = (rest.means[present] - center) / scale
-        rest = Moments(rest.totals[present] / unit, means, rest.scatter / unit / scale / scale)
 
-    groups, group_count = (None, len(x)) if collected.groups is None else numbered(collected.groups[order])
-    # With a single group, such as one picture, only single samples can be held out. Groups of one sample each
-    # change nothing. Both cases count as ungrouped.
-    if not 1 < group_count < len(x):
-        groups = None
+    # 2. Center and scale.
+    standardization = _standardize_in_place(x, targets, is_outlier, robust_center=threshold.center)
 
-    scaling = choose_scaling(x, targets, keys, groups, rest, center / scale, blocks) if blocks else None
-    if scaling:
-        x *= scaling.multipliers
-        rest = rest and rest.scaled(scaling.multipliers)
-    else:
-        scaling = Scaling(torch.ones_like(center))
-    shrinkage = BLOCK_SHRINKAGE if blocks and len(blocks) > 1 else 1
-
-    span = None
-    if not rest and len(x) < _SPAN_SHARE * features:
-        span = Span.of(x)
-        x = span.factor.contiguous()
-    else:
-        require_covariance_fits(features, f"Fit on fewer than {_SPAN_SHARE * features:.0f} samples")
-    kept = moments_of(x, targets)
-    moments = add_moments(kept, rest) if rest else kept
-    efficiency = efficiency_of(x, targets, groups, kept, moments.totals)
-    sizes = count_by_class(targets.labels, len(present)).tolist()
-    data = TrainingSet(
-        x, targets, keys, groups, indices_of(x), sizes, kept, moments, efficiency, features, shrinkage
+    # 3. Sort, drop the outliers, and merge the duplicates. Merging changes the weights again.
+    keys = class_keys(x, targets.labels, targets.classes)
+    order, targets = _distinct_in_order(collected, targets, keys, is_outlier, standardization)
+    targets, merged_unit = _normalized_weights(targets, is_all_in_memory)
+    groups, group_count = _group_numbers(collected.groups, order)
+    samples = _Samples(
+        x=take_in_place(x, order),
+        targets=targets,
+        keys=keys[order],
+        groups=groups,
+        rest=_standardized_rest(collected.rest, present, standardization, weight_unit * merged_unit),
     )
-    outliers = collected.outliers + (collected.copies * is_outlier).sum()
+
+    # 4. Scale each feature.
+    samples, scaling = _scale_features_in_place(samples, standardization, blocks)
+
+    # 5. Change to the samples' span, if they are few.
+    samples, span = _in_span_if_few(samples)
+
+    # 6. Compute the moments and the effective sample sizes.
+    has_several_blocks = bool(blocks and len(blocks) > 1)
+    data = _training_set(samples, features, shrinkage=BLOCK_SHRINKAGE if has_several_blocks else 1)
+
+    frequency_per_weight = data.efficiency.frequency
     return Preprocessed(
         data=data,
-        transform=Transform(center, scaling.multipliers, scale, span),
+        transform=Transform(
+            center=standardization.center,
+            multipliers=scaling.multipliers,
+            scale=standardization.scale,
+            span=span,
+        ),
         present=present,
         counts=collected.counts,
         scaling=scaling,
-        frequencies=frequencies * efficiency.frequency,
-        usual_frequencies=None if usual is None else usual * efficiency.frequency,
-        outliers=outliers,
+        frequencies=frequencies * frequency_per_weight,
+        usual_frequencies=None if usual_totals is None else usual_totals * frequency_per_weight,
+        outliers=collected.outliers + (collected.copies * is_outlier).sum(),
         one_group=group_count == 1,
-        pull_factors=factors,
+        pull_factors=standardization.pull_factors,
     )
 
 
-def _normalized(targets: Targets, is_whole: bool) -> tuple[Targets, Tensor | float]:
-    """The targets with mean weight 1, or none if all are equal, and what the weights were divided by.
+def _normalized_weights(targets: Targets, is_all_in_memory: bool) -> tuple[Targets, Tensor | float]:
+    """The targets with a mean weight of 1, and what their weights were divided by [].
 
-    Weights are `tempered` and `equalized` only if the set `is_whole`, with no sums past the memory budget.
+    Equal weights become None. Uneven ones are also `tempered` and `equalized`, but only if all the samples
+    are in memory, since the weights in the sums past the memory budget cannot be changed to match.
     """
     if targets.weights is None:
         return targets, 1.0
     largest = targets.weights.max()
-    weights = (targets.weights / largest).clamp(min=1e-15)  # Their squares must not round to 0.
-    if is_whole and _are_uneven(weights):
+    weights = (targets.weights / largest).clamp(min=_LEAST_RELATIVE_WEIGHT)
+    if is_all_in_memory and _are_uneven(weights):
         weights = tempered(weights)
         if targets.probabilities is None:
             weights = equalized(targets._replace(weights=weights))
     mean = weights.mean()
-    return targets._replace(weights=weights / mean if _are_uneven(weights) else None), largest * mean
+    normalized = weights / mean if _are_uneven(weights) else None
+    return targets._replace(weights=normalized), largest * mean
+
+
+def _are_uneven(weights: Tensor) -> bool:
+    """Whether weights [N] differ by more than rounding."""
+    return bool(weights.min() < _EQUAL_WEIGHTS * weights.max())
 
 
 def _usual_totals(collected: Collected) -> Tensor:
-    """Each class's weight [K], with a heavy tail of weights tempered and with heavy samples cut down.
+    """The weight of each of the head's classes, with a heavy tail tempered and heavy samples cut down.
 
     One huge weight gives its class a prior of nearly 1. Under that prior, always answering with that class
-    would be reported as nearly perfect.
+    would be reported as nearly perfect. So the report counts the classes by these totals.
     """
     targets = collected.targets
     weights = targets.sample_weights(collected.x)
-    weights = tempered((weights / weights.max()).clamp(min=1e-15))
+    weights = (weights / weights.max()).clamp(min=_LEAST_RELATIVE_WEIGHT)
+    weights = tempered(weights)
     weights = without_excess(targets._replace(weights=weights))
-    kept = sum_by_class(collected.copies.to(weights), targets.labels, targets.classes)
-    seen_per_kept = divide(collected.counts.to(weights), kept)[targets.labels]  # 1 within the memory budget
-    return targets._replace(weights=weights * seen_per_kept).totals(weights)
+
+    # Past the memory budget, each kept sample stands for several that were seen. Within it, for one.
+    kept_counts = sum_by_class(collected.copies.to(weights), targets.labels, targets.classes)
+    seen_per_kept = divide(collected.counts.to(weights), kept_counts)
+    weights = weights * seen_per_kept[targets.labels]
+    return targets._replace(weights=weights).totals(like=weights)
 
 
-def _are_uneven(weights: Tensor) -> Tensor:
-    return weights.min() < 0.999 * weights.max()
+def _standardize_in_place(
+    x: Tensor, targets: Targets, is_outlier: Tensor, robust_center: Tensor
+) -> _Standardization:
+    """Bring x [N, p] to a mean of 0 and a mean square of 1 per feature, with the outliers at zero.
 
+    Neither the outliers [N] nor the far classes have a part in the center and the scale. A class is far if
+    its few samples lie far from `robust_center` [p].
+    """
+    factors = pull_factors(x, targets.labels, targets.classes, is_outlier, robust_center)
+    sample_factors = None if factors is None else factors[targets.labels]
 
-def _center_and_scale(x: Tensor, weights: Tensor, is_outlier: Tensor) -> tuple[Tensor, Tensor]:
-    """Center x in place, with the outliers at zero. The scale is 1 where the others do not vary."""
+    weights = targets.sample_weights(x)
+    if sample_factors is not None:
+        weights = weights * (sample_factors == 1)
     shares = shares_of(weights.masked_fill(is_outlier, 0))
-    index = places_of(is_outlier)
+    center = _center_in_place(x, shares, is_outlier)
+    scale = _scale_of(x, shares)
+
+    if sample_factors is not None:
+        x *= sample_factors[:, None]
+    x /= scale
+    return _Standardization(center=center, scale=scale, pull_factors=factors)
+
+
+def _center_in_place(x: Tensor, shares: Tensor, is_outlier: Tensor) -> Tensor:
+    """Subtract from x [N, p] its mean [p] under shares [N], and return that. Outliers are set to zero."""
+    outliers = places_of(is_outlier)
     # Subtract one sample before taking the mean. That avoids losing digits to a large offset, and leaves a
     # constant feature exactly zero.
-    center = take(x, shares.argmax()[None])[0]
-    shift = x.sub_(center).index_fill_(0, index, 0).T @ shares
-    x.sub_(shift).index_fill_(0, index, 0)
-    scale = (shares @ x.norm(dim=1).square() / x.shape[1]).sqrt()
-    if scale > 1e-15:
-        return center + shift, scale
+    heaviest_sample = take(x, shares.argmax()[None])[0]
+    x -= heaviest_sample
+    x.index_fill_(0, outliers, 0)
+    remaining_mean = x.T @ shares
+    x -= remaining_mean
+    x.index_fill_(0, outliers, 0)
+    return heaviest_sample + remaining_mean
+
+
+def _scale_of(x: Tensor, shares: Tensor) -> Tensor:
+    """The root mean square [] of centered x [N, p] under shares [N], or 1 if the samples are all equal."""
+    mean_squared_length = shares @ x.norm(dim=1).square()
+    scale = (mean_squared_length / x.shape[1]).sqrt()
+    if scale > _LEAST_SCALE:
+        return scale
     if x.any():
         raise ValueError(
             "The embeddings vary by less than 1e-15, which is too small to square. Rescale them."
         )
-    return center + shift, torch.ones_like(scale)
+    return torch.ones_like(scale)
+
+
+def _distinct_in_order(
+    collected: Collected,
+    targets: Targets,
+    keys: Tensor,
+    is_outlier: Tensor,
+    standardization: _Standardization,
+) -> tuple[Tensor, Targets]:
+    """The indices of the samples to fit on, sorted by class and by keys [N], and the targets in that order.
+
+    The outliers are left out. The copies of a sample become one sample with their summed weight. In discrete
+    data, equal samples are separate observations, so there an index is repeated once for each of them.
+    `collected.x` must be standardized already.
+    """
+    order = order_by_class(targets.labels, keys)
+    order = order[~is_outlier[order]]
+    if is_coarse(collected.x, targets.labels, collected.hashes):
+        return repeated(order, targets.part(order))
+    return merged(
+        collected.x,
+        order,
+        targets.part(order),
+        keys,
+        offset=standardization.offset,
+        in_half_precision=collected.groups is None,  # Groups already hold near copies out together.
+    )
+
+
+def _group_numbers(ids: Tensor | None, order: Tensor) -> tuple[Tensor | None, int]:
+    """The groups of the samples `order` [N] as numbers from 0, and how many groups there are.
+
+    The numbers are None in two cases, which count as ungrouped. With a single group, such as one picture,
+    only single samples can be held out. And groups of one sample each change nothing.
+    """
+    if ids is None:
+        return None, len(order)
+    groups, count = numbered(ids[order])
+    if 1 < count < len(order):
+        return groups, count
+    return None, count
+
+
+def _standardized_rest(
+    rest: Moments | None, present: Tensor, standardization: _Standardization, weight_unit: Tensor | float
+) -> Moments | None:
+    """The moments of the samples past the memory budget, in the units of the samples in memory."""
+    if rest is None:
+        return None
+    scale = standardization.scale
+    return Moments(
+        totals=rest.totals[present] / weight_unit,
+        means=(rest.means[present] - standardization.center) / scale,
+        scatter=rest.scatter / weight_unit / scale / scale,
+    )
+
+
+def _scale_features_in_place(
+    samples: _Samples, standardization: _Standardization, blocks: Sequence[int] | None
+) -> tuple[_Samples, Scaling]:
+    """Choose a multiplier for each feature, and apply it. They are all 1 if no scaling is needed."""
+    scaling = None
+    if blocks:
+        scaling = choose_scaling(
+            x=samples.x,
+            targets=samples.targets,
+            keys=samples.keys,
+            groups=samples.groups,
+            rest=samples.rest,
+            offset=standardization.offset,
+            blocks=blocks,
+        )
+    if scaling is None:
+        return samples, Scaling(multipliers=torch.ones_like(standardization.center))
+    samples.x.mul_(scaling.multipliers)
+    if samples.rest:
+        samples = samples._replace(rest=samples.rest.scaled(scaling.multipliers))
+    return samples, scaling
+
+
+def _in_span_if_few(samples: _Samples) -> tuple[_Samples, Span | None]:
+    """The samples in coordinates [N, N] of their span, if N is well below p. Otherwise they stay as is."""
+    count, features = samples.x.shape
+    limit = _SPAN_SHARE * features
+    if samples.rest is None and count < limit:
+        span = Span.of(samples.x)
+        return samples._replace(x=span.factor.contiguous()), span
+    require_covariance_fits(features, remedy=f"Fit on fewer than {limit:.0f} samples")
+    return samples, None
+
+
+def _training_set(samples: _Samples, features: int, shrinkage: float) -> TrainingSet:
+    """The samples with their moments and effective sample sizes. None of them is held out yet."""
+    x = samples.x
+    targets = samples.targets
+    kept = moments_of(x, targets)
+    moments = add_moments(kept, samples.rest) if samples.rest else kept
+    efficiency = efficiency_of(x, targets, samples.groups, kept, moments.totals)
+    return TrainingSet(
+        x=x,
+        targets=targets,
+        keys=samples.keys,
+        groups=samples.groups,
+        active=indices_of(x),
+        sizes=count_by_class(targets.labels, targets.classes).tolist(),
+        kept=kept,
+        moments=moments,
+        efficiency=efficiency,
+        features=features,
+        shrinkage=shrinkage,
+    )

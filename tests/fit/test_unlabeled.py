@@ -7,7 +7,7 @@ from torch import nn
 
 from benchmarks.operators import Watch
 from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
-from torchspikeqda._fit.unlabeled import _linear_fit
+from torchspikeqda._fit.leave_one_out import linear_fit
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 from torchspikeqda.sklearn import SpikedQDA
 
@@ -152,7 +152,7 @@ def test_unlabeled_samples_that_cannot_be_used_are_refused_by_name(head, labels,
 
 def test_leave_one_out_scores_are_those_of_a_refit_without_the_sample():
     z, targets = X[:, :6].double(), F.one_hot(Y).double()
-    scores, *_ = _linear_fit(z, targets, z.new_tensor(1e-9), cosine=0)
+    scores, *_ = linear_fit(z, targets, z.new_tensor(1e-9), cosine=0)
     expected = []
     for others in ~torch.eye(25).bool():
         means = targets[others].T @ z[others] / targets[others].sum(0)[:, None]

@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead, plot
-from torchspikeqda._fit.scaling import kernel_weights
+from torchspikeqda._fit.block_kernels import kernel_weights
 
 from ..toys import CLASSES, TEST_X, TEST_Y, WIDTH, X, Y, fitted, loader, new_head, score
 

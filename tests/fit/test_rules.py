@@ -12,9 +12,9 @@ from torchspikeqda._fit.classifiers.within_class import (
     within_class_covariances,
     within_class_family,
 )
+from torchspikeqda._fit.log_loss import Penalty, minimize_log_loss
 from torchspikeqda._fit.moments import Targets, add_moments, moments_of
 from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
-from torchspikeqda._fit.stacking import Penalty, minimize_log_loss
 
 from ..planted import STRENGTHS, accuracy, bayes_logits, draw, standardized
 

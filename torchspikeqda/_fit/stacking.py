@@ -1,7 +1,13 @@
-"""Stacking: the non-negative weights of the base classifiers that minimize the held-out log-loss.
+"""Stacking: choose a non-negative weight for each base classifier, from its scores of held-out samples.
 
-Newton's method finds them. The sums over samples run on the device. In each step the gradient and the Hessian
-are copied to the host, which solves the small constrained problem.
+`HeldOut` holds those scores. `stack` weighs several classifiers, and `inverse_temperature` calibrates a
+single one. Both take the same steps:
+
+1. Center each classifier's scores, and scale them to unit spread, so that one penalty suits them all.
+2. Weigh the samples, so that rare classes count for more, and the weights sum to the effective sample size.
+3. Minimize the penalized log-loss, as `log_loss.py` does.
+
+Axes: M base classifiers, N held-out samples, n of them in one fold, F folds, and K classes.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,15 +19,17 @@ from torch import Tensor
 
 from .._common.indexing import divide, indices_of, shares_of
 from .constants import FOLD_SEPARATION, STACKING_PULL, STACKING_REACH, STACKING_RIDGE
+from .log_loss import Penalty, minimize_log_loss
 from .moments import Targets
 
 _FIRM = 1e3  # multiplies the pull towards the prior, so that only the temperature stays free
 # The prior's base classifiers keep at least this weight, so that data without signal still gets a rule.
 _LEAST_WEIGHT = 1e-3
-_MOST_STEPS = 100
 # The weight of a class that is never held out. The loss takes square roots of the weights, which leaves this
 # class about the share of one sample in a thousand.
 _UNSEEN_TOTAL = 0.01
+_LEAST_SPREAD = 1e-12  # Scores with less spread are constant.
+_FEWEST_FOLDS_TO_COMPARE = 3
 
 
 class HeldOut(NamedTuple):
@@ -29,22 +37,23 @@ class HeldOut(NamedTuple):
 
     scores: Tensor  # [M, N, K]
     targets: Targets
-    totals: Tensor  # the weight of each class that could have been held out, [K]
+    totals: Tensor  # the weight of each class that could have been held out, and 0 for any other, [K]
     efficiency: Tensor  # the effective sample size per unit of weight, [K]
     fold_sizes: list[int]  # The samples come fold by fold.
     is_new: Tensor  # mask [N]. False for a heavy sample, which the base classifiers have seen.
 
     def summed(self, weights: Tensor) -> "HeldOut":
+        """The scores [1, N, K] of the classifiers' sum under weights [M]."""
         return self._replace(scores=torch.tensordot(weights, self.scores, 1)[None])
 
     def summed_in_turn(self, stack: Callable[["HeldOut"], Tensor]) -> "HeldOut":
-        """`summed`, but each fold with the weights that the other folds choose."""
+        """`summed`, but each fold with the weights [M] that `stack` chooses from the other folds."""
         folds = indices_of(self.targets.labels).split(self.fold_sizes)
         sums = []
-        for own in folds:
-            index = torch.cat([fold for fold in folds if fold is not own])
-            others = self._replace(scores=self.scores[:, index], targets=self.targets.part(index))
-            sums.append(torch.tensordot(stack(others), self.scores[:, own], 1))
+        for fold in folds:
+            others = torch.cat([other for other in folds if other is not fold])
+            weights = stack(self._replace(scores=self.scores[:, others], targets=self.targets.part(others)))
+            sums.append(torch.tensordot(weights, self.scores[:, fold], 1))
         return self._replace(scores=torch.cat(sums)[None])
 
     def under(self, priors: Tensor) -> Targets:
@@ -54,68 +63,27 @@ class HeldOut(NamedTuple):
     def balanced_errors(self) -> Tensor:
         """Each base classifier's error rate [M] if all classes were equally common."""
         targets = self.under(torch.ones_like(self.totals))
-        return targets.weighted((self.scores.argmax(2) != targets.labels).T).sum(0)
+        is_wrong = self.scores.argmax(2) != targets.labels
+        return targets.weighted(is_wrong.T).sum(0)
 
     def outcomes(self, priors: Tensor, frequencies: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """For the scores plus the log priors: 1 where they are right [M, N], the losses, and weights [N].
+        """How each classifier does on each sample, once the log of the priors [K] is added to its scores.
 
-        The classes count by `frequencies` [K]. Only samples that are new to the classifiers count at all.
+        Returns:
+            1 where it is right [M, N], its log-losses [M, N], and the samples' weights [N]. The weights make
+            the classes as common as `frequencies` [K], and are 0 for a sample that the classifiers have seen.
         """
-        logits = self.scores + priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
-        new = self.targets._replace(weights=self.targets.sample_weights(logits) * self.is_new)
-        totals = new.totals(logits)
-        targets = new.rebalanced(torch.where((self.totals > 0) & (totals > 0), frequencies / totals, 0))
-        correct = (logits.argmax(2) == targets.labels).to(logits)
+        log_priors = priors.clamp(min=torch.finfo(priors.dtype).tiny).log()
+        logits = self.scores + log_priors
+
+        new_samples = self.targets._replace(weights=self.targets.sample_weights(like=logits) * self.is_new)
+        totals = new_samples.totals(like=logits)
+        is_evaluated = (self.totals > 0) & (totals > 0)
+        targets = new_samples.rebalanced(torch.where(is_evaluated, frequencies / totals, 0))
+
+        is_right = (logits.argmax(2) == targets.labels).to(logits)
         losses = -targets.log_likelihood(logits.log_softmax(2))
-        return correct, losses, targets.sample_weights(logits)
-
-
-def on_one_scale(scores: list[Tensor], separations: list[Tensor]) -> Tensor:
-    """Join the folds' scores [M, n, K], with those of an overconfident fold scaled to the median fold's.
-
-    `separations` holds each fold's mean squared Mahalanobis length of the class means. In tight classes, one
-    wrong label can make up nearly all of the within-class covariance. The fold that holds it out then gives
-    far larger scores than the final fit will, and its one error would drive all the weights to zero.
-    """
-    if len(scores) < 3:
-        return torch.cat(scores, 1)
-    middle = (len(scores) - 1) // 2
-    separation = torch.stack(separations)
-    is_overconfident = separation > FOLD_SEPARATION * separation.sort().values[middle]
-    spreads = torch.stack([fold.std(2).mean(1) for fold in scores])
-    shrinkage = divide(spreads.sort(0).values[middle], spreads).clamp(max=1)
-    factors = torch.where(is_overconfident[:, None], shrinkage, 1)[..., None, None]
-    return torch.cat([fold * factor for fold, factor in zip(scores, factors, strict=True)], 1)
-
-
-def estimate_from(correct: Tensor, losses: Tensor, weights: Tensor) -> Tensor:
-    """The weighted means of two figures [N], and the effective sample size behind them: [3]."""
-    shares = shares_of(weights)
-    return torch.stack([correct @ shares, losses @ shares, 1 / (shares @ shares)])
-
-
-class Penalty(NamedTuple):
-    """ridge |w|^2 / 2 + reach log(1 + pull |v|^2 / reach) / 2, where v is w less its part along a prior.
-
-    The base classifiers are highly correlated, so a few samples cannot rank them. The second term therefore
-    holds their weights to the prior's proportions. Its logarithm flattens out where the samples clearly
-    prefer other weights.
-    """
-
-    ridge: float
-    departure: np.ndarray  # the projection from w to v, [M, M]
-    pull: float = 0
-    reach: float = 1
-
-    def value(self, weights: np.ndarray) -> float:
-        return (self.ridge * weights @ weights + self.reach * np.log(self._slack(weights))) / 2
-
-    def bound(self, weights: np.ndarray) -> np.ndarray:
-        """The matrix of a quadratic that touches the penalty here and lies above it."""
-        return self.ridge * np.eye(len(weights)) + self.pull / self._slack(weights) * self.departure
-
-    def _slack(self, weights: np.ndarray) -> float:
-        return 1 + self.pull * (weights @ self.departure @ weights) / self.reach
+        return is_right, losses, targets.sample_weights(like=logits)
 
 
 def stack(
@@ -125,131 +93,112 @@ def stack(
     firm: bool,
     least_spreads: Sequence[float] = (0,),
 ) -> tuple[Tensor, Tensor]:
-    """Each base classifier's multiplier [M], and its share [M] of the weight at unit spread.
+    """Weigh the base classifiers.
 
-    `pulled` marks the weights that are held to the `prior`'s proportions. With `firm` they are practically
-    fixed to them. A classifier's spread counts as at least its entry of `least_spreads`.
+    Args:
+        held_out: Their scores.
+        prior: The M proportions that the weights have unless the samples clearly prefer others.
+        pulled: Which of the M weights are held to those proportions.
+        firm: Whether they are practically fixed to them.
+        least_spreads: Each classifier's spread counts as at least this.
+
+    Returns:
+        The multiplier [M] of each classifier's scores, and its share [M] of the weight at unit spread.
     """
-    direction = np.array(prior) / np.linalg.norm(prior)
+    prior_direction = np.array(prior) / np.linalg.norm(prior)
     firmness = _FIRM if firm else 1
     penalty = Penalty(
         ridge=STACKING_RIDGE,
-        departure=np.diag(pulled) - np.outer(direction, direction),
+        departure=np.diag(pulled) - np.outer(prior_direction, prior_direction),
         pull=firmness * STACKING_PULL,
         reach=firmness * STACKING_REACH,
     )
-    weights, spreads = _fit(held_out, penalty, least_spreads)
-    weights = weights.maximum(_LEAST_WEIGHT * weights.new_tensor(direction.tolist()))
+    weights, spreads = _weights_and_spreads(held_out, penalty, least_spreads)
+    weights = weights.maximum(_LEAST_WEIGHT * weights.new_tensor(prior_direction.tolist()))
     return weights / spreads, shares_of(weights)
 
 
 def inverse_temperature(held_out: HeldOut) -> Tensor:
     """The positive multiplier [1] that calibrates a single classifier."""
-    weight, spread = _fit(held_out, Penalty(STACKING_RIDGE / 10, np.zeros((1, 1))))
+    weak_ridge = Penalty(ridge=STACKING_RIDGE / 10, departure=np.zeros((1, 1)))
+    weight, spread = _weights_and_spreads(held_out, weak_ridge)
     return weight.clamp(min=_LEAST_WEIGHT) / spread
 
 
-class _Expansion(NamedTuple):
-    loss: float  # with the penalty
-    gradient: np.ndarray  # of the loss alone, [M]
-    hessian: np.ndarray  # likewise, [M, M]
+def on_one_scale(scores: list[Tensor], separations: list[Tensor]) -> Tensor:
+    """Join the folds' scores [M, n, K], with those of an overconfident fold scaled to the median fold's.
+
+    `separations` holds each fold's mean squared Mahalanobis length of the class means. In tight classes, one
+    wrong label can make up nearly all of the within-class covariance. The fold that holds it out then gives
+    far larger scores than the final fit will, and its one error would drive all the weights to zero.
+    """
+    if len(scores) < _FEWEST_FOLDS_TO_COMPARE:
+        return torch.cat(scores, 1)
+    separation = torch.stack(separations)  # [F]
+    is_overconfident = separation > FOLD_SEPARATION * _median_over_folds(separation)
+
+    spreads = torch.stack([fold.std(2).mean(1) for fold in scores])  # [F, M]
+    to_median_spread = divide(_median_over_folds(spreads), spreads).clamp(max=1)
+    factors = torch.where(is_overconfident[:, None], to_median_spread, 1)[..., None, None]
+    return torch.cat([fold * factor for fold, factor in zip(scores, factors, strict=True)], 1)
 
 
-def minimize_log_loss(scores: Tensor, targets: Targets, offset: Tensor, penalty: Penalty) -> Tensor:
-    """The w >= 0 [M] that minimizes the weighted log-loss of w . scores [M, N, K] + offset [K], penalized."""
-    count, samples, _ = scores.shape
-    # With the true class's score at zero, the sums below do not cancel.
-    scores = scores - targets.log_likelihood(scores)[..., None]
-    flat = scores.flatten(1)
-    sample_weights = targets.sample_weights(scores).clamp(min=1e-12)[:, None]
-
-    def expansion(weights: np.ndarray) -> _Expansion:
-        stacked = (scores.new_tensor([weights.tolist()]) @ flat).view(samples, -1)
-        log_probabilities = (stacked + offset).log_softmax(1)
-        fit = targets.log_likelihood(log_probabilities) @ sample_weights
-        # The clamp keeps denormal numbers, which are slow on CPUs, out of the products.
-        weighted = scores * log_probabilities.clamp_(min=-40).exp_().mul_(sample_weights)
-        expected = weighted.sum(2)
-        hessian = weighted.flatten(1) @ flat.T - (expected / sample_weights.T) @ expected.T
-        host_fit, *sums = torch.cat([fit, expected.sum(1), hessian.flatten()]).tolist()
-        rows = np.reshape(sums, (-1, count))
-        return _Expansion(penalty.value(weights) - host_fit, gradient=rows[0], hessian=rows[1:])
-
-    weights = np.full(count, 1 / count)
-    share = 1.0
-    here = expansion(weights)
-    for _ in range(_MOST_STEPS if np.isfinite(here.hessian).all() else 0):
-        step = _penalized_minimum(here, penalty, weights) - weights
-        gain = -(here.gradient + penalty.bound(weights) @ weights) @ step
-        # A smaller gain is lost in rounding, so take this last step without checking it.
-        if gain < 1e-5 * (1 + here.loss):
-            if gain > 0:
-                weights = weights + step
-            break
-        moved = weights + share * step
-        trial = expansion(moved)
-        if trial.loss < here.loss:
-            weights = moved
-            share = 1.0
-            here = trial
-        elif (share := share / 2) < 1e-6:
-            break
-    return scores.new_tensor(weights.clip(min=0).tolist())
+def estimate_from(correct: Tensor, losses: Tensor, weights: Tensor) -> Tensor:
+    """The accuracy, the log-loss and their effective sample size [3], from each sample's figures [N]."""
+    shares = shares_of(weights)
+    return torch.stack([correct @ shares, losses @ shares, 1 / (shares @ shares)])
 
 
-def _fit(held_out: HeldOut, penalty: Penalty, least_spreads: Sequence[float] = (0,)) -> tuple[Tensor, Tensor]:
-    """The weights [M] of the scores at unit spread, and the spreads [M].
+def _median_over_folds(values: Tensor) -> Tensor:
+    """The lower median [...] of values [F, ...]."""
+    return values.sort(0).values[(len(values) - 1) // 2]
+
+
+def _weights_and_spreads(
+    held_out: HeldOut, penalty: Penalty, least_spreads: Sequence[float] = (0,)
+) -> tuple[Tensor, Tensor]:
+    """The best weights [M] of the scores at unit spread, and the spreads [M] that they were divided by.
 
     Every class is in the loss. Otherwise nothing would stop a class that is never held out from taking the
     other classes' samples. Such a class gets only a small prior there, or the loss would learn to
     suppress it.
     """
-    targets = held_out.targets
     is_held_out = held_out.totals > 0
     totals = torch.where(is_held_out, held_out.totals, _UNSEEN_TOTAL)
-    size = targets.rebalanced(held_out.efficiency).totals(totals).sum()
-    scores, spreads = _centered(held_out.scores, targets.sample_weights(totals), is_held_out)
+
+    sample_weights = held_out.targets.sample_weights(like=totals)
+    scores, spreads = _centered(held_out.scores, sample_weights, is_held_out)
     spreads = spreads.maximum(spreads.new_tensor(least_spreads))
-    spreads = spreads.masked_fill(spreads < 1e-12, torch.inf)
-    # Weigh each class by the square root of its frequency, so that rare classes count for more. The offset to
-    # the logits is the log prior under those weights.
-    targets = targets.rebalanced(totals.rsqrt())
-    targets = targets.rebalanced(divide(size, targets.totals(scores).sum()).expand_as(totals))
-    return minimize_log_loss(scores.div_(spreads[:, None, None]), targets, totals.log() / 2, penalty), spreads
+    spreads = spreads.masked_fill(spreads < _LEAST_SPREAD, torch.inf)  # This turns constant scores off.
+    scores /= spreads[:, None, None]
+
+    targets = _weighted_by_root_frequency(held_out, totals)
+    log_priors = totals.log() / 2  # of the classes under those weights
+    return minimize_log_loss(scores, targets, offset=log_priors, penalty=penalty), spreads
 
 
 def _centered(scores: Tensor, weights: Tensor, is_held_out: Tensor) -> tuple[Tensor, Tensor]:
     """Scores [M, N, K] less their mean over the held-out classes [K], and their spreads [M] about it.
 
-    Another class adds to the spread only where it scores above that mean. A stray sample far from all the
-    others has hugely negative scores, which say nothing of the scale on which the classes compete.
+    A spread is a root mean square, over the classes and over the samples with their weights [N]. A class that
+    is not held out adds to it only where it scores above the mean. A stray sample far from all the others has
+    hugely negative scores, which say nothing of the scale on which the classes compete.
     """
-    shares = shares_of(is_held_out.to(scores))
-    scores = scores - (scores @ shares)[..., None]
-    lower_bounds = torch.zeros_like(shares).masked_fill_(is_held_out, -torch.inf)
-    squares = scores.maximum(lower_bounds).square_().sum(2) * shares.max()
-    return scores, (squares @ shares_of(weights)).sqrt()
+    class_shares = shares_of(is_held_out.to(scores))
+    scores = scores - (scores @ class_shares)[..., None]
+
+    lower_bounds = torch.zeros_like(class_shares).masked_fill_(is_held_out, -torch.inf)
+    sums_of_squares = scores.maximum(lower_bounds).square_().sum(2)  # [M, N]
+    mean_squares = sums_of_squares * class_shares.max()  # This divides by the number of held-out classes.
+    return scores, (mean_squares @ shares_of(weights)).sqrt()
 
 
-def _penalized_minimum(expansion: _Expansion, penalty: Penalty, point: np.ndarray) -> np.ndarray:
-    """Minimize the loss's expansion about a point, plus the penalty, over w >= 0."""
-    linear = expansion.hessian @ point - expansion.gradient
-    for _ in range(30):
-        last = point
-        point = nonnegative_minimum(expansion.hessian + penalty.bound(point), linear, point > 0)
-        if abs(point - last).max() < 1e-5:
-            break
-    return point
+def _weighted_by_root_frequency(held_out: HeldOut, totals: Tensor) -> Targets:
+    """The targets with each class weighted by the square root of its total [K], so that rare ones count more.
 
-
-def nonnegative_minimum(quadratic: np.ndarray, linear: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Minimize w' quadratic w / 2 - linear . w over w >= 0, from a guess of which entries are positive."""
-    for sweep in range(10 * len(free)):
-        system = quadratic * np.outer(free, free) + np.diag(~free)
-        point = np.linalg.solve(system, linear * free)
-        wrong = np.where(free, point < 0, quadratic @ point < linear)
-        if not wrong.any():
-            break
-        # Switching every wrong entry is quick but can cycle. Switching the first alone cannot (Murty).
-        free = free ^ (wrong if sweep < 4 else wrong & (wrong.cumsum() == 1))
-    return point.clip(min=0)
+    The weights sum to the effective sample size, which sets the strength of the loss against the penalty.
+    """
+    effective_size = held_out.targets.rebalanced(held_out.efficiency).totals(like=totals).sum()
+    targets = held_out.targets.rebalanced(totals.rsqrt())
+    to_effective_size = divide(effective_size, targets.totals(like=held_out.scores).sum())
+    return targets.rebalanced(to_effective_size.expand_as(totals))

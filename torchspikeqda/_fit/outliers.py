@@ -1,4 +1,15 @@
-"""Find the few samples that lie so far from everything that they would swamp every covariance."""
+"""Find the few samples that lie so far from everything that they would swamp every covariance.
+
+An outlier is a sample outside its class's radius around one robust center.
+
+1. Take the coordinate-wise median of a few samples as the center, and measure each sample's distance from it.
+2. Give each class a unit of distance: its median distance, or the overall one if that is larger.
+3. From the quartiles of the distances in those units, set one threshold. That gives each class its radius.
+4. Widen a radius to take in far samples that lie together and share a label, since they are a subclass.
+5. With soft labels, spare the samples without which a class would vanish.
+
+Axes: N samples, n of them far, p features, and K classes.
+"""
 
 from typing import NamedTuple
 
@@ -26,12 +37,19 @@ from .constants import (
 )
 from .moments import Targets
 
-_FEWEST_SAMPLES = 8
+_FEWEST_SAMPLES = 8  # A smaller set has no outliers.
 _CENTER_SAMPLES = 63
-_CLUSTER_CANDIDATES = 128
+_OUTLIERS_IN_A_SMALL_SET = 3  # There may be so many even where OUTLIER_SHARE allows fewer.
+_CLUSTER_CANDIDATES = 128  # far samples among which clusters are looked for
+# Far samples lie together if they are closer than the larger of these two.
+_CLUSTER_RADIUS_IN_UNITS = 2
+_CLUSTER_RADIUS_IN_DISTANCES = 0.2  # times their distance from the center
+_CLUSTER_PURITY = 0.8  # More than this share of a cluster's weight must have one label.
 
 
 class Threshold(NamedTuple):
+    """A sample is an outlier if it lies farther from the center than its class's radius."""
+
     center: Tensor  # [p]
     radii: Tensor  # [K]
 
@@ -45,79 +63,133 @@ def find_outliers(
 ) -> tuple[Tensor, Threshold]:
     """A mask [N] of the outliers among x [N, p], and the threshold that found them.
 
-    With `streaming`, x may be the start of a stream rather than a representative sample, and the function
-    avoids host synchronizations.
+    Sorting by the samples' hashes [N] shuffles them, in a way that does not depend on their order. With
+    `streaming`, x may be the start of a stream rather than a representative sample, and the function avoids
+    host synchronizations.
     """
     labels = targets.labels
     shuffled = hashes.argsort(stable=True)
-    some = take(x, shuffled[:_CENTER_SAMPLES])
-    center = some.T.contiguous().sort(1).values[:, (len(some) - 1) // 2]
-    distances = distances_from(x, center)
-    radii = x.new_full((targets.classes,), torch.inf)
+    center = _coordinate_medians(take(x, shuffled[:_CENTER_SAMPLES]))
+    unlimited = x.new_full((targets.classes,), torch.inf)
     if len(x) < _FEWEST_SAMPLES:
-        return torch.zeros_like(labels, dtype=torch.bool), Threshold(center, radii)
+        return torch.zeros_like(labels, dtype=torch.bool), Threshold(center=center, radii=unlimited)
 
-    # A class that lies far out as a whole, or varies more than the others, is measured by its own median.
+    distances = distances_from(x, center)
     counts = count_by_class(labels, targets.classes)
-    middles = (counts.cumsum(0) - counts + (counts - 1) // 2).clamp(min=0)
-    units = distances[order_by_class(labels, distances)[middles]].maximum(_median(distances))
-    reach = _reach(distances / units[labels], streaming)
-    radii = torch.where((counts == 0) | (units == 0), radii, reach * units)
-    far = distances > radii[labels]
-    if streaming or far.any():
-        index = shuffled[true_places(far[shuffled], _CLUSTER_CANDIDATES)]
+    units = _class_units(distances, labels, counts)
+    radius_in_units = _threshold_of(distances / units[labels], streaming)
+    has_no_unit = (counts == 0) | (units == 0)
+    radii = torch.where(has_no_unit, unlimited, radius_in_units * units)
+
+    is_far = distances > radii[labels]
+    if streaming or is_far.any():
+        # To keep a fixed length, this is filled up with samples that are not far. Those get no weight.
+        candidates = shuffled[true_places(is_far[shuffled], _CLUSTER_CANDIDATES)]
         weights = targets.sample_weights(x)
-        weights = divide(weights * far, _median(weights))[index]
-        extents = _cluster_extents(take(x, index) - center, labels[index], weights, units)
-        # A mask [K, candidates] takes the place of `scatter_reduce`, which MPS lacks in torch 2.4.
-        is_member = indices_of(radii)[:, None] == labels[index]
-        radii = radii.maximum(torch.where(is_member, extents, 0).amax(1))
+        far_weights = divide(weights * is_far, _median(weights))
+        cluster_radii = _radii_around_clusters(
+            x=take(x, candidates) - center,
+            labels=labels[candidates],
+            weights=far_weights[candidates],
+            units=units,
+        )
+        radii = radii.maximum(cluster_radii)
+
     is_outlier = distances > radii[labels]
     if targets.probabilities is not None and not streaming:
-        is_outlier &= ~(_carries_a_class(is_outlier, targets) & (distances < CLUSTER_REACH * units[labels]))
-    return is_outlier, Threshold(center, radii)
-
-
-def _carries_a_class(is_outlier: Tensor, targets: Targets) -> Tensor:
-    """Mask [N] of the samples with a share in a class that would vanish with the outliers.
-
-    That happens only with soft labels, which is how the tags of a multi-label head are stored.
-    """
-    assert targets.probabilities is not None
-    is_lost = targets.probabilities.T @ (~is_outlier).to(targets.probabilities) == 0
-    return targets.probabilities @ is_lost.to(targets.probabilities) > 0
-
-
-def _reach(ratios: Tensor, streaming: bool) -> Tensor:
-    """The outlier threshold [], from the samples' distances `ratios` [N]. Both are in median distances."""
-    count = len(ratios)
-    ratios = ratios.nan_to_num(1).sort().values
-    lower, median, upper = (ratios[count * quarter // 4] for quarter in (1, 2, 3))
-    most_outliers = min(max(int(OUTLIER_SHARE * count), 3), count // 4)
-    reach = upper * (upper / median) ** OUTLIER_SPREAD
-    reach = reach.maximum(OUTLIER_GAP * ratios[-1 - most_outliers])
-    # A stream may begin with many outliers, so also estimate the threshold from the nearer half alone.
-    if streaming:
-        burst_reach = OUTLIER_BURST_GAP * (median / lower) ** OUTLIER_SPREAD
-        reach = burst_reach.minimum(OUTLIER_STREAM_MARGIN * reach)
-    return reach.nan_to_num(torch.inf).clamp(min=OUTLIER_GAP)
-
-
-def _median(values: Tensor) -> Tensor:
-    return values.sort().values[len(values) // 2]
-
-
-def _cluster_extents(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor) -> Tensor:
-    """For far samples x [n, p], a radius [n] that takes in each one's cluster, or 0 if it has none."""
-    lengths = x.norm(dim=1)
-    unit = units[labels]
-    radius = (2 * unit).maximum(0.2 * lengths)
-    gaps = lengths[:, None].square() + lengths.square() - 2 * x @ x.T
-    near = (gaps < radius[:, None].square()) * weights
-    alike = (near * (labels[:, None] == labels)).sum(1)
-    clustered = (alike >= CLUSTER_SIZE) & (alike > 0.8 * near.sum(1))
-    return torch.where(clustered & (lengths < CLUSTER_REACH * unit), lengths + radius, 0)
+        is_within_reach = distances < CLUSTER_REACH * units[labels]
+        is_spared = _carries_a_class(is_outlier, targets.probabilities) & is_within_reach
+        is_outlier &= ~is_spared
+    return is_outlier, Threshold(center=center, radii=radii)
 
 
 def distances_from(x: Tensor, center: Tensor) -> Tensor:
-    return in_chunks(lambda chunk: (x[chunk] - center).norm(dim=1), len(x), chunk_size(x.shape[1]))
+    """The distances [N] of x [N, p] from a center [p], computed without a copy of all of x."""
+
+    def of_chunk(chunk: slice) -> Tensor:
+        return (x[chunk] - center).norm(dim=1)
+
+    return in_chunks(of_chunk, len(x), chunk_size(x.shape[1]))
+
+
+def _coordinate_medians(x: Tensor) -> Tensor:
+    """The lower median [p] of each feature of x [n, p]."""
+    sorted_features = x.T.contiguous().sort(1).values
+    return sorted_features[:, (len(x) - 1) // 2]
+
+
+def _median(values: Tensor) -> Tensor:
+    """The upper median [] of values [N]."""
+    return values.sort().values[len(values) // 2]
+
+
+def _class_units(distances: Tensor, labels: Tensor, counts: Tensor) -> Tensor:
+    """Each class's median [K] of the distances [N], or the overall median if that is larger.
+
+    So a class that lies far out as a whole, or varies more than the others, is measured by its own median.
+    `counts` [K] are the classes' sizes.
+    """
+    order = order_by_class(labels, distances)
+    starts = counts.cumsum(0) - counts
+    middles = (starts + (counts - 1) // 2).clamp(min=0)
+    class_medians = distances[order[middles]]
+    return class_medians.maximum(_median(distances))
+
+
+def _threshold_of(distances: Tensor, streaming: bool) -> Tensor:
+    """The distance [] beyond which a sample is far. It and the distances [N] are in the classes' units."""
+    count = len(distances)
+    ascending = distances.nan_to_num(1).sort().values
+    median = ascending[count // 2]
+    third_quartile = ascending[3 * count // 4]
+    # On a log scale, this lies OUTLIER_SPREAD times as far above the third quartile as the median lies below.
+    threshold = third_quartile * (third_quartile / median) ** OUTLIER_SPREAD
+
+    # Only a few samples can be outliers, and they must stand well apart from all the others.
+    most_outliers = max(int(OUTLIER_SHARE * count), _OUTLIERS_IN_A_SMALL_SET)
+    most_outliers = min(most_outliers, count // 4)
+    farthest_ordinary = ascending[-1 - most_outliers]
+    threshold = threshold.maximum(OUTLIER_GAP * farthest_ordinary)
+
+    # A stream may begin with many outliers, so also estimate the threshold from the nearer half alone.
+    if streaming:
+        first_quartile = ascending[count // 4]
+        from_nearer_half = OUTLIER_BURST_GAP * (median / first_quartile) ** OUTLIER_SPREAD
+        threshold = from_nearer_half.minimum(OUTLIER_STREAM_MARGIN * threshold)
+    return threshold.nan_to_num(torch.inf).clamp(min=OUTLIER_GAP)
+
+
+def _radii_around_clusters(x: Tensor, labels: Tensor, weights: Tensor, units: Tensor) -> Tensor:
+    """For each class, a radius [K] that takes in its clusters of far samples, or 0 if it has none.
+
+    Args:
+        x: The far samples [n, p], measured from the center.
+        labels: Their classes [n].
+        weights: Their weights [n], where a typical sample has 1.
+        units: The classes' units of distance [K].
+    """
+    distances = x.norm(dim=1)
+    unit = units[labels]
+    cluster_radius = (_CLUSTER_RADIUS_IN_UNITS * unit).maximum(_CLUSTER_RADIUS_IN_DISTANCES * distances)
+
+    squared_gaps = distances[:, None].square() + distances.square() - 2 * x @ x.T  # [n, n]
+    neighbor_weights = (squared_gaps < cluster_radius[:, None].square()) * weights
+    same_label_weight = (neighbor_weights * (labels[:, None] == labels)).sum(1)
+    is_large = same_label_weight >= CLUSTER_SIZE
+    is_pure = same_label_weight > _CLUSTER_PURITY * neighbor_weights.sum(1)
+    is_within_reach = distances < CLUSTER_REACH * unit
+    needed_radius = torch.where(is_large & is_pure & is_within_reach, distances + cluster_radius, 0)
+
+    # A mask [K, n] takes the place of `scatter_reduce`, which MPS lacks in torch 2.4.
+    is_in_class = indices_of(units)[:, None] == labels
+    return torch.where(is_in_class, needed_radius, 0).amax(1)
+
+
+def _carries_a_class(is_outlier: Tensor, probabilities: Tensor) -> Tensor:
+    """Mask [N] of the samples with a share in a class that would vanish with the outliers.
+
+    That happens only with soft labels [N, K], which is how the tags of a multi-label head are stored.
+    """
+    remaining_per_class = probabilities.T @ (~is_outlier).to(probabilities)
+    would_vanish = remaining_per_class == 0
+    return probabilities @ would_vanish.to(probabilities) > 0

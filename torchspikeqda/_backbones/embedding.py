@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .observing import Observed, Run, is_leaf, is_weighted_leaf
+from .axes import is_leaf, is_weighted_leaf
+from .observing import Observed, Run
 from .stages import DROPOUT
 
 # A model may scale these to unit length outside any layer, so they are compared by direction.

@@ -1,8 +1,17 @@
-"""Find what each of a backbone's submodules gives, from passes over batches of different sizes."""
+"""Find what each of a backbone's submodules gives, by running it on three test inputs.
+
+The result is a list of `Run`s, one for each call of a submodule that gives a tensor for each sample. The
+other modules of this folder choose their layers from that list.
+
+1. Run the backbone on a single sample and on a smaller one, and note the shape of every output.
+2. Run it on a pair of samples. For each output, find the batch axis and the channel axis by comparing its
+   shape with those two, as `axes.py` does.
+3. Keep only a summary of each output: its pooled vectors, and where the two samples differ.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -11,29 +20,27 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .axes import ChannelAxis, batch_axis_of, channel_axis_of, has_weights, is_weighted_leaf
 from .calling import NO_MASKS, Inputs, call_backbone
 from .pooling import Block, pool, tensor_in
 from .trials import attributes_restored
 
-_CONVOLUTIONAL = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
-
-_Call = tuple[str, Any, int]  # a layer's name, the key in its output, and how often it had run before
-_Shapes = dict[_Call, torch.Size]
-_Note = Callable[[_Call, nn.Module, tuple[Any, ...], Tensor], bool | None]
-
 
 @dataclass(eq=False)
 class Run:
-    """One call of a submodule, or one entry of the backbone's output, with a tensor for each sample."""
+    """One call of a submodule, or one entry of the backbone's output, with a tensor for each sample.
+
+    Runs are listed in the order in which they end. So `runs[run.start : run.place]` are those inside a run.
+    """
 
     block: Block
     module: nn.Module
-    start: int  # how many runs had ended when it began; those from there on lie inside it
-    place: int  # how many had ended before it did
-    size: tuple[int, ...]  # of its positions, which is () for a vector
+    start: int  # how many runs had ended when it began
+    place: int  # its own index in the list
+    size: tuple[int, ...]  # of its positions: () for a vector, (T,) for tokens, and (H, W) for a map
     is_plausible: bool  # False for attention maps and the like, whose width is no layer's
     is_guessed: bool  # whether the channel axis had to be guessed
-    pooled: dict[str, Tensor]  # [2, channels], for some poolings
+    pooled: dict[str, Tensor]  # [2, channels], by the names that `_poolings_of` lists
     change: Tensor  # how far the two samples differ at each position, [1, *size]
 
     @property
@@ -42,163 +49,210 @@ class Run:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of one sample's output, with the channels last."""
         return (*self.size, self.pooled["mean"].shape[1])
 
 
 class Observed(NamedTuple):
-    runs: list[Run]  # in the order of their ends
-    calls: Counter[nn.Module]
-    output: Any
+    """What the three passes have shown."""
+
+    runs: list[Run]  # of the pair, in the order of their ends
+    calls: Counter[nn.Module]  # how often each module ran in one pass
+    output: Any  # the backbone's, for the pair
     inputs: Inputs  # the pair of samples
     single: Inputs
     smaller: Inputs | None  # None if the backbone takes only one size
 
 
-def observe(backbone: nn.Module, pair: Inputs, single: Inputs, smaller: Inputs) -> Observed:
-    """Three passes, over the three test inputs.
+class _OutputId(NamedTuple):
+    """Identifies the same output in different passes."""
 
-    The runs are those of the pair. Comparing their shapes with the single sample's shows the batch axis, and
-    comparing them with the smaller sample's shows the channel axis.
-    """
-    single_shapes = _shapes_in(backbone, single)
+    name: str  # of the layer
+    key: Any  # of the entry in the layer's output, or None for its first tensor
+    earlier_calls: int  # how often the layer had run before
+
+
+class _Output(NamedTuple):
+    """A tensor of real numbers that a module has just given."""
+
+    id: _OutputId
+    module: nn.Module
+    arguments: tuple[Any, ...]  # what the module was called with
+    tensor: Tensor
+
+
+_Shapes = dict[_OutputId, torch.Size]
+
+
+def observe(backbone: nn.Module, pair: Inputs, single: Inputs, smaller: Inputs) -> Observed:
+    """Run the backbone once on each of the three test inputs that `trials.py` makes."""
+    single_shapes = _output_shapes(backbone, single)
     smaller_shapes = {}
     with suppress(Exception), attributes_restored(backbone):  # Some backbones take only one size.
-        smaller_shapes = _shapes_in(backbone, smaller)
-    runs: list[Run] = []
-    starts: dict[nn.Module, int] = {}
-    latest = backbone  # the last layer with weights that has run
+        smaller_shapes = _output_shapes(backbone, smaller)
 
-    def note(call: _Call, module: nn.Module, given: tuple[Any, ...], x: Tensor) -> bool:
-        nonlocal latest
-        if is_weighted_leaf(module):
-            latest = module
-        batch_axis = _batch_axis(x.shape, single_shapes.get(call, ()), len(single.main))
-        if batch_axis is None or x.ndim < 2:  # a table of positions, or windows folded into the batch
-            return False
-        # The channels are the first or the last of the other axes. Their number stays the same for a smaller
-        # input, and usually matches the width of the last layer with weights.
-        axes = [axis for axis in range(x.ndim) if axis != batch_axis]
-        ends = dict.fromkeys([axes[0], axes[-1]])
-        resized = smaller_shapes.get(call, ())
-        steady = [axis for axis in ends if len(resized) != x.ndim or resized[axis] == x.shape[axis]]
-        matching = [axis for axis in ends if x.shape[axis] == _width(latest)]
-        if not steady:
-            return False
-        clear = steady if len(steady) == 1 else matching
-        if len(clear) == 1:
-            channel_axis = clear[0]
-        else:
-            channel_axis = axes[0] if _looks_channels_first(x, module, latest) else axes[-1]
-        name, key, _ = call
-        block = Block(
-            name, batch_axis, -1 if channel_axis == x.ndim - 1 else channel_axis, key=key, ndim=x.ndim
-        )
-        x = block.arranged(x)
-        pooled = {"mean": pool(x, block, pair), "unmasked": pool(x, block, NO_MASKS)}
-        if x.ndim == 3 and block.channel_axis == -1:
-            pooled["first"] = pool(x, block._replace(pooling="first"), pair)
-        entering = tensor_in(given, pair.mask) if isinstance(module, nn.Linear | nn.Conv2d) else None
-        if entering is not None and entering.ndim == x.ndim and entering.layout == torch.strided:
-            pooled["input"] = pool(block.arranged(entering), block, pair)
-        found = Run(
-            block=block,
-            module=module,
-            start=starts[module],
-            place=len(runs),
-            size=x.shape[1:-1],
-            is_plausible=x.ndim == 2 or bool(matching) or any(map(_width, module.modules())),
-            is_guessed=len(clear) == 2 and _mixes_layouts(module),
-            pooled=pooled,
-            change=(x[:1] - x[1:]).abs().amax(-1).float(),
-        )
-        runs.append(found)
-        return True
-
-    output, calls = _watch(backbone, pair, note, lambda module, _: starts.update({module: len(runs)}))
-    return Observed(runs, calls, output, pair, single, smaller if smaller_shapes else None)
+    recorder = _RunRecorder(backbone, pair, len(single.main), single_shapes, smaller_shapes)
+    watcher = _Watcher(pair, on_output=recorder.record, on_start=recorder.note_start)
+    output = watcher.call(backbone)
+    return Observed(
+        runs=recorder.runs,
+        calls=watcher.calls,
+        output=output,
+        inputs=pair,
+        single=single,
+        smaller=smaller if smaller_shapes else None,
+    )
 
 
-def is_weighted_leaf(module: nn.Module) -> bool:
-    return bool(_width(module)) and is_leaf(module) and not isinstance(module, nn.RNNBase)
-
-
-def is_leaf(module: nn.Module) -> bool:
-    return not list(module.children())
-
-
-def _shapes_in(backbone: nn.Module, inputs: Inputs) -> _Shapes:
+def _output_shapes(backbone: nn.Module, inputs: Inputs) -> _Shapes:
+    """The shape of every tensor that the backbone and its submodules give for these inputs."""
     shapes: _Shapes = {}
-    _watch(backbone, inputs, lambda call, module, given, x: shapes.update({call: x.shape}))
+
+    def note_shape(output: _Output) -> bool:
+        shapes[output.id] = output.tensor.shape
+        return False  # So the second entry of a tuple is noted too.
+
+    _Watcher(inputs, on_output=note_shape).call(backbone)
     return shapes
 
 
-def _watch(
-    backbone: nn.Module, inputs: Inputs, note: _Note, before: Callable[..., None] = lambda *_: None
-) -> tuple[Any, Counter[nn.Module]]:
-    """Call the backbone, and `note` the tensors of real numbers that it and its submodules give."""
-    calls = Counter[nn.Module]()
+class _Watcher:
+    """Calls a backbone once, and reports the tensors of real numbers that it and its submodules give.
 
-    def offer(name: str, module: nn.Module, given: tuple[Any, ...], output: Any, key: Any = None) -> bool:
-        x = tensor_in(output if key is None else output[key], inputs.mask)
-        is_real = x is not None and x.ndim > 0 and x.is_floating_point() and x.layout == torch.strided
-        return bool(is_real and note((name, key, calls[module]), module, given, x))  # type: ignore[arg-type]
-
-    def after(name: str, module: nn.Module, given: tuple[Any, ...], output: Any) -> None:
-        if not offer(name, module, given, output) and type(output) is tuple and len(output) > 1:
-            offer(name, module, given, output, key=1)
-        calls[module] += 1
-
-    with ExitStack() as hooks:
-        for name, module in backbone.named_modules():
-            if name and not isinstance(module, torch.jit.ScriptModule):
-                hooks.enter_context(module.register_forward_pre_hook(before))
-                hooks.enter_context(module.register_forward_hook(partial(after, name)))
-        before(backbone, ())
-        output = call_backbone(backbone, inputs)
-    after("", backbone, (), output)
-    entries = dict(enumerate(output)) if isinstance(output, list) else output
-    for key, value in entries.items() if isinstance(entries, Mapping) else ():
-        if isinstance(value, Tensor):
-            offer(f"output[{key}]", backbone, (), output, key)
-    return output, calls
-
-
-def _batch_axis(pair: Sequence[int], single: Sequence[int], samples: int) -> int | None:
-    """The axis that has an entry for each sample, from the shapes for two and for `samples` samples."""
-    for axis, size in enumerate(pair):
-        expected = (*pair[:axis], samples, *pair[axis + 1 :])
-        squeezed = (*pair[:axis], *pair[axis + 1 :])  # A bare `.squeeze()` drops a batch axis of length 1.
-        if size == 2 and (single == expected or (samples == 1 and single == squeezed)):
-            return axis
-    return None
-
-
-def _width(module: nn.Module) -> int:
-    """The channels that a layer with weights gives, or 0."""
-    if isinstance(module, nn.RNNBase):
-        return (module.proj_size or module.hidden_size) * (2 if module.bidirectional else 1)
-    weight = getattr(module, "weight", None)
-    bias = getattr(module, "bias", None)
-    if not isinstance(weight, Tensor) or not weight.ndim:
-        return 0
-    if isinstance(bias, Tensor) and bias.ndim == 1:
-        return len(bias)
-    return weight.shape[-1] if isinstance(module, nn.Embedding) else len(weight)
-
-
-def _looks_channels_first(x: Tensor, module: nn.Module, latest: nn.Module) -> bool:
-    """Guess the layout, where neither a smaller input nor the last weights reveal the channel axis.
-
-    Two equal neighboring axes are taken for height and width. Otherwise the kind of layer decides.
+    `on_output` returns whether it could use the tensor. If not, and the module gave a tuple, it is offered
+    the second entry. `on_start` is told of each module that is about to run.
     """
-    if x.ndim == 4:
-        _, first, middle, last = x.shape
-        if (first == middle) != (middle == last):
-            return middle == last
-    weighted = list(filter(is_weighted_leaf, module.modules())) or [latest]
-    return isinstance(weighted[-1], _CONVOLUTIONAL) and not isinstance(module, nn.RNNBase)
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        on_output: Callable[[_Output], bool],
+        on_start: Callable[[nn.Module], None] | None = None,
+    ) -> None:
+        self.calls = Counter[nn.Module]()
+        self._inputs = inputs
+        self._on_output = on_output
+        self._on_start = on_start
+
+    def call(self, backbone: nn.Module) -> Any:
+        """Return the backbone's output. Its tensors are reported last."""
+        with ExitStack() as hooks:
+            for name, module in backbone.named_modules():
+                if name and not isinstance(module, torch.jit.ScriptModule):
+                    hooks.enter_context(module.register_forward_pre_hook(self._before))
+                    hooks.enter_context(module.register_forward_hook(partial(self._after, name)))
+            self._before(backbone, arguments=())
+            output = call_backbone(backbone, self._inputs)
+        self._after("", backbone, arguments=(), output=output)
+        for key in _keys_of_tensors(output):
+            self._offer(f"output[{key}]", backbone, arguments=(), output=output, key=key)
+        return output
+
+    def _before(self, module: nn.Module, arguments: tuple[Any, ...]) -> None:
+        if self._on_start:
+            self._on_start(module)
+
+    def _after(self, name: str, module: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
+        was_used = self._offer(name, module, arguments, output, key=None)
+        if not was_used and type(output) is tuple and len(output) > 1:
+            self._offer(name, module, arguments, output, key=1)
+        self.calls[module] += 1
+
+    def _offer(self, name: str, module: nn.Module, arguments: tuple[Any, ...], output: Any, key: Any) -> bool:
+        """Report an output, or its entry at `key`, if that is a dense tensor. Returns whether it was used."""
+        entry = output if key is None else output[key]
+        x = tensor_in(entry, self._inputs.mask)
+        if x is None or x.ndim == 0 or not x.is_floating_point() or x.layout != torch.strided:
+            return False
+        output_id = _OutputId(name=name, key=key, earlier_calls=self.calls[module])
+        return self._on_output(_Output(id=output_id, module=module, arguments=arguments, tensor=x))
 
 
-def _mixes_layouts(module: nn.Module) -> bool:
-    kinds = {isinstance(one, _CONVOLUTIONAL) for one in module.modules() if is_weighted_leaf(one)}
-    return len(kinds) == 2
+def _keys_of_tensors(output: Any) -> list[Any]:
+    """The indices or keys at which a list or a mapping holds tensors. Empty for any other output."""
+    if isinstance(output, list):
+        return [index for index, value in enumerate(output) if isinstance(value, Tensor)]
+    if isinstance(output, Mapping):
+        return [key for key, value in output.items() if isinstance(value, Tensor)]
+    return []
+
+
+class _RunRecorder:
+    """Turns the outputs of the pass over the pair of samples into runs."""
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        pair: Inputs,
+        single_batch_size: int,
+        single_shapes: _Shapes,
+        smaller_shapes: _Shapes,
+    ) -> None:
+        self.runs: list[Run] = []
+        self._pair = pair
+        self._single_batch_size = single_batch_size
+        self._single_shapes = single_shapes
+        self._smaller_shapes = smaller_shapes
+        self._starts: dict[nn.Module, int] = {}
+        self._last_weighted = backbone  # the last layer with weights that has run
+
+    def note_start(self, module: nn.Module) -> None:
+        self._starts[module] = len(self.runs)
+
+    def record(self, output: _Output) -> bool:
+        """Add a run for an output, if that has a batch axis and a channel axis. Returns whether it has."""
+        x = output.tensor
+        if is_weighted_leaf(output.module):
+            self._last_weighted = output.module
+
+        single_shape = self._single_shapes.get(output.id, ())
+        batch_axis = batch_axis_of(x.shape, single_shape, self._single_batch_size)
+        if batch_axis is None or x.ndim < 2:  # a table of positions, or windows folded into the batch
+            return False
+        smaller_shape = self._smaller_shapes.get(output.id, ())
+        channels = channel_axis_of(x.shape, smaller_shape, batch_axis, output.module, self._last_weighted)
+        if channels is None:
+            return False
+
+        self.runs.append(self._run_of(output, batch_axis, channels))
+        return True
+
+    def _run_of(self, output: _Output, batch_axis: int, channels: ChannelAxis) -> Run:
+        """Summarize an output whose axes are known."""
+        ndim = output.tensor.ndim
+        block = Block(
+            name=output.id.name,
+            batch_axis=batch_axis,
+            channel_axis=-1 if channels.axis == ndim - 1 else channels.axis,
+            key=output.id.key,
+            ndim=ndim,
+        )
+        x = block.arranged(output.tensor)  # [2, ..., channels]
+        return Run(
+            block=block,
+            module=output.module,
+            start=self._starts[output.module],
+            place=len(self.runs),
+            size=x.shape[1:-1],
+            is_plausible=ndim == 2 or channels.fits_last_weights or has_weights(output.module),
+            is_guessed=channels.is_guessed,
+            pooled=_poolings_of(x, block, output, self._pair),
+            change=(x[:1] - x[1:]).abs().amax(-1).float(),
+        )
+
+
+def _poolings_of(x: Tensor, block: Block, output: _Output, pair: Inputs) -> dict[str, Tensor]:
+    """Vectors [2, channels] from an output x [2, ..., channels], by which layers are compared later.
+
+    "mean" leaves out any padding, and "unmasked" does not. "first" is the first token, where there are
+    tokens. "input" is the mean of what entered a layer that may be the backbone's classifier.
+    """
+    pooled = {"mean": pool(x, block, pair), "unmasked": pool(x, block, NO_MASKS)}
+    has_tokens = x.ndim == 3 and block.channel_axis == -1
+    if has_tokens:
+        pooled["first"] = pool(x, block._replace(pooling="first"), pair)
+    if isinstance(output.module, nn.Linear | nn.Conv2d):
+        entering = tensor_in(output.arguments, pair.mask)
+        if entering is not None and entering.ndim == x.ndim and entering.layout == torch.strided:
+            pooled["input"] = pool(block.arranged(entering), block, pair)
+    return pooled

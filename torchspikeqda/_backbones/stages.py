@@ -1,50 +1,32 @@
-"""Choose the layers that end a backbone's stages."""
+"""Choose up to four layers, spread over a backbone's depth, whose outputs become the features.
+
+`outside_repeated_layers` first drops the inner parts of residual units and transformer layers. Among the
+rest, `stages_among` chooses by the kind of backbone:
+
+1. A CNN lowers its resolution in stages. Take the last output at each of its last four resolutions.
+2. A transformer repeats one layer. Take evenly spaced ones of those layers.
+3. Any other network, such as an MLP, gives evenly spaced ones of the inputs to its layers with weights.
+
+A resolution is a number of positions, be they pixels of a map or tokens. A `Run` is one call of a submodule,
+as `observing.py` describes.
+"""
 
 import itertools
 import math
-import re
 from collections import defaultdict
 
 from torch import nn
 
-from .observing import Run, is_leaf, is_weighted_leaf
+from .axes import is_leaf, is_weighted_leaf
+from .observing import Run
 
-_STAGES = 4
-_FEWEST = 3
 DROPOUT = nn.modules.dropout._DropoutNd
 
-
-def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
-    """Evenly spaced layers of a transformer, or the last output at each of a CNN's last resolutions."""
-    pooling = (nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d, DROPOUT)
-    maps = [
-        run for run in candidates if run.size and run.is_plausible and not isinstance(run.module, pooling)
-    ]
-    # Walking back from the output, keep each resolution that is higher than the one before. That skips
-    # squeeze-and-excitation branches.
-    resolutions = [0]
-    for run in reversed(maps):
-        if run.positions > resolutions[-1]:
-            resolutions.append(run.positions)
-    if resolutions[1:2] == [1] and min(resolutions[2:], default=0) > 4:
-        del resolutions[1]
-    is_pyramid = len(resolutions) > _FEWEST
-
-    layers = _largest_family(maps, resolutions[1], is_pyramid) if maps else []
-    if is_pyramid and not (len(layers) >= _STAGES and len(layers[0].size) == 1):
-        steps = itertools.pairwise(resolutions[: _STAGES + 1])
-        return [_last_at(size, lower, maps) for lower, size in steps][::-1]
-    # No repeated layers were found. Take the input of each layer with weights, except embedding tables.
-    if len(layers) < 2:
-        weighted = [run for run in runs if is_weighted_leaf(run.module)]
-        entering = {run.start - 1 for run in weighted if not isinstance(run.module, nn.Embedding)}
-        layers = [run for run in candidates if run.place in entering or run is candidates[-1]]
-        layers = [run for run in layers if run.is_plausible]
-    elif len(layers) < _FEWEST:
-        earlier = [run for run in maps if run.place < layers[0].start]
-        layers = earlier[-1:] + layers
-    ends = {math.ceil(len(layers) * (part + 1) / _STAGES) for part in range(_STAGES)}
-    return [layers[end - 1] for end in sorted(ends) if end]
+_STAGES = 4
+_FEWEST_STAGES = 3
+_NEVER_A_STAGE = (nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d, DROPOUT)
+_ONE_HALVING = 4  # Halving a map's height and width divides its positions by this.
+_CLEARLY_HIGHER = 1.5  # A resolution is another stage's if it is this many times the last one.
 
 
 def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]:
@@ -53,61 +35,170 @@ def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]
     A repeated layer, such as a ResNet's residual unit or a transformer layer, meets three conditions: it
     `is_listed`, some module of its class keeps its input's shape, and it contains no other repeated layer.
     """
-    listed = list(filter(is_listed, runs))
-    kinds = {type(run.module) for run in listed if run.shape == runs[run.start - 1].shape}
-    repeated = {run for run in listed if type(run.module) in kinds}
+    listed = [run for run in runs if is_listed(run)]
+    # The run that ended just before a module began stands for its input.
+    shape_keeping_classes = {type(run.module) for run in listed if run.shape == runs[run.start - 1].shape}
+    repeated = {run for run in listed if type(run.module) in shape_keeping_classes}
+
     hidden: set[Run] = set()
     for run in runs:
-        parts = runs[run.start : run.place]
-        if run.block.path() and (run in repeated or _is_attention(run)) and repeated.isdisjoint(parts):
-            hidden.update(parts)
+        is_submodule = bool(run.block.path())
+        if is_submodule and (run in repeated or _is_attention(run)):
+            inner_runs = runs[run.start : run.place]
+            if repeated.isdisjoint(inner_runs):
+                hidden.update(inner_runs)
     return [run for run in candidates if run not in hidden]
+
+
+def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
+    """The candidates that end the backbone's stages, from the input to the output. `runs` are all of them."""
+    maps = [run for run in candidates if _has_positions_to_pool(run)]
+    resolutions = _resolutions_from_the_output(maps)
+    is_pyramid = len(resolutions) >= _FEWEST_STAGES
+    layers = _repeated_layers(maps, resolutions[0], is_pyramid) if maps else []
+
+    # A transformer behind a convolutional stem has several resolutions too, but goes by its layers.
+    has_many_token_layers = len(layers) >= _STAGES and len(layers[0].size) == 1
+    if is_pyramid and not has_many_token_layers:
+        return _last_at_each_resolution(maps, resolutions[:_STAGES])
+
+    if len(layers) < 2:
+        layers = _inputs_of_weighted_layers(candidates, runs)
+    elif len(layers) < _FEWEST_STAGES:  # Add the input of the first layer.
+        earlier = [run for run in maps if run.place < layers[0].start]
+        layers = earlier[-1:] + layers
+    return _evenly_spaced(layers)
 
 
 def is_listed(run: Run) -> bool:
     """Whether the module is in a numbered list, has several weight matrices, and is no `nn.Sequential`."""
-    is_numbered = run.block.name.rpartition(".")[2].isdigit() and not isinstance(run.module, nn.Sequential)
-    return is_numbered and sum(weight.ndim > 1 for weight in run.module.parameters()) > 1
+    own_name = run.block.name.rpartition(".")[2]
+    if not own_name.isdigit() or isinstance(run.module, nn.Sequential):
+        return False
+    matrices = sum(weight.ndim > 1 for weight in run.module.parameters())
+    return matrices > 1
+
+
+def _has_positions_to_pool(run: Run) -> bool:
+    """Whether a run gives a map or a sequence of features that could end a stage."""
+    return bool(run.size) and run.is_plausible and not isinstance(run.module, _NEVER_A_STAGE)
+
+
+def _resolutions_from_the_output(maps: list[Run]) -> list[int]:
+    """The resolutions of the stages, from the last stage's to the first one's.
+
+    Walking back from the output, a resolution counts only if it is higher than all so far. That skips
+    squeeze-and-excitation branches.
+    """
+    resolutions = []
+    highest = 0
+    for run in reversed(maps):
+        if run.positions > highest:
+            highest = run.positions
+            resolutions.append(highest)
+    # A single position that no halving leads to comes from global pooling, and is no stage.
+    if len(resolutions) > 1 and resolutions[0] == 1 and resolutions[1] > _ONE_HALVING:
+        return resolutions[1:]
+    return resolutions
+
+
+def _repeated_layers(maps: list[Run], last_resolution: int, is_pyramid: bool) -> list[Run]:
+    """The largest set of numbered sibling modules of one class and shape. Empty if there is none."""
+    sibling_sets = _numbered_siblings(maps, last_resolution, is_pyramid)
+    composite_sets = [siblings for siblings in sibling_sets if not is_leaf(siblings[0].module)]
+    largest = max(composite_sets, key=_preference_for, default=[])
+    if len(largest) < 2 or not _is_attention(largest[0]):
+        return largest
+
+    # Some models keep one list of attention modules, another of norms, and so on. The list that runs last in
+    # each layer gives the layers' outputs.
+    second_attention = largest[1]
+    parallel_sets = [
+        siblings
+        for siblings in sibling_sets
+        if len(siblings) == len(largest) and siblings[0].place < second_attention.place
+    ]
+    return parallel_sets[-1]
+
+
+def _numbered_siblings(maps: list[Run], last_resolution: int, is_pyramid: bool) -> list[list[Run]]:
+    """The numbered modules at the last resolution, in sets that share their parent, class and shape.
+
+    A transformer's layers may have another length than its output, because of extra tokens or a decoder. So
+    where the backbone may be one, layers of tokens count at any length.
+    """
+    listed_resolutions = [run.positions for run in maps if is_listed(run)]
+    if is_pyramid:  # Only if the higher resolutions are a stem, without repeated layers.
+        takes_any_length = max(listed_resolutions, default=0) < _CLEARLY_HIGHER * last_resolution
+    else:  # Only if no layers repeat at the output's own length.
+        takes_any_length = listed_resolutions.count(last_resolution) < 2
+
+    siblings = defaultdict(list)
+    for run in maps:
+        is_numbered = run.block.name[-1].isdigit()
+        has_right_length = run.positions == last_resolution or (takes_any_length and _has_tokens(run))
+        if is_numbered and has_right_length:
+            parent = run.block.name.rpartition(".")[0]
+            siblings[parent, type(run.module), run.shape].append(run)
+    return list(siblings.values())
+
+
+def _preference_for(siblings: list[Run]) -> tuple[bool, int, int]:
+    """A key that prefers a transformer's layers, then the larger set, and then the less deeply nested."""
+    is_transformer = len(siblings) >= _STAGES and _has_tokens(siblings[0])
+    depth = siblings[0].block.name.count(".")
+    return is_transformer, len(siblings), -depth
+
+
+def _last_at_each_resolution(maps: list[Run], resolutions: list[int]) -> list[Run]:
+    """One run for each of these rising resolutions, in the order in which they run."""
+    stages = [
+        _last_at(resolution, lower, maps) for lower, resolution in itertools.pairwise([0, *resolutions])
+    ]
+    return stages[::-1]
+
+
+def _last_at(resolution: int, lower: int, maps: list[Run]) -> Run:
+    """The last output at a resolution, outside the module that takes it down to the `lower` one."""
+    own = [run for run in maps if run.positions == resolution]
+    # A downsampling module begins after this resolution's first output, and ends after its last.
+    downsampling_starts = [
+        run.start
+        for run in maps
+        if run.positions == lower and run.start > own[0].place and run.place > own[-1].place
+    ]
+    limit = min(downsampling_starts, default=math.inf)
+    before_downsampling = [run for run in own if run.place < limit]
+    return before_downsampling[-1]
+
+
+def _inputs_of_weighted_layers(candidates: list[Run], runs: list[Run]) -> list[Run]:
+    """The candidates that end just before a layer with weights begins, and the last candidate.
+
+    Embedding tables do not count, because their inputs are indices.
+    """
+    places_before_weights = {
+        run.start - 1
+        for run in runs
+        if is_weighted_leaf(run.module) and not isinstance(run.module, nn.Embedding)
+    }
+    chosen = [run for run in candidates if run.place in places_before_weights or run is candidates[-1]]
+    return [run for run in chosen if run.is_plausible]
+
+
+def _evenly_spaced(layers: list[Run]) -> list[Run]:
+    """The layers that end each quarter of the list, without repeats."""
+    if not layers:
+        return []
+    ends = {math.ceil(len(layers) * stage / _STAGES) for stage in range(1, _STAGES + 1)}
+    return [layers[end - 1] for end in sorted(ends)]
 
 
 def _is_attention(run: Run) -> bool:
-    return bool(re.search("Attention|Attn", type(run.module).__name__))
-
-
-def _largest_family(maps: list[Run], last: int, is_pyramid: bool) -> list[Run]:
-    """The largest set of numbered sibling modules of one class and shape, at the `last` resolution.
-
-    A transformer's layers may have another length than its output, because of extra tokens or a decoder.
-    """
-    listed = [run.positions for run in maps if is_listed(run)]
-    has_only_a_stem = max(listed, default=0) < 1.5 * last  # at the higher resolutions
-    takes_any_length = has_only_a_stem if is_pyramid else listed.count(last) < 2
-    siblings = defaultdict(list)
-    for run in maps:
-        name = run.block.name
-        if name[-1].isdigit() and (run.positions == last or (takes_any_length and _has_tokens(run))):
-            siblings[name.rpartition(".")[0], type(run.module), run.shape].append(run)
-
-    def rank(family: list[Run]) -> tuple[bool, int, int]:
-        is_transformer = len(family) >= _STAGES and _has_tokens(family[0])
-        return is_transformer, len(family), -family[0].block.name.count(".")
-
-    largest = max((one for one in siblings.values() if not is_leaf(one[0].module)), key=rank, default=[])
-    if len(largest) < 2 or not _is_attention(largest[0]):
-        return largest
-    # Some models keep one list of attention modules, another of norms, and so on. The list that runs last in
-    # each layer gives the layers' outputs.
-    second = largest[1].place
-    return [one for one in siblings.values() if len(one) == len(largest) and one[0].place < second][-1]
+    class_name = type(run.module).__name__
+    return "Attention" in class_name or "Attn" in class_name
 
 
 def _has_tokens(run: Run) -> bool:
+    """Whether a run gives a sequence [N, T, channels]."""
     return len(run.size) == 1 and run.block.channel_axis == -1
-
-
-def _last_at(size: int, lower: int, maps: list[Run]) -> Run:
-    """The last output at a resolution, outside the module that takes it down to the next."""
-    own = [run for run in maps if run.positions == size]
-    later = [run for run in maps if run.positions == lower and run.place > own[-1].place]
-    limit = min((run.start for run in later if run.start > own[0].place), default=math.inf)
-    return [run for run in own if run.place < limit][-1]

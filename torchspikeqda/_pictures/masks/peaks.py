@@ -1,4 +1,18 @@
-"""Find the true classes of smoothed or JPEG masks, as the peaks in the histogram of their values."""
+"""Find the true classes of smoothed or JPEG masks, as the peaks in the histogram of their values.
+
+Such masks hold many values that are no class: blends along the edges, and the noise of compression. A
+`Histogram` counts each value's pixels over all those masks. Its `classes` then looks for three kinds of
+object, from the easiest to the hardest:
+
+1. A large object has flat areas of its class's value.
+2. A small object has no flat area, but its values crowd around its class's.
+3. A thin line loses contrast. It shows as values that no blend of two classes explains.
+
+A value is a number, a gray or a color, as `values.py` describes. The *span* is the widest range of any
+channel, and the tolerances are shares of it.
+
+Axes: masks of H by W pixels, V distinct values, and K classes.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -9,31 +23,53 @@ from .smoothing import on_slope, window
 from .values import COLOR, SMALL_INDICES, Runs, distances, packed, unpacked
 
 _MOST_VALUES = 30_000  # The rarest of any more are dropped, which bounds the memory.
-_MOST_CANDIDATES = 300
+_MOST_FLAT_CANDIDATES = 300
+_MOST_PEAK_CANDIDATES = 30
+_MOST_CLASSES_WITH_LINES = 8  # Thin lines are looked for only while there are fewer classes.
 _FEWEST_PIXELS = 16
+_FLAT_RADIUS = 2  # A pixel is in a flat area if all those within this many pixels have its value.
+_ARTIFACT_SHARE = 0.02  # Compression's artifacts can make up this share of the pixels on slopes.
+_FULL_CONTRAST_SPAN = 128
+_JPEG_MARGIN = 4  # At full contrast, a JPEG's value this close to 0 or 255 is taken for that.
 
 
 class Histogram:
-    """Counts the pixels of each value: all of them, those in flat areas, and those that are on no slope."""
+    """Counts the pixels of each value: all of them, those in flat areas, and those that are on no slope.
+
+    A pixel is on a slope if it has both a lower and a higher neighbor, as a blend along an edge does.
+    """
 
     def __init__(self) -> None:
-        self.values: np.ndarray = np.zeros(0, dtype=np.int32)  # [V]
-        self.counts: np.ndarray = np.zeros((3, 0))  # [3, V]
+        self.values: np.ndarray = np.zeros(0, dtype=np.int32)  # the commonest first, [V]
+        self.counts: np.ndarray = np.zeros(0)  # [V]
+        self.flat_counts: np.ndarray = np.zeros(0)  # [V]
+        self.unsloped_counts: np.ndarray = np.zeros(0)  # [V]
+        # Totals over the masks so far.
         self.pixels = 0
         self.runs = 0
         self.files = 0
         self.jpegs = 0
 
     def add(self, values: np.ndarray, runs: Runs, is_jpeg: bool) -> None:
-        is_flat = window(values, np.minimum, radius=2) == window(values, np.maximum, radius=2)
-        is_level = ~on_slope(values, margin=_span(runs.distinct) / 24)
-        per_run = [np.add.reduceat(one.ravel(), runs.starts, dtype=np.int64) for one in (is_flat, is_level)]
-        own = [np.bincount(runs.inverse, weights=weights) for weights in (runs.lengths, *per_run)]
-        joined, inverse = np.unique(np.concatenate([self.values, runs.distinct]), return_inverse=True)
-        counts = np.stack([np.bincount(inverse, weights=row) for row in np.hstack([self.counts, own])])
-        kept = np.argsort(-counts[0], kind="stable")[:_MOST_VALUES]
-        self.values = joined[kept]
-        self.counts = counts[:, kept]
+        """Count one mask's values [H, W], which have these runs."""
+        is_flat = window(values, np.minimum, _FLAT_RADIUS) == window(values, np.maximum, _FLAT_RADIUS)
+        is_unsloped = ~on_slope(values, margin=_span(runs.distinct) / 24)
+
+        distinct, inverse = np.unique(np.concatenate([self.values, runs.distinct]), return_inverse=True)
+
+        def summed(earlier: np.ndarray, own: np.ndarray) -> np.ndarray:
+            """The counts of the `distinct` values, from those so far and those of this mask."""
+            return np.bincount(inverse, weights=np.concatenate([earlier, own]))
+
+        counts = summed(self.counts, runs.counts)
+        flat_counts = summed(self.flat_counts, _count_by_value(is_flat, runs))
+        unsloped_counts = summed(self.unsloped_counts, _count_by_value(is_unsloped, runs))
+
+        commonest = np.argsort(-counts, kind="stable")[:_MOST_VALUES]
+        self.values = distinct[commonest]
+        self.counts = counts[commonest]
+        self.flat_counts = flat_counts[commonest]
+        self.unsloped_counts = unsloped_counts[commonest]
         self.pixels += values.size
         self.runs += len(runs.starts)
         self.files += 1
@@ -42,114 +78,153 @@ class Histogram:
     def classes(self, known: Sequence[int]) -> list[int]:
         """The `known` classes, which clean masks have shown, and those that these masks add."""
         span = _span(np.array([*self.values, *known]))
-        classes = list(known)
-        self._add_flat_areas(classes, span)
+        classes = self._with_large_objects(known, span)
         if span >= SMALL_INDICES:
-            self._add_peaks(classes, span)
-        self._add_outlying(classes, span)
+            classes = self._with_small_objects(classes, span)
+        classes = self._with_thin_lines(classes, span)
+
         added = classes[len(known) :]
-        if self.jpegs and span >= 128:
-            added = [_saturated(value, margin=4) for value in added]
+        if self.jpegs and span >= _FULL_CONTRAST_SPAN:
+            added = [_saturated(value, margin=_JPEG_MARGIN) for value in added]
         return sorted({*known, *added})
 
     def is_of_photographs(self, classes: Sequence[int]) -> bool:
-        """In masks, most pixels are close to a class's value, also outside the largest class."""
-        if not classes or (len(self.values) > 64 and self.runs > 0.8 * self.pixels):
+        """Whether the files are no masks. In masks, most pixels are close to one of the classes' values."""
+        most_neighbors_differ = self.runs > 0.8 * self.pixels
+        if not classes or (len(self.values) > 64 and most_neighbors_differ):
             return True
-        errors = np.stack([distances(self.values, value) for value in classes])
-        is_close = errors.min(axis=0) <= max(_span(self.values) / 16, 2)
-        close = np.bincount(errors.argmin(axis=0), weights=self.counts[0] * is_close)
-        far = self.pixels - close.sum()
-        shaded = self.counts[2][~is_close].sum()  # A blend would lie on a slope.
-        outside = close.sum() - close.max()
-        return (
-            far > 0.5 * self.pixels or shaded > 0.2 * self.pixels or far > max(0.2 * self.pixels, 5 * outside)
-        )
 
-    def _add_flat_areas(self, classes: list[int], span: int) -> None:
-        """The closer a flat area's value is to a class, the larger the area must be to make another."""
-        every, flat, _ = self.counts
-        for place in np.argsort(-flat, kind="stable")[:_MOST_CANDIDATES]:
-            if flat[place] < max(_FEWEST_PIXELS, 0.15 * every[place]):
+        gaps = np.stack([distances(self.values, value) for value in classes])  # [K, V]
+        is_close = gaps.min(axis=0) <= max(_span(self.values) / 16, 2)
+        close_per_class = np.bincount(gaps.argmin(axis=0), weights=self.counts * is_close)
+        far_pixels = self.pixels - close_per_class.sum()
+        if far_pixels > 0.5 * self.pixels:
+            return True
+
+        # A blend would lie on a slope, so these far pixels are shading.
+        shaded_pixels = self.unsloped_counts[~is_close].sum()
+        if shaded_pixels > 0.2 * self.pixels:
+            return True
+
+        # A photograph may have a plain background, so the same must hold outside the largest class.
+        close_outside_largest = close_per_class.sum() - close_per_class.max()
+        return bool(far_pixels > max(0.2 * self.pixels, 5 * close_outside_largest))
+
+    def _with_large_objects(self, known: Sequence[int], span: int) -> list[int]:
+        """The known classes, followed by the values that fill flat areas, from the largest area down."""
+        classes = list(known)
+        for place in np.argsort(-self.flat_counts, kind="stable")[:_MOST_FLAT_CANDIDATES]:
+            if self.flat_counts[place] < max(_FEWEST_PIXELS, 0.15 * self.counts[place]):
                 continue
             value = int(self.values[place])
-            gap = _gap(value, classes)
-            is_large = flat[place] >= max(0.002 * self.pixels, 0.4 * every[place])
-            is_index = value < SMALL_INDICES and not self.jpegs
-            if is_large:
-                smallest_gap = 0 if is_index else span / 32
-            else:
-                smallest_gap = span / (10 if flat[place] >= 4 * _FEWEST_PIXELS else 6)
-            if gap > smallest_gap:
+            if not classes or distances(classes, value).min() > self._least_gap(place, span):
                 classes.append(value)
+        return classes
 
-    def _add_peaks(self, classes: list[int], span: int) -> None:
-        """Small and thin objects have no flat area, but their values crowd around one."""
-        every, _, level = self.counts
-        free = np.ones(len(self.values), dtype=bool)
+    def _least_gap(self, place: np.intp, span: int) -> float:
+        """How far the value at this place must lie from every class, to be another one.
+
+        The smaller its flat area is, the farther that is.
+        """
+        flat_pixels = self.flat_counts[place]
+        if flat_pixels >= max(0.002 * self.pixels, 0.4 * self.counts[place]):
+            is_class_index = self.values[place] < SMALL_INDICES and not self.jpegs
+            return 0 if is_class_index else span / 32
+        if flat_pixels >= 4 * _FEWEST_PIXELS:
+            return span / 10
+        return span / 6
+
+    def _with_small_objects(self, known: Sequence[int], span: int) -> list[int]:
+        """The known classes, followed by the peaks of the histogram that lie well apart from them."""
+        peak_radius = span / 20
+        surroundings_radius = 3 * span / 20
+        class_radius = span / 5  # No other class is looked for this close to one.
+        fewest_pixels = max(2 * _FEWEST_PIXELS, self._most_artifacts())
+
+        classes = list(known)
+        is_candidate = np.ones(len(self.values), dtype=bool)
         for value in classes:
-            free &= distances(self.values, value) > span / 5
-        for _ in range(_MOST_CANDIDATES // 10):
-            if not free.any():
-                return
-            value = int(self.values[np.argmax(np.where(free, level, -1))])
-            errors = distances(self.values, value)
-            is_inside = errors <= span / 20
-            peak = level[is_inside].sum()
-            surroundings = every[errors <= 3 * span / 20].sum()
-            is_peak = peak >= max(2 * _FEWEST_PIXELS, 0.5 * surroundings, 0.02 * self._on_edges())
-            if is_peak:
+            is_candidate &= distances(self.values, value) > class_radius
+
+        for _ in range(_MOST_PEAK_CANDIDATES):
+            if not is_candidate.any():
+                break
+            value = self._commonest_unsloped(is_candidate)
+            gaps = distances(self.values, value)
+            peak_pixels = self.unsloped_counts[gaps <= peak_radius].sum()
+            surrounding_pixels = self.counts[gaps <= surroundings_radius].sum()
+            if peak_pixels >= max(fewest_pixels, 0.5 * surrounding_pixels):
                 classes.append(_saturated(value, margin=span // 32))
-            free &= errors > (span / 5 if is_peak else span / 20)
+                is_candidate &= gaps > class_radius
+            else:
+                is_candidate &= gaps > peak_radius
+        return classes
 
-    def _add_outlying(self, classes: list[int], span: int) -> None:
-        """Thin lines lose contrast. They show as values that no blend of two classes explains."""
-        levels = unpacked(self.values).astype(np.float32)
-        is_colored = self.values.max() >= COLOR
-        while 0 < len(classes) < (8 if span >= SMALL_INDICES else 2):
-            errors = _distances_to_blends(levels, unpacked(classes).astype(np.float32))
-            is_outlying = errors > span * (0.4 if is_colored else 0.3)
-            weights = self.counts[0] * is_outlying
-            if weights.sum() < (1 if len(classes) == 1 else max(_FEWEST_PIXELS, 0.02 * self._on_edges())):
-                return
-            value = _saturated(self._most_common(errors >= 0.9 * errors.max()), margin=span // 10)
-            if self.jpegs and not is_colored and value not in (0, 255):  # JPEG overshoots, unless it clips.
-                value = self._most_common(errors >= 0.5 * errors.max())
-            if value in classes:
-                return
+    def _with_thin_lines(self, known: Sequence[int], span: int) -> list[int]:
+        """The known classes, followed by those that explain the values which are no blend of two others."""
+        most_classes = _MOST_CLASSES_WITH_LINES if span >= SMALL_INDICES else 2
+        classes = list(known)
+        while classes and len(classes) < most_classes:
+            value = self._unexplained_value(classes, span)
+            if value is None or value in classes:
+                break
             classes.append(value)
+        return classes
 
-    def _most_common(self, is_candidate: np.ndarray) -> int:
-        """By its pixels on no slope."""
-        return int(self.values[np.argmax((self.counts[2] + 1) * is_candidate)])
+    def _unexplained_value(self, classes: Sequence[int], span: int) -> int | None:
+        """A value among the farthest from every blend of the classes, or None if too few pixels are far."""
+        is_colored = self.values.max() >= COLOR
+        gaps = _distances_to_blends(self.values, classes)
+        tolerance = span * (0.4 if is_colored else 0.3)
+        unexplained_pixels = self.counts[gaps > tolerance].sum()
+        # A mask needs a second class, so one pixel is enough for that.
+        fewest_pixels = 1 if len(classes) == 1 else max(_FEWEST_PIXELS, self._most_artifacts())
+        if unexplained_pixels < fewest_pixels:
+            return None
 
-    def _on_edges(self) -> float:
-        """The pixels on slopes. The artifacts of compression grow with their number."""
-        return float(self.counts[0].sum() - self.counts[2].sum())
+        farthest = _saturated(self._commonest_unsloped(gaps >= 0.9 * gaps.max()), margin=span // 10)
+        if self.jpegs and not is_colored and farthest not in (0, 255):  # JPEG overshoots, unless it clips.
+            return self._commonest_unsloped(gaps >= 0.5 * gaps.max())
+        return farthest
+
+    def _commonest_unsloped(self, is_candidate: np.ndarray) -> int:
+        """Of the values in a mask [V], the one with the most pixels that are on no slope."""
+        return int(self.values[np.argmax(np.where(is_candidate, self.unsloped_counts, -1))])
+
+    def _most_artifacts(self) -> float:
+        """How many pixels compression may have spoiled. That grows with the number of pixels on slopes."""
+        sloped_pixels = float(self.counts.sum() - self.unsloped_counts.sum())
+        return _ARTIFACT_SHARE * sloped_pixels
+
+
+def _count_by_value(is_counted: np.ndarray, runs: Runs) -> np.ndarray:
+    """How many of the marked pixels [H, W] have each of a mask's distinct values."""
+    per_run = np.add.reduceat(is_counted.ravel(), runs.starts, dtype=np.int64)
+    return np.bincount(runs.inverse, weights=per_run)
 
 
 def _span(values: np.ndarray) -> int:
-    """The widest range of any channel. All tolerances are shares of it."""
+    """The widest range of any channel among values [V]."""
     return int(np.ptp(unpacked(values), axis=0).max())
 
 
-def _gap(value: int, classes: Sequence[int]) -> float:
-    return float(distances(classes, value).min()) if classes else np.inf
-
-
 def _saturated(value: int, margin: int) -> int:
-    """With the channels that are nearly 0 or 255 at those."""
+    """The value, with each channel that lies within the margin of 0 or 255 set to that."""
     channels = unpacked(value)
     channels[channels <= margin] = 0
     channels[np.abs(channels - 255) <= margin] = 255
     return int(packed(channels))
 
 
-def _distances_to_blends(levels: np.ndarray, centers: np.ndarray) -> np.ndarray:
-    """From each of the levels [V, 3] to the nearest line between two of the centers [K, 3]."""
-    found = np.full(len(levels), np.inf)
-    for start, end in itertools.combinations_with_replacement(centers, 2):
+def _distances_to_blends(values: np.ndarray, classes: Sequence[int]) -> np.ndarray:
+    """From each of values [V] to the nearest line segment between two classes, in the farthest channel."""
+    colors = unpacked(values).astype(np.float32)  # [V, 3]
+    class_colors = unpacked(classes).astype(np.float32)  # [K, 3]
+    nearest = np.full(len(colors), np.inf)
+    for start, end in itertools.combinations_with_replacement(class_colors, 2):
         direction = end - start
-        shares = ((levels - start) @ direction / max(direction @ direction, 1)).clip(0, 1)
-        found = np.minimum(found, np.abs(levels - start - shares[:, None] * direction).max(axis=1))
-    return found
+        from_start = colors - start
+        share_of_the_way = (from_start @ direction / max(direction @ direction, 1)).clip(0, 1)
+        from_segment = from_start - share_of_the_way[:, None] * direction
+        nearest = np.minimum(nearest, np.abs(from_segment).max(axis=1))
+    return nearest

@@ -27,7 +27,7 @@ _VOTES_PER_PIXEL = 2
 class _Cells(NamedTuple):
     """How the pixels of a flattened mask are divided among the positions of a flattened map."""
 
-    count: int  # H W
+    total: int  # the number of cells, H W
     of_pixel: Tensor  # the cell that each pixel lies in, [height width]
     is_central: Tensor  # whether a pixel is the one at its cell's center, [height width]
 
@@ -119,7 +119,7 @@ def _cells_of(labels: Tensor, size: torch.Size) -> _Cells:
     cell_of_pixel = cell_rows[:, None] * map_width + cell_columns
     is_central = is_central_row[:, None] & is_central_column
     return _Cells(
-        count=map_height * map_width, of_pixel=cell_of_pixel.flatten(), is_central=is_central.flatten()
+        total=map_height * map_width, of_pixel=cell_of_pixel.flatten(), is_central=is_central.flatten()
     )
 
 
@@ -143,8 +143,8 @@ def _majority_labels(pixels: Targets, cells: _Cells) -> Tensor:
     """
     count = len(pixels.labels)
     votes = _VOTES_PER_PIXEL + cells.is_central.float()
-    labels = pixels.labels.new_empty(count, cells.count)
-    numbers_per_mask = max(len(cells.of_pixel), cells.count * (pixels.classes + 1))
+    labels = pixels.labels.new_empty(count, cells.total)
+    numbers_per_mask = max(len(cells.of_pixel), cells.total * (pixels.classes + 1))
     for chunk in chunks(count, numbers_per_mask):
         chunk_labels = pixels.labels[chunk]
         if pixels.weights is None:
@@ -163,12 +163,12 @@ def _votes_by_class(labels: Tensor, votes: Tensor, cells: _Cells, classes: int) 
     bins_per_cell = classes + 1
     labels = labels.masked_fill((labels < 0) | (labels > classes), spare_class)
     bin_of_pixel = cells.of_pixel * bins_per_cell + labels
-    totals = votes.new_zeros(len(labels), cells.count * bins_per_cell)
+    totals = votes.new_zeros(len(labels), cells.total * bins_per_cell)
     totals.scatter_add_(1, bin_of_pixel, votes)
-    return totals.unflatten(1, (cells.count, bins_per_cell))[..., :spare_class]
+    return totals.unflatten(1, (cells.total, bins_per_cell))[..., :spare_class]
 
 
 def _sum_by_cell(values: Tensor, cells: _Cells) -> Tensor:
     """Sum the pixels' values [N, height width, ...] to [N, H W, ...]."""
-    sums = values.new_zeros(len(values), cells.count, *values.shape[2:])
+    sums = values.new_zeros(len(values), cells.total, *values.shape[2:])
     return sums.index_add_(1, cells.of_pixel, values)

@@ -21,8 +21,8 @@ from .._common.indexing import (
 from .._common.progress import show_stage
 from .constants import FOLDS, HELD_OUT_GROUPS, WHOLE_CLASS_SHARE
 from .moments import Targets
-from .sample_size import tempered, without_excess
 from .training_set import Preprocessed, TrainingSet
+from .weights import tempered, without_excess
 
 _FEWEST_SAMPLES = 8
 _MOST_SCORES = 2**22  # samples times classes

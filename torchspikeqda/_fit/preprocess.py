@@ -34,9 +34,10 @@ from .duplicates import class_keys, is_coarse, merged, repeated
 from .far_classes import pull_factors
 from .moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .outliers import find_outliers
-from .sample_size import efficiency_of, equalized, numbered, tempered, without_excess
+from .sample_size import efficiency_of, numbered
 from .scaling import Scaling, choose_scaling
 from .training_set import Collected, Preprocessed, Span, TrainingSet, Transform
+from .weights import equalized, tempered, without_excess
 
 _SPAN_SHARE = 0.7  # With fewer samples than this share of the features, the fit works in their span.
 _LEAST_RELATIVE_WEIGHT = 1e-15  # The squares of the weights must not round to 0.

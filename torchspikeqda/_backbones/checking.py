@@ -1,6 +1,14 @@
-"""Check chosen layers by experiment, and find how each lines up with the attention mask."""
+"""Check by experiment that the chosen layers give a sample the same features however it is batched.
+
+1. A sample must give the same features alone as in a batch.
+2. A sequence must give the same features with padding as without. A layer's positions can line up with the
+   attention mask in several ways, so each way is tried, and the layer keeps the first that passes.
+
+A backbone that fails either experiment gets a warning.
+"""
 
 from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,125 +22,197 @@ from .observing import Observed, Run
 from .pooling import Block, pool
 from .trials import attributes_restored
 
-_ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")
+_ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")  # see `shown_positions`
 _STRIDED = (nn.Conv1d, nn.AvgPool1d, nn.MaxPool1d)
+_CPU_TOLERANCE = 3e-4
+_ACCELERATOR_TOLERANCE = 5e-3  # This allows for TF32.
+
+
+class _Shortening(NamedTuple):
+    """Convolutions turn n positions into (n + offset) // stride."""
+
+    offset: int
+    stride: int
+
+    def applied_to(self, length: int) -> int:
+        return (length + self.offset) // self.stride
+
+    def followed_by(self, later: "_Shortening") -> "_Shortening":
+        return _Shortening(offset=self.offset + later.offset * self.stride, stride=self.stride * later.stride)
 
 
 def checked_layers(backbone: nn.Module, layers: list[Run], observed: Observed) -> dict[Run, Block]:
-    """The layers that can be pooled correctly, each with its block.
-
-    Two experiments are run. A sample must give the same features alone as in a batch, and the same with
-    padding as without. A backbone that fails either gets a warning.
-    """
-    single = observed.single
-    smaller = observed.smaller
-    blocks = [run.block for run in layers]
-    unchanged = dict(zip(layers, blocks, strict=True))
-    name = type(backbone).__name__
-
-    def outputs(inputs: Inputs) -> list[Tensor]:
-        return read_blocks(backbone, inputs, blocks, lambda x, *_: x.clone())
-
-    alone = outputs(single)
+    """The layers that can be pooled correctly, each with the block that says how."""
+    as_found = {run: run.block for run in layers}
+    alone = _outputs_of(backbone, layers, observed.single)
     tolerance = _tolerance(alone)
-    # The mask is left out here, as it is not yet known how it lines up with each layer.
-    pooled = []
-    in_pair = []
-    for run, x in zip(layers, alone, strict=True):
-        is_mean = run.block.pooling == "mean"
-        pooled.append(pool(x, run.block, NO_MASKS if is_mean else single))
-        in_pair.append(run.pooled["unmasked" if is_mean else run.block.pooling][1:])
-    if max(map(_gap, pooled, in_pair)) > tolerance:
-        if all(map(torch.equal, alone, outputs(single))):
-            warn(
-                f"This {name} gives a sample other features in a batch than alone. Check that it takes the "
-                "batch on the first axis, and that no layer uses the statistics of a batch."
-            )
-        else:
-            warn(
-                f"This {name} is random in eval mode, so a sample's features differ from call to call. Turn "
-                "off its random masking or dropout, as with mask_ratio=0 and a fixed noise for ViTMAE."
-            )
-        return unchanged
-    if single.mask is None or smaller is None:
-        return unchanged
 
-    result = {}
-    strides = _strides(observed.runs, single.mask.shape[1])
-    depends_on_padding = False
-    with attributes_restored(backbone):
-        unpadded = outputs(smaller)
-    for run, padded, cut in zip(layers, alone, unpadded, strict=True):
-        options = [run.block._replace(alignment=alignment) for alignment in _ALIGNMENTS]
-        is_strided = len(run.size) == 1 and run.positions in strides
-        if is_strided:
-            offset, stride = strides[run.positions]
-            options.insert(0, run.block._replace(alignment="strided", offset=offset, stride=stride))
-        gaps = [_gap(pool(padded, one, single), pool(cut, one, smaller)) for one in options]
-        if passing := [one for one, gap in zip(options, gaps, strict=True) if gap <= tolerance]:
-            result[run] = passing[0]
-        elif not _hides_padding_itself(padded, cut, tolerance):
-            depends_on_padding = True
-            result[run] = options[0 if is_strided else gaps.index(min(gaps))]
-    if depends_on_padding:
-        warn(
-            f"The output of this {name} depends on padding, in spite of the attention mask. A head that is "
-            "fitted on padded batches is then wrong for single samples. Pad to one length both when fitting "
-            "and when serving, or pass the samples singly."
-        )
-    return result
+    if _gap_to_batch(layers, alone, observed.single) > tolerance:
+        again = _outputs_of(backbone, layers, observed.single)
+        _warn_of_unstable_features(backbone, is_repeatable=all(map(torch.equal, alone, again)))
+        return as_found
+    if observed.single.mask is None or observed.smaller is None:  # There is no padding to try.
+        return as_found
+    return _aligned_with_mask(backbone, layers, observed, padded_outputs=alone, tolerance=tolerance)
 
 
 def warn_of_unused_masks(inputs: Inputs, layers: Collection[Run]) -> None:
     """Warn if the example has a mask that the pooling cannot apply, so that padding would be pooled."""
-    entries = next((one for one in inputs.arguments if isinstance(one, Mapping)), inputs.named)
-    masks = [name for name, value in entries.items() if is_mask_name(name) and isinstance(value, Tensor)]
     remedy = "Pad to one size both when fitting and when serving, or pass the samples singly."
-    is_read = inputs.mask is not None or inputs.pixel_mask is not None
-    if masks and not is_read and any(run.size for run in layers):
+    masks = _names_of_masks(inputs)
+    is_any_mask_read = inputs.mask is not None or inputs.pixel_mask is not None
+    has_positions = any(run.size for run in layers)
+    if masks and not is_any_mask_read and has_positions:
         warn(
             f"The features include any padding, because the pooling does not read {listed(masks)}. Add an "
             f"attention_mask [N, T] that is 1 for the real positions. Or: {remedy}"
         )
+
+    has_mask_of_pixels = inputs.pixel_mask is not None and inputs.pixel_mask.ndim == 3
     has_tokens = any(len(run.size) == 1 for run in layers)
-    if inputs.pixel_mask is not None and inputs.pixel_mask.ndim == 3 and has_tokens:
+    if has_mask_of_pixels and has_tokens:
         warn(
             "The features include any padding of the images, because a mask of pixels cannot be matched with "
             f"a layer's tokens. {remedy}"
         )
 
 
+def _outputs_of(backbone: nn.Module, layers: list[Run], inputs: Inputs) -> list[Tensor]:
+    """A copy of each layer's output [N, ..., channels], from one call of the backbone."""
+
+    def copy_of(x: Tensor, *_: Any) -> Tensor:
+        return x.clone()
+
+    return read_blocks(backbone, inputs, [run.block for run in layers], reduce=copy_of)
+
+
 def _tolerance(outputs: list[Tensor]) -> float:
-    """The largest `_gap` that rounding explains. On an accelerator it allows for TF32."""
+    """The largest `_gap` that rounding explains."""
     rounding = max(10 * torch.finfo(x.dtype).eps for x in outputs)
-    return max(rounding, 3e-4 if outputs[0].is_cpu else 5e-3)
+    return max(rounding, _CPU_TOLERANCE if outputs[0].is_cpu else _ACCELERATOR_TOLERANCE)
 
 
 def _gap(first: Tensor, second: Tensor) -> float:
-    """The distance between two outputs, after each is scaled to unit length."""
-    return float((F.normalize(first.flatten(1).float()) - F.normalize(second.flatten(1).float())).norm())
+    """The distance between two outputs [N, ...], after each sample is scaled to unit length."""
+    first = F.normalize(first.flatten(1).float())
+    second = F.normalize(second.flatten(1).float())
+    return float((first - second).norm())
 
 
-def _hides_padding_itself(padded: Tensor, cut: Tensor, tolerance: float) -> bool:
-    """Whether a layer's real positions are unharmed by padding, so that only the pooling can be at fault."""
-    common = padded[tuple(map(slice, cut.shape))]
-    return common.shape == cut.shape != padded.shape and (cut.ndim > 3 or _gap(common, cut) <= tolerance)
+def _gap_to_batch(layers: list[Run], alone: list[Tensor], single: Inputs) -> float:
+    """The largest gap between a sample's features alone and as the second sample of the observed pair."""
+    gaps = []
+    for run, output in zip(layers, alone, strict=True):
+        if run.block.pooling == "mean":
+            # The mask is left out here, as it is not yet known how it lines up with each layer.
+            pooled_alone = pool(output, run.block, NO_MASKS)
+            pooled_pair = run.pooled["unmasked"]
+        else:
+            pooled_alone = pool(output, run.block, single)
+            pooled_pair = run.pooled[run.block.pooling]
+        gaps.append(_gap(pooled_alone, pooled_pair[1:]))
+    return max(gaps)
 
 
-def _strides(runs: list[Run], length: int) -> dict[int, tuple[int, int]]:
-    """The sequence lengths that convolutions produce from an input of this `length`.
+def _warn_of_unstable_features(backbone: nn.Module, is_repeatable: bool) -> None:
+    """A backbone whose calls are repeatable depends on the batch. Any other is random."""
+    name = type(backbone).__name__
+    if is_repeatable:
+        warn(
+            f"This {name} gives a sample other features in a batch than alone. Check that it takes the "
+            "batch on the first axis, and that no layer uses the statistics of a batch."
+        )
+    else:
+        warn(
+            f"This {name} is random in eval mode, so a sample's features differ from call to call. Turn "
+            "off its random masking or dropout, as with mask_ratio=0 and a fixed noise for ViTMAE."
+        )
 
-    Each maps to (offset, stride), such that n real input positions become (n + offset) // stride.
+
+def _aligned_with_mask(
+    backbone: nn.Module, layers: list[Run], observed: Observed, padded_outputs: list[Tensor], tolerance: float
+) -> dict[Run, Block]:
+    """Each layer's block with the alignment under which padding does not change its features.
+
+    If no alignment passes, there are two cases. Where the pooling is at fault, the layer is left out. Where
+    the backbone is, the layer gets the likeliest alignment, and the user gets a warning.
     """
-    known = {length: (0, 1)}
+    padded_inputs = observed.single
+    unpadded_inputs = observed.smaller
+    assert padded_inputs.mask is not None
+    assert unpadded_inputs is not None
+    shortenings = _shortenings_by_length(observed.runs, input_length=padded_inputs.mask.shape[1])
+    with attributes_restored(backbone):
+        unpadded_outputs = _outputs_of(backbone, layers, unpadded_inputs)
+
+    blocks = {}
+    depends_on_padding = False
+    for run, padded, unpadded in zip(layers, padded_outputs, unpadded_outputs, strict=True):
+        options = _possible_alignments(run, shortenings)
+        gaps = [
+            _gap(pool(padded, block, padded_inputs), pool(unpadded, block, unpadded_inputs))
+            for block in options
+        ]
+        passing = [block for block, gap in zip(options, gaps, strict=True) if gap <= tolerance]
+        if passing:
+            blocks[run] = passing[0]
+        elif not _hides_padding_itself(padded, unpadded, tolerance):
+            depends_on_padding = True
+            closest = options[gaps.index(min(gaps))]
+            blocks[run] = options[0] if options[0].alignment == "strided" else closest
+
+    if depends_on_padding:
+        warn(
+            f"The output of this {type(backbone).__name__} depends on padding, in spite of the attention "
+            "mask. A head that is fitted on padded batches is then wrong for single samples. Pad to one "
+            "length both when fitting and when serving, or pass the samples singly."
+        )
+    return blocks
+
+
+def _possible_alignments(run: Run, shortenings: dict[int, _Shortening]) -> list[Block]:
+    """The layer's block under each alignment. "strided" comes first, if convolutions explain its length."""
+    options = [run.block._replace(alignment=alignment) for alignment in _ALIGNMENTS]
+    if len(run.size) != 1 or run.positions not in shortenings:
+        return options
+    offset, stride = shortenings[run.positions]
+    return [run.block._replace(alignment="strided", offset=offset, stride=stride), *options]
+
+
+def _hides_padding_itself(padded: Tensor, unpadded: Tensor, tolerance: float) -> bool:
+    """Whether a layer's real positions are unharmed by padding, so that only the pooling can be at fault."""
+    real_part = padded[tuple(slice(size) for size in unpadded.shape)]
+    if padded.shape == unpadded.shape or real_part.shape != unpadded.shape:
+        return False
+    has_several_position_axes = unpadded.ndim > 3
+    return has_several_position_axes or _gap(real_part, unpadded) <= tolerance
+
+
+def _shortenings_by_length(runs: list[Run], input_length: int) -> dict[int, _Shortening]:
+    """Each shorter length that convolutions make of the input sequence, with the rule that leads to it."""
+    known = {input_length: _Shortening(offset=0, stride=1)}
     for run in runs:
-        layer = run.module
-        if not isinstance(layer, _STRIDED) or isinstance(layer.padding, str):
+        if not isinstance(run.module, _STRIDED) or isinstance(run.module.padding, str):
             continue
-        settings = layer.kernel_size, layer.stride, layer.padding, getattr(layer, "dilation", 1)
-        kernel, step, padding, dilation = (np.array(value).item() for value in settings)
-        shift = 2 * padding - dilation * (kernel - 1) - 1 + step
-        for before, (offset, stride) in list(known.items()):
-            if (before + shift) // step == run.positions:
-                known.setdefault(run.positions, (offset + shift * stride, stride * step))
-    return {size: rule for size, rule in known.items() if size < length}
+        own = _shortening_of(run.module)
+        for length, earlier in list(known.items()):
+            if own.applied_to(length) == run.positions:
+                known.setdefault(run.positions, earlier.followed_by(own))
+    return {length: shortening for length, shortening in known.items() if length < input_length}
+
+
+def _shortening_of(layer: Any) -> _Shortening:
+    """That of one convolution or pooling. Each of its settings may be a number or a tuple of one."""
+    kernel = np.array(layer.kernel_size).item()
+    stride = np.array(layer.stride).item()
+    padding = np.array(layer.padding).item()
+    dilation = np.array(getattr(layer, "dilation", 1)).item()
+    extent = dilation * (kernel - 1) + 1
+    return _Shortening(offset=2 * padding - extent + stride, stride=stride)
+
+
+def _names_of_masks(inputs: Inputs) -> list[str]:
+    """Those among a backbone's arguments, which are given as one mapping or by name."""
+    mappings = [argument for argument in inputs.arguments if isinstance(argument, Mapping)]
+    entries = mappings[0] if mappings else inputs.named
+    return [name for name, value in entries.items() if is_mask_name(name) and isinstance(value, Tensor)]

@@ -1,8 +1,15 @@
 """Find near copies by their thumbnails: pictures saved again, mirrored, brightened, cropped or turned.
 
-A distance is 1 less the correlation of two thumbnails' details. Closeness alone makes no copy, since a fixed
-camera takes distinct pictures that are closer still. Copies are also far closer to each other than to the
-rest.
+The distance between two pictures is 1 less the correlation of their thumbnails' details. Closeness alone
+makes no copy, since a fixed camera takes distinct pictures that are closer still. Copies are also far closer
+to each other than to the rest.
+
+1. Give each picture a few candidates: its nearest neighbors by its thumbnail's spectrum and by its features.
+2. Measure its distance to each, under the best of the eight turns and mirrors. Align the likeliest few.
+3. Accept the close candidates that come before a wide gap in its sorted distances.
+4. Drop a pair if the other picture objects.
+
+Axes: N pictures, n of them at a time, k candidates for each, S pixels a side, and P pairs.
 """
 
 from collections.abc import Iterator
@@ -22,86 +29,119 @@ from .thumbnails import (
     turns_of,
 )
 
-_BY_SPECTRUM = 24  # candidates for each picture, which is also the most near copies that it can have
-_BY_FEATURES = 4
-_FARTHEST = 0.1
+_CANDIDATES_BY_SPECTRUM = 24  # for each picture, which is also the most near copies that it can have
+_CANDIDATES_BY_FEATURES = 4
+_FARTHEST_COPY = 0.1
 # Many pictures that are only that close are more likely one scene under a fixed camera.
-_FEW = 5
+_FEW_COPIES = 5
 _FARTHEST_AMONG_MANY = 0.03
 _GAP = 4  # The next picture lies at least this many times as far away as a copy.
 _NOISE = 0.001  # the distance that rounding alone can cause
-_ALIGNED = 2  # candidates for each picture
+_MOST_ALIGNED = 2  # candidates for each picture
 _WORTH_ALIGNING = 0.35  # the correlation at half the size
 _AT_ONCE = 128
 
 
 def near_pairs(thumbnails: np.ndarray, sketches: np.ndarray) -> np.ndarray:
-    """The pairs [P, 2] of distinct pictures that are near copies.
+    """The pairs [P, 2] of distinct pictures that are near copies, as indices into the N thumbnails.
 
     `sketches` [N, d] are short summaries of the pictures' features, which a crop changes less than it changes
     a thumbnail. They are overwritten.
     """
-    total = len(thumbnails)
-    if total < 2:
+    if len(thumbnails) < 2:
         return np.zeros((0, 2), np.int32)
-    spectra = np.concatenate([spectra_of(_details(thumbnails[some])) for some in _batches(total)])
-    candidates = np.concatenate(
-        [
-            nearest_others(standardized(spectra), min(_BY_SPECTRUM, total - 1)),
-            nearest_others(standardized(sketches), min(_BY_FEATURES, total - 1)),
-        ],
-        1,
-    )
-    del spectra
-    candidates.sort(1)
-    distances = np.concatenate([_distances(thumbnails, some, candidates[some]) for some in _batches(total)])
-    distances[:, 1:][candidates[:, 1:] == candidates[:, :-1]] = np.inf  # Both searches found it.
+    candidates = _candidates_of(thumbnails, sketches)
+
+    parts = [_distances(thumbnails, batch, candidates[batch]) for batch in _batches(len(thumbnails))]
+    distances = np.concatenate(parts)
+    del parts
+    distances[_is_repeat(candidates)] = np.inf
 
     is_copy = _before_a_gap(distances)
-    own, places = is_copy.nonzero()
-    others = candidates[own, places]
-    # The other picture must not object, as it would if it had close neighbors without a gap.
-    is_agreed = is_copy[others].any(1) | (distances[others].min(1) > _FARTHEST)
-    return np.stack([own, others], 1)[is_agreed]
+    pictures, columns = is_copy.nonzero()
+    copies = candidates[pictures, columns]
+
+    # The other picture objects if it has close neighbors, but no gap after them.
+    has_copies = is_copy[copies].any(1)
+    has_no_close_neighbor = distances[copies].min(1) > _FARTHEST_COPY
+    return np.stack([pictures, copies], 1)[has_copies | has_no_close_neighbor]
 
 
 def look_alike(pair: np.ndarray) -> bool:
     """Whether two thumbnails are as close as near copies are."""
-    return bool(_distances(pair, slice(1), np.array([[1]])) < _FARTHEST)
+    first_to_second = _distances(pair, batch=slice(1), candidates=np.array([[1]]))
+    return bool(first_to_second < _FARTHEST_COPY)
 
 
-def _batches(total: int) -> Iterator[slice]:
-    return (slice(start, start + _AT_ONCE) for start in range(0, total, _AT_ONCE))
+def _candidates_of(thumbnails: np.ndarray, sketches: np.ndarray) -> np.ndarray:
+    """Each picture's candidates [N, k] in ascending order. One that both searches find occurs twice."""
+    total = len(thumbnails)
+    spectra = np.concatenate([spectra_of(_details(grays_of(thumbnails[batch]))) for batch in _batches(total)])
+    by_spectrum = nearest_others(standardized(spectra), min(_CANDIDATES_BY_SPECTRUM, total - 1))
+    by_features = nearest_others(standardized(sketches), min(_CANDIDATES_BY_FEATURES, total - 1))
+    candidates = np.concatenate([by_spectrum, by_features], 1)
+    candidates.sort(1)
+    return candidates
 
 
-def _details(thumbnails: np.ndarray) -> np.ndarray:
-    return at_unit_length(detail_of(grays_of(thumbnails)))
+def _is_repeat(candidates: np.ndarray) -> np.ndarray:
+    """Mask [n, k] of the sorted candidates that equal the one before, because both searches found them."""
+    is_repeat = np.zeros(candidates.shape, dtype=bool)
+    is_repeat[:, 1:] = candidates[:, 1:] == candidates[:, :-1]
+    return is_repeat
 
 
-def _distances(thumbnails: np.ndarray, some: slice, candidates: np.ndarray) -> np.ndarray:
-    """[n, k], from some pictures to their candidates. The likeliest few are aligned first."""
-    own = grays_of(thumbnails[some])
-    others = grays_of(thumbnails[candidates])
-    distances = 1 - correlations(at_unit_length(detail_of(own)), at_unit_length(detail_of(others))).max(2)
-    coarse = correlations(*(at_unit_length(detail_of(halved(grays))) for grays in (own, others)))
-    likeness = np.where(distances > _FARTHEST, coarse.max(2), -1)
-    likeness[:, 1:][candidates[:, 1:] == candidates[:, :-1]] = -1
-    places = np.argsort(-likeness, axis=1, kind="stable")[:, :_ALIGNED]
-    rows, ranks = (np.take_along_axis(likeness, places, 1) > _WORTH_ALIGNING).nonzero()
-    places = places[rows, ranks]
-    turned = turns_of(own)[rows, coarse[rows, places].argmax(1)]
-    aligned = 1 - aligned_correlations(turned, others[rows, places])
-    distances[rows, places] = np.minimum(distances[rows, places], aligned)
-    return np.where(have_one_tint(thumbnails[some, None], thumbnails[candidates]), distances, 1)
+def _distances(thumbnails: np.ndarray, batch: slice, candidates: np.ndarray) -> np.ndarray:
+    """The distances [n, k] from a batch of pictures to their candidates. It is 1 if their colors differ."""
+    own = grays_of(thumbnails[batch])  # [n, S, S]
+    others = grays_of(thumbnails[candidates])  # [n, k, S, S]
+    distances = 1 - correlations(_details(own), _details(others)).max(2)
+
+    # A copy that was cropped or turned a little is still far, but correlates at half the size.
+    coarse_correlations = correlations(_details(halved(own)), _details(halved(others)))  # [n, k, 8]
+    may_align = (distances > _FARTHEST_COPY) & ~_is_repeat(candidates)
+    rows, columns = _worth_aligning(coarse_correlations.max(2), may_align)
+    best_turns = coarse_correlations[rows, columns].argmax(1)
+    aligned_distances = 1 - aligned_correlations(turns_of(own)[rows, best_turns], others[rows, columns])
+    distances[rows, columns] = np.minimum(distances[rows, columns], aligned_distances)
+
+    is_same_color = have_one_tint(thumbnails[batch, None], thumbnails[candidates])
+    return np.where(is_same_color, distances, 1)
+
+
+def _worth_aligning(coarse_correlations: np.ndarray, may_align: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of each picture's best few candidates, from two arrays [n, k]."""
+    scores = np.where(may_align, coarse_correlations, -1)
+    best_columns = np.argsort(-scores, axis=1, kind="stable")[:, :_MOST_ALIGNED]
+    is_promising = np.take_along_axis(scores, best_columns, 1) > _WORTH_ALIGNING
+    rows, ranks = is_promising.nonzero()
+    return rows, best_columns[rows, ranks]
 
 
 def _before_a_gap(distances: np.ndarray) -> np.ndarray:
     """Mask [N, k] of the candidates that are close, and come before a wide gap in the sorted distances."""
-    ordered = np.sort(np.pad(distances, ((0, 0), (0, 1)), constant_values=np.inf), axis=1)
-    nearer = ordered[:, :-1]
-    following = ordered[:, 1:]
-    # A set with fewer pictures than there are candidates has nothing beyond them, and may still hold copies.
-    has_more = np.isfinite(following) | (len(distances) == 2)
-    farthest = np.where(np.arange(nearer.shape[1]) < _FEW, _FARTHEST, _FARTHEST_AMONG_MANY)
-    ends_the_copies = (nearer < farthest) & (following > _GAP * (nearer + _NOISE)) & has_more
-    return distances <= np.where(ends_the_copies, nearer, -1).max(1, keepdims=True)
+    with_infinity = np.pad(distances, ((0, 0), (0, 1)), constant_values=np.inf)
+    with_infinity.sort(axis=1)
+    ascending = with_infinity[:, :-1]
+    following = with_infinity[:, 1:]
+
+    ranks = np.arange(ascending.shape[1])
+    is_close = ascending < np.where(ranks < _FEW_COPIES, _FARTHEST_COPY, _FARTHEST_AMONG_MANY)
+    has_gap = following > _GAP * (ascending + _NOISE)
+    # The end of the candidates is no gap. But a set of two pictures has nothing beyond them, and may still
+    # hold copies.
+    is_real_gap = np.isfinite(following) | (len(distances) == 2)
+
+    farthest_copy = np.where(is_close & has_gap & is_real_gap, ascending, -1).max(1, keepdims=True)
+    return distances <= farthest_copy
+
+
+def _batches(total: int) -> Iterator[slice]:
+    """Slices that take so many pictures a few at a time."""
+    for start in range(0, total, _AT_ONCE):
+        yield slice(start, start + _AT_ONCE)
+
+
+def _details(grays: np.ndarray) -> np.ndarray:
+    """Gray pictures [..., S, S] as they are correlated: less their local means, and at unit length."""
+    return at_unit_length(detail_of(grays))

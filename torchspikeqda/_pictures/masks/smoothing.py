@@ -1,4 +1,14 @@
-"""Recognize masks with smoothed edges or JPEG's noise, and give their pixels back to their classes."""
+"""Recognize masks with smoothed edges or JPEG's noise, and give their pixels back to their classes.
+
+A clean mask has one value for each class. Resizing or blurring it adds *blends*, which are values between two
+classes along their edge, and JPEG adds noise. `is_smoothed` recognizes such a mask. `nearest_classes` repairs
+it in two steps:
+
+1. Give each pixel the class with the nearest value.
+2. Decide the doubtful pixels again, among only the classes that are certain nearby.
+
+Values and runs are as in `values.py`. Axes: H by W pixels, V distinct values, and K classes.
+"""
 
 from collections.abc import Sequence
 
@@ -7,107 +17,161 @@ import numpy as np
 from .values import COLOR, SMALL_INDICES, Runs, distances, unpacked
 
 _MOST_SAMPLED_RUNS = 50_000
+_FEWEST_BLENDS = 3
+_FEWEST_VALUES_WITH_BLENDS = 5  # those blends and two classes
+_MOST_NOISE_VALUES = 64
+_FAINT_DIFFERENCE = 8  # in any channel
+_WIDE_BLUR_VALUES = 100  # A wide blur has more distinct values than this.
+# Two tolerances, as shares of the distance between a class's value and the closest other class's.
+_CLOSE_SHARE = 0.25
+_SLOPE_SHARE = 0.04
 _SEARCH_RADII = (2, 4, 8)
+_UNCERTAIN = -1
 
 
 def is_smoothed(values: np.ndarray, runs: Runs) -> bool:
-    """Whether most of a mask's distinct values are blends or noise."""
+    """Whether most of the distinct values of a mask [H, W] are blends or noise."""
     distinct = runs.distinct
     if len(distinct) < 3 or unpacked(distinct).max() < SMALL_INDICES:
         return False
     if _has_faint_noise(runs):
         return True
-    if len(distinct) < 5:
+    if len(distinct) < _FEWEST_VALUES_WITH_BLENDS:
         return False
-    if len(distinct) > 100:  # A wide blur has long runs, but only small steps between them.
-        levels = unpacked(distinct[runs.inverse[:_MOST_SAMPLED_RUNS]])
-        if np.percentile(np.abs(np.diff(levels, axis=0)).max(axis=1), 75) <= 8:
-            return True
-    return int(are_blends(values, runs).sum()) >= max(3, len(distinct) / 2)
+    if _is_widely_blurred(runs):
+        return True
+    blends = int(are_blends(values, runs).sum())
+    return blends >= max(_FEWEST_BLENDS, len(distinct) / 2)
 
 
 def are_blends(values: np.ndarray, runs: Runs) -> np.ndarray:
-    """For each distinct value, whether it is thin and mostly touches two others. A thin line touches one."""
+    """Mask [V] of the values that are thin and mostly touch two others. A thin line touches only one."""
     step = 1 + len(runs.starts) // _MOST_SAMPLED_RUNS
-    height, width = values.shape
-    rows, columns = np.divmod(runs.starts[::step], width)
-    around = np.stack(
-        [
-            values[(rows + down).clip(0, height - 1), (columns + right).clip(0, width - 1)]
-            for down in (-1, 0, 1)
-            for right in (-1, 0, 1)
-        ]
-    )
-    is_sharp = ((around == around.min(axis=0)) | (around == around.max(axis=0))).all(axis=0)
-    sharp = np.bincount(runs.inverse[::step], weights=is_sharp, minlength=len(runs.distinct))
-    sampled = np.bincount(runs.inverse[::step], minlength=len(runs.distinct))
-    return runs.are_thin & (4 * sharp <= sampled)
+    around = _neighborhoods(values, pixels=runs.starts[::step])
+    is_extreme = (around == around.min(axis=0)) | (around == around.max(axis=0))
+    is_sharp_edge = is_extreme.all(axis=0)  # The neighborhood holds at most two values.
 
-
-def _has_faint_noise(runs: Runs) -> bool:
-    """A JPEG of high quality that was saved again as PNG has specks of 254 in 255, and few real blends."""
-    thin = runs.distinct[runs.are_thin]
-    solid = runs.distinct[~runs.are_thin]
-    if not len(solid) <= len(thin) <= 64 or not len(solid):
-        return False
-    gaps = np.min([distances(thin, value) for value in solid], axis=0)
-    return bool(gaps.max() <= 8 and unpacked(thin).max() >= SMALL_INDICES)
+    value_of_run = runs.inverse[::step]
+    sharp_runs = np.bincount(value_of_run, weights=is_sharp_edge, minlength=len(runs.distinct))
+    sampled_runs = np.bincount(value_of_run, minlength=len(runs.distinct))
+    return runs.are_thin & (sharp_runs <= sampled_runs / 4)
 
 
 def nearest_classes(values: np.ndarray, runs: Runs, classes: Sequence[int]) -> np.ndarray:
-    """Each pixel's index into `classes`.
+    """Each pixel's index [H, W] into `classes`, which lists the K classes' values.
 
     The edge between 0 and 255 passes through 128, which may be a class. So a pixel on a slope, or far from
     every class's value, chooses only among the classes that are certain nearby.
     """
-    centers = unpacked(classes).astype(np.float32)  # [K, 3]
-    levels = unpacked(runs.distinct).astype(np.float32)  # [V, 3]
-    errors = np.stack([np.linalg.norm(levels - center, axis=1) for center in centers], axis=1)  # [V, K]
-    nearest = runs.expanded(errors.argmin(axis=1).astype(np.int16), values.shape)
-    if len(classes) < 3:
-        return nearest
-    between = np.linalg.norm(centers[:, None] - centers, axis=2)
-    gaps = np.sort(between, axis=1)[:, 1]  # [K], to each class's closest other
-    is_close = errors.min(axis=1) <= 0.25 * gaps[errors.argmin(axis=1)]
-    is_sloped = on_slope(values, margin=0.04 * float(gaps.min()))
-    is_certain = runs.expanded(is_close, values.shape) & ~is_sloped
-    certain = np.where(is_certain, nearest, -1)
-    present = np.flatnonzero(np.bincount(nearest[is_certain]))
-    if len(present) < 2:
-        return nearest
-
-    places = np.flatnonzero(~is_certain)
-    for radius in _SEARCH_RADII:
-        is_near = np.stack(
-            [window(certain == index, np.maximum, radius).ravel()[places] for index in present], axis=1
-        )
-        is_between = is_near.sum(axis=1) > 1
-        own = errors[:, present][np.searchsorted(runs.distinct, values.ravel()[places[is_between]])]
-        nearest.flat[places[is_between]] = present[np.where(is_near[is_between], own, np.inf).argmin(axis=1)]
-        places = places[~is_between]
+    class_colors = unpacked(classes).astype(np.float32)  # [K, 3]
+    colors = unpacked(runs.distinct).astype(np.float32)  # [V, 3]
+    gaps = np.stack([np.linalg.norm(colors - color, axis=1) for color in class_colors], axis=1)  # [V, K]
+    nearest = runs.expanded(gaps.argmin(axis=1).astype(np.int16), values.shape)
+    if len(classes) >= 3:  # Otherwise no class lies between two others.
+        is_certain = _certain_pixels(values, runs, gaps, class_colors)
+        _decide_doubtful_pixels(nearest, is_certain, values, runs, gaps)
     return nearest
 
 
 def on_slope(values: np.ndarray, margin: float) -> np.ndarray:
-    """The pixels that have both a lower and a higher neighbor, by more than `margin` in some channel."""
-    if values.max() < COLOR:
-        channels = [values]
-    else:
-        is_color = values >= COLOR
-        channels = [np.where(is_color, values >> shift, values).astype(np.uint8) for shift in (16, 8, 0)]
-    found = np.zeros(values.shape, dtype=bool)
-    for channel in channels:
-        above = window(channel, np.maximum, radius=1) - channel
-        below = channel - window(channel, np.minimum, radius=1)
-        found |= np.minimum(above, below) > int(margin)
-    return found
+    """Mask [H, W] of the pixels with a lower and a higher neighbor, by more than `margin` in some channel."""
+    is_sloped = np.zeros(values.shape, dtype=bool)
+    for channel in _channels_of(values):
+        rise = window(channel, np.maximum, radius=1) - channel
+        fall = channel - window(channel, np.minimum, radius=1)
+        is_sloped |= np.minimum(rise, fall) > int(margin)
+    return is_sloped
 
 
 def window(values: np.ndarray, extreme: np.ufunc, radius: int) -> np.ndarray:
-    """The minimum or the maximum of the square around each pixel."""
+    """The `np.minimum` or `np.maximum` [H, W] of the square of this radius around each pixel."""
     result = values.copy()
+    # Each round spreads the extreme by one pixel in both directions: first along the height, and then,
+    # through the transposed view, along the width.
     for view in (result, result.T):
         for _ in range(radius):
             extreme(view[1:], view[:-1], out=view[1:])
             extreme(view[:-1], view[1:], out=view[:-1])
     return result
+
+
+def _has_faint_noise(runs: Runs) -> bool:
+    """Whether there are many thin values, each close to a value that fills an area.
+
+    A JPEG of high quality that was saved again as PNG has specks of 254 in 255, and few real blends.
+    """
+    thin = runs.distinct[runs.are_thin]
+    solid = runs.distinct[~runs.are_thin]
+    if len(solid) == 0 or len(thin) < len(solid) or len(thin) > _MOST_NOISE_VALUES:
+        return False
+    gaps_to_solid = np.min([distances(thin, value) for value in solid], axis=0)
+    return bool(gaps_to_solid.max() <= _FAINT_DIFFERENCE and unpacked(thin).max() >= SMALL_INDICES)
+
+
+def _is_widely_blurred(runs: Runs) -> bool:
+    """A wide blur has long runs, so its values are not thin. But most steps between the runs are small."""
+    if len(runs.distinct) <= _WIDE_BLUR_VALUES:
+        return False
+    run_colors = unpacked(runs.distinct[runs.inverse[:_MOST_SAMPLED_RUNS]])
+    steps = np.abs(np.diff(run_colors, axis=0)).max(axis=1)
+    return bool(np.percentile(steps, 75) <= _FAINT_DIFFERENCE)
+
+
+def _neighborhoods(values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """The 3 by 3 values [9, n] around some pixels [n], which are indices into the flattened mask [H, W]."""
+    height, width = values.shape
+    rows, columns = np.divmod(pixels, width)
+    neighbors = []
+    for down in (-1, 0, 1):
+        for right in (-1, 0, 1):
+            neighbor_rows = (rows + down).clip(0, height - 1)
+            neighbor_columns = (columns + right).clip(0, width - 1)
+            neighbors.append(values[neighbor_rows, neighbor_columns])
+    return np.stack(neighbors)
+
+
+def _certain_pixels(values: np.ndarray, runs: Runs, gaps: np.ndarray, class_colors: np.ndarray) -> np.ndarray:
+    """Mask [H, W] of the pixels that are close to a class's value, and on no slope.
+
+    `gaps` [V, K] are the distances from the mask's distinct values to the classes' colors [K, 3].
+    """
+    between_classes = np.linalg.norm(class_colors[:, None] - class_colors, axis=2)
+    to_closest_other = np.sort(between_classes, axis=1)[:, 1]  # [K]
+    is_close = gaps.min(axis=1) <= _CLOSE_SHARE * to_closest_other[gaps.argmin(axis=1)]
+    is_sloped = on_slope(values, margin=_SLOPE_SHARE * float(to_closest_other.min()))
+    return runs.expanded(is_close, values.shape) & ~is_sloped
+
+
+def _decide_doubtful_pixels(
+    nearest: np.ndarray, is_certain: np.ndarray, values: np.ndarray, runs: Runs, gaps: np.ndarray
+) -> None:
+    """Correct the classes `nearest` [H, W] in place, wherever a doubtful pixel lies between certain classes.
+
+    The search around a pixel widens until it meets two classes. The pixel then takes the one among them with
+    the least of its value's `gaps` [V, K].
+    """
+    certain_classes = np.where(is_certain, nearest, _UNCERTAIN)
+    present = np.flatnonzero(np.bincount(nearest[is_certain]))
+    if len(present) < 2:
+        return
+
+    undecided = np.flatnonzero(~is_certain)  # indices into the flattened mask, [n]
+    for radius in _SEARCH_RADII:
+        is_nearby = np.stack(
+            [window(certain_classes == index, np.maximum, radius).ravel()[undecided] for index in present],
+            axis=1,
+        )  # [n, present classes]
+        is_between = is_nearby.sum(axis=1) > 1
+        decided = undecided[is_between]
+        value_indices = np.searchsorted(runs.distinct, values.ravel()[decided])
+        gaps_to_nearby = np.where(is_nearby[is_between], gaps[:, present][value_indices], np.inf)
+        nearest.flat[decided] = present[gaps_to_nearby.argmin(axis=1)]
+        undecided = undecided[~is_between]
+
+
+def _channels_of(values: np.ndarray) -> list[np.ndarray]:
+    """A mask [H, W] of numbers or grays as it is, and one with colors as its red, green and blue."""
+    if values.max() < COLOR:
+        return [values]
+    is_color = values >= COLOR
+    return [np.where(is_color, values >> shift, values).astype(np.uint8) for shift in (16, 8, 0)]

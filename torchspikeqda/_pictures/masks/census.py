@@ -1,4 +1,14 @@
-"""Count the values of many masks, one mask at a time."""
+"""Count the values of many masks, one mask at a time, to learn which of them are classes.
+
+Each mask is counted in one of three ways:
+
+1. A smoothed or JPEG mask goes into a `Histogram`, whose peaks are its classes.
+2. A clean mask with a palette gives pairs of an index and a color.
+3. Any other clean mask gives its distinct values.
+
+Afterwards, `goes_by_index` decides whether the palettes' indices or their colors are the classes, and
+`values` lists the classes. Values are as in `values.py`.
+"""
 
 from collections import Counter
 
@@ -14,55 +24,51 @@ MOST_CLASSES = 1000
 
 
 class Census:
-    """Values are counted by the number of masks that hold them."""
+    """What the masks so far hold. A clean mask's value is counted once for each mask that holds it."""
 
     def __init__(self) -> None:
-        self.modes = Counter[str]()
+        self.modes = Counter[str]()  # how many masks have each of the modes of `Pixels`
         self.smoothed = Histogram()
         self.palette: tuple[int, ...] = ()  # the longest
-        self.has_1_beside_255 = False
-        self._sharp = Counter[int]()  # of clean masks without a palette
-        self._blends = Counter[int]()  # of the same masks, where they lie only between two other values
-        self._solid: set[int] = set()  # of the same masks, where they are more than a thin line
-        self._entries = Counter[tuple[int, int]]()  # of clean masks with a palette: an index with its color
+        self.has_1_beside_255 = False  # in one mask
+
+        # Of the clean masks without a palette.
+        self._blends = Counter[int]()  # the values that lie only between two others
+        self._sharp = Counter[int]()  # all the other values
+        self._solid: set[int] = set()  # the values that are more than a thin line
+        # Of the clean masks with a palette.
+        self._palette_entries = Counter[tuple[int, int]]()  # each index that is used, with its color
 
     def add(self, pixels: Pixels) -> None:
+        """Count one mask."""
         self.modes[pixels.mode] += 1
         runs = runs_in(pixels.values)
-        if pixels.is_jpeg or (not _has_a_legend(pixels, runs) and is_smoothed(pixels.values, runs)):
+        if _is_smoothed_or_jpeg(pixels, runs):
             self.smoothed.add(pixels.values, runs, is_jpeg=pixels.is_jpeg)
             return
-        if len(self._sharp) + len(self._blends) > 2 * MOST_CLASSES:
+        if len(self._sharp) + len(self._blends) > 2 * MOST_CLASSES:  # Such masks will be refused anyway.
             return
-        if pixels.indices is not None:
-            runs = runs_in(pixels.indices)
-            colors = np.zeros(len(runs.distinct), dtype=np.int32)
-            colors[runs.inverse] = pixels.values.ravel()[runs.starts]
-            self._entries.update(zip(runs.distinct.tolist(), colors.tolist(), strict=True))
-            self.palette = max(self.palette, pixels.palette, key=len)
+
+        if pixels.indices is None:
+            self._add_plain(pixels, runs)
         else:
-            is_blend = are_blends(pixels.values, runs)
-            self._sharp.update(runs.distinct[~is_blend].tolist())
-            self._blends.update(runs.distinct[is_blend].tolist())
-            self._solid.update(runs.distinct[~runs.are_thin].tolist())
-        self.has_1_beside_255 |= 1 in runs.distinct and 255 in runs.distinct
+            runs = runs_in(pixels.indices)
+            self._add_with_palette(pixels, runs)
+        if 1 in runs.distinct and 255 in runs.distinct:
+            self.has_1_beside_255 = True
 
     def goes_by_index(self) -> bool:
         """Whether a palette's indices are the classes. Otherwise its colors are."""
-        indices = {index for index, _ in self._entries}
-        colors = {color for _, color in self._entries}
-        others = set(self._sharp)
-        if not indices or self.smoothed.files or max(others, default=0) >= COLOR:
+        has_plain_colors = max(self._sharp, default=0) >= COLOR
+        if not self._palette_entries or self.smoothed.files or has_plain_colors:
             return False
-        if len(indices) == len(self._entries):
-            surplus = len(indices | others) - len(colors | others)
-            are_most = 2 * self.modes["P"] >= self.modes.total()
-            return surplus < 0 or (surplus == 0 and are_most) or len(colors) < len(indices)
-        # Programs that compress a file renumber its colors. Others draw new colors for the same indices.
-        is_renumbered = len(colors) < len(self._entries)
-        by_index = len(colors) > 3 * len(indices) or (
-            not is_renumbered and len(indices) > 2 and len(colors) >= 2 * len(indices) - 1
-        )
+        indices = {index for index, _ in self._palette_entries}
+        colors = {color for _, color in self._palette_entries}
+        has_one_color_per_index = len(indices) == len(self._palette_entries)
+        if has_one_color_per_index:
+            return self._goes_by_index_of_one_palette(indices, colors)
+
+        by_index = self._goes_by_index_of_differing_palettes(indices, colors)
         warn(
             f"The masks' palettes differ, and their {'indices' if by_index else 'colors'} were taken as the "
             "classes. If that is wrong, save all masks with one palette, or as plain indices."
@@ -71,26 +77,81 @@ class Census:
 
     def values(self, by_index: bool) -> list[int]:
         """The distinct values in ascending order, without those that smoothing or compression made."""
-        found = {*self._sharp, *self._blends}
-        found.update(index if by_index else color for index, color in self._entries)
-        if not self.smoothed.files or len(found) > MOST_CLASSES:
-            return sorted(found)
+        clean_values = {*self._sharp, *self._blends}
+        clean_values.update(index if by_index else color for index, color in self._palette_entries)
+        if not self.smoothed.files or len(clean_values) > MOST_CLASSES:
+            return sorted(clean_values)
+
         # A smoothed mask that is nearly empty can pass for clean. Its odd values are in few other masks.
-        counts = self._sharp + self._blends
-        for (_, color), count in self._entries.items():
-            counts[color] += count
-        classes = self.smoothed.classes(
-            known=[value for value in found if counts[value] >= self.smoothed.files]
-        )
-        is_mostly_clean = 2 * self.smoothed.files < self.modes.total()
-        for value in sorted(found.difference(classes), key=lambda value: -counts[value]):
-            is_apart = not classes or distances(classes, value).min() >= SMALL_INDICES
-            if (is_apart and value in self._sharp) or (is_mostly_clean and value in self._solid):
+        mask_counts = self._clean_masks_by_value()
+        common = [value for value in clean_values if mask_counts[value] >= self.smoothed.files]
+        classes = self.smoothed.classes(known=common)
+        rare = sorted(clean_values.difference(classes), key=lambda value: -mask_counts[value])
+        for value in rare:
+            if self._is_another_class(value, classes):
                 classes.append(value)
         return sorted(classes)
+
+    def _add_plain(self, pixels: Pixels, runs: Runs) -> None:
+        """Count a clean mask without a palette, whose values have these runs."""
+        is_blend = are_blends(pixels.values, runs)
+        self._sharp.update(runs.distinct[~is_blend].tolist())
+        self._blends.update(runs.distinct[is_blend].tolist())
+        self._solid.update(runs.distinct[~runs.are_thin].tolist())
+
+    def _add_with_palette(self, pixels: Pixels, index_runs: Runs) -> None:
+        """Count a clean mask with a palette, whose indices have these runs."""
+        color_of_run = pixels.values.ravel()[index_runs.starts]
+        color_of_index = np.zeros(len(index_runs.distinct), dtype=np.int32)
+        color_of_index[index_runs.inverse] = color_of_run
+        self._palette_entries.update(zip(index_runs.distinct.tolist(), color_of_index.tolist(), strict=True))
+        self.palette = max(self.palette, pixels.palette, key=len)
+
+    def _goes_by_index_of_one_palette(self, indices: set[int], colors: set[int]) -> bool:
+        """Take the reading that agrees best with the masks without a palette, and so gives fewer classes."""
+        if len(colors) < len(indices):  # The colors cannot tell all the indices apart.
+            return True
+        classes_by_index = len(indices.union(self._sharp))
+        classes_by_color = len(colors.union(self._sharp))
+        if classes_by_index != classes_by_color:
+            return classes_by_index < classes_by_color
+        masks_with_palette = self.modes["P"]
+        return 2 * masks_with_palette >= self.modes.total()
+
+    def _goes_by_index_of_differing_palettes(self, indices: set[int], colors: set[int]) -> bool:
+        """Programs that compress a file renumber its colors. Others draw new colors for the same indices."""
+        if len(colors) > 3 * len(indices):
+            return True
+        is_renumbered = len(colors) < len(self._palette_entries)  # Some color has several indices.
+        # Every index but the background's has a second color.
+        are_colors_redrawn = len(indices) > 2 and len(colors) >= 2 * len(indices) - 1
+        return are_colors_redrawn and not is_renumbered
+
+    def _clean_masks_by_value(self) -> Counter[int]:
+        """How many clean masks hold each value. Of a palette, the colors count."""
+        counts = self._sharp + self._blends
+        for (_, color), count in self._palette_entries.items():
+            counts[color] += count
+        return counts
+
+    def _is_another_class(self, value: int, classes: list[int]) -> bool:
+        """Whether a value that few clean masks hold is a class beside these."""
+        is_apart = not classes or distances(classes, value).min() >= SMALL_INDICES
+        if is_apart and value in self._sharp:
+            return True
+        are_most_masks_clean = 2 * self.smoothed.files < self.modes.total()
+        return are_most_masks_clean and value in self._solid
+
+
+def _is_smoothed_or_jpeg(pixels: Pixels, runs: Runs) -> bool:
+    """Whether a mask holds values that are no classes."""
+    if pixels.is_jpeg:
+        return True
+    return not _has_a_legend(pixels, runs) and is_smoothed(pixels.values, runs)
 
 
 def _has_a_legend(pixels: Pixels, runs: Runs) -> bool:
     """A palette with many unused colors lists classes. One that was made for smoothed edges has none."""
-    colors = np.unique(packed(np.reshape(pixels.palette, (-1, 3))))
-    return int((colors >= COLOR).sum()) > 2 * len(runs.distinct)
+    palette_values = np.unique(packed(np.reshape(pixels.palette, (-1, 3))))
+    color_count = int((palette_values >= COLOR).sum())
+    return color_count > 2 * len(runs.distinct)

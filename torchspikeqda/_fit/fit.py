@@ -1,4 +1,16 @@
-"""The method, from the collected samples to the head's coefficients, novelty parameters and report."""
+"""Fit a head with one label per sample: from the collected samples to its coefficients and its report.
+
+`prepare` preprocesses the samples. `fit_classifier` then follows docs/method.md:
+
+1. Build the base classifiers without each fold, and score the fold. That also calibrates the novelty score.
+2. Build them on all the samples, and stack them with the weights that those scores choose.
+3. Stack in self-training, if there are unlabeled samples.
+4. Choose the priors, and check the result against the linear classifier.
+5. Help the classes that are too small to be held out.
+6. Extend the fit from the classes that have samples to all of the head's, and add the held-out figures.
+
+Axes: N samples, p features, K classes, and M base classifiers.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,6 +28,7 @@ from .classifiers.family import ClassTerms, Directions, Family, SharedTerms, sco
 from .constants import HELD_OUT_SAMPLES
 from .far_classes import extended
 from .folds import Folds, make_folds
+from .moments import Targets
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
 from .preprocess import preprocess
 from .priors import Priors, priors_of, raised_for_small_classes
@@ -29,6 +42,7 @@ from .unlabeled import self_train
 RULES = ("blend", "plugin", "fisher")
 # A class without samples or prior scores this far below the others, so that its probability rounds to 0.
 _NEVER = 1000
+_MARGIN_GROWTH = 1e-6  # the share by which that margin grows with each unit of |x|^2
 
 
 class Options(NamedTuple):
@@ -66,62 +80,65 @@ class Fit(NamedTuple):
     is_at_chance: bool = False  # whether the held-out samples find it no better than naming the largest class
 
 
+class _CrossValidation(NamedTuple):
+    """What the folds gave. All is None if nothing can be held out."""
+
+    held_out: HeldOut | None = None  # None also if only one class can be held out
+    ranking: Ranking | None = None  # the distribution of the held-out samples' novelty scores
+    last_model: Model | None = None  # that of the last fold, if the final fit can build on it
+
+
 def prepare(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
     """Preprocess the samples. This is a separate step, so that the caller can free the collected ones."""
     blocks = options.blocks
     if blocks is None and options.rule == "blend" and options.noise_variance is None:
-        blocks = collected.x.shape[1:]
+        blocks = collected.x.shape[1:]  # one block of all the features
     return preprocess(collected, _present_classes(collected, names), blocks)
 
 
 def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: int, options: Options) -> Fit:
-    """Fit on the prepared samples, and on any unlabeled ones [M, p]."""
+    """Fit a head of so many `classes` on the prepared samples, and on any unlabeled ones."""
     data = prepared.data
     given = _given(options, prepared.present, prepared.transform.scale)
-    capacity = options.capacity(data.features, classes)
+    is_stacked = options.rule == "blend"
+    is_fixed = not is_stacked and given.complete  # Such a rule estimates nothing else.
     folds = make_folds(prepared, HELD_OUT_SAMPLES)
-    rule: Stacked | Single
-    if options.rule == "blend":
-        rule = Stacked(data, given, capacity, folds.small_classes if folds else [])
-    else:
-        rule = Single(options.rule, given, capacity)
+    rule = _rule_for(options, given, data, folds, classes)
 
-    # Score held-out samples under base classifiers that did not see them, and calibrate novelty on them.
-    held_out, ranking, last_fold = (
-        _cross_validate(prepared, folds, rule.build) if folds else (None, None, None)
-    )
+    # 1. Score held-out samples under base classifiers that did not see them.
+    validation = _cross_validate(prepared, folds, rule.build) if folds else _CrossValidation()
 
-    # Build the base classifiers on all the samples, and stack them with the weights that those scores choose.
+    # 2. Build the base classifiers on all the samples, and stack them.
     show_stage("all samples")
-    if prepared.scaling.kernels:  # Each fold had its own feature scales, so its model cannot be reused.
-        last_fold = None
-    if folds and data.classes - len(folds.small_classes) < 2:
-        held_out = None  # One class can calibrate novelty, but would teach stacking to name only that class.
-    solution = rule.finish(data, held_out, last_fold)
+    solution = rule.finish(data, validation.held_out, validation.last_model)
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
+
+    # 3. Stack in self-training.
     if unlabeled is not None:
         solution = self_train(prepared, unlabeled, solution, folds)
 
-    # Add the priors, and check the result.
-    is_fixed = options.rule != "blend" and given.complete  # Such a rule estimates nothing else.
-    asked = options.priors
-    if is_fixed and options.rule == "fisher" and asked is None:
-        asked = (1.0,) * classes  # The paper's threshold assumes equal priors.
-    priors = priors_of(asked, prepared)
-    if folds and held_out and options.rule == "blend":
-        x = take(prepared.samples, folds.scored)
-        solution = no_worse_than_linear(solution, held_out, x, prepared.transform, priors)
-    if not (is_fixed or isinstance(asked, tuple)):
-        priors = priors._replace(
-            installed=raised_for_small_classes(priors.installed, prepared, folds, solution)
-        )
+    # 4. Choose the priors, and check the result.
+    asked_priors = options.priors
+    if is_fixed and options.rule == "fisher" and asked_priors is None:
+        asked_priors = (1.0,) * classes  # The paper's threshold assumes equal priors.
+    priors = priors_of(asked_priors, prepared)
+    if is_stacked and folds and validation.held_out:
+        scored = take(prepared.samples, folds.scored)
+        solution = no_worse_than_linear(solution, validation.held_out, scored, prepared.transform, priors)
+
+    # 5. Help the small classes. Priors that the user gave stay as they are.
+    if not is_fixed and not isinstance(asked_priors, tuple):
+        raised = raised_for_small_classes(priors.installed, prepared, folds, solution)
+        priors = priors._replace(installed=raised)
     if prepared.pull_factors is not None:
         total = extended(solution.total, prepared.samples, data.labels, prepared.pull_factors)
         solution = solution._replace(total=total)
+
+    # 6. Extend the fit to all of the head's classes, and add the held-out figures.
     fit = _over_declared_classes(solution, prepared, priors.installed, classes)
     if solution.held_out:
         fit = _with_held_out_figures(fit, solution.held_out, prepared, priors)
-    return finite(fit._replace(ranking=ranking))
+    return finite(fit._replace(ranking=validation.ranking))
 
 
 def finite(fit: Fit) -> Fit:
@@ -129,18 +146,17 @@ def finite(fit: Fit) -> Fit:
 
     Overflowing coefficients raise an error. A novelty ranking or an estimate that overflowed is only dropped.
     """
-
-    def are_finite(*parts: Tensor) -> bool:
-        return not parts or math.isfinite(torch.stack([part.sum() for part in parts]).sum())
-
-    if not are_finite(*fit.coefficients):
+    if not _are_finite(fit.coefficients):
         raise ValueError(
             "The fit overflowed. Check that noise_variance, if given, is on the scale of the "
             "embeddings' variance, or build the head with dtype=torch.float64."
         )
-    if not are_finite(*(fit.novelty or ()), *(fit.ranking or ())):
+    novelty_tensors = [*(fit.novelty or ()), *(fit.ranking or ())]
+    if not _are_finite(novelty_tensors):
         fit = fit._replace(ranking=None)
-    return fit if fit.estimate is None or are_finite(fit.estimate) else fit._replace(estimate=None)
+    if fit.estimate is not None and not _are_finite([fit.estimate]):
+        fit = fit._replace(estimate=None)
+    return fit
 
 
 def with_groups_counted(estimate: Tensor, data: TrainingSet) -> Tensor:
@@ -156,6 +172,7 @@ def coefficients_of(total: Family, transform: Transform) -> Coefficients:
     assert total.bulk is not None
     linear = total.linear[0]
     bias = total.bias[0]
+    # Empty tensors stand in for the terms that the classifier lacks.
     no_weights = total.linear[..., :0]
     own = total.own or ClassTerms(no_weights, directions=linear[:0, None], offsets=bias[:0])
     shared = total.shared or SharedTerms(no_weights, Directions(basis=linear[:0], mixing=linear[:0, :0]))
@@ -175,54 +192,100 @@ def coefficients_of(total: Family, transform: Transform) -> Coefficients:
     )
 
 
+def _are_finite(tensors: Sequence[Tensor]) -> bool:
+    """Whether the sum of all the tensors is finite, which takes one host synchronization."""
+    if not tensors:
+        return True
+    return math.isfinite(torch.stack([tensor.sum() for tensor in tensors]).sum())
+
+
+def _rule_for(
+    options: Options, given: Given, data: TrainingSet, folds: Folds | None, classes: int
+) -> Stacked | Single:
+    """The rule that the options name, for a head of so many classes."""
+    capacity = options.capacity(data.features, classes)
+    if options.rule != "blend":
+        return Single(options.rule, given, capacity)
+    return Stacked(data, given, capacity, small_classes=folds.small_classes if folds else [])
+
+
 def _cross_validate(
     prepared: Preprocessed, folds: Folds, build: Callable[[TrainingSet], Model]
-) -> tuple[HeldOut, Ranking, Model]:
-    """The held-out samples' scores, the distribution of their novelty, and the last fold's model."""
+) -> _CrossValidation:
+    """Build a model without each fold, and score the fold's samples under it."""
     data = prepared.data
     scores = []
     separations = []
-    distances = []
-    for part, index in folds.parts(prepared):
+    novelty_distances = []
+    for training_part, held_index in folds.parts(prepared):
         model: Model | None = None  # Free the previous fold's model before the next one is built.
-        model = build(part)
-        x = take(part.x, index)
+        model = build(training_part)
+        x = take(training_part.x, held_index)
         scores.append(scores_of(model.families, x))
         separations.append(model.discriminant.squares.mean())
-        found = held_out_distances(model.discriminant, model.spectrum, x)
-        optimism = prepared.scaling.optimism
-        # The feature scales were chosen with these samples, which shortens their distances along rare
-        # features. Only column 0, the plain distance to the class mean, is sensitive to those.
-        if optimism is not None:
-            found[:, 0] += optimism[index]
-        distances.append(found)
-        del part
-    targets = folds.targets(data)
-    sizes = [len(fold.scored) for fold in folds.held]
-    joined = on_one_scale(scores, separations)
-    held_out = HeldOut(joined, targets, folds.totals, folds.efficiency, sizes, folds.is_new)
-    every = torch.cat(distances)
-    # Resample, so that the quantiles follow the weights, and the copies of one sample count about once.
+        novelty_distances.append(_novelty_distances(model, x, held_index, prepared.scaling.optimism))
+        del training_part  # Free its moments too.
+
+    held_out = HeldOut(
+        scores=on_one_scale(scores, separations),
+        targets=folds.targets(data),
+        totals=folds.totals,
+        efficiency=folds.efficiency,
+        fold_sizes=[len(fold.scored) for fold in folds.held],
+        is_new=folds.is_new,
+    )
+    ranking = ranking_of(_resampled_by_weight(torch.cat(novelty_distances), held_out.targets, data, folds))
+
+    # One class can calibrate novelty, but would teach stacking to name only that class.
+    can_stack = data.classes - len(folds.small_classes) >= 2
+    # A fold that had its own feature scales has a model that the final fit cannot reuse.
+    can_reuse_model = prepared.scaling.kernels is None
+    return _CrossValidation(
+        held_out=held_out if can_stack else None,
+        ranking=ranking,
+        last_model=model if can_reuse_model else None,
+    )
+
+
+def _novelty_distances(model: Model, x: Tensor, index: Tensor, optimism: Tensor | None) -> Tensor:
+    """The two novelty distances [n, 2] of a fold's samples x [n, p], which are those at `index` [n]."""
+    distances = held_out_distances(model.discriminant, model.spectrum, x)
+    # The feature scales were chosen with these samples, which shortens their distances along rare features.
+    # Only column 0, the plain distance to the class mean, is sensitive to those.
+    if optimism is not None:
+        distances[:, 0] += optimism[index]
+    return distances
+
+
+def _resampled_by_weight(distances: Tensor, targets: Targets, data: TrainingSet, folds: Folds) -> Tensor:
+    """The held-out samples' distances [N, 2], each repeated in proportion to its sample's weight.
+
+    Their quantiles then follow the weights, and the copies of one sample count about once.
+    """
     independence = data.efficiency.independence
-    if data.targets.weights is not None or independence is not None:
-        weights = targets.sample_weights(every) * (1 if independence is None else independence[folds.scored])
-        every = every[spread_by_weight(weights, len(every))]
-    assert model
-    return held_out, ranking_of(every), model
+    if data.targets.weights is None and independence is None:
+        return distances
+    weights = targets.sample_weights(like=distances)
+    if independence is not None:
+        weights = weights * independence[folds.scored]
+    return distances[spread_by_weight(weights, len(distances))]
 
 
 def _with_held_out_figures(fit: Fit, held_out: HeldOut, prepared: Preprocessed, priors: Priors) -> Fit:
     """Add the estimate, the classes that it lacks, and whether the fit is at chance."""
-    answers = Answers.of(held_out, priors.installed, priors.judged)
+    answers = Answers.of(held_out, priors.installed, frequencies=priors.judged)
     is_evaluated = answers.class_shares(prepared.data.classes) > 0
-    present = prepared.present.tolist() if not is_evaluated.all() else []
-    unevaluated = [label for label, is_in in zip(present, is_evaluated, strict=False) if not is_in]
+    unevaluated = []
+    if not is_evaluated.all():  # Reading the indices takes a host synchronization.
+        present = prepared.present.tolist()
+        unevaluated = [label for place, label in enumerate(present) if not is_evaluated[place]]
     fit = fit._replace(unevaluated=unevaluated, is_at_chance=answers.is_at_chance)
+
     # Samples of one group say nothing about another, and those of one class nothing about confusions.
     if prepared.one_group or is_evaluated.sum() < 2:
         return fit
     if priors.expected is not priors.judged:
-        answers = Answers.of(held_out, priors.installed, priors.expected)
+        answers = Answers.of(held_out, priors.installed, frequencies=priors.expected)
     estimate = priors.installed.new_tensor(answers.estimate)
     return fit._replace(estimate=with_groups_counted(estimate, prepared.data))
 
@@ -262,54 +325,86 @@ def _given(options: Options, present: Tensor, scale: Tensor) -> Given:
 
 
 def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: Tensor, classes: int) -> Fit:
-    """Add the priors, and extend the fit from the classes present to all of the head's classes.
+    """Add the priors of the classes present, and extend the fit to all of the head's `classes`.
 
     A class without samples, or with a prior of zero, must never win. It gets the most probable class's score,
     minus a margin that grows with |x|.
     """
     present = prepared.present
+    declared_priors = _with_absent_classes(priors, present, classes)
+    may_win = declared_priors > 0
 
-    def spread(values: Tensor) -> Tensor:
-        """From the classes present [K, ...] to the declared ones, with zeros for the others."""
-        return values.new_zeros(classes, *values.shape[1:]).index_put_((present,), values)
+    # For each of the head's classes, its place among those present. An absent one takes the most probable's.
+    most_probable = priors.argmax()
+    places = most_probable.repeat(classes).index_put_((present,), indices_of(present))
+    total = _with_priors(
+        solution.total,
+        priors,
+        source=torch.where(may_win, places, most_probable),
+        margin=_NEVER * (~may_win).to(priors),
+    )
+    novelty = _declared_novelty(solution.model, prepared, places, may_win)
 
-    declared = spread(priors)
-    may_win = declared > 0
-    own = priors.argmax().repeat(classes).index_put_((present,), indices_of(present))
-    source = torch.where(may_win, own, priors.argmax())
-    total = _with_priors(solution.total, priors, source, margin=_NEVER * (~may_win).to(priors))
-
-    model = solution.model
-    transform = prepared.transform
-    found = novelty_parameters(model.discriminant, model.spectrum)
-    both = torch.cat([own, own + len(present)])
-    projection = transform.from_span(found.projection[both]) / transform.scale
-    discounts = found.discounts[own] * may_win[:, None]  # Only a class that may win has its own spikes.
-    between = spread(found.between.T).T
-    novelty = NoveltyParameters(projection, found.intercept[both], found.squares[own], between, discounts)
-
-    counts = spread(prepared.counts[present].clamp(min=1))
+    # A class that is present counts at least one sample, also if it has only shares of soft labels.
+    least_counts = _with_absent_classes(prepared.counts[present].clamp(min=1), present, classes)
+    seen_counts = F.pad(prepared.counts, (0, classes - len(prepared.counts)))
+    spikes = [_with_absent_classes(values, present, classes) for values in solution.model.spikes]
     return Fit(
-        coefficients=coefficients_of(total, transform),
-        counts=counts.maximum(F.pad(prepared.counts, (0, classes - len(prepared.counts)))),
-        priors=declared,
+        coefficients=coefficients_of(total, prepared.transform),
+        counts=least_counts.maximum(seen_counts),
+        priors=declared_priors,
         outliers=prepared.outliers,
         power=prepared.scaling.power,
         names=solution.names,
         shares=solution.shares,
         estimate=None,
-        spikes=Spikes(*map(spread, model.spikes)),
+        spikes=Spikes(*spikes),
         novelty=novelty,
         unlabeled=solution.unlabeled,
     )
+
+
+def _with_absent_classes(values: Tensor, present: Tensor, classes: int) -> Tensor:
+    """Extend the values of the classes `present` to [classes, ...], with zeros for the others."""
+    return values.new_zeros(classes, *values.shape[1:]).index_put_((present,), values)
 
 
 def _with_priors(total: Family, priors: Tensor, source: Tensor, margin: Tensor) -> Family:
     """A classifier in which class k's score is class source[k]'s, plus its log prior, minus margin[k]."""
     assert total.bulk is not None
     assert total.own
-    bias = (total.bias + priors.log() - total.bias.mean())[:, source] - margin
-    bulk = (total.bulk - total.bulk.mean())[:, source] - margin * 1e-6
-    own = ClassTerms(total.own.weights[:, source], total.own.directions[source], total.own.offsets[source])
-    shared = total.shared and total.shared._replace(readout=total.shared.readout[:, source])
-    return Family(total.names, bias, total.linear[:, source], bulk, own, shared)
+    # A term that all classes share changes no probability, so the means over the classes are dropped.
+    bias = total.bias + priors.log() - total.bias.mean()
+    bulk = total.bulk - total.bulk.mean()
+    shared = total.shared
+    if shared:
+        shared = shared._replace(readout=shared.readout[:, source])
+    return Family(
+        names=total.names,
+        bias=bias[:, source] - margin,
+        linear=total.linear[:, source],
+        bulk=bulk[:, source] - margin * _MARGIN_GROWTH,
+        own=ClassTerms(
+            weights=total.own.weights[:, source],
+            directions=total.own.directions[source],
+            offsets=total.own.offsets[source],
+        ),
+        shared=shared,
+    )
+
+
+def _declared_novelty(
+    model: Model, prepared: Preprocessed, places: Tensor, may_win: Tensor
+) -> NoveltyParameters:
+    """The novelty parameters of all the head's classes, where class k takes those of class places[k]."""
+    present = prepared.present
+    transform = prepared.transform
+    parameters = novelty_parameters(model.discriminant, model.spectrum)
+    rows = torch.cat([places, places + len(present)])  # Each of the two distances has a row for each class.
+    return NoveltyParameters(
+        projection=transform.from_span(parameters.projection[rows]) / transform.scale,
+        intercept=parameters.intercept[rows],
+        squares=parameters.squares[places],
+        between=_with_absent_classes(parameters.between.T, present, len(places)).T,
+        discounts=parameters.discounts[places] * may_win[:, None],  # Only a class that may win has spikes.
+    )

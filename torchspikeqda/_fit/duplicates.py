@@ -1,4 +1,13 @@
-"""Merge repeated copies of a sample, unless equal samples are separate observations of discrete data."""
+"""Merge the copies of a sample into one with their summed weight, so that they stay in one fold.
+
+1. `class_keys` gives each sample a key: its distance from a point near its class mean. Copies have nearly the
+   same key, so sorting by class and key makes them neighbors.
+2. `is_coarse` recognizes discrete data, in which equal samples are separate observations. Those are not
+   merged, but `repeated` as often as they were seen.
+3. For any other data, `merged` joins the neighbors that differ only by rounding.
+
+A *place* is a position in the sorted order. Axes: N samples, n of them in that order, and p features.
+"""
 
 from typing import NamedTuple
 
@@ -37,49 +46,71 @@ _TESTED_SAMPLES = 48
 _TESTED_NEIGHBORS = 8
 _FEWEST_PAIRS = 3
 _MOST_ALIGNMENT = 0.12  # the mean squared cosine of the pairs' differences, which is 1 / d in d dimensions
-_LARGEST_SHARE = 0.4
-_MOST_COPIES = 2048
+_LARGEST_SHARE = 0.4  # of a class, that one sample's half-precision copies may make up
+_MOST_COPIES = 2048  # Repeating discrete samples may give so many in all, or four times their number.
+_ANCHOR_SHARE = 0.9  # The keys are measured from this multiple of the class mean.
+_SAMPLES_TO_JUDGE_DISCRETENESS = 256
+_FEWEST_FEATURES_TO_JUDGE = 4  # With fewer, repeats across classes alone show that the data is discrete.
+_COPY_TOLERANCE = 1e-3  # of `is_copy`, as a share of the sample's length
 
 
 def class_keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
-    """Each sample's distance from a point near its class mean.
+    """The distance [N] of each of the centered samples x [N, p] from a point near its class mean.
 
     The mean itself would not do: the two samples of a class of two would get the same key.
     """
-    anchors = 0.9 * sum_by_class(x, labels, classes) / count_by_class(labels, classes).clamp(min=1)[:, None]
-    size = chunk_size(x.shape[1])
-    return in_chunks(lambda chunk: take(anchors, labels[chunk]).sub_(x[chunk]).norm(dim=1), len(x), size)
+    class_sizes = count_by_class(labels, classes).clamp(min=1)
+    anchors = _ANCHOR_SHARE * sum_by_class(x, labels, classes) / class_sizes[:, None]
+
+    def keys_of(chunk: slice) -> Tensor:
+        return take(anchors, labels[chunk]).sub_(x[chunk]).norm(dim=1)
+
+    return in_chunks(keys_of, len(x), chunk_size(x.shape[1]))
 
 
 def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
-    """Whether equal samples are separate observations of discrete features, rather than copies.
+    """Whether equal samples among x [N, p] are separate observations of discrete features, and no copies.
 
     Copies of one input have the same label. Discrete data also repeats across classes, and its features take
-    few values.
+    few values. Equal samples have equal hashes [N].
     """
-    hashes, order = hashes.sort(stable=True)
-    is_new = hashes.diff() != 0
-    in_another_class = ~is_new & (labels[order].diff() != 0)
-    if 10 * in_another_class.sum() <= is_new.sum() + 1:
+    sorted_hashes, order = hashes.sort(stable=True)
+    differs_from_previous = sorted_hashes.diff() != 0
+    repeats_in_another_class = ~differs_from_previous & (labels[order].diff() != 0)
+    distinct_count = differs_from_previous.sum() + 1
+    if 10 * repeats_in_another_class.sum() <= distinct_count:
         return False
-    distinct = take(x, order[1:][is_new][:256])
-    is_new_value = distinct.sort(0).values.diff(dim=0) != 0
-    return x.shape[1] < 4 or bool(is_new_value.float().mean() < 0.5)
+    if x.shape[1] < _FEWEST_FEATURES_TO_JUDGE:
+        return True
+
+    distinct = order[1:][differs_from_previous]
+    sorted_features = take(x, distinct[:_SAMPLES_TO_JUDGE_DISCRETENESS]).sort(0).values
+    is_new_value = sorted_features.diff(dim=0) != 0
+    return bool(is_new_value.float().mean() < 0.5)
 
 
 def repeated(order: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
-    """For discrete data, repeat each of the samples `order` as often as its weight says that it was seen."""
+    """For discrete data, repeat each of the samples `order` [n] as often as its weight says it was seen.
+
+    The targets follow the order. Returns the longer order and its targets, with each weight split evenly.
+    """
     weights = targets.weights
     if weights is None:
         return order, targets
+    copies = (weights / _weight_of_one_observation(weights)).round().clamp(min=1)
+    places = indices_of(order).repeat_interleave(copies.long())
+    return order[places], targets._replace(weights=weights / copies).part(places)
+
+
+def _weight_of_one_observation(weights: Tensor) -> Tensor:
+    """The weight [] of the lightest samples, if they all weigh the same.
+
+    Otherwise it is the finest unit that keeps the number of repeated samples bounded. It is never finer.
+    """
     finest = weights.sum() / max(_MOST_COPIES, 4 * len(weights))
-    # If the lightest samples all weigh the same, that is the weight of one observation. Otherwise use the
-    # finest unit that keeps the number of samples bounded.
-    light = weights.sort().values[: max(2, len(weights) // 8)]
-    unit = torch.where(light[-1] < 1.001 * light[0], light[0], 0).maximum(finest)
-    copies = (weights / unit).round().clamp(min=1)
-    index = indices_of(order).repeat_interleave(copies.long())
-    return order[index], targets._replace(weights=weights / copies).part(index)
+    lightest = weights.sort().values[: max(2, len(weights) // 8)]
+    are_equal = lightest[-1] < 1.001 * lightest[0]
+    return torch.where(are_equal, lightest[0], 0).maximum(finest)
 
 
 def merged(
@@ -87,19 +118,22 @@ def merged(
 ) -> tuple[Tensor, Targets]:
     """Make one sample, with their summed weight, of the samples of a class that are copies of each other.
 
-    The arguments are those of `first_copies`. `targets` follow the `order`.
+    The arguments are those of `first_copies`, and the targets follow the order. Returns the shorter order and
+    its targets.
     """
     first = first_copies(x, order, targets.labels, keys, offset, in_half_precision)
     if first is None:
         return order, targets
     is_first = first == indices_of(first)
     kept = places_of(is_first)
-    numbers = (is_first.cumsum(0) - 1)[first]
-    weights = sum_by_class(targets.sample_weights(x), numbers, len(kept))
-    soft = targets.probabilities
-    if soft is not None:
-        soft = divide(sum_by_class(targets.weighted(soft), numbers, len(kept)), weights[:, None])
-    return order[kept], Targets(targets.labels[kept], targets.classes, weights, soft)
+    new_places = (is_first.cumsum(0) - 1)[first]  # where each sample's first copy is among the kept ones
+
+    weights = sum_by_class(targets.sample_weights(like=x), new_places, len(kept))
+    probabilities = None
+    if targets.probabilities is not None:
+        sums = sum_by_class(targets.weighted(targets.probabilities), new_places, len(kept))
+        probabilities = divide(sums, weights[:, None])
+    return order[kept], Targets(targets.labels[kept], targets.classes, weights, probabilities)
 
 
 def first_copies(
@@ -124,6 +158,33 @@ def first_copies(
     return _first_within(samples, _SINGLE)
 
 
+def is_copy(x: Tensor, originals: Tensor) -> Tensor:
+    """Mask [M] of the samples x [M, p] that equal one of the originals [N, p], up to rounding.
+
+    A copy has its original's length, so only the two next shorter and the two next longer ones are compared.
+    """
+    lengths = x.norm(dim=1)
+    sorted_lengths, by_length = originals.norm(dim=1).sort()
+    next_longer = torch.searchsorted(sorted_lengths, lengths)
+    has_original = torch.zeros_like(lengths, dtype=torch.bool)
+    for step in (-2, -1, 0, 1):
+        neighbors = by_length[(next_longer + step) % len(by_length)]
+        for chunk in chunks(*x.shape):
+            gaps = take(originals, neighbors[chunk]).sub_(x[chunk]).norm(dim=1)
+            has_original[chunk] |= gaps <= _COPY_TOLERANCE * lengths[chunk]
+    return has_original
+
+
+class _Pairs(NamedTuple):
+    """Pairs of places, sorted by the later one, and then from the nearest earlier one to the farthest."""
+
+    later: Tensor  # [m]
+    earlier: Tensor  # [m]
+
+    def part(self, index: Tensor | slice) -> "_Pairs":
+        return _Pairs(later=self.later[index], earlier=self.earlier[index])
+
+
 class _Sorted(NamedTuple):
     """The arguments of `first_copies`, with the keys in sorted order too."""
 
@@ -133,39 +194,49 @@ class _Sorted(NamedTuple):
     keys: Tensor
     offset: Tensor
 
-    def differences(self, places: Tensor, others: Tensor) -> Tensor:
-        return take(self.x, self.order[places]) - take(self.x, self.order[others])
+    def close_pairs(self, places: Tensor, rounding: _Rounding) -> _Pairs:
+        """The pairs of one of these places and an earlier neighbor whose samples differ only by rounding.
 
-    def distances(self, places: Tensor, others: Tensor, units: Tensor | float) -> Tensor:
+        There are three tests, from the cheapest to the costliest: of the keys, of the plain distance, and of
+        the distance in each feature's own unit.
+        """
+        pairs = self._neighbors_of_similar_key(places, rounding)
+
+        is_close = self.distances(pairs, units=1) <= rounding.of_distance * self.keys[pairs.later]
+        pairs = pairs.part(places_of(is_close))
+        if not len(pairs.later):
+            return pairs
+
+        features = self.x.shape[1]
+        return pairs.part(self.distances(pairs, self.units()) <= rounding.of_units * features**0.5)
+
+    def differences(self, pairs: _Pairs) -> Tensor:
+        """The later sample less the earlier one, [m, p]."""
+        return take(self.x, self.order[pairs.later]) - take(self.x, self.order[pairs.earlier])
+
+    def distances(self, pairs: _Pairs, units: Tensor | float) -> Tensor:
+        """The lengths [m] of the differences, with each feature divided by its unit."""
+
         def of_chunk(chunk: slice) -> Tensor:
-            return self.differences(places[chunk], others[chunk]).div_(units).norm(dim=1)
+            return self.differences(pairs.part(chunk)).div_(units).norm(dim=1)
 
-        return in_chunks(of_chunk, len(places), chunk_size(self.x.shape[1]))
+        return in_chunks(of_chunk, len(pairs.later), chunk_size(self.x.shape[1]))
 
     def units(self) -> Tensor:
-        """Each feature's own scale [p], or one huge feature would make all others look like rounding."""
+        """Each feature's own scale [p]. Under one scale, a huge feature would make all others look equal."""
         spreads = self.x.norm(dim=0) / len(self.x) ** 0.5
         return spreads + 0.01 * (self.offset.abs() + spreads.median()) + 1e-30
 
-    def close_pairs(self, places: Tensor, rounding: _Rounding) -> tuple[Tensor, Tensor]:
-        """The pairs of one of these places and an earlier neighbor whose samples differ only by rounding."""
-        steps = 1 + torch.arange(rounding.neighbors, device=places.device)
-        earlier = (places[:, None] - steps).flatten()
+    def _neighbors_of_similar_key(self, places: Tensor, rounding: _Rounding) -> _Pairs:
+        """Each of the places with the few before it that have its class, and nearly its key."""
+        steps_back = 1 + torch.arange(rounding.neighbors, device=places.device)
         later = places.repeat_interleave(rounding.neighbors)
-        is_neighbor = earlier >= 0
+        earlier = (places[:, None] - steps_back).flatten()
+        exists = earlier >= 0
         earlier = earlier.clamp(min=0)
-        is_neighbor &= self.labels[later] == self.labels[earlier]
-        is_neighbor &= self.keys[later] - self.keys[earlier] <= rounding.of_key * self.keys[later]
-        suspects = places_of(is_neighbor)
-        later = later[suspects]
-        earlier = earlier[suspects]
-        close = places_of(self.distances(later, earlier, 1) <= rounding.of_distance * self.keys[later])
-        later = later[close]
-        earlier = earlier[close]
-        if not len(close):
-            return later, earlier
-        is_close = self.distances(later, earlier, self.units()) <= rounding.of_units * self.x.shape[1] ** 0.5
-        return later[is_close], earlier[is_close]
+        has_same_class = self.labels[later] == self.labels[earlier]
+        has_similar_key = self.keys[later] - self.keys[earlier] <= rounding.of_key * self.keys[later]
+        return _Pairs(later, earlier).part(places_of(exists & has_same_class & has_similar_key))
 
 
 def _shows_half_precision_copies(samples: _Sorted) -> bool:
@@ -174,46 +245,40 @@ def _shows_half_precision_copies(samples: _Sorted) -> bool:
     Rounding errors point in unrelated directions. Close neighbors in data of a few dimensions do not.
     """
     tested = spread_evenly(indices_of(samples.order), _TESTED_SAMPLES)
-    later, earlier = samples.close_pairs(tested, _HALF._replace(neighbors=_TESTED_NEIGHBORS))
-    if len(later) < _FEWEST_PAIRS:
+    pairs = samples.close_pairs(tested, _HALF._replace(neighbors=_TESTED_NEIGHBORS))
+    if len(pairs.later) < _FEWEST_PAIRS:
         return False
-    one_each = places_of(later.diff(prepend=later[:1] - 1) != 0)
-    count = len(one_each)
-    errors = F.normalize(samples.differences(later[one_each], earlier[one_each]) / samples.units())
-    squared_cosines = (errors @ errors.T).fill_diagonal_(0).square().sum()
-    return count >= _FEWEST_PAIRS and bool(squared_cosines < _MOST_ALIGNMENT * count * (count - 1))
+
+    is_first_of_its_sample = pairs.later.diff(prepend=pairs.later[:1] - 1) != 0
+    pairs = pairs.part(places_of(is_first_of_its_sample))
+    count = len(pairs.later)
+    if count < _FEWEST_PAIRS:
+        return False
+    directions = F.normalize(samples.differences(pairs) / samples.units())
+    cosines = (directions @ directions.T).fill_diagonal_(0)
+    return bool(cosines.square().sum() < _MOST_ALIGNMENT * count * (count - 1))
 
 
 def _first_within(samples: _Sorted, rounding: _Rounding) -> Tensor | None:
     """The result of `first_copies`, for one kind of rounding."""
     places = indices_of(samples.order)
-    pairs = [samples.close_pairs(part, rounding) for part in places.split(chunk_size(rounding.neighbors))]
-    later, earlier = map(torch.cat, zip(*pairs, strict=True))
+    parts = [samples.close_pairs(chunk, rounding) for chunk in places.split(chunk_size(rounding.neighbors))]
+    later = torch.cat([pairs.later for pairs in parts])
+    earlier = torch.cat([pairs.earlier for pairs in parts])
     if not len(later):
         return None
-    # Each sample points to its earliest close neighbor, which is the last of its pairs. Following the
-    # pointers, twice as far in each step, leads to the first copy.
-    is_last = later.diff(append=later[-1:] + 1) != 0
-    first = places.scatter(0, later[is_last], earlier[is_last])
+
+    # Each sample points to its earliest close neighbor, which is in the last of its pairs, or else to itself.
+    is_last_of_its_sample = later.diff(append=later[-1:] + 1) != 0
+    first = places.scatter(0, later[is_last_of_its_sample], earlier[is_last_of_its_sample])
+    # Following the pointers, twice as far in each step, leads to the first copy.
     for _ in range(len(first).bit_length()):
         first = first[first]
     if rounding is _SINGLE:
         return first
+
     # If one sample and its supposed copies make up much of a class, they are more likely a tight cluster.
-    sizes = count_by_class(first, len(first))[first]
-    class_sizes = count_by_class(samples.labels, int(samples.labels[-1]) + 1)[samples.labels]
-    return torch.where(sizes > _LARGEST_SHARE * class_sizes, places, first)
-
-
-def is_copy(x: Tensor, originals: Tensor) -> Tensor:
-    """Mask [M] of the samples x [M, p] that equal one of the originals [N, p], up to rounding."""
-    lengths = x.norm(dim=1)
-    sorted_lengths, order = originals.norm(dim=1).sort()
-    above = torch.searchsorted(sorted_lengths, lengths)
-    found = torch.zeros_like(lengths, dtype=torch.bool)
-    for step in range(-2, 2):  # A copy has the same length, so only the neighbors in length are compared.
-        nearest = order[(above + step) % len(order)]
-        for chunk in chunks(*x.shape):
-            gaps = take(originals, nearest[chunk]).sub_(x[chunk]).norm(dim=1)
-            found[chunk] |= gaps <= 1e-3 * lengths[chunk]
-    return found
+    copies = count_by_class(first, len(first))[first]
+    classes = int(samples.labels[-1]) + 1
+    class_sizes = count_by_class(samples.labels, classes)[samples.labels]
+    return torch.where(copies > _LARGEST_SHARE * class_sizes, places, first)

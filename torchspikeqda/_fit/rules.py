@@ -1,4 +1,13 @@
-"""The rules: which base classifiers are built, and how their held-out scores combine them."""
+"""The rules: which base classifiers are built, and how their held-out scores combine them.
+
+A rule has two methods. `build` makes the base classifiers of one set of samples, and is called for each fold.
+`finish` builds them on all the samples, and combines them by the folds' scores.
+
+- `Stacked` is the default rule, "blend". It sums many base classifiers.
+- `Single` is "plugin" or "fisher". It has one, of which it chooses the rank and the temperature.
+
+Axes: M base classifiers, and K classes.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -15,6 +24,7 @@ from .classifiers.squares import Squares, fit_squares
 from .classifiers.within_class import (
     COSINE,
     LINEAR,
+    Covariance,
     Discriminant,
     discriminant,
     trace_residuals,
@@ -86,61 +96,43 @@ class Stacked:
         self.capacity = capacity
         self.plan = plan_for(data, capacity)
         sizes = data.effective_sizes
-        self.largest = float(sizes.max())
-        self.total = float(sizes.sum())
+        self.largest_size = float(sizes.max())
+        self.total_size = float(sizes.sum())
         self.shrinkages = SHRINKAGES
-        if self.total >= SAMPLES_PER_FEATURE * data.features:
+        if self.total_size >= SAMPLES_PER_FEATURE * data.features:
             self.shrinkages = (LEAST_SHRINKAGE, *self.shrinkages)
-
-        # This base classifier scores a class by 1 / n_k. It uses the whole set's sizes in every fold, because
-        # a fold's own sizes would reveal the held-out labels.
-        if small_classes:  # Its weight is learned on the other classes, and says nothing of smaller ones.
-            others = sizes.index_fill(0, data.labels.new_tensor(small_classes), torch.inf)
-            sizes = sizes.maximum(others.min())
-        bias = 1 / sizes - 1 / self.largest
-        zeros = torch.zeros_like(data.moments.means)
-        self.class_size = Family(["class size"], bias[None], zeros[None], corrects=True)
+        self.class_size = _class_size_family(data, sizes, self.largest_size, small_classes)
 
     def build(self, data: TrainingSet, fold: Model | None = None) -> Model:
         """The base classifiers of a set. The final fit passes the last `fold`'s model, to build on it."""
-        is_nearly_the_fold = fold is not None and len(fold.samples) > _NEARLY_ALL * len(data.x)
-        if fold and is_nearly_the_fold:
-            spectrum = fold.spectrum
-        else:
-            steps = max(ALL_ITERATIONS // data.classes, FEWEST_ITERATIONS)
-            spectrum = class_spectra(data, self.capacity.spikes, steps)
+        # Each class's spikes, under several caps on their number.
+        spectrum = self._spectrum(data, fold)
         candidates = estimate_spikes(spectrum, self.given, _RANK_CAPS.values(), always_test=True)
         spikes = dict(zip(_RANK_CAPS, candidates, strict=True))
-        residuals = trace_residuals(data, data.moments.means)
-        discriminants = {}
-        for shrinkage, shrunk in zip(
-            self.shrinkages, within_class_covariances(data, self.shrinkages), strict=True
-        ):
-            discriminants[shrinkage] = discriminant(data.moments.means, shrunk.factor, residuals)
-            if shrinkage == 1:
-                covariance = shrunk
+
+        # The classifiers on each class's own covariance, and those on the within-class covariance.
+        discriminants, covariance = self._discriminants(data)
         linear = discriminants[1]
-        most = self.capacity.within_class
-        several = _distinct(spikes, most)
-        del several["1 spike"]
+        most_pooled = self.capacity.within_class
+        pooled_spikes = _distinct(spikes, most_pooled)
+        del pooled_spikes["1 spike"]
         families = [
             _gaussians(data, spectrum, _distinct(spikes, self.capacity.spikes)),
-            within_class_family(data, discriminants, covariance.factor, spectrum, several, most),
+            within_class_family(data, discriminants, covariance.factor, spectrum, pooled_spikes, most_pooled),
         ]
-        squares = None
-        if self.plan:
-            show_stage("discriminative spikes")
-            # The held-out samples can be added to a fold's sums only if those cover all the other samples.
-            can_add_fold = len(data.x) <= self.plan.most_samples and not data.is_past_budget
-            if fold and fold.squares and is_nearly_the_fold and data.groups is None:
-                squares = fold.squares
-            elif fold and fold.squares and can_add_fold:
-                squares = fold.squares.completed(data, covariance, fold.samples)
-            else:
-                squares = fit_squares(data, covariance, linear, self.plan)
+
+        # The classifiers that also read the squares along the discriminative spikes.
+        squares = self._squares(data, covariance, linear, fold)
+        if squares:
             families += squares.families(data)
+
         return Model(
-            [*families, self.class_size], spectrum, spikes["all spikes"], linear, data.active, squares
+            families=[*families, self.class_size],
+            spectrum=spectrum,
+            spikes=spikes["all spikes"],
+            discriminant=linear,
+            samples=data.active,
+            squares=squares,
         )
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None, fold: Model | None) -> Solution:
@@ -148,22 +140,15 @@ class Stacked:
         model = self.build(data, fold)
         if not held_out:
             return self._unstacked(data, model)
-        prior = {COSINE: COSINE_PRIOR_WEIGHT, LINEAR: LINEAR_PRIOR_WEIGHT}
-        pulled = [not family.corrects for family in model.families for _ in family.names]
-        weigh = partial(
-            stack,
-            prior=[prior.get(name, 0) for name in model.names],
-            pulled=pulled,
-            firm=self.largest < SAMPLES_TO_RANK,
-            least_spreads=[family.least_spread for family in model.families for _ in family.names],
-        )
-        all_but_class_size = [name not in self.class_size.names for name in model.names]
-        weigh_as_prior = partial(weigh, pulled=all_but_class_size, firm=True)
-        if weights := _weights_if_nearly_perfect(held_out, model.names.index(LINEAR), weigh_as_prior):
-            weigh = weigh_as_prior
-        else:
+
+        # If the linear classifier is nearly perfect, the mix stays the prior's. Otherwise the samples choose.
+        weigh = self._stacking(model, holds_to_prior=True)
+        weights = _weights_if_nearly_perfect(held_out, model.names.index(LINEAR), weigh)
+        if weights is None:
+            weigh = self._stacking(model, holds_to_prior=False)
             weights = weigh(held_out)
         multipliers, shares = weights
+
         # The stacking weights overfit a few large groups. For an honest report, each fold is scored with
         # weights that the other folds chose.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
@@ -172,12 +157,66 @@ class Stacked:
             held_out = held_out.summed(multipliers)
         return Solution.of(model, multipliers, shares, held_out)
 
+    def _spectrum(self, data: TrainingSet, fold: Model | None) -> Spectrum:
+        """Each class's top eigenpairs. A fold that had nearly all the samples gives its own."""
+        if fold and _has_nearly_all(fold, data):
+            return fold.spectrum
+        steps = max(ALL_ITERATIONS // data.classes, FEWEST_ITERATIONS)
+        return class_spectra(data, self.capacity.spikes, steps)
+
+    def _discriminants(self, data: TrainingSet) -> tuple[dict[float, Discriminant], Covariance]:
+        """The linear discriminant at each shrinkage, and the within-class covariance at shrinkage 1."""
+        means = data.moments.means
+        residuals = trace_residuals(data, means)
+        covariances = within_class_covariances(data, self.shrinkages)  # one at a time, as each is large
+        discriminants = {}
+        for shrinkage, covariance in zip(self.shrinkages, covariances, strict=True):
+            discriminants[shrinkage] = discriminant(means, covariance.factor, residuals)
+            if shrinkage == 1:
+                kept_covariance = covariance
+        return discriminants, kept_covariance
+
+    def _squares(
+        self, data: TrainingSet, covariance: Covariance, linear: Discriminant, fold: Model | None
+    ) -> Squares | None:
+        """The discriminative spikes, from the fold where that is possible. None if the set is too small."""
+        if not self.plan:
+            return None
+        show_stage("discriminative spikes")
+        if fold and fold.squares:
+            if _has_nearly_all(fold, data) and data.groups is None:
+                return fold.squares
+            # The held-out samples can be added to a fold's sums only if those cover all the other samples.
+            if len(data.x) <= self.plan.most_samples and not data.is_past_budget:
+                return fold.squares.completed(data, covariance, fold.samples)
+        return fit_squares(data, covariance, linear, self.plan)
+
+    def _stacking(self, model: Model, holds_to_prior: bool) -> Callable[[HeldOut], tuple[Tensor, Tensor]]:
+        """`stack`, set up for a model's base classifiers.
+
+        With `holds_to_prior`, only the temperature and the weight of the class size are free. Otherwise the
+        weights are only pulled towards the prior's, and those of the correcting families not even that.
+        """
+        family_of_each = [family for family in model.families for _ in family.names]
+        if holds_to_prior:
+            pulled = [family is not self.class_size for family in family_of_each]
+        else:
+            pulled = [not family.corrects for family in family_of_each]
+        prior = {COSINE: COSINE_PRIOR_WEIGHT, LINEAR: LINEAR_PRIOR_WEIGHT}
+        return partial(
+            stack,
+            prior=[prior.get(name, 0) for name in model.names],
+            pulled=pulled,
+            firm=holds_to_prior or self.largest_size < SAMPLES_TO_RANK,
+            least_spreads=[family.least_spread for family in family_of_each],
+        )
+
     def _unstacked(self, data: TrainingSet, model: Model) -> Solution:
         """One base classifier, for a set in which too little can be held out to weigh several."""
         shares = data.x.new_zeros(len(model.names))
         # With so few samples per class, the length of a class mean is mostly noise. The cosine classifier
         # ignores it, but needs enough dimensions to tell the classes apart by direction.
-        if data.features > self.total:
+        if data.features > self.total_size:
             shares[model.names.index(COSINE)] = 1
             return Solution.of(model, shares * model.discriminant.squares.mean().sqrt(), shares, None)
         shares[model.names.index(LINEAR)] = 1
@@ -197,6 +236,7 @@ class Single:
         self.caps = _FISHER_RANK_CAPS if self.is_fisher and given.ranks is None else (None,)
 
     def build(self, data: TrainingSet, caps: Sequence[int | None] = ()) -> Model:
+        """A classifier for each of these caps on the rank, or else for each that the rule tries."""
         steps = None if data.classes <= _EXACT_CLASSES else _SINGLE_ITERATIONS
         spectrum = class_spectra(data, self.capacity.spikes, steps)
         means = data.moments.means
@@ -207,18 +247,44 @@ class Single:
             distances = plugin_distances(candidates, data.features)
         family = distance_family(means, spectrum, distances)
         covariance = within_class_covariance(data)
-        return Model([family], spectrum, candidates[0], discriminant(means, covariance.factor), data.active)
+        return Model(
+            families=[family],
+            spectrum=spectrum,
+            spikes=candidates[0],
+            discriminant=discriminant(means, covariance.factor),
+            samples=data.active,
+        )
 
     def finish(self, data: TrainingSet, held_out: HeldOut | None, fold: Model | None) -> Solution:
         """Build the classifier on all the samples, at the best held-out rank. The last `fold` is not used."""
-        one = multiplier = data.x.new_ones(1)
+        one = data.x.new_ones(1)
+        multiplier = one
         best = 0
         if held_out:
             best = int(held_out.balanced_errors().argmin())
             held_out = held_out._replace(scores=held_out.scores[best, None])
             multiplier = one if self.given.complete else inverse_temperature(held_out)
             held_out = held_out.summed(multiplier)
-        return Solution.of(self.build(data, [self.caps[best]]), multiplier, one, held_out)
+        model = self.build(data, caps=[self.caps[best]])
+        return Solution.of(model, multipliers=multiplier, shares=one, held_out=held_out)
+
+
+def _class_size_family(data: TrainingSet, sizes: Tensor, largest: float, small_classes: list[int]) -> Family:
+    """The base classifier that scores a class by 1 / n_k, for the effective sizes [K].
+
+    It uses the whole set's sizes in every fold, because a fold's own sizes would reveal the held-out labels.
+    """
+    if small_classes:  # Its weight is learned on the other classes, and says nothing of smaller ones.
+        others = sizes.index_fill(0, data.labels.new_tensor(small_classes), torch.inf)
+        sizes = sizes.maximum(others.min())
+    bias = 1 / sizes - 1 / largest
+    no_linear_term = torch.zeros_like(data.moments.means)
+    return Family(names=["class size"], bias=bias[None], linear=no_linear_term[None], corrects=True)
+
+
+def _has_nearly_all(fold: Model, data: TrainingSet) -> bool:
+    """Whether a fold's model was built on nearly all of the set's samples."""
+    return len(fold.samples) > _NEARLY_ALL * len(data.x)
 
 
 def _weights_if_nearly_perfect(
@@ -242,7 +308,10 @@ def _weights_if_nearly_perfect(
 
 def _distinct(spikes: Mapping[str, Spikes], most: int) -> dict[str, Spikes]:
     """The sets of spikes, without "all spikes" if a capacity of `most` makes it equal to "4 spikes"."""
-    return {name: one for name, one in spikes.items() if _RANK_CAPS[name] or most > 4}
+    distinct = dict(spikes)
+    if most <= 4:
+        del distinct["all spikes"]
+    return distinct
 
 
 def _gaussians(data: TrainingSet, spectrum: Spectrum, spikes: Mapping[str, Spikes]) -> Family:

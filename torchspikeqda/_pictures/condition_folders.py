@@ -1,7 +1,17 @@
-"""Tell good pictures from defects, and find the defects' masks, by the names of their folders."""
+"""Tell good pictures from defects, and find the defects' masks, by the names of their folders.
+
+A usual layout is train/good/, test/good/, test/scratch/ and ground_truth/scratch/. Each folder's name gives a
+*part* of the split, such as "test", or a *kind*, such as "good" or "scratch", or says that it holds masks.
+
+1. Set the masks apart from the pictures.
+2. Read each picture's part and kinds from the folders that it lies in.
+3. Within each part, decide which pictures are good.
+4. Pair the pictures with the masks by their names.
+"""
 
 import os
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +31,8 @@ from .samples import HELD_OUT_PARTS, TRAINING
 
 
 class SortedPicture(NamedTuple):
+    """A picture with what its folders say of it."""
+
     path: Path
     part: str
     kind: str | None  # None if no folder says whether it is good
@@ -29,134 +41,189 @@ class SortedPicture(NamedTuple):
 
 
 def sorted_pictures(folder: Path, masks: Path | None, trusts_its_name: bool) -> list[SortedPicture]:
-    """With `trusts_its_name`, a folder such as bad/ or test/scratch/ holds defects."""
+    """All the pictures in a folder.
+
+    Args:
+        folder: Is searched at any depth.
+        masks: The masks' folder. Without it, they are looked for inside the folder and beside it.
+        trusts_its_name: Whether the folder's own name counts too, so that bad/ or test/scratch/ hold defects.
+    """
     files, mask_files = _pictures_and_masks(folder, masks)
     if not files:
         raise ValueError(f"The folder {str(folder)!r} has no pictures. Check the path.")
+
     absolute = Path(os.path.abspath(folder))
-    is_a_kind = trusts_its_name and _is_a_kind_of_defect(absolute)
-    if is_a_kind:
+    is_one_defect = trusts_its_name and _is_a_kind_of_defect(absolute)
+    is_for_testing = trusts_its_name and part_of_folder(absolute.name) in HELD_OUT_PARTS
+    kinds = {path: _kinds_among(folders) for path, folders in files.items()}
+    if is_one_defect:
         warn(
             f"All pictures in {str(folder)!r} are taken as defects. If they are good, name the folder 'good'."
         )
-    kinds = {path: (absolute.name,) * is_a_kind + _kinds_among(folders) for path, folders in files.items()}
-    parts = {
-        path: next(filter(None, map(part_of_folder, folders)), TRAINING) for path, folders in files.items()
-    }
-    is_for_testing = trusts_its_name and part_of_folder(absolute.name) in HELD_OUT_PARTS
+        kinds = {path: (absolute.name, *own) for path, own in kinds.items()}
+
     pictures = []
-    for part in dict.fromkeys(parts.values()):
-        own = {path: kinds[path] for path in files if parts[path] == part}
-        expects_defects = is_a_kind or part != TRAINING or (is_for_testing and any(own.values()))
-        pictures += _of_part(own, part, expects_defects)
+    for part, paths in _paths_by_part(files).items():
+        kinds_in_part = {path: kinds[path] for path in paths}
+        has_kinds = any(kinds_in_part.values())
+        expects_defects = is_one_defect or part != TRAINING or (is_for_testing and has_kinds)
+        pictures += _of_part(kinds_in_part, part, expects_defects)
+
     defects = [picture.path for picture in pictures if not picture.is_normal]
     if defects and not mask_files:
-        mask_files = _masks_beside(absolute, is_a_kind)
+        mask_files = _masks_beside(absolute, is_one_defect)
     pairs = masks_of({picture.path: kinds[picture.path] for picture in pictures}, defects, mask_files)
     return [picture._replace(mask=pairs.get(picture.path)) for picture in pictures]
 
 
 def masks_of(pictures: Files, defects: Collection[Any], masks: Files) -> dict[Any, Path]:
-    """Each picture's mask. Defects choose first, since good pictures often have the same names."""
-    masks = {path: _kinds_among(folders) for path, folders in masks.items()}
-    masks = {path: kinds for path, kinds in masks.items() if not any(map(is_normal_name, kinds))}
+    """Each picture's mask. The `defects` choose first, since good pictures often have the same names."""
+    kinds_of_masks = {path: _kinds_among(folders) for path, folders in masks.items()}
+    masks_of_good = {path for path, kinds in kinds_of_masks.items() if any(map(is_normal_name, kinds))}
+    masks = _without(kinds_of_masks, masks_of_good)
+
     pairs = matched({path: pictures[path] for path in defects}, masks)
-    if masks and (alone := [str(path) for path in defects if path not in pairs]):
+    without_mask = [str(path) for path in defects if path not in pairs]
+    if masks and without_mask:
         warn(
-            f"{len(alone)} pictures of defects have no mask: {listed(alone, 3)}. Name each mask like "
-            "its picture."
+            f"{len(without_mask)} pictures of defects have no mask: {listed(without_mask, 3)}. Name each "
+            "mask like its picture."
         )
-    others = set(pictures).difference(defects)
-    pairs |= matched({path: pictures[path] for path in pictures if path in others}, _unused(masks, pairs))
-    if unused := _unused(masks, pairs):
+
+    pairs |= matched(_without(pictures, defects), _without(masks, pairs.values()))
+    unused = _without(masks, pairs.values())
+    if unused:
         warn(f"Left out {len(unused)} masks that have no picture: {listed(map(str, unused), 3)}.")
     return pairs
 
 
-def _unused(masks: Files, pairs: dict[Path, Path]) -> Files:
-    taken = set(pairs.values())
-    return {path: folders for path, folders in masks.items() if path not in taken}
+def _without(files: Files, paths: Iterable[Path]) -> Files:
+    """The files that are not among these paths."""
+    excluded = set(paths)
+    return {path: folders for path, folders in files.items() if path not in excluded}
 
 
-def _pictures_and_masks(folder: Path, masks: Path | None) -> tuple[Files, Files]:
+def _pictures_and_masks(folder: Path, masks_folder: Path | None) -> tuple[Files, Files]:
+    """The folder's pictures without any masks, and the masks: those of `masks_folder`, or else its own."""
     files = files_under(folder, find_pictures(folder))
-    inner = {path: folders for path, folders in files.items() if _holds_masks(folders)}
-    named = {
-        path: folders for path, folders in files.items() if path not in inner and is_named_as_a_mask(path)
-    }
+    own_masks = _masks_among(files)
+    if masks_folder is None:
+        return _without(files, own_masks), own_masks
+
+    # The masks' folder may lie inside the other one, under another spelling of its path.
+    given_masks = files_under(masks_folder, find_pictures(masks_folder))
+    absolute_masks = {os.path.abspath(path) for path in (*given_masks, *own_masks)}
+    masks_in_folder = [path for path in files if os.path.abspath(path) in absolute_masks]
+    return _without(files, masks_in_folder), given_masks
+
+
+def _masks_among(files: Files) -> Files:
+    """The files that lie in a folder of masks, and those that are named as another file's mask."""
+    by_folder = {path: folders for path, folders in files.items() if _holds_masks(folders)}
+    others = _without(files, by_folder)
+    named_as_masks = {path: folders for path, folders in others.items() if is_named_as_a_mask(path)}
     # A picture of a label is no mask, unless another picture has the rest of its name.
-    rest = {path: folders for path, folders in files.items() if path not in inner and path not in named}
-    inner |= {path: files[path] for path in matched(rest, named).values()}
-    if masks is None:
-        return {path: folders for path, folders in files.items() if path not in inner}, inner
-    given = files_under(masks, find_pictures(masks))
-    places = {os.path.abspath(path) for path in (*given, *inner)}
-    return {path: folders for path, folders in files.items() if os.path.abspath(path) not in places}, given
+    pairs = matched(_without(others, named_as_masks), named_as_masks)
+    return by_folder | {path: files[path] for path in pairs.values()}
+
+
+def _paths_by_part(files: Files) -> dict[str, list[Path]]:
+    """The files of each part. A file's part is the first that its folders name, or else the training one."""
+    paths_by_part = defaultdict(list)
+    for path, folders in files.items():
+        named_parts = [part for part in map(part_of_folder, folders) if part]
+        paths_by_part[named_parts[0] if named_parts else TRAINING].append(path)
+    return paths_by_part
 
 
 def _holds_masks(folders: tuple[str, ...]) -> bool:
-    """test/label/ holds pictures of a faulty label."""
+    """Whether one of these folders is for masks. test/label/ is not: it holds pictures of a faulty label."""
     return any(is_masks_folder(name) and name.lower() != "label" for name in folders)
 
 
-def _masks_beside(folder: Path, is_a_kind: bool) -> Files:
+def _masks_beside(folder: Path, is_one_defect: bool) -> Files:
     """The masks of a test folder, or of one kind of defect in it, which lie beside the test folder."""
-    test = folder.parent if is_a_kind else folder
-    if part_of_folder(test.name) not in HELD_OUT_PARTS:
+    test_folder = folder.parent if is_one_defect else folder
+    if part_of_folder(test_folder.name) not in HELD_OUT_PARTS:
         return {}
-    found: dict[Path, tuple[str, ...]] = {}
-    for sibling in subfolders(test.parent):
+    masks: dict[Path, tuple[str, ...]] = {}
+    for sibling in subfolders(test_folder.parent):
         if is_masks_folder(sibling.name):
-            found |= files_under(sibling, find_pictures(sibling))
-    if is_a_kind:
-        return {path: folders for path, folders in found.items() if folders[-1:] in ((), (folder.name,))}
-    return found
+            masks |= files_under(sibling, find_pictures(sibling))
+    if not is_one_defect:
+        return masks
+    of_other_defects = [path for path, folders in masks.items() if folders and folders[-1] != folder.name]
+    return _without(masks, of_other_defects)
 
 
 def _is_a_kind_of_defect(folder: Path) -> bool:
+    """Whether a folder without subfolders is named for a defect, or lies beside good/ in a split's part."""
     if subfolders(folder) or is_normal_name(folder.name):
         return False
     is_beside_good = any(is_normal_name(sibling.name) for sibling in subfolders(folder.parent))
-    return is_defect_name(folder.name) or (is_beside_good and part_of_folder(folder.parent.name) is not None)
+    is_in_a_part = part_of_folder(folder.parent.name) is not None
+    return is_defect_name(folder.name) or (is_beside_good and is_in_a_part)
 
 
 def _kinds_among(folders: tuple[str, ...]) -> tuple[str, ...]:
     """The folders that say more than the part of a split, or that they hold pictures or masks."""
-    return tuple(
-        class_name(name)
-        for name in folders
-        if is_normal_name(name)
-        or is_defect_name(name)
-        or not (part_of_folder(name) or is_pictures_folder(name) or _holds_masks((name,)))
-    )
+    kinds = []
+    for name in folders:
+        is_layout = part_of_folder(name) or is_pictures_folder(name) or _holds_masks((name,))
+        if _names_a_condition(name) or not is_layout:
+            kinds.append(class_name(name))
+    return tuple(kinds)
+
+
+def _names_a_condition(name: str) -> bool:
+    """Whether a name is a usual one for good pictures or for defects."""
+    return is_normal_name(name) or is_defect_name(name)
 
 
 def _of_part(kinds: Files, part: str, expects_defects: bool) -> list[SortedPicture]:
-    """Beside a folder of good pictures, or with `expects_defects`, any other folder holds defects."""
-    names = {name for own in kinds.values() for name in own}
-    others_are_defects = expects_defects or any(map(is_normal_name, names))
+    """Sort the pictures of one part, each of which comes with its kinds from the outermost to the innermost.
+
+    Beside a folder of good pictures, or with `expects_defects`, any other folder holds defects.
+    """
+    all_kinds = {kind for own in kinds.values() for kind in own}
+    others_are_defects = expects_defects or any(map(is_normal_name, all_kinds))
+
     pictures = []
     unsorted = []
     for path, own in kinds.items():
-        telling = [name for name in own if is_normal_name(name) or is_defect_name(name)]
-        telling = [name for name in telling if not name.isdigit()] or telling
-        if telling and is_normal_name(telling[-1]):
-            pictures.append(SortedPicture(path, part, kind=telling[-1], is_normal=True))
-        elif telling or (own and others_are_defects):
+        condition = _deciding_name(own)
+        if condition and is_normal_name(condition):
+            pictures.append(SortedPicture(path, part, kind=condition, is_normal=True))
+        elif condition or (own and others_are_defects):
             pictures.append(SortedPicture(path, part, kind=own[-1], is_normal=False))
         elif others_are_defects:
             unsorted.append(str(path))
         else:
             pictures.append(SortedPicture(path, part, kind=None, is_normal=True))
+
     if unsorted:
         warn(
             f"Left out {len(unsorted)} pictures whose folder does not say whether they are good: "
             f"{listed(unsorted, 3)}. Move them into good/, or into a folder for their defect."
         )
-    assumed = sorted({kinds[one.path][0] for one in pictures if one.kind is None and kinds[one.path]})
-    if len(assumed) > 1:
+    _warn_of_folders_taken_as_good([kinds[picture.path] for picture in pictures if picture.kind is None])
+    return pictures
+
+
+def _deciding_name(kinds: tuple[str, ...]) -> str | None:
+    """The innermost of a picture's kinds that says whether it is good. A word goes before a number."""
+    conditions = [name for name in kinds if _names_a_condition(name)]
+    words = [name for name in conditions if not name.isdigit()]
+    if words:
+        return words[-1]
+    return conditions[-1] if conditions else None
+
+
+def _warn_of_folders_taken_as_good(kinds_of_pictures: list[tuple[str, ...]]) -> None:
+    """Warn if pictures that were only assumed to be good come from several folders."""
+    folders = sorted({kinds[0] for kinds in kinds_of_pictures if kinds})
+    if len(folders) > 1:
         warn(
-            f"The pictures in {listed(assumed)} are all taken as good. If only one of these folders holds "
+            f"The pictures in {listed(folders)} are all taken as good. If only one of these folders holds "
             "good pictures, name it 'good'."
         )
-    return pictures

@@ -1,4 +1,15 @@
-"""Choose the columns of a table of tags: lists of tags, or a column of 0 and 1 for each tag."""
+"""Choose the columns of a table of tags: those of the tags, of the groups and of the split.
+
+A table gives its tags in one of two ways. *Lists* name them in the cells of one column, or of a few. *Binary*
+columns have a tag as their header, and a mark such as 0 or 1 in each cell.
+
+1. Take the columns that the options name, and those with a usual header for tags.
+2. Among the others, find the split and the groups.
+3. If no column is named for tags, choose them from what is left.
+4. Warn of the unused columns that could have held tags or groups.
+
+Columns are given by their indices.
+"""
 
 import functools
 import re
@@ -32,87 +43,111 @@ _SMALLEST_SHARE_OF_MARKS = 0.85
 
 class TagColumns(NamedTuple):
     columns: Columns
-    are_binary: bool  # Otherwise their cells hold the names of tags.
+    are_binary: bool  # Otherwise the tags' columns hold lists.
 
 
 @functools.lru_cache(maxsize=256)
 def mark_in(cell: str) -> bool | None:
     """Whether a cell says that a picture has its column's tag. None for a cell that is no such mark."""
-    return False if number_in(cell) == -1 else _MARKS.get(cell.lower(), bit_in(cell))
+    if number_in(cell) == -1:
+        return False
+    return _MARKS.get(cell.lower(), bit_in(cell))
 
 
 def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
-    """The table must have only its rows of pictures."""
+    """Choose among the columns other than that of the `paths`. The table must have only rows of pictures."""
     given = given_column(table, options, "label_column")
     groups = given_column(table, options, "group_column")
     split = given_column(table, options, "split_column")
     free = [index for index in range(len(table.header)) if index not in (paths, given, groups, split)]
     named = _named_for_tags(table, free) if given is None else [given]
     free = [index for index in free if index not in named and _may_be_used(table, index, bool(named))]
-    binary = [index for index in free if _is_binary(table, index)]
 
-    if options.split_column is None and len(free) > (not named):
+    reserved_for_tags = 0 if named else 1  # The only column that is left cannot be the split.
+    if options.split_column is None and len(free) > reserved_for_tags:
         split = split_among(table, free)
+    free = [index for index in free if index != split]
     if options.group_column is None:
-        # A column of 0 and 1 with the header "person" is a tag.
-        ids = [
-            index for index in free if index not in binary or headers.is_id_of_a_group(table.header[index])
-        ]
-        groups = groups_among(table, [index for index in ids if index != split])
-    free = [index for index in free if index not in (split, groups)]
-    binary = [index for index in binary if index in free]
+        groups = groups_among(table, [index for index in free if _may_hold_groups(table, index)])
+    free = [index for index in free if index != groups]
 
     if named:
-        are_binary = given is not None and _is_binary(table, given) and not _has_a_word_for_tags(table, given)
         chosen = named
+        are_binary = given is not None and _is_binary(table, given) and not _has_a_word_for_tags(table, given)
     else:
+        binary = [index for index in free if _is_binary(table, index)]
         chosen = _unnamed_tags(table, free, binary, has_separator=bool(options.separator))
         are_binary = chosen == binary
-    if are_binary and not named:  # An empty column is a tag that no picture has.
-        empty = [index for index, title in enumerate(table.header) if title and not any(table.column(index))]
-        chosen = sorted({*chosen, *empty} - {groups, split})
+        if are_binary:  # An empty column is a tag that no picture has.
+            chosen = sorted({*chosen, *_empty_columns(table)} - {groups, split})
     if not are_binary:
         chosen = [*chosen, *_beyond_the_header(table, chosen[-1], free)]
+
     _warn_of_unused(table, [index for index in free if index not in chosen], has_groups=groups is not None)
-    return TagColumns(Columns(chosen, groups, split), are_binary)
+    return TagColumns(Columns(labels=chosen, groups=groups, split=split), are_binary)
 
 
 def _named_for_tags(table: Table, columns: list[int]) -> list[int]:
-    """The column with a usual header for tags, or else columns such as tag1 and tag2."""
+    """The column with a usual header for tags, or else columns of lists such as tag1 and tag2."""
     named = with_header(table, columns, headers.TAGS)
     if len(named) > 1:
         raise _unclear(table, named)
-    numbered = [index for index in columns if _NUMBERED.fullmatch(headers.squeezed(table.header[index]))]
-    if named or all(_is_binary(table, index) for index in numbered):
+    if named:
         return named
+    numbered = [index for index in columns if _NUMBERED.fullmatch(headers.squeezed(table.header[index]))]
+    if all(_is_binary(table, index) for index in numbered):  # There are none, or "tag1" is a tag's own name.
+        return []
     return sorted(with_header(table, columns, {"tag", "label"}) + numbered)
 
 
+def _may_hold_groups(table: Table, index: int) -> bool:
+    """A binary column with the header "person" is a tag, but one with "person_id" may be the groups."""
+    return not _is_binary(table, index) or headers.is_id_of_a_group(table.header[index])
+
+
 def _unnamed_tags(table: Table, columns: list[int], binary: list[int], has_separator: bool) -> list[int]:
-    """The tags' columns in a table where none has a usual header for them."""
+    """The tags' columns in a table where none has a usual header for them. Some `columns` are `binary`."""
     texts = [index for index in columns if index not in binary and not may_be_groups(table.header[index])]
-    named = [index for index in texts if _has_a_word_for_tags(table, index)]
-    has_lists = any(re.search(r"[;|,\[]", cell) for index in named for cell in table.column(index))
-    varying = [index for index in binary if len(set(table.column(index))) > 1]
-    prefers_named = named and (has_separator or has_lists or len(varying) < 2)
-    if binary and not prefers_named and (len(binary) > 1 or not texts):
+    hinted = [index for index in texts if _has_a_word_for_tags(table, index)]  # such as "image tags"
+
+    # A single binary column beside a text is more likely a flag than the only tag.
+    has_binary_tags = len(binary) > 1 or (len(binary) == 1 and not texts)
+    if has_binary_tags and not _beats_binary_columns(table, hinted, binary, has_separator):
         return binary
-    if not any(table.header) and texts and not all(table.column(texts[-1])):  # rows of different lengths
+
+    # Without a header, rows of different lengths have a tag in each of their cells.
+    if texts and not any(table.header) and not all(table.column(texts[-1])):
         return texts
+
     titled = [index for index in texts if table.header[index]] or texts
-    candidates = named or [index for index in titled if not _numbers_the_rows(table, index)]
+    candidates = hinted or [index for index in titled if not _numbers_the_rows(table, index)]
     if len(candidates) != 1:
         raise _unclear(table, candidates)
     return candidates
 
 
+def _beats_binary_columns(table: Table, hinted: list[int], binary: list[int], has_separator: bool) -> bool:
+    """Whether columns whose headers hint at tags are more likely to hold them than the binary ones."""
+    if not hinted:
+        return False
+    has_lists = any(re.search(r"[;|,\[]", cell) for index in hinted for cell in table.column(index))
+    varying = [index for index in binary if len(set(table.column(index))) > 1]
+    return has_separator or has_lists or len(varying) < 2
+
+
+def _empty_columns(table: Table) -> list[int]:
+    """The columns that have a header, and nothing below it."""
+    return [index for index, title in enumerate(table.header) if title and not any(table.column(index))]
+
+
 def _may_be_used(table: Table, index: int, has_list: bool) -> bool:
+    """False for an empty column, and beside a column of lists for those that the command itself writes."""
     header = table.header[index]
     return any(table.column(index)) and not (has_list and headers.is_written_by_the_command(header))
 
 
 def _is_binary(table: Table, index: int) -> bool:
-    """A few other cells may be typing errors, or gaps."""
+    """Whether nearly all of a column's cells are marks. A few others may be typing errors, or gaps."""
     cells = list(filter(None, table.column(index)))
     marks = sum(mark_in(cell) is not None for cell in cells)
     is_id = headers.squeezed(table.header[index]) in _ROW_NUMBERS
@@ -131,7 +166,10 @@ def _numbers_the_rows(table: Table, index: int) -> bool:
 
 
 def _beyond_the_header(table: Table, last: int, free: list[int]) -> list[int]:
-    """A list without quotes spills into further cells, if its separator is also the table's."""
+    """The free columns after the `last` one of tags, if the header ends with that.
+
+    A list without quotes spills into further cells, if its separator is also the table's.
+    """
     is_last = any(table.header) and not any(table.header[last + 1 :])
     return [index for index in free if index > last] if is_last else []
 

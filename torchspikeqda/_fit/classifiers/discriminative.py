@@ -1,4 +1,15 @@
-"""Discriminative spikes: directions where a class's variance differs from what a linear rule expects."""
+"""Find discriminative spikes: directions where a class's variance differs from what a linear rule expects.
+
+`plan_for` chooses the sizes of the search. `find_directions` then takes these steps:
+
+1. Project the samples on their top principal components.
+2. Regress the labels on the features so far, which at first are the samples, and take the errors.
+3. For each class, regress its largest errors on the products of two components. That gives a symmetric
+   matrix M_k, whose eigenvectors with the largest |eigenvalue| are the new directions.
+4. Add the samples' squares along those directions to the features, and start the next round at step 2.
+
+Axes: N samples, p features, d principal components, K classes that give directions, and S directions.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,45 +37,48 @@ from .family import Directions
 from .regression import Design
 
 MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
-_ITERATIONS = 2
+_COMPONENT_ITERATIONS = 2
 _ERROR_ITERATIONS = 4
+_SPARE_VECTORS = 8  # that the subspace iteration carries beyond twice the wanted ones
+# With more samples per feature, an exact eigendecomposition is a small part of the fit's time.
+_SAMPLES_FOR_EXACT_COMPONENTS = 40
+_ROUNDING = 1e-3  # An effective sample size may fall short of a whole number by this much.
 
 
 class Plan(NamedTuple):
     """The sizes that the data supports. All folds and the final fit share them."""
 
     searched: int  # principal components to look for directions in
-    stored: int  # d
+    stored: int  # components that the head keeps the directions in
     rounds: int
     each: int  # directions per class and round
     hard_share: float  # the share of all samples that choose a class's directions, worst errors first
-    ridge: float
-    most_samples: int
+    ridge: float  # for regressing the errors on products of components
+    most_samples: int  # that the search uses
     steps: int = 0  # gradient steps on the log-loss
     start: float = 1  # Those steps start from the linear classifier times this.
 
 
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     """The sizes of the search, or None if the samples in memory are too few to find directions in."""
-    least = SAMPLES_FOR_SQUARES * _counted_classes(data)
-    kept = float(data.kept_size)
-    if not capacity.squares or min(kept + 1e-3, len(data.x)) < least:
+    kept_size = float(data.kept_size)
+    fewest_samples = SAMPLES_FOR_SQUARES * _counted_classes(data)
+    if not capacity.squares or min(kept_size + _ROUNDING, len(data.x)) < fewest_samples:
         return None
-    search = _search_for(data, float(data.effective_sizes.sum()))
-    sources = source_classes(data.classes)
-    lines = search.rounds * sources
+    search = _search_for(data, effective_size=float(data.effective_sizes.sum()))
     searched = min(search.components, data.width)
-    supported = round(kept) // (SAMPLES_PER_SQUARE * lines)
-    affordable = max(MOST_SQUARES // lines, 1)
-    each = min(capacity.squares // (ROUNDS * sources), supported, searched, affordable)
-    width = data.width + lines * each
-    most_samples = MOST_NUMBERS // (width + data.classes)
-    if data.groups is not None:
-        # Samples within a group are correlated, so lower the limit to a quarter, or to the number of groups
-        # if that is more. This bounds the memory for feature maps, whose positions form a few large groups.
-        group_count = int(data.groups.max()) + 1
-        most_samples = min(most_samples, max(most_samples // 4, group_count))
-    products = min(len(data.x), most_samples) * width * data.classes
+
+    # The directions of each class and round are limited by the buffers, the samples, and the cost.
+    sources = source_classes(data.classes)
+    matrices = search.rounds * sources
+    storable = capacity.squares // (ROUNDS * sources)
+    supported = round(kept_size) // (SAMPLES_PER_SQUARE * matrices)
+    affordable = max(MOST_SQUARES // matrices, 1)
+    each = min(storable, supported, affordable, searched)
+
+    design_width = data.width + matrices * each
+    most_samples = _most_samples(data, design_width)
+    products_per_step = min(len(data.x), most_samples) * design_width * data.classes
     return Plan(
         searched=searched,
         stored=min(searched, capacity.components),
@@ -73,21 +87,81 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
         hard_share=search.hard / data.classes,
         ridge=search.ridge,
         most_samples=most_samples,
-        steps=min(search.steps, int(LOGISTIC_PRODUCTS / products)),
+        steps=min(search.steps, int(LOGISTIC_PRODUCTS / products_per_step)),
         start=search.start,
     )
 
 
+def find_directions(
+    data: TrainingSet, design: Design, errors_of: Callable[[Design], Tensor], plan: Plan
+) -> tuple[Directions, Design, Tensor]:
+    """The directions, the design widened by their squares, and the principal axes [d, p] that were searched.
+
+    `errors_of` gives the errors [N, K] of a regression on a design. Each of their columns gets directions.
+    """
+    variances, axes = _principal_components(data, plan.searched)
+    components = design.projected(axes)
+    hard_samples = max(int(plan.hard_share * len(components) + 1e-6), 1)
+    ridge = plan.ridge * data.features**2
+    must_reduce = plan.stored < plan.searched  # The head stores fewer components than are searched.
+
+    mixings = []
+    widened = design
+    for number in range(1, plan.rounds + 1):
+        errors = design.targets.weighted(errors_of(widened))
+        mixing = error_directions(components, variances, errors, plan.each, hard_samples, ridge)
+        # At this length a square has the scale that it has for samples of unit length.
+        mixing /= data.features**0.25
+        mixings.append(mixing)
+        # Reducing changes the directions, so the last round's squares would then be of no use.
+        if number < plan.rounds or not must_reduce:
+            widened = widened.widened((components @ mixing.T).square_())
+    directions = Directions(basis=axes, mixing=torch.cat(mixings))
+    if not must_reduce:
+        return directions, widened, axes
+
+    del widened, errors, components  # Free these before the squares are formed again.
+    directions = _in_fewer_components(directions, variances, plan.stored)
+    squares = (design.projected(directions.basis) @ directions.mixing.T).square_()
+    return directions, design.widened(squares), axes
+
+
+def error_directions(
+    components: Tensor, variances: Tensor, errors: Tensor, each: int, hard: int, ridge: float
+) -> Tensor:
+    """The new directions [K each, d] of one round, class by class.
+
+    Args:
+        components: The samples' principal components [N, d].
+        variances: Those of the components, [d].
+        errors: Of the regression so far, [N, K].
+        each: How many directions a class gets.
+        hard: How many samples, those with the largest errors, choose a class's directions.
+        ridge: For the regression on the products of components.
+    """
+    matrices = _error_matrices(components, variances, errors, hard, ridge)
+    width = len(variances)
+    if width > BATCHED_EIGH and len(matrices) > 2:  # Iterating saves a tenth of a fit, and more on CUDA.
+        basis, matrices = _in_dominant_subspaces(matrices, size=min(2 * each + _SPARE_VECTORS, BATCHED_EIGH))
+    else:
+        basis = identity_like(matrices, width)
+    eigenvalues, eigenvectors = torch.linalg.eigh(matrices)
+    largest = eigenvalues.abs().topk(each).indices
+    directions = eigenvectors.mT.take_along_dim(largest[..., None], 1)
+    return (directions @ basis.mT).flatten(0, 1)
+
+
 def _counted_classes(data: TrainingSet) -> int:
     """The classes among which the samples are counted. One stray sample must not shrink the search."""
-    return max(data.classes - data.sizes.count(1), 2)
+    classes_of_one_sample = data.sizes.count(1)
+    return max(data.classes - classes_of_one_sample, 2)
 
 
-def _search_for(data: TrainingSet, seen: float) -> Search:
+def _search_for(data: TrainingSet, effective_size: float) -> Search:
     """The row of the table in docs/method.md for a set of this effective size."""
     has_few_classes = data.classes <= FEW_CLASSES
-    is_ample = seen >= AMPLE_SAMPLES * _counted_classes(data) - 1e-3
-    is_large = seen >= MANY_SAMPLES
+    is_ample = effective_size >= AMPLE_SAMPLES * _counted_classes(data) - _ROUNDING
+    is_large = effective_size >= MANY_SAMPLES
     search = AMPLE_SEARCH if is_ample else SMALL_SEARCH
     if is_large:
         search = search._replace(hard=5, ridge=8.0, steps=7, start=0.1)
@@ -101,80 +175,74 @@ def _search_for(data: TrainingSet, seen: float) -> Search:
     return search
 
 
-def find_directions(
-    data: TrainingSet, design: Design, errors_of: Callable[[Design], Tensor], plan: Plan
-) -> tuple[Directions, Design, Tensor]:
-    """The directions, the design widened by their squares, and the principal axes that were searched.
-
-    `errors_of` gives the errors [N, sources] of a regression on a design. Each column gets directions.
-    """
-    variances, basis = _principal_components(data, plan.searched)
-    components = design.projected(basis)
-    hard = max(int(plan.hard_share * len(components) + 1e-6), 1)
-    ridge = plan.ridge * data.features**2
-    is_cut = plan.stored < plan.searched
-    mixings = []
-    wide = design
-    for number in range(1, plan.rounds + 1):
-        errors = design.targets.weighted(errors_of(wide))
-        mixing = error_directions(components, variances, errors, plan.each, hard, ridge)
-        # At this length a square has the scale that it has for samples of unit length.
-        mixing /= data.features**0.25
-        mixings.append(mixing)
-        if number < plan.rounds or not is_cut:
-            wide = wide.widened((components @ mixing.T).square_())
-    mixing = torch.cat(mixings)
-    if not is_cut:
-        return Directions(basis, mixing), wide, basis
-    # The head stores fewer components than were searched. Keep the subspace that preserves most of the
-    # projections' variance.
-    spreads = variances.clamp(min=1e-6).sqrt()
-    mixing = mixing * spreads
-    _, axes = top_eigenpairs(mixing.T @ mixing, plan.stored)
-    directions = Directions((axes / spreads) @ basis, mixing @ axes.T)
-    del wide, errors, components
-    squares = (design.projected(directions.basis) @ directions.mixing.T).square_()
-    return directions, design.widened(squares), basis
-
-
-def error_directions(
-    components: Tensor, variances: Tensor, errors: Tensor, each: int, hard: int, ridge: float
-) -> Tensor:
-    """For each column of errors [N, K], the eigenvectors of M_k with the largest |eigenvalue|: [K each, d].
-
-    M_k holds the ridge coefficients of the `hard` largest errors on the products of components [N, d], were
-    those products uncorrelated, as they are for Gaussian samples. `variances` [d] are the components'.
-    """
-    errors = errors.T.contiguous()
-    width = len(variances)
-    hard = min(hard, len(components))
-    index = errors.abs().topk(hard, sorted=False).indices
-    errors = errors.gather(1, index)
-    matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
-    for classes in chunks(len(index), hard * width):
-        for samples in chunks(hard, width):
-            chosen = take(components, index[classes, samples])
-            matrices[classes].baddbmm_((chosen * errors[classes, samples, None]).mT, chosen)
-    matrices /= 2 * len(components) * variances.outer(variances) + ridge
-    basis = identity_like(matrices, width)
-    if width > BATCHED_EIGH and len(matrices) > 2:  # Iterating saves a tenth of a fit, and more on CUDA.
-        matrices /= matrices.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
-        start = matrices[:, : min(2 * each + 8, BATCHED_EIGH)]
-        basis = dominant_subspace(lambda columns: matrices @ (matrices @ columns), start, _ERROR_ITERATIONS)
-        matrices = basis.mT @ matrices @ basis
-    values, vectors = torch.linalg.eigh(matrices)
-    largest = values.abs().topk(each).indices
-    top = vectors.mT.take_along_dim(largest[..., None], 1)
-    return (top @ basis.mT).flatten(0, 1)
+def _most_samples(data: TrainingSet, design_width: int) -> int:
+    """How many samples the search may use, if each has so many features beside its errors."""
+    most = MOST_NUMBERS // (design_width + data.classes)
+    if data.groups is None:
+        return most
+    # Samples within a group are correlated, so lower the limit to a quarter, or to the number of groups if
+    # that is more. This bounds the memory for feature maps, whose positions form a few large groups.
+    group_count = int(data.groups.max()) + 1
+    return min(most, max(most // 4, group_count))
 
 
 def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor]:
     """The top second moments [d] and their axes [d, p], with the classes as common as they are in memory."""
     moments = data.moments
-    weighted = moments.means.T * shares_of(data.kept.totals)
-    matrix = (moments.scatter / moments.totals.sum()).addmm_(weighted, moments.means)
+    weighted_means = moments.means.T * shares_of(data.kept.totals)
+    second_moments = moments.scatter / moments.totals.sum()
+    second_moments.addmm_(weighted_means, moments.means)
+
+    # The iteration starts from samples that range from near their class's mean to far from it.
     by_key = data.active[data.keys[data.active].argsort(stable=True)]
     start = take(data.x, spread_evenly(by_key, count))
-    # With many samples, an exact eigendecomposition is a small part of the fit's time.
-    steps = None if len(data.active) > 40 * data.width else _ITERATIONS
-    return leading_eigenpairs(matrix.matmul, start, count, steps)
+    is_exact = len(data.active) > _SAMPLES_FOR_EXACT_COMPONENTS * data.width
+    steps = None if is_exact else _COMPONENT_ITERATIONS
+    return leading_eigenpairs(second_moments.matmul, start, rank=count, steps=steps)
+
+
+def _error_matrices(components: Tensor, variances: Tensor, errors: Tensor, hard: int, ridge: float) -> Tensor:
+    """The matrices M_k [K, d, d]. The arguments are those of `error_directions`.
+
+    M_k holds the ridge coefficients of class k's largest errors R on the products of the components Z, were
+    those products uncorrelated, as they are for Gaussian samples. With the variances e, and dividing entry by
+    entry, M_k = (Z' diag(R) Z - sum(R) diag(e)) / (2 N e e' + ridge).
+    """
+    errors = errors.T.contiguous()
+    width = len(variances)
+    hard = min(hard, len(components))
+    hard_samples = errors.abs().topk(hard, sorted=False).indices  # [K, hard]
+    errors = errors.gather(1, hard_samples)
+
+    matrices = torch.diag_embed(errors.sum(1, keepdim=True) * -variances)
+    for classes in chunks(len(hard_samples), hard * width):
+        for samples in chunks(hard, width):
+            z = take(components, hard_samples[classes, samples])
+            matrices[classes].baddbmm_((z * errors[classes, samples, None]).mT, z)
+    matrices /= 2 * len(components) * variances.outer(variances) + ridge
+    return matrices
+
+
+def _in_dominant_subspaces(matrices: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Bases [K, d, size] for the largest |eigenvalues| of matrices [K, d, d], and the matrices in them.
+
+    The matrices are rescaled in place, so that their powers stay in range.
+    """
+    matrices /= matrices.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+
+    def times_square(columns: Tensor) -> Tensor:
+        return matrices @ (matrices @ columns)
+
+    basis = dominant_subspace(times_square, start=matrices[:, :size], steps=_ERROR_ITERATIONS)
+    return basis, basis.mT @ matrices @ basis
+
+
+def _in_fewer_components(directions: Directions, variances: Tensor, count: int) -> Directions:
+    """The directions within the subspace of `count` components that keeps most of their variance.
+
+    `variances` [d] are those of the present components.
+    """
+    spreads = variances.clamp(min=1e-6).sqrt()
+    whitened = directions.mixing * spreads  # the same directions, for components of unit variance
+    _, kept_axes = top_eigenpairs(whitened.T @ whitened, count)
+    return Directions(basis=(kept_axes / spreads) @ directions.basis, mixing=whitened @ kept_axes.T)

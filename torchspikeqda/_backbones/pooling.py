@@ -1,4 +1,14 @@
-"""From a layer's output to one vector per sample."""
+"""Reduce a layer's output to one vector per sample, leaving out any padding.
+
+A `Block` says which layer is read and how. `pool` then takes three steps:
+
+1. Put a transformer's patches back on their grid, if the block has one.
+2. Find the positions that count: those that are no padding, and of those only the central ones or the last
+   one, if the pooling asks for that.
+3. Take their mean, their maximum or their standard deviation.
+
+Axes: N samples, T positions of the attention mask, L of a layer's sequence, and H by W of a map.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,6 +21,7 @@ from torch import Tensor
 from .calling import Inputs
 
 POOLINGS = ("mean", "center", "max", "std", "first", "last")
+_LEAST_VARIANCE = 1e-36  # This floor keeps the gradient of the standard deviation finite.
 
 
 class Block(NamedTuple):
@@ -66,37 +77,56 @@ def tensor_in(output: Any, mask: Tensor | None) -> Tensor | None:
 def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = ()) -> Tensor:
     """[N, channels] in at least float32, from x [N, ..., channels]. `source_size` is the grid source's."""
     dtype = torch.promote_types(x.dtype, torch.float32)
-    if x.ndim == 2 or block.pooling == "first":
-        return (x if x.ndim == 2 else x[:, 0]).to(dtype, copy=True)  # A later step may overwrite x.
+    # These two are copied, because a later step of the backbone may overwrite x.
+    if x.ndim == 2:
+        return x.to(dtype, copy=True)
+    if block.pooling == "first":
+        return x[:, 0].to(dtype, copy=True)
+
     # A layer that pools globally has one position at any input size, and so no grid.
     if block.grid_source is not None and x.shape[1] > 1:
         x = on_grid(x, block, source_size)
-    axes = tuple(range(1, x.ndim - 1))
+    axes = tuple(range(1, x.ndim - 1))  # of the positions
+
     shown = shown_positions(x, block, inputs) if x.ndim == 3 else _shown_pixels(x, inputs)
     if block.pooling == "center" and shown is None and x.ndim > 3:
         x = middle(x, axes)
     elif block.pooling in ("center", "last"):
-        real = torch.ones_like(x[..., :1], dtype=torch.bool) if shown is None else shown
-        shown = real
-        for axis in axes:
-            places = real.long().cumsum(axis)  # from 1
-            count = real.long().sum(axis, keepdim=True)
-            margin = count // 4
-            is_central = (places > margin) & (places <= count - margin)
-            shown = shown & (places == count if block.pooling == "last" else is_central)
-
-    def mean(values: Tensor) -> Tensor:
         if shown is None:
-            return values.mean(axes, keepdim=True, dtype=dtype)
-        total = torch.where(shown, values, 0).sum(axes, keepdim=True, dtype=dtype)
-        return total / shown.sum(axes, keepdim=True).clamp(min=1)
+            shown = torch.ones_like(x[..., :1], dtype=torch.bool)
+        shown = _central_or_last(shown, block.pooling, axes)
 
     if block.pooling == "max":
-        values = x if shown is None else torch.where(shown, x, x.amin(axes, keepdim=True))
-        return values.amax(axes).to(dtype)
-    if block.pooling == "std":  # The floor keeps the gradient finite.
-        return mean((x - mean(x)).square()).clamp(min=1e-36).sqrt().flatten(1)
-    return mean(x).flatten(1)
+        if shown is not None:
+            x = torch.where(shown, x, x.amin(axes, keepdim=True))
+        return x.amax(axes).to(dtype)
+    mean = _mean_of_shown(x, shown, axes, dtype)
+    if block.pooling == "std":
+        variance = _mean_of_shown((x - mean).square(), shown, axes, dtype)
+        return variance.clamp(min=_LEAST_VARIANCE).sqrt().flatten(1)
+    return mean.flatten(1)
+
+
+def _central_or_last(is_real: Tensor, pooling: str, axes: tuple[int, ...]) -> Tensor:
+    """Narrow a mask [N, ..., 1] of the real positions to their middle half along each axis, or their last."""
+    shown = is_real
+    for axis in axes:
+        numbers = is_real.long().cumsum(axis)  # They count the real positions from 1.
+        count = is_real.long().sum(axis, keepdim=True)
+        if pooling == "last":
+            shown = shown & (numbers == count)
+        else:
+            margin = count // 4
+            shown = shown & (numbers > margin) & (numbers <= count - margin)
+    return shown
+
+
+def _mean_of_shown(x: Tensor, shown: Tensor | None, axes: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """The mean [N, 1, ..., channels] of x over the positions of a mask [N, ..., 1], or else over all."""
+    if shown is None:
+        return x.mean(axes, keepdim=True, dtype=dtype)
+    total = torch.where(shown, x, 0).sum(axes, keepdim=True, dtype=dtype)
+    return total / shown.sum(axes, keepdim=True).clamp(min=1)
 
 
 def middle(x: Tensor, axes: Iterable[int]) -> Tensor:
@@ -108,6 +138,7 @@ def middle(x: Tensor, axes: Iterable[int]) -> Tensor:
 
 
 def grid_of(source_size: Sequence[int], step: int) -> list[int]:
+    """The size of the grid that takes a source's positions `step` at a time, rounded up."""
     return [(size + step - 1) // step for size in source_size]
 
 
@@ -118,28 +149,47 @@ def on_grid(tokens: Tensor, block: Block, source_size: Sequence[int]) -> Tensor:
 
 
 def shown_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
-    """Mask [N, L, 1] of the positions of x [N, L, channels] that are no padding, or None for all of them."""
+    """Mask [N, L, 1] of the positions of x [N, L, channels] that are no padding, or None for all of them.
+
+    A layer's length L may differ from the mask's T. The block's alignment says how the two line up:
+
+    - "extra first": any extra positions, such as class tokens, come first and are real. A shorter sequence
+      takes evenly spaced entries of the mask.
+    - "extra last": the extra positions come last, and are real.
+    - "more padding": they come last, and are padding.
+    - "strided": convolutions have shortened the sequence, by the block's offset and stride.
+    - "other sequence": the layer has a mask of its own, as a decoder does.
+    """
     length = x.shape[1]
-    mask = inputs.mask
-    if block.alignment == "other sequence":  # such as a decoder's
-        mask = inputs.decoder_mask
-        mask = mask if mask is not None and mask.shape[1] == length else None
-    elif mask is not None and mask.shape[1] != length and _masks_patches(inputs.pixel_mask, length):
-        mask = inputs.pixel_mask  # The layer belongs to the image tower of a model that reads text too.
+    mask = _mask_of_sequence(length, block, inputs)
     if mask is None:
         return None
     shown = (mask.to(x.device) != 0).long()
     extra = length - mask.shape[1]
     places = torch.arange(length, device=x.device)
-    if block.alignment == "strided":  # Convolutions have shortened the sequence.
-        shown = places < (shown.sum(1, keepdim=True) + block.offset) // block.stride
-    elif block.alignment in ("more padding", "extra last"):
-        shown = F.pad(shown, (0, extra), value=int(block.alignment == "extra last"))
+    if block.alignment == "strided":
+        real_length = (shown.sum(1, keepdim=True) + block.offset) // block.stride
+        shown = places < real_length
+    elif block.alignment == "more padding":
+        shown = F.pad(shown, (0, extra), value=0)
+    elif block.alignment == "extra last":
+        shown = F.pad(shown, (0, extra), value=1)
     elif extra < 0:
         shown = shown[:, places * mask.shape[1] // length]
     elif extra > 0:
         shown = F.pad(shown, (extra, 0), value=1)
     return shown.bool()[..., None]
+
+
+def _mask_of_sequence(length: int, block: Block, inputs: Inputs) -> Tensor | None:
+    """Of the inputs' masks, the one [N, T] that belongs to a layer of this length, if any does."""
+    if block.alignment == "other sequence":
+        mask = inputs.decoder_mask
+        return mask if mask is not None and mask.shape[1] == length else None
+    mask = inputs.mask
+    if mask is not None and mask.shape[1] != length and _masks_patches(inputs.pixel_mask, length):
+        return inputs.pixel_mask  # The layer belongs to the image tower of a model that reads text too.
+    return mask
 
 
 def _masks_patches(mask: Tensor | None, length: int) -> bool:

@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import re
@@ -35,6 +36,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def pytest_collection_finish():
+    """Spare each garbage collection the millions of objects that the imports have made."""
+    gc.freeze()
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--device", default="cpu", help="where heads are fitted: cpu, cuda, mps, or sim for the simulated one"
@@ -46,6 +52,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers and the tests' own processes, which share the cores
     # The tests' margins are those of float32, and cuDNN's convolutions use TF32 unless told otherwise.
     os.environ["NVIDIA_TF32_OVERRIDE"] = "0"
     if config.getoption("--device") == "sim":

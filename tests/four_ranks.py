@@ -13,7 +13,7 @@ from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
 from torchspikeqda._data.samples import Samples
 from torchspikeqda.lightning import SpikedQDAClassifier
 
-from .modules import fitted_on, loader, trainer
+from .modules import START_METHOD, fitted_on, loader, trainer
 from .planted import draw
 
 X, Y = draw((300,) * 3, 12, separation=4)
@@ -72,7 +72,7 @@ def plain_rank(rank, folder):
 
 
 def plain(folder):
-    torch.multiprocessing.spawn(plain_rank, (folder,), nprocs=4)
+    torch.multiprocessing.start_processes(plain_rank, (folder,), nprocs=4, start_method=START_METHOD)
 
 
 if __name__ == "__main__":

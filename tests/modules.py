@@ -1,6 +1,7 @@
 """LightningModules as users write them."""
 
 import inspect
+import sys
 
 import lightning
 import torch
@@ -76,3 +77,7 @@ class SelfSupervised(lightning.LightningModule):
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), lr=0.1)
+
+
+# A forked rank need not import torch and Lightning again. Only Linux forks them safely.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"

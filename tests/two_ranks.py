@@ -17,7 +17,7 @@ from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
 from . import modules
-from .modules import Tuned, loader, trainer
+from .modules import START_METHOD, Tuned, loader, trainer
 
 # An odd number of rows makes the sampler pad. Rank 1's share of an unshuffled pass lacks class 2.
 X, Y = modules.X[:95], modules.Y[:95].clone()
@@ -134,7 +134,7 @@ def plain_rank(rank, folder):
 
 
 def plain(folder):
-    torch.multiprocessing.spawn(plain_rank, (folder,), nprocs=2)
+    torch.multiprocessing.start_processes(plain_rank, (folder,), nprocs=2, start_method=START_METHOD)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import sys
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,7 @@ from benchmarks import (
     unlabeled,
     updating,
 )
+from torchspikeqda.__main__ import main
 from torchspikeqda._vision import pretrained
 from torchspikeqda.vision import ImageClassifier
 
@@ -300,7 +302,13 @@ def test_the_devices_command_divides_by_each_peer(command, monkeypatch, device):
     assert [cells(output, name) for name in ("fit,", "forward,", "predict,")] == 3 * [[2000, 8000, 0.25]]
 
 
-def test_the_updating_command_runs_each_command(command, tmp_path):
+def test_the_updating_command_runs_each_command(command, tmp_path, monkeypatch):
+    def in_this_process(line, **_):
+        if line[1] == "-m":
+            assert main(line[3:]) == 0
+
+    monkeypatch.setattr(updating, "subprocess", SimpleNamespace(run=in_this_process))
+    monkeypatch.setattr(updating, "in_fresh_process", lambda function, *arguments: function(*arguments))
     timm.models.save_for_hf(timm.create_model("test_resnet"), tmp_path, safe_serialization=True)
     output = command(updating, "--count", 100, "--backbone", tmp_path, "--copies", 50)
     fresh, update = (cells(output, f"| {name} ") for name in ("fresh fit", "update"))

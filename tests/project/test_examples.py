@@ -82,7 +82,13 @@ def test_the_segmentation_example_beats_predicting_the_background(monkeypatch, t
     picture = tmp_path / "segmentation.png"
     monkeypatch.setattr(sys, "argv", ["segment.py", "--image-size", "96", "--output", str(picture)])
     runpy.run_path(str(ROOT / "examples" / "segment.py"), run_name="__main__")
-    assert percentage(capsys.readouterr().out, "mean IoU") > 18  # The background alone gives about 17.
+    from_masks, _ = capsys.readouterr().out.split("Fitted on the scribbles")
+    print(from_masks)
+    # Naming any one class everywhere would leave the others an IoU of zero.
+    ious = re.findall(r"^\w+ +\d+ +[\d.]+% +[\d.]+% +([\d.]+)%$", from_masks, re.MULTILINE)
+    assert len(ious) == 4
+    assert min(map(float, ious)) > 5
+    assert percentage(from_masks, "mean IoU") > 30  # The background alone gives about 17.
     assert Image.open(picture).width > 500
 
 

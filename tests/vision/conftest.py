@@ -1,3 +1,5 @@
+import re
+import warnings
 from unittest.mock import patch
 
 import pytest
@@ -53,6 +55,10 @@ def command(capsys):
         found = main(list(map(str, arguments)))
         printed = capsys.readouterr()
         assert found == code, printed.err
+        for message in re.findall(
+            r"warning: (.*)", printed.err
+        ):  # Printing them has hidden them from pytest.
+            warnings.warn(message, stacklevel=2)
         return printed
 
     return command

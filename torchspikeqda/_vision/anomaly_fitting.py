@@ -73,7 +73,7 @@ def fit(
         if len(groups[places].unique()) < _FEWEST_GROUPS:
             raise TooFewClassesError
         fold_head = SpikedAnomalyHead(features.out_features, device=features.device)
-        return fold_head.fit(torch.stack([kept[place] for place in places]), groups[places])
+        return fold_head.fit(torch.stack([kept[place] for place in places]), groups=groups[places])
 
     with showing_stages(options.progress, QUIET_SECONDS):
         head.fit_statistics(statistics)

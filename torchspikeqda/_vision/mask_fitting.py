@@ -74,7 +74,7 @@ def fit(
         return head.fit(
             sampled.x[:, :, None, None],
             sampled.labels[:, None, None],
-            groups[sampled.pictures],
+            groups=groups[sampled.pictures],
             sample_weight=is_kept.float(),
         )
 

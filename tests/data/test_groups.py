@@ -8,6 +8,7 @@ from torchspikeqda import SpikedQDAHead
 from torchspikeqda._fit.moments import Targets
 from torchspikeqda._fit.sample_size import dependence_of
 
+from .. import expect
 from ..planted import assert_same_head
 from ..toys import CLASSES, TEST_X, X, Y, counts, fitted, loader, new_head, rows, score
 
@@ -25,6 +26,7 @@ def wide(**options):
     return SpikedQDAHead(128, CLASSES, **options)
 
 
+@expect.at_chance
 @pytest.mark.parametrize("budget", [2**30, 400 * 128 * 4])
 @pytest.mark.parametrize("rule", ["blend", "plugin"])
 def test_views_neither_flatter_the_report_nor_hurt_the_head(rule, budget):

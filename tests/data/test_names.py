@@ -15,7 +15,7 @@ from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 from torchspikeqda.sklearn import SpikedQDA
 
-from .. import toys
+from .. import expect, toys
 from ..modules import SAFELY, trainer
 from ..planted import assert_same_head
 from ..toys import TEST_X, Supervised, X, Y, fitted, loader, new_head
@@ -91,6 +91,7 @@ def test_a_state_dict_loads_into_another_order_of_classes(kind):
         torch.testing.assert_close(other.novelty(TEST_X), head.novelty(TEST_X))
 
 
+@expect.changed_backbone
 @pytest.mark.parametrize("weights_alone", [False, True])
 def test_a_checkpoint_keeps_the_names(tmp_path, weights_alone):
     model = Supervised()

@@ -15,7 +15,9 @@ def test_with_a_fold_per_group_it_is_leave_one_group_out():
     result = cross_validate(new_head(priors="uniform"), x, y, groups, sample_weight=weights)
     for group in range(3):
         train = groups != group
-        head = new_head(priors="uniform").fit(x[train], y[train], groups[train], sample_weight=weights[train])
+        head = new_head(priors="uniform").fit(
+            x[train], y[train], groups=groups[train], sample_weight=weights[train]
+        )
         torch.testing.assert_close(
             result.probabilities[~train], head.predict_proba(x[~train]), atol=1e-3, rtol=0
         )

@@ -7,7 +7,10 @@ from torchspikeqda import SpikedQDAHead
 from torchspikeqda._common.indexing import running_sum
 from torchspikeqda._fit.duplicates import first_copies
 
+from .. import expect
 
+
+@expect.at_chance
 @pytest.mark.parametrize(("count", "copies", "features"), [(90, 6, 64), (150, 2, 512), (30, 40, 64)])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_repeats_in_half_precision_score_as_the_originals(count, copies, features, dtype):

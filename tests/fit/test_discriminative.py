@@ -12,6 +12,7 @@ from torchspikeqda._fit.classifiers.within_class import discriminant, within_cla
 from torchspikeqda._fit.moments import Targets
 from torchspikeqda._fit.quadratic import capacity_for
 
+from .. import expect
 from ..planted import accuracy, assert_same_head, draw, standardized
 
 
@@ -37,6 +38,7 @@ def test_each_classs_first_direction_is_the_planted_one():
     assert first.diagonal(dim1=0, dim2=2).abs().amax(0).min() > 0.9
 
 
+@expect.at_chance
 @pytest.mark.parametrize("budget", [2**30, 1500 * 40 * 4])
 def test_the_head_finds_what_the_largest_spikes_hide(budget):
     (x, y), (test_x, test_y), head = hidden(6000), hidden(6000), SpikedQDAHead(40, 3)

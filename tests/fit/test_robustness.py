@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from torchspikeqda import SpikedQDAHead
 
+from .. import expect
 from ..planted import accuracy, assert_same_head
 
 
@@ -148,6 +149,7 @@ SPOILERS = {
 }
 
 
+@expect.at_chance
 @given(
     counts=st.lists(st.sampled_from([0, 1, 2, 3, 5, 12, 40]), min_size=2, max_size=5),
     features=st.sampled_from([1, 2, 3, 5, 17, 120]),

@@ -16,6 +16,7 @@ from torchspikeqda._fit.log_loss import Penalty, minimize_log_loss
 from torchspikeqda._fit.moments import Targets, add_moments, moments_of
 from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
 
+from .. import expect
 from ..planted import STRENGTHS, accuracy, bayes_logits, draw, standardized
 
 
@@ -45,6 +46,7 @@ def test_the_blend_takes_rank_as_a_cap(draw, rank, expected):
     assert [entry.rank for entry in classes] == expected
 
 
+@expect.at_chance
 @pytest.mark.parametrize("features", [12, 300])
 def test_plugin_is_the_dense_gaussian_posterior(draw, features):
     ranks, noises, counts = (1, 5, 2), (1.0, 1.1, 0.9), (40, 70, 55)

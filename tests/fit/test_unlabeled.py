@@ -11,6 +11,7 @@ from torchspikeqda._fit.leave_one_out import linear_fit
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 from torchspikeqda.sklearn import SpikedQDA
 
+from .. import expect
 from ..modules import trainer
 from ..planted import accuracy, assert_same_head, assert_unchanged, draw, snapshot
 from ..toys import loader, score
@@ -49,6 +50,7 @@ def test_the_head_is_an_ordinary_one_and_reports_the_unlabeled_set(self_trained)
     assert sum(self_trained.report().member_weights.values()) == pytest.approx(1)
 
 
+@expect.at_chance
 def test_the_estimate_is_honest_where_the_labels_mean_nothing():
     estimates = [
         new().fit(clusters(8, seed)[0], torch.arange(40) % 5, unlabeled=UNLABELED).report().held_out_accuracy
@@ -86,6 +88,7 @@ def test_order_and_the_random_state_do_not_matter(self_trained):
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@expect.at_chance
 def test_every_way_of_fitting_gives_the_same_head(self_trained):
     saved = new().new_statistics().update_unlabeled(UNLABELED[:300]).state_dict()
     merged = (

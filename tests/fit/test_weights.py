@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead
 from torchspikeqda._fit.moments import Targets, moments_of
 
+from .. import expect
 from ..planted import assert_same_head, assert_unchanged, draw, snapshot
 from ..toys import CLASSES, TEST_X, TEST_Y, WIDTH, X, Y, fitted, loader, new_head, rows, score
 
@@ -37,6 +38,7 @@ def problems(draw_one):
     return probabilities, weights
 
 
+@expect.at_chance
 @settings(max_examples=25)
 @given(problems())
 def test_whole_weights_are_repeats(problem):
@@ -45,6 +47,7 @@ def test_whole_weights_are_repeats(problem):
     torch.testing.assert_close(probabilities(index, weights), probabilities(index.repeat_interleave(weights)))
 
 
+@expect.at_chance
 @settings(max_examples=25)
 @given(problems())
 def test_weight_zero_leaves_a_sample_out(problem):
@@ -54,6 +57,7 @@ def test_weight_zero_leaves_a_sample_out(problem):
     )
 
 
+@expect.at_chance
 @settings(max_examples=25)
 @given(problems(), st.sampled_from([1e-30, 1e-3, 7.0, 1e30]))
 def test_only_proportions_matter(problem, factor):

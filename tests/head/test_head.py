@@ -12,6 +12,7 @@ from torchvision.models import resnet18
 
 from torchspikeqda import SpikedQDAHead
 
+from .. import expect
 from ..planted import accuracy, assert_same_head, assert_unchanged, bayes_logits, snapshot
 
 
@@ -83,6 +84,8 @@ def test_an_unfitted_head_says_how_to_fit(use):
         getattr(SpikedQDAHead(4, 2), use)(torch.zeros(1, 4))
 
 
+@expect.training_mode
+@expect.at_chance
 @pytest.mark.parametrize("whole_model", [True, False])
 def test_fit_loader_on_a_resnet_leaves_everything_else_alone(device, whole_model):
     images, y = torch.randn(24, 3, 32, 32), torch.arange(24) % 2

@@ -7,6 +7,7 @@ from torch import nn
 from torchspikeqda import SpikedQDAHead, SpikedQDAHead2d
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
+from .. import expect
 from ..modules import trainer
 from ..planted import assert_same_head, assert_unchanged, snapshot
 from ..toys import CLASSES, TEST_X, WIDTH, X, Y, counts, loader, new_head, warnings_of
@@ -104,6 +105,7 @@ def test_the_plain_head_names_this_one():
         new_head().fit(MAPS, MASKS)
 
 
+@expect.at_chance
 def test_ignore_index_comes_back_from_a_state_dict():
     state = (
         SpikedQDAHead2d(6, 3, ignore_index=255)
@@ -164,6 +166,7 @@ def test_a_class_that_the_vote_drops_is_named():
     assert not warnings_of(lambda: head.fit(maps, masks))
 
 
+@expect.at_chance
 def test_tempered_priors_are_the_frequencies_to_a_power(tmp_path):
     x, y = torch.randn(100, 6), (torch.arange(100) < 10).long()
     head = SpikedQDAHead(6, 2, priors="tempered").fit(x, y)

@@ -9,6 +9,7 @@ from torchspikeqda._fit.classifiers.within_class import discriminant, within_cla
 from torchspikeqda._fit.novelty import held_out_distances
 from torchspikeqda._fit.spikes import class_spectra
 
+from .. import expect
 from ..planted import draw, standardized
 from ..toys import TEST_X, X, Y, fitted, new_head
 
@@ -95,6 +96,7 @@ def test_it_says_what_it_lacks():
         fitted().novelty(X * torch.nan)
 
 
+@expect.at_chance
 def test_the_copies_of_one_sample_count_about_once():
     """Counted in full, 200 copies of a central sample would push the mean novelty from 0.5 to 0.7."""
     x = torch.randn(400, 30)

@@ -7,7 +7,10 @@ from scipy.stats import binomtest
 
 from torchspikeqda import SpikedQDAHead, plot
 
+from .. import expect
 from ..planted import accuracy
+
+pytestmark = [expect.at_chance]
 
 matplotlib.use("agg")
 

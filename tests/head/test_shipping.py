@@ -13,6 +13,7 @@ from torchvision.models import resnet18
 
 from torchspikeqda import SpikedQDAHead
 
+from .. import expect
 from ..planted import accuracy, assert_same_head, assert_unchanged, snapshot
 
 DYNAMIC = [{0: torch.export.Dim("batch", max=4096)}]
@@ -78,6 +79,7 @@ def test_onnx(fitted, tmp_path):
         assert_same_logits(session.run(None, {"x": x[:size].cpu().numpy()})[0], model, x[:size])
 
 
+@expect.at_chance
 @torch.no_grad()
 def test_compile_in_one_graph_and_see_a_refit(fitted):
     model, x, _ = fitted

@@ -12,10 +12,12 @@ from torchvision.models.feature_extraction import create_feature_extractor
 
 from torchspikeqda import SpikedQDAHead
 
+from .. import expect
 from ..planted import assert_unchanged, snapshot
 from ..toys import CLASSES, TEST_X, WIDTH, X, Y, counts, fitted, loader, new_head
 
 
+@expect.at_chance
 def test_no_fit_or_load_changes_a_shape_or_an_address():
     def layout():
         return {name: (value.shape, value.data_ptr()) for name, value in head.state_dict().items()}
@@ -71,6 +73,7 @@ def test_a_distributed_checkpoint(tmp_path):
     assert torch.equal(head(TEST_X), source(TEST_X))
 
 
+@expect.at_chance
 def test_averaged_model_copies_the_head():
     model = nn.Sequential(nn.Linear(WIDTH, WIDTH), new_head())
     averaged = AveragedModel(model)
@@ -96,6 +99,7 @@ def average(request):
     return average
 
 
+@expect.at_chance
 def test_averaging_one_fit_with_itself_changes_nothing(average):
     x = torch.randn(64, 768)
     head, loaded = SpikedQDAHead(768, CLASSES).fit(x, Y[:64]), SpikedQDAHead(768, CLASSES)

@@ -8,8 +8,11 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchspikeqda.lightning import RefitHead, SpikedQDAProbe
 
+from .. import expect
 from ..modules import trainer
 from ..toys import TEST_X, TEST_Y, Drifting, Supervised, X, Y, loader, new_head, staleness
+
+pytestmark = [expect.changed_backbone]
 
 needs_ema = pytest.mark.skipif(not hasattr(callbacks, "EMAWeightAveraging"), reason="needs Lightning 2.6")
 both_orders = pytest.mark.parametrize("order", [1, -1])

@@ -13,6 +13,7 @@ from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorData
 
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
+from .. import expect
 from ..modules import SAFELY, trainer
 from ..planted import assert_same_head
 from ..toys import TEST_X, Supervised, X, Y, fitted, loader, new_head
@@ -85,6 +86,7 @@ def test_weights_that_are_not_read_are_named(batch):
         new_head().fit_loader([batch], progress=False)
 
 
+@expect.changed_backbone
 def test_a_record_that_an_eval_mode_pass_ignores_is_named():
     class Recorder(Supervised):
         def training_step(self, batch, index):
@@ -162,6 +164,8 @@ def in_a_long_pass(samples, entries=2):
     new_head().fit_loader(batches, unpack_batch=lambda batch: batch[:entries], progress=False)
 
 
+@expect.at_chance
+@expect.augmented_loader
 @pytest.mark.parametrize("fit", [partial(first_of_two, unlabeled=X), with_replacement, in_a_long_pass])
 def test_augmented_repeats_are_named_unless_they_have_groups(fit):
     columns = X[:100], Y[:100], torch.arange(100)
@@ -172,6 +176,7 @@ def test_augmented_repeats_are_named_unless_they_have_groups(fit):
         fit(TensorDataset(*columns))
 
 
+@expect.augmented_loader
 def test_a_cycled_loader_without_labels_repeats_no_sample_of_the_fit():
     with without_warning("are repeats"):
         first_of_two(Augmented(X, Y), unlabeled=X[:40])

@@ -10,8 +10,11 @@ from torch import nn
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import RefitHead
 
+from .. import expect
 from ..modules import SAFELY, Steps, Tuned, X, Y, fitted_on, loader, trainer
 from ..planted import assert_same_head
+
+pytestmark = [expect.changed_backbone]
 
 
 class Checked(Tuned):
@@ -114,6 +117,7 @@ def test_early_stopping_can_monitor_the_headline(limit_val_batches):
     )
 
 
+@expect.resumed_in_mid_epoch
 @pytest.mark.parametrize(
     "saving",
     [{}, {"every_n_train_steps": 2}, {"every_n_train_steps": 4}, {"save_on_train_epoch_end": False}],

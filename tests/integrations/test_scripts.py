@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset, Weighte
 from torchspikeqda._passes.loaders import expected_repeats
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
+from .. import expect
 from ..modules import trainer
 from ..toys import (
     TEST_X,
@@ -178,6 +179,7 @@ def test_repeats_behind_lightnings_wrapper_of_a_sampler():
     assert expected_repeats(loader(sampler=sampler)) == pytest.approx(1 / np.e, abs=0.001)
 
 
+@expect.changed_backbone
 @pytest.mark.skipif(not hasattr(lightning.pytorch.callbacks, "WeightAveraging"), reason="old Lightning")
 def test_a_checkpoint_of_averaged_weights_keeps_the_class_names():
     model = Supervised()
@@ -193,6 +195,7 @@ def test_a_checkpoint_of_averaged_weights_keeps_the_class_names():
     torch.testing.assert_close(other(X), model(X).flip(1))
 
 
+@expect.changed_backbone
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
 def test_sparse_buffers_and_inputs(layout, tmp_path):
     class Bags(Supervised):

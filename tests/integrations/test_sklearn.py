@@ -19,13 +19,14 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torchspikeqda.sklearn import SpikedQDA
 
-from .. import toys
+from .. import expect, toys
 from ..planted import assert_same_head
 
 X, Y, TEST_X, TEST_Y = (part.numpy() for part in (toys.X, toys.Y, toys.TEST_X, toys.TEST_Y))
 NAMES = np.array(["ant", "bee", "cat", "dog"])
 
 
+@expect.at_chance
 @parametrize_with_checks([SpikedQDA(), SpikedQDA(rule="plugin"), SpikedQDA(rule="fisher")])
 def test_scikit_learns_checks(estimator, check):
     if (
@@ -87,6 +88,7 @@ def test_multi_label_targets_go_in_directly_or_through_one_versus_rest():
     assert (SpikedQDA().fit(X, targets).predict(TEST_X) == test_targets).mean() > 0.8
 
 
+@expect.at_chance
 def test_boosting_uses_the_weights():
     boosted = AdaBoostClassifier(SpikedQDA(), n_estimators=5).fit(X, Y)
     first, second = (one.predict(X) != Y for one in boosted.estimators_[:2])
@@ -108,6 +110,7 @@ def test_groups_and_weights_arrive_by_metadata_routing():
     assert np.array_equal(model.predict_proba(X), SpikedQDA().fit(X, Y, **extras).predict_proba(X))
 
 
+@expect.at_chance
 def test_one_float64_column_and_soft_labels():
     assert SpikedQDA().fit(X.astype(float)[:, [4]], Y).predict(X[:, [4]]).shape == (640,)
     assert SpikedQDA().fit(X, 0.8 * np.eye(4)[Y] + 0.05).score(TEST_X, TEST_Y) > 0.7

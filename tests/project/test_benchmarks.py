@@ -44,6 +44,7 @@ from torchspikeqda.__main__ import main
 from torchspikeqda._vision import pretrained
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from ..planted import draw
 from ..vision.pictures import write_parts, write_tagged
 
@@ -269,6 +270,7 @@ def test_average_precision_counts_what_is_never_found():
     )
 
 
+@expect.small_classes
 def test_the_serving_command_times_both_loops(untrained, tmp_path, monkeypatch, device):
     """Each timed loop must send every picture through its model, and the peer counts at its best."""
     folder = serving.write_photos(tmp_path / "photos", count=8, width=40)
@@ -295,6 +297,7 @@ def test_the_serving_command_times_both_loops(untrained, tmp_path, monkeypatch, 
     assert table.loc["timm loop"].tolist() == pytest.approx([8, 1])
 
 
+@expect.small_classes
 def test_the_devices_command_divides_by_each_peer(command, monkeypatch, device):
     monkeypatch.setattr(devices, "median_seconds", lambda works, *_: pd.Series([2, 8], index=list(works)))
     sizes = ["--samples", 60, "--features", 8, "--classes", 3, "--pictures", 16]
@@ -316,6 +319,7 @@ def test_the_updating_command_runs_each_command(command, tmp_path, monkeypatch):
     assert len(cells(output, " 50 |")) == 3
 
 
+@expect.copies
 def test_the_segmentation_command_runs_on_a_users_file(command, untrained, tmp_path):
     masks = np.random.default_rng(0).integers(2, size=(15, 2, 2)).repeat(16, 1).repeat(16, 2)
     images = 150 * masks[..., None] + np.random.default_rng(0).integers(50, size=(15, 32, 32, 3))
@@ -330,6 +334,7 @@ def test_the_tags_command_runs_on_a_users_table(command, untrained, tmp_path):
     assert min(cells(command(tags, table, "--training", 24, "--draws", 1), "| mean")) > 90
 
 
+@expect.no_preprocessor
 def test_the_anomalies_command_runs_on_a_users_set(command, monkeypatch, tmp_path):
     sizes = {"hidden_size": 8, "num_hidden_layers": 4, "num_attention_heads": 1}
     backbone = transformers.Dinov2Model(transformers.Dinov2Config(**sizes))

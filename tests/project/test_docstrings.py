@@ -8,6 +8,8 @@ import pytest
 import torchspikeqda
 from torchspikeqda import lightning, plot, pytorch_lightning, sklearn, vision
 
+from .. import expect
+
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (torchspikeqda, lightning, pytorch_lightning, sklearn, plot, vision)
@@ -15,6 +17,7 @@ PUBLIC = {
 }
 
 
+@expect.at_chance
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if inspect.isclass(value)])
 def test_a_class_has_an_example_that_runs(name):
     example = doctest.DocTestParser().get_doctest(

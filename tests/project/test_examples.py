@@ -12,6 +12,8 @@ import timm
 import transformers
 from PIL import Image
 
+from .. import expect
+
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -66,6 +68,7 @@ def test_quickstart_reads_an_image_folder(run, tmp_path):
         run("quickstart.py", "--data", "nowhere")
 
 
+@expect.changed_backbone
 @pytest.mark.parametrize(
     ("name", "label"),
     [
@@ -78,6 +81,7 @@ def test_the_other_examples_learn(run, name, label):
     assert percentage(run(name), label) > 40
 
 
+@expect.at_chance
 def test_the_segmentation_example_beats_predicting_the_background(monkeypatch, tmp_path, capsys):
     picture = tmp_path / "segmentation.png"
     monkeypatch.setattr(sys, "argv", ["segment.py", "--image-size", "96", "--output", str(picture)])
@@ -91,6 +95,7 @@ def test_the_segmentation_example_beats_predicting_the_background(monkeypatch, t
     assert Image.open(picture).width > 500
 
 
+@expect.at_chance
 def test_the_text_example_routes_its_own_messages(monkeypatch, tmp_path, capsys):
     example = runpy.run_path(str(ROOT / "examples" / "text.py"))
     texts = [text for group in example["MESSAGES"].values() for text in group]

@@ -10,9 +10,10 @@ import transformers as T
 
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from .pictures import probabilities, scene, tiny_backbone
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [expect.at_chance, expect.copies, expect.no_preprocessor, expect.small_classes]
 
 LAYERS = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "intermediate_size": 32}
 IMAGE = LAYERS | {"image_size": 32, "patch_size": 8, "initializer_range": 0.1}

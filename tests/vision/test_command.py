@@ -16,9 +16,13 @@ from safetensors.torch import load_file
 from torchspikeqda import SpikedQDAHead, heat_maps
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from .pictures import write, write_scenes, write_shades
 
+pytestmark = [expect.missing_font]
 
+
+@expect.unreadable_pictures
 def test_fit_evaluate_and_predict(command):
     write_shades("images", {"=1+1": 20, "hell é 猫": 200})
     Path("images/hell é 猫/3.png").rename("images/=1+1/stray.png")
@@ -56,6 +60,8 @@ def test_fit_evaluate_and_predict(command):
     )
 
 
+@expect.other_files
+@expect.unreadable_pictures
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

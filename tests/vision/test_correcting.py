@@ -9,7 +9,10 @@ import pytest
 
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from .pictures import sizes_of, write_shades
+
+pytestmark = [expect.copies, expect.missing_font]
 
 FIT = ["fit", "--image-size", 32]
 MODEL = "model.safetensors"
@@ -24,6 +27,7 @@ def files_of(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@expect.at_chance
 @pytest.mark.parametrize("folder", [".", "models"])
 def test_the_table_of_suspects_is_corrected_in_a_spreadsheet(command, folder):
     write_shades("=photos", {"=1+1": 20, "007": 100, "Füchse": 200})
@@ -66,6 +70,8 @@ def test_only_an_edited_table_is_kept(command, shades):
     assert Path("model.suspects (2).csv").read_text() == "half done"
 
 
+@expect.unsorted_pictures
+@expect.unreadable_pictures
 def test_sorting_with_awkward_names(command):
     classes = {"../x": 20, "a/b": 100, "CON": 200}
     paths = sorted(write_shades("photos", {str(shade): shade for shade in classes.values()}).glob("*/*.png"))
@@ -91,6 +97,7 @@ def test_sorting_with_awkward_names(command):
     assert Path(MODEL).read_bytes() == before[Path(MODEL)]
 
 
+@expect.unsorted_pictures
 def test_doubtful_pictures_go_to_the_top_and_are_left_out(command):
     command(*FIT, write_shades("photos", {"dark": 60, "light": 120}))
     write_shades("new", {str(shade): shade for shade in range(60, 121, 6)}, count=1, seed=1)
@@ -103,6 +110,8 @@ def test_doubtful_pictures_go_to_the_top_and_are_left_out(command):
     assert f"pictures added: {11 - len(doubtful)}\n" in command("update", MODEL, "sorted").out
 
 
+@expect.lost_classes
+@expect.small_classes
 def test_classes_come_and_go(command, shades):
     shutil.copytree(shades, "photos")
     command(*FIT, "photos")

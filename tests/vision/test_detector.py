@@ -12,7 +12,10 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from torchspikeqda import vision
 from torchspikeqda.vision import AnomalyDetector
 
+from .. import expect
 from .pictures import rows_in, texture, tiny_backbone, with_defect, write_parts
+
+pytestmark = [expect.copies]
 
 QUIET = {"image_size": 48, "progress": False}
 
@@ -86,6 +89,7 @@ def test_a_saved_model_with_two_backbones_is_the_same_model():
     assert str(loaded.evaluation) == str(model.evaluation)
 
 
+@expect.unreadable_pictures
 def test_the_commands(command):
     write_parts("parts")
     printed = command("fit", "parts", "--normal", "--image-size", 48, "--backbone", "resnet18")

@@ -18,6 +18,7 @@ from safetensors.torch import load_file, save_file
 from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, vision
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from .pictures import counting, probabilities, sizes_of, texture, tiny_backbone
 
 ROOT = Path(__file__).parents[2]
@@ -199,6 +200,7 @@ def test_a_folder_of_release_0_4_keeps_its_center_crop(example):
     assert converted[:, 0].tolist() == pytest.approx(expected["p(dark)"].tolist(), abs=2e-3)
 
 
+@expect.at_chance
 def test_a_folder_of_release_0_3():
     pixels = torch.randint(256, (12, 3, 32, 32), dtype=torch.uint8)
     plain = timm.create_model("test_resnet", num_classes=0).eval()

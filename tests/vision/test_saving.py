@@ -13,6 +13,7 @@ import pytest
 from torchspikeqda.__main__ import main
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from .pictures import scene, sizes_of, write_scenes
 
 MODEL = Path("models/model.safetensors")
@@ -93,6 +94,7 @@ def test_two_commands_at_once_both_count():
     assert (codes, pictures_in(MODEL)) == ([0, 0], 27)
 
 
+@expect.small_classes
 def test_an_update_does_not_replace_another_in_silence():
     first = ImageClassifier.load(MODEL).update("more")
     second = ImageClassifier.load(MODEL).forget("red")

@@ -14,6 +14,7 @@ from torchspikeqda import vision
 from torchspikeqda._vision import positions
 from torchspikeqda.vision import ImageSegmenter
 
+from .. import expect
 from .pictures import rows_in, tiny_backbone, with_squares, write, write_squares
 
 QUIET = {"image_size": 48, "progress": False}
@@ -51,6 +52,7 @@ def test_a_mask_has_the_size_of_a_large_upright_photo(segmenter):
     assert (found.indices.numpy() == mask).mean() > 0.8
 
 
+@expect.at_chance
 def test_the_held_out_figures_do_not_flatter_copies():
     """Each picture has an arbitrary mask, which only a copy of it could give away."""
     random = np.random.default_rng(0)

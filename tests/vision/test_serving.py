@@ -13,6 +13,7 @@ from torchspikeqda._pictures.batching import halving_if_needed
 from torchspikeqda._pictures.streaming import PixelBatch
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from .pictures import counting, rows_in, tiny_backbone, write_scenes, write_shades
 
 pytestmark = pytest.mark.skipif(torch.__version__ < "2.9", reason="this torch cannot export the model")
@@ -44,6 +45,7 @@ def without_torch(*arguments):
     return done
 
 
+@expect.unreadable_pictures
 def test_predict_writes_the_same_table(served, command):
     command("predict", served / "model.safetensors", served / "new", "--top", 2, "--output", "torch.csv")
     done = without_torch(
@@ -66,6 +68,7 @@ def test_predict_writes_the_same_table(served, command):
     assert len(list(Path("sorted/pale").iterdir())) == 3
 
 
+@expect.unreadable_pictures
 def test_evaluate_prints_the_same_figures(served, command):
     expected = command("evaluate", served / "model.safetensors", served / "new").out.splitlines()
     found = without_torch("evaluate", served / "model.onnx", served / "new").stdout.splitlines()

@@ -11,6 +11,7 @@ from PIL import Image, ImageOps
 
 from torchspikeqda.vision import ImageClassifier
 
+from .. import expect
 from ..toys import warnings_of
 from .pictures import (
     counting,
@@ -23,7 +24,7 @@ from .pictures import (
     write_shades,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [expect.at_chance, expect.copies, expect.small_classes]
 
 QUERIES = [scene(number) for number in range(1000, 1012)]
 QUIET = {"image_size": 32, "progress": False}

@@ -38,6 +38,7 @@ def fit(backbone, **options):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@expect.other_size
 def test_a_family_at_the_default_size(name):
     if name == "DINOv3" and not hasattr(T, "DINOv3ViTModel"):
         pytest.skip("This version of transformers has no DINOv3.")

@@ -246,6 +246,7 @@ def test_stored_features_are_reused_only_under_the_same_settings(model, changed,
         (lambda model: model.update("photos", views=2), "Unknown arguments 'views'"),
     ],
 )
+@expect.unreadable_pictures
 def test_a_refused_update_changes_nothing(model, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(model)

@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 
@@ -83,3 +85,11 @@ def test_the_folders_that_serve_without_torch_import_none(folder, imports):
         name for name in reached if any(other.split(".")[0] == "torch" for other in imports.get(name, ()))
     ]
     assert not importers
+
+
+def test_an_onnx_file_of_any_task_needs_no_reader_of_tiff_files_or_tables():
+    blocked = ["tifffile", "imagecodecs", "openpyxl", "charset_normalizer", "matplotlib"]
+    modules = ["_cli.predicting", "_tasks.anomalies", "_tasks.classification", "_tasks.masks", "_tasks.tags"]
+    lines = ["import sys", f"sys.modules.update(dict.fromkeys({blocked}))"]
+    lines += [f"import torchspikeqda.{module}" for module in modules]
+    subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)

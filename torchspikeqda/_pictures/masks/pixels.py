@@ -8,7 +8,6 @@ from PIL import Image, ImageOps
 
 from ..decoding import orientation_of
 from ..opening import is_tiff, opened
-from ..tiff import read_tiff
 from .values import COLOR, packed, runs_in
 
 Mask = Path | Image.Image | np.ndarray
@@ -46,6 +45,8 @@ def _of_file(path: Path) -> Pixels:
         if not path.is_file() or not is_tiff(path):
             raise
     # Pillow knows no TIFF files of 64-bit numbers, which is how NumPy's defaults get saved.
+    from ..tiff import read_tiff
+
     stored = read_tiff(path, pages_as_bands=False)[0]
     return _of_image(stored) if isinstance(stored, Image.Image) else _of_array(stored.values)
 

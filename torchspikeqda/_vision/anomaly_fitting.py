@@ -24,12 +24,12 @@ from .map_fitting import Survey
 from .outputs import HeadOutputs
 from .predictor import head_predictor
 
-_SIDE = 336
+_SIDE = 252
 _FOLDS = 2  # Each fold's head runs a cross-validation of its own, so more would take most of the fit's time.
 _MOST_HELD_OUT = 48  # pictures, whose maps stay in memory
 _FEWEST_GROUPS = 2
 _FEWEST_ADVISED = 4
-_HOTTEST = 1.5  # in multiples of the score at which a picture is flagged
+_HOTTEST = 1.25  # in multiples of the score at which a picture is flagged
 
 
 class _FoldPredictor:
@@ -102,7 +102,9 @@ def settings_of(head: SpikedAnomalyHead) -> dict[str, Any]:
 
 def _grid_for(patch: int | None) -> Grid:
     """A CNN's last stage is too coarse and too close to its classes, and its single positions are noisy."""
-    return Grid(stride=8, layer_count=3, smoothing=1) if patch is None else Grid(stride=patch, smoothing=0.25)
+    return (
+        Grid(stride=8, layer_count=3, smoothing=1) if patch is None else Grid(stride=patch, smoothing=0.125)
+    )
 
 
 def _require_enough(groups: int) -> None:

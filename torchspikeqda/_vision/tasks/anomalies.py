@@ -160,7 +160,7 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
             groups: As in `ImageClassifier.from_files`. A group counts once for the novelty.
             backbone: As in `ImageClassifier.from_files`.
             image_size: The side or (height, width) at which the backbone sees a picture. If None, the
-                pictures' shape at about 336 pixels a side. Raise it for defects of a few pixels.
+                pictures' shape at about 252 pixels a side. Raise it for defects of a few pixels.
             bands: As in `ImageClassifier.from_files`.
             device: Where to run. If None, a GPU where there is one.
             batch_size: How many pictures to embed at once, also later. If None, it follows the device.

@@ -111,8 +111,8 @@ def test_the_text_example_routes_its_own_messages(monkeypatch, tmp_path, capsys)
 
 
 # The pages fit on random images, and fine-tune on the samples that the head is fitted on.
-@pytest.mark.filterwarnings("ignore:.*no better than always naming the largest class")
-@pytest.mark.filterwarnings("ignore:The backbone's weights have changed")
+@expect.at_chance
+@expect.changed_backbone
 @pytest.mark.parametrize("page", BLOCKS)
 def test_a_pages_code_runs_from_top_to_bottom(page, monkeypatch, tmp_path):
     matplotlib.use("agg")

@@ -26,6 +26,11 @@ def write(path, image, **options):
     return path
 
 
+def write_blank(*paths, value=0):
+    for path in paths:
+        write(path, Image.new("L", (4, 4), value))
+
+
 def write_shades(folder, shades=SHADES, count=8, suffix="png", dtype="u1", seed=0):
     """A subfolder of noisy gray pictures for each shade."""
     random = np.random.default_rng(seed)

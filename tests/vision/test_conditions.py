@@ -1,24 +1,21 @@
 """Good pictures and defects from folders, tables and lists."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image
 
 from torchspikeqda._pictures.conditions import Condition, condition_samples, normal_samples
 from torchspikeqda._pictures.folders import folder_samples
 
+from .pictures import write_blank
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Passed over .d.ground_truth")
 
 GOOD = Condition("good", is_normal=True, mask=None)
-
-
-def write(*names, value=255):
-    for name in names:
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Image.new("L", (4, 4), value).save(name)
+write = partial(write_blank, value=255)
 
 
 def counted(samples):

@@ -75,7 +75,7 @@ def test_copies_count_once():
         AnomalyDetector.from_files(4 * good([0]), backbone=tiny_backbone(), **QUIET)
 
 
-@pytest.mark.filterwarnings("ignore:Found no preprocessor")
+@expect.no_preprocessor
 def test_a_saved_model_with_two_backbones_is_the_same_model():
     sizes = {"hidden_size": 8, "num_hidden_layers": 4, "num_attention_heads": 1}
     backbones = [transformers.Dinov2Model(transformers.Dinov2Config(**sizes)), tiny_backbone()]

@@ -15,6 +15,8 @@ from torchspikeqda._pictures.masks.codings import Coding, coding_of
 from torchspikeqda._pictures.masks.pairing import listed_mask_samples, mask_samples
 from torchspikeqda._pictures.masks.reading import read_defects, read_mask
 
+from .pictures import write_blank
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 SIZE = (72, 96)
@@ -56,12 +58,6 @@ def read_all(masks, coding):
     return np.stack([read_mask(mask, coding, size=SIZE) for mask in masks])
 
 
-def write(*names):
-    for name in names:
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Image.new("L", (4, 4)).save(name)
-
-
 def pairs(images, masks=None):
     samples = mask_samples(Path(images), masks and Path(masks))
     return {sample.picture.as_posix(): sample.target.as_posix() for sample in samples}
@@ -88,27 +84,27 @@ def pairs(images, masks=None):
 )
 def test_pairing(picture, mask, images, masks):
     expected = {picture.format(number): mask.format(number) for number in (1, 2, 11)}
-    write(*expected, *expected.values())
+    write_blank(*expected, *expected.values())
     assert pairs(images, masks) == expected
 
 
 @pytest.mark.parametrize("folder", ["d/{part}/{role}", "d/{role}/{part}", "d/{part}_{role}"])
 def test_a_split(folder):
     for part in ("train", "val", "test"):
-        write(*(folder.format(part=part, role=role) + "/1.png" for role in ("images", "masks")))
+        write_blank(*(folder.format(part=part, role=role) + "/1.png" for role in ("images", "masks")))
     samples = mask_samples(Path("d"), None)
     assert sorted(sample.part for sample in samples) == ["test", "train", "validation"]
     assert all(str(one.target) == str(one.picture).replace("images", "masks") for one in samples)
 
 
 def test_an_unusual_suffix_is_a_guess():
-    write("i/21_training.tif", "i/22_training.tif", "m/21_manual1.gif", "m/22_manual1.gif")
+    write_blank("i/21_training.tif", "i/22_training.tif", "m/21_manual1.gif", "m/22_manual1.gif")
     with pytest.warns(UserWarning, match="part of their names"):
         assert pairs("i", "m")["i/22_training.tif"] == "m/22_manual1.gif"
 
 
 def test_what_has_no_partner_is_named():
-    write("i/a.jpg", "i/b.jpg", "m/a.png", "m/c.png", "other/z.png")
+    write_blank("i/a.jpg", "i/b.jpg", "m/a.png", "m/c.png", "other/z.png")
     with pytest.warns(UserWarning, match=r"no mask.*b\.jpg"), pytest.warns(UserWarning, match=r"c\.png"):
         assert pairs("i", "m") == {"i/a.jpg": "m/a.png"}
     with pytest.raises(ValueError, match="No mask is named like"):
@@ -119,13 +115,13 @@ def test_what_has_no_partner_is_named():
 
 @pytest.mark.parametrize("parents", [["d"], ["d/train", "d/test"]])
 def test_a_classifier_names_the_flag(parents):
-    write(*(f"{parent}/{role}/a.png" for parent in parents for role in ("images", "masks")))
+    write_blank(*(f"{parent}/{role}/a.png" for parent in parents for role in ("images", "masks")))
     with pytest.warns(UserWarning, match="--masks.*ImageSegmenter"):
         folder_samples(Path("d"))
 
 
 def test_classes_about_face_masks_are_no_masks():
-    write("d/mask/a.png", "d/no_mask/a.png")
+    write_blank("d/mask/a.png", "d/no_mask/a.png")
     assert len(folder_samples(Path("d"))) == 2
 
 

@@ -10,7 +10,7 @@ from .. import vision
 from .._common.locking import locked
 from .._common.messages import listed, say, warn
 from .._common.writing import is_stream
-from .._pictures.samples import TRAINING, Sample
+from .._pictures.samples import Sample, to_fit
 from .._tasks.anomalies import AnomalyDetection
 from .._tasks.classification import Classification
 from .._tasks.known import task_named
@@ -36,7 +36,7 @@ def fit(options: Namespace) -> None:
     backbones = options.backbone or [task.default_backbone]
     require_output(output, [options.source, *files_of(backbones)])
     samples = task.training_samples(source_of(options.source, options.masks, options))
-    training = [sample for sample in samples if sample.part == TRAINING] or samples
+    training = to_fit(samples)
     _warn_of_what_is_replaced(output, task, training)
     classes = task.classes_in(sample.target for sample in training)
     say(f"Fitting on {len(training)} pictures" + (f" in {len(classes)} classes" if classes else ""))

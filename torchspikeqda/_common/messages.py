@@ -29,6 +29,14 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Silence UserWarnings, for a step that repeats work whose warnings were already given."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        yield
+
+
 def say(text: str) -> None:
     """Print a line of progress."""
     print(printable(text), file=sys.stderr, flush=True)

@@ -16,11 +16,6 @@ _WIDEST_LINEAR_RANGE = 20  # the ratio of the highest score to the lowest
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
-def scores_size(evaluation: AnomalyEvaluation) -> tuple[float, float]:
-    """The width and height in inches of a figure that holds `draw_scores`."""
-    return 7, 1.8 + 0.4 * min(len(kinds_of(evaluation)), _MOST_KINDS)
-
-
 def draw_scores(evaluation: AnomalyEvaluation, threshold: float, ax: Axes) -> None:
     """A row of dots for each kind. `threshold` is the score above which a picture is flagged."""
     kinds = kinds_of(evaluation)

@@ -13,11 +13,6 @@ from .names import as_text, shortened
 _MOST_CLASSES = 30
 
 
-def ious_size(evaluation: MaskEvaluation) -> tuple[float, float]:
-    """The width and height in inches of a figure that holds `draw_ious`."""
-    return 6.5, 1.4 + 0.26 * min(len(evaluation.iou), _MOST_CLASSES)
-
-
 def draw_ious(evaluation: MaskEvaluation, colors: Sequence[tuple[int, int, int]], ax: Axes) -> None:
     """`colors` are red, green and blue from 0 to 255. Of very many classes, it shows the weakest."""
     ious = evaluation.iou

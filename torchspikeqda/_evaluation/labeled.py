@@ -8,11 +8,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._common.indexing import chunk_size, take
+from .._common.labels import IGNORED_LABEL
 from .._common.messages import described
 from .._fit.multilabel import from_soft_labels
 from .._head import SpikedQDAHead
 from .._head2d import SpikedQDAHead2d
-from .._inputs.labels import IGNORED_LABEL
 from .._inputs.task import MaskTask, task_from
 from .._inputs.weights import as_weights
 from .._multilabel import SpikedQDAMultilabelHead

@@ -130,6 +130,9 @@ SELF_TRAINING_CAUTION = 0.6  # multiplies those two weights where no sample can 
 # distribution, and are not used. They count in full from the second.
 UNLABELED_OVERLAP = (0.55, 0.75)
 
+# The log-loss, in stacking and in the logistic steps.
+LEAST_LOG_PROBABILITY = -40  # This keeps denormal numbers, which are slow on CPUs, out of the products.
+
 # Multi-label classification.
 LABEL_RIDGES = (0.2, 1.0, 5.0)  # on samples of unit length
 LABEL_SQUARES = 256  # per round, shared among the labels

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .constants import LEAST_LOG_PROBABILITY
 from .moments import Targets
 
 _MOST_NEWTON_STEPS = 100
@@ -24,7 +25,6 @@ _MOST_BOUNDS = 30  # quadratic bounds on the penalty that are minimized in one N
 _CONVERGED_MOVE = 1e-5
 _QUICK_SWEEPS = 4
 _MOST_SWEEPS_PER_WEIGHT = 10
-_LEAST_LOG_PROBABILITY = -40  # This keeps denormal numbers, which are slow on CPUs, out of the products.
 
 
 class Penalty(NamedTuple):
@@ -84,7 +84,7 @@ class _Objective:
         log_probabilities = (stacked + self.offset).log_softmax(1)
         log_likelihood = self.targets.log_likelihood(log_probabilities) @ self.sample_weights
 
-        probabilities = log_probabilities.clamp_(min=_LEAST_LOG_PROBABILITY).exp_()
+        probabilities = log_probabilities.clamp_(min=LEAST_LOG_PROBABILITY).exp_()
         weighted_scores = self.scores * probabilities.mul_(self.sample_weights)  # [M, N, K]
         weighted_means = weighted_scores.sum(2)  # [M, N]
         second_moments = weighted_scores.flatten(1) @ self.flat_scores.T

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import chunk_size, in_chunks, take, true_places
+from .._common.labels import IGNORED_LABEL
 from .._fit.moments import Targets
-from .labels import IGNORED_LABEL
 
 _LONGEST = 1e15  # Sums of squares of embeddings shorter than this stay finite in float32.
 

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.labels import IGNORED_LABEL
 from .._common.messages import listed, nearest, warn
 from .arrays import as_array, from_array, is_list_of
 
-IGNORED_LABEL = -100
 TAGS_REMEDY = (
     "Pass a row of 0 and 1, or a list of names, for each sample; sklearn's MultiLabelBinarizer makes rows "
     "from lists of indices. No entry may be missing: fill it with a probability, or skip its sample with a "

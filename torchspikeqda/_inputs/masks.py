@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from .._common.indexing import chunks, count_by_class, divide, shares_of
+from .._common.labels import IGNORED_LABEL
 from .._fit.moments import Targets
-from .labels import IGNORED_LABEL
 from .mask_mistakes import refuse_pictures
 
 # Each pixel casts this many votes. The pixel at a cell's center casts one more, which breaks a tie.

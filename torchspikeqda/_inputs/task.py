@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .._common.hashing import content_ids
+from .._common.labels import IGNORED_LABEL
 from .._fit.moments import Targets
 from .._fit.multilabel import accuracies_and_losses, as_soft_labels, from_soft_labels
 from .._fit.sample_size import NO_GROUP
 from .arrays import as_embeddings, as_maps, as_real_tensor, from_columns, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite
-from .labels import IGNORED_LABEL, TAGS_REMEDY, as_labels, as_tags
+from .labels import TAGS_REMEDY, as_labels, as_tags
 from .mask_mistakes import cause_of_wrong_values
 from .masks import as_masks, class_areas, downsampled_masks
 from .weights import per_sample

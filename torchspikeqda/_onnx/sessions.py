@@ -13,21 +13,21 @@ _CUDA = "CUDAExecutionProvider"
 _FATAL_ONLY = 4  # Its errors are raised, and need not be logged as well.
 
 
-def session_of(graph: Path | bytes, device: str | None = None, threads: int | None = None) -> Any:
+def session_of(graph: Path | bytes, device: str | None = None) -> Any:
     """`device` is "cpu", "cuda" or "cuda:N". If None, it is a GPU where onnxruntime has one."""
     with needing_extra("onnx", "Running an ONNX file"):
         import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
-    options.intra_op_num_threads = threads or usable_threads()
+    options.intra_op_num_threads = _usable_threads()
     # Idle threads would otherwise spin on the cores that decode the next pictures.
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     providers = _providers_for(device, onnxruntime.get_available_providers())
     return onnxruntime.InferenceSession(graph, options, providers)
 
 
-def usable_threads() -> int:
+def _usable_threads() -> int:
     """As many as torch would take: all the cores, unless OMP_NUM_THREADS says fewer."""
     wanted = os.environ.get("OMP_NUM_THREADS", "")
     return min(int(wanted), usable_cores()) if wanted.isdecimal() and int(wanted) else usable_cores()

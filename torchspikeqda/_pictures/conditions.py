@@ -10,7 +10,7 @@ from .files import find_pictures
 from .labels import number_in
 from .layouts import is_defect_name, is_masks_folder, is_normal_name, subfolders, words_in
 from .masks.names import files_under
-from .masks.pairing import as_masks
+from .masks.pairing import as_masks, require_paths
 from .masks.pixels import Mask
 from .masks.reading import read_defects
 from .samples import TRAINING, Sample, as_groups, as_pictures, listed_samples, to_evaluate
@@ -156,10 +156,7 @@ def _with_masks(samples: list[Sample], masks: Any) -> list[Sample]:
         return samples
     if isinstance(masks, str | Path) and Path(masks).is_dir():
         files = {one.picture: one.picture.parts[-2:-1] for one in samples if isinstance(one.picture, Path)}
-        if not all(isinstance(sample.picture, Path) for sample in samples):
-            raise TypeError(
-                "Masks in a folder are matched by name. Pass the pictures' paths, or a list of masks."
-            )
+        require_paths(sample.picture for sample in samples)
         defects = [one.picture for one in samples if one.target and not one.target.is_normal]
         pairs = masks_of(files, defects, files_under(Path(masks), find_pictures(Path(masks))))
         found: list[Mask | None] = [pairs.get(sample.picture) for sample in samples]

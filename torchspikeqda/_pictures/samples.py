@@ -1,7 +1,7 @@
 """Samples: each picture with its target, its group and its part of a split. Here they are made from lists."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,6 +35,11 @@ def part_named(word: str) -> str | None:
     """The part of a split that a lower-case word such as "training" or "testset" stands for."""
     stems = (word.removesuffix(filler) for filler in ("", *FILLERS))
     return next((_PARTS_BY_WORD[stem] for stem in stems if stem in _PARTS_BY_WORD), None)
+
+
+def to_fit(samples: Sequence[Sample]) -> Sequence[Sample]:
+    """The training part of a split, or all the samples if there is no such part."""
+    return [sample for sample in samples if sample.part == TRAINING] or samples
 
 
 def to_evaluate(samples: list[Sample]) -> list[Sample]:

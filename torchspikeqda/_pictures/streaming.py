@@ -20,7 +20,7 @@ from .rasters import Bands
 from .resizing import Size, resized_picture
 
 _MOST_THREADS = 16
-_MOST_NAMED = 20
+MOST_NAMED = 20  # pictures in one warning
 _QUIET_SECONDS = 1
 _Result = TypeVar("_Result")
 
@@ -81,11 +81,7 @@ def batches_of(
             pixels = np.stack([one.pixels for one in found.values()])
             yield PixelBatch(list(found), pixels, sizes=[one.size for one in found.values()])
     if failures:
-        more = f"; and {len(failures) - _MOST_NAMED} more" if len(failures) > _MOST_NAMED else ""
-        warn(
-            f"Skipped {len(failures)} pictures that cannot be read: "
-            f"{'; '.join(failures[:_MOST_NAMED])}{more}."
-        )
+        warn(f"Skipped {len(failures)} pictures that cannot be read: {listed_failures(failures)}.")
     for guess, (first, *others) in guessed.items():
         warn(f"{1 + len(others)} pictures, such as {name_of(pictures[first], first)}, {guess.value}")
 
@@ -106,6 +102,12 @@ def with_progress(batches: Iterable[PixelBatch], total: int, title: str, shown: 
 
                 bar = tqdm(desc=title, total=total, initial=done, unit="picture", leave=False)
                 closing.enter_context(bar)
+
+
+def listed_failures(failures: Sequence[str]) -> str:
+    """The first few failures and a count of the others, for a warning."""
+    more = f"; and {len(failures) - MOST_NAMED} more" if len(failures) > MOST_NAMED else ""
+    return "; ".join(failures[:MOST_NAMED]) + more
 
 
 def name_of(picture: Picture, place: int) -> str:

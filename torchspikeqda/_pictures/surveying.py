@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from PIL import Image
 
 from .._common.messages import listed, warn
@@ -52,12 +53,17 @@ def digest_of(picture: Picture) -> bytes:
     if isinstance(picture, Image.Image):
         details = [picture.mode, picture.size, picture.getpalette(), orientation_of(picture)]
         details += [picture.info.get(name) for name in ("transparency", "icc_profile")]
-        return digest_of_parts([repr(details).encode(), picture.tobytes()])
+        return _digest_of_parts([repr(details).encode(), picture.tobytes()])
     with as_file(picture) as file:
-        return digest_of_parts(iter(partial(file.read, _READ_BYTES), b""))
+        return _digest_of_parts(iter(partial(file.read, _READ_BYTES), b""))
 
 
-def digest_of_parts(parts: Iterable[bytes]) -> bytes:
+def digest_of_pixels(pixels: np.ndarray) -> bytes:
+    """The digest of a decoded picture [H, W, 3], whichever file it came from."""
+    return _digest_of_parts([pixels.tobytes()])
+
+
+def _digest_of_parts(parts: Iterable[bytes]) -> bytes:
     """Samples files hold these digests, so they must never change."""
     digest = hashlib.sha256()
     for part in parts:

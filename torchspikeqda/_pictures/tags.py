@@ -9,6 +9,7 @@ from .labels import class_name, cleaned
 from .samples import Sample, as_groups, as_pictures, is_missing
 
 Tags = tuple[str, ...]  # sorted and distinct
+WRITTEN_SEPARATOR = ";"  # between tags, in the tables that the command writes
 
 
 def listed_tag_samples(images: Any, tags: Any, groups: Any, known: Collection[str] = ()) -> list[Sample]:

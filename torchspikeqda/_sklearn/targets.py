@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.utils.multiclass import check_classification_targets, type_of_target, unique_labels
 from sklearn.utils.validation import column_or_1d
 
+from .._common.labels import IGNORED_LABEL
 from .._common.messages import listed
-from .._inputs.labels import IGNORED_LABEL
 
 
 class Encoded(NamedTuple):

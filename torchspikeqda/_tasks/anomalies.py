@@ -21,6 +21,8 @@ from .task import Cell, Figures, FitFigures, Result, Source, Suspect, Task
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FALSE_ALARMS = "share of false alarms"
+
 
 class AnomalyDetection(Task):
     """A target is a `Condition`.
@@ -34,6 +36,7 @@ class AnomalyDetection(Task):
     default_backbone = "facebook/dinov2-small"
     output_names = ("score", "novelty", "distances")  # The last is [h, w], on the grid of the features.
     metrics_type = AnomalyEvaluation
+    error_rates = (_FALSE_ALARMS,)
     flags = frozenset({"true_masks"})
     suspects_title = "good pictures that are flagged, and anomalies that are missed"
     suspect_columns = ("kind", "score", "novelty")
@@ -77,7 +80,7 @@ class AnomalyDetection(Task):
 
     def headline(self, metrics: AnomalyEvaluation) -> tuple[str, float]:
         if np.isnan(metrics.auroc):
-            return "share of false alarms", metrics.false_alarm_rate
+            return _FALSE_ALARMS, metrics.false_alarm_rate
         return "AUROC", metrics.auroc
 
     def columns(self, top: int) -> list[str]:

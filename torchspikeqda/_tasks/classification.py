@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._common.labels import IGNORED_LABEL
 from .._metrics.labels import Metrics
 from .._pictures.labels import class_name
-from .._pictures.streaming import Reading
-from .labels import SKIPPED, LabelTask
-from .task import Cell, Figures, FitFigures, Result, Suspect
+from .labels import LabelTask
+from .task import Cell, Figures, Result, Suspect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +24,7 @@ class Classification(LabelTask):
     has_exclusive_classes = True
     no_evaluation = "No class has two pictures that can be held out apart, so the accuracy is unknown."
     flags = frozenset({"views", "unlabeled", "priors", "top", "sort_into"})
+    chart_name = "confusion"
 
     @classmethod
     def classes_in(cls, targets: Iterable[str | None]) -> list[str]:
@@ -45,7 +46,7 @@ class Classification(LabelTask):
     @classmethod
     def encoded(cls, targets: Sequence[str | None], classes: Sequence[str]) -> np.ndarray:
         known: dict[str | None, int] = {class_name(name): index for index, name in enumerate(classes)}
-        return np.array([known.get(target, SKIPPED) for target in targets], np.int64)
+        return np.array([known.get(target, IGNORED_LABEL) for target in targets], np.int64)
 
     def headline(self, metrics: Metrics) -> tuple[str, float]:
         return "accuracy", metrics.accuracy
@@ -77,12 +78,7 @@ class Classification(LabelTask):
                 suspects.append(Suspect(path, [label, predicted, probability], remark))
         return suspects
 
-    def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
+    def chart(self, metrics: Metrics) -> "Figure":
         from .._drawing.confusion import confusion_figure
-        from .._drawing.sheets import no_evaluation_figure
 
-        headline = figures.headline
-        return {
-            "confusion": confusion_figure(headline.metrics) if headline else no_evaluation_figure(),
-            "suspects": self.suspects_drawing(figures, reading),
-        }
+        return confusion_figure(metrics)

@@ -2,10 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from .._common.labels import IGNORED_LABEL
 from .._common.messages import listed, warn
 from .._drawing.overlays import with_heat
 from .._metrics.labels import Metrics
@@ -21,7 +22,6 @@ from .task import Figures, FitFigures, Result, Source, Task
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SKIPPED = -100  # the label of a sample that is left out
 HEAT = "heat"  # an output that only a model in torch gives, on request
 
 
@@ -34,6 +34,7 @@ class LabelTask(Task):
     is_updatable = True
     suspects_title = "most doubtful labels"
     suspect_columns = ("label", "predicted", "probability")
+    chart_name: ClassVar[str]  # the word in the file's name, as in model.confusion.png
 
     @classmethod
     def training_samples(cls, source: Source) -> list[Sample]:
@@ -59,7 +60,7 @@ class LabelTask(Task):
     @classmethod
     @abstractmethod
     def encoded(cls, targets: Sequence[Any], classes: Sequence[str]) -> np.ndarray:
-        """The targets as the head's labels, in int64. Missing and unknown ones are SKIPPED."""
+        """The targets as the head's labels, in int64. Missing and unknown ones get IGNORED_LABEL."""
 
     @classmethod
     def calibrated(
@@ -105,7 +106,7 @@ class LabelTask(Task):
             targets.append(sample.target if result.outputs else None)
             paths.append(result.path)
         labels = self.encoded(targets, self.class_names)
-        if (labels == SKIPPED).all():
+        if (labels == IGNORED_LABEL).all():
             raise ValueError("No picture of a known class can be read. Pass files such as JPEG or PNG.")
         return Figures(self.metrics(probabilities, labels), paths)
 
@@ -114,13 +115,18 @@ class LabelTask(Task):
         heat = resized_map(result.outputs[HEAT], (height, width))
         return with_heat(picture, heat, coldest=0, hottest=heat.max())
 
-    def suspects_drawing(self, figures: FitFigures, reading: Reading) -> "Figure":
-        from .._drawing.sheets import Doubt, doubts_figure, no_evaluation_figure
+    @abstractmethod
+    def chart(self, metrics: Metrics) -> "Figure":
+        """A chart of how well each class is predicted."""
 
-        if figures.cross_validation is None:
-            return no_evaluation_figure()
-        suspects = self.suspects(figures.cross_validation)
-        return doubts_figure([Doubt(suspect.path, *suspect.cells) for suspect in suspects], reading)
+    def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
+        from .._drawing.sheets import no_evaluation_figure
+
+        headline = figures.headline
+        return {
+            self.chart_name: self.chart(headline.metrics) if headline else no_evaluation_figure(),
+            "suspects": self._suspects_drawing(figures, reading),
+        }
 
     def in_own_spelling(self, samples: Sequence[Sample]) -> list[Sample]:
         spellings = self.spellings_of(self.classes_in(sample.target for sample in samples))
@@ -138,3 +144,11 @@ class LabelTask(Task):
                 f"The model does not know the classes {listed(unknown)}; its own are "
                 f"{listed(self.class_names)}. They are left out of the figures."
             )
+
+    def _suspects_drawing(self, figures: FitFigures, reading: Reading) -> "Figure":
+        from .._drawing.sheets import Doubt, doubts_figure, no_evaluation_figure
+
+        if figures.cross_validation is None:
+            return no_evaluation_figure()
+        suspects = self.suspects(figures.cross_validation)
+        return doubts_figure([Doubt(suspect.path, *suspect.cells) for suspect in suspects], reading)

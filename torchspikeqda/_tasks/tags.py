@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._common.labels import IGNORED_LABEL
+from .._metrics.arithmetic import defined_mean
+from .._metrics.kinds import DEFAULT_THRESHOLD
 from .._metrics.labels import Metrics
 from .._metrics.thresholds import cross_fitted_thresholds, tag_thresholds
 from .._pictures.labels import class_name
-from .._pictures.streaming import Reading
-from .labels import SKIPPED, LabelTask
-from .task import Cell, Figures, FitFigures, Result, Suspect
+from .._pictures.tags import WRITTEN_SEPARATOR, Tags
+from .labels import LabelTask
+from .task import Cell, Figures, Result, Suspect
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Tags = tuple[str, ...]
-_SEPARATOR = ";"  # in the tables that the command writes
 
 
 class Tagging(LabelTask):
@@ -27,6 +27,7 @@ class Tagging(LabelTask):
     title = "a model for tags"
     output_names = ("probabilities",)
     flags = frozenset({"views", "tags"})
+    chart_name = "tags"
     suspects_title = "most doubtful tags"
     suspect_columns = ("labels", "predicted", "probability")
 
@@ -56,7 +57,7 @@ class Tagging(LabelTask):
         labels = np.zeros((len(targets), len(classes)), np.int64)
         for row, target in zip(labels, targets, strict=True):
             if target is None:
-                row[:] = SKIPPED
+                row[:] = IGNORED_LABEL
             else:
                 row[[known[name] for name in target if name in known]] = 1
         return labels
@@ -64,7 +65,7 @@ class Tagging(LabelTask):
     @classmethod
     def calibrated(cls, classes: Sequence[str], held_out: Metrics | None) -> tuple[LabelTask, Metrics | None]:
         if held_out is None:
-            return cls(classes, {"thresholds": [0.5] * len(classes)}), None
+            return cls(classes, {"thresholds": [DEFAULT_THRESHOLD] * len(classes)}), None
         predictions = (held_out.probabilities, held_out.labels, held_out.groups)
         task = cls(classes, {"thresholds": tag_thresholds(*predictions).tolist()})
         # Those thresholds would flatter the samples that chose them.
@@ -74,9 +75,7 @@ class Tagging(LabelTask):
         return Metrics(probabilities, labels, class_names=self.class_names, thresholds=self.thresholds)
 
     def headline(self, metrics: Metrics) -> tuple[str, float]:
-        precisions = metrics.average_precision
-        precisions = precisions[~np.isnan(precisions)]
-        return "mean average precision", float(precisions.mean()) if precisions.size else np.nan
+        return "mean average precision", defined_mean(metrics.average_precision)
 
     def labels_of(self, result: Result) -> Tags:
         """The tags that reach their thresholds."""
@@ -86,7 +85,7 @@ class Tagging(LabelTask):
         return ["labels", *(f"probability_{name}" for name in self.class_names)]
 
     def cells(self, result: Result, top: int) -> list[Cell]:
-        return [_SEPARATOR.join(self.labels_of(result)), *result.outputs["probabilities"].tolist()]
+        return [WRITTEN_SEPARATOR.join(self.labels_of(result)), *result.outputs["probabilities"].tolist()]
 
     def suspects(self, figures: Figures) -> list[Suspect]:
         metrics = figures.metrics
@@ -94,8 +93,8 @@ class Tagging(LabelTask):
         suspects = []
         for index in metrics.suspects:
             if path := figures.paths[index]:
-                labels = _SEPARATOR.join(self._named(metrics.labels[index] == 1))
-                predicted = _SEPARATOR.join(self._named(is_predicted[index]))
+                labels = WRITTEN_SEPARATOR.join(self._named(metrics.labels[index] == 1))
+                predicted = WRITTEN_SEPARATOR.join(self._named(is_predicted[index]))
                 # That of the tag on which the prediction and the labels differ most.
                 probability = float(abs(metrics.probabilities[index] - metrics.labels[index]).max())
                 remark = f"tagged {labels or 'nothing'}, predicted {predicted or 'nothing'}"
@@ -103,15 +102,10 @@ class Tagging(LabelTask):
                 suspects.append(Suspect(path, [labels, predicted, probability], remark))
         return suspects
 
-    def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
-        from .._drawing.sheets import no_evaluation_figure
+    def chart(self, metrics: Metrics) -> "Figure":
         from .._drawing.tags import tags_figure
 
-        headline = figures.headline
-        return {
-            "tags": tags_figure(headline.metrics) if headline else no_evaluation_figure(),
-            "suspects": self.suspects_drawing(figures, reading),
-        }
+        return tags_figure(metrics)
 
     def _named(self, is_present: np.ndarray) -> Tags:
         return tuple(self.class_names[index] for index in is_present.nonzero()[0])

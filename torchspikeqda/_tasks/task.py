@@ -86,6 +86,7 @@ class Task(ABC):
     metrics_type: ClassVar[type]
     has_exclusive_classes: ClassVar[bool] = False
     has_heat_in_onnx: ClassVar[bool] = True
+    error_rates: ClassVar[tuple[str, ...]] = ()  # the names from `headline` for which lower is better
     is_updatable: ClassVar[bool] = False
     flags: ClassVar[frozenset[str]]  # which it takes of those in `_cli/flags.py`
     no_evaluation: ClassVar[str] = "Too few distinct pictures can be held out to say how well the model does."

@@ -22,7 +22,7 @@ from .fitting import QUIET_SECONDS, Fitted
 from .map_features import Grid
 from .map_fitting import Survey
 from .outputs import HeadOutputs
-from .predictor import head_predictor
+from .predictor import TorchPredictor
 
 _SIDE = 252
 _FOLDS = 2  # Each fold's head runs a cross-validation of its own, so more would take most of the fit's time.
@@ -79,7 +79,8 @@ def fit(
         head.fit_statistics(statistics)
         del statistics
         task = AnomalyDetection((), settings_of(head))
-        predictor = head_predictor(task, features, survey.ranges, survey.bands, outputs_type, head)
+        reading = features.reading(survey.ranges, survey.bands)
+        predictor = TorchPredictor(task, reading, features, outputs_type(head))
 
         def predictor_for(fold_head: nn.Module, places: list[int]) -> Predictor:
             return _FoldPredictor(predictor, outputs_type(fold_head), [kept[place] for place in places])

@@ -107,6 +107,11 @@ def checked_priors(new_head: NewHead, priors: Any, classes: Sequence[str]) -> Pr
     return checked
 
 
+def priors_in_order(priors: Priors, classes: Sequence[str]) -> str | list[float] | None:
+    """The priors as a head takes them: any numbers are listed in the order of the classes."""
+    return [priors[name] for name in classes] if isinstance(priors, dict) else priors
+
+
 def backbones_in(backbone: Any) -> list[Any]:
     sources = list(backbone) if isinstance(backbone, list | tuple) else [backbone]
     if not sources:

@@ -14,7 +14,7 @@ from .._pictures.opening import Picture, path_of
 from .._pictures.rasters import Bands
 from .._pictures.samples import TRAINING, Sample
 from .._pictures.streaming import PixelBatch, batches_of, with_progress
-from .._pictures.surveying import digest_of, digest_of_parts, surveys_of
+from .._pictures.surveying import digest_of, digest_of_pixels, surveys_of
 from .collection import Entry, Record
 from .features import ImageFeatures
 from .feeding import outputs_of
@@ -76,11 +76,11 @@ class Embedder:
 
         digests: dict[int, bytes] = {}  # by place
 
-        def digest_of_pixels(place: int, pixels: np.ndarray) -> bytes:
-            digests[place] = digest_of_parts([pixels.tobytes()])
+        def note_digest(place: int, pixels: np.ndarray) -> bytes:
+            digests[place] = digest_of_pixels(pixels)
             return digests[place]
 
-        self._store_new(self._batches(pictures, {}, list(first_places.values())), digest_of_pixels)
+        self._store_new(self._batches(pictures, {}, list(first_places.values())), note_digest)
         for place, digest in digests.items():
             if survey := surveys[place]:
                 self._records[survey.digest] = Record(survey.digest, digest, None, self._rows[digest])

@@ -155,7 +155,7 @@ def _copies_among(task: type[LabelTask], entries: Sequence[Entry], store: Featur
         return Looks(store.thumbnails.read(rows), sketches)
 
     identified = [
-        Identified(entry.path, digest, entry.target, entry.group, entry.part)
+        Identified(entry.path, digest, entry.target, entry.part)
         for digest, entry in zip(digests, entries, strict=True)
     ]
     return copies_among(identified, looks_of, task.has_exclusive_classes)

@@ -6,7 +6,6 @@ a bounded part of their maps.
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
@@ -15,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._common.messages import TooFewClassesError
+from .._common.messages import TooFewClassesError, without_warnings
 from .._common.progress import show_stage
 from .._evaluation.splitting import stratified
 from .._pictures.batching import checked_batch_size, halving_if_needed
@@ -173,14 +172,11 @@ def held_out_figures(
     for fold in range(count):
         show_stage(f"held-out fold {fold + 1} of {count}")
         own = (folds == fold).nonzero()[:, 0].tolist()
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", UserWarning
-            )  # The fit on all the pictures has given those that hold.
-            try:
+        try:
+            with without_warnings():  # The fit on all the pictures has already warned.
                 head = fit_without(torch.isin(groups, groups[own]))
-            except TooFewClassesError:
-                continue
+        except TooFewClassesError:
+            continue
         places += own
         pictures = [survey.training[place].sample.picture for place in own]
         passes.append(results_of(predictor_for(head, own), pictures, progress=False))

@@ -18,7 +18,7 @@ from .._pictures.resizing import resized_indices, with_longer_side
 from .._pictures.samples import Sample
 from .._tasks.masks import Segmentation
 from . import map_fitting, positions
-from .building import FitOptions, checked_priors
+from .building import FitOptions, checked_priors, priors_in_order
 from .collection import Priors
 from .features import ImageFeatures
 from .feeding import to_device
@@ -26,7 +26,7 @@ from .fitting import QUIET_SECONDS, Fitted
 from .map_features import Grid
 from .map_fitting import Survey
 from .outputs import HeadOutputs
-from .predictor import head_predictor
+from .predictor import TorchPredictor
 
 _FOLDS = 4
 _MOST_HELD_OUT = 100  # pictures. Each costs a second pass of the backbones.
@@ -78,7 +78,10 @@ def fit(
             sample_weight=is_kept.float(),
         )
 
-    predictor_of = partial(head_predictor, task, features, survey.ranges, survey.bands, outputs_type)
+    def predictor_of(head: nn.Module) -> TorchPredictor:
+        reading = features.reading(survey.ranges, survey.bands)
+        return TorchPredictor(task, reading, features, outputs_type(head))
+
     with showing_stages(options.progress, QUIET_SECONDS):
         head = fit_without(torch.zeros_like(groups, dtype=torch.bool))
         folds = map_fitting.folds_of(survey, torch.from_numpy(areas > 0), _FOLDS, _MOST_HELD_OUT)
@@ -101,7 +104,7 @@ def _new_task(survey: Survey, options: FitOptions) -> Segmentation:
 def _new_head(
     blocks: Sequence[int], classes: Sequence[str], priors: Any, device: torch.device
 ) -> SpikedQDAHead2d:
-    in_order = [priors[name] for name in classes] if isinstance(priors, dict) else priors
+    in_order = priors_in_order(priors, classes)
     return SpikedQDAHead2d(
         sum(blocks), len(classes), class_names=classes, priors=in_order, blocks=blocks, device=device
     )

@@ -34,7 +34,7 @@ from .features import ImageFeatures
 from .fitting import Fitted
 from .outputs import HeadOutputs
 from .parts import Parts
-from .predictor import TorchPredictor, head_predictor
+from .predictor import TorchPredictor
 from .saving import Origin
 
 _Model = TypeVar("_Model", bound="PictureModel[Any, Any]")
@@ -384,15 +384,9 @@ def fit_figures_of(model: PictureModel[Any, Any]) -> FitFigures:
 
 def predictor_of(model: PictureModel[Any, Any], *, with_heat: bool = False) -> TorchPredictor:
     """The model as the code without torch runs it."""
-    return head_predictor(
-        model._task(),
-        model.features,
-        model.ranges,
-        model.bands,
-        model._outputs_type,
-        model.head,
-        more=model._heat if with_heat else None,
-    )
+    parts = model._parts()
+    more = model._heat if with_heat else None
+    return TorchPredictor(parts.task, parts.reading, parts.features, parts.outputs, more)
 
 
 def _task_name_in(path: Path) -> str:

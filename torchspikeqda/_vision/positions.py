@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._metrics.arithmetic import defined_mean
+from .._metrics.counts import counts_of
 from .._metrics.masks import pixel_confusion
 from .._pictures.resizing import Size, resized_indices
 
@@ -76,6 +78,4 @@ def _mean_iou_on_grid(masks: Sequence[np.ndarray], classes: int, grid: Size) -> 
     for mask in masks:
         coarse = resized_indices(resized_indices(mask, grid), mask.shape)
         confusion += pixel_confusion(np.where(coarse < 0, coarse, mask), coarse.clip(min=0), classes)
-    hits = confusion.diagonal()
-    unions = confusion.sum(0) + confusion.sum(1) - hits
-    return float((hits[unions > 0] / unions[unions > 0]).mean()) if unions.any() else 1
+    return defined_mean(counts_of(confusion).iou) if confusion.any() else 1

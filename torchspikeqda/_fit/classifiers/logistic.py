@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constants import LOGISTIC_RIDGE
+from ..constants import LEAST_LOG_PROBABILITY, LOGISTIC_RIDGE
 from ..linalg import shrunk_factor, solve
 from ..moments import Targets
 from ..training_set import TrainingSet
@@ -29,7 +29,6 @@ from .within_class import Discriminant, linear_bias
 _LEAST_CURVATURE = 1e-2  # This floor keeps the steps finite where the classes are separable.
 _LEAST_CONJUGATE_CURVATURE = 1e-3  # as a share of the curvature before the direction was made conjugate
 _EPSILON = 1e-6  # added to a curvature before dividing by it
-_LEAST_LOG_PROBABILITY = -40  # This keeps denormal numbers, which are slow on CPUs, out of the products.
 # Where the linear classifier separates the training samples, the steps vanish exponentially with its margin,
 # so they differ by orders of magnitude between a fold and the final fit. Scaled up from a fold's size, they
 # would swamp the final logits. Their own unit is that of a logit.
@@ -148,7 +147,7 @@ def logistic_steps(
     )
 
     for _ in range(steps):
-        predicted = logits.log_softmax(1).clamp_(min=_LEAST_LOG_PROBABILITY).exp_()
+        predicted = logits.log_softmax(1).clamp_(min=LEAST_LOG_PROBABILITY).exp_()
         errors = targets.weighted(truth - predicted)
         regression = _regression_of(errors, columns, factor)
         direction, curvature = _made_conjugate(regression, direction, predicted, targets)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..opening import path_of
 from ..samples import Sample
-from ..surveying import digest_of_parts
+from ..surveying import digest_of_pixels
 from .grouping import Identified, Looks, copies_among
 from .thumbnails import sketches_of, thumbnail_of
 
@@ -22,7 +22,7 @@ class Thumbnails:
 
     def add(self, place: int, pixels: np.ndarray) -> None:
         """Add a picture [H, W, 3]."""
-        digest = digest_of_parts([pixels.tobytes()])
+        digest = digest_of_pixels(pixels)
         self.digests[place] = digest
         self._thumbnails[digest] = thumbnail_of(pixels)
 
@@ -31,7 +31,7 @@ class Thumbnails:
     ) -> list[int]:
         """A number for each sample, which its copies share."""
         identified = [
-            Identified(path_of(sample.picture), self.digests.get(place), label, sample.group, sample.part)
+            Identified(path_of(sample.picture), self.digests.get(place), label, sample.part)
             for place, (sample, label) in enumerate(zip(samples, labels, strict=True))
         ]
         return copies_among(identified, self._looks_of, has_exclusive_classes)

@@ -20,7 +20,6 @@ class Identified(NamedTuple):
     path: Path | None
     digest: bytes | None  # None if the sample is left out
     label: Hashable  # on which copies should agree
-    group: str | None
     part: str
 
 

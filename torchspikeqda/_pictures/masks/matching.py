@@ -8,9 +8,7 @@ import numpy as np
 from ..._common.messages import warn
 from ..resizing import Size, resized_indices
 from ..samples import Sample
-from ..streaming import name_of
-
-_MOST_NAMED = 20
+from ..streaming import MOST_NAMED, listed_failures, name_of
 
 
 class MaskReader:
@@ -36,14 +34,12 @@ class MaskReader:
 
     def warn_of_faults(self) -> None:
         if self._failures:
-            more = len(self._failures) - _MOST_NAMED
             warn(
                 f"Left out {len(self._failures)} masks that cannot be used: "
-                f"{'; '.join(self._failures[:_MOST_NAMED])}{f'; and {more} more' if more > 0 else ''}. A "
-                "mask must be a picture file of its picture's shape."
+                f"{listed_failures(self._failures)}. A mask must be a picture file of its picture's shape."
             )
         if self._resized:
             warn(
                 f"{len(self._resized)} masks have another size than their pictures, and were stretched over "
-                f"them: those of {', '.join(self._resized[:_MOST_NAMED])}."
+                f"them: those of {', '.join(self._resized[:MOST_NAMED])}."
             )

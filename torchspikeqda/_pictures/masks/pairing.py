@@ -50,13 +50,18 @@ def listed_mask_samples(images: Any, masks: Any, groups: Any) -> list[Sample]:
     return list(map(Sample, pictures, as_masks(masks, pictures), as_groups(groups, len(pictures))))
 
 
+def require_paths(pictures: Iterable[Any]) -> None:
+    """Raise unless all the pictures are files, as they must be if their masks are in a folder."""
+    if not all(isinstance(picture, Path) for picture in pictures):
+        raise TypeError(
+            "Masks in a folder are matched by name. Pass the pictures' paths, or a list of masks."
+        )
+
+
 def as_masks(masks: Any, pictures: list[Any]) -> list[Mask | None]:
     """A mask or None for each picture, from a list or a folder."""
     if isinstance(masks, str | os.PathLike) and os.path.isdir(masks):
-        if not all(isinstance(picture, Path) for picture in pictures):
-            raise TypeError(
-                "Masks in a folder are matched by name. Pass the pictures' paths, or a list of masks."
-            )
+        require_paths(pictures)
         files = {path: Path(os.path.abspath(path)).parts[-2:-1] for path in pictures}
         found = [path for path in find_pictures(Path(masks)) if path not in files]
         pairs = paired(files, files_under(Path(masks), found))

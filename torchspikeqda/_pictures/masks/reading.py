@@ -2,16 +2,15 @@
 
 import numpy as np
 
+from ..._common.labels import IGNORED_LABEL
 from .codings import Coding
 from .pixels import Mask, Pixels, pixels_of
 from .smoothing import is_smoothed, nearest_classes
 from .values import COLOR, SMALL_INDICES, distances, packed, runs_in, unpacked
 
-IGNORED = -100
-
 
 def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
-    """Class indices [H, W] at the mask's own size, with `IGNORED` for the pixels of no class.
+    """Class indices [H, W] at the mask's own size, with `IGNORED_LABEL` for the pixels of no class.
 
     `size` is the upright picture's height and width. Raises ValueError with the cause for a mask that is
     unreadable, or that has another aspect ratio.
@@ -22,10 +21,10 @@ def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
     runs = runs_in(values)
     distinct = runs.distinct.tolist()
     if coding.ignore is not None and coding.ignore >= 0:
-        classes[coding.ignore] = IGNORED
+        classes[coding.ignore] = IGNORED_LABEL
     if not pixels.is_jpeg:
         classes = _with_binary_synonym(classes, distinct)
-    table = np.array([classes.get(value, IGNORED) for value in distinct], dtype=np.int16)
+    table = np.array([classes.get(value, IGNORED_LABEL) for value in distinct], dtype=np.int16)
     is_known = all(value in classes or value < 0 for value in distinct)
     is_clean = not pixels.is_jpeg and (is_known or not is_smoothed(values, runs))
     if is_clean and (is_known or not coding.is_smoothed):
@@ -35,7 +34,7 @@ def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
     indices = np.array(list(classes.values()), dtype=np.int16)[nearest]
     if is_clean:  # The classes' values are estimates, but an area of a very different value is none of them.
         gaps = np.min([distances(runs.distinct, value) for value in classes], axis=0)
-        indices[runs.expanded(~runs.are_thin & (gaps >= SMALL_INDICES), values.shape)] = IGNORED
+        indices[runs.expanded(~runs.are_thin & (gaps >= SMALL_INDICES), values.shape)] = IGNORED_LABEL
     return indices
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from ..._common.messages import listed, warn
 from ..labels import class_name, matches_among, number_in
 from ..samples import Sample
+from ..tags import WRITTEN_SEPARATOR
 from . import headers
 from .cells import Table
 from .columns import titles_of
@@ -23,7 +24,6 @@ from .tag_columns import mark_in, tag_columns
 from .tag_lists import list_in, separator_of, tags_in
 from .values import names_in
 
-_WRITTEN_SEPARATOR = ";"  # in the tables that the command writes
 _WORDS_FOR_NO_TAG = ("na", "n/a", "nan", "null", "none", "-")
 
 
@@ -86,7 +86,7 @@ def _separator(table: Table, columns: list[int], given: str | None, known: Colle
     cells = {cell for index in columns for cell in table.column(index)}
     if not given:
         is_written = any(map(headers.is_written_by_the_command, table.header)) and len(columns) == 1
-        return _WRITTEN_SEPARATOR if is_written else separator_of(cells, known)
+        return WRITTEN_SEPARATOR if is_written else separator_of(cells, known)
     separator = given.replace("\\t", "\t").replace("\\n", "\n")
     tags = {tag for cell in cells if list_in(cell) is None for tag in tags_in(cell, separator, known)}
     signs = ";|" if any(separator in cell for cell in cells) else ";|,"

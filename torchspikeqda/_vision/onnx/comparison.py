@@ -17,7 +17,6 @@ _TIMED_RUNS = 5
 _TIMED_SECONDS = 2
 _LARGE_LOSS = 0.03
 _SMALLEST_SPEEDUP = 1.1
-_LOWER_IS_BETTER = ("share of false alarms",)
 
 
 class Measured(NamedTuple):
@@ -25,6 +24,7 @@ class Measured(NamedTuple):
 
     name: str  # of the task's headline figure
     figure: float  # NaN if no pictures could be held out
+    is_error_rate: bool  # whether a lower figure is better
     megabytes: float
     milliseconds: float  # per picture
 
@@ -37,7 +37,13 @@ def measured(model: ModelProto, fitted: Parts, pixels: np.ndarray) -> Measured:
     batch = pixels[: default_batch_size((height, width), is_on_cpu=True)]
     with opened(model) as session:
         seconds = _shortest_run(session, list(task.output_names), batch)
-    return Measured(name, figure, megabytes=size_of(model) / 1e6, milliseconds=1000 * seconds / len(batch))
+    return Measured(
+        name=name,
+        figure=figure,
+        is_error_rate=name in task.error_rates,
+        megabytes=size_of(model) / 1e6,
+        milliseconds=1000 * seconds / len(batch),
+    )
 
 
 def table_of(in_float: Measured, in_int8: Measured) -> str:
@@ -51,7 +57,7 @@ def table_of(in_float: Measured, in_int8: Measured) -> str:
 
 def warn_if_not_worth_it(in_float: Measured, in_int8: Measured) -> None:
     loss = in_float.figure - in_int8.figure
-    if in_float.name in _LOWER_IS_BETTER:
+    if in_float.is_error_rate:
         loss = -loss
     if loss > _LARGE_LOSS:
         warn(

@@ -1,15 +1,13 @@
 """Export a picture model as it is, or with int8 backbones and a head that is fitted again on them."""
 
 import copy
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import onnx
 
-from ..._common.messages import say
+from ..._common.messages import say, without_warnings
 from ..._common.writing import PathLike
 from ..._onnx.metadata import metadata_of
 from ..._pictures.samples import Sample
@@ -48,18 +46,19 @@ def export_int8(path: PathLike, model: Parts, refit: Refit) -> list[Path]:
     features = _on_cpu(model.features)
 
     # The model's own evaluation may be of other pictures, so the float head is fitted again too.
+    # This fit gives any warnings about the pictures, so the later steps are silent.
     announce("Fitting the head in float, for comparison")
     in_float = refit.fit(samples, _options_for(model, features, refit)._replace(reuse=refit.stored))
     refitting.check_samples(model.outputs.head.report(), in_float.outputs.head.report())
 
     announce("Quantizing the backbone")
-    with _without_repeated_warnings():
+    with without_warnings():
         pixels = refitting.calibration_pixels(samples, model.reading, features.views)
     embedding = capturing.features_graph(features)
     quantized = with_int8_linear_layers(with_int8_convolutions(embedding, pixels), pixels)
 
     announce("Fitting the head in int8")
-    with files.opened(quantized) as session, _without_repeated_warnings():
+    with files.opened(quantized) as session, without_warnings():
         options = _options_for(model, refitting.GraphFeatures(features, session), refit)
         in_int8 = refit.fit(samples, options)
     resizing = capturing.resizing_graph(model.reading.size, model.reading.center_crop)
@@ -95,14 +94,6 @@ def _options_for(model: Parts, features: ImageFeatures, refit: Refit) -> FitOpti
         progress=refit.progress,
         template=Template(features, model.reading.ranges, model.task),
     )
-
-
-@contextmanager
-def _without_repeated_warnings() -> Iterator[None]:
-    """The fit in float has given those that concern the pictures."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        yield
 
 
 def _write(path: PathLike, graph: onnx.ModelProto, task: Task, reading: Reading) -> list[Path]:

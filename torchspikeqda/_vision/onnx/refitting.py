@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._anomaly_report import AnomalyReport
 from ..._common.messages import listed, warn
 from ..._pictures.masks.codings import coding_of
-from ..._pictures.samples import TRAINING, Sample
+from ..._pictures.samples import Sample, to_fit
 from ..._pictures.streaming import Reading, batches_of
 from ..._report import Report
 from ..._tasks.labels import LabelTask
@@ -45,7 +45,7 @@ def with_own_classes(task: Task, samples: Sequence[Sample]) -> Sequence[Sample]:
     if not isinstance(task, LabelTask):
         return samples
     samples = task.in_own_spelling(samples)
-    given = task.classes_in(sample.target for sample in _training_part(samples))
+    given = task.classes_in(sample.target for sample in to_fit(samples))
     if new := [name for name in given if name not in task.class_names]:
         raise ValueError(
             f"The pictures for int8 have the classes {listed(new)}, which the model does not know. "
@@ -57,7 +57,7 @@ def with_own_classes(task: Task, samples: Sequence[Sample]) -> Sequence[Sample]:
 
 def calibration_pixels(samples: Sequence[Sample], reading: Reading, views: int) -> np.ndarray:
     """Some of the training pictures, spread evenly over them, as `uint8` [n, 3, H, W]."""
-    training = _training_part(samples)
+    training = to_fit(samples)
     height, width = reading.size
     count = max(_CALIBRATION_PIXELS // (views * height * width), _FEWEST_FOR_CALIBRATION)
     places = np.linspace(0, len(training) - 1, min(count, len(training))).round().astype(int)
@@ -92,17 +92,13 @@ def check_samples(own: Report | AnomalyReport, again: Report | AnomalyReport) ->
 
 
 def _warn_of_new_mask_values(task: Segmentation, samples: Sequence[Sample]) -> None:
-    masks = [sample.target for sample in _training_part(samples) if sample.target is not None]
+    masks = [sample.target for sample in to_fit(samples) if sample.target is not None]
     given = coding_of(masks, task.coding.ignore).class_names
     if new := [name for name in given if name not in task.class_names]:
         warn(
             f"The masks for int8 have the values {listed(new)}, which are no classes of the model. The file "
             f"keeps the model's own, {listed(task.class_names)}. To learn others, run fit again."
         )
-
-
-def _training_part(samples: Sequence[Sample]) -> Sequence[Sample]:
-    return [sample for sample in samples if sample.part == TRAINING] or samples
 
 
 def _fitted_classes(report: Report) -> list[str]:

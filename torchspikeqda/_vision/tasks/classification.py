@@ -17,7 +17,7 @@ from ..._pictures.sources import samples_in
 from ..._pictures.tables.options import TableOptions
 from ..._tasks.classification import Classification
 from ..._tasks.task import Result
-from ..building import DEFAULT_BACKBONE, FitOptions
+from ..building import DEFAULT_BACKBONE, FitOptions, priors_in_order
 from ..collection import Priors
 from ..devices import Device
 from ..label_model import LabelModel
@@ -260,7 +260,7 @@ class ImageClassifier(LabelModel[Prediction]):
     def _new_head(
         cls, blocks: Sequence[int], classes: Sequence[str], priors: Priors, device: torch.device
     ) -> SpikedQDAHead:
-        in_order = [priors[name] for name in classes] if isinstance(priors, dict) else priors
+        in_order = priors_in_order(priors, classes)
         return SpikedQDAHead(
             sum(blocks), len(classes), class_names=classes, priors=in_order, blocks=blocks, device=device
         )

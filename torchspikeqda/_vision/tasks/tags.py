@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._common.writing import PathLike
+from ..._metrics.kinds import DEFAULT_THRESHOLD
 from ..._multilabel import SpikedQDAMultilabelHead
 from ..._pictures.sources import given_samples, samples_in
 from ..._pictures.tables.options import TableOptions
@@ -78,7 +79,7 @@ class ImageTagger(LabelModel[TagPrediction]):
     _task_type = Tagging
     _head_type = SpikedQDAMultilabelHead
     _outputs_type = _Outputs
-    thresholds: Any = 0.5  # for a model that was put together by hand
+    thresholds: Any = DEFAULT_THRESHOLD  # for a model that was put together by hand
 
     @classmethod
     def from_table(

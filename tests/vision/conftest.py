@@ -55,9 +55,8 @@ def command(capsys):
         found = main(list(map(str, arguments)))
         printed = capsys.readouterr()
         assert found == code, printed.err
-        for message in re.findall(
-            r"warning: (.*)", printed.err
-        ):  # Printing them has hidden them from pytest.
+        # The command prints its warnings, so they are given again for pytest to see.
+        for message in re.findall(r"warning: (.*)", printed.err):
             warnings.warn(message, stacklevel=2)
         return printed
 

@@ -202,7 +202,7 @@ def _shortenings_by_length(runs: list[Run], input_length: int) -> dict[int, _Sho
 
 
 def _shortening_of(layer: Any) -> _Shortening:
-    """That of one convolution or pooling. Each of its settings may be a number or a tuple of one."""
+    """How a convolution or pooling shortens a sequence. A setting may be a number or a tuple of one."""
     kernel = np.array(layer.kernel_size).item()
     stride = np.array(layer.stride).item()
     padding = np.array(layer.padding).item()
@@ -212,7 +212,7 @@ def _shortening_of(layer: Any) -> _Shortening:
 
 
 def _names_of_masks(inputs: Inputs) -> list[str]:
-    """Those among a backbone's arguments, which are given as one mapping or by name."""
+    """The names of the masks among a backbone's arguments, which come as one mapping or as keywords."""
     mappings = [argument for argument in inputs.arguments if isinstance(argument, Mapping)]
     entries = mappings[0] if mappings else inputs.named
     return [name for name, value in entries.items() if is_mask_name(name) and isinstance(value, Tensor)]

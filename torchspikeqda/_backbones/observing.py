@@ -49,7 +49,7 @@ class Run:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one sample's output, with the channels last."""
+        """The shape of one sample's output, with the channels last."""
         return (*self.size, self.pooled["mean"].shape[1])
 
 

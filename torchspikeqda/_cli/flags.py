@@ -28,7 +28,7 @@ def refuse_other_tasks_flags(task: type[Task], options: Namespace) -> None:
 
 
 def source_of(path: Path, masks: Path | bool | None, options: Namespace) -> Source:
-    """A flag without its value is True, which leaves the masks' folder or the separator to be found."""
+    """The source that the flags describe. After a bare --masks or --tags, the value is detected later."""
     return Source(path, masks if isinstance(masks, Path) else None, table_options_of(options))
 
 

@@ -33,7 +33,7 @@ def require_output(output: Path, inputs: Iterable[PathLike]) -> None:
 
 
 def files_of(sources: Iterable[str | Path]) -> list[Path]:
-    """Those of some models or backbones, which may be files, folders or names."""
+    """The files of some models or backbones, each of which is given as a file, a folder or a name."""
     paths = [Path(str(source).removeprefix("local-dir:")) for source in sources]
     return [file for path in paths for file in (files_in(path) if path.is_dir() else [path])]
 

@@ -78,7 +78,7 @@ def _predictor_of(options: Namespace, with_heat: bool) -> Predictor:
 
 
 def _unless_all_unreadable(results: Iterator[Result]) -> Iterator[Result]:
-    """The results, of which none is given before one picture has been read."""
+    """Pass the results on once a picture has been read. If none can be, raise before any is written."""
     first = []
     for result in results:
         first.append(result)

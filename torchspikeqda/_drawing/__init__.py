@@ -1,1 +1,1 @@
-"""Charts of the figures in `_metrics`. It imports matplotlib, but neither pyplot nor torch."""
+"""Charts of the figures in `_metrics`, and overlays on pictures. Nothing here imports pyplot or torch."""

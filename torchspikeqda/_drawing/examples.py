@@ -41,7 +41,7 @@ class Examples:
             del kept[_SHOWN:]
 
     def chosen(self) -> list[Example]:
-        """Distinct pictures, for which the reasons take turns."""
+        """The examples to show: the best for each reason, then the second best, and no picture twice."""
         by_place: dict[int, Example] = {}
         for rank in range(_SHOWN):
             for kept in self._kept.values():

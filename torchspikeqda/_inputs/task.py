@@ -24,7 +24,7 @@ _SUM_TOLERANCE = 0.02  # Probabilities may have been rounded to half precision, 
 
 TAGS_NEED_LABELS = "A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone."
 ANOMALIES_NEED_NO_LABELS = (
-    "An anomaly head takes all its samples for normal ones, so it has no use for unlabeled=, "
+    "An anomaly head treats all its samples as normal, so it has no use for unlabeled=, "
     "unlabeled_loader=, unlabeled_dataloader= or update_unlabeled. Pass normal samples as the main input."
 )
 # An anomaly head's id for a sample holds a hash of the sample in these bits, and of its group in the others.

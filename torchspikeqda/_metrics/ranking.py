@@ -59,9 +59,10 @@ def average_precision_of(counts: np.ndarray) -> float:
 def auroc_interval_of(auroc: float, good: float, anomalous: float) -> tuple[float, float]:
     """The 95% interval of an AUROC that was measured on so many independent samples.
 
-    Unlike a bootstrap, it stays wide for a perfect ranking of a few samples. Like Wilson's interval, it
-    holds each value under whose own variance the measured one is plausible. That variance is exact for
-    exponential scores, averaged over which kind of sample has the wider ones.
+    Unlike a bootstrap, it stays wide for a perfect ranking of a few samples. It is built like Wilson's
+    interval: it holds each true AUROC from which the measured one is within 1.96 standard errors. The
+    standard error assumes exponential scores, and is averaged over whether the good or the anomalous
+    samples spread wider.
     """
     candidates = np.append(np.linspace(0, 1, 10_001), auroc)
     mean_size = (good + anomalous) / 2

@@ -89,7 +89,7 @@ def _pulled_threshold(f1: np.ndarray, positives: int, common: float) -> float:
 
 
 def _lowest_threshold(probabilities: np.ndarray) -> float:
-    """A bound that keeps a rare tag from being predicted everywhere. At most half reach twice their mean."""
+    """Twice a tag's mean probability, up to the default. At most half of the samples reach twice the mean."""
     mean = np.sort(probabilities).mean()  # Sorted, the sum rounds alike for any order of the samples.
     return min(2 * float(mean), DEFAULT_THRESHOLD)
 

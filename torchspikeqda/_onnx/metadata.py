@@ -52,7 +52,7 @@ def task_and_reading_in(metadata: Mapping[str, str], file: Path) -> tuple[Task, 
 
 
 def is_onnx(path: Path) -> bool:
-    """By its first bytes. ONNX starts with a version, and a safetensors file's ninth byte is a brace."""
+    """Whether a file is ONNX, which starts with its version. A safetensors file has a brace at byte 9."""
     if not path.is_file():
         return False
     with path.open("rb") as file:

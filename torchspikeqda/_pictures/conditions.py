@@ -172,6 +172,6 @@ def _shown_by(mask: Mask | None) -> Condition:
     """A picture without a label is normal unless its mask marks something."""
     try:
         is_normal = mask is None or not read_defects(mask).any()
-    except ValueError:  # It is named when it is read again.
+    except ValueError:  # A later warning names the mask, when it is read again.
         is_normal = False
     return Condition(_GOOD if is_normal else _DEFECT, is_normal, mask)

@@ -44,7 +44,7 @@ class Guess(Enum):
 
 
 class Decoded(NamedTuple):
-    image: Image.Image  # in RGB. A JPEG may be smaller than the picture.
+    image: Image.Image  # in RGB. A JPEG may have been decoded at less than its full size.
     guesses: list[Guess]
     size: Size  # of the upright picture
 
@@ -55,7 +55,7 @@ class _Stored(NamedTuple):
     pixels: Image.Image | Raster
     orientation: object
     profile: object
-    full_size: Size | None = None  # if the pixels may be fewer
+    full_size: Size | None = None  # the picture's size, if it may have been decoded at a smaller one
 
 
 def decode(picture: Picture, ranges: Ranges, side: int, bands: Bands = None) -> Decoded:

@@ -18,7 +18,7 @@ def read_folder(folder: PathLike, *, shorter_side: int = 512) -> tuple[list[Imag
     """Read a folder with a subfolder per class as a fit reads it: upright, and in 8-bit RGB.
 
     Args:
-        folder: Of a split, the training part is read.
+        folder: The folder. If it holds a split, the training part is read.
         shorter_side: Larger pictures are scaled down to about this many pixels, since all stay in memory.
 
     Returns:

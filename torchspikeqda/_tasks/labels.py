@@ -1,4 +1,4 @@
-"""What the two tasks share whose targets are names: one class per picture, or any number of tags."""
+"""What classification and tagging share. In both, a target consists of class names."""
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence

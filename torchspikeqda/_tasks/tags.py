@@ -68,7 +68,7 @@ class Tagging(LabelTask):
             return cls(classes, {"thresholds": [DEFAULT_THRESHOLD] * len(classes)}), None
         predictions = (held_out.probabilities, held_out.labels, held_out.groups)
         task = cls(classes, {"thresholds": tag_thresholds(*predictions).tolist()})
-        # Those thresholds would flatter the samples that chose them.
+        # The F1 would be too high at thresholds that the same samples chose, so it uses cross-fitted ones.
         return task, dataclasses.replace(held_out, thresholds=cross_fitted_thresholds(*predictions))
 
     def metrics(self, probabilities: np.ndarray, labels: np.ndarray) -> Metrics:
@@ -95,7 +95,7 @@ class Tagging(LabelTask):
             if path := figures.paths[index]:
                 labels = WRITTEN_SEPARATOR.join(self._named(metrics.labels[index] == 1))
                 predicted = WRITTEN_SEPARATOR.join(self._named(is_predicted[index]))
-                # That of the tag on which the prediction and the labels differ most.
+                # How sure the model is about the tag on which it disagrees most with the labels.
                 probability = float(abs(metrics.probabilities[index] - metrics.labels[index]).max())
                 remark = f"tagged {labels or 'nothing'}, predicted {predicted or 'nothing'}"
                 remark += f" ({probability:.0%} sure)"

@@ -88,7 +88,7 @@ class Task(ABC):
     has_heat_in_onnx: ClassVar[bool] = True
     error_rates: ClassVar[tuple[str, ...]] = ()  # the names from `headline` for which lower is better
     is_updatable: ClassVar[bool] = False
-    flags: ClassVar[frozenset[str]]  # which it takes of those in `_cli/flags.py`
+    flags: ClassVar[frozenset[str]]  # the flags in `_cli/flags.py` that apply to this task
     no_evaluation: ClassVar[str] = "Too few distinct pictures can be held out to say how well the model does."
     suspects_title: ClassVar[str]
     suspect_columns: ClassVar[tuple[str, ...]]

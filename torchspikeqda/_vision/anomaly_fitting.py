@@ -91,7 +91,7 @@ def fit(
 
 
 def settings_of(head: SpikedAnomalyHead) -> dict[str, Any]:
-    """Those of `AnomalyDetection`. They follow from the head's held-out scores."""
+    """The threshold and the heat range for `AnomalyDetection`, from the head's held-out scores."""
     report = head.report()
     scores = report.typical_score * torch.logspace(0, 2, 4000, device="cpu")
     is_ordinary = head.novelty_of(scores).cpu() <= FLAGGED_NOVELTY
@@ -102,10 +102,12 @@ def settings_of(head: SpikedAnomalyHead) -> dict[str, Any]:
 
 
 def _grid_for(patch: int | None) -> Grid:
-    """A CNN's last stage is too coarse and too close to its classes, and its single positions are noisy."""
-    return (
-        Grid(stride=8, layer_count=3, smoothing=1) if patch is None else Grid(stride=patch, smoothing=0.125)
-    )
+    """The grid for a transformer whose patches have this side, or for a CNN if that is None."""
+    if patch is not None:
+        return Grid(stride=patch, smoothing=0.125)
+    # A CNN's last stage is left out, as it is coarse and specific to the classes it was trained on. Its
+    # other stages are noisy at single positions, so they are smoothed fully.
+    return Grid(stride=8, layer_count=3, smoothing=1)
 
 
 def _require_enough(groups: int) -> None:

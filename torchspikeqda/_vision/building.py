@@ -53,7 +53,7 @@ class FitOptions(NamedTuple):
     progress: bool = True
     batch_size: Any = None
     ignore_value: int | None = None
-    template: Template | None = None  # It overrides the backbone, the size, the views and the device.
+    template: Template | None = None  # If given, it sets the backbone, the size, the views and the device.
 
 
 def with_training_part(samples: Sequence[Sample]) -> Sequence[Sample]:

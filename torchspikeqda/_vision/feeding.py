@@ -48,7 +48,7 @@ def outputs_of(
     @torch.no_grad()
     def start(pixels: np.ndarray) -> dict[str, Tensor]:
         images = images_on(device, pixels)
-        finish()  # Any later, this would wait for the new batch too.
+        finish()  # Fetch the earlier batch now. After `compute`, that would wait for the new batch too.
         return compute(images)
 
     for batch, outputs in halving_if_needed(batches, start):

@@ -267,7 +267,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         )
         return exporting.export_int8(path, self._parts(), refit)
 
-    # What each task says for itself.
+    # What each task's subclass provides.
 
     @classmethod
     def _fit(cls: type[_Model], samples: Sequence[Sample], options: FitOptions) -> _Model:
@@ -368,7 +368,7 @@ def model_type_of(task: type[Task]) -> type[PictureModel[Any, Any]]:
 
 
 def fitted_model(model_type: type[_Model], samples: Sequence[Sample], options: FitOptions) -> _Model:
-    """The whole pipeline, for the command and for every way of giving samples in Python."""
+    """Fit a model of this type on samples that the command has read."""
     return model_type._fit(samples, options)
 
 
@@ -383,7 +383,7 @@ def fit_figures_of(model: PictureModel[Any, Any]) -> FitFigures:
 
 
 def predictor_of(model: PictureModel[Any, Any], *, with_heat: bool = False) -> TorchPredictor:
-    """The model as the code without torch runs it."""
+    """The model behind the `Predictor` interface, which an ONNX file has too."""
     parts = model._parts()
     more = model._heat if with_heat else None
     return TorchPredictor(parts.task, parts.reading, parts.features, parts.outputs, more)

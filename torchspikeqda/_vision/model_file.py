@@ -158,9 +158,8 @@ def _saved_in(contents: Contents, task: Task, head_type: Any) -> Saved:
     encoders = []
     for number, backbone in enumerate(settings["backbones"]):
         test_features = tensors[f"test_features.{number}"]
-        backbone = {
-            "blocks": _leading(blocks, len(test_features))
-        } | backbone  # Format 1 has only the head's.
+        # Format 1 saved the blocks only for the head, and not for each backbone.
+        backbone = {"blocks": _leading(blocks, len(test_features))} | backbone
         del blocks[: len(backbone["blocks"])]
         encoders.append(
             encoder_from(SavedEncoder(backbone, _under(f"backbones.{number}.", tensors), test_features))
@@ -177,7 +176,7 @@ def _saved_in(contents: Contents, task: Task, head_type: Any) -> Saved:
 
 
 def _fields_of(evaluation: Any) -> dict[str, Any]:
-    """Those that are set, apart from the folds and the class names, which a file holds elsewhere."""
+    """An evaluation's fields that are not None, except the folds and class names, which are saved apart."""
     names = [field.name for field in dataclasses.fields(evaluation)] if evaluation else []
     values = {name: getattr(evaluation, name) for name in names if name not in ("class_names", "folds")}
     return {name: value for name, value in values.items() if value is not None}

@@ -23,9 +23,10 @@ _POSITIONS_PER_CLASS = 1000
 
 
 def size_for(masks: Sequence[np.ndarray], classes: int, size_of: Callable[[int], Size]) -> Size:
-    """The smallest size whose grid can draw the masks' classes. `size_of` gives a size from its mean side.
+    """The smallest image size at which the masks lose little when they are reduced to the maps' grid.
 
-    A larger one finds thinner classes, but shows the backbone less around each position.
+    A larger size finds thinner classes, but gives each position less context. `size_of` turns the side of
+    a square into a height and a width of the same area.
     """
     own_side = np.median([math.sqrt(mask.size) for mask in masks])
     sides = [side for side in _SIDES if side <= max(_MOST_ENLARGEMENT * own_side, _SIDES[0])]
@@ -39,7 +40,7 @@ def size_for(masks: Sequence[np.ndarray], classes: int, size_of: Callable[[int],
 def sampling_rates(areas: np.ndarray, positions: int) -> np.ndarray:
     """The share [K] of each class's positions to keep, from each picture's shares of the classes [N, K].
 
-    A class gets positions in proportion to the root of its area, so that a rare one has enough.
+    A class gets positions in proportion to the square root of its area, so that a rare one has enough.
     """
     pictures, classes = areas.shape
     total = np.clip(max(_POSITIONS_PER_PICTURE * pictures, _POSITIONS_PER_CLASS * classes), *_POSITIONS)
@@ -53,8 +54,8 @@ def sampled_positions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some flat indices into the grid [n], and their classes [n].
 
-    A position stands for a class that covers most of it. For a class that is too thin for that, it must have
-    half as much of the class as this mask's best position has.
+    A position can be drawn for a class if the class covers at least half as much of it as of any position
+    in this mask. So a wide class must cover half of the position, and a thin one still gets some.
     """
     shares = _shares_on_grid(mask, grid, len(rates))
     is_candidate = (shares > 0) & (shares >= shares.max(0) / 2)
@@ -73,7 +74,7 @@ def _shares_on_grid(mask: np.ndarray, grid: Size, classes: int) -> np.ndarray:
 
 
 def _mean_iou_on_grid(masks: Sequence[np.ndarray], classes: int, grid: Size) -> float:
-    """That of the masks with themselves, once they have been reduced to the grid."""
+    """The mean IoU between the masks and their copies that were reduced to the grid and enlarged again."""
     confusion = np.zeros((classes, classes), np.int64)
     for mask in masks:
         coarse = resized_indices(resized_indices(mask, grid), mask.shape)

@@ -97,7 +97,7 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
     elif values == [0, 1, 255] and not census.has_1_beside_255 and not by_index:
         warn(
             "Some masks hold 0 and 1, and others 0 and 255, so 1 and 255 were taken as one class. To ignore "
-            f"255, give it to {_IGNORE_FLAG}. To keep them apart, give that -1."
+            f"255, set {_IGNORE_FLAG} to 255. To make it a class of its own, set that option to -1."
         )
         values = [0, 255]
     else:
@@ -162,7 +162,7 @@ def _void_among(values: list[int]) -> int | None:
         return None
     warn(
         f"The masks hold {values[-1]} beside small indices, so its pixels are ignored, as in Pascal VOC. To "
-        f"confirm that, give it to {_IGNORE_FLAG}. To make it a class, give that -1."
+        f"confirm that, set {_IGNORE_FLAG} to {values[-1]}. To make it a class, set that option to -1."
     )
     return values[-1]
 

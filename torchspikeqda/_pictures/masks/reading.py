@@ -59,7 +59,9 @@ def _check_shape(shape: tuple[int, ...], size: tuple[int, int]) -> None:
     """The smaller of the two may have been rounded by a pixel when it was scaled."""
     (height, width), (larger_height, larger_width) = sorted([tuple(shape), tuple(size)])
     if abs(height * larger_width - width * larger_height) >= max(larger_height, larger_width):
-        raise ValueError(f"its mask is {shape[1]} by {shape[0]} pixels, but it is {size[1]} by {size[0]}")
+        raise ValueError(
+            f"its mask is {shape[1]} by {shape[0]} pixels, but it is {size[1]} by {size[0]} itself"
+        )
 
 
 def _comparable(pixels: Pixels, coding: Coding) -> tuple[np.ndarray, dict[int, int]]:

@@ -62,8 +62,8 @@ def warn_if_not_worth_it(in_float: Measured, in_int8: Measured) -> None:
     if loss > _LARGE_LOSS:
         warn(
             f"With int8 the held-out {in_float.name} goes from {in_float.figure:.1%} to "
-            f"{in_int8.figure:.1%}. Unless that is the noise of few pictures, which evaluate on others would "
-            "show, export without int8 or fit with another backbone."
+            f"{in_int8.figure:.1%}. With few pictures that may be noise, so check it with `evaluate` on "
+            "other pictures. If the loss is real, export without int8 or fit with another backbone."
         )
     if in_float.milliseconds < _SMALLEST_SPEEDUP * in_int8.milliseconds:
         warn(

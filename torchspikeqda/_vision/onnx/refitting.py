@@ -68,7 +68,7 @@ def calibration_pixels(samples: Sequence[Sample], reading: Reading, views: int) 
 
 
 def priors_in(report: Report | AnomalyReport) -> list[float] | None:
-    """Those that a fitted head uses, so that other frequencies among the new samples do not change them."""
+    """A fitted head's priors, so that the refit keeps them even if its classes have other frequencies."""
     if isinstance(report, AnomalyReport) or not all(entry.prior is not None for entry in report.classes):
         return None
     return [entry.prior or 0.0 for entry in report.classes]

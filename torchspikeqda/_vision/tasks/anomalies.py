@@ -120,9 +120,9 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         """Fit on a folder of good pictures.
 
         Args:
-            folder: Or one in MVTec's layout, with train/good, test/KIND and ground_truth. The fit is then on
-                the first, and `evaluation` on the others.
-            backbone: As in `from_files`, like the others.
+            folder: The good pictures. In MVTec's layout, the fit is on train/good, and `evaluation` is on
+                test/ and ground_truth/.
+            backbone: As in `from_files`, and so are the arguments below.
             image_size: A side or (height, width).
             bands: One or three, counted from 1.
             device: Where to run.
@@ -163,7 +163,8 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
                 pictures' shape at about 252 pixels a side. Raise it for defects of a few pixels.
             bands: As in `ImageClassifier.from_files`.
             device: Where to run. If None, a GPU where there is one.
-            batch_size: How many pictures to embed at once, also later. If None, it follows the device.
+            batch_size: How many pictures to embed at once, in the fit and afterwards. If None, it follows
+                the device.
             progress: Whether to show the progress on standard error.
 
         Returns:

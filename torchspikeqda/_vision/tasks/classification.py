@@ -117,7 +117,7 @@ class ImageClassifier(LabelModel[Prediction]):
         Args:
             folder: Or a folder that holds such folders as train/ and as test/ or val/. The fit is then on the
                 first, and `evaluation` on the other.
-            backbone: As in `from_files`, like the others.
+            backbone: As in `from_files`, and so are the arguments below.
             image_size: A side or (height, width).
             views: From 1 to 5.
             bands: One or three, counted from 1.
@@ -174,7 +174,7 @@ class ImageClassifier(LabelModel[Prediction]):
             split_column: If None, one that says "train" and "test" or "val". "none" takes no column.
             sheet: A workbook's sheet, if several name pictures.
             encoding: Such as "cp1251", for a table that is not in Unicode.
-            backbone: As in `from_files`, like the others.
+            backbone: As in `from_files`, and so are the arguments below.
             image_size: A side or (height, width).
             views: From 1 to 5.
             bands: One or three, counted from 1.
@@ -241,7 +241,8 @@ class ImageClassifier(LabelModel[Prediction]):
             reuse: The file of a model that was saved with its samples. If it has the same backbones and
                 preprocessing, the pictures that it knows are not embedded again. The result is the same.
             device: Where to run. If None, a GPU where there is one.
-            batch_size: How many pictures to embed at once, also later. If None, it follows the device.
+            batch_size: How many pictures to embed at once, in the fit and afterwards. If None, it follows
+                the device.
             progress: Whether to show the progress on standard error.
 
         Returns:

@@ -138,11 +138,11 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
         """Fit on a folder of pictures and a folder of their masks, which are matched by their files' stems.
 
         Args:
-            images: It may hold train/ beside test/ or val/. The fit is then on the first, and `evaluation` on
-                the other.
-            masks: A mask's name may add a word such as "_mask". If None, `images` must hold images/ and
-                masks/.
-            ignore_value: As in `from_files`, like the others.
+            images: The pictures' folder. If it holds train/ beside test/ or val/, the fit is on train/, and
+                `evaluation` is on the other.
+            masks: The masks' folder. A mask's name may add a word such as "_mask". If None, `images` must
+                hold images/ and masks/.
+            ignore_value: As in `from_files`, and so are the arguments below.
             backbone: A name, a folder, a model, or a list of these.
             image_size: A side or (height, width).
             bands: One or three, counted from 1.
@@ -200,7 +200,8 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             bands: As in `ImageClassifier.from_files`.
             priors: As in `SpikedQDAHead`, in the order of `class_names`.
             device: Where to run. If None, a GPU where there is one.
-            batch_size: How many pictures to embed at once, also later. If None, it follows the device.
+            batch_size: How many pictures to embed at once, in the fit and afterwards. If None, it follows
+                the device.
             progress: Whether to show the progress on standard error.
 
         Returns:
@@ -228,7 +229,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
         """Measure the model on other pictures, at their own size.
 
         Args:
-            images: A folder as in `from_folder`, of whose split the test part is read. Or a list of pictures.
+            images: A list of pictures, or a folder as in `from_folder`. Of a split, the test part is read.
             masks: Their folder, or a mask for each picture, in the coding of the training masks.
             groups: With lists, as in `from_files`.
             progress: Whether to show the progress on standard error, if this takes a while.

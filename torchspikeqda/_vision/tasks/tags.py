@@ -79,7 +79,7 @@ class ImageTagger(LabelModel[TagPrediction]):
     _task_type = Tagging
     _head_type = SpikedQDAMultilabelHead
     _outputs_type = _Outputs
-    thresholds: Any = DEFAULT_THRESHOLD  # for a model that was put together by hand
+    thresholds: Any = DEFAULT_THRESHOLD  # A fit or a loaded file sets one for each tag.
 
     @classmethod
     def from_table(
@@ -108,7 +108,7 @@ class ImageTagger(LabelModel[TagPrediction]):
         Args:
             path: A CSV file with any separator, or an .xlsx workbook.
             separator: What stands between the tags of a list, such as ";". If None, it must be unambiguous.
-            images: As in `ImageClassifier.from_table`, like the others.
+            images: As in `ImageClassifier.from_table`, and so are the arguments below.
             path_column: The column that names the pictures.
             label_column: The column of the lists.
             group_column: Pictures with the same value are held out together.
@@ -175,7 +175,7 @@ class ImageTagger(LabelModel[TagPrediction]):
             images: Paths or Pillow images.
             tags: A list of names for each picture, which may be empty. Or 0 and 1 [N, K], as an array or as a
                 DataFrame with named columns.
-            groups: As in `ImageClassifier.from_files`, like the others.
+            groups: As in `ImageClassifier.from_files`, and so are the arguments below.
             backbone: A name, a folder, a model, or a list of these.
             image_size: A side or (height, width).
             views: From 1 to 5.

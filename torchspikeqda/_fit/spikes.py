@@ -1,7 +1,17 @@
-"""Each class's top eigenpairs, and the noise level, rank and spike strengths that follow from them.
+"""Estimate each class's spiked covariance: the same variance in every direction, except for a few spikes.
 
-The model is Sigma_k = sigma_k^2 (I + sum_j lambda_jk v_jk v_jk'). Noise and rank follow Kritchman and
-Nadler, "Determining the number of components in a factor model from limited noisy data", 2008.
+The paper's model of class k is
+
+    Sigma_k = sigma_k^2 (I + sum_j lambda_jk v_jk v_jk'),    j = 1, ..., r_k
+
+with the noise variance sigma_k^2, the rank r_k, and spikes of strength lambda_jk along the directions v_jk.
+A fit estimates it in two steps, which are the two parts of this file:
+
+1. `class_spectra` computes the top eigenvalues s_jk and eigenvectors u_jk of each class's sample covariance.
+2. `estimate_spikes` turns those into the model's parameters. It takes the noise variance and the rank from
+   `noise_and_rank.py`, and corrects the eigenvalues, which are too large where samples are few.
+
+Axes: N samples, K classes, p features, d <= p coordinates that the fit works in, and R eigenpairs per class.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,22 +22,23 @@ from torch import Tensor
 
 from .._common.indexing import chunk_size, chunks, divide, indices_of, shares_of, sum_by_class, take
 from .linalg import add_lower_product, leading_eigenpairs, mirror, principal_axes, variance_floor
+from .noise_and_rank import largest_ranks, noise_at_each_rank, shrunk_noise, significant_ranks
 from .training_set import TrainingSet
 
-# The Tracy-Widom quantile that a pure-noise eigenvalue passes about once in 500 times.
-_QUANTILE = 2.93
-_NOISE_ITERATIONS = 6  # Each shrinks the error by about the rank over the samples.
-# The other classes' noise level counts as this many observations of each class's own.
-_BORROWED_OBSERVATIONS = 2
-_SPARE_VECTORS = 6
-_MOST_COPIED = 2**23  # numbers, of one class
+_SPARE_VECTORS = 6  # The subspace iteration carries this many vectors beyond the wanted ones.
+_MOST_COPIED = 2**23  # the most numbers in a copy of one class's samples
+# Classes share a batch if padding adds at most this share of the largest one's size, plus so many samples.
+_PADDING_SHARE = 0.25
+_PADDING_SAMPLES = 8
 
 
 class Spectrum(NamedTuple):
-    eigenvalues: Tensor  # s_jk, [K, R], descending, zero past a class's rank
+    """The top eigenpairs of each class's sample covariance."""
+
+    eigenvalues: Tensor  # s_jk, [K, R], descending, zero past the rank of a class's covariance
     directions: Tensor  # u_jk, [K, R, d]
-    traces: Tensor  # [K]
-    counts: Tensor  # the effective sample size of each covariance, [K]
+    traces: Tensor  # of the covariances, [K]
+    counts: Tensor  # n_k, the effective sample size of each covariance, [K]
     features: int  # p
 
     @property
@@ -37,10 +48,10 @@ class Spectrum(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What the user fixed, for the classes present and in standard coordinates."""
+    """The parameters that the user fixed, for the classes that have samples. None leaves one to the fit."""
 
-    ranks: Tensor | None  # [K]
-    noise: Tensor | None  # [K]
+    ranks: Tensor | None  # r_k, [K]
+    noise: Tensor | None  # sigma_k^2, in the units of the preprocessed samples, [K]
 
     @property
     def complete(self) -> bool:
@@ -48,6 +59,8 @@ class Given(NamedTuple):
 
 
 class Spikes(NamedTuple):
+    """The estimated parameters of each class's spiked covariance."""
+
     noise: Tensor  # sigma_k^2, [K]
     strengths: Tensor  # lambda_jk, [K, R], zero where there is no spike
     overlaps: Tensor  # a_jk, the squared cosine between u_jk and v_jk, [K, R]
@@ -58,110 +71,163 @@ class Spikes(NamedTuple):
         return self.strengths * self.overlaps
 
 
+# Step 1: the eigenpairs of the sample covariances.
+
+
+class _Batch(NamedTuple):
+    """B classes whose eigenproblems are solved together. Each is padded to n samples."""
+
+    samples: Tensor  # the indices of each class's samples in the training set, [B, n]
+    shares: Tensor  # those samples' weights, which sum to 1 in a class and are 0 for the padding, [B, n]
+    root_weights: Tensor  # the square roots of the same weights, scaled to a mean weight of 1, [B, n]
+    starts: Tensor  # the positions, out of n, of the W samples that start the subspace iteration, [B, W]
+
+
+class _Scatters(NamedTuple):
+    """The top eigenpairs of B classes' scatter matrices: their covariances before dividing by n - 1."""
+
+    eigenvalues: Tensor  # [B, R]
+    directions: Tensor  # [B, R, d]
+    traces: Tensor  # [B]
+
+
 def class_spectra(data: TrainingSet, most: int, steps: int | None = None) -> Spectrum:
-    """Up to `most` eigenpairs per class, from the active samples: exact, or by `steps` subspace iterations.
+    """The top eigenpairs of each class's covariance, from the samples that are not held out.
 
     A sample with a soft label counts for its most probable class alone.
+
+    Args:
+        data: The training set.
+        most: The most eigenpairs per class.
+        steps: The number of subspace iterations, or None for exact eigenpairs.
     """
-    counts = data.labels.new_tensor(data.sizes)
-    starts = counts.cumsum(0) - counts
-    width = data.width
-    most = min(most, width, max(data.sizes) - 1)
-    weights, effective = _covariance_weights(data)
-    eigenvalues = data.x.new_zeros(data.classes, most)
+    class_sizes = data.labels.new_tensor(data.sizes)
+    class_starts = class_sizes.cumsum(0) - class_sizes  # The samples are sorted by class.
+    max_rank = min(most, data.width, max(data.sizes) - 1)
+    weights, effective_sizes = _covariance_weights(data)
+
+    eigenvalues = data.x.new_zeros(data.classes, max_rank)
     traces = data.x.new_zeros(data.classes)
-    directions = data.x.new_zeros(data.classes, most, width)
-    for batch, longest in _similar_sizes(counts, data.sizes, width):
-        places = torch.arange(longest, device=counts.device)
-        sizes = counts[batch, None]
+    directions = data.x.new_zeros(data.classes, max_rank, data.width)
+    for classes, length in _classes_of_similar_size(data, class_sizes):
+        batch = _padded_batch(data, weights, class_starts[classes], class_sizes[classes], length, max_rank)
+        rank = min(max_rank, length)
+        solve = _solve_in_chunks if _is_too_large_to_copy(length, data.width) else _solve_from_copy
+        eigenvalues[classes, :rank], directions[classes, :rank], traces[classes] = solve(
+            data.x, batch, rank, steps
+        )
 
-        # Padding repeats a class's last sample, and is then zeroed: it adds only zero eigenvalues.
-        index = data.active[starts[batch, None] + places.minimum(sizes - 1)]
-        shares = shares_of((places < sizes) * weights[index])
-
-        # Start the iteration from some of the samples. Unlike fixed axes, they make the result equivariant
-        # under rotations of the features.
-        iterated = min(most + _SPARE_VECTORS, longest)
-        chosen = (2 * places[:iterated] + 1) * sizes // (2 * iterated)
-
-        found = min(most, longest)
-        solve = _of_scatters if _is_large(longest, width) else _of_samples
-        classes = _Classes(data.x, index, shares, roots=(shares * sizes).sqrt(), starts=chosen)
-        eigenvalues[batch, :found], directions[batch, :found], traces[batch] = solve(classes, found, steps)
-    freedom = (counts * (1 - 1 / effective).clamp(min=0.5)).clamp(min=0.5)  # n - 1 if independent
-    return Spectrum(eigenvalues / freedom[:, None], directions, traces / freedom, effective, data.features)
-
-
-class _Classes(NamedTuple):
-    """A batch of B classes, each padded to n samples."""
-
-    x: Tensor  # all the samples, [N, d]
-    members: Tensor  # the indices of each class's samples, [B, n]
-    shares: Tensor  # their weights, which sum to 1 in a class, [B, n]
-    roots: Tensor  # the factors of their residuals, [B, n]
-    starts: Tensor  # the places of the samples from which to iterate, [B, W]
-
-
-def _of_samples(classes: _Classes, rank: int, steps: int | None) -> tuple[Tensor, Tensor, Tensor]:
-    """The scatters' eigenvalues [B, R], directions [B, R, d] and traces [B], from a copy of the samples."""
-    x = take(classes.x, classes.members)
-    x.sub_(classes.shares[:, None] @ x).mul_(classes.roots[..., None])
-    start = x.take_along_dim(classes.starts[..., None], 1)
-    return *principal_axes(x, rank, start, steps), x.norm(dim=2).square().sum(1)
-
-
-def _of_scatters(classes: _Classes, rank: int, steps: int | None) -> tuple[Tensor, Tensor, Tensor]:
-    """As `_of_samples`, for classes that are too large to copy. It sums their scatters in chunks."""
-    x = classes.x
-    count, longest = classes.members.shape
-    width = x.shape[1]
-    means = x.new_zeros(count, width)
-    scatters = x.new_zeros(count, width, width)
-    for index, shares, roots, mean, scatter in zip(
-        classes.members, classes.shares, classes.roots, means, scatters, strict=True
-    ):
-        for chunk in chunks(longest, width):
-            mean += shares[chunk] @ take(x, index[chunk])
-        for chunk in chunks(longest, width):
-            add_lower_product(scatter, take(x, index[chunk]).sub_(mean).mul_(roots[chunk, None]), 1)
-        mirror(scatter)
-    start = take(x, classes.members.gather(1, classes.starts)) - means[:, None]
-    traces = scatters.diagonal(dim1=1, dim2=2).sum(1)
-    return *leading_eigenpairs(scatters.matmul, start, rank, steps), traces
-
-
-def _is_large(samples: int, width: int) -> bool:
-    """Whether a copy of a class's samples would be large, and much larger than their scatter."""
-    return samples * width > _MOST_COPIED and samples > 4 * width
+    # The degrees of freedom are n - 1 for n independent samples of equal weight. The two floors keep them
+    # positive for a class of one sample or none.
+    free_share = (1 - 1 / effective_sizes).clamp(min=0.5)
+    freedom = (class_sizes * free_share).clamp(min=0.5)
+    return Spectrum(
+        eigenvalues=eigenvalues / freedom[:, None],
+        directions=directions,
+        traces=traces / freedom,
+        counts=effective_sizes,
+        features=data.features,
+    )
 
 
 def _covariance_weights(data: TrainingSet) -> tuple[Tensor, Tensor]:
-    """Each sample's weight [N] in its class's covariance, and the effective sizes [K]."""
+    """Each sample's weight [N] in its class's covariance, and each class's effective sample size [K].
+
+    A sample's weight w is multiplied by a factor f <= 1 if the sample is in a group or has a soft label. The
+    effective sample size is then (sum f w)^2 / sum f w^2, with any outsized w clipped.
+    """
     targets = data.targets
-    shares = torch.ones_like(data.keys)
-    if data.efficiency.each is not None:  # A large group must not outvote the others.
-        shares = data.efficiency.each
+    factors = torch.ones_like(data.keys)
+    if data.efficiency.each is not None:  # A large group of correlated samples must not outvote the others.
+        factors = data.efficiency.each
     if targets.probabilities is not None:
-        shares = shares * targets.probabilities.amax(1)
-    clipped = 1 if data.efficiency.clipped is None else data.efficiency.clipped
-    terms = torch.stack([shares * clipped, shares * clipped**2], 1)
-    first, second = sum_by_class(terms[data.active], data.labels[data.active], data.classes).T
-    return targets.sample_weights(shares) * shares, (divide(first.square(), second)).clamp(min=1)
+        factors = factors * targets.probabilities.amax(1)
+
+    clipped_weights = 1 if data.efficiency.clipped is None else data.efficiency.clipped
+    terms = torch.stack([factors * clipped_weights, factors * clipped_weights**2], 1)
+    sums, sums_of_squares = sum_by_class(terms[data.active], data.labels[data.active], data.classes).T
+    effective_sizes = divide(sums.square(), sums_of_squares).clamp(min=1)
+    return targets.sample_weights(like=factors) * factors, effective_sizes
 
 
-def _similar_sizes(counts: Tensor, known: list[int], width: int) -> Iterator[tuple[Tensor, int]]:
-    """Batches of classes that pad to one length with little waste, and that length."""
-    order = counts.argsort(descending=True, stable=True)
-    sizes = sorted(filter(None, known), reverse=True)
+def _classes_of_similar_size(data: TrainingSet, class_sizes: Tensor) -> Iterator[tuple[Tensor, int]]:
+    """Yield classes [B] that can be padded to one length with little waste, and that length.
+
+    `class_sizes` [K] is `data.sizes` as a tensor. Classes without samples are left out.
+    """
+    by_size = class_sizes.argsort(descending=True, stable=True)
+    sizes = sorted((size for size in data.sizes if size), reverse=True)
     start = 0
     while start < len(sizes):
-        longest = sizes[start]
+        length = sizes[start]
+        min_size = (1 - _PADDING_SHARE) * length - _PADDING_SAMPLES
+        max_classes = 2 * chunk_size(length * data.width)  # This bounds the memory of the batch's copy.
+        max_stop = min(len(sizes), start + max_classes)
         stop = start + 1
-        limit = min(len(sizes), start + chunk_size(longest * width) * 2)
-        while stop < limit and sizes[stop] >= 0.75 * longest - 8:
+        while stop < max_stop and sizes[stop] >= min_size:
             stop += 1
-        yield order[start:stop], longest
+        yield by_size[start:stop], length
         start = stop
+
+
+def _padded_batch(
+    data: TrainingSet, weights: Tensor, class_starts: Tensor, class_sizes: Tensor, length: int, max_rank: int
+) -> _Batch:
+    """Pad B classes to `length` samples each.
+
+    A class has `class_sizes` [B] entries of `data.active`, from `class_starts` [B] on. `weights` is [N].
+    """
+    sizes = class_sizes[:, None]
+    positions = torch.arange(length, device=sizes.device)
+
+    # The padding repeats a class's last sample with a weight of 0, so it adds only zero eigenvalues.
+    index = data.active[class_starts[:, None] + positions.minimum(sizes - 1)]
+    shares = shares_of((positions < sizes) * weights[index])
+
+    # The iteration starts from samples at equal steps through the class. Unlike fixed axes, samples make the
+    # result equivariant under rotations of the features.
+    vectors = min(max_rank + _SPARE_VECTORS, length)
+    starts = (2 * positions[:vectors] + 1) * sizes // (2 * vectors)
+    return _Batch(samples=index, shares=shares, root_weights=(shares * sizes).sqrt(), starts=starts)
+
+
+def _is_too_large_to_copy(samples: int, width: int) -> bool:
+    """Whether a copy of a class's samples would be large, and much larger than their scatter matrix."""
+    return samples * width > _MOST_COPIED and samples > 4 * width
+
+
+def _solve_from_copy(x: Tensor, batch: _Batch, rank: int, steps: int | None) -> _Scatters:
+    """Copy a batch's samples out of x [N, d], and find the principal axes of their weighted residuals."""
+    copy = take(x, batch.samples)  # [B, n, d]
+    means = batch.shares[:, None] @ copy
+    residuals = copy.sub_(means).mul_(batch.root_weights[..., None])
+    start = residuals.take_along_dim(batch.starts[..., None], 1)
+    eigenvalues, directions = principal_axes(residuals, rank, start, steps)
+    return _Scatters(eigenvalues, directions, traces=residuals.norm(dim=2).square().sum(1))
+
+
+def _solve_in_chunks(x: Tensor, batch: _Batch, rank: int, steps: int | None) -> _Scatters:
+    """Sum a batch's scatter matrices over chunks of x [N, d], and find their eigenpairs."""
+    classes, length = batch.samples.shape
+    width = x.shape[1]
+    means = x.new_zeros(classes, width)
+    scatters = x.new_zeros(classes, width, width)
+    for index, shares, root_weights, mean, scatter in zip(
+        batch.samples, batch.shares, batch.root_weights, means, scatters, strict=True
+    ):
+        for chunk in chunks(length, width):
+            mean += shares[chunk] @ take(x, index[chunk])
+        for chunk in chunks(length, width):
+            add_lower_product(scatter, take(x, index[chunk]).sub_(mean).mul_(root_weights[chunk, None]), 1)
+        mirror(scatter)
+
+    start = take(x, batch.samples.gather(1, batch.starts)) - means[:, None]
+    traces = scatters.diagonal(dim1=1, dim2=2).sum(1)
+    eigenvalues, directions = leading_eigenpairs(scatters.matmul, start, rank, steps)
+    return _Scatters(eigenvalues, directions, traces)
+
+
+# Step 2: the model's parameters.
 
 
 def estimate_spikes(
@@ -171,83 +237,62 @@ def estimate_spikes(
     *,
     always_test: bool = False,
 ) -> list[Spikes]:
-    """The classes' spikes under each cap on the rank; None is no further cap.
+    """Estimate the classes' spikes, once for each of C caps on the rank.
 
-    A given rank replaces the significance test, or with `always_test` bounds its result.
+    Args:
+        spectrum: The result of `class_spectra`.
+        given: The ranks and noise variances that are not to be estimated.
+        caps: The most spikes per class in each estimate. None sets no limit.
+        always_test: Whether to test the spikes for significance even if the ranks are given. The given ranks
+            are then only upper bounds.
     """
+    eigenvalues = spectrum.eigenvalues
+    counts = spectrum.counts
+    features = spectrum.features
+
+    # The noise variance that each rank from 0 to R would leave, [K, R + 1], and the highest possible ranks.
     if given.noise is None:
-        levels = noise_at_each_rank(spectrum)
-        ranks = largest_ranks(spectrum)
+        noise_by_rank = noise_at_each_rank(eigenvalues, spectrum.traces, counts, features)
+        ranks = largest_ranks(eigenvalues, counts, features)
     else:
-        levels = given.noise[:, None].expand(-1, spectrum.eigenvalues.shape[1] + 1)
-        ranks = spectrum.counts.long() - 1
+        noise_by_rank = given.noise[:, None].expand(-1, eigenvalues.shape[1] + 1)
+        ranks = counts.long() - 1
+
+    # Each class's rank, [K].
     if given.ranks is not None:
         ranks = ranks.minimum(given.ranks)
     if given.ranks is None or always_test:
-        ranks = ranks.minimum(significant_ranks(spectrum, levels))
-    # All caps go through one set of operations, on a leading axis.
-    capped = torch.stack([ranks if cap is None else ranks.clamp(max=cap) for cap in caps])
-    noise = shrunk_noise(spectrum, levels, capped) if given.noise is None else given.noise.expand_as(capped)
-    return list(map(Spikes, *spikes_of(spectrum, noise, capped)))
+        ranks = ranks.minimum(significant_ranks(eigenvalues, noise_by_rank, counts, features))
+
+    # The ranks and the noise variances under each cap, [C, K]. One set of operations then serves all caps.
+    capped_ranks = torch.stack([ranks if cap is None else ranks.clamp(max=cap) for cap in caps])
+    if given.noise is None:
+        noise = shrunk_noise(noise_by_rank, capped_ranks, counts, features)
+    else:
+        noise = given.noise.expand_as(capped_ranks)
+
+    strengths, overlaps = _strengths_and_overlaps(spectrum, noise, capped_ranks)
+    return [Spikes(*of_one_cap) for of_one_cap in zip(noise, strengths, overlaps, strict=True)]
 
 
-def noise_at_each_rank(spectrum: Spectrum) -> Tensor:
-    """The noise variance that each class would have at rank 0, 1, ..., R: [K, R + 1]."""
-    values = spectrum.eigenvalues[:, None]
-    freedom = (spectrum.counts[:, None] - 1).clamp(min=1)
-    ranks = torch.arange(values.shape[2] + 1, dtype=values.dtype, device=values.device)
-    is_spike = ranks[1:] <= ranks[:, None]
-    dimensions = (spectrum.features - ranks).clamp(min=1)
-    remainder = (spectrum.traces[:, None] - (values * is_spike).sum(2)).clamp(min=0)
-    noise = remainder * freedom / (dimensions * (freedom - ranks).clamp(min=1))
-    halves = values / 2
-    slope = (1 - dimensions / freedom)[..., None] / 2
-    for _ in range(_NOISE_ITERATIONS):
-        half = halves.addcmul(noise[..., None], slope)
-        population = half + half.square().addcmul_(values, noise[..., None], value=-1).clamp(min=0).sqrt()
-        absorbed = ((values - population.clamp(min=0)) * is_spike).sum(2)
-        noise = ((remainder + absorbed) / dimensions).clamp(min=0)
-    return noise
+def _strengths_and_overlaps(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> tuple[Tensor, Tensor]:
+    """The spikes' lambda and a, both [C, K, R], for noise variances [C, K] and ranks [C, K].
 
+    Let c = p / n and t = s / sigma^2. Noise alone gives eigenvalues up to t = (1 + sqrt c)^2, so only a
+    larger one is a spike. By random matrix theory it has
 
-def significant_ranks(spectrum: Spectrum, noise: Tensor) -> Tensor:
-    """How many leading eigenvalues pass the Tracy-Widom test, [K]. `noise` is [K, R + 1]."""
-    values = spectrum.eigenvalues
-    freedom = (spectrum.counts[:, None] - 1).clamp(min=1)
-    ranks = 1 + indices_of(values.T).to(values)
-    rows = (freedom - 0.5).sqrt()
-    columns = (spectrum.features - ranks - 0.5).clamp(min=0.5).sqrt()
-    edge_width = (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
-    threshold = (rows + columns) ** 2 + _QUANTILE * edge_width
-    passes = freedom * values > noise[:, 1:].clamp(min=variance_floor(values)) * threshold
-    return passes.long().cumprod(1).sum(1)
+        lambda = h + sqrt(h^2 - c),  with h = (t - 1 - c) / 2
+        a = (1 - c / lambda^2) / (1 + c / lambda)
 
+    This departs from the paper, whose printed estimator converges to lambda + 1.
+    """
+    c = spectrum.features / spectrum.counts[:, None]
+    t = spectrum.eigenvalues / noise[..., None]
+    is_within_rank = indices_of(spectrum.eigenvalues.T) < ranks[..., None]
+    is_spike = is_within_rank & (t > (1 + c.sqrt()) ** 2)
 
-def largest_ranks(spectrum: Spectrum) -> Tensor:
-    """The most spikes that leave a dimension and a degree of freedom for the noise, [K]."""
-    most = min(spectrum.features - 1, spectrum.eigenvalues.shape[1])
-    return (spectrum.counts.long() - 2).clamp(0, most)
-
-
-def shrunk_noise(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Tensor:
-    """Noise variances [C, K] at ranks [C, K], each shrunk towards the mean over the classes."""
-    observations = (spectrum.counts - 1 - ranks) * (spectrum.features - ranks)
-    own = noise.T.gather(0, ranks) * observations
-    total = own.sum(1, keepdim=True)
-    shared = torch.where(total > 0, total / observations.sum(1, keepdim=True).clamp(min=1), 1)
-    shrunk = (own + _BORROWED_OBSERVATIONS * shared) / (observations + _BORROWED_OBSERVATIONS)
-    return shrunk.clamp(min=variance_floor(noise))
-
-
-def spikes_of(spectrum: Spectrum, noise: Tensor, ranks: Tensor) -> Spikes:
-    """Undo the bias of the first `ranks` [..., K] eigenvalues. One under the bulk's edge is no spike."""
-    aspect = spectrum.features / spectrum.counts[:, None]  # c_k
-    relative = spectrum.eigenvalues / noise[..., None]
-    places = indices_of(spectrum.eigenvalues.T)
-    is_spike = (places < ranks[..., None]) & (relative > (1 + aspect.sqrt()) ** 2)
-    # The paper's printed estimator gives lambda + 1.
-    half = (relative - 1 - aspect) / 2
-    strengths = half * (1 + (1 - aspect / half.square()).clamp(min=0).sqrt())
-    overlaps = (1 - aspect / strengths.square()) / (1 + aspect / strengths)
+    h = (t - 1 - c) / 2
+    strengths = h * (1 + (1 - c / h.square()).clamp(min=0).sqrt())
+    overlaps = (1 - c / strengths.square()) / (1 + c / strengths)
     is_spike &= overlaps > 0
-    return Spikes(noise, torch.where(is_spike, strengths, 0), torch.where(is_spike, overlaps, 0))
+    return torch.where(is_spike, strengths, 0), torch.where(is_spike, overlaps, 0)

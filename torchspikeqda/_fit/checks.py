@@ -1,6 +1,12 @@
 """The fit's checks of itself, which compare its answers on the held-out samples with those of simpler rules.
 
+- `no_worse_than_linear` replaces the stacked classifier by the linear one if stacking has clearly failed.
+- `Answers` holds the outcome for each held-out sample. `fit.py` also reads from it the reported accuracy, and
+  whether the fit is no better than chance.
+
 The comparisons are a few sums over at most a few thousand samples, so they run on the host.
+
+Axes: M classifiers, N scored samples, K classes, and p features.
 """
 
 from typing import NamedTuple
@@ -17,6 +23,51 @@ from .rules import Solution
 from .stacking import HeldOut, inverse_temperature
 from .training_set import Transform
 
+_ROUNDING = 1e-6  # An accuracy that exceeds the largest class's share by less than this is equal to it.
+
+
+def no_worse_than_linear(
+    solution: Solution, base: HeldOut, x: Tensor, transform: Transform, priors: Priors
+) -> Solution:
+    """The stacked solution, or the linear base classifier if the stack has clearly failed.
+
+    The stack has failed if its held-out accuracy is clearly below that classifier's. It has also failed if
+    the final fit, which has seen the held-out samples, does clearly worse on them than the folds' fits did.
+    That shows that it differs from its folds.
+
+    Args:
+        solution: The stack.
+        base: The held-out scores of all the base classifiers.
+        x: The scored samples [N, p], centered and scaled.
+        transform: The preprocessing that centered and scaled them.
+        priors: Both classifiers are judged with these.
+    """
+    assert solution.held_out
+    model = solution.model
+    linear_index = model.names.index(LINEAR)
+    linear = base._replace(scores=base.scores[linear_index, None])
+
+    def answers_of(*scores: Tensor) -> Answers:
+        return Answers.of(base._replace(scores=torch.cat(scores)), priors.installed, priors.judged)
+
+    answers = answers_of(solution.held_out.scores, linear.scores, solution.total.scores(x))
+    stack_row, linear_row, final_fit_row = range(3)
+    is_below_linear = answers.is_clearly_worse(stack_row, than=linear_row)
+    differs_from_folds = answers.is_clearly_worse(final_fit_row, than=stack_row)
+    if not (is_below_linear or differs_from_folds):
+        return solution
+
+    # Calibrate the linear classifier, unless that shrinks its scores so far that the priors make it worse.
+    multiplier = inverse_temperature(linear)
+    calibrated_and_plain = answers_of(linear.summed(multiplier).scores, linear.scores)
+    if calibrated_and_plain.is_clearly_worse(0, than=1):
+        multiplier = torch.ones_like(multiplier)
+
+    shares = multiplier.new_zeros(len(model.names))
+    shares[linear_index] = 1
+    total = weighted_sum(model.families, shares * multiplier).mapped(transform.from_span)
+    return Solution(model, total, names=model.names, shares=shares, held_out=linear.summed(multiplier))
+
 
 class Answers(NamedTuple):
     """How M classifiers did on N scored samples."""
@@ -29,84 +80,59 @@ class Answers(NamedTuple):
 
     @staticmethod
     def of(held_out: HeldOut, priors: Tensor, frequencies: Tensor) -> "Answers":
-        """The arguments are those of `HeldOut.outcomes`."""
+        """The answers once the logs of the priors [K] are added to the scores.
+
+        The samples are weighted so that the classes are as common as `frequencies` [K] says.
+        """
         is_right, losses, weights = held_out.outcomes(priors, frequencies)
         labels = held_out.targets.labels
-        of_samples = torch.stack([labels.to(weights), weights, held_out.efficiency[labels]])
-        rows = np.array(torch.cat([is_right, losses, of_samples]).tolist())
-        right_rows, loss_rows = np.split(rows[:-3], 2)
-        label_row, weight_row, efficiency_row = rows[-3:]
-        shares = weight_row / max(weight_row.sum(), 1e-30)
-        return Answers(right_rows, loss_rows, label_row.astype(int), shares, efficiency_row.clip(1e-9, 1))
+
+        # Everything is copied to the host as one table [2 M + 3, N], which takes one synchronization.
+        sample_rows = torch.stack([labels.to(weights), weights, held_out.efficiency[labels]])
+        table = np.array(torch.cat([is_right, losses, sample_rows]).tolist())
+        right_rows, loss_rows = np.split(table[:-3], 2)
+        label_row, weight_row, efficiency_row = table[-3:]
+        return Answers(
+            is_right=right_rows,
+            losses=loss_rows,
+            labels=label_row.astype(int),
+            shares=weight_row / max(weight_row.sum(), 1e-30),
+            efficiency=efficiency_row.clip(1e-9, 1),  # It is used as a divisor.
+        )
 
     @property
     def estimate(self) -> list[float]:
         """The first classifier's accuracy and log-loss, and the effective sample size behind them."""
-        shares = self.shares
-        return [self.is_right[0] @ shares, self.losses[0] @ shares, 1 / (shares @ shares)]
+        accuracy = self.is_right[0] @ self.shares
+        log_loss = self.losses[0] @ self.shares
+        effective_size = 1 / (self.shares @ self.shares)
+        return [accuracy, log_loss, effective_size]
 
-    def is_clearly_worse(self, first: int, second: int) -> bool:
-        """Whether the first classifier's accuracy is clearly below the second's, by McNemar's paired test."""
-        gaps = self.shares * (self.is_right[second] - self.is_right[first])
+    def is_clearly_worse(self, classifier: int, than: int) -> bool:
+        """Whether one classifier's accuracy is clearly below another's, by McNemar's paired test."""
+        gaps = self.shares * (self.is_right[than] - self.is_right[classifier])
         standard_error = np.sqrt((gaps**2 / self.efficiency).sum())
         return bool(gaps.sum() > max(CLEAR_LOSS, CLEAR_STANDARD_ERRORS * standard_error))
 
     def class_shares(self, classes: int) -> np.ndarray:
         """Each class's share [K] of the held-out samples' weight."""
-        return np.bincount(self.labels, self.shares, classes)
+        return np.bincount(self.labels, weights=self.shares, minlength=classes)
 
     @property
     def is_at_chance(self) -> bool:
         """Whether the first classifier is no better than always naming the largest class.
 
         On noise, the accuracy exceeds that class's share half of the time. So the log-loss must also be
-        clearly below that of the class frequencies alone.
+        clearly below that of the class frequencies alone, which is their entropy.
         """
-        frequencies = self.class_shares(0)
+        frequencies = np.bincount(self.labels, weights=self.shares)
         frequencies = frequencies[frequencies > 0]
         if len(frequencies) < 2:
             return False
-        if self.is_right[0] @ self.shares <= frequencies.max() + 1e-6:
+        accuracy = self.is_right[0] @ self.shares
+        if accuracy <= frequencies.max() + _ROUNDING:
             return True
         entropy = -frequencies @ np.log(frequencies)
         gain = entropy - self.losses[0] @ self.shares
-        size = 1 / (self.shares**2 / self.efficiency).sum()
-        return bool(gain * size < CHANCE_NATS and gain < CHANCE_SHARE * entropy)
-
-
-def no_worse_than_linear(
-    solution: Solution, base: HeldOut, x: Tensor, transform: Transform, priors: Priors
-) -> Solution:
-    """The stacked solution, or the linear base classifier if the stack has clearly failed.
-
-    It has failed if the held-out samples rank it clearly below that classifier. It has also failed if it does
-    clearly worse on those samples once it is fitted on them, which shows that it differs from its folds.
-
-    Args:
-        solution: The stack.
-        base: The held-out scores of all the base classifiers.
-        x: The scored samples [N, p], in standard coordinates.
-        transform: Leads to those coordinates.
-        priors: Both classifiers are judged with them.
-    """
-    assert solution.held_out
-    model = solution.model
-    place = model.names.index(LINEAR)
-    plain = base._replace(scores=base.scores[place, None])
-
-    def answers_of(*scores: Tensor) -> Answers:
-        return Answers.of(base._replace(scores=torch.cat(scores)), priors.installed, priors.judged)
-
-    stacked, linear, final = range(3)
-    answers = answers_of(solution.held_out.scores, plain.scores, solution.total.scores(x))
-    if not (answers.is_clearly_worse(stacked, linear) or answers.is_clearly_worse(final, stacked)):
-        return solution
-
-    # Calibrate the linear classifier, unless that leaves so much to the priors that it fails in turn.
-    multiplier = inverse_temperature(plain)
-    if answers_of(plain.summed(multiplier).scores, plain.scores).is_clearly_worse(0, 1):
-        multiplier = torch.ones_like(multiplier)
-    shares = multiplier.new_zeros(len(model.names))
-    shares[place] = 1
-    total = weighted_sum(model.families, shares * multiplier).mapped(transform.from_span)
-    return Solution(model, total, model.names, shares, plain.summed(multiplier))
+        effective_size = 1 / (self.shares**2 / self.efficiency).sum()
+        return bool(gain * effective_size < CHANCE_NATS and gain < CHANCE_SHARE * entropy)

@@ -1,8 +1,12 @@
-"""Fit beside a class of a few samples that lie far from all the others, such as one stray picture.
+"""Cope with a *far class*: one of a few samples that lie far from all the others, such as a stray picture.
 
 Such samples would decide the features' center and scales, and swamp the other classes in rounding. Unlike
-outliers they cannot be dropped, as their class would go with them. So the fit sees them pulled in towards the
-center, and afterwards their class gets a linear term under which it also wins where they really are.
+outliers they cannot be dropped, as their class would go with them. So the fit takes two extra steps:
+
+1. Preprocessing pulls them in towards the center, by the `pull_factors`, and the fit sees them there.
+2. `extended_to_far_classes` then adds a linear term, under which their class also wins where they really are.
+
+Axes: N samples, p features, and K classes.
 """
 
 import torch
@@ -13,7 +17,8 @@ from .classifiers.family import Family
 from .constants import CLUSTER_SIZE, OUTLIER_GAP
 from .outliers import distances_from
 
-# Where the added term is zero, as a share of the way to the pulled-in class. The other classes end at half.
+# The added term is zero at this share of the way from the center to the pulled-in class. The other classes
+# reach only halfway, so it is negative for their samples.
 _CROSSING = 0.75
 
 
@@ -22,44 +27,57 @@ def pull_factors(
 ) -> Tensor | None:
     """What each class's centered samples are to be multiplied by [K], or None if no class is far.
 
-    A far class is pulled in to twice the distance of the larger classes' farthest sample from `center` [p].
+    A far class is pulled in until its mean distance from the center is OUTLIER_GAP times that of the farthest
+    sample of any class that is not small. Every other class has the factor 1.
+
+    Args:
+        x: The samples [N, p].
+        labels: Their classes [N].
+        classes: K.
+        is_outlier: Mask [N] of the samples that will be dropped.
+        center: A center [p] that far samples have not moved.
     """
     counts = count_by_class(labels, classes)
     is_small = counts[labels] < CLUSTER_SIZE
     if not is_small.any():
         return None
     distances = distances_from(x, center).masked_fill(is_outlier, 0)
-    reach = OUTLIER_GAP * distances.masked_fill(is_small, 0).max()
-    factors = divide(reach * counts, sum_by_class(distances, labels, classes))
+    max_distance = OUTLIER_GAP * distances.masked_fill(is_small, 0).max()
+    factors = divide(max_distance * counts, sum_by_class(distances, labels, classes))
     is_far = (factors > 0) & (factors < 1)
     return torch.where(is_far, factors, 1) if is_far.any() else None
 
 
-def extended(total: Family, x: Tensor, labels: Tensor, factors: Tensor) -> Family:
-    """The classifier, with the far classes' scores rising outwards until they win their true samples.
+def extended_to_far_classes(total: Family, x: Tensor, labels: Tensor, factors: Tensor) -> Family:
+    """The classifier, with each far class's score rising outwards until it wins its original samples.
 
-    If a far class's pulled-in samples have the mean m, the new term is a multiple of z . m / |m|^2 - 3/4.
-    That is negative for the other classes' samples.
+    If a far class's pulled-in samples have the mean m, its score of a sample z gets a multiple of the term
+    z . m / |m|^2 - _CROSSING.
 
     Args:
         total: A single classifier.
-        x: The samples that it was fitted on [N, p], in standard coordinates.
+        x: The samples that it was fitted on [N, p], centered, and with the far classes pulled in.
         labels: Their classes [N].
         factors: From `pull_factors`, [K].
     """
-    index = places_of(factors[labels] < 1)
-    labels = labels[index]
-    pulled = take(x, index)
-    true = pulled / factors[labels, None]
     classes = len(factors)
-    means = divide(sum_by_class(pulled, labels, classes), count_by_class(labels, classes).to(x)[:, None])
-    directions = divide(means, means.square().sum(1, keepdim=True))
+    far_index = places_of(factors[labels] < 1)
+    far_labels = labels[far_index]
+    pulled_in = take(x, far_index)
+    original = pulled_in / factors[far_labels, None]
 
-    scores = total.scores(true)[0]
-    deficits = scores.amax(1) - scores.gather(1, labels[:, None])[:, 0]
-    terms = (true * directions[labels]).sum(1) - _CROSSING
-    # Twice what is needed leaves a margin for new samples. The sum over a class serves each of its samples.
-    multiples = sum_by_class(torch.where(terms > 0, 2 * deficits / terms, 0), labels, classes)
+    counts = count_by_class(far_labels, classes).to(x)
+    means = divide(sum_by_class(pulled_in, far_labels, classes), counts[:, None])
+    directions = divide(means, means.square().sum(1, keepdim=True))  # m / |m|^2, and 0 for other classes
+
+    # How far each original sample's own class is from winning it, and the term's value there.
+    scores = total.scores(original)[0]
+    deficits = scores.amax(1) - scores.gather(1, far_labels[:, None])[:, 0]
+    terms = (original * directions[far_labels]).sum(1) - _CROSSING
+
+    # Twice what is needed leaves a margin for new samples. A class's sum is enough for each of its samples.
+    sample_multiples = torch.where(terms > 0, 2 * deficits / terms, 0)
+    multiples = sum_by_class(sample_multiples, far_labels, classes)
     return total._replace(
         bias=total.bias - _CROSSING * multiples, linear=total.linear + multiples[:, None] * directions
     )

@@ -9,6 +9,10 @@
 5. Help the classes that are too small to be held out.
 6. Extend the fit from the classes that have samples to all of the head's, and add the held-out figures.
 
+The *rule* is the option that says which base classifiers there are. The *novelty score* tells how unlike the
+training samples an input is. The fit works in *standard coordinates*, where the samples are centered and
+scaled, and up to step 6 it sees only the classes that are *present*: those that have samples.
+
 Axes: N samples, p features, K classes, and M base classifiers.
 """
 
@@ -26,7 +30,7 @@ from .._common.progress import show_stage
 from .checks import Answers, no_worse_than_linear
 from .classifiers.family import ClassTerms, Directions, Family, SharedTerms, scores_of
 from .constants import HELD_OUT_SAMPLES
-from .far_classes import extended
+from .far_classes import extended_to_far_classes
 from .folds import Folds, make_folds
 from .moments import Targets
 from .novelty import NoveltyParameters, Ranking, held_out_distances, novelty_parameters, ranking_of
@@ -41,8 +45,9 @@ from .unlabeled import self_train
 
 RULES = ("blend", "plugin", "fisher")
 # A class without samples or prior scores this far below the others, so that its probability rounds to 0.
-_NEVER = 1000
+_ABSENT_MARGIN = 1000
 _MARGIN_GROWTH = 1e-6  # the share by which that margin grows with each unit of |x|^2
+_LEAST_PRESENT_SHARE = 1e-6  # A class that occurs only in soft labels is present above this share of weight.
 
 
 class Options(NamedTuple):
@@ -51,11 +56,12 @@ class Options(NamedTuple):
     rule: str = "blend"
     rank: tuple[float, ...] | None = None
     noise_variance: tuple[float, ...] | None = None
-    priors: tuple[float, ...] | str | None = None  # or TEMPERED
-    blocks: tuple[int, ...] | None = None  # widths
+    priors: tuple[float, ...] | str | None = None  # The only string is "tempered".
+    blocks: tuple[int, ...] | None = None  # the widths of the blocks of features, such as layers
 
     def capacity(self, features: int, classes: int) -> Capacity:
-        return capacity_for(features, classes, self.rule, None if self.rank is None else int(max(self.rank)))
+        max_rank = None if self.rank is None else int(max(self.rank))
+        return capacity_for(features, classes, self.rule, max_rank)
 
 
 class Fit(NamedTuple):
@@ -67,14 +73,14 @@ class Fit(NamedTuple):
     coefficients: Coefficients
     counts: Tensor  # the samples seen in each class, [K]
     priors: Tensor  # [K]
-    outliers: Tensor  # []
-    power: float  # of the feature scaling
+    outliers: Tensor  # how many samples were dropped, []
+    power: float  # how far the features were standardized, from 0 to 1
     names: Sequence[str]  # of the base classifiers
-    shares: Tensor  # [M]
+    shares: Tensor  # each base classifier's part in the stack, [M]
     estimate: Tensor | None  # held-out accuracy, log-loss and effective sample size, [3]
     spikes: Spikes | None = None  # with the noise in units of the coefficients' scale
     novelty: NoveltyParameters | None = None
-    ranking: Ranking | None = None
+    ranking: Ranking | None = None  # the distribution of the held-out samples' novelty scores
     unlabeled: int = 0  # the unlabeled samples that were used
     unevaluated: Sequence[int] = ()  # the classes that have samples, but no part in the estimate
     is_at_chance: bool = False  # whether the held-out samples find it no better than naming the largest class
@@ -97,11 +103,12 @@ def prepare(collected: Collected, options: Options, names: Sequence[str] | None)
 
 
 def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: int, options: Options) -> Fit:
-    """Fit a head of so many `classes` on the prepared samples, and on any unlabeled ones."""
+    """Fit a head on the prepared samples, and on any unlabeled ones. `classes` includes the absent ones."""
     data = prepared.data
-    given = _given(options, prepared.present, prepared.transform.scale)
+    given = _given_parameters(options, prepared.present, prepared.transform.scale)
     is_stacked = options.rule == "blend"
-    is_fixed = not is_stacked and given.complete  # Such a rule estimates nothing else.
+    # A single rule with given ranks and noise variances estimates nothing else.
+    is_fixed = not is_stacked and given.complete
     folds = make_folds(prepared, HELD_OUT_SAMPLES)
     rule = _rule_for(options, given, data, folds, classes)
 
@@ -111,6 +118,7 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     # 2. Build the base classifiers on all the samples, and stack them.
     show_stage("all samples")
     solution = rule.finish(data, validation.held_out, validation.last_model)
+    # With few samples the rule worked in their span. The later steps need weights on all p features.
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
 
     # 3. Stack in self-training.
@@ -130,73 +138,49 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     if not is_fixed and not isinstance(asked_priors, tuple):
         raised = raised_for_small_classes(priors.installed, prepared, folds, solution)
         priors = priors._replace(installed=raised)
-    if prepared.pull_factors is not None:
-        total = extended(solution.total, prepared.samples, data.labels, prepared.pull_factors)
+    if prepared.pull_factors is not None:  # Preprocessing moved a small, distant class towards the others.
+        total = extended_to_far_classes(solution.total, prepared.samples, data.labels, prepared.pull_factors)
         solution = solution._replace(total=total)
 
     # 6. Extend the fit to all of the head's classes, and add the held-out figures.
-    fit = _over_declared_classes(solution, prepared, priors.installed, classes)
+    fit = _fit_of_all_classes(solution, prepared, priors.installed, classes)
     if solution.held_out:
         fit = _with_held_out_figures(fit, solution.held_out, prepared, priors)
     return finite(fit._replace(ranking=validation.ranking))
 
 
-def finite(fit: Fit) -> Fit:
-    """Check a fit for overflow.
-
-    Overflowing coefficients raise an error. A novelty ranking or an estimate that overflowed is only dropped.
-    """
-    if not _are_finite(fit.coefficients):
-        raise ValueError(
-            "The fit overflowed. Check that noise_variance, if given, is on the scale of the "
-            "embeddings' variance, or build the head with dtype=torch.float64."
+def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tensor:
+    """Indices of the classes that have samples, or more than a trace of the soft labels' probability."""
+    totals = collected.totals
+    has_samples = count_by_class(collected.targets.labels, len(totals)) > 0
+    present = places_of(has_samples | (totals > _LEAST_PRESENT_SHARE * totals.sum()))
+    if not len(present):
+        raise TooFewClassesError(
+            "There are no samples to fit: the data is empty, every label is ignored, or every sample_weight "
+            "is zero or too small for the head's dtype. Pass labeled embeddings, with any weights scaled to "
+            "about 1."
         )
-    novelty_tensors = [*(fit.novelty or ()), *(fit.ranking or ())]
-    if not _are_finite(novelty_tensors):
-        fit = fit._replace(ranking=None)
-    if fit.estimate is not None and not _are_finite([fit.estimate]):
-        fit = fit._replace(estimate=None)
-    return fit
+    if len(present) == 1:
+        only = repr(names[int(present)]) if names else int(present)
+        raise TooFewClassesError(
+            f"A fit needs at least two classes, but only class {only} has samples. Add samples of another."
+        )
+    return present
 
 
-def with_groups_counted(estimate: Tensor, data: TrainingSet) -> Tensor:
-    """Cap the estimate's effective sample size at the number of groups."""
-    if data.groups is None:
-        return estimate
-    groups = (data.groups.max() + 1).to(estimate)
-    return torch.cat([estimate[:2], estimate[2:].minimum(groups)])
-
-
-def coefficients_of(total: Family, transform: Transform) -> Coefficients:
-    """Lay out a `weighted_sum` of base classifiers, given in standard coordinates, for `forward`."""
-    assert total.bulk is not None
-    linear = total.linear[0]
-    bias = total.bias[0]
-    # Empty tensors stand in for the terms that the classifier lacks.
-    no_weights = total.linear[..., :0]
-    own = total.own or ClassTerms(no_weights, directions=linear[:0, None], offsets=bias[:0])
-    shared = total.shared or SharedTerms(no_weights, Directions(basis=linear[:0], mixing=linear[:0, :0]))
-    basis = shared.directions.basis
-    projection = torch.cat([linear, own.directions.flatten(0, 1), basis])
-    intercept = torch.cat([bias, -own.offsets.flatten(), bias.new_zeros(len(basis))])
-    return Coefficients(
-        center=transform.center,
-        scale=transform.scale,
-        projection=projection / transform.scale,
-        intercept=intercept,
-        bulk=total.bulk[0],
-        curvature=own.weights[0],
-        mixing=shared.directions.mixing,
-        readout=shared.readout[0],
-        feature_multipliers=transform.multipliers,
-    )
-
-
-def _are_finite(tensors: Sequence[Tensor]) -> bool:
-    """Whether the sum of all the tensors is finite, which takes one host synchronization."""
-    if not tensors:
-        return True
-    return math.isfinite(torch.stack([tensor.sum() for tensor in tensors]).sum())
+def _given_parameters(options: Options, present: Tensor, scale: Tensor) -> Given:
+    """The user's ranks and noise variances, for the classes present and in standard coordinates."""
+    ranks = noise = None
+    if options.rank is not None:
+        ranks = present.new_tensor(options.rank)[present]
+    if options.noise_variance is not None:
+        noise = scale.new_tensor(options.noise_variance)[present] / scale / scale
+        if not ((noise > 1e-12) & (noise < 1e12)).all():
+            raise ValueError(
+                f"noise_variance is far from the embeddings' variance of {float(scale) ** 2:.3g} per "
+                "feature. Give it in their units (after any normalization), or leave it as None."
+            )
+    return Given(ranks, noise)
 
 
 def _rule_for(
@@ -215,7 +199,7 @@ def _cross_validate(
     """Build a model without each fold, and score the fold's samples under it."""
     data = prepared.data
     scores = []
-    separations = []
+    separations = []  # how far apart each fold's class means lie, which reveals an overconfident fold
     novelty_distances = []
     for training_part, held_index in folds.parts(prepared):
         model: Model | None = None  # Free the previous fold's model before the next one is built.
@@ -234,7 +218,8 @@ def _cross_validate(
         fold_sizes=[len(fold.scored) for fold in folds.held],
         is_new=folds.is_new,
     )
-    ranking = ranking_of(_resampled_by_weight(torch.cat(novelty_distances), held_out.targets, data, folds))
+    distances = _resampled_by_weight(torch.cat(novelty_distances), held_out.targets, data, folds)
+    ranking = ranking_of(distances)
 
     # One class can calibrate novelty, but would teach stacking to name only that class.
     can_stack = data.classes - len(folds.small_classes) >= 2
@@ -250,8 +235,8 @@ def _cross_validate(
 def _novelty_distances(model: Model, x: Tensor, index: Tensor, optimism: Tensor | None) -> Tensor:
     """The two novelty distances [n, 2] of a fold's samples x [n, p], which are those at `index` [n]."""
     distances = held_out_distances(model.discriminant, model.spectrum, x)
-    # The feature scales were chosen with these samples, which shortens their distances along rare features.
-    # Only column 0, the plain distance to the class mean, is sensitive to those.
+    # The feature scales were chosen with these samples, which shortens their distances along rare features by
+    # `optimism` [N]. Only column 0, the plain distance to the class mean, is sensitive to those features.
     if optimism is not None:
         distances[:, 0] += optimism[index]
     return distances
@@ -271,94 +256,41 @@ def _resampled_by_weight(distances: Tensor, targets: Targets, data: TrainingSet,
     return distances[spread_by_weight(weights, len(distances))]
 
 
-def _with_held_out_figures(fit: Fit, held_out: HeldOut, prepared: Preprocessed, priors: Priors) -> Fit:
-    """Add the estimate, the classes that it lacks, and whether the fit is at chance."""
-    answers = Answers.of(held_out, priors.installed, frequencies=priors.judged)
-    is_evaluated = answers.class_shares(prepared.data.classes) > 0
-    unevaluated = []
-    if not is_evaluated.all():  # Reading the indices takes a host synchronization.
-        present = prepared.present.tolist()
-        unevaluated = [label for place, label in enumerate(present) if not is_evaluated[place]]
-    fit = fit._replace(unevaluated=unevaluated, is_at_chance=answers.is_at_chance)
-
-    # Samples of one group say nothing about another, and those of one class nothing about confusions.
-    if prepared.one_group or is_evaluated.sum() < 2:
-        return fit
-    if priors.expected is not priors.judged:
-        answers = Answers.of(held_out, priors.installed, frequencies=priors.expected)
-    estimate = priors.installed.new_tensor(answers.estimate)
-    return fit._replace(estimate=with_groups_counted(estimate, prepared.data))
-
-
-def _present_classes(collected: Collected, names: Sequence[str] | None) -> Tensor:
-    """Indices of the classes that have samples, or more than a trace of the soft labels' probability."""
-    totals = collected.totals
-    has_samples = count_by_class(collected.targets.labels, len(totals)) > 0
-    present = places_of(has_samples | (totals > 1e-6 * totals.sum()))
-    if not len(present):
-        raise TooFewClassesError(
-            "There are no samples to fit: the data is empty, every label is ignored, or every sample_weight "
-            "is zero or too small for the head's dtype. Pass labeled embeddings, with any weights scaled to "
-            "about 1."
-        )
-    if len(present) == 1:
-        only = repr(names[int(present)]) if names else int(present)
-        raise TooFewClassesError(
-            f"A fit needs at least two classes, but only class {only} has samples. Add samples of another."
-        )
-    return present
-
-
-def _given(options: Options, present: Tensor, scale: Tensor) -> Given:
-    """The user's ranks and noise variances, for the classes present and in standard coordinates."""
-    ranks = noise = None
-    if options.rank is not None:
-        ranks = present.new_tensor(options.rank)[present]
-    if options.noise_variance is not None:
-        noise = scale.new_tensor(options.noise_variance)[present] / scale / scale
-        if not ((noise > 1e-12) & (noise < 1e12)).all():
-            raise ValueError(
-                f"noise_variance is far from the embeddings' variance of {float(scale) ** 2:.3g} per "
-                "feature. Give it in their units (after any normalization), or leave it as None."
-            )
-    return Given(ranks, noise)
-
-
-def _over_declared_classes(solution: Solution, prepared: Preprocessed, priors: Tensor, classes: int) -> Fit:
+def _fit_of_all_classes(solution: Solution, prepared: Preprocessed, priors: Tensor, classes: int) -> Fit:
     """Add the priors of the classes present, and extend the fit to all of the head's `classes`.
 
     A class without samples, or with a prior of zero, must never win. It gets the most probable class's score,
     minus a margin that grows with |x|.
     """
     present = prepared.present
-    declared_priors = _with_absent_classes(priors, present, classes)
-    may_win = declared_priors > 0
+    all_priors = _with_absent_classes(priors, present, classes)
+    may_win = all_priors > 0
 
-    # For each of the head's classes, its place among those present. An absent one takes the most probable's.
+    # Each of the head's classes gets its index among those present, or else that of the most probable one.
     most_probable = priors.argmax()
     places = most_probable.repeat(classes).index_put_((present,), indices_of(present))
     total = _with_priors(
         solution.total,
         priors,
         source=torch.where(may_win, places, most_probable),
-        margin=_NEVER * (~may_win).to(priors),
+        margin=_ABSENT_MARGIN * (~may_win).to(priors),
     )
-    novelty = _declared_novelty(solution.model, prepared, places, may_win)
+    novelty = _novelty_of_all_classes(solution.model, prepared, places, may_win)
 
     # A class that is present counts at least one sample, also if it has only shares of soft labels.
     least_counts = _with_absent_classes(prepared.counts[present].clamp(min=1), present, classes)
     seen_counts = F.pad(prepared.counts, (0, classes - len(prepared.counts)))
-    spikes = [_with_absent_classes(values, present, classes) for values in solution.model.spikes]
+    spikes = Spikes(*[_with_absent_classes(field, present, classes) for field in solution.model.spikes])
     return Fit(
         coefficients=coefficients_of(total, prepared.transform),
         counts=least_counts.maximum(seen_counts),
-        priors=declared_priors,
+        priors=all_priors,
         outliers=prepared.outliers,
         power=prepared.scaling.power,
         names=solution.names,
         shares=solution.shares,
         estimate=None,
-        spikes=Spikes(*spikes),
+        spikes=spikes,
         novelty=novelty,
         unlabeled=solution.unlabeled,
     )
@@ -393,7 +325,7 @@ def _with_priors(total: Family, priors: Tensor, source: Tensor, margin: Tensor) 
     )
 
 
-def _declared_novelty(
+def _novelty_of_all_classes(
     model: Model, prepared: Preprocessed, places: Tensor, may_win: Tensor
 ) -> NoveltyParameters:
     """The novelty parameters of all the head's classes, where class k takes those of class places[k]."""
@@ -408,3 +340,81 @@ def _declared_novelty(
         between=_with_absent_classes(parameters.between.T, present, len(places)).T,
         discounts=parameters.discounts[places] * may_win[:, None],  # Only a class that may win has spikes.
     )
+
+
+def coefficients_of(total: Family, transform: Transform) -> Coefficients:
+    """Lay out a `weighted_sum` of base classifiers, given in standard coordinates, for `forward`."""
+    assert total.bulk is not None
+    linear = total.linear[0]
+    bias = total.bias[0]
+    # The quadratic terms are along each class's own directions, and along directions that all classes share.
+    # Empty tensors stand in for those that the classifier lacks.
+    no_weights = total.linear[..., :0]
+    own = total.own or ClassTerms(no_weights, directions=linear[:0, None], offsets=bias[:0])
+    shared = total.shared or SharedTerms(no_weights, Directions(basis=linear[:0], mixing=linear[:0, :0]))
+    basis = shared.directions.basis
+    projection = torch.cat([linear, own.directions.flatten(0, 1), basis])
+    intercept = torch.cat([bias, -own.offsets.flatten(), bias.new_zeros(len(basis))])
+    return Coefficients(
+        center=transform.center,
+        scale=transform.scale,
+        projection=projection / transform.scale,
+        intercept=intercept,
+        bulk=total.bulk[0],
+        curvature=own.weights[0],
+        mixing=shared.directions.mixing,
+        readout=shared.readout[0],
+        feature_multipliers=transform.multipliers,
+    )
+
+
+def _with_held_out_figures(fit: Fit, held_out: HeldOut, prepared: Preprocessed, priors: Priors) -> Fit:
+    """Add the held-out estimate, the classes that have no part in it, and whether the fit is at chance."""
+    answers = Answers.of(held_out, priors.installed, frequencies=priors.judged)
+    is_evaluated = answers.class_shares(prepared.data.classes) > 0
+    unevaluated = []
+    if not is_evaluated.all():  # Reading the indices takes a host synchronization.
+        present = prepared.present.tolist()
+        unevaluated = [label for place, label in enumerate(present) if not is_evaluated[place]]
+    fit = fit._replace(unevaluated=unevaluated, is_at_chance=answers.is_at_chance)
+
+    # Samples of one group say nothing about another, and those of one class nothing about confusions.
+    if prepared.one_group or is_evaluated.sum() < 2:
+        return fit
+    if priors.expected is not priors.judged:
+        answers = Answers.of(held_out, priors.installed, frequencies=priors.expected)
+    estimate = priors.installed.new_tensor(answers.estimate)
+    return fit._replace(estimate=with_groups_counted(estimate, prepared.data))
+
+
+def with_groups_counted(estimate: Tensor, data: TrainingSet) -> Tensor:
+    """Cap the effective sample size, the last entry of a `Fit.estimate` [3], at the number of groups."""
+    if data.groups is None:
+        return estimate
+    group_count = (data.groups.max() + 1).to(estimate)
+    return torch.cat([estimate[:2], estimate[2:].minimum(group_count)])
+
+
+def finite(fit: Fit) -> Fit:
+    """Check a fit for overflow.
+
+    Overflowing coefficients raise an error. A novelty ranking or an estimate that overflowed is only dropped.
+    """
+    if not _are_finite(fit.coefficients):
+        raise ValueError(
+            "The fit overflowed. Check that noise_variance, if given, is on the scale of the "
+            "embeddings' variance, or build the head with dtype=torch.float64."
+        )
+    novelty_tensors = [*(fit.novelty or ()), *(fit.ranking or ())]
+    if not _are_finite(novelty_tensors):
+        fit = fit._replace(ranking=None)
+    if fit.estimate is not None and not _are_finite([fit.estimate]):
+        fit = fit._replace(estimate=None)
+    return fit
+
+
+def _are_finite(tensors: Sequence[Tensor]) -> bool:
+    """Whether the sum of all the tensors is finite, which takes one host synchronization."""
+    if not tensors:
+        return True
+    return math.isfinite(torch.stack([tensor.sum() for tensor in tensors]).sum())

@@ -1,7 +1,19 @@
 """Choose the samples that a fit holds out and scores in its cross-validation.
 
-The folds are stratified, keep groups whole, and depend on no random number. A heavy sample is one whose
-weight is above the clipping threshold. Axes: N samples, K classes, p features.
+The folds are stratified, keep groups whole, and depend on no random number. `make_folds` takes three steps:
+
+1. Deal the samples into folds. A large set gets more folds, so that each holds out a smaller share of it.
+2. Choose the first few folds that together hold enough samples. Only those are used, as each costs a fit.
+3. For each of those, choose the samples to score, and their weights.
+
+Three kinds of samples are never held out:
+
+- A *heavy* sample weighs many times what is usual in its class. It stands for an input that will recur in new
+  data, so every fold scores it, and also trains on it.
+- A *reserved* sample's label has helped to choose the features' scales, so its score would be too good.
+- A class is not *eligible* if one fold would hold nearly all its weight, as for a class of one sample.
+
+Axes: N samples, n of them scored in one fold, K classes, p features, and F folds that could be used.
 """
 
 from collections.abc import Iterator
@@ -27,31 +39,38 @@ from .moments import Targets
 from .training_set import Preprocessed, TrainingSet
 from .weights import tempered, without_excess
 
-_FEWEST_SAMPLES = 8
-_MOST_SCORES = 2**22  # samples times classes
+_FEWEST_SAMPLES = 8  # If fewer can be held out, there is no cross-validation.
+_MOST_SCORES = 2**22  # scored samples times classes
+_MOST_USED_FOLDS = 2 * FOLDS
+_MOST_OVERSHOOT = 4  # The folds together score at most this many times the wanted samples.
+_ENOUGH_SHARE = 0.9  # No further fold is used once this share of the wanted samples is scored.
 
 
 class Fold(NamedTuple):
+    """The samples that one fold holds out of the training set, and those that it scores."""
+
     mask: Tensor  # of the samples that are held out, [N]
-    taken: list[int]  # how many they are in each class
+    class_counts: list[int]  # how many of those are in each class
     scored: Tensor  # indices of the samples to score, [n]
-    weights: Tensor  # what each of those counts for, [n]
+    weights: Tensor  # their weights, [n]
     is_new: Tensor  # mask [n]. False for a heavy sample, which is scored but stays in the training set.
-    factors: Tensor | None  # from the features' scales to those that have not seen the fold, [p]
+    factors: Tensor | None  # They change the features' scales to ones chosen without this fold, [p].
 
 
 class Folds(NamedTuple):
+    """The folds that a cross-validation uses."""
+
     held: list[Fold]
     totals: Tensor  # the weight of each class that could have been held out, [K]
-    efficiency: Tensor  # of the scored samples, [K]
+    efficiency: Tensor  # the scored samples' effective sample size per unit of weight, [K]
     small_classes: list[int]  # those that have samples, but too few samples or groups to hold any out
 
     def parts(self, prepared: Preprocessed) -> Iterator[tuple[TrainingSet, Tensor]]:
-        """For each fold, the training set without it, under the fold's scales, and the samples to score."""
+        """Yield the training set without each fold, in that fold's feature scales, and `Fold.scored`."""
         for number, fold in enumerate(self.held):
             show_stage(f"fold {number + 1} of {len(self.held)}")
             with prepared.rescaled(fold.factors) as data:
-                yield data.without(fold.mask, fold.taken), fold.scored
+                yield data.without(fold.mask, fold.class_counts), fold.scored
 
     @property
     def is_new(self) -> Tensor:
@@ -70,22 +89,22 @@ class Folds(NamedTuple):
 
 
 class _Assignment(NamedTuple):
-    """Which samples each fold would hold out."""
+    """Which samples each of the F folds would hold out."""
 
-    numbers: Tensor  # each sample's fold, or a number that is no fold's, [N]
-    heavy: Tensor  # indices of the samples that are scored in every fold, but not held out
-    counts: np.ndarray  # the samples in each fold, and last in all the unused folds, [folds + 1, K]
+    numbers: Tensor  # each sample's fold, or a number outside 0, ..., F - 1 if it is in none, [N]
+    heavy: Tensor  # indices of the heavy samples of the eligible classes
+    counts: np.ndarray  # the eligible samples in each fold, and last those in all further folds, [F + 1, K]
     is_eligible: Tensor  # whether a class can be held out, [K]
-    totals: Tensor  # the weight of each class under each number, [folds + 3, K]
+    class_totals: Tensor  # the weight of the samples that have each class as their most probable one, [K]
 
     @property
-    def sizes(self) -> np.ndarray:
-        """The samples in each fold."""
+    def fold_sizes(self) -> np.ndarray:
+        """The samples in each fold, [F]."""
         return self.counts[:-1].sum(1)
 
     @property
     def available(self) -> int:
-        """How many samples could be scored."""
+        """How many samples could be held out, if every fold were used."""
         return int(self.counts.sum())
 
 
@@ -93,31 +112,36 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
     """As many folds as it takes to score about `wanted` samples. None if too few can be held out."""
     data = prepared.data
     wanted = min(wanted, _MOST_SCORES // data.classes)
-    weights, heavy_threshold = _scoring_weights(data)
-    surplus = _surplus(data, wanted)
+    weights, clipped_weights = _scoring_weights(data)
+    size_ratio = _size_over_wanted(data, wanted)
 
-    assignment = _assign(prepared, weights, heavy_threshold, count=max(FOLDS, int(surplus)))
+    # 1. Deal the samples into folds.
+    assignment = _assign(prepared, weights, clipped_weights, fold_count=max(FOLDS, int(size_ratio)))
     if assignment is None:
         return None
 
-    chosen = _folds_to_score(assignment, surplus, data.is_past_budget)
-    most = 4 * wanted // len(chosen)  # samples to score in one fold
-    assignment = assignment._replace(heavy=spread_evenly(assignment.heavy, most))
-    held = [_fold(prepared, assignment, number, weights=weights, most=most) for number in chosen]
+    # 2. Choose the folds to use.
+    used = _folds_to_use(assignment, size_ratio, data.is_past_budget)
 
-    scored_share = min(1, most * len(chosen) / int(assignment.sizes[chosen].sum()))
-    available = assignment.counts.sum(0)
+    # 3. Choose the samples that each of them scores.
+    max_scored = _MOST_OVERSHOOT * wanted // len(used)  # in one fold
+    assignment = assignment._replace(heavy=spread_evenly(assignment.heavy, max_scored))
+    held = [_fold(prepared, assignment, number, weights, max_scored) for number in used]
+
+    scored_share = min(1, max_scored * len(used) / int(assignment.fold_sizes[used].sum()))
+    available_by_class = assignment.counts.sum(0)
+    small_classes = [label for label, size in enumerate(data.sizes) if size and not available_by_class[label]]
     return Folds(
         held=held,
         totals=_eligible_totals(prepared, assignment, weights),
-        efficiency=_efficiency(data, scored_share),
-        small_classes=[label for label, size in enumerate(data.sizes) if size and not available[label]],
+        efficiency=_efficiency_of_scored(data, scored_share),
+        small_classes=small_classes,
     )
 
 
 def _scoring_weights(data: TrainingSet) -> tuple[Tensor, Tensor | None]:
-    """The samples' weights [N], and the weight above which a sample is heavy, if any is."""
-    weights = data.targets.sample_weights(data.x)
+    """The samples' weights [N], and the same with the heavy ones clipped, or None if all are equal."""
+    weights = data.targets.sample_weights(like=data.x)
     if not data.is_past_budget or data.efficiency.clipped is None:
         return weights, data.efficiency.clipped
     # Past the memory budget, preprocessing could not compress the heaviest weights. Do it here, so that a few
@@ -127,67 +151,71 @@ def _scoring_weights(data: TrainingSet) -> tuple[Tensor, Tensor | None]:
     return weights, without_excess(data.targets._replace(weights=weights))
 
 
-def _surplus(data: TrainingSet, wanted: int) -> float:
-    """The effective sample size, divided by the number of samples that are wanted for scoring."""
-    samples = sum(size for size in data.sizes if size > 1)
-    surplus = min(samples, float(data.kept_size)) / wanted
-
+def _size_over_wanted(data: TrainingSet, wanted: int) -> float:
+    """How many times larger the set is than scoring needs, by its effective sample size and by its groups."""
+    samples = sum(size for size in data.sizes if size > 1)  # A class's only sample cannot be held out.
+    ratio = min(samples, float(data.kept_size)) / wanted
     if data.groups is not None:
-        surplus = min(surplus, (int(data.groups.max()) + 1) / HELD_OUT_GROUPS)
-    return max(surplus, 1e-9)
+        group_count = int(data.groups.max()) + 1
+        ratio = min(ratio, group_count / HELD_OUT_GROUPS)
+    return max(ratio, 1e-9)  # It is used as a divisor.
 
 
 def _assign(
-    prepared: Preprocessed, weights: Tensor, heavy_threshold: Tensor | None, count: int
+    prepared: Preprocessed, weights: Tensor, clipped_weights: Tensor | None, fold_count: int
 ) -> _Assignment | None:
-    """Deal the samples into `count` folds, and then take out those that must stay in the training set.
+    """Deal the samples into folds, and then take out those that must stay in the training set.
 
-    None if too few are left.
+    Returns None if too few are left.
     """
     data = prepared.data
     classes = data.classes
 
-    # At most 2 * FOLDS folds are ever held out. The other samples get the number `candidates`, heavy samples
-    # the next number, and reserved samples the one after that.
-    candidates = min(count, 2 * FOLDS)
-    numbers = _fold_numbers(data, count).clamp(max=candidates)
-    reserved = prepared.scaling.reserved
-    if reserved is not None:  # Their labels have chosen the block weights, so they are not held out.
-        numbers = numbers.masked_fill(reserved, candidates + 2)
+    # Every sample gets a number. The F folds that could be used come first, and three more numbers follow.
+    usable_folds = min(fold_count, _MOST_USED_FOLDS)  # F
+    further_folds_number = usable_folds
+    heavy_number = usable_folds + 1
+    reserved_number = usable_folds + 2
+    numbers = _fold_numbers(data, fold_count).clamp(max=further_folds_number)
+    if prepared.scaling.reserved is not None:
+        numbers = numbers.masked_fill(prepared.scaling.reserved, reserved_number)
     heavy = numbers[:0]
-    # A heavy sample will recur in new data, so it is scored but not held out.
-    if heavy_threshold is not None:
-        heavy = places_of(weights > heavy_threshold)
-        numbers = numbers.index_fill(0, heavy, candidates + 1)
+    if clipped_weights is not None:
+        heavy = places_of(weights > clipped_weights)
+        numbers = numbers.index_fill(0, heavy, heavy_number)
 
-    # A class with nearly all its weight in one fold must stay in the set.
+    # Tabulate the weights by number and class, [F + 3, K].
     cells = numbers * classes + data.labels
-    cell_count = (candidates + 3) * classes
+    cell_count = (usable_folds + 3) * classes
     totals = sum_by_class(weights, cells, cell_count).view(-1, classes)
-    is_eligible = totals[:candidates].amax(0) < WHOLE_CLASS_SHARE * totals.sum(0)
-    is_eligible &= totals[: candidates + 1].any(0)  # So must a class whose samples are all reserved.
-    counts = count_by_class(cells, cell_count).view(-1, classes) * is_eligible
-    host_counts = np.array(counts[: candidates + 1].tolist())
-    if host_counts.sum() < _FEWEST_SAMPLES:
+    class_totals = totals.sum(0)
+
+    # An eligible class has no fold with nearly all its weight, and has a sample in some fold.
+    is_eligible = totals[:usable_folds].amax(0) < WHOLE_CLASS_SHARE * class_totals
+    is_eligible &= totals[:heavy_number].any(0)
+    eligible_counts = count_by_class(cells, cell_count).view(-1, classes) * is_eligible
+    counts_in_folds = np.array(eligible_counts[:heavy_number].tolist())
+    if counts_in_folds.sum() < _FEWEST_SAMPLES:
         return None
     return _Assignment(
         numbers=numbers.masked_fill(~is_eligible[data.labels], -1),
         heavy=heavy[is_eligible[data.labels[heavy]]],
-        counts=host_counts,
+        counts=counts_in_folds,
         is_eligible=is_eligible,
-        totals=totals,
+        class_totals=class_totals,
     )
 
 
-def _fold_numbers(data: TrainingSet, count: int) -> Tensor:
-    """Each sample's fold [N], out of `count`.
+def _fold_numbers(data: TrainingSet, fold_count: int) -> Tensor:
+    """Each sample's fold, [N].
 
-    Dealing in the order of the keys gives each fold samples both near to the class mean and far from it.
+    A class's samples are dealt in the order of their keys, which are their distances from near its mean. So
+    each fold gets both near and far ones.
     """
     groups = data.groups
-    if groups is None:
-        labels, keys = data.labels, data.keys
-    else:  # A group is dealt as one sample of its rarest class, with the mean of its keys.
+    labels = data.labels
+    keys = data.keys
+    if groups is not None:  # A group is dealt as one sample of its rarest class, with the mean of its keys.
         group_count = int(groups.max()) + 1
         by_rarity = data.kept.totals.argsort(stable=True)
         ranks = rarest_ranks(by_rarity, labels=data.labels, groups=groups, group_count=group_count)
@@ -195,37 +223,39 @@ def _fold_numbers(data: TrainingSet, count: int) -> Tensor:
         keys = sum_by_class(data.keys, groups, group_count) / count_by_class(groups, group_count)
     # Each class starts at a different fold, which does not depend on the class's index.
     starts = ranks_of(sum_by_class(keys, labels, data.classes))
-    numbers = deal_into_folds(labels, keys, count, starts=starts)
+    numbers = deal_into_folds(labels, keys, fold_count, starts=starts)
     return numbers if groups is None else numbers[groups]
 
 
-def _folds_to_score(assignment: _Assignment, surplus: float, is_past_budget: bool) -> list[int]:
+def _folds_to_use(assignment: _Assignment, size_ratio: float, is_past_budget: bool) -> list[int]:
     """The numbers of the first folds that together hold enough samples."""
-    # Each fold costs a fit, so a large set scores only half of the wanted samples. Past the memory budget
-    # that saving is skipped, because collecting takes most of the time.
-    saving = 1 if is_past_budget else min(max(surplus, 1), 2)
-    enough = 0.9 * assignment.available / surplus / saving
-    sizes = assignment.sizes
-    before = sizes.cumsum() - sizes
-    return np.flatnonzero((sizes > 0) & (before < enough - 1e-6)).tolist()
+    # Each fold costs a fit, so a large set scores as few as half of the wanted samples. Past the memory
+    # budget that saving is skipped, because collecting takes most of the time.
+    saving = 1 if is_past_budget else min(max(size_ratio, 1), 2)
+    enough = _ENOUGH_SHARE * assignment.available / size_ratio / saving
+    sizes = assignment.fold_sizes
+    samples_before = sizes.cumsum() - sizes
+    is_needed = samples_before < enough - 1e-6  # The margin keeps rounding from deciding a tie.
+    return np.flatnonzero((sizes > 0) & is_needed).tolist()
 
 
 def _fold(
-    prepared: Preprocessed, assignment: _Assignment, number: int, *, weights: Tensor, most: int
+    prepared: Preprocessed, assignment: _Assignment, number: int, weights: Tensor, max_scored: int
 ) -> Fold:
-    """One fold, which scores at most `most` of its own samples, and the heavy ones."""
+    """One fold, which scores at most `max_scored` of its own samples, and the heavy ones."""
     mask = assignment.numbers == number
-    own = true_places(mask, assignment.sizes[number])
+    own = true_places(mask, assignment.fold_sizes[number])
     own_weights = weights[own]
-    # With groups or uneven weights a fold can be very large. Score a sample of it, drawn by weight.
-    if len(own) > most:
-        own = own[spread_by_weight(own_weights, most)]
-        own_weights = own_weights.mean().expand(most)
+    # With groups or uneven weights a fold can be very large. Score a subset of it, drawn by weight.
+    if len(own) > max_scored:
+        own = own[spread_by_weight(own_weights, max_scored)]
+        own_weights = own_weights.mean().expand(max_scored)
+    # Every fold scores the heavy samples, so each gets only its share of their weight.
     heavy_weights = weights[assignment.heavy] * (len(own) / assignment.available)
     scored = torch.cat([own, assignment.heavy])
     return Fold(
         mask=mask,
-        taken=assignment.counts[number].tolist(),
+        class_counts=assignment.counts[number].tolist(),
         scored=scored,
         weights=torch.cat([own_weights, heavy_weights]),
         is_new=mask[scored],
@@ -236,14 +266,18 @@ def _fold(
 def _eligible_totals(prepared: Preprocessed, assignment: _Assignment, weights: Tensor) -> Tensor:
     """The weight of each class that could have been held out, [K]."""
     reserved = prepared.scaling.reserved
-    unreserved = weights if reserved is None else weights.masked_fill(reserved, 0)
-    totals = prepared.data.targets._replace(weights=unreserved).totals(weights)
+    unreserved_weights = weights if reserved is None else weights.masked_fill(reserved, 0)
+    totals = prepared.data.targets._replace(weights=unreserved_weights).totals(like=weights)
     # A class that occurs only in soft labels is held out with the samples whose labels include it.
-    is_only_soft = assignment.totals.sum(0) == 0
+    is_only_soft = assignment.class_totals == 0
     return totals * (assignment.is_eligible | is_only_soft)
 
 
-def _efficiency(data: TrainingSet, scored_share: float) -> Tensor:
-    """Scoring only a share of a fold leaves fewer samples of each group, so they are less correlated."""
-    grouping = data.efficiency.grouping
+def _efficiency_of_scored(data: TrainingSet, scored_share: float) -> Tensor:
+    """The effective sample size per unit of weight [K], if only a share of each fold is scored.
+
+    Correlation within groups divides the efficiency by 1 + rho m, for samples with m others in their group.
+    Scoring a share s leaves about s m others, so the divisor falls to 1 + rho s m.
+    """
+    grouping = data.efficiency.grouping  # 1 / (1 + rho m)
     return data.efficiency.kept / (grouping + scored_share * (1 - grouping))

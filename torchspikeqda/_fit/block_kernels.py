@@ -1,8 +1,12 @@
-"""Weigh the blocks of features by how well their linear kernels explain the labels.
+"""Weigh the blocks of features, such as a backbone's layers, by how well each explains the labels.
 
-Each block has two kernels, of its plain and of its standardized features. The centered labels are modelled as
-a Gaussian process whose covariance is a weighted sum of all the kernels, plus noise. The weights that make
-the labels most likely then give each feature a multiplier, for `scaling.py`.
+`scaling.py` takes these steps to give each feature a multiplier:
+
+1. `BlockKernels.of` forms two linear kernels for each block: of its plain, and of its standardized features.
+2. `weights` models the centered labels as a Gaussian process, whose covariance is a weighted sum of all the
+   kernels plus noise. It finds the weights that make the labels most likely.
+3. A weighted sum of linear kernels is the linear kernel of rescaled features. `squared_multipliers` gives the
+   squares of those scales.
 
 Axes: N samples, n of them in the kernels, p features, B blocks, M = 2 B kernels, and K classes.
 """
@@ -26,8 +30,8 @@ _LEAST_NOISE = 0.05  # as a share of the kernels' total weight
 class BlockKernels(NamedTuple):
     """Each block's plain and standardized kernel on a few samples. No label has entered the kernels."""
 
-    samples: Tensor  # their indices, [n]
-    targets: Targets  # theirs
+    samples: Tensor  # the indices of those samples, [n]
+    targets: Targets  # their labels and weights
     kernels: Tensor  # [2 B, n, n]
     squares: Tensor  # the squared multipliers that give the plain and the standardized kernels, [2, p]
     variances: Tensor  # of the features, [p]
@@ -42,7 +46,10 @@ class BlockKernels(NamedTuple):
         variances: Tensor,
         blocks: Sequence[int],
     ) -> "BlockKernels":
-        """Form the kernels of some of x [N, p], which have these targets. The rest is as in the fields."""
+        """Form the kernels of the `samples` [n] among x [N, p], whose labels and weights are `targets`.
+
+        The other arguments are the fields of the same names.
+        """
         scaled = take(x, samples) * squares.sqrt()[:, None]  # plain and standardized, [2, n, p]
         kernels = x.new_empty(len(blocks), 2, len(samples), len(samples))
         for block, block_kernels in zip(scaled.split(blocks, dim=2), kernels, strict=True):
@@ -57,7 +64,7 @@ class BlockKernels(NamedTuple):
         )
 
     def without(self, held_out: Tensor) -> "BlockKernels":
-        """The kernels without the samples of a mask [N]. They keep fewer samples, to make each fold cheap."""
+        """The kernels for one fold: without the samples of a mask [N], and smaller, so that it is cheap."""
         kept = places_of(~held_out[self.samples])[:SCALING_FOLD_SAMPLES]
         # This takes the kept rows and columns of every kernel, in one operation.
         flat_index = (kept[:, None] * len(self.samples) + kept).flatten()
@@ -83,6 +90,7 @@ class BlockKernels(NamedTuple):
         kernels = self.kernels
         if self.targets.weights is not None:
             kernels = kernels * (roots * roots.T)
+        # The intercept is a feature that is 1 for every sample, so its weighted form is the roots.
         return kernel_weights(kernels, truth=labels / labels.std(), intercept=roots).view(-1, 2)
 
     def squared_multipliers(self, weights: Tensor) -> Tensor:
@@ -99,9 +107,14 @@ class BlockKernels(NamedTuple):
 def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
     """Weights w [M] of kernels [M, n, n], for a Gaussian process on the columns of truth [n, K].
 
-    Its covariance is sum_m w_m kernel_m + noise I + intercept intercept', for an intercept [n, 1]. MacKay's
-    fixed-point steps raise the marginal likelihood. Each multiplies a weight by the ratio of what its kernel
-    explains to the degrees of freedom that it uses, with a weak pull towards equal weights.
+    Its covariance is C = sum_m w_m kernel_m + noise I + intercept intercept', for an intercept [n, 1].
+    MacKay's fixed-point steps raise the marginal likelihood. With the dual coefficients A = C^-1 truth,
+
+        explained_m = w_m tr(A' kernel_m A)
+        freedom_m = (K - 1) w_m tr(C^-1 kernel_m)
+
+    are what a kernel explains and the degrees of freedom that it uses. Each step multiplies w_m by their
+    ratio, with a weak pull towards equal weights.
     """
     count = len(kernels)
     outputs = max(truth.shape[1] - 1, 1)  # The columns sum to 0, so K - 1 of them are free.
@@ -112,7 +125,7 @@ def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
         covariance = torch.tensordot(weights, kernels, 1).addmm_(intercept, intercept.T)
         # The inverse is symmetric, but comes stored by columns. Transposed, it flattens without a copy.
         inverse = torch.cholesky_inverse(shrunk_factor(covariance, ridge=noise)).T
-        dual = inverse @ truth  # the dual coefficients, [n, K]
+        dual = inverse @ truth  # A, [n, K]
 
         explained = weights * (flat_kernels @ (dual @ dual.T).flatten())
         freedom = outputs * weights * (flat_kernels @ inverse.flatten())

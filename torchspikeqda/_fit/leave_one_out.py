@@ -35,7 +35,7 @@ class LinearFit(NamedTuple):
     """A linear classifier, and its scores of the samples that it was fitted on."""
 
     scores: Tensor  # leave-one-out, at unit spread, [n, K]
-    weights: Tensor  # [K, d], which with the bias give such scores
+    weights: Tensor  # [K, d]. With the bias, they give new samples' scores on the same scale.
     bias: Tensor  # [K]
 
 
@@ -64,16 +64,18 @@ def linear_fit(
         cosine: The cosine classifier's share. LDA has the rest.
     """
     whitened = _whitened(z, targets, ridge)
-    radius = cosine * whitened.squared_lengths.mean().sqrt()
-    lda = 1 - cosine
+    radius = whitened.squared_lengths.mean().sqrt()
+    cosine_weight = cosine * radius
+    lda_weight = 1 - cosine
 
-    products, lengths = _left_out_products(whitened, targets)
-    scores = products * (radius * lengths.rsqrt() + lda) - lda / 2 * lengths
+    z_dot_m, m_dot_m = _left_out_products(whitened, targets)
+    scores = z_dot_m * (cosine_weight * m_dot_m.rsqrt() + lda_weight) - lda_weight / 2 * m_dot_m
 
     # The same formula with no sample left out, as weights on the samples before whitening.
-    multipliers = radius * whitened.squared_lengths.clamp(min=_LEAST_SQUARED_LENGTH).rsqrt() + lda
+    inverse_lengths = whitened.squared_lengths.clamp(min=_LEAST_SQUARED_LENGTH).rsqrt()
+    multipliers = cosine_weight * inverse_lengths + lda_weight
     weights = unwhiten(whitened.means, whitened.factor) * multipliers[:, None]
-    bias = -weights @ whitened.origin - lda / 2 * whitened.squared_lengths
+    bias = -weights @ whitened.origin - lda_weight / 2 * whitened.squared_lengths
 
     spread = spread_of(scores)
     centered_scores = scores - scores.mean(1, keepdim=True)
@@ -118,12 +120,14 @@ def _left_out_products(whitened: _Whitened, targets: Tensor) -> tuple[Tensor, Te
     """The products z . m and m . m, both [n, K], under the means and the covariance without sample z.
 
     Let r be the sample's residual from its own class mean. Without the sample, each mean moves to
-    m - shift r, and the whitened covariance becomes I - leverage r r'. The inverse of that is I + gain r r'.
+    m - shift r, where the shift is the sample's weight in that class over the other samples' weight. The
+    whitened covariance becomes I - leverage r r'. The inverse of that is I + gain r r', and both products are
+    taken under that inverse.
     """
     z = whitened.z
     means = whitened.means
-    labels = divide(targets, whitened.sample_weights)
-    residuals = z - labels @ means
+    soft_labels = divide(targets, whitened.sample_weights)
+    residuals = z - soft_labels @ means
     r_dot_r = residuals.square().sum(1, keepdim=True)  # [n, 1]
     r_dot_z = (residuals * z).sum(1, keepdim=True)  # [n, 1]
     r_dot_m = residuals @ means.T  # [n, K]
@@ -135,7 +139,7 @@ def _left_out_products(whitened: _Whitened, targets: Tensor) -> tuple[Tensor, Te
     r_dot_moved_m = r_dot_m - shift * r_dot_r
 
     # How the inverse covariance changes, [n, 1].
-    own_shift = (labels * shift).sum(1, keepdim=True)
+    own_shift = (soft_labels * shift).sum(1, keepdim=True)
     leverage = whitened.sample_weights * (1 + own_shift) / whitened.freedom
     gain = leverage / (1 - leverage * r_dot_r).clamp(min=_LEAST_DENOMINATOR)
 

@@ -1,4 +1,12 @@
-"""Weighted, possibly soft, labels, and the class means and within-class scatter under them."""
+"""The samples' labels and weights, and the class means and within-class scatter that follow from them.
+
+Sample i has a weight w_i and a distribution t_i over the classes, which is one-hot unless its label is soft.
+It counts for w_i t_ik in class k. `Targets` holds w and the matrix T of all the t_i. `moments_of` computes
+the `Moments` of one set of samples, and `add_moments` joins or subtracts those of two sets.
+
+Axes: N samples, K classes, p features, and q for any other width. An argument `like` gives only the result's
+dtype and device.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,12 +19,13 @@ from .._common.indexing import chunks, count_by_class, divide, shares_of, sum_by
 from .linalg import add_lower_product, mirror
 
 _WIDEST_COVARIANCE = 16_384  # One such matrix takes 1 GiB, and a fit holds about five.
+_LEAST_REMAINING_SHARE = 1e-4  # A class keeps this share of its weight in a difference, which divides by it.
 
 
 class Targets(NamedTuple):
-    """The matrix diag(w) T [N, K] of each sample's weight times its label distribution.
+    """The samples' weights w [N] and label distributions T [N, K].
 
-    The matrix is stored only for soft labels. Hard labels and equal weights take faster paths.
+    T is stored only for soft labels. Hard labels and equal weights take faster paths.
     """
 
     labels: Tensor  # the most probable class, [N]
@@ -25,78 +34,8 @@ class Targets(NamedTuple):
     probabilities: Tensor | None = None  # T, [N, K]; None if every row is one-hot
 
     def part(self, index: Tensor | slice) -> "Targets":
+        """The targets of some of the samples."""
         return self.mapped(partial(take, index=index))
-
-    def sample_weights(self, like: Tensor) -> Tensor:
-        """w, [N], also where all are 1."""
-        return like.new_ones(len(self.labels)) if self.weights is None else self.weights
-
-    def totals(self, like: Tensor) -> Tensor:
-        """W_k, the weight in each class, [K], in the dtype of `like`."""
-        if self.weights is None and self.probabilities is None:
-            return count_by_class(self.labels, self.classes).to(like.dtype)
-        return self.sum_by_class(like.new_ones(len(self.labels), 1))[:, 0]
-
-    def dense(self, like: Tensor) -> Tensor:
-        """T, [N, K]."""
-        if self.probabilities is not None:
-            return self.probabilities
-        return like.new_zeros(len(self.labels), self.classes).scatter_(1, self.labels[:, None], 1)
-
-    def weighted(self, values: Tensor, power: float = 1) -> Tensor:
-        """Values [N, q] times w^power."""
-        return values if self.weights is None else values * self.weights[:, None] ** power
-
-    def sum_by_class(self, values: Tensor) -> Tensor:
-        """T' diag(w) values: [N, q] to [K, q]."""
-        if self.probabilities is None:
-            return sum_by_class(self.weighted(values), self.labels, self.classes)
-        return self.weighted(self.probabilities).T @ values
-
-    def expected(self, class_values: Tensor) -> Tensor:
-        """T class_values: [K, q] to [N, q]."""
-        if self.probabilities is None:
-            return take(class_values, self.labels)
-        return self.probabilities @ class_values
-
-    def add_expected(self, values: Tensor, class_values: Tensor, sign: int) -> None:
-        """Add sign * `expected` to values [N, q] in place, a chunk at a time."""
-        for chunk in chunks(*values.shape):
-            values[chunk].add_(self.part(chunk).expected(class_values), alpha=sign)
-
-    def add_label_scatter(self, total: Tensor, first: Tensor, second: Tensor) -> None:
-        """Add A' (diag(W) - T' diag(w) T) B for class means A [K, a] and B [K, b].
-
-        That is what soft labels add to the scatter of the residuals x - t M.
-        """
-        if self.probabilities is None:
-            return
-        second = second - second.mean(0)
-        spread = second * self.totals(second)[:, None]
-        for chunk in chunks(len(self.labels), second.shape[1]):
-            part = self.part(chunk)
-            spread -= part.sum_by_class(part.expected(second))
-        total.addmm_((first - first.mean(0)).T, spread)
-
-    def rebalanced(self, factors: Tensor) -> "Targets":
-        """The targets with each class's column multiplied by one of factors [K]."""
-        mean = self.expected(factors[:, None])
-        soft = None if self.probabilities is None else divide(self.probabilities * factors, mean)
-        return Targets(self.labels, self.classes, self.weighted(mean)[:, 0], soft)
-
-    def restricted(self, kept: Tensor) -> "Targets":
-        """The targets over the classes `kept`, a sorted list that holds every sample's label."""
-        soft = self.probabilities
-        if soft is not None and len(kept) < self.classes:
-            soft = shares_of(soft[:, kept])
-        return Targets(torch.searchsorted(kept, self.labels), len(kept), self.weights, soft)
-
-    def log_likelihood(self, log_probabilities: Tensor) -> Tensor:
-        """Each sample's, unweighted: [..., N, K] to [..., N]."""
-        if self.probabilities is not None:
-            return (log_probabilities * self.probabilities).sum(-1)
-        index = self.labels.expand(log_probabilities.shape[:-1])[..., None]
-        return log_probabilities.gather(-1, index)[..., 0]
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Targets":
         """The targets with a function applied to each tensor that has an entry per sample."""
@@ -104,15 +43,128 @@ class Targets(NamedTuple):
         soft = None if self.probabilities is None else function(self.probabilities)
         return Targets(function(self.labels), self.classes, weights, soft)
 
+    def sample_weights(self, like: Tensor) -> Tensor:
+        """The weights w [N] as a tensor, even if all are 1."""
+        return like.new_ones(len(self.labels)) if self.weights is None else self.weights
+
+    def totals(self, like: Tensor) -> Tensor:
+        """The total weight W_k of each class, [K]."""
+        if self.weights is None and self.probabilities is None:
+            return count_by_class(self.labels, self.classes).to(like.dtype)
+        return self.sum_by_class(like.new_ones(len(self.labels), 1))[:, 0]
+
+    def dense(self, like: Tensor) -> Tensor:
+        """The matrix T [N, K], even if the labels are hard."""
+        if self.probabilities is not None:
+            return self.probabilities
+        return like.new_zeros(len(self.labels), self.classes).scatter_(1, self.labels[:, None], 1)
+
+    def weighted(self, values: Tensor, power: float = 1) -> Tensor:
+        """Multiply each sample's values [N, q] by its w^power."""
+        return values if self.weights is None else values * self.weights[:, None] ** power
+
+    def sum_by_class(self, values: Tensor) -> Tensor:
+        """Each class's weighted sum [K, q] of the samples' values [N, q]. This is T' diag(w) values."""
+        if self.probabilities is None:
+            return sum_by_class(self.weighted(values), self.labels, self.classes)
+        return self.weighted(self.probabilities).T @ values
+
+    def expected(self, class_values: Tensor) -> Tensor:
+        """Give each sample its class's row of class_values [K, q], or for a soft label their mix: [N, q]."""
+        if self.probabilities is None:
+            return take(class_values, self.labels)
+        return self.probabilities @ class_values
+
+    def add_expected(self, values: Tensor, class_values: Tensor, sign: int) -> None:
+        """Add sign * `expected(class_values)` to values [N, q] in place, a chunk at a time."""
+        for chunk in chunks(*values.shape):
+            values[chunk].add_(self.part(chunk).expected(class_values), alpha=sign)
+
+    def add_label_scatter(self, total: Tensor, first: Tensor, second: Tensor) -> None:
+        """Add to `total` [a, b] the part of the within-class scatter that is due to soft labels.
+
+        The scatter of the residuals x - t M, about each sample's mix of the class means M, falls short of the
+        within-class scatter by M' (diag(W) - T' diag(w) T) M. Here the left M is `first` [K, a] and the right
+        one is `second` [K, b], so that they can be the means of different features.
+        """
+        if self.probabilities is None:
+            return
+        # The middle matrix's rows and columns sum to 0, so centering the means does not change the result.
+        second = second - second.mean(0)
+        middle_times_second = second * self.totals(like=second)[:, None]
+        for chunk in chunks(len(self.labels), second.shape[1]):
+            part = self.part(chunk)
+            middle_times_second -= part.sum_by_class(part.expected(second))
+        total.addmm_((first - first.mean(0)).T, middle_times_second)
+
+    def rebalanced(self, factors: Tensor) -> "Targets":
+        """The targets in which every sample's weight w t_k in class k is multiplied by factors[k]."""
+        sample_factors = self.expected(factors[:, None])  # [N, 1]
+        soft = None if self.probabilities is None else divide(self.probabilities * factors, sample_factors)
+        weights = self.weighted(sample_factors)[:, 0]
+        return Targets(self.labels, self.classes, weights=weights, probabilities=soft)
+
+    def restricted(self, kept: Tensor) -> "Targets":
+        """The targets over only the classes `kept`, which are sorted and include every sample's label."""
+        soft = self.probabilities
+        if soft is not None and len(kept) < self.classes:
+            soft = shares_of(soft[:, kept])
+        return Targets(torch.searchsorted(kept, self.labels), len(kept), self.weights, soft)
+
+    def log_likelihood(self, log_probabilities: Tensor) -> Tensor:
+        """Each sample's unweighted log-likelihood [..., N], under log-probabilities [..., N, K]."""
+        if self.probabilities is not None:
+            return (log_probabilities * self.probabilities).sum(-1)
+        index = self.labels.expand(log_probabilities.shape[:-1])[..., None]
+        return log_probabilities.gather(-1, index)[..., 0]
+
 
 class Moments(NamedTuple):
-    totals: Tensor  # W_k, [K]
+    """The classes' weights and means, and the within-class scatter."""
+
+    totals: Tensor  # the weights W_k, [K]
     means: Tensor  # m_k, [K, p]
     scatter: Tensor  # the sum of w t_k (x - m_k)(x - m_k)' over samples and classes, [p, p]
 
     def scaled(self, multipliers: Tensor) -> "Moments":
         """The moments of the same samples, with each feature times one of multipliers [p]."""
         return Moments(self.totals, self.means * multipliers, self.scatter * multipliers.outer(multipliers))
+
+
+def moments_of(x: Tensor, targets: Targets) -> Moments:
+    """The moments of samples x [N, p]. They must be roughly centered, or the sums would lose digits."""
+    totals = targets.totals(like=x)
+    samples, width = x.shape
+
+    sums = x.new_zeros(targets.classes, width)
+    for chunk in chunks(samples, width):
+        sums += targets.part(chunk).sum_by_class(x[chunk])
+    means = divide(sums, totals[:, None])
+
+    scatter = x.new_zeros(width, width)
+    for chunk in chunks(samples, width):
+        part = targets.part(chunk)
+        residuals = part.weighted(part.expected(means).sub_(x[chunk]), power=0.5)
+        add_lower_product(scatter, residuals, 1)
+        del residuals  # Free this chunk before the next one is formed.
+    targets.add_label_scatter(scatter, means, means)
+    return Moments(totals, means, mirror(scatter))
+
+
+def add_moments(first: Moments, second: Moments, sign: int = 1) -> Moments:
+    """The moments of the union of two sets, or with sign=-1 of the first without the second.
+
+    Subtracting overwrites the second's scatter. The update is that of Chan, Golub and LeVeque, 1979: besides
+    the two scatters, each class adds sign * (W_1 W_2 / W) g g', where g is the gap between its two means.
+    """
+    totals = first.totals.add(second.totals, alpha=sign).maximum(_LEAST_REMAINING_SHARE * first.totals)
+    second_shares = divide(second.totals, totals)[:, None]  # W_2 / W
+    gaps = second.means - first.means
+    reused_memory = second.scatter if sign < 0 else None
+    scatter = torch.add(first.scatter, second.scatter, alpha=sign, out=reused_memory)
+    add_lower_product(scatter, gaps * (first.totals[:, None] * second_shares).sqrt(), sign)
+    means = first.means.lerp(second.means, sign * second_shares)
+    return Moments(totals, means, mirror(scatter))
 
 
 def require_covariance_fits(features: int, remedy: str) -> None:
@@ -123,34 +175,3 @@ def require_covariance_fits(features: int, remedy: str) -> None:
             f"{_WIDEST_COVARIANCE} features. {remedy}, or use fewer layers or poolings, or project the "
             "embeddings."
         )
-
-
-def moments_of(x: Tensor, targets: Targets) -> Moments:
-    """Of samples x [N, p] that are roughly centered: a large offset would take digits from the sums."""
-    totals = targets.totals(x)
-    samples, width = x.shape
-    parts = chunks(samples, width)
-    sums = x.new_zeros(targets.classes, width)
-    for chunk in parts:
-        sums += targets.part(chunk).sum_by_class(x[chunk])
-    means = divide(sums, totals[:, None])
-    scatter = x.new_zeros(width, width)
-    for chunk in parts:
-        part = targets.part(chunk)
-        add_lower_product(scatter, part.weighted(part.expected(means).sub_(x[chunk]), 0.5), 1)
-    targets.add_label_scatter(scatter, means, means)
-    return Moments(totals, means, mirror(scatter))
-
-
-def add_moments(first: Moments, second: Moments, sign: int = 1) -> Moments:
-    """Moments of the union of two sets, or of their difference, which overwrites the second.
-
-    The update is that of Chan, Golub and LeVeque, 1979.
-    """
-    totals = first.totals.add(second.totals, alpha=sign).maximum(1e-4 * first.totals)
-    share = divide(second.totals, totals)[:, None]
-    gap = second.means - first.means
-    reused = second.scatter if sign < 0 else None
-    scatter = torch.add(first.scatter, second.scatter, alpha=sign, out=reused)
-    add_lower_product(scatter, gap * (first.totals[:, None] * share).sqrt(), sign)
-    return Moments(totals, first.means.lerp(second.means, sign * share), mirror(scatter))

@@ -1,11 +1,18 @@
-"""The quadratic function that every fit yields, laid out so that a batch goes through one large product.
+"""The quadratic function that a fitted head computes, and how many terms of it a head has room for.
 
-With z = (x - center) * feature_multipliers,
+With z = (x - center) * feature_multipliers, the logit of class k is
 
-logit_k = bias_k + linear_k . z + bulk_k |z|^2 + sum_j curvature_kj (direction_kj . z - offset_kj)^2
-          + sum_s readout_ks (shared_s . z)^2
+    bias_k + linear_k . z + bulk_k |z / scale|^2
+           + sum_j curvature_kj (direction_kj . z - offset_kj)^2
+           + sum_s readout_ks (shared_s . z)^2
 
-Axes: N samples, p features, K classes, R directions per class, S shared directions in d components.
+The first sum is over the class's own directions, and the second over directions that all classes share. The
+shared ones are mixtures of d *components*, so they are stored as two thin matrices.
+
+`Coefficients` lays these out so that a batch goes through one large product. The head's `forward` calls
+`terms_of` for that product, and then `logits_from`. `capacity_for` sizes the head's buffers.
+
+Axes: N samples, p features, K classes, R directions per class, S shared directions, and d components.
 """
 
 from collections.abc import Callable
@@ -16,8 +23,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 # These decide the shapes of the saved buffers, so they must never change.
-ROUNDS = 2
-SQUARES_PER_CLASS = 16
+ROUNDS = 2  # The shared directions are found in this many rounds.
+SQUARES_PER_CLASS = 16  # shared directions for each class, in one round
 _FEWEST_SPIKES = 4  # per class
 _MOST_SPIKES = 16
 # These three totals are divided among the classes, which bounds the size of a head with many classes.
@@ -35,7 +42,7 @@ class Capacity(NamedTuple):
     spikes: int = 0  # sample eigenvectors per class
     within_class: int = 0  # directions per class for the classifiers on the within-class covariance
     components: int = 0  # d
-    squares: int = 0  # S
+    squares: int = 0  # S, the shared directions
 
 
 class Coefficients(NamedTuple):
@@ -56,51 +63,36 @@ class Terms(NamedTuple):
     """What the logits and the novelty score both need of a batch."""
 
     centered: Tensor  # z, [N, p]
-    lengths: Tensor  # squared, in units of the scale, [N, 1]
-    linear: Tensor  # [N, K]
-    squares: Tensor  # along each class's directions, [N, K, R]
-    components: Tensor  # [N, d]
-
-
-def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Capacity:
-    """The capacity of a head with these arguments. `rank` is the largest that the user gave."""
-    most = min(_MOST_SPIKES, features) if rank is None else rank
-    if rule != "blend" or most == 0:
-        return Capacity(spikes=most)
-    spikes = within_class = most
-    if rank is None:
-        spikes = min(most, max(_ALL_SPIKES // classes, _FEWEST_SPIKES))
-        within_class = min(most, max(_ALL_WITHIN_CLASS // classes, _FEWEST_SPIKES))
-    components = min(features, _COMPONENTS)
-    sources = source_classes(classes)
-    # d components have fewer than d^2 independent products.
-    each = min(SQUARES_PER_CLASS, _ALL_SQUARES // sources, components, components**2 // sources + 1)
-    return Capacity(spikes, within_class, components if each else 0, ROUNDS * sources * each)
-
-
-def multilabel_capacity(features: int, labels: int) -> Capacity:
-    squares = min(ROUNDS * labels * SQUARES_PER_CLASS, _ALL_SQUARES)
-    return Capacity(components=min(features, _COMPONENTS), squares=squares)
-
-
-def source_classes(classes: int) -> int:
-    """How many classes give shared directions. Two classes have opposite errors, so one of them is enough."""
-    return 1 if classes == 2 else classes
+    lengths: Tensor  # |z / scale|^2, [N, 1]
+    linear: Tensor  # bias_k + linear_k . z, [N, K]
+    squares: Tensor  # (direction_kj . z - offset_kj)^2, [N, K, R]
+    components: Tensor  # z's products with the components, [N, d]
 
 
 def terms_of(fit: Coefficients, x: Tensor, normalize: bool, linear: Linear = F.linear) -> Terms:
+    """Center samples x [N, p], and project them on all the directions at once.
+
+    With `normalize`, each sample is first scaled to unit length. `linear` computes the matrix product.
+    """
     classes, rank = fit.curvature.shape
     centered = torch.addcmul(-fit.center, x, 1 / _lengths(x)) if normalize else x - fit.center
     centered = centered.mul_(fit.feature_multipliers)
-    lengths = (torch.linalg.vector_norm(centered, dim=1, keepdim=True) / fit.scale).square()
-    products = linear(centered, fit.projection, fit.intercept)
-    end = classes * (1 + rank)
-    squares = products[:, classes:end].square().reshape(x.shape[0], classes, rank)
-    return Terms(centered, lengths, products[:, :classes], squares, products[:, end:])
+    squared_lengths = (torch.linalg.vector_norm(centered, dim=1, keepdim=True) / fit.scale).square()
+
+    products = linear(centered, fit.projection, fit.intercept)  # [N, K + K R + d]
+    first_component = classes * (1 + rank)
+    squares = products[:, classes:first_component].square().reshape(x.shape[0], classes, rank)
+    return Terms(
+        centered=centered,
+        lengths=squared_lengths,
+        linear=products[:, :classes],
+        squares=squares,
+        components=products[:, first_component:],
+    )
 
 
 def logits_from(fit: Coefficients, terms: Terms, linear: Linear = F.linear) -> Tensor:
-    """[N, K]."""
+    """Add up the logits [N, K]. Each sum is skipped if the head has no such directions."""
     logits = torch.addcmul(terms.linear, terms.lengths, fit.bulk)
     if fit.curvature.shape[1]:
         logits = logits + (terms.squares * fit.curvature).sum(2)
@@ -115,5 +107,44 @@ def unit_length(x: Tensor) -> Tensor:
 
 
 def _lengths(x: Tensor) -> Tensor:
+    """The rows' lengths [N, 1], with 1 in place of 0, so that they can be divided by."""
     lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
     return lengths.masked_fill(lengths == 0, 1)
+
+
+def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Capacity:
+    """The capacity of a head with these arguments. `rank` is the largest that the user gave."""
+    max_rank = min(_MOST_SPIKES, features) if rank is None else rank
+    if rule != "blend" or max_rank == 0:
+        return Capacity(spikes=max_rank)
+
+    # Each class's own directions.
+    spikes = within_class = max_rank
+    if rank is None:
+        spikes = min(max_rank, max(_ALL_SPIKES // classes, _FEWEST_SPIKES))
+        within_class = min(max_rank, max(_ALL_WITHIN_CLASS // classes, _FEWEST_SPIKES))
+
+    # The shared directions. More than d^2 would be of no use, as d components have fewer distinct products.
+    components = min(features, _COMPONENTS)
+    sources = source_classes(classes)
+    per_source = min(SQUARES_PER_CLASS, _ALL_SQUARES // sources, components, components**2 // sources + 1)
+    return Capacity(
+        spikes=spikes,
+        within_class=within_class,
+        components=components if per_source else 0,
+        squares=ROUNDS * sources * per_source,
+    )
+
+
+def multilabel_capacity(features: int, labels: int) -> Capacity:
+    """The capacity of a multi-label head, which has only shared directions."""
+    squares = min(ROUNDS * labels * SQUARES_PER_CLASS, _ALL_SQUARES)
+    return Capacity(components=min(features, _COMPONENTS), squares=squares)
+
+
+def source_classes(classes: int) -> int:
+    """How many classes give shared directions, which are found from a linear classifier's errors.
+
+    Two classes have opposite errors, so one of them is enough.
+    """
+    return 1 if classes == 2 else classes

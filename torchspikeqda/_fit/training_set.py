@@ -1,4 +1,16 @@
-"""The samples before and after preprocessing, and the transform that leads from one to the other."""
+"""The types that carry the samples through a fit, before and after preprocessing.
+
+`preprocess.py` turns the `Collected` samples into `Preprocessed` ones. Those hold the `TrainingSet` that the
+classifiers are built on, and the `Transform` that leads to its coordinates.
+
+- In *standard coordinates* the samples have a mean of 0, and a mean square of 1 per feature.
+- With few samples, the fit works in their *span*, which has d < p coordinates. Otherwise d = p.
+- Samples that did not fit into memory are *past the memory budget*. Only their moments remain: the classes'
+  weights and means, and the within-class scatter.
+- A *group* holds samples that belong together, such as the views of one image.
+
+Axes: N samples in memory, p features, d coordinates, and K classes.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,11 +26,11 @@ from .scaling import Scaling
 
 
 class Collected(NamedTuple):
-    """The contents of the statistics. Each sample seen is in `x`, is summed in `rest`, or was an outlier."""
+    """What was gathered from the batches. Each sample is in `x`, is summed in `rest`, or was an outlier."""
 
     x: Tensor  # distinct samples, [N, p], sorted by class and hash
     targets: Targets
-    hashes: Tensor  # [N]
+    hashes: Tensor  # of the samples' contents, [N]
     groups: Tensor | None  # ids, [N]
     copies: Tensor  # how often each was seen, [N]
     rest: Moments | None  # of the samples that did not fit into the memory budget
@@ -29,29 +41,29 @@ class Collected(NamedTuple):
     @property
     def totals(self) -> Tensor:
         """The weight of each class [K], without the outliers that were dropped while collecting."""
-        totals = self.targets.totals(self.x)
+        totals = self.targets.totals(like=self.x)
         return totals + self.rest.totals if self.rest else totals
 
 
 class TrainingSet(NamedTuple):
-    """Samples in standard coordinates: mean 0, mean square 1 per feature, and mean weight 1.
+    """The samples in standard coordinates, with a mean weight of 1. Every class has some weight.
 
-    Every class has some weight.
+    A cross-validation fold's set shares `x` with the whole set, and has fewer `active` samples.
     """
 
-    x: Tensor  # [N, d], sorted by class and key; d < p where the fit works in the samples' span
+    x: Tensor  # [N, d], sorted by class and key
     targets: Targets
     # [N], distances from near the class mean. Sorting by them gives an order that does not depend on the
     # order of arrival, a rotation of the features, or the classes' numbers.
     keys: Tensor
     groups: Tensor | None  # numbers from 0, [N]; None if no two samples share one
     active: Tensor  # indices of the samples that are not held out
-    sizes: list[int]  # the active samples with each label
+    sizes: list[int]  # how many active samples each class has
     kept: Moments  # of the active samples
     moments: Moments  # of those and of any past the memory budget; `kept` itself if there are none
-    efficiency: Efficiency
+    efficiency: Efficiency  # each class's effective sample size per unit of weight
     features: int  # p
-    shrinkage: float  # multiplies every shrinkage of the within-class covariance
+    shrinkage: float  # a factor on every ridge that is added to the within-class covariance
 
     @property
     def labels(self) -> Tensor:
@@ -84,36 +96,41 @@ class TrainingSet(NamedTuple):
     def without(self, mask: Tensor, taken: list[int]) -> "TrainingSet":
         """The set without the samples of a mask [N], which holds `taken` samples of each class."""
         index = true_places(mask, sum(taken))
-        gone = moments_of(take(self.x, index), self.targets.part(index))
+        removed = moments_of(take(self.x, index), self.targets.part(index))
         sizes = [size - count for size, count in zip(self.sizes, taken, strict=True)]
         smaller = self._replace(active=true_places(~mask, sum(sizes)), sizes=sizes)
         if self.is_past_budget and self.groups is None:
-            moments = add_moments(self.moments, gone._replace(scatter=gone.scatter.clone()), -1)
-            return smaller._replace(kept=add_moments(self.kept, gone, -1), moments=moments)
+            # Subtracting overwrites the removed scatter, so the first of two subtractions takes a copy.
+            moments = add_moments(self.moments, removed._replace(scatter=removed.scatter.clone()), sign=-1)
+            return smaller._replace(kept=add_moments(self.kept, removed, sign=-1), moments=moments)
         # With groups, samples past the budget may belong to a held-out group. They cannot be subtracted from
         # their sum, so the fold uses only the samples in memory.
-        return smaller.in_memory(add_moments(self.kept, gone, -1))
+        return smaller.in_memory(add_moments(self.kept, removed, sign=-1))
 
     def in_memory(self, moments: Moments) -> "TrainingSet":
-        """The set with these moments, of samples in memory, and with nothing past the memory budget."""
+        """A copy of the set that has these moments, and nothing past the memory budget."""
         efficiency = self.efficiency._replace(overall=self.efficiency.kept)
         return self._replace(kept=moments, moments=moments, efficiency=efficiency)
 
 
 class Span(NamedTuple):
-    """Coordinates in the span of the samples X. The rows of L are the samples in those coordinates."""
+    """Coordinates in the span of the samples X, from the Cholesky factor L of their inner products XX'.
+
+    The rows of L have the same inner products as the samples, so they are the samples in those coordinates.
+    """
 
     x: Tensor  # X, [N, p]
     factor: Tensor  # L, with XX' = LL', [N, N]
 
     @staticmethod
     def of(x: Tensor) -> "Span":
-        rounding = variance_floor(x) * x.shape[1] / 10
-        return Span(x, shrunk_factor(gram(x.T), rounding))
+        # XX' may be singular. Its diagonal is about p, and this ridge is some ten rounding errors of that.
+        ridge = variance_floor(x) * x.shape[1] / 10
+        return Span(x, factor=shrunk_factor(gram(x.T), ridge))
 
 
 class Transform(NamedTuple):
-    """Standard coordinates are (x - center) * multipliers / scale, then reduced to any span."""
+    """The map to standard coordinates, (x - center) * multipliers / scale, and from there to any span."""
 
     center: Tensor  # [p]
     multipliers: Tensor  # [p]
@@ -125,7 +142,10 @@ class Transform(NamedTuple):
         return (x - self.center).mul_(self.multipliers / self.scale)
 
     def from_span(self, vectors: Tensor) -> Tensor:
-        """Convert weights [..., d] on span coordinates to equivalent ones [..., p] on `apply`'s output."""
+        """Convert weights [..., d] on span coordinates to equivalent ones [..., p] on `apply`'s output.
+
+        A sample z has the span coordinates L^-1 X z, so weights v become X' L'^-1 v.
+        """
         if not self.span:
             return vectors
         flat = unwhiten(vectors.flatten(0, -2), self.span.factor) @ self.span.x
@@ -133,16 +153,18 @@ class Transform(NamedTuple):
 
 
 class Preprocessed(NamedTuple):
+    """The training set, and what preprocessing found out. K counts only the classes that have samples."""
+
     data: TrainingSet
     transform: Transform
     present: Tensor  # for each of the set's classes, its index among the head's classes, [K]
-    counts: Tensor  # the samples seen in each declared class
-    scaling: Scaling
+    counts: Tensor  # the samples seen in each of the head's classes
+    scaling: Scaling  # how the features' multipliers were chosen
     frequencies: Tensor  # of the classes, [K], on any scale
     usual_frequencies: Tensor | None  # the same without the effect of a few huge weights; None if unweighted
     outliers: Tensor  # how many samples were dropped, []
-    one_group: bool
-    pull_factors: Tensor | None  # see `far_classes.py`, [K]
+    one_group: bool  # whether all the samples are in the same group
+    pull_factors: Tensor | None  # by which small, distant classes were pulled in to the center, [K]
 
     @property
     def samples(self) -> Tensor:
@@ -154,14 +176,15 @@ class Preprocessed(NamedTuple):
     def rescaled(self, factors: Tensor | None) -> Iterator[TrainingSet]:
         """Temporarily multiply each feature of the training set by one of factors [p].
 
-        The samples are rescaled in place and then back, because they may fill the whole memory budget.
+        Without a span, the samples are rescaled in place and then back, because they may fill the whole
+        memory budget.
         """
         data = self.data
         span = self.transform.span
         if factors is None:
             yield data
         elif span:
-            x = Span.of(span.x * factors).factor.contiguous()
+            x = Span.of(span.x * factors).factor.contiguous()  # The rescaled samples have another span.
             moments = moments_of(x, data.targets)
             yield data._replace(x=x, kept=moments, moments=moments)
         else:

@@ -17,7 +17,7 @@ from .._common.indexing import count_by_class, divide, indices_of, order_by_clas
 from .constants import HEAVY_WEIGHT, TAIL_INDEX
 from .moments import Targets
 
-_USUAL_QUANTILE = 0.2
+_USUAL_QUANTILE = 0.2  # A class has this share of its total in weights below its usual one.
 
 
 class ClippedWeights(NamedTuple):
@@ -31,7 +31,8 @@ class ClippedWeights(NamedTuple):
 def tempered(weights: Tensor) -> Tensor:
     """The weights [N], without a heavy tail that would leave the estimates to a few samples.
 
-    The heavier half of the weights is raised to the power that brings their Pareto index down to TAIL_INDEX.
+    A weight w above the median m becomes m (w / m)^power. That multiplies the Pareto index of the tail by the
+    power, which is chosen to bring the index down to TAIL_INDEX. A lighter tail is left as it is.
     """
     descending = weights.sort(descending=True).values
     power = TAIL_INDEX / _pareto_index(descending).clamp(min=TAIL_INDEX)
@@ -80,20 +81,22 @@ def _pareto_index(descending: Tensor) -> Tensor:
 
 
 def _usual_weights(weights: Tensor, labels: Tensor, classes: int) -> Tensor:
-    """The weight [K] below which a fifth of a class's total lies. No sample counts for over half."""
+    """Each class's usual weight [K]: the quantile _USUAL_QUANTILE of its samples' weights [N], by weight."""
     order = order_by_class(labels, weights)
     weights = weights[order]
     labels = labels[order]
     counts = count_by_class(labels, classes)
     last_places = counts.cumsum(0) - 1
 
-    # A class's heaviest sample counts for no more than all its others together.
+    # Each sample's share of its class. The heaviest counts for no more than all the others together.
     is_heaviest = indices_of(labels) == last_places[labels]
     weight_of_others = sum_by_class(weights.masked_fill(is_heaviest, 0), labels, classes)[labels]
     counted = torch.where(weight_of_others > 0, weights.minimum(weight_of_others), weights)
     shares = divide(counted, sum_by_class(counted, labels, classes)[labels])
 
-    # Each class that has samples adds 1 to the running sum of the shares, so one search serves all classes.
+    # Each class that has samples adds 1 to the running sum of the shares. So the quantile of the i-th such
+    # class is where that sum reaches i + _USUAL_QUANTILE, and one search serves all the classes.
     classes_before = (counts > 0).cumsum(0) - 1
     places = torch.searchsorted(running_sum(shares), classes_before.to(shares) + _USUAL_QUANTILE)
-    return weights[places.minimum(last_places.clamp(min=0))]
+    places = places.minimum(last_places.clamp(min=0))  # No place may lie past its class's last sample.
+    return weights[places]

@@ -1,4 +1,11 @@
-"""A design matrix as groups of columns, and its products. A large group is formed a chunk at a time."""
+"""Matrix products with a design matrix that is held as groups of columns, and never joined.
+
+The regressions on squared projections have one group for the samples' features, and one for each round of
+squares. A group is either a tensor, or `Residuals`, whose rows are computed a chunk at a time when a product
+needs them. That saves a second copy of a large training set.
+
+Axes: N samples, K classes, p features of a sample, q columns in all the groups, and M rows of weights.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,70 +16,80 @@ from torch import Tensor
 from ..._common.indexing import chunks, take
 from ..moments import Targets
 
-_MOST_STORED = 2**23  # numbers in a copy of the samples
+_MOST_STORED = 2**23  # Residuals of up to this many numbers are computed once, and stored.
 
 
 class Residuals(NamedTuple):
-    """The columns x[places] - T M, [N, p]. Stored, they would be a second copy of the samples."""
+    """The group of columns [N, p] that holds the samples x[indices], each less its class's mean."""
 
-    x: Tensor
-    places: Tensor  # [N]
-    targets: Targets  # T, of those rows
-    means: Tensor  # M, [K, p]
+    x: Tensor  # all of the training set's samples
+    indices: Tensor  # [N]
+    targets: Targets  # the labels of those N samples
+    means: Tensor  # [K, p]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.places), self.x.shape[1]
+        return len(self.indices), self.x.shape[1]
 
     def rows(self, chunk: slice) -> Tensor:
-        rows = take(self.x, self.places[chunk])
-        self.targets.part(chunk).add_expected(rows, self.means, -1)
+        """Compute the residuals [n, p] of a chunk of n samples."""
+        rows = take(self.x, self.indices[chunk])
+        self.targets.part(chunk).add_expected(rows, self.means, sign=-1)
         return rows
 
     def stored_if_small(self) -> "Columns":
-        return self.rows(slice(None)) if len(self.places) * self.x.shape[1] <= _MOST_STORED else self
+        """The residuals as a tensor if that takes little memory, and otherwise this object."""
+        samples, features = self.shape
+        if samples * features <= _MOST_STORED:
+            return self.rows(slice(None))
+        return self
 
 
-Columns = Tensor | Residuals
+Columns = Tensor | Residuals  # one group
 
 
 def add_product(values: Tensor, columns: Sequence[Columns], weights: Tensor) -> Tensor:
-    """Add to values [N, K], in place, the products of groups of columns with weights [K, q]."""
-    for part, part_weights in zip(columns, split_like(weights, columns), strict=True):
-        if isinstance(part, Tensor):
-            values.addmm_(part, part_weights.T)
-            continue
-        for chunk, rows in _in_chunks(part):
-            values[chunk].addmm_(rows, part_weights.T)
+    """Add columns @ weights.T to values [N, M] in place, for weights [M, q], and return the values."""
+    for group, group_weights in zip(columns, split_like(weights, columns), strict=True):
+        if isinstance(group, Tensor):
+            values.addmm_(group, group_weights.T)
+        else:
+            for chunk, rows in _in_chunks(group):
+                values[chunk].addmm_(rows, group_weights.T)
     return values
 
 
-def left_product(left: Tensor, part: Columns) -> Tensor:
-    """[S, N] times the columns [N, q]."""
-    if isinstance(part, Tensor):
-        return left @ part
-    product = left.new_zeros(len(left), part.shape[1])
-    for chunk, rows in _in_chunks(part):
+def left_products(left: Tensor, columns: Sequence[Columns]) -> Tensor:
+    """The product left @ columns [M, q], for left [M, N]."""
+    return torch.cat([left_product(left, group) for group in columns], 1)
+
+
+def left_product(left: Tensor, group: Columns) -> Tensor:
+    """The product left @ group [M, width], for left [M, N] and a single group [N, width]."""
+    if isinstance(group, Tensor):
+        return left @ group
+    product = left.new_zeros(len(left), group.shape[1])
+    for chunk, rows in _in_chunks(group):
         product.addmm_(left[:, chunk], rows)
     return product
 
 
-def left_products(left: Tensor, columns: Sequence[Columns]) -> Tensor:
-    return torch.cat([left_product(left, part) for part in columns], 1)
+def with_class_values(group: Columns, targets: Targets, class_values: Tensor) -> Columns:
+    """The group with its class's row of `class_values` [K, width] added to each sample's row.
 
-
-def with_class_values(part: Columns, targets: Targets, class_values: Tensor) -> Columns:
-    """The columns plus T class_values. Stored ones are overwritten."""
-    if isinstance(part, Residuals):
-        return part._replace(means=part.means - class_values)
-    targets.add_expected(part, class_values, 1)
-    return part
+    A group that is a tensor is overwritten.
+    """
+    if isinstance(group, Residuals):
+        return group._replace(means=group.means - class_values)
+    targets.add_expected(group, class_values, sign=1)
+    return group
 
 
 def split_like(values: Tensor, columns: Sequence[Columns]) -> tuple[Tensor, ...]:
-    """Values [K, q], split into the widths of the groups of columns."""
-    return values.split([part.shape[1] for part in columns], 1)
+    """Split values [M, q] into parts that are as wide as the groups."""
+    return values.split([group.shape[1] for group in columns], 1)
 
 
-def _in_chunks(part: Residuals) -> Iterator[tuple[slice, Tensor]]:
-    return ((chunk, part.rows(chunk)) for chunk in chunks(*part.shape))
+def _in_chunks(residuals: Residuals) -> Iterator[tuple[slice, Tensor]]:
+    """Each chunk of the samples in turn, with its rows."""
+    return ((chunk, residuals.rows(chunk)) for chunk in chunks(*residuals.shape))

@@ -8,6 +8,8 @@
    matrix M_k, whose eigenvectors with the largest |eigenvalue| are the new directions.
 4. Add the samples' squares along those directions to the features, and start the next round at step 2.
 
+The features so far are held in a `Design`. `squares.py` and the multi-label fit build classifiers on them.
+
 Axes: N samples, p features, d principal components, K classes that give directions, and S directions.
 """
 
@@ -36,9 +38,9 @@ from ..training_set import TrainingSet
 from .family import Directions
 from .regression import Design
 
-MOST_NUMBERS = 2**27  # in the samples that are used, with their squares and their errors
-_COMPONENT_ITERATIONS = 2
-_ERROR_ITERATIONS = 4
+MOST_NUMBERS = 2**27  # The samples that the search uses, with their squares and errors, may hold so many.
+_COMPONENT_ITERATIONS = 2  # subspace iterations for the principal components
+_ERROR_ITERATIONS = 4  # subspace iterations for the eigenvectors of M_k
 _SPARE_VECTORS = 8  # that the subspace iteration carries beyond twice the wanted ones
 # With more samples per feature, an exact eigendecomposition is a small part of the fit's time.
 _SAMPLES_FOR_EXACT_COMPONENTS = 40
@@ -52,7 +54,7 @@ class Plan(NamedTuple):
     stored: int  # components that the head keeps the directions in
     rounds: int
     each: int  # directions per class and round
-    hard_share: float  # the share of all samples that choose a class's directions, worst errors first
+    hard_share: float  # This share of the samples, those with the worst errors, choose a class's directions.
     ridge: float  # for regressing the errors on products of components
     most_samples: int  # that the search uses
     steps: int = 0  # gradient steps on the log-loss
@@ -69,14 +71,14 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     searched = min(search.components, data.width)
 
     # The directions of each class and round are limited by the buffers, the samples, and the cost.
-    sources = source_classes(data.classes)
-    matrices = search.rounds * sources
-    storable = capacity.squares // (ROUNDS * sources)
-    supported = round(kept_size) // (SAMPLES_PER_SQUARE * matrices)
-    affordable = max(MOST_SQUARES // matrices, 1)
+    searched_classes = source_classes(data.classes)  # all of them, or one of two
+    matrix_count = search.rounds * searched_classes  # There is one M_k for each class and round.
+    storable = capacity.squares // (ROUNDS * searched_classes)
+    supported = round(kept_size) // (SAMPLES_PER_SQUARE * matrix_count)
+    affordable = max(MOST_SQUARES // matrix_count, 1)
     each = min(storable, supported, affordable, searched)
 
-    design_width = data.width + matrices * each
+    design_width = data.width + matrix_count * each
     most_samples = _most_samples(data, design_width)
     products_per_step = min(len(data.x), most_samples) * design_width * data.classes
     return Plan(
@@ -101,7 +103,7 @@ def find_directions(
     """
     variances, axes = _principal_components(data, plan.searched)
     components = design.projected(axes)
-    hard_samples = max(int(plan.hard_share * len(components) + 1e-6), 1)
+    hard_samples = max(int(plan.hard_share * len(components) + 1e-6), 1)  # 1e-6 allows for rounding.
     ridge = plan.ridge * data.features**2
     must_reduce = plan.stored < plan.searched  # The head stores fewer components than are searched.
 
@@ -152,13 +154,20 @@ def error_directions(
 
 
 def _counted_classes(data: TrainingSet) -> int:
-    """The classes among which the samples are counted. One stray sample must not shrink the search."""
+    """The number of classes in "samples per class".
+
+    It leaves out the classes of one sample, because a stray sample must not shrink the search.
+    """
     classes_of_one_sample = data.sizes.count(1)
     return max(data.classes - classes_of_one_sample, 2)
 
 
 def _search_for(data: TrainingSet, effective_size: float) -> Search:
-    """The row of the table in docs/method.md for a set of this effective size."""
+    """The effort to spend on a set of this effective sample size. The table in docs/method.md sums it up.
+
+    A large set, or one past the memory budget, lets more samples choose each direction (`hard`), and takes
+    more steps of logistic regression.
+    """
     has_few_classes = data.classes <= FEW_CLASSES
     is_ample = effective_size >= AMPLE_SAMPLES * _counted_classes(data) - _ROUNDING
     is_large = effective_size >= MANY_SAMPLES
@@ -187,7 +196,10 @@ def _most_samples(data: TrainingSet, design_width: int) -> int:
 
 
 def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor]:
-    """The top second moments [d] and their axes [d, p], with the classes as common as they are in memory."""
+    """The variances [d] and the axes [d, p] of the top d = `count` principal components.
+
+    They are taken about the origin, with the classes as common as they are among the samples in memory.
+    """
     moments = data.moments
     weighted_means = moments.means.T * shares_of(data.kept.totals)
     second_moments = moments.scatter / moments.totals.sum()

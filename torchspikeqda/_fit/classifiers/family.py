@@ -1,6 +1,17 @@
-"""A family of base classifiers: quadratic functions that share their directions.
+"""The common form of the base classifiers, and their weighted sum.
 
-The terms and axes are those of `quadratic.py`, with M base classifiers.
+Every base classifier scores class k by a quadratic function of the sample x:
+
+    bias_k + linear_k . x + bulk_k |x|^2
+           + sum_j weight_kj (direction_kj . x - offset_kj)^2    along the class's own directions
+           + sum_s readout_ks (shared_s . x)^2                   along directions that all classes share
+
+A `Family` holds several base classifiers that have the same directions, so that x is projected only once.
+The fit scores held-out samples with `scores_of`, and joins all the families into one with `weighted_sum`.
+The Gaussian classifiers are first written as a `Distance`, which `distance_family` brings into this form.
+
+Axes: M base classifiers, N samples, K classes, p features, R directions per class, and S shared directions,
+which lie in the span of d components.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,43 +24,54 @@ from ..._common.indexing import chunks
 from ..linalg import squared_lengths
 from ..spikes import Spectrum, Spikes
 
+_WIDEST_CHUNK = 8192  # Chunks are sized as if there were at most this many directions, so none is tiny.
+
 
 class ClassTerms(NamedTuple):
+    """The terms sum_j weight_kj (direction_kj . x - offset_kj)^2, along each class's own directions."""
+
     weights: Tensor  # [M, K, R]
     directions: Tensor  # [K, R, p]
     offsets: Tensor  # [K, R]
 
     @staticmethod
     def about(means: Tensor, weights: Tensor, directions: Tensor) -> "ClassTerms":
-        return ClassTerms(weights, directions, (directions @ means[..., None])[..., 0])
+        """The terms whose offsets make them measure x from each class's mean [K, p]."""
+        offsets = (directions @ means[..., None])[..., 0]
+        return ClassTerms(weights=weights, directions=directions, offsets=offsets)
 
     def scores(self, x: Tensor) -> Tensor:
-        """[M, N, K], for x [N, p]."""
-        along = (self.directions @ x.T).sub_(self.offsets[..., None])
-        return (self.weights.transpose(0, 1) @ along.square_()).permute(1, 2, 0)
+        """These terms' part [M, N, K] of the scores of x [N, p]."""
+        projections = (self.directions @ x.T).sub_(self.offsets[..., None])  # [K, R, N]
+        sums = self.weights.transpose(0, 1) @ projections.square_()  # [K, M, N]
+        return sums.permute(1, 2, 0)
 
 
 class Directions(NamedTuple):
-    """The directions that all classes share are mixing @ basis."""
+    """The S directions that all classes share, which are the rows of mixing @ basis."""
 
     basis: Tensor  # [d, p]
     mixing: Tensor  # [S, d]
 
     def squares(self, x: Tensor) -> Tensor:
-        """[N, S], of x [N, p] along the directions."""
+        """The squared projections [N, S] of x [N, p] on the directions."""
         return (x @ self.basis.T @ self.mixing.T).square_()
 
     def appended(self, x: Tensor) -> Tensor:
-        """[N, p + S]: the samples beside their squares."""
+        """The samples x [N, p] with their `squares` as further columns, [N, p + S]."""
         return torch.cat([x, self.squares(x)], 1)
 
 
 class SharedTerms(NamedTuple):
+    """The terms sum_s readout_ks (shared_s . x)^2, along the directions that all classes share."""
+
     readout: Tensor  # [M, K, S]
     directions: Directions
 
 
 class Family(NamedTuple):
+    """M base classifiers with the same directions. A term that they lack is None."""
+
     names: Sequence[str]
     bias: Tensor  # [M, K]
     linear: Tensor  # [M, K, p]
@@ -57,31 +79,35 @@ class Family(NamedTuple):
     own: ClassTerms | None = None
     shared: SharedTerms | None = None
     corrects: bool = False  # True if they only correct other families' scores, and classify nothing alone
-    least_spread: float = 0  # Stacking does not scale smaller scores up to unit spread.
+    least_spread: float = 0  # Stacking divides the scores by their spread, but by no less than this.
 
     def scores(self, x: Tensor) -> Tensor:
-        """Score x [N, p] under each base classifier: [M, N, K]."""
-        scores = _read(x, self.linear) + self.bias[:, None]
+        """The scores [M, N, K] of x [N, p] under each base classifier."""
+        scores = _linear_scores(x, self.linear) + self.bias[:, None]
         if self.bulk is not None:
             scores.addcmul_(self.bulk[:, None], squared_lengths(x)[:, None])
         if self.own:
-            for chunk in chunks(len(x), min(self.own.offsets.numel(), 8192)):
+            direction_count = self.own.offsets.numel()
+            for chunk in chunks(len(x), min(direction_count, _WIDEST_CHUNK)):
                 scores[:, chunk] += self.own.scores(x[chunk])
         if self.shared:
-            scores += _read(self.shared.directions.squares(x), self.shared.readout)
+            scores += _linear_scores(self.shared.directions.squares(x), self.shared.readout)
         return scores
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Family":
-        """The family with a function applied to each of its vectors [..., p]."""
-        own = self.own and self.own._replace(directions=function(self.own.directions))
+        """The family in other coordinates. `function` converts each of its tensors of vectors [..., p]."""
+        own = self.own
+        if own:
+            own = own._replace(directions=function(own.directions))
         shared = self.shared
         if shared:
             directions = shared.directions._replace(basis=function(shared.directions.basis))
-            shared = SharedTerms(shared.readout, directions)
+            shared = shared._replace(directions=directions)
         return self._replace(linear=function(self.linear), own=own, shared=shared)
 
 
 def names_in(families: Sequence[Family]) -> list[str]:
+    """The names of all the families' base classifiers, in order."""
     return [name for family in families for name in family.names]
 
 
@@ -91,35 +117,38 @@ def scores_of(families: Sequence[Family], x: Tensor) -> Tensor:
 
 
 def weighted_sum(families: Sequence[Family], multipliers: Tensor) -> Family:
-    """The weighted sum of all the base classifiers, as a family of one.
+    """The sum of all the families' base classifiers, each times one of multipliers [M], as a family of one.
 
     The families' class directions are concatenated in order. Their shared directions must be the same.
     """
     bias = torch.zeros_like(families[0].bias[:1])
     bulk = torch.zeros_like(bias)
     linear = torch.zeros_like(families[0].linear[:1])
-    own = []
+    class_terms = []
     shared = None
     sizes = [len(family.names) for family in families]
     for weights, family in zip(multipliers.split(sizes), families, strict=True):
-        bias += _mix(weights, family.bias)
-        linear += _mix(weights, family.linear)
+        bias += _sum_over_classifiers(weights, family.bias)
+        linear += _sum_over_classifiers(weights, family.linear)
         if family.bulk is not None:
-            bulk += _mix(weights, family.bulk)
+            bulk += _sum_over_classifiers(weights, family.bulk)
         if family.own:
-            own.append(family.own._replace(weights=_mix(weights, family.own.weights)))
+            class_terms.append(
+                family.own._replace(weights=_sum_over_classifiers(weights, family.own.weights))
+            )
         if family.shared:
-            readout = _mix(weights, family.shared.readout) + (shared.readout if shared else 0)
-            shared = SharedTerms(readout, family.shared.directions)
-    joined = None
-    if own:
-        curvatures, directions, offsets = zip(*own, strict=True)
-        joined = ClassTerms(torch.cat(curvatures, 2), torch.cat(directions, 1), torch.cat(offsets, 1))
-    return Family(["sum"], bias, linear, bulk, joined, shared)
+            readout_so_far = shared.readout if shared else 0
+            readout = _sum_over_classifiers(weights, family.shared.readout) + readout_so_far
+            shared = SharedTerms(readout=readout, directions=family.shared.directions)
+    own = _concatenated(class_terms) if class_terms else None
+    return Family(names=["sum"], bias=bias, linear=linear, bulk=bulk, own=own, shared=shared)
 
 
 class Distance(NamedTuple):
-    """The score bias - (precision |x - mean|^2 + sum_j weight_j (u_j . (x - mean))^2) / 2."""
+    """A classifier that scores class k by a squared distance from its mean, given its top eigenvectors u_kj:
+
+    bias_k - (precision_k |x - mean_k|^2 + sum_j weight_kj (u_kj . (x - mean_k))^2) / 2
+    """
 
     name: str
     bias: Tensor  # [K]
@@ -127,31 +156,58 @@ class Distance(NamedTuple):
     weights: Tensor  # [K, R]
 
 
-def distance_family(means: Tensor, spectrum: Spectrum, distances: Sequence[Distance]) -> Family:
-    """Expand each distance from means [K, p] into a quadratic function."""
-    names, biases, precisions, weights = zip(*distances, strict=True)
-    precision = torch.stack(precisions)
-    bias = torch.stack(biases) - precision * squared_lengths(means) / 2
-    own = ClassTerms.about(means, -torch.stack(weights) / 2, spectrum.directions)
-    return Family(names, bias, linear=precision[..., None] * means, bulk=-precision / 2, own=own)
-
-
 def plugin_distances(candidates: Sequence[Spikes], features: int) -> list[Distance]:
-    """Each class's Gaussian log-likelihood, up to a constant, under each of several sets of spikes."""
-    spikes = Spikes(*map(torch.stack, zip(*candidates, strict=True)))  # with a leading axis for the sets
-    noise = spikes.noise
-    excess = spikes.excess
+    """For each of M sets of spikes, the classes' Gaussian log-likelihoods, up to a constant.
+
+    A class has the variance noise (1 + excess_j) along its eigenvector u_j, and noise in any other direction.
+    """
+    spikes = Spikes(
+        noise=torch.stack([one.noise for one in candidates]),
+        strengths=torch.stack([one.strengths for one in candidates]),
+        overlaps=torch.stack([one.overlaps for one in candidates]),
+    )
+    noise = spikes.noise  # [M, K]
+    excess = spikes.excess  # [M, K, R]
     # Measuring the noise against its mean drops a large term that all classes share.
     log_determinants = features * (noise / noise.mean(1, keepdim=True)).log() + excess.log1p().sum(2)
-    weights = -excess / (1 + excess) / noise[..., None]
-    parts = zip(-log_determinants / 2, 1 / noise, weights, strict=True)
-    return [Distance("plug-in", bias, precision, own_weights) for bias, precision, own_weights in parts]
+    biases = -log_determinants / 2
+    precisions = 1 / noise
+    spike_weights = -excess / (1 + excess) / noise[..., None]
+    return [
+        Distance(name="plug-in", bias=bias, precision=precision, weights=weights)
+        for bias, precision, weights in zip(biases, precisions, spike_weights, strict=True)
+    ]
 
 
-def _mix(weights: Tensor, values: Tensor) -> Tensor:
+def distance_family(means: Tensor, spectrum: Spectrum, distances: Sequence[Distance]) -> Family:
+    """Multiply out each distance from the class means [K, p], along the eigenvectors of the spectrum."""
+    biases = torch.stack([distance.bias for distance in distances])
+    precisions = torch.stack([distance.precision for distance in distances])
+    weights = torch.stack([distance.weights for distance in distances])
+    return Family(
+        names=tuple(distance.name for distance in distances),
+        bias=biases - precisions * squared_lengths(means) / 2,
+        linear=precisions[..., None] * means,
+        bulk=-precisions / 2,
+        own=ClassTerms.about(means, -weights / 2, spectrum.directions),
+    )
+
+
+def _linear_scores(features: Tensor, weights: Tensor) -> Tensor:
+    """The scores [M, N, K] of f features [N, f] under weights [M, K, f], in one matrix product."""
+    products = features @ weights.flatten(0, 1).T  # [N, M K]
+    return products.unflatten(1, weights.shape[:2]).transpose(0, 1)
+
+
+def _sum_over_classifiers(weights: Tensor, values: Tensor) -> Tensor:
+    """The sum [1, ...] of values [M, ...] under weights [M]."""
     return torch.tensordot(weights[None], values, 1)
 
 
-def _read(features: Tensor, weights: Tensor) -> Tensor:
-    """[N, f] by [M, K, f] to [M, N, K], as one matrix product."""
-    return (features @ weights.flatten(0, 1).T).unflatten(1, weights.shape[:2]).transpose(0, 1)
+def _concatenated(terms: Sequence[ClassTerms]) -> ClassTerms:
+    """Terms that give each class the directions of all of these."""
+    return ClassTerms(
+        weights=torch.cat([one.weights for one in terms], 2),
+        directions=torch.cat([one.directions for one in terms], 1),
+        offsets=torch.cat([one.offsets for one in terms], 1),
+    )

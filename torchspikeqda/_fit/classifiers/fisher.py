@@ -1,9 +1,19 @@
-"""The improved QDA of Sifaou, Kammoun and Alouini (2020), for two classes.
+"""The "fisher" rule for two classes: the improved QDA of Sifaou, Kammoun and Alouini (2020).
 
-The paper's score is Y = t (|x - m_1|^2 / sigma_1^2 - |x - m_0|^2 / sigma_0^2) + sum_j w_j (spike j's
-term) + 2 eta, with t = 1. Here t is free, so Y is linear in z = (t, w): its mean in class i is
-slope_i . z + 2 eta and its variance is 4 z' spread_i z. docs/method.md maps the symbols and lists the
-departures from the printed text.
+Class i has the noise variance sigma_i^2, and spikes of strength lambda_ji along directions v_ji. Its samples
+have the mean x_i, and the top eigenvectors u_ji. The rule picks class 0 where this score is positive:
+
+    Y = q_1 - q_0 + 2 eta,    q_i = (t |x - x_i|^2 + sum_j w_ji (u_ji . (x - x_i))^2) / sigma_i^2
+
+The paper fixes t = 1. Here t is free, so that Y is linear in the coefficients z = (t, w_.0, w_.1). They are
+chosen to maximize the Fisher ratio: the gap between Y's two class means, over its standard deviation.
+
+1. `estimate_geometry` estimates how the true means and spikes of the two classes lie to each other.
+2. `score_moments` predicts from that, by random matrix theory, the mean and the variance of Y in each class.
+3. `best_coefficients` finds the z with the largest ratio.
+
+`fisher_distance` takes steps 2 and 3. The symbols are the paper's, and docs/method.md lists the departures
+from its text. Axes: p features, R spikes per class, and Z = 1 + 2 R coefficients.
 """
 
 from typing import NamedTuple
@@ -16,109 +26,204 @@ from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
 from .family import Distance, plugin_distances
 
+_LEAST_GAP = 1e-3  # of the coefficient t, as a share of c_0 + c_1
+_LEAST_EIGENVALUE = 1e-5  # A matrix with a unit diagonal counts as positive definite only above this.
+
 
 class Geometry(NamedTuple):
-    """The population quantities on which the score depends. Class 0 comes first."""
+    """The population quantities on which the score depends. mu is class 0's true mean less class 1's."""
 
-    spikes: Spikes
+    spikes: Spikes  # sigma_i^2, lambda_ji, and the overlaps a_ji = (u_ji . v_ji)^2
     features: int  # p
-    aspects: Tensor  # c_i, [2]
+    aspects: Tensor  # c_i = p / n_i, for n_i samples, [2]
     distance: Tensor  # |mu|^2, []
-    alignments: Tensor  # mu . v_ji, which is +-sqrt(|mu|^2 b_ji), [2, R]
-    cosines: Tensor  # psi: v_l0 . v_j1, [R, R]
+    alignments: Tensor  # mu . v_ji, which is the paper's sqrt(|mu|^2 b_ji) with a sign, [2, R]
+    cosines: Tensor  # psi_lj = v_l0 . v_j1, [R, R]
+
+
+class _Symbols(NamedTuple):
+    """The terms of the formulas for samples of one class i. The other class is o."""
+
+    own_spikes: slice  # where class i's weights w_li stand in z
+    other_spikes: slice  # where class o's weights w_jo stand in z
+    own_aspect: Tensor  # c_i, []
+    other_aspect: Tensor  # c_o, []
+    noise_ratio: Tensor  # sigma_i^2 / sigma_o^2, []
+    alpha: Tensor  # |mu|^2 / sigma_o^2, []
+    strengths: Tensor  # lambda_li, [R]
+    own_overlaps: Tensor  # a_li, [R]
+    other_overlaps: Tensor  # a_jo, [R]
+    own_alignments: Tensor  # mu . v_li / sigma_o, [R]
+    other_alignments: Tensor  # mu . v_jo / sigma_o, [R]
+    damped_alignments: Tensor  # a_jo (mu . v_jo) / sigma_o, [R]
+    psi: Tensor  # v_li . v_jo, [R, R]
+    inflation: Tensor  # 1 + lambda_li a_li, which is class i's variance along u_li over sigma_i^2, [R]
+    phi: Tensor  # 1 + a_jo sum_l lambda_li psi_lj^2, which is that ratio along u_jo, [R]
 
 
 def estimate_geometry(data: TrainingSet, spectrum: Spectrum, spikes: Spikes) -> Geometry:
-    """The paper's consistent estimators. Keeping signs has the effect of turning each u towards mu."""
-    difference = data.moments.means[0] - data.moments.means[1]
+    """Estimate the geometry from the sample means and eigenvectors, by the paper's consistent estimators.
+
+    The paper turns each u towards mu. Keeping the signs of the products with mu has the same effect.
+    """
+    mean_difference = data.moments.means[0] - data.moments.means[1]
     aspects = data.features / data.effective_sizes
-    distance = (difference.square().sum() - aspects @ spikes.noise).clamp(min=0)
-    stretch = torch.where(spikes.overlaps > 0, spikes.overlaps.rsqrt(), 0)
-    directions = spectrum.directions * stretch[..., None]
-    cosines = directions[0] @ directions[1].T
-    return Geometry(spikes, data.features, aspects, distance, directions @ difference, cosines)
+    # The noise in each sample mean adds c_i sigma_i^2 to their squared distance.
+    distance = (mean_difference.square().sum() - aspects @ spikes.noise).clamp(min=0)
+
+    # A product with u is only sqrt(a) times that with v. An eigenvector that is no spike has a = 0.
+    corrections = torch.where(spikes.overlaps > 0, spikes.overlaps.rsqrt(), 0)
+    directions = spectrum.directions * corrections[..., None]
+    return Geometry(
+        spikes=spikes,
+        features=data.features,
+        aspects=aspects,
+        distance=distance,
+        alignments=directions @ mean_difference,
+        cosines=directions[0] @ directions[1].T,
+    )
+
+
+def fisher_distance(geometry: Geometry) -> Distance:
+    """The classifier with the largest Fisher ratio, as two class scores whose difference is Y / 2."""
+    slope_0, spread_0 = score_moments(geometry, own=0)
+    slope_1, spread_1 = score_moments(geometry, own=1)
+    gap = slope_0 - slope_1
+    spread = spread_0 + spread_1
+    # If the classes show no difference in means or noise, the first gap is 0. A small positive value makes
+    # the nearest mean break the tie.
+    gap[0] = gap[0].maximum(_LEAST_GAP * geometry.aspects.sum())
+
+    # Solve for t, which comes first, and for the weights of those eigenvectors that are spikes.
+    strengths = geometry.spikes.strengths
+    is_used = F.pad(strengths.flatten(), (1, 0), value=1) > 0
+    best = best_coefficients(gap[is_used], spread[is_used][:, is_used])
+    if best is None:  # The estimates describe no distribution, so the Fisher ratio has no maximum.
+        return plugin_distances([geometry.spikes], geometry.features)[0]
+    coefficients = torch.zeros_like(gap)
+    coefficients[is_used] = best
+
+    eta = -(slope_0 + slope_1) @ coefficients / 4  # This puts Y = 0 halfway between Y's two means.
+    noise = geometry.spikes.noise
+    return Distance(
+        name="fisher",
+        bias=torch.stack([eta, -eta]) / 2,
+        precision=coefficients[0] / noise,
+        weights=coefficients[1:].reshape(strengths.shape) / noise[:, None],
+    )
 
 
 def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
-    """The unsimplified deterministic equivalents for samples of class `own`.
+    """The `slope` [Z] and `spread` [Z, Z] that give Y's moments for samples of class `own`.
 
-    Returns slope [1 + 2R], which is (m_i's constant, g_i), and spread [1 + 2R, 1 + 2R], which is
-    [[b_i, e_i'], [e_i, E_i]]. The order is t, class 0's spikes, class 1's spikes.
+    The mean is slope . z + 2 eta, and the variance is 4 z' spread z. These are the deterministic equivalents
+    of the paper's theorem, without the simplification that takes the two noise variances as equal.
     """
-    other = 1 - own
-    spikes = geometry.spikes
-    aspects = geometry.aspects
-    noise = spikes.noise
-    strength = spikes.strengths[own]
-    rank = len(strength)
-    mine = slice(1 + own * rank, 1 + (own + 1) * rank)
-    theirs = slice(1 + other * rank, 1 + (other + 1) * rank)
-    psi = geometry.cosines if own == 0 else geometry.cosines.T  # [own, other]
-    ratio = noise[own] / noise[other]
-    alpha = geometry.distance / noise[other]
-    along = geometry.alignments / noise[other].sqrt()  # +-sqrt(alpha b)
-    other_along = along[other]
-    own_overlaps = spikes.overlaps[own]
-    other_overlaps = spikes.overlaps[other]
-    reach = other_overlaps * other_along
-    inflation = 1 + strength * own_overlaps
-    phi = 1 + other_overlaps * (psi.T.square() @ strength)
-
-    slope = noise.new_zeros(1 + 2 * rank)
-    slope[0] = aspects[other] - aspects[own] + geometry.features * (ratio - 1) + alpha
-    slope[mine] = -inflation
-    slope[theirs] = reach * other_along + ratio * phi
-
-    spread = noise.new_zeros(len(slope), len(slope))
-    of_means = aspects[other] * ratio**2 + aspects[own]
-    of_bulk = geometry.features * (ratio - 1) ** 2 / 2  # which the paper leaves out
-    spread[0, 0] = ratio * (alpha + strength @ along[own].square()) + of_means + of_bulk
-    mixed = ratio * reach * (other_along + psi.T @ (strength * along[own]))  # e
-    spread[0, theirs] = spread[theirs, 0] = mixed
-    spread[mine, mine] = torch.diag(inflation.square() / 2)  # D
-    diagonal = (ratio * phi).square() / 2 + ratio * reach * other_along  # D-tilde
-    coupling = ratio * reach.outer(reach) * (psi.T @ (strength[:, None] * psi))  # M
-    spread[theirs, theirs] = torch.diag(diagonal) + coupling
-    squared = (1 + strength).square() * own_overlaps
-    cross = -ratio / 2 * squared.outer(other_overlaps) * psi.square()  # N
-    spread[mine, theirs] = cross
-    spread[theirs, mine] = cross.T
-    return (slope if own == 0 else -slope), spread
+    symbols = _symbols_for(geometry, own)
+    slope = _slope_of_mean(symbols, geometry.features)
+    spread = _spread_of_variance(symbols, geometry.features)
+    if own == 1:  # The slope is that of q_o - q_i, which for class 1 has the opposite sign of Y.
+        slope = -slope
+    return slope, spread
 
 
 def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor | None:
     """The z that maximizes gap . z / sqrt(z' spread z), or None if `spread` is not positive definite.
 
-    Divided by its first entry this is the paper's w* wherever d > 0. Undivided it needs no case for
-    d <= 0, always puts class 0 on the positive side, and makes Y / 2 the log-odds of two Gaussians.
+    It is z = spread^-1 gap. Divided by its first entry, that is the paper's w* wherever the paper's
+    denominator d = beta_0 + beta_1 - g' E^-1 e is positive. Undivided, it needs no case for d <= 0, always
+    puts class 0 on the positive side, and makes Y / 2 the log-odds of two Gaussians.
     """
-    scale = spread.diagonal().rsqrt()
-    scaled = spread * scale.outer(scale)
-    if not scaled.isfinite().all():
+    scales = spread.diagonal().rsqrt()
+    with_unit_diagonal = spread * scales.outer(scales)
+    if not with_unit_diagonal.isfinite().all():
         return None
-    values, vectors = torch.linalg.eigh(scaled)
-    if values[0] <= 1e-5:
+    eigenvalues, eigenvectors = torch.linalg.eigh(with_unit_diagonal)
+    if eigenvalues[0] <= _LEAST_EIGENVALUE:
         return None
-    return scale * (vectors @ (vectors.T @ (scale * gap) / values))
+    along_eigenvectors = eigenvectors.T @ (scales * gap) / eigenvalues
+    return scales * (eigenvectors @ along_eigenvectors)
 
 
-def fisher_distance(geometry: Geometry) -> Distance:
-    """The paper's discriminant, as half of Y split between the two classes."""
-    noise = geometry.spikes.noise
-    strengths = geometry.spikes.strengths
-    slope_0, spread_0 = score_moments(geometry, 0)
-    slope_1, spread_1 = score_moments(geometry, 1)
-    used = F.pad(strengths.flatten(), (1, 0), value=1) > 0
-    gap = slope_0 - slope_1
-    spread = spread_0 + spread_1
-    # If the classes show no difference in means or noise, the first gap is 0. A small positive value makes
-    # the nearest mean break the tie.
-    gap[0] = gap[0].maximum(1e-3 * geometry.aspects.sum())
-    best = best_coefficients(gap[used], spread[used][:, used])
-    if best is None:  # The estimates describe no distribution, so the Fisher ratio has no maximum.
-        return plugin_distances([geometry.spikes], geometry.features)[0]
-    coefficients = torch.zeros_like(gap)
-    coefficients[used] = best
-    eta = -(slope_0 + slope_1) @ coefficients / 4
-    weights = coefficients[1:].reshape(strengths.shape) / noise[:, None]
-    return Distance("fisher", torch.stack([eta, -eta]) / 2, coefficients[0] / noise, weights)
+def _symbols_for(geometry: Geometry, own: int) -> _Symbols:
+    other = 1 - own
+    spikes = geometry.spikes
+    noise = spikes.noise
+    strengths = spikes.strengths[own]
+    rank = len(strengths)
+    places_in_z = [slice(1, 1 + rank), slice(1 + rank, 1 + 2 * rank)]
+    psi = geometry.cosines if own == 0 else geometry.cosines.T
+    alignments = geometry.alignments / noise[other].sqrt()
+    own_overlaps = spikes.overlaps[own]
+    other_overlaps = spikes.overlaps[other]
+    return _Symbols(
+        own_spikes=places_in_z[own],
+        other_spikes=places_in_z[other],
+        own_aspect=geometry.aspects[own],
+        other_aspect=geometry.aspects[other],
+        noise_ratio=noise[own] / noise[other],
+        alpha=geometry.distance / noise[other],
+        strengths=strengths,
+        own_overlaps=own_overlaps,
+        other_overlaps=other_overlaps,
+        own_alignments=alignments[own],
+        other_alignments=alignments[other],
+        damped_alignments=other_overlaps * alignments[other],
+        psi=psi,
+        inflation=1 + strengths * own_overlaps,
+        phi=1 + other_overlaps * (psi.T.square() @ strengths),
+    )
+
+
+def _slope_of_mean(s: _Symbols, features: int) -> Tensor:
+    """What a unit of each coefficient adds to the mean of q_o - q_i, [Z].
+
+    Up to their sign, the first entry is the constant in the paper's m_i, and the others are its g_i.
+    """
+    slope = s.alpha.new_zeros(1 + 2 * len(s.strengths))
+    slope[0] = s.other_aspect - s.own_aspect + features * (s.noise_ratio - 1) + s.alpha
+    slope[s.own_spikes] = -s.inflation
+    slope[s.other_spikes] = s.damped_alignments * s.other_alignments + s.noise_ratio * s.phi
+    return slope
+
+
+def _spread_of_variance(s: _Symbols, features: int) -> Tensor:
+    """A quarter of the covariance [Z, Z] of the terms that the coefficients multiply.
+
+    In the paper's symbols, which all have the index i, its blocks are:
+
+                       t    own spikes    other spikes
+        t              b    0             e'
+        own spikes     0    D             N
+        other spikes   e    N'            D~ + M
+    """
+    size = 1 + 2 * len(s.strengths)
+    spread = s.alpha.new_zeros(size, size)
+    ratio = s.noise_ratio
+    damped = s.damped_alignments
+
+    # b, the variance of the plain squared distances.
+    of_mean_difference = ratio * (s.alpha + s.strengths @ s.own_alignments.square())
+    of_noisy_means = s.other_aspect * ratio**2 + s.own_aspect
+    of_unequal_noise = features * (ratio - 1) ** 2 / 2  # The paper leaves this term out.
+    spread[0, 0] = of_mean_difference + of_noisy_means + of_unequal_noise
+
+    # e, their covariance with the squares along the other class's spikes.
+    with_t = ratio * damped * (s.other_alignments + s.psi.T @ (s.strengths * s.own_alignments))
+    spread[0, s.other_spikes] = with_t
+    spread[s.other_spikes, 0] = with_t
+
+    # D, the variances of the squares along the class's own spikes.
+    spread[s.own_spikes, s.own_spikes] = torch.diag(s.inflation.square() / 2)
+
+    # D~ + M, the covariance of the squares along the other class's spikes.
+    diagonal = (ratio * s.phi).square() / 2 + ratio * damped * s.other_alignments
+    coupling = ratio * damped.outer(damped) * (s.psi.T @ (s.strengths[:, None] * s.psi))
+    spread[s.other_spikes, s.other_spikes] = torch.diag(diagonal) + coupling
+
+    # N, the covariance between the two classes' squares.
+    own_factors = (1 + s.strengths).square() * s.own_overlaps
+    cross = -ratio / 2 * own_factors.outer(s.other_overlaps) * s.psi.square()
+    spread[s.own_spikes, s.other_spikes] = cross
+    spread[s.other_spikes, s.own_spikes] = cross.T
+    return spread

@@ -1,6 +1,16 @@
-"""Ridge regression of the labels on the samples and their squared projections.
+"""Ridge regression of the one-hot labels on the samples and on their squares along some directions.
 
-It reuses the Cholesky factor of the within-class covariance.
+The search in `discriminative.py` adds such squares to the features round by round, and regresses after each:
+
+1. `linear_design` makes the design matrix H, whose columns are at first only the samples' features.
+2. `Design.errors` gives the errors of the regression on H, from which the search finds new directions.
+3. `Design.widened` appends the squares along those directions to H.
+
+The regression needs only H's class means and the Cholesky factor of its shrunk within-class covariance. The
+fit already has that factor for the samples themselves, so new columns extend it, and nothing is factorized
+twice. A *scatter* is a covariance before it is divided by its degrees of freedom.
+
+Axes: N samples, K classes, p features of a sample, S squares, and q = p + S columns of H.
 """
 
 from typing import NamedTuple
@@ -16,117 +26,184 @@ from ..training_set import TrainingSet
 from .columns import Columns, Residuals, add_product, left_product
 from .within_class import Covariance, Discriminant, discriminant, within_class_covariance
 
+_LEAST_SHARE = 1e-20  # This keeps the reciprocal of an empty class's share finite.
+
 
 class Summary(NamedTuple):
-    """The class means and within-class covariance of H = [samples, squares], which has q = p + S features."""
+    """The class means and the within-class covariance of the design matrix H."""
 
-    totals: Tensor  # [K]
+    totals: Tensor  # the weight of each class, [K]
     means: Tensor  # [K, q]
-    scatter: Tensor  # the squares' part of the within-class scatter, [S, q]
-    covariance: Covariance
-    squares_ridge: float  # relative to that of the samples
-
-    def extended(self, covariance: Covariance, scatter: Tensor) -> Covariance:
-        """A covariance with more features, given their rows [S, q + S] of the within-class scatter."""
-        cross, own = (scatter / covariance.freedom).tensor_split([len(covariance.factor)], 1)
-        ridge = self.squares_ridge * covariance.ridge
-        return covariance._replace(factor=extended_factor(covariance.factor, cross, own, ridge))
+    scatter: Tensor  # the rows of the within-class scatter that belong to the squares, [S, q]
+    covariance: Covariance  # of all q columns
+    squares_ridge: float  # the ridge on the squares, as a multiple of that on the samples' features
 
     def with_samples(self, h: Tensor, targets: Targets, covariance: Covariance) -> "Summary":
-        """Add rows [n, q] of H, which are overwritten. `covariance` is of all samples, without squares."""
-        squares = slice(len(covariance.factor), None)
-        added = targets.totals(h)
-        totals = self.totals + added
-        moved = targets.sum_by_class(h) - added[:, None] * self.means
-        shift = divide(moved, totals[:, None])
-        targets.add_expected(h, self.means, -1)
+        """The summary after n more samples are added.
+
+        Args:
+            h: Their rows [n, q] of H, which are overwritten.
+            targets: Their labels and weights.
+            covariance: That of the p plain features, over the old and the new samples together.
+        """
+        added_totals = targets.totals(like=h)
+        totals = self.totals + added_totals
+        residual_sums = targets.sum_by_class(h) - added_totals[:, None] * self.means
+        mean_shifts = divide(residual_sums, totals[:, None])
+
         # The new samples' scatter is taken about the old means, and then corrected for the means' shift.
-        scatter = torch.addmm(self.scatter, targets.weighted(h[:, squares]).T, h)
-        targets.add_label_scatter(scatter, self.means[:, squares], self.means)
-        scatter.addmm_(moved[:, squares].T, shift, alpha=-1)
-        covariance = self.extended(covariance, scatter)
-        return Summary(totals, self.means + shift, scatter, covariance, self.squares_ridge)
+        squares = slice(len(covariance.factor), None)
+        residuals = _subtract_class_means(h, targets, self.means)
+        scatter = torch.addmm(self.scatter, targets.weighted(residuals[:, squares]).T, residuals)
+        targets.add_label_scatter(scatter, self.means[:, squares], self.means)  # 0 unless labels are soft
+        scatter.addmm_(residual_sums[:, squares].T, mean_shifts, alpha=-1)
+
+        return self._replace(
+            totals=totals,
+            means=self.means + mean_shifts,
+            scatter=scatter,
+            covariance=_extended_covariance(covariance, scatter, self.squares_ridge),
+        )
 
 
 class Design(NamedTuple):
-    """The design matrix H [N, q], as class means plus residuals."""
+    """The design matrix H [N, q]. Each of its rows is held as its class's mean plus a residual."""
 
-    residuals: tuple[Columns, ...]  # groups of columns: the samples, then each round's squares
-    targets: Targets
-    summary: Summary
+    residuals: tuple[Columns, ...]  # groups of columns: the samples' features, then each round's squares
+    targets: Targets  # the labels and weights of the rows
+    summary: Summary  # holds the class means
 
     def projected(self, basis: Tensor) -> Tensor:
-        """The samples' products [N, d] with a basis [d, p]."""
-        means = self.summary.means[:, : basis.shape[1]]
-        return add_product(self.targets.expected(means @ basis.T), self.residuals[:1], basis)
+        """The coordinates [N, d] of the samples, without their squares, along d axes [d, p]."""
+        sample_means = self.summary.means[:, : basis.shape[1]]
+        coordinates_of_means = self.targets.expected(sample_means @ basis.T)
+        return add_product(coordinates_of_means, self.residuals[:1], basis)
+
+    def errors(self) -> Tensor:
+        """The one-hot labels less their ridge regression on H, [N, K]."""
+        summary = self.summary
+        found = discriminant(summary.means, summary.covariance.factor)
+        bias, weights = regress_labels(found, shares=summary.totals / summary.covariance.freedom)
+
+        # A sample's error is the error at its class's mean, less the prediction from its residual.
+        errors_of_means = torch.addmm(bias, summary.means, weights.T).neg_()  # [K, K]
+        errors_of_means.diagonal().add_(1)
+        return add_product(self.targets.expected(errors_of_means), self.residuals, -weights)
 
     def widened(self, columns: Tensor) -> "Design":
-        """The design with more features [N, S], which are overwritten. The factor grows by as many rows."""
+        """The design with s more columns [N, s] of squares, which are overwritten."""
         old = self.summary
         targets = self.targets
         new_means = divide(targets.sum_by_class(columns), old.totals[:, None])
         means = torch.cat([old.means, new_means], 1)
-        targets.add_expected(columns, new_means, -1)
-        weighted = targets.weighted(columns)
-        crosses = [left_product(weighted.T, part) for part in self.residuals]
-        rows = torch.cat([*crosses, gram(targets.weighted(columns, 0.5))], 1)
-        targets.add_label_scatter(rows, new_means, means)
-        squares, width = old.scatter.shape
-        above = torch.cat([old.scatter, rows[:, width - squares : width].T], 1)
-        covariance = old.extended(old.covariance, rows)
-        summary = old._replace(means=means, scatter=torch.cat([above, rows]), covariance=covariance)
-        return Design((*self.residuals, columns), targets, summary)
+        new_residuals = _subtract_class_means(columns, targets, new_means)
 
-    def errors(self) -> Tensor:
-        """[N, K]: the labels minus their ridge regression on H."""
-        summary = self.summary
-        found = discriminant(summary.means, summary.covariance.factor)
-        bias, linear = regress_labels(found, summary.totals / summary.covariance.freedom)
-        class_errors = torch.addmm(bias, summary.means, linear.T).neg_()
-        class_errors.diagonal().add_(1)
-        return add_product(self.targets.expected(class_errors), self.residuals, -linear)
+        # The scatter gains s rows [s, q + s]: the new columns' products with the old ones and each other.
+        weighted = targets.weighted(new_residuals)
+        with_old_columns = [left_product(weighted.T, group) for group in self.residuals]
+        with_each_other = gram(targets.weighted(new_residuals, power=0.5))
+        new_rows = torch.cat([*with_old_columns, with_each_other], 1)
+        targets.add_label_scatter(new_rows, new_means, means)  # 0 unless labels are soft
+
+        covariance = _extended_covariance(old.covariance, new_rows, old.squares_ridge)
+        scatter = _extended_scatter(old.scatter, new_rows)
+        summary = old._replace(means=means, scatter=scatter, covariance=covariance)
+        return Design(residuals=(*self.residuals, new_residuals), targets=targets, summary=summary)
 
 
 def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) -> Design:
     """The design matrix of at most `most_samples` samples, before any squares are added.
 
-    `covariance` is that of all the samples, at shrinkage 1. A subset is transformed to have the class means
-    and the within-class covariance of all the samples. The linear part of a regression on it then equals that
-    on the whole set.
+    `covariance` is that of the whole set, at shrinkage 1. The design lacks some of the set's samples if there
+    are too many, or if some did not fit into the memory budget. Its samples are then transformed to have the
+    whole set's class means and within-class covariance. So the linear part of a regression on them equals
+    that on the whole set.
     """
-    index = data.active
-    is_subset = len(index) > most_samples
-    if is_subset:
-        order = spreading_keys(data.labels[index], data.classes).argsort(stable=True)
-        index = index[order[:most_samples]].sort().values
+    is_subset = len(data.active) > most_samples
+    index = _spread_subset(data, most_samples) if is_subset else data.active
     targets = data.targets.part(index)
+
     residuals: Columns
     if is_subset or data.is_past_budget:
-        residuals = take(data.x, index)
-        moments = moments_of(residuals, targets) if is_subset else data.kept
-        targets.add_expected(residuals, moments.means, -1)
-        own = within_class_covariance(data.in_memory(moments))
-        stretch = symmetric_power(own.factor, -0.5) @ symmetric_power(covariance.factor, 0.5)
-        covariance = own._replace(factor=covariance.factor)
-        for chunk in chunks(*residuals.shape):
-            residuals[chunk] = residuals[chunk] @ stretch
+        samples = take(data.x, index)
+        moments = moments_of(samples, targets) if is_subset else data.kept
+        residuals = _subtract_class_means(samples, targets, moments.means)
+        own_covariance = within_class_covariance(data.in_memory(moments))
+        _change_covariance(residuals, present=own_covariance, wanted=covariance)
+        # The degrees of freedom and the ridge stay those of the design's own samples.
+        covariance = own_covariance._replace(factor=covariance.factor)
     else:
         moments = data.kept
-        residuals = Residuals(data.x, index, targets, moments.means).stored_if_small()
-    summary = Summary(moments.totals, data.moments.means, data.x[:0], covariance, SQUARES_RIDGE)
-    return Design((residuals,), targets, summary)
+        residuals = Residuals(x=data.x, indices=index, targets=targets, means=moments.means).stored_if_small()
+
+    summary = Summary(
+        totals=moments.totals,
+        means=data.moments.means,
+        scatter=data.x[:0],  # With no squares yet, this is [0, p].
+        covariance=covariance,
+        squares_ridge=SQUARES_RIDGE,
+    )
+    return Design(residuals=(residuals,), targets=targets, summary=summary)
 
 
 def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]:
-    """The bias [K] and weights [K, q] that predict one-hot labels, in classes with these shares D [K].
+    """The bias [K] and weights [K, q] of the ridge regression of the one-hot labels on the features.
 
-    The total covariance is T = A + M' D M, for A the shrunk within-class one and M the centered class means.
-    By Woodbury's identity the weights are D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
+    Let A [q, q] be the shrunk within-class covariance, M [K, q] the class means less the overall mean, and D
+    the diagonal matrix of the classes' `shares` [K] of the samples. The total covariance is T = A + M' D M.
+    By Woodbury's identity, the weights are
+
+        D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
+
+    `found` already holds the class means under A^-1, so only a K x K system remains to be solved.
     """
     frequencies = shares_of(shares)
-    whitened = found.whitened - found.whitened.T @ frequencies
-    linear = found.linear - found.linear.T @ frequencies
-    inner = whitened @ whitened.T
-    inner.diagonal().mul_(1 + variance_floor(inner)).add_(shares.clamp(min=1e-20).reciprocal())
-    weights = solve(linear.T, torch.linalg.cholesky_ex(inner).L).T
-    return frequencies.addmv(weights, found.means.T @ frequencies, alpha=-1), weights
+    whitened_means = found.whitened - found.whitened.T @ frequencies  # M L'^-1, where A = L L'
+    solved_means = found.linear - found.linear.T @ frequencies  # M A^-1
+
+    system = whitened_means @ whitened_means.T
+    diagonal = system.diagonal()
+    diagonal.mul_(1 + variance_floor(system))  # Rounding must not make the system indefinite.
+    diagonal.add_(shares.clamp(min=_LEAST_SHARE).reciprocal())
+    weights = solve(solved_means.T, torch.linalg.cholesky_ex(system).L).T
+
+    # At the overall mean, the regression predicts the classes' frequencies.
+    overall_mean = found.means.T @ frequencies
+    bias = frequencies.addmv(weights, overall_mean, alpha=-1)
+    return bias, weights
+
+
+def _spread_subset(data: TrainingSet, count: int) -> Tensor:
+    """Ascending indices [count] of training samples, which are spread evenly over each class."""
+    order = spreading_keys(data.labels[data.active], data.classes).argsort(stable=True)
+    return data.active[order[:count]].sort().values
+
+
+def _subtract_class_means(values: Tensor, targets: Targets, means: Tensor) -> Tensor:
+    """Turn values [N, q] into their residuals from the class means [K, q], in place, and return them."""
+    targets.add_expected(values, means, sign=-1)
+    return values
+
+
+def _change_covariance(residuals: Tensor, present: Covariance, wanted: Covariance) -> None:
+    """Map residuals [N, p] linearly, in place, from their present covariance to the wanted one."""
+    transform = symmetric_power(present.factor, -0.5) @ symmetric_power(wanted.factor, 0.5)
+    for chunk in chunks(*residuals.shape):
+        residuals[chunk] = residuals[chunk] @ transform
+
+
+def _extended_covariance(covariance: Covariance, new_rows: Tensor, squares_ridge: float) -> Covariance:
+    """A covariance of q columns with s more, given their rows [s, q + s] of the within-class scatter."""
+    old_width = len(covariance.factor)
+    with_old_columns, with_each_other = (new_rows / covariance.freedom).tensor_split([old_width], dim=1)
+    ridge = squares_ridge * covariance.ridge
+    factor = extended_factor(covariance.factor, with_old_columns, with_each_other, ridge)
+    return covariance._replace(factor=factor)
+
+
+def _extended_scatter(old_rows: Tensor, new_rows: Tensor) -> Tensor:
+    """The squares' rows [S + s, q + s] of the scatter, from old ones [S, q] and new ones [s, q + s]."""
+    old_squares, old_width = old_rows.shape
+    # The scatter is symmetric, so the new rows also hold the old rows' new columns.
+    new_columns = new_rows[:, old_width - old_squares : old_width].T
+    return torch.cat([torch.cat([old_rows, new_columns], 1), new_rows])

@@ -1,4 +1,16 @@
-"""Base classifiers that are linear in the samples and in their squares along the discriminative spikes."""
+"""The base classifiers that are linear in the samples and in their squares along the discriminative spikes.
+
+A discriminative spike is a direction along which a class's variance differs from what a linear rule expects.
+The default rule, `Stacked`, takes these steps:
+
+1. `fit_squares` finds those directions, and the class means and covariance of the samples with their squares.
+2. `Squares.families` builds the classifiers from that result.
+
+Each fold does both. The final fit can skip the search, and have `Squares.completed` add the samples that the
+last fold held out.
+
+Axes: K classes, p features of a sample, and S squares.
+"""
 
 from typing import NamedTuple
 
@@ -11,45 +23,69 @@ from ..training_set import TrainingSet
 from .discriminative import Plan, find_directions
 from .family import Directions, Family, SharedTerms
 from .logistic import steps_family
-from .regression import Summary, linear_design, regress_labels
+from .regression import Design, Summary, linear_design, regress_labels
 from .within_class import Covariance, Discriminant, discriminant, linear_and_cosine, trace_residuals
 
 
 class Squares(NamedTuple):
-    """What one fold found. The final fit can keep its directions and its logistic steps."""
+    """The result of the search for discriminative spikes."""
 
     directions: Directions
-    summary: Summary
-    steps: list[Family]
+    summary: Summary  # the class means and within-class covariance of the p + S features
+    steps: list[Family]  # the classifier from a few steps of logistic regression, if the plan has any
 
     def families(self, data: TrainingSet) -> list[Family]:
-        """The linear, cosine and ridge classifiers, and the logistic steps."""
+        """LDA, the cosine classifier and ridge regression on the p + S features, then the logistic steps."""
         means = self.summary.means
-        residuals = trace_residuals(data, means, self.directions.appended)
-        found = discriminant(means, self.summary.covariance.factor, residuals)
         sizes = data.effective_sizes
+        residuals = trace_residuals(data, means, widen=self.directions.appended)
+        found = discriminant(means, self.summary.covariance.factor, residuals)
         bias, weights = linear_and_cosine([found], sizes)
-        # The ridge takes the classes as equally common, because the priors come last.
-        ridge_bias, ridge_weights = regress_labels(found, torch.full_like(sizes, 1 / len(sizes)))
+
+        # The regression takes the classes as equally common, because the fit adds the priors at its end.
+        equal_shares = torch.full_like(sizes, 1 / len(sizes))
+        ridge_bias, ridge_weights = regress_labels(found, equal_shares)
         bias = torch.cat([bias, ridge_bias[None]])
         weights = torch.cat([weights, ridge_weights[None]])
-        linear, readout = weights.tensor_split([data.width], 2)
-        names = ["linear, squares", "cosine, squares", "ridge, squares"]
-        return [Family(names, bias, linear, shared=SharedTerms(readout, self.directions)), *self.steps]
+
+        on_samples, on_squares = weights.tensor_split([data.width], dim=2)  # [3, K, p] and [3, K, S]
+        closed_form = Family(
+            names=["linear, squares", "cosine, squares", "ridge, squares"],
+            bias=bias,
+            linear=on_samples,
+            shared=SharedTerms(readout=on_squares, directions=self.directions),
+        )
+        return [closed_form, *self.steps]
 
     def completed(self, data: TrainingSet, covariance: Covariance, seen: Tensor) -> "Squares":
-        """The same directions and steps, with the moments of all the samples and not only of those `seen`."""
+        """A fold's directions and steps, with the summary of all the samples.
+
+        Args:
+            data: The whole training set.
+            covariance: Its within-class covariance, at shrinkage 1.
+            seen: The indices of the samples that the fold's summary already covers.
+        """
         # Adding only the missing samples is faster than starting again: it saves a sixth of a fit on 5,000
         # samples in 100 classes.
-        index = places_of(torch.ones_like(data.labels).index_fill_(0, seen, 0))
-        h = self.directions.appended(take(data.x, index))
-        return self._replace(summary=self.summary.with_samples(h, data.targets.part(index), covariance))
+        is_missing = torch.ones_like(data.labels).index_fill_(0, seen, 0)
+        missing = places_of(is_missing)
+        features = self.directions.appended(take(data.x, missing))
+        summary = self.summary.with_samples(features, data.targets.part(missing), covariance)
+        return self._replace(summary=summary)
 
 
 def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant, plan: Plan) -> Squares:
-    """Find the discriminative spikes. `covariance` and `linear` are the set's, at shrinkage 1."""
-    sources = source_classes(data.classes)
+    """Find the discriminative spikes, and take the logistic steps on their squares.
+
+    `covariance` is the set's within-class covariance at shrinkage 1, and `linear` the LDA under it.
+    """
+    # With two classes the errors are opposite, so only the first class's are searched.
+    searched_classes = source_classes(data.classes)
+
+    def errors_of(design: Design) -> Tensor:
+        return design.errors()[:, :searched_classes]
+
     design = linear_design(data, covariance, plan.most_samples)
-    directions, design, axes = find_directions(data, design, lambda one: one.errors()[:, :sources], plan)
+    directions, design, axes = find_directions(data, design, errors_of, plan)
     steps = [steps_family(data, design, axes, directions, linear, plan)] if plan.steps else []
-    return Squares(directions, design.summary, steps)
+    return Squares(directions=directions, summary=design.summary, steps=steps)

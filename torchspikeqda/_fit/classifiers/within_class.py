@@ -1,4 +1,17 @@
-"""Base classifiers on the within-class covariance S, shrunk to A_g = S + g tr(S) / (N - K) I."""
+"""The base classifiers that rest on the within-class covariance, which all the classes share.
+
+The covariance S is shrunk to A_g = S + g tr(S) / (N - K) I, where g is called the shrinkage. A rule in
+`rules.py` builds the classifiers in these steps:
+
+1. `within_class_covariances` factorizes A_g for each g.
+2. `trace_residuals` picks a few residuals from which to estimate tr(A^-1 S). That trace says how much the
+   noise in a class's mean lowers the class's score.
+3. `discriminant` solves for the class means under one A.
+4. `within_class_family` turns the results into three kinds of classifier: linear discriminant analysis (LDA),
+   a cosine classifier, and a Gaussian whose covariance is A_1 plus each class's own top eigenpairs.
+
+Axes: N samples, K classes, d coordinates of a sample, G shrinkages, and R spikes per class.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -13,56 +26,92 @@ from ..spikes import Spectrum, Spikes
 from ..training_set import TrainingSet
 from .family import ClassTerms, Family
 
+# The names of two classifiers that other steps of the fit look up.
 LINEAR = "linear, shrinkage 1"
 COSINE = "cosine, shrinkage 1"
+
 _TRACE_SAMPLES = 64
+_RIDGE_WITHOUT_SPREAD = 3  # times the square root of the number of features
+_LEAST_LENGTH = 1e-10  # of a class mean, which the cosine classifier divides by
 
 
 class Covariance(NamedTuple):
+    """A shrunk covariance A = scatter / freedom + ridge I, held as its Cholesky factor."""
+
     factor: Tensor  # L, with A = L L', [d, d]
-    freedom: Tensor  # degrees of freedom, []: S is the scatter divided by them
+    freedom: Tensor  # the degrees of freedom, []
     ridge: Tensor  # []
 
 
 class Discriminant(NamedTuple):
-    """The class means m_k under a covariance A, measured from the mean of the class means."""
+    """The class means under a covariance A = L L'. Here m_k is the mean of class k less the `origin`."""
 
     means: Tensor  # the class means as they are, [K, d]
-    origin: Tensor  # [d]
+    origin: Tensor  # the mean of the class means, [d]
     whitened: Tensor  # L^-1 m_k, [K, d]
-    linear: Tensor  # A^-1 m_k, [K, d]
+    linear: Tensor  # A^-1 m_k, which are LDA's weights, [K, d]
     squares: Tensor  # m_k' A^-1 m_k, [K]
-    trace: Tensor | float  # an estimate of tr(A^-1 S), []
+    trace: Tensor | float  # an estimate of tr(A^-1 S), [], or 0 if none was made
 
 
 def within_class_covariance(data: TrainingSet) -> Covariance:
-    """A_g, for the set's own shrinkage g."""
+    """A_1, the covariance at shrinkage 1."""
     return next(within_class_covariances(data, [1]))
 
 
 def within_class_covariances(data: TrainingSet, shrinkages: Sequence[float]) -> Iterator[Covariance]:
-    """A_g for each g in turn, which is one of `shrinkages` times the set's own."""
+    """A_g for each of the shrinkages g in turn. Each g is first multiplied by `data.shrinkage`."""
     moments = data.moments
     sizes = data.effective_sizes
-    parts = moments.totals - moments.totals / sizes
-    trace = moments.scatter.diagonal().sum()
-    # N - K, by Satterthwaite's formula, since a class's weight need not match its effective size.
-    spare = divide(parts.sum().square(), divide(parts.square(), sizes - 1).sum())
-    freedom = parts.sum().clamp(min=1)
-    # With no spread inside the classes, A is a multiple of I and the discriminant is the nearest mean.
-    # Nothing can calibrate it then; this multiple keeps its probabilities moderate.
-    varies = (spare > 0.5) & (trace > 0)
-    divisor = torch.where(varies, freedom, moments.totals.sum())
-    ridges = trace.new_tensor(shrinkages) * data.shrinkage * trace / freedom / spare
-    ridges = torch.where(varies, ridges, 3 * data.features**0.5).clamp(min=variance_floor(trace))
-    for ridge in ridges:
-        yield Covariance(shrunk_factor(moments.scatter, ridge, divisor), divisor, ridge)
+    scatter_trace = moments.scatter.diagonal().sum()
+
+    # Estimating a class's mean uses up the weight of one of its samples. What remains divides the scatter.
+    class_freedoms = moments.totals - moments.totals / sizes
+    freedom = class_freedoms.sum().clamp(min=1)
+    # N - K, by Satterthwaite's formula, since a class's weight need not match its effective sample size.
+    denominator = divide(class_freedoms.square(), sizes - 1).sum()
+    effective_freedom = divide(class_freedoms.sum().square(), denominator)
+    g = scatter_trace.new_tensor(shrinkages) * data.shrinkage
+    ridges = g * scatter_trace / freedom / effective_freedom
+
+    # With no spread inside the classes, A is a multiple of I, and LDA picks the nearest mean. Nothing can
+    # calibrate it then, so the multiple is one that keeps its probabilities moderate.
+    has_spread = (effective_freedom > 0.5) & (scatter_trace > 0)
+    freedom = torch.where(has_spread, freedom, moments.totals.sum())
+    ridges = torch.where(has_spread, ridges, _RIDGE_WITHOUT_SPREAD * data.features**0.5)
+
+    for ridge in ridges.clamp(min=variance_floor(scatter_trace)):
+        yield Covariance(factor=shrunk_factor(moments.scatter, ridge, freedom), freedom=freedom, ridge=ridge)
+
+
+def trace_residuals(
+    data: TrainingSet, means: Tensor, widen: Callable[[Tensor], Tensor] = torch.clone
+) -> Tensor:
+    """A few scaled residuals r [n, q] from the class means, whose summed r' A^-1 r estimates tr(A^-1 S).
+
+    That estimate needs no inverse of A.
+
+    Args:
+        data: The training set.
+        means: The class means [K, q] of the q features that S is the covariance of.
+        widen: Gives those features [n, q] of samples [n, d]. By default they are the samples themselves.
+    """
+    sizes = data.effective_sizes
+    chosen = _samples_from_near_to_far(data, _TRACE_SAMPLES)
+    # With the clipped weights, one very heavy sample does not decide the estimate.
+    targets = data.targets._replace(weights=data.efficiency.clipped).part(chosen)
+    residuals = widen(take(data.x, chosen)) - targets.expected(means)
+
+    shares = shares_of(targets.sample_weights(like=sizes))
+    bessel_corrections = sizes / (sizes - 1).clamp(min=0.5)
+    scales = (bessel_corrections[targets.labels] * shares).sqrt()
+    return residuals * scales[:, None]
 
 
 def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None) -> Discriminant:
-    """Whiten the class means [K, d] with the Cholesky factor of A.
+    """Solve for the class means [K, d] under the covariance A that has this Cholesky factor [d, d].
 
-    `residuals` [n, d] are scaled so that their summed r' A^-1 r estimates tr(A^-1 S).
+    `residuals` [n, d] come from `trace_residuals`. Without them, the trace is not estimated.
     """
     origin = means.mean(0)
     whitened = whiten(means - origin, factor)
@@ -84,76 +133,109 @@ def within_class_family(
     candidates: Mapping[str, Spikes],
     most: int,
 ) -> Family:
-    """A linear and a cosine classifier for each shrinkage, then a spiked one for each set of spikes.
+    """LDA and a cosine classifier for each shrinkage, and then a Gaussian classifier for each set of spikes.
 
-    The spiked ones build on shrinkage 1, whose factor is given, with at most `most` spikes per class.
+    The Gaussian of class k has the covariance A_1 + SPIKE_SHARE sum_j s_kj u_kj u_kj', summed over those of
+    its eigenpairs (s, u) that are spikes. With the directions and pivots of `_woodbury_terms`, its score is
+
+        LDA's score at shrinkage 1 + sum_j ((direction_kj . (x - mean_k))^2 / 2 - log pivot_kj).
+
+    Args:
+        data: The training set.
+        discriminants: One for each shrinkage, among which must be 1.
+        factor: The Cholesky factor [d, d] of A_1.
+        spectrum: Each class's top eigenpairs.
+        candidates: The sets of spikes, by name. Each says which of those eigenpairs are spikes.
+        most: R, the most spikes of a class to use.
     """
-    names = [f"{kind}, shrinkage {g:g}" for g in discriminants for kind in ("linear", "cosine")]
-    bias, linear = linear_and_cosine(list(discriminants.values()), data.effective_sizes)
-    base = names.index(LINEAR)
+    linear_names = [f"{kind}, shrinkage {g:g}" for g in discriminants for kind in ("linear", "cosine")]
+    linear_biases, linear_weights = linear_and_cosine(list(discriminants.values()), data.effective_sizes)
+    lda = linear_names.index(LINEAR)
 
-    variances = SPIKE_SHARE * spectrum.eigenvalues[:, :most, None]
-    directions, log_pivots = _woodbury(factor, spectrum.directions[:, :most] * variances.sqrt())
+    added_variances = SPIKE_SHARE * spectrum.eigenvalues[:, :most, None]
+    directions, log_pivots = _woodbury_terms(factor, spectrum.directions[:, :most] * added_variances.sqrt())
     strengths = torch.stack([spikes.strengths[:, :most] for spikes in candidates.values()])
-    is_spike = (strengths > 0).to(bias)
-    weights = torch.cat([bias.new_zeros(*bias.shape, strengths.shape[2]), is_spike / 2])
-    bias = torch.cat([bias, bias[base] - (is_spike * log_pivots).sum(2)])
-    linear = torch.cat([linear, linear[base].expand(len(candidates), -1, -1)])
-    names += [f"pooled, {name}" for name in candidates]
-    return Family(names, bias, linear, own=ClassTerms.about(data.moments.means, weights, directions))
+    is_spike = (strengths > 0).to(linear_biases)  # [sets, K, R]
+    gaussian_names = [f"pooled, {name}" for name in candidates]
+    gaussian_biases = linear_biases[lda] - (is_spike * log_pivots).sum(2)
+    gaussian_weights = linear_weights[lda].expand(len(candidates), -1, -1)
+
+    # The linear classifiers give the squares along the directions no weight.
+    no_squares = linear_biases.new_zeros(*linear_biases.shape, is_spike.shape[2])
+    weights_of_squares = torch.cat([no_squares, is_spike / 2])
+    return Family(
+        names=linear_names + gaussian_names,
+        bias=torch.cat([linear_biases, gaussian_biases]),
+        linear=torch.cat([linear_weights, gaussian_weights]),
+        own=ClassTerms.about(data.moments.means, weights_of_squares, directions),
+    )
 
 
 def linear_and_cosine(discriminants: Sequence[Discriminant], sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """The biases [2 G, K] and weights [2 G, K, d] of LDA and of the cosine classifier, for each of G in turn.
+    """The biases [2 G, K] and weights [2 G, K, d] of LDA and the cosine classifier, for G discriminants.
 
-    The discriminants share their class means. The cosine classifier measures from a weighted mean of those,
-    in which a small class counts for less. Otherwise that class's noise would turn every other's direction.
+    The two alternate along the first axis. The discriminants must share their class means, and `sizes` [K]
+    are the classes' effective sample sizes.
+
+    The cosine classifier's score is x' A^-1 m_k / sqrt(m_k' A^-1 m_k). It measures x and m_k from a weighted
+    mean of the class means, in which a small class counts for less. Otherwise the noise in that class's mean
+    would turn every other class's direction.
     """
-    shares = shares_of(sizes / (sizes + RELIABLE_MEAN_SAMPLES))[None]
-    linear = torch.stack([found.linear for found in discriminants])
+    lda_weights = torch.stack([found.linear for found in discriminants])
+    lda_biases = torch.stack([linear_bias(found, sizes) for found in discriminants])
+
+    origin_shares = shares_of(sizes / (sizes + RELIABLE_MEAN_SAMPLES))[None]  # [1, K]
+    origin = origin_shares[0] @ discriminants[0].means
     whitened = torch.stack([found.whitened for found in discriminants])
-    lengths = (whitened - shares @ whitened).norm(dim=2, keepdim=True)
-    cosine = (linear - shares @ linear) / lengths.clamp(min=1e-10)
-    cosine_biases = cosine @ -(shares[0] @ discriminants[0].means)
-    linear_biases = torch.stack([linear_bias(found, sizes) for found in discriminants])
-    biases = torch.stack([linear_biases, cosine_biases], 1)
-    return biases.flatten(0, 1), torch.stack([linear, cosine], 1).flatten(0, 1)
+    lengths = (whitened - origin_shares @ whitened).norm(dim=2, keepdim=True)
+    cosine_weights = (lda_weights - origin_shares @ lda_weights) / lengths.clamp(min=_LEAST_LENGTH)
+    cosine_biases = cosine_weights @ -origin
+
+    biases = torch.stack([lda_biases, cosine_biases], 1).flatten(0, 1)
+    weights = torch.stack([lda_weights, cosine_weights], 1).flatten(0, 1)
+    return biases, weights
 
 
 def linear_bias(found: Discriminant, sizes: Tensor) -> Tensor:
-    """LDA's bias [K], corrected for the tr(A^-1 S) / n_k that noise adds to a mean's squared length."""
+    """LDA's bias [K], which is (tr(A^-1 S) / n_k - m_k' A^-1 m_k) / 2 - origin' A^-1 m_k.
+
+    The first term takes back what noise adds to the squared length of a mean of n_k = `sizes` [K] samples.
+    """
     return torch.addmv(found.trace / sizes - found.squares, found.linear, found.origin, beta=0.5, alpha=-1)
 
 
-def trace_residuals(
-    data: TrainingSet, means: Tensor, widen: Callable[[Tensor], Tensor] = torch.clone
-) -> Tensor:
-    """A few residuals r, from near to far, whose summed r' A^-1 r gives tr(A^-1 S) without an inverse.
+def _samples_from_near_to_far(data: TrainingSet, count: int) -> Tensor:
+    """Indices of up to `count` training samples, at equal steps from near their class's mean to far from it.
 
-    `widen` takes samples [n, d] to the features that have the class means [K, q].
+    A class's only sample has no residual, and is left out.
     """
-    sizes = data.effective_sizes
-    # A class's only sample has no residual, and sorts last.
-    alone = data.labels.new_tensor(data.sizes)[data.labels[data.active]] == 1
-    order = data.keys[data.active].masked_fill(alone, torch.inf).argsort(stable=True)
-    usable = order[: len(order) - data.sizes.count(1)]
-    chosen = data.active[spread_evenly(usable, _TRACE_SAMPLES)]
-    part = data.targets._replace(weights=data.efficiency.clipped).part(chosen)
-    shares = shares_of(part.sample_weights(sizes))
-    inflation = sizes / (sizes - 1).clamp(min=0.5)
-    stretch = (inflation[part.labels] * shares).sqrt()
-    return (widen(take(data.x, chosen)) - part.expected(means)) * stretch[:, None]
+    class_sizes = data.labels.new_tensor(data.sizes)
+    is_alone = class_sizes[data.labels[data.active]] == 1
+    distances = data.keys[data.active].masked_fill(is_alone, torch.inf)
+    order = distances.argsort(stable=True)
+    alone_count = data.sizes.count(1)
+    usable = order[: len(order) - alone_count]
+    return data.active[spread_evenly(usable, count)]
 
 
-def _woodbury(factor: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
-    """Directions D_k [K, R, d] with (A + B_k' B_k)^-1 = A^-1 - D_k' D_k, for loadings B_k [K, R, d].
+def _woodbury_terms(factor: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """How adding B_k' B_k changes the inverse and the determinant of A = L L', for loadings B [K, R, d].
 
-    Also returns log pivots [K, R], which sum to half of the growth in log determinant. The first r
-    entries of both are the answer for the first r loadings.
+    Let C_k be the Cholesky factor of I + B_k A^-1 B_k', and D_k = C_k^-1 B_k A^-1. By Woodbury's identity,
+
+        (A + B_k' B_k)^-1 = A^-1 - D_k' D_k,    log det(A + B_k' B_k) = log det A + 2 sum_j log (C_k)_jj.
+
+    Returns the directions D [K, R, d], and the logs [K, R] of the pivots (C_k)_jj. As C_k is triangular, the
+    first r entries of both are the answer for the first r loadings.
     """
-    whitened = whiten(loadings.flatten(0, 1), factor).reshape(loadings.shape)
-    inner = whitened @ whitened.mT
-    inner.diagonal(dim1=1, dim2=2).mul_(1 + variance_floor(inner)).add_(1)
-    pivots = torch.linalg.cholesky_ex(inner).L
-    directions = unwhiten(whiten(whitened.mT, pivots).mT.flatten(0, 1), factor)
-    return directions.reshape(loadings.shape), pivots.diagonal(dim1=1, dim2=2).log()
+    whitened = whiten(loadings.flatten(0, 1), factor).reshape(loadings.shape)  # B_k L'^-1
+    system = whitened @ whitened.mT
+    diagonal = system.diagonal(dim1=1, dim2=2)
+    diagonal.mul_(1 + variance_floor(system))  # Rounding must not make the system indefinite.
+    diagonal.add_(1)
+    system_factors = torch.linalg.cholesky_ex(system).L  # C_k
+
+    whitened_directions = whiten(whitened.mT, system_factors).mT
+    directions = unwhiten(whitened_directions.flatten(0, 1), factor).reshape(loadings.shape)
+    log_pivots = system_factors.diagonal(dim1=1, dim2=2).log()
+    return directions, log_pivots

@@ -4,7 +4,9 @@
    same key, so sorting by class and key makes them neighbors.
 2. `is_coarse` recognizes discrete data, in which equal samples are separate observations. Those are not
    merged, but `repeated` as often as they were seen.
-3. For any other data, `merged` joins the neighbors that differ only by rounding.
+3. For any other data, `merged` joins the neighbors that differ only by rounding. `first_copies` finds them.
+
+`is_copy` is apart from these steps. It looks for the copies of one set of samples in another.
 
 A *place* is a position in the sorted order. Axes: N samples, n of them in that order, and p features.
 """
@@ -51,6 +53,8 @@ _MOST_COPIES = 2048  # Repeating discrete samples may give so many in all, or fo
 _ANCHOR_SHARE = 0.9  # The keys are measured from this multiple of the class mean.
 _SAMPLES_TO_JUDGE_DISCRETENESS = 256
 _FEWEST_FEATURES_TO_JUDGE = 4  # With fewer, repeats across classes alone show that the data is discrete.
+# Discrete data has fewer distinct samples than this for each sample that recurs in another class.
+_DISTINCT_PER_REPEAT = 10
 _COPY_TOLERANCE = 1e-3  # of `is_copy`, as a share of the sample's length
 
 
@@ -78,11 +82,12 @@ def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
     differs_from_previous = sorted_hashes.diff() != 0
     repeats_in_another_class = ~differs_from_previous & (labels[order].diff() != 0)
     distinct_count = differs_from_previous.sum() + 1
-    if 10 * repeats_in_another_class.sum() <= distinct_count:
+    if _DISTINCT_PER_REPEAT * repeats_in_another_class.sum() <= distinct_count:
         return False
     if x.shape[1] < _FEWEST_FEATURES_TO_JUDGE:
         return True
 
+    # In discrete data, most of a feature's values also occur in another of the distinct samples.
     distinct = order[1:][differs_from_previous]
     sorted_features = take(x, distinct[:_SAMPLES_TO_JUDGE_DISCRETENESS]).sort(0).values
     is_new_value = sorted_features.diff(dim=0) != 0
@@ -103,9 +108,10 @@ def repeated(order: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
 
 
 def _weight_of_one_observation(weights: Tensor) -> Tensor:
-    """The weight [] of the lightest samples, if they all weigh the same.
+    """The weight [] that counts as one observation, among these weights [n].
 
-    Otherwise it is the finest unit that keeps the number of repeated samples bounded. It is never finer.
+    If the lightest eighth of the samples all weigh the same, it is their weight. But it is at least the
+    finest unit that keeps the number of repeated samples bounded. Uneven weights get that unit too.
     """
     finest = weights.sum() / max(_MOST_COPIES, 4 * len(weights))
     lightest = weights.sort().values[: max(2, len(weights) // 8)]
@@ -223,7 +229,10 @@ class _Sorted(NamedTuple):
         return in_chunks(of_chunk, len(pairs.later), chunk_size(self.x.shape[1]))
 
     def units(self) -> Tensor:
-        """Each feature's own scale [p]. Under one scale, a huge feature would make all others look equal."""
+        """Each feature's own scale [p]. Under one scale, a huge feature would make all others look equal.
+
+        It is the feature's spread, plus a floor that follows its size before centering and the usual spread.
+        """
         spreads = self.x.norm(dim=0) / len(self.x) ** 0.5
         return spreads + 0.01 * (self.offset.abs() + spreads.median()) + 1e-30
 
@@ -260,7 +269,7 @@ def _shows_half_precision_copies(samples: _Sorted) -> bool:
 
 
 def _first_within(samples: _Sorted, rounding: _Rounding) -> Tensor | None:
-    """The result of `first_copies`, for one kind of rounding."""
+    """For each place, the first place [n] of a copy within this rounding. None if no sample has one."""
     places = indices_of(samples.order)
     parts = [samples.close_pairs(chunk, rounding) for chunk in places.split(chunk_size(rounding.neighbors))]
     later = torch.cat([pairs.later for pairs in parts])

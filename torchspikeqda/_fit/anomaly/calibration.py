@@ -1,4 +1,15 @@
-"""Score held-out groups, to learn how far from the model a new normal sample lies."""
+"""Calibrate the anomaly score: learn from held-out samples how far a new normal sample lies from the model.
+
+A sample is a feature map with many *positions*, or an embedding, which is one position. Each position has a
+distance to the model, and a sample's score is the mean of its largest distances. Samples that belong together
+form a group, which stays in one fold. `cross_validate` takes these steps:
+
+1. Measure each fold's positions against a model of the other folds, and score its samples.
+2. Lower the results, because the final model has seen more samples than a fold's model.
+3. Summarize them in quantiles, with the same weight for every group.
+
+Axes: N samples, and M positions, where each copy of a position counts.
+"""
 
 from typing import NamedTuple
 
@@ -12,39 +23,35 @@ from .samples import NormalSamples
 
 SCORE_QUANTILES = 101
 _FOLDS = 5
+_AMPLE_GROUPS_PER_FOLD = 10
 
 
 class HeldOut(NamedTuple):
     """What cross-validation found, on the CPU."""
 
-    thresholds: Tensor  # the log scores at which novelty reaches each of its levels
+    thresholds: Tensor  # the log scores at which the novelty reaches each level of `predictive.py`'s table
     scores: Tensor  # evenly spaced quantiles, from the lowest to the highest, [SCORE_QUANTILES]
     distances: Tensor  # the median and the 99th percentile of the positions' distances, [2]
-    samples: int
-    groups: int
+    samples: int  # how many were held out
+    groups: int  # how many those form
 
 
 def cross_validate(data: NormalSamples) -> HeldOut:
-    """Hold out each group once. Every group has the same weight in the result."""
-    samples = data.samples.cpu().repeat_interleave(data.copies.cpu())
-    groups = data.groups.cpu().repeat_interleave(data.copies.cpu())
-    sizes = samples.bincount()
-    sample_groups = groups[sizes.cumsum(0) - 1]
-    weights = 1 / sample_groups.bincount()[sample_groups].double()
+    """Hold out each group once, and summarize the scores and distances that the held-out samples get."""
+    sample_of_position = _with_copies(data.samples, data)
+    sizes = sample_of_position.bincount()  # the positions of each sample, [N]
+    weights = _sample_weights(data, sizes)
 
     folds = min(_FOLDS, data.group_count)
-    distances = _held_out_distances(data, folds, halved=False)
+    distances = _held_out_distances(data, folds, training_folds=folds - 1)
     log_scores = _log_scores(distances, sizes)
+
     if _needs_extrapolation(data, folds):
-        # A fold's model has seen less than the final one, so its scores are too high. Take the excess of the
-        # log scores to fall as 1 / n, and measure it by halving n once more.
-        from_half = _log_scores(_held_out_distances(data, folds, halved=True), sizes)
-        rise = (from_half - log_scores) @ weights / weights.sum()
-        excess = rise.clamp(min=0) / folds
+        excess = _excess_of_log_scores(data, folds, log_scores, sizes, weights)
         log_scores = log_scores - excess
         distances = distances / excess.exp()
 
-    position_weights = (weights / sizes)[samples]
+    position_weights = (weights / sizes)[sample_of_position]
     score_levels = torch.linspace(0, 1, SCORE_QUANTILES, dtype=torch.float64, device="cpu")
     return HeldOut(
         thresholds=predictive_quantiles(log_scores, weights, data.group_count),
@@ -55,33 +62,42 @@ def cross_validate(data: NormalSamples) -> HeldOut:
     )
 
 
-def _needs_extrapolation(data: NormalSamples, folds: int) -> bool:
-    """Whether a fold has groups to halve, and learns from much less than the final model does."""
-    has_plenty = len(data.x) * (folds - 1) > MOST_POSITIONS * folds and data.group_count > 10 * folds
-    return data.group_count > 2 and not has_plenty
+def _with_copies(values: Tensor, data: NormalSamples) -> Tensor:
+    """Repeat each distinct position's value as often as the position occurs. The result [M] is on the CPU."""
+    return values.cpu().repeat_interleave(data.copies.cpu())
 
 
-def _held_out_distances(data: NormalSamples, folds: int, halved: bool) -> Tensor:
-    """The distance of each position, and each copy of one, to a model of the other folds or of half of them.
+def _sample_weights(data: NormalSamples, sizes: Tensor) -> Tensor:
+    """Weights [N] that sum to 1 in each group, for samples of `sizes` [N] positions."""
+    last_positions = sizes.cumsum(0) - 1
+    group_of_sample = _with_copies(data.groups, data)[last_positions]
+    group_sizes = group_of_sample.bincount()
+    return 1 / group_sizes[group_of_sample].double()
+
+
+def _held_out_distances(data: NormalSamples, folds: int, training_folds: int) -> Tensor:
+    """Each position's distance [M] to a model of the `training_folds` folds that follow its own, in a circle.
 
     The result is on the CPU, in float64.
     """
     order = data.training_order()
-    fold_of = data.groups % folds
-    training_folds = folds // 2 if halved else folds - 1
+    fold_of_position = data.groups % folds
     distances = data.x.new_empty(len(data.x))
     for fold in range(folds):
-        is_training = (fold_of - fold - 1) % folds < training_folds
-        held_out = places_of(fold_of == fold)
+        is_training = (fold_of_position - fold - 1) % folds < training_folds
+        held_out = places_of(fold_of_position == fold)
         distances[held_out] = _distances_in_fold(data.x, order[is_training[order]], held_out)
-    return distances.cpu().double().repeat_interleave(data.copies.cpu())
+    return _with_copies(distances.cpu().double(), data)
 
 
 def _distances_in_fold(x: Tensor, training: Tensor, held_out: Tensor) -> Tensor:
-    """The distances [m] of the positions x[held_out] to the model of x[training]."""
+    """The distances of the positions x[held_out] to a model of the positions x[training]."""
     model = fit_model(x, training)
-    size = chunk_size(max(model.prototypes.shape))
-    return in_chunks(lambda chunk: distances_to(model, take(x, held_out[chunk])), len(held_out), size)
+
+    def of_chunk(chunk: slice) -> Tensor:
+        return distances_to(model, take(x, held_out[chunk]))
+
+    return in_chunks(of_chunk, len(held_out), chunk_size(max(model.prototypes.shape)))
 
 
 def _log_scores(distances: Tensor, sizes: Tensor) -> Tensor:
@@ -89,7 +105,28 @@ def _log_scores(distances: Tensor, sizes: Tensor) -> Tensor:
     starts = sizes.cumsum(0) - sizes
     scores = distances.new_empty(len(sizes))
     for size in sizes.unique().tolist():
-        chosen = sizes == size
-        positions = starts[chosen, None] + torch.arange(size, device=sizes.device)
-        scores[chosen] = scores_of(distances[positions])
+        has_size = sizes == size
+        positions = starts[has_size, None] + torch.arange(size, device=sizes.device)
+        scores[has_size] = scores_of(distances[positions])
     return scores.clamp(min=SMALLEST_SCORE).log()
+
+
+def _needs_extrapolation(data: NormalSamples, folds: int) -> bool:
+    """Whether a fold's model learns from much less than the final one, and has groups enough to halve."""
+    reaches_the_limit = len(data.x) * (folds - 1) > MOST_POSITIONS * folds  # of positions in one fit
+    has_ample_groups = data.group_count > _AMPLE_GROUPS_PER_FOLD * folds
+    return data.group_count > 2 and not (reaches_the_limit and has_ample_groups)
+
+
+def _excess_of_log_scores(
+    data: NormalSamples, folds: int, log_scores: Tensor, sizes: Tensor, weights: Tensor
+) -> Tensor:
+    """How much higher [] the held-out log scores [N] are than they would be under the final model.
+
+    Take a model of n samples to raise the log scores by c / n. Halving a fold's n then raises them by another
+    c / n, which can be measured. The final model has folds / (folds - 1) times as many samples as a fold's,
+    which lowers them by c / n / folds.
+    """
+    from_half = _log_scores(_held_out_distances(data, folds, training_folds=folds // 2), sizes)
+    mean_rise = (from_half - log_scores) @ weights / weights.sum()
+    return mean_rise.clamp(min=0) / folds

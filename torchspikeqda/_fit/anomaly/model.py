@@ -1,7 +1,14 @@
 """The model of normal positions: one spiked Gaussian, and prototypes from k-means.
 
-The Gaussian notices a step in a direction in which normal positions never vary. The prototypes notice a
-position that lies in a gap between the normal ones.
+A *position* is one vector of features: an embedding, or one cell of a picture's feature map. It is *normal*
+if it comes from a sample without defects. A *spiked* Gaussian has the same variance in every direction,
+except for a few strong ones. It notices a step in a direction in which normal positions never vary. The
+prototypes notice a position that lies in a gap between the normal ones.
+
+`fit_model` learns both. `distances_to` measures new positions against them, and `scores_of` turns the
+distances of a sample's positions into its anomaly score. The head's `forward` runs those two.
+
+Axes: N samples, M positions, p features, C prototypes, and R spikes.
 """
 
 from typing import NamedTuple
@@ -20,13 +27,14 @@ MOST_SPIKES = 128
 MOST_POSITIONS = 2**14  # that one fit learns from
 _KMEANS_STEPS = 3
 _SUBSPACE_STEPS = 2
-_SPARE_VECTORS = 6
+_SPARE_VECTORS = 6  # that the subspace iteration carries beyond the wanted ones
 
 
 class Model(NamedTuple):
-    """The last four are in standard coordinates, where the positions have mean 0 and mean squared length 1.
+    """The prototypes and the Gaussian, in the standard coordinates (x - center) / scale.
 
-    That keeps every intermediate value near 1, and so within the range of float16.
+    There the positions have a mean of 0 and a mean squared length of 1. That keeps every intermediate value
+    near 1, and so within the range of float16.
     """
 
     center: Tensor  # [p]
@@ -34,11 +42,11 @@ class Model(NamedTuple):
     prototypes: Tensor  # [C, p]
     directions: Tensor  # of the spikes, [R, p]
     shrinkage: Tensor  # the share of each direction that whitening removes, [R]
-    bulk: Tensor  # 1 / sqrt(p sigma^2), []
+    bulk: Tensor  # 1 / sqrt(p sigma^2), where sigma^2 is the variance in all other directions, []
 
 
 def fit_model(x: Tensor, order: Tensor) -> Model:
-    """Fit on the positions x [M, p] that come first in `order` [m]."""
+    """Fit on those of the positions x [M, p] that `order` lists, or on the first MOST_POSITIONS of them."""
     x = take(x, order[:MOST_POSITIONS])
     center = x.mean(0)
     x -= center
@@ -46,18 +54,28 @@ def fit_model(x: Tensor, order: Tensor) -> Model:
     scale = torch.where(scale > 0, scale, 1)
     x /= scale
     directions, shrinkage, bulk = _spiked_gaussian(x)
-    return Model(center, scale, _kmeans(x), directions, shrinkage, bulk)
+    return Model(
+        center=center,
+        scale=scale,
+        prototypes=_kmeans(x),
+        directions=directions,
+        shrinkage=shrinkage,
+        bulk=bulk,
+    )
 
 
 def distances_to(model: Model, x: Tensor, linear: Linear = F.linear) -> Tensor:
     """The geometric mean [M] of the Mahalanobis distance of x [M, p] and that to the nearest prototype.
 
-    Both are lengths of explicit differences, because expanded squares would nearly cancel.
+    Both are lengths of explicit differences, because the terms of an expanded square would nearly cancel.
+    `linear` computes the matrix products, and takes the arguments of `F.linear`.
     """
     x = (x - model.center) / model.scale
+
     along_spikes = linear(x, model.directions) * model.shrinkage
     whitened = x - linear(along_spikes, model.directions.T)
     to_gaussian = torch.linalg.vector_norm(whitened, dim=1) * model.bulk
+
     nearest = _nearest(x.detach(), model.prototypes, linear)
     to_prototype = torch.linalg.vector_norm(x - model.prototypes.index_select(0, nearest), dim=1)
     return _root(to_gaussian) * _root(to_prototype)
@@ -75,7 +93,8 @@ def _spiked_gaussian(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rank = min(MOST_SPIKES, features, count)
     start = x[: rank + _SPARE_VECTORS]
     eigenvalues, directions = principal_axes(x, rank, start, steps=_SUBSPACE_STEPS)
-    # The estimators expect a mean square of 1 per feature.
+
+    # `estimate_spikes` expects a batch of classes, here of one, with a mean square of 1 per feature.
     factor = features / max(count - 1, 1)
     spectrum = Spectrum(
         eigenvalues=factor * eigenvalues[None],
@@ -85,12 +104,14 @@ def _spiked_gaussian(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         features=features,
     )
     (spikes,) = estimate_spikes(spectrum, Given(ranks=None, noise=None), caps=[None])
+
+    # The variance along a spike is sigma^2 (1 + excess). Whitening brings it down to sigma^2.
     shrinkage = 1 - (1 + spikes.excess[0]).rsqrt()
     return directions, shrinkage, spikes.noise[0].rsqrt()
 
 
 def _kmeans(x: Tensor) -> Tensor:
-    """Prototypes [C, p] by Lloyd's steps from the first positions of x [M, p]. An empty cluster stays put."""
+    """Prototypes [C, p] that start at the first positions of x [M, p]. One without a cluster stays put."""
     prototypes = x[:PROTOTYPES]
     for _ in range(_KMEANS_STEPS):
         prototypes = _cluster_means(x, prototypes)
@@ -98,6 +119,7 @@ def _kmeans(x: Tensor) -> Tensor:
 
 
 def _cluster_means(x: Tensor, prototypes: Tensor) -> Tensor:
+    """One step of k-means: move each of the prototypes [C, p] to the mean of the positions nearest to it."""
     size = chunk_size(len(prototypes))
     nearest = in_chunks(lambda chunk: _nearest(x[chunk], prototypes, F.linear), len(x), size)
     sums = sum_by_class(x, nearest, len(prototypes))
@@ -107,6 +129,7 @@ def _cluster_means(x: Tensor, prototypes: Tensor) -> Tensor:
 
 def _nearest(x: Tensor, prototypes: Tensor, linear: Linear) -> Tensor:
     """The index [M] of the nearest of the prototypes [C, p] to each position of x [M, p]."""
+    # This is -|x - prototype|^2 / 2, without the term |x|^2, which is the same for all prototypes.
     closeness = linear(x, prototypes) - squared_lengths(prototypes) / 2
     return closeness.argmax(1)
 

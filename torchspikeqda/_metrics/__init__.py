@@ -1,1 +1,1 @@
-"""The figures of predictions against their labels, and their text. It imports NumPy and no torch."""
+"""Metrics of predictions, which are called figures here, and their text. This uses NumPy and no torch."""

@@ -1,4 +1,10 @@
-"""The figures of an anomaly detector, for pictures and for their pixels."""
+"""The figures of an anomaly detector, such as its AUROC, for pictures and for their pixels.
+
+A *good* picture has no defect. A picture is *flagged* if the detector takes it for an anomaly, and a pixel's
+*heat* is its own anomaly score. Users get these figures as an `AnomalyEvaluation`, which can also be printed.
+
+Axis: N pictures.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,15 +20,15 @@ FLAGGED_NOVELTY = 0.95  # A picture whose novelty is higher is taken for an anom
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AnomalyFigures:
-    """`AnomalyEvaluation` documents the fields."""
+    """A detector's results beside the truth. A figure is NaN if the pictures that it needs are missing."""
 
-    scores: np.ndarray
-    novelty: np.ndarray
-    is_anomalous: np.ndarray
-    kinds: tuple[str, ...]
-    groups: np.ndarray | None = None
-    pixel_counts: np.ndarray | None = None
-    folds: int | None = None
+    scores: np.ndarray  # higher for stranger pictures, and NaN for one that was left out, [N]
+    novelty: np.ndarray  # the share of held-out good pictures that score lower, [N]
+    is_anomalous: np.ndarray  # the truth, [N]
+    kinds: tuple[str, ...]  # each picture's, such as "good" or "scratch"
+    groups: np.ndarray | None = None  # ids that are equal for pictures that belong together, [N]
+    pixel_counts: np.ndarray | None = None  # histograms of the heat of good pixels and of defects, [2, bins]
+    folds: int | None = None  # if the pictures were held out of a fit
 
     @property
     def auroc(self) -> float:
@@ -76,16 +82,15 @@ class AnomalyFigures:
         """
         false_alarms = self._good[self._is_flagged[self._good]]
         missed = self._anomalous[~self._is_flagged[self._anomalous]]
-        # With the anomalies' scores negated, higher is worse for both.
-        scores = np.where(self.is_anomalous, -self.scores, self.scores)
-        shares = np.concatenate(
-            [
-                _share_below(scores[false_alarms], others=self.scores[self._anomalous]),
-                _share_below(scores[missed], others=-self.scores[self._good]),
-            ]
-        )
         wrong = np.concatenate([false_alarms, missed])
-        return wrong[np.lexsort((-scores[wrong], -shares))]
+
+        # With the anomalies' scores negated, higher is worse for both.
+        signed_scores = np.where(self.is_anomalous, -self.scores, self.scores)
+        of_false_alarms = _share_below(signed_scores[false_alarms], others=self.scores[self._anomalous])
+        of_missed = _share_below(signed_scores[missed], others=-self.scores[self._good])
+        badness = np.concatenate([of_false_alarms, of_missed])
+        worst_first = np.lexsort((-signed_scores[wrong], -badness))  # The score only breaks ties.
+        return wrong[worst_first]
 
     @property
     def _good(self) -> np.ndarray:
@@ -103,6 +108,7 @@ class AnomalyFigures:
 
     @property
     def _counts(self) -> np.ndarray:
+        """How many good pictures and how many anomalies have each distinct score, [2, scores]."""
         return score_counts(good=self.scores[self._good], anomalous=self.scores[self._anomalous])
 
 

@@ -1,4 +1,7 @@
-"""An `AnomalyEvaluation` as the text that it prints."""
+"""The text that an `AnomalyEvaluation` prints: the overall figures, and a table by kind of picture.
+
+A kind is a name such as "good" or "scratch". A score of NaN marks a picture that was left out.
+"""
 
 import math
 
@@ -17,40 +20,54 @@ def summary_of(evaluation: AnomalyFigures) -> str:
     kinds = kinds_of(evaluation)
     if not kinds:
         return "no picture has a score"
-    if any(kind.is_anomalous for kind in kinds):
-        return "\n".join(_with_anomalies(evaluation, kinds))
-    return "\n".join(_without_anomalies(evaluation))
+    if not any(kind.is_anomalous for kind in kinds):
+        return "\n".join(_lines_without_anomalies(evaluation))
 
-
-def _with_anomalies(evaluation: AnomalyFigures, kinds: list[Kind]) -> list[str]:
     is_scored = ~np.isnan(evaluation.scores)
-    good = evaluation.scores[is_scored & ~evaluation.is_anomalous]
-    anomalous = counted(int(is_scored.sum()) - len(good), "anomalous picture")
-    if len(good):
-        low, high = evaluation.auroc_interval
-        lines = [
-            f"AUROC {evaluation.auroc:.1%} (95% interval {low:.1%} to {high:.1%}), "
-            f"{source(f'{len(good)} good and {anomalous}', evaluation.folds)}",
-            f"average precision {evaluation.average_precision:.1%}",
-            f"{_FLAGGED}: {evaluation.recall:.1%} of the anomalies and "
-            f"{evaluation.false_alarm_rate:.1%} of the good pictures",
-        ]
-    else:
-        lines = [
-            f"AUROC unknown without good pictures, {source(anomalous, evaluation.folds)}",
+    good_scores = evaluation.scores[is_scored & ~evaluation.is_anomalous]
+    anomaly_count = int(is_scored.sum()) - len(good_scores)
+    lines = [
+        *_lines_on_pictures(evaluation, good_count=len(good_scores), anomaly_count=anomaly_count),
+        *_lines_on_pixels(evaluation),
+        "",
+        *_table_of(kinds, good_scores),
+    ]
+    return "\n".join(lines)
+
+
+def _lines_on_pictures(evaluation: AnomalyFigures, good_count: int, anomaly_count: int) -> list[str]:
+    """How well the scores tell the anomalies from the good pictures, and how many of each are flagged."""
+    anomalies = counted(anomaly_count, "anomalous picture")
+    if not good_count:
+        return [
+            f"AUROC unknown without good pictures, {source(anomalies, evaluation.folds)}",
             f"{_FLAGGED}: {evaluation.recall:.1%} of the anomalies",
         ]
-    if not math.isnan(evaluation.pixel_auroc):
-        lines.append(
-            f"pixels: AUROC {evaluation.pixel_auroc:.1%}, "
-            f"average precision {evaluation.pixel_average_precision:.1%}"
-        )
-    return [*lines, "", *_table_of(kinds, good)]
+    low, high = evaluation.auroc_interval
+    measured_on = source(f"{good_count} good and {anomalies}", evaluation.folds)
+    return [
+        f"AUROC {evaluation.auroc:.1%} (95% interval {low:.1%} to {high:.1%}), {measured_on}",
+        f"average precision {evaluation.average_precision:.1%}",
+        f"{_FLAGGED}: {evaluation.recall:.1%} of the anomalies and "
+        f"{evaluation.false_alarm_rate:.1%} of the good pictures",
+    ]
 
 
-def _table_of(kinds: list[Kind], good: np.ndarray) -> list[str]:
+def _lines_on_pixels(evaluation: AnomalyFigures) -> list[str]:
+    """A line on how well the defects are located, or none if no masks show where they are."""
+    if math.isnan(evaluation.pixel_auroc):
+        return []
+    return [
+        f"pixels: AUROC {evaluation.pixel_auroc:.1%}, "
+        f"average precision {evaluation.pixel_average_precision:.1%}"
+    ]
+
+
+def _table_of(kinds: list[Kind], good_scores: np.ndarray) -> list[str]:
     """A line for each kind, whose AUROC is against the scores of all good pictures."""
-    aurocs = [auroc_of(score_counts(good, kind.scores)) if kind.is_anomalous else math.nan for kind in kinds]
+    aurocs = [
+        auroc_of(score_counts(good_scores, kind.scores)) if kind.is_anomalous else math.nan for kind in kinds
+    ]
     columns = {
         "kind": [kind.name for kind in kinds],
         "pictures": [str(len(kind.scores)) for kind in kinds],
@@ -58,10 +75,12 @@ def _table_of(kinds: list[Kind], good: np.ndarray) -> list[str]:
         "flagged": [percent(kind.is_flagged.mean()) for kind in kinds],
         "AUROC": percents(aurocs),
     }
-    return table(columns, ranking=np.nan_to_num(aurocs, nan=-1), rest="kinds whose AUROC is no lower")
+    ranking = np.nan_to_num(aurocs, nan=-1)  # A table that is cut short keeps the good kinds.
+    return table(columns, ranking=ranking, rest="kinds whose AUROC is no lower")
 
 
-def _without_anomalies(evaluation: AnomalyFigures) -> list[str]:
+def _lines_without_anomalies(evaluation: AnomalyFigures) -> list[str]:
+    """The summary of good pictures alone, which can show only their scores and the false alarms."""
     is_scored = ~np.isnan(evaluation.scores)
     scores = evaluation.scores[is_scored]
     numbers = group_numbers(evaluation.groups, samples=len(is_scored))

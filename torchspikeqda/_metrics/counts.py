@@ -1,4 +1,4 @@
-"""The figures of each class that follow from how often it is predicted, true, and both."""
+"""Each class's recall, precision, F1 and intersection over union, from three counts of samples."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from .arithmetic import ratio
 
 
 class Counts(NamedTuple):
-    """For each class [K], the weight of the samples that are predicted, that belong to it, and both."""
+    """Numbers of samples, or their summed weights, for each of K classes. A figure that is 0 / 0 is NaN."""
 
-    predicted: np.ndarray
-    actual: np.ndarray
-    hits: np.ndarray
+    predicted: np.ndarray  # the samples that are predicted to be of the class, [K]
+    actual: np.ndarray  # those that belong to it, [K]
+    hits: np.ndarray  # those that are both, [K]
 
     @property
     def recall(self) -> np.ndarray:
@@ -20,11 +20,13 @@ class Counts(NamedTuple):
 
     @property
     def precision(self) -> np.ndarray:
+        """It is 0, and not NaN, for a class that has samples but is never predicted."""
         is_always_missed = (self.predicted == 0) & (self.actual > 0)
         return np.where(is_always_missed, 0.0, ratio(self.hits, self.predicted))
 
     @property
     def f1(self) -> np.ndarray:
+        """It is NaN for a class without samples, even if that class is predicted."""
         return np.where(self.actual > 0, ratio(2 * self.hits, self.predicted + self.actual), np.nan)
 
     @property
@@ -33,7 +35,7 @@ class Counts(NamedTuple):
 
 
 def counts_of(confusion: np.ndarray) -> Counts:
-    """For a confusion matrix [K, K] with a row per true class. Matrices [N, K, K] give counts [N, K]."""
+    """The counts [..., K] of confusion matrices [..., K, K], which have a row for each true class."""
     return Counts(
         predicted=confusion.sum(axis=-2),
         actual=confusion.sum(axis=-1),

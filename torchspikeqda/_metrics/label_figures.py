@@ -1,4 +1,10 @@
-"""The figures of predicted probabilities against labels, which `Evaluation` hands out as tensors."""
+"""The figures of predicted probabilities against labels, such as the accuracy and each class's recall.
+
+The public `Evaluation` hands them out as tensors. The labels are one class for each sample, one for each
+pixel of a map, or several tags for each sample. What differs between those is left to `LabelFigures.kind`.
+
+Axes: N samples, n samples or pixels that have a label, and K classes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,19 +21,21 @@ from .groups import count_groups, effective_size, group_numbers
 from .kinds import DEFAULT_THRESHOLD, OneLabel, Scored, clamped_log, kind_of
 from .text import shown_names
 
+_ROUNDING = 1e-9  # A recall or a precision may fall short of its target by this much.
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LabelFigures:
-    """`Evaluation` documents the fields and the figures."""
+    """Predictions beside their labels. Every figure follows the weights, and leaves out negative labels."""
 
-    probabilities: np.ndarray
-    labels: np.ndarray
+    probabilities: np.ndarray  # [N, K], or [N, K, height, width] for maps
+    labels: np.ndarray  # class indices [N] or [N, height, width], or 0 and 1 [N, K] for tags
     class_names: tuple[str, ...] | None = None
-    groups: np.ndarray | None = None
-    sample_weight: np.ndarray | None = None
-    soft_labels: np.ndarray | None = None
-    folds: int | None = None
-    thresholds: np.ndarray | None = None
+    groups: np.ndarray | None = None  # ids that are equal for samples that belong together, [N]
+    sample_weight: np.ndarray | None = None  # one for each sample or pixel
+    soft_labels: np.ndarray | None = None  # the labels as probabilities, in the shape of `probabilities`
+    folds: int | None = None  # if the predictions come from cross-validation
+    thresholds: np.ndarray | None = None  # the probability from which a tag is predicted, [K] or [N, K]
 
     def __post_init__(self) -> None:
         if self.thresholds is None:
@@ -46,6 +54,7 @@ class LabelFigures:
 
     @property
     def accuracy_interval(self) -> tuple[float, float]:
+        """Wilson's 95% interval of the accuracy. A group or a map counts as one sample."""
         scored = self._scored
         samples = effective_size(self._group_numbers[scored.samples], weights=scored.weights)
         return wilson_interval(self.accuracy, samples)
@@ -88,9 +97,11 @@ class LabelFigures:
 
     @cached_property
     def suspects(self) -> np.ndarray:
+        """The indices of the samples whose prediction contradicts their label, the most doubtful first."""
         return self.kind.suspects(self._scored, self.is_lone)
 
     def top_k_accuracy(self, k: int) -> float:
+        """The share of the samples whose label is among the k most probable classes."""
         if not self.kind.has_exclusive_classes:
             raise ValueError("top_k_accuracy needs one label per sample. Use average_precision.")
         if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
@@ -102,41 +113,48 @@ class LabelFigures:
     def threshold(
         self, label: int | str, *, recall: float | None = None, precision: float | None = None
     ) -> float:
-        if recall is None and precision is None:
-            raise ValueError("Say what the threshold must reach, as in recall=0.9 or precision=0.9.")
-        for name, target in (("recall", recall), ("precision", precision)):
-            if target is not None and not (isinstance(target, Real) and 0 < target <= 1):
-                raise ValueError(f"{name} must be above 0 and at most 1, such as 0.9; got {target!r}.")
+        """The probability above which to flag a class, so as to reach a recall, a precision, or both.
+
+        With a recall, it is the highest threshold that meets the targets. Otherwise it is the lowest.
+        """
+        _check_targets(recall, precision)
         curve = self._curve(self._index_of(label))
         if np.isnan(curve.recall).any():
             raise ValueError(f"The class {label!r} has no samples here. Evaluate on samples that include it.")
-        has_recall = curve.recall >= (recall or 0) - 1e-9
-        meets_targets = has_recall & (curve.precision >= (precision or 0) - 1e-9)
+
+        has_recall = curve.recall >= (recall or 0) - _ROUNDING
+        has_precision = curve.precision >= (precision or 0) - _ROUNDING
+        meets_targets = has_recall & has_precision
         if not meets_targets.any():
             condition = "" if recall is None else f" at a recall of {recall:g}"
             raise ValueError(
                 f"No threshold gives the class {label!r} a precision of {precision:g}{condition}. The best "
                 f"is {curve.precision[has_recall].max():.3g}. Ask for less, or add samples of the class."
             )
-        return float(curve.thresholds[meets_targets][-1 if recall is None else 0])
+        descending = curve.thresholds[meets_targets]
+        return float(descending[-1] if recall is None else descending[0])
 
     @property
     def kind(self) -> OneLabel:
+        """The steps that depend on whether the labels are classes, masks or tags."""
         return kind_of(self.labels)
 
     @property
     def names(self) -> list[str]:
-        """The classes' names or numbers, fit to be shown."""
+        """The classes' names, or else their numbers, as printable text."""
         return shown_names(self.class_names, self._classes)
 
     @property
     def sizes(self) -> np.ndarray:
-        """[K]: each class's samples or pixels."""
+        """The number [K] of samples or pixels in each class."""
         return self.kind.sizes(self.labels, self._classes)
 
     @property
     def is_lone(self) -> np.ndarray:
-        """[K]: whether a class was held out whole, so that no fit knew it when it was predicted."""
+        """A mask [K] of the classes that have a single sample or group, if there was cross-validation.
+
+        Such a class is held out whole, so the fit that predicted its samples did not know it.
+        """
         if not self.folds:
             return np.zeros(self._classes, dtype=bool)
         samples, memberships = self.kind.memberships(self.labels)
@@ -144,8 +162,9 @@ class LabelFigures:
 
     @property
     def typical_thresholds(self) -> np.ndarray:
-        """[K]: each tag's threshold, or the median of its thresholds if they differ between the samples."""
-        return np.median(np.broadcast_to(self._scored.thresholds, self._scored.probabilities.shape), axis=0)
+        """Each tag's threshold [K], or the median of its thresholds if they differ between the samples."""
+        scored = self._scored
+        return np.median(np.broadcast_to(scored.thresholds, scored.probabilities.shape), axis=0)
 
     @property
     def _classes(self) -> int:
@@ -153,6 +172,7 @@ class LabelFigures:
 
     @cached_property
     def _scored(self) -> Scored:
+        """The samples or pixels that have a label, as one flat list, with the classes on the last axis."""
         is_labeled = self.kind.is_labeled(self.labels)
         samples = np.nonzero(is_labeled)[0]
         weights = np.ones(len(samples)) if self.sample_weight is None else self.sample_weight[is_labeled]
@@ -167,6 +187,7 @@ class LabelFigures:
         )
 
     def _thresholds_at(self, samples: np.ndarray) -> np.ndarray | float:
+        """The tags' thresholds for the samples with these indices [n]: one number, [K], or [n, K]."""
         if self.thresholds is None:
             return DEFAULT_THRESHOLD
         return self.thresholds[samples] if self.thresholds.ndim == 2 else self.thresholds
@@ -182,13 +203,16 @@ class LabelFigures:
     def _mean(self, values: np.ndarray) -> float:
         """The weighted mean of a figure for each scored sample [n], or for each of its labels [n, K]."""
         weights = self._scored.weights
-        return float(ratio(np.mean(weights @ values.astype(np.float64)), weights.sum()))
+        weighted_sums = weights @ values.astype(np.float64)  # one, or one for each tag
+        return float(ratio(np.mean(weighted_sums), weights.sum()))
 
     def _curve(self, label: int) -> Curve:
+        """One class's precision and recall at every threshold."""
         scored = self._scored
         return curve_of(scored.probabilities[:, label], self.kind.is_member(scored, label), scored.weights)
 
     def _index_of(self, label: int | str) -> int:
+        """The index of the class that the user gave by name or by index."""
         names = self.class_names or ()
         if isinstance(label, str) and label in names:
             return names.index(label)
@@ -198,3 +222,12 @@ class LabelFigures:
         raise ValueError(
             f"There is no class {label!r}. Pass an index from 0 to {self._classes - 1}{by_name}."
         )
+
+
+def _check_targets(recall: float | None, precision: float | None) -> None:
+    """Raise ValueError unless there is a target for a threshold, and each one is a share above 0."""
+    if recall is None and precision is None:
+        raise ValueError("Say what the threshold must reach, as in recall=0.9 or precision=0.9.")
+    for name, target in (("recall", recall), ("precision", precision)):
+        if target is not None and not (isinstance(target, Real) and 0 < target <= 1):
+            raise ValueError(f"{name} must be above 0 and at most 1, such as 0.9; got {target!r}.")

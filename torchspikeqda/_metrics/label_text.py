@@ -1,4 +1,7 @@
-"""`Metrics` as the text that it prints."""
+"""The text that an `Evaluation` prints: the overall figures, a table by class or tag, and notes.
+
+One note names the classes that cross-validation held out whole (`is_lone`), and so could not evaluate.
+"""
 
 from .arithmetic import defined_mean
 from .label_figures import LabelFigures
@@ -6,11 +9,12 @@ from .text import commonest_confusions, counted, note_on, percent, percents, sou
 
 
 def summary_of(metrics: LabelFigures) -> str:
-    lines = _of_classes(metrics) if metrics.kind.has_exclusive_classes else _of_tags(metrics)
+    lines = _lines_on_classes(metrics) if metrics.kind.has_exclusive_classes else _lines_on_tags(metrics)
     return "\n".join(lines)
 
 
-def _of_classes(metrics: LabelFigures) -> list[str]:
+def _lines_on_classes(metrics: LabelFigures) -> list[str]:
+    """The summary where each sample, or each pixel, has one class."""
     names = metrics.names
     low, high = metrics.accuracy_interval
     lines = [
@@ -33,7 +37,8 @@ def _of_classes(metrics: LabelFigures) -> list[str]:
     return lines + commonest_confusions(metrics.confusion, names)
 
 
-def _of_tags(metrics: LabelFigures) -> list[str]:
+def _lines_on_tags(metrics: LabelFigures) -> list[str]:
+    """The summary where each sample has any number of tags."""
     names = metrics.names
     sizes = metrics.sizes
     columns = {
@@ -62,5 +67,8 @@ def _of_tags(metrics: LabelFigures) -> list[str]:
 
 
 def _source(metrics: LabelFigures) -> str:
-    is_labeled = (metrics.labels.reshape(len(metrics.labels), -1) >= 0).any(axis=1)
-    return source(metrics.kind.described(int(is_labeled.sum())), metrics.folds)
+    """What the figures were measured on, such as "on 60 samples held out in 5 folds"."""
+    labels_by_sample = metrics.labels.reshape(len(metrics.labels), -1)
+    has_a_label = (labels_by_sample >= 0).any(axis=1)
+    samples = metrics.kind.described(int(has_a_label.sum()))
+    return source(samples, metrics.folds)

@@ -1,4 +1,7 @@
-"""The figures of predicted labels, together with the text that they print as."""
+"""The figures of predicted labels, together with the text that they print as.
+
+`label_figures.py` computes the figures, and `label_text.py` writes the text. This file joins the two.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +11,7 @@ from .label_text import summary_of
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Metrics(LabelFigures):
-    """An `Evaluation` in NumPy arrays."""
+    """Predictions beside their labels. This is the public `Evaluation`, with NumPy arrays for its tensors."""
 
     def __repr__(self) -> str:
         return summary_of(self)

@@ -1,4 +1,8 @@
-"""The figures of predicted masks, from each picture's counts of pixels. Axes: N pictures, K classes."""
+"""The figures of predicted segmentation masks, such as each class's intersection over union (IoU).
+
+`pixel_confusion` reduces one picture's two masks to a confusion matrix, and `MaskEvaluation` computes every
+figure from those matrices. Axes: N pictures, G groups of pictures that belong together, and K classes.
+"""
 
 from dataclasses import dataclass
 
@@ -9,7 +13,7 @@ from .counts import Counts, counts_of
 from .groups import count_groups, group_numbers
 from .text import commonest_confusions, counted, note_on, percent, percents, shown_names, source, table
 
-_RESAMPLES = 1000
+_RESAMPLES = 1000  # of the bootstrap
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,8 +83,12 @@ class MaskEvaluation:
         generator = np.random.default_rng(0)
         means = []
         for _ in range(_RESAMPLES):
-            draws = np.bincount(generator.integers(groups, size=groups), minlength=groups)
-            resampled = Counts(*(draws @ count for count in counts))
+            times_drawn = np.bincount(generator.integers(groups, size=groups), minlength=groups)
+            resampled = Counts(
+                predicted=times_drawn @ counts.predicted,
+                actual=times_drawn @ counts.actual,
+                hits=times_drawn @ counts.hits,
+            )
             means.append(defined_mean(resampled.iou))
         low, high = np.quantile(means, [0.025, 0.975]).tolist()
         return min(low, self.mean_iou), max(high, self.mean_iou)
@@ -125,6 +133,7 @@ class MaskEvaluation:
 
     @property
     def _is_scored(self) -> np.ndarray:
+        """A mask [N] of the pictures that were not left out."""
         return np.any(self.confusions, axis=(1, 2))
 
     @property
@@ -132,24 +141,32 @@ class MaskEvaluation:
         return group_numbers(self.groups, samples=len(self.confusions))
 
     def _groups_per_class(self) -> np.ndarray:
+        """How many groups [K] have true pixels of each class."""
         pictures, memberships = np.nonzero(self.confusions.any(axis=2))
         return count_groups(self._group_numbers[pictures], memberships, classes=self.confusions.shape[1])
 
     def _group_counts(self) -> Counts:
         """The counts [G, K] of the G groups that have pixels."""
         is_scored = self._is_scored
-        found, numbers = np.unique(self._group_numbers[is_scored], return_inverse=True)
-        sums = []
-        for count in counts_of(self.confusions):
-            total = np.zeros((len(found), count.shape[1]))
-            np.add.at(total, numbers, count[is_scored])
-            sums.append(total)
-        return Counts(*sums)
+        groups, group_of_picture = np.unique(self._group_numbers[is_scored], return_inverse=True)
+
+        def sum_by_group(by_picture: np.ndarray) -> np.ndarray:
+            sums = np.zeros((len(groups), by_picture.shape[1]))
+            np.add.at(sums, group_of_picture, by_picture[is_scored])
+            return sums
+
+        counts = counts_of(self.confusions)
+        return Counts(
+            predicted=sum_by_group(counts.predicted),
+            actual=sum_by_group(counts.actual),
+            hits=sum_by_group(counts.hits),
+        )
 
 
 def pixel_confusion(truth: np.ndarray, predicted: np.ndarray, classes: int) -> np.ndarray:
     """One picture's counts, int64 [K, K], from two masks [H, W]. Pixels whose truth is -100 are skipped."""
     is_labeled = truth >= 0
+    # A pixel's cell in the flattened matrix is truth * K + prediction. Working in place avoids large copies.
     cells = truth[is_labeled].astype(np.int64)
     cells *= classes
     cells += predicted[is_labeled]

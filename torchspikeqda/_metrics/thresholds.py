@@ -2,7 +2,14 @@
 
 Where the F1 of a few samples peaks is mostly noise, but the height of the peak is steadier. For calibrated
 probabilities the best threshold is half that height (Lipton, Elkan and Narayanaswamy, 2014,
-https://arxiv.org/abs/1402.1892). That estimate is pulled toward the best threshold for all tags together.
+https://arxiv.org/abs/1402.1892). So `tag_thresholds` takes these steps:
+
+1. Compute each tag's F1 at a fixed grid of candidate thresholds.
+2. Find the *common* threshold, which gives the best mean F1 over the tags.
+3. Average that with half of each tag's peak F1. The more positives a tag has, the more its own peak counts.
+
+`cross_fitted_thresholds` does so in folds, so that a sample's label has no part in its own thresholds.
+
 Axes: N samples, K tags, T candidate thresholds.
 """
 
@@ -15,13 +22,14 @@ from .kinds import DEFAULT_THRESHOLD, Tags
 _CANDIDATES = (1 / (1 + np.exp(-np.linspace(-9, 9, 361)))).astype(np.float32)
 _PRIOR_POSITIVES = 5  # The common threshold weighs as much as this many of a tag's own positives.
 _STANDARD_ERRORS = 2  # how far the held-out F1 at a chosen threshold may lie below the best
-_FOLDS = 10
+_FOLDS = 10  # of `cross_fitted_thresholds`
 
 
 def tag_thresholds(probabilities: np.ndarray, labels: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     """Thresholds, float32 [K], from held-out probabilities [N, K] and labels of 0, 1 or -100 [N, K].
 
-    The positives in one of the groups [N] count as a single one toward a tag's own threshold.
+    A sample labeled -100 is left out. `groups` [N] holds ids that are equal for samples that belong together.
+    In the weight of a tag's own peak, the positives of one group count as a single one.
     """
     is_labeled = Tags().is_labeled(labels)
     tags = labels.shape[1]
@@ -31,13 +39,14 @@ def tag_thresholds(probabilities: np.ndarray, labels: np.ndarray, groups: np.nda
     numbers = group_numbers(groups, samples=len(labels))[is_labeled]
     probabilities = probabilities[is_labeled]
     is_positive = labels[is_labeled] == 1
-    samples, memberships = np.nonzero(is_positive)
-    positives = count_groups(numbers[samples], memberships, classes=tags)
+    positive_samples, positive_tags = np.nonzero(is_positive)
+    positives = count_groups(numbers[positive_samples], positive_tags, classes=tags)
 
-    # A tag's only positive was predicted by a fit that had seen none, so its F1 says nothing.
+    # If a tag has only one positive, the fit that predicted it had seen none. Such a tag's F1 says nothing.
     measured = np.flatnonzero(positives > 1)
     curves = [_f1_curve(probabilities[:, tag], is_positive[:, tag]) for tag in measured]
     common = _best_candidate(np.mean(curves, axis=0)) if curves else DEFAULT_THRESHOLD
+
     for tag, f1 in zip(measured, curves, strict=True):
         thresholds[tag] = _pulled_threshold(f1, positives=positives[tag], common=common)
     for tag in np.flatnonzero(positives <= 1):
@@ -66,7 +75,7 @@ def _f1_curve(probabilities: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
 
 
 def _count_reaching(probabilities: np.ndarray) -> np.ndarray:
-    """[T]: how many of the probabilities are at least each candidate."""
+    """For each candidate, how many [T] of the probabilities are at least as high."""
     return len(probabilities) - np.searchsorted(np.sort(probabilities), _CANDIDATES)
 
 
@@ -77,27 +86,34 @@ def _best_candidate(f1: np.ndarray) -> float:
 
 
 def _pulled_threshold(f1: np.ndarray, positives: int, common: float) -> float:
-    """The threshold of a tag with these F1 [T]."""
+    """Half of the peak of a tag's F1 [T], pulled towards the common threshold."""
     best = f1.max()
     weight = positives / (positives + _PRIOR_POSITIVES)
     estimate = weight * best / 2 + (1 - weight) * common
-    # If the probabilities are not calibrated, the estimate can be clearly worse than the peak. The nearest
-    # candidate that is not takes its place.
+
+    # If the probabilities are not calibrated, the F1 at that estimate can be clearly below the peak. So take
+    # the nearest of the candidates whose F1 is close to the peak.
     standard_error = np.sqrt(best * (1 - best) / positives)
     plausible = _CANDIDATES[f1 >= best - _STANDARD_ERRORS * standard_error]
     return float(plausible[np.abs(plausible - estimate).argmin()])
 
 
 def _lowest_threshold(probabilities: np.ndarray) -> float:
-    """Twice a tag's mean probability, up to the default. At most half of the samples reach twice the mean."""
+    """The lowest threshold for a tag without a measured F1: twice its mean probability, up to the default.
+
+    At most half of the samples can reach twice the mean, so that threshold does not tag most of them.
+    """
     mean = np.sort(probabilities).mean()  # Sorted, the sum rounds alike for any order of the samples.
     return min(2 * float(mean), DEFAULT_THRESHOLD)
 
 
 def _folds_of(probabilities: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Each sample's fold [N], which depends on its group's probabilities and not on any order or label."""
+    """Each sample's fold [N], which depends on its group's probabilities and not on any order or label.
+
+    The groups are sorted by a checksum of their probabilities, and dealt into the folds in turn.
+    """
     bits = probabilities.astype(np.float32).view(np.int32)  # Sums of integers do not round.
-    keys = np.zeros(len(groups), dtype=np.int64)
-    np.add.at(keys, groups, bits.sum(axis=1, dtype=np.int64))
-    ranks = np.unique(keys[groups], return_inverse=True)[1]
+    checksums = np.zeros(len(groups), dtype=np.int64)
+    np.add.at(checksums, groups, bits.sum(axis=1, dtype=np.int64))
+    _, ranks = np.unique(checksums[groups], return_inverse=True)
     return ranks % _FOLDS

@@ -1,4 +1,13 @@
-"""From samples to a head's state: on their device, or on the CPU, or together with other ranks."""
+"""Turn collected samples into a head's new state, which is a dict of values for its buffers.
+
+Each head has a `Solver`. It runs the mathematics of `_fit/` in the right place, in three layers:
+
+1. `solve` decides on which rank: this one, or rank 0 with the samples of all ranks.
+2. `_solve_on_this_rank` decides on which device: the samples' own, or the CPU if that fails.
+3. `_solve_on_device` preprocesses and fits at full precision, and warns of data that will mislead the fit.
+
+The solvers of the multi-label and the anomaly head replace steps of the last layer.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -29,9 +38,17 @@ from ._state.format import Sizes, State, sizes_for, state_of
 
 AT_CHANCE = "On its held-out samples, the fit is no better than always naming the largest class"
 
+# The warning of dominant features: a few features hold most of the squared length of normalized samples.
+_MIN_FEATURES_TO_CHECK = 16
+_SAMPLES_TO_CHECK = 1024
+_DOMINANT_SHARE = 0.8  # of the few features together
+_NAMED_SHARE = 0.02  # The warning names those of them that hold more than this.
+# The warning of hidden repeats needs at least this share of the samples to be repeats.
+_MIN_EXPECTED_REPEATS = 0.1
+
 
 class Solver:
-    """Owns a head's options, and the capacity that follows from them."""
+    """The solver of a single-label head. It owns the head's options."""
 
     _prepare = staticmethod(prepare)
 
@@ -42,7 +59,9 @@ class Solver:
 
     @property
     def sizes(self) -> Sizes:
-        return sizes_for(self.features, self.classes, self.options.capacity(self.features, self.classes))
+        """The sizes of the head's buffers, which follow from its options."""
+        capacity = self.options.capacity(self.features, self.classes)
+        return sizes_for(self.features, self.classes, capacity)
 
     def require_self_training(self) -> None:
         """Raise unless the fit can use unlabeled samples."""
@@ -60,13 +79,15 @@ class Solver:
         """
         try:
             if not distributed:
-                return self._solve_here(samples, consume)
+                return self._solve_on_this_rank(samples, consume)
             device = collective_device(samples.labeled.device, device)
-            return fit_across_ranks(samples, partial(self._solve_here, consume=True), device, consume)
+            solve_merged = partial(self._solve_on_this_rank, consume=True)
+            return fit_across_ranks(samples, solve_merged, device, consume)
         except TooFewClassesError as error:
+            # The task may know why a class that the user has labeled has no samples, as it does for masks.
             raise TooFewClassesError(f"{error}{samples.task.absence_hint}") from None
 
-    def _solve_here(self, samples: Samples, consume: bool) -> State:
+    def _solve_on_this_rank(self, samples: Samples, consume: bool) -> State:
         if samples.unlabeled.size:
             self.require_self_training()
         if samples.normalize:
@@ -76,16 +97,16 @@ class Solver:
             # A device may lack an operator, as MPS lacked eigh, and cuSOLVER can fail to converge where
             # LAPACK does not. So the samples are kept for a second try on the CPU.
             with suppress(NotImplementedError, torch.linalg.LinAlgError):
-                return self._solve_on(device, samples, consume=False)
-        return self._solve_on(torch.device("cpu"), samples, consume)
+                return self._solve_on_device(device, samples, consume=False)
+        return self._solve_on_device(torch.device("cpu"), samples, consume)
 
-    def _solve_on(self, device: torch.device, samples: Samples, consume: bool) -> State:
+    def _solve_on_device(self, device: torch.device, samples: Samples, consume: bool) -> State:
         with exact_arithmetic(samples.labeled.device), exact_arithmetic(device):
             show_stage("preprocessing")
             collected = to_device(samples.labeled.collect(consume), device, keep_double=True)
             prepared = self._prepare(collected, self.options, samples.task.names)
             _warn_of_hidden_repeats(collected, prepared.data, samples.expected_repeats)
-            del collected
+            del collected  # Free what the fit does not need.
             fit = self._fit(prepared, samples.unlabeled)
             if fit.is_at_chance:
                 warn(
@@ -96,8 +117,10 @@ class Solver:
             return state_of(fit, samples.normalize)
 
     def _fit(self, prepared: Preprocessed, unlabeled: Store) -> Fit:
-        x = unlabeled.lowest(UNLABELED_SAMPLES).to(prepared.data.x.device) if unlabeled.size else None
-        return fit_classifier(prepared, x, self.classes, self.options)
+        unlabeled_x = None
+        if unlabeled.size:
+            unlabeled_x = unlabeled.subset(UNLABELED_SAMPLES).to(prepared.data.x.device)
+        return fit_classifier(prepared, unlabeled_x, self.classes, self.options)
 
 
 class MultilabelSolver(Solver):
@@ -123,7 +146,7 @@ class AnomalySolver(Solver):
     def require_self_training(self) -> None:
         raise ValueError(ANOMALIES_NEED_NO_LABELS)
 
-    def _solve_on(self, device: torch.device, samples: Samples, consume: bool) -> State:
+    def _solve_on_device(self, device: torch.device, samples: Samples, consume: bool) -> State:
         with exact_arithmetic(samples.labeled.device), exact_arithmetic(device):
             show_stage("preprocessing")
             data = to_device(normal_samples(samples.labeled), device, keep_double=True)
@@ -137,14 +160,16 @@ class AnomalySolver(Solver):
 def _warn_of_dominant_features(x: Tensor) -> None:
     """Warn if a few features dominate the length of normalized samples, which no later scaling undoes."""
     count, features = x.shape
-    if not count or features < 16:
+    if not count or features < _MIN_FEATURES_TO_CHECK:
         return
-    shares = spread_evenly(x, 1024).square().mean(0)
-    top, index = shares.topk(max(features // 100, min(3, features // 8)))
-    if top.sum() > 0.8:
+    shares = spread_evenly(x, _SAMPLES_TO_CHECK).square().mean(0)  # of the squared length, which is 1
+    few = max(features // 100, min(3, features // 8))  # 1% of them, but at least 3 or an eighth
+    top_shares, top_features = shares.topk(few)
+    if top_shares.sum() > _DOMINANT_SHARE:
+        named_features = top_features[top_shares > _NAMED_SHARE].tolist()
         warn(
-            f"With normalize=True, the features {listed(index[top > 0.02].tolist())} make up "
-            f"{top.sum():.0%} of the embeddings' squared length, so dividing by it distorts all the others. "
+            f"With normalize=True, the features {listed(named_features)} make up {top_shares.sum():.0%} of "
+            "the embeddings' squared length, so dividing by it distorts all the others. "
             "Use normalize=False: the head scales the features itself."
         )
 
@@ -152,12 +177,14 @@ def _warn_of_dominant_features(x: Tensor) -> None:
 def _warn_of_hidden_repeats(collected: Collected, data: TrainingSet, expected: float) -> None:
     """Warn if the loader repeated samples, but the fit found too few copies to merge.
 
-    Repeats that differ, as after augmentation, are taken for independent samples and inflate the report.
+    `expected` is the share of the samples that must be repeats, given how the loader drew them. Repeats that
+    differ, as after augmentation, are taken for independent samples and inflate the report.
     """
-    if expected < 0.1 or collected.groups is not None or data.is_past_budget:
+    if expected < _MIN_EXPECTED_REPEATS or collected.groups is not None or data.is_past_budget:
         return
-    merged = 1 - len(data.x) / collected.copies.sum()
-    if merged < 0.75 * expected - 0.05:
+    merged_share = 1 - len(data.x) / collected.copies.sum()
+    is_clearly_too_few = merged_share < 0.75 * expected - 0.05  # with a relative and an absolute margin
+    if is_clearly_too_few:
         warn(
             f"About {expected:.0%} of the samples are repeats, as their loader is cycled or draws with "
             "replacement, and augmentation or a changing backbone makes them differ. The report, the "

@@ -1,6 +1,17 @@
-"""Keep normal samples within a capacity. A map is kept or dropped whole, since its score needs all of it."""
+"""Hold an anomaly head's normal samples in bounded memory, and hand them to its fit.
+
+A sample is an embedding or a whole feature map, and each of a map's positions is one entry of the store. A
+full store keeps the entries with the lowest hashes. A map's score needs all of its positions, so the hashes
+are arranged such that a map is kept or dropped whole:
+
+| field of an entry | high 32 bits (`SAMPLE_BITS`) | low 32 bits                 |
+|-------------------|------------------------------|-----------------------------|
+| `groups`          | a hash of the whole sample   | the sample's group          |
+| `hashes`          | the same hash                | a hash of this one position |
+"""
 
 import torch
+from torch import Tensor
 
 from .._common.messages import TooFewClassesError
 from .._fit.anomaly.samples import NormalSamples
@@ -8,19 +19,19 @@ from .._inputs.batch import Batch, Rows
 from .._inputs.task import SAMPLE_BITS
 from .store import Entries, Store
 
-_FEWEST_MAPS = 4
+_MIN_MAPS = 4
 
 
 class AnomalyStore(Store):
-    """Its hashes begin with their sample's hash, so the lowest ones are those of a uniform subset of maps."""
+    """A store of one class that keeps a uniform subset of whole maps."""
 
     def add(self, batch: Batch, normalize: bool = False) -> None:
-        x = batch.rows.x
+        x = batch.rows.x  # [N, p] for embeddings, or [N, H, W, p] for maps
         positions = x.shape[1:-1].numel()
-        if _FEWEST_MAPS * positions > self.capacity:
-            needed = _FEWEST_MAPS * positions * x.shape[-1] * self.kept.x.element_size()
+        if _MIN_MAPS * positions > self.capacity:
+            needed = _MIN_MAPS * positions * x.shape[-1] * self.kept.x.element_size()
             raise ValueError(
-                f"The memory budget holds fewer than {_FEWEST_MAPS} maps of {positions} positions, and "
+                f"The memory budget holds fewer than {_MIN_MAPS} maps of {positions} positions, and "
                 f"novelty is calibrated on whole maps. Use smaller maps, or give fit_loader or "
                 f"new_statistics at least memory_budget={needed}."
             )
@@ -28,27 +39,26 @@ class AnomalyStore(Store):
 
     def _entries(self, rows: Rows, normalize: bool) -> Entries:
         entries = super()._entries(rows, normalize)
-        hashes = (entries.groups & SAMPLE_BITS) | (entries.hashes & ~SAMPLE_BITS)
-        return entries._replace(hashes=hashes)
+        sample_hashes = entries.groups & SAMPLE_BITS
+        position_hashes = entries.hashes & ~SAMPLE_BITS
+        return entries._replace(hashes=sample_hashes | position_hashes)
 
 
 def normal_samples(store: Store) -> NormalSamples:
     """The whole samples of an `AnomalyStore`, the same for any order of arrival. Copies count once."""
-    entries, index = store.lowest_entries(store.capacity)
+    entries, index = store.subset_entries(store.capacity)
     ids = entries.groups[index]
-    if len(index) == store.subset_size:  # The cut may have passed through the last map.
+    if len(index) == store.subset_size:  # The subset may end in the middle of a map, so leave that one out.
         index = index[(ids & SAMPLE_BITS) != (ids[-1] & SAMPLE_BITS)]
     index = index[entries.groups[index].argsort(stable=True)]
+
+    # Number the groups and the samples from 0.
     ids = entries.groups[index].cpu()
     distinct_groups, groups = (ids & ~SAMPLE_BITS).unique(return_inverse=True)
     _require_two_groups(len(distinct_groups))
     distinct_samples, samples = ids.unique(return_inverse=True)
 
-    # A sample that was added twice has twice the weight in all of its positions.
-    weights = entries.weights[index].cpu()
-    repeats = weights.new_zeros(len(distinct_samples))
-    repeats.scatter_reduce_(0, samples, weights, reduce="amin", include_self=False)
-    copies = torch.round(weights / repeats[samples]).long()
+    copies = _copies_within_sample(entries.weights[index].cpu(), samples, len(distinct_samples))
     return NormalSamples(
         x=entries.x[index],
         samples=samples.to(store.device),
@@ -65,3 +75,14 @@ def _require_two_groups(count: int) -> None:
             f"An anomaly head needs at least 2 distinct samples in different groups, to hold one out, but "
             f"has {count}. A map is one sample. Add samples, or leave out groups, which are not labels."
         )
+
+
+def _copies_within_sample(weights: Tensor, samples: Tensor, sample_count: int) -> Tensor:
+    """How often each of M distinct positions occurs in its own sample. All three tensors are [M].
+
+    A position's weight counts how often the store has seen it. A sample that was added twice has twice the
+    weight in all of its positions, so its smallest weight tells how often it was added.
+    """
+    times_added = weights.new_zeros(sample_count)
+    times_added.scatter_reduce_(0, samples, weights, reduce="amin", include_self=False)
+    return torch.round(weights / times_added[samples]).long()

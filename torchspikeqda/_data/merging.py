@@ -1,4 +1,15 @@
-"""One fit from the samples of all ranks."""
+"""Make one fit from the samples of all ranks.
+
+Rank 0 receives the other ranks' samples, fits, and broadcasts the head's state. Separate fits on each rank
+could differ by rounding.
+
+The samples travel in pieces. An error on one rank must not leave another waiting, so each piece takes three
+messages:
+
+1. The sender announces the piece's length in bytes. A length of 0 says that it has finished.
+2. Rank 0 allocates the memory, and answers 1 to accept the piece, or 0 if anything has failed.
+3. The sender sends the piece if it was accepted, and otherwise finishes.
+"""
 
 import io
 import math
@@ -13,76 +24,83 @@ from .samples import Samples
 from .saved import contents_from, state_from
 
 _PIECES = 64  # Rank 0 receives at most 1 / _PIECES of its budget at a time.
+_MIN_PIECE_BYTES = 2**16
 
 
 def fit_across_ranks(
     samples: Samples, fit: Callable[[Samples], dict[str, Tensor]], device: torch.device, consume: bool
 ) -> dict[str, Tensor]:
-    """Merge the samples and fit on rank 0, and send its state or its error to all ranks.
+    """Merge the samples and fit on rank 0. Every rank calls this, and gets the same state or the same error.
 
-    Separate fits on each rank could differ by rounding. `fit` may overwrite the merged samples, so without
-    `consume` they are merged into a copy of `samples`.
+    `fit` may overwrite the merged samples, so without `consume` they are merged into a copy of `samples`.
     """
-    is_first = dist.get_rank() == 0
-    packed = torch.zeros(0, dtype=torch.uint8, device=device)
+    is_rank_zero = dist.get_rank() == 0
+    packed_state = torch.zeros(0, dtype=torch.uint8, device=device)
     with failing_together(True, device):
-        if is_first:
-            packed = _packed(fit(_receive_all(samples, device, consume)), device)
+        if is_rank_zero:
+            packed_state = _to_bytes(fit(_receive_samples(samples, device, consume)), device)
         else:
-            _send(samples, device)
-    size = torch.tensor([len(packed)], device=device)
-    dist.broadcast(size, 0)
-    with failing_together(True, device):
-        packed = packed if is_first else packed.new_empty(int(size))
-    dist.broadcast(packed, 0)
-    return _unpacked(packed)
+            _send_samples(samples, device)
+
+    length = torch.tensor([len(packed_state)], device=device)
+    dist.broadcast(length, src=0)
+    with failing_together(True, device):  # The allocation may fail on one rank alone.
+        if not is_rank_zero:
+            packed_state = packed_state.new_empty(int(length))
+    dist.broadcast(packed_state, src=0)
+    return _from_bytes(packed_state)
 
 
-def _send(samples: Samples, device: torch.device) -> None:
-    """Announce each piece's size, and send it once rank 0 has memory for it. Size 0 ends the exchange."""
-    wanted = torch.zeros(1, dtype=torch.int64, device=device)
+def _send_samples(samples: Samples, device: torch.device) -> None:
+    message = torch.zeros(1, dtype=torch.int64, device=device)  # holds each length and each answer
     sample_bytes = samples.task.features * samples.task.dtype.itemsize
-    size = math.ceil(max(samples.budget // _PIECES, 2**16) / sample_bytes)
+    piece_bytes = max(samples.budget // _PIECES, _MIN_PIECE_BYTES)
+    samples_per_piece = math.ceil(piece_bytes / sample_bytes)
     try:
-        for piece in samples.contents.pieces(size):
-            packed = _packed(state_from(piece), device)
-            dist.send(wanted.fill_(len(packed)), 0)
-            dist.recv(wanted, 0)
-            if not wanted:
+        for piece in samples.contents.pieces(samples_per_piece):
+            packed = _to_bytes(state_from(piece), device)
+            dist.send(message.fill_(len(packed)), dst=0)
+            dist.recv(message, src=0)
+            is_accepted = bool(message)
+            if not is_accepted:
                 break
-            dist.send(packed, 0)
+            dist.send(packed, dst=0)
     finally:
-        dist.send(wanted.zero_(), 0)
+        dist.send(message.zero_(), dst=0)
 
 
-def _receive_all(samples: Samples, device: torch.device, consume: bool) -> Samples:
-    """Merge the other ranks' samples. After a failure, decline their pieces, so that none is left waiting."""
-    failures: list[Exception] = []
-    size = torch.zeros(1, dtype=torch.int64, device=device)
+def _receive_samples(samples: Samples, device: torch.device, consume: bool) -> Samples:
+    """Merge the other ranks' samples into rank 0's. An error is raised only once they have all finished."""
+    failures: list[Exception] = []  # `noting` catches an error and appends it here.
+    message = torch.zeros(1, dtype=torch.int64, device=device)  # holds each length and each answer
     if not consume:
         with noting(failures):
             samples = samples.copy()
-    for source in range(1, dist.get_world_size()):
-        dist.recv(size, source)
-        while length := int(size):
+
+    for sender in range(1, dist.get_world_size()):
+        dist.recv(message, src=sender)
+        while length := int(message):
             with noting(failures):
                 packed = torch.empty(length, dtype=torch.uint8, device=device)
-            dist.send(size.fill_(not failures), source)
-            if not failures:
-                dist.recv(packed, source)
+            is_accepted = not failures
+            dist.send(message.fill_(is_accepted), dst=sender)
+            if is_accepted:
+                dist.recv(packed, src=sender)
                 with noting(failures):
-                    samples.merge(contents_from(_unpacked(packed), samples.task.dtype))
-            dist.recv(size, source)
+                    samples.merge(contents_from(_from_bytes(packed), samples.task.dtype))
+            dist.recv(message, src=sender)
     if failures:
         raise failures[0]
     return samples
 
 
-def _packed(tensors: dict[str, Tensor], device: torch.device) -> Tensor:
+def _to_bytes(tensors: dict[str, Tensor], device: torch.device) -> Tensor:
+    """Serialize named tensors into one tensor of bytes."""
     file = io.BytesIO()
+    # Copy, because `torch.save` would write the whole storage behind a view.
     torch.save({name: value.to("cpu", copy=True) for name, value in tensors.items()}, file)
     return torch.frombuffer(file.getbuffer(), dtype=torch.uint8).to(device)
 
 
-def _unpacked(packed: Tensor) -> dict[str, Tensor]:
+def _from_bytes(packed: Tensor) -> dict[str, Tensor]:
     return torch.load(io.BytesIO(packed.cpu().numpy().tobytes()), weights_only=True)

@@ -1,4 +1,9 @@
-"""The labeled and the unlabeled samples of one fit, within one memory budget."""
+"""The labeled and the unlabeled samples of one fit, within one memory budget.
+
+`Samples` does the work behind the public `ClassStatistics`. It has two `Store`s, each of which keeps samples
+up to a capacity, and a subset of them after that. The labeled store may use the whole budget. The unlabeled
+one gets what is left, so it shrinks as labeled samples arrive.
+"""
 
 import copy
 
@@ -12,15 +17,17 @@ from .._inputs.batch import Batch
 from .._inputs.task import Task
 from .anomaly_store import AnomalyStore
 from .contents import Contents
+from .relabeling import REMOVED
 from .store import Dropped, Store
 
-DEFAULT_BUDGET = 2**30
-_FEWEST_PER_CLASS = 4
-_LEAST_AREA_SHARE = 0.25
+DEFAULT_BUDGET = 2**30  # bytes
+_MIN_CAPACITY_PER_CLASS = 4  # samples, however small the budget is
+_BUDGET_STEPS = 16  # The unlabeled store shrinks by 1/16 of the budget at a time, as each step copies it.
+_MIN_AREA_SHARE = 0.25  # See `outvoted_classes`.
 
 
 class Samples:
-    """A store of labeled samples and one of unlabeled ones. `ClassStatistics` is its public interface."""
+    """The two stores, for batches of one `Task`: a head's kind of labels, its sizes and its class names."""
 
     def __init__(self, task: Task, normalize: bool, budget: int) -> None:
         self.normalize = normalize
@@ -31,24 +38,33 @@ class Samples:
         """Forget everything, and take batches for this task."""
         self.task = task
         self._expected_repeats = 0.0
-        self._areas: Tensor | None = None  # the sum of the batches' areas. It is not saved or merged.
-        soft = task.is_multilabel
+        # For masks, how many positions of the maps each class's pixels would fill. It is not saved or merged.
+        self._areas: Tensor | None = None
+        soft = task.is_multilabel  # Tags are stored as soft labels.
         store_type = Store if task.has_labels else AnomalyStore
-        self.labeled = store_type(task.features, task.stored_classes, task.dtype, self._capacity(soft), soft)
+        capacity = self._labeled_capacity(soft)
+        self.labeled = store_type(task.features, task.stored_classes, task.dtype, capacity, soft)
         self.forget_unlabeled()
 
     def forget_unlabeled(self) -> None:
-        self.unlabeled = Store(self.task.features, 1, self.task.dtype, self._unlabeled_capacity(), soft=False)
+        capacity = self._unlabeled_capacity()
+        self.unlabeled = Store(
+            self.task.features, classes=1, dtype=self.task.dtype, capacity=capacity, soft=False
+        )
 
     @property
     def contents(self) -> Contents:
         return Contents(
-            self.task, self.normalize, self.labeled.rows, self.labeled.dropped, self.unlabeled.kept.x
+            task=self.task,
+            normalize=self.normalize,
+            rows=self.labeled.rows,
+            dropped=self.labeled.dropped,
+            unlabeled=self.unlabeled.kept.x,
         )
 
     @property
     def counts(self) -> Tensor:
-        """As `ClassStatistics.counts`."""
+        """The samples seen in each class. For a multi-label head, each label's expected positives."""
         store = self.labeled
         if not self.task.is_multilabel:
             return store.counts
@@ -67,33 +83,43 @@ class Samples:
         self._expected_repeats = share
 
     def add(self, batch: Batch) -> None:
-        self._add(batch, self.normalize)
-        if batch.areas is not None:
-            self._areas = (
-                batch.areas if self._areas is None else self._areas + batch.areas.to(self._areas.device)
-            )
+        self._add_labeled(batch, self.normalize)
+        if batch.areas is None:
+            return
+        if self._areas is None:
+            self._areas = batch.areas
+        else:
+            self._areas = self._areas + batch.areas.to(self._areas.device)
 
     def outvoted_classes(self) -> list[int]:
-        """The classes of the masks that have some positions, but far fewer than their pixels would fill."""
+        """The classes of the masks that have some positions, but far fewer than their pixels would fill.
+
+        A position of a feature map takes the commonest label of its pixels, so thin classes lose positions.
+        """
         if self._areas is None:
             return []
         counts = self.counts.cpu()
-        return places_of((counts > 0) & (counts < _LEAST_AREA_SHARE * self._areas.cpu())).tolist()
+        is_outvoted = (counts > 0) & (counts < _MIN_AREA_SHARE * self._areas.cpu())
+        return places_of(is_outvoted).tolist()
 
     def add_unlabeled(self, batch: Batch) -> None:
         with exact_arithmetic(batch.rows.x.device):
             self.unlabeled.add(batch, self.normalize)
 
     def merge(self, contents: Contents, places: list[int] | None = None) -> "Samples":
-        """Add other contents. `places` gives each of their classes' index here, or else they are matched."""
+        """Add the contents of other statistics, whose samples are already normalized if they should be.
+
+        Their class k becomes class `places[k]` here. By default, classes are matched by name or by index.
+        """
         places = places or contents.places_in(self.task, self.normalize)
         with exact_arithmetic(contents.rows.x.device):
             contents = contents.relabeled(places, self.task)
-            self._add(Batch.whole(contents.rows), normalize=False, dropped=contents.dropped)
+            self._add_labeled(Batch.whole(contents.rows), normalize=False, dropped=contents.dropped)
             self.unlabeled.add(Batch.unlabeled(contents.unlabeled))
         return self
 
     def empty(self) -> "Samples":
+        """An object with the same task and budget, and no samples."""
         other = copy.copy(self)
         other.reset(self.task)
         return other
@@ -106,7 +132,7 @@ class Samples:
     def without_class(self, label: int) -> "Samples":
         """A copy without one class, and without any copies of its samples among the unlabeled ones."""
         places = list(range(self.task.classes))
-        places[label] = -1
+        places[label] = REMOVED
         contents = self.contents
         unlabeled = contents.unlabeled
         kept = self.labeled.kept
@@ -114,7 +140,8 @@ class Samples:
         if len(unlabeled) and len(removed):
             # `is_copy` searches by length, which all normalized samples share, so center them first.
             center = unlabeled.mean(0)
-            contents = contents._replace(unlabeled=unlabeled[~is_copy(unlabeled - center, removed - center)])
+            is_removed = is_copy(unlabeled - center, removed - center)
+            contents = contents._replace(unlabeled=unlabeled[~is_removed])
         return self.empty().merge(contents, places)
 
     def for_task(self, task: Task, normalize: bool) -> "Samples":
@@ -124,25 +151,29 @@ class Samples:
             return self
         return Samples(task, normalize, self.budget).merge(self.contents, places)
 
-    def _add(self, batch: Batch, normalize: bool, dropped: Dropped | None = None) -> None:
+    def _add_labeled(self, batch: Batch, normalize: bool, dropped: Dropped | None = None) -> None:
+        """Add to the labeled store, and shrink the unlabeled one to what is left of the budget."""
         with exact_arithmetic(batch.rows.x.device):
-            if batch.rows.targets.probabilities is not None and not self.labeled.soft:
-                self.labeled = self.labeled.resized(self._capacity(soft=True), soft=True)
+            has_soft_labels = batch.rows.targets.probabilities is not None
+            if has_soft_labels and not self.labeled.soft:
+                self.labeled = self.labeled.resized(self._labeled_capacity(soft=True), soft=True)
             self.labeled.add(batch, normalize)
             self.labeled.add_dropped(dropped)
             capacity = self._unlabeled_capacity()
             if capacity < self.unlabeled.capacity:
                 self.unlabeled = self.unlabeled.resized(capacity, soft=False)
 
-    def _capacity(self, soft: bool) -> int:
+    def _labeled_capacity(self, soft: bool) -> int:
         """How many labeled samples fit the budget. Soft labels are stored too, and count towards it."""
         task = self.task
         width = task.features + task.stored_classes if soft else task.features
-        return max(self.budget // (width * task.dtype.itemsize), _FEWEST_PER_CLASS * task.classes)
+        return max(self.budget // (width * task.dtype.itemsize), _MIN_CAPACITY_PER_CLASS * task.classes)
 
     def _unlabeled_capacity(self) -> int:
-        """How many unlabeled samples fit beside the labeled ones. It falls in steps of 1/16 of the budget."""
-        store = self.labeled
-        free = 0 if store.dropped else 16 * (store.capacity - store.size) // store.capacity
-        whole = self.budget // (self.task.features * self.task.dtype.itemsize)
-        return max(whole * free // 16, 1)
+        """How many unlabeled samples fit beside the labeled ones. It is at least 1."""
+        labeled = self.labeled
+        if labeled.dropped:  # The labeled samples have already passed the budget.
+            return 1
+        free_steps = _BUDGET_STEPS * (labeled.capacity - labeled.size) // labeled.capacity
+        whole_capacity = self.budget // (self.task.features * self.task.dtype.itemsize)
+        return max(whole_capacity * free_steps // _BUDGET_STEPS, 1)

@@ -1,8 +1,18 @@
-"""Statistics as named tensors, in the present format and from the earlier ones."""
+"""Convert the contents of `ClassStatistics` to named tensors, and back from those of any format.
+
+The same tensors serve as the statistics' state dict, inside their pickles, and as messages between ranks:
+
+- `format_version`.
+- `layout`: the numbers of features and classes, `normalize`, and a code for a multi-label or an anomaly head.
+- `rows` and `labels`: the labeled samples that are kept, with `groups`, `weights` and `probabilities` if they
+  have any.
+- `class_names`, if there are any, as the bytes of a JSON list.
+- The fields of `Dropped`, if some samples did not fit the memory budget and were summed up.
+- `unlabeled`, if there are unlabeled samples.
+"""
 
 import json
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,14 +25,20 @@ from .._inputs.task import MaskTask, Task, task_from
 from .contents import Contents
 from .store import Dropped
 
-_SUMS = ("counts", "means", "scatter")  # Every format has all of these or none.
+_SUMS = ("counts", "means", "scatter")  # of the dropped samples. Every format has all of these or none.
 _INTEGERS = ("layout", "class_names", "groups", "counts", "set_aside")
 _NOT_NEGATIVE = (
-    *("layout", "labels", "weights", "probabilities"),
-    *("counts", "totals", "set_aside", "set_aside_totals"),
+    "layout",
+    "labels",
+    "weights",
+    "probabilities",
+    "counts",
+    "totals",
+    "set_aside",
+    "set_aside_totals",
 )
 _ENTRIES = {"rows", "unlabeled", *_INTEGERS, *_NOT_NEGATIVE, *Dropped._fields}
-# The optional fourth entry of a layout.
+# The codes in the optional fourth entry of a layout.
 _MULTILABEL = 1
 _ANOMALY = 2
 _DAMAGED = "These are not whole statistics. Pass what ClassStatistics.state_dict() gave."
@@ -32,15 +48,14 @@ def state_from(contents: Contents) -> dict[str, Tensor]:
     """Views of the contents' tensors, under their saved names."""
     task = contents.task
     rows = contents.rows
-    on_cpu = partial(torch.tensor, device="cpu")
     layout = [task.features, task.classes, contents.normalize]
     if task.is_multilabel:
         layout.append(_MULTILABEL)
     if not task.has_labels:
         layout.append(_ANOMALY)
     state = {
-        "format_version": on_cpu(FORMAT_VERSION),
-        "layout": on_cpu(layout),
+        "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
+        "layout": torch.tensor(layout, device="cpu"),
         "rows": rows.x,
         "labels": rows.targets.labels,
         "groups": rows.groups,
@@ -48,7 +63,8 @@ def state_from(contents: Contents) -> dict[str, Tensor]:
         "probabilities": rows.targets.probabilities,
     }
     if task.names:
-        state["class_names"] = on_cpu(list(json.dumps(task.names).encode()), dtype=torch.uint8)
+        name_bytes = list(json.dumps(task.names).encode())
+        state["class_names"] = torch.tensor(name_bytes, dtype=torch.uint8, device="cpu")
     if contents.dropped:
         state |= contents.dropped._asdict()
     if len(contents.unlabeled):
@@ -57,45 +73,35 @@ def state_from(contents: Contents) -> dict[str, Tensor]:
 
 
 def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
-    """Saved statistics of any format. Raises ValueError if they are damaged or newer."""
+    """Read saved statistics of any format. Raises ValueError if they are damaged or newer."""
+    _check_version(state)
+    state = {name: state[name] for name in _ENTRIES if name in state}
+    _check_entries(state)
+    task, normalize = _read_layout(state, dtype)
+    _check_shapes(state, task)
+
+    # Tags and masks were encoded before they were stored, so their samples are checked as plain ones.
+    plain_task = Task(task.features, task.stored_classes, dtype, names=None)
+    rows = _read_rows(state, plain_task if task.has_labels else task)
+    unlabeled = plain_task.check_unlabeled(state.get("unlabeled", [])).rows.x
+    return Contents(task, normalize, rows=rows, dropped=_read_dropped(state), unlabeled=unlabeled)
+
+
+def _check_version(state: Any) -> None:
     if not isinstance(state, Mapping):
         raise ValueError(_DAMAGED)
     version = state.get("format_version")
     if not (isinstance(version, Tensor) and version.numel() == 1):
         raise _damaged("format_version")
     require_known_format(version.item(), "These statistics have")
-    state = {name: state[name] for name in _ENTRIES if name in state}
-    _check_entries(state)
-    features, classes, normalize, *kind = state["layout"].tolist()
-    names = _names_in(state, classes)
-    has_labels = kind != [_ANOMALY]
-    task = task_from(features, classes, dtype, multilabel=bool(kind), names=names, has_labels=has_labels)
-    if not has_labels and len(state["rows"]) and "groups" not in state:
-        raise _damaged("groups")
-    _check_shapes(state, task)
-
-    plain = Task(features, task.stored_classes, dtype, names=None)
-    rows = (plain if has_labels else task).check(state["rows"], state["labels"]).rows
-    targets = rows.targets._replace(weights=state.get("weights"), probabilities=state.get("probabilities"))
-    unlabeled = plain.check_unlabeled(state.get("unlabeled", [])).rows.x
-    dropped = None
-    if "counts" in state:  # Format 1 had no outliers, and formats 1 and 2 had no weights.
-        set_aside = state.get("set_aside", 0 * state["counts"])
-        like = state["means"]
-        older = {"totals": state["counts"].to(like), "set_aside_totals": set_aside.to(like)}
-        sums = older | {"set_aside": set_aside} | dict(state)
-        dropped = Dropped(**{name: sums[name] for name in Dropped._fields})
-    return Contents(task, bool(normalize), Rows(rows.x, targets, state.get("groups")), dropped, unlabeled)
-
-
-def _damaged(name: str) -> ValueError:
-    return ValueError(f"{_DAMAGED} The entry {name!r} is missing or damaged.")
 
 
 def _check_entries(state: Mapping[str, Tensor]) -> None:
     """Check that the entries are there, and that each holds numbers of the right kind."""
-    has_sums = not state.keys().isdisjoint(Dropped._fields)
-    for name in ("layout", "rows", "labels", *(_SUMS if has_sums else ())):
+    required = ["layout", "rows", "labels"]
+    if any(name in state for name in Dropped._fields):
+        required += _SUMS
+    for name in required:
         if name not in state:
             raise _damaged(name)
     for name, values in state.items():
@@ -108,11 +114,26 @@ def _check_entries(state: Mapping[str, Tensor]) -> None:
         if name in ("means", "scatter") and not values.isfinite().all():
             raise _damaged(name)
     layout = state["layout"]
-    if layout.shape not in ((3,), (4,)) or not layout[:2].all():
+    if layout.shape not in ((3,), (4,)) or not layout[:2].all():  # Neither size may be zero.
         raise _damaged("layout")
 
 
-def _names_in(state: Mapping[str, Tensor], classes: int) -> tuple[str, ...] | None:
+def _read_layout(state: Mapping[str, Tensor], dtype: torch.dtype) -> tuple[Task, bool]:
+    """The task that the statistics were collected for, and whether their samples are normalized."""
+    features, classes, normalize, *code = state["layout"].tolist()
+    is_anomaly = code == [_ANOMALY]
+    is_multilabel = bool(code) and not is_anomaly
+    names = _read_names(state, classes)
+    task = task_from(
+        features, classes, dtype, multilabel=is_multilabel, names=names, has_labels=not is_anomaly
+    )
+    # An anomaly head's groups also tell which positions form one map, so they are not optional.
+    if is_anomaly and len(state["rows"]) and "groups" not in state:
+        raise _damaged("groups")
+    return task, bool(normalize)
+
+
+def _read_names(state: Mapping[str, Tensor], classes: int) -> tuple[str, ...] | None:
     if "class_names" not in state:
         return None
     try:
@@ -125,26 +146,69 @@ def _names_in(state: Mapping[str, Tensor], classes: int) -> tuple[str, ...] | No
 
 
 def _check_shapes(state: Mapping[str, Tensor], task: Task) -> None:
-    width = task.stored_classes
-    samples = state["labels"].shape[:1]
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(Dropped._fields, (width,))
-    shapes |= {"means": (width, task.features), "scatter": (task.features, task.features)}
-    shapes |= dict.fromkeys(("labels", "groups", "weights"), samples)
-    shapes |= {"rows": (*samples, task.features), "probabilities": (*samples, width)}
+    features = task.features
+    classes = task.stored_classes
+    per_sample = state["labels"].shape[:1]
+    shapes: dict[str, tuple[int, ...]] = {
+        "totals": (classes,),
+        "means": (classes, features),
+        "scatter": (features, features),
+        "counts": (classes,),
+        "set_aside": (classes,),
+        "set_aside_totals": (classes,),
+        "labels": per_sample,
+        "groups": per_sample,
+        "weights": per_sample,
+        "rows": (*per_sample, features),
+        "probabilities": (*per_sample, classes),
+    }
     for name, shape in shapes.items():
         if name in state and state[name].shape != shape:
             raise _damaged(name)
 
 
+def _read_rows(state: Mapping[str, Tensor], task: Task) -> Rows:
+    """The labeled samples, whose values and labels are checked as those of a new batch would be."""
+    rows = task.check(state["rows"], state["labels"]).rows
+    targets = rows.targets._replace(weights=state.get("weights"), probabilities=state.get("probabilities"))
+    return Rows(rows.x, targets, state.get("groups"))
+
+
+def _read_dropped(state: Mapping[str, Tensor]) -> Dropped | None:
+    """Format 1 had no outliers. Formats 1 and 2 had no weights, so there each weight equals its count."""
+    if "counts" not in state:
+        return None
+    counts = state["counts"]
+    means = state["means"]
+    set_aside = state.get("set_aside", 0 * counts)
+    return Dropped(
+        totals=state.get("totals", counts.to(means)),
+        means=means,
+        scatter=state["scatter"],
+        counts=counts,
+        set_aside=set_aside,
+        set_aside_totals=state.get("set_aside_totals", set_aside.to(means)),
+    )
+
+
+def _damaged(name: str) -> ValueError:
+    return ValueError(f"{_DAMAGED} The entry {name!r} is missing or damaged.")
+
+
+# Pickles hold the tensors above, and beside them the task, `normalize` and the memory budget.
+
+
 def task_fields(task: Task) -> tuple[Any, ...]:
-    """The arguments of `task_from`, which is how pickles hold a task."""
+    """A task as the positional arguments of `task_from`, which is how pickles hold it."""
     ignore_index = task.ignore_index if isinstance(task, MaskTask) else None
     fields = (task.features, task.classes, task.dtype, ignore_index, task.is_multilabel, task.names)
-    return fields if task.has_labels else (*fields, False)
+    if task.has_labels:  # That is the default of the last argument.
+        return fields
+    return (*fields, task.has_labels)
 
 
 def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 pickled the object's attributes."""
+    """Convert a pickle of format 1, which held the object's attributes, to what a present one holds."""
     features = old["_features"]
     classes = old["_classes"]
     normalize = old["_normalize"]
@@ -155,6 +219,7 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         "rows": old["_rows"],
         "labels": old["_labels"],
     }
-    state |= zip(_SUMS, old["_rest"] or (), strict=False)
+    if old["_rest"]:  # the sums of the dropped samples
+        state.update(zip(_SUMS, old["_rest"], strict=False))
     budget = old["_capacity"] * features * dtype.itemsize
     return {"layout": (features, classes, dtype), "normalize": normalize, "budget": budget, "state": state}

@@ -1,4 +1,7 @@
-"""What a fit needs to know about the data, gathered in bounded memory."""
+"""`ClassStatistics`, the public way to collect the data of a fit in several steps and in bounded memory.
+
+The class checks its arguments and leaves the work to a `Samples` object, which holds the samples.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -182,7 +185,8 @@ class ClassStatistics:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        saved = saved if "state" in saved else from_version_1(saved)
+        if "state" not in saved:
+            saved = from_version_1(saved)
         self._samples = Samples(task_from(*saved["layout"]), saved["normalize"], saved["budget"])
         self.load_state_dict(saved["state"])
 

@@ -1,7 +1,15 @@
-"""Keep samples while they fit a capacity, and after that a subset of them and the moments of the others.
+"""Hold the samples of a fit in bounded memory.
 
-The subset is each class's lowest hashes. So it is even across the classes, and depends on the samples'
-content and not on their order. Adding samples never synchronizes with the host.
+`Store.add` appends batches, and never synchronizes with the host. Whenever the store passes its capacity, it
+cuts itself down:
+
+1. It ranks its samples by their hashes (`subset.py`), and keeps the first `subset_size` of them.
+2. It sums the others into `Dropped`: their class means and their within-class scatter.
+
+`Store.collect` then hands the kept samples and the sums to the fit. A store of one class, as for unlabeled
+samples, keeps no sums: what it drops is gone.
+
+Axes: N samples, p features, K classes.
 """
 
 from typing import NamedTuple
@@ -10,31 +18,28 @@ import torch
 from torch import Tensor
 
 from .._common.hashing import content_hashes
-from .._common.indexing import (
-    chunk_size,
-    count_by_class,
-    indices_of,
-    order_by_class,
-    sum_by_class,
-    take,
-    take_in_place,
-)
+from .._common.indexing import chunk_size, count_by_class, take, take_in_place
 from .._fit.moments import Moments, Targets, add_moments, moments_of, require_covariance_fits
 from .._fit.outliers import find_outliers
 from .._fit.quadratic import unit_length
 from .._fit.sample_size import NO_GROUP
 from .._fit.training_set import Collected
 from .._inputs.batch import Batch, Rows
+from .subset import RankedSamples, rank_samples
 
 # A full store drops 1/16 of its samples at a time. Dropping fewer would mean more sorting.
 _DROPPED_PART = 16
+# The outliers' threshold is estimated from this many samples in all or per class, whichever is more.
 _THRESHOLD_SAMPLES = 2048
+_THRESHOLD_SAMPLES_PER_CLASS = 5
 
 
 class Entries(NamedTuple):
+    """A table with one row for each stored sample."""
+
     x: Tensor  # [N, p]
     labels: Tensor  # [N]
-    hashes: Tensor  # [N]
+    hashes: Tensor  # of each sample's content, [N]
     groups: Tensor  # [N]
     weights: Tensor  # [N]; 0 for a duplicate, whose weight was added to its first copy
     probabilities: Tensor  # [N, K], or [N, 0] in a store of hard labels
@@ -48,24 +53,30 @@ class Entries(NamedTuple):
 
 
 class Dropped(NamedTuple):
-    """What remains of the samples that a store had no capacity for, under its saved names."""
+    """The sums of the samples that a store had no capacity for. The fields' names are also saved keys.
 
-    totals: Tensor  # the first three are the `Moments` of all but the outliers
-    means: Tensor
-    scatter: Tensor
-    counts: Tensor  # how many those were, [K]
-    set_aside: Tensor  # how many outliers there were, [K]
-    set_aside_totals: Tensor  # and their weight, [K]
+    Outliers are set aside: they count in the last two fields, and not in the first four.
+    """
+
+    totals: Tensor  # the weight of each class, [K]
+    means: Tensor  # [K, p]
+    scatter: Tensor  # within the classes, [p, p]
+    counts: Tensor  # the number of samples, [K]
+    set_aside: Tensor  # the number of outliers, [K]
+    set_aside_totals: Tensor  # the weight of the outliers, [K]
 
     @property
     def moments(self) -> Moments:
         return Moments(self.totals, self.means, self.scatter)
 
     def plus(self, other: "Dropped | None") -> "Dropped":
-        if not other:
+        if other is None:
             return self
+        moments = add_moments(other.moments, self.moments)
         return Dropped(
-            **add_moments(other.moments, self.moments)._asdict(),
+            totals=moments.totals,
+            means=moments.means,
+            scatter=moments.scatter,
             counts=self.counts + other.counts,
             set_aside=self.set_aside + other.set_aside,
             set_aside_totals=self.set_aside_totals + other.set_aside_totals,
@@ -73,29 +84,31 @@ class Dropped(NamedTuple):
 
 
 class Store:
-    """Every sample that was added is in `kept` or in `dropped`. A store of one class keeps no sums."""
+    """Up to `capacity` samples in `kept`, and the sums of all the others in `dropped`."""
 
     def __init__(self, features: int, classes: int, dtype: torch.dtype, capacity: int, soft: bool) -> None:
         self.classes = classes
         self.capacity = capacity
-        self.soft = soft
-        self.size = 0
+        self.soft = soft  # whether it stores soft labels
+        self.size = 0  # the number of samples that it keeps at present
+        self.subset_size = capacity - capacity // _DROPPED_PART  # the size after a cut
         self.dropped: Dropped | None = None
-        self._grouped = False
-        self._weighted = False
-        self.subset_size = capacity - capacity // _DROPPED_PART
-        # Past the capacity there is headroom for this many samples, which are added before each cut.
+        self._grouped = False  # whether any sample has come with a group
+        self._weighted = False  # whether any weight may differ from 1
+
         soft_width = classes if soft else 0
+        # Samples are appended this many at a time, so the size may pass the capacity by this much.
         self._headroom = chunk_size(features + soft_width)
-        ids = torch.empty(0, dtype=torch.int64, device="cpu")
-        reals = ids.to(dtype)
+        no_integers = torch.empty(0, dtype=torch.int64, device="cpu")
+        no_floats = no_integers.to(dtype)
+        # The allocated table, whose first `size` rows are in use.
         self._space = Entries(
-            x=reals.view(0, features),
-            labels=ids,
-            hashes=ids,
-            groups=ids,
-            weights=reals,
-            probabilities=reals.view(0, soft_width),
+            x=no_floats.view(0, features),
+            labels=no_integers,
+            hashes=no_integers,
+            groups=no_integers,
+            weights=no_floats,
+            probabilities=no_floats.view(0, soft_width),
         )
 
     @property
@@ -104,7 +117,7 @@ class Store:
 
     @property
     def rows(self) -> Rows:
-        """The kept samples, with weights and groups only if there have been any."""
+        """The kept samples in the form of a batch, with weights and groups only if there have been any."""
         kept = self.kept
         targets = self._targets(kept)._replace(weights=kept.weights if self._weighted else None)
         return Rows(kept.x, targets, kept.groups if self._grouped else None)
@@ -115,12 +128,16 @@ class Store:
 
     @property
     def counts(self) -> Tensor:
+        """The samples seen in each class, whether kept or dropped, [K]."""
         counts = count_by_class(self.kept.labels, self.classes)
         if self.dropped:
             counts += self.dropped.counts + self.dropped.set_aside
         return counts
 
+    # Adding samples.
+
     def add(self, batch: Batch, normalize: bool = False) -> None:
+        """Append a batch, and cut the store down whenever it passes its capacity."""
         if self.classes > 1 and self.size + batch.total > self.capacity:
             require_covariance_fits(self._space.x.shape[1], "Raise memory_budget to hold all the samples")
         self.reserve(batch.total, batch.rows.x.device)
@@ -132,158 +149,173 @@ class Store:
                 end = self.size + len(new.x)
                 self._space.write(slice(self.size, end), new)
                 self.size = end
-                if end > self.capacity:
-                    self._cut()
+                if self.size > self.capacity:
+                    self._cut_to_subset()
 
     def reserve(self, incoming: int, device: torch.device) -> None:
-        """Grow, by doubling, for this many more samples. The first ones decide the device."""
-        full = self.capacity + self._headroom
-        length = len(self._space.x)
-        if min(self.size + incoming, full) <= length:
+        """Grow the table, by doubling, for `incoming` more samples. The first samples decide its device."""
+        max_length = self.capacity + self._headroom
+        old_length = len(self._space.x)
+        if min(self.size + incoming, max_length) <= old_length:
             return
-        length = max(self.size + incoming, 2 * length)
+        length = max(self.size + incoming, 2 * old_length)
         if 2 * length > self.capacity:
-            length = full
+            length = max_length
+
         kept = self.kept
-        device = self.device if self.size else device
+        if self.size:
+            device = self.device
         self._space = Entries(*(old.new_empty((length, *old.shape[1:]), device=device) for old in kept))
-        self._space.write(slice(self.size), Entries(*map(self._placed, kept)))
-        self.dropped = self.dropped and Dropped(*map(self._placed, self.dropped))
+        self._space.write(slice(self.size), Entries(*(self._placed(column) for column in kept)))
+        if self.dropped:
+            self.dropped = Dropped(*(self._placed(sums) for sums in self.dropped))
 
     def add_dropped(self, dropped: Dropped | None) -> None:
+        """Add the sums of another store, when the two are merged."""
         if dropped:
-            self.dropped = Dropped(*(self._placed(values).clone() for values in dropped)).plus(self.dropped)
+            own_copy = Dropped(*(self._placed(sums).clone() for sums in dropped))
+            self.dropped = own_copy.plus(self.dropped)
 
     def resized(self, capacity: int, soft: bool) -> "Store":
+        """A new store with the same contents, for another capacity or for soft labels."""
         x = self._space.x
         store = Store(x.shape[1], self.classes, x.dtype, capacity, soft)
         store.add(Batch.whole(self.rows))
         store.add_dropped(self.dropped)
         return store
 
+    def _entries(self, rows: Rows, normalize: bool) -> Entries:
+        """Turn incoming samples into rows of the table."""
+        x, targets, groups = rows._replace(x=rows.x.to(self._space.x.dtype)).mapped(self._placed)
+        if normalize:
+            x = unit_length(x)
+        hashes = content_hashes(x)
+        probabilities = x[:, :0]
+        if self.soft:
+            targets = targets._replace(classes=self.classes)
+            probabilities = targets.dense(x)
+            # Hash a soft label by how it differs from its hard label, so that a one-hot row adds nothing.
+            hard_targets = targets._replace(probabilities=None)
+            hashes = hashes + content_hashes(probabilities - hard_targets.dense(x))
+        if groups is None:
+            groups = torch.full_like(hashes, NO_GROUP)
+        return Entries(
+            x=x,
+            labels=targets.labels,
+            hashes=hashes,
+            groups=groups,
+            weights=targets.sample_weights(x),
+            probabilities=probabilities,
+        )
+
+    def _placed(self, values: Tensor) -> Tensor:
+        """The values in the store's dtype and on its device. Cast first, as a device may lack float64."""
+        if values.is_floating_point():
+            values = values.to(self._space.x.dtype)
+        return values.to(self.device)
+
+    # Cutting a full store.
+
+    def _cut_to_subset(self) -> None:
+        entries, ranked = self._merged_and_ranked()
+        if self.classes > 1:
+            self.dropped = self._sum_beyond_subset(entries, ranked.order).plus(self.dropped)
+
+        # Compact in place: the staying entries at the highest indices move to the lowest freed ones. Any
+        # surplus moves land beyond the new size, where they do no harm.
+        staying, leaving = ranked.order.tensor_split([self.subset_size])
+        freed = leaving.sort().values[: self.subset_size]
+        moving = staying.sort(descending=True).values[: len(freed)]
+        self.kept.weights.copy_(entries.weights)
+        self._space.write(freed, entries.part(moving))
+        self.size = self.subset_size
+        self._weighted = True
+
+    def _merged_and_ranked(self) -> tuple[Entries, RankedSamples]:
+        """The kept entries, with each duplicate's weight moved to its first copy, and their ranking."""
+        kept = self.kept
+        ranked = rank_samples(
+            labels=kept.labels,
+            hashes=kept.hashes,
+            groups=kept.groups,
+            weights=kept.weights,
+            classes=self.classes,
+            has_groups=self._grouped,
+        )
+        return kept._replace(weights=ranked.weights), ranked
+
+    def _sum_beyond_subset(self, entries: Entries, order: Tensor) -> Dropped:
+        """Sum up the entries that follow the first `subset_size` in `order`.
+
+        Outliers are left out at this point, because they could never be removed from the sums. Their
+        threshold is estimated from the first entries in `order`.
+        """
+        reference_size = max(_THRESHOLD_SAMPLES, _THRESHOLD_SAMPLES_PER_CLASS * self.classes)
+        reference = entries.part(order[:reference_size])
+        _, threshold = find_outliers(reference.x, self._targets(reference), reference.hashes, streaming=True)
+
+        leaving = entries.part(order[self.subset_size :])  # a copy, so it may be overwritten
+        is_outlier = threshold.excludes(leaving.x, leaving.labels)
+        targets = self._targets(leaving)
+        # `moments_of` needs roughly centered samples. The center is added back to the means.
+        centered = leaving.x.sub_(threshold.center).masked_fill_(is_outlier[:, None], 0)
+        moments = moments_of(centered, targets._replace(weights=leaving.weights * ~is_outlier))
+        return Dropped(
+            totals=moments.totals,
+            means=moments.means + threshold.center,
+            scatter=moments.scatter,
+            counts=count_by_class(leaving.labels, self.classes, ~is_outlier),
+            set_aside=count_by_class(leaving.labels, self.classes, is_outlier),
+            set_aside_totals=targets._replace(weights=leaving.weights * is_outlier).totals(centered),
+        )
+
+    def _targets(self, entries: Entries) -> Targets:
+        probabilities = entries.probabilities if self.soft else None
+        return Targets(entries.labels, self.classes, entries.weights, probabilities)
+
+    # Reading the samples for a fit. The results are the same for any order of arrival.
+
     def collect(self, consume: bool = False) -> Collected:
-        """The distinct samples, the same for any order of arrival. `consume` empties the store."""
-        order, kept, copies = self._ranked()
+        """The distinct samples, sorted by class, and the sums of the dropped ones.
+
+        `consume` empties the store, and reuses its memory for the result.
+        """
+        entries, ranked = self._merged_and_ranked()
         counts = self.counts
         dropped = self.dropped
-        has_rest = dropped and dropped.totals.any()
-        index = order[: kept.weights.count_nonzero()]
-        if has_rest and len(index) > self.subset_size:
-            dropped = self._summed(kept, index).plus(dropped)
+        has_sums = dropped is not None and dropped.totals.any()
+        index = ranked.order[: entries.weights.count_nonzero()]  # Duplicates have weight 0, and come last.
+        if has_sums and len(index) > self.subset_size:
+            # Cut once more, since what has arrived after the last cut depends on the order of the batches.
+            dropped = self._sum_beyond_subset(entries, index).plus(dropped)
             index = index[: self.subset_size]
-        index = index[kept.labels[index].argsort(stable=True)]
-        x = take_in_place(kept.x, index) if consume else take(kept.x, index)
+        index = index[entries.labels[index].argsort(stable=True)]
+
         if consume:
+            x = take_in_place(entries.x, index)
             self.size = 0
-            self._space = kept.part(index[:0])
+            self._space = entries.part(index[:0])  # Unlike an empty slice, this lets go of the old table.
+        else:
+            x = take(entries.x, index)
         return Collected(
             x=x,
-            targets=self._targets(kept).part(index),
-            hashes=kept.hashes[index],
-            groups=kept.groups[index] if self._grouped else None,
-            copies=copies[index],
-            rest=dropped.moments if dropped and has_rest else None,
+            targets=self._targets(entries).part(index),
+            hashes=entries.hashes[index],
+            groups=entries.groups[index] if self._grouped else None,
+            copies=ranked.copies[index],
+            rest=dropped.moments if dropped and has_sums else None,
             counts=counts,
             outliers=dropped.set_aside.sum() if dropped else counts.new_zeros(()),
             outlier_totals=dropped.set_aside_totals if dropped else x.new_zeros(self.classes),
         )
 
-    def lowest(self, count: int) -> Tensor:
-        """Up to `count` distinct samples of a store of one class, the same for any order of arrival."""
-        kept, index = self.lowest_entries(count)
-        return take(kept.x, index)
+    def subset(self, max_count: int) -> Tensor:
+        """Up to `max_count` distinct samples [n, p] of a store of one class: those with the lowest hashes."""
+        entries, index = self.subset_entries(max_count)
+        return take(entries.x, index)
 
-    def lowest_entries(self, count: int) -> tuple[Entries, Tensor]:
-        """The entries with the weights of duplicates merged, and the indices of the `lowest` among them."""
-        order, kept, _ = self._ranked()
-        distinct = int(kept.weights.count_nonzero())
-        return kept, order[: min(count, distinct, self.subset_size)]
-
-    def _placed(self, values: Tensor) -> Tensor:
-        """Casting comes first, because a device may lack float64."""
-        if values.is_floating_point():
-            values = values.to(self._space.x.dtype)
-        return values.to(self.device)
-
-    def _entries(self, rows: Rows, normalize: bool) -> Entries:
-        x, targets, groups = rows._replace(x=rows.x.to(self._space.x.dtype)).mapped(self._placed)
-        if normalize:
-            x = unit_length(x)
-        hashes = content_hashes(x)
-        soft = x[:, :0]
-        if self.soft:  # Hash the soft labels too, in such a way that a one-hot row equals a hard label.
-            targets = targets._replace(classes=self.classes)
-            soft = targets.dense(x)
-            hashes = hashes + content_hashes(soft - targets._replace(probabilities=None).dense(x))
-        if groups is None:
-            groups = torch.full_like(hashes, NO_GROUP)
-        return Entries(x, targets.labels, hashes, groups, targets.sample_weights(x), soft)
-
-    def _targets(self, entries: Entries) -> Targets:
-        soft = entries.probabilities if self.soft else None
-        return Targets(entries.labels, self.classes, entries.weights, soft)
-
-    def _ranked(self) -> tuple[Tensor, Entries, Tensor]:
-        """Rank the samples by how long they should be kept, and merge their duplicates.
-
-        Returns the indices [N] in that order, the entries with merged weights, and each one's copies [N].
-
-        First come every class's lowest hash, then its second lowest, and so on; duplicates come last. A
-        sample among the first M of all the data is among the first M of any part that holds it. So cutting to
-        M samples along the way ends in the same subset as cutting once.
-        """
-        kept = self.kept
-        order = kept.groups.argsort(stable=True) if self._grouped else indices_of(kept.x)
-        order = order[order_by_class(kept.labels[order], kept.hashes[order])]
-        labels = kept.labels[order]
-        identities = torch.stack([labels, kept.hashes[order], kept.groups[order]])
-        is_new = torch.ones_like(labels, dtype=torch.bool)
-        is_new[1:] = (identities[:, 1:] != identities[:, :-1]).any(0)
-        runs = is_new.cumsum(0) - 1
-        sizes = count_by_class(labels, self.classes, is_new)
-        starts = sizes.cumsum(0) - sizes
-        places = (runs - starts[labels]).masked_fill(~is_new, self.size)
-
-        def given_to_first(sums: Tensor) -> Tensor:
-            return sums.scatter(0, order, sums[runs] * is_new)
-
-        weights = given_to_first(sum_by_class(kept.weights[order], runs, self.size))
-        copies = given_to_first(count_by_class(runs, self.size))
-        return order[places.argsort(stable=True)], kept._replace(weights=weights), copies
-
-    def _summed(self, entries: Entries, order: Tensor) -> Dropped:
-        """Sum up the entries that come after the subset in this order.
-
-        Outliers are left out now, because they could never be removed from the sum. Their threshold is
-        estimated from the first entries.
-        """
-        judges = entries.part(order[: max(_THRESHOLD_SAMPLES, 5 * self.classes)])
-        _, threshold = find_outliers(judges.x, self._targets(judges), judges.hashes, streaming=True)
-        gone = entries.part(order[self.subset_size :])
-        far = threshold.excludes(gone.x, gone.labels)
-        targets = self._targets(gone)
-        x = gone.x.sub_(threshold.center).masked_fill_(far[:, None], 0)
-        moments = moments_of(x, targets._replace(weights=gone.weights * ~far))
-        return Dropped(
-            totals=moments.totals,
-            means=moments.means + threshold.center,
-            scatter=moments.scatter,
-            counts=count_by_class(gone.labels, self.classes, ~far),
-            set_aside=count_by_class(gone.labels, self.classes, far),
-            set_aside_totals=targets._replace(weights=gone.weights * far).totals(x),
-        )
-
-    def _cut(self) -> None:
-        """Cut the entries down to the subset."""
-        order, entries, _ = self._ranked()
-        if self.classes > 1:
-            self.dropped = self._summed(entries, order).plus(self.dropped)
-        # Compact in place: the kept entries at the highest indices move to the lowest freed ones. Any surplus
-        # moves land beyond the new size, where they do no harm.
-        staying, leaving = order.tensor_split([self.subset_size])
-        holes = leaving.sort().values[: self.subset_size]
-        movers = staying.sort(descending=True).values[: len(holes)]
-        self.kept.weights.copy_(entries.weights)
-        self._space.write(holes, entries.part(movers))
-        self.size = self.subset_size
-        self._weighted = True
+    def subset_entries(self, max_count: int) -> tuple[Entries, Tensor]:
+        """All entries with the weights of duplicates merged, and the indices of the `subset` among them."""
+        entries, ranked = self._merged_and_ranked()
+        distinct = int(entries.weights.count_nonzero())
+        return entries, ranked.order[: min(max_count, distinct, self.subset_size)]

@@ -1,4 +1,9 @@
-"""The head that learns what is normal, and measures how far a sample is from it."""
+"""`SpikedAnomalyHead`, which learns what is normal, and measures how far a sample is from it.
+
+Its results come in three steps. `forward` gives a distance for each embedding, or for each position of a
+feature map. `score` reduces those to one number per sample. `novelty` ranks that number among the scores of
+held-out normal samples.
+"""
 
 from typing import Any, TypeVar
 
@@ -101,7 +106,7 @@ class SpikedAnomalyHead(Head):
             groups: As in `fit`.
             sample_weight: Must be None.
         """
-        # A compiled graph tells a record from a call by its labels.
+        # Pass empty labels, since a compiled graph takes a record without labels for a call of `forward`.
         super().record(embeddings, torch.empty(0), groups, sample_weight=sample_weight)
 
     @torch.no_grad()
@@ -188,13 +193,13 @@ class SpikedAnomalyHead(Head):
         Raises:
             RuntimeError: If the head is not fitted.
         """
-        return anomaly_report_from(self._whole_fit())
+        return anomaly_report_from(self._fitted_state())
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, normalize={self.normalize}, fitted={self.is_fitted}"
 
     @classmethod
-    def _built_for(cls: type[_Self], saved: files.SavedHead) -> _Self:
+    def _unfitted_like(cls: type[_Self], saved: files.SavedHead) -> _Self:
         return cls(saved.sizes.features, device="meta", dtype=saved.state["bulk"].dtype)
 
     def _arguments(self) -> dict[str, Any]:

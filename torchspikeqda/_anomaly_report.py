@@ -50,11 +50,12 @@ class AnomalyReport:
 
 
 def anomaly_report_from(state: Mapping[str, Tensor]) -> AnomalyReport:
-    samples, groups = map(from_digits, state["held_out_counts"].tolist())
+    """Read the report from the buffers of a fitted head, which store each count as digits."""
+    sample_digits, group_digits = state["held_out_counts"].tolist()
     typical_distance, high_distance = state["held_out_distances"].tolist()
     return AnomalyReport(
-        samples=samples,
-        groups=groups,
+        samples=from_digits(sample_digits),
+        groups=from_digits(group_digits),
         rank=int(state["shrinkage"].count_nonzero()),
         typical_distance=typical_distance,
         high_distance=high_distance,

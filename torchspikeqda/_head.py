@@ -1,4 +1,8 @@
-"""The head for one label per sample."""
+"""`SpikedQDAHead`, the head for one label per sample.
+
+It inherits `forward`, the other ways to fit, and saving from `Head`. This file adds the constructor, `fit`,
+the predictions and the novelty score.
+"""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -11,7 +15,7 @@ from ._fit.novelty import NoveltyParameters, Ranking
 from ._inference import novelty_of
 from ._inputs.weights import noticing_weights
 from ._settings import checked_settings, checked_size
-from ._state.format import NOVELTY, RANKING
+from ._state.format import NOVELTY_BUFFERS, RANKING_BUFFERS
 
 _Self = TypeVar("_Self", bound="SpikedQDAHead")
 
@@ -147,7 +151,7 @@ class SpikedQDAHead(Head):
 
     def _novelty(self, x: Tensor) -> Tensor:
         is_compiling = torch.compiler.is_dynamo_compiling()
-        if not is_compiling:
+        if not is_compiling:  # Otherwise `_in_graph` makes this check.
             self._state.require_fitted()
         if self._state.fitted and not self._state.has_novelty:
             raise RuntimeError(
@@ -157,11 +161,13 @@ class SpikedQDAHead(Head):
             )
 
         def score() -> Tensor:
-            parameters = NoveltyParameters(*[getattr(self, name) for name in NOVELTY])
-            ranking = Ranking(*[getattr(self, name) for name in RANKING])
+            parameters = NoveltyParameters(*[getattr(self, name) for name in NOVELTY_BUFFERS])
+            ranking = Ranking(*[getattr(self, name) for name in RANKING_BUFFERS])
             return novelty_of(x, self._coefficients(), parameters, ranking, self._task(), self.normalize)
 
-        return self._in_graph(score) if is_compiling else self._state.consistently(score)
+        if is_compiling:
+            return self._in_graph(score)
+        return self._state.consistently(score)  # Another thread may be installing a new fit.
 
     def extra_repr(self) -> str:
         return (

@@ -9,9 +9,10 @@ from ._multilabel import SpikedQDAMultilabelHead
 from ._state import files
 
 _HEADS = (SpikedQDAHead, SpikedQDAHead2d, SpikedQDAMultilabelHead, SpikedAnomalyHead)
-_KINDS = {kind.__name__: kind for kind in _HEADS}
+_HEAD_BY_NAME = {head.__name__: head for head in _HEADS}
 
 
 def load_any(source: Any, prefix: str | None = None, device: Any = None) -> Any:
-    """`load` of the class that the source names."""
-    return _KINDS[files.read(source, prefix).kind].load(source, prefix, device=device)
+    """Find out which class of head the source holds, and call that class's `load`."""
+    head_class = _HEAD_BY_NAME[files.read(source, prefix).kind]
+    return head_class.load(source, prefix, device=device)

@@ -1,6 +1,9 @@
-"""Fit a head on arrays, on a loader or on statistics, and report on the fit.
+"""The methods that fit a head on arrays, on a loader or on statistics, and report on the fit.
 
-Arrays and loaders are first collected into statistics, so every fit ends in `_fit`.
+Arrays and loaders are first collected into a `ClassStatistics`, so every fit ends in `_fit`. That checks the
+statistics, has the head's solver compute a new state, and installs the state in the buffers.
+
+A fit may *consume* statistics that nobody else holds. It then overwrites their samples, which saves a copy.
 """
 
 from collections.abc import Callable, Iterable
@@ -60,7 +63,7 @@ class FittingMixin(HeadModule):
         if unlabeled_loader is not None:
             self._solver.require_self_training()
         statistics = self.new_statistics(memory_budget=memory_budget)
-        check = AugmentationCheck()
+        augmentation_check = AugmentationCheck()
         is_distributed = collect(
             samples_of(statistics),
             model,
@@ -72,18 +75,19 @@ class FittingMixin(HeadModule):
             unpack=unpack_batch,
             progress=progress,
             distributed=distributed,
-            check=check,
+            check=augmentation_check,
         )
 
         is_silent_rank = is_distributed and rank() > 0
         with showing_stages(progress and not is_silent_rank):
             fit_and_consume(self, statistics, distributed=is_distributed)
+        # Every rank has the same fit, so a DDP wrapper need not send the head's buffers at every step.
         if is_distributed and stop_broadcasting(model, self):
             self._left_out_of_ddp = True
 
         with self._warnings.once_each():
             warn_of_training_mode(model)
-            if check.is_augmented(loader, BatchReader(self._task(), unpack_batch)):
+            if augmentation_check.is_augmented(loader, BatchReader(self._task(), unpack_batch)):
                 warn(f"{AUGMENTED} Give fit_loader a loader with the transforms that you use for validation.")
         return self
 
@@ -101,7 +105,7 @@ class FittingMixin(HeadModule):
         """
         task = self._task()
         statistics = ClassStatistics(task.features, task.classes, self.normalize, task.dtype, memory_budget)
-        samples_of(statistics).reset(task)
+        samples_of(statistics).reset(task)  # The constructor assumes one label per sample, and no names.
         return statistics
 
     def fit_statistics(self: _Self, statistics: ClassStatistics, *, distributed: bool = False) -> _Self:
@@ -129,17 +133,19 @@ class FittingMixin(HeadModule):
         Raises:
             RuntimeError: If the head is not fitted.
         """
-        return report_from(self._whole_fit(), self.class_names)
+        return report_from(self._fitted_state(), self.class_names)
 
     def _fit_arrays(
         self: _Self, embeddings: Any, labels: Any, groups: Any, weights: Any, unlabeled: Any
     ) -> _Self:
+        """The body of every head's `fit`."""
         weights = scaled(weights, weight_scale(weights))
         statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=weights)
         if unlabeled is not None:
             self._solver.require_self_training()
             statistics.update_unlabeled(unlabeled)
-        with nullcontext() if unlabeled is None else showing_stages(True, _QUIET_SECONDS):
+        progress = nullcontext() if unlabeled is None else showing_stages(True, delay=_QUIET_SECONDS)
+        with progress:
             if self._overrides_fit_statistics:
                 return self.fit_statistics(statistics)
             self._fit(statistics, distributed=False, consume=True)
@@ -147,6 +153,7 @@ class FittingMixin(HeadModule):
 
     @property
     def _overrides_fit_statistics(self) -> bool:
+        """Whether a subclass or a patch has replaced `fit_statistics`. Every fit then goes through it."""
         return getattr(self.fit_statistics, "__func__", None) is not FittingMixin.fit_statistics
 
     def _fit(self, statistics: ClassStatistics, distributed: bool, consume: bool) -> None:
@@ -156,6 +163,7 @@ class FittingMixin(HeadModule):
         own_device = self.bulk.device
         is_statistics = isinstance(statistics, ClassStatistics)
         samples_device = samples_of(statistics).labeled.device if is_statistics else own_device
+        # The checks come inside, so that a rank with bad statistics does not leave the others waiting.
         with failing_together(distributed, samples_device, own_device):
             if not is_statistics:
                 raise TypeError(f"Expected the result of new_statistics(), got {described(statistics)}.")
@@ -171,10 +179,15 @@ class FittingMixin(HeadModule):
                 "fit on every rank too, with the same samples or with distributed=True."
             )
 
-        follows_samples = self.bulk.is_meta or (self.bulk.is_cpu and not self._device_given)
-        self._state.install(state, samples_device if follows_samples else None)
+        moves_to_samples = self.bulk.is_meta or (self.bulk.is_cpu and not self._device_given)
+        self._state.install(state, device=samples_device if moves_to_samples else None)
 
     def _warn_of_missed_classes(self, task: Task, outvoted: list[int], absent: list[int]) -> None:
+        """Warn of `absent` classes, which have no samples, and of `outvoted` ones.
+
+        Those occur in masks: a position of a feature map takes the commonest label of its pixels, so a thin
+        class loses most of its area.
+        """
         names = self.class_names or range(self.num_classes)
         if outvoted:
             warn(

@@ -1,7 +1,15 @@
-"""A head's state, and how it follows PyTorch's protocols: devices, modes, state dicts and pickles.
+"""The root class of the heads: their state, and how it follows PyTorch's protocols.
 
-The functions at the end hand a head's parts to the rest of the package. They are not methods, so that they
-stay out of the public heads' interface.
+A head has no parameters. Its fit lives in buffers, which `_state/format.py` lists, and these objects manage
+it:
+
+- `_state`, a `Buffers`, knows whether the buffers hold a fit, and writes new fits into them.
+- `_solver`, a `Solver`, has the options of the fit, and computes one from samples.
+- `_listener`, a `Listener`, captures the head's inputs while a callback or `fit_loader` runs a model.
+- `_task()` makes a `Task`, which checks batches of the head's kind of labels.
+
+The functions at the end hand these parts to the rest of the package. They are not methods, so that they stay
+out of the public heads' interface.
 """
 
 import json
@@ -28,10 +36,12 @@ _Self = TypeVar("_Self", bound="HeadModule")
 class HeadModule(nn.Module):
     """The sizes, the options and the buffers of a head."""
 
+    # A subclass replaces these for its own kind of labels.
     _solver_type = Solver
     _task_type = Task
     _buffers_type = Buffers
-    bulk: Tensor
+
+    bulk: Tensor  # Every kind of head has this buffer, so it stands for their device and dtype.
     stamp: Tensor  # the checksum of the fit
     format_version: Tensor
 
@@ -86,10 +96,11 @@ class HeadModule(nn.Module):
     @property
     def is_fitted(self) -> bool:
         """Whether the buffers hold a fit. False also for an average of different fits."""
-        # While a callback records, an unfitted head is asked at every step. Trust the cached status then, to
-        # avoid a host synchronization.
-        waiting = [Status.UNFITTED] if self._listener.capture else []
-        return self._state.current_status(*waiting) is Status.FITTED
+        if self._listener.capture:
+            # While a callback records, an unfitted head is asked at every step. Trust a cached UNFITTED then,
+            # to avoid a host synchronization.
+            return self._state.current_status(Status.UNFITTED) is Status.FITTED
+        return self._state.current_status() is Status.FITTED
 
     def reset_parameters(self) -> None:
         """Forget the fit. Tools that build a model on the meta device call this after `to_empty`."""
@@ -115,23 +126,26 @@ class HeadModule(nn.Module):
         self._state = self._buffers_type(self._buffers, self._solver.sizes, normalize, type(self).__name__)
         self._listener = Listener(self._state)
         self._warnings = WarningLog()
-        self._left_out_of_ddp = False
+        self._left_out_of_ddp = False  # whether DDP was told to stop broadcasting this head's buffers
 
     def _task(self) -> Task:
         dtype = at_least_float32(self.bulk.dtype)
         return self._task_type(self.in_features, self.num_classes, dtype, self._class_names)
 
     def _arguments(self) -> dict[str, Any]:
-        arguments = {
+        """The constructor's arguments, as they are saved. Options at their defaults are left out."""
+        arguments: dict[str, Any] = {
             "in_features": self.in_features,
             "out_features": self.num_classes,
             "class_names": self.class_names,
             "normalize": self.normalize,
         }
-        options = self._solver.options._asdict().items()
-        return arguments | {name: value for name, value in options if value != Options._field_defaults[name]}
+        for name, value in self._solver.options._asdict().items():
+            if value != Options._field_defaults[name]:
+                arguments[name] = value
+        return arguments
 
-    def _whole_fit(self) -> State:
+    def _fitted_state(self) -> State:
         """A copy of the buffers in the current format. Raises unless they hold a fit."""
         self._state.read()
         self._state.require_fitted()
@@ -142,28 +156,43 @@ class HeadModule(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The arguments go into the state dict's metadata, which `torch.save` keeps beside the tensors."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
+        module_path = prefix[:-1]  # without the final dot
+        metadata = getattr(destination, "_metadata", {}).get(module_path, {})
         arguments = self._arguments()
         arguments.pop("kind", None)  # Either single-label class may open a state dict of the other.
         metadata[METADATA] = json.dumps(arguments)
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
         """Let a temporary hook check and migrate the head's entries, and then load as torch does."""
-        with self._register_load_state_dict_pre_hook(
-            lambda *given: self._state.load(self.class_names, *given)
-        ):
+
+        def load_own_entries(
+            state_dict: dict[str, Any],
+            prefix: str,
+            metadata: dict[str, Any],
+            strict: bool,
+            missing_keys: list[str],
+            unexpected_keys: list[str],
+            errors: list[str],
+        ) -> None:
+            self._state.load(
+                state_dict, prefix=prefix, metadata=metadata, class_names=self.class_names, errors=errors
+            )
+
+        with self._register_load_state_dict_pre_hook(load_own_entries):
             super()._load_from_state_dict(*arguments, **named)
         self._state.read()
 
     def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
         """Follow `.to()` and the like, but keep at least float32, since the logits' terms nearly cancel."""
-        own = {id(buffer) for buffer in self._state.state.values()}
+        own_buffers = {id(buffer) for buffer in self._state.state.values()}
         was_meta = self.stamp.is_meta
 
         def convert(before: Tensor) -> Tensor:
             after = fn(before)
-            too_coarse = id(before) in own and not (after.is_floating_point() and after.element_size() >= 4)
-            return before.float().to(after.device) if too_coarse else after
+            is_precise_enough = after.is_floating_point() and after.element_size() >= 4
+            if id(before) in own_buffers and not is_precise_enough:
+                return before.float().to(after.device)
+            return after
 
         with torch.inference_mode(False):
             super()._apply(convert, recurse)
@@ -180,7 +209,7 @@ class HeadModule(nn.Module):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only tensors and built-in types, so that allowing the class is enough for `weights_only`."""
+        """Pickle only tensors and built-in types, so that allowing the class is enough for `weights_only`."""
         state = super().__getstate__()
         del state["_solver"], state["_state"], state["_listener"], state["_warnings"]
         return state | {"_options": tuple(self._solver.options), "normalize": self.normalize}
@@ -196,7 +225,7 @@ class HeadModule(nn.Module):
 
 
 def task_of(head: HeadModule) -> Task:
-    """What checks the head's batches, encodes their targets and computes their metrics."""
+    """The object that checks the head's batches, encodes their targets and computes their metrics."""
     return head._task()
 
 
@@ -213,5 +242,5 @@ def solver_of(head: HeadModule) -> Solver:
 
 
 def arguments_of(head: HeadModule) -> dict[str, Any]:
-    """What `load` needs beside the tensors."""
+    """The constructor's arguments, which `load` needs beside the tensors."""
     return head._arguments()

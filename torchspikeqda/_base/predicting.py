@@ -1,4 +1,12 @@
-"""A head's forward pass, and the capture of its inputs for a later fit."""
+"""A head's forward pass, and the capture of its inputs for a later fit.
+
+`_output` computes the logits. `forward` wraps it for the three ways in which it may run: eagerly, under
+`torch.compile`, or traced by FX.
+
+A callback or `fit_loader` can fit the head on the inputs that it gets while a model runs. They open the
+head's `_listener` for that time. `forward` and `record` then pass their arguments on to it, which the
+listener's methods call hearing them. An unfitted head may be called meanwhile, and gives equal logits.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +22,7 @@ from .._inputs.arrays import as_real_tensor, from_columns
 from .._inputs.batch import require_finite
 from .._passes.batches import Parts
 from .._passes.listening import Call, hear_in_graph, require_fitted_to_compile
-from .._state.format import holds_a_fit
+from .._state.checksum import holds_a_fit
 from .module import HeadModule
 
 
@@ -44,10 +52,12 @@ class PredictingMixin(HeadModule):
         if is_dynamo_compiling():
             if not listener.is_open:
                 return self._in_graph(compute)
+            # A compiled graph reaches the listener through a custom operator, which finds it by its key.
             hear_in_graph(listener.key, self.training, x)
             return compute()
+
         listener.require_usable(self.training)
-        logits = self._state.consistently(compute)
+        logits = self._state.consistently(compute)  # Another thread may be installing a new fit.
         if listener.is_open:
             listener.hear_call(Call(x, logits, with_grad=torch.is_grad_enabled(), needs_grad=x.requires_grad))
         return logits
@@ -80,14 +90,15 @@ class PredictingMixin(HeadModule):
     def _coefficients(self) -> Coefficients:
         parts = {name: getattr(self, name) for name in Coefficients._fields}
         # A loader that fills buffers by name leaves the multipliers uninitialized for a file of format 2.
-        parts["feature_multipliers"] = torch.where(self.format_version > 2.5, parts["feature_multipliers"], 1)
+        has_multipliers = self.format_version > 2.5  # The version is a float, and may be a little off.
+        parts["feature_multipliers"] = torch.where(has_multipliers, parts["feature_multipliers"], 1)
         return Coefficients(**parts)
 
     def _in_graph(self, compute: Callable[[], Tensor]) -> Tensor:
-        """Compute under torch.compile.
+        """Run `compute` under torch.compile, with a check that the head is fitted.
 
-        The check for a fit runs once, during tracing, because a failed assertion inside a graph would crash
-        the CUDA context.
+        The check raises only during tracing, because a failed assertion inside a graph would crash the CUDA
+        context.
         """
         if not self._state.fitted and not self.stamp.is_meta:
             require_fitted_to_compile(self._listener.key)
@@ -95,9 +106,12 @@ class PredictingMixin(HeadModule):
         return torch.where(holds_a_fit(self.stamp), compute(), torch.nan)
 
     def _placed(self, x: Any) -> Tensor:
-        """The input on the head's device. Casting comes first, because a device may lack float64."""
+        """Any array or table as a tensor on the head's device."""
         x = as_real_tensor(from_columns(x, self.in_features, collated=self._listener.is_open))
-        return x if x.device == self.bulk.device else x.to(self._task().dtype).to(self.bulk.device)
+        if x.device == self.bulk.device:
+            return x
+        # Casting comes first, because a device may lack float64.
+        return x.to(self._task().dtype).to(self.bulk.device)
 
     def _checked(self, x: Any) -> Tensor:
         """The input on the head's device. Raises if it is not finite, which needs a host synchronization."""

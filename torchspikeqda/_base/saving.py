@@ -13,6 +13,7 @@ from .._state.weights_files import METADATA
 from .module import HeadModule
 
 _Self = TypeVar("_Self", bound="SavingMixin")
+_MAX_DEFAULT_DIRECTIONS = 32  # per class, in a head without a given `rank`
 
 
 class SavingMixin(HeadModule):
@@ -26,7 +27,7 @@ class SavingMixin(HeadModule):
             RuntimeError: If the head is not fitted.
             OSError: If the file cannot be written. An earlier file of that name is then unchanged.
         """
-        files.write(path, self._whole_fit(), {METADATA: json.dumps(self._arguments())})
+        files.write(path, self._fitted_state(), {METADATA: json.dumps(self._arguments())})
 
     @classmethod
     def load(
@@ -57,27 +58,27 @@ class SavingMixin(HeadModule):
         if saved.kind not in [kind.__name__ for kind in cls.__mro__]:
             raise ValueError(f"This is a {saved.kind}. Open it with {saved.kind}.load.")
         try:
-            head = cls._built_for(saved)
+            head = cls._unfitted_like(saved)
         except TypeError as error:
             raise ValueError(f"The file's metadata does not describe a {cls.__name__}: {error}") from error
-        return head._take(saved, device)
+        return head._install_saved(saved, device)
 
     @classmethod
-    def _built_for(cls: type[_Self], saved: files.SavedHead) -> _Self:
+    def _unfitted_like(cls: type[_Self], saved: files.SavedHead) -> _Self:
         """An unfitted head on the meta device, with the saved head's arguments."""
         sizes = saved.sizes
         dtype = saved.state["bulk"].dtype
-        if cls._task_type is not MaskTask:
+        if cls._task_type is not MaskTask:  # Only the head for maps has this argument.
             saved.arguments.pop("ignore_index", None)
         return cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
 
-    def _take(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
+    def _install_saved(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
         """Install a saved fit in this new head, as the last step of `load`."""
-        if self._solver.sizes.directions > max(saved.sizes.directions, 32):
+        # The fit is padded to the capacity that the metadata's rank asks for, so that must not be far larger.
+        if self._solver.sizes.directions > max(saved.sizes.directions, _MAX_DEFAULT_DIRECTIONS):
             raise ValueError(
                 "The file's metadata gives another rank than its tensors have. Save the head again."
             )
         self._state.install(saved.state, torch.device("cpu" if device is None else device))
-
         self._device_given = device is not None
         return self.eval()

@@ -1,1 +1,4 @@
-"""The saved state: its format, its migration from earlier releases, and files."""
+"""A head's saved state: its format, its buffers, its migration from earlier releases, and files.
+
+Start at `format.py`, which lists the tensors.
+"""

@@ -1,4 +1,8 @@
-"""The anomaly head's saved format. As in `format.py`, every tensor is floating point."""
+"""The saved format of an anomaly head: the names and shapes of its buffers, and what they hold.
+
+A *state* is a dict of those tensors. As for a classifier head in `format.py`, every tensor is floating point,
+and a count is stored as its digits to the base 256.
+"""
 
 from collections.abc import Mapping
 
@@ -10,16 +14,10 @@ from .._common.version import FORMAT_VERSION, require_known_format
 from .._fit.anomaly.calibration import SCORE_QUANTILES, HeldOut
 from .._fit.anomaly.model import MOST_SPIKES, PROTOTYPES, Model
 from .._fit.anomaly.predictive import THRESHOLDS
-from .format import (
-    CHECKSUM_SIGNS,
-    DIGITS,
-    State,
-    checksum_of,
-    pad_to,
-    require_entries,
-    require_shapes,
-    to_digits,
-)
+from .checks import require_entries, require_shapes
+from .checksum import CHECKSUM_SIGNS, checksum_of
+from .format import DIGITS, State, to_digits
+from .rearranging import pad_to
 
 
 def shapes(features: int) -> dict[str, tuple[int, ...]]:
@@ -27,43 +25,45 @@ def shapes(features: int) -> dict[str, tuple[int, ...]]:
     spikes = min(MOST_SPIKES, features)
     return {
         "format_version": (),
-        "normalized": (),
-        "stamp": (CHECKSUM_SIGNS,),
+        "normalized": (),  # 1 if the embeddings are scaled to length one, else 0
+        "stamp": (CHECKSUM_SIGNS,),  # the checksum of the fit, or zeros without one
+        # The fields of `Model`: prototypes of the normal data, and its spiked covariance.
         "center": (features,),
         "scale": (),
         "prototypes": (PROTOTYPES, features),
         "directions": (spikes, features),
         "shrinkage": (spikes,),
         "bulk": (),
-        "novelty_thresholds": (THRESHOLDS,),
+        # What cross-validation found.
+        "novelty_thresholds": (THRESHOLDS,),  # the log scores at which novelty reaches each of its levels
         "held_out_scores": (SCORE_QUANTILES,),
-        "held_out_distances": (2,),
-        "held_out_counts": (2, DIGITS),  # of samples and of groups
+        "held_out_distances": (2,),  # the median and the 99th percentile
+        "held_out_counts": (2, DIGITS),  # the numbers of samples and of groups
     }
 
 
-NAMES = tuple(shapes(0))
+NAMES = tuple(shapes(features=0))
 
 
 def blank_state(
     features: int, normalize: bool, dtype: torch.dtype, device: torch.device | str | int | None
 ) -> State:
-    """An unfitted head."""
-    values = {"format_version": FORMAT_VERSION, "normalized": normalize, "scale": 1}
+    """The state of an unfitted head."""
+    nonzero = {"format_version": FORMAT_VERSION, "normalized": normalize, "scale": 1}
     return {
-        name: torch.full(shape, float(values.get(name, 0)), dtype=dtype, device=device)
+        name: torch.full(shape, float(nonzero.get(name, 0)), dtype=dtype, device=device)
         for name, shape in shapes(features).items()
     }
 
 
 def state_of(model: Model, held_out: HeldOut, normalize: bool) -> State:
     """A fit's tensors at their full size. Spare prototypes are copies, and spare directions are zero."""
-    like = model.center
-    state = blank_state(len(like), normalize, like.dtype, like.device)
-    places = torch.arange(PROTOTYPES, device=like.device) % len(model.prototypes)
+    like = model.center  # for its dtype and device
+    state = blank_state(len(model.center), normalize, like.dtype, like.device)
+    prototype_index = torch.arange(PROTOTYPES, device=like.device) % len(model.prototypes)
     counts = torch.tensor([held_out.samples, held_out.groups], device="cpu")
     values = model._asdict() | {
-        "prototypes": take(model.prototypes, places),
+        "prototypes": take(model.prototypes, prototype_index),
         "novelty_thresholds": held_out.thresholds,
         "held_out_scores": held_out.scores,
         "held_out_distances": held_out.distances,
@@ -76,7 +76,7 @@ def state_of(model: Model, held_out: HeldOut, normalize: bool) -> State:
 
 
 def check_state(state: Mapping[str, Tensor], expected_features: int | None = None) -> int:
-    """The number of features of a whole state. Raises ValueError unless an anomaly head can take it."""
+    """Return a state's number of features. Raises ValueError unless an anomaly head can take the state."""
     version = state.get("format_version")
     if version is not None and version.numel() == 1 and not version.is_meta:
         require_known_format(float(version), "The head's state has")

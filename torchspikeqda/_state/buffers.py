@@ -1,35 +1,35 @@
-"""Read and write a head's buffers, which keep their shapes and addresses, as PyTorch's tools expect."""
+"""Read and write a head's buffers. Each head has one `Buffers` object, which has three jobs.
+
+1. It knows the status: whether the buffers are unfitted, hold a fit, or are an average of different fits.
+   Other tools can write to buffers without telling the module, so the status is read from the buffers
+   themselves, above all from the checksum in `stamp`. That needs a host synchronization, so a positive answer
+   is cached until torch's version counter shows a write to the checksum.
+2. It installs a new state, which is a dict with a value for every buffer. The buffers keep their shapes and
+   addresses where they can, as PyTorch's tools expect. Other threads may compute logits meanwhile, and
+   `consistently` makes sure that they never use a mixture of two fits.
+3. It loads the head's entries of a state dict, from any saved format.
+"""
 
 import json
 import threading
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._common.precision import is_being_captured
+from .._common.version import FORMAT_VERSION, is_older_format
 from .._inputs.labels import order_by_name
 from . import anomaly_format
-from .format import (
-    NEW_IN_FORMAT_3,
-    Sizes,
-    State,
-    Status,
-    blank_state,
-    check_state,
-    holds_a_fit,
-    is_initialized,
-    padded,
-    reordered,
-    require_tensors,
-    shapes,
-)
+from .checks import check_state, require_dense_tensors
+from .checksum import holds_a_fit
+from .format import NEW_IN_FORMAT_3, Sizes, State, Status, blank_state, shapes
 from .migration import SAVED_NAMES, in_present_format, upgrade_in_place
+from .rearranging import padded, reordered
 from .weights_files import METADATA
 
-_WRITING = threading.RLock()
+_WRITE_LOCK = threading.RLock()  # for all heads
 _Result = TypeVar("_Result")
 _PROBLEMS = {
     Status.UNFITTED: (
@@ -44,110 +44,102 @@ _PROBLEMS = {
 
 
 class Buffers:
-    """Owns one head's buffers, and caches their status on the host.
+    """The buffers of a classifier head."""
 
-    Other tools can write to buffers without telling the module. So whether the head is fitted is read from
-    the checksum in the `stamp` buffer. Reading it needs a host synchronization, so a positive answer is
-    cached until torch's version counter shows a write to the checksum.
-    """
-
-    _saved_names: Collection[str] = SAVED_NAMES
+    _saved_names: Collection[str] = SAVED_NAMES  # the entries that `load` looks for
 
     def __init__(self, tensors: dict[str, Any], sizes: Sizes, normalize: bool, head_name: str) -> None:
         self.sizes = sizes
         self.normalize = normalize  # A loaded fit replaces this with its own setting.
+        self._tensors = tensors  # the module's own dict of buffers, not a copy
+        self._head_name = head_name
+        self._writes = 0  # goes up before and after each `install`, so it is odd during one
+
+        # What `read` last found.
         self.status = Status.UNFITTED
         self.fitted = False
         self.has_novelty = False
-        self._tensors = tensors  # the module's own dict
-        self._head_name = head_name
-        self._version = 0.0
-        self._read_from = (0, 0)  # the checksum's identity and its count of writes
-        self._writes = 0  # odd while one is under way
+        self._version = 0.0  # of the format, or 0 for uninitialized memory
+        self._read_from = (0, 0)  # the checksum's `_id_and_write_count`
 
     @property
     def state(self) -> State:
+        """The buffers themselves, without any that a subclass of the head has added."""
         return {name: self._tensors[name] for name in shapes(self.sizes)}
 
     @property
     def checksum(self) -> Tensor:
         return self._tensors["stamp"]
 
-    def blank(self, dtype: torch.dtype, device: torch.device | str | int | None) -> State:
-        """The buffers of an unfitted head."""
-        return blank_state(self.sizes, self.normalize, dtype, device)
-
-    def upgrade(self) -> None:
-        """Bring the buffers of an unpickled head to the present format."""
-        upgrade_in_place(self._tensors, self.sizes)
-
-    def snapshot(self) -> State:
-        """A copy of the buffers, all from the same fit even if another thread is writing."""
-        return self.consistently(lambda: {name: value.clone() for name, value in self.state.items()})
-
-    def current_status(self, *kept: Status) -> Status:
-        """The status. It is cached if it was FITTED or one of `kept`, and nothing has been written since."""
-        address, writes = _identity(self.checksum)
-        read_address, read_writes = self._read_from
-        # A different tensor in the checksum's place comes from `torch.func.functional_call`, and is no write.
-        was_written = address == read_address and writes != read_writes
-        if was_written or self.status not in (Status.FITTED, *kept):
-            self.read()
-        return self.status
-
-    def read(self, tracing: bool = False) -> Status:
-        """Read the status anew, however the buffers were written."""
-        if (torch.compiler.is_compiling() and not tracing) or self.checksum.is_meta:
-            return self.status
-        tensors = self._tensors
-        signs = self.checksum
-        margin = tensors.get("novelty_margin", signs[0])
-        try:
-            with _WRITING:
-                scalars = [tensors["format_version"], tensors["normalized"], signs.abs().max(), margin]
-                version, normalized, largest, margin, is_whole = torch.stack(
-                    [*scalars, holds_a_fit(signs)]
-                ).tolist()
-        except RuntimeError:  # Under vmap over several heads' buffers there is no one answer.
-            return self.status
-        self._version = version if is_initialized(version, normalized, largest) else 0
-        self.status = Status.UNFITTED
-        if self._version and largest:
-            self.status = Status.FITTED if is_whole else Status.AVERAGED
-        self.fitted = self.status is Status.FITTED
-        self.has_novelty = margin > 0
-        self._read_from = _identity(signs)
-        if self.fitted:
-            self.normalize = normalized > 0.5
-        return self.status
+    # The status.
 
     def require_fitted(self) -> None:
+        # A compiler or an exporter must not read the buffers, so it gets the cached status.
         status = self.status if is_being_captured() else self.current_status()
         if status is not Status.FITTED:
             raise RuntimeError(f"This {self._head_name} {_PROBLEMS[status]}")
 
-    def repair(self) -> None:
-        """Read the status anew, and initialize any buffers that loading by name has skipped."""
-        state = self.state
-        if is_being_captured() or any(state[name].is_meta for name in state.keys() - NEW_IN_FORMAT_3):
-            return
-        self.read()
-        if not self._version:
-            self.reset()
-        elif self._version < 2.5:
-            self.install(in_present_format(state))
+    def current_status(self, *also_trusted: Status) -> Status:
+        """The status, read from the buffers only if the cached one cannot be trusted.
 
-    def set_normalize(self, normalize: bool) -> None:
-        self.normalize = normalize
-        self._tensors["normalized"].fill_(normalize)
+        FITTED and any of `also_trusted` are trusted, unless the checksum has been written since.
+        """
+        tensor_id, write_count = _id_and_write_count(self.checksum)
+        last_id, last_write_count = self._read_from
+        # A different tensor in the checksum's place comes from `torch.func.functional_call`, and is no write.
+        was_written = tensor_id == last_id and write_count != last_write_count
+        if was_written or self.status not in (Status.FITTED, *also_trusted):
+            self.read()
+        return self.status
 
-    def reset(self) -> None:
-        self.install(self.blank(self.checksum.dtype, self.checksum.device))
+    def read(self, tracing: bool = False) -> Status:
+        """Read the status from the buffers, in one host synchronization, and cache it.
+
+        Under `torch.compile` nothing is read, unless the caller runs outside the graph and sets `tracing`.
+        """
+        if (torch.compiler.is_compiling() and not tracing) or self.checksum.is_meta:
+            return self.status
+        tensors = self._tensors
+        checksum = self.checksum
+        # The margin is positive if the fit has a novelty score. For a head without one, any scalar will do.
+        margin = tensors.get("novelty_margin", checksum[0])
+        try:
+            with _WRITE_LOCK:
+                scalars = [
+                    tensors["format_version"],
+                    tensors["normalized"],
+                    checksum.abs().max(),
+                    margin,
+                    holds_a_fit(checksum),
+                ]
+                version, normalized, checksum_size, margin, is_single_fit = torch.stack(scalars).tolist()
+        except RuntimeError:  # Under vmap over several heads' buffers there is no one answer.
+            return self.status
+
+        is_initialized = _are_plausible(version, normalized, checksum_size)
+        self._version = version if is_initialized else 0
+        if not is_initialized or checksum_size == 0:
+            self.status = Status.UNFITTED
+        elif is_single_fit:
+            self.status = Status.FITTED
+        else:
+            self.status = Status.AVERAGED
+        self.fitted = self.status is Status.FITTED
+        self.has_novelty = margin > 0
+        self._read_from = _id_and_write_count(checksum)
+        if self.fitted:
+            self.normalize = normalized > 0.5
+        return self.status
+
+    # Writing, and reading while another thread may write.
 
     def install(
         self, state: State, device: torch.device | None = None, dtype: torch.dtype | None = None
     ) -> None:
-        """Write every buffer in one step, so that an interruption leaves a whole head."""
+        """Write every buffer in one step, so that an interruption leaves a whole head.
+
+        By default the buffers keep their device and dtype.
+        """
         old = self.state
         device = device or self.checksum.device
         dtype = at_least_float32(dtype or self.checksum.dtype)
@@ -155,64 +147,103 @@ class Buffers:
             state = self._padded(state)
             # Casting comes first, because a device may lack float64.
             new = {name: state[name].to(dtype).to(device) for name in old}
-            with _WRITING:
+            with _WRITE_LOCK:
                 self._writes += 1
                 try:
-                    if all(map(_can_take, old.values(), new.values())):
-                        torch._foreach_copy_(list(old.values()), list(new.values()))
-                    else:
-                        copy = partial(Tensor.clone, memory_format=torch.contiguous_format)
-                        self._tensors.update({name: copy(value) for name, value in new.items()})
+                    self._overwrite(old, new)
                     if device.type != "meta":
                         self.normalize = bool(new["normalized"] > 0.5)
                     self.read()
                 finally:
                     self._writes += 1
 
+    def _overwrite(self, old: State, new: State) -> None:
+        """Copy into the buffers in place if all of them allow it, and otherwise replace them all."""
+        if all(_can_copy_into(old[name], new[name]) for name in old):
+            torch._foreach_copy_(list(old.values()), list(new.values()))
+        else:
+            copies = {name: value.clone(memory_format=torch.contiguous_format) for name, value in new.items()}
+            self._tensors.update(copies)
+
     def consistently(self, compute: Callable[[], _Result]) -> _Result:
         """Run `compute` on one consistent fit. If another thread wrote meanwhile, rerun it under the lock."""
         if is_being_captured():
             return compute()
-        before = self._writes
-        if before % 2 == 0:
+        writes_before = self._writes
+        is_being_written = writes_before % 2 == 1
+        if not is_being_written:
             result = compute()
-            if self._writes == before:
+            if self._writes == writes_before:
                 return result
-        with _WRITING:
+        with _WRITE_LOCK:
             return compute()
+
+    def snapshot(self) -> State:
+        """A copy of the buffers, all from the same fit even if another thread is writing."""
+        return self.consistently(lambda: {name: value.clone() for name, value in self.state.items()})
+
+    def blank(self, dtype: torch.dtype, device: torch.device | str | int | None) -> State:
+        """The state of an unfitted head."""
+        return blank_state(self.sizes, self.normalize, dtype, device)
+
+    def reset(self) -> None:
+        self.install(self.blank(self.checksum.dtype, self.checksum.device))
+
+    def set_normalize(self, normalize: bool) -> None:
+        self.normalize = normalize
+        self._tensors["normalized"].fill_(normalize)
+
+    # Loading.
 
     def load(
         self,
-        names: Sequence[str] | None,
         state_dict: dict[str, Any],
+        *,
         prefix: str,
         metadata: dict[str, Any],
-        *lists: Any,
+        class_names: Sequence[str] | None,
+        errors: list[str],
     ) -> None:
-        """Load all of the head's entries or none, from any format and rank.
+        """Install all of the head's entries of a state dict or none, whatever their format and capacity.
 
-        The state dict then gets the head's own buffers, so that torch's loading changes nothing more. Saved
-        classes are matched with the head's `names`, if both have names. The other arguments are those of a
-        pre-hook of `load_state_dict`, whose last list collects the errors.
+        This runs just before torch's own loading, which supplies the `prefix` of the head's keys, its part of
+        the `metadata`, and the list of `errors` to append to. The saved classes are put in the order of the
+        head's `class_names`, if both have names.
         """
-        state = {name: state_dict[prefix + name] for name in self._saved_names if prefix + name in state_dict}
-        assign = metadata.get("assign_to_params_buffers")
-        if not state or (assign and len(state) == 1):  # Some loaders assign one tensor at a time.
+        saved = {name: state_dict[prefix + name] for name in self._saved_names if prefix + name in state_dict}
+        assign = metadata.get("assign_to_params_buffers")  # as in `load_state_dict(assign=True)`
+        if not saved or (assign and len(saved) == 1):  # Some loaders assign one tensor at a time.
             return
         try:
-            require_tensors(state)
-            state = self._checked(state)
-            saved_names = json.loads(metadata.get(METADATA, "{}")).get("class_names")
-            if names and saved_names:
-                state = reordered(state, order_by_name(saved_names, names, "The saved classes"))
+            require_dense_tensors(saved)
+            state = self._checked(saved)
+            saved_class_names = json.loads(metadata.get(METADATA, "{}")).get("class_names")
+            if class_names and saved_class_names:
+                state = reordered(state, order_by_name(saved_class_names, class_names, "The saved classes"))
         except ValueError as error:
-            lists[-1].append(str(error))
+            errors.append(str(error))
         else:
             like = state["bulk"] if assign else self.checksum
             self.install(state, like.device, like.dtype)
 
-        state_dict.pop(prefix + "layout", None)
+        # Put the head's own buffers into the state dict, so that torch's loading changes nothing more.
+        state_dict.pop(prefix + "layout", None)  # Only format 1 has this entry.
         state_dict.update({prefix + name: value for name, value in self.state.items()})
+
+    def repair(self) -> None:
+        """Read the status anew, and initialize any buffers that a loader which fills them by name skipped."""
+        state = self.state
+        if is_being_captured() or any(state[name].is_meta for name in state.keys() - NEW_IN_FORMAT_3):
+            return
+        self.read()
+        if not self._version:  # The checkpoint had no head at all.
+            self.reset()
+        elif is_older_format(self._version, than=3):
+            self.install(in_present_format(state))
+
+    def upgrade(self) -> None:
+        """Bring the buffers of an unpickled head to the present format."""
+        upgrade_in_place(self._tensors, self.sizes)
 
     def _padded(self, state: State) -> State:
         return padded(state, self.sizes)
@@ -251,10 +282,21 @@ def at_least_float32(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype == torch.float64 else torch.float32
 
 
-def _can_take(buffer: Tensor, values: Tensor) -> bool:
+def _id_and_write_count(tensor: Tensor) -> tuple[int, int]:
+    """Torch counts a tensor's in-place writes, unless it was made in inference mode."""
+    write_count = 0 if tensor.is_inference() else tensor._version
+    return id(tensor), write_count
+
+
+def _are_plausible(version: float, normalized: float, checksum_size: float) -> bool:
+    """False for the uninitialized memory that some loaders leave where a checkpoint lacks the head.
+
+    A head has a version from 2 to the present one, and the other two values from 0 to 1. Averaging may have
+    rounded them, so the bounds allow for 0.1 more.
+    """
+    return 1.9 < version < FORMAT_VERSION + 0.1 and 0 <= normalized < 1.1 and checksum_size < 1.1
+
+
+def _can_copy_into(buffer: Tensor, values: Tensor) -> bool:
     alike = (buffer.shape, buffer.dtype, buffer.device) == (values.shape, values.dtype, values.device)
     return alike and not buffer.is_inference()
-
-
-def _identity(tensor: Tensor) -> tuple[int, int]:
-    return id(tensor), 0 if tensor.is_inference() else tensor._version

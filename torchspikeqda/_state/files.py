@@ -1,4 +1,8 @@
-"""Write a head to one safetensors file, and find a head in any file or folder of weights."""
+"""Write a head to one safetensors file, and find a head in any file, folder or state dict of weights.
+
+`read` is the first half of a head's `load`. It finds the head's keys among those of a whole model, reads only
+those tensors, checks them, and works out the arguments with which to construct the head.
+"""
 
 import json
 import os
@@ -13,18 +17,24 @@ from .._common.messages import listed
 from .._common.writing import PathLike, replacing
 from .._fit.quadratic import capacity_for
 from . import anomaly_format
-from .format import Sizes, State, check_state, classifier_names, sizes_for
+from .checks import check_state
+from .format import Sizes, State, classifier_names, sizes_for
 from .migration import SAVED_NAMES, in_present_format
 from .weights_files import ANOMALY_MARK, METADATA, Weights, head_prefixes
 
-_MARKS = ("format_version", "projection", "curvature")
-_ANOMALY_MARKS = ("format_version", "prototypes")
 ANOMALY_KIND = "SpikedAnomalyHead"
+# A prefix counts as a head's only if it also has these buffers, which every format has.
+_CLASSIFIER_BUFFERS = ("format_version", "projection", "curvature")
+_ANOMALY_BUFFERS = ("format_version", "prototypes")
+_MAX_FEATURES_TIMES_CLASSES = 2**29  # in format 1, whose migration allocates whatever size a file claims
+_MAX_LISTED_HEADS = 50
+# Each of these rules has a single base classifier, whose saved name gives the rule away.
+_RULE_OF_CLASSIFIER = {"plug-in": "plugin", "fisher": "fisher"}
 
 
 class SavedHead(NamedTuple):
     kind: str  # the name of its class
-    state: State  # in the present format
+    state: State  # its tensors, in the present format
     sizes: Sizes
     arguments: dict[str, Any]  # of the constructor, after the two sizes
 
@@ -37,63 +47,57 @@ def write(path: PathLike, tensors: Mapping[str, Tensor], metadata: Mapping[str, 
 
 
 def with_arguments(checkpoint: dict[str, Any], prefix: str, arguments: dict[str, Any]) -> None:
-    """Note in a checkpoint the arguments of the head at this prefix."""
+    """Add the constructor's arguments of the head at this prefix to a checkpoint, in place."""
     checkpoint.setdefault(METADATA, {})[prefix] = json.dumps(arguments)
 
 
 def read(source: Any, prefix: str | None) -> SavedHead:
     """The head in a path or a mapping. Raises ValueError if there is no single one, or it is damaged."""
-    name = "The state dict" if isinstance(source, Mapping) else repr(os.fspath(source))
+    source_name = "The state dict" if isinstance(source, Mapping) else repr(os.fspath(source))
     weights = Weights(source)
-    start = _chosen_prefix(weights.readers, prefix, name)
-    is_anomaly_head = start + ANOMALY_MARK in weights.readers
-    keys = anomaly_format.NAMES if is_anomaly_head else SAVED_NAMES
-    state = {key: reader() for key in keys if (reader := weights.readers.get(start + key))}
-    if not all(map(_holds_its_values, state.values())):
+    key_prefix = _choose_head(weights.readers.keys(), prefix, source_name)
+
+    is_anomaly_head = key_prefix + ANOMALY_MARK in weights.readers
+    buffer_names = anomaly_format.NAMES if is_anomaly_head else SAVED_NAMES
+    state = {name: reader() for name in buffer_names if (reader := weights.readers.get(key_prefix + name))}
+    if not all(_holds_its_values(tensor) for tensor in state.values()):
         raise ValueError(
-            f"{name} is damaged: the head's tensors claim more values than they hold. Save it again."
+            f"{source_name} is damaged: the head's tensors claim more values than they hold. Save it again."
         )
+
     if is_anomaly_head:  # Its tensors say all that its arguments do.
         features = anomaly_format.check_state(state)
         return SavedHead(ANOMALY_KIND, state, Sizes(features, classes=1), arguments={})
-    try:
-        if "layout" in state and not 0 < state["layout"][:2].prod() <= 2**29:
-            raise ValueError("The head's state claims an absurd size. Save it again.")
-        arguments = dict(json.loads(weights.notes.get(start.rstrip("."), "{}")))
-        state = in_present_format(state)
-    except (RuntimeError, TypeError, IndexError, json.JSONDecodeError) as error:
-        raise ValueError(f"{name} is damaged: {error}. Save the head again.") from error
-    sizes = check_state(state)
-    arguments = arguments or _guessed_arguments(state, sizes)
-    for key, size in (("in_features", sizes.features), ("out_features", sizes.classes)):
-        if arguments.pop(key, size) != size:
-            raise ValueError("The file's metadata gives another size than its tensors have. Save it again.")
-    kind = "SpikedQDAHead2d" if arguments.pop("kind", None) == "SpikedQDAHead2d" else "SpikedQDAHead"
-    return SavedHead("SpikedQDAMultilabelHead" if sizes.multilabel else kind, state, sizes, arguments)
+    arguments_json = weights.arguments.get(key_prefix.rstrip("."), "{}")
+    return _classifier_head(state, arguments_json, source_name)
 
 
-def _chosen_prefix(keys: Collection[str], wanted: str | None, name: str) -> str:
-    """What comes before the buffers' names. `wanted` may be only the end of the head's path."""
-    starts = [start for start in head_prefixes(keys) if _is_head_at(start, keys)]
-    heads = {start.rstrip("."): start for start in starts}
-    if not heads:
+def _choose_head(keys: Collection[str], wanted: str | None, source_name: str) -> str:
+    """The prefix of the chosen head's keys, such as "model.fc.". `wanted` may be only the end of its path."""
+    prefix_by_path = {
+        prefix.rstrip("."): prefix for prefix in head_prefixes(keys) if _is_head_at(prefix, keys)
+    }
+    if not prefix_by_path:
         raise ValueError(
-            f"{name} holds no head of torchspikeqda. Load a file from head.save, or the weights of a model "
-            "that holds a head."
+            f"{source_name} holds no head of torchspikeqda. Load a file from head.save, or the weights of a "
+            "model that holds a head."
         )
-    chosen = list(heads)
-    if wanted is not None:
-        path = wanted.rstrip(".")
-        chosen = [path] if path in heads else [one for one in heads if one.endswith(f".{path}")]
-    if len(chosen) != 1:
+    if wanted is None:
+        matches = list(prefix_by_path)
+    elif (wanted_path := wanted.rstrip(".")) in prefix_by_path:
+        matches = [wanted_path]
+    else:
+        matches = [path for path in prefix_by_path if path.endswith(f".{wanted_path}")]
+    if len(matches) != 1:
         problem = "holds several heads" if wanted is None else f"has no single head at {wanted!r}"
-        raise ValueError(f"{name} {problem}. Pass prefix= with one of: {listed(heads, 50)}.")
-    return heads[chosen[0]]
+        paths = listed(prefix_by_path, _MAX_LISTED_HEADS)
+        raise ValueError(f"{source_name} {problem}. Pass prefix= with one of: {paths}.")
+    return prefix_by_path[matches[0]]
 
 
-def _is_head_at(start: str, keys: Collection[str]) -> bool:
-    marks = _ANOMALY_MARKS if start + ANOMALY_MARK in keys else _MARKS
-    return all(start + mark in keys for mark in marks)
+def _is_head_at(prefix: str, keys: Collection[str]) -> bool:
+    required = _ANOMALY_BUFFERS if prefix + ANOMALY_MARK in keys else _CLASSIFIER_BUFFERS
+    return all(prefix + name in keys for name in required)
 
 
 def _holds_its_values(tensor: Tensor) -> bool:
@@ -102,16 +106,46 @@ def _holds_its_values(tensor: Tensor) -> bool:
     return is_dense and tensor.nbytes <= tensor.untyped_storage().nbytes()
 
 
+def _classifier_head(state: State, arguments_json: str, source_name: str) -> SavedHead:
+    """Migrate and check a classifier head's tensors, and find its class and its arguments."""
+    try:
+        # Only format 1 has a layout. It begins with the numbers of features and of classes.
+        if "layout" in state and not 0 < state["layout"][:2].prod() <= _MAX_FEATURES_TIMES_CLASSES:
+            raise ValueError("The head's state claims an absurd size. Save it again.")
+        arguments = dict(json.loads(arguments_json))
+        state = in_present_format(state)
+    except (RuntimeError, TypeError, IndexError, json.JSONDecodeError) as error:
+        raise ValueError(f"{source_name} is damaged: {error}. Save the head again.") from error
+    sizes = check_state(state)
+
+    arguments = arguments or _guessed_arguments(state, sizes)
+    in_features = arguments.pop("in_features", sizes.features)
+    out_features = arguments.pop("out_features", sizes.classes)
+    if in_features != sizes.features or out_features != sizes.classes:
+        raise ValueError("The file's metadata gives another size than its tensors have. Save it again.")
+
+    saved_kind = arguments.pop("kind", None)
+    if sizes.multilabel:
+        kind = "SpikedQDAMultilabelHead"
+    elif saved_kind == "SpikedQDAHead2d":  # Its tensors are those of a SpikedQDAHead.
+        kind = "SpikedQDAHead2d"
+    else:
+        kind = "SpikedQDAHead"
+    return SavedHead(kind, state, sizes, arguments)
+
+
 def _guessed_arguments(state: State, sizes: Sizes) -> dict[str, Any]:
-    """The rule and the rank that give a state's buffers their sizes. They matter only for a refit."""
+    """For tensors without metadata: the rule and the rank that give their sizes. Only a refit needs them."""
     if sizes.multilabel:
         return {}
-    rule = {"plug-in": "plugin", "fisher": "fisher"}.get("".join(classifier_names(state)), "blend")
+    rule = _RULE_OF_CLASSIFIER.get("".join(classifier_names(state)), "blend")
 
-    features, classes, _ = sizes.interface
+    def sizes_with(rank: int | None) -> Sizes:
+        capacity = capacity_for(sizes.features, sizes.classes, rule, rank)
+        return sizes_for(sizes.features, sizes.classes, capacity)
 
-    def sizes_at(rank: int | None) -> Sizes:
-        return sizes_for(features, classes, capacity_for(features, classes, rule, rank))
-
-    is_given = sizes_at(None) != sizes == sizes_at(sizes.spikes) and sizes.spikes < features
-    return {"rule": rule, "rank": sizes.spikes if is_given else None}
+    has_default_sizes = sizes == sizes_with(None)
+    # The constructor takes only a rank below the number of features.
+    rank_explains_sizes = sizes == sizes_with(sizes.spikes) and sizes.spikes < sizes.features
+    rank = sizes.spikes if rank_explains_sizes and not has_default_sizes else None
+    return {"rule": rule, "rank": rank}

@@ -1,72 +1,140 @@
-"""The head's saved format: named tensors whose shapes the constructor's arguments decide.
+"""The saved format of a classifier head: the names and shapes of its buffers, and what they hold.
 
-Every tensor is floating point, whole numbers too. Tools that average a model's buffers truncate integer
-ones, and tools that cast them keep whole numbers exact only up to 256. So counts are stored as digits.
+A *state* is a dict of those tensors. `shapes` lists them all, `blank_state` makes the state of an unfitted
+head, and `state_of` makes that of a fit. The functions after those decode the values that are not stored as
+they are. The shapes follow from the constructor's arguments alone, and a fit that needs less capacity is
+padded with zeros.
+
+Every tensor is floating point, even where it holds whole numbers or text, because tools that average a
+model's buffers truncate integer ones. Tools that cast buffers keep whole numbers exact only up to 256. So a
+count is stored as its digits to the base 256, and text as its bytes.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.hashing import saved_hashes
 from .._common.version import FORMAT_VERSION
 from .._fit import novelty
 from .._fit.fit import Fit
 from .._fit.quadratic import Capacity
+from .checksum import CHECKSUM_SIGNS, checksum_of
 
-NOVELTY = tuple(f"novelty_{name}" for name in ("projection", "intercept", "squares", "between", "forgiven"))
-RANKING = tuple(f"novelty_{name}" for name in novelty.Ranking._fields)
-# A file of format 2 lacks these. Code that loads buffers by name leaves them uninitialized, so the head uses
-# their defaults until it is repaired.
-NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
-_PER_CLASS = (
-    *("bulk", "curvature", "readout", "novelty_squares", "novelty_forgiven"),
-    *("class_noise", "class_spikes", "class_rows", "class_priors"),
+# The buffers that hold the fields of `NoveltyParameters` and of `Ranking`, in the fields' order.
+NOVELTY_BUFFERS = (
+    "novelty_projection",
+    "novelty_intercept",
+    "novelty_squares",
+    "novelty_between",
+    "novelty_forgiven",
 )
-DIGITS = 6  # to the base 256
-# Added to the last digit of the count of a class that was not evaluated. A new buffer would break loaders
-# that fill buffers by name, whereas every reader rounds the digits.
-_UNEVALUATED = 0.25
-CHECKSUM_SIGNS = 32
-_HASHED = ("intercept", "bulk", "curvature", "center", "scale")
-_DRIFT = 5e-3  # Averaging a fit with itself rounds all of the checksum's entries alike, by at most this.
-_SPREAD = 1e-4  # If their sizes differ by more than this, different fits were averaged.
-_MOST_CLASSIFIERS = 32
+RANKING_BUFFERS = ("novelty_multipliers", "novelty_quantiles", "novelty_margin")
+# A file of format 2 lacks these. Code that loads buffers by name leaves them uninitialized, so the head uses
+# their defaults until `Buffers.repair` has filled them.
+NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
+DIGITS = 6  # of a count
+_BITS_PER_DIGIT = 8
+# A class without held-out samples is marked by adding this to the last digit of its count. A new buffer would
+# break loaders that fill buffers by name, whereas every release rounds the digits and so ignores the mark.
+_UNEVALUATED_MARK = 0.25
+_MAX_CLASSIFIERS = 32
 _NAME_BYTES = 512
 
 State = dict[str, Tensor]
 
 
 class Sizes(NamedTuple):
+    """The numbers that decide every buffer's shape."""
+
     features: int  # p
     classes: int  # K
-    directions: int = 0  # R, per class
-    spikes: int = 0  # reported, per class
-    components: int = 0  # d
-    squares: int = 0  # S
+    directions: int = 0  # R, the directions of each class along which its logit has a square
+    spikes: int = 0  # the spikes of each class whose strengths are reported
+    components: int = 0  # d, the principal components that span the directions which the classes share
+    squares: int = 0  # S, the number of those shared directions
     multilabel: bool = False
 
     @property
     def interface(self) -> tuple[int, int, bool]:
+        """What a saved state and a head must agree on. The other sizes are capacity, and may differ."""
         return self.features, self.classes, self.multilabel
 
 
 class Status(Enum):
+    """What a head's buffers hold."""
+
     UNFITTED = 0
     FITTED = 1
-    AVERAGED = 2
+    AVERAGED = 2  # an average of different fits, as weight averaging leaves it. It cannot be used.
+
+
+def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
+    """Every buffer's shape, in the order of a state dict."""
+    features = sizes.features
+    classes = sizes.classes
+    # `projection` has a row for each class's linear term, each of its directions, and each component.
+    projection_rows = classes * (1 + sizes.directions) + sizes.components
+    result = {
+        "format_version": (),
+        "normalized": (),  # 1 if the embeddings are scaled to length one, else 0
+        "stamp": (CHECKSUM_SIGNS,),  # the checksum of the fit, or zeros without one
+        # The coefficients of the logits. `_fit/quadratic.py` has the formula.
+        "center": (features,),
+        "scale": (),
+        "projection": (projection_rows, features),
+        "intercept": (projection_rows,),
+        "bulk": (classes,),
+        "curvature": (classes, sizes.directions),
+        "mixing": (sizes.squares, sizes.components),
+        "readout": (classes, sizes.squares),
+        "feature_multipliers": (features,),
+    }
+    if not sizes.multilabel:
+        result |= {
+            # The novelty score: the parameters of its two distances, and their held-out distribution.
+            "novelty_projection": (2 * classes, features),
+            "novelty_intercept": (2 * classes,),
+            "novelty_squares": (classes,),
+            "novelty_between": (min(classes, features), classes),
+            "novelty_forgiven": (classes, min(sizes.directions, novelty.SPIKES)),  # the discounts
+            "novelty_multipliers": (2,),
+            "novelty_quantiles": (novelty.QUANTILES,),
+            "novelty_margin": (),
+            # From here on, the buffers describe the fit, for its report.
+            "class_noise": (classes,),
+            "class_spikes": (classes, sizes.spikes),
+        }
+    return result | {
+        "class_rows": (classes, DIGITS),  # the number of samples in each class
+        "class_priors": (classes,),
+        "wild_rows": (DIGITS,),  # the number of outliers
+        "unlabeled_samples": (DIGITS,),
+        "scaling_power": (),  # how far the features were standardized
+        "member_names": (_NAME_BYTES,),  # the base classifiers' names, one per line
+        "member_shares": (_MAX_CLASSIFIERS,),  # their shares of the stacked classifier
+        # Accuracy, log-loss and their effective sample size. That size is 0 without an estimate, and 1 in the
+        # files of releases that did not keep it.
+        "held_out": (3,),
+    }
 
 
 def sizes_for(features: int, classes: int, capacity: Capacity) -> Sizes:
-    directions = capacity.spikes + capacity.within_class
-    return Sizes(features, classes, directions, capacity.spikes, capacity.components, capacity.squares)
+    """The sizes of a single-label head with this capacity."""
+    return Sizes(
+        features=features,
+        classes=classes,
+        directions=capacity.spikes + capacity.within_class,
+        spikes=capacity.spikes,
+        components=capacity.components,
+        squares=capacity.squares,
+    )
 
 
 def sizes_of(state: Mapping[str, Tensor]) -> Sizes:
+    """Read the sizes off the shapes of a state's tensors."""
     classes, directions = state["curvature"].shape
     squares, components = state["mixing"].shape
     multilabel = "class_spikes" not in state
@@ -74,203 +142,80 @@ def sizes_of(state: Mapping[str, Tensor]) -> Sizes:
     return Sizes(state["center"].numel(), classes, directions, spikes, components, squares, multilabel)
 
 
-def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
-    """Every buffer's shape, in the order of a state dict."""
-    features, classes, directions, spikes, components, squares, multilabel = sizes
-    products = classes * (1 + directions) + components
-    result = {
-        "format_version": (),
-        "normalized": (),
-        "stamp": (CHECKSUM_SIGNS,),
-        "center": (features,),
-        "scale": (),
-        "projection": (products, features),
-        "intercept": (products,),
-        "bulk": (classes,),
-        "curvature": (classes, directions),
-        "mixing": (squares, components),
-        "readout": (classes, squares),
-        "feature_multipliers": (features,),
-    }
-    if not multilabel:
-        result |= {
-            "novelty_projection": (2 * classes, features),
-            "novelty_intercept": (2 * classes,),
-            "novelty_squares": (classes,),
-            "novelty_between": (min(classes, features), classes),
-            "novelty_forgiven": (classes, min(directions, novelty.SPIKES)),  # the discounts
-            "novelty_multipliers": (2,),
-            "novelty_quantiles": (novelty.QUANTILES,),
-            "novelty_margin": (),
-            "class_noise": (classes,),
-            "class_spikes": (classes, spikes),
-        }
-    return result | {
-        "class_rows": (classes, DIGITS),  # samples
-        "class_priors": (classes,),
-        "wild_rows": (DIGITS,),  # outliers
-        "unlabeled_samples": (DIGITS,),
-        "scaling_power": (),
-        "member_names": (_NAME_BYTES,),  # of the base classifiers
-        "member_shares": (_MOST_CLASSIFIERS,),
-        # Accuracy, log-loss and their effective sample size. That is 0 without an estimate, and 1 in the
-        # files of releases that did not keep it.
-        "held_out": (3,),
-    }
-
-
 def blank_state(
     sizes: Sizes, normalize: bool, dtype: torch.dtype, device: torch.device | str | int | None
 ) -> State:
-    """An unfitted head, whose logits are all zero."""
-    values = {"format_version": FORMAT_VERSION, "normalized": normalize, "scale": 1, "feature_multipliers": 1}
+    """The state of an unfitted head, whose logits are all zero."""
+    nonzero = {
+        "format_version": FORMAT_VERSION,
+        "normalized": normalize,
+        "scale": 1,
+        "feature_multipliers": 1,
+    }
     return {
-        name: torch.full(shape, float(values.get(name, 0)), dtype=dtype, device=device)
+        name: torch.full(shape, float(nonzero.get(name, 0)), dtype=dtype, device=device)
         for name, shape in shapes(sizes).items()
     }
 
 
 def state_of(fit: Fit, normalize: bool) -> State:
-    """A fit's tensors, with no unused capacity."""
-    like = fit.coefficients.scale
-    sizes = Sizes(0, len(fit.priors), multilabel=fit.novelty is None)
-    state = blank_state(sizes, normalize, like.dtype, like.device) | fit.coefficients._asdict()
-    state |= zip(RANKING, fit.ranking or (), strict=False)
-    state |= zip(NOVELTY, fit.novelty or (), strict=False)
+    """A fit's tensors under their saved names, not yet padded to the head's capacity."""
+    like = fit.coefficients.scale  # for its dtype and device
+    # Whatever the fit lacks keeps its blank value. With 0 features, the large blank tensors are empty.
+    blank_sizes = Sizes(features=0, classes=len(fit.priors), multilabel=fit.novelty is None)
+    state = blank_state(blank_sizes, normalize, like.dtype, like.device)
+    state.update(fit.coefficients._asdict())
+    if fit.ranking:
+        state.update(zip(RANKING_BUFFERS, fit.ranking, strict=True))
+    if fit.novelty:
+        state.update(zip(NOVELTY_BUFFERS, fit.novelty, strict=True))
     if fit.spikes:
-        state |= {"class_noise": fit.spikes.noise, "class_spikes": fit.spikes.strengths}
+        state["class_noise"] = fit.spikes.noise
+        state["class_spikes"] = fit.spikes.strengths
     if fit.estimate is not None:
         state["held_out"] = fit.estimate
-    counts = to_digits(fit.counts).to(like)
+
+    class_counts = to_digits(fit.counts).to(like)
     if fit.unevaluated:
-        counts[fit.counts.new_tensor(fit.unevaluated), -1] += _UNEVALUATED
+        class_counts[fit.counts.new_tensor(fit.unevaluated), -1] += _UNEVALUATED_MARK
+    name_bytes = list("\n".join(fit.names).encode())
     return state | {
         "stamp": checksum_of(state),
-        "class_rows": counts,
+        "class_rows": class_counts,
         "class_priors": fit.priors,
         "wild_rows": to_digits(fit.outliers).to(like),
         "unlabeled_samples": to_digits(fit.outliers.new_tensor(fit.unlabeled)).to(like),
         "scaling_power": like.new_tensor(fit.power),
-        "member_names": like.new_tensor(list("\n".join(fit.names).encode())),
+        "member_names": like.new_tensor(name_bytes),
         "member_shares": fit.shares,
     }
 
 
-def padded(state: State, capacity: Sizes) -> State:
-    """The state with zeros for its unused capacity. Where it needs more, it keeps its own size."""
-    own = sizes_of(state)
-    state = dict(state)
-    sizes = Sizes._make(map(max, own, capacity))._replace(multilabel=own.multilabel)
-    if own.directions < sizes.directions:  # In these two, the classes' directions lie between other rows.
-        classes = own.classes
-        for name in ("projection", "intercept"):
-            linear, along, components = state[name].split([classes, classes * own.directions, own.components])
-            along = along.unflatten(0, (classes, own.directions))
-            along = pad_to(along, (classes, sizes.directions, *along.shape[2:]))
-            state[name] = torch.cat([linear, along.flatten(0, 1), components])
-    return {name: pad_to(state[name], shape) for name, shape in shapes(sizes).items()}
-
-
-def reordered(state: State, order: list[int]) -> State:
-    """The state whose class k is this one's class order[k]."""
-    classes, directions = state["curvature"].shape
-    index = np.array(order)
-    rows = np.arange(len(state["intercept"]))
-    own = classes + index[:, None] * directions + np.arange(directions)
-    rows[: classes + own.size] = np.append(index, own)
-    twice = np.append(index, index + classes)
-    indices: dict[str, Any] = dict.fromkeys(_PER_CLASS, index)
-    indices |= {"projection": rows, "intercept": rows, "novelty_between": (..., index)}
-    indices |= {"novelty_projection": twice, "novelty_intercept": twice}
-    return {name: value[indices.get(name, ...)] for name, value in state.items()}
-
-
-def checksum_of(state: State, names: Iterable[str] = _HASHED) -> Tensor:
-    """A vector of signs, from a hash of the fit's values.
-
-    In an average of two different fits, the signs that disagree become smaller than 1, which shows it.
-    """
-    values = torch.cat([state[name].flatten() for name in names])
-    places = torch.arange(32, 32 + CHECKSUM_SIGNS, device=values.device)
-    return (2 * ((saved_hashes(values.float()[None]) >> places) & 1) - 1).to(values)
-
-
-def is_initialized(version: float, normalized: float, largest_sign: float) -> bool:
-    """False for the uninitialized memory that some loaders leave where a checkpoint lacks the head."""
-    return largest_sign < 1.1 and 1.9 < version < FORMAT_VERSION + 0.1 and 0 <= normalized < 1.1
-
-
-def holds_a_fit(checksum: Tensor) -> Tensor:
-    """Whether the checksum is that of a single fit, and not an average of several. It stays on the device."""
-    sizes = checksum.abs()
-    return ((sizes - sizes[0]).abs() < _SPREAD).all() & ((sizes[0] - 1).abs() < _DRIFT)
-
-
 def to_digits(counts: Tensor) -> Tensor:
-    return (counts[..., None] >> 8 * torch.arange(DIGITS, device=counts.device)) & 255
+    """Integers [...] as their digits [..., DIGITS] to the base 256, the lowest digit first."""
+    shifts = _BITS_PER_DIGIT * torch.arange(DIGITS, device=counts.device)
+    return (counts[..., None] >> shifts) & (2**_BITS_PER_DIGIT - 1)
 
 
 def from_digits(digits: list[float]) -> int:
-    return sum(round(digit) << 8 * place for place, digit in enumerate(digits))
+    return sum(round(digit) << (_BITS_PER_DIGIT * place) for place, digit in enumerate(digits))
 
 
 def absent_classes(state: Mapping[str, Tensor]) -> list[int]:
     """The classes that a single-label fit has no samples of."""
-    if "class_spikes" not in state:
+    is_single_label = "class_spikes" in state
+    if not is_single_label:
         return []
     return [label for label, digits in enumerate(state["class_rows"].tolist()) if not any(digits)]
 
 
 def unevaluated_classes(state: Mapping[str, Tensor]) -> list[int]:
     """The classes that have samples, but no part in the fit's held-out figures."""
-    last_digits = state["class_rows"][:, -1].tolist()
-    return [label for label, digit in enumerate(last_digits) if abs(digit - round(digit)) > _UNEVALUATED / 2]
+    fractions = [abs(digit - round(digit)) for digit in state["class_rows"][:, -1].tolist()]
+    return [label for label, fraction in enumerate(fractions) if fraction > _UNEVALUATED_MARK / 2]
 
 
 def classifier_names(state: Mapping[str, Tensor]) -> list[str]:
-    codes = bytes(round(code) % 256 for code in state["member_names"].nan_to_num().tolist())
-    return codes.rstrip(b"\0").decode(errors="replace").split("\n")
-
-
-def check_state(state: Mapping[str, Tensor], expected: Sizes | None = None) -> Sizes:
-    """The sizes of a whole state of the present format. Raises ValueError unless a head can take it."""
-    multilabel = not any(name.startswith(("novelty_", "class_noise", "class_spikes")) for name in state)
-    require_entries(state, shapes(Sizes(0, 0, multilabel=multilabel)))
-    try:
-        sizes = sizes_of(state)
-    except (IndexError, ValueError):
-        raise ValueError("The head's state has a tensor of the wrong shape. Load an unedited one.") from None
-    if expected and sizes.interface != expected.interface:
-        kind = "SpikedQDAMultilabelHead" if multilabel else "SpikedQDAHead"
-        raise ValueError(
-            f"The state has another shape or kind than this head, of {expected.features} features and "
-            f"{expected.classes} outputs. Load it into {kind}({sizes.features}, {sizes.classes})."
-        )
-    require_shapes(state, shapes(sizes))
-    return sizes
-
-
-def require_entries(state: Mapping[str, Tensor], names: Iterable[str]) -> None:
-    if missing := [name for name in names if name not in state]:
-        raise ValueError(
-            f"The head's state is missing {missing}. Load a whole state dict, or refit the head."
-        )
-
-
-def require_tensors(state: Mapping[str, Any]) -> None:
-    is_dense = {name: getattr(value, "layout", None) == torch.strided for name, value in state.items()}
-    if wrong := [name for name in state if not is_dense[name]]:
-        raise ValueError(f"The head's state has no dense tensor in {wrong}. Load an unedited state dict.")
-
-
-def require_shapes(state: Mapping[str, Tensor], expected: Mapping[str, tuple[int, ...]]) -> None:
-    if wrong := [name for name, shape in expected.items() if state[name].shape != shape]:
-        raise ValueError(f"The head's state has the wrong shape in {wrong}. Load an unedited state dict.")
-
-
-def pad_to(values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if values.shape == shape:
-        return values
-    result = values.new_zeros(shape)
-    result[tuple(map(slice, values.shape))] = values
-    return result
+    """The names of the base classifiers. Values that are no bytes give garbled names, and no error."""
+    name_bytes = bytes(round(value) % 256 for value in state["member_names"].nan_to_num().tolist())
+    return name_bytes.rstrip(b"\0").decode(errors="replace").split("\n")

@@ -1,4 +1,9 @@
-"""Find tensors in any file, folder or mapping of weights, without reading the ones that are not wanted."""
+"""List the tensors in any file, folder or mapping of weights, without reading the ones that are not wanted.
+
+A head's `load` uses this to take a head out of a large model. A source may be a safetensors file, a file from
+`torch.save` such as a Lightning checkpoint, a state dict, or a transformers or timm folder. A model in a
+folder may be split into shards, with an index file that says which shard holds each tensor.
+"""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
@@ -10,6 +15,10 @@ import torch
 from safetensors import safe_open
 from torch import Tensor
 
+METADATA = "torchspikeqda"  # the key, in a safetensors header or a checkpoint, of a head's arguments
+HEAD_MARK = "member_names"  # the name of a buffer that only a classifier head has
+ANOMALY_MARK = "held_out_scores"  # the name of a buffer that only an anomaly head has
+
 # In a folder, the first kind that matches is read: an index names its shards, and other files may be stale.
 _FOLDER_FILES = (
     "*.safetensors.index.json",
@@ -20,19 +29,21 @@ _FOLDER_FILES = (
     "*.pt",
     "*.ckpt",
 )
-
-
-METADATA = "torchspikeqda"  # the key, in a safetensors header or a checkpoint, of a head's arguments
-HEAD_MARK = "member_names"  # a buffer's name that only a classifier head has
-ANOMALY_MARK = "held_out_scores"  # and one that only an anomaly head has
+_MAX_NESTING = 5  # of the dicts in a checkpoint
 
 
 class Weights:
-    """The tensors of a source by name, and the arguments of any heads by prefix."""
+    """What a path or a mapping holds.
+
+    Attributes:
+        readers: For each key, such as "model.fc.center", a function that returns its tensor.
+        arguments: For the path of each head that has them, such as "model.fc", its constructor's arguments as
+            JSON.
+    """
 
     def __init__(self, source: Any) -> None:
         self.readers: dict[str, Callable[[], Tensor]] = {}
-        self.notes: dict[str, str] = {}
+        self.arguments: dict[str, str] = {}
         if isinstance(source, Mapping):
             self._add_mapping(source)
         else:
@@ -41,56 +52,65 @@ class Weights:
 
     def _add_file(self, file: Path) -> None:
         with file.open("rb") as stream:
-            start = stream.read(9)
+            first_bytes = stream.read(9)
+        is_safetensors = first_bytes[8:] == b"{"  # Eight bytes of length come first, and then a JSON header.
+        is_zip = first_bytes[:2] == b"PK"  # Of torch's two formats, only this one can be memory-mapped.
 
-        earlier = self.readers
+        # Collect this file's keys on their own, to compare them with those of the earlier files.
+        earlier_readers = self.readers
         self.readers = {}
         try:
-            if start[8:] == b"{":  # A safetensors file has eight bytes of length, and then its JSON header.
+            if is_safetensors:
                 self._add_safetensors(file)
             else:
-                self._add_mapping(torch.load(file, "cpu", weights_only=True, mmap=start[:2] == b"PK"))
+                self._add_mapping(torch.load(file, "cpu", weights_only=True, mmap=is_zip))
         except Exception as error:
             raise ValueError(
                 f"Cannot read {str(file)!r} as weights: it is truncated, is of another kind, or holds "
                 "pickled objects, which are never loaded. If you trust it, open it with torch.load(path, "
                 "weights_only=False) and pass its state dict."
             ) from error
-        if head_prefixes(earlier.keys() & self.readers.keys()):
+        repeated_keys = earlier_readers.keys() & self.readers.keys()
+        if head_prefixes(repeated_keys):
             raise ValueError(
                 f"Several files in {str(file.parent)!r} hold a head. Pass the path of one of them."
             )
-        self.readers = earlier | self.readers
+        self.readers = earlier_readers | self.readers
 
     def _add_safetensors(self, file: Path) -> None:
         with safe_open(file, "pt") as opened:
-            self.readers = {key: partial(_tensor_in, file, key) for key in opened.keys()}  # noqa: SIM118
+            self.readers = {key: partial(_read_tensor, file, key) for key in opened.keys()}  # noqa: SIM118
             metadata = opened.metadata() or {}
-        if METADATA in metadata:
-            self.notes[""] = metadata[METADATA]
+        if METADATA in metadata:  # `head.save` wrote this file, so the head's path is empty.
+            self.arguments[""] = metadata[METADATA]
 
-    def _add_mapping(self, mapping: Any, path: str = "", depth: int = 5) -> None:
-        """Nested dicts are flattened. A checkpoint's "state_dict" adds nothing to the names."""
-        if not (isinstance(mapping, Mapping) and depth):
+    def _add_mapping(self, mapping: Any, prefix: str = "", levels_left: int = _MAX_NESTING) -> None:
+        """Add the tensors of nested dicts, with their keys joined by dots."""
+        if not isinstance(mapping, Mapping) or levels_left == 0:
             return
-        for prefix, entries in getattr(mapping, "_metadata", {}).items():
+        # A state dict has a head's arguments in torch's metadata for each module.
+        for module_path, entries in getattr(mapping, "_metadata", {}).items():
             if METADATA in entries:
-                self.notes.setdefault(f"{path}{prefix}".rstrip("."), entries[METADATA])
+                self.arguments.setdefault(f"{prefix}{module_path}".rstrip("."), entries[METADATA])
         for key, value in mapping.items():
             if isinstance(value, Tensor):
-                self.readers[f"{path}{key}"] = value.detach
-            elif key == METADATA and isinstance(value, Mapping):
-                self.notes |= {f"{path}{prefix}": text for prefix, text in value.items()}
+                self.readers[f"{prefix}{key}"] = value.detach
+            elif key == METADATA and isinstance(value, Mapping):  # A checkpoint has them under this key.
+                self.arguments |= {f"{prefix}{head_path}": text for head_path, text in value.items()}
+            elif key == "state_dict":  # This key of a checkpoint is no part of a module's path.
+                self._add_mapping(value, prefix, levels_left - 1)
             else:
-                self._add_mapping(value, path if key == "state_dict" else f"{path}{key}.", depth - 1)
+                self._add_mapping(value, f"{prefix}{key}.", levels_left - 1)
 
 
 def head_prefixes(keys: Iterable[str]) -> tuple[str, ...]:
+    """The prefix of each head among these keys: "model.fc." for one in a model, and "" for one on its own."""
     parts = [key.rpartition(".") for key in keys]
     return tuple(path + dot for path, dot, name in parts if name in (HEAD_MARK, ANOMALY_MARK))
 
 
 def _files(path: Path) -> list[Path]:
+    """The files of weights to read for a path, which is a folder, an index of shards, or such a file."""
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {str(path)!r}. Check the path.")
     if not path.is_dir():
@@ -110,14 +130,14 @@ def _whole_or_index(file: Path) -> Path:
 def _shards(index: Path) -> list[Path]:
     """The shards that hold a part of a head, from a model's index file."""
     try:
-        shards = dict(json.loads(index.read_bytes())["weight_map"])
+        shard_by_key = dict(json.loads(index.read_bytes())["weight_map"])
     except (ValueError, LookupError, TypeError) as error:
         raise ValueError(f"{str(index)!r} is no index of shards. Save the model again.") from error
-    prefixes = head_prefixes(shards)
-    names = {Path(str(shard)).name for key, shard in shards.items() if key.startswith(prefixes)}
-    return sorted(map(index.with_name, names))
+    prefixes = head_prefixes(shard_by_key)
+    names = {Path(str(shard)).name for key, shard in shard_by_key.items() if key.startswith(prefixes)}
+    return sorted(index.with_name(name) for name in names)
 
 
-def _tensor_in(file: Path, key: str) -> Tensor:
+def _read_tensor(file: Path, key: str) -> Tensor:
     with safe_open(file, "pt") as opened:
         return opened.get_tensor(key)

@@ -1,4 +1,15 @@
-"""Apply a fit to input of any accepted shape, in bounded memory and at full precision."""
+"""Apply a fit to input of any accepted shape, in bounded memory and at full precision.
+
+The formulas in `_fit/` take a matrix of embeddings [n, p]. `logits_of`, `distances_of` and `novelty_of` each
+hand one formula to `_apply_in_chunks`. That flattens the input to such a matrix, works through it a chunk at
+a time, and gives the result the input's shape. It also chooses the `linear` function for the formula's matrix
+products: `F.linear`, or a more exact one where TF32 would round them.
+
+The head's `Task` says whether the input is embeddings or feature maps, and gives the working dtype. All of
+this runs inside `forward`, so it must stay fit for compiling and exporting.
+
+Axes: N samples, p features, K classes, and H by W positions of a map.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,70 +27,85 @@ from ._common.precision import (
 )
 from ._fit.anomaly.model import Model, distances_to
 from ._fit.novelty import NoveltyParameters, Ranking, novelty_from
-from ._fit.quadratic import Coefficients, Linear, Terms, logits_from, terms_of, unit_length
+from ._fit.quadratic import Coefficients, Linear, logits_from, terms_of, unit_length
 from ._inputs.task import Task
 
-_SCRATCH_ELEMENTS = 2**22
-_SMALLEST_CHUNK = 256
-_Parts = TypeVar("_Parts", Coefficients, NoveltyParameters, Ranking, Model)
+_SCRATCH_ELEMENTS = 2**22  # about the size of a chunk's largest temporary tensor
+_MIN_CHUNK = 256  # samples
+_Tensors = TypeVar("_Tensors", Coefficients, NoveltyParameters, Ranking, Model)  # named tuples of tensors
 
 
 def logits_of(x: Tensor, fit: Coefficients, task: Task, normalize: bool) -> Tensor:
-    """[..., K] for embeddings [..., p], and [N, K, H, W] for maps."""
+    """The logits: [..., K] for embeddings [..., p], and [N, K, H, W] for maps."""
     fit = _safe_for_backward(_cast(fit, task.dtype), x)
-    return _from_terms(x, fit, task, normalize, lambda terms, linear: logits_from(fit, terms, linear))
+
+    def formula(chunk: Tensor, linear: Linear) -> Tensor:
+        return logits_from(fit, terms_of(fit, chunk, normalize, linear), linear)
+
+    return _apply_in_chunks(formula, x, task, product_width=_product_width(fit))
 
 
 def distances_of(x: Tensor, model: Model, task: Task, normalize: bool) -> Tensor:
-    """[N] for embeddings [N, p], and [N, H, W] for maps."""
+    """An anomaly head's distances: [N] for embeddings [N, p], and [N, H, W] for maps."""
     model = _safe_for_backward(_cast(model, task.dtype), x)
 
-    def apply(chunk: Tensor, linear: Linear) -> Tensor:
+    def formula(chunk: Tensor, linear: Linear) -> Tensor:
         return distances_to(model, unit_length(chunk) if normalize else chunk, linear)
 
-    return _in_chunks(x, task, model.prototypes.shape[0], apply)
+    return _apply_in_chunks(formula, x, task, product_width=model.prototypes.shape[0])
 
 
 def novelty_of(
     x: Tensor, fit: Coefficients, parameters: NoveltyParameters, ranking: Ranking, task: Task, normalize: bool
 ) -> Tensor:
-    """[...] for embeddings [..., p], and [N, H, W] for maps."""
+    """A classifier's novelty scores: [...] for embeddings [..., p], and [N, H, W] for maps."""
+    x = x.detach()
+    fit = _cast(fit, task.dtype)
 
-    def finish(terms: Terms, _: Linear) -> Tensor:
+    def formula(chunk: Tensor, linear: Linear) -> Tensor:
+        terms = terms_of(fit, chunk, normalize, linear)
         return novelty_from(_cast(parameters, task.dtype), _cast(ranking, task.dtype), terms)
 
-    return _from_terms(x.detach(), _cast(fit, task.dtype), task, normalize, finish)
+    return _apply_in_chunks(formula, x, task, product_width=_product_width(fit))
 
 
-def _from_terms(
-    x: Tensor, fit: Coefficients, task: Task, normalize: bool, finish: Callable[[Terms, Linear], Tensor]
+def _cast(tensors: _Tensors, dtype: torch.dtype) -> _Tensors:
+    """Cast to the working dtype, since some loading code replaces buffers with half-precision tensors."""
+    if tensors[0].dtype == dtype:
+        return tensors
+    return type(tensors)(*[tensor.to(dtype) for tensor in tensors])
+
+
+def _safe_for_backward(tensors: _Tensors, x: Tensor) -> _Tensors:
+    """A copy if gradients will flow to x, because a refit or DDP may overwrite the buffers before they do."""
+    if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
+        return type(tensors)(*[tensor.clone() for tensor in tensors])
+    return tensors
+
+
+def _product_width(fit: Coefficients) -> int:
+    return max(fit.projection.shape[0], fit.mixing.shape[0])
+
+
+def _apply_in_chunks(
+    formula: Callable[[Tensor, Linear], Tensor], x: Tensor, task: Task, product_width: int
 ) -> Tensor:
-    def apply(chunk: Tensor, linear: Linear) -> Tensor:
-        return finish(terms_of(fit, chunk, normalize, linear), linear)
-
-    return _in_chunks(x, task, max(fit.projection.shape[0], fit.mixing.shape[0]), apply)
-
-
-def _in_chunks(x: Tensor, task: Task, products: int, apply: Callable[[Tensor, Linear], Tensor]) -> Tensor:
-    """`apply` to embeddings [n, p], for each of which it makes up to `products` numbers at once."""
-    embeddings = task.embeddings(x)
+    """Apply `formula` to every embedding in x. Its widest product gives `product_width` numbers for each."""
+    embeddings = task.embeddings(x)  # [..., p]
     flat = embeddings.reshape(-1, task.features)
-    captured = is_being_captured()
+    size = _chunk_size(width=max(product_width, task.features))
 
-    width = max(products, task.features)
-    # A chunk's temporaries take about _SCRATCH_ELEMENTS. For a very wide head they may take four times that,
-    # since tiny chunks would spend their time rereading the coefficients.
-    size = max(_SCRATCH_ELEMENTS // width, min(_SMALLEST_CHUNK, 4 * _SCRATCH_ELEMENTS // width), 1)
+    is_captured = is_being_captured()
     # An exported graph's precision is up to the runtime that runs it.
-    is_exported = captured and not torch.compiler.is_dynamo_compiling()
+    is_exported = is_captured and not torch.compiler.is_dynamo_compiling()
     linear: Linear = split_linear if products_are_rounded() and not is_exported else F.linear
 
     def compute(chunk: Tensor) -> Tensor:
-        return apply(chunk.to(task.dtype), linear)
+        return formula(chunk.to(task.dtype), linear)
 
     with without_autocast(flat.device):
         # A captured graph must not depend on the batch size, so it takes the batch whole.
-        if captured or flat.shape[0] <= size:
+        if is_captured or flat.shape[0] <= size:
             result = compute(flat)
         elif flat.requires_grad and torch.is_grad_enabled():
             # Use `split` and `cat`. With slices, each chunk's backward pass would allocate a gradient as
@@ -87,26 +113,24 @@ def _in_chunks(x: Tensor, task: Task, products: int, apply: Callable[[Tensor, Li
             result = torch.cat([compute(chunk) for chunk in flat.split(size)])
         else:
             result = in_chunks(lambda chunk: compute(flat[chunk]), len(flat), size)
-    return task.arranged(result.reshape((*embeddings.shape[:-1], *result.shape[1:])), x)
+    unflattened = result.reshape((*embeddings.shape[:-1], *result.shape[1:]))
+    return task.arranged(unflattened, x)  # For maps, this moves the class axis before the positions.
+
+
+def _chunk_size(width: int) -> int:
+    """How many samples to take at a time, if the widest temporary has `width` numbers for each."""
+    usual_size = _SCRATCH_ELEMENTS // width
+    # For a very wide head, tiny chunks would spend their time rereading the coefficients. So the temporaries
+    # may take up to four times as much, to reach _MIN_CHUNK samples.
+    stretched_size = min(_MIN_CHUNK, 4 * _SCRATCH_ELEMENTS // width)
+    return max(usual_size, stretched_size, 1)
 
 
 def traced_call(module: nn.Module, x: Any, named: dict[str, Any] | None = None) -> Any:
-    """Enter a module in an FX graph as one node, as torch's own layers are entered."""
+    """Record a module's call on the proxy `x` as one node of an FX graph, as torch's own layers are."""
     path = x.tracer.path_of_module(module)
     if not path:
         raise RuntimeError(
             f"FX traces a {type(module).__name__} only inside a model. Trace nn.Sequential(module) instead."
         )
     return x.tracer.create_proxy("call_module", path, (x,), named or {})
-
-
-def _safe_for_backward(parts: _Parts, x: Tensor) -> _Parts:
-    """A copy if gradients will flow to x, because a refit or DDP may overwrite the buffers before they do."""
-    if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
-        return type(parts)(*[part.clone() for part in parts])
-    return parts
-
-
-def _cast(parts: _Parts, dtype: torch.dtype) -> _Parts:
-    """Cast to the working dtype, since some loading code replaces buffers with half-precision tensors."""
-    return parts if parts[0].dtype == dtype else type(parts)(*[part.to(dtype) for part in parts])

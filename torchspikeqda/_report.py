@@ -1,8 +1,10 @@
-"""What a fit learned, as plain Python values."""
+"""What a classifier head's fit learned, as plain Python values.
+
+`head.report()` calls `report_from`, which reads the head's buffers into a `Report`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import InitVar, dataclass
-from typing import Any
 
 from torch import Tensor
 
@@ -11,7 +13,7 @@ from ._common.messages import listed, printable
 from ._fit.constants import HELD_OUT_SAMPLES
 from ._state.format import classifier_names, from_digits, unevaluated_classes
 
-_MOST_LINES = 40
+_MAX_CLASS_LINES = 40
 _IMBALANCE = 3  # the ratio of the largest class to the smallest from which the report points it out
 
 
@@ -84,7 +86,7 @@ class Report:
     unlabeled_samples: int = 0
 
     # InitVars and not fields, so that code which unpacks or compares reports sees the same fields as in
-    # earlier releases.
+    # earlier releases. The methods read them from `vars(self)`, since an older pickle lacks them.
     held_out_samples: InitVar[float | None] = None
     unevaluated_classes: InitVar[tuple[int, ...]] = ()
 
@@ -93,24 +95,14 @@ class Report:
         object.__setattr__(self, "unevaluated_classes", unevaluated_classes)
 
     def __repr__(self) -> str:
-        lines = [self._estimate_line(), self._sizes_line()]
-        if unevaluated := [self.classes[label] for label in vars(self).get("unevaluated_classes", ())]:
-            names = listed(entry.name or entry.label for entry in unevaluated)
-            lines.append(f"too few samples or groups to be evaluated, but still predicted: {names}")
-        if self.wild_rows:
-            lines.append(f"{self.wild_rows} {'outlier' if self.wild_rows == 1 else 'outliers'} left out")
-        if self.unlabeled_samples:
-            share = self.member_weights["self-training"]
-            lines.append(
-                f"{self.unlabeled_samples} unlabeled samples used, for {share:.0%} of the classifier"
-            )
-        lines.append("For each class's recall and for suspect labels, use cross_validate(head, x, y).")
-        shown = self.classes[:_MOST_LINES]
-        width = max([5, *(len(printable(entry.name or "")) for entry in shown)])
-        lines += ["", "class".rjust(width) + "  samples  prior  spikes"]
-        lines += [_class_line(entry, width) for entry in shown]
-        if hidden := self.classes[_MOST_LINES:]:
-            lines.append(f"  ... {len(hidden)} more in .classes")
+        lines = [
+            self._estimate_line(),
+            self._sizes_line(),
+            *self._note_lines(),
+            "For each class's recall and for suspect labels, use cross_validate(head, x, y).",
+            "",
+            *self._table_lines(),
+        ]
         if self.scaling_power:
             lines += [
                 "",
@@ -121,60 +113,94 @@ class Report:
     def _estimate_line(self) -> str:
         if self.held_out_accuracy is None:
             return "No estimate of the accuracy: too few samples to hold any out, or a single group"
-        # An earlier release's fit does not say how many samples it scored.
-        at_most = min(max(sum(entry.rows for entry in self.classes), 1), HELD_OUT_SAMPLES)
-        low, high = wilson_interval(self.held_out_accuracy, vars(self).get("held_out_samples") or at_most)
+        scored = vars(self).get("held_out_samples")
+        if not scored:  # An earlier release's fit does not say, so take the most that it can have scored.
+            samples = sum(entry.rows for entry in self.classes)
+            scored = min(max(samples, 1), HELD_OUT_SAMPLES)
+        low, high = wilson_interval(self.held_out_accuracy, scored)
         return (
             f"held-out accuracy {self.held_out_accuracy:.1%} (95% interval {low:.0%} to {high:.0%}), "
             f"log-loss {self.held_out_log_loss:.3f}"
         )
 
     def _sizes_line(self) -> str:
-        sizes = sorted(entry.rows for entry in self.classes if entry.rows) or [0]
-        extent = f"{sizes[0]}" if sizes[0] == sizes[-1] else f"{sizes[0]} to {sizes[-1]}"
+        sizes = [entry.rows for entry in self.classes if entry.rows]
+        smallest = min(sizes, default=0)
+        largest = max(sizes, default=0)
+        extent = f"{smallest}" if smallest == largest else f"{smallest} to {largest}"
         line = f"{extent} samples per class"
-        if sizes[-1] > _IMBALANCE * sizes[0]:
+        if largest > _IMBALANCE * smallest:
             line += ". The accuracy says little about the small classes, which may be missed altogether."
         return line
 
+    def _note_lines(self) -> list[str]:
+        """A line each on unevaluated classes, outliers and unlabeled samples, if there were any."""
+        lines = []
+        if unevaluated := [self.classes[label] for label in vars(self).get("unevaluated_classes", ())]:
+            names = listed(entry.name or entry.label for entry in unevaluated)
+            lines.append(f"too few samples or groups to be evaluated, but still predicted: {names}")
+        if self.wild_rows:
+            lines.append(f"{self.wild_rows} {'outlier' if self.wild_rows == 1 else 'outliers'} left out")
+        if self.unlabeled_samples:
+            share = self.member_weights["self-training"]
+            lines.append(
+                f"{self.unlabeled_samples} unlabeled samples used, for {share:.0%} of the classifier"
+            )
+        return lines
+
+    def _table_lines(self) -> list[str]:
+        shown = self.classes[:_MAX_CLASS_LINES]
+        name_widths = [len(printable(entry.name or "")) for entry in shown]
+        width = max([len("class"), *name_widths])
+        lines = ["class".rjust(width) + "  samples  prior  spikes"]
+        for entry in shown:
+            name = printable(entry.name or str(entry.label))
+            prior = "-" if entry.prior is None else f"{entry.prior:.3f}"
+            lines.append(f"{name:>{width}} {entry.rows:>8} {prior:>6} {entry.rank:>7}")
+        if hidden := self.classes[_MAX_CLASS_LINES:]:
+            lines.append(f"  ... {len(hidden)} more in .classes")
+        return lines
+
 
 def report_from(state: Mapping[str, Tensor], names: Sequence[str] | None) -> Report:
-    def numbers(name: str) -> Any:
-        return state[name].tolist() if name in state else None
-
-    priors = numbers("class_priors")
-    noises = numbers("class_noise")  # A multi-label head has neither noise levels nor spikes.
-    spikes = numbers("class_spikes")
-
-    has_priors = any(priors)
-    unit = numbers("scale") ** 2
-    classes = []
-    for label, count in enumerate(map(from_digits, numbers("class_rows"))):
-        entry = ClassReport(
-            label=label,
-            rows=count,
-            noise_variance=noises[label] * unit if noises and count else None,
-            spike_strengths=tuple(filter(None, spikes[label])) if spikes else (),
-            name=names[label] if names else None,
-            prior=priors[label] if has_priors else None,
-        )
-        classes.append(entry)
-    accuracy, loss, held_out_samples = numbers("held_out")
-    is_known = held_out_samples > 0
+    """Read the report from a fitted head's buffers. They store counts as digits, and pad lists with zeros."""
+    classes = _class_reports(state, names)
+    accuracy, loss, held_out_samples = state["held_out"].tolist()
+    # The number of samples is 0 without an estimate, and 1, up to rounding, where a release did not keep it.
+    has_estimate = held_out_samples > 0
+    knows_samples = held_out_samples > 1.01
     return Report(
-        classes=tuple(classes),
-        member_weights=dict(zip(classifier_names(state), numbers("member_shares"), strict=False)),
-        held_out_accuracy=accuracy if is_known else None,
-        held_out_log_loss=loss if is_known else None,
-        wild_rows=from_digits(numbers("wild_rows")),
-        scaling_power=round(numbers("scaling_power"), 2),
-        unlabeled_samples=from_digits(numbers("unlabeled_samples")),
-        held_out_samples=held_out_samples if held_out_samples > 1.01 else None,
+        classes=classes,
+        member_weights=dict(zip(classifier_names(state), state["member_shares"].tolist(), strict=False)),
+        held_out_accuracy=accuracy if has_estimate else None,
+        held_out_log_loss=loss if has_estimate else None,
+        wild_rows=from_digits(state["wild_rows"].tolist()),
+        scaling_power=round(state["scaling_power"].item(), 2),
+        unlabeled_samples=from_digits(state["unlabeled_samples"].tolist()),
+        held_out_samples=held_out_samples if knows_samples else None,
         unevaluated_classes=tuple(unevaluated_classes(state)),
     )
 
 
-def _class_line(entry: ClassReport, width: int) -> str:
-    prior = "-" if entry.prior is None else f"{entry.prior:.3f}"
-    name = printable(entry.name or str(entry.label))
-    return f"{name:>{width}} {entry.rows:>8} {prior:>6} {entry.rank:>7}"
+def _class_reports(state: Mapping[str, Tensor], names: Sequence[str] | None) -> tuple[ClassReport, ...]:
+    priors = state["class_priors"].tolist()
+    has_priors = any(priors)  # They are all zero for a fit from before format 3.
+    # A multi-label head has neither noise levels nor spikes.
+    noises = state["class_noise"].tolist() if "class_noise" in state else None
+    spikes = state["class_spikes"].tolist() if "class_spikes" in state else None
+    noise_unit = state["scale"].item() ** 2
+
+    reports = []
+    for label, digits in enumerate(state["class_rows"].tolist()):
+        count = from_digits(digits)
+        strengths = spikes[label] if spikes else []
+        report = ClassReport(
+            label=label,
+            rows=count,
+            noise_variance=noises[label] * noise_unit if noises and count else None,
+            spike_strengths=tuple(strength for strength in strengths if strength != 0),
+            name=names[label] if names else None,
+            prior=priors[label] if has_priors else None,
+        )
+        reports.append(report)
+    return tuple(reports)

@@ -1,4 +1,8 @@
-"""The constructor's arguments, checked once."""
+"""Check the arguments of the heads' constructors.
+
+Each `checked_` function takes what the user gave, which may be a tensor or an array. It returns plain Python
+values, or raises a ValueError that says what is allowed.
+"""
 
 import math
 from collections import Counter
@@ -13,13 +17,13 @@ from ._common.messages import listed
 from ._fit.fit import RULES, Options
 from ._fit.priors import TEMPERED
 
-MOST_FEATURES = 65_536
-MOST_CLASSES = 32_768
+_MAX_FEATURES = 65_536
+_MAX_CLASSES = 32_768
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`Options` as format 1 pickled them."""
+    """The options as a head of format 1 pickled them. The class exists only so that such pickles open."""
 
     rule: str
     rank: tuple[float, ...] | None
@@ -31,63 +35,92 @@ torch.serialization.add_safe_globals([Settings])
 
 
 def checked_size(name: Literal["in_features", "num_classes", "num_labels"], value: Any) -> int:
-    least, most, remedy = {
-        "in_features": (1, MOST_FEATURES, "Pool or project the embeddings to fewer features."),
-        "num_classes": (2, MOST_CLASSES, "Merge classes, or split them between several heads."),
-        "num_labels": (1, MOST_CLASSES, "Split the labels between several heads."),
+    minimum, maximum, remedy = {
+        "in_features": (1, _MAX_FEATURES, "Pool or project the embeddings to fewer features."),
+        "num_classes": (2, _MAX_CLASSES, "Merge classes, or split them between several heads."),
+        "num_labels": (1, _MAX_CLASSES, "Split the labels between several heads."),
     }[name]
-    size = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else 0
-    if size < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
-    if size > most:
-        raise ValueError(f"{name}={value} is past the limit of {most}. {remedy}")
-    return size
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_integer or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    if int(value) > maximum:
+        raise ValueError(f"{name}={value} is past the limit of {maximum}. {remedy}")
+    return int(value)
 
 
 def checked_settings(
     features: int, classes: int, rule: Any, rank: Any, noise_variance: Any, priors: Any, blocks: Any
 ) -> Options:
+    """The options of a single-label head."""
+    options = Options(
+        rule=_checked_rule(rule, classes),
+        rank=_checked_rank(rank, features, classes),
+        noise_variance=_checked_noise_variance(noise_variance, classes),
+        priors=_checked_priors(priors, classes),
+        blocks=checked_blocks(blocks, features),
+    )
+    if options.blocks and options.noise_variance:
+        raise ValueError("blocks rescales the features, so noise_variance would have no unit. Leave one out.")
+    return options
+
+
+def _checked_rule(rule: Any, classes: int) -> str:
     if not isinstance(rule, str) or rule not in RULES:
         raise ValueError(f"rule must be one of {tuple(RULES)}, got {rule!r}.")
     if rule == "fisher" and classes != 2:
         raise ValueError(
             f"rule='fisher' is a two-class rule, but num_classes={classes}. Use the default, rule='blend'."
         )
-    ranks, noise, shares = (_per_class(value, classes) for value in (rank, noise_variance, priors))
-    if rank is not None and not (ranks and all(r == int(r) and 0 <= r < features for r in ranks)):
+    return rule
+
+
+def _checked_rank(rank: Any, features: int, classes: int) -> tuple[float, ...] | None:
+    if rank is None:
+        return None
+    ranks = _per_class(rank, classes)
+    if ranks is None or not all(one.is_integer() and 0 <= one < features for one in ranks):
         raise ValueError(
             f"rank must be a whole number from 0 to {features - 1} (below in_features), or {classes} such "
             f"numbers, one per class; got {rank!r}. Leave it as None to have it estimated."
         )
-    if noise_variance is not None and not (noise and min(noise) > 0):
+    return ranks
+
+
+def _checked_noise_variance(noise_variance: Any, classes: int) -> tuple[float, ...] | None:
+    if noise_variance is None:
+        return None
+    variances = _per_class(noise_variance, classes)
+    if variances is None or min(variances) <= 0:
         raise ValueError(
             f"noise_variance must be a positive finite number, or {classes} such numbers, one per class; "
             f"got {noise_variance!r}. Leave it as None to have it estimated."
         )
-    is_tempered = isinstance(priors, str) and priors == TEMPERED
-    are_shares = shares and _entries(priors) and min(shares) >= 0 and max(shares) > 0
+    return variances
+
+
+def _checked_priors(priors: Any, classes: int) -> tuple[float, ...] | str | None:
+    """None, "tempered", or one number per class, scaled so that the largest is 1."""
+    if priors is None:
+        return None
+    if isinstance(priors, str) and priors == TEMPERED:
+        return TEMPERED
     if isinstance(priors, str) and priors == "uniform":
-        shares = (1.0,) * classes
-    elif priors is not None and not is_tempered and not are_shares:
+        return (1.0,) * classes
+    shares = _per_class(priors, classes) if _items(priors) else None  # One number alone is not allowed.
+    if shares is None or min(shares) < 0 or max(shares) == 0:
         raise ValueError(
             f"priors must be None for the class frequencies, 'uniform', 'tempered', or {classes} finite "
             f"numbers that are not negative and not all zero; got {priors!r}."
         )
-    if shares:
-        shares = tuple(share / max(shares) for share in shares)
-    widths = checked_blocks(blocks, features)
-    if widths and noise:
-        raise ValueError("blocks rescales the features, so noise_variance would have no unit. Leave one out.")
-    return Options(
-        rule=rule, rank=ranks, noise_variance=noise, priors=TEMPERED if is_tempered else shares, blocks=widths
-    )
+    largest = max(shares)
+    return tuple(share / largest for share in shares)
 
 
 def checked_blocks(blocks: Any, features: int) -> tuple[int, ...] | None:
     """The widths of the blocks, or None if there is only one."""
     if blocks is None:
         return None
-    widths = _entries(blocks)
+    widths = _items(blocks)
     if not all(type(width) is int and width > 0 for width in widths) or sum(widths) != features:
         raise ValueError(
             f"blocks must be positive whole widths that add up to the {features} features, as "
@@ -99,8 +132,8 @@ def checked_blocks(blocks: Any, features: int) -> tuple[int, ...] | None:
 def checked_names(names: Any, classes: int) -> tuple[str, ...] | None:
     if names is None:
         return None
-    ordered = isinstance(names, Iterable) and not isinstance(names, str | Mapping | set | frozenset)
-    values = list(_plain(names)) if ordered else []
+    is_ordered = isinstance(names, Iterable) and not isinstance(names, str | Mapping | set | frozenset)
+    values = list(_plain(names)) if is_ordered else []
     if len(values) != classes or not all(isinstance(name, str) for name in values):
         raise ValueError(
             f"class_names must be a list of {classes} strings, in the order of the classes; got "
@@ -112,18 +145,22 @@ def checked_names(names: Any, classes: int) -> tuple[str, ...] | None:
 
 
 def _plain(value: Any) -> Any:
+    """A tensor or an array as Python values. Anything else stays as it is."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _entries(value: Any) -> list[Any]:
+def _items(value: Any) -> list[Any]:
     """The items of a sequence, an array or a tensor, as Python values. Anything else gives []."""
     value = _plain(value)
-    return list(map(_plain, value)) if isinstance(value, Sequence) and not isinstance(value, bytes) else []
+    if not isinstance(value, Sequence) or isinstance(value, bytes):
+        return []
+    return [_plain(item) for item in value]
 
 
 def _per_class(value: Any, classes: int) -> tuple[float, ...] | None:
-    """One finite number for each class, from one number or from K of them. None for anything else."""
-    values = _entries(value) or [_plain(value)] * classes
-    if len(values) != classes or any(isinstance(one, bool) or not isinstance(one, Real) for one in values):
+    """One finite number for each class, from one number for all or one for each. None for anything else."""
+    values = _items(value) or [_plain(value)] * classes
+    are_numbers = all(isinstance(one, Real) and not isinstance(one, bool) for one in values)
+    if len(values) != classes or not are_numbers or not all(math.isfinite(one) for one in values):
         return None
-    return tuple(map(float, values)) if all(map(math.isfinite, values)) else None
+    return tuple(float(one) for one in values)

@@ -19,10 +19,10 @@ def families_for(texts: Iterable[str]) -> list[str]:
     if not missing:
         return families
     for entry in _installed_fonts():
-        left = _lacking(missing, entry.fname)
-        if left != missing:
+        still_missing = _lacking(missing, entry.fname)
+        if still_missing != missing:
             families.append(entry.name)
-        missing = left
+        missing = still_missing
         if not missing:
             return families
     warn(
@@ -34,9 +34,11 @@ def families_for(texts: Iterable[str]) -> list[str]:
 
 
 def _installed_fonts() -> Iterator[font_manager.FontEntry]:
-    """The plainest first. matplotlib's cache lacks the fonts that were installed after its first use."""
+    """The fonts of this machine, with upright, regular and sans-serif ones first."""
     manager = font_manager.fontManager
-    for path in set(font_manager.findSystemFonts()).difference(entry.fname for entry in manager.ttflist):
+    # matplotlib's cache lacks the fonts that were installed after its first use.
+    cached_paths = {entry.fname for entry in manager.ttflist}
+    for path in set(font_manager.findSystemFonts()).difference(cached_paths):
         with suppress(Exception):  # It cannot read every kind.
             manager.addfont(path)
 
@@ -54,6 +56,7 @@ def _installed_fonts() -> Iterator[font_manager.FontEntry]:
 
 
 def _lacking(letters: set[str], font_file: str) -> set[str]:
+    """Those of the letters that a font does not have."""
     try:
         font = font_manager.get_font(font_file)
     except (OSError, RuntimeError):  # It has been removed, or is damaged.

@@ -1,4 +1,8 @@
-"""A line that shows the stages of a fit."""
+"""A progress line that shows the stage of a fit.
+
+A caller opens the line with `showing_stages`, and the fit calls `show_stage` at each step. Each thread has a
+line of its own, and without one `show_stage` does nothing.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -12,8 +16,7 @@ _THREAD = threading.local()
 @contextmanager
 def showing_stages(shown: bool, delay: float = 0) -> Iterator[None]:
     """Show the stages of this thread's fit on a line that appears after `delay` seconds."""
-    before = vars(_THREAD).get("line")
-
+    outer_line = vars(_THREAD).get("line")
     _THREAD.line = tqdm(
         disable=not shown,
         leave=False,
@@ -26,7 +29,7 @@ def showing_stages(shown: bool, delay: float = 0) -> Iterator[None]:
         yield
     finally:
         _THREAD.line.close()
-        _THREAD.line = before
+        _THREAD.line = outer_line
 
 
 def show_stage(stage: str) -> None:

@@ -28,6 +28,7 @@ def deal_into_folds(strata: Tensor, keys: Tensor, folds: int, *, starts: Tensor 
     ended, so that the folds get equally many groups.
     """
     order = order_by_class(strata, keys)
+    # A group's turn is its position in the dealing, counted over all strata or within its own.
     if starts is None:
         turns = torch.empty_like(order).scatter(0, order, indices_of(order))
     else:

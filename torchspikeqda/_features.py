@@ -1,4 +1,8 @@
-"""Features from several layers of a backbone, in one pass."""
+"""`MultiLayerFeatures`: one vector per sample, from several layers of a backbone in one pass.
+
+The base class `LayerReader` finds the layers, and keeps a `Block` for each layer and pooling, which says how
+to read it. This file pools each block, scales it to unit length, and joins the blocks.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,9 +13,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ._backbones.calling import Inputs, inputs_for
-from ._backbones.hooks import read_blocks
-from ._backbones.planning import plan_features
 from ._backbones.pooling import POOLINGS, Block, as_map, pool
+from ._backbones.reading import read_blocks
+from ._backbones.selecting import plan_features
 from ._backbones.tracing import Box, Trace, Traceable, TracedLayer
 from ._common.messages import listed
 from ._layers import LayerReader, distinct_names
@@ -65,58 +69,75 @@ class MultiLayerFeatures(LayerReader, Traceable):
         poolings = distinct_names(pooling)
         if not poolings or not set(poolings) <= set(POOLINGS):
             raise ValueError(f"pooling must be one or several of {listed(POOLINGS)}; got {pooling!r:.200}.")
-        plan = partial(plan_features, poolings=poolings)
-        super().__init__(backbone, example_input, layers, plan, with_means="mean" in poolings)
+        make_plan = partial(plan_features, poolings=poolings)
+        super().__init__(backbone, example_input, layers, make_plan, with_means="mean" in poolings)
         self.pooling = poolings
 
     def _compute(self, inputs: Inputs) -> Tensor:
-        return _joined(read_blocks(self.backbone, inputs, self._planned_blocks(), _unit_features))
+        parts = read_blocks(self.backbone, inputs, self._planned_blocks(), reduce=_unit_features)
+        return _joined(parts)
 
     def _recipe(self) -> dict[str, Any]:
         return {"layers": list(self.layers), "pooling": list(self.pooling)}
 
     def _trace_layers(self, batch: Any) -> Trace:
-        """The features, as a differentiable function of copies of the layers' outputs."""
+        """For heat maps: the features as a differentiable function of copies of the layers' outputs."""
         inputs = inputs_for(self._keywords, batch, {})
         blocks = self._planned_blocks()
-        maps = [None if fields is None else Block(*fields) for fields in self._maps]  # type: ignore[arg-type]
-        watched = [on_map or block for block, on_map in zip(blocks, maps, strict=True)]
+        # Where a layer's positions lie on the image, a second block says how to read it as a map.
+        map_blocks = [None if fields is None else Block(*fields) for fields in self._maps]  # type: ignore[arg-type]
+        blocks_to_read = [map_block or block for block, map_block in zip(blocks, map_blocks, strict=True)]
         with torch.no_grad():
-            outputs = read_blocks(self.backbone, inputs, watched, lambda x, _, __, size: (x.clone(), size))
+            outputs = read_blocks(self.backbone, inputs, blocks_to_read, reduce=_copy_and_source_size)
+
         parts = []
-        layers = []
-        for block, on_map, (x, source_size) in zip(blocks, maps, outputs, strict=True):
-            parts.append(_unit_features(x.requires_grad_(), block, inputs, source_size))
-            if on_map or x.ndim == 4:
-                to_map = partial(as_map, block=on_map or block, source_size=source_size)
-                layers.append(TracedLayer(x, to_map, _box_of(to_map(x), on_map or block, inputs)))
-        return Trace(_joined(parts), layers)
+        traced_layers = []
+        for block, map_block, (x, source_size) in zip(blocks, map_blocks, outputs, strict=True):
+            x.requires_grad_()
+            parts.append(_unit_features(x, block, inputs, source_size))
+            if map_block is not None or x.ndim == 4:
+                traced_layers.append(_traced_layer(x, map_block or block, inputs, source_size))
+        return Trace(features=_joined(parts), layers=traced_layers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in what earlier releases did not keep. Without the layers' widths, there is one block."""
+        """Unpickle, with defaults for the attributes that pickles of earlier releases lack."""
         blocks = [Block(*fields) for fields in state["_layers"]]
-        of_first_layer = [block.pooling for block in blocks if block.name == blocks[0].name]
-        pooling = [name for name in of_first_layer if name in POOLINGS] or ["mean"]
+        poolings_of_first_layer = [
+            block.pooling for block in blocks if block.name == blocks[0].name and block.pooling in POOLINGS
+        ]
         defaults = {
-            "blocks": (state["out_features"],),
-            "pooling": pooling,
-            "_input_ndim": 0,
+            "blocks": (state["out_features"],),  # Without the layers' widths, there is one block.
+            "pooling": poolings_of_first_layer or ["mean"],
+            "_input_ndim": 0,  # This turns off the check for a missing batch axis.
             "_maps": [tuple(block) if block.grid_source is not None else None for block in blocks],
         }
         super().__setstate__(defaults | state)
 
 
-def _box_of(layer: Tensor, block: Block, inputs: Inputs) -> Box:
-    """The part of the images that a map [N, h, w, channels] covers."""
-    if not block.patch:
-        return Box()
-    height, width = inputs.main.shape[-2:]
-    return Box(bottom=layer.shape[1] * block.patch[0] / height, right=layer.shape[2] * block.patch[1] / width)
+def _unit_features(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> Tensor:
+    """Pool a layer's output x [N, ..., channels] to vectors [N, channels] of unit length."""
+    return F.normalize(pool(x, block, inputs, source_size)).to(x.dtype)
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
+    """The blocks side by side, on the last one's device. A large backbone may be spread over several."""
     return torch.cat([part.to(parts[-1].device) for part in parts], 1)
 
 
-def _unit_features(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> Tensor:
-    return F.normalize(pool(x, block, inputs, source_size)).to(x.dtype)
+def _copy_and_source_size(
+    x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]
+) -> tuple[Tensor, Sequence[int]]:
+    """Keep what it takes to pool a layer after the backbone has finished, and may have overwritten x."""
+    return x.clone(), source_size
+
+
+def _traced_layer(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> TracedLayer:
+    """A layer's output, with the way to lay it out as a map and the part of the images that it covers."""
+    to_map = partial(as_map, block=block, source_size=source_size)
+    if not block.patch:
+        return TracedLayer(output=x, as_map=to_map, box=Box())
+    _, rows, columns, _ = to_map(x).shape
+    patch_height, patch_width = block.patch
+    image_height, image_width = inputs.main.shape[-2:]
+    box = Box(bottom=rows * patch_height / image_height, right=columns * patch_width / image_width)
+    return TracedLayer(output=x, as_map=to_map, box=box)

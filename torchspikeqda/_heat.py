@@ -1,4 +1,14 @@
-"""Heat maps: which parts of an image are evidence for a class."""
+"""Heat maps: which parts of an image are evidence for a class.
+
+Let z be the class's logit, and a_i the output of one of the backbone's layers at its position i. Then
+
+    heat_i = dz/da_i . (a_i - mean of a over the positions)
+
+Each layer's heat is stretched to the size of the image, and the layers are summed. The features come as a
+`Trace`, in which they are a differentiable function of the layers' outputs.
+
+Axes: N images of C channels and H by W pixels, and h by w positions of a layer.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -42,6 +52,25 @@ def heat_maps(
         RuntimeError: If the head is not fitted.
         TypeError, ValueError: If the features have no positions on an image, or a label is no class.
     """
+    _require_supported(features, head)
+    pixels = _pixels_in(images)
+    count = len(pixels)
+    classes = None if labels is None else _class_indices(labels, head, count)
+    weight = first_weight(features)
+    device = pixels.device if weight is None else weight.device
+
+    parts = []
+    with undisturbed(features, device), torch.inference_mode(False), torch.enable_grad():
+        for start in range(0, count, _IMAGES_AT_ONCE):
+            chunk = slice(start, start + _IMAGES_AT_ONCE)
+            batch = to_device(_chunk_of(images, chunk, count), device, keep_double=device.type == "cpu")
+            trace = trace_of(features, batch)
+            chunk_classes = None if classes is None else classes[chunk]
+            parts.append(_heat_of(trace, head, chunk_classes, image_size=pixels.shape[2:]))
+    return torch.cat(parts)
+
+
+def _require_supported(features: nn.Module, head: nn.Module) -> None:
     if not is_traceable(features):
         raise TypeError(
             "features must be a MultiLayerFeatures or an ImageClassifier's features, got a "
@@ -51,30 +80,24 @@ def heat_maps(
         raise TypeError(
             f"head must be a SpikedQDAHead or a SpikedQDAMultilabelHead, got a {described(head)}."
         )
+
+
+def _pixels_in(images: Any) -> Tensor:
+    """The tensor [N, C, H, W] that a batch is or holds."""
     pixels = images.get(main_key(images)) if isinstance(images, Mapping) else images
-    if not isinstance(pixels, Tensor) or pixels.ndim != 4 or not len(pixels):
+    if not isinstance(pixels, Tensor) or pixels.ndim != 4 or len(pixels) == 0:
         raise ValueError(
             f"Heat maps need a batch of images [N, C, H, W], got {described(images)}. For one image, pass "
             "x[None]."
         )
-    classes = None if labels is None else _classes(labels, head, len(pixels))
-    weight = first_weight(features)
-    device = pixels.device if weight is None else weight.device
-
-    parts = []
-    with undisturbed(features, device), torch.inference_mode(False), torch.enable_grad():
-        for start in range(0, len(pixels), _IMAGES_AT_ONCE):
-            some = slice(start, start + _IMAGES_AT_ONCE)
-            batch = to_device(_part(images, some, len(pixels)), device, keep_double=device.type == "cpu")
-            trace = trace_of(features, batch)
-            parts.append(_heat(trace, head, None if classes is None else classes[some], pixels.shape[2:]))
-    return torch.cat(parts)
+    return pixels
 
 
-def _classes(labels: Any, head: SpikedQDAHead | SpikedQDAMultilabelHead, count: int) -> Tensor:
+def _class_indices(labels: Any, head: SpikedQDAHead | SpikedQDAMultilabelHead, count: int) -> Tensor:
+    """The class [N] to explain in each of `count` images."""
     indices = as_labels(labels, head.class_names)
-    is_outside = (indices < 0) | (indices >= head.num_classes) | (indices != indices.long())
-    if indices.shape not in ((), (count,)) or is_outside.any():
+    is_no_class = (indices < 0) | (indices >= head.num_classes) | (indices != indices.long())
+    if indices.shape not in ((), (count,)) or is_no_class.any():
         raise ValueError(
             f"labels must be one class, or one for each of the {count} images, as names or as indices "
             f"from 0 to {head.num_classes - 1}. Leave them out to explain the predictions."
@@ -82,40 +105,54 @@ def _classes(labels: Any, head: SpikedQDAHead | SpikedQDAMultilabelHead, count: 
     return indices.long().expand(count)
 
 
-def _part(images: Any, some: slice, count: int) -> Any:
+def _chunk_of(images: Any, chunk: slice, count: int) -> Any:
+    """Some of a batch's `count` images. A mapping's entries without a batch axis are kept whole."""
     if not isinstance(images, Mapping):
-        return images[some]
-    is_batched = {name: getattr(value, "shape", ())[:1] == (count,) for name, value in images.items()}
-    return {name: value[some] if is_batched[name] else value for name, value in images.items()}
+        return images[chunk]
+    entries = {}
+    for name, value in images.items():
+        has_batch_axis = getattr(value, "shape", ())[:1] == (count,)
+        entries[name] = value[chunk] if has_batch_axis else value
+    return entries
 
 
-def _heat(trace: Trace, head: nn.Module, classes: Tensor | None, size: torch.Size) -> Tensor:
+def _heat_of(trace: Trace, head: nn.Module, classes: Tensor | None, image_size: torch.Size) -> Tensor:
+    """The heat [N, H, W] for these classes [N], or else for the predicted ones."""
     if not trace.layers:
         raise ValueError(
             "None of the features' layers has positions on a grid of the image, so there is no heat map. Use "
             "a CNN or a vision transformer, and layers before its pooling."
         )
-    logits = head(trace.features.to(next(head.buffers()).device))
+    head_device = next(head.buffers()).device
+    logits = head(trace.features.to(head_device))
     if not isinstance(head, SpikedQDAMultilabelHead):  # Softmax ignores what all the logits share.
         logits = logits - logits.mean(1, keepdim=True)
     classes = logits.argmax(1) if classes is None else classes.to(logits.device, copy=True)
-    chosen = logits.gather(1, classes[:, None]).sum()
-    gradients = torch.autograd.grad(chosen, [layer.output for layer in trace.layers])
+    # Each logit depends on its own image alone, so the gradient of their sum serves all the images.
+    total = logits.gather(1, classes[:, None]).sum()
+    gradients = torch.autograd.grad(total, [layer.output for layer in trace.layers])
 
-    heat = logits.new_zeros(len(logits), *size)
+    heat = logits.new_zeros(len(logits), *image_size)
     for layer, gradient in zip(trace.layers, gradients, strict=True):
-        values = layer.as_map(layer.output.detach()).to(heat)
-        deviations = values - values.mean((1, 2), keepdim=True)
-        _add_resized(heat, (layer.as_map(gradient).to(heat) * deviations).sum(3), layer.box)
+        activations = layer.as_map(layer.output.detach()).to(heat)  # [N, h, w, channels]
+        deviations = activations - activations.mean((1, 2), keepdim=True)
+        layer_heat = (layer.as_map(gradient).to(heat) * deviations).sum(3)
+        _add_resized(heat, layer_heat, layer.box)
     return heat
 
 
-def _add_resized(heat: Tensor, part: Tensor, box: Box) -> None:
-    """Stretch a map [N, h, w] over a box of the heat [N, H, W], keeping its sum, and add it there."""
+def _add_resized(heat: Tensor, layer_heat: Tensor, box: Box) -> None:
+    """Stretch a layer's heat [N, h, w] over a box, keeping its sum, and add it to `heat` [N, H, W]."""
     _, height, width = heat.shape
-    top, bottom = (round(share * height) for share in (box.top, box.bottom))
-    left, right = (round(share * width) for share in (box.left, box.right))
-    size = (max(bottom - top, 1), max(right - left, 1))
-    region = heat[:, top:bottom, left:right]
-    resized = F.interpolate(part[:, None], size, mode="bilinear")[:, 0, : region.shape[1], : region.shape[2]]
-    region += resized * (part[0].numel() / (size[0] * size[1]))
+    top = round(box.top * height)
+    bottom = round(box.bottom * height)
+    left = round(box.left * width)
+    right = round(box.right * width)
+    box_height = max(bottom - top, 1)
+    box_width = max(right - left, 1)
+    stretched = F.interpolate(layer_heat[:, None], (box_height, box_width), mode="bilinear")[:, 0]
+    positions_per_pixel = layer_heat[0].numel() / (box_height * box_width)
+
+    region = heat[:, top:bottom, left:right]  # It is smaller than the box where that reaches past the image.
+    _, region_height, region_width = region.shape
+    region += stretched[:, :region_height, :region_width] * positions_per_pixel

@@ -1,4 +1,12 @@
-"""What the two modules that read a backbone's layers share: the search, the call and the saved recipe."""
+"""`LayerReader`, the base class of `MultiLayerFeatures` and `MultiLayerMaps`.
+
+Its constructor searches a backbone for layers, and keeps a plan for reading them. The plan is a list of
+`Block`s, each of which names a layer and says how to read it. Its `forward` prepares the backbone's
+arguments, and leaves the rest to the subclass.
+
+The *recipe* is those of the constructor's arguments that decide what the features are. It is saved with the
+state dict, so that loading can warn if the module was rebuilt with other arguments.
+"""
 
 import json
 from collections.abc import Callable, Iterable
@@ -7,15 +15,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._backbones.calling import Inputs, inputs_for, no_batch_axis
-from ._backbones.planning import Reading, Search, search_layers
+from ._backbones.calling import Inputs, inputs_for, no_batch_axis_message
+from ._backbones.planning import Search, search_layers
 from ._backbones.pooling import Block
+from ._backbones.selecting import Plan
 from ._common.messages import warn
 from ._inference import traced_call
 from ._inputs.arrays import is_list_of
 from ._passes.models import first_weight, to_device, uncompiled, undisturbed, unwrapped
 
-_RECIPE = "torchspikeqda features"  # the key of the layers and the other arguments in a state dict's metadata
+_RECIPE_KEY = "torchspikeqda features"  # in a state dict's metadata
 
 
 class LayerReader(nn.Module):
@@ -26,9 +35,18 @@ class LayerReader(nn.Module):
         backbone: nn.Module,
         example_input: Any,
         layers: Any,
-        plan: Callable[[Search, list[str] | None], Reading],
+        make_plan: Callable[[Search, list[str] | None], Plan],
         with_means: bool,
     ) -> None:
+        """Search the backbone, and plan how to read it.
+
+        Args:
+            backbone: The user's model.
+            example_input: One batch as the backbone takes it.
+            layers: The user's names of layers, or None to choose them.
+            make_plan: Makes the plan from the result of the search and those names.
+            with_means: Whether the mean of a map can stand for the backbone's usual embedding.
+        """
         if not isinstance(backbone, nn.Module):
             raise TypeError(
                 f"The backbone must be an nn.Module, got a {type(backbone).__name__}. Pass the model first."
@@ -40,7 +58,8 @@ class LayerReader(nn.Module):
             )
         super().__init__()
         self.training = backbone.training
-        backbone = uncompiled(unwrapped(backbone))  # A compiled graph would not see the hooks.
+
+        backbone = uncompiled(unwrapped(backbone))  # A compiled graph would not run our forward hooks.
         weight = first_weight(backbone)
         device = torch.device("cpu")
         if weight is not None and not weight.is_meta:
@@ -48,16 +67,17 @@ class LayerReader(nn.Module):
             example_input = to_device(example_input, device, keep_double=True)
         with undisturbed(backbone, device):
             search = search_layers(backbone, example_input, with_means)
-            reading = plan(search, names)
+            plan = make_plan(search, names)
+
         self.backbone = search.backbone
-        self.layers = list(dict.fromkeys(block.name for block in reading.blocks))
-        self.blocks = tuple(reading.widths)
+        self.layers = list(dict.fromkeys(block.name for block in plan.blocks))
+        self.blocks = tuple(plan.widths)
         self.out_features = sum(self.blocks)
         self._keywords = search.keywords
         self._input_ndim = search.observed.inputs.main.ndim
-        # Plain tuples, because only built-in types can be unpickled under `weights_only`.
-        self._layers = [tuple(block) for block in reading.blocks]
-        self._maps = [None if block is None else tuple(block) for block in reading.maps]
+        # The blocks are kept as plain tuples, because `weights_only` can unpickle only built-in types.
+        self._layers = [tuple(block) for block in plan.blocks]
+        self._maps = [None if block is None else tuple(block) for block in plan.maps]
 
     def forward(self, inputs: Any = None, **named: Any) -> Tensor:
         """Run the backbone once, and join its layers.
@@ -76,21 +96,24 @@ class LayerReader(nn.Module):
         if isinstance(inputs, torch.fx.Proxy):
             return traced_call(self, inputs, named)
         call = inputs_for(self._keywords, inputs, named)
-        if not (isinstance(call.main, Tensor) and call.main.ndim == self._input_ndim - 1):
+        lacks_an_axis = isinstance(call.main, Tensor) and call.main.ndim == self._input_ndim - 1
+        if not lacks_an_axis:
             return self._compute(call)
+
         # With one axis less than the example, this is a single sample, unless the backbone takes both kinds.
         try:
             features = self._compute(call)
         except (AssertionError, IndexError, RuntimeError, ValueError) as error:
-            raise ValueError(no_batch_axis("The input", call.main)) from error
+            raise ValueError(no_batch_axis_message("The input", call.main)) from error
         if len(features) != len(call.main):
-            raise ValueError(no_batch_axis("The input", call.main))
+            raise ValueError(no_batch_axis_message("The input", call.main))
         return features
 
     def extra_repr(self) -> str:
         return f"{_as_arguments(self._recipe())}, out_features={self.out_features}"
 
     def _compute(self, inputs: Inputs) -> Tensor:
+        """Call the backbone, and make the result of `forward` from its layers."""
         raise NotImplementedError
 
     def _recipe(self) -> dict[str, Any]:
@@ -103,13 +126,14 @@ class LayerReader(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The recipe goes into the state dict's metadata, which `torch.save` keeps beside the tensors."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
-        metadata[_RECIPE] = json.dumps(self._recipe())
+        module_path = prefix[:-1]  # The prefix ends in a dot.
+        metadata = getattr(destination, "_metadata", {}).get(module_path, {})
+        metadata[_RECIPE_KEY] = json.dumps(self._recipe())
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, local_metadata: Any, *arguments: Any, **named: Any
     ) -> None:
-        saved = json.loads(local_metadata.get(_RECIPE, "null"))
+        saved = json.loads(local_metadata.get(_RECIPE_KEY, "null"))
         if saved and saved != self._recipe():
             warn(
                 f"This state dict was saved from other features than this {type(self).__name__} gives, so a "
@@ -120,9 +144,11 @@ class LayerReader(nn.Module):
 
 
 def distinct_names(given: Any) -> list[str]:
-    """One name or several, as a list. It is empty for anything else."""
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return names if is_list_of(names, str) and len(set(names)) == len(names) else []
+    """One string or several different ones, as a list. The list is empty for any other input."""
+    is_collection = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if is_collection else [given]
+    are_valid = is_list_of(names, str) and len(set(names)) == len(names)
+    return names if are_valid else []
 
 
 def _as_arguments(recipe: dict[str, Any]) -> str:

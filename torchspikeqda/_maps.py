@@ -1,4 +1,13 @@
-"""Feature maps from several layers of a backbone, on one grid."""
+"""`MultiLayerMaps`: feature maps from several layers of a backbone, resized to one grid.
+
+The base class `LayerReader` finds the layers, and keeps a `Block` for each, which says how to read it. A
+forward pass copies each layer's map, resizes it to the common grid, and joins the maps along their channels.
+
+A backbone that cuts the image into patches drops a partial patch at the edge, or pads it. Its map then covers
+less or more than the image. Such a map is resized to the part of the grid that it really covers.
+
+Axes: N images, and h by w positions of one layer's own map.
+"""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -9,9 +18,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ._backbones.calling import Inputs
-from ._backbones.hooks import read_blocks
-from ._backbones.planning import plan_maps
 from ._backbones.pooling import Block, as_map, grid_of
+from ._backbones.reading import read_blocks
+from ._backbones.selecting import plan_maps
 from ._common.indexing import chunks
 from ._common.precision import is_being_captured
 from ._layers import LayerReader
@@ -57,21 +66,32 @@ class MultiLayerMaps(LayerReader):
         self.stride: int = int(stride)
 
     def _compute(self, inputs: Inputs) -> Tensor:
-        layers = read_blocks(self.backbone, inputs, self._planned_blocks(), _copied_map)
-        size = grid_of(inputs.main.shape[-2:], self.stride)
-        covered = [
-            _covered(layer, block, inputs.main, size)
-            for layer, block in zip(layers, self._planned_blocks())  # noqa: B905
+        blocks = self._planned_blocks()
+        layers = read_blocks(self.backbone, inputs, blocks, reduce=_copied_map)
+        image_size = inputs.main.shape[-2:]
+        size = grid_of(image_size, self.stride)
+        covered_sizes = [
+            _covered_size(layer, blocks[index], image_size, size) for index, layer in enumerate(layers)
         ]
         if is_being_captured() or any(layer.requires_grad for layer in layers):
-            parts = [_resized(layer, own, size, layers[-1]) for layer, own in zip(layers, covered)]  # noqa: B905
+            parts = [
+                _resized(layer, covered_sizes[index], size, like=layers[-1])
+                for index, layer in enumerate(layers)
+            ]
             return torch.cat(parts, 1)
-        # Write each resized chunk straight into the result. Joining whole layers would triple the memory.
+        return self._joined_in_place(layers, covered_sizes, size)
+
+    def _joined_in_place(
+        self, layers: list[Tensor], covered_sizes: list[list[int] | None], size: list[int]
+    ) -> Tensor:
+        """Resize a few images at a time, straight into the result. Whole layers would triple the memory."""
         count = len(layers[0])
-        result = layers[-1].new_empty(count, *size, self.out_features).permute(0, 3, 1, 2)
-        for layer, own, target in zip(layers, covered, result.split(self.blocks, 1), strict=True):
+        channels_last = layers[-1].new_empty(count, *size, self.out_features)
+        result = channels_last.permute(0, 3, 1, 2)
+        targets = result.split(self.blocks, 1)
+        for layer, covered_size, target in zip(layers, covered_sizes, targets, strict=True):
             for chunk in chunks(count, target.shape[1:].numel()):
-                target[chunk] = _resized(layer[chunk], own, size, result, in_place=True)
+                target[chunk] = _resized(layer[chunk], covered_size, size, like=result, in_place=True)
         return result
 
     def _recipe(self) -> dict[str, Any]:
@@ -79,35 +99,43 @@ class MultiLayerMaps(LayerReader):
 
 
 def _copied_map(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> Tensor:
-    """[N, channels, h, w]. It is a copy, because a later layer may overwrite this one's output."""
+    """A layer's output as a map [N, channels, h, w]. It is a copy, because a later layer may overwrite x."""
     return as_map(x, block, source_size).clone(memory_format=torch.contiguous_format).permute(0, 3, 1, 2)
 
 
-def _covered(layer: Tensor, block: Block, images: Tensor, size: list[int]) -> list[int] | None:
-    """How many positions of a grid of this size lie under a layer's patches, or None if it has no patches."""
+def _covered_size(
+    layer: Tensor, block: Block, image_size: Sequence[int], size: list[int]
+) -> list[int] | None:
+    """How many rows and columns of a grid of `size` lie under a layer's patches. None without patches."""
     if not block.patch:
         return None
-    pixels = images.shape[-2:]
-    return [
-        (2 * layer.shape[2 + axis] * block.patch[axis] * size[axis] + pixels[axis]) // (2 * pixels[axis])
-        for axis in range(2)
-    ]
+    covered_size = []
+    for axis in range(2):
+        covered_pixels = layer.shape[2 + axis] * block.patch[axis]
+        pixels = image_size[axis]
+        # This rounds size * covered_pixels / pixels to the nearest whole number, in integer arithmetic.
+        covered_size.append((2 * covered_pixels * size[axis] + pixels) // (2 * pixels))
+    return covered_size
 
 
 def _resized(
-    layer: Tensor, covered: list[int] | None, size: list[int], like: Tensor, in_place: bool = False
+    layer: Tensor, covered_size: list[int] | None, size: list[int], like: Tensor, in_place: bool = False
 ) -> Tensor:
-    """A layer [N, channels, h, w] at this size, with positions of unit length, in the dtype of `like`.
+    """A layer [N, channels, h, w] at this `size`, with positions of unit length.
 
-    Beyond the part that it has `covered`, its last positions are repeated.
+    The result has the device and the dtype of `like`. With `in_place`, the scaling to unit length overwrites
+    the resized copy.
     """
     layer = layer.to(like.device, torch.promote_types(layer.dtype, torch.float32))
     # Bilinear interpolation reads two positions along each axis, and would skip any more.
     while layer.shape[2] > 2 * size[0] and layer.shape[3] > 2 * size[1]:
         layer = F.avg_pool2d(layer, 2, ceil_mode=True)
-    layer = F.interpolate(layer, covered or size, mode="bilinear")
-    if covered and (is_being_captured() or covered != size):
+    layer = F.interpolate(layer, covered_size or size, mode="bilinear")
+
+    # Cut off what lies beyond the grid, or repeat the last row and column to fill it. A captured graph always
+    # takes this step, because it must serve other image sizes too.
+    if covered_size and (is_being_captured() or covered_size != size):
         for axis in range(2):
-            places = torch.arange(size[axis], device=layer.device)
-            layer = layer.index_select(2 + axis, places.clamp(max=covered[axis] - 1))
+            positions = torch.arange(size[axis], device=layer.device)
+            layer = layer.index_select(2 + axis, positions.clamp(max=covered_size[axis] - 1))
     return F.normalize(layer, out=layer if in_place else None).to(like.dtype)

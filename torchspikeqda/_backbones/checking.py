@@ -5,6 +5,10 @@
    attention mask in several ways, so each way is tried, and the layer keeps the first that passes.
 
 A backbone that fails either experiment gets a warning.
+
+`observing.py` has already recorded each layer as a `Run`, on a pair of test samples. Its `Observed` also
+keeps the inputs `single`, which is the second of those samples, and `smaller`, which is the same without its
+padding. A `Block` is the instruction for pooling a layer.
 """
 
 from collections.abc import Collection, Mapping
@@ -17,12 +21,12 @@ from torch import Tensor, nn
 
 from .._common.messages import listed, warn
 from .calling import NO_MASKS, Inputs, is_mask_name
-from .hooks import read_blocks
 from .observing import Observed, Run
 from .pooling import Block, pool
+from .reading import read_blocks
 from .trials import attributes_restored
 
-_ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")  # see `shown_positions`
+_ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")  # see `pooling.real_positions`
 _STRIDED = (nn.Conv1d, nn.AvgPool1d, nn.MaxPool1d)
 _CPU_TOLERANCE = 3e-4
 _ACCELERATOR_TOLERANCE = 5e-3  # This allows for TF32.
@@ -49,7 +53,8 @@ def checked_layers(backbone: nn.Module, layers: list[Run], observed: Observed) -
 
     if _gap_to_batch(layers, alone, observed.single) > tolerance:
         again = _outputs_of(backbone, layers, observed.single)
-        _warn_of_unstable_features(backbone, is_repeatable=all(map(torch.equal, alone, again)))
+        is_repeatable = all(torch.equal(first, second) for first, second in zip(alone, again, strict=True))
+        _warn_of_unstable_features(backbone, is_repeatable)
         return as_found
     if observed.single.mask is None or observed.smaller is None:  # There is no padding to try.
         return as_found
@@ -115,7 +120,7 @@ def _gap_to_batch(layers: list[Run], alone: list[Tensor], single: Inputs) -> flo
 
 
 def _warn_of_unstable_features(backbone: nn.Module, is_repeatable: bool) -> None:
-    """A backbone whose calls are repeatable depends on the batch. Any other is random."""
+    """Name the cause. If repeated calls agree, the features depend on the batch. If not, they are random."""
     name = type(backbone).__name__
     if is_repeatable:
         warn(

@@ -1,8 +1,17 @@
-"""Find where a backbone gives its usual embedding."""
+"""Find the layer that gives a backbone's usual embedding, which is the vector that a linear probe would read.
+
+1. `classifier_in` finds the backbone's own classifier, if it has one.
+2. `usual_embedding` takes the classifier's input, or else the backbone's output, as the embedding. It then
+   looks for a layer that gives the same values, so that one layer does not enter the features twice.
+
+Both work on what `observing.py` has recorded for two test samples. A `Run` is one call of a submodule, or one
+entry of the backbone's output. Its `pooled` holds vectors for both samples, by the name of the pooling:
+"mean" over the positions, the "first" token, or the mean of the layer's "input".
+"""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -10,79 +19,132 @@ from .axes import is_leaf, is_weighted_leaf
 from .observing import Observed, Run
 from .stages import DROPOUT
 
-# A model may scale these to unit length outside any layer, so they are compared by direction.
-_UNIT_KEYS = ("image_embeds", "text_embeds", "sentence_embedding")
-_EMBEDDING_KEYS = (*_UNIT_KEYS, "pooler_output", "last_hidden_state")
+# The entries of a transformers output that hold an embedding, the most preferred first. A model may scale the
+# first three to unit length outside any layer, so they are compared by direction.
+_UNIT_LENGTH_KEYS = ("image_embeds", "text_embeds", "sentence_embedding")
+_EMBEDDING_KEYS = (*_UNIT_LENGTH_KEYS, "pooler_output", "last_hidden_state")
+_RELATIVE_TOLERANCE = 5e-3  # within which two layers count as giving the same values
+
+
+class PooledLayer(NamedTuple):
+    """A layer, and one way to pool it."""
+
+    run: Run
+    pooling: str  # a key of `run.pooled`
+
+    @property
+    def vectors(self) -> Tensor:
+        """The result for the two test samples, [2, channels]."""
+        return self.run.pooled[self.pooling]
 
 
 def classifier_in(observed: Observed) -> Run | None:
     """The backbone's classifier: its last layer with weights, if that gives logits or a pooler's output.
 
-    A pooler counts as a classifier because it is often untrained.
+    The pooler of a model such as BERT counts as a classifier, because it is often untrained.
     """
-    runs = observed.runs
-    last = next((run for run in reversed(runs) if is_weighted_leaf(run.module)), None)
-    if not last or "input" not in last.pooled:
+    weighted = [run for run in observed.runs if is_weighted_leaf(run.module)]
+    if not weighted:
         return None
-    parts = last.block.name.split(".")
-    # A squeeze-and-excitation gate is also named "fc", but a larger map follows it.
+    last = weighted[-1]
+    if "input" not in last.pooled:  # Only a linear layer or a convolution has its input recorded.
+        return None
+
     if isinstance(last.module, nn.Conv2d):
-        is_last_map = all(run.positions <= last.positions for run in runs[last.place :])
-        is_classifier = is_last_map and ("classifier" in parts or "fc" in parts)
+        is_classifier = _is_convolutional_classifier(last, observed.runs)
     elif isinstance(observed.output, Mapping):
-        is_classifier = "logits" in observed.output or "pooler" in parts
+        is_classifier = "logits" in observed.output or "pooler" in last.block.name.split(".")
     else:
-        final = [run for run in runs if run.block.key is None][-1]
-        later = [run.module for run in runs[last.place + 1 :] if is_leaf(run.module)]
-        gives_probabilities = all(isinstance(one, nn.Softmax | nn.LogSoftmax | nn.Sigmoid) for one in later)
-        is_classifier = _same(last.pooled["mean"], final.pooled["mean"]) or (
-            gives_probabilities and not last.size
-        )
+        is_classifier = _gives_the_output(last, observed.runs)
     return last if is_classifier else None
+
+
+def _is_convolutional_classifier(layer: Run, runs: list[Run]) -> bool:
+    """Whether a convolution is named like a classifier, and no larger map follows it.
+
+    The second condition rules out a squeeze-and-excitation gate, which is also named "fc".
+    """
+    path = layer.block.name.split(".")
+    is_named_so = "classifier" in path or "fc" in path
+    return is_named_so and all(run.positions <= layer.positions for run in runs[layer.place :])
+
+
+def _gives_the_output(layer: Run, runs: list[Run]) -> bool:
+    """Whether the backbone returns the layer's output, either as it is or as probabilities."""
+    final = [run for run in runs if run.block.key is None][-1]
+    if _are_close(layer.pooled["mean"], final.pooled["mean"]):
+        return True
+    is_vector = not layer.size
+    later_layers = [run.module for run in runs[layer.place + 1 :] if is_leaf(run.module)]
+    return is_vector and all(isinstance(one, nn.Softmax | nn.LogSoftmax | nn.Sigmoid) for one in later_layers)
 
 
 def usual_embedding(
     observed: Observed, candidates: list[Run], stages: list[Run], classifier: Run | None, with_means: bool
-) -> tuple[Run, str] | None:
-    """The run and the pooling that give the classifier's input, or else the backbone's output.
+) -> PooledLayer | None:
+    """Where to read the usual embedding, or None if the backbone has none.
 
-    Without `with_means`, the mean of a map is not accepted, because the user may want other poolings of that
-    layer.
+    Args:
+        observed: The record of the test passes.
+        candidates: The layers that may be read.
+        stages: Those of them that are already chosen for the features.
+        classifier: From `classifier_in`.
+        with_means: Whether the mean of a map may stand for the embedding. It may not if the user wants only
+            other poolings of that layer.
     """
-    source, pooling = _wanted(observed, classifier)
-    if not source:
+    embedding = _embedding_by_definition(observed, classifier)
+    if embedding is None:
         return None
-    wanted = source.pooled[pooling]
-    compared = F.normalize if source.block.key in _UNIT_KEYS else torch.clone
-    others = [run for run in reversed(candidates) if run not in stages]
-    others.sort(key=lambda run: isinstance(run.module, DROPOUT))
-    options = [(run, "mean") for run in stages[::-1] + others if with_means or not run.size]
-    options += [(run, "first") for run in others if "first" in run.pooled]
-    for run, name in options:
-        if _same(compared(run.pooled[name]), compared(wanted)):
-            return run, name
-    return source, pooling
+    by_direction = embedding.run.block.key in _UNIT_LENGTH_KEYS
+    for layer in _layers_by_preference(candidates, stages, with_means):
+        if _are_close(layer.vectors, embedding.vectors, by_direction=by_direction):
+            return layer
+    return embedding
 
 
-def _wanted(observed: Observed, classifier: Run | None) -> tuple[Run | None, str]:
-    """The run and the pooling that define the embedding. An earlier layer may give the same values."""
-    output = observed.output
-    entries = {run.block.key: run for run in observed.runs if not run.block.path()}
+def _embedding_by_definition(observed: Observed, classifier: Run | None) -> PooledLayer | None:
+    """The classifier's input or a part of the backbone's output. The rules are tried in turn."""
+    # The runs of the backbone's output, by their key or index in it. The key None is the output as a whole.
+    outputs = {run.block.key: run for run in observed.runs if not run.block.path()}
+
+    # A model of text or sound that ends in a pooler or a classifier gives the mean of its last hidden states.
     main = observed.inputs.main
     is_sequence = observed.inputs.mask is not None or main.ndim < 4 or not main.is_floating_point()
-    keys: list[str | int] = [key for key in _EMBEDDING_KEYS if key in entries]
-    has_pooler = classifier or any(run.block.name == "pooler" for run in observed.runs)
-    if is_sequence and has_pooler and "last_hidden_state" in keys:
-        return entries["last_hidden_state"], "mean"
-    # A model with a unit-length embedding may not use its pooler.
-    if classifier and not entries.keys() & _UNIT_KEYS:
-        return classifier, "input"
-    if isinstance(output, list):
-        keys = [len(output) - 1]
-    return entries.get(keys[0] if keys else None), "mean"
+    has_pooler = any(run.block.name == "pooler" for run in observed.runs)
+    if is_sequence and (classifier or has_pooler) and "last_hidden_state" in outputs:
+        return PooledLayer(outputs["last_hidden_state"], "mean")
+
+    # A model with an embedding of unit length may not use its pooler at all.
+    has_unit_length_embedding = any(key in outputs for key in _UNIT_LENGTH_KEYS)
+    if classifier and not has_unit_length_embedding:
+        return PooledLayer(classifier, "input")
+
+    key: int | str | None
+    if isinstance(observed.output, list):
+        key = len(observed.output) - 1
+    else:
+        key = next((name for name in _EMBEDDING_KEYS if name in outputs), None)
+    return PooledLayer(outputs[key], "mean") if key in outputs else None
 
 
-def _same(first: Tensor, second: Tensor) -> bool:
-    if first.shape != second.shape:
+def _layers_by_preference(candidates: list[Run], stages: list[Run], with_means: bool) -> list[PooledLayer]:
+    """The layers that could give the embedding: means before first tokens, and later layers before earlier.
+
+    The stages go before all other layers, and dropout layers go after them all.
+    """
+    others = [run for run in reversed(candidates) if run not in stages]
+    others.sort(key=lambda run: isinstance(run.module, DROPOUT))
+    means = [PooledLayer(run, "mean") for run in stages[::-1] + others if with_means or not run.size]
+    first_tokens = [PooledLayer(run, "first") for run in others if "first" in run.pooled]
+    return means + first_tokens
+
+
+def _are_close(found: Tensor, expected: Tensor, by_direction: bool = False) -> bool:
+    """Whether two layers give the same vectors [2, channels], or `by_direction` the same up to length."""
+    if found.shape != expected.shape:
         return False
-    return bool((first.to(second.device) - second).norm() <= 5e-3 * second.norm())
+    if by_direction:
+        found = F.normalize(found)
+        expected = F.normalize(expected)
+    distance = (found.to(expected.device) - expected).norm()
+    return bool(distance <= _RELATIVE_TOLERANCE * expected.norm())

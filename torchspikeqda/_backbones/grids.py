@@ -1,7 +1,13 @@
-"""Find the grid on which a transformer's tokens lie, so that they can be read as a map.
+"""Find where a layer's positions lie on the image, so that the layer can be read as a map.
+
+- `with_grid` finds the grid on which a transformer's tokens lie.
+- `with_patch` finds how many pixels each position covers.
+
+Both add their finding to a `Block`, which is the instruction for reading a layer. They work on `Run`s, which
+record the calls of the backbone's layers on two test images.
 
 The grid must be known at any input size. So it is not stored as a size, but as a rule: take the positions of
-an earlier convolution, or the pixels of the image, a certain number at a time.
+a *source*, a certain number at a time. The source is an earlier convolution, or the image itself.
 """
 
 import math
@@ -15,9 +21,9 @@ from .pooling import Block, grid_of, middle, on_grid
 from .stages import is_listed
 
 _MERGING_STEPS = (1, 2, 4, 8, 16)  # A hierarchical transformer halves its grid up to four times.
-_LARGEST_PATCH = 64  # pixels
-_MOST_EXTRA_TOKENS = 8  # class and register tokens
-_LEAST_CONTRAST = 1.2
+_MAX_PATCH_SIZE = 64  # pixels
+_MAX_EXTRA_TOKENS = 8  # class and register tokens
+_MIN_CONTRAST = 1.2  # at which a grid is accepted. Tokens in a random order have a `_contrast` of about 1.
 
 
 class _Grid(NamedTuple):
@@ -47,52 +53,25 @@ def with_grid(block: Block, layer: Run, candidates: list[Run], images: Tensor) -
     for grid in _possible_grids(earlier, images):
         layouts = _layouts(block, grid, layer.positions)
         contrasts = [_contrast(on_grid(first.change, layout, grid.source_size)) for layout in layouts]
-        if contrasts and max(contrasts) > _LEAST_CONTRAST:
+        if contrasts and max(contrasts) > _MIN_CONTRAST:
             return layouts[contrasts.index(max(contrasts))]
     return None
 
 
-def with_patch(block: Block, layer: Run, observed: Observed) -> Block:
-    """The block of a map, with the size of its patches if the backbone begins by cutting the image into some.
-
-    Later stages merge patches in twos.
-    """
-    stem = next((run for run in observed.runs if isinstance(run.module, nn.Conv2d)), None)
-    if stem is None or stem.place > layer.place or block.grid_source == "":
-        return block
-    module: Any = stem.module
-    if module.stride != module.kernel_size or max(module.stride) == 1 or module.padding != (0, 0):
-        return block
-    grid: Sequence[int] = layer.size
-    if block.grid_source is not None:
-        source = next(run for run in observed.runs if run.block.name == block.grid_source)
-        grid = grid_of(source.size, block.grid_step)
-    if len(grid) != 2 or len(stem.size) != 2:
-        return block
-    image = observed.inputs.main.shape[-2:]
-    for step in _MERGING_STEPS:
-        patch = tuple(step * side for side in module.stride)
-        if all(
-            abs(count * side - pixels) < side for count, side, pixels in zip(grid, patch, image, strict=True)
-        ):
-            return block._replace(patch=patch)
-    return block  # The backbone resizes the image itself.
-
-
 def _possible_grids(earlier: list[Run], images: Tensor) -> Iterator[_Grid]:
-    """The likeliest first: those of the latest convolutions, and then square patches of the image."""
+    """The grids to try, the likeliest first: those of the latest convolutions, then patches of the image."""
     for run in reversed(earlier):
         if isinstance(run.module, nn.Conv2d | nn.Conv3d):
             for step in _MERGING_STEPS:
-                yield _Grid(run.block.name, run.size, step)
-    for patch_size in range(_LARGEST_PATCH, 0, -1):
-        yield _Grid("", images.shape[-2:], patch_size)
+                yield _Grid(source=run.block.name, source_size=run.size, step=step)
+    for patch_size in range(_MAX_PATCH_SIZE, 0, -1):
+        yield _Grid(source="", source_size=images.shape[-2:], step=patch_size)
 
 
 def _layouts(block: Block, grid: _Grid, tokens: int) -> list[Block]:
     """The ways to lay so many tokens on a grid. All of the extra tokens come first, or one does, or none."""
     extra = tokens - grid.patches
-    if extra < 0 or (extra > _MOST_EXTRA_TOKENS and not grid.is_patch_embedding):
+    if extra < 0 or (extra > _MAX_EXTRA_TOKENS and not grid.is_patch_embedding):
         return []
     return [
         block._replace(grid_source=grid.source, grid_step=grid.step, tokens_before=before)
@@ -109,3 +88,46 @@ def _contrast(change: Tensor) -> float:
     if center.shape == change.shape or not change.any():
         return math.inf
     return float(center.mean() / change.mean())
+
+
+def with_patch(block: Block, layer: Run, observed: Observed) -> Block:
+    """The block of a map, with the size in pixels of each position, if the backbone begins with patches.
+
+    A position is then one of those patches, or several that later stages have merged in twos.
+    """
+    stem = next((run for run in observed.runs if isinstance(run.module, nn.Conv2d)), None)
+    if stem is None or stem.place > layer.place or block.grid_source == "":
+        return block
+    convolution: Any = stem.module
+    if not _cuts_into_patches(convolution):
+        return block
+    map_size = _map_size(block, layer, observed.runs)
+    if len(map_size) != 2 or len(stem.size) != 2:
+        return block
+
+    image_size = observed.inputs.main.shape[-2:]
+    for step in _MERGING_STEPS:
+        patch = tuple(step * side for side in convolution.stride)
+        if _tiles_image(map_size, patch, image_size):
+            return block._replace(patch=patch)
+    return block  # No patch fits, so the backbone resizes the image itself.
+
+
+def _cuts_into_patches(convolution: Any) -> bool:
+    """Whether a convolution's windows are larger than a pixel, and lie side by side without padding."""
+    are_side_by_side = convolution.stride == convolution.kernel_size
+    return are_side_by_side and max(convolution.stride) != 1 and convolution.padding == (0, 0)
+
+
+def _map_size(block: Block, layer: Run, runs: list[Run]) -> Sequence[int]:
+    """The layer's positions along each axis, after any tokens are laid on their grid."""
+    if block.grid_source is None:
+        return layer.size
+    source = next(run for run in runs if run.block.name == block.grid_source)
+    return grid_of(source.size, block.grid_step)
+
+
+def _tiles_image(map_size: Sequence[int], patch: Sequence[int], image_size: Sequence[int]) -> bool:
+    """Whether a map of such patches ends within one patch of the image's edge, along both axes."""
+    axes = zip(map_size, patch, image_size, strict=True)
+    return all(abs(count * side - pixels) < side for count, side, pixels in axes)

@@ -33,7 +33,7 @@ class Run:
     Runs are listed in the order in which they end. So `runs[run.start : run.place]` are those inside a run.
     """
 
-    block: Block
+    block: Block  # the layer's name and axes, as the pooling needs them
     module: nn.Module
     start: int  # how many runs had ended when it began
     place: int  # its own index in the list

@@ -1,20 +1,26 @@
-"""Decide how to read a backbone, from a few passes over batches that are made from the example."""
+"""Search a backbone for the layers that are worth reading. This is the first half of planning its features.
 
-from collections.abc import Collection, Mapping
+`search_layers` runs when a `MultiLayerFeatures` or a `MultiLayerMaps` is built. Its steps are:
+
+1. Run the backbone on a few tiny batches that are made from the user's example. Each call of a submodule is
+   recorded as a `Run`.
+2. Set aside the backbone's own classifier, and the layers whose output is of no use.
+3. Find the *stages*: up to four layers, spread over the backbone's depth.
+4. Find the *usual embedding*: the vector that a linear probe would read.
+
+`selecting.py` then decides how each of these layers is read.
+"""
+
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._common.messages import nearest, warn
-from .calling import Inputs, call_backbone, inputs_for, keywords_of, no_batch_axis
-from .checking import checked_layers, warn_of_unused_masks
+from .calling import call_backbone, inputs_for, keywords_of, no_batch_axis_message
 from .embedding import classifier_in, usual_embedding
-from .grids import with_grid, with_patch
-from .hooks import layer_problem
 from .observing import Observed, Run, observe
-from .pooling import Block
 from .stages import outside_repeated_layers, stages_among
 from .trials import trial_inputs_from
 
@@ -22,20 +28,12 @@ from .trials import trial_inputs_from
 class Search(NamedTuple):
     """What the test passes have shown of a backbone."""
 
-    backbone: nn.Module  # or its encoder
-    keywords: tuple[str, ...]
-    observed: Observed
-    candidates: list[Run]  # the layers that lie outside all repeated layers and attention layers
+    backbone: nn.Module  # or its encoder, for an encoder-decoder model whose decoder was given no input
+    keywords: tuple[str, ...]  # the names under which it takes a batch's entries
+    observed: Observed  # the record of all its layers
+    candidates: list[Run]  # the useful layers that lie outside all repeated layers and attention layers
     stages: list[Run]
-    embedding: Run | None  # the layer that gives the usual embedding
-
-
-class Reading(NamedTuple):
-    """How to read a backbone. The three lists have an entry for each block of features."""
-
-    blocks: list[Block]
-    widths: list[int]
-    maps: list[Block | None]  # the same layer as a map of the image, or None if it has no such positions
+    embedding: Run | None  # the layer that gives the usual embedding, with the pooling that does so
 
 
 def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search:
@@ -45,115 +43,77 @@ def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search
     """
     keywords = keywords_of(backbone, example)
     try:
-        observed = _observed(backbone, example, keywords)
+        observed = _observe_trials(backbone, example, keywords)
     except Exception as error:
-        inputs = inputs_for(keywords, example, {})
-        if isinstance(error, AttributeError | TypeError | ValueError) and _lacks_a_target(backbone, inputs):
+        may_be_missing_argument = isinstance(error, AttributeError | TypeError | ValueError)
+        if may_be_missing_argument and _lacks_decoder_input(backbone, example, keywords):
             return search_layers(backbone.get_encoder(), example, with_means)  # type: ignore[operator]
-        if _needs_a_batch_axis(backbone, example, keywords):
-            raise ValueError(no_batch_axis("example_input", inputs.main)) from error
+        if _lacks_batch_axis(backbone, example, keywords):
+            sample = inputs_for(keywords, example, {}).main
+            raise ValueError(no_batch_axis_message("example_input", sample)) from error
         raise
 
     classifier = classifier_in(observed)
-    candidates = _candidates(observed, classifier)
-    outer = outside_repeated_layers(candidates, observed.runs)
-    stages = stages_among(outer, observed.runs)
-    if isinstance(backbone, torch.fx.GraphModule) and isinstance(observed.output, Mapping):
-        # A feature extractor of torchvision returns the nodes that its user chose.
-        stages = [run for run in observed.runs if run.block.name != run.block.path()]
+    useful = _useful_layers(observed, classifier)
+    candidates = outside_repeated_layers(useful, observed.runs)
+    stages = _stages_of(backbone, observed, candidates)
+
     embedding = None
-    if found := usual_embedding(observed, candidates, stages, classifier, with_means):
-        embedding, pooling = found
-        embedding.block = embedding.block._replace(pooling=pooling)
-    return Search(backbone, keywords, observed, outer, stages, embedding)
+    found = usual_embedding(observed, useful, stages, classifier, with_means)
+    if found is not None:
+        embedding = found.run
+        embedding.block = embedding.block._replace(pooling=found.pooling)
+    return Search(
+        backbone=backbone,
+        keywords=keywords,
+        observed=observed,
+        candidates=candidates,
+        stages=stages,
+        embedding=embedding,
+    )
 
 
-def plan_features(search: Search, names: list[str] | None, poolings: list[str]) -> Reading:
-    """Plan to pool the layers of these names, or else the stages and the usual embedding."""
-    embedding = search.embedding
-    if names is None:
-        layers = [run for run in dict.fromkeys([*search.stages, embedding]) if run]
-    else:
-        layers = [_named(name, search) for name in names]
-    usable = checked_layers(search.backbone, layers, search.observed) if layers else {}
-    _require_enough(layers, usable, search.backbone, are_named=names is not None)
-    warn_of_unused_masks(search.observed.inputs, usable)
-    if poolings != ["mean"] and not any(run.size for run in usable):
-        raise ValueError(
-            f"pooling={poolings} needs a layer with positions, but these are vectors. Leave it out."
+def _observe_trials(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> Observed:
+    """Record the backbone's layers on the test batches.
+
+    Two of those batches hold a single sample. Some backbones refuse that, as BatchNorm without running
+    statistics does. They get a second try with three copies of the sample.
+    """
+
+    def observe_with(copies: int) -> Observed:
+        trials = trial_inputs_from(example, backbone, copies)
+        return observe(
+            backbone,
+            pair=inputs_for(keywords, trials.pair, {}),
+            single=inputs_for(keywords, trials.single, {}),
+            smaller=inputs_for(keywords, trials.smaller, {}),
         )
-
-    reading = Reading(blocks=[], widths=[], maps=[])
-    for run, block in usable.items():
-        is_fixed = run is embedding and (block.pooling != "mean" or "mean" not in poolings)
-        if is_fixed or not run.size:
-            blocks = [block]
-        else:  # The usual embedding stays in the last columns.
-            ordered = sorted(poolings, key="mean".__eq__) if run is embedding else poolings
-            blocks = [_pooled(block._replace(pooling=one), run, search) for one in ordered]
-        for one in blocks:
-            reading.blocks.append(one)
-            reading.widths.append(run.pooled[block.pooling].shape[1])
-            reading.maps.append(_as_map(one, run, search))
-    return reading
-
-
-def plan_maps(search: Search, names: list[str] | None) -> Reading:
-    """Plan to read the layers of these names as maps, or else the stages whose positions lie on the image."""
-    layers = search.stages if names is None else [_named(name, search) for name in names]
-    maps = {}
-    for run in layers:
-        if block := _as_map(run.block._replace(pooling="mean"), run, search):
-            maps[run] = block
-        elif names is not None:
-            raise ValueError(
-                f"The layer {run.block.name!r} has no positions that lie on a grid of the image, so it gives "
-                "no map. Name a layer before the pooling."
-            )
-    if not maps:
-        raise ValueError(
-            f"This {type(search.backbone).__name__} has no layer whose positions lie on a grid of the image, "
-            "so it gives no maps. Use a CNN or a vision transformer on images [N, C, H, W], or name its "
-            "layers with layers=. For one vector per sample, use MultiLayerFeatures."
-        )
-    checked_layers(search.backbone, list(maps), search.observed)  # for its warnings
-    _warn_of_guessed_layouts(maps)
-    blocks = list(maps.values())
-    return Reading(blocks, [run.shape[-1] for run in maps], list(blocks))
-
-
-def _as_map(block: Block, layer: Run, search: Search) -> Block | None:
-    """The block, with a grid if its layer gives tokens. None unless its positions lie on an image."""
-    inputs = search.observed.inputs
-    if inputs.main.ndim != 4 or len(layer.size) not in (1, 2):
-        return None
-    on_image: Block | None = block
-    if len(layer.size) == 1:
-        on_image = with_grid(block, layer, search.candidates, inputs.main) if inputs.mask is None else None
-    return on_image and with_patch(on_image, layer, search.observed)
-
-
-def _observed(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> Observed:
-    def trials(copies: int) -> list[Inputs]:
-        return [inputs_for(keywords, batch, {}) for batch in trial_inputs_from(example, backbone, copies)]
 
     try:
-        return observe(backbone, *trials(copies=1))
-    except Exception as error:
-        if _lacks_a_target(backbone, inputs_for(keywords, example, {})):
+        return observe_with(copies=1)
+    except Exception as first_error:
+        if _lacks_decoder_input(backbone, example, keywords):
             raise
-        # Some backbones refuse a single sample, as BatchNorm without running statistics does.
         with suppress(Exception):
-            return observe(backbone, *trials(copies=3))
-        raise error
+            return observe_with(copies=3)
+        raise first_error
 
 
-def _needs_a_batch_axis(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> bool:
-    """Whether the example is one image or one sequence, which the backbone takes as a batch of one."""
-    main = inputs_for(keywords, example, {}).main
-    if not isinstance(main, Tensor) or main.ndim not in (1, 3):
+def _lacks_decoder_input(backbone: Any, example: Any, keywords: tuple[str, ...]) -> bool:
+    """Whether this is an encoder-decoder model of transformers that was given no input for its decoder."""
+    inputs = inputs_for(keywords, example, {})
+    has_separate_encoder = hasattr(backbone, "get_encoder") and backbone.get_encoder() is not backbone
+    takes_decoder_input = "decoder_input_ids" in keywords_of(backbone, example=None)
+    has_decoder_input = any(name.startswith("decoder") for name in inputs.named)
+    return has_separate_encoder and takes_decoder_input and not has_decoder_input
+
+
+def _lacks_batch_axis(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> bool:
+    """Whether the example is one sequence [T] or one image [C, H, W], which works as a batch of one."""
+    sample = inputs_for(keywords, example, {}).main
+    if not isinstance(sample, Tensor) or sample.ndim not in (1, 3):
         return False
-    batch: Any = main[None]
+    batch: Any = sample[None]
     if isinstance(example, Mapping):
         batch = {name: value[None] if isinstance(value, Tensor) else value for name, value in example.items()}
     with suppress(Exception):
@@ -162,80 +122,19 @@ def _needs_a_batch_axis(backbone: nn.Module, example: Any, keywords: tuple[str, 
     return False
 
 
-def _lacks_a_target(backbone: nn.Module, inputs: Inputs) -> bool:
-    """Whether this is an encoder-decoder model of transformers that was given no input for its decoder."""
-    has_decoder = hasattr(backbone, "get_encoder") and backbone.get_encoder() is not backbone  # type: ignore[operator]
-    takes_target = "decoder_input_ids" in keywords_of(backbone, None)
-    return has_decoder and takes_target and not any(name.startswith("decoder") for name in inputs.named)
-
-
-def _candidates(observed: Observed, classifier: Run | None) -> list[Run]:
+def _useful_layers(observed: Observed, classifier: Run | None) -> list[Run]:
     """The submodules before any classifier that run once, and whose output depends on the sample."""
-    runs = observed.runs[: classifier.place if classifier else None]
-    runs = [run for run in runs if run.block.path() and observed.calls[run.module] == 1]
-    varies = [bool(run.change.any()) for run in runs]
-    # With random weights, the difference between the samples can vanish part of the way through the backbone.
-    # The layers after that point are kept.
-    return [run for number, run in enumerate(runs) if varies[number] or not any(varies[number:])]
+    runs = observed.runs if classifier is None else observed.runs[: classifier.place]
+    submodules = [run for run in runs if run.block.path() and observed.calls[run.module] == 1]
+    varies = [bool(run.change.any()) for run in submodules]
+    # With random weights, the difference between the two test samples can vanish part of the way through the
+    # backbone. So a constant layer is kept if no later layer varies either.
+    return [run for index, run in enumerate(submodules) if varies[index] or not any(varies[index:])]
 
 
-def _named(name: str, search: Search) -> Run:
-    observed = search.observed
-    modules = dict(search.backbone.named_modules(remove_duplicate=False))
-    module = modules.get(name)
-    for run in observed.runs:
-        is_alias = name and run.module is module
-        if (is_alias or run.block.name == name) and observed.calls[run.module] == 1:
-            run.block = run.block._replace(name=name)
-            return run
-    if module is None:
-        raise ValueError(
-            f"The backbone has no layer {name!r}; the nearest are {nearest(name, filter(None, modules))}. "
-            "backbone.named_modules() lists them all."
-        )
-    raise ValueError(layer_problem(name, observed.calls[module]))
-
-
-def _require_enough(layers: list[Run], usable: Collection[Run], backbone: nn.Module, are_named: bool) -> None:
-    for run in layers:
-        name = run.block.name
-        if are_named and run not in usable:
-            raise ValueError(
-                f"The positions of the layer {name!r} cannot be matched with the attention mask, so padding "
-                "would change its features. Name a layer that has one position per token."
-            )
-    _warn_of_guessed_layouts(layers)
-    if not are_named and len(usable) < 2:
-        raise ValueError(
-            f"No layers can be found in this {type(backbone).__name__}: it needs submodules that each run "
-            "once and give a tensor with one entry per sample, and is no TorchScript module. Name them with "
-            "layers=, or give the backbone's own output to the head."
-        )
-
-
-def _warn_of_guessed_layouts(layers: Collection[Run]) -> None:
-    for run in layers:
-        if run.is_guessed:
-            warn(
-                f"The layer {run.block.name!r} has as many channels as rows, so its layout is a guess. Give "
-                "an example of another size, or name other layers with layers=."
-            )
-
-
-def _pooled(block: Block, layer: Run, search: Search) -> Block:
-    """The block, ready for its pooling. Raises if that makes no sense for the layer."""
-    inputs = search.observed.inputs
-    has_tokens = len(layer.size) == 1
-    is_image = inputs.mask is None and inputs.main.ndim > 3
-    result: Block | None = block
-    if block.pooling in ("first", "last") and not has_tokens:
-        result = None
-    elif block.pooling == "center" and has_tokens and is_image:
-        result = with_grid(block, layer, search.candidates, inputs.main)
-    if not result:
-        kind = "tokens that lie on no grid of the image" if has_tokens else "a map, and no sequence of tokens"
-        raise ValueError(
-            f"pooling={block.pooling!r} makes no sense for the layer {block.name!r}, which gives {kind}. "
-            "Choose another pooling, or other layers."
-        )
-    return result
+def _stages_of(backbone: nn.Module, observed: Observed, candidates: list[Run]) -> list[Run]:
+    """A feature extractor of torchvision returns the layers that its user chose, so those are its stages."""
+    is_feature_extractor = isinstance(backbone, torch.fx.GraphModule) and isinstance(observed.output, Mapping)
+    if is_feature_extractor:
+        return [run for run in observed.runs if run.block.is_output_entry()]
+    return stages_among(candidates, observed.runs)

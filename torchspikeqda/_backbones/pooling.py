@@ -21,7 +21,7 @@ from torch import Tensor
 from .calling import Inputs
 
 POOLINGS = ("mean", "center", "max", "std", "first", "last")
-_LEAST_VARIANCE = 1e-36  # This floor keeps the gradient of the standard deviation finite.
+_MIN_VARIANCE = 1e-36  # This floor keeps the gradient of the standard deviation finite.
 
 
 class Block(NamedTuple):
@@ -32,7 +32,7 @@ class Block(NamedTuple):
     channel_axis: int = -1
     pooling: str = "mean"  # one of POOLINGS, or "input" for the mean of what enters a classifier
     key: Any = None  # of an entry of the layer's output, if that is not simply its first tensor
-    # How the layer's positions line up with the attention mask: see `shown_positions`.
+    # How the layer's positions line up with the attention mask: see `real_positions`.
     alignment: str = "extra first"
     offset: int = 0
     stride: int = 1
@@ -46,13 +46,17 @@ class Block(NamedTuple):
     patch: tuple[int, ...] = ()
 
     def path(self) -> str:  # torch 2.4 cannot compile a property of a named tuple.
-        """The name of the module to hook, or "" for an entry of the output, such as "output[logits]"."""
-        return "" if self.name.startswith("output[") else self.name
+        """The name of the module to hook. It is "" for the backbone's output, or an entry of that."""
+        return "" if self.is_output_entry() else self.name
 
-    def tensor(self, given: tuple[Any, ...], output: Any, mask: Tensor | None) -> Tensor | None:
+    def is_output_entry(self) -> bool:
+        """Whether the block reads an entry of the backbone's output, such as "output[logits]"."""
+        return self.name.startswith("output[")
+
+    def tensor(self, arguments: tuple[Any, ...], output: Any, mask: Tensor | None) -> Tensor | None:
         """What the block pools, from its module's arguments and output."""
         if self.pooling == "input":
-            return tensor_in(given, mask)
+            return tensor_in(arguments, mask)
         return tensor_in(output if self.key is None else output[self.key], mask)
 
     def arranged(self, x: Tensor) -> Tensor:
@@ -75,7 +79,10 @@ def tensor_in(output: Any, mask: Tensor | None) -> Tensor | None:
 
 
 def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = ()) -> Tensor:
-    """[N, channels] in at least float32, from x [N, ..., channels]. `source_size` is the grid source's."""
+    """Pool a layer's output x [N, ..., channels] to [N, channels], in at least float32.
+
+    `inputs` gives the masks of the padding. `source_size` is the size of the block's `grid_source`.
+    """
     dtype = torch.promote_types(x.dtype, torch.float32)
     # These two are copied, because a later step of the backbone may overwrite x.
     if x.ndim == 2:
@@ -88,45 +95,46 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
         x = on_grid(x, block, source_size)
     axes = tuple(range(1, x.ndim - 1))  # of the positions
 
-    shown = shown_positions(x, block, inputs) if x.ndim == 3 else _shown_pixels(x, inputs)
-    if block.pooling == "center" and shown is None and x.ndim > 3:
+    # A mask [N, ..., 1] of the positions to pool, or None for all of them.
+    selected = real_positions(x, block, inputs) if x.ndim == 3 else _real_pixels(x, inputs)
+    if block.pooling == "center" and selected is None and x.ndim > 3:
         x = middle(x, axes)
     elif block.pooling in ("center", "last"):
-        if shown is None:
-            shown = torch.ones_like(x[..., :1], dtype=torch.bool)
-        shown = _central_or_last(shown, block.pooling, axes)
+        if selected is None:
+            selected = torch.ones_like(x[..., :1], dtype=torch.bool)
+        selected = _central_or_last(selected, block.pooling, axes)
 
     if block.pooling == "max":
-        if shown is not None:
-            x = torch.where(shown, x, x.amin(axes, keepdim=True))
+        if selected is not None:
+            x = torch.where(selected, x, x.amin(axes, keepdim=True))
         return x.amax(axes).to(dtype)
-    mean = _mean_of_shown(x, shown, axes, dtype)
+    mean = _masked_mean(x, selected, axes, dtype)
     if block.pooling == "std":
-        variance = _mean_of_shown((x - mean).square(), shown, axes, dtype)
-        return variance.clamp(min=_LEAST_VARIANCE).sqrt().flatten(1)
+        variance = _masked_mean((x - mean).square(), selected, axes, dtype)
+        return variance.clamp(min=_MIN_VARIANCE).sqrt().flatten(1)
     return mean.flatten(1)
 
 
 def _central_or_last(is_real: Tensor, pooling: str, axes: tuple[int, ...]) -> Tensor:
     """Narrow a mask [N, ..., 1] of the real positions to their middle half along each axis, or their last."""
-    shown = is_real
+    selected = is_real
     for axis in axes:
         numbers = is_real.long().cumsum(axis)  # They count the real positions from 1.
         count = is_real.long().sum(axis, keepdim=True)
         if pooling == "last":
-            shown = shown & (numbers == count)
+            selected = selected & (numbers == count)
         else:
             margin = count // 4
-            shown = shown & (numbers > margin) & (numbers <= count - margin)
-    return shown
+            selected = selected & (numbers > margin) & (numbers <= count - margin)
+    return selected
 
 
-def _mean_of_shown(x: Tensor, shown: Tensor | None, axes: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+def _masked_mean(x: Tensor, selected: Tensor | None, axes: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """The mean [N, 1, ..., channels] of x over the positions of a mask [N, ..., 1], or else over all."""
-    if shown is None:
+    if selected is None:
         return x.mean(axes, keepdim=True, dtype=dtype)
-    total = torch.where(shown, x, 0).sum(axes, keepdim=True, dtype=dtype)
-    return total / shown.sum(axes, keepdim=True).clamp(min=1)
+    total = torch.where(selected, x, 0).sum(axes, keepdim=True, dtype=dtype)
+    return total / selected.sum(axes, keepdim=True).clamp(min=1)
 
 
 def middle(x: Tensor, axes: Iterable[int]) -> Tensor:
@@ -148,7 +156,7 @@ def on_grid(tokens: Tensor, block: Block, source_size: Sequence[int]) -> Tensor:
     return tokens.narrow(1, block.tokens_before, math.prod(grid)).unflatten(1, grid)
 
 
-def shown_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
+def real_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
     """Mask [N, L, 1] of the positions of x [N, L, channels] that are no padding, or None for all of them.
 
     A layer's length L may differ from the mask's T. The block's alignment says how the two line up:
@@ -164,21 +172,21 @@ def shown_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
     mask = _mask_of_sequence(length, block, inputs)
     if mask is None:
         return None
-    shown = (mask.to(x.device) != 0).long()
+    is_real = (mask.to(x.device) != 0).long()
     extra = length - mask.shape[1]
     places = torch.arange(length, device=x.device)
     if block.alignment == "strided":
-        real_length = (shown.sum(1, keepdim=True) + block.offset) // block.stride
-        shown = places < real_length
+        real_length = (is_real.sum(1, keepdim=True) + block.offset) // block.stride
+        is_real = places < real_length
     elif block.alignment == "more padding":
-        shown = F.pad(shown, (0, extra), value=0)
+        is_real = F.pad(is_real, (0, extra), value=0)
     elif block.alignment == "extra last":
-        shown = F.pad(shown, (0, extra), value=1)
+        is_real = F.pad(is_real, (0, extra), value=1)
     elif extra < 0:
-        shown = shown[:, places * mask.shape[1] // length]
+        is_real = is_real[:, places * mask.shape[1] // length]
     elif extra > 0:
-        shown = F.pad(shown, (extra, 0), value=1)
-    return shown.bool()[..., None]
+        is_real = F.pad(is_real, (extra, 0), value=1)
+    return is_real.bool()[..., None]
 
 
 def _mask_of_sequence(length: int, block: Block, inputs: Inputs) -> Tensor | None:
@@ -196,7 +204,7 @@ def _masks_patches(mask: Tensor | None, length: int) -> bool:
     return mask is not None and mask.ndim == 2 and mask.shape[1] == length
 
 
-def _shown_pixels(x: Tensor, inputs: Inputs) -> Tensor | None:
+def _real_pixels(x: Tensor, inputs: Inputs) -> Tensor | None:
     """Mask [N, H, W, 1] of the positions of x [N, H, W, channels] that are no padding, or None for all."""
     mask = inputs.pixel_mask
     if mask is None or mask.ndim != 3 or x.ndim != 4:
@@ -206,7 +214,9 @@ def _shown_pixels(x: Tensor, inputs: Inputs) -> Tensor | None:
 
 
 def as_map(x: Tensor, block: Block, source_size: Sequence[int]) -> Tensor:
-    """[N, H, W, channels], from a layer's output x [N, ..., channels] and one of `Reading.maps`."""
+    """A layer's output x [N, ..., channels] as a map [N, H, W, channels]. Tokens go on the block's grid."""
     if x.ndim == 4:
         return x
-    return x[:, None] if x.shape[1] == 1 else on_grid(x, block, source_size)
+    if x.shape[1] == 1:  # The layer has pooled globally.
+        return x[:, None]
+    return on_grid(x, block, source_size)

@@ -1,4 +1,10 @@
-"""Features together with the layers' outputs that they were pooled from, for heat maps."""
+"""What heat maps need of a feature extractor: its features, and the layers that they were pooled from.
+
+`heat_maps` differentiates a logit with respect to those layers' outputs. It asks for them with `trace_of`,
+which `MultiLayerFeatures` and the features of the picture models can answer.
+
+Axes: N images, p features, and H by W positions of a layer's map.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,7 +13,7 @@ from torch import Tensor
 
 
 class Box(NamedTuple):
-    """A part of an image, in shares of its height and width."""
+    """A part of an image, in fractions of its height and width."""
 
     top: float = 0
     left: float = 0
@@ -15,7 +21,7 @@ class Box(NamedTuple):
     right: float = 1
 
     def inside(self, outer: "Box") -> "Box":
-        """This part of another part, in shares of the whole image."""
+        """Take this box as fractions of `outer`, and return it in fractions of the whole image."""
         height = outer.bottom - outer.top
         width = outer.right - outer.left
         return Box(
@@ -27,12 +33,16 @@ class Box(NamedTuple):
 
 
 class TracedLayer(NamedTuple):
-    output: Tensor  # a leaf of the features' graph, [N, ..., channels]
+    """One layer's output, and where its positions lie on the image."""
+
+    output: Tensor  # a leaf of the features' autograd graph, [N, ..., channels]
     as_map: Callable[[Tensor], Tensor]  # takes the output or its gradient to [N, H, W, channels]
     box: Box = Box()  # the part of the images that the map covers. Padding can take it beyond them.
 
 
 class Trace(NamedTuple):
+    """Features that can be differentiated with respect to the outputs of their layers."""
+
     features: Tensor  # [N, p]
     layers: list[TracedLayer]  # those with positions on the image
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._common.messages import described
 from .._inputs.arrays import from_columns, is_list_of
 from .._inputs.task import MaskTask, Task
-from .models import LABEL_KEYS, TOKEN_KEYS, like
+from .models import LABEL_KEYS, TOKEN_KEYS, mapping_like
 
 UNPACK_REMEDY = "Pass unpack_batch=, a function from a batch to (inputs, labels)."
 
@@ -93,7 +93,7 @@ def _inputs_by_name(batch: Any, fields: Mapping[Any, Any], task: Task) -> Any:
         return fields[usual_keys[0]]
 
     if keys_among(TOKEN_KEYS, fields):  # A tokenizer's output goes to the model as a whole.
-        return like(fields, {key: fields[key] for key in candidates})
+        return mapping_like(fields, {key: fields[key] for key in candidates})
 
     is_named_tuple = bool(entries_of(batch))
     if is_named_tuple and batch._fields[0] in candidates:

@@ -1,4 +1,12 @@
-"""Call a user's model on a batch's inputs, and leave the model as it was."""
+"""Call a user's model on a batch's inputs, and leave the model as it was.
+
+A model is any callable: a module, a bound method of one, or a plain function. Its inputs are a tensor, or any
+nest of containers that holds tensors. The functions come in three groups:
+
+1. Calling a model, and looking through the wrappers around it.
+2. Keeping a pass from changing the model's mode or the random states.
+3. Moving, listing and comparing the tensors in a nest of containers.
+"""
 
 import copy
 import dataclasses
@@ -13,67 +21,146 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+# The usual names of a batch's entries. A model that takes one of MAIN_KEYS by name takes its companions, such
+# as the attention mask, by name too.
 LABEL_KEYS = ("label", "labels", "target", "targets", "y")
-# What tokenizers and audio processors give. Their models take these and their companions by name.
-TOKEN_KEYS = ("input_ids", "inputs_embeds", "input_values", "input_features")
+TOKEN_KEYS = ("input_ids", "inputs_embeds", "input_values", "input_features")  # of text and of sound
 MAIN_KEYS = (*TOKEN_KEYS, "pixel_values")
 
 
 def call(model: Callable[..., Any], inputs: Any) -> Any:
     """`model(inputs)`, or `model(**inputs)` for a tokenizer's output and a model that takes it by name."""
-    named = inputs.keys() & MAIN_KEYS if isinstance(inputs, Mapping) else set()
-    if not named:
+    main_keys = inputs.keys() & MAIN_KEYS if isinstance(inputs, Mapping) else set()
+    if not main_keys:
         return model(inputs)
+
     parameters = parameters_of(model)
-    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
-    positional = [name for name, one in parameters.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
-    by_name = takes_any and all(name in inputs for name in positional[:1])
-    if not (by_name or named.intersection(parameters)):
+    declares_main_key = bool(main_keys.intersection(parameters))
+    has_kwargs = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    positional_names = [name for name, one in parameters.items() if one.kind is one.POSITIONAL_OR_KEYWORD]
+    # A model such as `forward(batch, **kwargs)` wants the whole mapping, in spite of its **kwargs.
+    lacks_first_argument = bool(positional_names) and positional_names[0] not in inputs
+    takes_names = declares_main_key or (has_kwargs and not lacks_first_argument)
+    if not takes_names:
         return model(inputs)
-    # Columns such as the raw text or an index come along in many batches.
-    wanted = [key for key in inputs if key in parameters or (takes_any and isinstance(inputs[key], Tensor))]
-    return model(**{key: inputs[key] for key in wanted if key not in LABEL_KEYS})
+
+    # Many batches also carry labels, the raw text or an index, which the model must not get.
+    accepted = [
+        key for key in inputs if key in parameters or (has_kwargs and isinstance(inputs[key], Tensor))
+    ]
+    return model(**{key: inputs[key] for key in accepted if key not in LABEL_KEYS})
 
 
 def parameters_of(model: Any) -> Mapping[str, inspect.Parameter]:
     """The parameters of a module's forward or of a function. Empty if it has no readable signature."""
     model = uncompiled(model)
     try:
-        return inspect.signature(model.forward if isinstance(model, nn.Module) else model).parameters
+        function = model.forward if isinstance(model, nn.Module) else model
+        return inspect.signature(function).parameters
     except (TypeError, ValueError):
         return {}
 
 
 def uncompiled(model: Any) -> Any:
+    """The module inside the wrapper that `torch.compile` returns, or else the model itself."""
     return getattr(model, "_orig_mod", model)
 
 
+def unwrapped(model: Any) -> Any:
+    """The model inside DDP, which would communicate, or inside DataParallel, which would copy the head."""
+    while isinstance(wrapper := uncompiled(model), nn.DataParallel | nn.parallel.DistributedDataParallel):
+        model = wrapper.module
+    return model
+
+
+def module_behind(model: Any) -> nn.Module:
+    """The module itself, or the owner of a bound method such as `model.forward_features`.
+
+    For a plain function it is an empty module, so that callers need no special case.
+    """
+    owner = getattr(model, "__self__", model)
+    return owner if isinstance(owner, nn.Module) else nn.Module()
+
+
+def first_weight(model: Any) -> Tensor | None:
+    """A floating-point tensor that shows the model's device and dtype."""
+    module = module_behind(model)
+    tensors = chain(module.parameters(), module.buffers())
+    return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
+
+
+@contextmanager
+def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
+    """Run in eval mode and without grad. Afterwards, restore each module's mode and the random states."""
+    with random_states_restored(device), ExitStack() as restore:
+        module = module_behind(model)
+        # The callbacks run in reverse order. First `train` undoes any side effects of a custom `eval`, and
+        # then each submodule gets its own flag back.
+        for submodule in module.modules():
+            restore.callback(setattr, submodule, "training", submodule.training)
+        restore.callback(module.train, module.training)
+        module.eval()
+        with torch.no_grad():
+            yield
+
+
+@contextmanager
+def random_states_restored(device: torch.device) -> Iterator[None]:
+    """On exit, restore the global random states of Python, NumPy, torch and the device."""
+    with ExitStack() as restore:
+        restore.callback(random.setstate, random.getstate())
+        restore.callback(np.random.set_state, np.random.get_state())
+        restore.callback(torch.set_rng_state, torch.get_rng_state())
+        backend: Any = getattr(torch, device.type, None)
+        if hasattr(backend, "get_rng_state"):  # Only an accelerator's module, such as torch.cuda, has it.
+            restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+        yield
+
+
 def to_device(inputs: Any, device: torch.device, keep_double: bool) -> Any:
-    """Move the tensors in any nest of containers, which keep their types. The original is not changed."""
+    """Move the tensors in any nest of containers, which keep their types. The original is not changed.
+
+    Without `keep_double`, float64 tensors are rounded to float32 before they move.
+    """
 
     def move(value: Any) -> Any:
         if isinstance(value, Tensor):
-            return (value.float() if value.dtype == torch.float64 and not keep_double else value).to(device)
+            if value.dtype == torch.float64 and not keep_double:
+                value = value.float()
+            return value.to(device)
         if isinstance(value, Mapping):
-            return like(value, {key: move(item) for key, item in value.items()})
+            return mapping_like(value, {key: move(item) for key, item in value.items()})
         if hasattr(value, "to"):
             return value.to(device)
-        if isinstance(value, tuple) and hasattr(value, "_fields"):
-            return type(value)(*map(move, value))
+        if isinstance(value, tuple) and hasattr(value, "_fields"):  # a named tuple
+            return type(value)(*[move(item) for item in value])
         if type(value) in (list, tuple):
-            return type(value)(map(move, value))
-        if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            value = copy.copy(value)
-            for field in dataclasses.fields(value):
-                object.__setattr__(value, field.name, move(getattr(value, field.name)))
+            return type(value)([move(item) for item in value])
+        if _is_dataclass_instance(value):
+            moved = copy.copy(value)
+            for field in dataclasses.fields(moved):  # `object.__setattr__` also works if the class is frozen.
+                object.__setattr__(moved, field.name, move(getattr(moved, field.name)))
+            return moved
         return value
 
     return move(inputs)
 
 
+def mapping_like(original: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
+    """A mapping of these items. It has the type and the attributes of `original`, if that is mutable."""
+    if not isinstance(original, MutableMapping):
+        return items
+    result = copy.copy(original)
+    for key in original.keys() - items.keys():
+        del result[key]
+    for key, value in items.items():
+        result[key] = value
+    return result
+
+
 def leaves_in(value: Any) -> Iterator[Any]:
     """The values in any nest of mappings, lists, tuples and dataclasses."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+    if _is_dataclass_instance(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     if isinstance(value, Mapping):
         value = list(value.values())
@@ -94,63 +181,9 @@ def have_same_values(first: Tensor, second: Tensor) -> bool:
         return False
     first = first.to_dense().cpu()
     second = second.to_dense().cpu()
-    return bool(((first == second) | (first.isnan() & second.isnan())).all())
+    is_same = (first == second) | (first.isnan() & second.isnan())
+    return bool(is_same.all())
 
 
-def like(mapping: Mapping[Any, Any], items: dict[Any, Any]) -> Mapping[Any, Any]:
-    """A copy of a mapping with other items. A mutable mapping keeps its type and attributes."""
-    if not isinstance(mapping, MutableMapping):
-        return items
-    result = copy.copy(mapping)
-    for key in mapping.keys() - items.keys():
-        del result[key]
-    for key, value in items.items():
-        result[key] = value
-    return result
-
-
-def unwrapped(model: Any) -> Any:
-    """The model inside DDP or DataParallel. The first would communicate, the second would copy the head."""
-    while isinstance(inner := uncompiled(model), nn.DataParallel | nn.parallel.DistributedDataParallel):
-        model = inner.module
-    return model
-
-
-def first_weight(model: Any) -> Tensor | None:
-    """A floating-point tensor that shows the model's device and dtype."""
-    module = module_behind(model)
-    tensors = chain(module.parameters(), module.buffers())
-    return next((tensor for tensor in tensors if tensor.is_floating_point()), None)
-
-
-@contextmanager
-def random_states_restored(device: torch.device) -> Iterator[None]:
-    """On exit, restore the global random states of Python, NumPy, torch and the device."""
-    with ExitStack() as restore:
-        restore.callback(random.setstate, random.getstate())
-        restore.callback(np.random.set_state, np.random.get_state())
-        restore.callback(torch.set_rng_state, torch.get_rng_state())
-        backend: Any = getattr(torch, device.type, None)
-        if hasattr(backend, "get_rng_state"):  # an accelerator's
-            restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-        yield
-
-
-@contextmanager
-def undisturbed(model: Any, device: torch.device) -> Iterator[None]:
-    """Eval mode and no grad. Afterwards each module's mode and the global random states are as before."""
-    with random_states_restored(device), ExitStack() as restore:
-        module = module_behind(model)
-        for child in module.modules():
-            restore.callback(setattr, child, "training", child.training)
-        # This runs before the lines above. It undoes any side effects of a custom eval().
-        restore.callback(module.train, module.training)
-        module.eval()
-        with torch.no_grad():
-            yield
-
-
-def module_behind(model: Any) -> nn.Module:
-    """The module itself, the owner of a bound method such as `model.forward_features`, or an empty one."""
-    owner = getattr(model, "__self__", model)
-    return owner if isinstance(owner, nn.Module) else nn.Module()
+def _is_dataclass_instance(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and not isinstance(value, type)

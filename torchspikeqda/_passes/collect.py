@@ -1,8 +1,11 @@
-"""The pass that `fit_loader` makes: its device, its progress bars and its ranks."""
+"""The first half of `fit_loader`: run the model over the loaders, and collect its embeddings.
+
+An `Embedder` makes each pass. This file sets up what surrounds the passes: the device that the inputs move
+to, the progress bars, and whether the ranks of a distributed job collect together.
+"""
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import torch
@@ -34,14 +37,18 @@ def collect(
     distributed: bool | None,
     check: AugmentationCheck,
 ) -> bool:
-    """Add what the loaders give to the samples, and say whether the ranks are to share the fit."""
+    """Add the loaders' embeddings to `samples`, and return whether the ranks are to share the fit.
+
+    `listener` captures what enters the head, in case the model calls it. `check` watches the labeled loader
+    for signs of augmentation. The model, the loaders and the options are the arguments of `fit_loader`.
+    """
     if not (model is None or callable(model)):
         raise TypeError(
             f"The model is a {type(model).__name__}. Call fit_loader(loader, model), in that order."
         )
-    together = _is_distributed(loader, distributed)
+    is_distributed = _is_distributed(loader, distributed)
+    shows_progress = progress and not (is_distributed and rank() > 0)
     model = unwrapped(model)
-    bar = partial(tqdm, unit="batch", disable=not progress or (together and rank() > 0))
     device = _device_for(model, head_device)
     embedder = Embedder(
         head=head,
@@ -50,18 +57,40 @@ def collect(
         embed=_OnDevice(model, device),
         reader=BatchReader(samples.task, unpack),
     )
-    check_of_ranks = expecting_all_ranks() if together and distributed is None else nullcontext()
-    with failing_together(together, device), check_of_ranks, undisturbed(model, device):
 
-        def watched(batches: Iterable[Any]) -> Iterable[Any]:
-            return check.watching(bar(batches, desc="Fitting the head"), loader)
+    def wrap_labeled(batches: Iterable[Any]) -> Iterable[Any]:
+        bar = tqdm(batches, desc="Fitting the head", unit="batch", disable=not shows_progress)
+        return check.watching(bar, loader)
 
-        embedder.run(loader, samples.add, watched, labeled=True)
+    def wrap_unlabeled(batches: Iterable[Any]) -> Iterable[Any]:
+        return tqdm(batches, desc="Unlabeled samples", unit="batch", disable=not shows_progress)
+
+    # Where the user has not said that the fit is distributed, the script may be running it on rank 0 alone.
+    is_inferred = is_distributed and distributed is None
+    check_of_ranks = expecting_all_ranks() if is_inferred else nullcontext()
+    with failing_together(is_distributed, device), check_of_ranks, undisturbed(model, device):
+        embedder.run(loader, samples.add, wrap_labeled, labeled=True)
         samples.expect_repeats(expected_repeats(loader))
         if unlabeled_loader is not None:
-            wrap = partial(bar, desc="Unlabeled samples")
-            embedder.run(unlabeled_loader, samples.add_unlabeled, wrap, labeled=False)
-    return together
+            embedder.run(unlabeled_loader, samples.add_unlabeled, wrap_unlabeled, labeled=False)
+    return is_distributed
+
+
+def _is_distributed(loader: Any, distributed: bool | None) -> bool:
+    """What the user has said, or else whether the loader gives each rank a share of the samples."""
+    if distributed:
+        require_group()
+        return True
+    if distributed is not None or world_size() == 1:
+        return False
+    if distributed_sampler(loader) is None:
+        warn(
+            f"The loader has no DistributedSampler, so rank {rank()} fits on its own samples alone, and DDP "
+            "would give every rank the head of rank 0. If each rank's loader holds a share of the samples, "
+            "pass distributed=True on every rank. If it holds them all, pass distributed=False."
+        )
+        return False
+    return True
 
 
 def _device_for(model: Any, head_device: torch.device) -> torch.device:
@@ -74,8 +103,8 @@ def _device_for(model: Any, head_device: torch.device) -> torch.device:
 class _OnDevice:
     """Calls a model on inputs that it first moves to the model's device.
 
-    Inputs in float64 keep their precision. They are rounded to float32 only for an accelerator that lacks
-    float64, or for a model on an accelerator that refuses them.
+    Inputs in float64 keep their precision at first. If the accelerator lacks float64, or the model on it
+    refuses such inputs, the call is repeated in float32, and so are all later ones.
     """
 
     def __init__(self, model: Any, device: torch.device) -> None:
@@ -88,22 +117,8 @@ class _OnDevice:
             return call(self._model, to_device(inputs, self._device, self._keeps_double))
         except Exception:  # Each device and each layer refuses float64 with another kind of error.
             has_double = any(tensor.dtype == torch.float64 for tensor in tensors_in(inputs))
-            if self._device.type == "cpu" or not (has_double and self._keeps_double):
+            may_work_in_float32 = has_double and self._keeps_double and self._device.type != "cpu"
+            if not may_work_in_float32:
                 raise
         self._keeps_double = False
         return self(inputs)
-
-
-def _is_distributed(loader: Any, distributed: bool | None) -> bool:
-    if distributed:
-        require_group()
-    if distributed is not None or world_size() == 1:
-        return bool(distributed)
-    if distributed_sampler(loader) is None:
-        warn(
-            f"The loader has no DistributedSampler, so rank {rank()} fits on its own samples alone, and DDP "
-            "would give every rank the head of rank 0. If each rank's loader holds a share of the samples, "
-            "pass distributed=True on every rank. If it holds them all, pass distributed=False."
-        )
-        return False
-    return True

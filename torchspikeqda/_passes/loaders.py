@@ -1,4 +1,11 @@
-"""Inspect a loader's samplers, and iterate over it without changing its state."""
+"""Inspect a loader's samplers and random generators, and iterate over it without changing its state.
+
+A loader is a DataLoader, or any other iterable of batches. Two things about its sampler matter to a fit:
+
+- A DistributedSampler gives each rank a share of the samples. To make the shares equal, it pads them with
+  repeated samples, which the fit must not count twice.
+- A sampler may draw the same sample several times on purpose, as a weighted sampler does.
+"""
 
 import copy
 import random
@@ -6,107 +13,69 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch.utils.data import DataLoader, DistributedSampler
 
-_MOST_ITEMS = 200
+_MAX_SEARCHED_ITEMS = 200  # A longer list holds samples, and no transforms or generators.
 
 
 def loaders_in(loaders: Any) -> list[Any]:
-    """A list of the loaders in a dict or a list of them, or of the single loader."""
+    """The loaders as a list. Lightning takes one loader, or a dict, a list or a tuple of them."""
     if isinstance(loaders, dict):
         return list(loaders.values())
     return list(loaders) if isinstance(loaders, list | tuple) else [loaders]
 
 
-def real_samples(loader: Any) -> int | None:
-    """How many of this rank's samples are no padding, if a DistributedSampler pads them."""
+def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
+    """The sampler that gives this rank its share of the loader's samples, if there is one."""
+    for sampler in _loader_and_samplers(loader):
+        if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
+            return sampler
+    return None
+
+
+def samples_before_padding(loader: Any) -> int | None:
+    """How many samples this rank gets before the padding of a DistributedSampler. None without padding."""
     sampler: Any = distributed_sampler(loader)
     if sampler is None or sampler.total_size <= len(sampler.dataset):
         return None
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
 
 
-def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
-    """The sampler that gives this rank its share of the loader's samples."""
-    samplers = (one for one in _samplers_of(loader) if isinstance(one, DistributedSampler))
-    return next((sampler for sampler in samplers if sampler.num_replicas > 1), None)
-
-
 def expected_repeats(loader: Any, batches: int | None = None) -> float:
-    """The share of all ranks' samples in so many batches, or in one pass, that must repeat an earlier one."""
-    with suppress(AttributeError, TypeError, ZeroDivisionError):  # Not every loader knows its lengths.
-        size = len(loader.dataset)
-        shared: Any = distributed_sampler(loader)
-        own = getattr(loader.batch_sampler, "sampler", loader.sampler)
-        draws = len(own if shared is None else shared.dataset)
-        distinct: float = min(size, draws)
+    """The fraction of the drawn samples that are expected to repeat an earlier one, over all ranks.
+
+    It is for so many `batches`, or else for one pass. It is 0 for a loader that does not know its lengths.
+    """
+    with suppress(AttributeError, TypeError, ZeroDivisionError):
+        dataset_size = len(loader.dataset)
+        draws = _draws_per_pass(loader)
+        distinct: float = min(dataset_size, draws)
         if batches:
             draws = draws * batches // len(loader)
-        for sampler in _samplers_of(loader):
+        for sampler in _loader_and_samplers(loader):
             if getattr(sampler, "replacement", False):
-                weights = getattr(sampler, "weights", np.ones(size))
-                missed = (1 - weights / weights.sum()) ** draws
-                distinct = float((1 - missed).sum())
+                weights = getattr(sampler, "weights", np.ones(dataset_size))
+                chance_of_no_draw = (1 - weights / weights.sum()) ** draws  # for each sample
+                distinct = float((1 - chance_of_no_draw).sum())
         return 1 - distinct / draws
     return 0
 
 
-@contextmanager
-def separate(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
-    """A loader whose pass neither ends one that is under way nor changes the next one's shuffle."""
-    if isinstance(loader, DataLoader) and loader.persistent_workers:  # They share one iterator.
-        loader = copy.copy(loader)
-        loader._iterator = None
-    with ExitStack() as restore:
-        for get_state, set_state in _generators_of(_samplers_of(loader), depth=1):
-            restore.callback(set_state, get_state())
-        yield loader
+def _draws_per_pass(loader: Any) -> int:
+    """How many samples all ranks together draw in one pass, without any padding."""
+    distributed: Any = distributed_sampler(loader)
+    sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
+    return len(sampler if distributed is None else distributed.dataset)
 
 
-def generator_states(owners: list[Any], depth: int) -> list[Any]:
-    """The states of the random generators that these objects hold, up to `depth` levels down."""
-    return [get_state() for get_state, _ in _generators_of(owners, depth)]
-
-
-def _generators_of(owners: list[Any], depth: int) -> Iterator[tuple[Callable[[], Any], Callable[[Any], Any]]]:
-    """For each random generator that these objects hold, the functions that get and set its state."""
-    for value in _held_by(owners, depth):
-        if isinstance(value, torch.Generator | np.random.RandomState):
-            yield value.get_state, value.set_state
-        elif isinstance(value, np.random.Generator):
-            yield (
-                partial(getattr, value.bit_generator, "state"),
-                partial(setattr, value.bit_generator, "state"),
-            )
-        elif type(value) is random.Random:
-            yield value.getstate, value.setstate
-
-
-def _held_by(owners: list[Any], depth: int) -> list[Any]:
-    """The objects' attributes, the items of short lists and dicts among those, and so on, each once."""
-    found: dict[int, Any] = {}
-    for _ in range(depth):
-        level: dict[int, Any] = {}
-        for owner in owners:
-            if isinstance(owner, type | ModuleType):
-                continue
-            items = owner if isinstance(owner, dict | list | tuple) else getattr(owner, "__dict__", {})
-            if len(items) <= _MOST_ITEMS:  # A longer list holds samples, and no transforms.
-                values = items.values() if isinstance(items, dict) else items
-                level |= {id(value): value for value in values if id(value) not in found}
-        found |= level
-        owners = list(level.values())
-    return list(found.values())
-
-
-def _samplers_of(loader: Any) -> list[Any]:
+def _loader_and_samplers(loader: Any) -> list[Any]:
     """The loader, its samplers, and the samplers that those wrap."""
     found = [loader]
-    for owner in found:
+    for owner in found:  # The list grows as the loop runs.
         wrapped = [getattr(owner, "batch_sampler", None), getattr(owner, "sampler", None)]
         if isinstance(owner, DistributedSampler):
             # Lightning's DistributedSamplerWrapper keeps the user's sampler here, under no public name.
@@ -115,3 +84,61 @@ def _samplers_of(loader: Any) -> list[Any]:
             if inner is not None and not any(inner is known for known in found):
                 found.append(inner)
     return found
+
+
+@contextmanager
+def separate_pass(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
+    """A loader for an extra pass, which neither ends a pass under way nor changes the next one's shuffle."""
+    # With persistent workers, all passes over a loader share one iterator. A copy makes its own.
+    if isinstance(loader, DataLoader) and loader.persistent_workers:
+        loader = copy.copy(loader)
+        loader._iterator = None
+    with ExitStack() as restore:
+        for generator in _generators_in(_loader_and_samplers(loader), depth=1):
+            restore.callback(generator.set_state, generator.get_state())
+        yield loader
+
+
+def generator_states(owners: list[Any], depth: int) -> list[Any]:
+    """The states of the random generators that these objects hold, up to `depth` levels down."""
+    return [generator.get_state() for generator in _generators_in(owners, depth)]
+
+
+class _Generator(NamedTuple):
+    """The access to the state of a random generator of torch, NumPy or Python."""
+
+    get_state: Callable[[], Any]
+    set_state: Callable[[Any], Any]
+
+
+def _generators_in(owners: list[Any], depth: int) -> Iterator[_Generator]:
+    for value in _held_by(owners, depth):
+        if isinstance(value, torch.Generator | np.random.RandomState):
+            yield _Generator(value.get_state, value.set_state)
+        elif isinstance(value, np.random.Generator):
+            bits = value.bit_generator
+            yield _Generator(partial(getattr, bits, "state"), partial(setattr, bits, "state"))
+        elif type(value) is random.Random:
+            yield _Generator(value.getstate, value.setstate)
+
+
+def _held_by(owners: list[Any], depth: int) -> list[Any]:
+    """What these objects hold, what those hold in turn, and so on for `depth` levels. Each appears once."""
+    found: dict[int, Any] = {}  # by id
+    for _ in range(depth):
+        new = {
+            id(value): value for owner in owners for value in _contents_of(owner) if id(value) not in found
+        }
+        found |= new
+        owners = list(new.values())
+    return list(found.values())
+
+
+def _contents_of(owner: Any) -> Iterable[Any]:
+    """A short container's items, or an object's attributes. Classes and Python modules are skipped."""
+    if isinstance(owner, type | ModuleType):
+        return ()
+    contents = owner if isinstance(owner, dict | list | tuple) else getattr(owner, "__dict__", {})
+    if len(contents) > _MAX_SEARCHED_ITEMS:
+        return ()
+    return contents.values() if isinstance(contents, dict) else contents

@@ -12,14 +12,16 @@ _RATE_NAMES = ("p", "dropout", "drop_prob", "drop_rate")
 
 
 def training_batch_norms(model: Any) -> list[nn.Module]:
-    """The layers that now normalize by each batch's statistics, and in eval mode by their running ones."""
+    """The layers that normalize by each batch's statistics, but in eval mode would use their running ones."""
     layers = module_behind(model).modules()
     return [layer for layer in layers if layer.training and getattr(layer, "track_running_stats", False)]
 
 
 def warn_of_training_mode(model: Any) -> None:
     """After a fit, warn if calling the model as it is would give other embeddings than the fit saw."""
-    dropouts = [layer for layer in module_behind(model).modules() if layer.training and _drops(layer)]
+    dropouts = [
+        layer for layer in module_behind(model).modules() if layer.training and _has_dropout_rate(layer)
+    ]
     kinds = sorted({type(layer).__name__ for layer in training_batch_norms(model) + dropouts})
     if kinds:
         warn(
@@ -29,6 +31,6 @@ def warn_of_training_mode(model: Any) -> None:
         )
 
 
-def _drops(layer: nn.Module) -> bool:
+def _has_dropout_rate(layer: nn.Module) -> bool:
     rates = [getattr(layer, name, None) for name in _RATE_NAMES]
     return any(isinstance(rate, float) and 0 < rate < 1 for rate in rates)

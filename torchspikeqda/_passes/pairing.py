@@ -1,9 +1,22 @@
-"""Pair what entered the head during a batch with that batch's labels."""
+"""Pair the embeddings that entered the head during a batch with that batch's labels.
+
+`fit_loader` and the Lightning integration keep one `Pairing` for each pass over a loader. A batch takes one
+of two ways through it:
+
+- `recorded`, if the model called `head.record(embeddings, labels)`, and so did the pairing itself.
+- Otherwise `paired` and then `check`. The head's inputs may hold several *views* of the batch, which are
+  differently augmented versions of its samples. `views.py` finds them, and each gets the batch's labels.
+
+Both ways drop the repeated samples with which a DistributedSampler pads the end of a pass.
+
+`Parts` are a batch's inputs, labels, groups and weights as they were given. A `Batch` has passed the checks.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._common.hashing import content_ids
 from .._inputs.arrays import as_real_tensor, from_columns
@@ -11,64 +24,84 @@ from .._inputs.batch import Batch
 from .._inputs.task import Task
 from .._inputs.weights import per_sample
 from .batches import Parts
-from .loaders import real_samples
+from .loaders import samples_before_padding
 from .views import Views
 
 
 class Pairing:
-    """Pairs the batches of one pass in order, and drops the samples that a DistributedSampler repeats."""
+    """Pairs the batches of one pass. They must come in order, because it counts them to find the padding."""
 
     def __init__(self, task: Task, loader: Any) -> None:
         self.task = task
         self.views = Views()
-        self._remaining = real_samples(loader)
-
-    def check(self, parts: Parts) -> Batch:
-        """For parts whose inputs are embeddings."""
-        return self.task.check(*parts)
-
-    def paired(self, outputs: Sequence[Any], parts: Parts, *, may_hold_views: bool = True) -> Parts:
-        """The parts with embeddings as inputs. `outputs` are the head's inputs, or the model's one output."""
-        views = [as_real_tensor(from_columns(one, self.task.features, collated=True)) for one in outputs]
-        if parts.labels.ndim == 0 or views[0].ndim == 1:
-            return parts._replace(inputs=views[0])
-        samples = len(parts.labels)
-        first, *others = self.views.of(views, samples) if may_hold_views else views
-        parts = _first(parts._replace(inputs=first), self.advance(samples), samples)
-        # Masks belong to the first view only, as another may be cropped or flipped.
-        if not others or self.task.embeddings(first).ndim > 2:
-            return parts
-        count = len(parts.labels)
-        groups = (
-            content_ids(parts.inputs)
-            if parts.groups is None
-            else per_sample(parts.groups, "groups", (count,))
-        )
-        weights = parts.sample_weight
-        if weights is not None:
-            weights = per_sample(weights, "sample_weight", (count,))
-        x = torch.cat([view[:count] for view in (first, *others)])
-        columns = (parts.labels, groups, weights)
-        return Parts(x, *(None if one is None else torch.cat([one] * (1 + len(others))) for one in columns))
+        self._remaining = samples_before_padding(loader)  # None if the sampler does not pad
 
     def recorded(self, records: Sequence[Parts], samples: int | None) -> list[Batch]:
-        """What `head.record` was given during a batch of this many samples, if that is known."""
+        """Check what `head.record` was given during one batch. `samples` is that batch's size, if known."""
         if samples:
-            real = self.advance(samples)
-            records = [_first(record, real, samples) for record in records]
-        return list(map(self.check, records))
+            real_samples = self._advance(samples)
+            records = [_without_padding(record, real_samples, samples) for record in records]
+        return [self.check(record) for record in records]
 
-    def advance(self, samples: int) -> int:
-        """Count a batch as seen, and return how many of its samples are not the sampler's padding."""
+    def paired(self, outputs: Sequence[Any], parts: Parts, *, may_hold_views: bool = True) -> Parts:
+        """A batch's parts, with embeddings in the place of its inputs.
+
+        `outputs` are what entered the head in each call, or else the model's one output.
+        """
+        calls = [as_real_tensor(from_columns(one, self.task.features, collated=True)) for one in outputs]
+        is_single_sample = parts.labels.ndim == 0 or calls[0].ndim == 1
+        if is_single_sample:
+            return parts._replace(inputs=calls[0])
+
+        samples = len(parts.labels)
+        first_view, *other_views = self.views.of(calls, samples) if may_hold_views else calls
+        real_samples = self._advance(samples)
+        parts = _without_padding(parts._replace(inputs=first_view), real_samples, samples)
+        if not other_views:
+            return parts
+        # Segmentation masks belong to the first view only, as another may be cropped or flipped.
+        has_positions = self.task.embeddings(first_view).ndim > 2
+        if has_positions:
+            return parts
+        return _with_all_views(parts, [first_view, *other_views])
+
+    def check(self, parts: Parts) -> Batch:
+        """Check the values of parts whose inputs are embeddings."""
+        return self.task.check(parts.inputs, parts.labels, parts.groups, parts.sample_weight)
+
+    def _advance(self, samples: int) -> int:
+        """Count a batch of so many samples as seen, and return how many of them are no padding."""
         if self._remaining is None:
             return samples
-        real = min(samples, self._remaining)
-        self._remaining -= real
-        return real
+        real_samples = min(samples, self._remaining)
+        self._remaining -= real_samples
+        return real_samples
 
 
-def _first(parts: Parts, count: int, samples: int) -> Parts:
-    """The first `count` of a batch's samples, if these parts have one entry for each of them."""
-    if count == samples or len(parts.inputs) != samples:
+def _without_padding(parts: Parts, real_samples: int, samples: int) -> Parts:
+    """Keep the first `real_samples` of a batch's `samples`. Parts of another length are left as they are."""
+    if real_samples == samples or len(parts.inputs) != samples:
         return parts
-    return Parts(*(None if values is None else values[:count] for values in parts))
+    return Parts(*(None if values is None else values[:real_samples] for values in parts))
+
+
+def _with_all_views(parts: Parts, views: list[Tensor]) -> Parts:
+    """Join the views, and repeat the labels, groups and weights for each. `parts` holds the first view.
+
+    The views of one sample are not independent, so they always share a group.
+    """
+    count = len(parts.labels)
+    if parts.groups is None:
+        groups = content_ids(parts.inputs)
+    else:
+        groups = per_sample(parts.groups, "groups", (count,))
+    weights = None
+    if parts.sample_weight is not None:
+        weights = per_sample(parts.sample_weight, "sample_weight", (count,))
+
+    return Parts(
+        inputs=torch.cat([view[:count] for view in views]),
+        labels=torch.cat([parts.labels] * len(views)),
+        groups=torch.cat([groups] * len(views)),
+        sample_weight=None if weights is None else torch.cat([weights] * len(views)),
+    )

@@ -1,4 +1,13 @@
-"""Run a loader through a model, and turn what enters the head into checked batches."""
+"""Run a model over a loader, and turn its embeddings into checked batches to fit on.
+
+`fit_loader` and the Lightning callbacks use an `Embedder` for this. It takes these steps for each batch:
+
+1. Find the batch's `Parts`: its inputs, labels, groups and weights.
+2. Run the model on the inputs. If the model calls the head, then what enters the head is captured as the
+   embeddings. Otherwise the model's output is taken for them.
+3. Pair the embeddings with the labels, and check their values. The result is a `Batch`.
+4. Hand that to the caller.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import closing, contextmanager
@@ -12,11 +21,11 @@ from .._inputs.arrays import from_columns
 from .._inputs.batch import Batch
 from .batches import BatchReader, Parts
 from .listening import Capture, Listener
-from .loaders import separate
+from .loaders import separate_pass
 from .pairing import Pairing
 from .views import RECORD
 
-_NEVER_CALLED = (
+_HEAD_SKIPPED = (
     "The model holds the head but did not call it, so the model's output was taken for the embeddings. If "
     "another classifier made that output, put the head in its place. If it is the embeddings, pass the "
     "submodule or method that makes them. "
@@ -38,7 +47,7 @@ class Embedder(NamedTuple):
     listener: Listener  # the head's, which captures its inputs
     model: Any  # None if the inputs are embeddings
     embed: Callable[[Any], Any]  # runs the model on a batch's inputs
-    reader: BatchReader
+    reader: BatchReader  # finds a batch's parts
 
     def run(
         self,
@@ -48,46 +57,56 @@ class Embedder(NamedTuple):
         *,
         labeled: bool,
     ) -> None:
-        """Give `consume` each batch: what enters the head if the model calls it, and otherwise its output.
+        """Make one pass over the loader.
 
-        `wrap` goes around the batches, to show or to move them.
+        Args:
+            loader: Gives the batches.
+            consume: Is called with each checked batch.
+            wrap: Goes around the loader's batches, to show a progress bar or to move them to a device.
+            labeled: Whether the batches have labels.
         """
         pairing = Pairing(self.reader.task, loader)
         is_head_skipped = False
-        with separate(loader) as own_loader, closing(self.listener.open()) as capture:
+        with separate_pass(loader) as own_loader, closing(self.listener.open()) as capture:
             for number, batch in enumerate(wrap(own_loader)):
                 parts = self.reader.read(batch) if labeled else None
-                with _expecting_batches(loader, batch, parts):
+                with _explaining_single_samples(loader, batch, parts):
                     captured = self._run_model(capture, batch, parts)
                     is_head_skipped |= captured.is_head_skipped
-                    place = f"{_NEVER_CALLED if is_head_skipped else ''}In batch {number} of the loader: "
-                    with self.reader.explaining(batch, place):
-                        batches = self._checked(captured, parts, pairing)
-                while batches:
-                    consume(batches.pop(0))
-                del captured  # A batch's maps are large, and must be freed before the next ones are made.
+                    with self.reader.explaining(batch, _error_prefix(number, is_head_skipped)):
+                        checked = self._checked_batches(captured, parts, pairing)
+                # Feature maps are large, so every reference to them is dropped before the next are made.
+                while checked:
+                    consume(checked.pop(0))
+                del captured
+
         if is_head_skipped:
-            warn(_NEVER_CALLED.strip())
-        elif pairing.views.doubt:
+            warn(_HEAD_SKIPPED.strip())
+        elif pairing.views.doubt:  # More embeddings entered the head than could be matched with labels.
             warn(f"{pairing.views.doubt}. {RECORD}")
 
     def _run_model(self, capture: Capture, batch: Any, parts: Parts | None) -> _Captured:
-        """Run the model on one batch."""
-        inputs = parts.inputs if parts else self.reader.inputs(batch, may_hold_labels=False)
+        """Run the model on one batch. `parts` is None for an unlabeled batch."""
+        inputs = self.reader.inputs(batch, may_hold_labels=False) if parts is None else parts.inputs
         capture.start()
         output = inputs if self.model is None else self.embed(inputs)
         calls, records = capture.stop()
-        is_head_skipped = not (calls or records) and self._holds_head
-        return _Captured([call.x for call in calls] or [output], records, is_head_skipped)
+
+        has_used_head = bool(calls or records)
+        return _Captured(
+            embeddings=[call.x for call in calls] if calls else [output],
+            records=records,
+            is_head_skipped=not has_used_head and self._holds_head,
+        )
 
     @property
     def _holds_head(self) -> bool:
         return isinstance(self.model, nn.Module) and self.head in self.model.modules()
 
-    def _checked(self, captured: _Captured, parts: Parts | None, pairing: Pairing) -> list[Batch]:
-        """`parts` is None for an unlabeled batch."""
+    def _checked_batches(self, captured: _Captured, parts: Parts | None, pairing: Pairing) -> list[Batch]:
+        """Pair the embeddings with any labels, and check them. Several calls of the head can give several."""
         task = self.reader.task
-        if not parts:
+        if parts is None:
             embeddings = (from_columns(x, task.features, collated=True) for x in captured.embeddings)
             return [task.check_unlabeled(x) for x in embeddings]
         if captured.records:
@@ -97,16 +116,25 @@ class Embedder(NamedTuple):
 
 
 @contextmanager
-def _expecting_batches(loader: Any, batch: Any, parts: Parts | None) -> Iterator[None]:
-    """Single embeddings work as batches, but a model given single inputs fails in its own obscure way."""
+def _explaining_single_samples(loader: Any, batch: Any, parts: Parts | None) -> Iterator[None]:
+    """Replace any error with a clear one, if the user has passed a data set in the place of a loader.
+
+    That is not refused in advance, because single embeddings work as batches. But a model that is given
+    single inputs fails in its own obscure way.
+    """
     try:
         yield
     except Exception as error:
         is_dataset = isinstance(loader, Dataset) and isinstance(loader, Sized)
-        has_one_label = parts and parts.labels.ndim == 0
+        has_one_label = parts is not None and parts.labels.ndim == 0
         if isinstance(loader, DataLoader) or not (is_dataset or has_one_label):
             raise
         raise TypeError(
             f"The {type(loader).__name__} gives single samples, {described(batch)}, in the place of batches. "
             "Wrap it in a DataLoader, as in DataLoader(dataset, batch_size=64)."
         ) from error
+
+
+def _error_prefix(batch_number: int, is_head_skipped: bool) -> str:
+    likely_cause = _HEAD_SKIPPED if is_head_skipped else ""
+    return f"{likely_cause}In batch {batch_number} of the loader: "

@@ -1,6 +1,20 @@
-"""What a head predicts: one label per sample, a label per position of a map, or any number of tags."""
+"""A head's task: what it predicts, and so which inputs and labels it takes.
+
+`Task` has one label per sample. Its subclasses override only what differs from that:
+
+- `MaskTask` has a label for each position of a feature map.
+- `TagTask` has any number of labels per sample.
+- `AnomalyTask` has no labels.
+
+The main method is `check`, which turns the user's arrays into a `Batch`. A wrong shape raises at once. A
+wrong value does not, because reading it would need a host synchronization. The steps of `check` add each test
+of values to a list of `Fault`s, as a mask of the wrong entries with a message. `checked` reads them together.
+
+Axes: N samples with p features, K classes, and H by W positions of a map.
+"""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,14 +34,16 @@ from .weights import per_sample
 
 _WHITE = 255
 _SUM_TOLERANCE = 0.02  # Probabilities may have been rounded to half precision, or to two decimals.
-
+_MAX_PROBABILITY = 1 + 1e-4  # This allows for rounding.
+_MIN_PROBABILITY = 1e-12  # Smaller ones become 0. That keeps denormal numbers, slow on CPUs, out of products.
 
 TAGS_NEED_LABELS = "A multi-label head cannot use unlabeled samples. Fit it on the labeled ones alone."
 ANOMALIES_NEED_NO_LABELS = (
     "An anomaly head treats all its samples as normal, so it has no use for unlabeled=, "
     "unlabeled_loader=, unlabeled_dataloader= or update_unlabeled. Pass normal samples as the main input."
 )
-# An anomaly head's id for a sample holds a hash of the sample in these bits, and of its group in the others.
+# An anomaly head gives each sample a 64-bit id. Its upper 32 bits, which this mask selects, are a hash of the
+# sample. Its lower 32 bits are the sample's group, modulo the prime.
 SAMPLE_BITS = -(2**32)
 _LARGEST_32_BIT_PRIME = 2**32 - 5
 
@@ -36,11 +52,11 @@ class Task:
     """One label per sample. A task knows the head's sizes and names, checks a batch, and measures logits."""
 
     class_axis = -1  # of the logits
-    ignore_index = IGNORED_LABEL
+    ignore_index = IGNORED_LABEL  # the label with which the user skips a sample
     is_multilabel = False
     has_labels = True
     metric_names: tuple[str, ...] = ("loss", "accuracy")
-    _range_remedy = "Pass logits through softmax."
+    _range_remedy = "Pass logits through softmax."  # for soft labels outside the range from 0 to 1
     absence_hint = ""  # why a class may have no samples although the user has labeled some
 
     def __init__(
@@ -53,7 +69,7 @@ class Task:
 
     @property
     def stored_classes(self) -> int:
-        """The classes of the `Targets` that statistics hold."""
+        """The number of classes in the targets that `check` returns, and that statistics store."""
         return self.classes
 
     def embeddings(self, given: Any) -> Tensor:
@@ -61,7 +77,7 @@ class Task:
         return as_embeddings(given, self.features)
 
     def arranged(self, values: Tensor, x: Tensor) -> Tensor:
-        """Results for the `embeddings` of x, with or without a class axis, as the head returns them."""
+        """Undo the moving of axes in `embeddings(x)`, for results with or without a class axis."""
         return values
 
     def labels(self, given: Any) -> Tensor:
@@ -74,11 +90,12 @@ class Task:
         faults: list[Fault] = []
         targets = self._targets(x, self.labels(labels), weights, faults)
         rows = Rows(x, targets, self._groups(x, groups))
-        if x.ndim == 1:
+        if x.ndim == 1:  # a single sample without a batch axis
             rows = rows.mapped(lambda values: values[None])
         return checked(rows, self.dtype, faults)
 
     def check_unlabeled(self, embeddings: Any) -> Batch:
+        """Check a batch of samples without labels, which may be empty."""
         is_empty_list = isinstance(embeddings, list | tuple) and not embeddings
         if is_empty_list or getattr(embeddings, "shape", None) == (0,):
             return Batch.unlabeled(torch.empty(0, self.features))
@@ -90,56 +107,63 @@ class Task:
         return Batch.unlabeled(x)
 
     def metrics(self, logits: Tensor, targets: Targets) -> list[tuple[Tensor, Tensor]]:
-        """For each of the `metric_names`, every sample's part [N] of its numerator and its denominator."""
+        """For each of the `metric_names`, two tensors [N]. The metric is the ratio of their weighted sums."""
         losses = -targets.log_likelihood(logits.log_softmax(1))
         ones = torch.ones_like(losses)
-        return [(losses, ones), (ones * (logits.argmax(1) == targets.labels), ones)]
+        is_correct = logits.argmax(1) == targets.labels
+        return [(losses, ones), (ones * is_correct, ones)]
 
     def _groups(self, x: Tensor, given: Any) -> Tensor | None:
+        """A group id for each sample of x [..., p], or None."""
         if given is None:
             return None
-        return per_sample(given, "groups", x.shape[:-1]).long().to(x.device).clamp(min=NO_GROUP + 1)
+        ids = per_sample(given, "groups", x.shape[:-1]).long().to(x.device)
+        return ids.clamp(min=NO_GROUP + 1)  # The lowest integer is reserved for samples without a group.
 
     def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
         """The targets of x [..., p]. What may be wrong with their values is added to `faults`."""
         leading = x.shape[:-1]
-        is_indices = given.shape in (leading, (*leading, 1))
-        if given.shape == (*leading, self.classes) or (is_indices and self.classes == 1):
+        has_value_per_sample = given.shape in (leading, (*leading, 1))
+        has_value_per_class = given.shape == (*leading, self.classes)
+        if has_value_per_class or (has_value_per_sample and self.classes == 1):
             targets = self._from_probabilities(given.reshape(*leading, self.classes), faults)
-        elif is_indices:
+        elif has_value_per_sample:
             targets = self._from_indices(given.reshape(leading), faults)
         else:
             raise _shape_error(list(given.shape), list(x.shape), self.classes)
         # The values were checked and cast on their own device, as x's device may lack float64.
-        return self._weighted(targets.mapped(lambda values: values.to(x.device)), weights, faults)
+        targets = targets.mapped(lambda values: values.to(x.device))
+        return self._weighted(targets, weights, faults)
 
     def _from_indices(self, given: Tensor, faults: list[Fault]) -> Targets:
+        """The targets from class indices [...], which may be floats if they are whole numbers."""
         if not given.is_floating_point():
             given = given.long()
-
-        def message(index: int) -> str:
-            label = given.flatten()[index].item()
-            if cause := self._likely_cause(given):
-                return f"{self._place(index, given).capitalize()} has the label {label:g}. {cause}"
-            if label % 1:
-                return (
-                    f"Labels must be whole numbers, but {self._place(index, given)} has {label}. Pass class "
-                    f"indices, or soft labels as one row of {self.classes} probabilities per sample."
-                )
-            return (
-                f"Label {label} in {self._place(index, given)} is out of range for num_classes="
-                f"{self.classes}. Number the classes from 0 to {self.classes - 1}, raise num_classes, or "
-                f"{self._skip_remedy(label)} to skip it."
-            )
-
         labels = given.long()
-        skipped = given == self.ignore_index
-        wrong = (given < 0) | (given >= self.classes) | (given != labels)
-        faults.append(Fault(wrong & ~skipped, message))
-        return Targets(labels.masked_fill(skipped, IGNORED_LABEL), self.classes)
+        is_skipped = given == self.ignore_index
+        is_no_class = (given < 0) | (given >= self.classes) | (given != labels)
+        faults.append(Fault(is_no_class & ~is_skipped, partial(self._wrong_label_message, given)))
+        return Targets(labels.masked_fill(is_skipped, IGNORED_LABEL), self.classes)
+
+    def _wrong_label_message(self, given: Tensor, index: int) -> str:
+        """The message for the label at this flat index, which is no class."""
+        label = given.flatten()[index].item()
+        place = self._place(index, given)
+        if cause := self._likely_cause(given):
+            return f"{place.capitalize()} has the label {label:g}. {cause}"
+        if label % 1 != 0:
+            return (
+                f"Labels must be whole numbers, but {place} has {label}. Pass class indices, or soft labels "
+                f"as one row of {self.classes} probabilities per sample."
+            )
+        return (
+            f"Label {label} in {place} is out of range for num_classes={self.classes}. Number the classes "
+            f"from 0 to {self.classes - 1}, raise num_classes, or {self._skip_remedy(label)} to skip it."
+        )
 
     def _from_probabilities(self, given: Tensor, faults: list[Fault]) -> Targets:
-        values, skipped = self._within_0_and_1(given, faults)
+        """The targets from soft labels [..., K], which are rescaled to sum to exactly 1."""
+        values, is_skipped = self._within_0_and_1(given, faults)
         sums = values.sum(-1)
 
         def message(index: int) -> str:
@@ -148,23 +172,26 @@ class Task:
                 f"{sums.flatten()[index]:.4g}. For multi-label targets, use SpikedQDAMultilabelHead."
             )
 
-        faults.append(Fault(((sums - 1).abs() > _SUM_TOLERANCE) & ~skipped, message))
-        # The threshold keeps denormal numbers, which are slow on CPUs, out of the products.
-        values = torch.threshold(values / sums[..., None], 1e-12, 0)
-        labels = values.argmax(-1).masked_fill(skipped, IGNORED_LABEL)
+        has_wrong_sum = (sums - 1).abs() > _SUM_TOLERANCE
+        faults.append(Fault(has_wrong_sum & ~is_skipped, message))
+        values = torch.threshold(values / sums[..., None], _MIN_PROBABILITY, 0)
+        labels = values.argmax(-1).masked_fill(is_skipped, IGNORED_LABEL)
         return Targets(labels, self.classes, probabilities=values)
 
     def _within_0_and_1(self, given: Tensor, faults: list[Fault]) -> tuple[Tensor, Tensor]:
-        """The values [..., K] in the task's dtype, and a mask [...] of the samples to skip."""
+        """Add a fault for values [..., K] outside the range from 0 to 1.
+
+        Returns the values in the task's dtype, and a mask [...] of the samples to skip.
+        """
 
         def message(index: int) -> str:
             return f"The labels of {self._place(index, given)} are not all from 0 to 1. {self._range_remedy}"
 
         values = given.to(self.dtype)
-        skipped = (values == self.ignore_index).all(-1)
-        is_inside = ((values >= 0) & (values <= 1 + 1e-4)).all(-1)
-        faults.append(Fault(~(is_inside | skipped), message))
-        return values, skipped
+        is_skipped = (values == self.ignore_index).all(-1)
+        is_inside = ((values >= 0) & (values <= _MAX_PROBABILITY)).all(-1)
+        faults.append(Fault(~(is_inside | is_skipped), message))
+        return values, is_skipped
 
     def _weighted(self, targets: Targets, given: Any, faults: list[Fault]) -> Targets:
         """The targets with weights. A sample of weight 0 is skipped."""
@@ -183,6 +210,7 @@ class Task:
         return targets._replace(labels=labels.masked_fill(weights == 0, IGNORED_LABEL), weights=weights)
 
     def _place(self, index: int, given: Tensor) -> str:
+        """What a message calls the owner of the label at this flat index."""
         return f"sample {index}"
 
     def _likely_cause(self, labels: Tensor) -> str | None:
@@ -190,6 +218,7 @@ class Task:
         return None
 
     def _skip_remedy(self, label: float) -> str:
+        """How a message tells the user to skip the samples that have this label."""
         return f"label a sample {IGNORED_LABEL}"
 
 
@@ -212,38 +241,47 @@ class MaskTask(Task):
         return as_maps(given, self.features)
 
     def arranged(self, values: Tensor, x: Tensor) -> Tensor:
-        if values.ndim == 4:
+        if values.ndim == 4:  # from [N, H, W, K] to [N, K, H, W]
             values = values.permute(0, 3, 1, 2).contiguous()
-        return values[0] if x.ndim == 3 else values
+        is_single_map = x.ndim == 3
+        return values[0] if is_single_map else values
 
     def check(self, embeddings: Any, labels: Any, groups: Any = None, weights: Any = None) -> Batch:
+        """Also measure the classes' areas, so that the fit can warn of a class that downsampling loses."""
         batch = super().check(embeddings, labels, groups, weights)
-        # With weights per pixel, the user has chosen which classes win the vote.
+        # With weights per pixel, the user has chosen which classes win a position, and needs no warning.
         if getattr(weights, "ndim", 1) > 1:
             return batch
-        pixels = self.pixel_targets(batch.rows.x, labels).labels
-        return batch._replace(areas=class_areas(pixels, batch.rows.targets.labels, self.classes))
+        pixel_labels = self.pixel_targets(batch.rows.x, labels).labels
+        areas = class_areas(pixel_labels, batch.rows.targets.labels, self.classes)
+        return batch._replace(areas=areas)
 
     def pixel_targets(self, x: Tensor, labels: Any) -> Targets:
         """The targets [N, height, width] of the masks themselves, which must have passed `check`."""
-        return self._of_pixels(x, self.labels(labels), faults=[])
+        return self._targets_of_pixels(x, self.labels(labels), faults=[])
 
-    def _of_pixels(self, x: Tensor, given: Tensor, faults: list[Fault]) -> Targets:
+    def _targets_of_pixels(self, x: Tensor, given: Tensor, faults: list[Fault]) -> Targets:
         masks = as_masks(given, x.shape, self.classes, self.ignore_index)
-        encode = self._from_probabilities if masks.ndim == 4 else self._from_indices
-        return encode(masks, faults).mapped(lambda values: values.to(x.device))
+        if masks.ndim == 4:  # [N, height, width, K]
+            targets = self._from_probabilities(masks, faults)
+        else:
+            targets = self._from_indices(masks, faults)
+        return targets.mapped(lambda values: values.to(x.device))
 
     def _groups(self, x: Tensor, given: Any) -> Tensor | None:
         """Without groups from the user, the positions of each map form one group."""
         return super()._groups(x, content_ids(x) if given is None else given)
 
     def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
-        targets = self._of_pixels(x, given, faults)
-        if getattr(weights, "ndim", 0) == 4 and weights.shape[1] == 1:
+        """The targets [N, H, W] of maps x [N, H, W, p]. Weights of pixels are downsampled with the masks."""
+        pixels = self._targets_of_pixels(x, given, faults)
+        map_size = x.shape[1:3]
+        if getattr(weights, "ndim", 0) == 4 and weights.shape[1] == 1:  # [N, 1, height, width]
             weights = weights[:, 0]
-        if getattr(weights, "shape", None) == targets.labels.shape:  # one for each pixel
-            return downsampled_masks(self._weighted(targets, weights, faults), x.shape[1:3])
-        return self._weighted(downsampled_masks(targets, x.shape[1:3]), weights, faults)
+        has_weight_per_pixel = getattr(weights, "shape", None) == pixels.labels.shape
+        if has_weight_per_pixel:
+            return downsampled_masks(self._weighted(pixels, weights, faults), map_size)
+        return self._weighted(downsampled_masks(pixels, map_size), weights, faults)
 
     def _place(self, index: int, given: Tensor) -> str:
         return f"mask {index // given.shape[1:3].numel()}"
@@ -256,7 +294,11 @@ class MaskTask(Task):
 
 
 class TagTask(Task):
-    """Any number of labels per sample. Statistics store them as `as_soft_labels` encodes them."""
+    """Any number of labels per sample, given as K values from 0 to 1.
+
+    Statistics can only store a distribution over classes. So `as_soft_labels` scales the K values down, and
+    adds one more class that takes the rest of the probability.
+    """
 
     is_multilabel = True
     metric_names = ("loss", "accuracy", "f1")
@@ -275,10 +317,13 @@ class TagTask(Task):
     def metrics(self, logits: Tensor, targets: Targets) -> list[tuple[Tensor, Tensor]]:
         truth = from_soft_labels(targets.dense(logits))
         accuracies, losses = accuracies_and_losses(logits, truth)
-        found = (logits > 0).to(logits)
-        wanted = truth > 0.5
+        predicted = (logits > 0).to(logits)
+        actual = truth > 0.5
         ones = torch.ones_like(losses)
-        return [(losses, ones), (accuracies, ones), (2 * (found * wanted).sum(1), (found + wanted).sum(1))]
+        # F1 is twice the true positives, divided by the predicted and the actual positives together.
+        f1_numerators = 2 * (predicted * actual).sum(1)
+        f1_denominators = (predicted + actual).sum(1)
+        return [(losses, ones), (accuracies, ones), (f1_numerators, f1_denominators)]
 
     def _from_indices(self, given: Tensor, faults: list[Fault]) -> Targets:
         raise ValueError(
@@ -287,8 +332,9 @@ class TagTask(Task):
         )
 
     def _from_probabilities(self, given: Tensor, faults: list[Fault]) -> Targets:
-        values, skipped = self._within_0_and_1(given, faults)
-        labels = torch.where(skipped, IGNORED_LABEL, self.classes)
+        values, is_skipped = self._within_0_and_1(given, faults)
+        extra_class = self.classes
+        labels = torch.where(is_skipped, IGNORED_LABEL, extra_class)
         return Targets(labels, self.stored_classes, probabilities=as_soft_labels(values.clamp(0, 1)))
 
 
@@ -318,17 +364,20 @@ class AnomalyTask(Task):
                 "An anomaly head cannot use sample_weight. Leave it out, and drop the samples of weight 0."
             )
         x = torch.atleast_2d(self.embeddings(embeddings).detach())
-        zeros = x.new_zeros(x.shape[:-1], dtype=torch.int64)
-        return checked(Rows(x, Targets(zeros, classes=1), self._groups(x, groups)), self.dtype, faults=[])
+        targets = Targets(labels=x.new_zeros(x.shape[:-1], dtype=torch.int64), classes=1)
+        rows = Rows(x, targets, self._groups(x, groups))
+        return checked(rows, self.dtype, faults=[])
 
     def check_unlabeled(self, embeddings: Any) -> Batch:
         raise ValueError(ANOMALIES_NEED_NO_LABELS)
 
     def _groups(self, x: Tensor, given: Any) -> Tensor:
         """Ids that tell both the sample and the group of each position. See `SAMPLE_BITS`."""
-        samples = content_ids(x)
-        groups = samples if given is None else per_sample(given, "groups", x.shape[:1]).long().to(x.device)
-        ids = (samples & SAMPLE_BITS) | (groups % _LARGEST_32_BIT_PRIME)
+        sample_hashes = content_ids(x)
+        groups = sample_hashes  # Without groups from the user, each sample is a group of its own.
+        if given is not None:
+            groups = per_sample(given, "groups", x.shape[:1]).long().to(x.device)
+        ids = (sample_hashes & SAMPLE_BITS) | (groups % _LARGEST_32_BIT_PRIME)
         return per_sample(ids, "groups", x.shape[:-1])
 
 
@@ -354,6 +403,7 @@ def task_from(
 
 
 def _shape_error(labels: list[int], embeddings: list[int], classes: int) -> ValueError:
+    """The likeliest explanation of why labels of this shape do not fit embeddings of that shape."""
     leading = embeddings[:-1]
     if labels[:-1] == leading:
         return ValueError(

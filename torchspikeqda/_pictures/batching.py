@@ -1,4 +1,4 @@
-"""How many pictures go through a model at once."""
+"""Choose how many pictures go through a model at once, and split the batches if memory runs out."""
 
 import math
 import operator
@@ -16,7 +16,7 @@ from .streaming import PixelBatch
 # The pixels in a batch. A CPU is fastest while a batch's activations stay in its caches.
 _CPU_PIXELS = 16 * 128**2
 _ACCELERATOR_PIXELS = 256 * 128**2
-# As torch's allocators, cuDNN, cuBLAS and onnxruntime put it.
+# How the errors of torch's allocators, cuDNN, cuBLAS and onnxruntime say that memory ran out.
 _OUT_OF_MEMORY = re.compile(
     r"out of memory|(can't|failed to) allocate|alloc(ation)?_failed|bad.alloc", re.IGNORECASE
 )
@@ -24,10 +24,13 @@ _Result = TypeVar("_Result")
 
 
 def default_batch_size(size: Size, is_on_cpu: bool) -> int:
-    return max((_CPU_PIXELS if is_on_cpu else _ACCELERATOR_PIXELS) // math.prod(size), 1)
+    """How many pictures of this size fit into the device's budget of pixels, but at least one."""
+    pixels_per_batch = _CPU_PIXELS if is_on_cpu else _ACCELERATOR_PIXELS
+    return max(pixels_per_batch // math.prod(size), 1)
 
 
 def checked_batch_size(batch_size: Any) -> int | None:
+    """A user's batch size as an int, or None for the default. Raises for anything else."""
     if batch_size is None:
         return None
     with suppress(TypeError):
@@ -39,16 +42,20 @@ def checked_batch_size(batch_size: Any) -> int | None:
 def halving_if_needed(
     batches: Iterable[PixelBatch], compute: Callable[[np.ndarray], _Result]
 ) -> Iterator[tuple[PixelBatch, _Result]]:
-    """Each batch with the result for its pixels. Once one runs out of memory, all later ones are split."""
-    limit = None
+    """Yield each batch with the result of `compute` on its pixels.
+
+    A batch that runs out of memory is tried again in halves, and all later batches are cut to that size too.
+    """
+    limit: int | None = None  # the most pictures at once, after memory has run out
     for batch in batches:
         start = 0
         while start < len(batch.places):
-            part = batch.at(slice(start, limit and start + limit))
+            stop = None if limit is None else start + limit
+            part = batch.at(slice(start, stop))
             try:
                 result = compute(part.pixels)
             except Exception as error:
-                if len(part.places) == 1 or not is_out_of_memory(error):
+                if len(part.places) == 1 or not _is_out_of_memory(error):
                     raise
                 limit = len(part.places) // 2
                 continue  # Leaving this block frees what the error's traceback holds.
@@ -61,6 +68,6 @@ def halving_if_needed(
         )
 
 
-def is_out_of_memory(error: Exception) -> bool:
+def _is_out_of_memory(error: Exception) -> bool:
     is_of_that_type = isinstance(error, MemoryError) or "OutOfMemory" in type(error).__name__
     return is_of_that_type or bool(_OUT_OF_MEMORY.search(str(error)))

@@ -7,6 +7,8 @@ A usual layout is train/good/, test/good/, test/scratch/ and ground_truth/scratc
 2. Read each picture's part and kinds from the folders that it lies in.
 3. Within each part, decide which pictures are good.
 4. Pair the pictures with the masks by their names.
+
+`Files` maps each file to the names of its subfolders, or to the kinds among them.
 """
 
 import os
@@ -24,6 +26,7 @@ from .layouts import (
     is_normal_name,
     is_pictures_folder,
     part_of_folder,
+    part_of_folders,
     subfolders,
 )
 from .masks.names import Files, files_under, is_named_as_a_mask, matched
@@ -40,23 +43,24 @@ class SortedPicture(NamedTuple):
     mask: Path | None = None
 
 
-def sorted_pictures(folder: Path, masks: Path | None, trusts_its_name: bool) -> list[SortedPicture]:
-    """All the pictures in a folder.
+def sorted_pictures(folder: Path, masks: Path | None, trust_folder_name: bool) -> list[SortedPicture]:
+    """All the pictures in a folder, each sorted into good or defective, and with its mask.
 
     Args:
         folder: Is searched at any depth.
         masks: The masks' folder. Without it, they are looked for inside the folder and beside it.
-        trusts_its_name: Whether the folder's own name counts too, so that bad/ or test/scratch/ hold defects.
+        trust_folder_name: Whether the folder's own name counts too, as for bad/ or test/scratch/.
     """
     files, mask_files = _pictures_and_masks(folder, masks)
     if not files:
         raise ValueError(f"The folder {str(folder)!r} has no pictures. Check the path.")
 
+    # The user may have named a folder deep in the layout, such as test/ or test/scratch/.
     absolute = Path(os.path.abspath(folder))
-    is_one_defect = trusts_its_name and _is_a_kind_of_defect(absolute)
-    is_for_testing = trusts_its_name and part_of_folder(absolute.name) in HELD_OUT_PARTS
+    holds_one_defect = trust_folder_name and _is_a_kind_of_defect(absolute)
+    is_for_testing = trust_folder_name and part_of_folder(absolute.name) in HELD_OUT_PARTS
     kinds = {path: _kinds_among(folders) for path, folders in files.items()}
-    if is_one_defect:
+    if holds_one_defect:
         warn(
             f"All pictures in {str(folder)!r} are taken as defects. If they are good, name the folder 'good'."
         )
@@ -66,12 +70,12 @@ def sorted_pictures(folder: Path, masks: Path | None, trusts_its_name: bool) -> 
     for part, paths in _paths_by_part(files).items():
         kinds_in_part = {path: kinds[path] for path in paths}
         has_kinds = any(kinds_in_part.values())
-        expects_defects = is_one_defect or part != TRAINING or (is_for_testing and has_kinds)
-        pictures += _of_part(kinds_in_part, part, expects_defects)
+        expects_defects = holds_one_defect or part != TRAINING or (is_for_testing and has_kinds)
+        pictures += _sorted_in_part(kinds_in_part, part, expects_defects)
 
     defects = [picture.path for picture in pictures if not picture.is_normal]
     if defects and not mask_files:
-        mask_files = _masks_beside(absolute, is_one_defect)
+        mask_files = _masks_beside(absolute, holds_one_defect)
     pairs = masks_of({picture.path: kinds[picture.path] for picture in pictures}, defects, mask_files)
     return [picture._replace(mask=pairs.get(picture.path)) for picture in pictures]
 
@@ -122,7 +126,7 @@ def _masks_among(files: Files) -> Files:
     by_folder = {path: folders for path, folders in files.items() if _holds_masks(folders)}
     others = _without(files, by_folder)
     named_as_masks = {path: folders for path, folders in others.items() if is_named_as_a_mask(path)}
-    # A picture of a label is no mask, unless another picture has the rest of its name.
+    # A name such as bottle_label.png makes a mask only if there is also a bottle.png.
     pairs = matched(_without(others, named_as_masks), named_as_masks)
     return by_folder | {path: files[path] for path in pairs.values()}
 
@@ -131,8 +135,7 @@ def _paths_by_part(files: Files) -> dict[str, list[Path]]:
     """The files of each part. A file's part is the first that its folders name, or else the training one."""
     paths_by_part = defaultdict(list)
     for path, folders in files.items():
-        named_parts = [part for part in map(part_of_folder, folders) if part]
-        paths_by_part[named_parts[0] if named_parts else TRAINING].append(path)
+        paths_by_part[part_of_folders(folders) or TRAINING].append(path)
     return paths_by_part
 
 
@@ -141,16 +144,16 @@ def _holds_masks(folders: tuple[str, ...]) -> bool:
     return any(is_masks_folder(name) and name.lower() != "label" for name in folders)
 
 
-def _masks_beside(folder: Path, is_one_defect: bool) -> Files:
+def _masks_beside(folder: Path, holds_one_defect: bool) -> Files:
     """The masks of a test folder, or of one kind of defect in it, which lie beside the test folder."""
-    test_folder = folder.parent if is_one_defect else folder
+    test_folder = folder.parent if holds_one_defect else folder
     if part_of_folder(test_folder.name) not in HELD_OUT_PARTS:
         return {}
     masks: dict[Path, tuple[str, ...]] = {}
     for sibling in subfolders(test_folder.parent):
         if is_masks_folder(sibling.name):
             masks |= files_under(sibling, find_pictures(sibling))
-    if not is_one_defect:
+    if not holds_one_defect:
         return masks
     of_other_defects = [path for path, folders in masks.items() if folders and folders[-1] != folder.name]
     return _without(masks, of_other_defects)
@@ -180,7 +183,7 @@ def _names_a_condition(name: str) -> bool:
     return is_normal_name(name) or is_defect_name(name)
 
 
-def _of_part(kinds: Files, part: str, expects_defects: bool) -> list[SortedPicture]:
+def _sorted_in_part(kinds: Files, part: str, expects_defects: bool) -> list[SortedPicture]:
     """Sort the pictures of one part, each of which comes with its kinds from the outermost to the innermost.
 
     Beside a folder of good pictures, or with `expects_defects`, any other folder holds defects.

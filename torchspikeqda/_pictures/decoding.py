@@ -1,4 +1,13 @@
-"""Decode one picture as a viewer shows it: upright, in 8-bit sRGB, and with any transparency over white."""
+"""Decode one picture as a viewer shows it: upright, in 8-bit sRGB, and with any transparency over white.
+
+`decode` takes these steps:
+
+1. Read the pixels as the file stores them. They come as a Pillow image, or as a `Raster`, which is an array
+   of any bit depth and any number of *bands* (channels). A picture of more than eight bits is called *deep*.
+2. Reduce them to eight bits of gray, RGB or CMYK, and set the alpha channel aside.
+3. Convert the colors from the file's profile to sRGB.
+4. Lay the picture over white, and turn it upright.
+"""
 
 import functools
 import io
@@ -16,6 +25,7 @@ from .opening import Encoded, Picture, as_file, is_tiff, opened
 from .rasters import Bands, Raster, with_alpha
 from .resizing import Size
 
+# For each value of Exif's orientation tag, the turn or mirror that makes a picture upright.
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -25,13 +35,16 @@ _UPRIGHT = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-_ON_ITS_SIDE = (5, 6, 7, 8)
+_ON_ITS_SIDE = (5, 6, 7, 8)  # These orientations swap the height and the width.
 _GRAY_MODES = ("1", "L", "LA")
 _DEEP_COLOR = re.compile(r"(RGBA?|LA);16B")  # as Pillow describes the data of a PNG file
 
 
 class Guess(Enum):
-    """What had to be guessed about a picture, as the end of a warning's first sentence and its remedy."""
+    """What had to be guessed about a picture.
+
+    Each value completes a warning that starts like "3 pictures, such as 'a.tif',".
+    """
 
     RANGE = (
         "have more than eight bits, but the model was fitted on none of their kind. So their brightness is a "
@@ -53,41 +66,43 @@ class _Stored(NamedTuple):
     """A picture as its file holds it."""
 
     pixels: Image.Image | Raster
-    orientation: object
-    profile: object
+    orientation: object  # Exif's tag, which a file may fill with anything
+    profile: object  # the ICC color profile, if it is bytes
     full_size: Size | None = None  # the picture's size, if it may have been decoded at a smaller one
 
 
 def decode(picture: Picture, ranges: Ranges, side: int, bands: Bands = None) -> Decoded:
-    """`side` is the most pixels that the caller needs on either side. A Pillow image is not changed."""
-    with _stored(picture, bands, side) as (pixels, orientation, profile, full_size):
-        guesses = []
-        if isinstance(pixels, Raster):
-            if bands is None and pixels.has_unshown_bands:
-                guesses.append(Guess.BANDS)
-            raster = pixels.showing(bands)
-            if raster.is_deep:
-                if kind_of(raster) not in ranges:
-                    guesses.append(Guess.RANGE)
-                raster = in_eight_bits(raster, ranges)
-            image = raster.as_image()
-            alpha = None if raster.opacity is None else Image.fromarray(raster.opacity)
+    """Decode a picture to RGB.
+
+    Args:
+        picture: A path, a file's bytes, or a Pillow image, which is not changed.
+        ranges: The values that become black and white in a deep picture.
+        side: The most pixels that the caller needs on either side. A larger JPEG may be decoded smaller.
+        bands: The bands to show, numbered from 1. None takes the first three, or else the first.
+    """
+    with _stored(picture, bands, side) as stored:
+        if isinstance(stored.pixels, Raster):
+            guesses = _guesses_about(stored.pixels, ranges, bands)
+            image, alpha = _colors_and_alpha_of_raster(stored.pixels, ranges, bands)
         else:
-            image, alpha = _colors_and_alpha(pixels)
+            guesses = []
+            image, alpha = _colors_and_alpha_of_image(stored.pixels)
 
     # A profile describes the picture's own colors, and not a choice among its bands.
-    to_srgb = _transform(profile, image.mode) if isinstance(profile, bytes) and bands is None else None
-    image = image.convert("RGB") if to_srgb is None else to_srgb.apply(image)
-    if alpha:
+    image = _in_srgb(image, profile=stored.profile if bands is None else None)
+    if alpha is not None:
         image = Image.composite(image, Image.new("RGB", image.size, "white"), alpha)
-    height, width = full_size or (image.height, image.width)
-    if isinstance(orientation, int) and orientation in _UPRIGHT:
-        image = image.transpose(_UPRIGHT[orientation])
-    return Decoded(image, guesses, size=(width, height) if orientation in _ON_ITS_SIDE else (height, width))
+
+    height, width = stored.full_size or (image.height, image.width)
+    if isinstance(stored.orientation, int) and stored.orientation in _UPRIGHT:
+        image = image.transpose(_UPRIGHT[stored.orientation])
+    if stored.orientation in _ON_ITS_SIDE:
+        height, width = width, height
+    return Decoded(image, guesses, size=(height, width))
 
 
 def extremes_of(picture: Picture, bands: Bands = None) -> Extremes | None:
-    """Those of a picture of more than eight bits. Any other gives None, and is not decoded."""
+    """The darkest and the brightest values of a deep picture. Any other gives None, and is not decoded."""
     if _has_eight_bits(picture):
         return None
     with _stored(picture, bands, side=None) as stored:
@@ -97,31 +112,23 @@ def extremes_of(picture: Picture, bands: Bands = None) -> Extremes | None:
 
 
 def orientation_of(image: Image.Image) -> object:
-    """Reads the orientation tag alone, since cameras write other tags that Pillow cannot handle."""
+    """Read Exif's orientation tag alone, since cameras write other tags that Pillow cannot handle."""
     try:
         return image.getexif().get(ExifTags.Base.Orientation)
     except Exception:  # The picture is still good.
         return None
 
 
-def _has_eight_bits(picture: Picture) -> bool:
-    if isinstance(picture, Image.Image):
-        return not _is_deep_gray(picture)
-    if is_tiff(picture):
-        from .tiff import has_eight_bits
-
-        with suppress(Exception):  # Pillow may still know it.
-            return has_eight_bits(picture)
-    with opened(picture) as image:
-        return not (_is_deep_gray(image) or _is_deep_color_png(image))
-
-
 @contextmanager
 def _stored(picture: Picture, bands: Bands, side: int | None) -> Iterator[_Stored]:
-    """Read a picture with the library that suits it. The result is a raster if it is deep or has `bands`."""
+    """Read a picture with the library that suits it: a TIFF file with tifffile, and any other with Pillow.
+
+    The pixels are a raster if tifffile read them, if they are deep, or if `bands` are chosen.
+    """
     if isinstance(picture, Image.Image):
         yield _from_pillow(picture, bands)
         return
+
     tiff_error = None
     if is_tiff(picture):
         from .tiff import read_tiff  # Most commands meet no TIFF file, and start sooner without tifffile.
@@ -130,19 +137,20 @@ def _stored(picture: Picture, bands: Bands, side: int | None) -> Iterator[_Store
             tiff = read_tiff(picture, pages_as_bands=bands is not None)
         except MemoryError:
             raise
-        except Exception as error:  # Pillow knows a few more color spaces and compressions.
+        except Exception as error:  # Pillow knows a few more color spaces and compressions, so it tries next.
             tiff_error = error
         else:
-            yield _Stored(*tiff)
+            yield _Stored(tiff.raster, tiff.orientation, tiff.profile)
             return
+
     try:
         with opened(picture) as image:
             full_size = (image.height, image.width)
             if side:  # A JPEG can be decoded at down to an eighth of its size, which is much faster.
                 image.draft(None, (2 * side, 2 * side))
-            deep = _deep_color_of(picture) if _is_deep_color_png(image) else None
+            deep_pixels = _read_deep_color_png(picture) if _is_deep_color_png(image) else None
             stored = _from_pillow(image, bands)._replace(full_size=full_size)
-            yield stored if deep is None else stored._replace(pixels=deep)
+            yield stored if deep_pixels is None else stored._replace(pixels=deep_pixels)
     except (OSError, ValueError):
         if tiff_error is None:
             raise
@@ -154,45 +162,93 @@ def _from_pillow(image: Image.Image, bands: Bands) -> _Stored:
     pixels: Image.Image | Raster = image
     if _is_deep_gray(image):
         values = np.asarray(image)
-        hidden = image.info.get("transparency")
-        opacity = None if hidden is None else 255 * (values != hidden).astype(np.uint8)
+        transparent_value = image.info.get("transparency")
+        opacity = None if transparent_value is None else 255 * (values != transparent_value).astype(np.uint8)
         pixels = Raster(values[..., None], opacity)
     elif bands:
         pixels = Raster(np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB")))
-    return _Stored(pixels, orientation_of(image), image.info.get("icc_profile"))
+    return _Stored(pixels, orientation=orientation_of(image), profile=image.info.get("icc_profile"))
 
 
-def _is_deep_gray(image: Image.Image) -> bool:
-    return image.mode.startswith(("I", "F"))
-
-
-def _is_deep_color_png(image: Image.Image) -> bool:
-    return image.format == "PNG" and bool(_DEEP_COLOR.search(str(getattr(image, "tile", ""))))
-
-
-def _deep_color_of(source: Encoded) -> Raster:
-    """Pillow would keep only the high byte of each value."""
+def _read_deep_color_png(source: Encoded) -> Raster:
+    """Decode a 16-bit PNG with imagecodecs, since Pillow would keep only the high byte of each value."""
     import imagecodecs
 
     with as_file(source) as file:
         values = imagecodecs.png_decode(file.read())
-    count = values.shape[2]
-    return Raster(values) if count == 3 else with_alpha(values, count - 1, opaque=65_535)
+    band_count = values.shape[2]
+    if band_count == 3:
+        return Raster(values)
+    return with_alpha(values, band=band_count - 1, opaque=65_535)
 
 
-def _colors_and_alpha(image: Image.Image) -> tuple[Image.Image, Image.Image | None]:
-    """A copy of an image of eight bits in the mode L, RGB or CMYK, and its alpha channel."""
-    mode = "L" if image.mode in _GRAY_MODES else "CMYK" if image.mode == "CMYK" else "RGB"
+def _guesses_about(raster: Raster, ranges: Ranges, bands: Bands) -> list[Guess]:
+    guesses = []
+    if bands is None and raster.has_unshown_bands:
+        guesses.append(Guess.BANDS)
+    if raster.is_deep and kind_of(raster) not in ranges:
+        guesses.append(Guess.RANGE)
+    return guesses
+
+
+def _colors_and_alpha_of_raster(
+    raster: Raster, ranges: Ranges, bands: Bands
+) -> tuple[Image.Image, Image.Image | None]:
+    """The bands to show as an image of eight bits in the mode L, RGB or CMYK, and any alpha channel."""
+    shown = raster.showing(bands)
+    if shown.is_deep:
+        shown = in_eight_bits(shown, ranges)
+    colors = shown.as_image()
+    alpha = None if shown.opacity is None else Image.fromarray(shown.opacity)
+    return colors, alpha
+
+
+def _colors_and_alpha_of_image(image: Image.Image) -> tuple[Image.Image, Image.Image | None]:
+    """A copy of an image of eight bits in the mode L, RGB or CMYK, and any alpha channel."""
+    if image.mode in _GRAY_MODES:
+        mode = "L"
+    elif image.mode == "CMYK":
+        mode = "CMYK"
+    else:
+        mode = "RGB"
     if not image.has_transparency_data:
         return image.convert(mode), None
     image = image.convert("RGBA")
     return image.convert(mode), image.getchannel("A")
 
 
+def _in_srgb(image: Image.Image, profile: object) -> Image.Image:
+    """The image in RGB, converted from its color profile if it has a usable one."""
+    transform = _transform_to_srgb(profile, image.mode) if isinstance(profile, bytes) else None
+    return image.convert("RGB") if transform is None else transform.apply(image)
+
+
 @functools.lru_cache(maxsize=16)
-def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
-    """The transform from a color profile to sRGB. Like viewers, it ignores an unusable profile."""
+def _transform_to_srgb(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
+    """The transform from a color profile, or None for an unusable profile, which viewers ignore too."""
     try:
         return ImageCms.buildTransform(io.BytesIO(profile), ImageCms.createProfile("sRGB"), mode, "RGB")
     except (ImageCms.PyCMSError, OSError):
         return None
+
+
+def _has_eight_bits(picture: Picture) -> bool:
+    """Whether a picture is not deep, which its file's header tells."""
+    if isinstance(picture, Image.Image):
+        return not _is_deep_gray(picture)
+    if is_tiff(picture):
+        from .tiff import has_eight_bits
+
+        with suppress(Exception):  # Pillow may still know it.
+            return has_eight_bits(picture)
+    with opened(picture) as image:
+        return not (_is_deep_gray(image) or _is_deep_color_png(image))
+
+
+def _is_deep_gray(image: Image.Image) -> bool:
+    return image.mode.startswith(("I", "F"))  # Pillow's modes for integers of 16 or 32 bits, and for floats
+
+
+def _is_deep_color_png(image: Image.Image) -> bool:
+    """Pillow's mode does not tell. Only `tile`, its description of the undecoded data, has the bit depth."""
+    return image.format == "PNG" and bool(_DEEP_COLOR.search(str(getattr(image, "tile", ""))))

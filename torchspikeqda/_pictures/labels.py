@@ -1,4 +1,7 @@
-"""Labels as text: which spellings are one class, and which look like a mistake."""
+"""Treat labels as text: decide which spellings are one class, and warn of those that look like a mistake.
+
+Operating systems, spreadsheets and pandas each respell labels, so that one class may arrive as 7, 7.0 or 007.
+"""
 
 import re
 import unicodedata
@@ -9,6 +12,9 @@ from decimal import Decimal
 from .._common.messages import listed, warn
 
 _NUMBER = re.compile(r"[+-]?\d{1,18}(\.\d{1,18})?([eE][+-]\d\d?)?")
+_PLAIN_INTEGER = re.compile(r"[+-]?[0-9]+(,000)?")  # The comma of 1,000 is not taken for a decimal one.
+# A spreadsheet takes '=text and ="text" as plain text, and not as a formula or a number.
+_PROTECTED = re.compile(r"""'(?P<after_apostrophe>[=+@-].*)|="(?P<in_quotes>.*)\"""", re.DOTALL)
 _INVISIBLE = " \t\r\n\xa0\ufeff\u200b"
 
 
@@ -18,10 +24,10 @@ def class_name(label: object) -> str:
 
 
 def cleaned(cell: str) -> str:
-    """Without padding, and without the marks that keep a cell from being read as a formula or a number."""
+    """A table's cell without padding, and without the marks that make a spreadsheet take it as text."""
     cell = cell.strip(_INVISIBLE)
-    if protected := re.fullmatch(r"""'([=+@-].*)|="(.*)\"""", cell, re.DOTALL):
-        return protected[1] or protected[2]
+    if protected := _PROTECTED.fullmatch(cell):
+        return protected["after_apostrophe"] or protected["in_quotes"]
     return cell
 
 
@@ -32,46 +38,63 @@ def number_in(text: str) -> Decimal | None:
 
 
 def whole_number_in(text: str) -> str | None:
-    """The plain digits of a whole number that is written otherwise, as 1.0 is. None for 007 and 1,000."""
+    """The plain digits of a whole number that is written otherwise: "1" for "1.0".
+
+    Any other text gives None, also one that is already a plain integer, such as "007" or "1,000".
+    """
     number = number_in(text)
-    is_plain = re.fullmatch(r"[+-]?[0-9]+(,000)?", text)
-    return str(int(number)) if number is not None and number == int(number) and not is_plain else None
+    if number is None or number != int(number) or _PLAIN_INTEGER.fullmatch(text):
+        return None
+    return str(int(number))
 
 
 def with_numbers_joined(labels: Sequence[str | None]) -> list[str | None]:
-    """The labels, with 1.0 as 1 where both occur. pandas writes whole numbers so once a column has a gap."""
-    distinct = set(filter(None, labels))
-    plain = {label: whole for label in distinct if (whole := whole_number_in(label)) in distinct}
-    return [label and plain.get(label, label) for label in labels]
+    """The labels, with 1.0 as 1 where both occur. pandas writes 1.0 once a column has a missing value."""
+    distinct = {label for label in labels if label}
+    respelled: dict[str | None, str | None] = {}
+    for label in distinct:
+        plain_spelling = whole_number_in(label)
+        if plain_spelling in distinct:
+            respelled[label] = plain_spelling
+    return [respelled.get(label, label) for label in labels]
 
 
 def matches_among(labels: Iterable[str], classes: Sequence[str]) -> dict[str, str]:
-    """For each label that is no class, the one class that a spreadsheet may have turned into it.
+    """Map each label that is no class to the class that a spreadsheet may have turned into it.
 
-    A spreadsheet saves 007 as 7 and true as TRUE, and drops spaces and a leading apostrophe.
+    A spreadsheet saves 007 as 7 and true as TRUE, and drops spaces and a leading apostrophe. A label that
+    could come from no class, or from several, has no entry.
     """
-
-    def key(text: str) -> object:
-        text = cleaned(class_name(text))
-        number = number_in(text)
-        if number is not None:
-            return number
-        return text.lower() if text.lower() in ("true", "false") else text
-
-    by_key = defaultdict(list)
+    classes_by_key = defaultdict(list)
     for name in classes:
-        by_key[key(name)].append(name)
-    unknown = set(labels).difference(classes)
-    return {label: by_key[key(label)][0] for label in unknown if len(by_key[key(label)]) == 1}
+        classes_by_key[_spreadsheet_key(name)].append(name)
+
+    matches = {}
+    for label in set(labels).difference(classes):
+        candidates = classes_by_key[_spreadsheet_key(label)]
+        if len(candidates) == 1:
+            matches[label] = candidates[0]
+    return matches
+
+
+def _spreadsheet_key(text: str) -> Decimal | str:
+    """A key that is equal for a label and for what a spreadsheet makes of it."""
+    text = cleaned(class_name(text))
+    number = number_in(text)
+    if number is not None:
+        return number
+    return text.lower() if text.lower() in ("true", "false") else text
 
 
 def warn_of_similar_names(names: Iterable[str]) -> None:
-    by_spelling = defaultdict(list)
+    """Warn of classes such as "Cat" and "cat.", or "7" and "07", which stay apart but may be meant as one."""
+    names_by_key = defaultdict(list)
     for name in names:
         number = number_in(name)
-        spelling = unicodedata.normalize("NFKC", name).strip().rstrip(".").casefold()
-        by_spelling[spelling if number is None else number].append(name)
-    if similar := [name for spellings in by_spelling.values() if len(spellings) > 1 for name in spellings]:
+        simplified = unicodedata.normalize("NFKC", name).strip().rstrip(".").casefold()
+        names_by_key[simplified if number is None else number].append(name)
+    similar = [name for spellings in names_by_key.values() if len(spellings) > 1 for name in spellings]
+    if similar:
         warn(
             f"The classes {listed(similar)} differ only in capitals, spaces or punctuation. If they are one, "
             "spell them alike."

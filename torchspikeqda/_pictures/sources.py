@@ -1,4 +1,8 @@
-"""Samples from whatever a user names: a folder, a table, or lists."""
+"""Choose the reader for a user's *source* of labeled pictures: a folder, a table, or lists.
+
+This serves classes and tags. `samples_in` reads a folder or a table. `given_samples` also takes lists, as the
+methods of a fitted model do.
+"""
 
 import os
 from collections.abc import Mapping
@@ -24,7 +28,17 @@ def given_samples(
     *,
     tags: bool = False,
 ) -> list[Sample]:
-    """For the methods of a fitted model, which take a folder, a table, or pictures with their labels."""
+    """The samples that the arguments of a fitted model's method, such as `evaluate`, describe.
+
+    Args:
+        source: A folder, a table, or pictures. None gives no samples.
+        labels: Each picture's label or tags. None if the source is a folder or a table.
+        groups: Each picture's group. It goes only with `labels`.
+        table: The keyword arguments for reading a table, which are the fields of `TableOptions`.
+        known: The model's classes and the paths of its pictures.
+        progress: Whether to print the columns that were taken from a table.
+        tags: Whether a picture has any number of tags, and not one class.
+    """
     options = table_options(table)
     if source is None or labels is not None:
         refuse_table_options(options, "no table was given")
@@ -37,7 +51,41 @@ def given_samples(
     return samples_in(path, options, fewest_classes=1, progress=progress, known=known, tags=tags)
 
 
+def samples_in(
+    source: Path,
+    options: TableOptions,
+    *,
+    fewest_classes: int,
+    progress: bool,
+    known: Known | None = None,
+    tags: bool = False,
+) -> list[Sample]:
+    """The samples in a folder or a table.
+
+    Args:
+        source: The folder, or the table's file.
+        options: How to read a table. For a folder, none may be set.
+        fewest_classes: How many classes a folder's training part must have.
+        progress: Whether to print the columns that were taken from a table.
+        known: A fitted model's classes and the paths of its pictures.
+        tags: Whether each target is a sorted tuple of tags, and not one class's name.
+    """
+    require_source(source)
+    if not source.is_dir():
+        read = tag_table_samples if tags else table_samples
+        samples, description = read(source, options, known)
+        if progress:
+            say(description)
+        return samples
+    refuse_table_options(options, f"{str(source)!r} is a folder")
+    samples = folder_samples(source, fewest_classes)
+    if tags:  # A picture's subfolder is its only tag.
+        return [sample._replace(target=(sample.target,)) for sample in samples]
+    return samples
+
+
 def table_options(table: Mapping[str, Any]) -> TableOptions:
+    """Check the keyword arguments for reading a table, and gather them."""
     if unknown := table.keys() - TableOptions._fields:
         raise TypeError(
             f"Unknown arguments {listed(sorted(unknown))}. A table takes {listed(TableOptions._fields)}."
@@ -58,37 +106,13 @@ def folder_or_table(source: Any, groups: Any) -> Path:
     return Path(source)
 
 
-def samples_in(
-    source: Path,
-    options: TableOptions,
-    *,
-    fewest_classes: int,
-    progress: bool,
-    known: Known | None = None,
-    tags: bool = False,
-) -> list[Sample]:
-    """With `progress`, the columns that were taken from a table are printed.
-
-    With `tags`, each target is a sorted tuple of names.
-    """
-    require_source(source)
-    if not source.is_dir():
-        read = tag_table_samples if tags else table_samples
-        samples, description = read(source, options, known)
-        if progress:
-            say(description)
-        return samples
-    refuse_table_options(options, f"{str(source)!r} is a folder")
-    samples = folder_samples(source, fewest_classes)
-    return [sample._replace(target=(sample.target,)) for sample in samples] if tags else samples
-
-
 def require_source(source: Path) -> None:
     if not source.exists():
         raise FileNotFoundError(f"There is no folder or table {str(source)!r}. Check the path.")
 
 
 def refuse_table_options(options: TableOptions, reason: str) -> None:
+    """Raise if any option is set, for a source that is no table. `reason` says why, in the message."""
     for name, value in options._asdict().items():
         if value is not None:
             raise ValueError(f"{flag(name)} is for a table of labels, but {reason}. Leave it out.")

@@ -1,4 +1,11 @@
-"""Decode pictures on several threads, just ahead of the backbone, so that few are in memory at once."""
+"""Decode pictures on several threads, just ahead of the backbone, so that few are in memory at once.
+
+`batches_of` turns pictures into batches of pixels, and `with_progress` shows a progress bar for them.
+`results_of` is the thread pool underneath, which other passes over the pictures use too.
+
+A picture's *place* is its index in the caller's list. A batch carries its places, because unreadable pictures
+are left out of it.
+"""
 
 import itertools
 import os
@@ -21,73 +28,89 @@ from .resizing import Size, resized_picture
 
 _MOST_THREADS = 16
 MOST_NAMED = 20  # pictures in one warning
-_QUIET_SECONDS = 1
+_QUIET_SECONDS = 1  # before a progress bar appears
 _Result = TypeVar("_Result")
 
 
 class Reading(NamedTuple):
     """How a picture becomes the pixels of a batch."""
 
-    size: Size
-    ranges: Ranges
-    bands: Bands
-    center_crop: bool
+    size: Size  # the height and width that every picture is resized to
+    ranges: Ranges  # the values that become black and white, for pictures of more than eight bits
+    bands: Bands  # the channels to read, such as those of a satellite picture
+    center_crop: bool  # whether to take the square in the middle, and not squeeze the whole picture
 
 
 class PixelBatch(NamedTuple):
+    """A batch of n pictures, resized to H by W pixels."""
+
     places: list[int]  # of the batch's pictures among all of them
     pixels: np.ndarray  # uint8, [n, H, W, 3]
-    sizes: list[Size]  # the pictures' own
+    sizes: list[Size]  # before resizing
 
     def at(self, rows: slice | list[int]) -> "PixelBatch":
+        """The smaller batch of the pictures at these positions in this one."""
         kept = range(len(self.places))[rows] if isinstance(rows, slice) else rows
         return PixelBatch(
-            [self.places[row] for row in kept], self.pixels[rows], [self.sizes[row] for row in kept]
+            places=[self.places[row] for row in kept],
+            pixels=self.pixels[rows],
+            sizes=[self.sizes[row] for row in kept],
         )
 
 
-class _Read(NamedTuple):
-    pixels: np.ndarray
-    size: Size
-    guesses: list[Guess]
+class _ResizedPicture(NamedTuple):
+    pixels: np.ndarray  # uint8, [H, W, 3]
+    original_size: Size
+    guesses: list[Guess]  # what the decoder had to assume, such as the range of the values
 
 
 def batches_of(
     pictures: Sequence[Picture], reading: Reading, batch_size: int, places: Sequence[int] | None = None
 ) -> Iterator[PixelBatch]:
-    """The pictures at these places, or all, in order. Those that cannot be read are named at the end."""
+    """Yield the pictures at these places, or all of them, in order.
 
-    def read(picture: Picture) -> _Read:
-        decoded = decode(picture, reading.ranges, max(reading.size), reading.bands)
+    A picture that cannot be read is left out of its batch. After the last batch, warnings name those
+    pictures, and the ones about which the decoder had to guess.
+    """
+
+    def read(picture: Picture) -> _ResizedPicture:
+        decoded = decode(picture, reading.ranges, side=max(reading.size), bands=reading.bands)
         pixels = np.asarray(resized_picture(decoded.image, reading.size, reading.center_crop))
-        return _Read(pixels, decoded.size, decoded.guesses)
+        return _ResizedPicture(pixels, original_size=decoded.size, guesses=decoded.guesses)
 
-    places = range(len(pictures)) if places is None else places
+    if places is None:
+        places = range(len(pictures))
+    results = results_of(read, [pictures[place] for place in places], ahead=2 * batch_size)
+    placed_results = zip(places, results, strict=True)
+
     failures = []
-    guessed = defaultdict(list)
-    results = zip(
-        places, results_of(read, [pictures[place] for place in places], 2 * batch_size), strict=True
-    )
-    while batch := list(itertools.islice(results, batch_size)):
-        found = {}
+    places_by_guess = defaultdict(list)
+    while batch := list(itertools.islice(placed_results, batch_size)):
+        readable = {}
         for place, result in batch:
             if isinstance(result, Exception):
                 failures.append(f"{name_of(pictures[place], place)} ({_cause_of(result)})")
                 continue
-            found[place] = result
+            readable[place] = result
             for guess in result.guesses:
-                guessed[guess].append(place)
-        if found:
-            pixels = np.stack([one.pixels for one in found.values()])
-            yield PixelBatch(list(found), pixels, sizes=[one.size for one in found.values()])
+                places_by_guess[guess].append(place)
+        if readable:
+            pixels = np.stack([picture.pixels for picture in readable.values()])
+            sizes = [picture.original_size for picture in readable.values()]
+            yield PixelBatch(places=list(readable), pixels=pixels, sizes=sizes)
+
     if failures:
         warn(f"Skipped {len(failures)} pictures that cannot be read: {listed_failures(failures)}.")
-    for guess, (first, *others) in guessed.items():
-        warn(f"{1 + len(others)} pictures, such as {name_of(pictures[first], first)}, {guess.value}")
+    for guess, affected in places_by_guess.items():
+        example = name_of(pictures[affected[0]], affected[0])
+        warn(f"{len(affected)} pictures, such as {example}, {guess.value}")
 
 
 def with_progress(batches: Iterable[PixelBatch], total: int, title: str, shown: bool) -> Iterator[PixelBatch]:
-    """The batches, under a progress bar once they have taken a while. A quick pass does not import tqdm."""
+    """Yield the batches of `total` pictures, and if `shown`, start a progress bar once they take a while.
+
+    A quick pass thus never imports tqdm.
+    """
     start = time.monotonic()
     done = 0
     bar = None
@@ -111,6 +134,7 @@ def listed_failures(failures: Sequence[str]) -> str:
 
 
 def name_of(picture: Picture, place: int) -> str:
+    """What a message calls a picture: its path, or else its place."""
     path = path_of(picture)
     return repr(str(path)) if path else f"image {place}"
 
@@ -118,7 +142,11 @@ def name_of(picture: Picture, place: int) -> str:
 def results_of(
     function: Callable[[Picture], _Result], pictures: Sequence[Picture], ahead: int = 4 * _MOST_THREADS
 ) -> Iterator[_Result | Exception]:
-    """Each picture's result or its error, in order. Pillow releases the GIL, so threads run in parallel."""
+    """Call a function on each picture in a thread pool, and yield each result or error in order.
+
+    The threads work at most `ahead` pictures ahead of the caller. Pillow releases the GIL, so they run in
+    parallel.
+    """
 
     def attempt(picture: Picture) -> _Result | Exception:
         try:

@@ -1,4 +1,11 @@
-"""What must be known of each picture before any is embedded: its identity, and the range of its values."""
+"""Take a first pass over the pictures, before any goes through the backbone.
+
+The pass finds two things about each picture:
+
+- Its *digest* is a hash of its contents, by which identical pictures and those of an earlier fit are known.
+- Its *extremes* are its darkest and brightest values, if it has more than eight bits. All such pictures are
+  converted to eight bits with one range, so that range must be known first.
+"""
 
 import hashlib
 from collections.abc import Container, Iterable, Sequence
@@ -27,18 +34,19 @@ class Survey(NamedTuple):
 def surveys_of(
     pictures: Sequence[Picture], bands: Bands, known: Container[bytes] = ()
 ) -> list[Survey | None]:
-    """None for a picture that cannot be opened. One whose digest is `known` is only hashed."""
+    """Each picture's survey, or None if it cannot be opened. One whose digest is `known` is only hashed."""
 
-    def survey(picture: Picture) -> Survey:
+    def survey_of(picture: Picture) -> Survey:
         digest = digest_of(picture)
-        return Survey(digest, None if digest in known else extremes_of(picture, bands))
+        extremes = None if digest in known else extremes_of(picture, bands)
+        return Survey(digest, extremes)
 
-    surveys = [result if isinstance(result, Survey) else None for result in results_of(survey, pictures)]
-    marks = {one.extremes.gap_mark for one in surveys if one and one.extremes} - {None}
-    if marks:
+    surveys = [result if isinstance(result, Survey) else None for result in results_of(survey_of, pictures)]
+    gap_marks = {survey.extremes.gap_mark for survey in surveys if survey and survey.extremes} - {None}
+    if gap_marks:
         warn(
-            f"The values {listed(marks, 3)} lie far from all the others in their pictures, and are taken to "
-            "mark missing data. They have no part in choosing black and white."
+            f"The values {listed(gap_marks, 3)} lie far from all the others in their pictures, and are taken "
+            "to mark missing data. They have no part in choosing black and white."
         )
     return surveys
 
@@ -50,12 +58,14 @@ def ranges_of(pictures: Sequence[Picture], bands: Bands = None) -> Ranges:
 
 
 def digest_of(picture: Picture) -> bytes:
+    """The digest of a file's bytes, or of a Pillow image's pixels and all that affects how they look."""
     if isinstance(picture, Image.Image):
         details = [picture.mode, picture.size, picture.getpalette(), orientation_of(picture)]
         details += [picture.info.get(name) for name in ("transparency", "icc_profile")]
         return _digest_of_parts([repr(details).encode(), picture.tobytes()])
     with as_file(picture) as file:
-        return _digest_of_parts(iter(partial(file.read, _READ_BYTES), b""))
+        chunks = iter(partial(file.read, _READ_BYTES), b"")  # It stops at the first empty read.
+        return _digest_of_parts(chunks)
 
 
 def digest_of_pixels(pixels: np.ndarray) -> bytes:
@@ -64,7 +74,7 @@ def digest_of_pixels(pixels: np.ndarray) -> bytes:
 
 
 def _digest_of_parts(parts: Iterable[bytes]) -> bytes:
-    """Samples files hold these digests, so they must never change."""
+    """Hash the parts as one text. Samples files hold digests, so the hash must never change."""
     digest = hashlib.sha256()
     for part in parts:
         digest.update(part)

@@ -1,13 +1,15 @@
-"""Count the values of many masks, one mask at a time, to learn which of them are classes.
+"""Count the pixel values of many masks, one mask at a time, to learn which of them are classes.
 
-Each mask is counted in one of three ways:
+A *value* is one integer for a pixel's number, gray or color. A *clean* mask has one value for each class.
+Smoothing and JPEG compression add others, above all *blends* of two classes along their edge. So each mask is
+counted in one of three ways:
 
 1. A smoothed or JPEG mask goes into a `Histogram`, whose peaks are its classes.
 2. A clean mask with a palette gives pairs of an index and a color.
 3. Any other clean mask gives its distinct values.
 
-Afterwards, `goes_by_index` decides whether the palettes' indices or their colors are the classes, and
-`values` lists the classes. Values are as in `values.py`.
+Afterwards, `coding_of` asks `goes_by_index` whether the palettes' indices or their colors are the classes,
+and `values` for the classes.
 """
 
 from collections import Counter
@@ -28,9 +30,9 @@ class Census:
 
     def __init__(self) -> None:
         self.modes = Counter[str]()  # how many masks have each of the modes of `Pixels`
-        self.smoothed = Histogram()
-        self.palette: tuple[int, ...] = ()  # the longest
-        self.has_1_beside_255 = False  # in one mask
+        self.smoothed = Histogram()  # of the smoothed and JPEG masks
+        self.palette: tuple[int, ...] = ()  # the longest of the masks' palettes
+        self.has_1_beside_255 = False  # whether a single mask holds both of these values
 
         # Of the clean masks without a palette.
         self._blends = Counter[int]()  # the values that lie only between two others
@@ -119,8 +121,12 @@ class Census:
         return 2 * masks_with_palette >= self.modes.total()
 
     def _goes_by_index_of_differing_palettes(self, indices: set[int], colors: set[int]) -> bool:
-        """Programs that compress a file renumber its colors. Others draw new colors for the same indices."""
-        if len(colors) > 3 * len(indices):
+        """Guess why some index has different colors in different masks.
+
+        Programs that compress a file renumber its colors, which then are the classes. Other programs draw new
+        colors for the same indices, which then are the classes.
+        """
+        if len(colors) > 3 * len(indices):  # Renumbering alone would not add so many colors.
             return True
         is_renumbered = len(colors) < len(self._palette_entries)  # Some color has several indices.
         # Every index but the background's has a second color.
@@ -151,7 +157,10 @@ def _is_smoothed_or_jpeg(pixels: Pixels, runs: Runs) -> bool:
 
 
 def _has_a_legend(pixels: Pixels, runs: Runs) -> bool:
-    """A palette with many unused colors lists classes. One that was made for smoothed edges has none."""
+    """Whether the palette lists a data set's classes, which shows in that most of its colors are unused.
+
+    A palette that was made for smoothed edges has no unused colors.
+    """
     palette_values = np.unique(packed(np.reshape(pixels.palette, (-1, 3))))
     color_count = int((palette_values >= COLOR).sum())
     return color_count > 2 * len(runs.distinct)

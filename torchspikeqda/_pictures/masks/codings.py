@@ -1,4 +1,16 @@
-"""How a set of masks writes its classes, so that others can be read and predictions written alike."""
+"""Learn how a set of masks writes its classes: which pixel values are classes, and in what kind of file.
+
+The result is a `Coding`. A segmentation model saves it, to read other masks and to write its predictions in
+the same way. `coding_of` finds it in these steps:
+
+1. Count the values in all the masks, and list those that are more than noise.
+2. Set aside the values that mark pixels without a label.
+3. Check the number of classes that remain, and choose the kind of file that can hold them.
+
+A pixel's *value* is one integer: a number, a gray level, or `COLOR + 0xRRGGBB` for a color.
+
+Axes: H by W pixels, and K classes.
+"""
 
 import colorsys
 import operator
@@ -16,34 +28,50 @@ from .values import COLOR, SMALL_INDICES, distances, unpacked
 
 _IGNORE_FLAG = "--ignore-value (ignore_value= in Python)"
 _MODES = ("1", "L", "I;16", "P", "RGB", "RGBA", "alpha")
-_VOID_VALUES = (255, 65_535)
-_MANY_CLASSES = 64
+_VOID_VALUES = (255, 65_535)  # The largest value of 8 or 16 bits often marks the pixels without a label.
+_JPEG_TOLERANCE = 4  # With JPEG masks, the values this close to the ignored one are no classes either.
+_MANY_CLASSES = 64  # More than these give a warning.
 _GOLDEN_RATIO = 0.618  # Steps of this share around the hues keep any number of them apart.
 
 
 @dataclass(frozen=True)
 class Coding:
-    values: tuple[int, ...]  # of each class, as `values.py` describes them
-    mode: str  # as in `Pixels`. With "P", the values are indices into the palette.
+    """How masks write their classes.
+
+    Attributes:
+        values: Each class's value. With the mode "P", these are indices into the palette.
+        mode: Pillow's name for the kind of pixels, or "alpha" for masks that are drawn only in opacity.
+        palette: The red, green and blue of each index in turn.
+        ignore: The value of the pixels without a label.
+        is_smoothed: Whether some masks were JPEG files or had smoothed edges, so that `values` are estimates.
+    """
+
+    values: tuple[int, ...]
+    mode: str
     palette: tuple[int, ...] = ()
     ignore: int | None = None
-    is_smoothed: bool = False  # whether some of the masks were
+    is_smoothed: bool = False
 
     @property
     def class_names(self) -> tuple[str, ...]:
+        """Each class is named by its value: as a number, or as "#rrggbb" if any class is a color."""
         if max(self.values) < COLOR:
             return tuple(map(str, self.values))
         return tuple("#{:02x}{:02x}{:02x}".format(*color) for color in unpacked(self.values).tolist())
 
     @property
     def colors(self) -> tuple[tuple[int, int, int], ...]:
-        """For overlays: the masks' own colors if they have any. Otherwise black, and then distinct hues."""
-        own = self.palette_colors if self.mode == "P" else unpacked(self.values)
-        is_colored = bool(np.ptp(own, axis=1).max() >= SMALL_INDICES)
+        """Each class's color in overlays: the masks' own if they have any, or else black and then hues."""
+        own = self.palette_colors if self.mode == "P" else unpacked(self.values)  # [K, 3]
+        is_colored = bool(np.ptp(own, axis=1).max() >= SMALL_INDICES)  # Some class is visibly not gray.
         if is_colored and len(np.unique(own, axis=0)) == len(own):
             return tuple((red, green, blue) for red, green, blue in own.tolist())
-        hues = [colorsys.hsv_to_rgb(_GOLDEN_RATIO * step % 1, 0.9, 255) for step in range(len(own) - 1)]
-        return ((0, 0, 0), *((round(red), round(green), round(blue)) for red, green, blue in hues))
+
+        colors = [(0, 0, 0)]
+        for step in range(len(own) - 1):
+            red, green, blue = colorsys.hsv_to_rgb(h=(_GOLDEN_RATIO * step) % 1, s=0.9, v=255)
+            colors.append((round(red), round(green), round(blue)))
+        return tuple(colors)
 
     @property
     def palette_colors(self) -> np.ndarray:
@@ -51,18 +79,18 @@ class Coding:
         return np.reshape(self.palette, (-1, 3))[list(self.values)]
 
     def values_of(self, indices: np.ndarray) -> np.ndarray:
-        """From class indices [H, W] to a mask's values: [H, W], or [H, W, 3] for colors."""
+        """Turn class indices [H, W] into a mask's pixels: [H, W], or [H, W, 3] for colors."""
         if self.mode in ("RGB", "RGBA"):
             return unpacked(self.values).astype(np.uint8)[indices]
         dtype = {"1": "bool", "I;16": "uint16"}.get(self.mode, "uint8")
         return np.array(self.values, dtype=dtype)[indices]
 
     def image_of(self, indices: np.ndarray) -> Image.Image:
-        """From class indices [H, W] to a mask that can be saved as PNG."""
+        """Turn class indices [H, W] into a mask that can be saved as PNG."""
         values = self.values_of(indices)
-        if self.mode == "alpha":
+        if self.mode == "alpha":  # All pixels are black, and the value is their opacity.
             values = np.dstack([np.zeros((*values.shape, 3), dtype=np.uint8), values])
-        elif self.mode == "RGBA":
+        elif self.mode == "RGBA":  # Black pixels are transparent, and the others opaque.
             values = np.dstack([values, 255 * values.any(axis=2).astype(np.uint8)])
         image = Image.fromarray(values)
         if self.mode == "P":
@@ -86,11 +114,16 @@ class Coding:
 
 
 def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
-    """Unreadable masks are skipped. With `ignore=None`, 255 is ignored if it lies beside small indices."""
+    """Learn the coding of these masks. Unreadable ones are skipped.
+
+    `ignore` is the value of the pixels without a label, or -1 for none. With None, 255 is ignored if the
+    other values are small indices.
+    """
     census = _census_of(masks)
-    by_index = census.goes_by_index()
+    by_index = census.goes_by_index()  # whether the classes are a palette's indices, and not its colors
     values = census.values(by_index)
     _refuse_photographs(census, values)
+
     values = _without_negative(values, ignore)
     if ignore is not None:
         ignore = operator.index(ignore)
@@ -101,17 +134,15 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
         )
         values = [0, 255]
     else:
-        ignore = _void_among(values)
-    if ignore is not None and ignore >= 0:
-        tolerance = 4 if census.smoothed.jpegs and ignore >= SMALL_INDICES else 0
-        values = [value for value in values if distances(value, ignore) > tolerance]
-    _check_count(values, ignore, has_jpegs=census.smoothed.jpegs > 0)
+        ignore = _guess_ignored_value(values)
+    has_jpegs = census.smoothed.jpegs > 0
+    values = _without_ignored(values, ignore, has_jpegs)
+    _check_class_count(values, ignore, has_jpegs)
 
-    palette = census.palette + (0,) * (3 * max(values) + 3 - len(census.palette)) if by_index else ()
     coding = Coding(
         values=tuple(sorted(values, key=lambda value: unpacked(value).tolist())),
         mode="P" if by_index else _mode_for(values, census),
-        palette=palette,
+        palette=_padded_palette(census.palette, entries=max(values) + 1) if by_index else (),
         ignore=ignore,
         is_smoothed=census.smoothed.files > 0,
     )
@@ -125,6 +156,7 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
 
 
 def _census_of(masks: Sequence[Mask]) -> Census:
+    """Count the values of all the readable masks. Raises if there is none."""
     census = Census()
     cause = "none was given"
     for mask in masks:
@@ -149,29 +181,48 @@ def _refuse_photographs(census: Census, values: list[int]) -> None:
 
 
 def _without_negative(values: list[int], ignore: int | None) -> list[int]:
-    if negative := [value for value in values if value < 0 and value != ignore]:
+    negative = [value for value in values if value < 0 and value != ignore]
+    if negative:
         warn(f"Pixels with the negative values {listed(negative)} are ignored. Number the classes from 0.")
     return [value for value in values if value >= 0]
 
 
-def _void_among(values: list[int]) -> int | None:
-    """Pascal VOC and Cityscapes mark the pixels without a label by the largest value."""
+def _guess_ignored_value(values: list[int]) -> int | None:
+    """The last of the ascending values, if it is 255 or 65,535 and the others are small indices.
+
+    That is how Pascal VOC and Cityscapes mark the pixels without a label.
+    """
     if len(values) < 3 or values[-1] not in _VOID_VALUES:
         return None
-    if values[-2] >= min(max(SMALL_INDICES, 4 * len(values)), values[-1] - 1):
+    second_largest, largest = values[-2:]
+    index_limit = max(SMALL_INDICES, 4 * len(values))  # The classes' numbers may have gaps.
+    if second_largest >= index_limit or second_largest >= largest - 1:
         return None
     warn(
-        f"The masks hold {values[-1]} beside small indices, so its pixels are ignored, as in Pascal VOC. To "
-        f"confirm that, set {_IGNORE_FLAG} to {values[-1]}. To make it a class, set that option to -1."
+        f"The masks hold {largest} beside small indices, so its pixels are ignored, as in Pascal VOC. To "
+        f"confirm that, set {_IGNORE_FLAG} to {largest}. To make it a class, set that option to -1."
     )
-    return values[-1]
+    return largest
 
 
-def _check_count(values: list[int], ignore: int | None, has_jpegs: bool) -> None:
+def _without_ignored(values: list[int], ignore: int | None, has_jpegs: bool) -> list[int]:
+    if ignore is None or ignore < 0:
+        return values
+    tolerance = _JPEG_TOLERANCE if has_jpegs and ignore >= SMALL_INDICES else 0
+    return [value for value in values if distances(value, ignore) > tolerance]
+
+
+def _check_class_count(values: list[int], ignore: int | None, has_jpegs: bool) -> None:
+    """Raise for fewer than two classes, and warn of very many."""
     if len(values) < 2:
-        found = f"only the class {Coding(tuple(values), 'L').class_names[0]}" if values else "no class"
-        remedy = "Add masks that mark something" + ("" if ignore is None else f", or check {_IGNORE_FLAG}")
-        remedy += ". JPEG wipes out small values, so save masks of indices as PNG" * has_jpegs
+        found = "no class"
+        if values:
+            found = f"only the class {Coding(tuple(values), mode='L').class_names[0]}"
+        remedy = "Add masks that mark something"
+        if ignore is not None:
+            remedy += f", or check {_IGNORE_FLAG}"
+        if has_jpegs:
+            remedy += ". JPEG wipes out small values, so save masks of indices as PNG"
         raise ValueError(f"The masks hold {found}, but at least two classes are needed. {remedy}.")
     if len(values) > _MANY_CLASSES:
         warn(
@@ -181,11 +232,19 @@ def _check_count(values: list[int], ignore: int | None, has_jpegs: bool) -> None
 
 
 def _mode_for(values: list[int], census: Census) -> str:
-    """The most common mode of the masks that can hold all the values."""
+    """Among the modes that can hold all the values, the one that most masks have."""
     if max(values) >= COLOR:
         possible = ["RGB", "RGBA"]
     elif max(values) > 255:
         possible = ["I;16"]
     else:
-        possible = ["L", "RGB", "RGBA", "alpha"] + ["1"] * (values == [0, 1])
+        possible = ["L", "RGB", "RGBA", "alpha"]
+        if values == [0, 1]:
+            possible.append("1")
     return max(possible, key=lambda mode: census.modes[mode])
+
+
+def _padded_palette(palette: tuple[int, ...], entries: int) -> tuple[int, ...]:
+    """The palette, filled up with black if it has fewer entries than these."""
+    missing_channels = 3 * entries - len(palette)
+    return palette + (0,) * missing_channels

@@ -1,4 +1,4 @@
-"""Bring each sample's mask to its picture's size, and name the masks that do not fit."""
+"""Read each sample's mask at its picture's size, and collect the masks that do not fit for a warning."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +21,10 @@ class MaskReader:
         self._resized: list[str] = []
 
     def read(self, sample: Sample, place: int, size: Size) -> np.ndarray | None:
-        """The mask at this size, or None if it cannot be used."""
+        """The sample's mask at its picture's `size`, or None if it cannot be used.
+
+        `place` is the sample's index, by which a warning names a picture that has no path.
+        """
         name = name_of(sample.picture, place)
         try:
             mask = self._read(sample.target, size)

@@ -1,7 +1,16 @@
-"""Match pictures to masks by the names of their files and folders."""
+"""Match pictures to masks by the names of their files and folders.
 
-import itertools
+A picture and a mask match if their file names give the same *key*. `matched` tries these keys in turn:
+
+1. The name without its file type: cat.jpg matches cat.png.
+2. The same, without a word such as "mask" in the mask's name: cat.jpg matches cat_mask.png.
+3. The name without any word for pictures or masks, and without leading zeros: img_01 matches mask_1.
+
+`matched_without_affixes` is the caller's last resort if none of these gives a match.
+"""
+
 import re
+import string
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,112 +19,149 @@ from ..labels import class_name
 from ..layouts import MASK_WORDS, PICTURE_WORDS, is_masks_folder, is_pictures_folder, part_of_folder, words_in
 from ..opening import looks_like_a_picture
 
-Files = Mapping[Path, tuple[str, ...]]  # each with the names of the subfolders that it lies in
+# Each file with the subfolders that lead to it, such as ("train", "images").
+Files = Mapping[Path, tuple[str, ...]]
 
-_MASK = "|".join(sorted(MASK_WORDS, key=len, reverse=True))
-_ANY = "|".join(sorted(MASK_WORDS + PICTURE_WORDS, key=len, reverse=True))
-_MASK_SUFFIX = re.compile(rf"(?:[-_. ]+|(?<=\d))(?:ground[-_ ]truth|{_MASK})$")
-_MASK_PREFIX = re.compile(rf"^(?:ground[-_ ]truth|{_MASK})(?:[-_. ]+|(?=\d))")
-_ANY_WORD = re.compile(rf"(?<![^\W\d_])(?:{_ANY})(?![^\W\d_])")
-
-
-def files_under(folder: Path, paths: list[Path]) -> Files:
-    return {path: path.relative_to(folder).parts[:-1] for path in paths}
-
-
-def is_named_as_a_mask(path: Path) -> bool:
-    return _without_mask_word(path) != _stem(path)
+_MASK_WORD = "|".join(sorted(MASK_WORDS, key=len, reverse=True))
+_MASK_OR_PICTURE_WORD = "|".join(sorted(MASK_WORDS + PICTURE_WORDS, key=len, reverse=True))
+# A word for masks at the end or the start of a name, set off by a separator or a digit: cat_mask, gt01.
+_MASK_SUFFIX = re.compile(rf"(?:[-_. ]+|(?<=\d))(?:ground[-_ ]truth|{_MASK_WORD})$")
+_MASK_PREFIX = re.compile(rf"^(?:ground[-_ ]truth|{_MASK_WORD})(?:[-_. ]+|(?=\d))")
+# A word for masks or pictures anywhere in a name, with no letter on either side.
+_ROLE_WORD = re.compile(rf"(?<![^\W\d_])(?:{_MASK_OR_PICTURE_WORD})(?![^\W\d_])")
 
 
 def matched(pictures: Files, masks: Files) -> dict[Path, Path]:
     """Each picture's mask, if it has one. Closer matches are made first."""
     pairs: dict[Path, Path] = {}
-    for of_picture, of_mask in ((_stem, _stem), (_stem, _without_mask_word), (_bare_stem, _bare_stem)):
-        _match(pictures, masks, of_picture, of_mask, pairs)
+    _add_pairs(pairs, pictures, masks, picture_key=_stem, mask_key=_stem)
+    _add_pairs(pairs, pictures, masks, picture_key=_stem, mask_key=_stem_without_mask_word)
+    _add_pairs(pairs, pictures, masks, picture_key=_bare_stem, mask_key=_bare_stem)
     return pairs
 
 
 def matched_without_affixes(pictures: Files, masks: Files) -> dict[Path, Path]:
-    """For names that differ by a text that all masks or all pictures share, as 21_training and 21_manual."""
+    """Match names that differ by a text that all masks or all pictures share: 21_training and 21_manual."""
     pairs: dict[Path, Path] = {}
     if len(pictures) > 1 and len(masks) > 1:
-        _match(pictures, masks, _stem, _without_common_affixes(masks, keep_prefix=True), pairs)
-        _match(pictures, masks, _without_common_affixes(pictures), _without_common_affixes(masks), pairs)
+        mask_key = _key_without_affixes(masks, keep_prefix=True)
+        _add_pairs(pairs, pictures, masks, picture_key=_stem, mask_key=mask_key)
+
+        picture_key = _key_without_affixes(pictures)
+        mask_key = _key_without_affixes(masks)
+        _add_pairs(pairs, pictures, masks, picture_key=picture_key, mask_key=mask_key)
     return pairs
 
 
-def _match(
+def files_under(folder: Path, paths: list[Path]) -> Files:
+    """Each path with the subfolders that lead to it from `folder`."""
+    return {path: path.relative_to(folder).parts[:-1] for path in paths}
+
+
+def is_named_as_a_mask(path: Path) -> bool:
+    """Whether a file's name starts or ends with a word such as "mask" or "gt"."""
+    return _stem_without_mask_word(path) != _stem(path)
+
+
+def _add_pairs(
+    pairs: dict[Path, Path],
     pictures: Files,
     masks: Files,
-    of_picture: Callable[[Path], str],
-    of_mask: Callable[[Path], str],
-    pairs: dict[Path, Path],
+    picture_key: Callable[[Path], str],
+    mask_key: Callable[[Path], str],
 ) -> None:
-    """Add the pairs of equal names. Their folders must mirror each other, unless the name is unique."""
+    """Add to `pairs` the unpaired pictures and masks whose keys are equal.
+
+    Their subfolders must mirror each other, unless the key is unique. A PNG mask goes before other types.
+    """
     taken = set(pairs.values())
-    masks_by_name = defaultdict(list)
+    masks_by_key = defaultdict(list)
     for mask in sorted(masks, key=lambda path: path.suffix.lower() != ".png"):
-        masks_by_name[of_mask(mask)].append(mask)
-    pictures_by_name = defaultdict(list)
+        masks_by_key[mask_key(mask)].append(mask)
+    pictures_by_key = defaultdict(list)
     for picture in pictures:
-        pictures_by_name[of_picture(picture)].append(picture)
+        pictures_by_key[picture_key(picture)].append(picture)
 
-    for name, namesakes in pictures_by_name.items():
-        by_place: dict[tuple[str, ...], Path] = {}
-        for mask in masks_by_name[name]:
+    for key, pictures_with_key in pictures_by_key.items():
+        mask_by_location: dict[tuple[str, ...], Path] = {}
+        for mask in masks_by_key[key]:
             if mask not in taken:
-                by_place.setdefault(_place(masks[mask]), mask)
-        for picture in namesakes:
-            found = by_place.get(_place(pictures[picture]))
-            if found is None and len(namesakes) == len(by_place) == 1:
-                (only,) = by_place.values()
-                found = only if _may_share_a_part(pictures[picture], masks[only]) else None
-            if found is not None:
-                pairs.setdefault(picture, found)
+                mask_by_location.setdefault(_location(masks[mask]), mask)
+        is_key_unique = len(pictures_with_key) == 1 and len(mask_by_location) == 1
+
+        for picture in pictures_with_key:
+            location = _location(pictures[picture])
+            if location in mask_by_location:
+                pairs.setdefault(picture, mask_by_location[location])
+            elif is_key_unique:
+                (only_mask,) = mask_by_location.values()
+                if not _are_in_different_parts(pictures[picture], masks[only_mask]):
+                    pairs.setdefault(picture, only_mask)
 
 
-def _place(folders: tuple[str, ...]) -> tuple[str, ...]:
-    """The subfolders without what tells pictures from masks: train/images and masks/train are one place."""
-    names = []
+def _location(folders: tuple[str, ...]) -> tuple[str, ...]:
+    """The subfolders' words, less those that tell pictures from masks. train/images equals masks/training."""
+    location = []
     for folder in folders:
-        is_role = is_masks_folder(folder) or is_pictures_folder(folder)
-        names += [word for word in words_in(folder) if not is_role or part_of_folder(word) or word.isdigit()]
-    return tuple(part_of_folder(name) or name if name.isalpha() else name for name in names)
+        words = words_in(folder)
+        if is_masks_folder(folder) or is_pictures_folder(folder):
+            words = [word for word in words if part_of_folder(word) or word.isdigit()]
+        for word in words:
+            part = part_of_folder(word) if word.isalpha() else None
+            location.append(part or word)
+    return tuple(location)
 
 
-def _may_share_a_part(first: tuple[str, ...], second: tuple[str, ...]) -> bool:
-    return len(set(map(part_of_folder, first + second)) - {None}) < 2
+def _are_in_different_parts(first_folders: tuple[str, ...], second_folders: tuple[str, ...]) -> bool:
+    """Whether these subfolders name more than one part of a split, such as train and test."""
+    parts = {part_of_folder(name) for name in first_folders + second_folders} - {None}
+    return len(parts) > 1
 
 
 def _stem(path: Path) -> str:
-    """Some programs append to the whole name, as in a.jpg.png."""
-    stem = Path(path.stem).stem if looks_like_a_picture(path.stem) else path.stem
+    """The file's name in lower case, without its type. Some programs add a second type, as in a.jpg.png."""
+    stem = _without_picture_type(path.stem)
     return class_name(stem).casefold().strip()
 
 
-def _without_mask_word(path: Path) -> str:
+def _stem_without_mask_word(path: Path) -> str:
+    """The stem without a word such as "mask" at its end, or else at its start."""
     stem = _stem(path)
     shorter = _MASK_SUFFIX.sub("", stem)
     if shorter == stem:
         shorter = _MASK_PREFIX.sub("", stem)
-    return Path(shorter).stem if looks_like_a_picture(shorter) else shorter
+    return _without_picture_type(shorter)
+
+
+def _without_picture_type(name: str) -> str:
+    return Path(name).stem if looks_like_a_picture(name) else name
 
 
 def _bare_stem(path: Path) -> str:
-    """Without any word for a picture or a mask, nor leading zeros, so that img_01 matches mask_1."""
-    words = words_in(_ANY_WORD.sub("_", _stem(path)))
+    """The stem without any word for a picture or a mask, and without leading zeros."""
+    words = words_in(_ROLE_WORD.sub("_", _stem(path)))
     return "_".join(word.lstrip("0") or "0" for word in words)
 
 
-def _without_common_affixes(files: Files, keep_prefix: bool = False) -> Callable[[Path], str]:
-    stems = list(map(_stem, files))
-    start = "" if keep_prefix else _common_start(stems).rstrip("0123456789")
-    ending = _common_start([stem[::-1] for stem in stems])[::-1]
-    from_separator = re.search(r"[-_. ].*", ending)
-    ending = from_separator[0] if from_separator else ending.lstrip("0123456789")
-    return lambda path: _stem(path).removeprefix(start).removesuffix(ending)
+def _key_without_affixes(files: Files, keep_prefix: bool = False) -> Callable[[Path], str]:
+    """A function that gives a file's stem without the prefix and the suffix that all these files share.
+
+    Shared digits next to the varying text stay, since they are part of the files' numbers.
+    """
+    stems = [_stem(path) for path in files]
+    prefix = "" if keep_prefix else _common_start(stems).rstrip(string.digits)
+
+    reversed_stems = [stem[::-1] for stem in stems]
+    common_end = _common_start(reversed_stems)[::-1]
+    from_separator = re.search(r"[-_. ].*", common_end)
+    suffix = from_separator[0] if from_separator else common_end.lstrip(string.digits)
+    return lambda path: _stem(path).removeprefix(prefix).removesuffix(suffix)
 
 
 def _common_start(texts: list[str]) -> str:
-    shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
-    return "".join(letters[0] for letters in shared)
+    start = ""
+    for letters in zip(*texts, strict=False):
+        if len(set(letters)) > 1:
+            break
+        start += letters[0]
+    return start

@@ -8,8 +8,8 @@ object, from the easiest to the hardest:
 2. A small object has no flat area, but its values crowd around its class's.
 3. A thin line loses contrast. It shows as values that no blend of two classes explains.
 
-A value is a number, a gray or a color, as `values.py` describes. The *span* is the widest range of any
-channel, and the tolerances are shares of it.
+A *value* is one integer for a pixel's number, gray or color. The *span* is the widest range of any channel
+among the values, such as 255 for black and white. The tolerances are heuristic shares of the span.
 
 Axes: masks of H by W pixels, V distinct values, and K classes.
 """
@@ -26,10 +26,10 @@ _MOST_VALUES = 30_000  # The rarest of any more are dropped, which bounds the me
 _MOST_FLAT_CANDIDATES = 300
 _MOST_PEAK_CANDIDATES = 30
 _MOST_CLASSES_WITH_LINES = 8  # Thin lines are looked for only while there are fewer classes.
-_FEWEST_PIXELS = 16
+_FEWEST_PIXELS = 16  # A class needs at least this many, in all the masks together.
 _FLAT_RADIUS = 2  # A pixel is in a flat area if all those within this many pixels have its value.
 _ARTIFACT_SHARE = 0.02  # Compression's artifacts can make up this share of the pixels on slopes.
-_FULL_CONTRAST_SPAN = 128
+_FULL_CONTRAST_SPAN = 128  # From this span up, the masks count as drawn at full contrast.
 _JPEG_MARGIN = 4  # At full contrast, a JPEG's value this close to 0 or 255 is taken for that.
 
 
@@ -46,14 +46,15 @@ class Histogram:
         self.unsloped_counts: np.ndarray = np.zeros(0)  # [V]
         # Totals over the masks so far.
         self.pixels = 0
-        self.runs = 0
+        self.runs = 0  # stretches of equal values
         self.files = 0
         self.jpegs = 0
 
     def add(self, values: np.ndarray, runs: Runs, is_jpeg: bool) -> None:
         """Count one mask's values [H, W], which have these runs."""
         is_flat = window(values, np.minimum, _FLAT_RADIUS) == window(values, np.maximum, _FLAT_RADIUS)
-        is_unsloped = ~on_slope(values, margin=_span(runs.distinct) / 24)
+        noise_margin = _span(runs.distinct) / 24  # A smaller step between neighbors makes no slope.
+        is_unsloped = ~on_slope(values, margin=noise_margin)
 
         distinct, inverse = np.unique(np.concatenate([self.values, runs.distinct]), return_inverse=True)
 
@@ -91,7 +92,8 @@ class Histogram:
     def is_of_photographs(self, classes: Sequence[int]) -> bool:
         """Whether the files are no masks. In masks, most pixels are close to one of the classes' values."""
         most_neighbors_differ = self.runs > 0.8 * self.pixels
-        if not classes or (len(self.values) > 64 and most_neighbors_differ):
+        has_many_shades = len(self.values) > 64
+        if not classes or (has_many_shades and most_neighbors_differ):
             return True
 
         gaps = np.stack([distances(self.values, value) for value in classes])  # [K, V]
@@ -114,6 +116,7 @@ class Histogram:
         """The known classes, followed by the values that fill flat areas, from the largest area down."""
         classes = list(known)
         for place in np.argsort(-self.flat_counts, kind="stable")[:_MOST_FLAT_CANDIDATES]:
+            # Few of a blend's pixels lie in flat areas.
             if self.flat_counts[place] < max(_FEWEST_PIXELS, 0.15 * self.counts[place]):
                 continue
             value = int(self.values[place])
@@ -122,12 +125,14 @@ class Histogram:
         return classes
 
     def _least_gap(self, place: np.intp, span: int) -> float:
-        """How far the value at this place must lie from every class, to be another one.
+        """How far `self.values[place]` must lie from every class's value, to be another class.
 
         The smaller its flat area is, the farther that is.
         """
         flat_pixels = self.flat_counts[place]
-        if flat_pixels >= max(0.002 * self.pixels, 0.4 * self.counts[place]):
+        is_large = flat_pixels >= 0.002 * self.pixels
+        is_often_flat = flat_pixels >= 0.4 * self.counts[place]
+        if is_large and is_often_flat:
             is_class_index = self.values[place] < SMALL_INDICES and not self.jpegs
             return 0 if is_class_index else span / 32
         if flat_pixels >= 4 * _FEWEST_PIXELS:
@@ -153,7 +158,8 @@ class Histogram:
             gaps = distances(self.values, value)
             peak_pixels = self.unsloped_counts[gaps <= peak_radius].sum()
             surrounding_pixels = self.counts[gaps <= surroundings_radius].sum()
-            if peak_pixels >= max(fewest_pixels, 0.5 * surrounding_pixels):
+            is_peak = peak_pixels >= max(fewest_pixels, 0.5 * surrounding_pixels)
+            if is_peak:
                 classes.append(_saturated(value, margin=span // 32))
                 is_candidate &= gaps > class_radius
             else:
@@ -182,13 +188,15 @@ class Histogram:
         if unexplained_pixels < fewest_pixels:
             return None
 
-        farthest = _saturated(self._commonest_unsloped(gaps >= 0.9 * gaps.max()), margin=span // 10)
-        if self.jpegs and not is_colored and farthest not in (0, 255):  # JPEG overshoots, unless it clips.
+        is_among_farthest = gaps >= 0.9 * gaps.max()
+        farthest = _saturated(self._commonest_unsloped(is_among_farthest), margin=span // 10)
+        if self.jpegs and not is_colored and farthest not in (0, 255):
+            # JPEG overshoots a line's value, unless it clips at 0 or 255, so nearer values may be the class.
             return self._commonest_unsloped(gaps >= 0.5 * gaps.max())
         return farthest
 
     def _commonest_unsloped(self, is_candidate: np.ndarray) -> int:
-        """Of the values in a mask [V], the one with the most pixels that are on no slope."""
+        """Among the candidates [V], the value with the most pixels that are on no slope."""
         return int(self.values[np.argmax(np.where(is_candidate, self.unsloped_counts, -1))])
 
     def _most_artifacts(self) -> float:
@@ -217,7 +225,10 @@ def _saturated(value: int, margin: int) -> int:
 
 
 def _distances_to_blends(values: np.ndarray, classes: Sequence[int]) -> np.ndarray:
-    """From each of values [V] to the nearest line segment between two classes, in the farthest channel."""
+    """How far each of the values [V] lies from the nearest blend of two classes, in its farthest channel.
+
+    The blends of two classes form the line segment between their colors.
+    """
     colors = unpacked(values).astype(np.float32)  # [V, 3]
     class_colors = unpacked(classes).astype(np.float32)  # [K, 3]
     nearest = np.full(len(colors), np.inf)

@@ -1,4 +1,11 @@
-"""Read one mask as class indices, or as the pixels of defects."""
+"""Read one mask: as a class index for each pixel (`read_mask`), or as the pixels of defects (`read_defects`).
+
+A pixel's *value* is one integer for its number, gray or color (see `values.py`). A `Coding` lists the values
+that the training masks used for the classes. A mask is *clean* if each class has exactly one value in it.
+Smoothed edges and JPEG compression add other values.
+
+Axes: H by W pixels.
+"""
 
 import numpy as np
 
@@ -6,7 +13,7 @@ from ..._common.labels import IGNORED_LABEL
 from .codings import Coding
 from .pixels import Mask, Pixels, pixels_of
 from .smoothing import is_smoothed, nearest_classes
-from .values import COLOR, SMALL_INDICES, distances, packed, runs_in, unpacked
+from .values import COLOR, SMALL_INDICES, Runs, distances, packed, runs_in, unpacked
 
 
 def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
@@ -16,76 +23,114 @@ def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
     unreadable, or that has another aspect ratio.
     """
     pixels = pixels_of(mask)
-    _check_shape(pixels.values.shape, size)
-    values, classes = _comparable(pixels, coding)
+    _check_aspect_ratio(pixels.values.shape, size)
+
+    values, class_by_value = _values_and_their_classes(pixels, coding)
     runs = runs_in(values)
     distinct = runs.distinct.tolist()
     if coding.ignore is not None and coding.ignore >= 0:
-        classes[coding.ignore] = IGNORED_LABEL
+        class_by_value[coding.ignore] = IGNORED_LABEL
     if not pixels.is_jpeg:
-        classes = _with_binary_synonym(classes, distinct)
-    table = np.array([classes.get(value, IGNORED_LABEL) for value in distinct], dtype=np.int16)
-    is_known = all(value in classes or value < 0 for value in distinct)
-    is_clean = not pixels.is_jpeg and (is_known or not is_smoothed(values, runs))
-    if is_clean and (is_known or not coding.is_smoothed):
-        return runs.expanded(table, values.shape)
+        class_by_value = _with_1_and_255_alike(class_by_value, distinct)
 
-    nearest = nearest_classes(values, runs, classes=list(classes))
-    indices = np.array(list(classes.values()), dtype=np.int16)[nearest]
-    if is_clean:  # The classes' values are estimates, but an area of a very different value is none of them.
-        gaps = np.min([distances(runs.distinct, value) for value in classes], axis=0)
-        indices[runs.expanded(~runs.are_thin & (gaps >= SMALL_INDICES), values.shape)] = IGNORED_LABEL
-    return indices
+    are_all_known = all(value in class_by_value or value < 0 for value in distinct)
+    is_clean = not pixels.is_jpeg and (are_all_known or not is_smoothed(values, runs))
+    # The values of a coding that was learned from smoothed masks are estimates, which a clean mask may miss.
+    if is_clean and (are_all_known or not coding.is_smoothed):
+        return _by_exact_value(values, runs, class_by_value)
+    return _by_nearest_value(values, runs, class_by_value, is_clean)
 
 
 def read_defects(mask: Mask) -> np.ndarray:
-    """Whether each pixel is marked, [H, W]. Raises ValueError with the cause for an unreadable mask."""
+    """Whether each pixel [H, W] is marked as a defect, which usually means that it is not black.
+
+    Raises ValueError with the cause for an unreadable mask.
+    """
     pixels = pixels_of(mask)
     values = pixels.values
-    if pixels.indices is not None and not (values == 0).any():  # The background has a color.
+    if pixels.indices is not None and not (values == 0).any():
+        # Without black, the background is the palette's first entry, unless the mask is white all over.
         is_all_white = bool((values == 255).all())
         return values > 0 if is_all_white else pixels.indices > 0
+
     runs = runs_in(values)
-    levels = unpacked(runs.distinct).max(axis=1)
-    threshold = 0
-    if pixels.is_jpeg and levels.max() < SMALL_INDICES:  # Strong compression lifts black a little.
+    levels = unpacked(runs.distinct).max(axis=1)  # the brightest channel of each distinct value
+    if pixels.is_jpeg and levels.max() < SMALL_INDICES:
+        # Strong compression lifts black a little, so the commonest level is taken for the background.
         threshold = levels[runs.counts.argmax()]
     elif pixels.is_jpeg or is_smoothed(values, runs):
         threshold = levels.max() // 2
+    else:
+        threshold = 0
     return runs.expanded(levels > threshold, values.shape)
 
 
-def _check_shape(shape: tuple[int, ...], size: tuple[int, int]) -> None:
-    """The smaller of the two may have been rounded by a pixel when it was scaled."""
-    (height, width), (larger_height, larger_width) = sorted([tuple(shape), tuple(size)])
-    if abs(height * larger_width - width * larger_height) >= max(larger_height, larger_width):
+def _check_aspect_ratio(mask_size: tuple[int, ...], picture_size: tuple[int, int]) -> None:
+    """Raise unless one size is the other one scaled. The smaller may have been rounded by a pixel."""
+    (height, width), (larger_height, larger_width) = sorted([tuple(mask_size), tuple(picture_size)])
+    # Equal ratios have equal cross products, and a pixel more or less changes one by a side of the larger.
+    mismatch = abs(height * larger_width - width * larger_height)
+    if mismatch >= max(larger_height, larger_width):
         raise ValueError(
-            f"its mask is {shape[1]} by {shape[0]} pixels, but it is {size[1]} by {size[0]} itself"
+            f"its mask is {mask_size[1]} by {mask_size[0]} pixels, but it is {picture_size[1]} by "
+            f"{picture_size[0]} itself"
         )
 
 
-def _comparable(pixels: Pixels, coding: Coding) -> tuple[np.ndarray, dict[int, int]]:
-    """A mask's values, and each class's index by its value, both as colors or both as a palette's indices."""
-    classes = {value: index for index, value in enumerate(coding.values)}
+def _values_and_their_classes(pixels: Pixels, coding: Coding) -> tuple[np.ndarray, dict[int, int]]:
+    """The mask's values [H, W], and a lookup from such values to class indices.
+
+    A palette gives each pixel both an index and a color. The mask or the coding may have a palette, so this
+    chooses whether they are compared by indices or by colors.
+    """
+    class_by_value = {value: index for index, value in enumerate(coding.values)}
     if coding.mode != "P":
+        # A palette may only serve to make small class numbers visible.
         if pixels.indices is not None and max(coding.values) < SMALL_INDICES <= pixels.values.max():
-            return pixels.indices, classes
-        return pixels.values, classes
-    by_color = {value: index for index, value in enumerate(packed(coding.palette_colors).tolist())}
+            return pixels.indices, class_by_value
+        return pixels.values, class_by_value
+
+    # The coding has a palette, so its values are indices into that.
+    class_by_color = {color: index for index, color in enumerate(packed(coding.palette_colors).tolist())}
     if pixels.indices is None:
-        is_colored = pixels.values.max() >= COLOR or pixels.values.max() in by_color.keys() - classes.keys()
-        return pixels.values, by_color if is_colored else classes
-    shared = min(len(pixels.palette), len(coding.palette))
-    if pixels.palette[:shared] != coding.palette[:shared] and len(by_color) == len(classes):
+        largest = pixels.values.max()
+        colors_that_are_no_index = class_by_color.keys() - class_by_value.keys()
+        if largest >= COLOR or largest in colors_that_are_no_index:
+            return pixels.values, class_by_color
+        return pixels.values, class_by_value
+
+    shared_length = min(len(pixels.palette), len(coding.palette))
+    palettes_differ = pixels.palette[:shared_length] != coding.palette[:shared_length]
+    has_a_color_per_class = len(class_by_color) == len(class_by_value)
+    if palettes_differ and has_a_color_per_class:
         colors = set(runs_in(pixels.values).distinct.tolist())
-        if colors <= by_color.keys():  # The palette was renumbered.
-            return pixels.values, by_color
-    return pixels.indices, classes
+        if colors <= class_by_color.keys():  # The palette has the same colors, but was renumbered.
+            return pixels.values, class_by_color
+    return pixels.indices, class_by_value
 
 
-def _with_binary_synonym(classes: dict[int, int], distinct: list[int]) -> dict[int, int]:
-    """A mask of 0 and 1 means the same as one of 0 and 255."""
-    for value, synonym in ((1, 255), (255, 1)):
-        if set(classes) == {0, synonym} and set(distinct) <= {0, value}:
-            return {0: classes[0], value: classes[synonym]}
-    return classes
+def _with_1_and_255_alike(class_by_value: dict[int, int], distinct: list[int]) -> dict[int, int]:
+    """The lookup, changed to read a mask of 0 and 1 if the classes are 0 and 255, and the other way round."""
+    for in_mask, in_coding in ((1, 255), (255, 1)):
+        if set(class_by_value) == {0, in_coding} and set(distinct) <= {0, in_mask}:
+            return {0: class_by_value[0], in_mask: class_by_value[in_coding]}
+    return class_by_value
+
+
+def _by_exact_value(values: np.ndarray, runs: Runs, class_by_value: dict[int, int]) -> np.ndarray:
+    """Class indices [H, W], in which a pixel is ignored if its value is no class's."""
+    classes = [class_by_value.get(value, IGNORED_LABEL) for value in runs.distinct.tolist()]
+    return runs.expanded(np.array(classes, dtype=np.int16), values.shape)
+
+
+def _by_nearest_value(
+    values: np.ndarray, runs: Runs, class_by_value: dict[int, int], is_clean: bool
+) -> np.ndarray:
+    """Class indices [H, W], in which each pixel takes the class with the nearest value."""
+    nearest = nearest_classes(values, runs, classes=list(class_by_value))
+    indices = np.array(list(class_by_value.values()), dtype=np.int16)[nearest]
+    if is_clean:  # The classes' values are estimates, but an area of a very different value is none of them.
+        to_nearest_class = np.min([distances(runs.distinct, value) for value in class_by_value], axis=0)
+        is_unknown_area = ~runs.are_thin & (to_nearest_class >= SMALL_INDICES)
+        indices[runs.expanded(is_unknown_area, values.shape)] = IGNORED_LABEL
+    return indices

@@ -7,7 +7,10 @@ it in two steps:
 1. Give each pixel the class with the nearest value.
 2. Decide the doubtful pixels again, among only the classes that are certain nearby.
 
-Values and runs are as in `values.py`. Axes: H by W pixels, V distinct values, and K classes.
+A *value* is one integer for a pixel's number, gray or color. `Runs` is a mask's run-length encoding, and a
+value is *thin* if its runs are under three pixels long on average.
+
+Axes: H by W pixels, V distinct values, and K classes.
 """
 
 from collections.abc import Sequence
@@ -23,10 +26,10 @@ _MOST_NOISE_VALUES = 64
 _FAINT_DIFFERENCE = 8  # in any channel
 _WIDE_BLUR_VALUES = 100  # A wide blur has more distinct values than this.
 # Two tolerances, as shares of the distance between a class's value and the closest other class's.
-_CLOSE_SHARE = 0.25
-_SLOPE_SHARE = 0.04
-_SEARCH_RADII = (2, 4, 8)
-_UNCERTAIN = -1
+_CLOSE_SHARE = 0.25  # A certain pixel is at most this far from its class's value.
+_SLOPE_SHARE = 0.04  # A smaller step between neighbors makes no slope.
+_SEARCH_RADII = (2, 4, 8)  # in pixels, for the certain classes around a doubtful pixel
+_UNCERTAIN = -1  # in place of a class index
 
 
 def is_smoothed(values: np.ndarray, runs: Runs) -> bool:
@@ -45,9 +48,12 @@ def is_smoothed(values: np.ndarray, runs: Runs) -> bool:
 
 
 def are_blends(values: np.ndarray, runs: Runs) -> np.ndarray:
-    """Mask [V] of the values that are thin and mostly touch two others. A thin line touches only one."""
+    """Whether each distinct value [V] is a blend: it is thin, and mostly lies between two other values.
+
+    A thin line of a real class touches only one other value.
+    """
     step = 1 + len(runs.starts) // _MOST_SAMPLED_RUNS
-    around = _neighborhoods(values, pixels=runs.starts[::step])
+    around = _neighborhoods(values, pixels=runs.starts[::step])  # [9, sampled runs]
     is_extreme = (around == around.min(axis=0)) | (around == around.max(axis=0))
     is_sharp_edge = is_extreme.all(axis=0)  # The neighborhood holds at most two values.
 
@@ -74,7 +80,7 @@ def nearest_classes(values: np.ndarray, runs: Runs, classes: Sequence[int]) -> n
 
 
 def on_slope(values: np.ndarray, margin: float) -> np.ndarray:
-    """Mask [H, W] of the pixels with a lower and a higher neighbor, by more than `margin` in some channel."""
+    """Whether each pixel [H, W] has a lower and a higher neighbor, by over `margin` in some channel."""
     is_sloped = np.zeros(values.shape, dtype=bool)
     for channel in _channels_of(values):
         rise = window(channel, np.maximum, radius=1) - channel
@@ -109,7 +115,10 @@ def _has_faint_noise(runs: Runs) -> bool:
 
 
 def _is_widely_blurred(runs: Runs) -> bool:
-    """A wide blur has long runs, so its values are not thin. But most steps between the runs are small."""
+    """Whether there are many values, and most steps from one run to the next are faint.
+
+    A wide blur has long runs, so its values are not thin and do not count as blends.
+    """
     if len(runs.distinct) <= _WIDE_BLUR_VALUES:
         return False
     run_colors = unpacked(runs.distinct[runs.inverse[:_MOST_SAMPLED_RUNS]])
@@ -131,7 +140,7 @@ def _neighborhoods(values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 
 def _certain_pixels(values: np.ndarray, runs: Runs, gaps: np.ndarray, class_colors: np.ndarray) -> np.ndarray:
-    """Mask [H, W] of the pixels that are close to a class's value, and on no slope.
+    """Whether each pixel [H, W] is close to a class's value, and on no slope.
 
     `gaps` [V, K] are the distances from the mask's distinct values to the classes' colors [K, 3].
     """

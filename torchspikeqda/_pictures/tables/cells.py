@@ -35,7 +35,7 @@ class Table(NamedTuple):
     header: list[str]  # blank if the table has none
     rows: list[Row]  # below the header, of its length, and without the blank ones
     titles: list[Row]  # the rows above the header
-    pictures: Counter[int]  # for each column, how well a sample of its cells name pictures
+    picture_scores: Counter[int]  # for each column that names pictures, how well it does
 
     def column(self, index: int) -> list[str]:
         """The cells of one column, from top to bottom."""
@@ -251,10 +251,10 @@ def _split_at_header(rows: list[Row], picture_scores: Counter[int], locator: Loc
     place = _place_of_header(rows, path_column, locator)
     if place is None:
         blank_header = [""] * len(rows[0].cells)
-        return Table(header=blank_header, rows=rows, titles=[], pictures=picture_scores)
+        return Table(header=blank_header, rows=rows, titles=[], picture_scores=picture_scores)
     header = rows[place].cells
     body = [row for row in rows[place + 1 :] if row.cells != header]  # Joined tables repeat the header.
-    return Table(header=header, rows=body, titles=rows[:place], pictures=picture_scores)
+    return Table(header=header, rows=body, titles=rows[:place], picture_scores=picture_scores)
 
 
 def _place_of_header(rows: list[Row], path_column: int, locator: Locator) -> int | None:

@@ -1,17 +1,22 @@
-"""What a user may say about a table."""
+"""The options by which a user says how to read a table, and how messages name them."""
 
 from typing import NamedTuple
 
 from ..._common.writing import PathLike
 
-NO_COLUMN = "none"  # for the groups or the split, where a column would otherwise be taken by its header
+# As the column of the groups or the split, this word keeps any column from being taken by its header.
+NO_COLUMN = "none"
+# Messages end with this advice where a table seems to have several labels per picture.
 FOR_TAGS = "For several tags per picture, fit with --tags (ImageTagger in Python)."
 
 
 class TableOptions(NamedTuple):
-    """The arguments of `from_table`, and the command's flags of the same names."""
+    """The arguments of `from_table`, and the command's flags of the same names.
 
-    images: PathLike | None = None
+    A column or a sheet is given by its name, or by its number from 1. None leaves the choice to the reader.
+    """
+
+    images: PathLike | None = None  # the folder where the table's paths start
     path_column: str | int | None = None
     label_column: str | int | None = None
     group_column: str | int | None = None
@@ -22,6 +27,7 @@ class TableOptions(NamedTuple):
 
 
 def refuse_separator(options: TableOptions) -> None:
+    """Raise if a separator of tags was given, for a model that has no tags."""
     if options.separator is not None:
         raise ValueError(f"{flag('separator')} is for a model of tags, and this is none. Leave it out.")
 

@@ -1,4 +1,14 @@
-"""Samples from a table. Every row is used, or is counted in a warning."""
+"""Make the samples for classification from a table. Every row is used, or is counted in a warning.
+
+`table_samples` takes these steps:
+
+1. `picture_rows` reads the file, finds the column of the paths, and keeps the rows that name a picture.
+2. `other_columns` chooses the columns of the labels, the groups and the split.
+3. `labels_of` reads each row's label.
+4. `samples_of` makes the samples, and `description_of` says which columns were taken.
+
+The readers of tables of tags and of anomalies reuse these steps. Columns are given by their indices.
+"""
 
 import os
 import re
@@ -14,7 +24,9 @@ from .columns import Columns, other_columns, path_column
 from .locating import Locator
 from .options import FOR_TAGS, TableOptions, flag, refuse_separator
 from .text import Row
-from .values import bit_in, names_in, part_in, several_classes_in
+from .values import are_bits, bit_in, names_in, part_in, several_classes_in
+
+_MOST_EXAMPLES = 3  # rows in one warning
 
 
 class Known(NamedTuple):
@@ -36,24 +48,136 @@ class PictureRows(NamedTuple):
 
 
 def table_samples(path: Path, options: TableOptions, known: Known | None = None) -> TableSamples:
-    """A row whose picture is missing keeps its place, so that reading the pictures can name it."""
+    """Read a table. A row whose file is missing still gives a sample, so that a later warning can name it."""
     refuse_separator(options)
     rows = picture_rows(path, options, known or Known())
     columns = other_columns(rows.table, rows.paths, options)
-    warn_of_long_rows(rows.table)
-    samples = samples_of(rows, columns, targets=labels_of(rows.table, columns.labels))
+    _warn_of_long_rows(rows.table)
+    labels = labels_of(rows.table, columns.labels)
+    samples = samples_of(rows, columns, targets=labels)
     role = "one-hot labels" if len(columns.labels) > 1 else "labels"
     return TableSamples(samples, description_of(rows, columns, role))
 
 
 def picture_rows(path: Path, options: TableOptions, known: Known) -> PictureRows:
+    """Read a table's file, and leave out the rows that name no picture, such as totals, units and notes."""
     if options.images is not None and not os.path.isdir(options.images):
         raise FileNotFoundError(f"There is no folder {os.fspath(options.images)!r}. Check {flag('images')}.")
+    # Unless the user names a folder, paths start in the table's folder, or else in the working directory.
     roots = [path.parent, Path()] if options.images is None else [Path(options.images)]
     locator = Locator(roots, known.paths)
     table = table_in(path, options, locator, known.classes)
     paths = path_column(table, options)
-    return PictureRows(_rows_of_pictures(table, paths, locator, path), paths, locator)
+    _require_some_file(path, table.column(paths), locator)
+
+    with_picture = [row for row in table.rows if locator.names_a_picture(row.cells[paths])]
+    without_picture = [row for row in table.rows if not locator.names_a_picture(row.cells[paths])]
+    warn_of_rows(without_picture, "name no picture")
+    return PictureRows(table._replace(rows=with_picture), paths, locator)
+
+
+def _require_some_file(path: Path, cells: list[str], locator: Locator) -> None:
+    """Raise unless at least one of the cells in the table at `path` names a file that is there."""
+    if any(locator.file_of(cell) for cell in cells):
+        return
+    example = next((cell for cell in cells if locator.names_a_picture(cell)), cells[0])
+    if "data/upload" in example:
+        advice = f"For an export of Label Studio, pass {flag('images')} with the pictures that you uploaded."
+    else:
+        advice = f"Pass {flag('images')} with the folder where the table's paths start."
+    raise FileNotFoundError(
+        f"None of the pictures in {str(path)!r} exists, such as {str(locator.expected_file(example))!r}. "
+        f"{advice}"
+    )
+
+
+def _warn_of_long_rows(table: Table) -> None:
+    """Warn if some rows go on beyond the header, as a separator in a cell without quotes makes them do."""
+    titled_columns = [index for index, title in enumerate(table.header) if title]
+    header_width = titled_columns[-1] + 1 if titled_columns else len(table.header)
+    lines = [row.line for row in table.rows if any(row.cells[header_width:])]
+    if 0 < len(lines) < len(table.rows):
+        warn(
+            f"The lines {listed(lines, 5)} have more cells than the header. If a label holds the separator, "
+            f"put it in quotes. {FOR_TAGS}"
+        )
+
+
+def labels_of(table: Table, columns: list[int]) -> list[str | None]:
+    """Each row's label, from one column of labels or from several one-hot columns.
+
+    A row with no label or with several gets None, and is counted in a warning.
+    """
+    if len(columns) > 1:
+        labels, has_several = _one_hot_labels(table, columns)
+    else:
+        labels, has_several = _written_labels(table, columns[0])
+    if not any(labels):
+        raise ValueError(
+            f"The column {table.title(columns[0])!r} is empty. Choose the labels with {flag('label_column')}."
+        )
+
+    with_none = [row for row, label in zip(table.rows, labels, strict=True) if not label]
+    warn_of_rows(with_none, "have no label")
+    with_several = [row for row, is_several in zip(table.rows, has_several, strict=True) if is_several]
+    warn_of_rows(with_several, "have several labels, since this is no multi-label classifier", FOR_TAGS)
+    return [None if is_several else label for label, is_several in zip(labels, has_several, strict=True)]
+
+
+def _one_hot_labels(table: Table, columns: list[int]) -> tuple[list[str | None], list[bool]]:
+    """For each row, the header of its first column with a 1, and whether it has several such columns."""
+    classes = without_common_prefix([table.header[column] for column in columns])
+    first_classes = []
+    has_several = []
+    for row in table.rows:
+        marked = [name for name, column in zip(classes, columns, strict=True) if bit_in(row.cells[column])]
+        first_classes.append(marked[0] if marked else "")
+        has_several.append(len(marked) > 1)
+    return names_in(first_classes), has_several
+
+
+def without_common_prefix(names: list[str]) -> list[str]:
+    """The headers of one-hot columns without the prefix that pandas adds, as in label_cat and label_dog."""
+    word, _, _ = names[0].partition("_")
+    prefix = f"{word}_"
+    is_word_for_labels = headers.squeezed(word) in {"tag", "tags", *headers.LABELS}
+    if is_word_for_labels and all(name.startswith(prefix) for name in names):
+        return [name.removeprefix(prefix) for name in names]
+    return names
+
+
+def _written_labels(table: Table, column: int) -> tuple[list[str | None], list[bool]]:
+    """For each row, its label, and whether that clearly lists several other labels, as "cat;dog" may.
+
+    A label that only might be a list stays one class, with a warning.
+    """
+    labels = names_in(table.column(column))
+    clear_lists = several_classes_in(labels, separators=";|,")
+    possible_lists = several_classes_in(labels, separators=" +/&") + _labels_that_look_like_lists(labels)
+    doubtful = sorted(set(possible_lists).difference(clear_lists))
+    if doubtful:
+        warn(
+            f"The labels {listed(doubtful, 3)} may hold several tags, but each becomes one class. This "
+            f"is no multi-label classifier, so give each picture one label. {FOR_TAGS}"
+        )
+    return labels, [label in clear_lists for label in labels]
+
+
+def _labels_that_look_like_lists(labels: list[str | None]) -> list[str]:
+    """The labels that have a sign of a list, although their entries need not be labels themselves.
+
+    The signs are ";", "|", and a comma after an opening bracket, which are rare in a name. Any comma or space
+    counts too if the labels seem to be combinations of tags: they reuse a few words, and vary in length.
+    """
+    distinct = {label for label in labels if label}
+    words = {word.strip() for label in distinct for word in re.split("[, ]", label)}
+    has_commas = any("," in label for label in distinct)
+    reuse_words = 2 * len(words) <= len(distinct) or (has_commas and len(words) < len(distinct))
+    lengths = {len(label.split()) + label.count(",") for label in distinct}
+    are_combinations = reuse_words and len(lengths) > 2
+
+    sign_of_a_list = r"[;|, ]" if are_combinations else r"[;|]|^[\[{].*,"
+    return [label for label in distinct if re.search(sign_of_a_list, label)]
 
 
 def samples_of(rows: PictureRows, columns: Columns, targets: Sequence[Any]) -> list[Sample]:
@@ -62,87 +186,23 @@ def samples_of(rows: PictureRows, columns: Columns, targets: Sequence[Any]) -> l
     cells = table.column(rows.paths)
     groups = [None] * len(cells) if columns.groups is None else names_in(table.column(columns.groups))
     parts = [TRAINING] * len(cells) if columns.split is None else _parts_of(table, columns.split)
-    samples = map(Sample, map(rows.locator.expected_file, cells), targets, groups, parts)
-    return [sample for sample in samples if sample.target is not None]
-
-
-def _rows_of_pictures(table: Table, paths: int, locator: Locator, path: Path) -> Table:
-    """The table without rows such as totals, units and notes."""
-    cells = table.column(paths)
-    if not any(map(locator.file_of, cells)):
-        example = next(filter(locator.names_a_picture, cells), cells[0])
-        advice = f"Pass {flag('images')} with the folder where the table's paths start."
-        if "data/upload" in example:
-            advice = (
-                f"For an export of Label Studio, pass {flag('images')} with the pictures that you uploaded."
-            )
-        raise FileNotFoundError(
-            f"None of the pictures in {str(path)!r} exists, such as {str(locator.expected_file(example))!r}. "
-            f"{advice}"
-        )
-    warn_of_rows(
-        [row for row in table.rows if not locator.names_a_picture(row.cells[paths])], "name no picture"
-    )
-    return table._replace(rows=[row for row in table.rows if locator.names_a_picture(row.cells[paths])])
-
-
-def labels_of(table: Table, columns: list[int]) -> list[str | None]:
-    """Each row's label, or None for a row that is left out."""
-    if len(columns) > 1:
-        names = without_common_prefix([table.header[index] for index in columns])
-        marked = [
-            [name for name, index in zip(names, columns, strict=True) if bit_in(row.cells[index])]
-            for row in table.rows
-        ]
-        labels = names_in([own[0] if own else "" for own in marked])
-        has_several = [len(own) > 1 for own in marked]
-    else:
-        labels = names_in(table.column(columns[0]))
-        lists = several_classes_in(labels, ";|,")
-        has_several = [label in lists for label in labels]
-        doubtful = several_classes_in(labels, " +/&") + _like_lists(labels)
-        if doubtful := sorted(set(doubtful).difference(lists)):
-            warn(
-                f"The labels {listed(doubtful, 3)} may hold several tags, but each becomes one class. This "
-                f"is no multi-label classifier, so give each picture one label. {FOR_TAGS}"
-            )
-    if not any(labels):
-        raise ValueError(
-            f"The column {table.title(columns[0])!r} is empty. Choose the labels with {flag('label_column')}."
-        )
-    warn_of_rows([row for row, label in zip(table.rows, labels, strict=True) if not label], "have no label")
-    several = [row for row, is_several in zip(table.rows, has_several, strict=True) if is_several]
-    warn_of_rows(several, "have several labels, since this is no multi-label classifier", remedy=FOR_TAGS)
-    return [None if is_several else label for label, is_several in zip(labels, has_several, strict=True)]
-
-
-def _like_lists(labels: list[str | None]) -> list[str]:
-    """The labels with a sign that is rare in a name, or with so few words that these must recur as tags."""
-    distinct = set(filter(None, labels))
-    words = {word.strip() for label in distinct for word in re.split("[, ]", label)}
-    has_few_words = 2 * len(words) <= len(distinct) or (
-        "," in "".join(distinct) and len(words) < len(distinct)
-    )
-    has_few_words &= len({len(label.split()) + label.count(",") for label in distinct}) > 2
-    pattern = r"[;|, ]" if has_few_words else r"[;|]|^[\[{].*,"
-    return [label for label in distinct if re.search(pattern, label)]
-
-
-def without_common_prefix(names: list[str]) -> list[str]:
-    """pandas names one-hot columns label_cat and label_dog."""
-    prefix = names[0].partition("_")[0]
-    is_added = headers.squeezed(prefix) in {"tag", "tags", *headers.LABELS} and all(
-        name.startswith(f"{prefix}_") for name in names
-    )
-    return [name[len(prefix) + 1 :] for name in names] if is_added else names
+    return [
+        Sample(rows.locator.expected_file(cell), target, group, part)
+        for cell, target, group, part in zip(cells, targets, groups, parts, strict=True)
+        if target is not None
+    ]
 
 
 def _parts_of(table: Table, column: int) -> list[str]:
+    """Each row's part of the split, from words such as "test", or from 0 and 1 in a column like is_test."""
     cells = table.column(column)
-    marked = headers.SPLIT_MARKS.get(headers.squeezed(table.header[column]))
-    if marked and None not in map(bit_in, cells):
-        return [marked[0] if bit_in(cell) else marked[1] for cell in cells]
-    if unknown := [cell for cell in cells if part_in(cell) is None]:
+    header = headers.squeezed(table.header[column])
+    if header in headers.SPLIT_MARKS and are_bits(cells):
+        part_of_ones, part_of_zeros = headers.SPLIT_MARKS[header]
+        return [part_of_ones if bit_in(cell) else part_of_zeros for cell in cells]
+
+    unknown = [cell for cell in cells if part_in(cell) is None]
+    if unknown:
         warn(
             f"{len(unknown)} rows have {listed(sorted(set(unknown)), 5)} in the column "
             f"{table.title(column)!r}, which is neither 'train', 'test' nor 'val'. They count as rows for "
@@ -151,25 +211,8 @@ def _parts_of(table: Table, column: int) -> list[str]:
     return [part_in(cell) or TRAINING for cell in cells]
 
 
-def warn_of_rows(rows: list[Row], reason: str, remedy: str = "") -> None:
-    if rows:
-        examples = [f"line {row.line} ({', '.join(filter(None, row.cells))!r:.80})" for row in rows[:3]]
-        shown = ", ".join(examples + ["and more"] * (len(rows) > 3))
-        warn(f"Left out {len(rows)} rows that {reason}: {shown}. {remedy}".rstrip())
-
-
-def warn_of_long_rows(table: Table) -> None:
-    """A separator in a cell without quotes pushes the rest of that cell beyond the header."""
-    width = max((index + 1 for index, title in enumerate(table.header) if title), default=len(table.header))
-    lines = [row.line for row in table.rows if any(row.cells[width:])]
-    if 0 < len(lines) < len(table.rows):
-        warn(
-            f"The lines {listed(lines, 5)} have more cells than the header. If a label holds the separator, "
-            f"put it in quotes. {FOR_TAGS}"
-        )
-
-
 def description_of(rows: PictureRows, columns: Columns, role_of_labels: str) -> str:
+    """Tell the user what was taken: "Columns: paths from 'file'; labels from 'class'; no groups; ..."."""
     table = rows.table
 
     def taken(role: str, indices: list[int | None]) -> str:
@@ -186,3 +229,16 @@ def description_of(rows: PictureRows, columns: Columns, role_of_labels: str) -> 
     if table.titles:
         text += f" Passed over {len(table.titles)} rows of titles above the header."
     return text
+
+
+def warn_of_rows(rows: list[Row], reason: str, remedy: str = "") -> None:
+    """Warn that these rows are left out, if there are any. `reason` completes "rows that ..."."""
+    if not rows:
+        return
+    examples = []
+    for row in rows[:_MOST_EXAMPLES]:
+        contents = ", ".join(cell for cell in row.cells if cell)
+        examples.append(f"line {row.line} ({contents!r:.80})")
+    if len(rows) > _MOST_EXAMPLES:
+        examples.append("and more")
+    warn(f"Left out {len(rows)} rows that {reason}: {', '.join(examples)}. {remedy}".rstrip())

@@ -8,7 +8,7 @@ columns have a tag as their header, and a mark such as 0 or 1 in each cell.
 3. If no column is named for tags, choose them from what is left.
 4. Warn of the unused columns that could have held tags or groups.
 
-Columns are given by their indices.
+Columns are given by their indices. A column is *free* until it has been taken for one of these roles.
 """
 
 import functools
@@ -32,26 +32,19 @@ from .columns import (
 from .options import TableOptions, flag
 from .values import bit_in
 
+# Marks for a tag's presence and absence, beside 0, 1 and their English words.
 _MARKS = {
     **dict.fromkeys(["x", "y", "t", "✓", "✔", "ja", "oui", "wahr", "vrai", "verdadero"], True),
     **dict.fromkeys(["-", "n", "f", "nein", "non", "falsch", "faux", "falso"], False),
 }
 _NUMBERED = re.compile(r"(tag|label|class|keyword|category)\d+")
-_ROW_NUMBERS = ("", "id", "index", "unnamed0")
-_SMALLEST_SHARE_OF_MARKS = 0.85
+_ROW_NUMBER_HEADERS = ("", "id", "index", "unnamed0")
+_SMALLEST_SHARE_OF_MARKS = 0.85  # among the filled cells of a binary column
 
 
 class TagColumns(NamedTuple):
     columns: Columns
     are_binary: bool  # Otherwise the tags' columns hold lists.
-
-
-@functools.lru_cache(maxsize=256)
-def mark_in(cell: str) -> bool | None:
-    """Whether a cell says that a picture has its column's tag. None for a cell that is no such mark."""
-    if number_in(cell) == -1:
-        return False
-    return _MARKS.get(cell.lower(), bit_in(cell))
 
 
 def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
@@ -61,7 +54,9 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
     split = given_column(table, options, "split_column")
     free = [index for index in range(len(table.header)) if index not in (paths, given, groups, split)]
     named = _named_for_tags(table, free) if given is None else [given]
-    free = [index for index in free if index not in named and _may_be_used(table, index, bool(named))]
+    free = [index for index in free if index not in named and any(table.column(index))]
+    if named:  # The columns that this package's command writes, such as "predicted", then play no part.
+        free = [index for index in free if not headers.is_written_by_the_command(table.header[index])]
 
     reserved_for_tags = 0 if named else 1  # The only column that is left cannot be the split.
     if options.split_column is None and len(free) > reserved_for_tags:
@@ -73,10 +68,11 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
 
     if named:
         chosen = named
+        # Only a column that the user chose can be a single tag's, and not if its header is like "tags".
         are_binary = given is not None and _is_binary(table, given) and not _has_a_word_for_tags(table, given)
     else:
         binary = [index for index in free if _is_binary(table, index)]
-        chosen = _unnamed_tags(table, free, binary, has_separator=bool(options.separator))
+        chosen = _guess_tags(table, free, binary, has_separator=bool(options.separator))
         are_binary = chosen == binary
         if are_binary:  # An empty column is a tag that no picture has.
             chosen = sorted({*chosen, *_empty_columns(table)} - {groups, split})
@@ -87,11 +83,19 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
     return TagColumns(Columns(labels=chosen, groups=groups, split=split), are_binary)
 
 
+@functools.lru_cache(maxsize=256)
+def mark_in(cell: str) -> bool | None:
+    """Whether a cell says that a picture has its column's tag. None for a cell that is no such mark."""
+    if number_in(cell) == -1:
+        return False
+    return _MARKS.get(cell.lower(), bit_in(cell))
+
+
 def _named_for_tags(table: Table, columns: list[int]) -> list[int]:
     """The column with a usual header for tags, or else columns of lists such as tag1 and tag2."""
     named = with_header(table, columns, headers.TAGS)
     if len(named) > 1:
-        raise _unclear(table, named)
+        raise _unclear_tags_error(table, named)
     if named:
         return named
     numbered = [index for index in columns if _NUMBERED.fullmatch(headers.squeezed(table.header[index]))]
@@ -105,7 +109,7 @@ def _may_hold_groups(table: Table, index: int) -> bool:
     return not _is_binary(table, index) or headers.is_id_of_a_group(table.header[index])
 
 
-def _unnamed_tags(table: Table, columns: list[int], binary: list[int], has_separator: bool) -> list[int]:
+def _guess_tags(table: Table, columns: list[int], binary: list[int], has_separator: bool) -> list[int]:
     """The tags' columns in a table where none has a usual header for them. Some `columns` are `binary`."""
     texts = [index for index in columns if index not in binary and not may_be_groups(table.header[index])]
     hinted = [index for index in texts if _has_a_word_for_tags(table, index)]  # such as "image tags"
@@ -122,12 +126,15 @@ def _unnamed_tags(table: Table, columns: list[int], binary: list[int], has_separ
     titled = [index for index in texts if table.header[index]] or texts
     candidates = hinted or [index for index in titled if not _numbers_the_rows(table, index)]
     if len(candidates) != 1:
-        raise _unclear(table, candidates)
+        raise _unclear_tags_error(table, candidates)
     return candidates
 
 
 def _beats_binary_columns(table: Table, hinted: list[int], binary: list[int], has_separator: bool) -> bool:
-    """Whether columns whose headers hint at tags are more likely to hold them than the binary ones."""
+    """Whether columns whose headers hint at tags are more likely to hold them than the binary ones.
+
+    They are if the user gave a separator, if their cells look like lists, or if few binary columns vary.
+    """
     if not hinted:
         return False
     has_lists = any(re.search(r"[;|,\[]", cell) for index in hinted for cell in table.column(index))
@@ -140,19 +147,13 @@ def _empty_columns(table: Table) -> list[int]:
     return [index for index, title in enumerate(table.header) if title and not any(table.column(index))]
 
 
-def _may_be_used(table: Table, index: int, has_list: bool) -> bool:
-    """False for an empty column, and beside a column of lists for those that the command itself writes."""
-    header = table.header[index]
-    return any(table.column(index)) and not (has_list and headers.is_written_by_the_command(header))
-
-
 def _is_binary(table: Table, index: int) -> bool:
     """Whether nearly all of a column's cells are marks. A few others may be typing errors, or gaps."""
     cells = list(filter(None, table.column(index)))
     marks = sum(mark_in(cell) is not None for cell in cells)
-    is_id = headers.squeezed(table.header[index]) in _ROW_NUMBERS
-    has_one_other = marks >= 3 and marks == len(cells) - 1
-    return not is_id and (has_one_other or marks >= _SMALLEST_SHARE_OF_MARKS * len(cells))
+    is_id = headers.squeezed(table.header[index]) in _ROW_NUMBER_HEADERS
+    is_all_but_one = marks >= 3 and marks == len(cells) - 1  # One error is a large share of a short column.
+    return not is_id and (is_all_but_one or marks >= _SMALLEST_SHARE_OF_MARKS * len(cells))
 
 
 def _has_a_word_for_tags(table: Table, index: int) -> bool:
@@ -161,6 +162,7 @@ def _has_a_word_for_tags(table: Table, index: int) -> bool:
 
 
 def _numbers_the_rows(table: Table, index: int) -> bool:
+    """Whether a column holds a different whole number in each row."""
     cells = table.column(index)
     return len(set(cells)) == len(cells) and all(map(str.isdecimal, cells))
 
@@ -183,7 +185,7 @@ def _warn_of_unused(table: Table, columns: list[int], has_groups: bool) -> None:
         )
 
 
-def _unclear(table: Table, candidates: list[int]) -> ValueError:
+def _unclear_tags_error(table: Table, candidates: list[int]) -> ValueError:
     return ValueError(
         f"Cannot tell which of the table's columns holds the tags: "
         f"{titles_of(table, candidates) or 'none has them'}. Choose one with {flag('label_column')}, or "

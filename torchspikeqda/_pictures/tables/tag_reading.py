@@ -1,4 +1,12 @@
-"""Samples from a table of tags. A picture may have no tag, and may have a row for each of its tags."""
+"""Make the samples for tagging (multi-label classification) from a table.
+
+A picture may have no tag, and may have a row for each of its tags. `tag_table_samples` takes these steps:
+
+1. Read the rows that name pictures, and choose the columns of the tags.
+2. Read each row's tags: from a column of 0 and 1 for each tag, or from cells that list them.
+3. Spell the tags as a fitted model does, whose tags are called `known`.
+4. Join the rows of each picture.
+"""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -6,7 +14,7 @@ from pathlib import Path
 from ..._common.messages import listed, warn
 from ..labels import class_name, matches_among, number_in
 from ..samples import Sample
-from ..tags import WRITTEN_SEPARATOR
+from ..tags import WRITTEN_SEPARATOR, Tags
 from . import headers
 from .cells import Table
 from .columns import titles_of
@@ -28,34 +36,32 @@ _WORDS_FOR_NO_TAG = ("na", "n/a", "nan", "null", "none", "-")
 
 
 def tag_table_samples(path: Path, options: TableOptions, known: Known | None = None) -> TableSamples:
-    """Each target is a sorted tuple of distinct names."""
+    """Read a table into samples whose targets are sorted tuples of distinct tags."""
     known = known or Known()
     rows = picture_rows(path, options, known)
     table = rows.table
     columns, are_binary = tag_columns(table, rows.paths, options)
+
     if are_binary:
-        tags = _marked_tags(table, columns.labels, known.classes)
+        tags_per_row = _marked_tags(table, columns.labels, known.classes)
         role = "tags as 0 and 1"
     else:
         separator = _separator(table, columns.labels, options.separator, known.classes)
-        tags = _listed_tags(table, columns.labels, separator, known.classes)
+        tags_per_row = _listed_tags(table, columns.labels, separator, known.classes)
         role = f"tags separated by {separator!r}" if separator else "tags"
-    names = {name for own in tags for name in own or ()}
-    if not names and not known.classes:
+    if not any(tags_per_row) and not known.classes:
         raise ValueError(
             f"No row has a tag in {titles_of(table, columns.labels)}. Choose the column of the tags with "
             f"{flag('label_column')}."
         )
-    matches = matches_among(names, list(known.classes))
-    targets = [
-        own if own is None else tuple(sorted({matches.get(name, name) for name in own})) for own in tags
-    ]
-    per_row = samples_of(rows, columns, targets)
-    samples = _one_per_picture(per_row)
+
+    targets = _as_targets(tags_per_row, known.classes)
+    row_samples = samples_of(rows, columns, targets)
+    samples = _one_per_picture(row_samples)
 
     description = description_of(rows, columns, role)
-    if len(samples) < len(per_row):
-        description += f" Joined the tags of {len(per_row)} rows for {len(samples)} pictures."
+    if len(samples) < len(row_samples):
+        description += f" Joined the tags of {len(row_samples)} rows for {len(samples)} pictures."
     if untagged := sum(not sample.target for sample in samples):
         description += f" {untagged} pictures have no tag."
     return TableSamples(samples, description)
@@ -63,68 +69,112 @@ def tag_table_samples(path: Path, options: TableOptions, known: Known | None = N
 
 def _marked_tags(table: Table, columns: list[int], known: Collection[str]) -> list[list[str] | None]:
     """Each row's tags from columns of 0 and 1, or None for a row that is left out."""
-    names = [class_name(table.header[index]) for index in columns]
-    if not set(names).intersection(known):
+    names = [class_name(table.header[column]) for column in columns]
+    if not set(names).intersection(known):  # A model's own tags may well have a prefix such as "tag_".
         names = without_common_prefix(names)
-    marks = [[mark_in(row.cells[index]) for index in columns] for row in table.rows]
-    unclear = [row for row, own in zip(table.rows, marks, strict=True) if None in own]
-    warn_of_rows(unclear, "have something other than 0 or 1 for a tag")
-    tags = [
-        None if None in own else [name for name, mark in zip(names, own, strict=True) if mark]
-        for own in marks
-    ]
 
-    cells = {row.cells[index] for row in table.rows for index in columns}
-    if {-1, 0} <= set(map(number_in, cells)):
+    tags_per_row: list[list[str] | None] = []
+    unclear_rows = []
+    for row in table.rows:
+        marks = [mark_in(row.cells[column]) for column in columns]
+        if None in marks:
+            unclear_rows.append(row)
+            tags_per_row.append(None)
+        else:
+            tags_per_row.append([name for name, is_marked in zip(names, marks, strict=True) if is_marked])
+    warn_of_rows(unclear_rows, "have something other than 0 or 1 for a tag")
+
+    numbers = {number_in(cell) for cell in _distinct_cells(table, columns)}
+    if -1 in numbers and 0 in numbers:
         warn("The columns of tags hold -1 beside 0 and 1. It counts as 0. If that is wrong, replace it.")
-    if absent := set(names).difference(known, *filter(None, tags)):
+    absent = set(names).difference(known, _distinct_tags(tags_per_row))
+    if absent:
         warn(f"No picture has the tags {listed(sorted(absent))}, so they are left out.")
-    return tags
+    return tags_per_row
 
 
 def _separator(table: Table, columns: list[int], given: str | None, known: Collection[str]) -> str | None:
-    cells = {cell for index in columns for cell in table.column(index)}
-    if not given:
-        is_written = any(map(headers.is_written_by_the_command, table.header)) and len(columns) == 1
-        return WRITTEN_SEPARATOR if is_written else separator_of(cells, known)
-    separator = given.replace("\\t", "\t").replace("\\n", "\n")
+    """The separator between the tags in a cell: the user's, or else a guess. None if no cell has several."""
+    cells = _distinct_cells(table, columns)
+    if given:
+        separator = given.replace("\\t", "\t").replace("\\n", "\n")  # as typed on a command line
+        _warn_of_other_separators(cells, separator, known)
+        return separator
+    is_from_the_command = any(headers.is_written_by_the_command(header) for header in table.header)
+    if is_from_the_command and len(columns) == 1:
+        return WRITTEN_SEPARATOR
+    return separator_of(cells, known)
+
+
+def _warn_of_other_separators(cells: set[str], separator: str, known: Collection[str]) -> None:
+    """Warn of tags that still look like lists once they are split at the user's separator."""
     tags = {tag for cell in cells if list_in(cell) is None for tag in tags_in(cell, separator, known)}
-    signs = ";|" if any(separator in cell for cell in cells) else ";|,"
-    if doubtful := sorted(tag for tag in tags.difference(known) if set(tag).intersection(signs)):
+    # A comma may be part of a name, so it is suspect only if the user's separator occurs nowhere.
+    suspect_signs = ";|" if any(separator in cell for cell in cells) else ";|,"
+    doubtful = sorted(tag for tag in tags.difference(known) if set(tag).intersection(suspect_signs))
+    if doubtful:
         warn(
             f"The tags were split at {separator!r}, so each of {listed(doubtful, 3)} is one tag. If they are "
             f"several, check {flag('separator')}."
         )
-    return separator
 
 
 def _listed_tags(
     table: Table, columns: list[int], separator: str | None, known: Collection[str]
 ) -> list[list[str] | None]:
     """Each row's tags from cells that name them, or None for a row that is left out."""
-    cells = {cell for index in columns for cell in table.column(index)}
+    cells = _distinct_cells(table, columns)
     blanks = {cell for cell in cells if cell.lower() in _WORDS_FOR_NO_TAG and cell not in known}
     if blanks:
         warn(f"The cells {listed(sorted(blanks))} were taken to mean that a picture has no tag.")
-    parts = {cell: [] if cell in blanks else tags_in(cell, separator, known) for cell in cells}
-    spellings = sorted({part for own in parts.values() for part in own})
-    names = dict(zip(spellings, names_in(spellings), strict=True))
+    entries_by_cell = {cell: [] if cell in blanks else tags_in(cell, separator, known) for cell in cells}
 
-    tags: list[list[str] | None] = []
+    # Entries are read as labels are: 1.0 may become 1, and an error such as #REF! becomes None.
+    all_entries = sorted({entry for entries in entries_by_cell.values() for entry in entries})
+    tag_by_entry = dict(zip(all_entries, names_in(all_entries), strict=True))
+
+    tags_per_row: list[list[str] | None] = []
+    rows_with_errors = []
     for row in table.rows:
-        own = [names[part] for index in columns for part in parts[row.cells[index]]]
-        tags.append(None if None in own else list(filter(None, own)))
-    gaps = [row for row, own in zip(table.rows, tags, strict=True) if own is None]
-    warn_of_rows(gaps, "have an error in place of their tags")
-    return tags
+        tags = [tag_by_entry[entry] for column in columns for entry in entries_by_cell[row.cells[column]]]
+        if None in tags:
+            rows_with_errors.append(row)
+            tags_per_row.append(None)
+        else:
+            tags_per_row.append([tag for tag in tags if tag])
+    warn_of_rows(rows_with_errors, "have an error in place of their tags")
+    return tags_per_row
+
+
+def _as_targets(tags_per_row: list[list[str] | None], known: Collection[str]) -> list[Tags | None]:
+    """Sort each row's tags, and restore the known ones that a spreadsheet respelled, as it does 007 to 7."""
+    known_spelling = matches_among(_distinct_tags(tags_per_row), list(known))
+    targets: list[Tags | None] = []
+    for tags in tags_per_row:
+        if tags is None:
+            targets.append(None)
+        else:
+            targets.append(tuple(sorted({known_spelling.get(tag, tag) for tag in tags})))
+    return targets
 
 
 def _one_per_picture(samples: list[Sample]) -> list[Sample]:
-    """A picture on both sides of a split stays on both, for the search for copies to name."""
+    """Join the samples of each picture into one, with all their tags and the first one's group.
+
+    A picture on both sides of a split stays on both, so that the search for copies can warn of it.
+    """
     joined: dict[tuple[object, str], Sample] = {}
     for sample in samples:
-        first = joined.setdefault((sample.picture, sample.part), sample)
-        joined[sample.picture, sample.part] = first._replace(
-            target=tuple(sorted({*first.target, *sample.target}))
-        )
+        key = (sample.picture, sample.part)
+        earlier = joined.get(key, sample)
+        all_tags = {*earlier.target, *sample.target}
+        joined[key] = earlier._replace(target=tuple(sorted(all_tags)))
     return list(joined.values())
+
+
+def _distinct_cells(table: Table, columns: list[int]) -> set[str]:
+    return {cell for column in columns for cell in table.column(column)}
+
+
+def _distinct_tags(tags_per_row: list[list[str] | None]) -> set[str]:
+    return {tag for tags in tags_per_row if tags for tag in tags}

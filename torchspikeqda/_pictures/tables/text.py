@@ -1,8 +1,14 @@
-"""From the bytes of a CSV file as people save it to rows of cells."""
+"""Turn the bytes of a CSV file into rows of cells, whatever its encoding and despite unclosed quotes.
+
+`cells.py` calls three functions, and judges their results by how many pictures they name:
+
+1. `decodings` gives the text in each encoding that the file may have.
+2. `rows_in` splits a text at one separator.
+3. `likeliest_encoding` guesses among the encodings that remain tied.
+"""
 
 import codecs
 import csv
-import itertools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
@@ -13,39 +19,46 @@ from ..._common.settings import TemporarySetting
 from .options import flag
 
 SEPARATORS = ("\t", ";", ",", "|", " ", ":")
-# A longer mark comes first, because UTF-32's begins with UTF-16's.
-_MARKS = {
+# Each byte order mark's encoding. A longer mark comes first, because UTF-32's begins with UTF-16's.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_LEGACY_ENCODINGS = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "big5", "mac_roman", "cp850")
+_WESTERN = "cp1252"
+# The encodings to try if a file is not in Unicode. A tie goes to the earlier one.
+_LEGACY_ENCODINGS = (_WESTERN, "cp1250", "cp1251", "cp932", "gbk", "cp949", "big5", "mac_roman", "cp850")
+# Western text has no accented capital after a small letter, and none of these signs before one.
 _ODD_IN_A_WORD = re.compile("[a-z][À-ÞŠŒŽŸ]|[¹³¾£¥][a-z]")
-_LONGEST_CELL = 2**31 - 1
+_WORST_GARBLING = 2  # for an encoding that charset_normalizer rejects, which is above all its scores
+_LONGEST_CELL = 2**31 - 1  # characters
+_END_OF_FILE = "\x1a"  # DOS ends a text file with this character.
+_UNCLOSED = "\1"  # This control character marks a cell whose quote was never closed.
 
 
 class Row(NamedTuple):
-    line: int  # from 1
+    line: int  # where the row starts in the file, from 1
     cells: list[str]
-    has_stray_quote: bool = False
+    has_stray_quote: bool = False  # whether it opens a quote that is never closed
 
 
 def decodings(table: Path, data: bytes, encoding: str | None) -> dict[str, str]:
-    """The encodings that the table may have, each with its text. Only legacy encodings give several."""
-    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    start = data[:200]
-    # UTF-16 without a mark has a zero byte beside each ASCII character.
-    if not encoding and 5 * start.count(0) > len(start):
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    """The encodings that the table may have, each with its text. Only legacy encodings give several.
+
+    `encoding` is the user's choice, if there is one.
+    """
+    encoding = encoding or _evident_encoding(data)
+    first_choice = encoding or "utf-8"
     with suppress(LookupError, UnicodeError):
-        return {encoding or "utf-8": data.decode(encoding or "utf-8")}
+        return {first_choice: data.decode(first_choice)}
     if encoding:
         raise ValueError(
             f"{str(table)!r} is no text in the encoding {encoding!r}. Pass a CSV file, and check "
             f"{flag('encoding')}."
         )
+
     texts = {}
     for name in _LEGACY_ENCODINGS:
         with suppress(UnicodeError):
@@ -53,63 +66,106 @@ def decodings(table: Path, data: bytes, encoding: str | None) -> dict[str, str]:
     return texts
 
 
-def likeliest_encoding(words: list[str], encodings: list[str]) -> str:
-    """The first encoding in which some words, as the first one decodes them, are the least garbled."""
-    from charset_normalizer import from_bytes
+def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte order mark or many zero bytes show, or None."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return name
 
-    text = " ".join(words)
-    if encodings[0] == _LEGACY_ENCODINGS[0] and _is_western(text):
-        return encodings[0]
-    data = text.encode(encodings[0])
-
-    def garbling(encoding: str) -> float:
-        match = from_bytes(data, cp_isolation=[encoding], threshold=1, enable_fallback=False).best()
-        return round(match.chaos, 1) if match else 2
-
-    return min(encodings, key=garbling)
-
-
-def _is_western(text: str) -> bool:
-    """Other scripts, read as Western text, are rows of accents and signs with few plain letters between."""
-    plain = sum(letter.isascii() and letter.islower() for letter in text)
-    return 2 * plain >= sum(not letter.isascii() for letter in text) and not _ODD_IN_A_WORD.search(text)
+    # UTF-16 has a zero byte beside each ASCII character: after it if little-endian, and otherwise before it.
+    start = data[:200]
+    if start.count(0) > len(start) / 5:
+        zeros_after = data[1::2].count(0)
+        zeros_before = data[::2].count(0)
+        return "utf-16-le" if zeros_after > zeros_before else "utf-16-be"
+    return None
 
 
 def rows_in(text: str, separator: str, names_a_picture: Callable[[str], bool]) -> Iterator[Row]:
-    """A quoted cell may span lines. But a quote that would swallow another picture's line is a stray one."""
-    text = text.replace("\0", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    """Split a text into rows of cells.
+
+    A quoted cell may span lines. But a quote that would swallow another picture's line is a stray one, and
+    its own line is then split without regard to quotes.
+    """
+    text = text.replace("\0", "").rstrip(_END_OF_FILE)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines = [f"{line}\n" for line in text.split("\n")]
-
-    def unquoted(line: str) -> list[str]:
-        return [cell.strip('"') for cell in line.rstrip("\n").split(separator)]
-
-    def is_a_row(line: str) -> bool:
-        """The last line of a quoted cell may go on with the row's own picture, after a closing quote."""
-        closing = re.match(rf'(?:[^"]|"")*"(?={re.escape(separator)}|$)', line)
-        cells = unquoted(closing[0] if closing else line)
-        return len(cells) > 1 and any(names_a_picture(cell.strip()) for cell in cells)
 
     start = 0
     with _LONG_CELLS:
         while start < len(lines):
-            following = (lines[place] for place in range(start + 1, len(lines)))
-            own = itertools.chain(
-                [lines[start]], itertools.takewhile(lambda line: not is_a_row(line), following)
-            )
-            # The last line is reached only if a quote is still open, and then closes it.
-            reader = csv.reader(itertools.chain(own, ['\1"']), delimiter=separator, skipinitialspace=True)
+            # The reader takes only as many of these lines as one row needs.
+            available = _lines_for_one_row(lines, start, separator, names_a_picture)
+            reader = csv.reader(available, delimiter=separator, skipinitialspace=True)
             cells = next(reader)
-            if cells and cells[-1].endswith("\1"):
-                yield Row(start + 1, unquoted(lines[start]), has_stray_quote=True)
+            if cells and cells[-1].endswith(_UNCLOSED):
+                cells = _split_ignoring_quotes(lines[start], separator)
+                yield Row(line=start + 1, cells=cells, has_stray_quote=True)
                 start += 1
             else:
-                yield Row(start + 1, cells)
+                yield Row(line=start + 1, cells=cells)
                 start += reader.line_num
 
 
+def _lines_for_one_row(
+    lines: list[str], start: int, separator: str, names_a_picture: Callable[[str], bool]
+) -> Iterator[str]:
+    """The line at `start` and those after it, up to another picture's row.
+
+    A reader that asks for even more has a quote open. So a last, artificial line marks that and closes it.
+    """
+    yield lines[start]
+    for index in range(start + 1, len(lines)):
+        if _is_row_of_a_picture(lines[index], separator, names_a_picture):
+            break
+        yield lines[index]
+    yield f'{_UNCLOSED}"'
+
+
+def _is_row_of_a_picture(line: str, separator: str, names_a_picture: Callable[[str], bool]) -> bool:
+    """Whether a line that comes inside an open quote looks like a row of its own.
+
+    Only the text up to a closing quote counts, since the open row's own picture may come after that.
+    """
+    up_to_closing_quote = re.match(rf'(?:[^"]|"")*"(?={re.escape(separator)}|$)', line)
+    cells = _split_ignoring_quotes(up_to_closing_quote[0] if up_to_closing_quote else line, separator)
+    return len(cells) > 1 and any(names_a_picture(cell.strip()) for cell in cells)
+
+
+def _split_ignoring_quotes(line: str, separator: str) -> list[str]:
+    return [cell.strip('"') for cell in line.rstrip("\n").split(separator)]
+
+
+def likeliest_encoding(words: list[str], encodings: list[str]) -> str:
+    """The encoding in which some words look the least garbled. A tie goes to the earlier one.
+
+    The `words` come as the first of the `encodings` decodes them.
+    """
+    from charset_normalizer import from_bytes
+
+    text = " ".join(words)
+    if encodings[0] == _WESTERN and _looks_western(text):
+        return _WESTERN
+    data = text.encode(encodings[0])
+
+    def garbling(encoding: str) -> float:
+        match = from_bytes(data, cp_isolation=[encoding], threshold=1, enable_fallback=False).best()
+        return round(match.chaos, 1) if match else _WORST_GARBLING
+
+    return min(encodings, key=garbling)
+
+
+def _looks_western(text: str) -> bool:
+    """False for other scripts that were read as Western text, which gives accents with few plain letters."""
+    plain_letters = sum(letter.isascii() and letter.islower() for letter in text)
+    other_characters = sum(not letter.isascii() for letter in text)
+    return 2 * plain_letters >= other_characters and not _ODD_IN_A_WORD.search(text)
+
+
 def _allow_long_cells(restore: ExitStack) -> None:
-    """A cell may hold an outline or a mask."""
-    restore.callback(csv.field_size_limit, csv.field_size_limit(_LONGEST_CELL))
+    """Lift the csv module's limit on the length of a cell, since one may hold an outline or a mask."""
+    earlier_limit = csv.field_size_limit(_LONGEST_CELL)
+    restore.callback(csv.field_size_limit, earlier_limit)
 
 
-_LONG_CELLS = TemporarySetting(_allow_long_cells)
+_LONG_CELLS = TemporarySetting(_allow_long_cells)  # The limit is lifted within `with _LONG_CELLS`.

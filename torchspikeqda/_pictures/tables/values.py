@@ -1,51 +1,70 @@
-"""What a table's cells mean, as labels, as 0 and 1, and as parts of a split."""
+"""Interpret a table's cells, which are all text: as names, as 0 and 1, or as the parts of a split."""
 
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from ..labels import class_name, number_in, whole_number_in, with_numbers_joined
 from ..samples import part_named
 
-_BITS = {"": False, "false": False, "no": False, "true": True, "yes": True}
-_GAPS = re.compile(r"#[A-Z/0]+[!?]|#N/A|<NA>|NaN")  # a spreadsheet's errors, and what pandas and R write
-# These may be the names of classes, so they are gaps only among numbers.
-_GAPS_AMONG_NUMBERS = ("nan", "na", "n/a", "null", "none", "inf", "-inf", "infinity", "-", "?")
-_COLOR_CODES = re.compile(r"\x1b\[[0-9;]*m")
+_BITS_BY_WORD = {"": False, "false": False, "no": False, "true": True, "yes": True}
+# A spreadsheet's errors, such as #REF!, and what pandas and R write for a missing value.
+_MISSING = re.compile(r"#[A-Z/0]+[!?]|#N/A|<NA>|NaN")
+# These may be the names of classes, so they count as missing only in a column of numbers.
+_MISSING_AMONG_NUMBERS = ("nan", "na", "n/a", "null", "none", "inf", "-inf", "infinity", "-", "?")
+_TERMINAL_COLORS = re.compile(r"\x1b\[[0-9;]*m")
+
+
+def names_in(cells: Sequence[str]) -> list[str | None]:
+    """A column's labels or groups, with None for a missing one. In a column of integers, 1.0 becomes 1."""
+    name_by_cell = {
+        cell: class_name(_TERMINAL_COLORS.sub("", cell))
+        for cell in set(cells)
+        if not _MISSING.fullmatch(cell)
+    }
+    names = [name for name in name_by_cell.values() if name and name.lower() not in _MISSING_AMONG_NUMBERS]
+    numbers = [number for number in map(number_in, names) if number is not None]
+
+    is_numeric_column = len(names) > 1 and len(numbers) == len(names)
+    if is_numeric_column:
+        name_by_cell = {cell: name for cell, name in name_by_cell.items() if number_in(name) is not None}
+        if all(number == int(number) for number in numbers):
+            name_by_cell = {cell: whole_number_in(name) or name for cell, name in name_by_cell.items()}
+    return with_numbers_joined([name_by_cell.get(cell) or None for cell in cells])
 
 
 @functools.lru_cache(maxsize=256)
 def bit_in(cell: str) -> bool | None:
-    """None unless the cell is empty, 0, 1, or a word for those."""
+    """True for a cell that says 1, true or yes. False for 0, false, no or nothing. None for any other."""
     number = number_in(cell)
-    return bool(number) if number in (0, 1) else _BITS.get(cell.lower())
+    if number in (0, 1):
+        return bool(number)
+    return _BITS_BY_WORD.get(cell.lower())
+
+
+def are_bits(cells: Iterable[str]) -> bool:
+    """Whether every cell says 0 or 1, in any spelling that `bit_in` knows."""
+    return all(bit_in(cell) is not None for cell in cells)
 
 
 @functools.lru_cache(maxsize=256)
 def part_in(cell: str) -> str | None:
+    """The part of a split that a cell such as "Training" or "PublicTest" names, or None."""
     word = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", cell).lower())
     return part_named(re.sub("^(public|private)", "", word))
 
 
-def names_in(cells: Sequence[str]) -> list[str | None]:
-    """A column's labels or groups, with None for a gap. Whole numbers are written without a point."""
-    names = {cell: class_name(_COLOR_CODES.sub("", cell)) for cell in set(cells) if not _GAPS.fullmatch(cell)}
-    values = [name for name in names.values() if name and name.lower() not in _GAPS_AMONG_NUMBERS]
-    numbers = [number for value in values if (number := number_in(value)) is not None]
-    if len(numbers) == len(values) > 1:
-        names = {cell: name for cell, name in names.items() if number_in(name) is not None}
-        if all(number == int(number) for number in numbers):
-            names = {cell: whole_number_in(name) or name for cell, name in names.items()}
-    return with_numbers_joined([names.get(cell) or None for cell in cells])
-
-
 def several_classes_in(labels: Sequence[str | None], separators: str) -> list[str]:
-    """The labels that are lists of other labels, as "cat;dog" is beside "cat" and "dog"."""
-    distinct = set(filter(None, labels))
+    """The labels that are lists of other labels, as "cat;dog" is beside "cat" and "dog".
+
+    Each character of `separators` may separate the entries of a list.
+    """
+    distinct = {label for label in labels if label}
 
     def is_a_list(label: str) -> bool:
-        parts = {part.strip(" '\"") for part in re.split(f"[{separators}]", label.strip("[]"))}
-        return len(parts) > 1 and parts <= distinct and number_in(label) is None
+        entries = {entry.strip(" '\"") for entry in re.split(f"[{separators}]", label.strip("[]"))}
+        is_a_number = number_in(label) is not None  # such as 1,5 with a decimal comma
+        return len(entries) > 1 and entries <= distinct and not is_a_number
 
-    return sorted(filter(is_a_list, distinct))
+    return sorted(label for label in distinct if is_a_list(label))

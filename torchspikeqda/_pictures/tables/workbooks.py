@@ -1,4 +1,4 @@
-"""From an Excel workbook to rows of cells."""
+"""Read an Excel workbook into rows of cells, each cell as text."""
 
 import datetime
 import io
@@ -9,11 +9,13 @@ from typing import Any
 
 from .text import Row
 
+# The first bytes of an .xlsx file, which is a ZIP archive, and of an .xls file or one with a password.
 _ZIP = b"PK\3\4"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def is_workbook(data: bytes) -> bool:
+    """Whether a file starts as a workbook does. Old formats count too, so that `sheets_in` refuses them."""
     return data.startswith((_ZIP, _OLD_EXCEL))
 
 
@@ -37,16 +39,20 @@ def sheets_in(table: Path, data: bytes) -> dict[str, list[Row]]:
 
 def _rows_of(sheet: Any) -> list[Row]:
     sheet.reset_dimensions()  # Some programs write a wrong size, which would cut rows off.
-    return [Row(line, list(map(_text_of, cells))) for line, cells in enumerate(sheet.iter_rows(), 1)]
+    numbered_rows = enumerate(sheet.iter_rows(), start=1)
+    return [Row(line, cells=[_text_of(cell) for cell in cells]) for line, cells in numbered_rows]
 
 
 def _text_of(cell: Any) -> str:
+    """A cell's value as text. A date has no time of midnight, and a whole number no decimal point."""
     value = cell.value
     if value is None:
         return ""
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     if type(value) in (int, float) and float(value).is_integer():
-        digits = len(cell.number_format) if re.fullmatch("0+", cell.number_format or "") else 1
-        return f"{int(value):0{digits}}"  # An id such as 007 is kept as 7, with a format that pads it.
+        # Excel stores an id such as 007 as the number 7, with the format "000" to pad it.
+        is_padded = re.fullmatch("0+", cell.number_format or "")
+        digits = len(cell.number_format) if is_padded else 1
+        return f"{int(value):0{digits}}"
     return str(value)

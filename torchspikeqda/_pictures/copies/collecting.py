@@ -1,4 +1,8 @@
-"""Find the copies among pictures as their pixels go by, for a pass that stores no features."""
+"""Collect what the search for copies needs while the pictures go by, for a pass that stores no features.
+
+Each picture leaves a *digest*, which is a hash of its pixels, and a small gray *thumbnail*. Equal digests
+show identical pictures, and similar thumbnails show near copies.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -10,18 +14,18 @@ from ..surveying import digest_of_pixels
 from .grouping import Identified, Looks, copies_among
 from .thumbnails import sketches_of, thumbnail_of
 
-_AT_ONCE = 1024
+_AT_ONCE = 1024  # thumbnails that are summarized at a time, which bounds the memory
 
 
 class Thumbnails:
     """The digest and the thumbnail of each picture that was added."""
 
     def __init__(self) -> None:
-        self.digests: dict[int, bytes] = {}  # by the picture's place
-        self._thumbnails: dict[bytes, np.ndarray] = {}
+        self.digests: dict[int, bytes] = {}  # by the picture's index among the samples
+        self._thumbnails: dict[bytes, np.ndarray] = {}  # by digest
 
     def add(self, place: int, pixels: np.ndarray) -> None:
-        """Add a picture [H, W, 3]."""
+        """Add the pixels [H, W, 3] of the sample with the index `place`."""
         digest = digest_of_pixels(pixels)
         self.digests[place] = digest
         self._thumbnails[digest] = thumbnail_of(pixels)
@@ -29,14 +33,20 @@ class Thumbnails:
     def copies_among(
         self, samples: Sequence[Sample], labels: Sequence[Hashable], has_exclusive_classes: bool
     ) -> list[int]:
-        """A number for each sample, which its copies share."""
+        """A number for each sample, which its copies share. A sample that was never added has no copies.
+
+        Copies with different `labels` are named in a warning. `has_exclusive_classes` says whether the labels
+        are classes, of which each picture has one.
+        """
         identified = [
-            Identified(path_of(sample.picture), self.digests.get(place), label, sample.part)
+            Identified(path_of(sample.picture), digest=self.digests.get(place), label=label, part=sample.part)
             for place, (sample, label) in enumerate(zip(samples, labels, strict=True))
         ]
         return copies_among(identified, self._looks_of, has_exclusive_classes)
 
     def _looks_of(self, digests: list[bytes]) -> Looks:
+        """These pictures' thumbnails, with short summaries of them that stand in for features."""
         thumbnails = np.stack([self._thumbnails[digest] for digest in digests])
-        parts = np.split(thumbnails, range(_AT_ONCE, len(thumbnails), _AT_ONCE))
-        return Looks(thumbnails, sketches=np.concatenate(list(map(sketches_of, parts))))
+        starts = range(0, len(thumbnails), _AT_ONCE)
+        sketches = [sketches_of(thumbnails[start : start + _AT_ONCE]) for start in starts]
+        return Looks(thumbnails, sketches=np.concatenate(sketches))

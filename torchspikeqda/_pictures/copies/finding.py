@@ -1,4 +1,12 @@
-"""Which pictures are copies of each other: identical ones, those that Roboflow names so, and near ones."""
+"""Decide which pictures are copies of each other, from three kinds of evidence.
+
+1. Identical pictures have the same *digest*, a hash of their contents.
+2. Near copies have similar thumbnails, which `near.py` finds.
+3. Roboflow, a service for data sets, exports augmented copies of a picture under names with a common start.
+
+Sets of copies that overlap are then joined. A set of the second or third kind is dropped if it makes up most
+of a class. That is more likely a class of similar pictures, which must still be learned and evaluated.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -9,10 +17,10 @@ import numpy as np
 
 from .near import near_pairs
 
-_ROBOFLOW = re.compile(
-    r"(.+)\.rf\.[0-9A-Za-z]{20,}"
-)  # The augmented copies of a picture share the first part.
-_MOST_BY_NAME = 10  # More pictures of one name and much of one class had a common name, such as image.jpg.
+_ROBOFLOW_NAME = re.compile(r"(?P<original>.+)\.rf\.[0-9A-Za-z]{20,}")
+# Sets up to these sizes count as copies even if they make up most of a class.
+_MOST_BY_THUMBNAIL = 2
+_MOST_BY_NAME = 10  # More than these probably just had a common name, such as image.jpg.
 
 
 def copy_numbers(
@@ -23,40 +31,60 @@ def copy_numbers(
     sketches: np.ndarray,
     has_exclusive_classes: bool,
 ) -> list[int]:
-    """A number for each picture, which its copies share. The sets of copies do not depend on the order.
+    """A number for each of N pictures, which its copies share. The sets do not depend on the pictures' order.
 
-    `thumbnails` and `sketches` are as in `near_pairs`, with a row for each distinct digest, in sorted order.
-    Unless the targets are exclusive classes, all the pictures count as one class.
+    Args:
+        digests: The N digests, of which D are distinct.
+        paths: The N files, with None for a picture that has none.
+        targets: The N labels.
+        thumbnails: A row for each of the D distinct digests, in sorted order.
+        sketches: Short summaries of the pictures' features, with the same rows. They are overwritten.
+        has_exclusive_classes: Whether the targets are classes. Otherwise all the pictures count as one class.
     """
-    places = {digest: place for place, digest in enumerate(sorted(set(digests)))}
-    distinct = [places[digest] for digest in digests]
-    targets_of: dict[int, set[Hashable]] = defaultdict(set)
-    by_name = defaultdict(set)
-    for place, path, target in zip(distinct, paths, targets, strict=True):
-        targets_of[place].add(target if has_exclusive_classes else None)
-        if path and (match := _ROBOFLOW.match(path.name)):
-            by_name[match[1], target].add(place)
-    class_sizes = Counter(target for own in targets_of.values() for target in own)
+    # Identical pictures share a row of the thumbnails, so each set below is a set of rows.
+    row_of_digest = {digest: row for row, digest in enumerate(sorted(set(digests)))}
+    rows = [row_of_digest[digest] for digest in digests]
+
+    classes_of_row: dict[int, set[Hashable]] = defaultdict(set)  # Identical pictures may differ in label.
+    for row, target in zip(rows, targets, strict=True):
+        classes_of_row[row].add(target if has_exclusive_classes else None)
+    class_sizes = Counter(target for classes in classes_of_row.values() for target in classes)
 
     def is_most_of_a_class(members: Iterable[int], more_than: int) -> bool:
-        sizes = Counter(target for place in members for target in targets_of[place])
-        return any(size > max(class_sizes[target] / 2, more_than) for target, size in sizes.items())
+        """Whether a set holds over half of some class, and more than so many of its pictures."""
+        counts = Counter(target for row in members for target in classes_of_row[row])
+        return any(count > max(class_sizes[target] / 2, more_than) for target, count in counts.items())
 
-    # Pictures that make up most of their class are a tight class, which must still be learned and evaluated.
-    near = connected(near_pairs(thumbnails, sketches).tolist())
-    sets = [members for members in near if not is_most_of_a_class(members, more_than=2)]
-    sets += [list(members) for members in by_name.values() if not is_most_of_a_class(members, _MOST_BY_NAME)]
-    numbers = {place: min(members) for members in connected(sets) for place in members}
-    return [numbers.get(place, place) for place in distinct]
+    by_thumbnail = connected(near_pairs(thumbnails, sketches).tolist())
+    by_name = _roboflow_sets(rows, paths, targets)
+    sets = [members for members in by_thumbnail if not is_most_of_a_class(members, _MOST_BY_THUMBNAIL)]
+    sets += [members for members in by_name if not is_most_of_a_class(members, _MOST_BY_NAME)]
+
+    # Each set is numbered by its first row. A picture without copies keeps its own row.
+    number_of_row = {row: min(members) for members in connected(sets) for row in members}
+    return [number_of_row.get(row, row) for row in rows]
+
+
+def _roboflow_sets(
+    rows: Sequence[int], paths: Sequence[Path | None], targets: Sequence[Hashable]
+) -> list[list[int]]:
+    """The sets of rows whose files have one target, and are named after one original."""
+    rows_by_original = defaultdict(set)
+    for row, path, target in zip(rows, paths, targets, strict=True):
+        if path and (match := _ROBOFLOW_NAME.match(path.name)):
+            rows_by_original[match["original"], target].add(row)
+    return [list(members) for members in rows_by_original.values()]
 
 
 def connected(sets: Iterable[Sequence[int]]) -> list[list[int]]:
-    """The sets, with those that overlap joined."""
-    parents: dict[int, int] = {}
+    """The sets, with those that overlap joined. These are the connected components, by union-find."""
+    parents: dict[int, int] = {}  # The items of a joined set form a tree, whose root is its own parent.
 
     def root_of(item: int) -> int:
-        while (parent := parents.setdefault(item, item)) != item:
-            parents[item] = parents[parent]
+        parents.setdefault(item, item)
+        while parents[item] != item:
+            parent = parents[item]
+            parents[item] = parents[parent]  # This shortens the path for later searches.
             item = parent
         return item
 
@@ -64,7 +92,8 @@ def connected(sets: Iterable[Sequence[int]]) -> list[list[int]]:
         root = root_of(first)
         for other in others:
             parents[root_of(other)] = root
-    joined = defaultdict(list)
+
+    items_by_root = defaultdict(list)
     for item in parents:
-        joined[root_of(item)].append(item)
-    return list(joined.values())
+        items_by_root[root_of(item)].append(item)
+    return list(items_by_root.values())

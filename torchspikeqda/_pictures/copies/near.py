@@ -1,13 +1,13 @@
 """Find near copies by their thumbnails: pictures saved again, mirrored, brightened, cropped or turned.
 
-The distance between two pictures is 1 less the correlation of their thumbnails' details. Closeness alone
-makes no copy, since a fixed camera takes distinct pictures that are closer still. Copies are also far closer
-to each other than to the rest.
+A thumbnail's *details* are its grays less their local means. The distance between two pictures is 1 minus the
+correlation of their details. Closeness alone makes no copy, since a fixed camera takes distinct pictures that
+are closer still. So copies must also be far closer to each other than to the rest.
 
 1. Give each picture a few candidates: its nearest neighbors by its thumbnail's spectrum and by its features.
 2. Measure its distance to each, under the best of the eight turns and mirrors. Align the likeliest few.
 3. Accept the close candidates that come before a wide gap in its sorted distances.
-4. Drop a pair if the other picture objects.
+4. Drop a pair if the candidate has close neighbors of its own, but no such gap.
 
 Axes: N pictures, n of them at a time, k candidates for each, S pixels a side, and P pairs.
 """
@@ -31,15 +31,15 @@ from .thumbnails import (
 
 _CANDIDATES_BY_SPECTRUM = 24  # for each picture, which is also the most near copies that it can have
 _CANDIDATES_BY_FEATURES = 4
-_FARTHEST_COPY = 0.1
-# Many pictures that are only that close are more likely one scene under a fixed camera.
+_FARTHEST_COPY = 0.1  # a distance
+# More than a few copies must be closer still, or they are more likely one scene under a fixed camera.
 _FEW_COPIES = 5
 _FARTHEST_AMONG_MANY = 0.03
 _GAP = 4  # The next picture lies at least this many times as far away as a copy.
 _NOISE = 0.001  # the distance that rounding alone can cause
 _MOST_ALIGNED = 2  # candidates for each picture
 _WORTH_ALIGNING = 0.35  # the correlation at half the size
-_AT_ONCE = 128
+_AT_ONCE = 128  # pictures
 
 
 def near_pairs(thumbnails: np.ndarray, sketches: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ def near_pairs(thumbnails: np.ndarray, sketches: np.ndarray) -> np.ndarray:
     pictures, columns = is_copy.nonzero()
     copies = candidates[pictures, columns]
 
-    # The other picture objects if it has close neighbors, but no gap after them.
+    # A candidate with close neighbors and no gap after them is one of many similar pictures, and no copy.
     has_copies = is_copy[copies].any(1)
     has_no_close_neighbor = distances[copies].min(1) > _FARTHEST_COPY
     return np.stack([pictures, copies], 1)[has_copies | has_no_close_neighbor]
@@ -85,7 +85,7 @@ def _candidates_of(thumbnails: np.ndarray, sketches: np.ndarray) -> np.ndarray:
 
 
 def _is_repeat(candidates: np.ndarray) -> np.ndarray:
-    """Mask [n, k] of the sorted candidates that equal the one before, because both searches found them."""
+    """Whether each sorted candidate [n, k] equals the one before, because both searches found it."""
     is_repeat = np.zeros(candidates.shape, dtype=bool)
     is_repeat[:, 1:] = candidates[:, 1:] == candidates[:, :-1]
     return is_repeat
@@ -119,7 +119,7 @@ def _worth_aligning(coarse_correlations: np.ndarray, may_align: np.ndarray) -> t
 
 
 def _before_a_gap(distances: np.ndarray) -> np.ndarray:
-    """Mask [N, k] of the candidates that are close, and come before a wide gap in the sorted distances."""
+    """Whether each candidate [N, k] is close, and comes before a wide gap in the sorted distances."""
     with_infinity = np.pad(distances, ((0, 0), (0, 1)), constant_values=np.inf)
     with_infinity.sort(axis=1)
     ascending = with_infinity[:, :-1]

@@ -11,8 +11,11 @@ from ._lightning.refit import RefitHead
 
 __all__ = ["RefitHead", "SpikedQDAClassifier", "SpikedQDAProbe"]
 
+# "lightning.pytorch" if it is installed, and otherwise "pytorch_lightning".
+_PREFERRED_PACKAGE = next(iter(_packages.MODULE_CLASSES))
 
-class SpikedQDAClassifier(_classifier.for_package(next(iter(_packages.MODULE_CLASSES)))):  # type: ignore[misc]
+
+class SpikedQDAClassifier(_classifier.for_package(_PREFERRED_PACKAGE)):  # type: ignore[misc]
     """A frozen backbone and a head that is refitted each epoch.
 
     It logs `train_`, `val_` and `test_` `loss` and `accuracy` once the head is fitted, and for a multi-label

@@ -1,6 +1,7 @@
 """The names of `torchspikeqda.lightning`, for those who `import pytorch_lightning`."""
 
-import pytorch_lightning as _package  # noqa: F401 (without it, this is the error to see)
+# This import is only a check. If the package is missing, the user gets Python's usual error, which names it.
+import pytorch_lightning as _package  # noqa: F401
 
 from ._lightning import classifier as _classifier
 from ._lightning.probe import SpikedQDAProbe
@@ -13,12 +14,12 @@ class SpikedQDAClassifier(_classifier.for_package("pytorch_lightning")):  # type
     """`torchspikeqda.lightning.SpikedQDAClassifier` as a `pytorch_lightning.LightningModule`.
 
     Args:
-        backbone: As there.
-        head: As there.
-        unpack_batch: As there.
+        backbone: Turns a batch's inputs into embeddings. It is frozen in place and kept in eval mode.
+        head: The head to fit.
+        unpack_batch: As in `SpikedQDAHead.fit_loader`.
 
     Raises:
-        TypeError, ValueError: As there.
+        TypeError, ValueError: If the two are swapped, or the backbone already holds the head.
 
     Example:
         >>> import pytorch_lightning

@@ -1,4 +1,14 @@
-"""Keep a callback's head fitted on whichever weights are in use, also while other callbacks swap them."""
+"""Keep a callback's head fitted on whichever weights are in use, also while other callbacks swap them.
+
+A head is valid only for the backbone weights whose embeddings it was fitted on. Weight averaging (SWA or EMA)
+breaks that in two ways. It swaps averaged weights in for validation and for checkpoints, and it averages the
+head's own buffers, which leaves no valid fit at all. So just before the module is evaluated or saved, the
+callback gives the head a matching fit. How it does so depends on where its samples come from:
+
+- A callback with an *eval-mode pass* has a loader of its own, over which it can run the backbone at any time.
+  It restores the fit that is cached under the checksum of the current weights, or else refits.
+- A callback without one has only the embeddings that it recorded in training. It restores its latest fit.
+"""
 
 from typing import Any
 
@@ -6,35 +16,36 @@ from .._common.messages import WarningLog
 from .._state.format import Status
 from .fitting import ANY_WEIGHTS
 from .hook_order import order_hooks
+from .inspecting import averager_in, class_names_of
 from .monitors import warn_of_stale_monitors
 from .packages import LightningModule, Trainer
 from .schedule import ScheduledCallback
-from .weights import averager_in, checksum, holding, kinds_of, restore_metadata, weights_in
+from .weights import checksum, restore_metadata, swapped_in, weights_in
 
-_SUPPORTED = {"SingleDeviceStrategy", "DDPStrategy"}
+_SUPPORTED_STRATEGIES = {"SingleDeviceStrategy", "DDPStrategy"}
 _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAStrategy"}
 
 
 class RefittingCallback(ScheduledCallback):
     """The base class of `RefitHead` and `SpikedQDAProbe`.
 
-    Other callbacks swap weights in and out, and average the head's buffers along with them. So each fit is
-    cached under a checksum of its weights. Just before the weights are used, their fit is restored, or made
-    by an eval-mode pass. A callback without such a pass restores the latest fit.
+    It inherits the fit, the cache of fits and the schedule of refits. A subclass provides `_refit` and
+    `_write_to_checkpoint`.
     """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        kinds = kinds_of(trainer.strategy)
-        if stage == "fit" and (not kinds & _SUPPORTED or kinds & _UNSUPPORTED_SUBCLASSES):
+        if stage == "fit" and not _is_supported(trainer.strategy):
             raise ValueError(
                 f"{type(self).__name__} does not support {type(trainer.strategy).__name__}, because every "
                 "rank needs the whole model. Use a single device, strategy='ddp' or strategy='ddp_spawn'."
             )
         order_hooks(trainer, self)
 
-    # Called first or last among the callbacks, by `hook_order`.
+    # The public methods below are not Lightning's hooks. `order_hooks` adds two helper callbacks, which call
+    # the `begin_` methods before all other callbacks have run, and the rest after them.
 
     def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Reset what an earlier run has left, at the start of `Trainer.fit`."""
         self._forget_fits()
         self._due = False
         self._stale = False
@@ -43,41 +54,51 @@ class RefittingCallback(ScheduledCallback):
         warn_of_stale_monitors(trainer, self._metric_prefix, self._every_n_epochs)
         if self._buffers.read() is not Status.FITTED:
             self.head.reset_parameters()
-        elif not self._has_own_pass:
+        elif not self._has_eval_pass:
             self._cache_fit(trainer, pl_module)
 
     def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Outside training, the head is taken to belong to the weights that it comes with."""
+        """Start `Trainer.validate`, `test` or `predict`. A fitted head is trusted to match the weights."""
         self._forget_fits()
         if hasattr(self, "head") and self._buffers.read() is Status.FITTED:
             self._cache_fit(trainer, pl_module)
 
     def before_evaluation_batch(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Match the head to the weights before a loop's first batch, when any averaged ones are in place."""
         if not self._evaluating:
             self._evaluating = True
             self.match_weights(trainer, pl_module, with_metrics=True)
 
     def after_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Match the head to the weights again, since those in training may have been swapped back in."""
         self._evaluating = False
         self.match_weights(trainer, pl_module)
 
     def finish_training(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._due |= self._stale
-        self._refit_if_due(trainer, pl_module, whole_epoch=True)
+        """Leave a head that matches the final weights, even if the schedule asked for no refit."""
+        if self._stale:  # There have been training steps since the last refit.
+            self._due = True
+        self._refit_if_due(trainer, pl_module, epoch_is_over=True)
         self.match_weights(trainer, pl_module, with_metrics=True)
 
     def match_weights(
         self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool = False, always: bool = False
     ) -> None:
-        """Give the head the fit of the current weights, if the schedule asks for one or if `always`.
+        """Give the head the fit that belongs to the module's current weights.
 
-        The logged metrics are updated only `with_metrics`, because they should describe the validated
-        weights.
+        Args:
+            trainer: The Trainer that runs this callback.
+            pl_module: Its module.
+            with_metrics: Whether that fit's metrics become the logged ones. They should describe the weights
+                that were validated, and not those that are swapped back in afterwards.
+            always: Whether to act even in an epoch in which no refit is due and nothing was averaged.
         """
         is_training = trainer.state.fn == "fit"
-        if trainer.sanity_checking or not (is_training or self._fits):
+        if trainer.sanity_checking:
             return
-        if not self._has_own_pass:
+        if not is_training and self._fits.is_empty:
+            return
+        if not self._has_eval_pass:
             self._restore_latest_fit(trainer)
             return
         if is_training and not (always or self._is_due(trainer) or self._may_be_averaged(trainer)):
@@ -99,40 +120,50 @@ class RefittingCallback(ScheduledCallback):
 
         is_training = trainer.state.fn == "fit" and not trainer.state.finished
         if not is_training:
+            # An averager may have saved averaged buffers for the head, whose own fit is the right one.
             if not saves_other_weights and averager_in(trainer):
                 self._write_to_checkpoint(pl_module, checkpoint)
             return
 
         self.match_weights(trainer, pl_module)
-        saves_other_weights = trainer.strategy.broadcast(saves_other_weights)
-        if not (saves_other_weights and self._has_own_pass):
-            self._write_to_checkpoint(pl_module, checkpoint)
-            return
-
-        # Fit on the saved weights for the checkpoint, and then return to the fit of those in training.
-        with holding(pl_module, saved_weights):
+        saves_other_weights = trainer.strategy.broadcast(saves_other_weights)  # All ranks must act alike.
+        if saves_other_weights and self._has_eval_pass:
+            # Fit on the saved weights for the checkpoint, and then return to the fit of those in training.
+            with swapped_in(pl_module, saved_weights):
+                self.match_weights(trainer, pl_module, always=True)
+                self._write_to_checkpoint(pl_module, checkpoint)
             self.match_weights(trainer, pl_module, always=True)
+        else:
             self._write_to_checkpoint(pl_module, checkpoint)
-        self.match_weights(trainer, pl_module, always=True)
 
     def _restore_latest_fit(self, trainer: Trainer) -> None:
+        """Put the latest fit back, if another callback may have overwritten the head's buffers."""
         latest = self._fits.get(ANY_WEIGHTS)
         if latest and (self._may_be_averaged(trainer) or not self.head.is_fitted):
             self._buffers.install(latest.state)
 
     def _restore_or_refit(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Use the cached fit of the current weights, or else make one by an eval-mode pass."""
         cached = self._fits.get(self._cache_key(trainer, pl_module))
         if cached:
             self._metrics = cached.metrics
             self._buffers.install(cached.state)
-        elif self._refit(trainer, pl_module, whole_epoch=True):
+            return
+        refitted = self._refit(trainer, pl_module, epoch_is_over=True)
+        if refitted:
             self._cache_fit(trainer, pl_module)
 
     def _may_be_averaged(self, trainer: Trainer) -> bool:
         """Whether another callback may have written to the head or swapped the weights."""
-        averaged = self._buffers.read() is Status.AVERAGED
-        return averaged or (averager_in(trainer) is not None and trainer.global_step > 0)
+        if self._buffers.read() is Status.AVERAGED:
+            return True
+        return averager_in(trainer) is not None and trainer.global_step > 0
 
     def _write_to_checkpoint(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        """Put a copy of the head as it is now into a checkpoint. A subclass provides this."""
+        """Put a copy of the head's current state into a checkpoint. A subclass provides this."""
         raise NotImplementedError
+
+
+def _is_supported(strategy: Any) -> bool:
+    class_names = class_names_of(strategy)
+    return bool(class_names & _SUPPORTED_STRATEGIES) and not class_names & _UNSUPPORTED_SUBCLASSES

@@ -1,4 +1,9 @@
-"""An eval-mode pass over the callback's own loader, which leaves the training run unchanged."""
+"""The eval-mode pass: embed the samples of a callback's own loader, without disturbing the training run.
+
+Lightning does not know that loader. So the pass itself does what Lightning does for a validation loader. It
+splits the samples between the ranks, sends each batch through the module's transfer hooks, and runs the
+backbone in the Trainer's precision. Afterwards the modules' modes and the random states are as before.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -24,18 +29,17 @@ from .._passes.run import Embedder
 from .finding import backbone_at
 from .packages import Trainer
 
-LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]
+LoaderSource = Iterable[Any] | Callable[[], Iterable[Any]]  # a loader, or a function that returns one
+# What one rank's share of a DataLoader takes over from the whole loader.
 _LOADER_SETTINGS = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn", "multiprocessing_context")
 
 
 class EvalPass(NamedTuple):
-    """Embeds a loader's batches with the Trainer's module, which treats them as in validation."""
-
     trainer: Trainer
-    backbone: str  # its attribute path
+    backbone: str  # its attribute path in the Trainer's module
     head: Head
-    reader: BatchReader
-    warnings: WarningLog
+    reader: BatchReader  # finds the inputs and the labels in a batch
+    warnings: WarningLog  # gives each warning once, however many passes meet it
 
     def run(
         self,
@@ -45,7 +49,17 @@ class EvalPass(NamedTuple):
         labeled: bool = True,
         check: AugmentationCheck | None = None,
     ) -> Iterable[Any]:
-        """Give `consume` this rank's batches, and return the loader. An error is raised on all ranks."""
+        """Embed this rank's share of the samples. An error on one rank is raised on all.
+
+        Args:
+            source: The loader, or a function that returns it.
+            consume: Is called with each batch of embeddings.
+            labeled: Whether the batches hold labels.
+            check: If given, it watches the loading for signs of augmentation.
+
+        Returns:
+            The loader.
+        """
         is_distributed = self.trainer.world_size > 1
         with failing_together(is_distributed, self.trainer.strategy.root_device), self.warnings.once_each():
             return self._run_on_this_rank(source, consume, labeled, check)
@@ -59,25 +73,27 @@ class EvalPass(NamedTuple):
     ) -> Iterable[Any]:
         trainer = self.trainer
         pl_module = trainer.lightning_module
-        stage = trainer.state.stage
+        earlier_stage = trainer.state.stage
         embedder = self._embedder()
-
-        def transferred(batches: Iterable[Any]) -> Iterable[Any]:
-            watched = check.watching(batches, loader) if check else batches
-            return (transfer(trainer, batch) for batch in watched)
 
         with undisturbed(pl_module, pl_module.device):
             loader = source if isinstance(source, Iterable | Dataset) else source()
-            share = _shard(loader, trainer.global_rank, trainer.world_size)
+            share = _share_of_rank(loader, trainer.global_rank, trainer.world_size)
+
+            def transfer_each(batches: Iterable[Any]) -> Iterable[Any]:
+                if check:
+                    batches = check.watching(batches, loader)
+                return (transfer(trainer, batch) for batch in batches)
+
             trainer.validating = True  # Transfer hooks that augment ask the trainer whether it is training.
             try:
-                embedder.run(share, consume, transferred, labeled=labeled)
+                embedder.run(share, consume, transfer_each, labeled=labeled)
             finally:
-                trainer.state.stage = stage
+                trainer.state.stage = earlier_stage
         return loader
 
     def _embedder(self) -> Embedder:
-        """Calls the backbone in the Trainer's precision."""
+        """Make an embedder that calls the backbone in the Trainer's precision."""
         model = unwrapped(backbone_at(self.trainer.lightning_module, self.backbone))
         precision = self.trainer.precision_plugin
 
@@ -92,19 +108,29 @@ class EvalPass(NamedTuple):
 
 def transfer(trainer: Trainer, batch: Any) -> Any:
     """Take a batch through the Trainer's precision and the module's transfer hooks, as a step's batch is."""
-    converted = trainer.precision_plugin.convert_input(batch)
-    return trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(converted))
+    batch = trainer.precision_plugin.convert_input(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(batch)
+    return trainer.strategy.batch_to_device(batch)
 
 
-def _shard(loader: Any, rank: int, ranks: int) -> Iterable[Any]:
-    """This rank's share of a plain DataLoader, with no padding. Any other loader runs as it is."""
-    if ranks == 1 or type(loader) is not DataLoader or type(loader.batch_sampler) is not BatchSampler:
-        return loader
-    dataset: Any = loader.dataset
-    sampler: Any = loader.batch_sampler.sampler
-    is_plain = type(sampler) in (SequentialSampler, RandomSampler) and len(sampler) == len(dataset)
-    if not (is_plain or type(sampler) is DistributedSampler):
+def _share_of_rank(loader: Any, rank: int, world_size: int) -> Iterable[Any]:
+    """Make a loader of this rank's samples, without the padding that a DistributedSampler would add.
+
+    Only a plain DataLoader can be split like that. Any other loader is returned as it is.
+    """
+    if world_size == 1 or not _is_plain(loader):
         return loader
     settings = {name: getattr(loader, name) for name in _LOADER_SETTINGS}
-    share = range(rank, len(dataset), ranks)
-    return DataLoader(dataset, loader.batch_sampler.batch_size, sampler=share, **settings)
+    indices = range(rank, len(loader.dataset), world_size)
+    return DataLoader(loader.dataset, loader.batch_sampler.batch_size, sampler=indices, **settings)
+
+
+def _is_plain(loader: Any) -> bool:
+    """Whether the loader passes over its whole data set with torch's own classes, and no subclasses."""
+    if type(loader) is not DataLoader or type(loader.batch_sampler) is not BatchSampler:
+        return False
+    dataset: Any = loader.dataset
+    sampler: Any = loader.batch_sampler.sampler
+    if type(sampler) is DistributedSampler:
+        return True
+    return type(sampler) in (SequentialSampler, RandomSampler) and len(sampler) == len(dataset)

@@ -9,7 +9,7 @@ from .packages import LightningModule
 
 
 def head_at(pl_module: LightningModule, path: str | None) -> Head:
-    """The head at a path, or without one the module's only head."""
+    """Return the head at a dotted path such as "model.fc". Without a path, return the module's only head."""
     if path is not None:
         head = _attribute_at(pl_module, path, "head")
         if not isinstance(head, Head):
@@ -24,8 +24,10 @@ def head_at(pl_module: LightningModule, path: str | None) -> Head:
 
 
 def backbone_at(pl_module: LightningModule, path: str) -> Callable[[Any], Any]:
+    """Return the submodule or the method at a dotted path. For "forward", that is the module itself."""
     backbone = _attribute_at(pl_module, path, "backbone")
-    if not callable(backbone) or getattr(backbone, "__qualname__", "") == "LightningModule.forward":
+    is_undefined_forward = getattr(backbone, "__qualname__", "") == "LightningModule.forward"
+    if not callable(backbone) or is_undefined_forward:
         raise ValueError(
             f"{type(pl_module).__name__}.{path} cannot embed a batch. Set backbone= to the name of the "
             "submodule or method that turns inputs into embeddings."
@@ -34,6 +36,7 @@ def backbone_at(pl_module: LightningModule, path: str) -> Callable[[Any], Any]:
 
 
 def _attribute_at(pl_module: LightningModule, path: str, argument: str) -> Any:
+    """Follow a dotted path. `argument` names the callback's argument that gave it, for the error message."""
     try:
         return attrgetter(path)(pl_module)
     except AttributeError as error:

@@ -1,6 +1,14 @@
-"""How a callback fits its head: it collects samples, fits, and caches the fit.
+"""How a callback fits its head. This is the first base class of `RefitHead` and `SpikedQDAProbe`.
 
-`schedule.py` adds when to refit, and `callback.py` what to do when other callbacks swap the weights.
+A subclass makes a refit out of these steps:
+
+1. `_collect` makes an *eval-mode pass*: it runs the backbone over a loader, and gathers the embeddings and
+   their labels in a `ClassStatistics`. `RefitHead` can instead gather them from the training steps.
+2. `_fit` fits the head on those statistics.
+3. `_cache_fit` keeps a copy of the fit under the checksum of the backbone's weights. It is restored if
+   another callback, such as weight averaging, swaps those weights out and in again.
+
+`schedule.py` adds when to refit, and `callback.py` when to restore a fit.
 """
 
 from typing import Any
@@ -17,32 +25,34 @@ from .._passes.loaders import expected_repeats
 from .._state.buffers import Buffers
 from .cache import CachedFit, FitCache
 from .eval_pass import EvalPass
+from .inspecting import is_classifier
 from .packages import Callback, LightningModule, Trainer
 from .reading import BatchReadingMixin, reader_of
-from .weights import checksum, is_classifier, weights_in
+from .weights import checksum, weights_in
 
-_QUIET_SECONDS = 2
-ANY_WEIGHTS = 0  # the cache's only key, for a callback without an eval-mode pass
+_QUIET_SECONDS = 2  # A fit that is done sooner shows no progress.
+# Without an eval-mode pass, a callback cannot refit for other weights. It caches one fit, under this key.
+ANY_WEIGHTS = 0
 
 
 class FittingCallback(BatchReadingMixin, Callback):
-    """Holds a callback's settings, its latest fits and their metrics."""
+    """Holds a callback's settings, its latest fits and their metrics. A subclass sets `self.head`."""
 
-    # A default, also for a callback that an earlier release pickled.
-    _has_checked_loader = False  # for augmentation, in this run
+    # The default is on the class, so that a callback that an earlier release pickled has it too.
+    _has_checked_loader = False  # whether this run has checked the loader for augmentation
 
     def __init__(
         self, backbone: str, every_n_epochs: int, unpack_batch: Unpack | None, memory_budget: int
     ) -> None:
         if isinstance(every_n_epochs, bool) or not isinstance(every_n_epochs, int) or every_n_epochs < 1:
             raise ValueError(f"every_n_epochs must be a positive integer, got {every_n_epochs!r}.")
-        self._backbone = backbone
+        self._backbone = backbone  # its attribute path in the LightningModule
         self._every_n_epochs = every_n_epochs
         self._unpack_batch = unpack_batch
         self._memory_budget = memory_budget
 
-        self._metrics: dict[str, float] = {}
-        self._warnings = WarningLog()
+        self._metrics: dict[str, float] = {}  # of the latest fit, by their logged names
+        self._warnings = WarningLog()  # gives each warning once, however many refits meet it
         self._forget_fits()
 
     def state_dict(self) -> dict[str, Any]:
@@ -55,6 +65,7 @@ class FittingCallback(BatchReadingMixin, Callback):
         self._metrics = state_dict["metrics"]
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached fits and the log of warnings out of a pickle. They belong to one run."""
         return vars(self) | {"_fits": None, "_warnings": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -65,17 +76,20 @@ class FittingCallback(BatchReadingMixin, Callback):
     # What a subclass provides.
 
     @property
-    def _has_own_pass(self) -> bool:
+    def _has_eval_pass(self) -> bool:
         """Whether the samples come from an eval-mode pass, and so can be embedded anew at any time."""
         return True
 
     @property
     def _metric_prefix(self) -> str:
-        """What the logged names begin with."""
+        """The prefix of the logged names, such as "head" in "head_mean_rank"."""
         raise NotImplementedError
 
-    def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
-        """Refit the head, and say whether that was possible."""
+    def _refit(self, trainer: Trainer, pl_module: LightningModule, epoch_is_over: bool) -> bool:
+        """Refit the head, and return whether that was possible.
+
+        If not `epoch_is_over`, more training steps will follow, so a failure for lack of samples can wait.
+        """
         raise NotImplementedError
 
     # Collecting and fitting.
@@ -84,12 +98,12 @@ class FittingCallback(BatchReadingMixin, Callback):
         return self.head.new_statistics(memory_budget=self._memory_budget)
 
     def _collect(self, trainer: Trainer, source: Any) -> ClassStatistics:
-        """The statistics of an eval-mode pass over labeled samples."""
+        """Make an eval-mode pass over labeled samples. A run's first pass also checks for augmentation."""
         statistics = self._new_statistics()
         samples = samples_of(statistics)
         check = None if self._has_checked_loader else AugmentationCheck()
         loader = self._eval_pass(trainer).run(source, samples.add, check=check)
-        samples.expect_repeats(expected_repeats(loader))
+        samples.expect_repeats(expected_repeats(loader))  # A sampler may draw a sample several times.
         if check:
             self._has_checked_loader = True
             if check.is_augmented(loader, self._reader_for(trainer)):
@@ -107,7 +121,7 @@ class FittingCallback(BatchReadingMixin, Callback):
         )
 
     def _reader_for(self, trainer: Trainer) -> BatchReader:
-        """A callback without an `unpack_batch` of its own borrows that of a `SpikedQDAClassifier`."""
+        """Return the reader of batches. Lacking an `unpack_batch`, it borrows a `SpikedQDAClassifier`'s."""
         reader = reader_of(self)
         module: Any = trainer.lightning_module
         if not reader.unpack and is_classifier(module):
@@ -115,10 +129,14 @@ class FittingCallback(BatchReadingMixin, Callback):
         return reader
 
     def _fit(self, trainer: Trainer, statistics: ClassStatistics, consume: bool) -> None:
-        """Fit the head. A long fit shows its stages if the Trainer shows a progress bar."""
-        shown = trainer.is_global_zero and getattr(trainer.progress_bar_callback, "is_enabled", False)
+        """Fit the head. With `consume`, the fit may overwrite the statistics, which saves a copy.
+
+        A long fit shows its stages if the Trainer shows a progress bar.
+        """
+        has_progress_bar = getattr(trainer.progress_bar_callback, "is_enabled", False)
+        shows_progress = trainer.is_global_zero and has_progress_bar
         distributed = trainer.world_size > 1
-        with showing_stages(shown, _QUIET_SECONDS), self._warnings.once_each():
+        with showing_stages(shows_progress, _QUIET_SECONDS), self._warnings.once_each():
             if consume:
                 fit_and_consume(self.head, statistics, distributed=distributed)
             else:
@@ -128,16 +146,17 @@ class FittingCallback(BatchReadingMixin, Callback):
 
     @property
     def _buffers(self) -> Buffers:
+        """The head's tensors, of which a snapshot can be taken and installed again."""
         return buffers_of(self.head)
 
     def _cache_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Keep the head as it is now, as the fit of the current weights."""
+        """Keep a copy of the head's state, as the fit of the module's current weights."""
         key = self._cache_key(trainer, pl_module)
         self._fits.put(key, CachedFit(state=self._buffers.snapshot(), metrics=self._metrics))
 
     def _cache_key(self, trainer: Trainer, pl_module: LightningModule) -> int:
-        """The checksum of rank 0's weights, which are the ones saved. Other ranks' BatchNorm may differ."""
-        if not self._has_own_pass:
+        """Return the checksum of rank 0's weights, which are saved. Other ranks' BatchNorm may differ."""
+        if not self._has_eval_pass:
             return ANY_WEIGHTS
         return trainer.strategy.broadcast(checksum(weights_in(pl_module)))
 

@@ -1,4 +1,11 @@
-"""Two helper callbacks that let a refitting callback act first and last, wherever the user listed it."""
+"""Let a refitting callback act both before and after the other callbacks, wherever the user listed it.
+
+Lightning runs each hook of its callbacks in the order of their list. `RefitHead` and `SpikedQDAProbe` must
+start before another callback swaps averaged weights in, but can match the head to those weights only
+afterwards. So `order_hooks` adds two helpers, which do nothing but call their *owner's* methods:
+
+    [_First(owner), the user's callbacks with the owner among them, _Last(owner), the checkpoint callbacks]
+"""
 
 from typing import Any, Protocol
 
@@ -6,7 +13,7 @@ from .packages import Callback, LightningModule, Trainer
 
 
 class Owner(Protocol):
-    """What the helpers call on a refitting callback."""
+    """The methods that the helpers call. `RefittingCallback` implements and describes them."""
 
     def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
 
@@ -23,6 +30,20 @@ class Owner(Protocol):
     ) -> None: ...
 
     def finish_training(self, trainer: Trainer, pl_module: LightningModule) -> None: ...
+
+
+def order_hooks(trainer: Trainer, owner: Owner) -> None:
+    """Add the owner's two helpers to the Trainer. They stay, as a checkpoint can be saved after a run."""
+    savers = trainer.checkpoint_callbacks
+    callbacks = [callback for callback in trainer.callbacks if callback not in savers]  # type: ignore[attr-defined]
+
+    # Of the helpers from earlier calls, keep only those of the Trainer's other callbacks.
+    other_owners = [callback for callback in callbacks if callback is not owner]
+    kept = []
+    for callback in callbacks:
+        if not isinstance(callback, _Helper) or callback.owner in other_owners:
+            kept.append(callback)
+    trainer.callbacks = [_First(owner), *kept, _Last(owner), *savers]  # type: ignore[attr-defined]
 
 
 class _Helper(Callback):
@@ -69,8 +90,7 @@ class _Last(_Helper):
         # `on_save_checkpoint` is not called for a checkpoint of weights only. So work out whether this step
         # saves one.
         for saver in trainer.checkpoint_callbacks:
-            steps = getattr(saver, "_every_n_train_steps", 0)
-            if getattr(saver, "save_weights_only", False) and steps and trainer.global_step % steps == 0:
+            if _saves_weights_only_at(saver, trainer.global_step):
                 self.owner.match_weights(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -85,10 +105,8 @@ class _Last(_Helper):
         self.owner.finish_training(trainer, pl_module)
 
 
-def order_hooks(trainer: Trainer, owner: Owner) -> None:
-    """Add the two helpers to the Trainer, once. They stay, because a checkpoint can be saved after a run."""
-    savers = trainer.checkpoint_callbacks
-    others = [callback for callback in trainer.callbacks if callback not in savers]  # type: ignore[attr-defined]
-    owners = [callback for callback in others if callback is not owner]
-    rest = [callback for callback in others if not isinstance(callback, _Helper) or callback.owner in owners]
-    trainer.callbacks = [_First(owner), *rest, _Last(owner), *savers]  # type: ignore[attr-defined]
+def _saves_weights_only_at(saver: Any, step: int) -> bool:
+    interval = getattr(saver, "_every_n_train_steps", 0)
+    if not interval or not getattr(saver, "save_weights_only", False):
+        return False
+    return step % interval == 0

@@ -1,4 +1,4 @@
-"""The numbers that the callbacks and the classifier log."""
+"""The metrics that the callbacks and the classifier log: those of a fit, and those of labeled batches."""
 
 import torch
 from torch import Tensor
@@ -9,33 +9,45 @@ from .._base.module import task_of
 from .._inputs.batch import Batch
 
 
-def require_classifier(head: Head, user: str) -> None:
-    """Raise for a head that has no accuracy or loss to log."""
-    if isinstance(head, SpikedAnomalyHead):
-        raise TypeError(
-            f"{user} measures a classifier, which a SpikedAnomalyHead is not. Put the head in your own "
-            "LightningModule, and train with RefitHead."
-        )
+def report_metrics(head: Head, prefix: str) -> dict[str, float]:
+    """Pick the metrics to log from a fitted head's report, and put `prefix` before their names.
 
-
-def batch_totals(head: Head, batch: Batch | None) -> Tensor:
-    """For each of the task's metrics, a numerator and a denominator that add up over batches: [M, 2]."""
-    task = task_of(head)
-    totals = head.bulk.new_zeros(len(task.metric_names), 2)
-    for rows in batch.chunks() if batch else ():
-        logits = head(rows.x[..., None, None]).flatten(1)  # Every head takes samples as maps of one position.
-        terms = torch.stack([torch.stack(pair) for pair in task.metrics(logits, rows.targets)])
-        totals += (terms * rows.targets.sample_weights(logits)).sum(2)
-    return totals
-
-
-def headline(head: Head, prefix: str) -> dict[str, float]:
-    """The figures of the head's report that are logged."""
+    The held-out ones come from the fit's own cross-validation. `mean_rank` is the mean number of spikes of
+    the classes that have samples.
+    """
     if isinstance(head, SpikedAnomalyHead):
         return {f"{prefix}_held_out_score": head.report().typical_score}
     report = head.report()
     values = {"held_out_accuracy": report.held_out_accuracy, "held_out_log_loss": report.held_out_log_loss}
     if not task_of(head).is_multilabel:
-        ranks = [entry.rank for entry in report.classes if entry.rows]
+        ranks = [class_report.rank for class_report in report.classes if class_report.rows > 0]
         values["mean_rank"] = sum(ranks) / len(ranks)
     return {f"{prefix}_{name}": value for name, value in values.items() if value is not None}
+
+
+def batch_totals(head: Head, batch: Batch | None) -> Tensor:
+    """Measure the head on a batch of embeddings, in a form that adds up over batches and ranks.
+
+    Each of the M metrics, such as the loss and the accuracy, is a ratio of two weighted sums over the
+    samples. The result [M, 2] holds the numerators and the denominators. Without a batch, it holds zeros.
+    """
+    task = task_of(head)
+    totals = head.bulk.new_zeros(len(task.metric_names), 2)  # on the device and in the dtype of the buffers
+    if batch is None:
+        return totals
+    for chunk in batch.chunks():
+        as_maps = chunk.x[..., None, None]  # Every kind of head takes samples as maps of one position.
+        logits = head(as_maps).flatten(1)
+        fractions = task.metrics(logits, chunk.targets)
+        per_sample = torch.stack([torch.stack(fraction) for fraction in fractions])  # [M, 2, samples]
+        totals += (per_sample * chunk.targets.sample_weights(logits)).sum(2)
+    return totals
+
+
+def require_classifier(head: Head, caller: str) -> None:
+    """Raise for a head that has no accuracy or loss to log. The message names the `caller`."""
+    if isinstance(head, SpikedAnomalyHead):
+        raise TypeError(
+            f"{caller} measures a classifier, which a SpikedAnomalyHead is not. Put the head in your own "
+            "LightningModule, and train with RefitHead."
+        )

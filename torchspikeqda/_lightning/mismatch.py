@@ -1,4 +1,14 @@
-"""Signs that recorded samples do not match their batches' labels, as under mixup."""
+"""Notice that the embeddings recorded in training do not match their batches' labels, as under mixup.
+
+Unless a training step calls `head.record`, `RefitHead` pairs what enters the head with the batch's labels.
+That guess is wrong if the step mixes or reorders its samples. There are three signs of it:
+
+1. The loss's gradient pulls many samples towards another class than their label.
+2. The head's held-out predictions for the recorded samples are no better than chance.
+3. Its held-out accuracy on the recorded samples is well below its accuracy on the validation batches.
+
+Axes: N samples in a batch, K classes.
+"""
 
 import torch
 import torch.nn.functional as F
@@ -10,84 +20,108 @@ from .._base.module import task_of
 from .._fit.constants import HELD_OUT_SAMPLES
 from .._report import Report
 
-_FEWEST_SAMPLES = 32
-# Label smoothing also pulls towards other classes, but much more weakly than this, next to the label.
+_MIN_SAMPLES = 32  # on which a share is trusted
+# A sample is pulled elsewhere if its gradient at another class exceeds this share of that at its label. Label
+# smoothing also pulls towards other classes, but much more weakly.
 _STRONG_PULL = 0.25
-_MIXED_SHARE = 0.15
-_LARGE_GAP = 0.1
-
-
-class _Tally:
-    """A count among some samples, which stays on the device until it is asked for."""
-
-    def __init__(self) -> None:
-        self._counts = torch.zeros(2, device="cpu")
-
-    def add(self, hits: Tensor, among: Tensor) -> None:
-        self._counts = torch.stack([hits & among, among]).sum(1) + self._counts.to(hits.device)
-
-    def result(self) -> tuple[float, int]:
-        """The share of hits, and the number of samples."""
-        hits, samples = self._counts.tolist()
-        return hits / max(samples, 1), samples
+_MAX_PULLED_SHARE = 0.15  # of the samples, above which the loss is taken to aim at other classes
+_NEAR_CHANCE = 0.98  # A log-loss above this share of the priors' own log-loss is no better than chance.
+_LARGE_GAP = 0.1  # between two accuracies, which is suspicious without any evidence from the gradients
+_MAX_BERNOULLI_VARIANCE = 0.25
 
 
 class MismatchSigns:
-    """Compares the loss's gradient with the labels, and the validation accuracy with the report."""
+    """Gathers evidence from the training and validation steps of one epoch, which `doubt` then judges."""
 
     def __init__(self) -> None:
-        self._pulls = _Tally()
-        self._validation = _Tally()
+        self._pulled_elsewhere = _Share()
+        self._validation_accuracy = _Share()
 
     def add_gradient(self, logits: Tensor, labels: Tensor, gradient: Tensor | None) -> None:
-        """Count the samples whose gradient favors another class than their label.
+        """Count the samples whose gradient [N, K] at the logits [N, K] favors another class than their label.
 
         Only samples whose label has a probability of at most a half are counted. For those, a loss on the
         label alone has by far its largest gradient at that label.
         """
         if gradient is None:
             return
-        own = labels.clamp(0, logits.shape[1] - 1)[:, None]
-        is_unsure = logits.softmax(1).gather(1, own)[:, 0] <= 0.5
-        to_label = gradient.gather(1, own)[:, 0].abs()
-        elsewhere = -gradient.scatter(1, own, 0).amin(1)
-        self._pulls.add(elsewhere > _STRONG_PULL * to_label, is_unsure & (labels >= 0) & gradient.any(1))
+        label_index = labels.clamp(0, logits.shape[1] - 1)[:, None]  # Ignored labels are negative.
+        is_unsure = logits.softmax(1).gather(1, label_index)[:, 0] <= 0.5
+        is_counted = is_unsure & (labels >= 0) & gradient.any(1)
+
+        pull_to_label = gradient.gather(1, label_index)[:, 0].abs()
+        # Descent raises the logits whose gradient is negative, so the strongest pull is at the minimum.
+        pull_elsewhere = -gradient.scatter(1, label_index, 0).amin(1)
+        self._pulled_elsewhere.add(hits=pull_elsewhere > _STRONG_PULL * pull_to_label, among=is_counted)
 
     def add_validation(self, logits: Tensor, labels: Tensor) -> None:
-        self._validation.add(logits.argmax(1) == labels, labels >= 0)
+        self._validation_accuracy.add(hits=logits.argmax(1) == labels, among=labels >= 0)
 
     def is_pulled_elsewhere(self) -> bool | None:
-        """None if the gradients have shown too little."""
-        share, samples = self._pulls.result()
-        return share > _MIXED_SHARE if samples >= _FEWEST_SAMPLES else None
+        """Whether the loss aims at other classes than the labels, or None if too few samples were counted."""
+        share, samples = self._pulled_elsewhere.result()
+        if samples < _MIN_SAMPLES:
+            return None
+        return share > _MAX_PULLED_SHARE
 
     def doubt(self, head: Head) -> str | None:
-        """A description of the evidence for a mismatch, or None."""
+        """Describe the evidence for a mismatch, as a clause for a warning. Return None if there is none."""
         if isinstance(head, SpikedAnomalyHead):
             return None
-        pulled = self.is_pulled_elsewhere()
-        mixup = "the loss aims at other classes, as under mixup or CutMix" if pulled else None
+        is_pulled = self.is_pulled_elsewhere()
+        # The gradients decide alone only where the accuracies cannot be compared.
+        gradient_doubt = "the loss aims at other classes, as under mixup or CutMix" if is_pulled else None
+
         report = head.report() if head.is_fitted else None
         if not report or report.held_out_accuracy is None or report.held_out_log_loss is None:
-            return mixup
+            return gradient_doubt
         accuracy = report.held_out_accuracy
-        samples = min(sum(entry.rows for entry in report.classes), HELD_OUT_SAMPLES)
-        chance = _entropy(report, task_of(head).is_multilabel)
-        if samples >= 2 * _FEWEST_SAMPLES and report.held_out_log_loss > 0.98 * chance:
+        held_out_samples = min(sum(entry.rows for entry in report.classes), HELD_OUT_SAMPLES)
+        chance_loss = _log_loss_of_priors(report, task_of(head).is_multilabel)
+        if held_out_samples >= 2 * _MIN_SAMPLES and report.held_out_log_loss > _NEAR_CHANCE * chance_loss:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"
-        validated, count = self._validation.result()
-        if count < _FEWEST_SAMPLES:
-            return mixup
+
+        validation_accuracy, validation_samples = self._validation_accuracy.result()
+        if validation_samples < _MIN_SAMPLES:
+            return gradient_doubt
+        if is_pulled is False:  # The gradients have shown that the loss aims at the labels.
+            return None
         # Under mixup, the recorded samples score clearly worse than validation. Distillation also aims at
         # other classes, but leaves no such gap. Holding out a fold always leaves a small one.
-        error = (0.25 / count + 0.25 / samples) ** 0.5
-        tolerated = error if pulled else _LARGE_GAP + 3 * error
-        if pulled is not False and validated - accuracy > tolerated:
-            return f"they score {accuracy:.0%} and validation {validated:.0%}, as under mixup or CutMix"
+        standard_error = _standard_error_of_gap(validation_samples, held_out_samples)
+        tolerated_gap = standard_error if is_pulled else _LARGE_GAP + 3 * standard_error
+        if validation_accuracy - accuracy > tolerated_gap:
+            return (
+                f"they score {accuracy:.0%} and validation {validation_accuracy:.0%}, as under mixup or "
+                "CutMix"
+            )
         return None
 
 
-def _entropy(report: Report, multilabel: bool) -> float:
-    """The log-loss of the priors alone."""
+class _Share:
+    """A running share of hits. It stays on the device, so that a step needs no host synchronization."""
+
+    def __init__(self) -> None:
+        self._counts = torch.zeros(2, device="cpu")  # the hits, and all the counted samples
+
+    def add(self, hits: Tensor, among: Tensor) -> None:
+        """Count the samples of the mask `among` [N], and those of them that are in the mask `hits` [N]."""
+        self._counts = torch.stack([hits & among, among]).sum(1) + self._counts.to(hits.device)
+
+    def result(self) -> tuple[float, int]:
+        """Return the share of hits, and the number of samples."""
+        hits, samples = self._counts.tolist()
+        return hits / max(samples, 1), samples
+
+
+def _log_loss_of_priors(report: Report, multilabel: bool) -> float:
+    """Compute the log-loss of a model that always predicts the priors, which is their entropy."""
     priors = torch.tensor([entry.prior or 0.0 for entry in report.classes], device="cpu")
-    return float(F.binary_cross_entropy(priors, priors) if multilabel else torch.special.entr(priors).sum())
+    if multilabel:
+        return float(F.binary_cross_entropy(priors, priors))
+    return float(torch.special.entr(priors).sum())
+
+
+def _standard_error_of_gap(first_samples: int, second_samples: int) -> float:
+    """Bound the standard error of the difference between two accuracies, measured on so many samples."""
+    return (_MAX_BERNOULLI_VARIANCE / first_samples + _MAX_BERNOULLI_VARIANCE / second_samples) ** 0.5

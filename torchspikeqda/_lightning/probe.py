@@ -1,4 +1,8 @@
-"""The callback that measures a backbone with a head of its own."""
+"""The callback that measures a backbone during training, as an online linear probe does.
+
+The base classes decide when to refit, and log `self._metrics`. This file says what a refit is: one eval-mode
+pass to fit the callback's own head, and a second one to measure it on the validation loader.
+"""
 
 import copy
 from typing import Any
@@ -13,7 +17,7 @@ from .._state.files import with_arguments
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource
 from .finding import backbone_at
-from .metrics import batch_totals, headline, require_classifier
+from .metrics import batch_totals, report_metrics, require_classifier
 from .packages import LightningModule, Trainer
 
 
@@ -72,13 +76,13 @@ class SpikedQDAProbe(RefittingCallback):
         return f"SpikedQDAProbe({self._name})"
 
     def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        backbone_at(pl_module, self._backbone)
+        backbone_at(pl_module, self._backbone)  # A wrong path should fail now, not after an epoch.
         super().begin_fit(trainer, pl_module)
 
     def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._forget_fits()
         if trainer.state.fn == "validate":  # The weights may be other than those last measured.
-            self._refit(trainer, pl_module, whole_epoch=True)
+            self._refit(trainer, pl_module, epoch_is_over=True)
             self._cache_fit(trainer, pl_module)
 
     def state_dict(self) -> dict[str, Any]:
@@ -98,23 +102,28 @@ class SpikedQDAProbe(RefittingCallback):
     def _write_to_checkpoint(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("callbacks", {})[self.state_key] = self.state_dict()
 
-    def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
+    def _refit(self, trainer: Trainer, pl_module: LightningModule, epoch_is_over: bool) -> bool:
         head = self.head.to(pl_module.device)
-        self._fit(trainer, self._collect(trainer, self._dataloader), consume=True)
-        self._metrics = headline(head, self._name) | self._measure(trainer)
+        statistics = self._collect(trainer, self._dataloader)
+        self._fit(trainer, statistics, consume=True)
+        del statistics  # Its memory is free for the second pass.
+        self._metrics = report_metrics(head, self._name) | self._validation_metrics(trainer)
         return True
 
-    def _measure(self, trainer: Trainer) -> dict[str, float]:
-        totals = batch_totals(self.head, None)
+    def _validation_metrics(self, trainer: Trainer) -> dict[str, float]:
+        """Measure the fitted head on all ranks' validation samples."""
+        totals = batch_totals(self.head, batch=None)  # zeros [metrics, 2], for numerators and denominators
 
         def add(batch: Batch) -> None:
             totals.add_(batch_totals(self.head, batch))
 
         self._eval_pass(trainer).run(self._val_dataloader, add)
-        sums, weights = trainer.strategy.reduce(totals, reduce_op="sum").T
-        if not weights[0]:
+        numerators, denominators = trainer.strategy.reduce(totals, reduce_op="sum").T
+        total_weight = denominators[0]  # The first metric is the mean loss.
+        if not total_weight:
             raise ValueError(
                 "The probe's val_dataloader gave no labeled samples. Pass a loader that has some."
             )
         names = [f"{self._name}_val_{name}" for name in task_of(self.head).metric_names]
-        return dict(zip(names, divide(sums, weights).tolist(), strict=True))
+        values = divide(numerators, denominators).tolist()
+        return dict(zip(names, values, strict=True))

@@ -1,4 +1,7 @@
-"""How the callbacks and the classifier read batches, so that each can use the other's `unpack_batch`."""
+"""Get the `BatchReader` of a callback or of the classifier, which finds the inputs and labels in a batch.
+
+The user may give an `unpack_batch` function to either of the two, and each then also uses the other's.
+"""
 
 from .._base.head import Head
 from .._base.module import task_of
@@ -9,7 +12,7 @@ class BatchReadingMixin:
     """A callback or a module that reads batches for a head."""
 
     head: Head
-    _unpack_batch: Unpack | None
+    _unpack_batch: Unpack | None  # the user's function from a batch to its inputs and labels
 
 
 def reader_of(owner: BatchReadingMixin) -> BatchReader:

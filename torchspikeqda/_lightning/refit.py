@@ -1,7 +1,13 @@
 """The callback that keeps a head inside a LightningModule fitted.
 
-Its samples come from one of two sources. With a `dataloader`, each refit makes an eval-mode pass over it.
-Without one, a `Recording` collects what enters the head in each epoch's training steps.
+Its samples come from one of two sources:
+
+- With a `dataloader`, each refit makes an *eval-mode pass*: it runs the backbone over that loader.
+- Without one, a `Recording` collects the embeddings that enter the head in each epoch's training steps.
+
+The base classes decide when to call `_refit`, cache each fit, and log its metrics. This file feeds the
+recording from Lightning's hooks, makes the refit, and looks for set-ups that would spoil it. The methods
+follow the order of a run.
 """
 
 import warnings
@@ -23,11 +29,12 @@ from . import refit_warnings
 from .callback import RefittingCallback
 from .eval_pass import LoaderSource
 from .finding import backbone_at, head_at
-from .metrics import headline
+from .inspecting import callback_in, is_learning
+from .metrics import report_metrics
 from .packages import LightningModule, Trainer
 from .reading import reader_of
 from .recording import Recording
-from .weights import WeightsAtStart, callback_in, is_learning
+from .weights import WeightsAtStart
 
 
 class RefitHead(RefittingCallback):
@@ -59,13 +66,15 @@ class RefitHead(RefittingCallback):
         'RefitHead(model.fc)'
     """
 
-    # Defaults, also for a callback that an earlier release pickled.
+    # The defaults are on the class, so that a callback that an earlier release pickled has them too.
     _unlabeled_dataloader: LoaderSource | None = None
-    _capture: Capture | None = None  # lets the unfitted head run while training lasts
-    _recording: Recording | None = None
-    _warned = False  # of samples that may not match their labels, in this run
-    _augmentation: AugmentationCheck | None = None  # of the recorded loaders, until it has an answer
-    _first_weights: WeightsAtStart | None = None  # until they have changed
+    # Open throughout training. It lets the head be called before its first fit, and notes a step's calls.
+    _capture: Capture | None = None
+    _recording: Recording | None = None  # of the current epoch. Always None if there is a `dataloader`.
+    # These three each serve a warning that is given once in a run.
+    _warned = False  # whether the user was told that the recorded samples may not match their labels
+    _augmentation: AugmentationCheck | None = None  # watches the training loaders, until it has an answer
+    _first_weights: WeightsAtStart | None = None  # kept until the backbone is seen to have learned
 
     def __init__(
         self,
@@ -90,7 +99,7 @@ class RefitHead(RefittingCallback):
         return f"RefitHead({self._path or ''})"
 
     @property
-    def _has_own_pass(self) -> bool:
+    def _has_eval_pass(self) -> bool:
         return self._dataloader is not None
 
     @property
@@ -98,13 +107,14 @@ class RefitHead(RefittingCallback):
         return self._path or "head"
 
     def __getstate__(self) -> dict[str, Any]:
-        of_this_run = ["_capture", "_recording", "_augmentation", "_first_weights"]
-        return super().__getstate__() | dict.fromkeys(of_this_run)
+        """Leave out of a pickle what belongs to the current run."""
+        cleared = {"_capture": None, "_recording": None, "_augmentation": None, "_first_weights": None}
+        return super().__getstate__() | cleared
 
     # The start of a run.
 
     def begin_fit(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._release()
+        self._end_run()
         self.head = head_at(pl_module, self._path)
         self._warned = False
         self._check_settings(trainer, pl_module)
@@ -119,19 +129,21 @@ class RefitHead(RefittingCallback):
             self._fit_for_search(trainer)
 
     def _check_settings(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """A wrong budget or backbone should fail now, not after an epoch."""
-        self._new_statistics()
+        """Try out the settings, so that a wrong one fails now and not after an epoch."""
+        self._new_statistics()  # checks the memory budget
         has_unlabeled = self._unlabeled_dataloader is not None
         if has_unlabeled:
             solver_of(self.head).require_self_training()
-        if has_unlabeled or self._has_own_pass:
+        if has_unlabeled or self._has_eval_pass:
             backbone_at(pl_module, self._backbone)
-        if not self._has_own_pass:
+        if not self._has_eval_pass:
             refit_warnings.warn_if_weights_are_averaged(trainer, pl_module)
 
     def _fit_for_search(self, trainer: Trainer) -> None:
         """Fit before a learning-rate search, which runs without callbacks and needs a loss that varies."""
-        source = trainer.fit_loop._data_source.dataloader if self._dataloader is None else self._dataloader
+        source = self._dataloader
+        if source is None:  # `trainer.train_dataloader` is not set until training starts.
+            source = trainer.fit_loop._data_source.dataloader
         try:
             statistics = self._collect(trainer, source)
         except (TypeError, ValueError) as error:
@@ -153,7 +165,7 @@ class RefitHead(RefittingCallback):
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
         resumes_in_mid_epoch = batch_idx > 0 and not self._in_epoch
-        if resumes_in_mid_epoch and not self._has_own_pass:
+        if resumes_in_mid_epoch and not self._has_eval_pass:
             refit_warnings.warn_of_resuming_in_mid_epoch(missed_batches=batch_idx)
         super().on_train_batch_start(trainer, pl_module, batch, batch_idx)
         if self._recording:
@@ -163,10 +175,10 @@ class RefitHead(RefittingCallback):
         elif self._capture:
             self._capture.start()
 
-    def _open_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        super()._open_epoch(trainer, pl_module)
+    def _begin_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super()._begin_epoch(trainer, pl_module)
         # Record even if no refit is due, as this epoch may turn out to be the last.
-        if not self._has_own_pass:
+        if not self._has_eval_pass:
             self._end_recording()
             self._recording = Recording(
                 head=self.head,
@@ -175,7 +187,7 @@ class RefitHead(RefittingCallback):
                 loader=trainer.train_dataloader,
             )
         elif not self.head.is_fitted and is_learning(pl_module):
-            self._refit(trainer, pl_module, whole_epoch=True)  # The first batch's loss needs a head.
+            self._refit(trainer, pl_module, epoch_is_over=True)  # The first batch's loss needs a head.
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         if self._recording:
@@ -190,15 +202,18 @@ class RefitHead(RefittingCallback):
             self._check_augmentation_once(trainer, self._recording)
             if self._recording.wants_warm_up and not trainer.is_last_batch:
                 self._warm_up(trainer, pl_module, self._recording)
-        elif self._capture:
+        elif self._capture:  # With an eval-mode pass, a step is captured only to be checked.
             step = self._capture.stop()
             with self._warnings.once_each():
                 refit_warnings.warn_if_step_differs_from_pass(pl_module, self._backbone, step)
         super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
         if self._recording and self._augmentation and not trainer.is_last_batch:
+            # The next batch is loaded between here and `on_train_batch_start`. The check sees whether that
+            # draws random numbers.
             self._augmentation.before_loading(trainer.train_dataloader)
 
     def _check_augmentation_once(self, trainer: Trainer, recording: Recording) -> None:
+        """Warn of an augmenting loader, as soon as the loading of one batch has been watched."""
         check = self._augmentation
         if check and check.has_watched and recording.labeled_loaders:
             self._augmentation = None
@@ -206,12 +221,13 @@ class RefitHead(RefittingCallback):
 
     def _warm_up(self, trainer: Trainer, pl_module: LightningModule, recording: Recording) -> None:
         """Fit early in the first epoch if gradients pass through the head, as an unfitted one gives none."""
-        if not trainer.strategy.reduce_boolean_decision(recording.passes_gradients, all=False):
+        any_rank_needs_it = trainer.strategy.reduce_boolean_decision(recording.passes_gradients, all=False)
+        if not any_rank_needs_it:
             return
         solver = solver_of(self.head)
         samples = samples_of(recording.statistics)
         with suppress(TooFewClassesError), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", AT_CHANCE)  # A batch or two may well be.
+            warnings.filterwarnings("ignore", AT_CHANCE)  # A fit on a batch or two may well be at chance.
             state = solver.solve(samples, pl_module.device, distributed=trainer.world_size > 1, consume=False)
             if not absent_classes(state):  # Samples of a class that the fit lacks would have a huge loss.
                 self._buffers.install(state)
@@ -219,26 +235,27 @@ class RefitHead(RefittingCallback):
 
     # A refit.
 
-    def _refit(self, trainer: Trainer, pl_module: LightningModule, whole_epoch: bool) -> bool:
+    def _refit(self, trainer: Trainer, pl_module: LightningModule, epoch_is_over: bool) -> bool:
         recording = self._recording
         statistics = self._labeled_statistics(trainer)
         self._add_unlabeled(trainer, statistics)
         try:
-            self._fit(trainer, statistics, consume=not recording)
+            # A recording may go on after this refit, so the fit must not overwrite its statistics.
+            self._fit(trainer, statistics, consume=recording is None)
         except TooFewClassesError as error:
             if not recording:
                 raise
-            stays_unfitted = whole_epoch and not self.head.is_fitted
+            stays_unfitted = epoch_is_over and not self.head.is_fitted
             refit_warnings.report_too_few_classes(
                 error, recording, self._warnings, stays_unfitted=stays_unfitted
             )
             return False
-        self._metrics = headline(self.head, self._metric_prefix)
+        self._metrics = report_metrics(self.head, self._metric_prefix)
         self._warn_once_if_backbone_learned(pl_module)
         return True
 
     def _labeled_statistics(self, trainer: Trainer) -> ClassStatistics:
-        """This epoch's recorded samples, or else those of an eval-mode pass."""
+        """Return this epoch's recorded samples, or else collect samples by an eval-mode pass."""
         recording = self._recording
         if not recording:
             return self._collect(trainer, self._dataloader)
@@ -255,8 +272,8 @@ class RefitHead(RefittingCallback):
     def _warn_once_if_backbone_learned(self, pl_module: LightningModule) -> None:
         if self._first_weights and self._first_weights.have_changed(pl_module):
             self._first_weights = None
-            example = next(iter(self._metrics), f"{self._metric_prefix}_held_out_accuracy")
-            refit_warnings.warn_of_optimistic_figures(example)
+            first_metric = next(iter(self._metrics), f"{self._metric_prefix}_held_out_accuracy")
+            refit_warnings.warn_of_optimistic_figures(example=first_metric)
 
     # Validation, checkpoints and the end of an epoch.
 
@@ -268,6 +285,7 @@ class RefitHead(RefittingCallback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        # The recording compares the validation accuracy with its own, to notice mismatched labels.
         if self._recording and not self._warned and dataloader_idx == 0:
             self._recording.start_validation_step()
 
@@ -284,36 +302,46 @@ class RefitHead(RefittingCallback):
             self._recording.end_validation_step(batch)
 
     def _write_to_checkpoint(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        saved = checkpoint["state_dict"]
-        state = self._buffers.snapshot()
+        """Overwrite the head's tensors in the checkpoint, under every path at which the module holds it."""
+        state_dict = checkpoint["state_dict"]
+        head_state = self._buffers.snapshot()
         modules = pl_module.named_modules(remove_duplicate=False)
-        for path in [path for path, child in modules if child is self.head]:
-            entries = {f"{path}.{name}": value for name, value in state.items()}
-            saved.update({key: value for key, value in entries.items() if key in saved})
+        head_paths = [path for path, child in modules if child is self.head]
+        for path in head_paths:
+            for name, tensor in head_state.items():
+                key = f"{path}.{name}"
+                if key in state_dict:
+                    state_dict[key] = tensor
             with_arguments(checkpoint, path, arguments_of(self.head))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_epoch_end(trainer, pl_module)
+        # If the head was not refitted on this epoch, the recording is kept, as training may still end here.
         if self._recording and not self._stale:
-            doubt = None if self._warned else self._recording.doubt()
-            if doubt:
-                self._warned = True
-                refit_warnings.warn_of_mismatched_labels(doubt)
+            self._warn_once_of_mismatched_labels(self._recording)
             self._end_recording()
+
+    def _warn_once_of_mismatched_labels(self, recording: Recording) -> None:
+        if self._warned:
+            return
+        doubt = recording.doubt()
+        if doubt:
+            self._warned = True
+            refit_warnings.warn_of_mismatched_labels(doubt)
 
     # The end of a run.
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._release()
+        self._end_run()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         super().on_exception(trainer, pl_module, exception)
-        self._release()
+        self._end_run()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._release()
+        self._end_run()
 
-    def _release(self) -> None:
+    def _end_run(self) -> None:
         self._end_recording()
         if self._capture:
             self._capture.close()

@@ -1,4 +1,8 @@
-"""What `RefitHead` tells the user when a training run is at odds with its fits."""
+"""The warnings and errors with which `RefitHead` reports a training set-up that would spoil its fits.
+
+They are grouped by where the callback's samples come from. Either it records the embeddings that the training
+steps give to the head, or it makes an eval-mode pass of the backbone over its own `dataloader=`.
+"""
 
 from functools import partial
 
@@ -9,9 +13,9 @@ from .._passes.listening import Heard
 from .._passes.modes import training_batch_norms
 from .eval_pass import transfer
 from .finding import backbone_at
+from .inspecting import averager_in, is_classifier, is_learning
 from .packages import LightningModule, Trainer
 from .recording import Recording
-from .weights import averager_in, is_classifier, is_learning
 
 # For a callback that records the training steps.
 
@@ -45,10 +49,11 @@ def warn_of_resuming_in_mid_epoch(missed_batches: int) -> None:
 def warn_if_augmented(
     trainer: Trainer, recording: Recording, check: AugmentationCheck, reader: BatchReader
 ) -> None:
-    """Warn if the recorded samples are augmented and the user has not grouped them."""
+    """Warn if the recorded samples are augmented. If the user gives groups, augmented views are intended."""
     if recording.has_groups:
         return
-    # The transfer hooks expect a whole batch, which is one loader's only if there is no other.
+    # The module's transfer hooks may augment too. They expect the joint batch of all the training loaders, so
+    # they can be checked only if there is a single loader.
     is_only_loader = recording.labeled_loaders[0] is trainer.train_dataloader
     to_device = partial(transfer, trainer) if is_only_loader else None
     if any(check.is_augmented(loader, reader, to_device) for loader in recording.labeled_loaders):
@@ -88,7 +93,10 @@ def warn_of_mismatched_labels(doubt: str) -> None:
 
 
 def warn_if_step_differs_from_pass(pl_module: LightningModule, backbone: str, step: Heard) -> None:
-    """Warn where a training step is at odds with the fit, which is made on an eval-mode pass."""
+    """Warn where a training step is at odds with the fit, which is made on an eval-mode pass.
+
+    `backbone` is an attribute path. `step` holds the step's calls of the head and of `head.record`.
+    """
     if step.records and not is_classifier(pl_module):
         warn(
             "RefitHead fits on its dataloader=, and ignores the labels, sample_weight and groups that "

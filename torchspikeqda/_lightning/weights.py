@@ -1,4 +1,8 @@
-"""Tell one set of a module's weights from another, whoever swaps them."""
+"""Read, compare and swap a module's weights, by which is meant its float tensors outside any head.
+
+A head's fit is valid only for the weights that gave its embeddings. The callbacks use a checksum to tell one
+set of weights from another, whichever callback has swapped them.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -8,70 +12,63 @@ import torch
 from torch import Tensor, nn
 
 from .._base.head import Head
-from .packages import Callback, LightningModule, Trainer
-
-# The name in checkpoints of the one parameter of `SpikedQDAClassifier`, which learns nothing.
-_PLACEHOLDER = "_placeholder"
-_AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
-
-
-def kinds_of(thing: Any) -> set[str]:
-    """The names of an object's class and base classes, which are the same in both Lightning packages."""
-    return {kind.__name__ for kind in type(thing).__mro__}
-
-
-def is_classifier(pl_module: LightningModule) -> bool:
-    """Whether it is a `SpikedQDAClassifier`, of either package."""
-    return "FrozenClassifier" in kinds_of(pl_module)
-
-
-def averager_in(trainer: Trainer) -> Callback | None:
-    return callback_in(trainer, _AVERAGERS)
-
-
-def callback_in(trainer: Trainer, kinds: set[str]) -> Callback | None:
-    """The first of the Trainer's callbacks that is of a class with one of these names."""
-    return next((one for one in trainer.callbacks if kinds_of(one) & kinds), None)  # type: ignore[attr-defined]
-
-
-def is_learning(pl_module: LightningModule) -> bool:
-    return any(weight.requires_grad for name, weight in pl_module.named_parameters() if name != _PLACEHOLDER)
+from .inspecting import PLACEHOLDER, is_learning
+from .packages import LightningModule
 
 
 def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> dict[str, Tensor]:
-    """The module's tensors outside any head, with the values of `state` where it has them."""
-    heads = tuple(f"{name}." for name, child in pl_module.named_modules() if isinstance(child, Head))
-    tensors = [*pl_module.named_parameters(), *pl_module.named_buffers()]
-    return {
-        name: (state or {}).get(name, tensor).detach()
-        for name, tensor in tensors
-        if not name.startswith(heads) and tensor.is_floating_point() and not nn.parameter.is_lazy(tensor)
-    }
+    """Return the module's weights by name. Where the state dict `state` has an entry, that is returned."""
+    state = state or {}
+    head_prefixes = tuple(f"{name}." for name, child in pl_module.named_modules() if isinstance(child, Head))
+    weights = {}
+    for name, tensor in [*pl_module.named_parameters(), *pl_module.named_buffers()]:
+        is_in_head = name.startswith(head_prefixes)
+        if not is_in_head and tensor.is_floating_point() and not nn.parameter.is_lazy(tensor):
+            weights[name] = state.get(name, tensor).detach()
+    return weights
 
 
 def checksum(weights: Mapping[str, Tensor]) -> int:
-    """A number that changes with any weight. Integer sums are exact, so it is the same on every device."""
+    """Compute a number that changes with any weight.
+
+    Each tensor's float32 bit patterns are summed as integers. Such a sum is exact, so it is the same on every
+    device.
+    """
     sums = [_stored_values(tensor).float().view(torch.int32).sum() for tensor in weights.values()]
-    return hash(tuple(torch.stack([total.to(sums[0].device) for total in sums]).tolist())) if sums else 0
+    if not sums:
+        return 0
+    device = sums[0].device
+    stacked = torch.stack([total.to(device) for total in sums])  # for a single host synchronization
+    return hash(tuple(stacked.tolist()))
+
+
+def _stored_values(tensor: Tensor) -> Tensor:
+    """Return a dense tensor itself, or the entries that a sparse one stores."""
+    if tensor.layout == torch.strided:
+        return tensor
+    return tensor.coalesce().values() if tensor.is_sparse else tensor.values()
 
 
 class WeightsAtStart:
-    """A checksum of the backbone's parameters. Buffers are left out, since they learn no labels.
+    """Remembers a checksum of the backbone's parameters, to tell later whether the backbone has learned.
 
-    The backbone is the submodule at a path, or else all of the module outside its heads.
+    The backbone is the submodule at `path`. If `path` names no submodule, it is all of the module outside its
+    heads. Buffers are left out, since they learn nothing from the labels.
     """
 
     def __init__(self, pl_module: LightningModule, path: str) -> None:
-        names = [name for name, _ in pl_module.named_parameters() if name != _PLACEHOLDER]
         is_submodule = any(name == path for name, _ in pl_module.named_modules())
-        known = weights_in(pl_module)
+        prefix = f"{path}." if is_submodule else ""
+        weights = weights_in(pl_module)
         self._names = [
-            name for name in names if name in known and (not is_submodule or name.startswith(f"{path}."))
+            name
+            for name, _ in pl_module.named_parameters()
+            if name != PLACEHOLDER and name in weights and name.startswith(prefix)
         ]
         self._checksum = self._checksum_of(pl_module)
 
     def have_changed(self, pl_module: LightningModule) -> bool:
-        # Averaging frozen weights can change their last bits.
+        # The checksum alone would not do, because averaging frozen weights can change their last bits.
         return is_learning(pl_module) and self._checksum_of(pl_module) != self._checksum
 
     def _checksum_of(self, pl_module: LightningModule) -> int:
@@ -79,11 +76,14 @@ class WeightsAtStart:
         return checksum({name: weights[name] for name in self._names if name in weights})
 
 
-def _stored_values(tensor: Tensor) -> Tensor:
-    """A dense tensor itself, or the entries that a sparse one stores."""
-    if tensor.layout == torch.strided:
-        return tensor
-    return tensor.coalesce().values() if tensor.is_sparse else tensor.values()
+@contextmanager
+def swapped_in(pl_module: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[None]:
+    """Copy other weights into the module, and copy its own back at the end."""
+    with ExitStack() as restore:
+        for name, tensor in weights_in(pl_module).items():
+            restore.callback(tensor.copy_, tensor.clone())
+            tensor.copy_(weights[name])
+        yield
 
 
 def restore_metadata(pl_module: nn.Module, checkpoint: dict[str, Any]) -> None:
@@ -92,17 +92,7 @@ def restore_metadata(pl_module: nn.Module, checkpoint: dict[str, Any]) -> None:
     `WeightAveraging` copies the averaged weights into a plain dict, which has none.
     """
     if not hasattr(checkpoint["state_dict"], "_metadata"):
-        state = pl_module.state_dict()
-        state.clear()
-        state.update(checkpoint["state_dict"])
-        checkpoint["state_dict"] = state
-
-
-@contextmanager
-def holding(pl_module: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[None]:
-    """Temporarily copy other weights into the module."""
-    with ExitStack() as restore:
-        for name, tensor in weights_in(pl_module).items():
-            restore.callback(tensor.copy_, tensor.clone())
-            tensor.copy_(weights[name])
-        yield
+        with_metadata = pl_module.state_dict()
+        with_metadata.clear()  # The metadata is an attribute, so it stays.
+        with_metadata.update(checkpoint["state_dict"])
+        checkpoint["state_dict"] = with_metadata

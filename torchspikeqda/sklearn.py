@@ -1,9 +1,16 @@
-"""The head as a scikit-learn classifier."""
+"""The head as a scikit-learn classifier.
+
+`fit` and `partial_fit` both go through `_learn`. It encodes the labels, makes a new head for all the classes
+so far, and adds the samples to `statistics_`. `fit` then fits that head at once. `partial_fit` leaves that to
+the first use of `head_`, so that many batches cost one fit.
+
+Internal names are imported with a leading underscore, to keep them out of this public module's interface.
+Axes: N samples, p features, K classes.
+"""
 
 import threading
 import weakref
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,12 +42,20 @@ except ImportError as error:
 
 __all__ = ["SpikedQDA"]
 
-_FLOATS = [np.float64, np.float32, np.float16]
-_OPTIONS = ("rule", "rank", "noise_variance", "priors")
+_FLOATS = [np.float64, np.float32, np.float16]  # X keeps any of these dtypes, and others become the first.
+_OPTIONS = ("rule", "rank", "noise_variance", "priors")  # the parameters that a multi-label head lacks
 
 
 class _NotReadyError(NotFittedError, _TooFewClassesError):
     """`partial_fit` has not seen two classes yet. It is an AttributeError, so notebooks can show a repr."""
+
+
+class _Scores(NamedTuple):
+    """Logits with what is needed to read them, all from the same fit."""
+
+    logits: torch.Tensor  # [N, K]
+    classes: np.ndarray  # [K]
+    is_multilabel: bool
 
 
 class SpikedQDA(ClassifierMixin, BaseEstimator):
@@ -77,7 +92,8 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     statistics_: ClassStatistics
     _head: Any
     _stale: bool  # whether `partial_fit` has added samples since the head was fitted
-    _weight_scale: float = 1  # The first batch's weights decide it for all.
+    # A factor that brings extreme sample weights into float32's range. The first batch sets it for all.
+    _weight_scale: float = 1
 
     def __init__(
         self,
@@ -106,7 +122,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
 
     @property
     def head_(self) -> Any:
-        """After `partial_fit`, the first use solves for all the batches so far."""
+        """The fitted head. After `partial_fit`, the first use fits it on all the batches so far."""
         with _lock_of(self):
             check_is_fitted(self)
             if self._stale:
@@ -166,7 +182,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             NotFittedError: If it is not fitted.
         """
         with _lock_of(self):
-            self._head = self.head_
+            self._head = self.head_  # This makes any fit that `partial_fit` has put off.
             self.__dict__.pop("statistics_", None)
         return self
 
@@ -183,10 +199,10 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             NotFittedError: If it is not fitted.
             ValueError: If X is malformed.
         """
-        logits, classes, multilabel = self._logits(X)
-        if multilabel:
-            return (logits > 0).long().numpy()
-        return classes[logits.argmax(1).numpy()]
+        scores = self._scores(X)
+        if scores.is_multilabel:
+            return (scores.logits > 0).long().numpy()
+        return scores.classes[scores.logits.argmax(1).numpy()]
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Predict probabilities.
@@ -214,8 +230,10 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         Raises:
             NotFittedError, ValueError: As in `predict`.
         """
-        logits, _, multilabel = self._logits(X)
-        return (F.logsigmoid(logits) if multilabel else logits.log_softmax(1)).numpy()
+        scores = self._scores(X)
+        if scores.is_multilabel:
+            return F.logsigmoid(scores.logits).numpy()
+        return scores.logits.log_softmax(1).numpy()
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Compute scores.
@@ -229,8 +247,9 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         Raises:
             NotFittedError, ValueError: As in `predict`.
         """
-        logits, classes, multilabel = self._logits(X)
-        if len(classes) == 2 and not multilabel:
+        scores = self._scores(X)
+        logits = scores.logits
+        if len(scores.classes) == 2 and not scores.is_multilabel:
             return (logits[:, 1] - logits[:, 0]).numpy()
         return logits.numpy()
 
@@ -269,18 +288,17 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(_pickling.from_plain(state))
 
-    def _logits(self, X: Any) -> tuple[torch.Tensor, np.ndarray, bool]:
-        """The logits [N, K], the classes [K], and whether the head is multi-label, all of one fit."""
+    def _scores(self, X: Any) -> _Scores:
         with _lock_of(self):  # A later batch makes a new head, so this one can be used outside the lock.
             head = self.head_
             classes = self.classes_
             X = validate_data(self, X, reset=False, dtype=_FLOATS)
-        return head(X).cpu(), classes, _is_multilabel(head)
+        return _Scores(logits=head(X).cpu(), classes=classes, is_multilabel=_is_multilabel(head))
 
     def _learn(
         self, X: Any, y: Any, *, classes: Any, groups: Any, weights: Any, is_partial: bool
     ) -> "SpikedQDA":
-        """Add a batch, or on any error leave the estimator as it was. `partial_fit` puts off solving."""
+        """Add a batch, and fit the head unless `is_partial`. Any error leaves the estimator as it was."""
         with _lock_of(self):
             before = dict(vars(self))
             try:
@@ -295,17 +313,17 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
 
     def _add(self, X: Any, y: Any, *, classes: Any, groups: Any, weights: Any, is_partial: bool) -> None:
         """Check a batch, make an unfitted head for all the classes so far, and add the samples."""
-        is_first = not (is_partial and hasattr(self, "classes_"))
-        if not (is_first or getattr(self, "statistics_", None)):
+        is_first = not is_partial or not hasattr(self, "classes_")  # `fit` always starts anew.
+        if not is_first and not getattr(self, "statistics_", None):
             raise ValueError(
                 "This estimator's statistics_ were discarded, so partial_fit has nothing to add to. Call fit."
             )
-        columns = _labels.column_names(y)
+        columns = _labels.column_names(y)  # Validation turns a DataFrame into an array, which has none.
         X, y = validate_data(self, X, y, reset=is_first, dtype=_FLOATS, multi_output=True)
         encoded = self._target_encoder(is_first).encode(y, classes, is_partial=is_partial)
 
         names = self._class_names(encoded, columns, is_first)
-        if columns and names:
+        if columns and names:  # A later batch may have its columns in another order.
             order = _labels.order_by_name(columns, names, "The columns of y")
             encoded = encoded._replace(labels=encoded.labels[:, order])
 
@@ -329,20 +347,24 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         )
 
     def _class_names(self, encoded: _targets.Encoded, columns: Any, is_first: bool) -> Any:
-        """The classes if they are strings, or else any column names of the first batch's `y`."""
+        """Name the head's classes: by the labels if they are strings, or else by the first `y`'s columns."""
         if all(isinstance(label, str) for label in encoded.classes):
             return encoded.classes.tolist()
         return columns if is_first else self._head.class_names
 
     def _new_head(self, X: np.ndarray, encoded: _targets.Encoded, names: Any, is_first: bool) -> Any:
-        """A head on the meta device. It takes no memory until its fit moves it to the samples' device."""
+        """Make a head on the meta device. It takes no memory until a fit moves it to the samples' device."""
         normalize = bool(self.normalize) if is_first else self._head.normalize
         if normalize != bool(self.normalize):
             _warn("partial_fit cannot change normalize for the samples so far, and ignores it. Call fit.")
         self._check_options(encoded)
-        options = {name: getattr(self, name) for name in _OPTIONS}
-        kind: Any = SpikedQDAMultilabelHead if encoded.is_multilabel else partial(SpikedQDAHead, **options)
-        head = kind(
+        if encoded.is_multilabel:
+            head_type: Any = SpikedQDAMultilabelHead
+            options = {}
+        else:
+            head_type = SpikedQDAHead
+            options = {name: getattr(self, name) for name in _OPTIONS}
+        head = head_type(
             X.shape[1],
             len(encoded.classes),
             class_names=names,
@@ -350,6 +372,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
             blocks=self.blocks,
             device="meta",
             dtype=self._dtype_for(X, is_first),
+            **options,
         )
         return head.eval()
 
@@ -370,16 +393,17 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         if self.dtype:
             return self.dtype
         if not is_first:
-            return self._head.bulk.dtype
+            return self._head.bulk.dtype  # that of the earlier head's buffers
         return torch.float64 if X.dtype == np.float64 and self.device is None else torch.float32
 
     def _earlier_statistics_for(self, head: Any, encoded: _targets.Encoded) -> ClassStatistics:
-        """The statistics so far, or a copy of them if the classes, the dtype or the budget have changed."""
+        """Return the statistics so far. They are copied if the classes, the dtype or the budget changed."""
         statistics = head.new_statistics(memory_budget=self.memory_budget)
         new = _samples_of(statistics)
         old = _samples_of(self.statistics_)
         if vars(old.task) == vars(new.task) and old.budget == new.budget:
             return self.statistics_
+        # The classes are sorted, so a new one can move the indices of the earlier ones.
         new_indices = None if encoded.is_multilabel else encoded.classes.searchsorted(self.classes_).tolist()
         new.merge(old.contents, new_indices)
         return statistics
@@ -394,7 +418,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         groups: Any,
         weights: Any,
     ) -> None:
-        """The labeled and the unlabeled samples are both checked before either is added."""
+        """Check a batch's labeled and unlabeled samples, and only then add both to the statistics."""
         task = _task_of(head)
         x = X if self.device is None else torch.tensor(X.copy(), dtype=task.dtype).to(self.device)
         ids = None if groups is None else _targets.group_ids(groups)
@@ -418,7 +442,7 @@ _LOCKS: "weakref.WeakKeyDictionary[SpikedQDA, threading.RLock]" = weakref.WeakKe
 
 
 def _lock_of(estimator: SpikedQDA) -> threading.RLock:
-    """The estimator's lock. It is stored outside, as scikit-learn copies and pickles the attributes."""
+    """Return the estimator's lock. It is no attribute, because scikit-learn copies and pickles those."""
     return _LOCKS.setdefault(estimator, threading.RLock())
 
 

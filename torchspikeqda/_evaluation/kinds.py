@@ -1,4 +1,9 @@
-"""What differs between predicting and splitting one label per sample, a label per pixel, and several tags."""
+"""The three kinds of labels that can be evaluated: a class per sample, a class per pixel, and tags.
+
+`kind_of(labels)` returns an object with the few steps that differ between them, so that the code that
+predicts and splits is the same for all. A negative label marks a sample or a pixel that is skipped.
+Axes: N samples, K classes or tags.
+"""
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -6,7 +11,7 @@ from torch import Tensor
 from .._common.hashing import content_ids
 from .._metrics import kinds
 
-Scored = kinds.Scored  # Pickles of release 0.6 name it so.
+Scored = kinds.Scored  # Pickles of release 0.6 look for this class here.
 
 
 class OneLabel:
@@ -15,31 +20,37 @@ class OneLabel:
     has_exclusive_classes = True
 
     def probabilities_of(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """Turn a head's logits into probabilities, at the resolution of the labels."""
         return logits.softmax(1)
 
     def shape_of_probabilities(self, labels: Tensor, classes: int) -> tuple[int, ...]:
-        return len(labels), classes, *labels.shape[1:]
+        mask_size = labels.shape[1:]  # empty unless the labels are masks
+        return (len(labels), classes, *mask_size)
 
     def is_labeled(self, labels: Tensor) -> Tensor:
         return labels >= 0
 
-    def patterns(self, labels: Tensor) -> Tensor | None:
-        """Ids [N] of equal labels, among which to seek copies up to rounding. None for exact ones only."""
+    def label_ids(self, labels: Tensor) -> Tensor | None:
+        """Return ids [N] that are equal for samples with equal labels.
+
+        Samples that differ only by rounding are looked for among those with the same id, so that they can be
+        held out together. None means that only exact copies are looked for.
+        """
         return labels
 
 
 class Pixels(OneLabel):
-    """Labels are masks [N, height, width]."""
+    """Labels are masks [N, height, width]. The logits [N, K, h, w] are on the coarser grid of the maps."""
 
     def probabilities_of(self, logits: Tensor, labels: Tensor) -> Tensor:
         return F.interpolate(logits, labels.shape[1:], mode="bilinear").softmax(1)
 
-    def patterns(self, labels: Tensor) -> None:
+    def label_ids(self, labels: Tensor) -> None:
         return None
 
 
 class Tags(OneLabel):
-    """Labels are 0 and 1 [N, K]."""
+    """Labels are 0 and 1 [N, K]. The whole row of a skipped sample is negative."""
 
     has_exclusive_classes = False
 
@@ -47,14 +58,17 @@ class Tags(OneLabel):
         return logits.sigmoid()
 
     def shape_of_probabilities(self, labels: Tensor, classes: int) -> tuple[int, ...]:
-        return len(labels), classes
+        return (len(labels), classes)
 
     def is_labeled(self, labels: Tensor) -> Tensor:
         return labels[:, 0] >= 0
 
-    def patterns(self, labels: Tensor) -> Tensor:
-        return content_ids(labels)
+    def label_ids(self, labels: Tensor) -> Tensor:
+        return content_ids(labels)  # a hash of each row
+
+
+_KINDS_BY_NDIM = {1: OneLabel, 2: Tags, 3: Pixels}
 
 
 def kind_of(labels: Tensor) -> OneLabel:
-    return {1: OneLabel, 2: Tags, 3: Pixels}[labels.ndim]()
+    return _KINDS_BY_NDIM[labels.ndim]()

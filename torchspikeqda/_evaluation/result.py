@@ -1,4 +1,8 @@
-"""Predictions beside their labels, as tensors. `_metrics` computes the figures that follow from them."""
+"""`Evaluation`, the public result of `evaluate` and `cross_validate`.
+
+It holds the predictions and their labels as tensors, and computes nothing itself. Each figure is taken from a
+`Metrics`, which has the same fields as NumPy arrays, so that a model can also be measured without torch.
+"""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -11,7 +15,7 @@ from torch import Tensor
 from .._metrics.kinds import Scored
 from .._metrics.labels import Metrics
 
-_Scored = Scored  # Pickles of release 0.5 name it so.
+_Scored = Scored  # Pickles of release 0.5 look for this class here, under this name.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -162,12 +166,12 @@ class Evaluation:
 
 
 def metrics_of(evaluation: Evaluation) -> Metrics:
-    """The same predictions and figures in NumPy arrays, which share the tensors' memory."""
+    """Return the same predictions and figures in NumPy arrays, which share the tensors' memory."""
     return evaluation._metrics
 
 
 def evaluation_of(metrics: Metrics) -> Evaluation:
-    """The reverse of `metrics_of`."""
+    """Wrap predictions in NumPy arrays as an `Evaluation`. This is the reverse of `metrics_of`."""
     values = {field.name: getattr(metrics, field.name) for field in fields(Evaluation)}
     for name, value in values.items():
         if isinstance(value, np.ndarray):
@@ -176,7 +180,7 @@ def evaluation_of(metrics: Metrics) -> Evaluation:
 
 
 def _as_numpy(value: Any) -> Any:
-    """A tensor as an array, and any other value as it is."""
+    """Convert a tensor to an array, and return any other value as it is."""
     if not isinstance(value, Tensor):
         return value
     if value.dtype in (torch.float16, torch.bfloat16):

@@ -1,6 +1,12 @@
-"""Split samples into stratified folds that keep groups and copies together.
+"""Split samples into stratified folds for `cross_validate`.
 
-The folds follow from hashes of the samples, so they are the same in every run and for any order of the
+Samples that are nearly the same must share a fold, or the held-out figures would be too good. So `split`:
+
+1. Finds the copies among the samples, both exact ones and those that differ only by rounding.
+2. Joins the copies and the user's groups into *groups*. Any other sample is a group of its own.
+3. Deals the whole groups into the folds, class by class.
+
+The dealing follows hashes of the samples, so the folds are the same in every run and for any order of the
 samples. Axes: N samples, G groups, K classes.
 """
 
@@ -20,63 +26,91 @@ from .labeled import Labeled
 
 
 class Split(NamedTuple):
-    """All on the CPU."""
+    """The samples' folds and groups, on the CPU."""
 
     folds: Tensor  # each sample's fold, [N]
-    groups: Tensor  # numbers from 0, which join the given groups and the copies, [N]
-    groups_per_class: Tensor  # [K]
+    groups: Tensor  # each sample's group, numbered from 0, [N]
+    groups_per_class: Tensor  # how many groups hold each class, [K]
 
     @property
     def fold_count(self) -> int:
+        """The number of folds in use, which is lower than was asked for if there are too few groups."""
         return int(self.folds.max()) + 1
 
 
 def split(labeled: Labeled, classes: int, folds: int) -> Split:
     hashes = content_ids(labeled.x)
+    # A partition is a tensor of ids [N], which are equal for samples that belong together.
     partitions = [] if labeled.groups is None else [labeled.groups]
-    partitions += _copies(labeled, hashes)
-    groups = joined([partition.cpu() for partition in partitions], len(hashes))
+    partitions += _partitions_into_copies(labeled, hashes)
+    groups = _connected_components([partition.cpu() for partition in partitions], sample_count=len(hashes))
     return stratified(labeled.labels.cpu(), groups, hashes.cpu(), classes, folds)
 
 
-def stratified(labels: Tensor, groups: Tensor, hashes: Tensor, classes: int, folds: int) -> Split:
-    """Deal groups [N], numbered from 0, into the folds in the order of their samples' hashes [N]."""
-    samples, memberships = map(torch.from_numpy, memberships_of(labels.numpy()))
-    sizes = torch.from_numpy(count_groups(groups[samples].numpy(), memberships.numpy(), classes))
-    by_rarity = sizes.argsort(stable=True)
-    strata = rarest_ranks(
-        by_rarity, labels=memberships, groups=groups[samples], group_count=int(groups.max()) + 1
-    )
-    keys = torch.zeros_like(strata).index_add(0, groups, hashes)
-    group_folds = deal_into_folds(strata, keys, folds)
-    return Split(folds=group_folds[groups], groups=groups, groups_per_class=sizes)
-
-
-def _copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
-    """Ids [N] that are equal for exact copies, and ids that are equal for a class's copies up to rounding."""
-    patterns = kind_of(labeled.labels).patterns(labeled.labels)
-    if patterns is None:
+def _partitions_into_copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
+    """Return up to two partitions: into exact copies, which the hashes are, and into rounded copies."""
+    label_ids = kind_of(labeled.labels).label_ids(labeled.labels)
+    if label_ids is None:
         return [hashes]
-    # Equal samples of discrete features are separate observations.
-    if is_coarse(labeled.x, patterns, hashes):
+    if is_coarse(labeled.x, label_ids, hashes):  # With discrete features, equal samples are no copies.
         return []
-    found, labels = patterns.unique(return_inverse=True)
-    x = labeled.x.to(torch.float32, copy=True).nan_to_num_(0, 0, 0)  # A skipped sample need not be finite.
+    rounded_copies = _partition_into_rounded_copies(labeled.x, label_ids)
+    return [hashes] if rounded_copies is None else [hashes, rounded_copies]
+
+
+def _partition_into_rounded_copies(embeddings: Tensor, label_ids: Tensor) -> Tensor | None:
+    """Give the same id [N] to samples that have equal labels and differ only by rounding. None if none do."""
+    distinct_ids, labels = label_ids.unique(return_inverse=True)
+    x = embeddings.to(torch.float32, copy=True)
+    x.nan_to_num_(nan=0, posinf=0, neginf=0)  # A skipped sample need not be finite.
     center = x.mean(0)
-    keys = class_keys(x.sub_(center), labels, len(found))
+    x.sub_(center)
+
+    # Copies have nearly the same key, so sorting by label and key makes them neighbors.
+    keys = class_keys(x, labels, len(distinct_ids))
     order = order_by_class(labels, keys)
-    first = first_copies(x, order, labels[order], keys, center, in_half_precision=True)
-    return [hashes] if first is None else [hashes, order.scatter(0, order, first)]
+    first_copy = first_copies(x, order, labels[order], keys, center, in_half_precision=True)
+    if first_copy is None:
+        return None
+    return order.scatter(0, order, first_copy)  # from the sorted order back to that of the samples
 
 
-def joined(partitions: list[Tensor], samples: int) -> Tensor:
-    """Group numbers [N] that put two samples together if any of the partitions [N] does."""
-    numbered = [partition.unique(return_inverse=True)[1] for partition in partitions]
-    lowest = torch.arange(samples)  # the lowest index that each sample is known to be connected to
+def _connected_components(partitions: list[Tensor], sample_count: int) -> Tensor:
+    """Number the groups [N] that result if two samples are joined whenever any partition joins them.
+
+    Each sample holds the lowest index that it is known to be connected to. That index spreads through the
+    parts of the partitions until nothing changes.
+    """
+    numbered_partitions = [partition.unique(return_inverse=True)[1] for partition in partitions]
+    lowest = torch.arange(sample_count)
     while True:
-        before = lowest
-        for numbers in numbered:
-            lowest = torch.full_like(lowest, samples).scatter_reduce(0, numbers, lowest, "amin")[numbers]
-        lowest = lowest[lowest]
-        if torch.equal(lowest, before):
-            return lowest.unique(return_inverse=True)[1]
+        previous = lowest
+        for part_of_sample in numbered_partitions:
+            above_all = torch.full_like(lowest, sample_count)
+            lowest_in_part = above_all.scatter_reduce(0, part_of_sample, lowest, "amin")
+            lowest = lowest_in_part[part_of_sample]
+        lowest = lowest[lowest]  # Taking over what that sample knows shortens long chains.
+        if torch.equal(lowest, previous):
+            _, group_numbers = lowest.unique(return_inverse=True)
+            return group_numbers
+
+
+def stratified(labels: Tensor, groups: Tensor, hashes: Tensor, classes: int, folds: int) -> Split:
+    """Deal the groups [N], numbered from 0, into folds that each get a like share of every class.
+
+    A group may hold several classes, as a mask or a set of tags does. Its stratum is the rarest of them. The
+    groups of a stratum go to one fold after another, ordered by the sums of their samples' hashes [N].
+    """
+    # Two lists of equal length, which pair each sample with each class that it holds.
+    sample_indices, class_indices = memberships_of(labels.numpy())
+    pair_groups = groups[torch.from_numpy(sample_indices)]
+    pair_classes = torch.from_numpy(class_indices)
+
+    groups_per_class = torch.from_numpy(count_groups(pair_groups.numpy(), class_indices, classes))
+    rarest_first = groups_per_class.argsort(stable=True)
+    group_count = int(groups.max()) + 1
+    strata = rarest_ranks(rarest_first, labels=pair_classes, groups=pair_groups, group_count=group_count)
+
+    group_hashes = torch.zeros_like(strata).index_add(0, groups, hashes)  # [G]
+    group_folds = deal_into_folds(strata, group_hashes, folds)  # [G]
+    return Split(folds=group_folds[groups], groups=groups, groups_per_class=groups_per_class)

@@ -1,4 +1,12 @@
-"""Convert an estimator's attributes to and from arrays and built-in types, which skops can audit."""
+"""Convert the attributes of a `SpikedQDA` estimator to and from the form in which they are pickled.
+
+That form holds only NumPy arrays and built-in types, so that skops can audit a saved estimator. These
+attributes are converted, and all others are kept as they are:
+
+- `_head` becomes `_saved_head`: its buffers as arrays, and its constructor's arguments as JSON.
+- `statistics_` becomes `_saved_statistics`: its state dict as arrays, and its memory budget.
+- `device` and `dtype` become text if they are torch objects. `_torch_parameters` lists those that were.
+"""
 
 import copy
 import json
@@ -16,6 +24,7 @@ _ADDED_PARAMETERS = {"unlabeled_label": None, "blocks": None}  # Pickles of earl
 
 
 def to_plain(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Make the state to pickle from an estimator's attributes."""
     state = dict(attributes)
     head = state.pop("_head", None)
     if head:
@@ -23,7 +32,7 @@ def to_plain(attributes: dict[str, Any]) -> dict[str, Any]:
 
     statistics = state.pop("statistics_", None)
     if statistics:
-        state["_saved_statistics"] = (_arrays(statistics.state_dict()), samples_of(statistics).budget)
+        state["_saved_statistics"] = (_as_arrays(statistics.state_dict()), samples_of(statistics).budget)
 
     as_text = [name for name in ("device", "dtype") if isinstance(state[name], torch.device | torch.dtype)]
     for name in as_text:
@@ -33,6 +42,7 @@ def to_plain(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_plain(state: dict[str, Any]) -> dict[str, Any]:
+    """Restore an estimator's attributes from a pickled state."""
     attributes: dict[str, Any] = _ADDED_PARAMETERS | state
     for name in attributes.pop("_torch_parameters", ()):
         text = attributes[name].removeprefix("torch.")
@@ -40,26 +50,27 @@ def from_plain(state: dict[str, Any]) -> dict[str, Any]:
 
     if "_saved_head" in attributes:
         arrays, arguments = attributes.pop("_saved_head")
-        saved = _tensors(arrays) | {"torchspikeqda": {"": arguments}}
-        attributes["_head"] = load_any(saved, device=attributes["device"])
+        # This is the layout of a checkpoint, which lists each head's arguments under the prefix of its keys.
+        checkpoint = _as_tensors(arrays) | {"torchspikeqda": {"": arguments}}
+        attributes["_head"] = load_any(checkpoint, device=attributes["device"])
 
     if "_saved_statistics" in attributes:
         arrays, budget = attributes.pop("_saved_statistics")
         empty = attributes["_head"].new_statistics(memory_budget=budget)
-        attributes["statistics_"] = empty.load_state_dict(_tensors(arrays, attributes["device"]))
+        attributes["statistics_"] = empty.load_state_dict(_as_tensors(arrays, attributes["device"]))
     return attributes
 
 
 def _saved_head(head: Head) -> tuple[dict[str, np.ndarray], str]:
-    """The head's buffers, and its arguments as JSON."""
+    """Return the head's buffers, and its arguments as JSON."""
     if head.bulk.is_meta:  # After `partial_fit`, the head has no buffers until it is used.
         head = copy.deepcopy(head).to_empty(device="cpu")
-    return _arrays(buffers_of(head).snapshot()), json.dumps(arguments_of(head))
+    return _as_arrays(buffers_of(head).snapshot()), json.dumps(arguments_of(head))
 
 
-def _arrays(tensors: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
+def _as_arrays(tensors: dict[str, torch.Tensor]) -> dict[str, np.ndarray]:
     return {name: value.cpu().numpy() for name, value in tensors.items()}
 
 
-def _tensors(arrays: dict[str, np.ndarray], device: Any = None) -> dict[str, Any]:
+def _as_tensors(arrays: dict[str, np.ndarray], device: Any = None) -> dict[str, Any]:
     return {name: torch.tensor(np.array(value), device=device or "cpu") for name, value in arrays.items()}

@@ -1,6 +1,7 @@
 """Turn scikit-learn's labels and groups, which may be of any kind, into those that a head takes.
 
-Axes: N samples, K classes.
+A head takes class indices or a matrix of labels, and integer groups. The estimator makes a `TargetEncoder`
+for each batch of `fit` or `partial_fit`. Axes: N samples, K classes.
 """
 
 import hashlib
@@ -13,25 +14,31 @@ from sklearn.utils.validation import column_or_1d
 from .._common.labels import IGNORED_LABEL
 from .._common.messages import listed
 
+_SUM_TOLERANCE = 0.02  # how far from 1 the sum of a row of soft labels may be
+
 
 class Encoded(NamedTuple):
-    """One batch's targets."""
+    """One batch's targets, in the form that a head takes."""
 
-    labels: np.ndarray  # class indices [N], or a matrix [N, K]
+    labels: np.ndarray  # indices [N] into `classes`, with -100 where unlabeled, or a matrix [N, K]
     classes: np.ndarray  # all that are known so far, sorted, [K]
     is_unlabeled: np.ndarray  # [N]
     is_multilabel: bool
 
 
 class TargetEncoder(NamedTuple):
-    """What an estimator knows of its classes before a batch."""
+    """Encodes a batch's labels, given what the estimator knows from earlier batches."""
 
     known_classes: np.ndarray | None  # None before the first batch
-    is_multilabel: bool  # whether the earlier batches were
-    unlabeled_label: Any
+    is_multilabel: bool  # whether the earlier batches were multi-label
+    unlabeled_label: Any  # the label that marks an unlabeled sample, or None
 
     def encode(self, y: Any, classes: Any, *, is_partial: bool) -> Encoded:
-        """`classes` are those that `partial_fit` was given. `fit` takes its classes from `y`."""
+        """Encode labels [N] or a matrix [N, K], which may be sparse.
+
+        `is_partial` is true for `partial_fit`, whose classes must be declared in its argument `classes`.
+        `fit` takes its classes from `y`.
+        """
         y = y.toarray() if hasattr(y, "toarray") else y
         if y.ndim == 2 and y.shape[1] > 1:
             return self._encode_matrix(y, classes)
@@ -43,7 +50,7 @@ class TargetEncoder(NamedTuple):
         is_multilabel = self.is_multilabel
         if known is None:
             is_continuous = type_of_target(y) == "continuous-multioutput"
-            is_soft = is_continuous and np.allclose(y.sum(1), 1, atol=0.02)
+            is_soft = is_continuous and np.allclose(y.sum(1), 1, atol=_SUM_TOLERANCE)
             is_multilabel = not is_soft
             known = np.arange(y.shape[1]) if classes is None else unique_labels(np.asarray(classes))
         is_unlabeled = np.zeros(len(y), bool)
@@ -58,7 +65,9 @@ class TargetEncoder(NamedTuple):
         labels = y[~is_unlabeled]
         check_classification_targets(labels)
 
-        declared = np.asarray([] if classes is None else classes) if is_partial else labels
+        declared = labels
+        if is_partial:
+            declared = np.asarray([] if classes is None else classes)
         known = self._classes_with(declared)
         unseen = set(labels.tolist()).difference(known.tolist())
         if unseen:
@@ -73,25 +82,29 @@ class TargetEncoder(NamedTuple):
         )
 
     def _classes_with(self, declared: np.ndarray) -> np.ndarray:
-        """The known classes and the newly declared ones, sorted."""
+        """Return the known classes and the newly declared ones, sorted."""
         declared = declared[~self._is_unlabeled(declared)]
         if self.known_classes is None:
             return unique_labels(declared).astype(declared.dtype)
         return unique_labels(self.known_classes, declared) if len(declared) else self.known_classes
 
     def _is_unlabeled(self, labels: np.ndarray) -> np.ndarray:
-        """In an array of strings, NumPy has made the marker a string too."""
+        """Return a mask of the labels that equal `unlabeled_label`."""
         marker = self.unlabeled_label
         if marker is None:
             return np.zeros(len(labels), bool)
-        return np.broadcast_to(labels == (str(marker) if labels.dtype.kind == "U" else marker), len(labels))
+        if labels.dtype.kind == "U":  # In an array of strings, NumPy has made the marker a string too.
+            marker = str(marker)
+        return np.broadcast_to(labels == marker, len(labels))
 
 
 def group_ids(groups: Any) -> np.ndarray:
-    """Integers for groups of any kind. A name has the same one in every batch and process."""
+    """Turn groups [N] of any kind into integers. Names are hashed, to get the same id in every batch."""
     groups = column_or_1d(groups)
-    if groups.dtype.kind in "biu":
+    if groups.dtype.kind in "biu":  # booleans, and signed and unsigned integers
         return groups
-    names, places = np.unique(groups.astype(str), return_inverse=True)
+    names, name_of_sample = np.unique(groups.astype(str), return_inverse=True)
+    # Unlike Python's `hash`, this digest is the same in every process. Its 8 bytes are read as an int64.
     digests = b"".join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)
-    return np.frombuffer(digests, "<i8")[places]
+    name_ids = np.frombuffer(digests, "<i8")
+    return name_ids[name_of_sample]

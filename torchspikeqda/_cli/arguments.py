@@ -170,6 +170,7 @@ def _add_tags(parser: "argparse._ActionsContainer") -> None:
 
 
 def _add_masks(parser: "argparse._ActionsContainer", name: str, text: str) -> None:
+    """Add --masks, stored under `name`. Its value is a folder, or True if the flag is given without one."""
     parser.add_argument("--masks", type=Path, nargs="?", const=True, dest=name, metavar="FOLDER", help=text)
 
 

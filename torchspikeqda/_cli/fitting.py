@@ -1,8 +1,12 @@
-"""The commands that make a model's file: fit, update and export. They need torch."""
+"""The commands that make a model's file: fit, update and export. They need torch.
+
+`main` calls the function of the command's name with the parsed arguments. Each checks the flags and the
+output's path before the slow work. A *task* is one of the four jobs: classes, tags, masks or anomalies.
+"""
 
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +14,7 @@ from .. import vision
 from .._common.locking import locked
 from .._common.messages import listed, say, warn
 from .._common.writing import is_stream
-from .._pictures.samples import Sample, to_fit
+from .._pictures.samples import to_fit
 from .._tasks.anomalies import AnomalyDetection
 from .._tasks.classification import Classification
 from .._tasks.known import task_named
@@ -29,46 +33,82 @@ _TASKS_BY_FLAG: dict[str, type[Task]] = {"tags": Tagging, "masks": Segmentation,
 
 
 def fit(options: Namespace) -> None:
-    chosen = (task for flag, task in _TASKS_BY_FLAG.items() if getattr(options, flag) is not None)
-    task = next(chosen, Classification)
+    task = _chosen_task(options)
     refuse_other_tasks_flags(task, options)
     output = options.output
     backbones = options.backbone or [task.default_backbone]
-    require_output(output, [options.source, *files_of(backbones)])
+    require_output(output, inputs=[options.source, *files_of(backbones)])
+
     samples = task.training_samples(source_of(options.source, options.masks, options))
-    training = to_fit(samples)
-    _warn_of_what_is_replaced(output, task, training)
+    training = to_fit(samples)  # The others are the test parts of a split.
     classes = task.classes_in(sample.target for sample in training)
-    say(f"Fitting on {len(training)} pictures" + (f" in {len(classes)} classes" if classes else ""))
-    fit_options = FitOptions(
-        backbone=backbones,
-        image_size=options.image_size or task.default_size,
-        views=options.views or 1,
-        bands=options.bands,
-        unlabeled=options.unlabeled,
-        priors=options.priors or task.default_priors,
-        reuse=output if task.is_updatable and samples_path(output).is_file() else None,
-        device=options.device,
-        batch_size=options.batch_size,
-        ignore_value=options.ignore_value,
-    )
-    model = fitted_model(model_type_of(task), samples, fit_options)
+    _warn_of_what_is_replaced(output, task, classes)
+    in_classes = f" in {len(classes)} classes" if classes else ""
+    say(f"Fitting on {len(training)} pictures{in_classes}")
+
+    model = fitted_model(model_type_of(task), samples, _fit_options(options, task, backbones))
     text = reports.figures_text(model)
     files = reports.save_with_reports(model, output, options.source)
     print(text, flush=True)
     _say_written(files)
 
 
+def _chosen_task(options: Namespace) -> type[Task]:
+    for flag, task in _TASKS_BY_FLAG.items():
+        if getattr(options, flag) is not None:
+            return task
+    return Classification
+
+
+def _warn_of_what_is_replaced(output: Path, task: type[Task], classes: Sequence[str]) -> None:
+    """Warn if the output already holds a model for another task, or one with classes that this fit lacks."""
+    with suppress(KeyError, OSError, ValueError):  # There may be no file, or one that is no model.
+        contents = contents_in(output, with_tensors=False)
+        earlier_task = task_named(contents.task, output)
+        lost = set(contents.class_names).difference(classes)
+        if earlier_task is not task:
+            warn(
+                f"{str(output)!r} is {earlier_task.title}, and is about to be replaced by {task.title}. To "
+                "keep it, stop with Ctrl-C and choose another --output."
+            )
+        elif lost and task.is_updatable:
+            warn(
+                f"{str(output)!r} knows the classes {listed(sorted(lost))}, which this fit lacks, and is "
+                "about to be replaced. To add pictures to it, stop with Ctrl-C and run `torchspikeqda "
+                "update`. To keep it, choose another --output."
+            )
+
+
+def _fit_options(options: Namespace, task: type[Task], backbones: list[str]) -> FitOptions:
+    """Fill in the task's defaults for the flags that were left out."""
+    # An earlier model at the output has a file of samples, whose features the fit need not compute again.
+    can_reuse = task.is_updatable and samples_path(options.output).is_file()
+    return FitOptions(
+        backbone=backbones,
+        image_size=options.image_size or task.default_size,
+        views=options.views or 1,
+        bands=options.bands,
+        unlabeled=options.unlabeled,
+        priors=options.priors or task.default_priors,
+        reuse=options.output if can_reuse else None,
+        device=options.device,
+        batch_size=options.batch_size,
+        ignore_value=options.ignore_value,
+    )
+
+
 def update(options: Namespace) -> None:
     if options.source is None and not options.forget:
         raise ValueError("There is nothing to change. Name a folder or a table, or pass --forget LABEL.")
     output = options.output or options.model
-    require_output(output, [options.source] if options.source else [])
-    with ExitStack() as holding:
-        if not is_stream(output):  # A second update starts from the result of the first.
-            holding.enter_context(
-                locked(output, lambda: say(f"Waiting for another command to finish with {output}"))
-            )
+    require_output(output, inputs=[options.source] if options.source else [])
+
+    def say_waiting() -> None:
+        say(f"Waiting for another command to finish with {output}")
+
+    # The lock lasts from loading to saving, so that a second update starts from the result of the first.
+    lock = nullcontext() if is_stream(output) else locked(output, say_waiting)
+    with lock:
         model: Any = vision.load(options.model, device=options.device, batch_size=options.batch_size)
         task = type(task_of(model))
         if not task.is_updatable:
@@ -87,7 +127,10 @@ def update(options: Namespace) -> None:
 def export(options: Namespace) -> None:
     model = vision.load(options.model, device="cpu")
     refuse_other_tasks_flags(type(task_of(model)), options)
-    require_output(options.output, [*files_of([options.model]), *filter(None, [options.int8])])
+    inputs = files_of([options.model])
+    if options.int8:
+        inputs.append(options.int8)
+    require_output(options.output, inputs)
     say("Exporting")
     files = model.export_onnx(
         options.output,
@@ -97,24 +140,6 @@ def export(options: Namespace) -> None:
         **table_options_of(options)._asdict(),
     )
     _say_written(files)
-
-
-def _warn_of_what_is_replaced(model: Path, task: type[Task], training: Sequence[Sample]) -> None:
-    with suppress(KeyError, OSError, ValueError):
-        contents = contents_in(model, with_tensors=False)
-        earlier_task = task_named(contents.task, model)
-        lost = set(contents.class_names).difference(task.classes_in(sample.target for sample in training))
-        if earlier_task is not task:
-            warn(
-                f"{str(model)!r} is {earlier_task.title}, and is about to be replaced by {task.title}. To "
-                "keep it, stop with Ctrl-C and choose another --output."
-            )
-        elif lost and task.is_updatable:
-            warn(
-                f"{str(model)!r} knows the classes {listed(sorted(lost))}, which this fit lacks, and is "
-                "about to be replaced. To add pictures to it, stop with Ctrl-C and run `torchspikeqda "
-                "update`. To keep it, choose another --output."
-            )
 
 
 def _say_written(files: Sequence[Path]) -> None:

@@ -1,4 +1,8 @@
-"""The flags that only some tasks take, and the source that the flags describe."""
+"""Interpret the parsed flags that several commands share.
+
+`--masks` and `--tags` may be given with or without a value. Without one, argparse stores True, and the folder
+of masks or the separator of tags is detected later.
+"""
 
 from argparse import Namespace
 from pathlib import Path
@@ -6,15 +10,15 @@ from pathlib import Path
 from .._pictures.tables.options import TableOptions
 from .._tasks.task import Source, Task
 
-# By the names under which a task lists them.
-_FLAGS = {
+# The flags that only some tasks take. The keys are their names in the parsed options, and in `Task.flags`.
+_TASK_SPECIFIC_FLAGS = {
     "views": "--views",
     "unlabeled": "--unlabeled",
     "priors": "--priors",
     "tags": "--tags",
-    "masks": "--masks",
-    "true_masks": "--masks",
-    "predicted_masks": "--masks",
+    "masks": "--masks",  # of fit and export
+    "true_masks": "--masks",  # of evaluate
+    "predicted_masks": "--masks",  # of predict
     "ignore_value": "--ignore-value",
     "top": "--top",
     "sort_into": "--sort-into",
@@ -22,16 +26,21 @@ _FLAGS = {
 
 
 def refuse_other_tasks_flags(task: type[Task], options: Namespace) -> None:
-    for name, flag in _FLAGS.items():
-        if getattr(options, name, None) is not None and name not in task.flags:
+    """Raise ValueError for a flag that does not apply to this task, such as --top for a model of masks."""
+    for name, flag in _TASK_SPECIFIC_FLAGS.items():
+        is_given = getattr(options, name, None) is not None
+        if is_given and name not in task.flags:
             raise ValueError(f"{options.command} does not take {flag} for {task.title}. Leave it out.")
 
 
 def source_of(path: Path, masks: Path | bool | None, options: Namespace) -> Source:
-    """The source that the flags describe. After a bare --masks or --tags, the value is detected later."""
-    return Source(path, masks if isinstance(masks, Path) else None, table_options_of(options))
+    """Describe the labeled pictures at `path`, a folder or a table. `masks` is the value of --masks."""
+    masks_folder = masks if isinstance(masks, Path) else None
+    return Source(path=path, masks=masks_folder, table=table_options_of(options))
 
 
 def table_options_of(options: Namespace) -> TableOptions:
-    values = vars(options) | {"separator": options.tags if isinstance(options.tags, str) else None}
+    """Collect the flags that say how to read a table. Each field but `separator` has a flag of its name."""
+    separator = options.tags if isinstance(options.tags, str) else None
+    values = vars(options) | {"separator": separator}
     return TableOptions(**{name: values[name] for name in TableOptions._fields})

@@ -1,4 +1,7 @@
-"""Run a command, and turn whatever goes wrong into one message and an exit code."""
+"""Run a command, and turn whatever goes wrong into one message and an exit code.
+
+A command's results go to standard output, and all else to standard error.
+"""
 
 import importlib
 import os
@@ -15,9 +18,9 @@ from .._common.messages import printable
 from .arguments import new_parser
 
 _FAILED = 1
-_INTERRUPTED = 130
-_DEBUG = "TORCHSPIKEQDA_TRACEBACK"
-# Each command imports only what it needs. Its results go to standard output, and all else to standard error.
+_INTERRUPTED = 130  # what shells report for Ctrl-C: 128 + SIGINT
+_DEBUG = "TORCHSPIKEQDA_TRACEBACK"  # the environment variable that asks for a traceback
+# The module that has a function of each command's name. Only the one in use is imported.
 _MODULES = {
     "fit": ".fitting",
     "update": ".fitting",
@@ -28,7 +31,7 @@ _MODULES = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit code. Wrong arguments exit with 2, as in argparse."""
+    """Run the command, and return its exit code. Wrong arguments exit with 2, as in argparse."""
     options = new_parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):  # The terminal's encoding may lack a name's characters.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -36,7 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _plain_warnings(), _terminating_as_interrupt():
             with needing_extra("vision", "This command"):
                 module = importlib.import_module(_MODULES[options.command], __package__)
-            getattr(module, options.command)(options)
+            run_command = getattr(module, options.command)
+            run_command(options)
             sys.stdout.flush()
     except KeyboardInterrupt:
         print("Interrupted. Any earlier output is unchanged.", file=sys.stderr)
@@ -53,6 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _message_of(error: Exception) -> str:
+    """Describe an error in one line. One of an unexpected type is cut short, and its type is named."""
     text = printable(" ".join(str(error).splitlines()))
     if isinstance(error, OSError) and error.strerror:
         place = f" for {str(error.filename)!r}" if error.filename else ""

@@ -16,7 +16,7 @@ _LONGEST_STEM = 200  # in bytes, which leaves room for a number and a suffix
 
 def require_output(output: Path, inputs: Iterable[PathLike]) -> None:
     """Raise before the work starts if its result could not be written, or would replace an input."""
-    if is_stream(output):
+    if is_stream(output):  # A pipe or a device is written to, and never replaced.
         return
     target = require_file_name(output)
     if not os.access(target.parent, os.W_OK):
@@ -26,16 +26,22 @@ def require_output(output: Path, inputs: Iterable[PathLike]) -> None:
         replaced = "an input"
     elif looks_like_a_picture(target.name) and target.exists():
         replaced = "a picture"
-    elif samples_header.fit_id_in(target):
+    elif samples_header.fit_id_in(target):  # Only the file of samples beside a model has such an id.
         replaced = "a model's samples"
     if replaced:
         raise ValueError(f"The output {str(output)!r} would replace {replaced}. Choose another name.")
 
 
 def files_of(sources: Iterable[str | Path]) -> list[Path]:
-    """The files of some models or backbones, each of which is given as a file, a folder or a name."""
-    paths = [Path(str(source).removeprefix("local-dir:")) for source in sources]
-    return [file for path in paths for file in (files_in(path) if path.is_dir() else [path])]
+    """List the files of some models or backbones, each of which is given as a file, a folder or a name."""
+    files: list[Path] = []
+    for source in sources:
+        path = Path(str(source).removeprefix("local-dir:"))  # timm's prefix for a backbone in a folder
+        if path.is_dir():
+            files.extend(files_in(path))
+        else:
+            files.append(path)
+    return files
 
 
 def is_among(file: Path, others: Iterable[PathLike]) -> bool:
@@ -51,7 +57,7 @@ def is_among(file: Path, others: Iterable[PathLike]) -> bool:
 
 
 def numbered_names(path: Path) -> Iterator[Path]:
-    """a.png, then a (2).png, a (3).png and so on."""
+    """Yield names to try for a new file, without end: a.png, then a (2).png, a (3).png and so on."""
     yield path
     stem = path.stem
     while len(os.fsencode(stem)) > _LONGEST_STEM:

@@ -1,9 +1,13 @@
-"""Write a PNG file for each picture: its predicted mask, or the picture with its heat map or mask over it."""
+"""`predict --masks` and `predict --heat-maps`: write a PNG file for each picture into a folder.
+
+The file holds the picture's predicted mask, or the picture with its heat map or its mask drawn over it.
+"""
 
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +21,53 @@ from .._tasks.running import Predictor
 from .._tasks.task import Result, Task
 from .outputs import numbered_names
 
-_LONGER_SIDES = (256, 768)  # the least and the most pixels of a picture with a heat map
+# The limits, in pixels, of the longer side of a picture with a heat map.
+_MIN_SIDE = 256
+_MAX_SIDE = 768
+
+
+def mask_folder(folder: Path, task: Task, paths: Sequence[Path]) -> "PictureFolder":
+    return PictureFolder(folder, paths, noun="mask", draw=task.mask_image, by_stem=True)
+
+
+def overlay_folder(folder: Path, predictor: Predictor, paths: Sequence[Path]) -> "PictureFolder":
+    draw = partial(_draw_overlay, predictor)
+    return PictureFolder(folder, paths, noun="heat map", draw=draw, by_stem=False)
+
+
+def _draw_overlay(predictor: Predictor, result: Result) -> Image.Image:
+    """Read the picture again, and draw its heat map or its mask over the part that the model saw."""
+    assert result.path
+    reading = predictor.reading
+    image = decode(result.path, reading.ranges, _MAX_SIDE // 2, reading.bands).image
+    longer_side = int(np.clip(max(result.size), _MIN_SIDE, _MAX_SIDE))
+    height, width = with_longer_side(result.size, longer_side)
+    pixels = np.array(resized_picture(image, (height, width), center_crop=False))
+
+    seen = pixels
+    if reading.center_crop:
+        side = min(height, width)
+        top = (height - side) // 2
+        left = (width - side) // 2
+        seen = pixels[top : top + side, left : left + side]
+    seen[:] = predictor.task.overlaid(seen, result)  # `seen` is a view, so this writes into `pixels`.
+    return Image.fromarray(pixels)
 
 
 class PictureFolder:
-    """A folder that mirrors the pictures' own folders. Only files that it wrote itself are ever replaced."""
+    """An output folder whose subfolders mirror those of the input pictures.
+
+    It marks its files in their metadata, and replaces no file without that mark. Where a name is taken, it
+    uses a numbered one, such as "a (2).png".
+
+    Args:
+        folder: Where to write.
+        paths: All the input pictures.
+        noun: What a file is called in messages.
+        draw: Makes a file's contents from a picture's result.
+        by_stem: Whether the file for a.jpg is a.png, as long as no other picture has that stem. Otherwise it
+            is a.jpg.png.
+    """
 
     def __init__(
         self,
@@ -31,17 +77,19 @@ class PictureFolder:
         draw: Callable[[Result], Image.Image],
         by_stem: bool,
     ) -> None:
-        """The file for a.jpg is a.jpg.png, or with `by_stem` a.png if no other picture has that stem."""
         self._folder = folder
         self._noun = noun
-        self._software = f"torchspikeqda {noun}"  # marks a file as ours, in its metadata
+        self._mark = f"torchspikeqda {noun}"
         self._draw = draw
+        self._by_stem = by_stem
         self._written = 0
         self._renamed = 0
-        absolute = set(map(os.path.abspath, paths))
-        self._root = Path(os.path.commonpath(list(map(os.path.dirname, absolute))))
-        self._stems = Counter(os.path.splitext(path)[0] for path in absolute if by_stem)
-        inputs = set(map(os.path.realpath, paths))
+
+        absolute_paths = {os.path.abspath(path) for path in paths}
+        self._input_root = Path(os.path.commonpath([os.path.dirname(path) for path in absolute_paths]))
+        self._stem_counts = Counter(_without_suffix(path) for path in absolute_paths)
+
+        inputs = {os.path.realpath(path) for path in paths}
         if any(os.path.realpath(self._file_for(path)) in inputs for path in paths):
             raise ValueError(
                 f"The {noun}s in {str(folder)!r} would replace the pictures. Choose another folder."
@@ -49,17 +97,19 @@ class PictureFolder:
         folder.mkdir(parents=True, exist_ok=True)
 
     def add(self, result: Result) -> None:
+        """Write the file for one picture, unless the picture could not be read."""
         if result.path is None or not result.outputs:
             return
         wanted = self._file_for(result.path)
-        target = next(filter(self._may_be_written, numbered_names(wanted)))
+        target = next(path for path in numbered_names(wanted) if self._may_be_written(path))
         target.parent.mkdir(parents=True, exist_ok=True)
         metadata = PngImagePlugin.PngInfo()
-        metadata.add_text("Software", self._software)
+        metadata.add_text("Software", self._mark)
         with replacing(target) as file:
             self._draw(result).save(file, "png", pnginfo=metadata)
         self._written += 1
-        self._renamed += target != wanted
+        if target != wanted:
+            self._renamed += 1
 
     def summary(self) -> str:
         text = f"Wrote {self._written} {self._noun}s into {self._folder}."
@@ -69,34 +119,18 @@ class PictureFolder:
 
     def _file_for(self, picture: Path) -> Path:
         absolute = os.path.abspath(picture)
-        target = self._folder / Path(absolute).relative_to(self._root)
-        if target.suffix == ".png" or self._stems[os.path.splitext(absolute)[0]] == 1:
-            return target.with_suffix(".png")
-        return target.with_name(f"{target.name}.png")
+        mirrored = self._folder / Path(absolute).relative_to(self._input_root)
+        has_unique_stem = self._stem_counts[_without_suffix(absolute)] == 1
+        if mirrored.suffix == ".png" or (self._by_stem and has_unique_stem):
+            return mirrored.with_suffix(".png")
+        return mirrored.with_name(f"{mirrored.name}.png")
 
     def _may_be_written(self, path: Path) -> bool:
+        """Whether the path is free, or holds a file with this folder's mark."""
         with suppress(OSError, ValueError), opened(path) as image:
-            return image.info.get("Software") == self._software
+            return image.info.get("Software") == self._mark
         return not os.path.lexists(path)
 
 
-def mask_folder(folder: Path, task: Task, paths: Sequence[Path]) -> PictureFolder:
-    return PictureFolder(folder, paths, "mask", task.mask_image, by_stem=True)
-
-
-def overlay_folder(folder: Path, predictor: Predictor, paths: Sequence[Path]) -> PictureFolder:
-    reading = predictor.reading
-
-    def draw(result: Result) -> Image.Image:
-        assert result.path
-        image = decode(result.path, reading.ranges, _LONGER_SIDES[1] // 2, reading.bands).image
-        height, width = with_longer_side(result.size, int(np.clip(max(result.size), *_LONGER_SIDES)))
-        pixels = np.array(resized_picture(image, (height, width), center_crop=False))
-        seen = pixels  # the part that the model saw
-        if reading.center_crop:
-            side = min(height, width)
-            seen = pixels[(height - side) // 2 :, (width - side) // 2 :][:side, :side]
-        seen[:] = predictor.task.overlaid(seen, result)
-        return Image.fromarray(pixels)
-
-    return PictureFolder(folder, paths, "heat map", draw, by_stem=False)
+def _without_suffix(path: str) -> str:
+    return os.path.splitext(path)[0]

@@ -1,4 +1,4 @@
-"""Write predictions as CSV."""
+"""Write the CSV table of the command `predict`, to a file or to standard output."""
 
 import io
 import os
@@ -15,10 +15,19 @@ from .spreadsheets import BYTE_ORDER_MARK, header_line, row_of, table_writer
 
 
 def write_table(output: Path | None, results: Iterable[Result], task: Task, top: int, is_ascii: bool) -> None:
-    """A row for each picture. `is_ascii` says whether all the paths and names are."""
+    """Write a row for each picture. An unreadable one gets its path and empty cells.
+
+    Args:
+        output: The file, or None for standard output.
+        results: The pictures' results.
+        task: Chooses the columns, and fills in the cells.
+        top: How many of the most probable classes to list.
+        is_ascii: Whether all the paths and class names are in ASCII.
+    """
     columns = task.columns(top)
     with _opened(output) as file:
-        # A program that reads from a pipe would take the mark for a part of the first column's name.
+        # Excel needs the byte order mark to read UTF-8. But a program that reads from a pipe would take it
+        # for a part of the first column's name.
         needs_mark = output is not None or (not is_ascii and _is_redirected_to_a_new_file())
         mark = BYTE_ORDER_MARK if needs_mark else ""
         table = table_writer(file)
@@ -31,6 +40,7 @@ def write_table(output: Path | None, results: Iterable[Result], task: Task, top:
 
 @contextmanager
 def _opened(output: Path | None) -> Iterator[IO[str]]:
+    """Open the output for text in UTF-8. A file replaces an earlier one only once it is complete."""
     if output is None:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
@@ -45,6 +55,7 @@ def _opened(output: Path | None) -> Iterator[IO[str]]:
 
 
 def _is_redirected_to_a_new_file() -> bool:
+    """Whether standard output is an empty file, as after `> table.csv`."""
     with suppress(OSError, ValueError):
         status = os.fstat(sys.stdout.fileno())
         return stat.S_ISREG(status.st_mode) and status.st_size == 0

@@ -1,4 +1,11 @@
-"""What `fit` and `update` leave behind: the model, its samples, a table, pictures, and the figures."""
+"""What the commands `fit` and `update` print and save.
+
+They print the model's held-out figures. Beside the model, such as model.safetensors, they save:
+
+- model.samples.safetensors, the features that a later update needs, if the model takes updates.
+- The *reports*: charts such as model.confusion.png, and model.suspects.csv. That table lists the *suspects*,
+  the pictures whose held-out predictions contradict their labels. A user may correct the labels in it.
+"""
 
 import shutil
 from collections.abc import Sequence
@@ -17,56 +24,65 @@ from .suspects import suspects_table, with_suspects
 
 
 def figures_text(model: PictureModel[Any, Any]) -> str:
+    """Describe the cross-validation with its suspects, and then the figures on any test parts of a split."""
     task = task_of(model)
     fit = fit_figures_of(model)
-    texts = [task.no_evaluation]
-    if fit.cross_validation:
-        texts = [with_suspects(task, fit.cross_validation)]
-    texts += [f"On the {part} pictures:\n{figures.metrics}" for part, figures in fit.tests.items()]
-    return "\n\n".join(texts)
+    paragraphs = [with_suspects(task, fit.cross_validation) if fit.cross_validation else task.no_evaluation]
+    for part, figures in fit.tests.items():
+        paragraphs.append(f"On the {part} pictures:\n{figures.metrics}")
+    return "\n\n".join(paragraphs)
 
 
 def save_with_reports(model: PictureModel[Any, Any], output: Path, source: Path | None) -> list[Path]:
-    """Returns the files. The reports replace earlier ones only once the model has been saved."""
-    if is_stream(output):
+    """Save the model and its reports, and return the files' paths. `source` is the command's input.
+
+    The reports are written to temporary files first. Those replace the earlier reports only once the model
+    has been saved.
+    """
+    if is_stream(output):  # A pipe or a device gets the model alone.
         model.save(output)
         return [output]
-    reports = _reports_of(model, output)
+    reports = _render_reports(model, output)
     has_samples = task_of(model).is_updatable
-    with locked(output), ExitStack() as unfinished:
-        for path, data in reports.items():
+    with locked(output), ExitStack() as temporary_files:
+        for path, contents in reports.items():
             remove_unfinished(path)
-            file = unfinished.enter_context(replacing(path))
-            file.write(data)
+            file = temporary_files.enter_context(replacing(path))
+            file.write(contents)
             file.flush()
-        _keep_corrections(_report_path(output, "suspects.csv"), output, [source] if source else [])
+        _keep_corrections(_report_path(output, "suspects.csv"), output, inputs=[source] if source else [])
         model.save(output, samples=has_samples)
         try:
-            unfinished.close()
+            temporary_files.close()  # This moves the reports into place.
         except OSError as error:  # Windows locks a table that is open in a spreadsheet.
             warn(
                 "The model was saved, but the table and the pictures beside it may be the earlier ones: "
                 f"{error}"
             )
             reports = {}
-    if not has_samples:
-        return [output, *reports]
-    samples = samples_path(output)
-    return [output, samples if output.is_symlink() else output.with_name(samples.name), *reports]
+    if has_samples:
+        return [output, _samples_path_to_show(output), *reports]
+    return [output, *reports]
 
 
-def _reports_of(model: PictureModel[Any, Any], output: Path) -> dict[Path, bytes]:
+def _render_reports(model: PictureModel[Any, Any], output: Path) -> dict[Path, bytes]:
+    """Make the contents of each report, under its path."""
     task = task_of(model)
     fit = fit_figures_of(model)
+    charts = {}
     with plain_style():
-        drawings = task.drawings(fit, model.features.reading(model.ranges, model.bands))
-        pictures = {_report_path(output, f"{word}.png"): png_of(figure) for word, figure in drawings.items()}
-    inputs = [path for figures in fit.all_figures for path in figures.paths if path]
-    for path in [path for path in pictures if is_among(path, inputs)]:
+        reading = model.features.reading(model.ranges, model.bands)
+        for name, figure in task.drawings(fit, reading).items():
+            charts[_report_path(output, f"{name}.png")] = png_of(figure)
+
+    labeled_pictures = [path for figures in fit.all_figures for path in figures.paths if path]
+    clashing = [path for path in charts if is_among(path, labeled_pictures)]
+    for path in clashing:
         warn(f"{str(path)!r} is one of the labeled pictures, so it is not written. Save the model elsewhere.")
-        del pictures[path]
+        del charts[path]
+
     table = suspects_table(task, fit.cross_validation, output.parent)
-    return {_report_path(output, "suspects.csv"): table} | pictures
+    return {_report_path(output, "suspects.csv"): table} | charts
 
 
 def _report_path(output: Path, ending: str) -> Path:
@@ -74,7 +90,10 @@ def _report_path(output: Path, ending: str) -> Path:
 
 
 def _keep_corrections(table: Path, model: Path, inputs: Sequence[PathLike]) -> None:
-    """Copy an earlier table of suspects if it is an input, or was edited after its model was saved."""
+    """Copy an earlier table of suspects aside, if it may hold a user's corrections.
+
+    It may if it was edited after its model was saved, or if it is this command's input.
+    """
     if not table.is_file():
         return
     is_edited = model.exists() and table.stat().st_mtime_ns > model.stat().st_mtime_ns
@@ -83,3 +102,9 @@ def _keep_corrections(table: Path, model: Path, inputs: Sequence[PathLike]) -> N
         with table.open("rb") as earlier, replacing(copy) as file:
             shutil.copyfileobj(earlier, file)
         say(f"Kept your {table} as {copy}")
+
+
+def _samples_path_to_show(output: Path) -> Path:
+    """Spell the path as the user spelled the model's. For a link, the samples lie beside its target."""
+    resolved = samples_path(output)
+    return resolved if output.is_symlink() else output.with_name(resolved.name)

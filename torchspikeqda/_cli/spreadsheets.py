@@ -1,4 +1,8 @@
-"""CSV that a spreadsheet opens correctly, and never runs."""
+"""Format the command's CSV tables so that a spreadsheet opens them correctly.
+
+A spreadsheet runs a cell that starts with a character such as "=" as a formula. File names and class names
+may start like that, so they are escaped.
+"""
 
 import csv
 import math
@@ -14,18 +18,26 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def table_writer(file: IO[str]) -> Any:
-    """All text is quoted, so that a spreadsheet that splits at semicolons finds no formula inside a name."""
+    """Quote all text, so that a spreadsheet that splits at semicolons finds no formula inside a name."""
     return csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
 
 
 def header_line(columns: Sequence[str]) -> str:
-    """The header of a table whose first column is the path. A title that holds a user's text is quoted."""
-    titles = [title if title.isidentifier() else '"{}"'.format(title.replace('"', '""')) for title in columns]
+    """Make the header of a table whose first column is the path."""
+    titles = [_quoted_if_needed(title) for title in columns]
     return ",".join(["path", *titles]) + "\n"
 
 
+def _quoted_if_needed(title: str) -> str:
+    """A title may hold a user's class name, and with it a comma or a quote."""
+    if title.isidentifier():
+        return title
+    escaped = title.replace('"', '""')
+    return f'"{escaped}"'
+
+
 def row_of(path: Path | None, cells: Iterable[str | float]) -> list[str | float]:
-    """The cells as a spreadsheet should get them. A number that is NaN leaves its cell empty."""
+    """Escape a row's path and texts, and round its numbers. A number that is NaN leaves its cell empty."""
     row: list[str | float] = [_path_as_text(str(path))]
     for cell in cells:
         if isinstance(cell, str):
@@ -36,13 +48,13 @@ def row_of(path: Path | None, cells: Iterable[str | float]) -> list[str | float]
 
 
 def as_text(cell: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula. A leading apostrophe keeps it text."""
-    is_number = re.fullmatch(r"-\d+(\.\d+)?", cell)
-    return f"'{cell}" if _starts_like_a_formula(cell) and not is_number else cell
+    """Put an apostrophe before a cell that starts like a formula, which keeps it text."""
+    is_negative_number = re.fullmatch(r"-\d+(\.\d+)?", cell)
+    return f"'{cell}" if _starts_like_a_formula(cell) and not is_negative_number else cell
 
 
 def _path_as_text(path: str) -> str:
-    """Unlike an apostrophe, a leading "./" keeps the path valid."""
+    """Escape a path with a leading "./". Unlike an apostrophe, that keeps it valid."""
     return os.path.join(os.curdir, path) if _starts_like_a_formula(path) or path.startswith(" ") else path
 
 

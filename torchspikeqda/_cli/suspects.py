@@ -1,4 +1,8 @@
-"""The pictures that an evaluation doubts, as lines of text and as a table for `update`."""
+"""List an evaluation's *suspects*: the pictures whose predictions contradict their labels.
+
+The command prints the first few under the figures. `fit` and `update` also write all of them as a CSV table,
+in which a user can correct wrong labels and give them back to `update`.
+"""
 
 import io
 import os
@@ -8,27 +12,39 @@ from .._common.messages import printable
 from .._tasks.task import Figures, Task
 from .spreadsheets import BYTE_ORDER_MARK, header_line, row_of, table_writer
 
-_MOST_LINES = 10
+_MAX_PRINTED_SUSPECTS = 10
 
 
 def with_suspects(task: Task, figures: Figures) -> str:
+    """Return the text of the figures, followed by a line for each of the most doubtful pictures."""
     lines = [str(figures.metrics)]
-    if suspects := task.suspects(figures)[:_MOST_LINES]:
+    suspects = task.suspects(figures)[:_MAX_PRINTED_SUSPECTS]
+    if suspects:
         lines += ["", task.suspects_title]
-        lines += [printable(f"{_shortest(one.path)}: {one.remark}") for one in suspects]
+    for suspect in suspects:
+        lines.append(printable(f"{_relative_if_inside(suspect.path)}: {suspect.remark}"))
     return "\n".join(lines)
 
 
 def suspects_table(task: Task, figures: Figures | None, folder: Path) -> bytes:
-    """A CSV file for that folder. Its paths are right both from there and from the working folder."""
+    """Return the contents of the CSV file, which will be saved in `folder`.
+
+    Its paths must be right both from there and from the working folder. So they are absolute, unless the two
+    folders are the same.
+    """
     text = io.StringIO()
     text.write(BYTE_ORDER_MARK + header_line(task.suspect_columns))
-    is_here = folder.samefile(os.curdir)
-    for suspect in task.suspects(figures) if figures else []:
+    table = table_writer(text)
+    is_working_folder = folder.samefile(os.curdir)
+    suspects = task.suspects(figures) if figures else []
+    for suspect in suspects:
         path = Path(os.path.abspath(suspect.path))
-        table_writer(text).writerow(row_of(_shortest(path) if is_here else path, suspect.cells))
+        if is_working_folder:
+            path = _relative_if_inside(path)
+        table.writerow(row_of(path, suspect.cells))
     return text.getvalue().encode(errors="backslashreplace")
 
 
-def _shortest(path: Path) -> Path:
+def _relative_if_inside(path: Path) -> Path:
+    """Make a path relative to the working folder, if it lies inside that."""
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

@@ -1,4 +1,13 @@
-"""How far a picture, and each part of it, lies from the normal pictures of the fit."""
+"""The task of finding defects, with a model that was fitted on normal pictures alone.
+
+The model has three outputs for each picture:
+
+- "distances" [h, w] says how far each position on the grid of the features lies from the normal pictures.
+- "score" condenses those into one number for the picture.
+- "novelty" is that score on a scale from 0 to 1, relative to the scores of held-out normal pictures.
+
+This file measures and reports those outputs. `Task` describes the methods that are overridden here.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -25,7 +34,7 @@ _FALSE_ALARMS = "share of false alarms"
 
 
 class AnomalyDetection(Task):
-    """A target is a `Condition`.
+    """A picture's target is a `Condition`: its kind, such as "good" or "scratch", and any mask of defects.
 
     The settings hold `threshold`, the score at which the novelty is 0.95, and `heat_range`, the distances
     that are drawn as the coldest and the hottest in every picture.
@@ -34,7 +43,7 @@ class AnomalyDetection(Task):
     name = "anomaly detection"
     title = "an anomaly detector"
     default_backbone = "facebook/dinov2-small"
-    output_names = ("score", "novelty", "distances")  # The last is [h, w], on the grid of the features.
+    output_names = ("score", "novelty", "distances")
     metrics_type = AnomalyEvaluation
     error_rates = (_FALSE_ALARMS,)
     flags = frozenset({"true_masks"})
@@ -47,39 +56,64 @@ class AnomalyDetection(Task):
         return normal_samples(source.path)
 
     def samples_in(self, source: Source) -> list[Sample]:
-        return condition_samples(source.path, None, source.masks, None, source.table._asdict(), progress=True)
+        table = source.table._asdict()
+        return condition_samples(
+            source.path, labels=None, masks=source.masks, groups=None, table=table, progress=True
+        )
 
     def figures(self, samples: Sequence[Sample], results: Iterable[Result]) -> Figures:
-        scores = np.full(len(samples), np.nan, np.float32)
+        conditions = [sample.target for sample in samples]  # None for a picture without a label
+        has_masks = any(condition and condition.mask is not None for condition in conditions)
+        scores = np.full(len(samples), np.nan, np.float32)  # NaN marks a picture that is left out.
         novelty = scores.copy()
+        pixel_counts = None  # the sum of the pictures' histograms, if there are masks
         paths = []
-        has_masks = any(sample.target and sample.target.mask is not None for sample in samples)
-        pixel_counts = None
         reader = MaskReader(_defects_of)
         examples = Examples()
+
         for place, (sample, result) in enumerate(zip(samples, results, strict=True)):
             paths.append(result.path)
             if not (result.outputs and sample.target):
                 continue
             scores[place] = result.outputs["score"]
             novelty[place] = result.outputs["novelty"]
-            self._offer(examples, sample, result, place)
-            if has_masks and (counts := _pixel_counts(sample, result, place, reader)) is not None:
-                pixel_counts = counts if pixel_counts is None else pixel_counts + counts
+            self._offer_as_example(examples, sample, result, place)
+            histogram = _pixel_histogram_of(sample, result, place, reader) if has_masks else None
+            if histogram is not None:
+                pixel_counts = histogram if pixel_counts is None else pixel_counts + histogram
         reader.warn_of_faults()
         if np.isnan(scores).all():
             raise ValueError("No picture can be read. Pass files such as JPEG or PNG.")
+
+        is_anomalous = [condition is not None and not condition.is_normal for condition in conditions]
         metrics = AnomalyEvaluation(
             scores=scores,
             novelty=novelty,
-            is_anomalous=np.array([bool(one.target) and not one.target.is_normal for one in samples]),
-            kinds=tuple(sample.target.kind if sample.target else "" for sample in samples),
+            is_anomalous=np.array(is_anomalous),
+            kinds=tuple(condition.kind if condition else "" for condition in conditions),
             pixel_counts=pixel_counts,
         )
-        return Figures(metrics, paths, examples.chosen())
+        return Figures(metrics=metrics, paths=paths, examples=examples.chosen())
+
+    def _offer_as_example(self, examples: Examples, sample: Sample, result: Result, place: int) -> None:
+        """The chart shows the likeliest false alarms, the likeliest misses, and the clearest anomalies."""
+        score = float(result.outputs["score"])
+        draw = partial(self._example, result)
+        if sample.target.is_normal:
+            examples.offer(place, "good, highest score", priority=score, draw=draw)
+        else:
+            examples.offer(place, "anomaly, lowest score", priority=-score, draw=draw)
+            examples.offer(place, "anomaly, highest score", priority=score, draw=draw)
+
+    def _example(self, result: Result, reason: str) -> Example:
+        assert result.pixels is not None
+        picture = preview_of(result.pixels, result.size)
+        panels = {"picture": picture, "heat": self.overlaid(picture, result)}
+        caption = f"novelty {result.outputs['novelty']:.3f}"
+        return Example(path=result.path, reason=reason, caption=caption, panels=panels)
 
     def headline(self, metrics: AnomalyEvaluation) -> tuple[str, float]:
-        if np.isnan(metrics.auroc):
+        if np.isnan(metrics.auroc):  # It needs both normal and anomalous pictures.
             return _FALSE_ALARMS, metrics.false_alarm_rate
         return "AUROC", metrics.auroc
 
@@ -92,18 +126,21 @@ class AnomalyDetection(Task):
     def overlaid(self, picture: np.ndarray, result: Result) -> np.ndarray:
         height, width, _ = picture.shape
         coldest, hottest = self.settings["heat_range"]
-        return with_heat(picture, resized_map(result.outputs["distances"], (height, width)), coldest, hottest)
+        heat = resized_map(result.outputs["distances"], (height, width))
+        return with_heat(picture, heat, coldest, hottest)
 
     def suspects(self, figures: Figures) -> list[Suspect]:
         metrics = figures.metrics
         suspects = []
         for index in metrics.suspects:
-            if path := figures.paths[index]:
-                kind = metrics.kinds[index]
-                score = float(metrics.scores[index])
-                novelty = float(metrics.novelty[index])
-                remark = f"{kind}, score {score:.3g}, novelty {novelty:.3f}"
-                suspects.append(Suspect(path, [kind, score, novelty], remark))
+            path = figures.paths[index]
+            if not path:
+                continue
+            kind = metrics.kinds[index]
+            score = float(metrics.scores[index])
+            novelty = float(metrics.novelty[index])
+            remark = f"{kind}, score {score:.3g}, novelty {novelty:.3f}"
+            suspects.append(Suspect(path, cells=[kind, score, novelty], remark=remark))
         return suspects
 
     def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
@@ -117,33 +154,20 @@ class AnomalyDetection(Task):
         draw_scores(headline.metrics, self.settings["threshold"], ax)
         return {"scores": figure}
 
-    def _offer(self, examples: Examples, sample: Sample, result: Result, place: int) -> None:
-        score = float(result.outputs["score"])
-        draw = partial(self._example, result)
-        if sample.target.is_normal:
-            examples.offer(place, "good, highest score", merit=score, draw=draw)
-        else:
-            examples.offer(place, "anomaly, lowest score", merit=-score, draw=draw)
-            examples.offer(place, "anomaly, highest score", merit=score, draw=draw)
-
-    def _example(self, result: Result, reason: str) -> Example:
-        assert result.pixels is not None
-        picture = preview_of(result.pixels, result.size)
-        panels = {"picture": picture, "heat": self.overlaid(picture, result)}
-        return Example(result.path, reason, f"novelty {result.outputs['novelty']:.3f}", panels)
-
 
 def _defects_of(condition: Condition, size: Size) -> np.ndarray:
+    """Read which pixels are defective. The `MaskReader` that calls this resizes them to `size`."""
     if condition.mask is None:
         raise ValueError("it has no mask, so its pixels are not counted")
     return read_defects(condition.mask)
 
 
-def _pixel_counts(sample: Sample, result: Result, place: int, reader: MaskReader) -> np.ndarray | None:
-    """None for an anomaly whose defects have no mask."""
-    defects = None
+def _pixel_histogram_of(sample: Sample, result: Result, place: int, reader: MaskReader) -> np.ndarray | None:
+    """Count a picture's normal and defective pixels by distance. None for an anomaly without a mask."""
+    defects = None  # A normal picture has none.
     if not sample.target.is_normal:
         defects = reader.read(sample, place, result.size)
         if defects is None:
             return None
-    return pixel_histogram(resized_map(result.outputs["distances"], result.size), defects)
+    distances = resized_map(result.outputs["distances"], result.size)
+    return pixel_histogram(distances, defects)

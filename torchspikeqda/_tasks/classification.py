@@ -1,4 +1,8 @@
-"""One class per picture."""
+"""The task of giving each picture one class: how its labels are encoded and its predictions are reported.
+
+For each picture the model gives the classes' "probabilities", and a "novelty" from 0 to 1, which says how
+unlike every class the picture is. `Task` and `LabelTask` describe the methods that are overridden here.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -16,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Classification(LabelTask):
-    """A target is a class's name."""
+    """A picture's target is its class's name, or None if it has no label."""
 
     name = "classification"
     title = "a classifier"
@@ -28,7 +32,7 @@ class Classification(LabelTask):
 
     @classmethod
     def classes_in(cls, targets: Iterable[str | None]) -> list[str]:
-        return sorted(set(filter(None, targets)))
+        return sorted({target for target in targets if target})
 
     @classmethod
     def require_enough(cls, classes: Sequence[str]) -> None:
@@ -41,12 +45,14 @@ class Classification(LabelTask):
 
     @classmethod
     def renamed(cls, target: str | None, names: Mapping[str, str | None]) -> str | None:
-        return target and names.get(target, target)
+        if not target:
+            return target
+        return names.get(target, target)
 
     @classmethod
     def encoded(cls, targets: Sequence[str | None], classes: Sequence[str]) -> np.ndarray:
-        known: dict[str | None, int] = {class_name(name): index for index, name in enumerate(classes)}
-        return np.array([known.get(target, IGNORED_LABEL) for target in targets], np.int64)
+        index_of: dict[str | None, int] = {class_name(name): index for index, name in enumerate(classes)}
+        return np.array([index_of.get(target, IGNORED_LABEL) for target in targets], np.int64)
 
     def headline(self, metrics: Metrics) -> tuple[str, float]:
         return "accuracy", metrics.accuracy
@@ -59,10 +65,10 @@ class Classification(LabelTask):
 
     def cells(self, result: Result, top: int) -> list[Cell]:
         probabilities = result.outputs["probabilities"]
-        best, *others = np.argsort(-probabilities, kind="stable")[:top]
-        cells: list[Cell] = [self.class_names[best], float(probabilities[best])]
-        cells.append(float(result.outputs["novelty"]))
-        for index in others:
+        novelty = float(result.outputs["novelty"])
+        best, *runners_up = np.argsort(-probabilities, kind="stable")[:top]
+        cells: list[Cell] = [self.class_names[best], float(probabilities[best]), novelty]
+        for index in runners_up:
             cells += [self.class_names[index], float(probabilities[index])]
         return cells
 
@@ -70,12 +76,14 @@ class Classification(LabelTask):
         metrics = figures.metrics
         suspects = []
         for index in metrics.suspects:
-            if path := figures.paths[index]:
-                label = self.class_names[metrics.labels[index]]
-                predicted = self.class_names[metrics.probabilities[index].argmax()]
-                probability = float(metrics.probabilities[index].max())
-                remark = f"labeled {label}, predicted {predicted} ({probability:.0%} sure)"
-                suspects.append(Suspect(path, [label, predicted, probability], remark))
+            path = figures.paths[index]
+            if not path:
+                continue
+            label = self.class_names[metrics.labels[index]]
+            predicted = self.class_names[metrics.probabilities[index].argmax()]
+            probability = float(metrics.probabilities[index].max())
+            remark = f"labeled {label}, predicted {predicted} ({probability:.0%} sure)"
+            suspects.append(Suspect(path, cells=[label, predicted, probability], remark=remark))
         return suspects
 
     def chart(self, metrics: Metrics) -> "Figure":

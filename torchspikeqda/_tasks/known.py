@@ -1,4 +1,4 @@
-"""The tasks of this release, by the names that model files give them."""
+"""Find the class of a task (classes, tags, masks or anomalies) by the name that a model's file gives it."""
 
 import importlib
 import os
@@ -16,10 +16,12 @@ _TASKS = {
 
 
 def task_named(name: str, file: PathLike) -> type[Task]:
+    """Import the task of this name. `file` is the model's file, for the error message."""
     if name not in _TASKS:
         raise ValueError(
             f"{os.fspath(file)!r} holds a model for {name!r:.80}, which this release lacks. Upgrade "
             "torchspikeqda."
         )
-    module, task = _TASKS[name]
-    return getattr(importlib.import_module(module, __package__), task)
+    module_name, class_name = _TASKS[name]
+    module = importlib.import_module(module_name, __package__)
+    return getattr(module, class_name)

@@ -1,4 +1,9 @@
-"""What classification and tagging share. In both, a target consists of class names."""
+"""What the tasks `Classification` and `Tagging` share: reading, measuring and drawing labels that are names.
+
+In both, a picture's *target* consists of class names: one for classification, and any number for tagging. The
+model's output "probabilities" has one value per class. `Task` describes the methods that are overridden here.
+Axes: N pictures, K classes.
+"""
 
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -22,7 +27,7 @@ from .task import Figures, FitFigures, Result, Source, Task
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-HEAT = "heat"  # an output that only a model in torch gives, on request
+HEAT = "heat"  # the name of the heat map among the outputs. Only a model in torch gives it, on request.
 
 
 class LabelTask(Task):
@@ -36,16 +41,7 @@ class LabelTask(Task):
     suspect_columns = ("label", "predicted", "probability")
     chart_name: ClassVar[str]  # the word in the file's name, as in model.confusion.png
 
-    @classmethod
-    def training_samples(cls, source: Source) -> list[Sample]:
-        fewest = 2 if cls.has_exclusive_classes else 1
-        return samples_in(
-            source.path,
-            source.table,
-            fewest_classes=fewest,
-            progress=True,
-            tags=not cls.has_exclusive_classes,
-        )
+    # What the two tasks each provide.
 
     @classmethod
     @abstractmethod
@@ -55,22 +51,41 @@ class LabelTask(Task):
     @classmethod
     @abstractmethod
     def renamed(cls, target: Any, names: Mapping[str, str | None]) -> Any:
-        """The target with some classes renamed, and without those whose new name is None."""
+        """Return the target with some classes renamed, and without those whose new name is None."""
 
     @classmethod
     @abstractmethod
     def encoded(cls, targets: Sequence[Any], classes: Sequence[str]) -> np.ndarray:
-        """The targets as the head's labels, in int64. Missing and unknown ones get IGNORED_LABEL."""
+        """Turn targets into the head's labels, in int64. Missing and unknown ones get IGNORED_LABEL."""
+
+    @abstractmethod
+    def chart(self, metrics: Metrics) -> "Figure":
+        """Draw how well each class is predicted."""
+
+    # Fitting.
+
+    @classmethod
+    def training_samples(cls, source: Source) -> list[Sample]:
+        return samples_in(
+            source.path,
+            source.table,
+            fewest_classes=2 if cls.has_exclusive_classes else 1,
+            progress=True,
+            tags=not cls.has_exclusive_classes,
+        )
 
     @classmethod
     def calibrated(
         cls, classes: Sequence[str], held_out: Metrics | None
     ) -> "tuple[LabelTask, Metrics | None]":
-        """The task of a new fit, and its held-out predictions as that task would judge them."""
+        """Make the task for a new fit, from that fit's cross-validated predictions, if there are any.
+
+        Tagging chooses its thresholds here, which changes how the predictions are judged. So the predictions
+        are returned too. Classification has nothing to choose.
+        """
         return cls(classes, settings={}), held_out
 
-    def metrics(self, probabilities: np.ndarray, labels: np.ndarray) -> Metrics:
-        return Metrics(probabilities, labels, class_names=self.class_names)
+    # Evaluating.
 
     def samples_in(self, source: Source) -> list[Sample]:
         return samples_in(
@@ -85,13 +100,42 @@ class LabelTask(Task):
     def checked(self, samples: Sequence[Sample]) -> Sequence[Sample]:
         samples = self.in_own_spelling(samples)
         given = self.classes_in(sample.target for sample in samples)
-        if given and set(given).isdisjoint(map(class_name, self.class_names)):
+        if given and set(given).isdisjoint(self._normalized_names()):
             raise ValueError(
                 f"The model does not know the classes {listed(given)}; its own are "
                 f"{listed(self.class_names)}. Name the classes as in the fit."
             )
         self.warn_of_unknown_classes(sample.target for sample in samples)
         return samples
+
+    def in_own_spelling(self, samples: Sequence[Sample]) -> list[Sample]:
+        """Rewrite the targets that spell one of the model's classes differently."""
+        given = self.classes_in(sample.target for sample in samples)
+        spellings = self.spellings_of(given)
+        return [sample._replace(target=self.renamed(sample.target, spellings)) for sample in samples]
+
+    def spellings_of(self, labels: Sequence[str]) -> dict[str, str]:
+        """Map other spellings of the model's classes to those classes.
+
+        A name changes in two ways. A spreadsheet may save it differently, such as 007 as 7. And
+        `predict --sort-into` escapes a name that cannot be a folder's, such as a/b.
+        """
+        classes = self._normalized_names()
+        by_folder = {folder: name for name, folder in folder_names(classes).items() if folder not in classes}
+        by_spreadsheet_cell = matches_among(labels, classes)
+        return by_spreadsheet_cell | by_folder
+
+    def warn_of_unknown_classes(self, targets: Iterable[Any]) -> None:
+        unknown = set(self.classes_in(targets)).difference(self._normalized_names())
+        if unknown:
+            warn(
+                f"The model does not know the classes {listed(sorted(unknown))}; its own are "
+                f"{listed(self.class_names)}. They are left out of the figures."
+            )
+
+    def _normalized_names(self) -> list[str]:
+        """Return the class names in the Unicode form that targets have."""
+        return [class_name(name) for name in self.class_names]
 
     def label_of(self, sample: Sample) -> Hashable:
         return sample.target
@@ -100,24 +144,28 @@ class LabelTask(Task):
         probabilities = np.full((len(samples), len(self.class_names)), np.nan, np.float32)
         targets = []
         paths = []
-        for row, sample, result in zip(probabilities, samples, results, strict=True):
-            if result.outputs:
-                row[:] = result.outputs["probabilities"]
-            targets.append(sample.target if result.outputs else None)
+        for index, (sample, result) in enumerate(zip(samples, results, strict=True)):
             paths.append(result.path)
+            if result.outputs:
+                probabilities[index] = result.outputs["probabilities"]
+                targets.append(sample.target)
+            else:  # The picture cannot be read. Without a target, it is left out of the figures.
+                targets.append(None)
         labels = self.encoded(targets, self.class_names)
         if (labels == IGNORED_LABEL).all():
             raise ValueError("No picture of a known class can be read. Pass files such as JPEG or PNG.")
-        return Figures(self.metrics(probabilities, labels), paths)
+        return Figures(metrics=self.metrics(probabilities, labels), paths=paths)
+
+    def metrics(self, probabilities: np.ndarray, labels: np.ndarray) -> Metrics:
+        """Measure probabilities [N, K] against labels from `encoded`."""
+        return Metrics(probabilities, labels, class_names=self.class_names)
+
+    # Reporting.
 
     def overlaid(self, picture: np.ndarray, result: Result) -> np.ndarray:
         height, width, _ = picture.shape
         heat = resized_map(result.outputs[HEAT], (height, width))
         return with_heat(picture, heat, coldest=0, hottest=heat.max())
-
-    @abstractmethod
-    def chart(self, metrics: Metrics) -> "Figure":
-        """A chart of how well each class is predicted."""
 
     def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
         from .._drawing.sheets import no_evaluation_figure
@@ -128,27 +176,14 @@ class LabelTask(Task):
             "suspects": self._suspects_drawing(figures, reading),
         }
 
-    def in_own_spelling(self, samples: Sequence[Sample]) -> list[Sample]:
-        spellings = self.spellings_of(self.classes_in(sample.target for sample in samples))
-        return [sample._replace(target=self.renamed(sample.target, spellings)) for sample in samples]
-
-    def spellings_of(self, labels: Sequence[str]) -> dict[str, str]:
-        """The classes that labels stand for, as a spreadsheet saves them or as sorted folders are named."""
-        classes = list(map(class_name, self.class_names))
-        by_folder = {folder: name for name, folder in folder_names(classes).items() if folder not in classes}
-        return matches_among(labels, classes) | by_folder
-
-    def warn_of_unknown_classes(self, targets: Iterable[Any]) -> None:
-        if unknown := sorted(set(self.classes_in(targets)).difference(map(class_name, self.class_names))):
-            warn(
-                f"The model does not know the classes {listed(unknown)}; its own are "
-                f"{listed(self.class_names)}. They are left out of the figures."
-            )
-
     def _suspects_drawing(self, figures: FitFigures, reading: Reading) -> "Figure":
+        """Draw the training pictures whose cross-validated predictions contradict their labels."""
         from .._drawing.sheets import Doubt, doubts_figure, no_evaluation_figure
 
         if figures.cross_validation is None:
             return no_evaluation_figure()
-        suspects = self.suspects(figures.cross_validation)
-        return doubts_figure([Doubt(suspect.path, *suspect.cells) for suspect in suspects], reading)
+        doubts = []
+        for suspect in self.suspects(figures.cross_validation):
+            label, predicted, probability = suspect.cells
+            doubts.append(Doubt(suspect.path, label, predicted, probability))
+        return doubts_figure(doubts, reading)

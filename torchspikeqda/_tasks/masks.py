@@ -1,4 +1,9 @@
-"""A class for each pixel."""
+"""The task of giving each pixel a class, which is semantic segmentation.
+
+For each picture the model gives logits [K, h, w], for K classes on the coarse grid of the backbone's
+features. `indices_of` enlarges them into a mask [H, W] of class indices. That mask is then measured by its
+intersection over union (IoU) with the true one, drawn, or saved. `Task` describes the overridden methods.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
@@ -24,14 +29,16 @@ from .task import Cell, Figures, FitFigures, Result, Source, Suspect, Task
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MAX_CHART_ROWS = 30  # as many classes as `draw_ious` shows
+
 
 class Segmentation(Task):
-    """A target is a mask: a file, a Pillow image or an array."""
+    """A picture's target is its mask: a file, a Pillow image or an array."""
 
     name = "segmentation"
     title = "a model for masks"
     default_priors = "tempered"
-    output_names = ("logits",)  # [K, h, w], on the grid of the features
+    output_names = ("logits",)
     metrics_type = MaskEvaluation
     flags = frozenset({"masks", "true_masks", "predicted_masks", "ignore_value", "priors"})
     suspects_title = "pictures with the lowest IoU"
@@ -39,10 +46,12 @@ class Segmentation(Task):
 
     @cached_property
     def coding(self) -> Coding:
-        """How the training masks wrote their classes."""
+        """The pixel values or colors that stood for each class in the training masks."""
         return Coding.from_json(self.settings["coding"])
 
     def mask_reader(self) -> MaskReader:
+        """Make a reader that turns masks into class indices, and collects the faults of those it cannot."""
+
         def read(mask: Mask | None, size: Size) -> np.ndarray:
             if mask is None:
                 raise ValueError("it has no mask")
@@ -60,26 +69,46 @@ class Segmentation(Task):
 
     def figures(self, samples: Sequence[Sample], results: Iterable[Result]) -> Figures:
         classes = len(self.class_names)
-        confusions = np.zeros((len(samples), classes, classes), np.int64)
+        confusions = np.zeros((len(samples), classes, classes), np.int64)  # each picture's counts of pixels
         paths = []
         reader = self.mask_reader()
         examples = Examples()
         for place, (sample, result) in enumerate(zip(samples, results, strict=True)):
             paths.append(result.path)
             truth = reader.read(sample, place, result.size) if result.outputs else None
-            if truth is None:
+            if truth is None:  # The picture or its mask cannot be read.
                 continue
             predicted = indices_of(result.outputs["logits"], result.size)
             confusions[place] = pixel_confusion(truth, predicted, classes)
-            if confusions[place].any():
-                iou = MaskEvaluation(confusions[place, None], self.class_names).picture_ious[0]
+            has_labeled_pixels = confusions[place].any()
+            if has_labeled_pixels:
+                iou = self._mean_iou(confusions[place])
+                # The chart shows the worst pictures, and for comparison simply the first ones.
                 draw = partial(self._example, result, truth, predicted, iou)
-                examples.offer(place, "lowest IoU", merit=-iou, draw=draw)
-                examples.offer(place, "any picture", merit=-place, draw=draw)
+                examples.offer(place, "lowest IoU", priority=-iou, draw=draw)
+                examples.offer(place, "any picture", priority=-place, draw=draw)
         reader.warn_of_faults()
         if not confusions.any():
             raise ValueError("No picture can be read together with its mask. The warnings name the causes.")
-        return Figures(MaskEvaluation(confusions, self.class_names), paths, examples.chosen())
+        metrics = MaskEvaluation(confusions, self.class_names)
+        return Figures(metrics=metrics, paths=paths, examples=examples.chosen())
+
+    def _mean_iou(self, confusion: np.ndarray) -> float:
+        """Compute one picture's mean IoU from its confusion matrix [K, K]."""
+        return MaskEvaluation(confusion[None], self.class_names).picture_ious[0]
+
+    def _example(
+        self, result: Result, truth: np.ndarray, predicted: np.ndarray, iou: float, reason: str
+    ) -> Example:
+        """Draw three small panels: the picture, and the picture under its true and its predicted mask."""
+        assert result.pixels is not None
+        picture = preview_of(result.pixels, result.size)
+        height, width, _ = picture.shape
+        panels = {"picture": picture}
+        for title, indices in [("its mask", truth), ("predicted", predicted)]:
+            small_indices = resized_indices(indices, (height, width))
+            panels[title] = with_classes(picture, small_indices, self.coding.colors)
+        return Example(path=result.path, reason=reason, caption=f"mean IoU {iou:.0%}", panels=panels)
 
     def headline(self, metrics: MaskEvaluation) -> tuple[str, float]:
         return "mean IoU", metrics.mean_iou
@@ -89,24 +118,26 @@ class Segmentation(Task):
 
     def cells(self, result: Result, top: int) -> list[Cell]:
         indices = indices_of(result.outputs["logits"], result.size)
-        return (np.bincount(indices.ravel(), minlength=len(self.class_names)) / indices.size).tolist()
+        pixels_per_class = np.bincount(indices.ravel(), minlength=len(self.class_names))
+        return (pixels_per_class / indices.size).tolist()
 
     def overlaid(self, picture: np.ndarray, result: Result) -> np.ndarray:
         height, width, _ = picture.shape
-        return with_classes(
-            picture, indices_of(result.outputs["logits"], (height, width)), self.coding.colors
-        )
+        indices = indices_of(result.outputs["logits"], (height, width))
+        return with_classes(picture, indices, self.coding.colors)
 
     def mask_image(self, result: Result) -> Image.Image:
         return self.coding.image_of(indices_of(result.outputs["logits"], result.size))
 
     def suspects(self, figures: Figures) -> list[Suspect]:
         ious = figures.metrics.picture_ious
-        return [
-            Suspect(path, [float(ious[index])], f"mean IoU {ious[index]:.1%}")
-            for index in figures.metrics.suspects
-            if (path := figures.paths[index])
-        ]
+        suspects = []
+        for index in figures.metrics.suspects:
+            path = figures.paths[index]
+            if path:
+                iou = ious[index]
+                suspects.append(Suspect(path, cells=[float(iou)], remark=f"mean IoU {iou:.1%}"))
+        return suspects
 
     def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
         from .._drawing.masks import draw_ious
@@ -115,30 +146,21 @@ class Segmentation(Task):
         headline = figures.headline
         if headline is None:
             return {"masks": no_evaluation_figure()}
-        figure, ax = examples_figure(headline.examples, chart_rows=min(len(self.class_names), 30))
+        chart_rows = min(len(self.class_names), _MAX_CHART_ROWS)
+        figure, ax = examples_figure(headline.examples, chart_rows)
         draw_ious(headline.metrics, self.coding.colors, ax)
         return {"masks": figure}
 
-    def _example(
-        self, result: Result, truth: np.ndarray, predicted: np.ndarray, iou: float, reason: str
-    ) -> Example:
-        assert result.pixels is not None
-        picture = preview_of(result.pixels, result.size)
-        height, width, _ = picture.shape
-        panels = {"picture": picture}
-        for title, indices in {"its mask": truth, "predicted": predicted}.items():
-            panels[title] = with_classes(
-                picture, resized_indices(indices, (height, width)), self.coding.colors
-            )
-        return Example(result.path, reason, f"mean IoU {iou:.0%}", panels)
-
 
 def indices_of(logits: np.ndarray, size: Size) -> np.ndarray:
-    """Each pixel's class, int16 [H, W], from logits [K, h, w]. One class at a time is held at that size."""
+    """Enlarge logits [K, h, w] to the size (H, W), and return each pixel's best class as int16 [H, W].
+
+    This is a running argmax, so that the enlarged logits of all K classes are never in memory together.
+    """
     indices = np.zeros(size, np.int16)
-    best = resized_map(logits[0], size)
+    best_logits = resized_map(logits[0], size)
     for index in range(1, len(logits)):
-        own = resized_map(logits[index], size)
-        indices[own > best] = index
-        np.maximum(best, own, out=best)
+        class_logits = resized_map(logits[index], size)
+        indices[class_logits > best_logits] = index
+        np.maximum(best_logits, class_logits, out=best_logits)
     return indices

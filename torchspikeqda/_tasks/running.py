@@ -1,4 +1,8 @@
-"""Run pictures through a model in torch or in ONNX, and measure it."""
+"""Run pictures through a fitted model, in torch or in ONNX.
+
+`results_of` gives the model's outputs for each picture. `figures_of` measures those against the pictures'
+targets. A picture's *place* is its index among the pictures that were given.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,52 +21,40 @@ from .task import Figures, Outputs, Result, Task
 class Predictor(Protocol):
     """A fitted model, in whichever runtime."""
 
-    task: Task
-    reading: Reading
+    task: Task  # knows what the outputs mean
+    reading: Reading  # how to decode and resize a picture
     batch_size: int
 
     def outputs(self, batches: Iterable[PixelBatch]) -> Iterator[tuple[PixelBatch, Outputs]]:
-        """Each batch with its outputs [n, ...]."""
+        """Yield each batch with its outputs, which have a row for each of its pictures."""
 
 
 def results_of(predictor: Predictor, pictures: Sequence[Picture], progress: bool) -> Iterator[Result]:
-    """A result for each picture, in order. Those that cannot be read are named in a warning at the end."""
+    """Yield a result for each picture, in order.
 
-    def unreadable(places: range) -> Iterator[Result]:
-        return (Result(path_of(pictures[place]), outputs={}) for place in places)
-
+    A picture that cannot be read gets a result without outputs, and is named in a warning at the end.
+    """
     batches = batches_of(pictures, predictor.reading, predictor.batch_size)
-    done = 0
+    next_place = 0
     for batch, outputs in predictor.outputs(with_progress(batches, len(pictures), "Predicting", progress)):
-        _require_finite(outputs[predictor.task.output_names[0]])
+        main_output = outputs[predictor.task.output_names[0]]
+        _require_finite(main_output)
         for row, place in enumerate(batch.places):
-            yield from unreadable(range(done, place))
+            # The batches leave out the unreadable pictures, so those are the gaps between the places.
+            yield from _empty_results(pictures, range(next_place, place))
             yield Result(
                 path=path_of(pictures[place]),
                 outputs={name: values[row] for name, values in outputs.items()},
                 size=batch.sizes[row],
                 pixels=batch.pixels[row],
             )
-            done = place + 1
-    yield from unreadable(range(done, len(pictures)))
+            next_place = place + 1
+    yield from _empty_results(pictures, range(next_place, len(pictures)))
 
 
-def figures_of(predictor: Predictor, samples: Sequence[Sample], progress: bool) -> Figures:
-    """Measure a model on other pictures. A group, like the copies of a picture, counts as one sample."""
-    task = predictor.task
-    samples = task.checked(samples)
-    thumbnails = Thumbnails()
-
-    def results() -> Iterator[Result]:
-        for place, result in enumerate(results_of(predictor, [one.picture for one in samples], progress)):
-            if result.pixels is not None and samples[place].target is not None:
-                thumbnails.add(place, result.pixels)
-            yield result
-
-    figures = task.figures(samples, results())
-    copies = thumbnails.copies_among(samples, list(map(task.label_of, samples)), task.has_exclusive_classes)
-    groups = group_numbers([sample.group for sample in samples], copies)
-    return figures._replace(metrics=dataclasses.replace(figures.metrics, groups=groups))
+def _empty_results(pictures: Sequence[Picture], places: range) -> Iterator[Result]:
+    for place in places:
+        yield Result(path=path_of(pictures[place]), outputs={})
 
 
 def _require_finite(values: np.ndarray) -> None:
@@ -71,3 +63,29 @@ def _require_finite(values: np.ndarray) -> None:
             "The model gives NaN or infinity. If it was converted to half precision, its backbone overflows "
             "there, so use it in float32."
         )
+
+
+def figures_of(predictor: Predictor, samples: Sequence[Sample], progress: bool) -> Figures:
+    """Measure a model on labeled pictures.
+
+    Copies of a picture are no independent evidence. So they are found by their thumbnails, and joined with
+    the user's groups. The metrics count each group as one sample when they judge their own uncertainty.
+    """
+    task = predictor.task
+    samples = task.checked(samples)
+    thumbnails = Thumbnails()
+
+    def results_keeping_thumbnails() -> Iterator[Result]:
+        pictures = [sample.picture for sample in samples]
+        for place, result in enumerate(results_of(predictor, pictures, progress)):
+            if result.pixels is not None and samples[place].target is not None:
+                thumbnails.add(place, result.pixels)
+            yield result
+
+    figures = task.figures(samples, results_keeping_thumbnails())
+
+    labels = [task.label_of(sample) for sample in samples]
+    copies = thumbnails.copies_among(samples, labels, task.has_exclusive_classes)
+    groups = group_numbers([sample.group for sample in samples], copies)
+    grouped_metrics = dataclasses.replace(figures.metrics, groups=groups)
+    return figures._replace(metrics=grouped_metrics)

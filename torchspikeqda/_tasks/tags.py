@@ -1,4 +1,9 @@
-"""Any number of tags per picture, each with a threshold of its own."""
+"""The task of giving each picture any number of tags, which is multi-label classification.
+
+The model gives a probability for each of the K tags. A tag is predicted when that reaches the tag's own
+threshold, which the fit chooses on its cross-validated predictions. `Task` and `LabelTask` describe the
+methods that are overridden here.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Tagging(LabelTask):
-    """A target is a sorted tuple of names, which may be empty."""
+    """A picture's target is a sorted tuple of names, which may be empty, or None if its tags are unknown."""
 
     name = "tagging"
     title = "a model for tags"
@@ -38,7 +43,7 @@ class Tagging(LabelTask):
 
     @classmethod
     def classes_in(cls, targets: Iterable[Tags | None]) -> list[str]:
-        return sorted({name for target in targets for name in target or ()})
+        return sorted({name for target in targets if target for name in target})
 
     @classmethod
     def require_enough(cls, classes: Sequence[str]) -> None:
@@ -49,27 +54,31 @@ class Tagging(LabelTask):
     def renamed(cls, target: Tags | None, names: Mapping[str, str | None]) -> Tags | None:
         if target is None:
             return None
-        return tuple(sorted(set(filter(None, (names.get(name, name) for name in target)))))
+        new_names = [names.get(name, name) for name in target]
+        return tuple(sorted({name for name in new_names if name}))
 
     @classmethod
     def encoded(cls, targets: Sequence[Tags | None], classes: Sequence[str]) -> np.ndarray:
-        known = {class_name(name): index for index, name in enumerate(classes)}
+        column_of = {class_name(name): column for column, name in enumerate(classes)}
         labels = np.zeros((len(targets), len(classes)), np.int64)
         for row, target in zip(labels, targets, strict=True):
             if target is None:
                 row[:] = IGNORED_LABEL
             else:
-                row[[known[name] for name in target if name in known]] = 1
+                columns = [column_of[name] for name in target if name in column_of]
+                row[columns] = 1
         return labels
 
     @classmethod
     def calibrated(cls, classes: Sequence[str], held_out: Metrics | None) -> tuple[LabelTask, Metrics | None]:
         if held_out is None:
-            return cls(classes, {"thresholds": [DEFAULT_THRESHOLD] * len(classes)}), None
-        predictions = (held_out.probabilities, held_out.labels, held_out.groups)
-        task = cls(classes, {"thresholds": tag_thresholds(*predictions).tolist()})
-        # The F1 would be too high at thresholds that the same samples chose, so it uses cross-fitted ones.
-        return task, dataclasses.replace(held_out, thresholds=cross_fitted_thresholds(*predictions))
+            return cls(classes, settings={"thresholds": [DEFAULT_THRESHOLD] * len(classes)}), None
+        thresholds = tag_thresholds(held_out.probabilities, held_out.labels, held_out.groups)
+        task = cls(classes, settings={"thresholds": thresholds.tolist()})
+        # The F1 would be too high at thresholds that the same samples chose. So each sample is judged by
+        # thresholds that were chosen without it.
+        cross_fitted = cross_fitted_thresholds(held_out.probabilities, held_out.labels, held_out.groups)
+        return task, dataclasses.replace(held_out, thresholds=cross_fitted)
 
     def metrics(self, probabilities: np.ndarray, labels: np.ndarray) -> Metrics:
         return Metrics(probabilities, labels, class_names=self.class_names, thresholds=self.thresholds)
@@ -78,28 +87,32 @@ class Tagging(LabelTask):
         return "mean average precision", defined_mean(metrics.average_precision)
 
     def labels_of(self, result: Result) -> Tags:
-        """The tags that reach their thresholds."""
-        return self._named(result.outputs["probabilities"] >= self.thresholds)
+        """Return the tags that reach their thresholds."""
+        return self._names_where(result.outputs["probabilities"] >= self.thresholds)
 
     def columns(self, top: int) -> list[str]:
         return ["labels", *(f"probability_{name}" for name in self.class_names)]
 
     def cells(self, result: Result, top: int) -> list[Cell]:
-        return [WRITTEN_SEPARATOR.join(self.labels_of(result)), *result.outputs["probabilities"].tolist()]
+        predicted = WRITTEN_SEPARATOR.join(self.labels_of(result))
+        probabilities = result.outputs["probabilities"].tolist()
+        return [predicted, *probabilities]
 
     def suspects(self, figures: Figures) -> list[Suspect]:
         metrics = figures.metrics
         is_predicted = metrics.probabilities >= metrics.thresholds
         suspects = []
         for index in metrics.suspects:
-            if path := figures.paths[index]:
-                labels = WRITTEN_SEPARATOR.join(self._named(metrics.labels[index] == 1))
-                predicted = WRITTEN_SEPARATOR.join(self._named(is_predicted[index]))
-                # How sure the model is about the tag on which it disagrees most with the labels.
-                probability = float(abs(metrics.probabilities[index] - metrics.labels[index]).max())
-                remark = f"tagged {labels or 'nothing'}, predicted {predicted or 'nothing'}"
-                remark += f" ({probability:.0%} sure)"
-                suspects.append(Suspect(path, [labels, predicted, probability], remark))
+            path = figures.paths[index]
+            if not path:
+                continue
+            labels = WRITTEN_SEPARATOR.join(self._names_where(metrics.labels[index] == 1))
+            predicted = WRITTEN_SEPARATOR.join(self._names_where(is_predicted[index]))
+            # How sure the model is about the tag on which it disagrees most with the labels.
+            probability = float(abs(metrics.probabilities[index] - metrics.labels[index]).max())
+            remark = f"tagged {labels or 'nothing'}, predicted {predicted or 'nothing'}"
+            remark += f" ({probability:.0%} sure)"
+            suspects.append(Suspect(path, cells=[labels, predicted, probability], remark=remark))
         return suspects
 
     def chart(self, metrics: Metrics) -> "Figure":
@@ -107,5 +120,5 @@ class Tagging(LabelTask):
 
         return tags_figure(metrics)
 
-    def _named(self, is_present: np.ndarray) -> Tags:
+    def _names_where(self, is_present: np.ndarray) -> Tags:
         return tuple(self.class_names[index] for index in is_present.nonzero()[0])

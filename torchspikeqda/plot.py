@@ -1,4 +1,8 @@
-"""Pictures of what a head learned. They need matplotlib."""
+"""Plots of what a head learned: its confusion matrix, a class's spectrum, and its calibration.
+
+They need matplotlib. Internal names are imported with a leading underscore, to keep them out of this public
+module's interface.
+"""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -31,7 +35,8 @@ if TYPE_CHECKING:
 
 __all__ = ["confusion", "reliability", "spectrum"]
 
-_BINS = 60
+_BINS = 60  # of the spectrum's histogram
+_MIN_EIGENVALUE = 1e-6  # relative to the noise variance. Smaller ones are zeros, which a log axis lacks.
 
 
 def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
@@ -53,7 +58,8 @@ def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(result, Evaluation):
         raise TypeError(f"Expected the result of cross_validate or evaluate, got a {type(result).__name__}.")
     metrics = _metrics_of(result)
-    ax = ax or plt.subplots(figsize=_confusion_size(metrics), layout="constrained")[1]
+    if not ax:
+        _, ax = plt.subplots(figsize=_confusion_size(metrics), layout="constrained")
     _draw_confusion(metrics, ax)
     return ax
 
@@ -78,26 +84,27 @@ def spectrum(
     """
     classes = head.report().classes
     label = int(_task_of(head).labels(label))
-    x, labels = _labeled(head, embeddings, labels)
+    x, labels = _labeled_samples(head, embeddings, labels)
     x = x[labels == label].cpu().double()
-    name = dict(enumerate(head.class_names or ())).get(label, label)
-    if len(x) < 3 or (noise := classes[label].noise_variance) is None:
+    names_by_index = dict(enumerate(head.class_names or ()))
+    name = names_by_index.get(label, label)
+    noise_variance = classes[label].noise_variance if len(x) >= 3 else None
+    if noise_variance is None:
         raise ValueError(
             f"Class {name} has too few samples for a spectrum. Choose a class with at least three."
         )
-    multipliers = _in_present_format(_buffers_of(head).state)["feature_multipliers"].cpu()
-    scaled = (_unit_length(x) if head.normalize else x) * multipliers
-    freedom = len(x) - 1
-    values = np.linalg.svd(scaled - scaled.mean(0), compute_uv=False) ** 2 / freedom / noise
-    values = values[values > 1e-6]
-    if not len(values):
+    eigenvalues = _covariance_eigenvalues(head, x) / noise_variance
+    eigenvalues = eigenvalues[eigenvalues > _MIN_EIGENVALUE]
+    if not len(eigenvalues):
         raise ValueError(f"The samples of class {name} are identical, so it has no spectrum. Choose another.")
 
-    ax = ax or plt.subplots(layout="constrained")[1]
-    _draw_bulk(ax, values, head.in_features, freedom)
-    spikes = values[: classes[label].rank]
+    if not ax:
+        _, ax = plt.subplots(layout="constrained")
+    _draw_bulk(ax, eigenvalues, head.in_features, degrees_of_freedom=len(x) - 1)
+    spikes = eigenvalues[: classes[label].rank]
     _, top = ax.get_ylim()
-    ax.plot(spikes, np.full_like(spikes, 0.06 * top), "C3v", label=f"spikes ({len(spikes)})")
+    marker_heights = np.full_like(spikes, 0.06 * top)  # just above the axis
+    ax.plot(spikes, marker_heights, "C3v", label=f"spikes ({len(spikes)})")
     title = f"Class {name}: {len(x)} samples, {head.in_features} features"
     ax.set_title(title, family=_families_for([title]), parse_math=False)
     ax.legend()
@@ -122,25 +129,33 @@ def reliability(
     Raises:
         ValueError: If there are fewer samples than bins.
     """
-    x, labels = _labeled(head, embeddings, labels)
+    x, labels = _labeled_samples(head, embeddings, labels)
     if not isinstance(bins, int) or not 1 <= bins <= len(x):
         raise ValueError(f"bins must be from 1 to the {len(x)} labeled samples, got {bins!r}.")
-    confidence, predicted = head.predict_proba(x[..., None, None]).flatten(1).cpu().max(1)
-    samples = np.column_stack([confidence, predicted == labels.cpu()])
-    groups = np.array_split(samples[confidence.argsort()], bins)
-    claimed, achieved = np.transpose([group.mean(0) for group in groups])
-    gap = np.average(abs(claimed - achieved), weights=list(map(len, groups)))
+    as_maps = x[..., None, None]  # Every kind of head takes samples as maps of one position.
+    probabilities = head.predict_proba(as_maps).flatten(1).cpu()
+    confidence, predicted = probabilities.max(1)
+    is_right = predicted == labels.cpu()
 
-    ax = ax or plt.subplots(layout="constrained")[1]
+    outcomes = np.column_stack([confidence, is_right])  # [samples, 2]
+    binned = np.array_split(outcomes[confidence.argsort()], bins)
+    bin_means = np.array([in_bin.mean(0) for in_bin in binned])  # [bins, 2]
+    mean_confidence, accuracy = bin_means.T
+    bin_sizes = [len(in_bin) for in_bin in binned]
+    calibration_error = np.average(abs(mean_confidence - accuracy), weights=bin_sizes)
+
+    if not ax:
+        _, ax = plt.subplots(layout="constrained")
     ax.plot([0, 1], [0, 1], "--", color="0.6", label="perfect calibration")
-    ax.plot(claimed, achieved, "C0o-", clip_on=False, label="head")
+    ax.plot(mean_confidence, accuracy, "C0o-", clip_on=False, label="head")
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="confidence", ylabel="accuracy")
-    ax.set_title(f"Expected calibration error {gap:.3f}")
+    ax.set_title(f"Expected calibration error {calibration_error:.3f}")
     ax.legend(loc="upper left")
     return ax
 
 
-def _labeled(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
+def _labeled_samples(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
+    """Check the data as a fit would. Return the samples [n, p] that have labels, and those labels [n]."""
     task = _task_of(head)
     if task.is_multilabel:
         raise TypeError("The plots are for a head with one label per sample. Pass a SpikedQDAHead.")
@@ -149,20 +164,42 @@ def _labeled(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor
     return rows.x[is_labeled], rows.targets.labels[is_labeled]
 
 
-def _draw_bulk(ax: "Axes", values: np.ndarray, features: int, freedom: int) -> None:
-    """A histogram of the eigenvalues, and the counts that pure noise would put in its bins."""
-    aspect = features / freedom
-    lower = max((1 - aspect**0.5) ** 2, 1e-6)
-    upper = (1 + aspect**0.5) ** 2
-    start = 0.9 * min(values.min(), max(lower, upper / 1e4))
-    end = 1.1 * max(values.max(), upper)
-    ax.hist(values, np.geomspace(start, end, _BINS + 1), color="0.75", label="sample eigenvalues")  # type: ignore[arg-type]
-    # The density over log(eigenvalue), times p and a bin's width, is the count in a bin.
-    grid = np.geomspace(max(lower, start), upper, 400)
-    density = abs((upper - grid) * (grid - lower)) ** 0.5 / (math.tau * aspect)
-    ax.plot(grid, density * features * np.log(end / start) / _BINS, "C0", label="Marchenko-Pastur bulk")
+def _covariance_eigenvalues(head: SpikedQDAHead, x: "Tensor") -> np.ndarray:
+    """Compute the sample covariance's eigenvalues, the largest first, for x [n, p] as the head scales it."""
+    state = _in_present_format(_buffers_of(head).state)
+    if head.normalize:
+        x = _unit_length(x)
+    scaled = x * state["feature_multipliers"].cpu()
+    singular_values = np.linalg.svd(scaled - scaled.mean(0), compute_uv=False)
+    return singular_values**2 / (len(x) - 1)
+
+
+def _draw_bulk(ax: "Axes", eigenvalues: np.ndarray, features: int, degrees_of_freedom: int) -> None:
+    """Draw a histogram of the eigenvalues on a log axis, and the counts that pure noise would give.
+
+    For noise of variance 1 in p features, and c = p / degrees_of_freedom, the Marchenko-Pastur law puts the
+    eigenvalues t between lower = (1 - sqrt(c))^2 and upper = (1 + sqrt(c))^2, with the density
+
+        sqrt((upper - t) (t - lower)) / (2 pi c t).
+    """
+    c = features / degrees_of_freedom
+    lower = max((1 - c**0.5) ** 2, _MIN_EIGENVALUE)
+    upper = (1 + c**0.5) ** 2
+
+    # The axis covers the eigenvalues, and the bulk down to at most four decades below its upper edge.
+    start = 0.9 * min(eigenvalues.min(), max(lower, upper / 1e4))
+    end = 1.1 * max(eigenvalues.max(), upper)
+    bin_edges = np.geomspace(start, end, _BINS + 1)
+    ax.hist(eigenvalues, bin_edges, color="0.75", label="sample eigenvalues")  # type: ignore[arg-type]
+
+    # The density over log(t) is t times that over t. Times p and a bin's width in log(t), it is a count.
+    t = np.geomspace(max(lower, start), upper, 400)
+    density_over_log = abs((upper - t) * (t - lower)) ** 0.5 / (math.tau * c)
+    expected_counts = density_over_log * features * np.log(end / start) / _BINS
+    ax.plot(t, expected_counts, "C0", label="Marchenko-Pastur bulk")
+
     ax.set(xscale="log", xlabel="eigenvalue / noise variance", ylabel="eigenvalues in a bin")
-    if end < 1000 * start:
+    if end < 1000 * start:  # Under three decades, the powers of ten alone would be too few ticks.
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")

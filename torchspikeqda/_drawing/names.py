@@ -15,5 +15,5 @@ def shortened(names: Iterable[str]) -> list[str]:
 
 
 def as_text(names: Iterable[str]) -> dict[str, Any]:
-    """The arguments with which matplotlib draws these names as they are written."""
+    """Return matplotlib's arguments for these names: fonts that have them, and no math between $ signs."""
     return {"family": families_for(names), "parse_math": False}

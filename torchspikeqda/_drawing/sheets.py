@@ -1,4 +1,8 @@
-"""Sheets of small pictures that show how a fit did, and a figure as the bytes of a PNG file."""
+"""The figures made of small pictures that the command saves beside a model, and their conversion to PNG.
+
+`doubts_figure` shows the pictures whose classes or tags may be wrong. `examples_figure` shows a few results
+of a model for masks or anomalies, under a chart. Figure sizes are in inches.
+"""
 
 import io
 import math
@@ -6,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -19,11 +23,16 @@ from .._pictures.streaming import Reading
 from .examples import Example
 from .names import as_text
 
-_COLUMNS = 6
-_MOST_SUSPECTS = 24
-_THUMBNAIL = 256
-_LONGEST_TEXT = 26
-_PANEL_INCHES = 1.9
+_MIN_COLUMNS = 3
+_MAX_COLUMNS = 6
+_MAX_DOUBTS = 24
+_THUMBNAIL_PIXELS = 256
+_PANEL_INCHES = 1.9  # the width of one picture
+_CAPTIONED_PANEL_INCHES = 2.35  # the height of one with its text
+# A text with more characters than the limit keeps only its start and its end.
+_MAX_TEXT_LENGTH = 26
+_KEPT_START = 15
+_KEPT_END = 8
 _GRAY = "0.35"
 
 
@@ -34,6 +43,95 @@ class Doubt(NamedTuple):
     label: str
     predicted: str
     probability: float
+
+
+def doubts_figure(doubts: Sequence[Doubt], reading: Reading) -> Figure:
+    """Draw the first of the pictures in a grid, each with its label and its prediction."""
+    if not doubts:
+        return _notice("Every held-out prediction agrees with its label")
+    doubts = doubts[:_MAX_DOUBTS]
+    columns = min(max(len(doubts), _MIN_COLUMNS), _MAX_COLUMNS)
+    rows = math.ceil(len(doubts) / columns)
+    width = _PANEL_INCHES * columns
+    height = _CAPTIONED_PANEL_INCHES * rows + 0.4  # with room for the title
+    figure = Figure(figsize=(width, height), layout="constrained")
+    figure.suptitle("The most doubtful labels, the worst first")
+
+    texts = []
+    for doubt in doubts:
+        texts += [doubt.label, doubt.predicted, doubt.path.name]
+    text_style = as_text(texts)
+    for number, doubt in enumerate(doubts, 1):
+        ax = figure.add_subplot(rows, columns, number, xticks=[], yticks=[])
+        _draw_doubt(doubt, reading, text_style, ax)
+    return figure
+
+
+def _draw_doubt(doubt: Doubt, reading: Reading, text_style: dict[str, Any], ax: Axes) -> None:
+    try:
+        image = decode(doubt.path, reading.ranges, _THUMBNAIL_PIXELS, reading.bands).image
+    except (OSError, ValueError):  # An update does not need the earlier pictures, so they may be gone.
+        ax.text(0.5, 0.5, "The file is gone", ha="center", va="center", size=8, color=_GRAY)
+    else:
+        ax.imshow(ImageOps.pad(image, (_THUMBNAIL_PIXELS, _THUMBNAIL_PIXELS), color="white"))
+    ax.set_box_aspect(1)
+    labeled = _shortened(f"labeled {doubt.label or 'nothing'}")
+    predicted = _shortened(f"predicted {doubt.predicted or 'nothing'}")
+    ax.set_title(f"{labeled}\n{predicted}", size=9, **text_style)
+    caption = f"{_shortened(doubt.path.name)}, {doubt.probability:.0%} sure"
+    ax.set_xlabel(caption, size=7, color=_GRAY, **text_style)
+
+
+def examples_figure(examples: Sequence[Example], chart_rows: int) -> tuple[Figure, Axes]:
+    """Draw a column of panels for each example, such as a picture and its heat map.
+
+    Returns the figure, and empty axes above the examples, on which to draw a chart with `chart_rows` rows.
+    """
+    panel_titles = list(examples[0].panels)  # All examples have the same.
+    chart_height = 1.3 + 0.3 * chart_rows
+    examples_height = 0.7 + len(panel_titles) * _PANEL_INCHES * _panel_aspect(examples)
+    width = _PANEL_INCHES * max(len(examples), 4)
+    figure = Figure(figsize=(width, chart_height + examples_height), layout="constrained")
+    subfigures = figure.subfigures(2, 1, height_ratios=[chart_height, examples_height], squeeze=False)
+    chart_part, examples_part = subfigures[:, 0]
+
+    file_names = [example.path.name if example.path else "" for example in examples]
+    text_style = as_text(file_names)
+    no_ticks: dict[str, Any] = {"xticks": [], "yticks": []}
+    grid = examples_part.subplots(len(panel_titles), len(examples), squeeze=False, subplot_kw=no_ticks)
+    for column, example, file_name in zip(grid.T, examples, file_names, strict=True):
+        for ax, panel in zip(column, example.panels.values(), strict=True):
+            ax.imshow(panel)
+        column[0].set_title(f"{example.reason}\n{example.caption}", size=9)
+        column[-1].set_xlabel(_shortened(file_name), size=7, color=_GRAY, **text_style)
+    for ax, title in zip(grid[:, 0], panel_titles, strict=True):
+        ax.set_ylabel(title, size=9)
+    return figure, chart_part.add_subplot()
+
+
+def _panel_aspect(examples: Sequence[Example]) -> float:
+    """Return the tallest panel's height over its width, within limits that keep the figure readable."""
+    panels = [panel for example in examples for panel in example.panels.values()]
+    tallest = max(panel.shape[0] / panel.shape[1] for panel in panels)
+    return min(max(tallest, 0.4), 1.5)
+
+
+def no_evaluation_figure() -> Figure:
+    """Make the figure that takes a chart's place if the fit could not be measured."""
+    return _notice("Too few pictures to hold any out")
+
+
+def _notice(text: str) -> Figure:
+    figure = Figure(figsize=(5, 1))
+    figure.text(0.5, 0.5, text, ha="center", va="center")
+    return figure
+
+
+def _shortened(text: str) -> str:
+    text = printable(text)
+    if len(text) <= _MAX_TEXT_LENGTH:
+        return text
+    return f"{text[:_KEPT_START]}...{text[-_KEPT_END:]}"
 
 
 @contextmanager
@@ -49,65 +147,3 @@ def png_of(figure: Figure) -> bytes:
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         figure.savefig(file, format="png", dpi=110)
     return file.getvalue()
-
-
-def no_evaluation_figure() -> Figure:
-    return _notice("Too few pictures to hold any out")
-
-
-def doubts_figure(doubts: Sequence[Doubt], reading: Reading) -> Figure:
-    """The first of the pictures, with their labels and predictions."""
-    if not doubts:
-        return _notice("Every held-out prediction agrees with its label")
-    doubts = doubts[:_MOST_SUSPECTS]
-    columns = min(max(len(doubts), 3), _COLUMNS)
-    rows = math.ceil(len(doubts) / columns)
-    figure = Figure(figsize=(_PANEL_INCHES * columns, 2.35 * rows + 0.4), layout="constrained")
-    figure.suptitle("The most doubtful labels, the worst first")
-    style = as_text([text for one in doubts for text in (one.label, one.predicted, one.path.name)])
-    for place, doubt in enumerate(doubts, 1):
-        ax = figure.add_subplot(rows, columns, place, xticks=[], yticks=[])
-        try:
-            image = decode(doubt.path, reading.ranges, _THUMBNAIL, reading.bands).image
-        except (OSError, ValueError):  # An update does not need the earlier pictures.
-            ax.text(0.5, 0.5, "The file is gone", ha="center", va="center", size=8, color=_GRAY)
-        else:
-            ax.imshow(ImageOps.pad(image, (_THUMBNAIL, _THUMBNAIL), color="white"))
-        ax.set_box_aspect(1)
-        lines = [f"labeled {doubt.label or 'nothing'}", f"predicted {doubt.predicted or 'nothing'}"]
-        ax.set_title("\n".join(map(_shortened, lines)), size=9, **style)
-        caption = f"{_shortened(doubt.path.name)}, {doubt.probability:.0%} sure"
-        ax.set_xlabel(caption, size=7, color=_GRAY, **style)
-    return figure
-
-
-def examples_figure(examples: Sequence[Example], chart_rows: int) -> tuple[Figure, Axes]:
-    """A column for each example, and above them the axes for a chart with this many rows."""
-    tallest = max(panel.shape[0] / panel.shape[1] for one in examples for panel in one.panels.values())
-    rows = len(examples[0].panels)
-    heights = [1.3 + 0.3 * chart_rows, 0.7 + rows * _PANEL_INCHES * min(max(tallest, 0.4), 1.5)]
-    figure = Figure(figsize=(_PANEL_INCHES * max(len(examples), 4), sum(heights)), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=heights, squeeze=False)[:, 0]
-    names = [one.path.name if one.path else "" for one in examples]
-    style = as_text(names)
-    grid = below.subplots(rows, len(examples), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
-    for axes, example, name in zip(grid.T, examples, names, strict=True):
-        for ax, panel in zip(axes, example.panels.values(), strict=True):
-            ax.imshow(panel)
-        axes[0].set_title(f"{example.reason}\n{example.caption}", size=9)
-        axes[-1].set_xlabel(_shortened(name), size=7, color=_GRAY, **style)
-    for ax, title in zip(grid[:, 0], examples[0].panels, strict=True):
-        ax.set_ylabel(title, size=9)
-    return figure, above.add_subplot()
-
-
-def _notice(text: str) -> Figure:
-    figure = Figure(figsize=(5, 1))
-    figure.text(0.5, 0.5, text, ha="center", va="center")
-    return figure
-
-
-def _shortened(text: str) -> str:
-    text = printable(text)
-    half = _LONGEST_TEXT // 2
-    return text if len(text) <= _LONGEST_TEXT else f"{text[: half + 2]}...{text[5 - half :]}"

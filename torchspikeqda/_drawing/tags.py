@@ -1,4 +1,7 @@
-"""Draw each tag's precision, recall and average precision."""
+"""Draw a multi-label model's chart: for each tag a bar for its average precision, and two dots.
+
+The dots are the precision and the recall at the tag's threshold. Many tags are spread over several panels.
+"""
 
 import math
 
@@ -13,31 +16,36 @@ from .._metrics.text import percent
 from .names import as_text, shortened
 
 _TAGS_PER_PANEL = 35
-_MOST_TAGS = 3 * _TAGS_PER_PANEL
+_MAX_TAGS = 3 * _TAGS_PER_PANEL
+_PANEL_INCHES = 5
+_ROW_INCHES = 0.24
 
 
 def tags_figure(metrics: Metrics) -> Figure:
-    """A row for each tag, from the highest average precision down. Of very many, those with the lowest."""
-    average_precision = metrics.average_precision
-    lowest_first = np.argsort(average_precision, kind="stable")  # Tags without samples sort last.
-    shown = np.sort(lowest_first[:_MOST_TAGS])
-    shown = shown[np.argsort(-average_precision[shown], kind="stable")]
-    panels = np.array_split(shown, math.ceil(len(shown) / _TAGS_PER_PANEL))
-    rows = len(panels[0])
+    shown = _tags_to_show(metrics.average_precision)
+    panel_count = math.ceil(len(shown) / _TAGS_PER_PANEL)
+    tags_by_panel = np.array_split(shown, panel_count)
+    rows = len(tags_by_panel[0])  # No other panel has more.
 
-    figure = Figure(figsize=(2 + 5 * len(panels), 1.7 + 0.24 * rows), layout="constrained")
-    for place, tags in enumerate(panels, 1):
-        ax = figure.add_subplot(1, len(panels), place, ylim=(rows - 0.5, -0.5))
+    width = 2 + _PANEL_INCHES * panel_count
+    height = 1.7 + _ROW_INCHES * rows
+    figure = Figure(figsize=(width, height), layout="constrained")
+    first_row_on_top = (rows - 0.5, -0.5)
+    for number, tags in enumerate(tags_by_panel, 1):
+        ax = figure.add_subplot(1, panel_count, number, ylim=first_row_on_top)
         _draw_tags(metrics, tags, ax)
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    title = (
-        f"{'Held-out mean' if metrics.folds else 'Mean'} average precision "
-        f"{percent(defined_mean(average_precision))}, macro F1 {percent(defined_mean(metrics.f1))}"
-    )
-    if len(shown) < len(average_precision):
-        title += f"; the {len(shown)} weakest of {len(average_precision)} tags"
-    figure.suptitle(title)
+    handles, labels = ax.get_legend_handles_labels()  # They are the same in every panel.
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(_title_of(metrics, shown_count=len(shown)))
     return figure
+
+
+def _tags_to_show(average_precision: np.ndarray) -> np.ndarray:
+    """Return the tags' indices, from the best down. If there are too many, the best are left out."""
+    weakest = np.argsort(average_precision, kind="stable")[:_MAX_TAGS]  # Tags without samples sort last.
+    shown = np.sort(weakest)  # Equally good tags keep their own order.
+    best_first = np.argsort(-average_precision[shown], kind="stable")
+    return shown[best_first]
 
 
 def _draw_tags(metrics: Metrics, tags: np.ndarray, ax: Axes) -> None:
@@ -52,3 +60,14 @@ def _draw_tags(metrics: Metrics, tags: np.ndarray, ax: Axes) -> None:
     ax.set(xlim=(-0.03, 1.03), ylabel="tag (samples)", axisbelow=True)
     ax.xaxis.set_major_formatter(PercentFormatter(xmax=1))
     ax.grid(axis="x", color="0.9")
+
+
+def _title_of(metrics: Metrics, shown_count: int) -> str:
+    metric_name = "Held-out mean average precision" if metrics.folds else "Mean average precision"
+    mean_average_precision = percent(defined_mean(metrics.average_precision))
+    macro_f1 = percent(defined_mean(metrics.f1))
+    title = f"{metric_name} {mean_average_precision}, macro F1 {macro_f1}"
+    tag_count = len(metrics.average_precision)
+    if shown_count < tag_count:
+        title += f"; the {shown_count} weakest of {tag_count} tags"
+    return title

@@ -1,4 +1,8 @@
-"""What an ONNX file says beside its graph, so that pictures are read for it as they were for the fit."""
+"""Write and read the metadata of a picture model's ONNX file, and recognize such a file.
+
+The graph only takes pixels to numbers. The metadata holds the rest: the `Task`, which interprets the outputs,
+and the `Reading`, which says how picture files become pixels, so that they are read as they were in the fit.
+"""
 
 import json
 from collections.abc import Mapping
@@ -10,8 +14,8 @@ from .._tasks.known import task_named
 from .._tasks.task import Task
 
 FORMAT_VERSION = 1
-INPUT = "images"
-_KEY = "torchspikeqda"
+INPUT = "images"  # the name of the graph's input
+_KEY = "torchspikeqda"  # The metadata holds the settings under this key, as JSON.
 
 
 def metadata_of(task: Task, reading: Reading) -> dict[str, str]:
@@ -28,6 +32,7 @@ def metadata_of(task: Task, reading: Reading) -> dict[str, str]:
 
 
 def task_and_reading_in(metadata: Mapping[str, str], file: Path) -> tuple[Task, Reading]:
+    """Undo `metadata_of`. The path `file` is only used in the messages."""
     if _KEY not in metadata:
         origin = "comes from an earlier release" if "class_names" in metadata else "is not of this package"
         raise ValueError(
@@ -40,7 +45,8 @@ def task_and_reading_in(metadata: Mapping[str, str], file: Path) -> tuple[Task, 
             f"{str(file)!r} has the newer format version {settings['format_version']}; this release reads "
             f"ONNX files up to {FORMAT_VERSION}. Upgrade torchspikeqda."
         )
-    task = task_named(settings["task"], file)(json.loads(metadata["class_names"]), settings["task_settings"])
+    task_type = task_named(settings["task"], file)
+    task = task_type(json.loads(metadata["class_names"]), settings["task_settings"])
     height, width = settings["image_size"]
     reading = Reading(
         size=(height, width),
@@ -52,9 +58,11 @@ def task_and_reading_in(metadata: Mapping[str, str], file: Path) -> tuple[Task, 
 
 
 def is_onnx(path: Path) -> bool:
-    """Whether a file is ONNX, which starts with its version. A safetensors file has a brace at byte 9."""
+    """Tell an ONNX file from a safetensors file, by its first bytes and its suffix."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
         start = file.read(9)
-    return start[8:] != b"{" and (start.startswith(b"\x08") or path.suffix.lower() == ".onnx")
+    is_safetensors = start[8:] == b"{"  # Its JSON header follows the header's length, which takes 8 bytes.
+    starts_like_onnx = start.startswith(b"\x08")  # protobuf's tag for the first field, ONNX's version
+    return not is_safetensors and (starts_like_onnx or path.suffix.lower() == ".onnx")

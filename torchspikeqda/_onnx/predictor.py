@@ -1,4 +1,7 @@
-"""Run batches of pixels through a picture model's ONNX file."""
+"""Run a picture model's ONNX file on batches of pixels, without torch.
+
+The commands `predict` and `evaluate` use this for an ONNX file, where they use `TorchPredictor` otherwise.
+"""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,7 +16,13 @@ from .sessions import CPU, session_of
 
 
 class OnnxPredictor:
-    """A `Predictor` that needs no torch."""
+    """Implements the `Predictor` protocol of `_tasks/running.py` with onnxruntime.
+
+    Attributes:
+        task: What the outputs mean, from the file's metadata.
+        reading: How picture files become the pixels of a batch, likewise.
+        batch_size: How many pictures a batch should hold.
+    """
 
     def __init__(self, path: Path, device: str | None = None, batch_size: int | None = None) -> None:
         try:
@@ -26,16 +35,20 @@ class OnnxPredictor:
                 f"Cannot open {str(path)!r} as an ONNX file: {cause:.300}. If it is truncated, or lacks the "
                 "file of weights beside it, copy it again."
             ) from error
-        self.task, self.reading = task_and_reading_in(self._session.get_modelmeta().custom_metadata_map, path)
+        metadata = self._session.get_modelmeta().custom_metadata_map
+        self.task, self.reading = task_and_reading_in(metadata, path)
         is_on_cpu = self._session.get_providers()[0] == CPU
         self.batch_size = batch_size or default_batch_size(self.reading.size, is_on_cpu)
 
     def outputs(self, batches: Iterable[PixelBatch]) -> Iterator[tuple[PixelBatch, Outputs]]:
+        """Yield each batch with its outputs. A batch that runs out of memory is split."""
         return halving_if_needed(batches, self._run)
 
     def _run(self, pixels: np.ndarray) -> Outputs:
+        """Take `uint8` pixels [n, H, W, 3] to the task's outputs in float32."""
         names = list(self.task.output_names)
-        found = self._session.run(names, {INPUT: np.ascontiguousarray(pixels.transpose(0, 3, 1, 2))})
+        images = np.ascontiguousarray(pixels.transpose(0, 3, 1, 2))
+        arrays = self._session.run(names, {INPUT: images})
         return {
-            name: values.astype(np.float32, copy=False) for name, values in zip(names, found, strict=True)
+            name: values.astype(np.float32, copy=False) for name, values in zip(names, arrays, strict=True)
         }

@@ -1,4 +1,4 @@
-"""Open an ONNX graph in onnxruntime."""
+"""Open an ONNX graph in onnxruntime, on the chosen device and with as many threads as torch would take."""
 
 import os
 import re
@@ -10,11 +10,14 @@ from .._pictures.streaming import usable_cores
 
 CPU = "CPUExecutionProvider"
 _CUDA = "CUDAExecutionProvider"
-_FATAL_ONLY = 4  # Its errors are raised, and need not be logged as well.
+_FATAL_ONLY = 4  # a level of logging. onnxruntime's errors are raised, and need not be logged as well.
 
 
 def session_of(graph: Path | bytes, device: str | None = None) -> Any:
-    """`device` is "cpu", "cuda" or "cuda:N". If None, it is a GPU where onnxruntime has one."""
+    """Return an `InferenceSession` for a graph's file or its bytes.
+
+    `device` is "cpu", "cuda" or "cuda:N". If None, it is a GPU where onnxruntime has one.
+    """
     with needing_extra("onnx", "Running an ONNX file"):
         import onnxruntime
 
@@ -28,12 +31,15 @@ def session_of(graph: Path | bytes, device: str | None = None) -> Any:
 
 
 def _usable_threads() -> int:
-    """As many as torch would take: all the cores, unless OMP_NUM_THREADS says fewer."""
+    """Return the number of cores, unless OMP_NUM_THREADS asks for fewer threads."""
     wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return min(int(wanted), usable_cores()) if wanted.isdecimal() and int(wanted) else usable_cores()
+    if wanted.isdecimal() and int(wanted) > 0:
+        return min(int(wanted), usable_cores())
+    return usable_cores()
 
 
 def _providers_for(device: str | None, available: list[str]) -> list[Any]:
+    """Return onnxruntime's execution providers for a device, in the order of preference."""
     if device == "cpu" or (device is None and _CUDA not in available):
         return [CPU]
     match = re.fullmatch(r"cuda(?::(\d+))?", device or "cuda")
@@ -42,4 +48,5 @@ def _providers_for(device: str | None, available: list[str]) -> list[Any]:
             f"An ONNX file cannot run on the device {device!r} here. Choose 'cpu', or install "
             "onnxruntime-gpu and choose 'cuda'."
         )
-    return [(_CUDA, {"device_id": int(match[1] or 0)}), CPU]
+    gpu_number = int(match[1] or 0)
+    return [(_CUDA, {"device_id": gpu_number}), CPU]

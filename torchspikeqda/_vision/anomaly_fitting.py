@@ -1,4 +1,16 @@
-"""From normal pictures to a fitted anomaly head, and its figures."""
+"""Fit the head of an `AnomalyDetector` on normal pictures, and evaluate it.
+
+The head gives each position of a feature map a distance from the normal ones. From those it gives a picture
+a score, and a novelty, which is the share of normal pictures that score lower. The steps are:
+
+1. Survey the pictures, and build the backbones.
+2. Run them once. All the maps enter the head's statistics, and those of a few pictures are also kept.
+3. Fit the head, and find the score above which a picture is flagged.
+4. Cross-validate on the kept maps, and evaluate on any test parts.
+
+`map_fitting.py` has the steps that the fit on masks shares. A picture's place is its index in the survey's
+training pictures. A group is a set of pictures that are held out together, such as copies.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -24,85 +36,74 @@ from .map_fitting import Survey
 from .outputs import HeadOutputs
 from .predictor import TorchPredictor
 
-_SIDE = 252
+_DEFAULT_SIDE = 252  # The default image size has the area of a square of this side.
 _FOLDS = 2  # Each fold's head runs a cross-validation of its own, so more would take most of the fit's time.
-_MOST_HELD_OUT = 48  # pictures, whose maps stay in memory
-_FEWEST_GROUPS = 2
-_FEWEST_ADVISED = 4
-_HOTTEST = 1.25  # in multiples of the score at which a picture is flagged
-
-
-class _FoldPredictor:
-    """A fold's head on maps that are at hand. Its scores are scaled to the threshold of the final head."""
-
-    def __init__(self, final: Predictor, outputs: HeadOutputs, maps: list[Tensor]) -> None:
-        self.task = final.task
-        self.reading = final.reading
-        self.batch_size = final.batch_size
-        self._outputs = outputs
-        self._maps = maps
-        self._scale = final.task.settings["threshold"] / settings_of(outputs.head)["threshold"]
-
-    def outputs(self, batches: Iterable[PixelBatch]) -> Iterator[tuple[PixelBatch, Outputs]]:
-        for batch in batches:
-            found = self._outputs(torch.stack([self._maps[place] for place in batch.places]))
-            found |= {name: self._scale * found[name] for name in ("score", "distances")}
-            yield batch, {name: values.cpu().numpy() for name, values in found.items()}
+_MAX_HELD_OUT = 48  # Cross-validation uses at most this many pictures, whose maps stay in memory.
+_MIN_GROUPS = 2
+_ADVISED_GROUPS = 4
+_HOTTEST = 1.25  # A heat map reaches its hottest color at this multiple of the threshold.
+_THRESHOLD_CANDIDATES = 4000
 
 
 def fit(
     samples: Sequence[Sample], options: FitOptions, outputs_type: type[HeadOutputs]
 ) -> tuple[ImageFeatures, Survey, Fitted]:
+    """Return the features, the survey and the fit. `outputs_type` wraps a head to give its outputs."""
     survey = map_fitting.survey_of(samples, options)
     groups = survey.groups
-    _require_enough(int(groups.max()) + 1)
-    features = map_fitting.new_map_features(options, map_fitting.shaped_like(survey, _SIDE), _grid_for)
-    folds = map_fitting.folds_of(
-        survey, has_class=torch.ones(len(groups), 1, device="cpu"), count=_FOLDS, most_held_out=_MOST_HELD_OUT
-    )
+    _require_enough_groups(int(groups.max()) + 1)
+    default_size = map_fitting.shaped_like(survey, _DEFAULT_SIDE)
+    features = map_fitting.new_map_features(options, default_size, _grid_for)
+    has_class = torch.ones(len(groups), 1, device="cpu")  # All the pictures are of one class.
+    folds = map_fitting.folds_of(survey, has_class, _FOLDS, _MAX_HELD_OUT)
 
     head = SpikedAnomalyHead(features.out_features, device=features.device)
     statistics = head.new_statistics()
-    kept: dict[int, Tensor] = {}  # the maps of the pictures in the folds
+    kept_maps: dict[int, Tensor] = {}  # of the pictures that are in a fold, by place
     for places, maps in map_fitting.training_maps(features, survey, options.progress):
         statistics.update(maps, groups=groups[places])
-        kept |= {place: own.clone() for place, own in zip(places, maps, strict=True) if folds[place] >= 0}
+        for row, place in enumerate(places):
+            if folds[place] != map_fitting.NO_FOLD:
+                kept_maps[place] = maps[row].clone()  # A view would keep the whole batch alive.
 
     def fit_without(is_held_out: Tensor) -> nn.Module:
-        places = [place for place in kept if not is_held_out[place]]
-        if len(groups[places].unique()) < _FEWEST_GROUPS:
+        """Fit a fold's head on the kept maps, except those of the pictures that the mask marks."""
+        places = [place for place in kept_maps if not is_held_out[place]]
+        if len(groups[places].unique()) < _MIN_GROUPS:
             raise TooFewClassesError
         fold_head = SpikedAnomalyHead(features.out_features, device=features.device)
-        return fold_head.fit(torch.stack([kept[place] for place in places]), groups=groups[places])
+        return fold_head.fit(torch.stack([kept_maps[place] for place in places]), groups=groups[places])
 
     with showing_stages(options.progress, QUIET_SECONDS):
         head.fit_statistics(statistics)
         del statistics
-        task = AnomalyDetection((), settings_of(head))
+        task = AnomalyDetection(class_names=(), settings=settings_of(head))
         reading = features.reading(survey.ranges, survey.bands)
         predictor = TorchPredictor(task, reading, features, outputs_type(head))
 
         def predictor_for(fold_head: nn.Module, places: list[int]) -> Predictor:
-            return _FoldPredictor(predictor, outputs_type(fold_head), [kept[place] for place in places])
+            return _FoldPredictor(predictor, outputs_type(fold_head), [kept_maps[place] for place in places])
 
         held_out = map_fitting.held_out_figures(task, survey, folds, fit_without, predictor_for)
     figures = map_fitting.with_tests(held_out, survey, predictor, options.progress)
     return features, survey, Fitted(head, task, figures)
 
 
-def settings_of(head: SpikedAnomalyHead) -> dict[str, Any]:
-    """The threshold and the heat range for `AnomalyDetection`, from the head's held-out scores."""
-    report = head.report()
-    scores = report.typical_score * torch.logspace(0, 2, 4000, device="cpu")
-    is_ordinary = head.novelty_of(scores).cpu() <= FLAGGED_NOVELTY
-    threshold = float(scores[is_ordinary].max()) if is_ordinary.any() else report.typical_score
-    threshold = max(threshold, torch.finfo(torch.float32).tiny)
-    coldest = min((report.typical_distance + report.high_distance) / 2, threshold)
-    return {"threshold": threshold, "heat_range": [coldest, _HOTTEST * threshold]}
+def _require_enough_groups(groups: int) -> None:
+    if groups < _MIN_GROUPS:
+        raise ValueError(
+            "The normal pictures are all one picture, its copies or one group. Pass at least "
+            f"{_ADVISED_GROUPS} that differ."
+        )
+    if groups < _ADVISED_GROUPS:
+        warn(
+            f"With only {groups} distinct normal pictures or groups, the novelty is very rough, and few "
+            f"anomalies will be flagged. Pass at least {_ADVISED_GROUPS}."
+        )
 
 
 def _grid_for(patch: int | None) -> Grid:
-    """The grid for a transformer whose patches have this side, or for a CNN if that is None."""
+    """Return the maps' grid for a transformer whose patches have this side, or for a CNN if it is None."""
     if patch is not None:
         return Grid(stride=patch, smoothing=0.125)
     # A CNN's last stage is left out, as it is coarse and specific to the classes it was trained on. Its
@@ -110,14 +111,41 @@ def _grid_for(patch: int | None) -> Grid:
     return Grid(stride=8, layer_count=3, smoothing=1)
 
 
-def _require_enough(groups: int) -> None:
-    if groups < _FEWEST_GROUPS:
-        raise ValueError(
-            "The normal pictures are all one picture, its copies or one group. Pass at least "
-            f"{_FEWEST_ADVISED} that differ."
-        )
-    if groups < _FEWEST_ADVISED:
-        warn(
-            f"With only {groups} distinct normal pictures or groups, the novelty is very rough, and few "
-            f"anomalies will be flagged. Pass at least {_FEWEST_ADVISED}."
-        )
+def settings_of(head: SpikedAnomalyHead) -> dict[str, Any]:
+    """Derive the settings of the task `AnomalyDetection` from the head's held-out scores.
+
+    "threshold" is the score above which a picture is flagged. "heat_range" holds the distances that a heat
+    map draws in its coldest and its hottest color.
+    """
+    report = head.report()
+    # Find the highest score whose novelty is not flagged, on a grid from the median score to 100 times that.
+    scores = report.typical_score * torch.logspace(0, 2, _THRESHOLD_CANDIDATES, device="cpu")
+    is_unflagged = head.novelty_of(scores).cpu() <= FLAGGED_NOVELTY
+    threshold = float(scores[is_unflagged].max()) if is_unflagged.any() else report.typical_score
+    threshold = max(threshold, torch.finfo(torch.float32).tiny)  # `_FoldPredictor` divides by it.
+    # The colors start halfway between the median and the 99th percentile of the normal positions' distances.
+    coldest = min((report.typical_distance + report.high_distance) / 2, threshold)
+    return {"threshold": threshold, "heat_range": [coldest, _HOTTEST * threshold]}
+
+
+class _FoldPredictor:
+    """A `Predictor` that runs a fold's head on kept maps, and so needs no pass of the backbones.
+
+    Each fold's head has its own scale of scores. They are rescaled so that its threshold becomes that of the
+    `final` model, which lets the folds be evaluated together. `maps` has one for each picture to predict.
+    """
+
+    def __init__(self, final: Predictor, head_outputs: HeadOutputs, maps: list[Tensor]) -> None:
+        self.task = final.task
+        self.reading = final.reading
+        self.batch_size = final.batch_size
+        self._head_outputs = head_outputs
+        self._maps = maps
+        self._scale = final.task.settings["threshold"] / settings_of(head_outputs.head)["threshold"]
+
+    def outputs(self, batches: Iterable[PixelBatch]) -> Iterator[tuple[PixelBatch, Outputs]]:
+        for batch in batches:
+            outputs = self._head_outputs(torch.stack([self._maps[place] for place in batch.places]))
+            for name in ("score", "distances"):
+                outputs[name] = self._scale * outputs[name]
+            yield batch, {name: values.cpu().numpy() for name, values in outputs.items()}

@@ -1,8 +1,13 @@
-"""Describe a backbone in JSON, and rebuild it from a description that cannot be trusted.
+"""Describe a backbone in JSON for a model's file, and rebuild it from a description that cannot be trusted.
 
-A description only chooses among the architectures of timm and transformers. Any setting that could download
-or load code is refused. The backbone is first built on the meta device. It gets real memory only if the
-weights that came with the description are enough to fill it.
+Saving calls `description_of` and `checkpoint_of`, and loading calls `rebuilt`. Opening a file must neither
+run its code, nor download anything, nor exhaust the memory. So a description only chooses among the
+architectures of timm and transformers, and `rebuilt` takes these steps:
+
+1. Refuse any setting that could load something from elsewhere, or that is absurdly large.
+2. Build a skeleton of the backbone on the meta device, where its tensors take no memory.
+3. Check that the weights that came with the description are enough to fill the skeleton.
+4. Build the real backbone, and load the weights.
 
 The libraries rename their modules from time to time, but keep reading their published checkpoints. So weights
 are stored under the names that such a checkpoint has, and the library converts them.
@@ -34,132 +39,71 @@ _UNSAFE_KEY = re.compile(
     r"pretrained($|_cfg|_backbone|_model|_filter|_strict)|path$|dir$|implementation|auto_map|remote|timm|"
     r"^backbone$|quantiz|kernels|device|pruned"
 )
+# Settings of transformers that do not affect the architecture.
 _IRRELEVANT_KEYS = ("_name_or_path", "architectures", "id2label", "label2id", "dtype", "torch_dtype")
-_LARGEST_SETTING = 2**17
-_MOST_UNSAVED_NUMBERS = 2**27  # in the buffers that a backbone computes, such as attention masks
-_CALLS_PER_TENSOR = 200
-_MISFIT = "its backbone's weights do not fit its architecture"
+_MAX_INTEGER_SETTING = 2**17
+_MAX_UNSAVED_NUMBERS = 2**27  # in the buffers that a backbone computes, such as attention masks
+_MAX_CALLS_PER_TENSOR = 200  # A constructor may call torch this often for each tensor in the file.
+_WEIGHTS_DO_NOT_FIT = "its backbone's weights do not fit its architecture"
 # Building changes process-wide state for a while: the random generators, and some settings of transformers.
-_BUILDING = threading.RLock()
+_BUILD_LOCK = threading.RLock()
 
 
 def description_of(model: Any) -> dict[str, Any]:
-    """Raises TypeError if the model was built with arguments that JSON cannot hold."""
+    """Return a backbone's library, architecture and settings. Raise TypeError if JSON cannot hold them."""
     if is_of_transformers(model):
         config = json.loads(model.config.to_json_string(use_diff=False))
         settings = {key: value for key, value in config.items() if key not in _IRRELEVANT_KEYS}
-        public = next(kind for kind in type(model).__mro__ if kind.__module__.startswith("transformers."))
+        # A user's subclass is described by the library's class that it derives from.
+        library_class = next(cls for cls in type(model).__mro__ if cls.__module__.startswith("transformers."))
         description = {
             "library": "transformers",
             "architecture": settings.pop("model_type"),
-            "class": public.__name__,
+            "class": library_class.__name__,
             "has_pooler": getattr(model, "pooler", True) is not None,
         }
     else:
         settings = timm.models.get_model_args(model)
         description = {"library": "timm", "architecture": model.pretrained_cfg["architecture"]}
-    safe = {key: value for key, value in settings.items() if not _UNSAFE_KEY.search(key)}
-    return json.loads(json.dumps(description | {"settings": safe}))
+    safe_settings = {key: value for key, value in settings.items() if not _UNSAFE_KEY.search(key)}
+    return json.loads(json.dumps(description | {"settings": safe_settings}))
 
 
 def checkpoint_of(model: Any) -> dict[str, Tensor]:
-    """A copy of the weights on the CPU, named as the library's own checkpoints name them."""
+    """Copy the weights to the CPU, named as the library's own checkpoints name them."""
     weights = {
         name: value.to("cpu", copy=True, memory_format=torch.contiguous_format)
         for name, value in model.state_dict().items()
     }
     if not is_of_transformers(model):
         return weights
-    with _BUILDING, _quiet_transformers(), tempfile.TemporaryDirectory() as folder:
+    # transformers converts the names when it saves, so the weights take a round trip through its files.
+    with _BUILD_LOCK, _quiet_transformers(), tempfile.TemporaryDirectory() as folder:
         model.save_pretrained(folder, state_dict=weights)
         shards = [load(path.read_bytes()) for path in Path(folder).glob("*.safetensors")]
     return {name: value for shard in shards for name, value in shard.items()}
 
 
 def rebuilt(description: Mapping[str, Any], weights: Weights) -> nn.Module:
-    """Raises ValueError unless the description is harmless and the weights are its own."""
+    """Build the backbone. Raise ValueError unless the description is harmless and the weights are its own."""
     _require_harmless(description["settings"])
-    with _BUILDING, random_states_restored(torch.device("cpu")):
+    with _BUILD_LOCK, random_states_restored(torch.device("cpu")):
         build = _builder(description)
-        with torch.device("meta"), _Outlining(most_calls=_CALLS_PER_TENSOR * len(weights)):
-            outline = build(None)
-        _require_small_enough(outline, weights)
-        if outline.state_dict().keys() != weights.keys():
-            with suppress(Exception):  # An older library cannot convert the names of a newer one.
+        with torch.device("meta"), _CallLimit(max_calls=_MAX_CALLS_PER_TENSOR * len(weights)):
+            skeleton = build(None)
+        _require_small_enough(skeleton, weights)
+
+        # If the weights have other names than the model's, the library gets to convert them. An older
+        # version fails on the names of a newer one, and `renamed_for` then matches them by their wording.
+        if skeleton.state_dict().keys() != weights.keys():
+            with suppress(Exception):
                 return build(weights)
-        own = renamed_for(outline, weights)
-        if own is None:
-            raise ValueError(_MISFIT)
+        state = renamed_for(skeleton, weights)
+        if state is None:
+            raise ValueError(_WEIGHTS_DO_NOT_FIT)
         model = build(None)
-    model.load_state_dict(own, strict=False)
+    model.load_state_dict(state, strict=False)  # It may lack tables of indices, which the model computes.
     return model
-
-
-def _builder(description: Mapping[str, Any]) -> Callable[[Weights | None], nn.Module]:
-    """A function that builds the backbone. Given weights, it has the library convert and load them."""
-    architecture = description["architecture"]
-    if not re.fullmatch(r"[\w-]+", architecture) or "timm" in architecture:
-        raise ValueError(f"it names the backbone {architecture!r:.80}, which is no plain architecture")
-    if description["library"] == "timm" and timm.is_model(architecture):
-        return lambda weights: _of_timm(architecture, description["settings"], weights)
-    if description["library"] == "transformers" and (kind := _transformers_class(description)):
-        return lambda weights: _of_transformers(kind, description, weights)
-    raise ValueError(f"the installed timm and transformers have no architecture {architecture!r:.80}")
-
-
-def _of_timm(architecture: str, settings: Mapping[str, Any], weights: Weights | None) -> nn.Module:
-    if weights is None:
-        return timm.create_model(architecture, pretrained=False, **settings)
-    source = {"state_dict": _copied(weights), "custom_load": False}  # in the place of any download
-    model: Any = timm.create_model(architecture, pretrained=True, pretrained_cfg_overlay=source, **settings)
-    model.pretrained_cfg.pop("state_dict", None)
-    return model
-
-
-def _transformers_class(description: Mapping[str, Any]) -> Any:
-    """Format 1 names only the architecture, which the towers of models such as BLIP lack."""
-    transformers = import_transformers()
-    with suppress(AttributeError, KeyError):
-        if "class" not in description:
-            return transformers.MODEL_MAPPING[transformers.CONFIG_MAPPING[description["architecture"]]]
-        kind = getattr(transformers, description["class"])
-        is_model = isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)
-        if is_model and kind.config_class.model_type == description["architecture"]:
-            return kind
-    return None
-
-
-def _of_transformers(kind: Any, description: Mapping[str, Any], weights: Weights | None) -> nn.Module:
-    config = kind.config_class(**description["settings"])
-    takes_option = "add_pooling_layer" in kind.__init__.__code__.co_varnames
-    options = {"add_pooling_layer": description.get("has_pooler", True)} if takes_option else {}
-    if weights is None:
-        return kind(config, **options)
-    with _quiet_transformers():
-        model, report = kind.from_pretrained(
-            None, config=config, state_dict=_copied(weights), output_loading_info=True, **options
-        )
-    if report["missing_keys"] or report["mismatched_keys"]:
-        raise ValueError(_MISFIT)
-    return model
-
-
-def _copied(weights: Weights) -> dict[str, Tensor]:
-    """The library may keep the tensors themselves, which can be mapped from a file that later changes."""
-    return {name: value.clone() for name, value in weights.items()}
-
-
-@contextmanager
-def _quiet_transformers() -> Iterator[None]:
-    """Its progress bars and reports are about files that the user never sees."""
-    logging = import_transformers().logging
-    with ExitStack() as restore:
-        restore.callback(logging.set_verbosity, logging.get_verbosity())
-        if logging.is_progress_bar_enabled():
-            restore.callback(logging.enable_progress_bar)
-            logging.disable_progress_bar()
-        logging.set_verbosity(logging.CRITICAL)
-        yield
 
 
 def _require_harmless(settings: Mapping[str, Any]) -> None:
@@ -169,24 +113,72 @@ def _require_harmless(settings: Mapping[str, Any]) -> None:
             raise ValueError(f"its backbone's setting {key!r:.80} could load something from elsewhere")
         if isinstance(value, Mapping):
             _require_harmless(value)
-    if any(isinstance(value, int) and abs(value) > _LARGEST_SETTING for value in leaves_in(settings)):
+    if any(isinstance(value, int) and abs(value) > _MAX_INTEGER_SETTING for value in leaves_in(settings)):
         raise ValueError("its backbone claims an absurd size")
 
 
-def _require_small_enough(outline: nn.Module, weights: Weights) -> None:
-    given = sum(weight.numel() for weight in weights.values())
-    if sum(weight.numel() for weight in outline.parameters()) > given:
-        raise ValueError(_MISFIT)
-    if sum(buffer.numel() for buffer in outline.buffers()) > given + _MOST_UNSAVED_NUMBERS:
-        raise ValueError("its backbone claims an absurd size")
+def _builder(description: Mapping[str, Any]) -> Callable[[Weights | None], nn.Module]:
+    """Return a function that builds the backbone. Given weights, it has the library load them."""
+    architecture = description["architecture"]
+    if not re.fullmatch(r"[\w-]+", architecture) or "timm" in architecture:
+        raise ValueError(f"it names the backbone {architecture!r:.80}, which is no plain architecture")
+    if description["library"] == "timm" and timm.is_model(architecture):
+        return lambda weights: _build_with_timm(architecture, description["settings"], weights)
+    if description["library"] == "transformers" and (model_class := _transformers_class(description)):
+        return lambda weights: _build_with_transformers(model_class, description, weights)
+    raise ValueError(f"the installed timm and transformers have no architecture {architecture!r:.80}")
 
 
-class _Outlining(TorchFunctionMode):
-    """Stops a constructor on this thread once it has called torch so many times, as a huge depth would."""
+def _build_with_timm(architecture: str, settings: Mapping[str, Any], weights: Weights | None) -> nn.Module:
+    if weights is None:
+        return timm.create_model(architecture, pretrained=False, **settings)
+    # With a state_dict in its configuration, timm loads that in place of any download.
+    source = {"state_dict": _copied(weights), "custom_load": False}
+    model: Any = timm.create_model(architecture, pretrained=True, pretrained_cfg_overlay=source, **settings)
+    model.pretrained_cfg.pop("state_dict", None)
+    return model
 
-    def __init__(self, most_calls: int) -> None:
+
+def _transformers_class(description: Mapping[str, Any]) -> Any:
+    """Return the class of transformers that the description names, or None if there is no such model."""
+    transformers = import_transformers()
+    with suppress(AttributeError, KeyError):
+        # Format 1 names only the architecture. That is not enough for the towers of models such as BLIP.
+        if "class" not in description:
+            return transformers.MODEL_MAPPING[transformers.CONFIG_MAPPING[description["architecture"]]]
+        model_class = getattr(transformers, description["class"])
+        is_model = isinstance(model_class, type) and issubclass(model_class, transformers.PreTrainedModel)
+        if is_model and model_class.config_class.model_type == description["architecture"]:
+            return model_class
+    return None
+
+
+def _build_with_transformers(
+    model_class: Any, description: Mapping[str, Any], weights: Weights | None
+) -> nn.Module:
+    config = model_class.config_class(**description["settings"])
+    has_optional_pooler = "add_pooling_layer" in model_class.__init__.__code__.co_varnames
+    options = {"add_pooling_layer": description.get("has_pooler", True)} if has_optional_pooler else {}
+    if weights is None:
+        return model_class(config, **options)
+    with _quiet_transformers():
+        model, report = model_class.from_pretrained(
+            None, config=config, state_dict=_copied(weights), output_loading_info=True, **options
+        )
+    if report["missing_keys"] or report["mismatched_keys"]:
+        raise ValueError(_WEIGHTS_DO_NOT_FIT)
+    return model
+
+
+class _CallLimit(TorchFunctionMode):
+    """Stops a constructor on this thread once it has called torch too often.
+
+    A description with a huge depth would otherwise take very long to build, even on the meta device.
+    """
+
+    def __init__(self, max_calls: int) -> None:
         super().__init__()
-        self._calls_left = most_calls
+        self._calls_left = max_calls
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), named: Any = None) -> Any:
         self._calls_left -= 1
@@ -195,3 +187,29 @@ class _Outlining(TorchFunctionMode):
         if function is torch.linspace:  # Constructors read these values, which the meta device lacks.
             named = (named or {}) | {"device": "cpu"}
         return function(*arguments, **(named or {}))
+
+
+def _require_small_enough(skeleton: nn.Module, weights: Weights) -> None:
+    saved_count = sum(weight.numel() for weight in weights.values())
+    if sum(weight.numel() for weight in skeleton.parameters()) > saved_count:
+        raise ValueError(_WEIGHTS_DO_NOT_FIT)
+    if sum(buffer.numel() for buffer in skeleton.buffers()) > saved_count + _MAX_UNSAVED_NUMBERS:
+        raise ValueError("its backbone claims an absurd size")
+
+
+def _copied(weights: Weights) -> dict[str, Tensor]:
+    """Copy tensors that may be mapped from a file that later changes, since the library may keep them."""
+    return {name: value.clone() for name, value in weights.items()}
+
+
+@contextmanager
+def _quiet_transformers() -> Iterator[None]:
+    """Hide the library's progress bars and reports, which are about files that the user never sees."""
+    logging = import_transformers().logging
+    with ExitStack() as restore:
+        restore.callback(logging.set_verbosity, logging.get_verbosity())
+        if logging.is_progress_bar_enabled():
+            restore.callback(logging.enable_progress_bar)
+            logging.disable_progress_bar()
+        logging.set_verbosity(logging.CRITICAL)
+        yield

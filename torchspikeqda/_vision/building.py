@@ -1,5 +1,10 @@
-"""The first fit's features and collection, from a user's options and samples."""
+"""Prepare a first fit: check the user's options, build the backbones, and embed the pictures.
 
+`embed_samples` does this for a classifier or a tagger, and `fitting.py` then fits the head on its result. The
+fits on feature maps, for masks and anomalies, share `FitOptions` and the helpers that have public names.
+"""
+
+import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,22 +30,23 @@ from .saving import any_samples_beside
 from .store import FeatureStore
 
 DEFAULT_BACKBONE = LabelTask.default_backbone
-_SAME_FEATURES = 1e-4  # the relative difference up to which stored features are those of the new backbones
+# Stored features are reused if, on a fixed picture, they are within this relative distance of the new ones.
+_REUSE_TOLERANCE = 1e-4
 
-
-NewHead = Callable[[Sequence[int], Sequence[str], Priors, torch.device], AnyHead]  # from blocks and classes
+# Makes an unfitted head from the widths of the blocks of features, the class names, the priors and a device.
+NewHead = Callable[[Sequence[int], Sequence[str], Priors, torch.device], AnyHead]
 
 
 class Template(NamedTuple):
-    """What a fit takes over from a fitted model, instead of choosing it."""
+    """What a fit takes over from a fitted model instead of choosing it, as in an int8 export's refit."""
 
     features: ImageFeatures
-    ranges: Ranges
+    ranges: Ranges  # the values that become black and white in pictures of more than eight bits
     task: Task  # with the order of the classes, and the masks' coding
 
 
 class FitOptions(NamedTuple):
-    """The arguments of `from_files`, and the command's flags of the same names."""
+    """The arguments of `from_files`, and the command's flags of the same names, before any check."""
 
     backbone: Any
     image_size: Any
@@ -56,17 +62,11 @@ class FitOptions(NamedTuple):
     template: Template | None = None  # If given, it sets the backbone, the size, the views and the device.
 
 
-def with_training_part(samples: Sequence[Sample]) -> Sequence[Sample]:
-    if samples and not any(sample.part == TRAINING for sample in samples):
-        warn("No picture is marked for training, so the fit takes them all.")
-        return [sample._replace(part=TRAINING) for sample in samples]
-    return samples
-
-
-def built(
+def embed_samples(
     task: type[LabelTask], new_head: NewHead, samples: Sequence[Sample], options: FitOptions
 ) -> tuple[ImageFeatures, Collection]:
-    """Whatever is wrong with the options is raised before any picture is embedded."""
+    """Return the module that computes the features, and the samples as embedded by it."""
+    # Whatever is wrong with the options is raised before any picture is embedded.
     samples = with_training_part(samples)
     classes = task.classes_in([sample.target for sample in samples if sample.part == TRAINING])
     task.require_enough(classes)
@@ -80,18 +80,39 @@ def built(
     samples = [*samples, *unlabeled_samples(options.unlabeled)]
     features = template.features if template else _new_features(options)
 
-    empty = Collection([], FeatureStore(features.out_features), {}, bands, priors, features.test_features())
-    earlier = empty if options.reuse is None else _reusable(Path(options.reuse), empty, options.progress)
+    # The embedder skips the pictures of an earlier collection, which is empty unless one is reused.
+    empty = Collection(
+        entries=[],
+        store=FeatureStore(features.out_features),
+        ranges={},
+        bands=bands,
+        priors=priors,
+        test_features=features.test_features(),
+    )
+    earlier = empty
+    if options.reuse is not None:
+        earlier = _reusable_collection(Path(options.reuse), empty, options.progress) or empty
+
     embedder = Embedder(features, earlier.store, earlier.entries, bands, options.progress)
     entries = embedder.entries_of(samples)
+    # Pictures of more than eight bits are embedded last, since their range depends on the whole set.
     ranges = template.ranges if template else embedder.ranges_for(entries, earlier.ranges)
     entries = embedder.with_deep_pictures(entries, ranges, earlier.ranges)
     if not template:
         _warn_of_lost_pictures(earlier.entries, entries)
-    return features, Collection(entries, earlier.store, ranges, bands, priors, empty.test_features)
+    return features, dataclasses.replace(empty, entries=entries, store=earlier.store, ranges=ranges)
+
+
+def with_training_part(samples: Sequence[Sample]) -> Sequence[Sample]:
+    """Return the samples, all marked for training if none of them was."""
+    if samples and not any(sample.part == TRAINING for sample in samples):
+        warn("No picture is marked for training, so the fit takes them all.")
+        return [sample._replace(part=TRAINING) for sample in samples]
+    return samples
 
 
 def checked_priors(new_head: NewHead, priors: Any, classes: Sequence[str]) -> Priors:
+    """Return the user's priors with any numbers keyed by class name. Raise if a head would refuse them."""
     checked: Priors
     if priors is None or isinstance(priors, str):
         checked = priors
@@ -103,26 +124,14 @@ def checked_priors(new_head: NewHead, priors: Any, classes: Sequence[str]) -> Pr
                 f"class; got {priors!r:.100}."
             )
         checked = dict(zip(classes, map(float, numbers), strict=True))
+    # A head checks its priors when it is made. On the meta device, this one takes no memory.
     new_head([1], classes, checked, torch.device("meta"))
     return checked
 
 
 def priors_in_order(priors: Priors, classes: Sequence[str]) -> str | list[float] | None:
-    """The priors as a head takes them: any numbers are listed in the order of the classes."""
+    """Return the priors as a head takes them, with any numbers listed in the order of the classes."""
     return [priors[name] for name in classes] if isinstance(priors, dict) else priors
-
-
-def backbones_in(backbone: Any) -> list[Any]:
-    sources = list(backbone) if isinstance(backbone, list | tuple) else [backbone]
-    if not sources:
-        raise ValueError(f"The list of backbones is empty. Name at least one, such as {DEFAULT_BACKBONE!r}.")
-    return sources
-
-
-def placed(features: ImageFeatures, options: FitOptions) -> ImageFeatures:
-    """The features on the device and with the batch size that the options choose."""
-    features.batch_size = checked_batch_size(options.batch_size)
-    return features.to(chosen_device(options.device))
 
 
 def _new_features(options: FitOptions) -> ImageFeatures:
@@ -130,27 +139,42 @@ def _new_features(options: FitOptions) -> ImageFeatures:
     views = checked_views(options.views)
     chosen_device(options.device)  # A wrong one is refused before any download.
     encoders = [
-        Encoder.choosing(pretrained_from(source, size), size) for source in backbones_in(options.backbone)
+        Encoder.best_for(pretrained_from(source, size), size) for source in backbones_in(options.backbone)
     ]
-    return placed(ImageFeatures(encoders, size, views, center_crop=False), options)
+    return with_device_and_batch_size(ImageFeatures(encoders, size, views, center_crop=False), options)
 
 
-def _reusable(model: Path, empty: Collection, progress: bool) -> Collection:
-    """A saved model's samples if they were embedded as the `empty` collection's will be, or else that."""
+def backbones_in(backbone: Any) -> list[Any]:
+    """Return the argument `backbone`, which may be one backbone or several, as a list."""
+    sources = list(backbone) if isinstance(backbone, list | tuple) else [backbone]
+    if not sources:
+        raise ValueError(f"The list of backbones is empty. Name at least one, such as {DEFAULT_BACKBONE!r}.")
+    return sources
+
+
+def with_device_and_batch_size(features: ImageFeatures, options: FitOptions) -> ImageFeatures:
+    """Move the features to the options' device, and set their batch size."""
+    features.batch_size = checked_batch_size(options.batch_size)
+    return features.to(chosen_device(options.device))
+
+
+def _reusable_collection(model_file: Path, new: Collection, progress: bool) -> Collection | None:
+    """Return a saved model's samples, if they were embedded in the same way as the `new` ones will be."""
     try:
-        earlier = any_samples_beside(model)
+        earlier = any_samples_beside(model_file)
     except (OSError, ValueError) as error:
         warn(f"No stored features are reused. {error}")
-        return empty
-    is_same = earlier.bands == empty.bands and are_alike(
-        earlier.test_features, empty.test_features, _SAME_FEATURES
+        return None
+    is_same = earlier.bands == new.bands and are_alike(
+        earlier.test_features, new.test_features, _REUSE_TOLERANCE
     )
     if progress:
         say("Reusing the stored features" if is_same else "The stored features are of other settings")
-    return earlier if is_same else empty
+    return earlier if is_same else None
 
 
 def _warn_of_lost_pictures(earlier: Sequence[Entry], entries: Sequence[Entry]) -> None:
+    """Warn if the fit lacks most of the reused model's pictures, as when an update was meant."""
     known = {entry.record.digest for entry in earlier if entry.record and entry.part == TRAINING}
     lost = known.difference(entry.record.digest for entry in entries if entry.record)
     if len(lost) > len(known) / 2:

@@ -1,4 +1,4 @@
-"""The checksum of a file's tensors."""
+"""The checksum by which a picture model's file detects damage and identifies its fit."""
 
 import hashlib
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def checksum_of(tensors: Mapping[str, Tensor]) -> str:
-    """SHA-256 of their names, shapes and bytes, sorted by name. Files hold it, so it must never change."""
+    """Return the SHA-256 of the names, shapes and bytes. Saved files hold it, so it must never change."""
     digest = hashlib.sha256()
     for name in sorted(tensors):
         tensor = tensors[name].detach().cpu().contiguous()

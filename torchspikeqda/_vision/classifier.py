@@ -1,4 +1,4 @@
-"""Pickles of release 0.5 look for these classes here."""
+"""An alias of `tasks/classification.py`. Pickles of release 0.5 name these classes by this module."""
 
 from .tasks.classification import ImageClassifier, Prediction
 

@@ -1,4 +1,12 @@
-"""Embedded samples: all that a fit needs of its pictures, so that it can be repeated without them."""
+"""The embedded samples of a classifier or a tagger: all that a fit needs, without the pictures.
+
+A model keeps its `Collection`, so that an update can fit again without reading the earlier pictures. The
+collection has an `Entry` for each sample that the user gave. The entry's `Record` identifies the picture, and
+points to the row of the `FeatureStore` that holds its features. Identical pictures share a row.
+
+A deep picture is one of more than eight bits a channel. It is converted to eight bits under `ranges`, the
+values that become black and white, which are chosen for the whole set.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,22 +25,22 @@ Priors = str | dict[str, float] | None
 class Record(NamedTuple):
     """What is known of one file's contents."""
 
-    file_digest: bytes
-    # The picture's identity: the digest of its resized pixels, which an edit of the metadata leaves alone.
-    # For a picture of more than eight bits, whose pixels depend on the ranges, it is the file's digest.
+    file_digest: bytes  # a hash of the file's bytes, which recognizes it without decoding it
+    # The picture's identity: the hash of its resized pixels, which an edit of the metadata leaves alone.
+    # For a deep picture, whose pixels depend on the ranges, it is the file's digest.
     digest: bytes
-    extremes: Extremes | None  # None for a picture of eight bits
+    extremes: Extremes | None  # a deep picture's darkest and brightest values, and None for other pictures
     row: int  # in the `FeatureStore`
 
 
 class Entry(NamedTuple):
-    """A `Sample` without its picture."""
+    """One sample, with a record in place of its picture."""
 
     path: Path | None  # as it was given
     absolute_path: str | None
-    target: Any
-    group: str | None
-    part: str
+    target: Any  # a class's name or a tuple of tags, or None if it is missing
+    group: str | None  # Samples of one group are held out together.
+    part: str  # "train", "test", "validation" or "unlabeled"
     record: Record | None  # None if the picture cannot be read
 
     @property
@@ -41,6 +49,7 @@ class Entry(NamedTuple):
 
     @property
     def is_usable(self) -> bool:
+        """Whether the picture could be read and has a target."""
         return self.record is not None and self.target is not None
 
 
@@ -49,13 +58,15 @@ class Collection:
     entries: list[Entry]
     store: FeatureStore
     ranges: Ranges  # under which the deep pictures were embedded
-    bands: Bands
+    bands: Bands  # which bands were read of pictures that have more than three
     priors: Priors
-    test_features: Tensor  # of a fixed picture, which show whether other backbones give the same features
+    # The features of a fixed picture. They show whether another model's backbones give the same features.
+    test_features: Tensor
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Collection":
+        """Copies of a model share the collection, since an update makes a new one and only adds rows."""
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickled model has no samples, so that nobody ships them by accident."""
+        """Unpickle as None. A pickled model has no samples, so that nobody ships them by accident."""
         return type(None), ()

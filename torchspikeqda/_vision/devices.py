@@ -6,19 +6,19 @@ Device = torch.device | str | int | None
 
 
 def default_device() -> str:
-    """A GPU where there is one."""
+    """Name a GPU where there is one, and otherwise the CPU."""
     if torch.cuda.is_available():
         return "cuda"
     return "mps" if torch.backends.mps.is_available() else "cpu"
 
 
 def chosen_device(device: Device) -> torch.device:
-    """Raises ValueError for a device that this machine lacks."""
+    """Resolve a user's device, or the default for None. Raise ValueError if this machine lacks it."""
     device = default_device() if device is None else device
     try:
         return torch.empty(0, device=device).device
     except (AssertionError, ImportError, RuntimeError) as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0]
+        cause = str(error).partition("\n")[0].partition(". ")[0]  # its first sentence
         raise ValueError(
             f"Cannot use the device {device!r} ({cause}). Choose another, such as 'cpu'."
         ) from None

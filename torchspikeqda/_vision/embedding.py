@@ -1,4 +1,17 @@
-"""Run pictures through the backbones a batch at a time, each at most once, and store their features."""
+"""Turn samples into entries: run each distinct picture through the backbones once, and store its features.
+
+A first fit and an update both use an `Embedder` in three steps:
+
+1. `entries_of` identifies all the pictures, and embeds the new ones of eight bits a channel.
+2. `ranges_for` chooses the ranges, which are the values that become black and white in deep pictures. A deep
+   picture has more than eight bits. There is one range for each kind of them, "integer" or "float".
+3. `with_deep_pictures` embeds the deep pictures. They must wait until here, because their ranges depend on
+   the whole training set.
+
+A picture is recognized by two hashes. Its file digest is that of the file's bytes, and saves decoding a known
+file. Its digest is that of the resized pixels, and saves embedding the same picture from another file. For a
+deep picture, both are the file digest. A place is an index into a list of pictures.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -6,6 +19,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from .._common.messages import warn
 from .._pictures.copies.thumbnails import thumbnail_of
@@ -14,32 +28,15 @@ from .._pictures.opening import Picture, path_of
 from .._pictures.rasters import Bands
 from .._pictures.samples import TRAINING, Sample
 from .._pictures.streaming import PixelBatch, batches_of, with_progress
-from .._pictures.surveying import digest_of, digest_of_pixels, surveys_of
+from .._pictures.surveying import Survey, digest_of, digest_of_pixels, surveys_of
 from .collection import Entry, Record
 from .features import ImageFeatures
 from .feeding import outputs_of
 from .store import NO_ROW, FeatureStore
 
 
-def pixel_batches(
-    features: ImageFeatures,
-    pictures: Sequence[Picture],
-    ranges: Ranges,
-    bands: Bands,
-    progress: bool,
-    places: Sequence[int] | None = None,
-) -> Iterator[PixelBatch]:
-    """The readable pictures at the features' working size, under a progress bar if they take a while."""
-    batches = batches_of(pictures, features.reading(ranges, bands), features.pictures_at_once, places)
-    return with_progress(batches, len(pictures if places is None else places), "Embedding", progress)
-
-
 class Embedder:
-    """Turns samples into entries. A picture that the store already has is not embedded again.
-
-    It takes two steps. The pixels of a picture of more than eight bits depend on the range of the whole set,
-    which is known only once all the entries are.
-    """
+    """Adds pictures to a store. `known` are the entries whose pictures the store already holds."""
 
     def __init__(
         self,
@@ -55,47 +52,40 @@ class Embedder:
         self._progress = progress
         self._records = {entry.record.file_digest: entry.record for entry in known if entry.record}
         self._rows = {record.digest: record.row for record in self._records.values()}
-        self._deep_pictures: dict[bytes, Picture] = {}
+        self._deep_pictures: dict[bytes, Picture] = {}  # those that can be read, by their digests
 
     def entries_of(self, samples: Sequence[Sample]) -> list[Entry]:
-        """The first step, which embeds the pictures of eight bits. New deep ones have no row yet."""
+        """Return an entry for each sample. A new deep picture's entry has no row in the store yet."""
         pictures = [sample.picture for sample in samples]
+        # A survey holds a picture's file digest and, if the picture is new and deep, its extremes.
         surveys = surveys_of(pictures, self._bands, known=self._records)
-        first_places: dict[bytes | int, int] = {}
-        for place, survey in enumerate(surveys):
-            if survey is None:  # Reading it again names the cause.
-                first_places[place] = place
-                continue
-            digest = survey.digest
-            if survey.extremes:
-                self._records.setdefault(digest, Record(digest, digest, survey.extremes, NO_ROW))
-            if digest not in self._records:
-                first_places.setdefault(digest, place)
-            elif self._records[digest].extremes:
-                self._deep_pictures[digest] = pictures[place]
+        self._note_deep_pictures(pictures, surveys)
 
-        digests: dict[int, bytes] = {}  # by place
-
-        def note_digest(place: int, pixels: np.ndarray) -> bytes:
-            digests[place] = digest_of_pixels(pixels)
-            return digests[place]
-
-        self._store_new(self._batches(pictures, {}, list(first_places.values())), note_digest)
+        batches = self._batches(pictures, ranges={}, places=self._places_to_decode(surveys))
+        digests = self._embed_new(batches, digest_at=lambda place, pixels: digest_of_pixels(pixels))
         for place, digest in digests.items():
             if survey := surveys[place]:
-                self._records[survey.digest] = Record(survey.digest, digest, None, self._rows[digest])
-        records = [survey and self._records.get(survey.digest) for survey in surveys]
-        return list(map(entry_of, samples, records))
+                self._records[survey.digest] = Record(
+                    file_digest=survey.digest, digest=digest, extremes=None, row=self._rows[digest]
+                )
+        return [
+            entry_of(sample, self._records.get(survey.digest) if survey else None)
+            for sample, survey in zip(samples, surveys, strict=True)
+        ]
 
     def ranges_for(self, entries: Sequence[Entry], earlier: Ranges) -> Ranges:
-        """Those of the training pictures, but the `earlier` range of a kind that cannot be embedded again."""
-        training = [entry.record.extremes for entry in entries if entry.record and entry.part == TRAINING]
-        ranges = dict(ranges_from(filter(None, training)))
+        """Return the ranges of the deep training pictures.
+
+        If a kind's range changes, all its pictures must be embedded again. So if some of them cannot be read
+        again, the kind keeps its `earlier` range, with a warning.
+        """
+        training = [entry.record for entry in entries if entry.record and entry.part == TRAINING]
+        ranges = dict(ranges_from(record.extremes for record in training if record.extremes))
         for kind in ranges.keys() | earlier.keys():
             if ranges.get(kind) == earlier.get(kind):
                 continue
-            deep = [entry for entry in entries if _kind_of(entry) == kind]
-            if gone := [entry for entry in deep if not self._finds(entry)]:
+            of_kind = [entry for entry in entries if _deep_kind_of(entry) == kind]
+            if gone := [entry for entry in of_kind if not self._locate_deep_picture(entry)]:
                 warn(
                     "The range of the pictures of more than eight bits should change from "
                     f"{earlier.get(kind)} to {ranges.get(kind)}, but {len(gone)} earlier ones, such as "
@@ -103,63 +93,95 @@ class Embedder:
                     "cut off. To change it, pass those pictures too."
                 )
                 ranges.pop(kind, None)
-                ranges |= {kind: earlier[kind]} if kind in earlier else {}
+                if kind in earlier:
+                    ranges[kind] = earlier[kind]
         return ranges
 
     def with_deep_pictures(self, entries: Sequence[Entry], ranges: Ranges, earlier: Ranges) -> list[Entry]:
-        """The second step, which embeds the deep pictures that are new, or whose range has changed."""
-        stale = {
-            entry.record.digest
-            for entry in entries
-            if entry.record
-            and (kind := _kind_of(entry))
-            and (entry.row == NO_ROW or ranges.get(kind) != earlier.get(kind))
-        }
+        """Embed the deep pictures that are new or whose range has changed, and return the updated entries."""
+        stale = set()
+        for entry in entries:
+            kind = _deep_kind_of(entry)
+            if entry.record and kind and (entry.row == NO_ROW or ranges.get(kind) != earlier.get(kind)):
+                stale.add(entry.record.digest)
         digests = sorted(stale)
         for digest in digests:
             self._rows.pop(digest, None)
-        batches = self._batches([self._deep_pictures[digest] for digest in digests], ranges, None)
-        self._store_new(batches, lambda place, _: digests[place])
+        batches = self._batches([self._deep_pictures[digest] for digest in digests], ranges, places=None)
+        self._embed_new(batches, digest_at=lambda place, pixels: digests[place])
 
-        def renewed(record: Record | None) -> Record | None:
+        def with_new_row(record: Record | None) -> Record | None:
             if record is None or record.digest not in stale:
                 return record
-            return record._replace(row=self._rows[record.digest]) if record.digest in self._rows else None
+            if record.digest not in self._rows:  # The picture could not be decoded.
+                return None
+            return record._replace(row=self._rows[record.digest])
 
-        return [entry._replace(record=renewed(entry.record)) for entry in entries]
+        return [entry._replace(record=with_new_row(entry.record)) for entry in entries]
+
+    def _note_deep_pictures(self, pictures: Sequence[Picture], surveys: Sequence[Survey | None]) -> None:
+        """Give each new deep picture a record without a row, and keep all the deep pictures for step 3."""
+        for picture, survey in zip(pictures, surveys, strict=True):
+            if survey is None:
+                continue
+            digest = survey.digest
+            if survey.extremes and digest not in self._records:
+                self._records[digest] = Record(
+                    file_digest=digest, digest=digest, extremes=survey.extremes, row=NO_ROW
+                )
+            if digest in self._records and self._records[digest].extremes:
+                self._deep_pictures[digest] = picture
+
+    def _places_to_decode(self, surveys: Sequence[Survey | None]) -> list[int]:
+        """Return the first place of each file that has no record yet."""
+        places = []
+        seen = set(self._records)
+        for place, survey in enumerate(surveys):
+            if survey is None:  # The file cannot be opened. Trying again gives a warning with the cause.
+                places.append(place)
+            elif survey.digest not in seen:
+                seen.add(survey.digest)
+                places.append(place)
+        return places
 
     def _batches(
         self, pictures: list[Picture], ranges: Ranges, places: list[int] | None
     ) -> Iterator[PixelBatch]:
         return pixel_batches(self._features, pictures, ranges, self._bands, self._progress, places)
 
-    def _store_new(
+    def _embed_new(
         self, batches: Iterable[PixelBatch], digest_at: Callable[[int, np.ndarray], bytes]
-    ) -> None:
-        """Embed the pictures whose digests have no row yet. `digest_at` takes one's place and its pixels."""
+    ) -> dict[int, bytes]:
+        """Embed and store the pictures whose digests have no row yet. Return all the digests, by place.
+
+        `digest_at` gives a picture's digest from its place and its pixels.
+        """
         digests: dict[int, bytes] = {}
         seen = set(self._rows)
 
-        def new_pictures() -> Iterator[PixelBatch]:
+        def batches_of_new_pictures() -> Iterator[PixelBatch]:
             for batch in batches:
-                rows = []
-                for row, place in enumerate(batch.places):
-                    digests[place] = digest_at(place, batch.pixels[row])
+                new = []
+                for index, place in enumerate(batch.places):
+                    digests[place] = digest_at(place, batch.pixels[index])
                     if digests[place] not in seen:
                         seen.add(digests[place])
-                        rows.append(row)
-                if rows:
-                    yield batch.at(rows)
+                        new.append(index)
+                if new:
+                    yield batch.at(new)
 
-        features = self._features
-        for batch, outputs in outputs_of(
-            new_pictures(), lambda images: {"x": features(images)}, features.device
-        ):
-            rows = self._store.append(outputs["x"], np.stack(list(map(thumbnail_of, batch.pixels))))
-            self._rows.update(zip((digests[place] for place in batch.places), rows, strict=True))
+        def embed(images: Tensor) -> dict[str, Tensor]:
+            return {"features": self._features(images)}
 
-    def _finds(self, entry: Entry) -> bool:
-        """Whether a deep picture can be read again: it was given, or its file is unchanged."""
+        for batch, outputs in outputs_of(batches_of_new_pictures(), embed, self._features.device):
+            thumbnails = np.stack([thumbnail_of(pixels) for pixels in batch.pixels])
+            rows = self._store.append(outputs["features"], thumbnails)
+            for place, row in zip(batch.places, rows, strict=True):
+                self._rows[digests[place]] = row
+        return digests
+
+    def _locate_deep_picture(self, entry: Entry) -> bool:
+        """Whether a deep picture can be read again. If it was not passed, look for its unchanged file."""
         assert entry.record
         digest = entry.record.file_digest
         if digest not in self._deep_pictures and entry.absolute_path:
@@ -167,6 +189,20 @@ class Embedder:
                 if digest_of(Path(entry.absolute_path)) == digest:
                     self._deep_pictures[digest] = Path(entry.absolute_path)
         return digest in self._deep_pictures
+
+
+def pixel_batches(
+    features: ImageFeatures,
+    pictures: Sequence[Picture],
+    ranges: Ranges,
+    bands: Bands,
+    progress: bool,
+    places: Sequence[int] | None = None,
+) -> Iterator[PixelBatch]:
+    """Read the pictures at these places, or all, as batches for the features, under a progress bar."""
+    batches = batches_of(pictures, features.reading(ranges, bands), features.pictures_at_once, places)
+    count = len(pictures if places is None else places)
+    return with_progress(batches, count, "Embedding", progress)
 
 
 def entry_of(sample: Sample, record: Record | None) -> Entry:
@@ -181,5 +217,6 @@ def entry_of(sample: Sample, record: Record | None) -> Entry:
     )
 
 
-def _kind_of(entry: Entry) -> str | None:
+def _deep_kind_of(entry: Entry) -> str | None:
+    """Return "integer" or "float" for a deep picture, and None for any other."""
     return entry.record.extremes.kind if entry.record and entry.record.extremes else None

@@ -1,7 +1,7 @@
-"""Open the folders that examples/fit_folder.py wrote in releases 0.3 and 0.4.
+"""Open the folders that examples/fit_folder.py wrote in releases 0.3 and 0.4, for `PictureModel.load`.
 
-Such a folder holds config.json, backbone.safetensors and head.safetensors. Its head was fitted on center
-crops.
+Such a folder holds a classifier as config.json, backbone.safetensors and head.safetensors. Its backbone is
+from timm, and its head was fitted on center crops.
 """
 
 import json
@@ -16,7 +16,9 @@ from .features import Encoder, ImageFeatures, checked_size
 from .model_file import Saved, naming_damage
 from .saved_encoders import pretrained_in, require_same_features
 
+# Release 0.4 added these settings. A folder of release 0.3 gets these values.
 _ADDED_IN_0_4 = {"model_args": {}, "pooling": ["mean"], "ranges": {}}
+_TEST_FEATURE_STEP = 16  # The folder keeps only every 16th of the test features.
 
 
 def read_folder(folder: Path) -> Saved:
@@ -37,10 +39,16 @@ def read_folder(folder: Path) -> Saved:
         pretrained = pretrained_in(settings, load_file(folder / "backbone.safetensors"))
         encoder = Encoder(pretrained, checked_size(settings["size"]), settings["layers"], settings["pooling"])
         if "test_features" in config:
-            side, _ = encoder.size
-            test_input = torch.arange(3.0 * side * side).sqrt().sin().view(1, 3, side, side)
-            require_same_features(encoder.layers(test_input)[0, ::16], torch.tensor(config["test_features"]))
+            _check_backbone(encoder, config["test_features"])
         features = ImageFeatures([encoder], encoder.size, views=1, center_crop=True)
         head = SpikedQDAHead.load(folder / "head.safetensors")
         task = Classification(head.class_names or (), settings={})
         return Saved(task, features, head, config["ranges"] or {}, bands=None, evaluation=None)
+
+
+def _check_backbone(encoder: Encoder, test_features: list[float]) -> None:
+    """Raise ValueError unless the rebuilt backbone repeats the features of the example's fixed input."""
+    side, _ = encoder.size
+    test_input = torch.arange(3.0 * side * side).sqrt().sin().view(1, 3, side, side)
+    found = encoder.layers(test_input)[0, ::_TEST_FEATURE_STEP]
+    require_same_features(found, torch.tensor(test_features))

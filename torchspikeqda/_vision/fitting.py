@@ -1,4 +1,16 @@
-"""From embedded samples to the fitted head of a classifier or a tagger, and its figures."""
+"""Fit the head of a classifier or a tagger on a collection of embedded samples, and evaluate it.
+
+`LabelModel` calls `fit` for a first fit and for every update. It needs no pictures, since the collection's
+store holds their features. An entry is one sample, and its part is "train", "test", "validation" or
+"unlabeled". The steps are:
+
+1. Find the copies and near copies among the pictures. They form groups that are held out together.
+2. Fit the head on the training part.
+3. Cross-validate it. A tagger also chooses its thresholds from those predictions.
+4. Evaluate it on any test and validation parts.
+
+Axes: N entries of one part.
+"""
 
 import dataclasses
 from collections import Counter
@@ -32,25 +44,29 @@ from .features import ImageFeatures
 from .store import FeatureStore
 
 _FOLDS = 5
-QUIET_SECONDS = 1
-_SKETCH_WIDTH = 128
+QUIET_SECONDS = 1  # The stages of a fit are shown only once it has taken this long.
+_SKETCH_WIDTH = 128  # The search for copies compares random projections of the features to this width.
+_HASH_BYTES = 5  # of a digest, so that a group's sum of hashes fits in int64
 
 
 class Fitted(NamedTuple):
+    """The result of a fit, for any task."""
+
     head: nn.Module
-    task: Task
-    figures: FitFigures
+    task: Task  # with the class names, and settings such as thresholds
+    figures: FitFigures  # the cross-validated metrics, and those on any test parts
 
 
 class _Part(NamedTuple):
     """The entries of one part of a split."""
 
     entries: Sequence[Entry]
-    labels: Tensor  # as the task encodes them, with unreadable pictures skipped
-    groups: Tensor  # [N], from 0
+    labels: Tensor  # [N], or [N, tags]. A picture that cannot be read has the ignored label.
+    groups: Tensor  # [N], numbered from 0. They join the user's groups and the copies.
     store: FeatureStore
 
     def embeddings_at(self, index: Tensor) -> Iterator[Tensor]:
+        """Read the features of the entries at these indices, in chunks."""
         rows = [self.entries[place].row for place in index.tolist()]
         return map(torch.from_numpy, self.store.features.in_chunks(rows))
 
@@ -71,86 +87,57 @@ def fit(
     progress: bool,
     class_order: Sequence[str] = (),
 ) -> Fitted:
-    """The result depends on the pictures' contents and targets, and not on the order in which they came.
+    """Fit a new head. The result depends on the pictures' contents and targets, and not on their order.
 
-    The classes are sorted, unless `class_order` lists them all.
+    The classes are sorted by name, unless `class_order` lists them all.
     """
     store = collection.store
     entries = [entry for entry in collection.entries if entry.part != UNLABELED]
     classes = _classes_among(task_type, [entry for entry in entries if entry.part == TRAINING])
     if class_order:
         classes = sorted(classes, key=class_order.index)
+
     with showing_stages(progress, QUIET_SECONDS):
         show_stage("looking for copies")
-        copies = _copies_among(task_type, entries, store)
-
-        def part_named(name: str) -> _Part | None:
-            places = [place for place, entry in enumerate(entries) if entry.part == name]
-            own = [entries[place] for place in places]
-            own_copies = [copies[place] for place in places]
-            return _part_of(task_type, own, own_copies, classes, store) if own else None
-
-        training = part_named(TRAINING)
+        copies = _copy_numbers(task_type, entries, store)
+        training = _part_named(TRAINING, task_type, entries, copies, classes, store)
         assert training
         fitter = _Fitter(training, _unlabeled_rows(collection), features.device)
         head = new_head(features.blocks, classes, collection.priors, features.device)
-        fitter.fit_without(head, torch.zeros_like(training.is_labeled))
+        fitter.fit_without(head, is_held_out=torch.zeros_like(training.is_labeled))
         show_stage("cross-validation")
-        task, held_out = task_type.calibrated(classes, _cross_validated(head, training, fitter))
+        task, held_out_metrics = task_type.calibrated(classes, _cross_validate(head, training, fitter))
+    _warn_if_unlabeled_are_unused(collection, head)
 
-    given = sum(entry.part == UNLABELED for entry in collection.entries)
-    if given and not head.report().unlabeled_samples:
-        warn(
-            f"The {given} unlabeled pictures were not used. They must be like the labeled ones, and at least "
-            "half as many, apart from copies of them."
-        )
     tests = {}
     for name in HELD_OUT_PARTS:
-        if part := part_named(name):
+        if part := _part_named(name, task_type, entries, copies, classes, store):
             task.warn_of_unknown_classes(entry.target for entry in part.entries)
             if part.is_labeled.any():
-                tests[name] = _figures_on(task, head, part)
-    cross_validation = Figures(held_out, training.paths) if held_out else None
+                tests[name] = _evaluate(task, head, part)
+    cross_validation = Figures(held_out_metrics, training.paths) if held_out_metrics else None
     return Fitted(head, task, FitFigures(cross_validation, tests))
 
 
-class _Fitter:
-    """Fits heads on the training part. Its features go from the store straight into their statistics."""
-
-    def __init__(self, training: _Part, unlabeled_rows: list[int], device: torch.device) -> None:
-        self._training = training
-        self._unlabeled_rows = unlabeled_rows
-        self._device = device
-        self._weights = _repeat_weights(training.entries)
-        self._is_grouped = int(training.groups.max()) + 1 < len(training.entries)
-
-    def fit_without(self, head: AnyHead, is_held_out: Tensor) -> None:
-        training = self._training
-        index = places_of(training.is_labeled & ~is_held_out)
-        statistics = head.new_statistics()
-        samples_of(statistics).labeled.reserve(len(index), self._device)  # Growing would take a second copy.
-        for chunk in chunks(len(index), head.in_features):
-            some = index[chunk]
-            (x,) = training.embeddings_at(some)
-            statistics.update(
-                x.to(self._device),
-                training.labels[some],
-                groups=training.groups[some] if self._is_grouped else None,
-                sample_weight=None if self._weights is None else self._weights[some],
-            )
-        for unlabeled in training.store.features.in_chunks(self._unlabeled_rows):
-            statistics.update_unlabeled(torch.from_numpy(unlabeled).to(self._device))
-        fit_and_consume(head, statistics, distributed=False)
+def _classes_among(task: type[LabelTask], training: Sequence[Entry]) -> list[str]:
+    """Return the classes that have a picture that can be read. Raise ValueError if they are too few."""
+    classes = task.classes_in([entry.target for entry in training if entry.record])
+    task.require_enough(classes)
+    warn_of_similar_names(classes)
+    given_classes = task.classes_in([entry.target for entry in training])
+    if lost := sorted(set(given_classes).difference(classes)):
+        warn(f"The classes {listed(lost)} have no picture that can be read, so the model does not know them.")
+    return classes
 
 
-def _copies_among(task: type[LabelTask], entries: Sequence[Entry], store: FeatureStore) -> list[int]:
-    """A number for each entry, which its copies share."""
+def _copy_numbers(task: type[LabelTask], entries: Sequence[Entry], store: FeatureStore) -> list[int]:
+    """Return a number for each entry, which its copies and near copies share."""
     digests = [entry.record.digest if entry.record and entry.is_usable else None for entry in entries]
     row_of = {digest: entry.row for digest, entry in zip(digests, entries, strict=True)}
     projection = np.random.RandomState(0).randn(store.features.width, _SKETCH_WIDTH).astype(np.float32)
 
-    def looks_of(chosen: list[bytes]) -> Looks:
-        rows = [row_of[digest] for digest in chosen]
+    def looks_of(chosen_digests: list[bytes]) -> Looks:
+        rows = [row_of[digest] for digest in chosen_digests]
         sketches = np.concatenate([x @ projection for x in store.features.in_chunks(rows)])
         return Looks(store.thumbnails.read(rows), sketches)
 
@@ -161,57 +148,103 @@ def _copies_among(task: type[LabelTask], entries: Sequence[Entry], store: Featur
     return copies_among(identified, looks_of, task.has_exclusive_classes)
 
 
-def _repeat_weights(entries: Sequence[Entry]) -> Tensor | None:
-    """Weights [N] under which identical pictures of one target count once, or None if there are none."""
-    keys = [
-        (entry.record.digest, entry.target) if entry.record else place for place, entry in enumerate(entries)
-    ]
-    counts = Counter(keys)
-    return None if len(counts) == len(keys) else torch.tensor([1 / counts[key] for key in keys], device="cpu")
-
-
-def _classes_among(task: type[LabelTask], training: Sequence[Entry]) -> list[str]:
-    classes = task.classes_in([entry.target for entry in training if entry.record])
-    task.require_enough(classes)
-    warn_of_similar_names(classes)
-    if lost := sorted(set(task.classes_in([entry.target for entry in training])).difference(classes)):
-        warn(f"The classes {listed(lost)} have no picture that can be read, so the model does not know them.")
-    return classes
-
-
-def _part_of(
+def _part_named(
+    name: str,
     task: type[LabelTask],
     entries: Sequence[Entry],
     copies: Sequence[int],
     classes: Sequence[str],
     store: FeatureStore,
-) -> _Part:
-    labels = task.encoded([entry.target if entry.record else None for entry in entries], classes)
-    groups = group_numbers([entry.group for entry in entries], copies)
-    return _Part(entries, torch.from_numpy(labels), torch.from_numpy(groups), store)
+) -> _Part | None:
+    """Select one part of the entries, and encode its labels and groups. Return None if it is empty."""
+    indices = [index for index, entry in enumerate(entries) if entry.part == name]
+    if not indices:
+        return None
+    selected = [entries[index] for index in indices]
+    labels = task.encoded([entry.target if entry.record else None for entry in selected], classes)
+    groups = group_numbers([entry.group for entry in selected], [copies[index] for index in indices])
+    return _Part(selected, torch.from_numpy(labels), torch.from_numpy(groups), store)
 
 
 def _unlabeled_rows(collection: Collection) -> list[int]:
-    """Those of the unlabeled pictures that have not been given a label since."""
+    """Return the store's rows of the unlabeled pictures, except any that are also training pictures."""
     entries = collection.entries
     labeled = {entry.row for entry in entries if entry.part == TRAINING and entry.is_usable}
-    return sorted({entry.row for entry in entries if entry.part == UNLABELED and entry.record} - labeled)
+    unlabeled = {entry.row for entry in entries if entry.part == UNLABELED and entry.record}
+    return sorted(unlabeled - labeled)
 
 
-def _cross_validated(head: AnyHead, training: _Part, fitter: _Fitter) -> Metrics | None:
-    """The folds follow the pictures' digests, because features differ in rounding from batch to batch."""
+class _Fitter:
+    """Fits heads on the training part. The features go from the store into the statistics in chunks."""
+
+    def __init__(self, training: _Part, unlabeled_rows: list[int], device: torch.device) -> None:
+        self._training = training
+        self._unlabeled_rows = unlabeled_rows
+        self._device = device
+        self._weights = _weights_of_duplicates(training.entries)
+        group_count = int(training.groups.max()) + 1
+        self._is_grouped = group_count < len(training.entries)
+
+    def fit_without(self, head: AnyHead, is_held_out: Tensor) -> None:
+        """Fit the head on all the training entries but those that the mask [N] marks."""
+        training = self._training
+        indices = places_of(training.is_labeled & ~is_held_out)
+        statistics = head.new_statistics()
+        # Growing the statistics' storage chunk by chunk would take a second copy of the features.
+        samples_of(statistics).labeled.reserve(len(indices), self._device)
+        for chunk in chunks(len(indices), head.in_features):
+            batch = indices[chunk]
+            (x,) = training.embeddings_at(batch)
+            statistics.update(
+                x.to(self._device),
+                training.labels[batch],
+                groups=training.groups[batch] if self._is_grouped else None,
+                sample_weight=None if self._weights is None else self._weights[batch],
+            )
+        for unlabeled in training.store.features.in_chunks(self._unlabeled_rows):
+            statistics.update_unlabeled(torch.from_numpy(unlabeled).to(self._device))
+        fit_and_consume(head, statistics, distributed=False)
+
+
+def _weights_of_duplicates(entries: Sequence[Entry]) -> Tensor | None:
+    """Return weights [N] under which identical pictures of one target count once, or None if all differ."""
+    # A picture that cannot be read gets its index as a key, so that it equals no other.
+    keys = [
+        (entry.record.digest, entry.target) if entry.record else index for index, entry in enumerate(entries)
+    ]
+    counts = Counter(keys)
+    if len(counts) == len(keys):
+        return None
+    return torch.tensor([1 / counts[key] for key in keys], device="cpu")
+
+
+def _cross_validate(head: AnyHead, training: _Part, fitter: _Fitter) -> Metrics | None:
+    """Return the held-out metrics, or None if no class has two groups, so that none can be held out."""
+    # The folds follow the pictures' digests, because features differ in rounding from batch to batch.
     digests = [entry.record.digest if entry.record else b"" for entry in training.entries]
-    keys = torch.tensor([int.from_bytes(digest[:5], "little") for digest in digests], device="cpu")
-    found = stratified(training.labels, training.groups, keys, head.num_classes, _FOLDS)
-    if found.groups_per_class.max() < 2:
+    hashes = torch.tensor(
+        [int.from_bytes(digest[:_HASH_BYTES], "little") for digest in digests], device="cpu"
+    )
+    split = stratified(training.labels, training.groups, hashes, head.num_classes, _FOLDS)
+    if split.groups_per_class.max() < 2:
         return None
     evaluation = cross_validated(
-        head, Truth(training.labels), training.embeddings_at, found, fitter.fit_without
+        head, Truth(training.labels), training.embeddings_at, split, fitter.fit_without
     )
     return metrics_of(evaluation)
 
 
-def _figures_on(task: LabelTask, head: AnyHead, part: _Part) -> Figures:
-    found = metrics_of(evaluated(head, Truth(part.labels), part.embeddings_at, part.groups))
-    metrics = task.metrics(found.probabilities, found.labels)
-    return Figures(dataclasses.replace(metrics, groups=found.groups), part.paths)
+def _warn_if_unlabeled_are_unused(collection: Collection, head: AnyHead) -> None:
+    count = sum(entry.part == UNLABELED for entry in collection.entries)
+    if count and not head.report().unlabeled_samples:
+        warn(
+            f"The {count} unlabeled pictures were not used. They must be like the labeled ones, and at least "
+            "half as many, apart from copies of them."
+        )
+
+
+def _evaluate(task: LabelTask, head: AnyHead, part: _Part) -> Figures:
+    """Predict a test part, and judge the predictions as the task does, such as by a tagger's thresholds."""
+    predicted = metrics_of(evaluated(head, Truth(part.labels), part.embeddings_at, part.groups))
+    metrics = task.metrics(predicted.probabilities, predicted.labels)
+    return Figures(dataclasses.replace(metrics, groups=predicted.groups), part.paths)

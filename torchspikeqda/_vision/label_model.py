@@ -1,4 +1,10 @@
-"""What the classifier and the tagger share: they keep their samples' features, and so take updates."""
+"""The base class of `ImageClassifier` and `ImageTagger`, which evaluates, updates and fits them.
+
+Both heads take one vector of features per picture. That is small enough to keep, so such a model holds a
+`Collection` of its embedded samples. An update changes the collection (`updating.py`), and fits a new head on
+all of it (`fitting.py`). A loaded model reads its collection from the samples file beside its own file, and
+only when an update needs it.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -17,7 +23,7 @@ from .._pictures.sources import given_samples
 from .._pictures.tables.reading import Known
 from .._tasks.labels import HEAT, LabelTask
 from . import fitting, saving, updating
-from .building import FitOptions, built
+from .building import FitOptions, embed_samples
 from .collection import Collection, Priors
 from .model import PictureModel
 from .saving import Origin
@@ -33,7 +39,8 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
     # Defaults, also for a model that release 0.5 pickled.
     changes = ""
     _collection: Collection | None = None  # None until it is needed, for a model that was loaded
-    _sample_classes: tuple[str, ...] = ()  # what the collection calls the head's classes
+    # The class names in the collection. They differ from the head's if the user has renamed those.
+    _sample_classes: tuple[str, ...] = ()
 
     def evaluate(
         self, folder: Any, labels: Any = None, *, groups: Any = None, progress: bool = True, **table: Any
@@ -57,7 +64,8 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
             OSError, TypeError, ValueError: If there is no picture of a known class.
         """
         known = Known(classes=self.class_names)
-        return self._evaluated_on(self._given(folder, labels, groups, table, known, progress), progress)
+        samples = self._read_samples(folder, labels, groups, table, known, progress)
+        return self._evaluated_on(samples, progress)
 
     def update(
         self: _Model,
@@ -94,20 +102,23 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         """
         if source is None and labels is not None:
             source = table.pop("images", None)
-        forgotten = self._own_classes(forget)
+        forgotten = self._checked_class_names(forget)
         if source is None and not forgotten:
             raise TypeError("Pass a folder, a table, or pictures with their labels, or a class to forget.")
+
         collection = self._samples()
-        paths = {entry.absolute_path for entry in collection.entries if entry.absolute_path}
-        samples = self._given(source, labels, groups, table, Known(paths, self.class_names), progress)
+        stored_paths = {entry.absolute_path for entry in collection.entries if entry.absolute_path}
+        known = Known(stored_paths, self.class_names)
+        samples = self._read_samples(source, labels, groups, table, known, progress)
         samples = self._task().in_own_spelling(samples)
-        update = updating.updated(self._task_type, collection, samples, forgotten, self.features, progress)
+        update = updating.update_collection(
+            self._task_type, collection, samples, forgotten, self.features, progress
+        )
         fitted = fitting.fit(self._task_type, self._new_head, update.collection, self.features, progress)
 
-        classes = self.class_names
-        headline = self._headline()
+        before = self._state_for_summary()
         self._install_with_samples(fitted, update.collection)
-        self.changes = updating.summary_of(update, (classes, self.class_names), (headline, self._headline()))
+        self.changes = updating.summary_of(update, before, after=self._state_for_summary())
         return self
 
     def forget(self: _Model, label: Any, *, progress: bool = True) -> _Model:
@@ -129,43 +140,33 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
     def _new_head(
         cls, blocks: Sequence[int], classes: Sequence[str], priors: Priors, device: torch.device
     ) -> AnyHead:
+        """Make the subclass's unfitted head, for blocks of features of these widths."""
         raise NotImplementedError
+
+    # The hooks of `PictureModel`, which describes them.
 
     @classmethod
     def _fit(cls: type[_Model], samples: Sequence[Sample], options: FitOptions) -> _Model:
-        features, collection = built(cls._task_type, cls._new_head, samples, options)
-        order = options.template.task.class_names if options.template else ()
-        fitted = fitting.fit(cls._task_type, cls._new_head, collection, features, options.progress, order)
-        model = cls(features, fitted.head, collection.ranges, None)
+        features, collection = embed_samples(cls._task_type, cls._new_head, samples, options)
+        class_order = options.template.task.class_names if options.template else ()
+        fitted = fitting.fit(
+            cls._task_type, cls._new_head, collection, features, options.progress, class_order
+        )
+        model = cls(features, fitted.head, collection.ranges, evaluation=None)
         model._install_with_samples(fitted, collection)
         return model
 
     def _task(self) -> LabelTask:
         return self._task_type(self.class_names, self._settings())
 
-    def _public(self, metrics: Metrics) -> Evaluation:
+    def _public_evaluation(self, metrics: Metrics) -> Evaluation:
         return evaluation_of(metrics)
 
-    def _heat(self, images: Tensor) -> dict[str, Tensor]:
+    def _heat_outputs(self, images: Tensor) -> dict[str, Tensor]:
         return {HEAT: heat_maps(self.features, self.head, images)}
 
-    def _given(
-        self, source: Any, labels: Any, groups: Any, table: Mapping[str, Any], known: Known, progress: bool
-    ) -> list[Sample]:
-        tags = not self._task_type.has_exclusive_classes
-        return given_samples(source, labels, groups, table, known, progress, tags=tags)
-
-    def _headline(self) -> tuple[str, float] | None:
-        return self._task().headline(metrics_of(self.evaluation)) if self.evaluation else None
-
-    def _install_with_samples(self, fitted: fitting.Fitted, collection: Collection) -> None:
-        self.ranges = collection.ranges
-        self.bands = collection.bands
-        self._install(fitted)
-        self._collection = collection
-        self._sample_classes = self.class_names
-
     def _note_file(self, origin: Origin, has_samples: bool) -> None:
+        """Remember the file if it has the samples, or if it replaces the file that the model came from."""
         is_same_file = self._collection and self._origin and self._origin.path == origin.path
         if has_samples or is_same_file:
             self._origin = origin
@@ -175,7 +176,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         return self._origin if self.changes else None
 
     def _samples(self) -> Collection:
-        """The collection, with any new names that the head's classes were given since it was fitted."""
+        """Return the collection, under any new names that the user has given to the head's classes."""
         if self._collection is None:
             if self._origin is None:
                 raise ValueError(
@@ -185,11 +186,16 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
             self._collection = saving.samples_of(self._origin)
         if self._sample_classes == self.class_names or not self._holds_its_own_fit():
             return self._collection
-        names = dict(zip(self._sample_classes, self.class_names, strict=False))
-        return updating.with_classes_renamed(self._task_type, self._collection, names)
+        new_names = dict(zip(self._sample_classes, self.class_names, strict=False))
+        return updating.with_classes_renamed(self._task_type, self._collection, new_names)
 
-    def _own_classes(self, labels: Any) -> list[str]:
-        given = [class_name(one) for one in (labels if isinstance(labels, list | tuple | set) else [labels])]
+    # The steps of `update` and `evaluate`.
+
+    def _checked_class_names(self, labels: Any) -> list[str]:
+        """Return one label or several as the model spells them. Raise ValueError for an unknown one."""
+        if not isinstance(labels, list | tuple | set):
+            labels = [labels]
+        given = [class_name(label) for label in labels]
         spellings = self._task().spellings_of(given)
         names = [spellings.get(name, name) for name in given]
         for name in names:
@@ -198,3 +204,24 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
                     f"The model has no class {name!r}; the nearest are {nearest(name, self.class_names)}."
                 )
         return names
+
+    def _read_samples(
+        self, source: Any, labels: Any, groups: Any, table: Mapping[str, Any], known: Known, progress: bool
+    ) -> list[Sample]:
+        """Turn the arguments of `evaluate` or `update` into samples.
+
+        `known` holds the model's paths and classes, which help to interpret a table.
+        """
+        tags = not self._task_type.has_exclusive_classes
+        return given_samples(source, labels, groups, table, known, progress, tags=tags)
+
+    def _state_for_summary(self) -> updating.ModelState:
+        headline = self._task().headline(metrics_of(self.evaluation)) if self.evaluation else None
+        return updating.ModelState(self.class_names, headline)
+
+    def _install_with_samples(self, fitted: fitting.Fitted, collection: Collection) -> None:
+        self.ranges = collection.ranges
+        self.bands = collection.bands
+        self._install(fitted)
+        self._collection = collection
+        self._sample_classes = self.class_names

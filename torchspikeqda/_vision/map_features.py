@@ -1,4 +1,10 @@
-"""From a batch of pixels to feature maps, for the tasks that judge each position of a picture."""
+"""Compute feature maps, for the picture models that judge each position: those of masks and of anomalies.
+
+These are the counterparts of the classes in `features.py`. Where those pool each layer of a backbone into one
+vector, these resample the layers to one grid of h by w positions and concatenate their channels.
+
+Axes: N pictures of H by W pixels, and p features at each position.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,18 +18,21 @@ from .._pictures.resizing import Size
 from .features import Encoder, ImageFeatures, test_picture
 from .pretrained import Pretrained, patch_size_of
 
-_LARGEST_STEM = 7  # ConvNeXt and Swin start with patches as small as this, and have stages like a CNN's.
+# A backbone whose patches are no larger than this is treated as a CNN. ConvNeXt and Swin start with such
+# small patches, and have stages like a CNN's.
+_MAX_CNN_PATCH = 7
 
 
 class Grid(NamedTuple):
     """How a backbone's layers become one map."""
 
     stride: int  # the side of a position, in pixels
-    layer_count: int | None = None  # how many of the usual layers to keep, from the first. None keeps all.
-    smoothing: float = 0  # how far each position moves toward the mean of the 3 by 3 around it
+    layer_count: int | None = None  # how many of the backbone's stages to keep, from the first, or all
+    smoothing: float = 0  # from 0 to 1: how far each position moves toward the mean of the 3 by 3 around it
 
 
-GridFor = Callable[[int | None], Grid]  # from the side of a transformer's patch, or None for a CNN
+# Chooses a task's grid. It is given the side of a transformer's patch, or None for a CNN.
+GridFor = Callable[[int | None], Grid]
 
 
 class MapEncoder(Encoder):
@@ -35,15 +44,17 @@ class MapEncoder(Encoder):
 
     @staticmethod
     def on_grid(pretrained: Pretrained, size: Size, grid_for: GridFor) -> Encoder:
-        """The encoder with the best size that the backbone allows."""
-        patch = max(patch_size_of(pretrained.model))
-        grid = grid_for(patch if patch > _LARGEST_STEM else None)
-        return Encoder.first_that_works(
-            pretrained, size, [lambda own: MapEncoder(pretrained, own, None, grid)]
-        )
+        """Build an encoder with the best size that the backbone allows."""
+        patch_side = max(patch_size_of(pretrained.model))
+        grid = grid_for(patch_side if patch_side > _MAX_CNN_PATCH else None)
+
+        def build(candidate_size: Size) -> Encoder:
+            return MapEncoder(pretrained, candidate_size, layers=None, grid=grid)
+
+        return Encoder.first_that_works(pretrained, size, [build])
 
     def maps(self, pixels: Tensor) -> Tensor:
-        """[N, p, h, w], from pixels [N, 3, H, W] from 0 to 255."""
+        """Compute the maps [N, p, h, w] of pixels [N, 3, H, W] from 0 to 255."""
         maps = self.layers(self.inputs(pixels))
         if not self.grid.smoothing:
             return maps
@@ -52,14 +63,17 @@ class MapEncoder(Encoder):
 
     @torch.no_grad()
     def test_features(self) -> Tensor:
-        return self.maps(test_picture(self.size).to(self.mean.device))[0].mean((1, 2)).float().cpu()
+        """Return the mean [p] of a fixed picture's map, which shows whether two encoders are the same."""
+        maps = self.maps(test_picture(self.size).to(self.mean.device))
+        return maps[0].mean((1, 2)).float().cpu()
 
-    def _reader_of(self, model: Any, example: Any, layers: list[str] | None, pooling: list[str]) -> Any:
+    def _layer_reader(self, model: Any, example: Any, layers: list[str] | None, pooling: list[str]) -> Any:
+        # Only a first reader can tell which layers there are. If some must be dropped, it is built again.
         reader = MultiLayerMaps(model, example, layers, stride=self.grid.stride)
-        kept = reader.layers[: self.grid.layer_count]
-        return (
-            reader if kept == reader.layers else MultiLayerMaps(model, example, kept, stride=self.grid.stride)
-        )
+        kept_layers = reader.layers[: self.grid.layer_count]
+        if kept_layers == reader.layers:
+            return reader
+        return MultiLayerMaps(model, example, kept_layers, stride=self.grid.stride)
 
 
 class MapFeatures(ImageFeatures):
@@ -69,7 +83,9 @@ class MapFeatures(ImageFeatures):
         super().__init__(encoders, image_size, views=1, center_crop=False)
 
     def embed(self, pixels: Tensor) -> Tensor:
-        first, *others = [one.maps(pixels) for one in self.encoders if isinstance(one, MapEncoder)]
+        first, *others = [
+            encoder.maps(pixels) for encoder in self.encoders if isinstance(encoder, MapEncoder)
+        ]
         if not others:
             return first
         resized = [F.interpolate(maps, first.shape[2:], mode="bilinear") for maps in others]

@@ -1,4 +1,16 @@
-"""From pictures with masks to a fitted head for every position, and its figures."""
+"""Fit the head of an `ImageSegmenter` on pictures with masks, and evaluate it.
+
+The head classifies each position of a picture's feature map, so a position is one sample. The steps are:
+
+1. Survey the pictures, and find the classes among the masks' values.
+2. Read the masks, to measure the classes' areas. These give the priors and the rates of step 4.
+3. Choose an image size at which the thin classes survive, and build the backbones.
+4. Run the backbones once, and keep the features of a random subset of the positions.
+5. Fit the head on those, cross-validate it, and evaluate it on any test parts.
+
+`map_fitting.py` has the steps that anomaly detection shares. A picture's place is its index in the survey's
+training pictures. Axes: N training pictures, K classes, n sampled positions, and p features.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -29,9 +41,11 @@ from .outputs import HeadOutputs
 from .predictor import TorchPredictor
 
 _FOLDS = 4
-_MOST_HELD_OUT = 100  # pictures. Each costs a second pass of the backbones.
-_MASKS_FOR_THE_SIZE = 32
-_LONGEST_MASK_SIDE = 1024  # of those that are kept to choose the size
+_MAX_HELD_OUT = 100  # Cross-validation predicts this many pictures, each in a second pass of the backbones.
+# The image size is chosen from this many masks, which are shrunk to at most this side.
+_EXAMPLE_MASKS = 32
+_MAX_EXAMPLE_SIDE = 1024
+_MAX_LISTED_CLASSES = 30
 
 
 class _Masks(NamedTuple):
@@ -39,42 +53,50 @@ class _Masks(NamedTuple):
 
     survey: Survey  # without the pictures whose masks cannot be used
     areas: np.ndarray  # [N, K]: each class's share of each picture
-    examples: list[np.ndarray]  # the first few masks
+    examples: list[np.ndarray]  # the first few masks, from which the image size is chosen
 
 
 class _Positions(NamedTuple):
+    """The positions that were drawn, which are the head's training samples."""
+
     x: Tensor  # [n, p], on the device
     labels: Tensor  # [n]
-    pictures: Tensor  # the place of each one's picture, [n]
+    places: Tensor  # of each position's picture, [n]
 
 
 def fit(
     samples: Sequence[Sample], options: FitOptions, outputs_type: type[HeadOutputs]
 ) -> tuple[ImageFeatures, Survey, Fitted]:
+    """Return the features, the survey and the fit. `outputs_type` wraps a head to give its logits."""
     survey = map_fitting.survey_of(samples, options)
     task = _new_task(survey, options)
     classes = task.class_names
     given_priors = checked_priors(_new_head, options.priors, classes)
-    survey, areas, examples = _read_masks(task, survey)
-    priors = _as_numbers(given_priors, areas.mean(0), classes)
 
-    size = positions.size_for(examples, len(classes), partial(map_fitting.shaped_like, survey))
-    features = map_fitting.new_map_features(options, size, lambda patch: Grid(positions.STRIDE))
+    masks = _read_masks(task, survey)
+    survey = masks.survey
+    priors = _explicit_priors(given_priors, frequencies=masks.areas.mean(0), classes=classes)
+
+    size = positions.size_for(masks.examples, len(classes), partial(map_fitting.shaped_like, survey))
+    features = map_fitting.new_map_features(options, size, lambda patch_side: Grid(positions.STRIDE))
     if options.progress:
         height, width = features.working_size
-        say(f"Classes: {listed(classes, 30)}. The backbone sees {height} by {width} pixels.")
-    sampled = _sampled(task, features, survey, areas, options.progress)
+        say(f"Classes: {listed(classes, _MAX_LISTED_CLASSES)}. The backbone sees {height} by {width} pixels.")
+
+    sampled = _sample_positions(task, features, survey, masks.areas, options.progress)
     groups = survey.groups
 
     def fit_without(is_held_out: Tensor) -> nn.Module:
-        is_kept = ~is_held_out[sampled.pictures]
+        """Fit a head on the positions of all the pictures but those that the mask [N] marks."""
+        is_kept = ~is_held_out[sampled.places]
         if len(sampled.labels[is_kept].unique()) < 2:
             raise TooFewClassesError("The masks show fewer than two classes. Add masks of another.")
         head = _new_head(features.blocks, classes, priors, features.device)
+        # The head takes maps, so each position is passed as a map of 1 by 1. A held-out one gets no weight.
         return head.fit(
             sampled.x[:, :, None, None],
             sampled.labels[:, None, None],
-            groups=groups[sampled.pictures],
+            groups=groups[sampled.places],
             sample_weight=is_kept.float(),
         )
 
@@ -83,19 +105,21 @@ def fit(
         return TorchPredictor(task, reading, features, outputs_type(head))
 
     with showing_stages(options.progress, QUIET_SECONDS):
-        head = fit_without(torch.zeros_like(groups, dtype=torch.bool))
-        folds = map_fitting.folds_of(survey, torch.from_numpy(areas > 0), _FOLDS, _MOST_HELD_OUT)
+        head = fit_without(is_held_out=torch.zeros_like(groups, dtype=torch.bool))
+        has_class = torch.from_numpy(masks.areas > 0)
+        folds = map_fitting.folds_of(survey, has_class, _FOLDS, _MAX_HELD_OUT)
         held_out = map_fitting.held_out_figures(
-            task, survey, folds, fit_without, lambda head, _: predictor_of(head)
+            task, survey, folds, fit_without, predictor_for=lambda fold_head, places: predictor_of(fold_head)
         )
     figures = map_fitting.with_tests(held_out, survey, predictor_of(head), options.progress)
     return features, survey, Fitted(head, task, figures)
 
 
 def _new_task(survey: Survey, options: FitOptions) -> Segmentation:
-    if options.template:
+    """Find the coding, which says which values or colors of the masks stand for which classes."""
+    if options.template:  # A refit keeps the model's own.
         return Segmentation(options.template.task.class_names, options.template.task.settings)
-    masks = [one.sample.target for one in survey.training if one.sample.target is not None]
+    masks = [picture.sample.target for picture in survey.training if picture.sample.target is not None]
     coding = coding_of(masks, options.ignore_value)
     settings = {"coding": coding.as_json()}
     return Segmentation(coding.class_names, settings)
@@ -111,18 +135,19 @@ def _new_head(
 
 
 def _read_masks(task: Segmentation, survey: Survey) -> _Masks:
+    """Read each training mask once. Those that cannot be used are named in a warning."""
     reader = task.mask_reader()
     usable = []
     areas = []
     examples: list[np.ndarray] = []
-    for one in survey.training:
-        mask = reader.read(one.sample, one.place, one.size)
+    for picture in survey.training:
+        mask = reader.read(picture.sample, picture.place, picture.size)
         if mask is None:
             continue
-        usable.append(one)
+        usable.append(picture)
         areas.append(np.bincount(mask[mask >= 0], minlength=len(task.class_names)) / mask.size)
-        if len(examples) < _MASKS_FOR_THE_SIZE:
-            size = with_longer_side(one.size, min(max(one.size), _LONGEST_MASK_SIDE))
+        if len(examples) < _EXAMPLE_MASKS:
+            size = with_longer_side(picture.size, min(max(picture.size), _MAX_EXAMPLE_SIDE))
             examples.append(resized_indices(mask, size))
     reader.warn_of_faults()
     if not usable:
@@ -130,29 +155,47 @@ def _read_masks(task: Segmentation, survey: Survey) -> _Masks:
     return _Masks(survey._replace(training=usable), np.stack(areas), examples)
 
 
-def _as_numbers(priors: Priors, frequencies: np.ndarray, classes: Sequence[str]) -> Priors:
-    """The head sees rare classes more often than they occur, so it must be told their frequencies."""
+def _explicit_priors(priors: Priors, frequencies: np.ndarray, classes: Sequence[str]) -> Priors:
+    """Replace None or "tempered" with numbers, from the classes' true frequencies [K] among the pixels.
+
+    The head cannot count those itself, because the sampling shows it rare classes more often than they occur.
+    """
     if isinstance(priors, dict) or priors == "uniform":
         return priors
     power = 1 if priors is None else TEMPERED_POWER
     return dict(zip(classes, (frequencies**power).tolist(), strict=True))
 
 
-def _sampled(
+def _sample_positions(
     task: Segmentation, features: ImageFeatures, survey: Survey, areas: np.ndarray, progress: bool
 ) -> _Positions:
-    parts = []
+    """Run the backbones on the training pictures, and keep the features of some positions of each."""
+    batches = []
     for places, maps in map_fitting.training_maps(features, survey, progress):
         _, _, height, width = maps.shape
         rates = positions.sampling_rates(areas, height * width)
-        found = []
+        indices = []  # into all the positions of the batch
+        labels = []
+        picture_places = []
         for row, place in enumerate(places):
-            one = survey.training[place]
-            mask = read_mask(one.sample.target, task.coding, one.size)
-            random = np.random.RandomState(list(one.digest))
-            chosen, labels = positions.sampled_positions(mask, (height, width), rates, random)
-            found.append(np.stack([row * height * width + chosen, labels, np.full_like(labels, place)]))
-        index, labels, pictures = np.concatenate(found, 1)
-        x = maps.permute(0, 2, 3, 1).flatten(0, 2)[to_device(index, maps.device)]
-        parts.append(_Positions(x, torch.from_numpy(labels), torch.from_numpy(pictures)))
-    return _Positions(*map(torch.cat, zip(*parts, strict=True)))
+            picture = survey.training[place]
+            mask = read_mask(picture.sample.target, task.coding, picture.size)
+            # With its contents as the seed, a picture gives the same positions in any order of the files.
+            random = np.random.RandomState(list(picture.digest))
+            drawn, drawn_labels = positions.sampled_positions(mask, (height, width), rates, random)
+            indices.append(row * height * width + drawn)
+            labels.append(drawn_labels)
+            picture_places.append(np.full_like(drawn_labels, place))
+        index = to_device(np.concatenate(indices), maps.device)
+        batches.append(
+            _Positions(
+                x=maps.permute(0, 2, 3, 1).flatten(0, 2)[index],
+                labels=torch.from_numpy(np.concatenate(labels)),
+                places=torch.from_numpy(np.concatenate(picture_places)),
+            )
+        )
+    return _Positions(
+        x=torch.cat([batch.x for batch in batches]),
+        labels=torch.cat([batch.labels for batch in batches]),
+        places=torch.cat([batch.places for batch in batches]),
+    )

@@ -1,7 +1,18 @@
-"""Merge new entries into stored ones, in which a picture is known by its contents."""
+"""Merge the pictures of an update into those that a model has stored, for `updating.py`.
+
+An `Entry` is one sample: a path, a target, and the digest of the picture's contents. A picture is identified
+by that digest and not by its path, so a file that was moved to another class's folder is a corrected label.
+Each new entry has one of three fates:
+
+1. It matches a stored entry of the same picture, and replaces that entry.
+2. It is an edit, with other contents at a stored entry's path, and replaces that entry.
+3. It is added.
+
+A stored entry that is not replaced stays, although its target may follow that of an identical picture.
+"""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from os.path import isfile
 from typing import NamedTuple
 
@@ -10,103 +21,143 @@ from .._pictures.samples import UNLABELED
 from .collection import Entry
 from .store import NO_ROW, FeatureStore
 
-_FEWEST_REUSED_NAMES = 3
+_MIN_CHANGED_IN_A_REFILL = 3  # Fewer changed files than this are always taken for edits.
+
+_Pairs = dict[int, int]  # from the index of a new entry to the index of a stored one
 
 
 class Merged(NamedTuple):
+    """The entries after a merge, and counts of what changed."""
+
     entries: list[Entry]
     added: int
     relabeled: int
     edited: int  # new contents under a known path, which replace the old
     reused_names: int  # new contents under a known path, beside which the old stay
-    moved_to_another_part: int
+    moved_to_another_part: int  # such as from training to testing
 
 
-def merged(stored: Sequence[Entry], new: Sequence[Entry], store: FeatureStore) -> Merged:
-    """Both lists hold only entries whose pictures could be read."""
+def merge(stored: Sequence[Entry], new: Sequence[Entry], store: FeatureStore) -> Merged:
+    """Merge two lists that hold only entries whose pictures could be read."""
+    labeled = [index for index, entry in enumerate(stored) if entry.part != UNLABELED]
+    matches = _pair_by_contents(stored, labeled, new)
+    changed_files = _pair_by_path(stored, labeled, new, matches)
+    edits = _edits_among(changed_files, matches, stored, new, store)
+    replacements = matches | edits
+
     entries = list(stored)
-    labeled = [place for place, entry in enumerate(stored) if entry.part != UNLABELED]
-    places = _matches(stored, labeled, new)  # for each new entry, the stored one that it takes over
-    taken = set(places.values())
+    for new_index, stored_index in replacements.items():
+        entry = new[new_index]
+        if entry.group is None:
+            entry = entry._replace(group=stored[stored_index].group)
+        entries[stored_index] = entry
 
-    # Other contents at a known path are an edit. But a folder that was emptied and filled again holds other
-    # pictures under the old names, and the earlier ones must not be lost.
-    by_path = {stored[place].absolute_path: place for place in labeled if place not in taken}
-    by_path.pop(None, None)
-    unmatched = [number for number in range(len(new)) if number not in places]
-    changed = {
-        number: by_path.pop(path) for number in unmatched if (path := new[number].absolute_path) in by_path
-    }
-    unchanged = sum(
-        stored[place].absolute_path == new[number].absolute_path for number, place in places.items()
-    )
-    is_refilled = len(changed) >= max(_FEWEST_REUSED_NAMES, unchanged + 1)
-    edits = {
-        number: place
-        for number, place in changed.items()
-        if not is_refilled or _look_alike(stored[place], new[number], store)
-    }
-
-    for number, place in (places | edits).items():
-        group = stored[place].group if new[number].group is None else new[number].group
-        entries[place] = new[number]._replace(group=group)
-    taken.update(edits.values())
-    _relabel_twins(entries, stored, taken, [place for place in labeled if place not in taken])
+    replaced = set(replacements.values())
+    remaining = [index for index in labeled if index not in replaced]
+    for index, target in _targets_from_twins(stored, entries, replaced, remaining).items():
+        entries[index] = entries[index]._replace(target=target)
     new_paths = {entry.absolute_path for entry in new}
-    for place in labeled:
-        if place not in taken and stored[place].absolute_path in new_paths:  # It now names another picture.
-            entries[place] = entries[place]._replace(path=None, absolute_path=None)
-    added = [new[number] for number in unmatched if number not in edits]
-    pairs = list(zip(stored, entries, strict=True))
+    for index in remaining:
+        if stored[index].absolute_path in new_paths:  # That path has passed to another picture.
+            entries[index] = entries[index]._replace(path=None, absolute_path=None)
+
+    added = [entry for index, entry in enumerate(new) if index not in replacements]
+    before_and_after = list(zip(stored, entries, strict=True))
     return Merged(
         entries=entries + added,
         added=len(added),
-        relabeled=sum(before.target != after.target for before, after in pairs),
+        relabeled=sum(before.target != after.target for before, after in before_and_after),
         edited=len(edits),
-        reused_names=len(changed) - len(edits),
-        moved_to_another_part=sum(before.part != after.part for before, after in pairs),
+        reused_names=len(changed_files) - len(edits),
+        moved_to_another_part=sum(before.part != after.part for before, after in before_and_after),
     )
 
 
-def _matches(stored: Sequence[Entry], labeled: list[int], new: Sequence[Entry]) -> dict[int, int]:
-    """Pair entries of the same picture. Among identical ones, the same path decides, then the target."""
-    places: dict[int, int] = {}
-    for fields in (["absolute_path"], ["target", "part"], []):
+def _pair_by_contents(stored: Sequence[Entry], labeled: list[int], new: Sequence[Entry]) -> _Pairs:
+    """Pair new entries with labeled stored ones of the same picture, using each entry at most once."""
+    # A picture may be stored several times. Pairs with the same path are formed first, then those with the
+    # same target and part, and then any others.
+    keys: list[Callable[[Entry], Hashable]] = [
+        lambda entry: (_digest_of(entry), entry.absolute_path),
+        lambda entry: (_digest_of(entry), entry.target, entry.part),
+        _digest_of,
+    ]
+    pairs: _Pairs = {}
+    for key_of in keys:
+        paired = set(pairs.values())
+        unpaired_by_key = defaultdict(list)
+        for stored_index in reversed(labeled):  # so that `pop` gives the earliest
+            if stored_index not in paired:
+                unpaired_by_key[key_of(stored[stored_index])].append(stored_index)
+        for new_index, entry in enumerate(new):
+            if new_index not in pairs and unpaired_by_key[key_of(entry)]:
+                pairs[new_index] = unpaired_by_key[key_of(entry)].pop()
+    return pairs
 
-        def key_of(entry: Entry, fields: list[str] = fields) -> tuple[object, ...]:
-            return _digest_of(entry), *(getattr(entry, field) for field in fields)
 
-        taken = set(places.values())
-        free = defaultdict(list)
-        for place in reversed(labeled):
-            if place not in taken:
-                free[key_of(stored[place])].append(place)
-        for number, entry in enumerate(new):
-            if number not in places and free[key_of(entry)]:
-                places[number] = free[key_of(entry)].pop()
-    return places
+def _pair_by_path(
+    stored: Sequence[Entry], labeled: list[int], new: Sequence[Entry], matches: _Pairs
+) -> _Pairs:
+    """Among the entries that are in no match, pair those that have the same path."""
+    matched = set(matches.values())
+    stored_by_path = {stored[index].absolute_path: index for index in labeled if index not in matched}
+    pairs = {}
+    for new_index, entry in enumerate(new):
+        path = entry.absolute_path
+        if new_index not in matches and path is not None and path in stored_by_path:
+            pairs[new_index] = stored_by_path.pop(path)
+    return pairs
 
 
-def _relabel_twins(entries: list[Entry], stored: Sequence[Entry], taken: set[int], others: list[int]) -> None:
-    """Give the stored pictures that were not passed again the target of an identical one that was.
+def _edits_among(
+    changed_files: _Pairs, matches: _Pairs, stored: Sequence[Entry], new: Sequence[Entry], store: FeatureStore
+) -> _Pairs:
+    """Decide which files with new contents are edited versions of the stored pictures.
 
-    That happens if the target was corrected, or if the twin's own file is gone, as after a wrong copy is
-    deleted.
+    Usually all are. But a folder that was emptied and filled again holds other pictures under the old names,
+    and the earlier ones must not be lost. So if most of the known files have changed, only those that still
+    look like the stored picture count as edits.
     """
-    passed = {_digest_of(entries[place]): place for place in sorted(taken)}
-    for place in others:
-        twin = passed.get(_digest_of(stored[place]))
+    unchanged_count = sum(
+        new[new_index].absolute_path == stored[stored_index].absolute_path
+        for new_index, stored_index in matches.items()
+    )
+    is_refilled = len(changed_files) >= _MIN_CHANGED_IN_A_REFILL and len(changed_files) > unchanged_count
+    if not is_refilled:
+        return changed_files
+    return {
+        new_index: stored_index
+        for new_index, stored_index in changed_files.items()
+        if _look_alike(stored[stored_index], new[new_index], store)
+    }
+
+
+def _targets_from_twins(
+    before: Sequence[Entry], after: Sequence[Entry], replaced: set[int], remaining: list[int]
+) -> dict[int, object]:
+    """Return new targets, by index, for the remaining entries whose twin was passed in this update.
+
+    A twin is another entry of the same picture. An entry takes its twin's target if the two agreed before,
+    so that a correction reaches both. It also does if its own file is gone, as after a wrongly labeled copy
+    has been deleted.
+    """
+    replaced_by_digest = {_digest_of(after[index]): index for index in sorted(replaced)}
+    targets = {}
+    for index in remaining:
+        twin = replaced_by_digest.get(_digest_of(before[index]))
         if twin is None:
             continue
-        is_corrected = stored[twin].target == stored[place].target
-        if is_corrected or not isfile(stored[place].absolute_path or ""):
-            entries[place] = stored[place]._replace(target=entries[twin].target)
+        agreed_before = before[twin].target == before[index].target
+        if agreed_before or not isfile(before[index].absolute_path or ""):
+            targets[index] = after[twin].target
+    return targets
 
 
 def _look_alike(first: Entry, second: Entry, store: FeatureStore) -> bool:
-    return NO_ROW not in (first.row, second.row) and look_alike(
-        store.thumbnails.read([first.row, second.row])
-    )
+    rows = [first.row, second.row]
+    if NO_ROW in rows:  # A picture that has not been embedded yet has no thumbnail.
+        return False
+    return look_alike(store.thumbnails.read(rows))
 
 
 def _digest_of(entry: Entry) -> bytes:

@@ -1,6 +1,11 @@
-"""What the picture models of all tasks share: predicting, evaluating, and their files.
+"""`PictureModel`, the base class of the four picture models, and `load`, which opens any of them.
 
-folder, table or lists  ->  samples  ->  features  ->  task  ->  model file, ONNX
+A picture model has two modules: `features`, which runs the backbones on images, and a fitted `head`. This
+class predicts, saves, loads and exports. Each subclass in `tasks/` adds its ways to fit, and names its task.
+A `Task` is the part that needs no torch: it holds the class names and settings such as thresholds, and turns
+the head's outputs into results and metrics.
+
+The functions at the end give the command what it needs of a model beyond the public methods.
 """
 
 import dataclasses
@@ -40,6 +45,7 @@ from .saving import Origin
 _Model = TypeVar("_Model", bound="PictureModel[Any, Any]")
 _Prediction = TypeVar("_Prediction")
 _Evaluation = TypeVar("_Evaluation")
+# The model class of each task. `__init_subclass__` fills it in, since the subclasses import this module.
 _MODEL_TYPES: dict[type[Task], type["PictureModel[Any, Any]"]] = {}
 
 
@@ -48,14 +54,14 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
 
     _task_type: ClassVar[type[Task]]
     _head_type: ClassVar[type]
-    _outputs_type: ClassVar[type[HeadOutputs]]
+    _outputs_type: ClassVar[type[HeadOutputs]]  # wraps the head, and computes the task's named outputs
     head: Any
     _evaluation: Any
-    _evaluated_fit: list[bool]
+    _evaluated_fit: list[bool]  # the `_fit_fingerprint` of the head that the evaluation describes
     # Defaults, also for a model that release 0.5 pickled.
     bands: Bands = None
-    _figures: FitFigures | None = None
-    _origin: Origin | None = None
+    _figures: FitFigures | None = None  # all the metrics of a fit in this process, for the command's report
+    _origin: Origin | None = None  # the file beside which the model's samples lie
 
     def __init__(
         self,
@@ -90,14 +96,14 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         if self._evaluation is None or not self._holds_its_own_fit():
             return None
         names = getattr(self._evaluation, "class_names", None)
-        if names is not None and names != self.head.class_names:
+        if names is not None and names != self.head.class_names:  # The user has renamed the classes.
             self._evaluation = dataclasses.replace(self._evaluation, class_names=self.head.class_names)
         return self._evaluation
 
     @evaluation.setter
     def evaluation(self, evaluation: _Evaluation | None) -> None:
         self._evaluation = evaluation
-        self._evaluated_fit = self._present_fit()
+        self._evaluated_fit = self._fit_fingerprint()
 
     @property
     def evaluated_paths(self) -> list[Path | None]:
@@ -128,7 +134,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
             ValueError: If the file is damaged, newer or of another kind, or its backbone gives other features
                 than it gave in the fit.
         """
-        target = chosen_device(device)
+        target_device = chosen_device(device)
         batch_size = checked_batch_size(batch_size)
         path = Path(path)
         task_name = _task_name_in(path)
@@ -137,15 +143,21 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
                 f"{str(path)!r} holds a model for {task_name!r:.80}, and no {cls.__name__}. Open it with "
                 "torchspikeqda.vision.load."
             )
-        contents = None if path.is_dir() else model_file.contents_in(path)
-        saved = read_folder(path) if contents is None else model_file.saved_in(contents, path, cls._head_type)
-        model = cls(saved.features, saved.head, saved.ranges, None)
+        if path.is_dir():
+            saved = read_folder(path)
+            fit_id = None
+        else:
+            contents = model_file.contents_in(path)
+            saved = model_file.saved_in(contents, path, cls._head_type)
+            fit_id = contents.fit_id
+
+        model = cls(saved.features, saved.head, saved.ranges, evaluation=None)
         model.bands = saved.bands
         model.features.batch_size = batch_size
         model._use_settings(saved.task.settings)
-        model.evaluation = saved.evaluation and model._public(saved.evaluation)
-        model._note_file(Origin(Path(os.path.realpath(path)), contents and contents.fit_id), has_samples=True)
-        return model.to(target)
+        model.evaluation = model._public_evaluation(saved.evaluation) if saved.evaluation else None
+        model._note_file(Origin(Path(os.path.realpath(path)), fit_id), has_samples=True)
+        return model.to(target_device)
 
     def forward(self, images: Tensor) -> Tensor:
         """Compute the head's output. Resizing and normalizing happen inside.
@@ -198,7 +210,12 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
             require_file_name(path)
         collection = self._samples() if samples else None
         saved = model_file.Saved(
-            self._task(), self.features, self.head, self.ranges, self.bands, self.evaluation
+            task=self._task(),
+            features=self.features,
+            head=self.head,
+            ranges=self.ranges,
+            bands=self.bands,
+            evaluation=self.evaluation,
         )
         contents = model_file.contents_of(saved)
         saving.save(path, contents, collection, self._updated_from())
@@ -249,51 +266,54 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
                 f"Exporting to ONNX needs torch 2.9 or later, but this is {torch.__version__}. Upgrade it."
             )
         options = table_options(table)
-        for name, value in {"masks": masks, "unlabeled": unlabeled}.items():
-            if value is not None and (int8 is None or name not in self._task_type.flags):
-                case = "without int8" if int8 is None else f"for {self._task_type.title}"
-                raise ValueError(f"The export does not take {flag(name)} {case}. Leave it out.")
+        _refuse_unusable({"masks": masks, "unlabeled": unlabeled}, self._task_type, has_int8=int8 is not None)
         if int8 is None:
             refuse_table_options(options, "no pictures were given for int8")
             return exporting.export(path, self._parts())
-        source = Source(Path(int8), None if masks is None else Path(masks), options)
-        has_stored_features = self._origin and saving.samples_path(self._origin.path).is_file()
+
+        source = Source(path=Path(int8), masks=None if masks is None else Path(masks), table=options)
+        reuse = None
+        if self._origin and saving.samples_path(self._origin.path).is_file():
+            reuse = self._origin.path
         refit = exporting.Refit(
             samples=self._task_type.training_samples(source),
             fit=lambda samples, options: self._fit(samples, options)._parts(),
             unlabeled=unlabeled,
-            stored=self._origin.path if self._origin and has_stored_features else None,
+            reuse=reuse,
             progress=progress,
         )
         return exporting.export_int8(path, self._parts(), refit)
 
-    # What each task's subclass provides.
+    # The hooks for each task's subclass.
 
     @classmethod
     def _fit(cls: type[_Model], samples: Sequence[Sample], options: FitOptions) -> _Model:
+        """Build the features, fit a head on the samples, and return the new model."""
         raise NotImplementedError
 
     def _prediction(self, task: Any, result: Result) -> _Prediction:
+        """Turn one picture's raw outputs into what `predict` returns."""
         raise NotImplementedError
 
     def _settings(self) -> dict[str, Any]:
-        """What the task keeps beside the head."""
+        """Return the task's settings, such as thresholds, which are saved as JSON beside the head."""
         return {}
 
     def _use_settings(self, settings: Mapping[str, Any]) -> None:
-        pass
+        """Take over the settings of a fit or of a file."""
 
-    def _public(self, metrics: Any) -> _Evaluation:
-        """The task's metrics as a user gets them."""
+    def _public_evaluation(self, metrics: Any) -> _Evaluation:
+        """Convert the task's metrics into the type that `evaluation` and `evaluate` return."""
         return metrics
 
-    def _heat(self, images: Tensor) -> dict[str, Tensor]:
-        """Any more outputs that drawing over the pictures needs."""
+    def _heat_outputs(self, images: Tensor) -> dict[str, Tensor]:
+        """Compute any further outputs that are needed to draw heat maps over the pictures."""
         return {}
 
-    # What only a model that takes updates does.
+    # The hooks for a model that takes updates, which `LabelModel` overrides.
 
     def _samples(self) -> Collection:
+        """Return the embedded samples that the model was fitted on."""
         raise ValueError(
             f"{type(self).__name__} keeps no samples, since it takes no updates. Leave out samples=True."
         )
@@ -302,42 +322,51 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         """Remember the file that the model was just loaded from or saved to."""
 
     def _updated_from(self) -> Origin | None:
+        """Return the file that an updated model came from, so that `save` can detect a rival update."""
         return None
 
-    # What all tasks share.
+    # The helpers that all tasks share.
 
     def _task(self) -> Task:
         return self._task_type(self.class_names, self._settings())
 
     def _parts(self) -> Parts:
         reading = self.features.reading(self.ranges, self.bands)
-        return Parts(self._task(), reading, self.features, self._outputs_type(self.head), self._figures)
+        return Parts(
+            task=self._task(),
+            reading=reading,
+            features=self.features,
+            outputs=self._outputs_type(self.head),
+            figures=self._figures,
+        )
 
     def _evaluated_on(self, samples: list[Sample], progress: bool) -> _Evaluation:
-        return self._public(figures_of(predictor_of(self), to_evaluate(samples), progress).metrics)
+        figures = figures_of(predictor_of(self), to_evaluate(samples), progress)
+        return self._public_evaluation(figures.metrics)
 
     def _install(self, fitted: Fitted) -> None:
-        headline = fitted.figures.headline
+        """Take over a fit's head, settings and evaluation."""
+        held_out = fitted.figures.headline  # on any test part, and otherwise cross-validated
         self.head = fitted.head.eval()
         self._use_settings(fitted.task.settings)
-        self.evaluation = headline and self._public(headline.metrics)
-        self.evaluated_paths = list(headline.paths) if headline else []
+        self.evaluation = self._public_evaluation(held_out.metrics) if held_out else None
+        self.evaluated_paths = list(held_out.paths) if held_out else []
         self._figures = fitted.figures
 
-    def _present_fit(self) -> list[bool]:
-        """The signs of the head's checksum, which any other fit changes."""
+    def _fit_fingerprint(self) -> list[bool]:
+        """Return the signs of the head's checksum buffer, which any other fit changes."""
         checksum = buffers_of(self.head).checksum
         return [] if checksum.is_meta else (checksum > 0).tolist()
 
     def _holds_its_own_fit(self) -> bool:
-        """False once the head has been fitted in another way than through this model."""
-        return self._evaluated_fit == self._present_fit()
+        """Whether the head still has the evaluated fit. A user can refit it directly, or load another."""
+        return self._evaluated_fit == self._fit_fingerprint()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_figures": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.5 kept the evaluation and its paths as plain attributes."""
+        """Also read the pickles of release 0.5, where the evaluation and its paths were no properties."""
         older = {name: state.pop(name) for name in ("evaluation", "evaluated_paths") if name in state}
         super().__setstate__(state)
         for name, value in older.items():
@@ -358,9 +387,8 @@ def load(path: PathLike, *, device: Device = None, batch_size: int | None = None
     Raises:
         FileNotFoundError, ValueError: As in `ImageClassifier.load`, or if this release lacks the file's task.
     """
-    return model_type_of(task_named(_task_name_in(Path(path)), path)).load(
-        path, device=device, batch_size=batch_size
-    )
+    task_type = task_named(_task_name_in(Path(path)), path)
+    return model_type_of(task_type).load(path, device=device, batch_size=batch_size)
 
 
 def model_type_of(task: type[Task]) -> type[PictureModel[Any, Any]]:
@@ -377,16 +405,16 @@ def task_of(model: PictureModel[Any, Any]) -> Task:
 
 
 def fit_figures_of(model: PictureModel[Any, Any]) -> FitFigures:
-    """All the figures of the fit or the update that the model has just been through."""
+    """Return all the metrics of the fit or the update that the model has just been through."""
     assert model._figures
     return model._figures
 
 
 def predictor_of(model: PictureModel[Any, Any], *, with_heat: bool = False) -> TorchPredictor:
-    """The model behind the `Predictor` interface, which an ONNX file has too."""
+    """Wrap the model in the `Predictor` interface, which an ONNX file has too."""
     parts = model._parts()
-    more = model._heat if with_heat else None
-    return TorchPredictor(parts.task, parts.reading, parts.features, parts.outputs, more)
+    extra_outputs = model._heat_outputs if with_heat else None
+    return TorchPredictor(parts.task, parts.reading, parts.features, parts.outputs, extra_outputs)
 
 
 def _task_name_in(path: Path) -> str:
@@ -395,4 +423,16 @@ def _task_name_in(path: Path) -> str:
             f"{str(path)!r} is an ONNX file, which only `torchspikeqda predict` and `evaluate` take. Pass "
             "the model file that it was exported from."
         )
-    return model_file.FIRST_TASK if path.is_dir() else model_file.contents_in(path, with_tensors=False).task
+    if path.is_dir():  # Earlier releases saved a classifier as a folder.
+        return model_file.FIRST_TASK
+    return model_file.contents_in(path, with_tensors=False).task
+
+
+def _refuse_unusable(arguments: Mapping[str, Any], task: type[Task], has_int8: bool) -> None:
+    """Raise ValueError for an argument of the export that was given, but needs int8 or another task."""
+    for name, value in arguments.items():
+        if value is None:
+            continue
+        if not has_int8 or name not in task.flags:
+            case = f"for {task.title}" if has_int8 else "without int8"
+            raise ValueError(f"The export does not take {flag(name)} {case}. Leave it out.")

@@ -1,20 +1,28 @@
-"""A picture model's file: one safetensors file whose metadata says how to rebuild the model.
+"""The format of a picture model's file: one safetensors file whose metadata says how to rebuild the model.
 
-tensors                    the head's buffers, under their own names, so that the head's `load` works too
-backbones.N.*              the weights of backbone N, named as its library's checkpoints name them
-test_features.N            its features of a fixed picture
-evaluation.*               the arrays of the fit's evaluation
-metadata                   the head's arguments, and under `_KEY` the settings that `contents_of` lists
+A model passes through two forms. `Saved` holds its live objects, and `Contents` the file's tensors and text:
 
-Format 1 has no task, no checksum and no bands. It names each backbone's layers, and its weights have the
-names of the version that saved them.
+    saving:   Saved  ->  `contents_of`  ->  Contents  ->  `saving.py`  ->  file
+    loading:  file   ->  `contents_in`  ->  Contents  ->  `saved_in`   ->  Saved
+
+The file holds:
+
+    names without a dot   the head's buffers under their own names, so that the head's `load` works too
+    backbones.N.*         the weights of backbone N, named as its library's checkpoints name them
+    test_features.N       its features of a fixed picture, against which the rebuilt backbone is checked
+    evaluation.*          the arrays of the fit's evaluation
+    metadata              under `METADATA` the head's arguments, and under `_KEY` the model's settings
+
+Format 1 has no task, no checksum and no bands. It lists each backbone's layers by name, and its weights are
+named as in the version of the library that saved them.
 """
 
 import dataclasses
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,11 +47,13 @@ _KEY = "torchspikeqda.vision"
 
 
 class Saved(NamedTuple):
-    task: Task
+    """The parts of a model that its file keeps."""
+
+    task: Task  # with the class names, and settings such as thresholds
     features: ImageFeatures
     head: Any
-    ranges: Ranges
-    bands: Bands
+    ranges: Ranges  # the values that become black and white in pictures of more than eight bits
+    bands: Bands  # which bands are read of pictures that have more than three
     evaluation: Any  # a dataclass of the task's metrics in arrays or tensors, or None
 
 
@@ -61,30 +71,41 @@ class Contents(NamedTuple):
 
     @property
     def fit_id(self) -> str | None:
-        """What ties the model to its samples file. Format 1 has none."""
+        """The checksum that ties the model to its samples file. Format 1 has none."""
         return self.settings.get("fit")
 
     @property
+    def head_arguments(self) -> dict[str, Any]:
+        return json.loads(self.metadata[METADATA])
+
+    @property
     def class_names(self) -> list[str]:
-        return json.loads(self.metadata[METADATA]).get("class_names") or []
+        return self.head_arguments.get("class_names") or []
 
 
 def contents_of(saved: Saved) -> Contents:
-    """Raises ValueError if a backbone could not be rebuilt from them."""
+    """Turn a model into a file's contents. Raise ValueError if a backbone could not be rebuilt from them."""
+    head_state: Any = saved.head.state_dict()
+    tensors = dict(head_state)
+
+    evaluation_settings = {}
+    for name, value in _evaluation_fields(saved.evaluation).items():
+        if isinstance(value, Tensor | np.ndarray):
+            tensors[f"evaluation.{name}"] = torch.as_tensor(value)
+        else:
+            evaluation_settings[name] = value
+    # The id leaves out the backbones, whose weights a new version of their library may name differently.
+    fit_id = checksum_of(tensors)
+
     features = saved.features
-    state: Any = saved.head.state_dict()
-    tensors = dict(state)
-    fields = _fields_of(saved.evaluation)
-    arrays = {name: value for name, value in fields.items() if isinstance(value, Tensor | np.ndarray)}
-    tensors |= {f"evaluation.{name}": torch.as_tensor(value) for name, value in arrays.items()}
-    fit_id = checksum_of(tensors)  # of the head and its evaluation, which no new library changes
-    backbones = []
+    backbone_settings = []
     for number, encoder in enumerate(features.encoders):
         assert isinstance(encoder, Encoder)
         backbone = saved_form_of(encoder)
-        backbones.append(backbone.settings)
+        backbone_settings.append(backbone.settings)
         tensors |= {f"backbones.{number}.{name}": value for name, value in backbone.weights.items()}
         tensors[f"test_features.{number}"] = backbone.test_features
+
     settings = {
         "format_version": FORMAT_VERSION,
         "task": saved.task.name,
@@ -96,15 +117,26 @@ def contents_of(saved: Saved) -> Contents:
         "center_crop": features.center_crop,
         "ranges": saved.ranges,
         "bands": saved.bands,
-        "backbones": backbones,
-        "folds": saved.evaluation and saved.evaluation.folds,
-        "evaluation": {name: value for name, value in fields.items() if name not in arrays},
+        "backbones": backbone_settings,
+        "folds": saved.evaluation.folds if saved.evaluation else None,
+        "evaluation": evaluation_settings,
     }
-    return Contents(tensors, {METADATA: state._metadata[""][METADATA], _KEY: json.dumps(settings)})
+    # A state_dict carries each module's metadata in this attribute, and "" names the head itself.
+    head_arguments = head_state._metadata[""][METADATA]
+    return Contents(tensors, metadata={METADATA: head_arguments, _KEY: json.dumps(settings)})
+
+
+def _evaluation_fields(evaluation: Any) -> dict[str, Any]:
+    """Return the fields that are not None, except the folds and the class names, which are saved apart."""
+    if not evaluation:
+        return {}
+    names = [field.name for field in dataclasses.fields(evaluation)]
+    values = {name: getattr(evaluation, name) for name in names if name not in ("class_names", "folds")}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def contents_in(path: Path, with_tensors: bool = True) -> Contents:
-    """Raises ValueError for a file that is damaged, newer or of another kind."""
+    """Read a file, or only its metadata. Raise ValueError if it is damaged, newer or of another kind."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no model file {str(path)!r}. Check the path.")
     try:
@@ -115,24 +147,12 @@ def contents_in(path: Path, with_tensors: bool = True) -> Contents:
             "ImageClassifier.save wrote, or copy it again."
         ) from None
     with file:
-        contents = Contents({}, file.metadata() or {})
-        if _KEY not in contents.metadata:
-            remedy = "Pass a file from `torchspikeqda fit` or ImageClassifier.save."
-            if METADATA in contents.metadata:
-                remedy = "It holds a head without a backbone: open it with SpikedQDAHead.load."
-            raise ValueError(f"{str(path)!r} is no image classifier. {remedy}")
-        with naming_damage(path):
-            version = contents.settings["format_version"]
-            is_newer = version > FORMAT_VERSION
-        if is_newer:
-            raise ValueError(
-                f"{str(path)!r} has the newer format version {version}; this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade torchspikeqda."
-            )
+        contents = Contents(tensors={}, metadata=file.metadata() or {})
+        _require_known_format(contents, path)
         if not with_tensors:
             return contents
         contents.tensors.update({name: file.get_tensor(name) for name in file.keys()})  # noqa: SIM118
-    if not _is_whole(contents):
+    if not _is_undamaged(contents):
         raise ValueError(
             f"{str(path)!r} is damaged: its numbers are not those that were saved, as after an interrupted "
             "copy. Copy it again, or fit it again."
@@ -140,56 +160,102 @@ def contents_in(path: Path, with_tensors: bool = True) -> Contents:
     return contents
 
 
+def _require_known_format(contents: Contents, path: Path) -> None:
+    if _KEY not in contents.metadata:
+        remedy = "Pass a file from `torchspikeqda fit` or ImageClassifier.save."
+        if METADATA in contents.metadata:
+            remedy = "It holds a head without a backbone: open it with SpikedQDAHead.load."
+        raise ValueError(f"{str(path)!r} is no image classifier. {remedy}")
+    with naming_damage(path):
+        version = contents.settings["format_version"]
+        is_newer = version > FORMAT_VERSION
+    if is_newer:
+        raise ValueError(
+            f"{str(path)!r} has the newer format version {version}; this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade torchspikeqda."
+        )
+
+
+def _is_undamaged(contents: Contents) -> bool:
+    if contents.settings["format_version"] > 1:
+        return contents.settings.get("checksum") == checksum_of(contents.tensors)
+    # Format 1 has no checksum. The test features check its backbones. The head counts as damaged if one of
+    # these buffers is all zero, as no fit leaves it.
+    essential = ("projection", "intercept", "scale", "feature_multipliers")
+    return all(contents.tensors[name].any() for name in essential if name in contents.tensors)
+
+
 def saved_in(contents: Contents, path: Path, head_type: Any) -> Saved:
-    """The model in that file, on the CPU."""
+    """Rebuild the model from a file's contents, on the CPU. The path is only used in the messages."""
     task_type = task_named(contents.task, path)
     with naming_damage(path):
-        task = task_type(contents.class_names, contents.settings.get("task_settings", {}))
-        return _saved_in(contents, task, head_type)
-
-
-def _saved_in(contents: Contents, task: Task, head_type: Any) -> Saved:
-    settings = contents.settings
-    tensors = contents.tensors
-    image_size = checked_size(settings["image_size"])
-    views = checked_views(settings["views"])
-    head = head_type.load(_head_state(contents))
-    blocks = list(json.loads(contents.metadata[METADATA]).get("blocks") or [head.in_features])
-    encoders = []
-    for number, backbone in enumerate(settings["backbones"]):
-        test_features = tensors[f"test_features.{number}"]
-        # Format 1 saved the blocks only for the head, and not for each backbone.
-        backbone = {"blocks": _leading(blocks, len(test_features))} | backbone
-        del blocks[: len(backbone["blocks"])]
-        encoders.append(
-            encoder_from(SavedEncoder(backbone, _under(f"backbones.{number}.", tensors), test_features))
+        settings = contents.settings
+        task = task_type(contents.class_names, settings.get("task_settings", {}))
+        image_size = checked_size(settings["image_size"])
+        views = checked_views(settings["views"])
+        head = head_type.load(_head_checkpoint(contents))
+        encoders = _encoders_in(
+            contents, head_blocks=contents.head_arguments.get("blocks") or [head.in_features]
         )
-    if isinstance(encoders[0], MapEncoder):
-        features: ImageFeatures = MapFeatures(encoders, image_size)
-    else:
-        features = ImageFeatures(encoders, image_size, views, bool(settings["center_crop"]))
-    if features.out_features != head.in_features or not head.is_fitted:
-        raise ValueError("its head does not belong to its backbones")
-    ranges = {kind: (float(black), float(white)) for kind, (black, white) in settings["ranges"].items()}
-    bands = checked_bands(settings.get("bands"))
-    return Saved(task, features, head, ranges, bands, _evaluation_in(contents, task))
+        if isinstance(encoders[0], MapEncoder):
+            features: ImageFeatures = MapFeatures(encoders, image_size)
+        else:
+            features = ImageFeatures(encoders, image_size, views, bool(settings["center_crop"]))
+        if features.out_features != head.in_features or not head.is_fitted:
+            raise ValueError("its head does not belong to its backbones")
+        return Saved(
+            task=task,
+            features=features,
+            head=head,
+            ranges={
+                kind: (float(black), float(white)) for kind, (black, white) in settings["ranges"].items()
+            },
+            bands=checked_bands(settings.get("bands")),
+            evaluation=_evaluation_in(contents, task),
+        )
 
 
-def _fields_of(evaluation: Any) -> dict[str, Any]:
-    """An evaluation's fields that are not None, except the folds and class names, which are saved apart."""
-    names = [field.name for field in dataclasses.fields(evaluation)] if evaluation else []
-    values = {name: getattr(evaluation, name) for name in names if name not in ("class_names", "folds")}
-    return {name: value for name, value in values.items() if value is not None}
+def _head_checkpoint(contents: Contents) -> dict[str, Any]:
+    """Return the head's tensors and arguments, in the form that the head's `load` takes."""
+    state: dict[str, Any] = {name: value for name, value in contents.tensors.items() if "." not in name}
+    return state | {METADATA: {"": contents.metadata[METADATA]}}
+
+
+def _encoders_in(contents: Contents, head_blocks: Sequence[int]) -> list[Encoder]:
+    """Rebuild the backbones. `head_blocks` are the widths of all their blocks of features, in order."""
+    remaining_blocks = list(head_blocks)
+    encoders = []
+    for number, settings in enumerate(contents.settings["backbones"]):
+        test_features = contents.tensors[f"test_features.{number}"]
+        # Format 1 saved the blocks only for the head. There, each backbone takes as many as fill its width.
+        default_blocks = _leading_blocks(remaining_blocks, total_width=len(test_features))
+        settings = {"blocks": default_blocks} | settings
+        del remaining_blocks[: len(settings["blocks"])]
+        weights = _tensors_under(f"backbones.{number}.", contents.tensors)
+        encoders.append(encoder_from(SavedEncoder(settings, weights, test_features)))
+    return encoders
+
+
+def _leading_blocks(widths: list[int], total_width: int) -> list[int]:
+    """Return the first few widths, which add up to the total."""
+    return [width for width, end in zip(widths, accumulate(widths), strict=True) if end <= total_width]
 
 
 def _evaluation_in(contents: Contents, task: Task) -> Any:
-    settings = contents.settings
-    fields = {name: value.numpy().copy() for name, value in _under("evaluation.", contents.tensors).items()}
-    if not fields:
+    """Rebuild the task's dataclass of metrics, or return None if the file has none."""
+    tensors = _tensors_under("evaluation.", contents.tensors)
+    if not tensors:
         return None
-    lists = {name: tuple(values) for name, values in settings.get("evaluation", {}).items()}
-    names = {"class_names": task.class_names} if task.class_names else {}
-    return task.metrics_type(**fields, **lists, **names, folds=settings["folds"])
+    settings = contents.settings
+    arrays = {name: tensor.numpy().copy() for name, tensor in tensors.items()}
+    tuples = {name: tuple(values) for name, values in settings.get("evaluation", {}).items()}
+    class_names = {"class_names": task.class_names} if task.class_names else {}  # Anomalies have none.
+    return task.metrics_type(**arrays, **tuples, **class_names, folds=settings["folds"])
+
+
+def _tensors_under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Select the tensors whose names start with the prefix, and key them by the rest of their names."""
+    return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}
 
 
 @contextmanager
@@ -205,26 +271,3 @@ def naming_damage(path: Path) -> Iterator[None]:
             f"Cannot open the model {os.fspath(path)!r}: {cause}. If it is not damaged, use the versions of "
             "timm and transformers that saved it, or fit it again."
         ) from error
-
-
-def _is_whole(contents: Contents) -> bool:
-    if contents.settings["format_version"] > 1:
-        return contents.settings.get("checksum") == checksum_of(contents.tensors)
-    # Format 1 has no checksum. The test features check its backbones, and no fit leaves these at zero.
-    essential = ("projection", "intercept", "scale", "feature_multipliers")
-    return all(contents.tensors[name].any() for name in essential if name in contents.tensors)
-
-
-def _head_state(contents: Contents) -> dict[str, Any]:
-    """The head's tensors with its arguments, in the form of a checkpoint."""
-    state: dict[str, Any] = {name: value for name, value in contents.tensors.items() if "." not in name}
-    return state | {METADATA: {"": contents.metadata[METADATA]}}
-
-
-def _leading(widths: list[int], total: int) -> list[int]:
-    """The first of the widths, which add up to the total."""
-    return [width for count, width in enumerate(widths, 1) if sum(widths[:count]) <= total]
-
-
-def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name.removeprefix(prefix): value for name, value in tensors.items() if name.startswith(prefix)}

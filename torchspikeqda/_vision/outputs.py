@@ -1,4 +1,7 @@
-"""The last step of a picture model: from features to the outputs that its task reads."""
+"""The last step of a picture model: from features to named outputs, such as "probabilities".
+
+Each file in `tasks/` has a subclass. Predicting in torch and exporting to ONNX both run it, so they agree.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,12 +10,12 @@ from torch import Tensor, nn
 
 
 class HeadOutputs(nn.Module):
-    """A subclass's `forward` takes features to tensors [N, ...], by the task's `output_names`."""
+    """Wraps a fitted head. A subclass's `forward` returns a dict with the task's `output_names` as keys."""
 
     def __init__(self, head: Any) -> None:
         super().__init__()
         self.head = head
 
     def for_export(self, x: Tensor, size: Sequence[int]) -> dict[str, Tensor]:
-        """The outputs of an ONNX file, which may add maps at the images' own size."""
+        """Compute an ONNX file's outputs from features x. A subclass may add maps at the images' `size`."""
         return self(x)

@@ -1,4 +1,4 @@
-"""What an export needs of a picture model."""
+"""The pieces of a picture model that an export or a predictor works with, in place of the model itself."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ from .outputs import HeadOutputs
 
 
 class Parts(NamedTuple):
-    task: Task
-    reading: Reading
-    features: ImageFeatures
-    outputs: HeadOutputs
-    figures: FitFigures | None  # of a fit that it has just been through
+    task: Task  # the class names, and what the outputs mean
+    reading: Reading  # how picture files become the pixels of a batch
+    features: ImageFeatures  # takes images to the head's input
+    outputs: HeadOutputs  # the head, wrapped so that it gives the task's named outputs
+    figures: FitFigures | None  # the held-out metrics, if the model was fitted in this process

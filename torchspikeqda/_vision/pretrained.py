@@ -1,4 +1,8 @@
-"""Get a backbone from timm or transformers, with the input that it expects."""
+"""Load the backbone that a user names, from timm or transformers, with the normalization that it expects.
+
+`pretrained_from` gets the model, strips it of any classifier or text tower, and looks up its normalization.
+`usable_sizes` then says at which input sizes it is worth trying.
+"""
 
 import copy
 import json
@@ -25,79 +29,49 @@ class Pretrained(NamedTuple):
 
 
 def pretrained_from(source: Any, size: Size) -> Pretrained:
-    """From a name, a folder, or a user's model, which is copied."""
+    """Get a backbone from a name, a folder, or a user's model, which is copied.
+
+    `size` is the wanted input size. It only matters to a timm model that is built for one fixed size.
+    """
     if isinstance(source, os.PathLike):
         source = _name_of_folder(os.fspath(source))
     if isinstance(source, str):
-        model = _named(source, size)
-    elif is_of_transformers(source) or hasattr(source, "pretrained_cfg"):
+        model = _load_by_name(source, size)
+    elif is_of_transformers(source) or hasattr(source, "pretrained_cfg"):  # Every timm model has that.
         model = copy.deepcopy(source)
     else:
         raise TypeError(
             f"The backbone must be a name, a timm or transformers model, or a list of these; got a "
             f"{described(source)}. For any other module, use MultiLayerFeatures and SpikedQDAHead."
         )
-    return _of_transformers(model) if is_of_transformers(model) else _of_timm(model)
-
-
-def is_of_transformers(model: Any) -> bool:
-    return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
-
-
-def import_transformers() -> Any:
-    with needing_extra("vision", "A backbone of transformers"):
-        import transformers
-    return transformers
-
-
-def usable_sizes(model: Any, size: Size) -> list[Size]:
-    """The input sizes to try, best first: the wanted one, and then the one that the model was built for.
-
-    A vision transformer would drop the pixels beyond its last whole patch, so its size is rounded.
-    """
-    if is_of_transformers(model):
-        own = getattr(model.config, "image_size", None)
-    else:
-        own = timm.data.resolve_model_data_config(model)["input_size"][1:]
-    height, width = (
-        step * max(round(side / step), 1) for side, step in zip(size, patch_size_of(model), strict=True)
-    )
-    return list(dict.fromkeys([(height, width), size, _pair(own) or size]))
-
-
-def patch_size_of(model: Any) -> Size:
-    """(1, 1) for a model that does not cut pictures into patches."""
-    holder = model.config if is_of_transformers(model) else getattr(model, "patch_embed", None)
-    return _pair(getattr(holder, "patch_size", 1)) or (1, 1)
-
-
-def _pair(value: Any) -> Size | None:
-    if isinstance(value, int):
-        return value, value
-    return (value[0], value[1]) if isinstance(value, list | tuple) and len(value) == 2 else None
+    return _prepare_transformers_model(model) if is_of_transformers(model) else _prepare_timm_model(model)
 
 
 def _name_of_folder(path: str) -> str:
-    """A Path drops a leading "./", and what is left may also be a name in timm."""
+    """Make a folder's path absolute. A Path drops a leading "./", and the rest could be a name in timm."""
     if os.path.isdir(path):
         return os.path.abspath(path)
     warn(f"There is no folder {path!r}, so it is taken for a backbone's name. Pass a name as text.")
     return path
 
 
-def _named(name: str, size: Size) -> nn.Module:
-    is_elsewhere = name.startswith(_TIMM_PREFIXES) or "/" in name or Path(name).is_dir()
-    if not (is_elsewhere or timm.is_model(name)):
+def _load_by_name(name: str, size: Size) -> nn.Module:
+    """Load a model from timm's registry, the Hugging Face hub or a local folder."""
+    has_timm_prefix = name.startswith(_TIMM_PREFIXES)
+    is_on_hub_or_disk = has_timm_prefix or "/" in name or Path(name).is_dir()
+    if not (is_on_hub_or_disk or timm.is_model(name)):
         raise ValueError(
             f"timm has no backbone {name!r}; the nearest are "
             f"{nearest(name, timm.list_models(pretrained=True))}. A Hugging Face name includes its owner, as "
             "in 'facebook/dinov2-small'."
         )
     try:
-        if name.startswith(_TIMM_PREFIXES) or ("/" not in name and timm.is_model(name)):
-            return _from_timm(name, size)
+        if has_timm_prefix or ("/" not in name and timm.is_model(name)):
+            return _load_from_timm(name, size)
+        # A folder or a repository may be of either library. Only timm's config.json has "architecture".
         if name.startswith("timm/") or "architecture" in _json_of(name, "config.json"):
-            return _from_timm(f"{'local-dir' if Path(name).is_dir() else 'hf-hub'}:{name}", size)
+            prefix = "local-dir" if Path(name).is_dir() else "hf-hub"
+            return _load_from_timm(f"{prefix}:{name}", size)
         return import_transformers().AutoModel.from_pretrained(name, trust_remote_code=False)
     except ImportError:
         raise
@@ -109,9 +83,10 @@ def _named(name: str, size: Size) -> nn.Module:
         ) from error
 
 
-def _from_timm(name: str, size: Size) -> nn.Module:
+def _load_from_timm(name: str, size: Size) -> nn.Module:
     model: Any = timm.create_model(name, pretrained=True, num_classes=0)
-    if model.pretrained_cfg.get("fixed_input_size"):  # timm can resample the position embeddings of most.
+    if model.pretrained_cfg.get("fixed_input_size"):
+        # timm can resample the position embeddings of most such models. The others keep their own size.
         with suppress(Exception):
             return timm.create_model(
                 name, pretrained=True, num_classes=0, img_size=usable_sizes(model, size)[0]
@@ -120,21 +95,21 @@ def _from_timm(name: str, size: Size) -> nn.Module:
 
 
 def _json_of(name: str, file: str) -> dict[str, Any]:
-    """A file of a model in a local folder or on the Hugging Face hub."""
+    """Read a JSON file of a model in a local folder or on the Hugging Face hub."""
     from huggingface_hub import hf_hub_download
 
     path = Path(name, file) if Path(name).is_dir() else Path(hf_hub_download(name, file))
     return json.loads(path.read_bytes())
 
 
-def _of_timm(model: Any) -> Pretrained:
+def _prepare_timm_model(model: Any) -> Pretrained:
     if hasattr(model, "reset_classifier"):
         model.reset_classifier(0)
     config = timm.data.resolve_model_data_config(model)
     return Pretrained(model, Normalization(list(config["mean"]), list(config["std"])))
 
 
-def _of_transformers(model: Any) -> Pretrained:
+def _prepare_transformers_model(model: Any) -> Pretrained:
     source = model.name_or_path
     model = _image_encoder_of(model)
     if "pixel_values" not in parameters_of(model):
@@ -156,7 +131,7 @@ def _of_transformers(model: Any) -> Pretrained:
 
 
 def _image_encoder_of(model: Any) -> Any:
-    """The model without any classifier, and without a tower for text such as CLIP's."""
+    """Return the model without any classifier, and without a tower for text such as CLIP's."""
     if "pixel_values" in parameters_of(model.base_model):  # DINOv3 gives only its layers as its base.
         model = model.base_model
     tower = getattr(model, "vision_model", model)
@@ -170,10 +145,52 @@ def _image_encoder_of(model: Any) -> Any:
 
 
 def _processor_settings(source: str) -> dict[str, Any] | None:
-    """A processor for both pictures and text keeps them in a file of its own."""
+    """Read the settings of the model's image processor, or return None if they cannot be found."""
     if source:
         with suppress(Exception):
             return _json_of(source, "preprocessor_config.json")
-        with suppress(Exception):
+        with suppress(Exception):  # A processor for both pictures and text keeps them in this file.
             return _json_of(source, "processor_config.json")["image_processor"]
     return None
+
+
+def usable_sizes(model: Any, size: Size) -> list[Size]:
+    """Return the distinct input sizes to try, best first.
+
+    1. The wanted size, rounded to whole patches. A vision transformer would drop the pixels beyond them.
+    2. The wanted size as it is.
+    3. The size that the model was built for.
+    """
+    if is_of_transformers(model):
+        native_size = getattr(model.config, "image_size", None)
+    else:
+        native_size = timm.data.resolve_model_data_config(model)["input_size"][1:]
+    height, width = (
+        patch * max(round(side / patch), 1) for side, patch in zip(size, patch_size_of(model), strict=True)
+    )
+    sizes = [(height, width), size, _as_size(native_size) or size]
+    return list(dict.fromkeys(sizes))
+
+
+def patch_size_of(model: Any) -> Size:
+    """Return the size of a patch, or (1, 1) for a model that does not cut pictures into patches."""
+    holder = model.config if is_of_transformers(model) else getattr(model, "patch_embed", None)
+    return _as_size(getattr(holder, "patch_size", 1)) or (1, 1)
+
+
+def _as_size(value: Any) -> Size | None:
+    """Read a setting that is one side or two. Return None for anything else."""
+    if isinstance(value, int):
+        return value, value
+    return (value[0], value[1]) if isinstance(value, list | tuple) and len(value) == 2 else None
+
+
+def is_of_transformers(model: Any) -> bool:
+    """Whether this is a model of the transformers library. The check does not import that library."""
+    return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
+
+
+def import_transformers() -> Any:
+    with needing_extra("vision", "A backbone of transformers"):
+        import transformers
+    return transformers

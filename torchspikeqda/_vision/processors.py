@@ -1,4 +1,9 @@
-"""Find what an image processor of transformers does to the values of pixels."""
+"""Find the normalization that a backbone of transformers expects, by probing its image processor.
+
+Each processor has options and defaults of its own, which only it can be trusted to apply. So its settings are
+not interpreted here. Instead it is run on pictures of one color, and the mean, the standard deviation and the
+order of the channels are read from its outputs.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+# This processor, with only these settings, stands in for one that cannot be run.
 _PLAIN_PROCESSOR = "ViTImageProcessor"
 _PLAIN_SETTINGS = ("do_rescale", "rescale_factor", "do_normalize", "image_mean", "image_std")
-_SIDE = 64
+_PROBE_SIDE = 64
 
 
 class Normalization(NamedTuple):
@@ -21,29 +27,31 @@ class Normalization(NamedTuple):
 
 
 def normalization_of(settings: Mapping[str, Any]) -> Normalization:
-    """Run the processor that some saved settings describe on plain colors.
-
-    Each processor has options and defaults of its own, which only it can be trusted to apply.
-    """
+    """Return the normalization of the processor that a preprocessor_config.json describes."""
     import transformers
 
     name = settings.get("image_processor_type") or settings.get("feature_extractor_type") or ""
     name = name.removesuffix("Fast").replace("FeatureExtractor", "ImageProcessor")
     if name.endswith("ImageProcessor"):
         with suppress(Exception):  # This version may lack it, or it may give something other than a picture.
-            return _measured(getattr(transformers, name).from_dict(dict(settings)))
+            return _probe(getattr(transformers, name).from_dict(dict(settings)))
     plain = {key: settings[key] for key in _PLAIN_SETTINGS if key in settings}
-    return _measured(getattr(transformers, _PLAIN_PROCESSOR)(**plain))
+    return _probe(getattr(transformers, _PLAIN_PROCESSOR)(**plain))
 
 
-def _measured(processor: Any) -> Normalization:
+def _probe(processor: Any) -> Normalization:
     def value_of(color: str) -> np.ndarray:
-        """The processed value [3] in the middle of a picture, away from any padding."""
-        (pixels,) = processor(Image.new("RGB", (_SIDE, _SIDE), color), return_tensors="pt")["pixel_values"]
+        """Return the processed values [3] in the middle of a picture of this color, away from padding."""
+        (pixels,) = processor(Image.new("RGB", (_PROBE_SIDE, _PROBE_SIDE), color), return_tensors="pt")[
+            "pixel_values"
+        ]
         _, height, width = pixels.shape
         return pixels[:, height // 2, width // 2].double().numpy()
 
+    # A processor maps x to (x - mean) / std. So black gives -mean / std, and white gives 1 / std more.
     black = value_of("black")
     slope = value_of("white") - black
-    is_blue_first = bool((value_of("red") - black).argmax() == 2)
-    return Normalization((-black / slope).tolist(), (1 / slope).tolist(), is_blue_first)
+    red_channel = (value_of("red") - black).argmax()
+    return Normalization(
+        mean=(-black / slope).tolist(), std=(1 / slope).tolist(), is_blue_first=bool(red_channel == 2)
+    )

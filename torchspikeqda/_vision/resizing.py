@@ -1,5 +1,6 @@
-"""Resize pictures in the same way as files, as tensors and in an exported graph.
+"""Resize image tensors as Pillow resizes picture files, in a way that can be exported.
 
+A model must see the same pixels whether a picture comes as a file, as a tensor or through an ONNX graph.
 Files go through Pillow's bicubic filter. `resized` repeats its arithmetic as two matrix products, which every
 device and every ONNX runtime has, and on whose result they agree. Their own resizing operators differ.
 """
@@ -10,35 +11,50 @@ from torch import Tensor
 from .._common.precision import without_autocast
 from .._pictures.resizing import Size
 
-_LARGEST_UNIT = 30_000  # Twice this still fits in float16.
+_MAX_UNIT = 30_000  # Twice this still fits in float16.
 
 
 def resized(pixels: Tensor, size: Size, center_crop: bool = False) -> Tensor:
-    """`resized_picture` for float32 pixels [N, 3, H, W] from 0 to 255."""
-    rows, columns = (torch.arange(side, device=pixels.device) for side in pixels.shape[2:])
+    """Resize float32 pixels [N, 3, H, W] from 0 to 255. `center_crop` keeps only the central square."""
+    rows = torch.arange(pixels.shape[2], device=pixels.device)
+    columns = torch.arange(pixels.shape[3], device=pixels.device)
     height = rows[-1] + 1  # as tensors, so that an exported graph works at any size
     width = columns[-1] + 1
-    kept_height = height.minimum(width) if center_crop else height
-    kept_width = kept_height if center_crop else width
-    across = _filter(2 * columns + 1 - (width - kept_width), kept_width, size[1])
-    down = _filter(2 * rows + 1 - (height - kept_height), kept_height, size[0])
+    if center_crop:
+        kept_height = kept_width = height.minimum(width)
+    else:
+        kept_height, kept_width = height, width
+
+    # Pixel i has its center at 2 i + 1 half pixels. The kept part starts at (side - kept side) half pixels.
+    column_centers = 2 * columns + 1 - (width - kept_width)
+    horizontal = _bicubic_matrix(column_centers, kept_width, new_side=size[1])
+    row_centers = 2 * rows + 1 - (height - kept_height)
+    vertical = _bicubic_matrix(row_centers, kept_height, new_side=size[0])
     with without_autocast(pixels.device):
-        pixels = _in_levels(pixels @ across.T)
-        return _in_levels(down @ pixels)
+        pixels = _round_to_eight_bits(pixels @ horizontal.T)
+        return _round_to_eight_bits(vertical @ pixels)
 
 
-def _filter(centers: Tensor, extent: Tensor, count: int) -> Tensor:
-    """Weights [count, n] that take n pixels to `count` pixels, which span 0 to `extent`.
+def _bicubic_matrix(centers: Tensor, old_side: Tensor, new_side: int) -> Tensor:
+    """Return the weights [new_side, n] that resample n pixels along one axis.
 
-    The kernel is Keys' cubic with a = -0.5. It widens when the picture shrinks, so that it does not alias.
-    The pixels' `centers` [n] are in half pixels. Coordinates stay integers until they have been subtracted,
-    because float16 cannot tell neighbors apart beyond 2048.
+    The new pixels span `old_side` old ones. `centers` [n] are the old pixels' centers, in half pixels from
+    the start of that span. A weight is Keys' cubic with a = -0.5, of the distance d between two centers:
+
+        k(d) = 1.5 d^3 - 2.5 d^2 + 1            for d < 1
+        k(d) = -0.5 d^3 + 2.5 d^2 - 4 d + 2     for 1 <= d <= 2, where it reaches 0
+
+    d is measured in old or in new pixels, whichever are larger. So the kernel widens when the picture
+    shrinks, and does not alias.
     """
-    targets = 2 * torch.arange(count, device=centers.device) + 1
-    offsets = (count * centers - extent * targets[:, None]).abs()
-    unit = 2 * extent.clamp(min=count)
+    # Coordinates stay integers until they have been subtracted, because float16 cannot tell neighbors apart
+    # beyond 2048. On their common axis, an old pixel is 2 * new_side wide, and a new one is 2 * old_side.
+    new_centers = 2 * torch.arange(new_side, device=centers.device) + 1
+    offsets = (new_side * centers - old_side * new_centers[:, None]).abs()
+    unit = 2 * old_side.clamp(min=new_side)
     offsets = offsets.minimum(2 * unit)  # The kernel ends there.
-    divisor = unit // _LARGEST_UNIT + 1
+
+    divisor = unit // _MAX_UNIT + 1  # brings both into the range of float16
     distance = (offsets // divisor).float() / (unit // divisor).float()
     near = (1.5 * distance - 2.5) * distance * distance + 1
     far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
@@ -46,7 +62,9 @@ def _filter(centers: Tensor, extent: Tensor, count: int) -> Tensor:
     return weights / weights.sum(1, keepdim=True)
 
 
-def _in_levels(pixels: Tensor) -> Tensor:
-    """Round to eight bits as Pillow does after each pass, but let gradients through."""
+def _round_to_eight_bits(pixels: Tensor) -> Tensor:
+    """Round as Pillow does after each pass. Gradients pass through as if nothing had been rounded."""
     levels = (pixels.detach() + 0.5).floor().clamp(0, 255)
-    return pixels + (levels - pixels).detach() if pixels.requires_grad else levels
+    if pixels.requires_grad:
+        return pixels + (levels - pixels).detach()
+    return levels

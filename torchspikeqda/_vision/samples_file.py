@@ -1,10 +1,13 @@
-"""The samples file: a model's `Collection`, as one safetensors file that serving never needs.
+"""Write and read a samples file: a model's `Collection` of embedded pictures, which an update needs.
 
-features       float32 [R, p], a row for each distinct picture
-thumbnails     uint8 [R, 1027], likewise
-test_features  float32 [p], of a fixed picture
-table          the bytes of a JSON object, with the settings and an entry for each sample
-metadata       under `KEY` the format's version, the id of the model's fit, and a checksum of the tensors
+It is one safetensors file beside the model's, and predicting never needs it. For R distinct pictures with p
+features each, it holds:
+
+    features       float32 [R, p]
+    test_features  float32 [p], of a fixed picture, which identify the backbones
+    thumbnails     uint8 [R, 1027], for finding near copies
+    table          the bytes of a JSON object, with the settings and each sample's path, target and row
+    metadata       under `KEY`: the format's version, the id of the model's fit, and a checksum of the tensors
 """
 
 import hashlib
@@ -26,60 +29,94 @@ from .samples_header import KEY
 from .store import FeatureStore
 
 FORMAT_VERSION = 1
-_NAMES = ("features", "test_features", "thumbnails", "table")  # in the order of the file and of the checksum
+# This is their order in the file and in the checksum.
+_TENSOR_NAMES = ("features", "test_features", "thumbnails", "table")
+_BYTES_PER_NUMBER = {"F32": 4, "U8": 1}  # by the names that safetensors gives to the dtypes
+_HEADER_ALIGNMENT = 8
 
 
-class _Streamed(NamedTuple):
-    dtype: str  # as safetensors names it
+class _StreamedTensor(NamedTuple):
+    """A tensor to write, whose values are read a chunk at a time."""
+
+    dtype: str
     shape: tuple[int, ...]
-    chunks: Callable[[], Iterable[np.ndarray]]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape) * {"F32": 4, "U8": 1}[self.dtype]
+    read_chunks: Callable[[], Iterable[np.ndarray]]
 
 
 def write(file: BinaryIO, collection: Collection, fit_id: str) -> None:
-    """The library's own writer would need all the features in memory, twice over."""
-    entries = [entry for entry in collection.entries if entry.record]
-    rows = sorted({entry.row for entry in entries})
-    table = _table_of(collection, entries, {row: place for place, row in enumerate(rows)})
-    store = collection.store
-    test_features = collection.test_features.numpy()
-    tensors = {
-        "features": _Streamed(
-            "F32", (len(rows), store.features.width), lambda: store.features.in_chunks(rows)
-        ),
-        "test_features": _Streamed("F32", test_features.shape, lambda: [test_features]),
-        "thumbnails": _Streamed(
-            "U8", (len(rows), store.thumbnails.width), lambda: store.thumbnails.in_chunks(rows)
-        ),
-        "table": _Streamed("U8", table.shape, lambda: [table]),
-    }
+    """Stream the collection to a file. The writer of safetensors would hold all the features twice."""
+    tensors = _tensors_of(collection)
 
-    def contents() -> Iterator[np.ndarray]:
-        return (chunk for name in _NAMES for chunk in tensors[name].chunks())
+    def all_chunks() -> Iterator[np.ndarray]:
+        for name in _TENSOR_NAMES:
+            yield from tensors[name].read_chunks()
 
-    settings = {"format_version": FORMAT_VERSION, "fit": fit_id, "checksum": _checksum_of(contents())}
-    header: dict[str, Any] = {"__metadata__": {KEY: json.dumps(settings)}}
-    start = 0
-    for name in _NAMES:
-        tensor = tensors[name]
-        header[name] = {
-            "dtype": tensor.dtype,
-            "shape": tensor.shape,
-            "data_offsets": [start, start + tensor.size],
-        }
-        start += tensor.size
-    text = json.dumps(header).encode()
-    text += b" " * (-len(text) % 8)
-    file.write(len(text).to_bytes(8, "little") + text)
-    for chunk in contents():
+    settings = {"format_version": FORMAT_VERSION, "fit": fit_id, "checksum": _checksum_of(all_chunks())}
+    file.write(_header_of(tensors, settings))
+    for chunk in all_chunks():
         file.write(chunk.tobytes())
 
 
+def _tensors_of(collection: Collection) -> dict[str, _StreamedTensor]:
+    """Only the pictures that could be read are saved, and only the rows of the store that they use."""
+    entries = [entry for entry in collection.entries if entry.record]
+    rows = sorted({entry.row for entry in entries})
+    table = _table_of(collection, entries, file_rows={row: index for index, row in enumerate(rows)})
+    test_features = collection.test_features.numpy()
+    features = collection.store.features
+    thumbnails = collection.store.thumbnails
+    return {
+        "features": _StreamedTensor("F32", (len(rows), features.width), lambda: features.in_chunks(rows)),
+        "test_features": _StreamedTensor("F32", test_features.shape, lambda: [test_features]),
+        "thumbnails": _StreamedTensor(
+            "U8", (len(rows), thumbnails.width), lambda: thumbnails.in_chunks(rows)
+        ),
+        "table": _StreamedTensor("U8", table.shape, lambda: [table]),
+    }
+
+
+def _table_of(collection: Collection, entries: list[Entry], file_rows: dict[int, int]) -> np.ndarray:
+    """Return the table's bytes. `file_rows` maps a row of the store to its row in the file."""
+
+    def as_json(entry: Entry) -> dict[str, Any]:
+        assert entry.record
+        return {
+            "path": entry.absolute_path,
+            "target": entry.target,
+            "group": entry.group,
+            "part": entry.part,
+            "file_digest": entry.record.file_digest.hex(),
+            "digest": entry.record.digest.hex(),
+            "extremes": entry.record.extremes,
+            "row": file_rows[entry.row],
+        }
+
+    table = {
+        "ranges": collection.ranges,
+        "bands": collection.bands,
+        "priors": collection.priors,
+        "samples": [as_json(entry) for entry in entries],
+    }
+    return np.frombuffer(json.dumps(table).encode(), np.uint8)
+
+
+def _header_of(tensors: dict[str, _StreamedTensor], settings: dict[str, Any]) -> bytes:
+    """Return a safetensors header: its length in 8 bytes, and then JSON that says where each tensor lies."""
+    header: dict[str, Any] = {"__metadata__": {KEY: json.dumps(settings)}}
+    start = 0
+    for name in _TENSOR_NAMES:
+        tensor = tensors[name]
+        stop = start + math.prod(tensor.shape) * _BYTES_PER_NUMBER[tensor.dtype]
+        header[name] = {"dtype": tensor.dtype, "shape": tensor.shape, "data_offsets": [start, stop]}
+        start = stop
+    text = json.dumps(header).encode()
+    padding = -len(text) % _HEADER_ALIGNMENT
+    text += b" " * padding
+    return len(text).to_bytes(8, "little") + text
+
+
 def read(path: Path) -> tuple[Collection, str]:
-    """The collection and its fit's id. Raises ValueError if the file is damaged, newer or another kind."""
+    """Return the collection and its fit id. Raise ValueError for a damaged, newer or foreign file."""
     try:
         with safe_open(path, "np") as file:
             settings = json.loads(file.metadata()[KEY])
@@ -96,30 +133,9 @@ def read(path: Path) -> tuple[Collection, str]:
     )
 
 
-def _table_of(collection: Collection, entries: list[Entry], places: dict[int, int]) -> np.ndarray:
-    def described(entry: Entry) -> dict[str, Any]:
-        assert entry.record
-        return {
-            "path": entry.absolute_path,
-            "target": entry.target,
-            "group": entry.group,
-            "part": entry.part,
-            "file_digest": entry.record.file_digest.hex(),
-            "digest": entry.record.digest.hex(),
-            "extremes": entry.record.extremes,
-            "row": places[entry.row],
-        }
-
-    table = {
-        "ranges": collection.ranges,
-        "bands": collection.bands,
-        "priors": collection.priors,
-        "samples": list(map(described, entries)),
-    }
-    return np.frombuffer(json.dumps(table).encode(), np.uint8)
-
-
 def _collection_in(file: Any, checksum: str) -> Collection:
+    """Check the open file against its checksum, and copy its rows into a new store, a chunk at a time."""
+
     def chunks_of(name: str, width: int) -> Iterator[np.ndarray]:
         tensor = file.get_slice(name)
         count = tensor.get_shape()[0]
@@ -127,8 +143,10 @@ def _collection_in(file: Any, checksum: str) -> Collection:
 
     test_features = file.get_tensor("test_features")
     width = len(test_features)
-    if _checksum_of(chunk for name in _NAMES for chunk in chunks_of(name, width)) != checksum:
+    all_chunks = (chunk for name in _TENSOR_NAMES for chunk in chunks_of(name, width))
+    if _checksum_of(all_chunks) != checksum:
         raise ValueError("The checksum differs.")
+
     store = FeatureStore(width)
     for features, thumbnails in zip(
         chunks_of("features", width), chunks_of("thumbnails", width), strict=True
@@ -136,7 +154,7 @@ def _collection_in(file: Any, checksum: str) -> Collection:
         store.append(features, thumbnails)
     table = json.loads(file.get_tensor("table").tobytes())
     return Collection(
-        entries=list(map(_entry_from, table["samples"])),
+        entries=[_entry_from(saved) for saved in table["samples"]],
         store=store,
         ranges={kind: tuple(values) for kind, values in table["ranges"].items()},
         bands=checked_bands(table["bands"]),
@@ -149,12 +167,13 @@ def _entry_from(saved: dict[str, Any]) -> Entry:
     record = Record(
         file_digest=bytes.fromhex(saved["file_digest"]),
         digest=bytes.fromhex(saved["digest"]),
-        extremes=saved["extremes"] and Extremes(*saved["extremes"]),
+        extremes=Extremes(*saved["extremes"]) if saved["extremes"] else None,
         row=saved["row"],
     )
     return Entry(
-        path=saved["path"] and Path(saved["path"]),
+        path=Path(saved["path"]) if saved["path"] else None,
         absolute_path=saved["path"],
+        # JSON has turned a tuple of tags into a list.
         target=tuple(saved["target"]) if isinstance(saved["target"], list) else saved["target"],
         group=saved["group"],
         part=saved["part"],

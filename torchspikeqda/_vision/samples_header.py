@@ -1,4 +1,8 @@
-"""Recognize a samples file by its header, without torch."""
+"""Read the fit id from the header of a samples file, which `samples_file.py` writes.
+
+The id says which fit of a model the samples belong to. This is a file of its own because the command uses it
+to recognize a samples file without importing torch.
+"""
 
 import json
 from pathlib import Path
@@ -9,7 +13,7 @@ KEY = "torchspikeqda.samples"  # in the file's metadata
 
 
 def fit_id_in(path: Path) -> str | None:
-    """The id of the fit that the samples belong to. None if there is no such file, or it is damaged."""
+    """Return the id, or None if the file is missing, damaged or no samples file."""
     try:
         with safe_open(path, "np") as file:
             return json.loads(file.metadata()[KEY])["fit"]

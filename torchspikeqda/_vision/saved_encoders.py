@@ -1,7 +1,11 @@
-"""An encoder as a model file holds it: settings, weights, and its features of a fixed picture.
+"""Convert an `Encoder`, one backbone with its preprocessing, to and from its form in a model's file.
 
-Those features check the rebuilt encoder. They also say which layers it reads, so that the file does not
-depend on the names that a library gives to its modules.
+That form has settings, weights, and the test features, which are the encoder's features of a fixed picture.
+A rebuilt encoder is accepted only if it gives those features again. They also reveal which of the backbone's
+layers were read, so the file need not name them, and survives a library's renaming of its modules.
+
+The features consist of blocks, one for each pooling of each layer. A `MapEncoder` has a grid in place of the
+poolings, and one block for each layer.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._backbones.observing import Run
 from .._backbones.planning import search_layers
 from .architectures import checkpoint_of, description_of, rebuilt
 from .features import Encoder, checked_size, test_picture
@@ -19,7 +24,8 @@ from .map_features import Grid, MapEncoder
 from .pretrained import Pretrained
 from .processors import Normalization
 
-_TOLERANCE = 0.02  # of the test features, for another device's or another version's rounding
+# The test features may differ by this share of their norm, for another device's or version's rounding.
+_TOLERANCE = 0.02
 _OTHER_FEATURES = "the rebuilt backbone gives other features than it gave in the fit"
 
 
@@ -30,7 +36,7 @@ class SavedEncoder(NamedTuple):
 
 
 def saved_form_of(encoder: Encoder) -> SavedEncoder:
-    """Raises ValueError if `encoder_from` could not rebuild it."""
+    """Describe an encoder for a file. Raise ValueError if `encoder_from` could not rebuild it from that."""
     backbone = encoder.layers.backbone
     weights = checkpoint_of(backbone)
     try:
@@ -46,7 +52,7 @@ def saved_form_of(encoder: Encoder) -> SavedEncoder:
         else:
             settings["pooling"] = encoder.layers.pooling
         saved = SavedEncoder(settings, weights, encoder.test_features())
-        encoder_from(saved)
+        encoder_from(saved)  # This trial makes the save fail, rather than a later load.
     except MemoryError:
         raise
     except Exception as error:  # whatever would stop the file from loading
@@ -59,14 +65,74 @@ def saved_form_of(encoder: Encoder) -> SavedEncoder:
 
 
 def encoder_from(saved: SavedEncoder) -> Encoder:
-    """Raises ValueError unless some choice of layers gives the saved test features."""
+    """Rebuild an encoder. Raise ValueError unless some choice of layers gives the saved test features."""
     for encoder in _candidates(saved):
         if are_alike(encoder.test_features(), saved.test_features):
             return encoder
     raise ValueError(_OTHER_FEATURES)
 
 
+def _candidates(saved: SavedEncoder) -> Iterator[Encoder]:
+    """Yield encoders for the saved backbone with up to three choices of layers, the cheapest first."""
+    settings = saved.settings
+    size = checked_size(settings["size"])
+    pretrained = pretrained_in(settings, saved.weights)
+
+    def encoder_with(layers: list[str] | None) -> Encoder:
+        if "grid" in settings:
+            return MapEncoder(pretrained, size, layers, Grid(**settings["grid"]))
+        return Encoder(pretrained, size, layers, settings["pooling"])
+
+    if "layers" in settings:  # Files of format 1 name them.
+        with suppress(ValueError):  # The library may have renamed them.
+            yield encoder_with(settings["layers"])
+
+    automatic = encoder_with(layers=None)
+    yield automatic
+
+    # The automatic choice differs from the one in the fit, so the layers are identified by their features.
+    blocks = saved.test_features.split(list(settings["blocks"]))
+    blocks_per_layer = len(settings["pooling"]) if "pooling" in settings else 1
+    with suppress(ValueError):
+        yield encoder_with(_identify_layers(blocks, blocks_per_layer, automatic))
+
+
+@torch.no_grad()
+def _identify_layers(blocks: Sequence[Tensor], blocks_per_layer: int, encoder: Encoder) -> list[str]:
+    """Name the layers whose pooled outputs come closest to these blocks of the saved test features."""
+    example = encoder.inputs(test_picture(encoder.size))
+    observed = search_layers(encoder.layers.backbone, example, with_means=True).observed
+    # A run is one call of a layer, and only a submodule that is called once can be read. The runs are listed
+    # as they end. In reverse, the outermost of several layers with the same output comes first, and wins.
+    runs = [run for run in reversed(observed.runs) if run.block.path() and observed.calls[run.module] == 1]
+    names = []
+    for start in range(0, len(blocks), blocks_per_layer):
+        layer_blocks = blocks[start : start + blocks_per_layer]
+        distances = {}
+        for run in runs:
+            distance = _smallest_distance(run, layer_blocks)
+            if distance is not None:
+                distances[run.block.name] = distance
+        names.append(min(distances, key=lambda name: distances[name]))
+    return names
+
+
+def _smallest_distance(run: Run, blocks: Sequence[Tensor]) -> float | None:
+    """Compare each pooling of a layer's output with each block, at unit length. None if no width matches."""
+    # The search pools the outputs for two pictures, and the first is the test picture.
+    poolings = [F.normalize(pair)[0] for pair in run.pooled.values()]
+    width = poolings[0].shape
+    distances = [
+        float((pooled - F.normalize(block, dim=0)).norm())
+        for pooled in poolings
+        for block in blocks
+        if pooled.shape == block.shape == width
+    ]
+    return min(distances, default=None)
+
+
 def pretrained_in(settings: Mapping[str, Any], weights: Mapping[str, Tensor]) -> Pretrained:
+    """Rebuild the backbone and its normalization."""
     normalization = Normalization(settings["mean"], settings["std"], bool(settings.get("is_blue_first")))
     return Pretrained(rebuilt(settings, weights), normalization)
 
@@ -77,53 +143,5 @@ def require_same_features(found: Tensor, expected: Tensor) -> None:
 
 
 def are_alike(found: Tensor, expected: Tensor, tolerance: float = _TOLERANCE) -> bool:
+    """Whether two vectors of features agree, up to a relative distance."""
     return found.shape == expected.shape and bool((found - expected).norm() <= tolerance * expected.norm())
-
-
-def _candidates(saved: SavedEncoder) -> Iterator[Encoder]:
-    """The encoders with the layers that format 1 names, with the usual ones, and with those found."""
-    settings = saved.settings
-    size = checked_size(settings["size"])
-    pretrained = pretrained_in(settings, saved.weights)
-
-    def encoder_with(layers: list[str] | None) -> Encoder:
-        if "grid" in settings:
-            return MapEncoder(pretrained, size, layers, Grid(**settings["grid"]))
-        return Encoder(pretrained, size, layers, settings["pooling"])
-
-    if "layers" in settings:
-        with suppress(ValueError):  # The library may have renamed them.
-            yield encoder_with(settings["layers"])
-    usual = encoder_with(None)
-    yield usual
-    blocks = saved.test_features.split(list(settings["blocks"]))
-    blocks_per_layer = len(settings["pooling"]) if "pooling" in settings else 1
-    with suppress(ValueError):
-        yield encoder_with(_layers_that_give(blocks, blocks_per_layer, usual))
-
-
-@torch.no_grad()
-def _layers_that_give(blocks: Sequence[Tensor], each: int, encoder: Encoder) -> list[str]:
-    """The names of the layers whose pooled outputs come closest to these blocks of the test features.
-
-    A layer gives `each` of the blocks.
-    """
-    example = encoder.inputs(test_picture(encoder.size))
-    observed = search_layers(encoder.layers.backbone, example, with_means=True).observed
-    # Of layers with the same output, the outermost comes first.
-    runs = [run for run in reversed(observed.runs) if run.block.path() and observed.calls[run.module] == 1]
-    names = []
-    for start in range(0, len(blocks), each):
-        distances = {}
-        for run in runs:
-            pooled = [F.normalize(values)[0] for values in run.pooled.values()]
-            own = [block for block in blocks[start : start + each] if block.shape == pooled[0].shape]
-            if own:
-                distances[run.block.name] = min(
-                    float((values - F.normalize(block, dim=0)).norm())
-                    for values in pooled
-                    for block in own
-                    if values.shape == block.shape
-                )
-        names.append(min(distances, key=distances.__getitem__))
-    return names

@@ -1,6 +1,10 @@
 """Capture the three parts of a picture model as ONNX graphs, and join them.
 
-images  ->  resizing  ->  pixels  ->  backbones and pooling  ->  features  ->  head  ->  outputs
+    images -> `resizing_graph` -> pixels -> `features_graph` -> features -> `head_graph` -> outputs
+
+The images have any size, and the pixels have the working size, which is what the backbones' part expects. The
+parts are captured separately, so that an int8 export can quantize the middle one and replace the head. They
+connect through the names of those tensors. All other names get a prefix, so that they cannot collide.
 """
 
 import copy
@@ -25,10 +29,106 @@ from .float16 import prepare_for_float16
 from .graphs import FEATURES, PIXELS, add_prefix
 
 _CHATTY_LOGGERS = ("torch.onnx", "onnxscript", "onnx_ir")
+# The axes of an input whose sizes may vary in the exported graph.
 _BATCH = {0: "batch"}
 _ANY_SIZE = {0: "batch", 2: "height", 3: "width"}
-# The exporter would fix a size of 1, and tie together two sizes that are equal.
-_EXAMPLE_SHAPE = (2, 3, 37, 41)
+# In an example input, the exporter would fix a size of 1, and tie together two sizes that are equal.
+_EXAMPLE_BATCH_SIZE = 2
+_EXAMPLE_SHAPE = (_EXAMPLE_BATCH_SIZE, 3, 37, 41)
+
+
+@lru_cache(maxsize=8)
+def resizing_graph(size: Size, center_crop: bool) -> GraphProto:
+    """Return the graph from images of any size to pixels of this size.
+
+    It is an If node, so that images that already have the size pass straight through.
+    """
+    images = torch.zeros(_EXAMPLE_SHAPE, dtype=torch.uint8, device="cpu")
+    # This branch must hold no Min or Max of floats. onnxruntime's converter to float16 keeps those in
+    # float32, and puts their casts outside of the branch.
+    resized_branch = _capture(
+        _Resizing(size, center_crop),
+        examples={INPUT: images},
+        dynamic_axes=[_ANY_SIZE],
+        output_names=["resized"],
+        prefix="resizing/",
+    ).graph
+    inputs = list(resized_branch.input)
+    del resized_branch.input[:]  # A branch has no inputs. It reads the tensors of the graph around it.
+    unchanged_branch = helper.make_graph(
+        [helper.make_node("Identity", [INPUT], ["unchanged"], name="unchanged")],
+        name="unchanged",
+        inputs=[],
+        outputs=[helper.make_tensor_value_info("unchanged", TensorProto.UINT8, ["batch", 3, None, None])],
+    )
+    nodes = [
+        helper.make_node("Shape", [INPUT], ["height"], name="height", start=2, end=3),
+        helper.make_node("Shape", [INPUT], ["width"], name="width", start=3, end=4),
+        helper.make_node("Equal", ["height", "working_height"], ["has_height"], name="has_height"),
+        helper.make_node("Equal", ["width", "working_width"], ["has_width"], name="has_width"),
+        helper.make_node("And", ["has_height", "has_width"], ["has_size"], name="has_size"),
+        helper.make_node(
+            "If",
+            ["has_size"],
+            [PIXELS],
+            name="resizing",
+            then_branch=unchanged_branch,
+            else_branch=resized_branch,
+        ),
+    ]
+    sides = {"working_height": size[0], "working_width": size[1]}
+    constants = [numpy_helper.from_array(np.array([side], np.int64), name) for name, side in sides.items()]
+    return helper.make_graph(nodes, name="resizing", inputs=inputs, outputs=[], initializer=constants)
+
+
+def features_graph(features: ImageFeatures) -> ModelProto:
+    """Return the graph from `uint8` pixels to the head's input. `features` must be float32, on the CPU."""
+    pixels = torch.zeros(_EXAMPLE_BATCH_SIZE, 3, *features.working_size, dtype=torch.uint8, device="cpu")
+    return _capture(
+        _Embedding(features),
+        examples={PIXELS: pixels},
+        dynamic_axes=[_BATCH],
+        output_names=[FEATURES],
+        prefix="features/",
+    )
+
+
+def head_graph(outputs: HeadOutputs, embedding: ModelProto) -> ModelProto:
+    """Return the graph from the output of `embedding`, a `features_graph`, to the task's outputs.
+
+    It also takes the images, because some tasks give maps at the images' own size.
+    """
+    outputs = copy.deepcopy(outputs).cpu().float()
+    _, *feature_axes = embedding.graph.output[0].type.tensor_type.shape.dim
+    x = torch.zeros(_EXAMPLE_BATCH_SIZE, *(axis.dim_value for axis in feature_axes), device="cpu")
+    images = torch.zeros(_EXAMPLE_SHAPE, dtype=torch.uint8, device="cpu")
+    output_names = list(outputs.for_export(x, images.shape[2:]))
+    return _capture(
+        _Head(outputs),
+        examples={FEATURES: x, INPUT: images},
+        dynamic_axes=[_BATCH, _ANY_SIZE],
+        output_names=output_names,
+        prefix="head/",
+    )
+
+
+def joined(resizing: GraphProto, embedding: ModelProto, head: ModelProto) -> ModelProto:
+    """Return one model that runs the three parts in turn."""
+    model = ModelProto(ir_version=embedding.ir_version, producer_name="torchspikeqda")
+    model.graph.name = "picture_model"
+    model.graph.input.extend(resizing.input)
+    model.graph.output.extend(head.graph.output)
+    model.graph.value_info.extend([*embedding.graph.input, *embedding.graph.output])
+    for part in (resizing, embedding.graph, head.graph):
+        model.graph.node.extend(part.node)
+        model.graph.initializer.extend(part.initializer)
+        model.graph.value_info.extend(part.value_info)
+    opsets = {opset.domain: opset for opset in (*head.opset_import, *embedding.opset_import)}
+    model.opset_import.extend(opsets.values())
+    return model
+
+
+# The exporter takes a module, so each part has one.
 
 
 class _Resizing(nn.Module):
@@ -59,82 +159,20 @@ class _Head(nn.Module):
         return tuple(self.outputs.for_export(x, images.shape[2:]).values())
 
 
-def features_graph(features: ImageFeatures) -> ModelProto:
-    """From `uint8` pixels at the working size to the head's input. `features` is in float32 on the CPU."""
-    pixels = torch.zeros(2, 3, *features.working_size, dtype=torch.uint8, device="cpu")
-    return _captured(_Embedding(features), {PIXELS: pixels}, [_BATCH], [FEATURES], prefix="features/")
-
-
-def head_graph(outputs: HeadOutputs, embedding: ModelProto) -> ModelProto:
-    """From the output of a `features_graph`, and the size of the images, to the task's outputs."""
-    outputs = copy.deepcopy(outputs).cpu().float()
-    _, *axes = embedding.graph.output[0].type.tensor_type.shape.dim
-    x = torch.zeros(2, *(axis.dim_value for axis in axes), device="cpu")
-    images = torch.zeros(_EXAMPLE_SHAPE, dtype=torch.uint8, device="cpu")
-    names = list(outputs.for_export(x, images.shape[2:]))
-    return _captured(_Head(outputs), {FEATURES: x, INPUT: images}, [_BATCH, _ANY_SIZE], names, prefix="head/")
-
-
-@lru_cache(maxsize=8)
-def resizing_graph(size: Size, center_crop: bool) -> GraphProto:
-    """From images of any size to pixels at the working size. Images that have it pass straight through.
-
-    The branch must hold no Min or Max of floats. onnxruntime's converter to float16 keeps those in float32,
-    and puts their casts outside of the branch.
-    """
-    images = torch.zeros(_EXAMPLE_SHAPE, dtype=torch.uint8, device="cpu")
-    model = _captured(_Resizing(size, center_crop), {INPUT: images}, [_ANY_SIZE], ["resized"], "resizing/")
-    inputs = list(model.graph.input)
-    del model.graph.input[:]  # A branch reads the values of the graph around it.
-    unchanged = helper.make_graph(
-        [helper.make_node("Identity", [INPUT], ["unchanged"], name="unchanged")],
-        name="unchanged",
-        inputs=[],
-        outputs=[helper.make_tensor_value_info("unchanged", TensorProto.UINT8, ["batch", 3, None, None])],
-    )
-    nodes = [
-        helper.make_node("Shape", [INPUT], ["height"], name="height", start=2, end=3),
-        helper.make_node("Shape", [INPUT], ["width"], name="width", start=3, end=4),
-        helper.make_node("Equal", ["height", "working_height"], ["has_height"], name="has_height"),
-        helper.make_node("Equal", ["width", "working_width"], ["has_width"], name="has_width"),
-        helper.make_node("And", ["has_height", "has_width"], ["has_size"], name="has_size"),
-        helper.make_node(
-            "If", ["has_size"], [PIXELS], name="resizing", then_branch=unchanged, else_branch=model.graph
-        ),
-    ]
-    sides = {"working_height": size[0], "working_width": size[1]}
-    constants = [numpy_helper.from_array(np.array([side], np.int64), name) for name, side in sides.items()]
-    return helper.make_graph(nodes, name="resizing", inputs=inputs, outputs=[], initializer=constants)
-
-
-def joined(resizing: GraphProto, embedding: ModelProto, head: ModelProto) -> ModelProto:
-    model = ModelProto(ir_version=embedding.ir_version, producer_name="torchspikeqda")
-    model.graph.name = "picture_model"
-    model.graph.input.extend(resizing.input)
-    model.graph.output.extend(head.graph.output)
-    model.graph.value_info.extend([*embedding.graph.input, *embedding.graph.output])
-    for part in (resizing, embedding.graph, head.graph):
-        model.graph.node.extend(part.node)
-        model.graph.initializer.extend(part.initializer)
-        model.graph.value_info.extend(part.value_info)
-    opsets = {opset.domain: opset for opset in (*head.opset_import, *embedding.opset_import)}
-    model.opset_import.extend(opsets.values())
-    return model
-
-
-def _captured(
+def _capture(
     module: nn.Module,
     examples: Mapping[str, Tensor],
     dynamic_axes: list[dict[int, str]],
-    outputs: list[str],
+    output_names: list[str],
     prefix: str,
 ) -> ModelProto:
+    """Export a module. `examples` and `dynamic_axes` have an entry for each argument of its `forward`."""
     with _quietly():
         program = torch.onnx.export(
             module.eval(),
             tuple(examples.values()),
             input_names=list(examples),
-            output_names=outputs,
+            output_names=output_names,
             dynamic_shapes=dynamic_axes,
         )
     assert program is not None
@@ -142,12 +180,13 @@ def _captured(
     for node in model.graph.node:  # The exporter notes each node's stack trace, with this machine's paths.
         del node.metadata_props[:]
     prepare_for_float16(model.graph)
-    add_prefix(model.graph, prefix, kept={*examples, *outputs})
+    add_prefix(model.graph, prefix, kept={*examples, *output_names})
     return model
 
 
 @contextmanager
 def _quietly() -> Iterator[None]:
+    """Silence what the exporter prints, warns and logs."""
     with ExitStack() as stack:
         stack.enter_context(redirect_stdout(io.StringIO()))
         stack.enter_context(warnings.catch_warnings())

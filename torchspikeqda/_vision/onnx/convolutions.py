@@ -1,8 +1,16 @@
-"""Quantize the convolutions of a graph, and the sums and the max pooling between them.
+"""Quantize the convolutions of a backbone's ONNX graph, and the Add and MaxPool nodes between them.
 
-Their values pass through QuantizeLinear and DequantizeLinear with fixed ranges, which onnxruntime fuses with
-them into integer operators. Such a range holds for a whole tensor. So each channel is first divided by a
-scale of its own, which is folded into the weights of the convolutions that write and read it.
+1. `_find_region` finds the nodes that will run in int8, which this file calls the region.
+2. `_calibrate` measures the activations that those nodes read and write, on some pictures.
+3. `_choose_quantizations` chooses how each of those activations becomes `uint8`.
+4. `_rewrite` copies the graph, with int8 weights and with QuantizeLinear and DequantizeLinear around the
+   nodes of the region. onnxruntime fuses these into integer operators.
+
+One fixed range of levels holds for a whole activation. So each channel is first divided by a scale of its
+own. Inside the region that costs nothing, since the scales are folded into the weights of the convolutions
+that write and read the channel. At the region's borders, a Div and a Mul apply and undo them.
+
+Axes: N pictures, C channels, H by W positions. A convolution has m output channels, and each reads p numbers.
 """
 
 import math
@@ -14,178 +22,224 @@ import torch.nn.functional as F
 from onnx import ModelProto, NodeProto
 from torch import Tensor
 
-from .calibration import ChannelStatistics, Range, channel_scales_for, values_in
+from .calibration import ChannelStatistics, Range, activations_in, channel_scales_for
 from .graphs import Editor, attributes_of
-from .quantized_nodes import add_integers, add_rounding
-from .rounding import Moments, Rounded, rounded, rounded_to_nearest
+from .quantized_nodes import add_quantized_activation, add_quantized_constant
+from .rounding import InputMoments, QuantizedWeights, round_to_nearest, round_with_feedback
 
-_TO_TOKENS = ("Transpose", "Reshape", "Shape")
-_PATCHES_PER_PICTURE = 64
-_LARGEST_BIAS = 2**30  # in int32, which leaves room for the products
-
-
-class _Plan(NamedTuple):
-    nodes: dict[str, NodeProto]  # that run in int8, by their outputs
-    results: list[str]  # their outputs, after any ReLU
-    inputs: list[str]  # the float values that convolutions read
+_OPERATORS_THAT_MAKE_TOKENS = ("Transpose", "Reshape", "Shape")
+_PATCHES_PER_PICTURE = 64  # This many are drawn to estimate the covariance of a convolution's inputs.
+_MAX_BIAS_LEVEL = 2**30  # A bias is added to the products in int32, and this leaves room for them.
 
 
-class _Value(NamedTuple):
-    """How one tensor is quantized."""
+class _Region(NamedTuple):
+    """The part of the graph that runs in int8."""
+
+    nodes: dict[str, NodeProto]  # by the name of each one's output
+    results: list[str]  # the activations that these nodes write, after any ReLU
+    inputs: list[str]  # the activations that its convolutions read from float nodes
+
+
+class _Quantization(NamedTuple):
+    """How one activation becomes `uint8`."""
 
     channel_scales: Tensor  # [C]
-    range: Range
-    means: Tensor  # [C], before scaling
+    range: Range  # after the division by the channel scales
+    means: Tensor  # before that division, [C]
 
 
 def with_int8_convolutions(model: ModelProto, pixels: np.ndarray) -> ModelProto:
-    """A copy of a features' graph, calibrated on `uint8` pixels [N, 3, H, W]."""
+    """Return the graph with its convolutions quantized, calibrated on `uint8` pixels [N, 3, H, W]."""
     editor = Editor(model)
-    plan = _plan_of(editor)
-    if not plan.nodes:
+    region = _find_region(editor)
+    if not region.nodes:
         return model
-    statistics, moments = _measured(model, editor, plan, pixels)
-    values = _values_of(editor, plan, statistics)
-    for node in editor.nodes:
-        output = node.output[0]
-        if output not in plan.nodes:
-            editor.keep(node, [f"{name}/float" if name in plan.results else name for name in node.input])
-        elif node.op_type == "Conv":
-            source = values[node.input[0]]
-            result = values[_result_of(editor, node)]
-            _add_convolution(editor, node, source, result, moments.get(output))
-        else:
-            editor.keep(node, [f"{name}/dequantized" for name in node.input])
-        for name in node.output:
-            if name in values:
-                _add_quantization(editor, plan, name, values[name])
-    return editor.result()
+    statistics, moments = _calibrate(model, editor, region, pixels)
+    quantizations = _choose_quantizations(editor, region, statistics)
+    return _rewrite(editor, region, quantizations, moments)
 
 
-def _plan_of(editor: Editor) -> _Plan:
-    plan = _Plan(nodes={}, results=[], inputs=[])
+def _find_region(editor: Editor) -> _Region:
+    """Take the convolutions, and each Add or MaxPool that reads nothing but results of the region."""
+    region = _Region(nodes={}, results=[], inputs=[])
     for node in editor.nodes:
-        if _is_quantizable_convolution(editor, node):
-            if node.input[0] not in (*plan.results, *plan.inputs):
-                plan.inputs.append(node.input[0])
-        elif node.op_type not in ("Add", "MaxPool") or not set(node.input) <= set(plan.results):
+        is_convolution = _is_quantizable_convolution(editor, node)
+        continues_region = node.op_type in ("Add", "MaxPool") and set(node.input) <= set(region.results)
+        if not (is_convolution or continues_region):
             continue
-        plan.nodes[node.output[0]] = node
-        plan.results.append(_result_of(editor, node))
-    return plan
+        source = node.input[0]
+        if source not in region.results and source not in region.inputs:
+            region.inputs.append(source)
+        region.nodes[node.output[0]] = node
+        region.results.append(_result_of(editor, node))
+    return region
 
 
 def _is_quantizable_convolution(editor: Editor, node: NodeProto) -> bool:
-    """One whose output only becomes tokens stays in float, like the layers that follow it."""
+    """Whether the node is a 2D convolution with constant weights, other than a patch embedding.
+
+    A convolution whose output only becomes tokens stays in float, like the layers that follow it.
+    """
     if node.op_type != "Conv" or not all(name in editor.constants for name in node.input[1:]):
         return False
-    makes_tokens = all(reader.op_type in _TO_TOKENS for reader in editor.readers[node.output[0]])
-    return len(editor.constants[node.input[1]].dims) == 4 and not makes_tokens
+    is_2d = len(editor.constants[node.input[1]].dims) == 4
+    readers = editor.readers[node.output[0]]
+    makes_tokens = all(reader.op_type in _OPERATORS_THAT_MAKE_TOKENS for reader in readers)
+    return is_2d and not makes_tokens
 
 
 def _result_of(editor: Editor, node: NodeProto) -> str:
-    """A ReLU costs nothing, because a range that starts at zero does its work."""
+    """Name the activation to quantize after a node: its output, or that of a ReLU that alone reads it.
+
+    Such a ReLU costs nothing, because a range that starts at zero does its work.
+    """
     readers = editor.readers[node.output[0]]
     has_relu = node.op_type != "MaxPool" and [reader.op_type for reader in readers] == ["Relu"]
     return readers[0].output[0] if has_relu else node.output[0]
 
 
-def _measured(
-    model: ModelProto, editor: Editor, plan: _Plan, pixels: np.ndarray
-) -> tuple[dict[str, ChannelStatistics], dict[str, Moments]]:
-    """The statistics of the values, and the moments of each ungrouped convolution's patches by its output."""
-    statistics = {name: ChannelStatistics() for name in (*plan.inputs, *plan.results)}
-    shapes = {
+def _calibrate(
+    model: ModelProto, editor: Editor, region: _Region, pixels: np.ndarray
+) -> tuple[dict[str, ChannelStatistics], dict[str, InputMoments]]:
+    """Return the statistics of the region's activations, and the moments of its convolutions' input patches.
+
+    The moments are keyed by the name of a convolution's output. A grouped convolution gets none.
+    """
+    statistics = {name: ChannelStatistics() for name in (*region.inputs, *region.results)}
+    weight_shapes = {  # each [m, C, kernel height, kernel width]
         output: editor.constants[node.input[1]].dims
-        for output, node in plan.nodes.items()
+        for output, node in region.nodes.items()
         if node.op_type == "Conv" and attributes_of(node).get("group", 1) == 1
     }
-    moments = {output: Moments(width=math.prod(shape[1:])) for output, shape in shapes.items()}
+    moments = {output: InputMoments(width=math.prod(shape[1:])) for output, shape in weight_shapes.items()}
     generator = torch.Generator().manual_seed(0)
-    for values in values_in(model, list(statistics), pixels):
-        for name, own in statistics.items():
-            own.update(values[name].flatten(2))
-        for output, shape in shapes.items():
-            node = plan.nodes[output]
-            moments[output].update(_some_patches(values[node.input[0]], node, shape[2:], generator))
+    for activations in activations_in(model, list(statistics), pixels):
+        for name in statistics:
+            statistics[name].update(activations[name].flatten(2))
+        for output, shape in weight_shapes.items():
+            node = region.nodes[output]
+            moments[output].update(_draw_patches(activations[node.input[0]], node, shape[2:], generator))
     return statistics, moments
 
 
-def _some_patches(x: Tensor, node: NodeProto, kernel: list[int], generator: torch.Generator) -> Tensor:
-    """What a convolution reads of x [N, C, H, W] at some of its positions, [n, C * kernel's area]."""
+def _draw_patches(x: Tensor, node: NodeProto, kernel_size: list[int], generator: torch.Generator) -> Tensor:
+    """Return the patches [n, p] that a convolution reads of x [N, C, H, W] at some random positions."""
     attributes = attributes_of(node)
     top, left, bottom, right = attributes.get("pads", (0, 0, 0, 0))
     strides = attributes.get("strides", (1, 1))
     dilations = attributes.get("dilations", (1, 1))
     windows = F.pad(x, (left, right, top, bottom))
-    for axis, side, stride, dilation in zip((2, 3), kernel, strides, dilations, strict=True):
+    for axis, side, stride, dilation in zip((2, 3), kernel_size, strides, dilations, strict=True):
         windows = windows.unfold(axis, size=dilation * (side - 1) + 1, step=stride)[..., ::dilation]
-    _, _, height, width, _, _ = windows.shape
-    places = torch.randperm(height * width, generator=generator, device="cpu")[:_PATCHES_PER_PICTURE]
-    return windows.permute(0, 2, 3, 1, 4, 5)[:, places // width, places % width].flatten(2).flatten(0, 1)
+    windows = windows.permute(0, 2, 3, 1, 4, 5)  # [N, output height, output width, C, *kernel_size]
+    height, width = windows.shape[1:3]
+    drawn = torch.randperm(height * width, generator=generator, device="cpu")[:_PATCHES_PER_PICTURE]
+    patches = windows[:, drawn // width, drawn % width]
+    return patches.flatten(2).flatten(0, 1)
 
 
-def _values_of(editor: Editor, plan: _Plan, statistics: dict[str, ChannelStatistics]) -> dict[str, _Value]:
-    """The inputs and the result of a sum or a pooling share their channel scales."""
-    groups = {name: {name} for name in statistics}
-    for node in plan.nodes.values():
+def _choose_quantizations(
+    editor: Editor, region: _Region, statistics: dict[str, ChannelStatistics]
+) -> dict[str, _Quantization]:
+    # An Add or a MaxPool has no weights to fold scales into, so its inputs and its result must share theirs.
+    shares_scales_with = {name: {name} for name in statistics}
+    for node in region.nodes.values():
         if node.op_type != "Conv":
-            group = groups[_result_of(editor, node)].union(*(groups[name] for name in node.input))
-            groups |= dict.fromkeys(group, group)
-    values = {}
-    for name, own in statistics.items():
-        magnitudes = torch.stack([statistics[other].magnitudes() for other in groups[name]])
+            tied: set[str] = set()
+            for name in (_result_of(editor, node), *node.input):
+                tied |= shares_scales_with[name]
+            shares_scales_with |= dict.fromkeys(tied, tied)
+
+    quantizations = {}
+    for name, measured in statistics.items():
+        magnitudes = torch.stack([statistics[other].magnitudes() for other in shares_scales_with[name]])
         channel_scales = channel_scales_for(magnitudes.amax(0))
-        values[name] = _Value(channel_scales, own.range_after(channel_scales), own.means())
-    for output, node in plan.nodes.items():
+        quantizations[name] = _Quantization(
+            channel_scales, measured.range_after(channel_scales), measured.means()
+        )
+    for output, node in region.nodes.items():
         if node.op_type == "MaxPool":  # It only picks among the levels of its input.
-            values[output] = values[output]._replace(range=values[node.input[0]].range)
-    return values
+            quantizations[output] = quantizations[output]._replace(range=quantizations[node.input[0]].range)
+    return quantizations
+
+
+def _rewrite(
+    editor: Editor, region: _Region, quantizations: dict[str, _Quantization], moments: dict[str, InputMoments]
+) -> ModelProto:
+    """Copy the nodes in order. The region reads an activation as NAME/dequantized, the rest as NAME/float."""
+    for node in editor.nodes:
+        output = node.output[0]
+        if output not in region.nodes:
+            editor.keep(node, [f"{name}/float" if name in region.results else name for name in node.input])
+        elif node.op_type == "Conv":
+            source = quantizations[node.input[0]]
+            result = quantizations[_result_of(editor, node)]
+            _add_convolution(editor, node, source, result, moments.get(output))
+        else:
+            editor.keep(node, [f"{name}/dequantized" for name in node.input])
+        for name in node.output:
+            if name in quantizations:
+                _add_quantization(editor, region, name, quantizations[name])
+    return editor.result()
 
 
 def _add_convolution(
-    editor: Editor, node: NodeProto, source: _Value, result: _Value, moments: Moments | None
+    editor: Editor,
+    node: NodeProto,
+    source: _Quantization,
+    result: _Quantization,
+    moments: InputMoments | None,
 ) -> None:
-    name = node.output[0]
+    """Add a convolution with int8 weights and an int32 bias, which reads `source` and writes `result`."""
     weights = torch.tensor(editor.array(node.input[1]), device="cpu")
     bias = torch.zeros(len(weights), device="cpu")
     if len(node.input) > 2:
         bias += torch.tensor(editor.array(node.input[2]), device="cpu")
-    smallest_scales = bias.abs() / (source.range.scale * _LARGEST_BIAS)
-    found = _rounded_kernel(weights, source, moments, smallest_scales)
 
-    bias_levels = ((bias + found.correction) / (found.scales * source.range.scale)).round()
-    scales = found.scales / result.channel_scales
+    # The bias is stored in units of the weights' scale times the input's, so that product has a lower bound.
+    input_scale = source.range.scale
+    min_scales = bias.abs() / (input_scale * _MAX_BIAS_LEVEL)
+    quantized = _round_weights(weights, source, moments, min_scales)
+    bias_levels = ((bias + quantized.bias_correction) / (quantized.scales * input_scale)).round()
+
+    weight_scales = quantized.scales / result.channel_scales
+    name = node.output[0]
     inputs = [
         f"{node.input[0]}/dequantized",
-        add_integers(editor, f"{name}/weights", found.integers.view(weights.shape), scales),
-        add_integers(editor, f"{name}/bias", bias_levels.int(), scales * source.range.scale),
+        add_quantized_constant(
+            editor, f"{name}/weights", quantized.integers.view(weights.shape), weight_scales
+        ),
+        add_quantized_constant(editor, f"{name}/bias", bias_levels.int(), weight_scales * input_scale),
     ]
     editor.keep(node, inputs)
 
 
-def _rounded_kernel(
-    weights: Tensor, source: _Value, moments: Moments | None, smallest_scales: Tensor
-) -> Rounded:
-    outputs, channels, height, width = weights.shape
+def _round_weights(
+    weights: Tensor, source: _Quantization, moments: InputMoments | None, min_scales: Tensor
+) -> QuantizedWeights:
+    """Round a convolution's weights as a matrix [m, p], with the input's channel scales folded in."""
+    outputs, channels_per_group, height, width = weights.shape
 
     def per_weight(per_channel: Tensor) -> Tensor:
-        per_group = per_channel.view(-1, channels).repeat_interleave(height * width, dim=1)
+        """Expand values [C] to [m, p], so that each weight gets the value of the channel that it reads."""
+        per_group = per_channel.view(-1, channels_per_group).repeat_interleave(height * width, dim=1)
         return per_group.repeat_interleave(outputs // len(per_group), dim=0)
 
     input_scales = per_weight(source.channel_scales)
-    if moments is None:
-        means = per_weight(source.means) / input_scales
-        return rounded_to_nearest(weights.flatten(1) * input_scales, means, smallest_scales)
-    return rounded(weights.flatten(1), moments, input_scales[0], smallest_scales)
+    if moments is None:  # a grouped convolution
+        input_means = per_weight(source.means) / input_scales
+        return round_to_nearest(weights.flatten(1) * input_scales, input_means, min_scales)
+    # Without groups, all the outputs read the same inputs, so the rows of `input_scales` are equal.
+    return round_with_feedback(weights.flatten(1), moments, input_scales[0], min_scales)
 
 
-def _add_quantization(editor: Editor, plan: _Plan, name: str, value: _Value) -> None:
-    """Add NAME/dequantized for the nodes in int8, and NAME/float if other nodes read a result."""
-    channel_scales = editor.add_constant(f"{name}/channel_scales", value.channel_scales[:, None, None])
-    scaled = name
-    if name in plan.inputs:
+def _add_quantization(editor: Editor, region: _Region, name: str, quantization: _Quantization) -> None:
+    """Add NAME/dequantized, and also NAME/float if this is a result that leaves the region."""
+    channel_scales = editor.add_constant(f"{name}/channel_scales", quantization.channel_scales[:, None, None])
+    scaled = name  # A result of the region is already divided by its channel scales.
+    if name in region.inputs:
         scaled = editor.add_node("Div", [name, channel_scales], f"{name}/scaled")
-    dequantized = add_rounding(editor, name, scaled, value.range)
-    if name in plan.results and any(reader.output[0] not in plan.nodes for reader in editor.readers[name]):
+    dequantized = add_quantized_activation(editor, name, scaled, quantization.range)
+    has_float_reader = any(reader.output[0] not in region.nodes for reader in editor.readers[name])
+    if name in region.results and has_float_reader:
         editor.add_node("Mul", [dequantized, channel_scales], f"{name}/float")

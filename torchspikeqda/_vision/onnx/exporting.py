@@ -1,4 +1,8 @@
-"""Export a picture model as it is, or with int8 backbones and a head that is fitted again on them."""
+"""Export a picture model to ONNX, for `PictureModel.export_onnx`.
+
+The file's graph has three parts: the resizing, the embedding by the backbones, and the head. `export` writes
+them in float. `export_int8` quantizes the embedding, and fits the head again on the quantized features.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -22,77 +26,85 @@ from .linear_layers import with_int8_linear_layers
 
 
 class Refit(NamedTuple):
-    """How to fit a model again."""
+    """What an int8 export needs to fit the model again."""
 
     samples: Sequence[Sample]
-    fit: Callable[[Sequence[Sample], FitOptions], Parts]
-    unlabeled: object
-    stored: Path | None  # a model's file, beside which the float features of the samples may be stored
+    fit: Callable[[Sequence[Sample], FitOptions], Parts]  # fits a new model of the same type
+    unlabeled: object  # any unlabeled pictures, as the user passed them
+    reuse: Path | None  # the model's file, if its samples file with the float features lies beside it
     progress: bool
 
 
 def export(path: PathLike, model: Parts) -> list[Path]:
-    """Return the files that were written."""
-    embedding = capturing.features_graph(_on_cpu(model.features))
+    """Write the model in float, and return the files that were written."""
+    embedding = capturing.features_graph(_cpu_copy(model.features))
     resizing = capturing.resizing_graph(model.reading.size, model.reading.center_crop)
     head = capturing.head_graph(model.outputs, embedding)
     return _write(path, capturing.joined(resizing, embedding, head), model.task, model.reading)
 
 
 def export_int8(path: PathLike, model: Parts, refit: Refit) -> list[Path]:
-    """Return the files that were written. With progress, the comparison with float is printed."""
-    announce = say if refit.progress else lambda text: None
+    """Write the model with int8 backbones, and return the files. With progress, compare it with float."""
+
+    def announce(step: str) -> None:
+        if refit.progress:
+            say(step)
+
     samples = refitting.with_own_classes(model.task, refit.samples)
-    features = _on_cpu(model.features)
+    features = _cpu_copy(model.features)
 
     # The model's own evaluation may be of other pictures, so the float head is fitted again too.
     # This fit gives any warnings about the pictures, so the later steps are silent.
     announce("Fitting the head in float, for comparison")
-    in_float = refit.fit(samples, _options_for(model, features, refit)._replace(reuse=refit.stored))
-    refitting.check_samples(model.outputs.head.report(), in_float.outputs.head.report())
+    float_options = _refit_options(model, features, refit)._replace(reuse=refit.reuse)
+    float_model = refit.fit(samples, float_options)
+    refitting.check_refit(original=model.outputs.head.report(), refitted=float_model.outputs.head.report())
 
     announce("Quantizing the backbone")
     with without_warnings():
         pixels = refitting.calibration_pixels(samples, model.reading, features.views)
-    embedding = capturing.features_graph(features)
-    quantized = with_int8_linear_layers(with_int8_convolutions(embedding, pixels), pixels)
+    float_embedding = capturing.features_graph(features)
+    int8_embedding = with_int8_convolutions(float_embedding, pixels)
+    int8_embedding = with_int8_linear_layers(int8_embedding, pixels)
 
     announce("Fitting the head in int8")
-    with files.opened(quantized) as session, without_warnings():
-        options = _options_for(model, refitting.GraphFeatures(features, session), refit)
-        in_int8 = refit.fit(samples, options)
+    with files.opened(int8_embedding) as session, without_warnings():
+        int8_options = _refit_options(model, refitting.GraphFeatures(features, session), refit)
+        int8_model = refit.fit(samples, int8_options)
     resizing = capturing.resizing_graph(model.reading.size, model.reading.center_crop)
-    head = capturing.head_graph(in_int8.outputs, embedding)
-    graph = capturing.joined(resizing, quantized, head)
+    head = capturing.head_graph(int8_model.outputs, float_embedding)
+    int8_graph = capturing.joined(resizing, int8_embedding, head)
 
-    float_graph = capturing.joined(resizing, embedding, head)  # Either head takes about as long.
-    before = comparison.measured(float_graph, in_float, pixels)
-    after = comparison.measured(graph, in_int8, pixels)
-    written = _write(path, graph, in_int8.task, model.reading)
+    # The float graph is only timed. Either head takes about as long, so it borrows the int8 model's.
+    float_graph = capturing.joined(resizing, float_embedding, head)
+    in_float = comparison.measure(float_graph, float_model, pixels)
+    in_int8 = comparison.measure(int8_graph, int8_model, pixels)
+    written = _write(path, int8_graph, int8_model.task, model.reading)
     if refit.progress:
-        print(comparison.table_of(before, after), flush=True)
-    comparison.warn_if_not_worth_it(before, after)
+        print(comparison.table_of(in_float, in_int8), flush=True)
+    comparison.warn_if_not_worth_it(in_float, in_int8)
     return written
 
 
-def _on_cpu(features: ImageFeatures) -> ImageFeatures:
-    """A copy in float32, which leaves the model as it is."""
+def _cpu_copy(features: ImageFeatures) -> ImageFeatures:
+    """Return a copy in float32 on the CPU, so that the export leaves the model as it is."""
     copied = copy.deepcopy(features).cpu().float()
     copied.batch_size = None
     return copied
 
 
-def _options_for(model: Parts, features: ImageFeatures, refit: Refit) -> FitOptions:
+def _refit_options(model: Parts, features: ImageFeatures, refit: Refit) -> FitOptions:
+    """Return the options for a fit that repeats the model's own, on these features."""
     takes_priors = "priors" in model.task.flags
     return FitOptions(
-        backbone=None,
+        backbone=None,  # The template's features set the backbones and the size.
         image_size=None,
         bands=model.reading.bands,
         unlabeled=refit.unlabeled,
         priors=refitting.priors_in(model.outputs.head.report()) if takes_priors else None,
         device="cpu",
         progress=refit.progress,
-        template=Template(features, model.reading.ranges, model.task),
+        template=Template(features=features, ranges=model.reading.ranges, task=model.task),
     )
 
 

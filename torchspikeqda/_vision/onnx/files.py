@@ -1,4 +1,8 @@
-"""Write a graph to a file, with its weights beside it if they are too large, and open it in onnxruntime."""
+"""Write an ONNX graph to a file, or open it in onnxruntime, whatever its size.
+
+An ONNX file is one protobuf message, which cannot exceed 2 GiB. The weights of a larger model go into a
+second file beside it, NAME.DIGEST.weights, and the graph refers to them as external data.
+"""
 
 import glob
 import hashlib
@@ -15,18 +19,18 @@ from ..._common.writing import PathLike, is_stream, replacing, require_file_name
 from ..._onnx.sessions import session_of
 
 LARGEST_FILE = 2**31 - 2**26  # bytes of weights. Protobuf's limit of 2 GiB must also hold the nodes.
-_SMALLEST_EXTERNAL = 1024  # bytes. Shape inference reads the small constants, so they stay in the graph.
-_ALIGNMENT = 2**16  # so that a runtime can map each tensor into memory
-_DIGITS = 8
+_MIN_EXTERNAL_BYTES = 1024  # Shape inference reads the small constants, so they stay in the graph.
+_ALIGNMENT = 2**16  # Each tensor starts at a multiple of this, so that a runtime can map it into memory.
+_DIGEST_LENGTH = 8  # in hexadecimal digits
 
 
 def size_of(model: ModelProto) -> int:
-    """The bytes of the weights, which are nearly all of the file."""
+    """Return the size of the weights in bytes, which is nearly all of the file."""
     return sum(len(tensor.raw_data) for tensor in model.graph.initializer)
 
 
 def write(path: PathLike, model: ModelProto) -> list[Path]:
-    """Return the files that were written, the graph's first.
+    """Write the model, and return the files that were written, the graph's first.
 
     A file of weights is named after its contents, and is written before the graph that names it. So an
     earlier export stays whole until its graph is replaced.
@@ -34,7 +38,7 @@ def write(path: PathLike, model: ModelProto) -> list[Path]:
     target = require_file_name(path)
     if size_of(model) <= LARGEST_FILE:
         _write_graph(path, model)
-        _remove_weights_beside(target, but=None)
+        _remove_earlier_weights(target, keep=None)
         return [Path(path)]
     if is_stream(path):
         raise ValueError(f"A model over 2 GB takes two files, so it cannot go to {str(path)!r}. Name a file.")
@@ -48,14 +52,16 @@ def write(path: PathLike, model: ModelProto) -> list[Path]:
         if is_new:
             weights.unlink()
         raise
-    _remove_weights_beside(target, but=weights)
-    return [Path(path), weights if Path(path).is_symlink() else Path(path).with_name(weights.name)]
+    _remove_earlier_weights(target, keep=weights)
+    if Path(path).is_symlink():  # The weights lie beside the link's target.
+        return [Path(path), weights]
+    return [Path(path), Path(path).with_name(weights.name)]
 
 
 @contextmanager
 def opened(model: ModelProto, more_outputs: Sequence[str] = ()) -> Iterator[Any]:
-    """A session on the CPU, which also gives the inner values that `more_outputs` names."""
-    count = len(model.graph.output)
+    """Open a session on the CPU. It can also output the graph's inner tensors that `more_outputs` names."""
+    output_count = len(model.graph.output)
     with TemporaryDirectory(prefix="torchspikeqda", ignore_cleanup_errors=True) as folder:
         for name in more_outputs:
             model.graph.output.add(name=name)
@@ -63,9 +69,10 @@ def opened(model: ModelProto, more_outputs: Sequence[str] = ()) -> Iterator[Any]
             if size_of(model) <= LARGEST_FILE:
                 session = session_of(model.SerializeToString(), device="cpu")
             else:
-                session = session_of(write(Path(folder, "model.onnx"), model)[0], device="cpu")
+                graph_file, _ = write(Path(folder, "model.onnx"), model)
+                session = session_of(graph_file, device="cpu")
         finally:
-            del model.graph.output[count:]
+            del model.graph.output[output_count:]  # The caller gets the model back as it was.
         yield session
 
 
@@ -75,42 +82,46 @@ def _write_graph(path: PathLike, model: ModelProto) -> None:
 
 
 def _write_weights(path: Path, model: ModelProto, like: Path) -> ModelProto:
-    """Return the model with references to that file in place of its weights."""
-    light = ModelProto(
+    """Write the large constants to `path`, and return a copy of the model that only refers to them.
+
+    The file gets the permissions of the file `like`.
+    """
+    stripped = ModelProto(
         ir_version=model.ir_version,
         producer_name=model.producer_name,
         opset_import=model.opset_import,
         metadata_props=model.metadata_props,
     )
-    light.graph.name = model.graph.name
+    stripped.graph.name = model.graph.name
     for field in ("input", "output", "node", "value_info"):
-        getattr(light.graph, field).extend(getattr(model.graph, field))
+        getattr(stripped.graph, field).extend(getattr(model.graph, field))
     with replacing(path, like) as file:
         for tensor in model.graph.initializer:
             data = tensor.raw_data
-            if len(data) < _SMALLEST_EXTERNAL:
-                light.graph.initializer.append(tensor)
+            if len(data) < _MIN_EXTERNAL_BYTES:
+                stripped.graph.initializer.append(tensor)
                 continue
-            file.write(bytes(-file.tell() % _ALIGNMENT))
-            reference = light.graph.initializer.add(name=tensor.name, data_type=tensor.data_type)
+            padding = -file.tell() % _ALIGNMENT
+            file.write(bytes(padding))
+            reference = stripped.graph.initializer.add(name=tensor.name, data_type=tensor.data_type)
             reference.dims.extend(tensor.dims)
             reference.data_location = TensorProto.EXTERNAL
             for key, value in {"location": path.name, "offset": file.tell(), "length": len(data)}.items():
                 reference.external_data.add(key=key, value=str(value))
             file.write(data)
-    return light
+    return stripped
 
 
 def _digest_of(model: ModelProto) -> str:
     digest = hashlib.sha256()
     for tensor in model.graph.initializer:
         digest.update(tensor.raw_data)
-    return digest.hexdigest()[:_DIGITS]
+    return digest.hexdigest()[:_DIGEST_LENGTH]
 
 
-def _remove_weights_beside(graph: Path, but: Path | None) -> None:
-    """Remove those of earlier exports under this name."""
-    pattern = f"{glob.escape(os.fspath(graph))}.{'[0-9a-f]' * _DIGITS}.weights"
+def _remove_earlier_weights(graph: Path, keep: Path | None) -> None:
+    """Remove the files of weights that earlier exports under this name have left."""
+    pattern = f"{glob.escape(os.fspath(graph))}.{'[0-9a-f]' * _DIGEST_LENGTH}.weights"
     for weights in map(Path, glob.glob(pattern)):
-        if weights != but:
+        if weights != keep:
             weights.unlink(missing_ok=True)

@@ -1,4 +1,8 @@
-"""Look up and change the nodes and the constants of an ONNX graph."""
+"""Look up and change the nodes and the constants of an ONNX graph.
+
+An ONNX graph is a list of nodes in the order in which they run. A node refers to the tensors that it reads
+and writes by their names. The graph's constants, such as weights, are its `initializer`.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -7,17 +11,26 @@ from typing import Any
 import numpy as np
 from onnx import GraphProto, ModelProto, NodeProto, helper, numpy_helper
 
-# The input and the output of the part between the resizing and the head.
+# The names of the input and the output of the backbones' graph, which lies between the resizing and the head.
 PIXELS = "pixels"
 FEATURES = "features"
 
 
 class Editor:
-    """Reads one graph, and collects the nodes and the constants of a changed copy."""
+    """Builds a changed copy of a graph, and leaves the original as it is.
+
+    The caller goes through `nodes` in order, calls `keep` or `add_node` for each node that the copy should
+    have, and then calls `result`. The methods that add a tensor return its name.
+
+    Attributes:
+        nodes: The original's nodes.
+        readers: For each tensor's name, the original's nodes that read it.
+        constants: The original's constants and the added ones, by name.
+    """
 
     def __init__(self, model: ModelProto) -> None:
         self.nodes = list(model.graph.node)
-        self.readers: dict[str, list[NodeProto]] = defaultdict(list)  # by the value that they read
+        self.readers: dict[str, list[NodeProto]] = defaultdict(list)
         for node in self.nodes:
             for name in node.input:
                 self.readers[name].append(node)
@@ -26,18 +39,21 @@ class Editor:
         self._new_nodes: list[NodeProto] = []
 
     def array(self, name: str) -> np.ndarray:
+        """Return the values of a constant."""
         return numpy_helper.to_array(self.constants[name])
 
     def add_constant(self, name: str, values: Any) -> str:
         self.constants[name] = numpy_helper.from_array(np.asarray(values), name)
         return name
 
-    def add_node(self, kind: str, inputs: Sequence[str], output: str, **attributes: Any) -> str:
-        self._new_nodes.append(helper.make_node(kind, inputs, [output], name=f"{output}/node", **attributes))
+    def add_node(self, op_type: str, inputs: Sequence[str], output: str, **attributes: Any) -> str:
+        self._new_nodes.append(
+            helper.make_node(op_type, inputs, [output], name=f"{output}/node", **attributes)
+        )
         return output
 
     def keep(self, node: NodeProto, inputs: Sequence[str] | None = None) -> None:
-        """Add a copy of a node, which may read other inputs."""
+        """Add a copy of one of the original's nodes. If `inputs` are given, the copy reads those instead."""
         copy = NodeProto()
         copy.CopyFrom(node)
         if inputs is not None:
@@ -45,7 +61,7 @@ class Editor:
         self._new_nodes.append(copy)
 
     def result(self) -> ModelProto:
-        """The added nodes, with the constants that they read."""
+        """Return a graph of the kept and the added nodes, with only the constants that they read."""
         old = self._model
         model = ModelProto(ir_version=old.ir_version, opset_import=old.opset_import)
         model.graph.name = old.graph.name
@@ -62,7 +78,7 @@ def attributes_of(node: NodeProto) -> dict[str, Any]:
 
 
 def add_prefix(graph: GraphProto, prefix: str, kept: Collection[str]) -> None:
-    """Rename the nodes, and all the values but the `kept`, so that the graph can be joined with another."""
+    """Prefix the names of all nodes and tensors but those `kept`, so that graphs can be joined."""
 
     def renamed(name: str) -> str:
         return prefix + name if name and name not in kept else name
@@ -75,5 +91,5 @@ def add_prefix(graph: GraphProto, prefix: str, kept: Collection[str]) -> None:
         node.input[:] = [renamed(name) for name in node.input]
         node.output[:] = [renamed(name) for name in node.output]
         for attribute in node.attribute:
-            if attribute.HasField("g"):
+            if attribute.HasField("g"):  # a subgraph, such as a branch of an If
                 add_prefix(attribute.g, prefix, kept)

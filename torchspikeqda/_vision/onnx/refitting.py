@@ -1,4 +1,9 @@
-"""Fit a model's head again, on the features of its quantized graph."""
+"""The steps of an int8 export that concern fitting the head again.
+
+Quantizing a backbone changes its features a little, so `exporting.export_int8` fits a new head on the
+features of the quantized graph. For that the user passes the training pictures again. This file checks them
+against the model, picks some for calibration, and lets a fit take its features from an ONNX graph.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,27 +24,18 @@ from ..._tasks.task import Task
 from ..features import ImageFeatures
 from .graphs import FEATURES, PIXELS
 
-_CALIBRATION_PIXELS = 128 * 128**2
-_FEWEST_FOR_CALIBRATION = 16
-_FEW_SAMPLES = 0.5  # as a share of the model's own
+_CALIBRATION_PIXELS = 128 * 128**2  # in all the calibration pictures together, counting each view
+_MIN_CALIBRATION_PICTURES = 16
+_FEW_SAMPLES = 0.5  # A refit on less than this share of the model's own samples gets a warning.
 _REMEDY = "Pass the pictures that the model was fitted on"
 
 
-class GraphFeatures(ImageFeatures):
-    """Takes pictures as some other features do, and embeds them with an onnxruntime session."""
-
-    def __init__(self, like: ImageFeatures, session: Any) -> None:
-        encoders: Any = list(like.encoders)
-        super().__init__(encoders, like.image_size, like.views, like.center_crop)
-        self._session = session
-
-    def embed(self, pixels: Tensor) -> Tensor:
-        (x,) = self._session.run([FEATURES], {PIXELS: pixels.to(torch.uint8).contiguous().numpy()})
-        return torch.from_numpy(x)
-
-
 def with_own_classes(task: Task, samples: Sequence[Sample]) -> Sequence[Sample]:
-    """The samples in the model's spelling. Raises unless their labels or tags are exactly its classes."""
+    """Return the samples with their class names spelled as the model spells them.
+
+    Raises ValueError unless their labels or tags are exactly the model's classes. Masks with other values
+    only get a warning.
+    """
     if isinstance(task, Segmentation):
         _warn_of_new_mask_values(task, samples)
     if not isinstance(task, LabelTask):
@@ -55,11 +51,35 @@ def with_own_classes(task: Task, samples: Sequence[Sample]) -> Sequence[Sample]:
     return samples
 
 
+def priors_in(report: Report | AnomalyReport) -> list[float] | None:
+    """Return a fitted head's priors, if it has any, so that a refit on other frequencies keeps them."""
+    if isinstance(report, AnomalyReport) or not all(entry.prior is not None for entry in report.classes):
+        return None
+    return [entry.prior or 0.0 for entry in report.classes]
+
+
+def check_refit(original: Report | AnomalyReport, refitted: Report | AnomalyReport) -> None:
+    """Raise if the refitted head lacks classes of the original, and warn if it has learned from much less."""
+    if isinstance(original, Report) and isinstance(refitted, Report):
+        _require_classes(_fitted_classes(original), _fitted_classes(refitted))
+        if original.unlabeled_samples and not refitted.unlabeled_samples:
+            warn(
+                "The model also learned from unlabeled pictures, and the int8 head has not. Pass them with "
+                "--unlabeled (unlabeled= in Python)."
+            )
+    share = _sample_count(refitted) / _sample_count(original)
+    if share < _FEW_SAMPLES:
+        warn(
+            f"The int8 head has only {share:.0%} as many samples as the model's own, so it may be worse than "
+            f"the model by more than the two figures show. {_REMEDY}."
+        )
+
+
 def calibration_pixels(samples: Sequence[Sample], reading: Reading, views: int) -> np.ndarray:
-    """Some of the training pictures, spread evenly over them, as `uint8` [n, 3, H, W]."""
+    """Read some training pictures, spread evenly over the list, as `uint8` [n, 3, H, W]."""
     training = to_fit(samples)
     height, width = reading.size
-    count = max(_CALIBRATION_PIXELS // (views * height * width), _FEWEST_FOR_CALIBRATION)
+    count = max(_CALIBRATION_PIXELS // (views * height * width), _MIN_CALIBRATION_PICTURES)
     places = np.linspace(0, len(training) - 1, min(count, len(training))).round().astype(int)
     batches = list(batches_of([training[place].picture for place in places], reading, batch_size=count))
     if not batches:
@@ -67,28 +87,17 @@ def calibration_pixels(samples: Sequence[Sample], reading: Reading, views: int) 
     return np.ascontiguousarray(batches[0].pixels.transpose(0, 3, 1, 2))
 
 
-def priors_in(report: Report | AnomalyReport) -> list[float] | None:
-    """A fitted head's priors, so that the refit keeps them even if its classes have other frequencies."""
-    if isinstance(report, AnomalyReport) or not all(entry.prior is not None for entry in report.classes):
-        return None
-    return [entry.prior or 0.0 for entry in report.classes]
+class GraphFeatures(ImageFeatures):
+    """Prepares pictures as the features `like` do, but embeds them with an onnxruntime session."""
 
+    def __init__(self, like: ImageFeatures, session: Any) -> None:
+        encoders: Any = list(like.encoders)
+        super().__init__(encoders, like.image_size, like.views, like.center_crop)
+        self._session = session
 
-def check_samples(own: Report | AnomalyReport, again: Report | AnomalyReport) -> None:
-    """Raise if a second fit lacks classes of the model's own, and warn if it has learned from much less."""
-    if isinstance(own, Report) and isinstance(again, Report):
-        _require_classes(_fitted_classes(own), _fitted_classes(again))
-        if own.unlabeled_samples and not again.unlabeled_samples:
-            warn(
-                "The model also learned from unlabeled pictures, and the int8 head has not. Pass them with "
-                "--unlabeled (unlabeled= in Python)."
-            )
-    share = _sample_count(again) / _sample_count(own)
-    if share < _FEW_SAMPLES:
-        warn(
-            f"The int8 head has only {share:.0%} as many samples as the model's own, so it may be worse than "
-            f"the model by more than the two figures show. {_REMEDY}."
-        )
+    def embed(self, pixels: Tensor) -> Tensor:
+        (x,) = self._session.run([FEATURES], {PIXELS: pixels.to(torch.uint8).contiguous().numpy()})
+        return torch.from_numpy(x)
 
 
 def _warn_of_new_mask_values(task: Segmentation, samples: Sequence[Sample]) -> None:
@@ -102,17 +111,18 @@ def _warn_of_new_mask_values(task: Segmentation, samples: Sequence[Sample]) -> N
 
 
 def _fitted_classes(report: Report) -> list[str]:
+    """Return the names of the classes that had samples in the fit."""
     return [entry.name or str(entry.label) for entry in report.classes if entry.rows]
 
 
 def _sample_count(report: Report | AnomalyReport) -> int:
-    return (
-        report.samples if isinstance(report, AnomalyReport) else sum(entry.rows for entry in report.classes)
-    )
+    if isinstance(report, AnomalyReport):
+        return report.samples
+    return sum(entry.rows for entry in report.classes)
 
 
-def _require_classes(own: Sequence[str], given: Sequence[str]) -> None:
-    if missing := [name for name in own if name not in given]:
+def _require_classes(model_classes: Sequence[str], given: Sequence[str]) -> None:
+    if missing := [name for name in model_classes if name not in given]:
         raise ValueError(
             f"The pictures for int8 lack the model's classes {listed(missing)}, so the file could not "
             f"predict them. {_REMEDY}."

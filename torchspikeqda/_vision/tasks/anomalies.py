@@ -1,4 +1,9 @@
-"""How far a picture, and each part of it, lies from normal pictures."""
+"""`AnomalyDetector`, the picture model that finds defects, and its `AnomalyPrediction`.
+
+It measures how far a picture, and each part of it, lies from the normal pictures of the fit. This file has
+its two ways to fit, and its evaluation. `anomaly_fitting.py` does the fit, and the base class `PictureModel`
+predicts, saves, loads and exports.
+"""
 
 import math
 from collections.abc import Sequence
@@ -66,6 +71,8 @@ class AnomalyPrediction:
 
 
 class _Outputs(HeadOutputs):
+    """Takes maps [N, p, h, w] to distances [N, h, w], and each picture's score and novelty [N]."""
+
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         distances = self.head(x)
         score = self.head.score_of(distances)
@@ -73,7 +80,8 @@ class _Outputs(HeadOutputs):
 
     def for_export(self, x: Tensor, size: Sequence[int]) -> dict[str, Tensor]:
         outputs = self(x)
-        return outputs | {"heat": F.interpolate(outputs["distances"][:, None], size, mode="bilinear")[:, 0]}
+        heat = F.interpolate(outputs["distances"][:, None], size, mode="bilinear")[:, 0]  # [N, *size]
+        return outputs | {"heat": heat}
 
 
 class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
@@ -175,13 +183,12 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
             TypeError, ValueError: If an argument is out of range, or the pictures are all copies of one.
         """
         pictures = as_pictures(images)
-        samples = condition_samples(pictures, ["good"] * len(pictures), None, groups, {}, progress)
-        return cls._fit(
-            samples,
-            FitOptions(
-                backbone, image_size, bands=bands, device=device, batch_size=batch_size, progress=progress
-            ),
+        labels = ["good"] * len(pictures)
+        samples = condition_samples(pictures, labels, None, groups, {}, progress)
+        options = FitOptions(
+            backbone, image_size, bands=bands, device=device, batch_size=batch_size, progress=progress
         )
+        return cls._fit(samples, options)
 
     def evaluate(
         self,
@@ -210,12 +217,13 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         Raises:
             OSError, TypeError, ValueError: If no picture can be read.
         """
-        return self._evaluated_on(condition_samples(folder, labels, masks, groups, table, progress), progress)
+        samples = condition_samples(folder, labels, masks, groups, table, progress)
+        return self._evaluated_on(samples, progress)
 
     @classmethod
     def _fit(cls, samples: Sequence[Sample], options: FitOptions) -> "AnomalyDetector":
         features, survey, fitted = anomaly_fitting.fit(samples, options, cls._outputs_type)
-        model = cls(features, fitted.head, survey.ranges, None, survey.bands)
+        model = cls(features, fitted.head, survey.ranges, evaluation=None, bands=survey.bands)
         model._install(fitted)
         return model
 

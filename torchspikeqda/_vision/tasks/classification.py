@@ -1,4 +1,8 @@
-"""One label per picture."""
+"""`ImageClassifier`, the picture model that gives each picture one class, and its `Prediction`.
+
+This file has its three ways to fit, which differ only in where the samples come from. `LabelModel` does the
+fit, and evaluates and updates the model. `PictureModel`, its base, predicts, saves, loads and exports.
+"""
 
 import math
 from collections.abc import Sequence
@@ -48,6 +52,8 @@ class Prediction:
 
 
 class _Outputs(HeadOutputs):
+    """Takes features [N, p] to the classes' probabilities [N, K] and each picture's novelty [N]."""
+
     def __init__(self, head: SpikedQDAHead) -> None:
         super().__init__(head)
         try:
@@ -58,6 +64,7 @@ class _Outputs(HeadOutputs):
 
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         probabilities = self.head(x).softmax(1)
+        # The product gives one NaN for each picture.
         novelty = unchecked_novelty(self.head, x) if self.has_novelty else probabilities[:, 0] * torch.nan
         return {"probabilities": probabilities, "novelty": novelty}
 
@@ -115,8 +122,8 @@ class ImageClassifier(LabelModel[Prediction]):
         """Fit on a folder with a subfolder of pictures for each class.
 
         Args:
-            folder: Or a folder that holds such folders as train/ and as test/ or val/. The fit is then on the
-                first, and `evaluation` on the other.
+            folder: The folder of the classes' subfolders. It may instead hold train/ beside test/ or val/,
+                each with such subfolders. The fit is then on train/, and `evaluation` is on the other.
             backbone: As in `from_files`, and so are the arguments below.
             image_size: A side or (height, width).
             views: From 1 to 5.
@@ -135,7 +142,16 @@ class ImageClassifier(LabelModel[Prediction]):
             OSError, TypeError, ValueError: If the folder does not hold two classes, or as in `from_files`.
         """
         options = FitOptions(
-            backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress, batch_size
+            backbone=backbone,
+            image_size=image_size,
+            views=views,
+            bands=bands,
+            unlabeled=unlabeled,
+            priors=priors,
+            reuse=reuse,
+            device=device,
+            progress=progress,
+            batch_size=batch_size,
         )
         return cls._fit(folder_samples(Path(folder)), options)
 
@@ -201,9 +217,19 @@ class ImageClassifier(LabelModel[Prediction]):
             encoding=encoding,
         )
         options = FitOptions(
-            backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress, batch_size
+            backbone=backbone,
+            image_size=image_size,
+            views=views,
+            bands=bands,
+            unlabeled=unlabeled,
+            priors=priors,
+            reuse=reuse,
+            device=device,
+            progress=progress,
+            batch_size=batch_size,
         )
-        return cls._fit(samples_in(Path(path), table, fewest_classes=2, progress=progress), options)
+        samples = samples_in(Path(path), table, fewest_classes=2, progress=progress)
+        return cls._fit(samples, options)
 
     @classmethod
     def from_files(
@@ -253,7 +279,16 @@ class ImageClassifier(LabelModel[Prediction]):
             TypeError, ValueError: If an argument is out of range, or fewer than two classes can be read.
         """
         options = FitOptions(
-            backbone, image_size, views, bands, unlabeled, priors, reuse, device, progress, batch_size
+            backbone=backbone,
+            image_size=image_size,
+            views=views,
+            bands=bands,
+            unlabeled=unlabeled,
+            priors=priors,
+            reuse=reuse,
+            device=device,
+            progress=progress,
+            batch_size=batch_size,
         )
         return cls._fit(listed_samples(images, labels, groups), options)
 
@@ -267,9 +302,9 @@ class ImageClassifier(LabelModel[Prediction]):
         )
 
     def _prediction(self, task: Classification, result: Result) -> Prediction:
-        if not result.outputs:
+        if not result.outputs:  # The picture cannot be read.
             unknown = torch.full((len(task.class_names),), math.nan, dtype=torch.float32)
-            return Prediction(result.path, None, unknown, math.nan)
+            return Prediction(result.path, label=None, probabilities=unknown, novelty=math.nan)
         probabilities = torch.from_numpy(result.outputs["probabilities"])
         label = task.class_names[int(probabilities.argmax())]
         return Prediction(result.path, label, probabilities, float(result.outputs["novelty"]))

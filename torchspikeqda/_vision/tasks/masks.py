@@ -1,4 +1,9 @@
-"""A class for each pixel."""
+"""`ImageSegmenter`, the picture model that gives each pixel a class, and its `MaskPrediction`.
+
+This file has its two ways to fit, and its evaluation. `mask_fitting.py` does the fit, and the base class
+`PictureModel` predicts, saves, loads and exports. The coding of the masks says which of their values or
+colors stands for which class. It is found in the fit, and predicted masks use it too.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -64,7 +69,9 @@ class MaskPrediction:
         if self._indices is None:
             return None
         values = self._coding.values_of(self._indices)
-        return torch.from_numpy(values.astype(np.int32) if values.itemsize > 1 else values)
+        if values.itemsize > 1:
+            values = values.astype(np.int32)
+        return torch.from_numpy(values)
 
     @cached_property
     def indices(self) -> Tensor | None:
@@ -83,6 +90,8 @@ class MaskPrediction:
 
 
 class _Outputs(HeadOutputs):
+    """Takes maps [N, p, h, w] to logits [N, K, h, w]. An export adds each pixel's class index [N, H, W]."""
+
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         return {"logits": self.head(x)}
 
@@ -118,7 +127,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
     _task_type = Segmentation
     _head_type = SpikedQDAHead2d
     _outputs_type = _Outputs
-    _task_settings: Mapping[str, Any]
+    _task_settings: Mapping[str, Any]  # holds the coding of the masks
 
     @classmethod
     def from_folder(
@@ -158,8 +167,8 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             OSError, TypeError, ValueError: If no picture has a mask, or as in `from_files`.
         """
         options = FitOptions(
-            backbone,
-            image_size,
+            backbone=backbone,
+            image_size=image_size,
             bands=bands,
             priors=priors,
             device=device,
@@ -212,8 +221,8 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             TypeError, ValueError: If an argument is out of range, or the masks show fewer than two classes.
         """
         options = FitOptions(
-            backbone,
-            image_size,
+            backbone=backbone,
+            image_size=image_size,
             bands=bands,
             priors=priors,
             device=device,
@@ -240,18 +249,19 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
         Raises:
             OSError, TypeError, ValueError: If no picture has a mask that can be used.
         """
-        if not (isinstance(images, str | Path) and isinstance(masks, str | Path | None)):
-            return self._evaluated_on(listed_mask_samples(images, masks, groups), progress)
-        if groups is not None:
+        are_folders = isinstance(images, str | Path) and isinstance(masks, str | Path | None)
+        if are_folders and groups is not None:
             raise ValueError("groups goes with lists of pictures and masks. For folders, leave it out.")
-        return self._evaluated_on(
-            mask_samples(Path(images), None if masks is None else Path(masks)), progress
-        )
+        if are_folders:
+            samples = mask_samples(Path(images), None if masks is None else Path(masks))
+        else:
+            samples = listed_mask_samples(images, masks, groups)
+        return self._evaluated_on(samples, progress)
 
     @classmethod
     def _fit(cls, samples: Sequence[Sample], options: FitOptions) -> "ImageSegmenter":
         features, survey, fitted = mask_fitting.fit(samples, options, cls._outputs_type)
-        model = cls(features, fitted.head, survey.ranges, None, survey.bands)
+        model = cls(features, fitted.head, survey.ranges, evaluation=None, bands=survey.bands)
         model._install(fitted)
         return model
 

@@ -1,4 +1,8 @@
-"""Any number of tags per picture."""
+"""`ImageTagger`, the picture model that gives each picture any number of tags, and its `TagPrediction`.
+
+This file has its two ways to fit, and its thresholds. `LabelModel` does the fit, and evaluates and updates
+the model. `PictureModel`, its base, predicts, saves, loads and exports.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -45,6 +49,8 @@ class TagPrediction:
 
 
 class _Outputs(HeadOutputs):
+    """Takes features [N, p] to the tags' probabilities [N, K]."""
+
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         return {"probabilities": self.head(x).sigmoid()}
 
@@ -142,10 +148,10 @@ class ImageTagger(LabelModel[TagPrediction]):
         )
         samples = samples_in(Path(path), table, fewest_classes=1, progress=progress, tags=True)
         options = FitOptions(
-            backbone,
-            image_size,
-            views,
-            bands,
+            backbone=backbone,
+            image_size=image_size,
+            views=views,
+            bands=bands,
             reuse=reuse,
             device=device,
             batch_size=batch_size,
@@ -194,10 +200,10 @@ class ImageTagger(LabelModel[TagPrediction]):
         """
         samples = given_samples(images, tags, groups, {}, Known(), progress, tags=True)
         options = FitOptions(
-            backbone,
-            image_size,
-            views,
-            bands,
+            backbone=backbone,
+            image_size=image_size,
+            views=views,
+            bands=bands,
             reuse=reuse,
             device=device,
             batch_size=batch_size,
@@ -214,13 +220,14 @@ class ImageTagger(LabelModel[TagPrediction]):
         )
 
     def _prediction(self, task: Tagging, result: Result) -> TagPrediction:
-        if not result.outputs:
+        if not result.outputs:  # The picture cannot be read.
             unknown = torch.full((len(task.class_names),), math.nan, dtype=torch.float32)
-            return TagPrediction(result.path, None, unknown)
+            return TagPrediction(result.path, labels=None, probabilities=unknown)
         probabilities = torch.from_numpy(result.outputs["probabilities"])
         return TagPrediction(result.path, list(task.labels_of(result)), probabilities)
 
     def _settings(self) -> dict[str, Any]:
+        """Return the thresholds to save. The user may have set them to one number for all the tags."""
         thresholds = torch.as_tensor(self.thresholds).flatten()
         count = len(self.class_names)
         if len(thresholds) not in (1, count):

@@ -143,7 +143,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         """Make the subclass's unfitted head, for blocks of features of these widths."""
         raise NotImplementedError
 
-    # The hooks of `PictureModel`, which describes them.
+    # These override methods of `PictureModel`, for fitting, predicting and saving.
 
     @classmethod
     def _fit(cls: type[_Model], samples: Sequence[Sample], options: FitOptions) -> _Model:
@@ -166,9 +166,9 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         return {HEAT: heat_maps(self.features, self.head, images)}
 
     def _note_file(self, origin: Origin, has_samples: bool) -> None:
-        """Remember the file if it has the samples, or if it replaces the file that the model came from."""
-        is_same_file = self._collection and self._origin and self._origin.path == origin.path
-        if has_samples or is_same_file:
+        """Remember a file that has the samples, or the model's own file once its samples are in memory."""
+        is_same_file = self._origin is not None and self._origin.path == origin.path
+        if has_samples or (is_same_file and self._collection is not None):
             self._origin = origin
         self._sample_classes = self._sample_classes or self.class_names
 

@@ -35,7 +35,7 @@ class Measured(NamedTuple):
 
 
 def measure(model: ModelProto, fitted: Parts, pixels: np.ndarray) -> Measured:
-    """Time a graph on a batch of pixels [N, 3, H, W]. The quality is that of the fit behind its head."""
+    """Time a graph on pixels [N, 3, H, W], and take its quality from the held-out metrics of `fitted`."""
     task = fitted.task
     held_out = fitted.figures.headline if fitted.figures else None
     if held_out:

@@ -4,7 +4,6 @@ Importing it affects the whole process, and it uses a private torch API.
 """
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 
@@ -51,8 +50,20 @@ class SimTensor(torch.Tensor):
         return _run(op, *args, **(kwargs or {}))
 
 
+def _map_tensors(function, value):
+    """Apply a function to each tensor in an operator's arguments or results. `tree_map` is much slower."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, list | tuple):
+        return type(value)([_map_tensors(function, item) for item in value])
+    if isinstance(value, dict):
+        return {name: _map_tensors(function, item) for name, item in value.items()}
+    return value
+
+
 def _run(op, *args, **kwargs):
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    tensors = []
+    _map_tensors(tensors.append, (args, kwargs))
     checked = tensors
     if op is aten.copy_.default:
         checked = []
@@ -65,17 +76,15 @@ def _run(op, *args, **kwargs):
     if target is not None:
         kwargs["device"] = torch.device("cpu")
     originals = {id(getattr(t, "host", t)): t for t in tensors}
-    args, kwargs = tree_map(lambda t: t.host if isinstance(t, SimTensor) else t, (args, kwargs))
+    args, kwargs = _map_tensors(lambda t: getattr(t, "host", t), (args, kwargs))
     out = op(*args, **kwargs)
     if target is not None and torch.device(target).type == "cpu":
         return out
 
     def wrap(t):
-        if not isinstance(t, torch.Tensor):
-            return t
         return originals[id(t)] if op._schema.is_mutable and id(t) in originals else SimTensor(t)
 
-    return tree_map(wrap, out)
+    return _map_tensors(wrap, out)
 
 
 _LIBRARY = torch.library.Library("aten", "IMPL")

@@ -1,5 +1,6 @@
 """Overlapping classes and small modules, on which a head that is slightly wrong scores visibly worse."""
 
+import hashlib
 import warnings
 
 import lightning
@@ -62,8 +63,19 @@ def score(model, x=TEST_X, y=TEST_Y):
 @torch.no_grad()
 def staleness(backbone, head):
     """How far the head's probabilities lie from those of a head that is fitted on this backbone now."""
-    fresh, x = new_head().fit(backbone(X), Y), backbone(TEST_X[:200])
+    fresh, x = _fitted_once_on(backbone(X)), backbone(TEST_X[:200])
     return (head(x).softmax(1) - fresh(x).softmax(1)).abs().max().item()
+
+
+_REFERENCE_HEADS = {}
+
+
+def _fitted_once_on(embeddings):
+    """Many checks meet the same backbone, and so can share the head that they compare with."""
+    key = hashlib.sha256(embeddings.double().numpy().tobytes()).digest()
+    if key not in _REFERENCE_HEADS:
+        _REFERENCE_HEADS[key] = new_head().fit(embeddings, Y)
+    return _REFERENCE_HEADS[key]
 
 
 class Drifting(lightning.LightningModule):

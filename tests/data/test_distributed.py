@@ -1,8 +1,6 @@
 """Two and four ranks against one process. Comparing the ranks alone would miss a fit on a single shard."""
 
-import os
 import re
-import subprocess
 import sys
 
 import pytest
@@ -11,7 +9,7 @@ import torch.nn.functional as F
 
 from torchspikeqda import SpikedQDAHead
 
-from .. import four_ranks
+from .. import four_ranks, processes
 from ..modules import fitted_on
 from ..planted import accuracy, assert_same_head
 from ..two_ranks import GROUPS, X, Y
@@ -22,11 +20,7 @@ pytestmark = pytest.mark.slow
 def run(module, programs, folder):
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     for program in programs:
-        command = [sys.executable, "-m", module, program, folder]
-        result = subprocess.run(
-            command, env=os.environ | loopback, capture_output=True, text=True, timeout=600
-        )
-        assert result.returncode == 0, result.stderr
+        processes.run_module(module, program, folder, environment=loopback)
     return folder
 
 

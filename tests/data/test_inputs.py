@@ -1,5 +1,6 @@
 """Input that must give the same head as clean input, and input that must be refused."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -74,12 +75,17 @@ REFUSED = {
 }
 
 
+@functools.cache
+def from_clean_input(rule):
+    return SpikedQDAHead(24, 2, rule=rule).fit(X, Y)
+
+
 @pytest.mark.parametrize("case", SAME)
 def test_gives_the_same_head_as_clean_input(case, rule):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         head = SpikedQDAHead(24, 2, rule=rule).fit(*SAME[case])
-    assert_same_head(head, SpikedQDAHead(24, 2, rule=rule).fit(X, Y), X, 0)
+    assert_same_head(head, from_clean_input(rule), X, 0)
 
 
 def test_memory_mapped_arrays_fit_and_predict(tmp_path):

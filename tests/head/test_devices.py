@@ -1,8 +1,5 @@
 """What a GPU needs, checked without one."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -13,6 +10,7 @@ from benchmarks.precision import RoundedProducts
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._common.ranks import collective_device
 
+from .. import processes
 from ..planted import assert_same_head, draw
 
 
@@ -181,28 +179,28 @@ def test_a_float32_fit_stays_float32_under_a_float64_default():
     assert torch.float64 not in watch.dtypes
 
 
-SWITCHES = """
-import torch
-from tests.toys import fitted
+def check_the_switches():
+    def switches():
+        owners = (
+            torch.backends,
+            torch.backends.cuda.matmul,
+            torch.backends.mkldnn.matmul,
+            torch.backends.cudnn,
+        )
+        return [owner.fp32_precision for owner in owners]
 
-def switches():
-    backends = torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul, torch.backends.cudnn
-    return [backend.fp32_precision for backend in backends]
-
-for backend in (torch.backends, torch.backends.cuda.matmul):
-    backend.fp32_precision = "tf32"
-    before = switches()
-    fitted(40)
-    assert switches() == before, (before, switches())
-    backend.fp32_precision = "none"
-    assert "tf32" not in switches()[:3], switches()
-"""
+    for backend in (torch.backends, torch.backends.cuda.matmul):
+        backend.fp32_precision = "tf32"
+        before = switches()
+        SpikedQDAHead(24, 2).fit(*draw((20, 20)))
+        assert switches() == before, (before, switches())
+        backend.fp32_precision = "none"
+        assert "tf32" not in switches()[:3], switches()
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
 def test_a_fit_leaves_each_backends_switch_as_it_was():
-    result = subprocess.run([sys.executable, "-c", SWITCHES], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    processes.call(check_the_switches)  # These switches cannot be set back for the other tests.
 
 
 @pytest.mark.skipif(
@@ -211,8 +209,7 @@ def test_a_fit_leaves_each_backends_switch_as_it_was():
 )
 @pytest.mark.parametrize("program", ["tests.on_simulated_device", "tests.pictures_on_simulated_device"])
 def test_nothing_strays_from_a_simulated_device(program):
-    result = subprocess.run([sys.executable, "-m", program], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    processes.run_module(program)
 
 
 def test_the_backward_pass_makes_one_gradient_of_the_whole_batch(monkeypatch):

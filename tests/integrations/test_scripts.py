@@ -44,7 +44,8 @@ def classifier(**options):
 
 @pytest.mark.parametrize("precision", ["bf16-true", "16-true", "bf16-mixed", "32-true", "64-true"])
 def test_every_logged_figure_in_every_precision(precision):
-    many = DataLoader(TensorDataset(TEST_X.repeat(18, 1), TEST_Y.repeat(18)), 250)
+    batches = 18 * list(zip(TEST_X.split(250), TEST_Y.split(250), strict=True))
+    many = DataLoader(batches, batch_size=None)
     model = SpikedQDAClassifier(nn.Identity(), fitted())
     probe = SpikedQDAProbe(new_head(), loader(), many)
     run = trainer(precision=precision, max_epochs=1, callbacks=[probe], num_sanity_val_steps=0)

@@ -14,18 +14,27 @@ from torchspikeqda.__main__ import main
 from torchspikeqda.vision import ImageClassifier
 
 from .. import expect
-from .pictures import scene, sizes_of, write_scenes
+from .pictures import scene, sizes_of, tiny_backbone, write_scenes
 
 MODEL = Path("models/model.safetensors")
 SAMPLES = Path("models/model.samples.safetensors")
 
 
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("original")
+    write_scenes(folder / "photos", range(18))
+    write_scenes(folder / "more", range(18, 24))
+    (folder / MODEL.parent).mkdir()
+    model = ImageClassifier.from_folder(folder / "photos", backbone=tiny_backbone(), image_size=32)
+    model.save(folder / MODEL, samples=True)
+    return folder
+
+
 @pytest.fixture(autouse=True)
-def saved(in_a_new_folder_without_downloads):
-    write_scenes("photos", range(18))
-    write_scenes("more", range(18, 24))
-    MODEL.parent.mkdir()
-    ImageClassifier.from_folder("photos", image_size=32).save(MODEL, samples=True)
+def saved(original, tmp_path):
+    """Each test gets a copy of the pictures, the model and its samples."""
+    shutil.copytree(original, tmp_path, dirs_exist_ok=True)
 
 
 def pictures_in(path):

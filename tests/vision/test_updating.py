@@ -1,5 +1,6 @@
 """An update gives the result of one fit on all the pictures."""
 
+import copy
 import random
 import shutil
 from pathlib import Path
@@ -134,10 +135,25 @@ def test_any_sequence_of_updates(seed):
     assert_same_model(model, ImageClassifier.from_files(**files.arguments(everything), **options))
 
 
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("updating") / "work"
+
+
+@pytest.fixture(scope="module")
+def original(folder):
+    """A fit that no test changes."""
+    write_scenes(folder / "photos", range(30))
+    return ImageClassifier.from_folder(folder / "photos", backbone=tiny_backbone(), **QUIET)
+
+
 @pytest.fixture
-def model():
-    write_scenes("photos", range(30))
-    return ImageClassifier.from_folder("photos", **QUIET)
+def model(original, folder, monkeypatch):
+    """A copy of that fit. The working directory holds its pictures, at their paths, and nothing else."""
+    shutil.rmtree(folder)
+    write_scenes(folder / "photos", range(30))
+    monkeypatch.chdir(folder)
+    return copy.deepcopy(original)
 
 
 def test_only_new_and_edited_pictures_are_embedded(model):
@@ -247,12 +263,11 @@ def test_stored_features_are_reused_only_under_the_same_settings(model, changed,
     ],
 )
 @expect.unreadable_pictures
-def test_a_refused_update_changes_nothing(model, call, message):
+def test_a_refused_update_changes_nothing(model, original, call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(model)
-    expected = ImageClassifier.from_folder("photos", **QUIET)
-    assert_same_model(model, expected)
-    assert_same_model(model.update("photos"), expected)
+    assert_same_model(model, original)
+    assert_same_model(model.update("photos"), original)
 
 
 def test_an_evaluation_does_not_outlive_its_fit(model):

@@ -304,7 +304,7 @@ def check_all():
     check_fit((300, 300, 300), 24)
     check_fit((300, 300, 300), 24, 40_000, torch.arange(900) // 3)
     with (
-        patch("torchspikeqda._fit.spikes._MOST_COPIED", 0),
+        patch("torchspikeqda._fit.spectrum._MOST_COPIED", 0),
         patch("torchspikeqda._fit.classifiers.columns._MOST_STORED", 0),
     ):
         check_fit((300, 200), 24)

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 
 from ._backbones.calling import Inputs, inputs_for, no_batch_axis_message
-from ._backbones.planning import Search, search_layers
 from ._backbones.pooling import Block
+from ._backbones.searching import Search, search_layers
 from ._backbones.selecting import Plan
 from ._common.messages import warn
 from ._inference import traced_call

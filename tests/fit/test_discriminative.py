@@ -34,7 +34,7 @@ def test_each_classs_first_direction_is_the_planted_one():
     data, _, design = design_of(*hidden(9000))
     plan = plan_for(data, capacity_for(40, 3, "blend", None))
     directions, *_ = find_directions(data, design, lambda one: one.errors(), plan)
-    first = F.normalize(directions.mixing @ directions.basis)[: 3 * plan.each].view(3, -1, 40)
+    first = F.normalize(directions.mixing @ directions.basis)[: 3 * plan.directions_per_class].view(3, -1, 40)
     assert first.diagonal(dim1=0, dim2=2).abs().amax(0).min() > 0.9
 
 

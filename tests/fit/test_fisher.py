@@ -6,7 +6,8 @@ from scipy.optimize import minimize
 
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._fit.classifiers.fisher import best_coefficients, estimate_geometry, score_moments
-from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
+from torchspikeqda._fit.spectrum import class_spectra
+from torchspikeqda._fit.spikes import Given, estimate_spikes
 
 from ..planted import accuracy, standardized
 

@@ -14,7 +14,8 @@ from torchspikeqda._fit.classifiers.within_class import (
 )
 from torchspikeqda._fit.log_loss import Penalty, minimize_log_loss
 from torchspikeqda._fit.moments import Targets, add_moments, moments_of
-from torchspikeqda._fit.spikes import Given, class_spectra, estimate_spikes
+from torchspikeqda._fit.spectrum import class_spectra
+from torchspikeqda._fit.spikes import Given, estimate_spikes
 
 from .. import expect
 from ..planted import STRENGTHS, accuracy, bayes_logits, draw, standardized
@@ -176,7 +177,7 @@ def test_residuals_that_are_too_large_to_store_give_the_same_head(monkeypatch, d
 def test_a_class_that_is_too_large_to_copy_has_the_same_spectrum(monkeypatch, steps):
     data, _ = standardized(*draw((400, 350), 60))
     copied = class_spectra(data, 2, steps)
-    monkeypatch.setattr("torchspikeqda._fit.spikes._MOST_COPIED", 0)
+    monkeypatch.setattr("torchspikeqda._fit.spectrum._MOST_COPIED", 0)
     monkeypatch.setattr("torchspikeqda._common.indexing._CHUNK_ELEMENTS", 60 * 250)
     summed = class_spectra(data, 2, steps)
     torch.testing.assert_close(summed.eigenvalues, copied.eigenvalues)

@@ -7,7 +7,7 @@ from torch import nn
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda._fit.classifiers.within_class import discriminant, within_class_covariance
 from torchspikeqda._fit.novelty import held_out_distances
-from torchspikeqda._fit.spikes import class_spectra
+from torchspikeqda._fit.spectrum import class_spectra
 
 from .. import expect
 from ..planted import draw, standardized

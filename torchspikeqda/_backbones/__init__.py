@@ -2,7 +2,8 @@
 
 When a `MultiLayerFeatures` or a `MultiLayerMaps` is built:
 
-1. `planning` runs the backbone on test batches (`trials`, `observing`, `axes`), and finds the layers that are
+1. `searching` runs the backbone on test batches (`trials`, `observing`, `axes`), and finds the layers that
+are
    worth reading (`stages`, `embedding`).
 2. `selecting` decides which of them to read, and how (`checking`, `grids`).
 

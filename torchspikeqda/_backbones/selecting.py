@@ -1,4 +1,4 @@
-"""Decide which of a backbone's layers to read, and how. This follows the search in `planning.py`.
+"""Decide which of a backbone's layers to read, and how. This follows the search in `searching.py`.
 
 `plan_features` serves `MultiLayerFeatures`, and `plan_maps` serves `MultiLayerMaps`. Each takes the layers
 that the user has named, or else those that the search found, checks them, and returns a `Plan`.
@@ -14,9 +14,9 @@ from .._common.messages import nearest, warn
 from .checking import checked_layers, warn_of_unused_masks
 from .grids import with_grid, with_patch
 from .observing import Run
-from .planning import Search
 from .pooling import Block
 from .reading import unusable_layer_message
+from .searching import Search
 
 
 class Plan(NamedTuple):

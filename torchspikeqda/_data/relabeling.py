@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common.indexing import divide, places_of, shares_of
 from .._fit.moments import Targets
-from .._fit.multilabel import as_soft_labels, from_soft_labels, target_divisor
+from .._fit.multilabel_targets import as_soft_labels, from_soft_labels, target_divisor
 from .._inputs.batch import Rows
 from .store import Dropped
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._common.indexing import places_of
 from .._common.precision import exact_arithmetic
 from .._fit.duplicates import is_copy
-from .._fit.multilabel import positives
+from .._fit.multilabel_targets import positives
 from .._inputs.batch import Batch
 from .._inputs.task import Task
 from .anomaly_store import AnomalyStore

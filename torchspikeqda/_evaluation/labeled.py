@@ -16,7 +16,7 @@ from torch import Tensor
 from .._common.indexing import chunk_size, take
 from .._common.labels import IGNORED_LABEL
 from .._common.messages import described
-from .._fit.multilabel import from_soft_labels
+from .._fit.multilabel_targets import from_soft_labels
 from .._head import SpikedQDAHead
 from .._head2d import SpikedQDAHead2d
 from .._inputs.batch import Rows

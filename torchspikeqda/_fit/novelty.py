@@ -29,7 +29,7 @@ from .classifiers.within_class import Discriminant
 from .constants import NOVELTY_DISCOUNT
 from .linalg import principal_axes, squared_lengths
 from .quadratic import Terms
-from .spikes import Spectrum
+from .spectrum import Spectrum
 
 SPIKES = 4  # the most per class that are discounted
 QUANTILES = 129

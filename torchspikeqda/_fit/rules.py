@@ -50,7 +50,8 @@ from .constants import (
     SHRINKAGES,
 )
 from .quadratic import Capacity
-from .spikes import Given, Spectrum, Spikes, class_spectra, estimate_spikes
+from .spectrum import Spectrum, class_spectra
+from .spikes import Given, Spikes, estimate_spikes
 from .stacking import HeldOut, inverse_temperature, stack
 from .training_set import TrainingSet
 

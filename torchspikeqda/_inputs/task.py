@@ -23,7 +23,8 @@ from torch import Tensor
 from .._common.hashing import content_ids
 from .._common.labels import IGNORED_LABEL
 from .._fit.moments import Targets
-from .._fit.multilabel import accuracies_and_losses, as_soft_labels, from_soft_labels
+from .._fit.multilabel import accuracies_and_losses
+from .._fit.multilabel_targets import as_soft_labels, from_soft_labels
 from .._fit.sample_size import NO_GROUP
 from .arrays import as_embeddings, as_maps, as_real_tensor, from_columns, refuse_images
 from .batch import Batch, Fault, Rows, checked, require_finite

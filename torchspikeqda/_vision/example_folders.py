@@ -21,7 +21,7 @@ _ADDED_IN_0_4 = {"model_args": {}, "pooling": ["mean"], "ranges": {}}
 _TEST_FEATURE_STEP = 16  # The folder keeps only every 16th of the test features.
 
 
-def read_folder(folder: Path) -> Saved:
+def saved_in_folder(folder: Path) -> Saved:
     if not (folder / "config.json").is_file():
         raise ValueError(
             f"The folder {str(folder)!r} holds no classifier. Pass a file from `torchspikeqda fit`."

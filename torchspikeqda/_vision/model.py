@@ -34,7 +34,7 @@ from . import model_file, saving
 from .building import FitOptions
 from .collection import Collection
 from .devices import Device, chosen_device
-from .example_folders import read_folder
+from .example_folders import saved_in_folder
 from .features import ImageFeatures
 from .fitting import Fitted
 from .outputs import HeadOutputs
@@ -144,7 +144,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
                 "torchspikeqda.vision.load."
             )
         if path.is_dir():
-            saved = read_folder(path)
+            saved = saved_in_folder(path)
             fit_id = None
         else:
             contents = model_file.contents_in(path)

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._backbones.observing import Run
-from .._backbones.planning import search_layers
+from .._backbones.searching import search_layers
 from .architectures import checkpoint_of, description_of, rebuilt
 from .features import Encoder, checked_size, test_picture
 from .map_features import Grid, MapEncoder

@@ -20,7 +20,8 @@ from torch import Tensor
 from ..._common.indexing import chunk_size, count_by_class, in_chunks, sum_by_class, take
 from ..linalg import principal_axes, squared_lengths
 from ..quadratic import Linear
-from ..spikes import Given, Spectrum, estimate_spikes
+from ..spectrum import Spectrum
+from ..spikes import Given, estimate_spikes
 
 PROTOTYPES = 512
 MOST_SPIKES = 128

@@ -53,7 +53,7 @@ class Plan(NamedTuple):
     searched: int  # principal components to look for directions in
     stored: int  # components that the head keeps the directions in
     rounds: int
-    each: int  # directions per class and round
+    directions_per_class: int  # in each round
     hard_share: float  # This share of the samples, those with the worst errors, choose a class's directions.
     ridge: float  # for regressing the errors on products of components
     most_samples: int  # that the search uses
@@ -76,16 +76,16 @@ def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
     storable = capacity.squares // (ROUNDS * searched_classes)
     supported = round(kept_size) // (SAMPLES_PER_SQUARE * matrix_count)
     affordable = max(MOST_SQUARES // matrix_count, 1)
-    each = min(storable, supported, affordable, searched)
+    directions_per_class = min(storable, supported, affordable, searched)
 
-    design_width = data.width + matrix_count * each
+    design_width = data.width + matrix_count * directions_per_class
     most_samples = _most_samples(data, design_width)
     products_per_step = min(len(data.x), most_samples) * design_width * data.classes
     return Plan(
         searched=searched,
         stored=min(searched, capacity.components),
         rounds=search.rounds,
-        each=each,
+        directions_per_class=directions_per_class,
         hard_share=search.hard / data.classes,
         ridge=search.ridge,
         most_samples=most_samples,
@@ -111,7 +111,9 @@ def find_directions(
     widened = design
     for number in range(1, plan.rounds + 1):
         errors = design.targets.weighted(errors_of(widened))
-        mixing = error_directions(components, variances, errors, plan.each, hard_samples, ridge)
+        mixing = error_directions(
+            components, variances, errors, plan.directions_per_class, hard_samples, ridge
+        )
         # At this length a square has the scale that it has for samples of unit length.
         mixing /= data.features**0.25
         mixings.append(mixing)

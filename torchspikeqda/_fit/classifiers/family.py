@@ -22,7 +22,8 @@ from torch import Tensor
 
 from ..._common.indexing import chunks
 from ..linalg import squared_lengths
-from ..spikes import Spectrum, Spikes
+from ..spectrum import Spectrum
+from ..spikes import Spikes
 
 _WIDEST_CHUNK = 8192  # Chunks are sized as if there were at most this many directions, so none is tiny.
 

@@ -22,7 +22,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..spikes import Spectrum, Spikes
+from ..spectrum import Spectrum
+from ..spikes import Spikes
 from ..training_set import TrainingSet
 from .family import Distance, plugin_distances
 

@@ -22,7 +22,8 @@ from torch import Tensor
 from ..._common.indexing import divide, shares_of, spread_evenly, take
 from ..constants import RELIABLE_MEAN_SAMPLES, SPIKE_SHARE
 from ..linalg import shrunk_factor, squared_lengths, unwhiten, variance_floor, whiten
-from ..spikes import Spectrum, Spikes
+from ..spectrum import Spectrum
+from ..spikes import Spikes
 from ..training_set import TrainingSet
 from .family import ClassTerms, Family
 

@@ -1,6 +1,7 @@
 """Masks as people save them: their pairing with pictures, their codings, and their pixels' classes."""
 
 import io
+import itertools
 import json
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from torchspikeqda._pictures.masks.codings import Coding, coding_of
 from torchspikeqda._pictures.masks.pairing import listed_mask_samples, mask_samples
 from torchspikeqda._pictures.masks.reading import read_defects, read_mask
 
+from ..toys import warnings_of
 from .pictures import write_blank
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -218,6 +220,30 @@ def test_thin_lines_alone_are_a_class(damage):
     ImageDraw.Draw(image).line([3, 5, 60, 60, 90, 20], fill=255, width=2)
     with pytest.warns(UserWarning, match="smoothed"):
         assert coding_of([DAMAGES[damage](image)]).class_names == ("0", "255")
+
+
+def test_most_false_classes_from_an_earlier_jpeg_give_a_warning():
+    warned = []
+    for classes, quality, seed in itertools.product((2, 3, 4, 6), (75, 90, 100), range(3)):
+        masks = [Image.fromarray(indices) for indices in drawn(seed, classes, count=8)]
+        assert len(coding_of(masks).class_names) == classes
+        damaged = [saved(saved(mask, "JPEG", quality=quality)) for mask in masks]
+        said = warnings_of(lambda damaged=damaged: coding_of(damaged))
+        warned.append(any("once saved as JPEG" in text for text in said))
+    assert np.mean(warned) > 0.7
+
+
+@pytest.mark.parametrize("kind", ["outlines", "dots"])
+def test_a_thin_last_class_is_not_taken_for_jpegs_noise(kind):
+    masks = []
+    for indices in drawn(0, classes=2):
+        if kind == "outlines":
+            is_marked = indices > np.array(Image.fromarray(indices).filter(ImageFilter.MinFilter(3)))
+        else:
+            indices[10:50, 20:70] = 1
+            is_marked = (indices == 1) & (np.indices(SIZE) % 9 == 0).all(axis=0)
+        masks.append(Image.fromarray(indices + is_marked))
+    assert coding_of(masks).class_names == ("0", "1", "2")
 
 
 def test_a_faint_speck_among_smoothed_masks_is_no_class():

@@ -19,7 +19,7 @@ import numpy as np
 from ..._common.messages import warn
 from .peaks import Histogram
 from .pixels import Pixels
-from .smoothing import are_blends, is_smoothed
+from .smoothing import are_blends, ends_in_overshoot, is_smoothed
 from .values import COLOR, SMALL_INDICES, Runs, distances, packed, runs_in
 
 MOST_CLASSES = 1000
@@ -38,6 +38,7 @@ class Census:
         self._blends = Counter[int]()  # the values that lie only between two others
         self._sharp = Counter[int]()  # all the other values
         self._solid: set[int] = set()  # the values that are more than a thin line
+        self._overshoots = Counter[int]()  # each mask's largest value, if that looks like JPEG's overshoot
         # Of the clean masks with a palette.
         self._palette_entries = Counter[tuple[int, int]]()  # each index that is used, with its color
 
@@ -94,12 +95,18 @@ class Census:
                 classes.append(value)
         return sorted(classes)
 
+    def is_overshoot(self, value: int) -> bool:
+        """Whether the value looks like JPEG's overshoot in most of the clean masks that hold it."""
+        return 2 * self._overshoots[value] > self._clean_masks_by_value()[value]
+
     def _add_plain(self, pixels: Pixels, runs: Runs) -> None:
         """Count a clean mask without a palette, whose values have these runs."""
         is_blend = are_blends(pixels.values, runs)
         self._sharp.update(runs.distinct[~is_blend].tolist())
         self._blends.update(runs.distinct[is_blend].tolist())
         self._solid.update(runs.distinct[~runs.are_thin].tolist())
+        if ends_in_overshoot(pixels.values, runs):
+            self._overshoots[int(runs.distinct[-1])] += 1
 
     def _add_with_palette(self, pixels: Pixels, index_runs: Runs) -> None:
         """Count a clean mask with a palette, whose indices have these runs."""

@@ -152,6 +152,12 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
             f"taken to be {listed(coding.class_names, 30)}, and each pixel goes to the nearest of them. If "
             "that is wrong, save the masks as PNG, without smoothing."
         )
+    elif census.is_overshoot(max(values)):
+        warn(
+            f"The class {max(values)} occurs only as specks near the edges of other classes. "
+            "That happens when masks of indices were once saved as JPEG, or resized with smoothing, which "
+            "also spoils their edges. If so, export them again as PNG from your labeling tool."
+        )
     return coding
 
 

@@ -29,6 +29,9 @@ _WIDE_BLUR_VALUES = 100  # A wide blur has more distinct values than this.
 _CLOSE_SHARE = 0.25  # A certain pixel is at most this far from its class's value.
 _SLOPE_SHARE = 0.04  # A smaller step between neighbors makes no slope.
 _SEARCH_RADII = (2, 4, 8)  # in pixels, for the certain classes around a doubtful pixel
+_JPEG_BLOCK = 8  # JPEG compresses squares of this many pixels a side, each on its own.
+_OVERSHOOT_SHARE = 0.1  # Overshoot makes up less than this share of the pixels outside the background.
+_LOW_NEIGHBORS_SHARE = 0.2  # Less than an outline, which has a third of its 3 by 3 neighborhood on each side.
 _UNCERTAIN = -1  # in place of a class index
 
 
@@ -61,6 +64,25 @@ def are_blends(values: np.ndarray, runs: Runs) -> np.ndarray:
     sharp_runs = np.bincount(value_of_run, weights=is_sharp_edge, minlength=len(runs.distinct))
     sampled_runs = np.bincount(value_of_run, minlength=len(runs.distinct))
     return runs.are_thin & (sharp_runs <= sampled_runs / 4)
+
+
+def ends_in_overshoot(values: np.ndarray, runs: Runs) -> bool:
+    """Whether the largest value of a mask [H, W] of small indices looks like JPEG's overshoot at edges.
+
+    Such a mask cannot be repaired, since its noise is as large as the steps between its classes. Overshoot
+    makes specks and streaks among slightly lower values, and only in JPEG's blocks that hold an edge.
+    A real class of specks would also lie far from edges, and a real outline would touch the background.
+    """
+    largest = runs.distinct[-1]
+    if not 2 <= largest < SMALL_INDICES or len(runs.distinct) < 3:
+        return False
+    is_rare = runs.counts[-1] < _OVERSHOOT_SHARE * runs.counts[1:].sum()
+    if not is_rare or window(values, np.minimum, radius=2).max() == largest:  # It fills 5 by 5 pixels.
+        return False
+    specks = np.flatnonzero(values == largest)[:_MOST_SAMPLED_RUNS]
+    is_near_edge = window(values, np.minimum, radius=_JPEG_BLOCK - 1).ravel()[specks] < largest - 1
+    is_low_neighbor = _neighborhoods(values, specks) < largest / 2
+    return bool(is_near_edge.all() and is_low_neighbor.mean() < _LOW_NEIGHBORS_SHARE)
 
 
 def nearest_classes(values: np.ndarray, runs: Runs, classes: Sequence[int]) -> np.ndarray:

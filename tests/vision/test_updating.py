@@ -283,6 +283,15 @@ def test_an_evaluation_does_not_outlive_its_fit(model):
     assert ImageClassifier.load("model.safetensors").evaluation is None
 
 
+def test_a_head_without_class_names_predicts_its_indices(model):
+    x = model.features(torch.from_numpy(np.stack(QUERIES)).movedim(3, 1))
+    model.head = type(model.head)(x.shape[1], 4).fit(x, torch.arange(12) % 4)
+    expected = [str(index) for index in model.head.predict(x).tolist()]
+    model.save("model.safetensors")
+    for one in (model, ImageClassifier.load("model.safetensors")):
+        assert [prediction.label for prediction in one.predict(QUERIES)] == expected
+
+
 def test_priors_by_number_follow_their_classes():
     write_scenes("photos", range(30))
     model = ImageClassifier.from_folder("photos", priors=[1, 1, 4], **QUIET)

@@ -157,7 +157,9 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         return model
 
     def _task(self) -> LabelTask:
-        return self._task_type(self.class_names, self._settings())
+        # A user may have put in a head without class names. Its classes are then named by their indices.
+        names = self.class_names or [str(index) for index in range(self.head.out_features)]
+        return self._task_type(names, self._settings())
 
     def _public_evaluation(self, metrics: Metrics) -> Evaluation:
         return evaluation_of(metrics)

@@ -274,7 +274,9 @@ def test_int8_warns_and_leaves_all_else_as_it_was(cases, monkeypatch, capfd, tmp
     torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0, equal_nan=True)
     assert model.thresholds.equal(thresholds)
     assert not list(temporary.glob("torchspikeqda*"))
-    assert capfd.readouterr().out == ""
+    printed = capfd.readouterr()
+    assert printed.out == ""
+    assert "Columns" not in printed.err
 
 
 def in_float16(path, keep_io_types, **options):

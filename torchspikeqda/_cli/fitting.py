@@ -39,7 +39,7 @@ def fit(options: Namespace) -> None:
     backbones = options.backbone or [task.default_backbone]
     require_output(output, inputs=[options.source, *files_of(backbones)])
 
-    samples = task.training_samples(source_of(options.source, options.masks, options))
+    samples = task.training_samples(source_of(options.source, options.masks, options), progress=True)
     training = to_fit(samples)  # The others are the test parts of a split.
     classes = task.classes_in(sample.target for sample in training)
     _warn_of_what_is_replaced(output, task, classes)

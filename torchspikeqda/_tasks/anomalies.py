@@ -51,7 +51,7 @@ class AnomalyDetection(Task):
     suspect_columns = ("kind", "score", "novelty")
 
     @classmethod
-    def training_samples(cls, source: Source) -> list[Sample]:
+    def training_samples(cls, source: Source, progress: bool) -> list[Sample]:
         refuse_table_options(source.table, "--normal takes a folder")
         return normal_samples(source.path)
 

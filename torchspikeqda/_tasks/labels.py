@@ -65,12 +65,12 @@ class LabelTask(Task):
     # Fitting.
 
     @classmethod
-    def training_samples(cls, source: Source) -> list[Sample]:
+    def training_samples(cls, source: Source, progress: bool) -> list[Sample]:
         return samples_in(
             source.path,
             source.table,
             fewest_classes=2 if cls.has_exclusive_classes else 1,
-            progress=True,
+            progress=progress,
             tags=not cls.has_exclusive_classes,
         )
 

@@ -60,12 +60,12 @@ class Segmentation(Task):
         return MaskReader(read)
 
     @classmethod
-    def training_samples(cls, source: Source) -> list[Sample]:
+    def training_samples(cls, source: Source, progress: bool) -> list[Sample]:
         refuse_table_options(source.table, "masks come in folders")
         return mask_samples(source.path, source.masks)
 
     def samples_in(self, source: Source) -> list[Sample]:
-        return self.training_samples(source)
+        return self.training_samples(source, progress=True)
 
     def figures(self, samples: Sequence[Sample], results: Iterable[Result]) -> Figures:
         classes = len(self.class_names)

@@ -112,7 +112,7 @@ class Task(ABC):
 
     @classmethod
     @abstractmethod
-    def training_samples(cls, source: Source) -> list[Sample]:
+    def training_samples(cls, source: Source, progress: bool) -> list[Sample]:
         """Find the pictures and targets for a fit. Each sample names its part of any train/test split."""
 
     @classmethod

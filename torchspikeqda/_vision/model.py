@@ -276,7 +276,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         if self._origin and saving.samples_path(self._origin.path).is_file():
             reuse = self._origin.path
         refit = exporting.Refit(
-            samples=self._task_type.training_samples(source),
+            samples=self._task_type.training_samples(source, progress),
             fit=lambda samples, options: self._fit(samples, options)._parts(),
             unlabeled=unlabeled,
             reuse=reuse,

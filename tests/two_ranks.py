@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DistributedSampler
 
-from torchspikeqda import SpikedQDAHead
+from torchspikeqda import SpikedAnomalyHead, SpikedQDAHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
 from . import modules
@@ -23,6 +23,7 @@ from .modules import START_METHOD, Tuned, loader, trainer
 X, Y = modules.X[:95], modules.Y[:95].clone()
 Y[1::2] = Y[1::2].clamp(max=1)
 GROUPS = torch.arange(95) // 5  # Each lies on both ranks.
+MAPS = X[:90].view(15, 2, 3, 12).permute(0, 3, 1, 2)  # normal samples for an anomaly head
 
 
 class Saving(lightning.Callback):
@@ -119,6 +120,9 @@ def plain_rank(rank, folder):
     torch.save({"head": head.fit_loader(shard, distributed=True).state_dict()}, folder / f"shards{rank}.pt")
     with noting(folder, "no sampler", rank):
         torch.save({"head": head.fit_loader(loader(X, Y)).state_dict()}, folder / f"whole{rank}.pt")
+
+    detector = SpikedAnomalyHead(12).fit_loader(MAPS[rank::2].split(4), distributed=True)
+    torch.save(detector.state_dict(), folder / f"anomalies{rank}.pt")
 
     model = nn.Sequential(nn.PReLU(init=1.0), SpikedQDAHead(12, 3))
     if rank == 0:

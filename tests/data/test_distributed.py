@@ -7,12 +7,12 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchspikeqda import SpikedQDAHead
+from torchspikeqda import SpikedAnomalyHead, SpikedQDAHead
 
 from .. import four_ranks, processes
 from ..modules import fitted_on
 from ..planted import accuracy, assert_same_head
-from ..two_ranks import GROUPS, X, Y
+from ..two_ranks import GROUPS, MAPS, X, Y
 
 pytestmark = pytest.mark.slow
 
@@ -146,3 +146,9 @@ def test_validation_and_test_figures_equal_those_of_one_process(four):
 def test_block_weights_come_from_all_ranks_samples(folder):
     head, _ = load(folder, "blocks")
     assert_same_head(head, SpikedQDAHead(12, 3, blocks=[4, 8]).fit(X, Y), X)
+
+
+def test_an_anomaly_head_is_fitted_on_all_ranks_maps(folder):
+    expected = SpikedAnomalyHead(12).fit(MAPS).state_dict()
+    for rank in (0, 1):
+        torch.testing.assert_close(torch.load(folder / f"anomalies{rank}.pt"), expected, atol=1e-3, rtol=1e-3)

@@ -32,7 +32,7 @@ class BlockKernels(NamedTuple):
 
     samples: Tensor  # the indices of those samples, [n]
     targets: Targets  # their labels and weights
-    kernels: Tensor  # [2 B, n, n]
+    kernels: Tensor  # [2 B, n, n], with each block's plain kernel before its standardized one
     squares: Tensor  # the squared multipliers that give the plain and the standardized kernels, [2, p]
     variances: Tensor  # of the features, [p]
     blocks: Sequence[int]  # the B widths
@@ -74,12 +74,13 @@ class BlockKernels(NamedTuple):
 
     def weights(self) -> Tensor:
         """The kernels' weights [B, 2], under which the labels are the most likely."""
-        labels = self.targets.dense(like=self.variances)
+        labels = self.targets.dense(like=self.variances)  # one-hot or soft, [n, K]
         class_varies = (labels != labels[:1]).any(0)
         labels = labels[:, class_varies]
         if not labels.numel():  # All these samples have the same label.
             return self.variances.new_ones(len(self.blocks), 2)
 
+        # The whole set's weights have a mean of 1. The limit keeps one sample from deciding the result.
         sample_weights = self.targets.sample_weights(like=self.variances).clamp(max=HEAVY_WEIGHT)
         sample_weights = divide(sample_weights, sample_weights.mean())[:, None]
         labels = labels - (labels * sample_weights).mean(0)
@@ -123,7 +124,8 @@ def kernel_weights(kernels: Tensor, truth: Tensor, intercept: Tensor) -> Tensor:
     noise = kernels.new_tensor(_FIRST_NOISE)
     for _ in range(SCALING_STEPS):
         covariance = torch.tensordot(weights, kernels, 1).addmm_(intercept, intercept.T)
-        # The inverse is symmetric, but comes stored by columns. Transposed, it flattens without a copy.
+        # `shrunk_factor` adds the noise to the diagonal, and gives the Cholesky factor of C. The inverse is
+        # symmetric, but comes stored by columns. Transposed, it flattens without a copy.
         inverse = torch.cholesky_inverse(shrunk_factor(covariance, ridge=noise)).T
         dual = inverse @ truth  # A, [n, K]
 

@@ -6,7 +6,7 @@ label's own. Each slope is shrunk towards 1, and each offset towards 0.
 
 The penalized log-loss is minimized by alternating two damped Newton steps:
 
-1. On the parameters that all labels share. They must not be negative, and the host solves for them.
+1. On the parameters that all labels share. They must not be negative, and NumPy solves for them on the host.
 2. On each label's slope and offset, which is a 2 x 2 system for each label.
 
 Axes: M base classifiers, N held-out samples, and K labels.
@@ -29,8 +29,8 @@ _LEAST_SLOPE = 0.1
 _LARGEST_LOGIT = 30
 _LEAST_CURVATURE = 1e-4
 # The three shared parameters of the bias are the slope on the log-odds, and the positive and the negative
-# part of the intercept. They start at these values, under which the bias is the log-odds, and are shrunk
-# towards them.
+# part of the intercept, which is split because no shared parameter may be negative. They start at these
+# values, under which the bias is the log-odds, and are shrunk towards them.
 _PRIOR_OF_BIAS = (1, 0, 0)
 _RIDGES_OF_BIAS = (1, 1, 1)
 
@@ -95,7 +95,7 @@ def calibrate(scores: Tensor, truth: Tensor, weights: Tensor, log_odds: Tensor) 
         if step_size < _CONVERGED_STEP:
             break
 
-    multipliers = parameters.shared[:classifiers]
+    multipliers = parameters.shared[:classifiers]  # a view, so the next line changes the parameters
     multipliers.clip(min=_LEAST_MULTIPLIER, out=multipliers)
     return _calibration_of(parameters, data)
 
@@ -117,6 +117,7 @@ def _shared_step(parameters: _Parameters, data: _Data) -> np.ndarray:
     ridges = np.diag([*[LABEL_WEIGHT_RIDGE] * classifiers, *_RIDGES_OF_BIAS])
     gradient = loss_gradient + ridges @ (shared - prior_mean)
     hessian = loss_hessian + ridges
+    # This minimizes w' quadratic w / 2 - linear . w over w >= 0, from a guess of which entries are `free`.
     minimum = nonnegative_minimum(quadratic=hessian, linear=hessian @ shared - gradient, free=shared > 0)
     return minimum - shared
 

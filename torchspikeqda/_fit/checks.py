@@ -4,7 +4,10 @@
 - `Answers` holds the outcome for each held-out sample. `fit.py` also reads from it the reported accuracy, and
   whether the fit is no better than chance.
 
-The comparisons are a few sums over at most a few thousand samples, so they run on the host.
+The *stack* is a weighted sum of base classifiers, one of which is the linear one, LDA. A `Solution` holds the
+base classifiers as `model`, their sum as `total`, and the sum's cross-validation scores as `held_out`.
+
+The comparisons are a few sums over the scored samples, so they run on the host.
 
 Axes: M classifiers, N scored samples, K classes, and p features.
 """
@@ -40,7 +43,8 @@ def no_worse_than_linear(
         base: The held-out scores of all the base classifiers.
         x: The scored samples [N, p], centered and scaled.
         transform: The preprocessing that centered and scaled them.
-        priors: Both classifiers are judged with these.
+        priors: The logs of the `installed` priors are added to both classifiers' scores. The samples are
+            weighted to have the `judged` class frequencies.
     """
     assert solution.held_out
     model = solution.model
@@ -65,6 +69,7 @@ def no_worse_than_linear(
 
     shares = multiplier.new_zeros(len(model.names))
     shares[linear_index] = 1
+    # A fit on few samples works in their span, from which `from_span` leads back to the p features.
     total = weighted_sum(model.families, shares * multiplier).mapped(transform.from_span)
     return Solution(model, total, names=model.names, shares=shares, held_out=linear.summed(multiplier))
 
@@ -135,4 +140,5 @@ class Answers(NamedTuple):
         entropy = -frequencies @ np.log(frequencies)
         gain = entropy - self.losses[0] @ self.shares
         effective_size = 1 / (self.shares**2 / self.efficiency).sum()
+        # The gain is no better than chance if it is small both in total and as a share of the entropy.
         return bool(gain * effective_size < CHANCE_NATS and gain < CHANCE_SHARE * entropy)

@@ -14,8 +14,9 @@ from typing import NamedTuple
 OUTLIER_SPREAD = 6
 OUTLIER_GAP = 2  # An outlier also lies this many times as far out as the farthest ordinary sample.
 OUTLIER_SHARE = 0.05  # If a larger share of the samples is far out, they belong to the distribution.
-OUTLIER_BURST_GAP = 4  # This is the gap for a stream, where outliers may be most of what has arrived so far.
-# A stream's threshold is widened by this factor, so that no order of arrival drops a normal sample.
+# This replaces OUTLIER_GAP while batches are still arriving, as many of the first samples may be outliers.
+OUTLIER_BURST_GAP = 4
+# The threshold is then also widened by this factor, so that the order of arrival drops no normal sample.
 OUTLIER_STREAM_MARGIN = 1.5
 # This many distant samples that lie together and share a label are a subclass, and are kept.
 CLUSTER_SIZE = 4
@@ -38,12 +39,12 @@ SCALING_UNEVENNESS = 0.25
 SCALING_CLEARLY_UNEVEN = 2.5  # the same threshold where there is about one sample per class
 SCALING_SAMPLES = 300  # the most samples that choose the final weights
 SCALING_FOLD_SAMPLES = 120  # the most samples that choose one fold's weights
-# From this many times SCALING_SAMPLES on, the weights are chosen once, on samples that are never scored.
+# A set of this many times SCALING_SAMPLES chooses the weights once, on samples that are never held out.
 SCALING_RESERVE = 3
 SCALING_TINY_SET = 40  # With fewer samples, each fold chooses its own scales even for a single block.
 SCALING_STEPS = 8  # fixed-point steps on the weights
 SCALING_PULL = 0.1  # the strength of the prior towards equal weights, in degrees of freedom
-# With several blocks, the covariance's shrinkage is multiplied by this. It would harm a single block.
+# With several blocks, the ridge on the covariance is multiplied by this. That would harm a single block.
 BLOCK_SHRINKAGE = 0.3
 
 # ---- Cross-validation.
@@ -57,9 +58,10 @@ FOLD_SEPARATION = 4  # A fold whose classes lie this many times as far apart as 
 # ---- The linear classifiers, and those with spikes: the top eigenvectors of each class's covariance.
 
 # A shrinkage g adds g tr(S) / (N - K) to the diagonal of the within-class covariance S, for N samples in K
-# classes. Each of these gives a linear and a cosine classifier.
+# classes. Each of these gives a linear classifier, which is LDA, and a cosine classifier, which is LDA with
+# the class means scaled to unit length.
 SHRINKAGES: tuple[float, ...] = (1.0, 5.0)
-# LEAST_SHRINKAGE is tried too from SAMPLES_PER_FEATURE on. With fewer samples, small eigenvalues are noise.
+# This shrinkage is tried too, given so many samples per feature. With fewer, small eigenvalues are noise.
 LEAST_SHRINKAGE = 0.2
 SAMPLES_PER_FEATURE = 2
 # The cosine classifier measures from a weighted mean of the class means. In that, a class of this size counts
@@ -110,8 +112,8 @@ STACKING_PULL = 20.0  # the strength of the penalty on leaving the prior's propo
 STACKING_REACH = 4.0  # the gain in log-likelihood beyond which that penalty flattens out
 # Below this class size a fold removes so much of a class that held-out scores misrank the base classifiers.
 SAMPLES_TO_RANK = 3.5
-# Held-out samples can show that something beats the linear classifier only where that errs. So the prior mix
-# is kept if it makes fewer errors than this count, and errs on less than this share of the samples.
+# Only the linear classifier's errors can show that another is better. So the prior mix is kept if the linear
+# classifier makes fewer held-out errors than this count, and errs on less than this share of the samples.
 ERRORS_TO_RANK = (4, 0.05)
 # The number of errors that the mix's probabilities predict must also be under that limit times this.
 EXPECTED_ERRORS_TO_RANK = 2

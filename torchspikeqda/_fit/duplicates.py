@@ -1,5 +1,8 @@
 """Merge the copies of a sample into one with their summed weight, so that they stay in one fold.
 
+A copy in the training set would give away a held-out sample's label. Exactly equal samples arrive here as one
+with their summed weight, so the copies that remain differ by rounding. `Targets` holds labels and weights.
+
 1. `class_keys` gives each sample a key: its distance from a point near its class mean. Copies have nearly the
    same key, so sorting by class and key makes them neighbors.
 2. `is_coarse` recognizes discrete data, in which equal samples are separate observations. Those are not
@@ -41,19 +44,21 @@ class _Rounding(NamedTuple):
     neighbors: int  # how many places apart they may be in the sorted order
 
 
+# For embeddings that were computed in single precision, and in half precision.
 _SINGLE = _Rounding(of_key=1e-4, of_distance=1e-4, of_units=1e-3, neighbors=1)
 _HALF = _Rounding(of_key=0.02, of_distance=0.08, of_units=0.08, neighbors=64)
 # The search for half-precision copies is costly, so it runs only if a test on a few samples finds some.
 _TESTED_SAMPLES = 48
 _TESTED_NEIGHBORS = 8
 _FEWEST_PAIRS = 3
-_MOST_ALIGNMENT = 0.12  # the mean squared cosine of the pairs' differences, which is 1 / d in d dimensions
+# The limit on the mean squared cosine of the pairs' differences. Random ones in d dimensions have 1 / d.
+_MOST_ALIGNMENT = 0.12
 _LARGEST_SHARE = 0.4  # of a class, that one sample's half-precision copies may make up
-_MOST_COPIES = 2048  # Repeating discrete samples may give so many in all, or four times their number.
+_MOST_COPIES = 2048  # Repeating n discrete samples gives at most about this many, or 4 n if that is more.
 _ANCHOR_SHARE = 0.9  # The keys are measured from this multiple of the class mean.
 _SAMPLES_TO_JUDGE_DISCRETENESS = 256
 _FEWEST_FEATURES_TO_JUDGE = 4  # With fewer, repeats across classes alone show that the data is discrete.
-# Discrete data has fewer distinct samples than this for each sample that recurs in another class.
+# Data can be discrete only if more than one in this many distinct samples recurs in another class.
 _DISTINCT_PER_REPEAT = 10
 _COPY_TOLERANCE = 1e-3  # of `is_copy`, as a share of the sample's length
 
@@ -110,8 +115,8 @@ def repeated(order: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
 def _weight_of_one_observation(weights: Tensor) -> Tensor:
     """The weight [] that counts as one observation, among these weights [n].
 
-    If the lightest eighth of the samples all weigh the same, it is their weight. But it is at least the
-    finest unit that keeps the number of repeated samples bounded. Uneven weights get that unit too.
+    If the lightest eighth of the samples all weigh the same, each is taken to be one observation. The result
+    is never below `finest`, which bounds the number of repeated samples. If they differ, it is `finest`.
     """
     finest = weights.sum() / max(_MOST_COPIES, 4 * len(weights))
     lightest = weights.sort().values[: max(2, len(weights) // 8)]

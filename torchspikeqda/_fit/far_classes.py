@@ -1,4 +1,4 @@
-"""Cope with a *far class*: one of a few samples that lie far from all the others, such as a stray picture.
+"""Cope with a *far class*: a class with only a few samples, which lie far from those of all other classes.
 
 Such samples would decide the features' center and scales, and swamp the other classes in rounding. Unlike
 outliers they cannot be dropped, as their class would go with them. So the fit takes two extra steps:
@@ -28,7 +28,7 @@ def pull_factors(
     """What each class's centered samples are to be multiplied by [K], or None if no class is far.
 
     A far class is pulled in until its mean distance from the center is OUTLIER_GAP times that of the farthest
-    sample of any class that is not small. Every other class has the factor 1.
+    sample of any class that has at least CLUSTER_SIZE samples. Every other class has the factor 1.
 
     Args:
         x: The samples [N, p].
@@ -43,6 +43,8 @@ def pull_factors(
         return None
     distances = distances_from(x, center).masked_fill(is_outlier, 0)
     max_distance = OUTLIER_GAP * distances.masked_fill(is_small, 0).max()
+    # Each factor is max_distance over the class's mean distance. It is 0 for a class without samples, and
+    # for every class if all are small.
     factors = divide(max_distance * counts, sum_by_class(distances, labels, classes))
     is_far = (factors > 0) & (factors < 1)
     return torch.where(is_far, factors, 1) if is_far.any() else None
@@ -55,7 +57,7 @@ def extended_to_far_classes(total: Family, x: Tensor, labels: Tensor, factors: T
     z . m / |m|^2 - _CROSSING.
 
     Args:
-        total: A single classifier.
+        total: A single classifier, whose score of class k includes the terms bias_k + linear_k . z.
         x: The samples that it was fitted on [N, p], centered, and with the far classes pulled in.
         labels: Their classes [N].
         factors: From `pull_factors`, [K].
@@ -75,7 +77,8 @@ def extended_to_far_classes(total: Family, x: Tensor, labels: Tensor, factors: T
     deficits = scores.amax(1) - scores.gather(1, far_labels[:, None])[:, 0]
     terms = (original * directions[far_labels]).sum(1) - _CROSSING
 
-    # Twice what is needed leaves a margin for new samples. A class's sum is enough for each of its samples.
+    # A sample needs the multiple deficit / term, and twice that leaves a margin for new samples. A class
+    # takes the sum of its samples' multiples, which is enough for each of them.
     sample_multiples = torch.where(terms > 0, 2 * deficits / terms, 0)
     multiples = sum_by_class(sample_multiples, far_labels, classes)
     return total._replace(

@@ -13,6 +13,13 @@ The *rule* is the option that says which base classifiers there are. The *novelt
 training samples an input is. The fit works in *standard coordinates*, where the samples are centered and
 scaled, and up to step 6 it sees only the classes that are *present*: those that have samples.
 
+The default rule "blend" *stacks* many base classifiers: it sums them with weights that held-out scores
+choose. The rules "plugin" and "fisher" have a single one. A rule returns a `Solution`, whose `total` is the
+summed classifier. That is a `Family`, which scores each class by a `bias`, a `linear` term, `bulk` times
+|x|^2, and squares along the class's `own` directions and along `shared` ones. A class's *spikes* are the
+directions in which it varies more than noise does, and its *rank* is their number. A *group* holds samples
+that belong together, such as the views of one image.
+
 Axes: N samples, p features, K classes, and M base classifiers.
 """
 
@@ -97,6 +104,8 @@ class _CrossValidation(NamedTuple):
 def prepare(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
     """Preprocess the samples. This is a separate step, so that the caller can free the collected ones."""
     blocks = options.blocks
+    # Features are rescaled only if they are in blocks. The default rule always allows that, unless the user
+    # gave a noise variance, which is in the features' original unit.
     if blocks is None and options.rule == "blend" and options.noise_variance is None:
         blocks = collected.x.shape[1:]  # one block of all the features
     return preprocess(collected, _present_classes(collected, names), blocks)
@@ -128,7 +137,9 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     # 4. Choose the priors, and check the result.
     asked_priors = options.priors
     if is_fixed and options.rule == "fisher" and asked_priors is None:
-        asked_priors = (1.0,) * classes  # The paper's threshold assumes equal priors.
+        asked_priors = (1.0,) * classes  # The published rule's threshold assumes equal priors.
+    # The `installed` priors go into the head. The checks weigh the held-out samples by the `judged` class
+    # frequencies, and the reported estimate by the `expected` ones.
     priors = priors_of(asked_priors, prepared)
     if is_stacked and folds and validation.held_out:
         scored = take(prepared.samples, folds.scored)
@@ -211,7 +222,7 @@ def _cross_validate(
         del training_part  # Free its moments too.
 
     held_out = HeldOut(
-        scores=on_one_scale(scores, separations),
+        scores=on_one_scale(scores, separations),  # joined, with any overconfident fold scaled down
         targets=folds.targets(data),
         totals=folds.totals,
         efficiency=folds.efficiency,
@@ -221,10 +232,11 @@ def _cross_validate(
     distances = _resampled_by_weight(torch.cat(novelty_distances), held_out.targets, data, folds)
     ranking = ranking_of(distances)
 
-    # One class can calibrate novelty, but would teach stacking to name only that class.
+    # The `small_classes` are never held out. If only one class is, it can calibrate novelty, but would teach
+    # stacking to name only that class.
     can_stack = data.classes - len(folds.small_classes) >= 2
     # A fold that had its own feature scales has a model that the final fit cannot reuse.
-    can_reuse_model = prepared.scaling.kernels is None
+    can_reuse_model = prepared.scaling.kernels is None  # The kernels are kept only to choose such scales.
     return _CrossValidation(
         held_out=held_out if can_stack else None,
         ranking=ranking,
@@ -245,7 +257,8 @@ def _novelty_distances(model: Model, x: Tensor, index: Tensor, optimism: Tensor 
 def _resampled_by_weight(distances: Tensor, targets: Targets, data: TrainingSet, folds: Folds) -> Tensor:
     """The held-out samples' distances [N, 2], each repeated in proportion to its sample's weight.
 
-    Their quantiles then follow the weights, and the copies of one sample count about once.
+    Their quantiles then follow the weights. Each weight is multiplied by the sample's `independence`, which
+    is below 1 in a group of correlated samples, so that the copies of one sample count about once.
     """
     independence = data.efficiency.independence
     if data.targets.weights is None and independence is None:

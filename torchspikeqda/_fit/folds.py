@@ -13,6 +13,11 @@ Three kinds of samples are never held out:
 - A *reserved* sample's label has helped to choose the features' scales, so its score would be too good.
 - A class is not *eligible* if one fold would hold nearly all its weight, as for a class of one sample.
 
+A *group* holds samples that belong together, such as the views of one image. A set is *past the memory
+budget* if some of its samples did not fit into memory and remain only in sums. Folds are made of the *kept*
+samples, which are those in memory. *Efficiency* is the effective sample size per unit of weight, which uneven
+weights and groups lower. `prepared.data` is the training set, and `prepared.scaling` its features' scales.
+
 Axes: N samples, n of them scored in one fold, K classes, p features, and F folds that could be used.
 """
 
@@ -42,7 +47,9 @@ from .weights import tempered, without_excess
 _FEWEST_SAMPLES = 8  # If fewer can be held out, there is no cross-validation.
 _MOST_SCORES = 2**22  # scored samples times classes
 _MOST_USED_FOLDS = 2 * FOLDS
-_MOST_OVERSHOOT = 4  # The folds together score at most this many times the wanted samples.
+# The folds together score at most this many times the wanted number of their own samples. Each also scores
+# the heavy samples, up to the same limit again.
+_MOST_OVERSHOOT = 4
 _ENOUGH_SHARE = 0.9  # No further fold is used once this share of the wanted samples is scored.
 
 
@@ -140,12 +147,15 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
 
 
 def _scoring_weights(data: TrainingSet) -> tuple[Tensor, Tensor | None]:
-    """The samples' weights [N], and the same with the heavy ones clipped, or None if all are equal."""
+    """The samples' weights [N], and the same with the heavy samples cut down to a limit for their class.
+
+    The second is None if all the weights are equal. Preprocessing has stored it as `efficiency.clipped`.
+    """
     weights = data.targets.sample_weights(like=data.x)
     if not data.is_past_budget or data.efficiency.clipped is None:
         return weights, data.efficiency.clipped
-    # Past the memory budget, preprocessing could not compress the heaviest weights. Do it here, so that a few
-    # samples do not dominate the held-out scores.
+    # Past the memory budget, preprocessing could not compress a heavy tail of weights. `tempered` does it
+    # here, so that a few samples do not dominate the held-out scores, and `without_excess` clips them again.
     weights = tempered(weights)
     weights = weights / weights.mean()
     return weights, without_excess(data.targets._replace(weights=weights))
@@ -154,8 +164,9 @@ def _scoring_weights(data: TrainingSet) -> tuple[Tensor, Tensor | None]:
 def _size_over_wanted(data: TrainingSet, wanted: int) -> float:
     """How many times larger the set is than scoring needs, by its effective sample size and by its groups."""
     samples = sum(size for size in data.sizes if size > 1)  # A class's only sample cannot be held out.
-    ratio = min(samples, float(data.kept_size)) / wanted
-    if data.groups is not None:
+    effective_size = float(data.kept_size)
+    ratio = min(samples, effective_size) / wanted
+    if data.groups is not None:  # Scoring needs HELD_OUT_GROUPS groups too.
         group_count = int(data.groups.max()) + 1
         ratio = min(ratio, group_count / HELD_OUT_GROUPS)
     return max(ratio, 1e-9)  # It is used as a divisor.
@@ -217,7 +228,7 @@ def _fold_numbers(data: TrainingSet, fold_count: int) -> Tensor:
     keys = data.keys
     if groups is not None:  # A group is dealt as one sample of its rarest class, with the mean of its keys.
         group_count = int(groups.max()) + 1
-        by_rarity = data.kept.totals.argsort(stable=True)
+        by_rarity = data.kept.totals.argsort(stable=True)  # the classes, by their weight in memory
         ranks = rarest_ranks(by_rarity, labels=data.labels, groups=groups, group_count=group_count)
         labels = by_rarity[ranks]
         keys = sum_by_class(data.keys, groups, group_count) / count_by_class(groups, group_count)
@@ -229,10 +240,12 @@ def _fold_numbers(data: TrainingSet, fold_count: int) -> Tensor:
 
 def _folds_to_use(assignment: _Assignment, size_ratio: float, is_past_budget: bool) -> list[int]:
     """The numbers of the first folds that together hold enough samples."""
+    # The set is `size_ratio` times as large as scoring needs, so 1 / size_ratio of its samples are wanted.
+    nearly_all_wanted = _ENOUGH_SHARE * assignment.available / size_ratio
     # Each fold costs a fit, so a large set scores as few as half of the wanted samples. Past the memory
-    # budget that saving is skipped, because collecting takes most of the time.
+    # budget that saving is skipped, because gathering the samples takes most of the time anyway.
     saving = 1 if is_past_budget else min(max(size_ratio, 1), 2)
-    enough = _ENOUGH_SHARE * assignment.available / size_ratio / saving
+    enough = nearly_all_wanted / saving
     sizes = assignment.fold_sizes
     samples_before = sizes.cumsum() - sizes
     is_needed = samples_before < enough - 1e-6  # The margin keeps rounding from deciding a tie.
@@ -250,7 +263,7 @@ def _fold(
     if len(own) > max_scored:
         own = own[spread_by_weight(own_weights, max_scored)]
         own_weights = own_weights.mean().expand(max_scored)
-    # Every fold scores the heavy samples, so each gets only its share of their weight.
+    # Every fold scores the heavy samples, so their weight is scaled by the share of the set that it scores.
     heavy_weights = weights[assignment.heavy] * (len(own) / assignment.available)
     scored = torch.cat([own, assignment.heavy])
     return Fold(
@@ -276,8 +289,9 @@ def _eligible_totals(prepared: Preprocessed, assignment: _Assignment, weights: T
 def _efficiency_of_scored(data: TrainingSet, scored_share: float) -> Tensor:
     """The effective sample size per unit of weight [K], if only a share of each fold is scored.
 
-    Correlation within groups divides the efficiency by 1 + rho m, for samples with m others in their group.
-    Scoring a share s leaves about s m others, so the divisor falls to 1 + rho s m.
+    `efficiency.kept` is that of all the samples in memory. A correlation rho within groups has divided it by
+    1 + rho m, for samples with m others in their group. Scoring a share s leaves about s m others, so the
+    divisor falls to 1 + rho s m.
     """
     grouping = data.efficiency.grouping  # 1 / (1 + rho m)
     return data.efficiency.kept / (grouping + scored_share * (1 - grouping))

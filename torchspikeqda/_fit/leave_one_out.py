@@ -71,7 +71,7 @@ def linear_fit(
     z_dot_m, m_dot_m = _left_out_products(whitened, targets)
     scores = z_dot_m * (cosine_weight * m_dot_m.rsqrt() + lda_weight) - lda_weight / 2 * m_dot_m
 
-    # The same formula with no sample left out, as weights on the samples before whitening.
+    # The same formula with no sample left out. `unwhiten` makes its weights apply to unwhitened samples.
     inverse_lengths = whitened.squared_lengths.clamp(min=_LEAST_SQUARED_LENGTH).rsqrt()
     multipliers = cosine_weight * inverse_lengths + lda_weight
     weights = unwhiten(whitened.means, whitened.factor) * multipliers[:, None]
@@ -100,7 +100,7 @@ def _whitened(z: Tensor, targets: Tensor, ridge: Tensor | float) -> _Whitened:
     mean_variance = scatter.diagonal().mean() / freedom
     mean_variance = mean_variance.maximum(_LEAST_WITHIN_CLASS_SHARE * z.square().mean())
     added_variance = (ridge * mean_variance).clamp(min=variance_floor(z))
-    factor = shrunk_factor(scatter, ridge=added_variance, divisor=freedom)
+    factor = shrunk_factor(scatter, ridge=added_variance, divisor=freedom)  # of scatter / divisor + ridge I
 
     origin = means.mean(0)
     means = whiten(means - origin, factor)
@@ -138,7 +138,9 @@ def _left_out_products(whitened: _Whitened, targets: Tensor) -> tuple[Tensor, Te
     shift = torch.where(has_others, targets / weight_of_others.clamp(min=_LEAST_CLASS_WEIGHT), 0)
     r_dot_moved_m = r_dot_m - shift * r_dot_r
 
-    # How the inverse covariance changes, [n, 1].
+    # How the inverse covariance changes, [n, 1]. A sample of weight w in a class of weight W takes
+    # w W / (W - w) r r' out of the scatter. That is more than w r r' because the mean moves too, and the
+    # factor W / (W - w) is 1 + shift. For a soft label, the shift is averaged over its classes.
     own_shift = (soft_labels * shift).sum(1, keepdim=True)
     leverage = whitened.sample_weights * (1 + own_shift) / whitened.freedom
     gain = leverage / (1 - leverage * r_dot_r).clamp(min=_LEAST_DENOMINATOR)

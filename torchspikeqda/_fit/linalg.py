@@ -72,6 +72,8 @@ def leading_eigenpairs(
         steps: The number of iterations.
     """
     vectors, size = start.shape[-2:]
+    # Iterating ends in an eigenproblem of size W. That pays if it makes the problem small enough for CUDA to
+    # batch, or else if it more than halves the size.
     largest_exact_size = 2 * vectors if vectors > BATCHED_EIGH else BATCHED_EIGH
     if steps is None or vectors < rank or size <= largest_exact_size:
         return top_eigenpairs(multiply(identity_like(start, size)), rank)
@@ -118,7 +120,9 @@ def _orthonormalized(columns: Tensor) -> Tensor:
 def shrunk_factor(matrix: Tensor, ridge: Tensor | float, divisor: Tensor | float = 1) -> Tensor:
     """The factor of matrix / divisor + ridge I, for a symmetric matrix and a positive ridge.
 
-    If rounding has made the matrix indefinite by more than the ridge, the ridge is raised until it is enough.
+    Rounding can make the matrix indefinite by more than the ridge. The factorization is then tried again with
+    ten times the ridge, up to _CHOLESKY_ATTEMPTS times in all. If every attempt fails, as for a matrix with
+    NaNs, no error is raised, and the result is not a valid factor.
     """
     status = matrix.new_empty((), dtype=torch.int32)
     for _ in range(_CHOLESKY_ATTEMPTS):

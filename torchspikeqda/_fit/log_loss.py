@@ -83,6 +83,7 @@ class _Objective:
     def __init__(self, scores: Tensor, targets: Targets, offset: Tensor, penalty: Penalty) -> None:
         # Shifting a sample's scores changes no probability. With its true class's score at zero, the gradient
         # is a single sum, and not the difference of two that would cancel.
+        # `log_likelihood` picks the entry at each sample's label, or averages the entries under a soft label.
         true_class_scores = targets.log_likelihood(scores)  # [M, N]
         self.scores = scores - true_class_scores[..., None]
         self.flat_scores = self.scores.flatten(1)  # [M, N K]
@@ -102,6 +103,7 @@ class _Objective:
         log_probabilities = (stacked + self.offset).log_softmax(1)
         log_likelihood = self.targets.log_likelihood(log_probabilities) @ self.sample_weights
 
+        # The floor keeps denormal numbers, which are slow on CPUs, out of the products.
         probabilities = log_probabilities.clamp_(min=LEAST_LOG_PROBABILITY).exp_()
         weighted_scores = self.scores * probabilities.mul_(self.sample_weights)  # [M, N, K]
         weighted_means = weighted_scores.sum(2)  # [M, N]

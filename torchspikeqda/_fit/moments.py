@@ -19,7 +19,8 @@ from .._common.indexing import chunks, count_by_class, divide, shares_of, sum_by
 from .linalg import add_lower_product, mirror
 
 _WIDEST_COVARIANCE = 16_384  # One such matrix takes 1 GiB, and a fit holds about five.
-_LEAST_REMAINING_SHARE = 1e-4  # A class keeps this share of its weight in a difference, which divides by it.
+# Subtracting moments leaves a class at least this share of its weight, because the result is a divisor.
+_LEAST_REMAINING_SHARE = 1e-4
 
 
 class Targets(NamedTuple):

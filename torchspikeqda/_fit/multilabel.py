@@ -7,7 +7,10 @@
 2. Build the base classifiers on all the samples, and sum them under that calibration.
 3. Raise the biases of the labels that are too rare to be calibrated.
 
-The targets are stored as soft labels over K + 1 classes, as `multilabel_targets.py` explains.
+The targets are stored as soft labels over K + 1 classes: one for each label, and a last one for the remaining
+probability. `from_soft_labels` converts them back. A `Family` holds the coefficients of one or more
+classifiers. Besides linear terms, it can have `shared` ones: a `readout` of the samples' squared projections
+on learned directions. A *group* holds samples that belong together, such as the views of one image.
 
 Axes: N samples, K labels, M base classifiers, p features, and d <= p coordinates that the fit works in.
 """
@@ -38,13 +41,16 @@ _UNCALIBRATED_WEIGHT = 2  # The base classifiers share this weight equally if no
 
 
 def prepare_multilabel(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
-    """Preprocess the samples, as `prepare` in `fit.py` does, but keep labels that have no positive sample."""
+    """Preprocess the samples, and keep even the labels that have no positive sample.
+
+    `names` is unused. It is there so that the arguments are those of `prepare` for single labels.
+    """
     if not len(collected.x):
         raise TooFewClassesError(
             "There are no samples to fit: the data is empty, or every sample_weight is zero or too small "
             "for the head's dtype. Pass labeled embeddings, with any weights scaled to about 1."
         )
-    totals = collected.totals + collected.outlier_totals
+    totals = collected.totals + collected.outlier_totals  # each soft class's weight, with outliers, [K + 1]
     blocks = options.blocks or collected.x.shape[1:]  # by default, one block of all the features
     prepared = preprocess(collected, present=indices_of(totals), blocks=blocks)
     # Groups affect all labels alike, so the frequencies are not corrected for them.
@@ -55,7 +61,7 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
     """Stack the regressions by cross-validation, and calibrate each label."""
     data = prepared.data
     priors = _smoothed_frequencies(prepared)
-    plan = search_plan(data)
+    plan = search_plan(data)  # the sizes of the search for directions to square, or None for a small set
     folds = make_folds(prepared, LABEL_HELD_OUT_SAMPLES)
 
     # 1. Choose the calibration on held-out samples.
@@ -86,10 +92,10 @@ def fit_multilabel(prepared: Preprocessed) -> Fit:
         power=prepared.scaling.power,
         names=names,
         shares=shares_of(calibration.multipliers),
-        estimate=None if prepared.one_group else estimate,
+        estimate=None if prepared.one_group else estimate,  # One group says nothing about another.
         unevaluated=unevaluated if folds else (),
     )
-    return finite(fit)
+    return finite(fit)  # This raises an error if the coefficients overflowed.
 
 
 def _smoothed_frequencies(prepared: Preprocessed) -> Tensor:
@@ -115,11 +121,14 @@ def _cross_validate(
     targets = folds.targets(prepared.data)
     truth = from_soft_labels(targets.dense(like=scores))
     weights = targets.sample_weights(like=scores)
+    # The efficiency is the effective sample size per unit of weight. That of the last class stands for all.
     effective_weights = weights[:, None] * folds.efficiency[-1]
     calibration = calibrate(scores, truth, effective_weights, log_odds)
 
     logits = torch.tensordot(calibration.multipliers, scores, 1) * calibration.slopes + calibration.biases
     accuracies, losses = accuracies_and_losses(logits, truth)
+    # The estimate leaves out any scored sample that its fold also trained on, and its effective sample size
+    # is at most the number of groups.
     estimate = estimate_from(accuracies, losses, weights * folds.is_new)
     return calibration, with_groups_counted(estimate, prepared.data)
 
@@ -149,7 +158,10 @@ def _calibrated_sum(families: Sequence[Family], calibration: Calibration) -> Fam
 
 
 def _unevaluated_labels(data: TrainingSet, folds: Folds | None) -> list[int]:
-    """The labels with positive samples, of which no fold both held out one and left another to learn from."""
+    """The labels that have positive samples, but that cross-validation could not evaluate.
+
+    A fold evaluates a label if it holds out some of its positives, and leaves enough others to learn from.
+    """
     totals = data.moments.totals[:-1]  # the weight of each label's positives, [K]
     is_evaluated = torch.zeros_like(totals, dtype=torch.bool)
     for fold in folds.held if folds else ():
@@ -162,7 +174,9 @@ def _unevaluated_labels(data: TrainingSet, folds: Folds | None) -> list[int]:
 def _raised_for_rare_labels(total: Family, data: TrainingSet, labels: list[int], priors: Tensor) -> Family:
     """Raise each of these labels' biases until one of its positives has a logit above 0, but no negative has.
 
-    No held-out positive has calibrated these labels, so their low priors [K] can outweigh every score.
+    No held-out positive has calibrated these labels, so their low priors [K] can outweigh every score. A bias
+    rises by no more than would bring its prior to even odds. If that is too little, or if a negative scores
+    higher than every positive, it stays as it is.
     """
     columns = data.labels.new_tensor(labels)
     soft_labels = data.targets.dense(like=data.x)

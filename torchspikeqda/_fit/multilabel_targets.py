@@ -1,8 +1,8 @@
 """Encode multi-label targets as soft labels, so that the code for one label per sample serves them too.
 
 The targets Y [N, K] of N samples and K labels become probabilities over K + 1 classes: one class for each
-label, and a last one for the remaining probability. Weights, groups, folds and the memory budget then need no
-special case, and the class means and the within-class scatter give a regression's normal equations.
+label, and a last one for the remaining probability. The code that stores, weighs and splits the samples then
+needs no special case, and the class means and the within-class scatter give a regression's normal equations.
 """
 
 import torch
@@ -27,7 +27,10 @@ def from_soft_labels(soft: Tensor) -> Tensor:
 
 
 def target_divisor(labels: int) -> int:
-    """The divisor c of the soft labels: the smallest power of two that is at least the number of labels."""
+    """The divisor c of the soft labels: the smallest power of two that is at least the number of labels.
+
+    It keeps each sample's sum at or below 1, and dividing by a power of two loses no digits.
+    """
     return 1 << (labels - 1).bit_length()
 
 

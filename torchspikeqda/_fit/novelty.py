@@ -16,6 +16,11 @@ total covariance is then A + M' M / K. With the K products w = M A^-1 x, Woodbur
 The fit calls `held_out_distances` for each fold, `ranking_of` on the results, and `novelty_parameters` for
 the final model. The head then calls `novelty_from`, which ranks a new sample's sum among the held-out ones.
 
+The fit supplies two results. A `Discriminant`, named `found`, holds the class `means` and their mean, the
+`origin`. For each m_k measured from there, it has `linear` = A^-1 m_k, `squares` = m_k' A^-1 m_k, and m_k
+`whitened` by A. A `Spectrum` holds each class's top eigenvectors as `directions`, and `is_real` marks those
+along which the class varies by more than rounding.
+
 Axes: N samples, p features, K classes, R spikes per class, and Q quantiles.
 """
 
@@ -97,8 +102,9 @@ def novelty_parameters(found: Discriminant, spectrum: Spectrum) -> NoveltyParame
 def novelty_from(parameters: NoveltyParameters, ranking: Ranking, terms: Terms) -> Tensor:
     """For each sample of a batch, the share [N] of the held-out samples that have a lower score.
 
-    `terms` holds what the head has computed of the batch. From the least held-out score to the largest, the
-    share rises from `margin` to 1 - `margin`. Beyond them, exponential tails lead on towards 0 and 1.
+    `terms` holds the arguments of `distances`, which the head has already computed for its logits. From the
+    least held-out score to the largest, the share rises from `margin` to 1 - `margin`. Beyond them,
+    exponential tails lead on towards 0 and 1.
     """
     both_distances = distances(parameters, terms.centered, terms.lengths, terms.squares)
     score = (both_distances * ranking.multipliers).sum(1)

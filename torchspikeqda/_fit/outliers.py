@@ -39,7 +39,7 @@ from .moments import Targets
 
 _FEWEST_SAMPLES = 8  # A smaller set has no outliers.
 _CENTER_SAMPLES = 63
-_OUTLIERS_IN_A_SMALL_SET = 3  # There may be so many even where OUTLIER_SHARE allows fewer.
+_OUTLIERS_IN_A_SMALL_SET = 3  # This many are allowed even where OUTLIER_SHARE of the samples is fewer.
 _CLUSTER_CANDIDATES = 128  # far samples among which clusters are looked for
 # Far samples lie together if they are closer than the larger of these two.
 _CLUSTER_RADIUS_IN_UNITS = 2
@@ -64,8 +64,8 @@ def find_outliers(
     """A mask [N] of the outliers among x [N, p], and the threshold that found them.
 
     Sorting by the samples' hashes [N] shuffles them, in a way that does not depend on their order. With
-    `streaming`, x may be the start of a stream rather than a representative sample, and the function avoids
-    host synchronizations.
+    `streaming`, x may be the start of a stream of batches rather than a representative sample. The function
+    then skips step 5, and never waits to read a value from the device.
     """
     labels = targets.labels
     shuffled = hashes.argsort(stable=True)
@@ -83,7 +83,7 @@ def find_outliers(
 
     is_far = distances > radii[labels]
     if streaming or is_far.any():
-        # To keep a fixed length, this is filled up with samples that are not far. Those get no weight.
+        # The first far samples. To keep a fixed length, others follow them, and those get no weight.
         candidates = shuffled[true_places(is_far[shuffled], _CLUSTER_CANDIDATES)]
         weights = targets.sample_weights(x)
         far_weights = divide(weights * is_far, _median(weights))
@@ -97,7 +97,7 @@ def find_outliers(
 
     is_outlier = distances > radii[labels]
     if targets.probabilities is not None and not streaming:
-        is_within_reach = distances < CLUSTER_REACH * units[labels]
+        is_within_reach = distances < CLUSTER_REACH * units[labels]  # Nothing farther out is ever spared.
         is_spared = _carries_a_class(is_outlier, targets.probabilities) & is_within_reach
         is_outlier &= ~is_spared
     return is_outlier, Threshold(center=center, radii=radii)
@@ -151,7 +151,8 @@ def _threshold_of(distances: Tensor, streaming: bool) -> Tensor:
     farthest_ordinary = ascending[-1 - most_outliers]
     threshold = threshold.maximum(OUTLIER_GAP * farthest_ordinary)
 
-    # A stream may begin with many outliers, so also estimate the threshold from the nearer half alone.
+    # A stream may begin with many outliers, so also estimate the threshold from the nearer half alone. The
+    # usual estimate gets a margin, so that the order of arrival does not make an ordinary sample an outlier.
     if streaming:
         first_quartile = ascending[count // 4]
         from_nearer_half = OUTLIER_BURST_GAP * (median / first_quartile) ** OUTLIER_SPREAD
@@ -188,7 +189,7 @@ def _radii_around_clusters(x: Tensor, labels: Tensor, weights: Tensor, units: Te
 def _carries_a_class(is_outlier: Tensor, probabilities: Tensor) -> Tensor:
     """Mask [N] of the samples with a share in a class that would vanish with the outliers.
 
-    That happens only with soft labels [N, K], which is how the tags of a multi-label head are stored.
+    That happens only with soft labels [N, K]. A multi-label head stores its labels in that form.
     """
     remaining_per_class = probabilities.T @ (~is_outlier).to(probabilities)
     would_vanish = remaining_per_class == 0

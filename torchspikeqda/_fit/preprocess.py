@@ -2,12 +2,18 @@
 
 1. Normalize the sample weights, and find the outliers.
 2. Center the samples, and divide them by one scale. A tiny class that lies far out is pulled in.
-3. Sort the samples by class, drop the outliers, and merge the duplicates.
-4. Choose a multiplier for each feature, which also weighs the blocks of features.
+3. Sort the samples by class and key, drop the outliers, and merge the duplicates. A sample's *key* is its
+   distance from a point near its class mean, so this order puts duplicates next to each other.
+4. Choose a multiplier for each feature, which also weighs the blocks of features, such as layers.
 5. With few samples, change to coordinates in their span, so that no p x p matrix is needed.
 6. Compute the class means, the within-class scatter and the effective sample sizes.
 
-The samples may fill the whole memory budget, so the steps overwrite them and make no copy.
+The *memory budget* limits how many samples are kept. They may fill it, so the steps overwrite them rather
+than copy them. Of the samples past the budget, only the `rest` remains: their class weights, class means and
+within-class scatter. A *group* holds samples that belong together, such as the views of one image.
+
+`collected.x` holds exactly equal samples only once, and `collected.copies` [N] says how often each was seen.
+`collected.hashes` [N] are hashes of the samples' contents, which do not depend on their order of arrival.
 
 Axes: N samples, p features, and K classes, which are only those that are present.
 """
@@ -50,7 +56,7 @@ class _Standardization(NamedTuple):
 
     center: Tensor  # [p]
     scale: Tensor  # []
-    pull_factors: Tensor | None  # see `far_classes.py`, [K]
+    pull_factors: Tensor | None  # what each class was multiplied by, [K]. Below 1 only for a far class.
 
     @property
     def offset(self) -> Tensor:
@@ -59,12 +65,12 @@ class _Standardization(NamedTuple):
 
 
 class _Samples(NamedTuple):
-    """The distinct samples, sorted by class and key. The fields are as in `TrainingSet`."""
+    """The distinct samples, sorted by class and key."""
 
     x: Tensor  # [N, p]
-    targets: Targets
+    targets: Targets  # their labels and weights
     keys: Tensor  # [N]
-    groups: Tensor | None  # [N]
+    groups: Tensor | None  # numbers from 0, [N]
     rest: Moments | None  # of the samples past the memory budget, in the same coordinates
 
 
@@ -79,6 +85,7 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     x = collected.x
     features = x.shape[1]
     is_all_in_memory = collected.rest is None
+    # The priors follow the classes' weights as they were given, including those of any outliers.
     frequencies = (collected.totals + collected.outlier_totals)[present]
 
     # 1. Normalize the weights, and find the outliers.
@@ -108,11 +115,12 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     # 5. Change to the samples' span, if they are few.
     samples, span = _in_span_if_few(samples)
 
-    # 6. Compute the moments and the effective sample sizes.
+    # 6. Compute the moments and the effective sample sizes. Several blocks get a smaller covariance ridge.
     has_several_blocks = bool(blocks and len(blocks) > 1)
     data = _training_set(samples, features, shrinkage=BLOCK_SHRINKAGE if has_several_blocks else 1)
 
-    frequency_per_weight = data.efficiency.frequency
+    # The correlated samples of a group count for less than their weight in the class frequencies.
+    frequency_per_weight = data.efficiency.frequency  # [K], all 1 without groups
     return Preprocessed(
         data=data,
         transform=Transform(
@@ -135,8 +143,13 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
 def _normalized_weights(targets: Targets, is_all_in_memory: bool) -> tuple[Targets, Tensor | float]:
     """The targets with a mean weight of 1, and what their weights were divided by [].
 
-    Equal weights become None. Uneven ones are also `tempered` and `equalized`, but only if all the samples
-    are in memory, since the weights in the sums past the memory budget cannot be changed to match.
+    Equal weights become None. Uneven ones are changed in two more ways:
+
+    - `tempered` compresses a heavy tail, which would leave the estimates to a few samples.
+    - `equalized` scales each class's weights to sum to about its effective sample size, so that a small class
+      with large weights does not dominate the covariance. It needs hard labels, and is skipped for soft ones.
+
+    Both are skipped if some samples are past the memory budget, as their summed weights cannot be changed.
     """
     if targets.weights is None:
         return targets, 1.0
@@ -166,7 +179,7 @@ def _usual_totals(collected: Collected) -> Tensor:
     weights = targets.sample_weights(collected.x)
     weights = (weights / weights.max()).clamp(min=_LEAST_RELATIVE_WEIGHT)
     weights = tempered(weights)
-    weights = without_excess(targets._replace(weights=weights))
+    weights = without_excess(targets._replace(weights=weights))  # at most a multiple of a class's usual one
 
     # Past the memory budget, each kept sample stands for several that were seen. Within it, for one.
     kept_counts = sum_by_class(collected.copies.to(weights), targets.labels, targets.classes)
@@ -237,19 +250,21 @@ def _distinct_in_order(
 
     The outliers are left out. The copies of a sample become one sample with their summed weight. In discrete
     data, equal samples are separate observations, so there an index is repeated once for each of them.
-    `collected.x` must be standardized already.
+    `is_coarse` recognizes such data. `collected.x` must be standardized already.
     """
     order = order_by_class(targets.labels, keys)
     order = order[~is_outlier[order]]
     if is_coarse(collected.x, targets.labels, collected.hashes):
         return repeated(order, targets.part(order))
+    # A backbone in half precision can give one input embeddings that differ by its coarse rounding. Merging
+    # those keeps them in one fold. Groups already keep near copies together, so they skip that costly search.
     return merged(
         collected.x,
         order,
         targets.part(order),
         keys,
         offset=standardization.offset,
-        in_half_precision=collected.groups is None,  # Groups already hold near copies out together.
+        in_half_precision=collected.groups is None,
     )
 
 

@@ -3,6 +3,9 @@
 1. `priors_of` takes the user's priors, or derives them from the class frequencies.
 2. `raised_for_small_classes` raises a derived prior that is so low that its class would never be predicted.
 
+`prepared` holds the training samples and their class frequencies. A `Solution` holds the fitted classifier
+`total`, and as `held_out` its scores from cross-validation, if there was any.
+
 Axes: K classes that have samples, S small ones among them, and n samples.
 """
 
@@ -45,7 +48,8 @@ def priors_of(given: tuple[float, ...] | str | None, prepared: Preprocessed) -> 
         return Priors(installed=priors, expected=priors, judged=priors)
 
     frequencies = prepared.frequencies / prepared.frequencies.sum()
-    # Where there are sample weights, a few huge ones must not decide what the report expects.
+    # A few huge sample weights must not decide what the report expects. `usual_frequencies` has those cut
+    # down, and is None if the samples are unweighted.
     expected = frequencies if prepared.usual_frequencies is None else prepared.usual_frequencies
     if given == TEMPERED:
         # These priors give up accuracy on purpose, so the fit is judged as if they were the true frequencies.
@@ -71,7 +75,7 @@ def raised_for_small_classes(
     """
     data = prepared.data
     uncalibrated = folds.small_classes if folds else range(data.classes)
-    largest_size = max(data.sizes)
+    largest_size = max(data.sizes)  # `sizes` counts each class's samples.
     small = [label for label in uncalibrated if 0 < data.sizes[label] < largest_size]
     if not small:
         return priors
@@ -85,8 +89,8 @@ def raised_for_small_classes(
     needed = _rise_to_win_own_sample(classes, typical_samples, log_priors, prepared, solution)
     room = _rise_to_win_another_sample(log_priors, prepared, solution)[classes]
 
-    # A prior may rise to the largest one, but may make up only for its class's few samples. So a prior that
-    # is small because of the sample weights stays small.
+    # A prior may not pass the largest one. Nor may it grow by more than the ratio of the largest class's size
+    # to its own, so a prior that is small because of the sample weights stays small.
     log_size_ratios = priors.new_tensor(np.log(largest_size / sizes[small]).tolist())
     limit = (log_priors.max() - log_priors[classes]).minimum(log_size_ratios)
 
@@ -97,6 +101,8 @@ def raised_for_small_classes(
 
 def rise_between(needed: Tensor, room: Tensor, limit: Tensor) -> Tensor:
     """How much to add to the logits of S classes, [S]. It is 0 where no rise meets all three bounds.
+
+    It exceeds `needed` by a margin, but goes no further than halfway to `room`, or than the `limit`.
 
     Args:
         needed: The rise at which a class begins to win a sample of its own, [S].

@@ -7,7 +7,9 @@ With z = (x - center) * feature_multipliers, the logit of class k is
            + sum_s readout_ks (shared_s . z)^2
 
 The first sum is over the class's own directions, and the second over directions that all classes share. The
-shared ones are mixtures of d *components*, so they are stored as two thin matrices.
+shared ones are mixtures of d *components*, so they are stored as two thin matrices. A class's own directions
+are of two kinds. Its *spikes* are the top eigenvectors of its covariance. Its *within-class* directions are
+those eigenvectors as seen through the covariance that all classes share.
 
 `Coefficients` lays these out so that a batch goes through one large product. The head's `forward` calls
 `terms_of` for that product, and then `logits_from`. `capacity_for` sizes the head's buffers.
@@ -25,8 +27,8 @@ from torch import Tensor
 # These decide the shapes of the saved buffers, so they must never change.
 ROUNDS = 2  # The shared directions are found in this many rounds.
 SQUARES_PER_CLASS = 16  # shared directions for each class, in one round
-_FEWEST_SPIKES = 4  # per class
-_MOST_SPIKES = 16
+_FEWEST_SPIKES = 4  # per class, however many classes there are
+_MOST_SPIKES = 16  # per class
 # These three totals are divided among the classes, which bounds the size of a head with many classes.
 _ALL_SPIKES = 100
 _ALL_WITHIN_CLASS = 40
@@ -113,7 +115,11 @@ def _lengths(x: Tensor) -> Tensor:
 
 
 def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Capacity:
-    """The capacity of a head with these arguments. `rank` is the largest that the user gave."""
+    """The capacity of a head with these arguments.
+
+    `rank` is the largest number of spikes that the user gave for any class. Only the rule "blend", which sums
+    many classifiers, has directions other than the spikes.
+    """
     max_rank = min(_MOST_SPIKES, features) if rank is None else rank
     if rule != "blend" or max_rank == 0:
         return Capacity(spikes=max_rank)
@@ -143,8 +149,9 @@ def multilabel_capacity(features: int, labels: int) -> Capacity:
 
 
 def source_classes(classes: int) -> int:
-    """How many classes give shared directions, which are found from a linear classifier's errors.
+    """How many classes are sources of shared directions.
 
-    Two classes have opposite errors, so one of them is enough.
+    The fit finds those directions from a linear classifier's errors on each class. With only two classes the
+    errors are opposite, so one of them is enough.
     """
     return 1 if classes == 2 else classes

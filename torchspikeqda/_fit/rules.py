@@ -9,7 +9,14 @@ for each fold. `finish` builds them on all the samples, and combines them by the
 A *family* holds base classifiers that are scored together. A class's *spikes* are the directions in which it
 varies more than noise does, and its *rank* is their number. *Discriminative spikes* are directions that are
 learned from the labels, along which all classes read the samples' *squares*. A *shrinkage* sets the ridge on
-the within-class covariance.
+the within-class covariance. *Stacking* sums classifiers with weights that their held-out scores choose.
+
+The *plug-in* classifier is each class's Gaussian likelihood under its estimated spikes. "Fisher" weighs the
+same directions to maximize Fisher's ratio, as in *the paper*: Sifaou, Kammoun and Alouini, 2020. The *linear*
+classifier is LDA, and the *cosine* classifier is LDA with the class means scaled to unit length.
+
+`Given` holds any ranks and noise variances that the user fixed, and `Capacity` says how many directions the
+head can store. A *group* holds samples that belong together, such as the views of one image.
 
 Axes: M base classifiers, K classes, and p features. Class k has the effective sample size n_k.
 """
@@ -56,7 +63,8 @@ from .stacking import HeldOut, inverse_temperature, stack
 from .training_set import TrainingSet
 
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}  # `Stacked` has classifiers for each cap.
-_FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)  # A tie goes to the first, the significance test's rank.
+# A tie goes to the first. Without a cap, the rank is the number of spikes that pass a significance test.
+_FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)
 _MAIN_SHRINKAGE = 1  # The spiked classifiers, the squares and the novelty score build on this shrinkage.
 # The final fit reuses a fold's directions if the fold had this share of the samples. That saves a third of
 # the time.
@@ -113,7 +121,7 @@ class Stacked:
         self.largest_size = float(sizes.max())
         self.total_size = float(sizes.sum())
         self.shrinkages = SHRINKAGES
-        if self.total_size >= SAMPLES_PER_FEATURE * data.features:
+        if self.total_size >= SAMPLES_PER_FEATURE * data.features:  # Ample samples also try a weaker ridge.
             self.shrinkages = (LEAST_SHRINKAGE, *self.shrinkages)
         self.class_size_family = _class_size_family(data, sizes, self.largest_size, small_classes)
 
@@ -205,7 +213,7 @@ class Stacked:
             if _has_nearly_all(last_fold, data) and data.groups is None:
                 return last_fold.squares
             # Keep the fold's directions, and add the samples that it held out to its sums. That is right only
-            # if those sums cover all the other samples.
+            # if those sums cover all the other samples: the search took no subset, and all fit into memory.
             if len(data.x) <= self.plan.most_samples and not data.is_past_budget:
                 return last_fold.squares.completed(data, covariance, last_fold.samples)
         return fit_squares(data, covariance, linear, self.plan)
@@ -239,6 +247,7 @@ class Stacked:
         # ignores it, but needs enough dimensions to tell the classes apart by direction.
         if data.features > self.total_size:
             shares[model.names.index(COSINE)] = 1
+            # The class means' typical Mahalanobis length brings the cosine scores to the scale of LDA's.
             typical_mean_length = model.discriminant.squares.mean().sqrt()
             return Solution.of(model, multipliers=shares * typical_mean_length, shares=shares, held_out=None)
 
@@ -302,7 +311,8 @@ class Single:
 def _class_size_family(data: TrainingSet, sizes: Tensor, largest: float, small_classes: list[int]) -> Family:
     """The base classifier that scores class k by 1 / n_k, for the effective sample sizes [K].
 
-    It uses the whole set's sizes in every fold, because a fold's own sizes would reveal the held-out labels.
+    The noise in a class's mean lowers its scores in proportion to 1 / n_k, and this lets stacking make up for
+    that. It uses the whole set's sizes in every fold, as a fold's own sizes would reveal the held-out labels.
     """
     # Stacking learns this classifier's weight from the classes that are held out, which says nothing of
     # smaller ones. So no size counts as smaller than theirs.

@@ -93,6 +93,7 @@ def _efficiency_of_weights(targets: Targets, kept_totals: Tensor, totals: Tensor
     perfect = Efficiency(kept=ones, overall=ones, grouping=ones, frequency=ones, clipped=None, each=None)
     if targets.weights is None:
         return perfect
+    # `clipped` has the weights with the heavy samples cut down, their totals, and Kish's efficiency of them.
     # A heavy sample's excess weight counts for nothing. The weight past the memory budget counts in full.
     clipped = clipped_weights(targets)
     return perfect._replace(
@@ -143,7 +144,7 @@ def _mean_squares(
     cell_sums = x.new_zeros(len(cell_sizes), x.shape[1])
     total_squares = x.new_zeros(())
     for chunk in chunks(*x.shape):
-        residuals = x[chunk] - targets.part(chunk).expected(means)
+        residuals = x[chunk] - targets.part(chunk).expected(means)  # each sample less its own class's mean
         cell_sums.index_add_(0, cells[chunk], residuals)
         total_squares += residuals.square_().sum()
     between_squares = (cell_sums.norm(dim=1).square() / cell_sizes).sum()

@@ -12,6 +12,10 @@ small features are noise. So the labels decide:
 4. The multipliers have now seen some samples and their labels. Note what cross-validation must do to keep
    that out of the held-out scores.
 
+A *block* is a run of features from one source, such as a layer. A *group* holds samples that belong together,
+such as the views of one image. Samples *past the memory budget* did not fit into memory, and only their class
+weights, class means and within-class scatter remain.
+
 Axes: N samples, n of them in the subset, p features, B blocks, and K classes.
 """
 
@@ -48,10 +52,10 @@ from .moments import Moments, Targets
 from .sample_size import numbered, one_per_group
 
 _SAMPLES_PER_CLASS = 10  # With many classes, fewer classes are better than fewer samples of each.
-_FEWEST_CLASSMATES = 8  # samples beyond the first of each class
+_FEWEST_CLASSMATES = 8  # for learning the weights. It counts all the samples beyond the first of each class.
 _AMPLE_PER_FEATURE = 40  # With more samples per feature, `_optimism` is negligible and is skipped.
 _MOST_NUMBERS = 2**26  # in all the kernels
-_LEAST_REMAINING_SHARE = 0.5  # A group that is left out counts for at most half of its class, or of the set.
+_LEAST_REMAINING_SHARE = 0.5  # In `_optimism`, a group counts for at most half of its class, or of the set.
 
 
 class Scaling(NamedTuple):
@@ -62,8 +66,8 @@ class Scaling(NamedTuple):
     """
 
     multipliers: Tensor  # [p], which keep the samples' mean square
-    power: float = 0  # the standardized kernels' share of the weight, rounded to 0, 0.5 or 1
-    optimism: Tensor | None = None  # see `_optimism`, [N]
+    power: float = 0  # for the report: the standardized kernels' share of the weight, rounded to 0, 0.5 or 1
+    optimism: Tensor | None = None  # how much each sample shortened its own squared distance to its mean, [N]
     reserved: Tensor | None = None  # mask [N]
     kernels: BlockKernels | None = None
 
@@ -118,6 +122,7 @@ def choose_scaling(
         return None
 
     independent_samples = len(x) if groups is None else int(groups.max()) + 1
+    # A large set can spare the subset, and leave it out of the held-out scores.
     can_reserve = has_several_blocks and independent_samples >= SCALING_RESERVE * SCALING_SAMPLES
     subset_size = min(SCALING_SAMPLES, math.isqrt(_MOST_NUMBERS // (2 * len(blocks))))
     subset = _balanced_subset(targets, keys, groups, subset_size, at_most_half=can_reserve)
@@ -125,17 +130,18 @@ def choose_scaling(
         x, targets, subset, _kernel_squares(variances, blocks), variances.measured, blocks
     )
 
-    weights = kernels.weights()
-    plain, standardized = kernels.squared_multipliers(weights)
+    weights = kernels.weights()  # of each block's plain and standardized kernel, [B, 2]
+    plain, standardized = kernels.squared_multipliers(weights)  # each kind's part, [p]
     standardized_share = float(shares_of(weights.sum(0))[1])
     scaling = Scaling(multipliers=(plain + standardized).sqrt(), power=round(2 * standardized_share) / 2)
 
     if groups is not None or len(x) < _AMPLE_PER_FEATURE * x.shape[1]:
         scaling = scaling._replace(optimism=_optimism(x, targets, groups, variances, standardized))
-    if can_reserve:
+    if can_reserve:  # Reserve the subset, and every sample that shares a group with it.
         is_in_subset = torch.zeros_like(keys).index_fill_(0, subset, 1)
         return scaling._replace(reserved=_group_sums(is_in_subset, groups) > 0)
-    # A single block has one free weight, which inflates the held-out accuracy only in a tiny set.
+    # Otherwise each fold chooses its own scales. A single block has only one free weight, which inflates the
+    # held-out accuracy only in a tiny set, so in a larger one the folds share these scales.
     if has_several_blocks or independent_samples < SCALING_TINY_SET:
         return scaling._replace(kernels=kernels)
     return scaling
@@ -191,8 +197,8 @@ def _balanced_subset(
 ) -> Tensor:
     """Indices [n] of up to `most` samples, taken ten from each class in turn, and one from each group.
 
-    Each class gives samples both near to its mean and far from it. With `at_most_half`, a small class keeps
-    half of its samples out of the subset.
+    Each class gives samples both near to its mean and far from it. With `at_most_half`, no class gives more
+    than half of its samples, so that the others can be held out.
     """
     classes = targets.classes
     candidates = one_per_group(targets, groups)
@@ -233,8 +239,9 @@ def _optimism(
     """How much larger [N] each sample's squared distance to its class mean is under scales without it.
 
     A sample with a rare feature raises that feature's variance, and so shrinks itself. A new sample cannot,
-    so the held-out novelty scores must be corrected by this amount. A sample is left out with its whole
-    group. `standardized` [p] is the part of the squared multipliers that is inverse to the variances.
+    so it would look more novel than the held-out samples, unless their distances are raised by this amount.
+    A sample is left out with its whole group. `standardized` [p] is the part of the squared multipliers that
+    is inverse to the variances.
     """
     class_weights = targets.totals(x)[:, None]
     weights = targets.sample_weights(x)[:, None]
@@ -246,7 +253,7 @@ def _optimism(
     for features in chunks(x.shape[1], len(x)):
         columns = x[:, features]
         class_means = divide(targets.sum_by_class(columns), class_weights)
-        squared_residuals = targets.expected(class_means).sub_(columns).square_()
+        squared_residuals = targets.expected(class_means).sub_(columns).square_()  # from its own class mean
 
         # The group's own part of each variance. Dividing by `remaining` allows for the mean moving too.
         own_part = _group_sums(columns.square().mul_(weights / variances.total_weight / remaining), groups)

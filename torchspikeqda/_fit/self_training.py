@@ -6,6 +6,9 @@
 1. Give each unlabeled sample a soft pseudo-label, from its own scores and from its neighbors' votes.
 2. Refit in closed form, on the labels and the pseudo-labels.
 
+`linear_fit` makes each fit. Its `scores` [n, K] are leave-one-out, so that no pseudo-label confirms itself,
+and are scaled to unit spread. Its `ridge` is a multiple of the mean within-class variance.
+
 Axes: n samples of both kinds, p features, d principal components, k neighbors, and K classes.
 """
 
@@ -47,6 +50,7 @@ class Components(NamedTuple):
 def components_of(samples: Tensor) -> Components:
     """The principal components and nearest neighbors of centered samples [n, p]."""
     count = min(SELF_TRAINING_COMPONENTS, *samples.shape)
+    # The subspace iteration starts from samples of all lengths, so it needs no random numbers.
     by_length = samples.norm(dim=1).argsort(stable=True)
     start = take(samples, spread_evenly(by_length, count))
     _, axes = principal_axes(samples, rank=count, start=start, steps=_SUBSPACE_STEPS)
@@ -66,9 +70,11 @@ def self_trained(components: Components, known: Tensor) -> LinearFit:
     labels = divide(known, weights)
     labeled_weight = weights.sum()
 
+    # The fewer labeled samples there are for each component, the larger is the first fit's ridge.
     freedom = (labeled_weight - known.shape[1]).clamp(min=1e-2)
     supervised = linear_fit(z, known, ridge=z.shape[1] / freedom)
 
+    # Together, the unlabeled samples weigh up to about UNLABELED_WEIGHT times the labeled ones.
     mean_unlabeled_weight = (UNLABELED_WEIGHT * labeled_weight / (~is_labeled).sum()).clamp(max=1)
     fit = supervised
     for _ in range(SELF_TRAINING_ROUNDS):

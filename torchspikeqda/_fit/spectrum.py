@@ -6,6 +6,9 @@
 2. Pad classes of similar size to one length, so that one batched operation serves them all.
 3. Solve each batch's eigenproblems, from a copy of its samples or, if that is too large, from their scatter.
 
+A training set keeps its held-out samples in `data.x`. `data.active` indexes the others, in the order of their
+classes, and `data.sizes` counts those by class.
+
 Axes: N samples, K classes, p features, d <= p coordinates that the fit works in, and R eigenpairs per class.
 """
 
@@ -84,8 +87,8 @@ def class_spectra(data: TrainingSet, max_eigenpairs: int, steps: int | None = No
             data.x, batch, rank, steps
         )
 
-    # The degrees of freedom are n - 1 for n independent samples of equal weight. The two floors keep them
-    # positive for a class of one sample or none.
+    # Estimating the mean uses up one effective sample's share of a class. That leaves n - 1 degrees of
+    # freedom for n independent samples of equal weight. The floors keep them positive for one sample or none.
     free_share = (1 - 1 / effective_sizes).clamp(min=0.5)
     freedom = (class_sizes * free_share).clamp(min=0.5)
     return Spectrum(
@@ -100,8 +103,10 @@ def class_spectra(data: TrainingSet, max_eigenpairs: int, steps: int | None = No
 def _covariance_weights(data: TrainingSet) -> tuple[Tensor, Tensor]:
     """Each sample's weight [N] in its class's covariance, and each class's effective sample size [K].
 
-    A sample's weight w is multiplied by a factor f <= 1 if the sample is in a group or has a soft label. The
-    effective sample size is then (sum f w)^2 / sum f w^2, with any outsized w clipped.
+    A sample's weight w is multiplied by a factor f <= 1. In a group of correlated samples, such as the views
+    of one image, f is `efficiency.each`: how much of an independent sample it is. A soft label multiplies f
+    by its largest probability. The effective sample size is then (sum f w)^2 / sum f w^2, for the weights
+    `efficiency.clipped`, in which any outsized w is cut down.
     """
     targets = data.targets
     factors = torch.ones_like(data.keys)

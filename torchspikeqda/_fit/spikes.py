@@ -1,6 +1,6 @@
 """Estimate each class's spiked covariance: the same variance in every direction, except for a few spikes.
 
-The paper's model of class k is
+The paper of Sifaou, Kammoun and Alouini, 2020, models class k as
 
     Sigma_k = sigma_k^2 (I + sum_j lambda_jk v_jk v_jk'),    j = 1, ..., r_k
 
@@ -65,7 +65,7 @@ def estimate_spikes(
             are then only upper bounds.
     """
     eigenvalues = spectrum.eigenvalues
-    counts = spectrum.counts
+    counts = spectrum.counts  # the classes' effective sample sizes n, [K]
     features = spectrum.features
 
     # The noise variance that each rank from 0 to R would leave, [K, R + 1], and the highest possible ranks.
@@ -74,7 +74,7 @@ def estimate_spikes(
         ranks = largest_ranks(eigenvalues, counts, features)
     else:
         noise_by_rank = given.noise[:, None].expand(-1, eigenvalues.shape[1] + 1)
-        ranks = counts.long() - 1
+        ranks = counts.long() - 1  # n samples span at most n - 1 directions about their mean.
 
     # Each class's rank, [K].
     if given.ranks is not None:
@@ -85,7 +85,7 @@ def estimate_spikes(
     # The ranks and the noise variances under each cap, [C, K]. One set of operations then serves all caps.
     capped_ranks = torch.stack([ranks if cap is None else ranks.clamp(max=cap) for cap in caps])
     if given.noise is None:
-        noise = shrunk_noise(noise_by_rank, capped_ranks, counts, features)
+        noise = shrunk_noise(noise_by_rank, capped_ranks, counts, features)  # towards that of all classes
     else:
         noise = given.noise.expand_as(capped_ranks)
 

@@ -7,6 +7,9 @@ single one. Both take the same steps:
 2. Weigh the samples, so that rare classes count for more, and the weights sum to the effective sample size.
 3. Minimize the penalized log-loss, as `log_loss.py` does.
 
+`Targets` holds the samples' labels and weights. Its `rebalanced` multiplies each class's weights by a factor,
+and its `totals` sums them by class.
+
 Axes: M base classifiers, N held-out samples, n of them in one fold, F folds, and K classes.
 """
 
@@ -22,11 +25,11 @@ from .constants import FOLD_SEPARATION, STACKING_PULL, STACKING_REACH, STACKING_
 from .log_loss import Penalty, minimize_log_loss
 from .moments import Targets
 
-_FIRM = 1e3  # multiplies the pull towards the prior, so that only the temperature stays free
-# The prior's base classifiers keep at least this weight, so that data without signal still gets a rule.
+_FIRM = 1e3  # multiplies the pull towards the prior mix, so that only the weights' common scale stays free
+# The classifiers of the prior mix keep about this weight at least, so that the scores never all vanish.
 _LEAST_WEIGHT = 1e-3
-# The weight of a class that is never held out. The loss takes square roots of the weights, which leaves this
-# class about the share of one sample in a thousand.
+# The total weight given to a class that is never held out. The class priors in the loss follow the totals'
+# square roots, so beside ten classes of 100 samples this one gets a prior of 0.001.
 _UNSEEN_TOTAL = 0.01
 _LEAST_SPREAD = 1e-12  # Scores with less spread are constant.
 _FEWEST_FOLDS_TO_COMPARE = 3
@@ -40,7 +43,7 @@ class HeldOut(NamedTuple):
     totals: Tensor  # the weight of each class that could have been held out, and 0 for any other, [K]
     efficiency: Tensor  # the effective sample size per unit of weight, [K]
     fold_sizes: list[int]  # The samples come fold by fold.
-    is_new: Tensor  # mask [N]. False for a heavy sample, which the base classifiers have seen.
+    is_new: Tensor  # mask [N]. False for a sample of so large a weight that it was trained on as well.
 
     def summed(self, weights: Tensor) -> "HeldOut":
         """The scores [1, N, K] of the classifiers' sum under weights [M]."""
@@ -97,7 +100,7 @@ def stack(
 
     Args:
         held_out: Their scores.
-        prior: The M proportions that the weights have unless the samples clearly prefer others.
+        prior: The prior mix: the M proportions that the weights have unless the samples prefer others.
         pulled: Which of the M weights are held to those proportions.
         firm: Whether they are practically fixed to them.
         least_spreads: Each classifier's spread counts as at least this.
@@ -107,6 +110,8 @@ def stack(
     """
     prior_direction = np.array(prior) / np.linalg.norm(prior)
     firmness = _FIRM if firm else 1
+    # `departure` projects the pulled weights on the directions that are orthogonal to the prior mix. Their
+    # squared length there is penalized with the strength `pull`, which flattens out at a loss of `reach`.
     penalty = Penalty(
         ridge=STACKING_RIDGE,
         departure=np.diag(pulled) - np.outer(prior_direction, prior_direction),
@@ -160,8 +165,8 @@ def _weights_and_spreads(
     """The best weights [M] of the scores at unit spread, and the spreads [M] that they were divided by.
 
     Every class is in the loss. Otherwise nothing would stop a class that is never held out from taking the
-    other classes' samples. Such a class gets only a small prior there, or the loss would learn to
-    suppress it.
+    other classes' samples. Such a class gets only a small prior in the loss. It is never the right answer, so
+    with a larger one the weights would be chosen to suppress it.
     """
     is_held_out = held_out.totals > 0
     totals = torch.where(is_held_out, held_out.totals, _UNSEEN_TOTAL)

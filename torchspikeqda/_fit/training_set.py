@@ -29,7 +29,7 @@ class Collected(NamedTuple):
     """What was gathered from the batches. Each sample is in `x`, is summed in `rest`, or was an outlier."""
 
     x: Tensor  # distinct samples, [N, p], sorted by class and hash
-    targets: Targets
+    targets: Targets  # their labels and weights
     hashes: Tensor  # of the samples' contents, [N]
     groups: Tensor | None  # ids, [N]
     copies: Tensor  # how often each was seen, [N]
@@ -56,12 +56,14 @@ class TrainingSet(NamedTuple):
     # [N], distances from near the class mean. Sorting by them gives an order that does not depend on the
     # order of arrival, a rotation of the features, or the classes' numbers.
     keys: Tensor
-    groups: Tensor | None  # numbers from 0, [N]; None if no two samples share one
+    groups: Tensor | None  # numbers from 0, [N]; None if no two samples share a group, or if all do
     active: Tensor  # indices of the samples that are not held out
     sizes: list[int]  # how many active samples each class has
     kept: Moments  # of the active samples
     moments: Moments  # of those and of any past the memory budget; `kept` itself if there are none
-    efficiency: Efficiency  # each class's effective sample size per unit of weight
+    # Each class's effective sample size per unit of weight: `kept` for the samples in memory, and `overall`
+    # with those past the memory budget.
+    efficiency: Efficiency
     features: int  # p
     shrinkage: float  # a factor on every ridge that is added to the within-class covariance
 

@@ -1,11 +1,16 @@
 """Improve a fit with unlabeled samples, by stacking it with a self-trained classifier.
 
-The self-trained classifier is linear in x, so the head stays inductive and costs no more to serve.
+To *stack* classifiers is to sum their scores, with weights that held-out samples choose. The self-trained
+classifier is linear in x, so the head needs no unlabeled samples to predict, and costs no more to serve.
 
 1. Drop the unlabeled samples that are outliers, or copies of labeled ones.
 2. Decide how far to trust the others, from their number and from how much they resemble the labeled ones.
 3. Self-train a classifier on both kinds of samples. `self_training.py` does that.
 4. Weigh it against the supervised classifier, starting from a prior that follows the trust.
+
+`prepared` holds the labeled samples in *standard coordinates*, where they are centered and scaled. A
+`Solution` is the supervised fit: `total` is its classifier, and `held_out` has that classifier's scores from
+cross-validation, if there was any. A `Family` holds the coefficients of one or more classifiers.
 
 Axes: N labeled samples, M unlabeled ones, n = N + M, p features, and K classes.
 """
@@ -52,7 +57,7 @@ class _Problem(NamedTuple):
 
     samples: Tensor  # centered, [n, p]
     center: Tensor  # what was subtracted from them, [p]
-    components: Components
+    components: Components  # the samples' principal components and nearest neighbors
     known: Tensor  # each sample's weight times its label distribution, or zeros if it has no label, [n, K]
 
 
@@ -70,7 +75,7 @@ def self_train(
     """Stack a solution with a classifier that learns from unlabeled samples [M, p], if they are of use."""
     show_stage("unlabeled samples")
     data = prepared.data
-    labeled_size = float(data.kept_size)
+    labeled_size = float(data.kept_size)  # the effective sample size of the labeled samples in memory
 
     unlabeled = _usable(unlabeled, prepared)
     if len(unlabeled) < max(_FEWEST_PER_CLASS * data.classes, labeled_size // 2, _FEWEST_IN_ALL):
@@ -119,6 +124,7 @@ def _usable(unlabeled: Tensor, prepared: Preprocessed) -> Tensor:
 def _trust_in(unlabeled: Tensor, prepared: Preprocessed, can_validate: bool) -> float:
     """From 0 to 1, the share of its full prior weight that self-training on these samples [M, p] gets."""
     data = prepared.data
+    # The samples of a group, such as the views of one image, are alike, so one of them stands for all.
     independent = take(prepared.samples, one_per_group(data.targets, data.groups))
     trust = _resemblance(independent, unlabeled)
     trust *= min(len(unlabeled) / (UNLABELED_PER_CLASS * data.classes), 1)
@@ -142,7 +148,9 @@ def _resemblance(labeled: Tensor, unlabeled: Tensor) -> float:
     unlabeled = F.normalize(unlabeled[:_MOST_COMPARED] - center)
     count, features = unlabeled.shape
 
-    # Random directions have a mean squared cosine of 1 / p. The limit adds a margin for sampling noise.
+    # Random directions have a mean squared cosine of 1 / p, so p times it is 1. The limit adds 1%, three
+    # standard errors of 2 / count, and the p / count^2 that centering causes. In one or two dimensions even
+    # distinct classes can look like random directions, so the test does not apply there.
     among_unlabeled = _mean_squared_cosine(unlabeled)
     isotropic_limit = 1.01 + 6 / count + features / count**2
     if among_unlabeled * features < isotropic_limit and features > 2:
@@ -151,6 +159,7 @@ def _resemblance(labeled: Tensor, unlabeled: Tensor) -> float:
     across = (labeled @ unlabeled.T).square_().mean()
     among_labeled = _mean_squared_cosine(labeled)
     rv_coefficient = across / (among_labeled * among_unlabeled + 1e-12).sqrt()
+    # The result rises linearly from 0 to 1 between the two coefficients in UNLABELED_OVERLAP.
     return float(np.interp(float(rv_coefficient), xp=UNLABELED_OVERLAP, fp=(0, 1)))
 
 
@@ -170,7 +179,7 @@ def _problem_of(prepared: Preprocessed, unlabeled: Tensor, labeled_size: float) 
     samples -= center
     components = components_of(samples)
 
-    targets = data.targets._replace(weights=data.efficiency.clipped)
+    targets = data.targets._replace(weights=data.efficiency.clipped)  # with any outsized weights cut down
     known = targets.weighted(targets.dense(like=samples))
     known = F.pad(known, (0, 0, 0, len(unlabeled)))  # a row of zeros for each unlabeled sample
     known *= labeled_size / known.sum()
@@ -186,7 +195,7 @@ def _self_trained_classifier(problem: _Problem) -> Family:
 
 
 def _prior_mix(families: list[Family], unlabeled: Tensor, trust: float) -> _Mix:
-    """The weights before any sample is held out. What self-training is not trusted with goes to the other."""
+    """The weights without held-out evidence. The supervised classifier gets what a low `trust` withholds."""
     self_training_weight = trust * SELF_TRAINING_PRIOR_WEIGHT
     supervised_weight = SUPERVISED_PRIOR_WEIGHT + SELF_TRAINING_PRIOR_WEIGHT - self_training_weight
     prior = [supervised_weight, self_training_weight]
@@ -204,7 +213,7 @@ def _held_out_scores(problem: _Problem, folds: Folds) -> Tensor:
     for number, fold in enumerate(folds.held, start=1):
         show_stage(f"unlabeled samples, fold {number} of {len(folds.held)}")
         components = problem.components
-        if fold.factors is not None:  # The fold has feature scales of its own.
+        if fold.factors is not None:  # They lead to feature scales that were chosen without the fold.
             components = components_of(problem.samples * fold.factors)
         unlabeled_count = len(problem.samples) - len(fold.mask)
         is_hidden = F.pad(fold.mask, (0, unlabeled_count))
@@ -215,9 +224,9 @@ def _held_out_scores(problem: _Problem, folds: Folds) -> Tensor:
 
 def _validated_mix(mix: _Mix, held_out: HeldOut, data: TrainingSet) -> _Mix:
     """Correct the prior's mix by the two classifiers' held-out scores."""
-    if data.effective_sizes.max() >= SAMPLES_TO_RANK:
+    if data.effective_sizes.max() >= SAMPLES_TO_RANK:  # There are enough samples to choose both weights.
         multipliers, shares = stack(held_out, mix.prior, pulled=[True, True], firm=False)
         return mix._replace(multipliers=multipliers, shares=shares)
-    # So few samples can show that the prior is overconfident, but not the opposite.
+    # Fewer samples choose only one factor on both. They can show overconfidence, but not the opposite.
     confidence = inverse_temperature(held_out.summed(mix.multipliers)).clamp(_LEAST_CONFIDENCE, 1)
     return mix._replace(multipliers=mix.multipliers * confidence)

@@ -4,6 +4,9 @@
 - `without_excess` cuts down a *heavy sample*, which weighs many times what is usual in its class.
 - `equalized` rescales each class, so that its total weight sets only its prior.
 
+`Targets` holds the samples' labels and weights, and its `totals` sums the weights by class. Weights w amount
+to the *effective sample size* (sum w)^2 / sum w^2.
+
 Axes: N samples and K classes.
 """
 
@@ -17,7 +20,8 @@ from .._common.indexing import count_by_class, divide, indices_of, order_by_clas
 from .constants import HEAVY_WEIGHT, TAIL_INDEX
 from .moments import Targets
 
-_USUAL_QUANTILE = 0.2  # A class has this share of its total in weights below its usual one.
+# A class's usual weight is the one at which its samples, from the lightest up, reach this share of its total.
+_USUAL_QUANTILE = 0.2
 
 
 class ClippedWeights(NamedTuple):
@@ -61,7 +65,7 @@ def equalized(targets: Targets) -> Tensor:
     """The weights [N] of hard labels, scaled to sum to each class's effective sample size.
 
     A class's total weight should set only its prior. Without this step, a small class with large weights
-    would dominate the within-class covariance.
+    would dominate the within-class covariance. A heavy sample's excess stays, and comes on top of that sum.
     """
     efficiency = clipped_weights(targets).efficiency
     return targets.sample_weights(like=efficiency) * efficiency[targets.labels]
@@ -88,7 +92,8 @@ def _usual_weights(weights: Tensor, labels: Tensor, classes: int) -> Tensor:
     counts = count_by_class(labels, classes)
     last_places = counts.cumsum(0) - 1
 
-    # Each sample's share of its class. The heaviest counts for no more than all the others together.
+    # Each sample's share of its class. The heaviest counts for no more than all the others together, or its
+    # own weight could become the usual one.
     is_heaviest = indices_of(labels) == last_places[labels]
     weight_of_others = sum_by_class(weights.masked_fill(is_heaviest, 0), labels, classes)[labels]
     counted = torch.where(weight_of_others > 0, weights.minimum(weight_of_others), weights)

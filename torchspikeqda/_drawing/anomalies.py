@@ -1,6 +1,8 @@
 """Draw an anomaly detector's scores as a strip plot, with a dot for each picture and a line at the threshold.
 
-There is a row for each *kind* of picture, such as "good", "scratch" or "dent".
+There is a row for each *kind* of picture, such as "good", "scratch" or "dent". A picture is *flagged* as an
+anomaly if its *novelty*, the share of good pictures that score lower, is above FLAGGED_NOVELTY. `as_text`
+gives matplotlib's arguments for drawing a user's names as plain text, in a font that has their characters.
 """
 
 import math
@@ -26,7 +28,7 @@ _MAX_FINELY_TICKED_RANGE = 1000  # Below it, that axis has ticks at 2 and 5 time
 
 
 def draw_scores(evaluation: AnomalyEvaluation, threshold: float, ax: Axes) -> None:
-    """Draw on `ax`. `threshold` is the score above which a picture is flagged."""
+    """Draw on `ax`. A picture is flagged above the score `threshold`, which is drawn if it is finite."""
     kinds = kinds_of(evaluation)
     shown = kinds[:_MAX_KINDS]
     for row, kind in enumerate(shown):

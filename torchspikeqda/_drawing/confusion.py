@@ -1,7 +1,7 @@
 """Draw a confusion matrix, with a row for each true class and each cell shaded by its share of the row.
 
-The columns are the predicted classes. A multi-label model has no such matrix, so its `Grid` of counts names
-columns of its own: each label's positives that were found, those that were missed, and the false alarms.
+The columns are the predicted classes. A multi-label model has no such matrix. It gets a row for each label,
+and three columns: the positives that were found, those that were missed, and the false alarms.
 """
 
 from typing import Literal, NamedTuple
@@ -48,7 +48,7 @@ def confusion_size(metrics: Metrics) -> tuple[float, float]:
 
 
 def draw_confusion(metrics: Metrics, ax: Axes) -> None:
-    """Draw on `ax`. Of very many classes, only those that are confused most are shown."""
+    """Draw on `ax`. If there are too many classes, only those that are confused most are shown."""
     matrix = _shown_matrix(metrics)
     aspect: Literal["equal", "auto"] = "equal" if matrix.columns_are_classes else "auto"
     ax.imshow(matrix.shares, cmap="Blues", vmin=0, vmax=1, aspect=aspect)
@@ -56,7 +56,7 @@ def draw_confusion(metrics: Metrics, ax: Axes) -> None:
 
     rows = matrix.row_names
     columns = matrix.column_names
-    style = as_text(rows)
+    style = as_text(rows)  # plain text, in fonts that have the names' characters
     ax.set_xticks(range(len(columns)), columns, rotation=45, ha="right", rotation_mode="anchor", **style)
     ax.set_yticks(range(len(rows)), rows, **style)
     ax.set(xlabel="predicted class" if matrix.columns_are_classes else "", ylabel="label")
@@ -69,6 +69,8 @@ def draw_confusion(metrics: Metrics, ax: Axes) -> None:
 
 
 def _shown_matrix(metrics: Metrics) -> _Matrix:
+    # The grid has the `counts` [classes, columns] and each class's number of `errors`. Its `columns` are the
+    # three titles for a multi-label model, and otherwise None.
     grid = metrics.kind.grid(metrics.confusion)
     most_confused = np.argsort(-grid.errors, kind="stable")[:_MAX_CLASSES]
     shown = np.sort(most_confused)
@@ -89,7 +91,7 @@ def _shown_matrix(metrics: Metrics) -> _Matrix:
 
 
 def _write_cells(matrix: _Matrix, ax: Axes) -> None:
-    """Write each cell's count. Pixels and weights give numbers that are too long, so those get shares."""
+    """Write each cell's count. If the counts are weighted or too long for a cell, write shares."""
     for (row, column), share in np.ndenumerate(matrix.shares):
         if share:
             text = str(matrix.counts[row, column]) if matrix.has_short_counts else f"{share:.0%}"

@@ -35,7 +35,7 @@ class Examples:
         self._candidates: dict[str, list[_Candidate]] = {}  # for each reason, the highest priority first
 
     def offer(self, place: int, reason: str, priority: float, draw: Callable[[str], Example]) -> None:
-        """Offer the picture with the index `place`. Only if it is kept, `draw(reason)` is called."""
+        """Offer the picture with the index `place`. If it is among the best so far, call `draw(reason)`."""
         candidates = self._candidates.setdefault(reason, [])
         if len(candidates) < _MAX_EXAMPLES or priority > candidates[-1].priority:
             candidates.append(_Candidate(priority=priority, place=place, example=draw(reason)))

@@ -11,12 +11,15 @@ from .._metrics.text import percent, shown_names
 from .names import as_text, shortened
 
 _MAX_CLASSES = 30
-_SQUARES_X = -0.035  # just left of the bars
+_SQUARES_X = -0.035  # Each class has a small square of its color here, just left of its bar.
 _X_LIMITS = (-0.07, 1.17)  # with room for the squares, and for the text after a full bar
 
 
 def draw_ious(evaluation: MaskEvaluation, colors: Sequence[tuple[int, int, int]], ax: Axes) -> None:
-    """Draw on `ax`, of very many classes only the weakest. `colors` are red, green and blue from 0 to 255."""
+    """Draw on `ax`. If there are too many classes, only those with the lowest IoU are shown.
+
+    `colors` has each class's red, green and blue, from 0 to 255.
+    """
     ious = evaluation.iou  # NaN for an absent class
     weakest = np.argsort(ious, kind="stable")[:_MAX_CLASSES]
     shown = np.sort(weakest)
@@ -32,7 +35,7 @@ def draw_ious(evaluation: MaskEvaluation, colors: Sequence[tuple[int, int, int]]
 
     names = shortened(shown_names(evaluation.class_names, classes=len(ious)))
     labels = [names[index] for index in shown]
-    ax.set_yticks(rows, labels, size=9, **as_text(labels))
+    ax.set_yticks(rows, labels, size=9, **as_text(labels))  # plain text, in fonts that have its characters
     first_row_on_top = (len(rows) - 0.4, -0.6)
     ax.set(xlim=_X_LIMITS, xticks=np.linspace(0, 1, 6), ylim=first_row_on_top, xlabel="IoU")
     ax.xaxis.set_major_formatter(PercentFormatter(xmax=1))

@@ -10,6 +10,7 @@ _LONGEST_NAME = 24
 
 
 def shortened(names: Iterable[str]) -> list[str]:
+    """Escape the names' control characters, and cut off those names that are too long."""
     texts = [printable(name) for name in names]
     return [text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 3]}..." for text in texts]
 

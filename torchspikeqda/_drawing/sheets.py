@@ -1,7 +1,8 @@
 """The figures made of small pictures that the command saves beside a model, and their conversion to PNG.
 
 `doubts_figure` shows the pictures whose classes or tags may be wrong. `examples_figure` shows a few results
-of a model for masks or anomalies, under a chart. Figure sizes are in inches.
+of a model for masks or anomalies, under a chart. Figure sizes are in inches. `as_text` gives matplotlib's
+arguments for drawing a user's names as plain text, in fonts that have their characters.
 """
 
 import io
@@ -46,7 +47,10 @@ class Doubt(NamedTuple):
 
 
 def doubts_figure(doubts: Sequence[Doubt], reading: Reading) -> Figure:
-    """Draw the first of the pictures in a grid, each with its label and its prediction."""
+    """Draw the first few pictures in a grid, each with its label and its prediction.
+
+    `reading` says how the model decodes a file: which channels to take, and which values are black and white.
+    """
     if not doubts:
         return _notice("Every held-out prediction agrees with its label")
     doubts = doubts[:_MAX_DOUBTS]
@@ -70,7 +74,7 @@ def doubts_figure(doubts: Sequence[Doubt], reading: Reading) -> Figure:
 def _draw_doubt(doubt: Doubt, reading: Reading, text_style: dict[str, Any], ax: Axes) -> None:
     try:
         image = decode(doubt.path, reading.ranges, _THUMBNAIL_PIXELS, reading.bands).image
-    except (OSError, ValueError):  # An update does not need the earlier pictures, so they may be gone.
+    except (OSError, ValueError):  # A saved model can be updated after its earlier pictures were deleted.
         ax.text(0.5, 0.5, "The file is gone", ha="center", va="center", size=8, color=_GRAY)
     else:
         ax.imshow(ImageOps.pad(image, (_THUMBNAIL_PIXELS, _THUMBNAIL_PIXELS), color="white"))
@@ -143,7 +147,7 @@ def plain_style() -> Iterator[None]:
 
 def png_of(figure: Figure) -> bytes:
     file = io.BytesIO()
-    with warnings.catch_warnings():  # Any missing font was named when the text was drawn.
+    with warnings.catch_warnings():  # `as_text` has already warned of any characters that no font has.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         figure.savefig(file, format="png", dpi=110)
     return file.getvalue()

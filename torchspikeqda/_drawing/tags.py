@@ -1,6 +1,7 @@
 """Draw a multi-label model's chart: for each tag a bar for its average precision, and two dots.
 
-The dots are the precision and the recall at the tag's threshold. Many tags are spread over several panels.
+A *tag* is one of the model's labels. The dots are the precision and the recall at the tag's threshold. If the
+tags are many, they are spread over several panels.
 """
 
 import math
@@ -54,9 +55,9 @@ def _draw_tags(metrics: Metrics, tags: np.ndarray, ax: Axes) -> None:
     ax.plot(metrics.precision[tags], rows, "o", color="#08519c", markersize=5, label="precision")
     ax.plot(metrics.recall[tags], rows, "D", color="#d95f02", fillstyle="none", markersize=7, label="recall")
     names = shortened(metrics.names)
-    sizes = metrics.sizes
+    sizes = metrics.sizes  # how many samples have each tag
     labels = [f"{names[tag]} ({sizes[tag]})" for tag in tags]
-    ax.set_yticks(rows, labels, size=9, **as_text(labels))
+    ax.set_yticks(rows, labels, size=9, **as_text(labels))  # plain text, in fonts that have its characters
     ax.set(xlim=(-0.03, 1.03), ylabel="tag (samples)", axisbelow=True)
     ax.xaxis.set_major_formatter(PercentFormatter(xmax=1))
     ax.grid(axis="x", color="0.9")

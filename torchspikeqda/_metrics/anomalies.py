@@ -1,4 +1,8 @@
-"""An anomaly detector's evaluation: its figures, together with the text that they print as."""
+"""An anomaly detector's evaluation: its metrics, together with the text that they print as.
+
+`AnomalyFigures` has the fields and computes the metrics, and `summary_of` writes the text. The file also
+re-exports the novelty above which a picture is flagged, and the histogram that `pixel_counts` is a sum of.
+"""
 
 from dataclasses import dataclass
 
@@ -13,17 +17,17 @@ __all__ = ["BINS", "FLAGGED_NOVELTY", "AnomalyEvaluation", "pixel_histogram"]
 class AnomalyEvaluation(AnomalyFigures):
     """How well scores tell anomalies from good pictures. It prints as a table, and holds NumPy arrays.
 
-    A picture is flagged if its novelty is above 0.95. A figure is NaN if the pictures that it needs are
-    missing.
+    A good picture is one without defects. A picture is flagged as an anomaly if its novelty is above 0.95.
+    A figure is NaN if the pictures that it needs are missing.
 
     Args:
         scores: [N], higher for stranger pictures. NaN marks a picture that was left out.
-        novelty: [N], the share of held-out good pictures that look more ordinary.
+        novelty: [N], the share of held-out good pictures that score lower.
         is_anomalous: The truth, bool [N].
         kinds: Each picture's kind, such as "good" or "scratch".
         groups: Ids [N] that are equal for pictures that belong together, or None.
-        pixel_counts: Histograms of the heat of good pixels and of defects, int64 [2, bins], or None if there
-            are no masks.
+        pixel_counts: Histograms of the anomaly scores of good pixels and of defective ones, int64 [2, bins],
+            or None if there are no masks of the defects.
         folds: The number of folds if the pictures were held out of a fit, or None.
 
     Example:

@@ -1,4 +1,4 @@
-"""The figures of an anomaly detector, such as its AUROC, for pictures and for their pixels.
+"""The figures, or metrics, of an anomaly detector, such as its AUROC, for pictures and for their pixels.
 
 A *good* picture has no defect. A picture is *flagged* if the detector takes it for an anomaly, and a pixel's
 *heat* is its own anomaly score. Users get these figures as an `AnomalyEvaluation`, which can also be printed.
@@ -28,7 +28,7 @@ class AnomalyFigures:
     kinds: tuple[str, ...]  # each picture's, such as "good" or "scratch"
     groups: np.ndarray | None = None  # ids that are equal for pictures that belong together, [N]
     pixel_counts: np.ndarray | None = None  # histograms of the heat of good pixels and of defects, [2, bins]
-    folds: int | None = None  # if the pictures were held out of a fit
+    folds: int | None = None  # their number, if the scores come from cross-validation
 
     @property
     def auroc(self) -> float:
@@ -84,7 +84,8 @@ class AnomalyFigures:
         missed = self._anomalous[~self._is_flagged[self._anomalous]]
         wrong = np.concatenate([false_alarms, missed])
 
-        # With the anomalies' scores negated, higher is worse for both.
+        # A good picture is worse the higher it scores, and an anomaly the lower. With the anomalies' scores
+        # negated, higher is worse for both. The good scores that they are compared with are negated too.
         signed_scores = np.where(self.is_anomalous, -self.scores, self.scores)
         of_false_alarms = _share_below(signed_scores[false_alarms], others=self.scores[self._anomalous])
         of_missed = _share_below(signed_scores[missed], others=-self.scores[self._good])

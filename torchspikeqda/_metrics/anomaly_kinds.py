@@ -1,6 +1,7 @@
 """Sort the pictures of an `AnomalyEvaluation` by their kind, for its table and its chart.
 
-A kind is a name such as "good" or "scratch". A picture is flagged if the detector takes it for an anomaly.
+A kind is a name such as "good" or "scratch". A picture is flagged as an anomaly if its *novelty*, the share
+of good pictures that score lower, is above FLAGGED_NOVELTY. A score of NaN marks a picture that was left out.
 """
 
 from collections import defaultdict
@@ -30,7 +31,7 @@ def kinds_of(evaluation: AnomalyFigures) -> list[Kind]:
 
     kinds = []
     for (is_anomalous, name), indices in sorted(pictures_by_kind.items()):
-        default_name = "anomalous" if is_anomalous else "good"
+        default_name = "anomalous" if is_anomalous else "good"  # for a kind whose name is empty
         kind = Kind(
             name=printable(name) or default_name,
             is_anomalous=is_anomalous,

@@ -1,6 +1,8 @@
 """The text that an `AnomalyEvaluation` prints: the overall figures, and a table by kind of picture.
 
 A kind is a name such as "good" or "scratch". A score of NaN marks a picture that was left out.
+A picture is *flagged* as an anomaly if its *novelty*, the share of good pictures that score lower, is high.
+`source` says what was measured, as in "on 60 pictures held out in 5 folds".
 """
 
 import math
@@ -75,7 +77,8 @@ def _table_of(kinds: list[Kind], good_scores: np.ndarray) -> list[str]:
         "flagged": [percent(kind.is_flagged.mean()) for kind in kinds],
         "AUROC": percents(aurocs),
     }
-    ranking = np.nan_to_num(aurocs, nan=-1)  # A table that is cut short keeps the good kinds.
+    # A table with too many rows keeps those that rank lowest. Good kinds have no AUROC, and -1 keeps them.
+    ranking = np.nan_to_num(aurocs, nan=-1)
     return table(columns, ranking=ranking, rest="kinds whose AUROC is no lower")
 
 
@@ -83,6 +86,7 @@ def _lines_without_anomalies(evaluation: AnomalyFigures) -> list[str]:
     """The summary of good pictures alone, which can show only their scores and the false alarms."""
     is_scored = ~np.isnan(evaluation.scores)
     scores = evaluation.scores[is_scored]
+    # A group holds pictures that belong together, such as copies. Without ids, each is a group of its own.
     numbers = group_numbers(evaluation.groups, samples=len(is_scored))
     groups = len(np.unique(numbers[is_scored]))
     pictures = f"{counted(len(scores), 'good picture')} in {counted(groups, 'group')}"

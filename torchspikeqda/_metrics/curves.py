@@ -36,7 +36,7 @@ def curve_of(probabilities: np.ndarray, is_member: np.ndarray, weights: np.ndarr
     # Samples of equal probability are flagged together, so only the last of them gives a point of the curve.
     next_lower = np.append(descending[1:], 0)
     is_last_of_equals = descending != next_lower
-    is_last_of_equals[-1] = True
+    is_last_of_equals[-1] = True  # even if its probability equals the 0 that was appended
     thresholds = (descending + next_lower) / 2
     return Curve(
         thresholds=thresholds[is_last_of_equals],

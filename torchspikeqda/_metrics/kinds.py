@@ -4,8 +4,9 @@
 - `Pixels` is segmentation, with one class for each pixel of a map.
 - `Tags` is multi-label classification, where a sample has any number of the classes.
 
-`kind_of` picks the kind by the labels' shape, and `LabelFigures` computes every figure through its methods.
-A negative label marks a sample or pixel that is left out.
+`kind_of` picks the kind by the labels' shape, and `LabelFigures` computes every metric through its methods.
+A negative label marks a sample or pixel that is left out. `counts_of` reads each class's numbers of
+predictions, samples and hits off a confusion matrix, and `defined_mean` is a mean that skips NaN.
 
 Axes: N samples, n samples or pixels that have a label, and K classes.
 """
@@ -29,7 +30,7 @@ class Scored(NamedTuple):
     labels: np.ndarray  # int64, [n], or [n, K] for tags
     soft_labels: np.ndarray | None  # the labels as probabilities, [n, K]
     weights: np.ndarray  # float64, [n]
-    thresholds: np.ndarray | float = DEFAULT_THRESHOLD  # from which a tag is predicted, [K] or [n, K]
+    thresholds: np.ndarray | float = DEFAULT_THRESHOLD  # A tag is predicted at or above this. [K] or [n, K]
 
 
 class Grid(NamedTuple):
@@ -102,8 +103,8 @@ class OneLabel:
     def suspects(self, scored: Scored, is_lone: np.ndarray) -> np.ndarray:
         """The indices of the samples whose prediction contradicts their label, the most doubtful first.
 
-        `is_lone` [K] marks the classes that cross-validation held out whole. Their samples are always missed,
-        whether or not their labels are right, so they are no suspects.
+        `is_lone` [K] marks the classes with a single sample or group, which cross-validation held out whole.
+        Their samples are always missed, whether or not their labels are right, so they are not listed.
         """
         is_wrong = (self.predicted(scored) != scored.labels) & ~is_lone[scored.labels]
         return _least_probable_first(scored.samples, self.own_probabilities(scored), is_wrong)
@@ -138,7 +139,7 @@ class Tags(OneLabel):
     has_exclusive_classes = False
 
     def is_labeled(self, labels: np.ndarray) -> np.ndarray:
-        return labels[:, 0] >= 0
+        return labels[:, 0] >= 0  # A sample that is left out is negative in every column.
 
     def sizes(self, labels: np.ndarray, classes: int) -> np.ndarray:
         return (labels == 1).sum(axis=0)
@@ -160,7 +161,7 @@ class Tags(OneLabel):
         return scored.labels[:, label] == 1
 
     def confusion(self, scored: Scored, weights: np.ndarray | None) -> np.ndarray:
-        cells = 2 * scored.labels + self.predicted(scored)
+        cells = 2 * scored.labels + self.predicted(scored)  # indices into each tag's flattened 2 x 2 matrix
         counts = [np.bincount(column, weights=weights, minlength=4) for column in cells.T]
         return np.stack(counts).reshape(-1, 2, 2)
 

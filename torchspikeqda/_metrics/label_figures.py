@@ -1,7 +1,8 @@
 """The figures of predicted probabilities against labels, such as the accuracy and each class's recall.
 
-The public `Evaluation` hands them out as tensors. The labels are one class for each sample, one for each
-pixel of a map, or several tags for each sample. What differs between those is left to `LabelFigures.kind`.
+A *figure* is a metric. The public `Evaluation` hands them out as tensors. The labels are of one of three
+kinds: a class for each sample, a class for each pixel where a sample is a segmentation *map*, or any number
+of *tags* for each sample. What differs between those is left to `LabelFigures.kind`.
 
 Axes: N samples, n samples or pixels that have a label, and K classes.
 """
@@ -26,7 +27,7 @@ _ROUNDING = 1e-9  # A recall or a precision may fall short of its target by this
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LabelFigures:
-    """Predictions beside their labels. Every figure follows the weights, and leaves out negative labels."""
+    """Predictions beside their labels. The metrics are weighted, and a negative label is left out."""
 
     probabilities: np.ndarray  # [N, K], or [N, K, height, width] for maps
     labels: np.ndarray  # class indices [N] or [N, height, width], or 0 and 1 [N, K] for tags
@@ -34,7 +35,7 @@ class LabelFigures:
     groups: np.ndarray | None = None  # ids that are equal for samples that belong together, [N]
     sample_weight: np.ndarray | None = None  # one for each sample or pixel
     soft_labels: np.ndarray | None = None  # the labels as probabilities, in the shape of `probabilities`
-    folds: int | None = None  # if the predictions come from cross-validation
+    folds: int | None = None  # their number, if the predictions come from cross-validation
     thresholds: np.ndarray | None = None  # the probability from which a tag is predicted, [K] or [N, K]
 
     def __post_init__(self) -> None:
@@ -67,11 +68,12 @@ class LabelFigures:
     def log_loss(self) -> float:
         scored = self._scored
         if scored.soft_labels is None:
-            return self._mean(-clamped_log(self.kind.own_probabilities(scored)))
+            return self._mean(-clamped_log(self.kind.own_probabilities(scored)))  # those of the true labels
         return self._mean(self.kind.soft_losses(scored.probabilities, scored.soft_labels))
 
     @cached_property
     def confusion(self) -> np.ndarray:
+        """The confusion matrix [K, K], or one for each tag [K, 2, 2]. Without weights, it holds integers."""
         scored = self._scored
         return self.kind.confusion(scored, weights=None if self.sample_weight is None else scored.weights)
 
@@ -115,7 +117,8 @@ class LabelFigures:
     ) -> float:
         """The probability above which to flag a class, so as to reach a recall, a precision, or both.
 
-        With a recall, it is the highest threshold that meets the targets. Otherwise it is the lowest.
+        If a recall is asked for, this is the highest threshold that meets the targets, which flags the fewest
+        samples. With only a precision it is the lowest, which finds the most.
         """
         _check_targets(recall, precision)
         curve = self._curve(self._index_of(label))
@@ -136,7 +139,7 @@ class LabelFigures:
 
     @property
     def kind(self) -> OneLabel:
-        """The steps that depend on whether the labels are classes, masks or tags."""
+        """The steps that depend on the kind of labels. The classes for maps and tags extend `OneLabel`."""
         return kind_of(self.labels)
 
     @property
@@ -157,8 +160,9 @@ class LabelFigures:
         """
         if not self.folds:
             return np.zeros(self._classes, dtype=bool)
-        samples, memberships = self.kind.memberships(self.labels)
-        return count_groups(self._group_numbers[samples], memberships, self._classes) == 1
+        samples, memberships = self.kind.memberships(self.labels)  # pairs of a sample and a class that it has
+        groups_per_class = count_groups(self._group_numbers[samples], memberships, self._classes)
+        return groups_per_class == 1
 
     @property
     def typical_thresholds(self) -> np.ndarray:
@@ -194,10 +198,12 @@ class LabelFigures:
 
     @property
     def _group_numbers(self) -> np.ndarray:
+        """Each sample's group [N], numbered from 0. Without ids, each sample is a group of its own."""
         return group_numbers(self.groups, samples=len(self.labels))
 
     @property
     def _counts(self) -> Counts:
+        """How much of each class is predicted, how much is there, and how much is both."""
         return self.kind.counts(self.confusion)
 
     def _mean(self, values: np.ndarray) -> float:

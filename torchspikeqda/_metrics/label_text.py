@@ -1,6 +1,11 @@
 """The text that an `Evaluation` prints: the overall figures, a table by class or tag, and notes.
 
-One note names the classes that cross-validation held out whole (`is_lone`), and so could not evaluate.
+`LabelFigures` holds the metrics. Its `kind` says whether each sample has one class, a class for each pixel,
+or any number of tags. A negative label is left out, and `defined_mean` skips the metrics that are NaN.
+
+A class with a single sample or group (`is_lone`) is held out whole by cross-validation, which therefore
+cannot evaluate it. `note_on` writes a note that names such classes. A `table` with too many classes shows
+those that are lowest in its `ranking`.
 """
 
 from .arithmetic import defined_mean

@@ -1,6 +1,7 @@
-"""The figures of predicted labels, together with the text that they print as.
+"""The metrics of predicted labels, such as the accuracy, together with the text that they print as.
 
-`label_figures.py` computes the figures, and `label_text.py` writes the text. This file joins the two.
+`label_figures.py` computes the metrics, and `label_text.py` writes the text. The second imports the first, so
+they are joined here.
 """
 
 from dataclasses import dataclass

@@ -1,7 +1,9 @@
 """The figures of predicted segmentation masks, such as each class's intersection over union (IoU).
 
 `pixel_confusion` reduces one picture's two masks to a confusion matrix, and `MaskEvaluation` computes every
-figure from those matrices. Axes: N pictures, G groups of pictures that belong together, and K classes.
+figure, meaning every metric, from those matrices. `counts_of` reads off each class's numbers of predicted,
+actual and correctly predicted pixels, as a `Counts`. A figure that is 0 / 0 is NaN, and `defined_mean` skips
+those. Axes: N pictures, G groups of pictures that belong together, and K classes.
 """
 
 from dataclasses import dataclass
@@ -91,7 +93,7 @@ class MaskEvaluation:
             )
             means.append(defined_mean(resampled.iou))
         low, high = np.quantile(means, [0.025, 0.975]).tolist()
-        return min(low, self.mean_iou), max(high, self.mean_iou)
+        return min(low, self.mean_iou), max(high, self.mean_iou)  # widened to contain the measured value
 
     @property
     def picture_ious(self) -> np.ndarray:
@@ -110,9 +112,10 @@ class MaskEvaluation:
         names = shown_names(self.class_names, classes=len(confusion))
         low, high = self.mean_iou_interval
         pictures = counted(int(self._is_scored.sum()), "picture")
+        pictures_per_class = self.confusions.any(axis=2).sum(axis=0)  # that have true pixels of it
         columns = {
             "class": names,
-            "pictures": [str(count) for count in self.confusions.any(axis=2).sum(axis=0)],
+            "pictures": [str(count) for count in pictures_per_class],
             "of pixels": percents(ratio(confusion.sum(axis=1), confusion.sum())),
             "IoU": percents(self.iou),
             "recall": percents(self.recall),
@@ -126,6 +129,7 @@ class MaskEvaluation:
             *table(columns, ranking=self.iou, rest="classes whose IoU is no lower"),
         ]
         if self.folds:
+            # A class in a single group was held out whole, so the fit that predicted it had never seen it.
             note = "in one picture or group only, so not evaluated and counted as missed, but still predicted"
             lines += note_on(names, self._groups_per_class() == 1, note=note)
         lines += commonest_confusions(confusion, names)
@@ -138,6 +142,7 @@ class MaskEvaluation:
 
     @property
     def _group_numbers(self) -> np.ndarray:
+        """Each picture's group [N], numbered from 0. Without ids, each picture is a group of its own."""
         return group_numbers(self.groups, samples=len(self.confusions))
 
     def _groups_per_class(self) -> np.ndarray:
@@ -164,7 +169,7 @@ class MaskEvaluation:
 
 
 def pixel_confusion(truth: np.ndarray, predicted: np.ndarray, classes: int) -> np.ndarray:
-    """One picture's counts, int64 [K, K], from two masks [H, W]. Pixels whose truth is -100 are skipped."""
+    """One picture's counts, int64 [K, K], from two masks [H, W]. A pixel with a negative truth is skipped."""
     is_labeled = truth >= 0
     # A pixel's cell in the flattened matrix is truth * K + prediction. Working in place avoids large copies.
     cells = truth[is_labeled].astype(np.int64)

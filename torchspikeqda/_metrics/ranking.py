@@ -1,8 +1,10 @@
 """How well a score ranks anomalies above good samples, from counts of both at each level of the score.
 
-Counts are [2, L]: the good samples and the anomalous ones, from the lowest of L levels to the highest.
+A *good* sample has no defect. A *level* is one value of the score, or one narrow bin of values. Counts are
+[2, L]: the good samples and the anomalous ones, from the lowest of L levels to the highest.
+
 `score_counts` makes them for pictures, with a level for each distinct score. `pixel_histogram` makes them for
-pixels, with fixed levels, so that the counts of many pictures can be summed. The figures take either.
+pixels, with fixed levels, so that the counts of many pictures can be summed. The metrics take either.
 """
 
 import math

@@ -12,7 +12,7 @@ _MOST_CONFUSIONS = 5  # that are listed
 
 
 def shown_names(class_names: Sequence[str] | None, classes: int) -> list[str]:
-    """The classes' names, or else their numbers, as printable text."""
+    """The classes' names, or else their numbers, with any control characters escaped."""
     return [printable(str(name)) for name in class_names or range(classes)]
 
 
@@ -31,7 +31,10 @@ def counted(count: int, noun: str) -> str:
 
 
 def source(samples: str, folds: int | None) -> str:
-    """What the figures were measured on. `samples` is a phrase that counts the samples."""
+    """A phrase for what was measured, such as "on 60 samples held out in 5 folds".
+
+    `samples` is a phrase such as "60 samples". `folds` is None unless they were cross-validated.
+    """
     return f"on {samples} held out in {folds} folds" if folds else f"on {samples}"
 
 
@@ -40,7 +43,7 @@ def table(columns: dict[str, list[str]], ranking: np.ndarray, rest: str) -> list
 
     Args:
         columns: Each column's title and its K cells. The first column holds the classes' names.
-        ranking: A figure [K]. Of too many classes, the table shows those for which it is lowest.
+        ranking: A value [K] such as the recall. If the classes are too many, those with the lowest are shown.
         rest: The words for the classes that are then left out, as in "... and 5 {rest}".
     """
     classes = len(ranking)
@@ -62,7 +65,7 @@ def table(columns: dict[str, list[str]], ranking: np.ndarray, rest: str) -> list
 
 
 def note_on(names: list[str], is_named: np.ndarray, note: str) -> list[str]:
-    """A paragraph with a note and the names of the classes in a mask [K], or no lines if there are none."""
+    """A paragraph with a note and the first few classes that a mask [K] marks. Empty if it marks none."""
     named = [names[label] for label in np.flatnonzero(is_named)]
     return ["", f"{note}: {listed(named)}"] if named else []
 

@@ -1,7 +1,8 @@
 """Choose each tag's threshold for a high F1, from held-out probabilities.
 
-Where the F1 of a few samples peaks is mostly noise, but the height of the peak is steadier. For calibrated
-probabilities the best threshold is half that height (Lipton, Elkan and Narayanaswamy, 2014,
+A *tag* is one label of a multi-label model, and is predicted where its probability reaches its threshold.
+With few samples, the threshold at which the F1 peaks is mostly noise, but the height of the peak is steadier.
+For calibrated probabilities the best threshold is half that height (Lipton, Elkan and Narayanaswamy, 2014,
 https://arxiv.org/abs/1402.1892). So `tag_thresholds` takes these steps:
 
 1. Compute each tag's F1 at a fixed grid of candidate thresholds.
@@ -21,7 +22,7 @@ from .kinds import DEFAULT_THRESHOLD, Tags
 # From about 0.0001 to 0.9999, evenly spaced in log-odds.
 _CANDIDATES = (1 / (1 + np.exp(-np.linspace(-9, 9, 361)))).astype(np.float32)
 _PRIOR_POSITIVES = 5  # The common threshold weighs as much as this many of a tag's own positives.
-_STANDARD_ERRORS = 2  # how far the held-out F1 at a chosen threshold may lie below the best
+_STANDARD_ERRORS = 2  # The F1 at a chosen threshold lies within this many standard errors of the peak.
 _FOLDS = 10  # of `cross_fitted_thresholds`
 
 
@@ -29,20 +30,22 @@ def tag_thresholds(probabilities: np.ndarray, labels: np.ndarray, groups: np.nda
     """Thresholds, float32 [K], from held-out probabilities [N, K] and labels of 0, 1 or -100 [N, K].
 
     A sample labeled -100 is left out. `groups` [N] holds ids that are equal for samples that belong together.
-    In the weight of a tag's own peak, the positives of one group count as a single one.
+    Where a tag's positives are counted to weigh its own peak, those of one group count as a single one.
     """
     is_labeled = Tags().is_labeled(labels)
     tags = labels.shape[1]
     thresholds = np.full(tags, DEFAULT_THRESHOLD, dtype=np.float32)
     if not is_labeled.any():
         return thresholds
-    numbers = group_numbers(groups, samples=len(labels))[is_labeled]
+    group_of_sample = group_numbers(groups, samples=len(labels))[is_labeled]  # numbered from 0
     probabilities = probabilities[is_labeled]
     is_positive = labels[is_labeled] == 1
     positive_samples, positive_tags = np.nonzero(is_positive)
-    positives = count_groups(numbers[positive_samples], positive_tags, classes=tags)
+    # This counts, for each tag, the groups that have a positive sample, [K].
+    positives = count_groups(group_of_sample[positive_samples], positive_tags, classes=tags)
 
-    # If a tag has only one positive, the fit that predicted it had seen none. Such a tag's F1 says nothing.
+    # If a tag has only one positive, that was held out of the fit that predicted it, which therefore had seen
+    # none. Such a tag's F1 says nothing.
     measured = np.flatnonzero(positives > 1)
     curves = [_f1_curve(probabilities[:, tag], is_positive[:, tag]) for tag in measured]
     common = _best_candidate(np.mean(curves, axis=0)) if curves else DEFAULT_THRESHOLD
@@ -99,9 +102,9 @@ def _pulled_threshold(f1: np.ndarray, positives: int, common: float) -> float:
 
 
 def _lowest_threshold(probabilities: np.ndarray) -> float:
-    """The lowest threshold for a tag without a measured F1: twice its mean probability, up to the default.
+    """The lowest threshold for a tag without a measured F1: twice its mean probability, but at most 0.5.
 
-    At most half of the samples can reach twice the mean, so that threshold does not tag most of them.
+    At most half of the samples can reach twice the mean. The common threshold alone might tag nearly all.
     """
     mean = np.sort(probabilities).mean()  # Sorted, the sum rounds alike for any order of the samples.
     return min(2 * float(mean), DEFAULT_THRESHOLD)
@@ -113,7 +116,7 @@ def _folds_of(probabilities: np.ndarray, groups: np.ndarray) -> np.ndarray:
     The groups are sorted by a checksum of their probabilities, and dealt into the folds in turn.
     """
     bits = probabilities.astype(np.float32).view(np.int32)  # Sums of integers do not round.
-    checksums = np.zeros(len(groups), dtype=np.int64)
+    checksums = np.zeros(len(groups), dtype=np.int64)  # by group number, which is below N
     np.add.at(checksums, groups, bits.sum(axis=1, dtype=np.int64))
     _, ranks = np.unique(checksums[groups], return_inverse=True)
     return ranks % _FOLDS

@@ -6,7 +6,9 @@ The model has three outputs for each picture:
 - "score" condenses those into one number for the picture.
 - "novelty" is that score on a scale from 0 to 1, relative to the scores of held-out normal pictures.
 
-This file measures and reports those outputs. `Task` describes the methods that are overridden here.
+This file measures and reports those outputs. A `Sample` is a picture with its *target*, the truth about it.
+A `Result` holds the model's outputs for it, which are empty if it cannot be read, and its original size.
+`Figures` are the metrics of many results. The base class `Task` documents the class attributes.
 """
 
 from collections.abc import Iterable, Sequence
@@ -36,8 +38,9 @@ _FALSE_ALARMS = "share of false alarms"
 class AnomalyDetection(Task):
     """A picture's target is a `Condition`: its kind, such as "good" or "scratch", and any mask of defects.
 
-    The settings hold `threshold`, the score at which the novelty is 0.95, and `heat_range`, the distances
-    that are drawn as the coldest and the hottest in every picture.
+    "Good" and "normal" both mean free of defects. The settings hold `threshold`, the score at which the
+    novelty is 0.95 and above which a picture is *flagged*, and `heat_range`, the distances that are drawn as
+    the coldest and the hottest in every picture.
     """
 
     name = "anomaly detection"
@@ -45,30 +48,33 @@ class AnomalyDetection(Task):
     default_backbone = "facebook/dinov2-small"
     output_names = ("score", "novelty", "distances")
     metrics_type = AnomalyEvaluation
-    error_rates = (_FALSE_ALARMS,)
+    error_rates = (_FALSE_ALARMS,)  # the metrics from `headline` for which lower is better
     flags = frozenset({"true_masks"})
     suspects_title = "good pictures that are flagged, and anomalies that are missed"
     suspect_columns = ("kind", "score", "novelty")
 
     @classmethod
     def training_samples(cls, source: Source, progress: bool) -> list[Sample]:
+        """Find the pictures for a fit in a folder. Raise if any option for a table was given."""
         refuse_table_options(source.table, "--normal takes a folder")
         return normal_samples(source.path)
 
     def samples_in(self, source: Source) -> list[Sample]:
+        """Find the pictures for an evaluation, with their conditions, in a folder or a table."""
         table = source.table._asdict()
         return condition_samples(
             source.path, labels=None, masks=source.masks, groups=None, table=table, progress=True
         )
 
     def figures(self, samples: Sequence[Sample], results: Iterable[Result]) -> Figures:
+        """Measure the scores against the conditions, and the distances against any masks of defects."""
         conditions = [sample.target for sample in samples]  # None for a picture without a label
         has_masks = any(condition and condition.mask is not None for condition in conditions)
         scores = np.full(len(samples), np.nan, np.float32)  # NaN marks a picture that is left out.
         novelty = scores.copy()
         pixel_counts = None  # the sum of the pictures' histograms, if there are masks
         paths = []
-        reader = MaskReader(_defects_of)
+        reader = MaskReader(_defects_of)  # It gives None for a mask that it cannot use, and warns at the end.
         examples = Examples()
 
         for place, (sample, result) in enumerate(zip(samples, results, strict=True)):
@@ -96,7 +102,11 @@ class AnomalyDetection(Task):
         return Figures(metrics=metrics, paths=paths, examples=examples.chosen())
 
     def _offer_as_example(self, examples: Examples, sample: Sample, result: Result, place: int) -> None:
-        """The chart shows the likeliest false alarms, the likeliest misses, and the clearest anomalies."""
+        """Offer the picture with the index `place` to the chart, which shows a few pictures for each reason.
+
+        Those are the likeliest false alarms, the likeliest misses, and the clearest anomalies. `examples`
+        keeps the ones with the highest priority, and calls `draw(reason)` for them.
+        """
         score = float(result.outputs["score"])
         draw = partial(self._example, result)
         if sample.target.is_normal:
@@ -113,23 +123,27 @@ class AnomalyDetection(Task):
         return Example(path=result.path, reason=reason, caption=caption, panels=panels)
 
     def headline(self, metrics: AnomalyEvaluation) -> tuple[str, float]:
+        """Return the one metric by which to compare two models, with its name."""
         if np.isnan(metrics.auroc):  # It needs both normal and anomalous pictures.
             return _FALSE_ALARMS, metrics.false_alarm_rate
         return "AUROC", metrics.auroc
 
     def columns(self, top: int) -> list[str]:
+        """Name the columns of the table of predictions. `top` applies only to classification."""
         return ["score", "novelty"]
 
     def cells(self, result: Result, top: int) -> list[Cell]:
         return [float(result.outputs["score"]), float(result.outputs["novelty"])]
 
     def overlaid(self, picture: np.ndarray, result: Result) -> np.ndarray:
+        """Draw the distances as a heat map over the picture [H, W, 3]."""
         height, width, _ = picture.shape
         coldest, hottest = self.settings["heat_range"]
         heat = resized_map(result.outputs["distances"], (height, width))
         return with_heat(picture, heat, coldest, hottest)
 
     def suspects(self, figures: Figures) -> list[Suspect]:
+        """List the false alarms and the missed anomalies that have a file, the worst first."""
         metrics = figures.metrics
         suspects = []
         for index in metrics.suspects:
@@ -144,10 +158,12 @@ class AnomalyDetection(Task):
         return suspects
 
     def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
+        """Draw a fit's chart of the scores above the examples. The key goes into the file's name."""
+        # These are imported late, so that serving a model needs no matplotlib.
         from .._drawing.anomalies import draw_scores
         from .._drawing.sheets import examples_figure, no_evaluation_figure
 
-        headline = figures.headline
+        headline = figures.headline  # on held-out pictures, or None if there were too few
         if headline is None:
             return {"scores": no_evaluation_figure()}
         figure, ax = examples_figure(headline.examples, chart_rows=len(set(headline.metrics.kinds)))
@@ -163,7 +179,10 @@ def _defects_of(condition: Condition, size: Size) -> np.ndarray:
 
 
 def _pixel_histogram_of(sample: Sample, result: Result, place: int, reader: MaskReader) -> np.ndarray | None:
-    """Count a picture's normal and defective pixels by distance. None for an anomaly without a mask."""
+    """Count a picture's normal and defective pixels by distance, [2, bins].
+
+    An anomaly without a usable mask gives None.
+    """
     defects = None  # A normal picture has none.
     if not sample.target.is_normal:
         defects = reader.read(sample, place, result.size)

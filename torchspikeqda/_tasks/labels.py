@@ -1,8 +1,11 @@
 """What the tasks `Classification` and `Tagging` share: reading, measuring and drawing labels that are names.
 
 In both, a picture's *target* consists of class names: one for classification, and any number for tagging. The
-model's output "probabilities" has one value per class. `Task` describes the methods that are overridden here.
-Axes: N pictures, K classes.
+model's output "probabilities" has one value per class. A task with one class per picture has
+`has_exclusive_classes`. A `Sample` is a picture with its target, a `Result` is the model's outputs for it,
+and `Figures` are the metrics of many results. A *suspect* is a picture whose result contradicts its target.
+
+The base class `Task` documents the class attributes. Axes: N pictures, K classes.
 """
 
 from abc import abstractmethod
@@ -27,7 +30,9 @@ from .task import Figures, FitFigures, Result, Source, Task
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-HEAT = "heat"  # the name of the heat map among the outputs. Only a model in torch gives it, on request.
+# The name of the output that shows which parts of a picture count for its class. Only a model in torch gives
+# this heat map, and only on request.
+HEAT = "heat"
 
 
 class LabelTask(Task):
@@ -56,7 +61,10 @@ class LabelTask(Task):
     @classmethod
     @abstractmethod
     def encoded(cls, targets: Sequence[Any], classes: Sequence[str]) -> np.ndarray:
-        """Turn targets into the head's labels, in int64. Missing and unknown ones get IGNORED_LABEL."""
+        """Turn targets into the head's labels, in int64: class indices [N], or 0 and 1 [N, K] for tags.
+
+        A missing target or an unknown class gets IGNORED_LABEL, which is -100. An unknown tag is dropped.
+        """
 
     @abstractmethod
     def chart(self, metrics: Metrics) -> "Figure":
@@ -66,6 +74,7 @@ class LabelTask(Task):
 
     @classmethod
     def training_samples(cls, source: Source, progress: bool) -> list[Sample]:
+        """Read the labeled pictures for a fit from a folder or a table."""
         return samples_in(
             source.path,
             source.table,
@@ -88,6 +97,7 @@ class LabelTask(Task):
     # Evaluating.
 
     def samples_in(self, source: Source) -> list[Sample]:
+        """Read the labeled pictures for an evaluation. The model's classes help to interpret a table."""
         return samples_in(
             source.path,
             source.table,
@@ -98,6 +108,7 @@ class LabelTask(Task):
         )
 
     def checked(self, samples: Sequence[Sample]) -> Sequence[Sample]:
+        """Respell the targets as the model does. Warn of unknown classes, and raise if all are unknown."""
         samples = self.in_own_spelling(samples)
         given = self.classes_in(sample.target for sample in samples)
         if given and set(given).isdisjoint(self._normalized_names()):
@@ -121,6 +132,7 @@ class LabelTask(Task):
         `predict --sort-into` escapes a name that cannot be a folder's, such as a/b.
         """
         classes = self._normalized_names()
+        # A folder's name that is itself a class keeps meaning that class.
         by_folder = {folder: name for name, folder in folder_names(classes).items() if folder not in classes}
         by_spreadsheet_cell = matches_among(labels, classes)
         return by_spreadsheet_cell | by_folder
@@ -138,9 +150,11 @@ class LabelTask(Task):
         return [class_name(name) for name in self.class_names]
 
     def label_of(self, sample: Sample) -> Hashable:
+        """Return what copies of the same picture should agree on."""
         return sample.target
 
     def figures(self, samples: Sequence[Sample], results: Iterable[Result]) -> Figures:
+        """Measure each sample's predicted probabilities against its target."""
         probabilities = np.full((len(samples), len(self.class_names)), np.nan, np.float32)
         targets = []
         paths = []
@@ -163,14 +177,16 @@ class LabelTask(Task):
     # Reporting.
 
     def overlaid(self, picture: np.ndarray, result: Result) -> np.ndarray:
+        """Tint the picture [H, W, 3] where its heat is positive, which is where it counts for the class."""
         height, width, _ = picture.shape
         heat = resized_map(result.outputs[HEAT], (height, width))
         return with_heat(picture, heat, coldest=0, hottest=heat.max())
 
     def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
-        from .._drawing.sheets import no_evaluation_figure
+        """Draw a fit's chart and its suspects, by name. `reading` says how to decode the pictures."""
+        from .._drawing.sheets import no_evaluation_figure  # Imported late, as serving needs no matplotlib.
 
-        headline = figures.headline
+        headline = figures.headline  # on held-out pictures, or None if there were too few
         return {
             self.chart_name: self.chart(headline.metrics) if headline else no_evaluation_figure(),
             "suspects": self._suspects_drawing(figures, reading),

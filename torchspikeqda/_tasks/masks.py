@@ -2,7 +2,11 @@
 
 For each picture the model gives logits [K, h, w], for K classes on the coarse grid of the backbone's
 features. `indices_of` enlarges them into a mask [H, W] of class indices. That mask is then measured by its
-intersection over union (IoU) with the true one, drawn, or saved. `Task` describes the overridden methods.
+intersection over union (IoU) with the true one, drawn, or saved.
+
+A `Sample` is a picture with its true mask. A `Result` holds the model's outputs for it, which are empty if it
+cannot be read, and its original size. `Figures` are the metrics of many results. The base class `Task`
+documents the class attributes.
 """
 
 from collections.abc import Iterable, Sequence
@@ -37,7 +41,7 @@ class Segmentation(Task):
 
     name = "segmentation"
     title = "a model for masks"
-    default_priors = "tempered"
+    default_priors = "tempered"  # the classes' frequencies to the power 0.7, which favors rare classes
     output_names = ("logits",)
     metrics_type = MaskEvaluation
     flags = frozenset({"masks", "true_masks", "predicted_masks", "ignore_value", "priors"})
@@ -50,7 +54,10 @@ class Segmentation(Task):
         return Coding.from_json(self.settings["coding"])
 
     def mask_reader(self) -> MaskReader:
-        """Make a reader that turns masks into class indices, and collects the faults of those it cannot."""
+        """Make a reader that turns masks into class indices at their pictures' size.
+
+        For a mask that it cannot use, it gives None and keeps the cause for `warn_of_faults`.
+        """
 
         def read(mask: Mask | None, size: Size) -> np.ndarray:
             if mask is None:
@@ -61,13 +68,16 @@ class Segmentation(Task):
 
     @classmethod
     def training_samples(cls, source: Source, progress: bool) -> list[Sample]:
+        """Pair the pictures in a folder with their masks. Raise if any option for a table was given."""
         refuse_table_options(source.table, "masks come in folders")
         return mask_samples(source.path, source.masks)
 
     def samples_in(self, source: Source) -> list[Sample]:
+        """Find the pictures and masks for an evaluation, in the same way as for a fit."""
         return self.training_samples(source, progress=True)
 
     def figures(self, samples: Sequence[Sample], results: Iterable[Result]) -> Figures:
+        """Compare each predicted mask with the true one, and keep a few pictures as examples to draw."""
         classes = len(self.class_names)
         confusions = np.zeros((len(samples), classes, classes), np.int64)  # each picture's counts of pixels
         paths = []
@@ -83,7 +93,8 @@ class Segmentation(Task):
             has_labeled_pixels = confusions[place].any()
             if has_labeled_pixels:
                 iou = self._mean_iou(confusions[place])
-                # The chart shows the worst pictures, and for comparison simply the first ones.
+                # The chart shows the worst pictures, and for comparison simply the first ones. For each such
+                # reason, `examples` keeps the few of highest priority, and calls `draw(reason)` for them.
                 draw = partial(self._example, result, truth, predicted, iou)
                 examples.offer(place, "lowest IoU", priority=-iou, draw=draw)
                 examples.offer(place, "any picture", priority=-place, draw=draw)
@@ -111,25 +122,31 @@ class Segmentation(Task):
         return Example(path=result.path, reason=reason, caption=f"mean IoU {iou:.0%}", panels=panels)
 
     def headline(self, metrics: MaskEvaluation) -> tuple[str, float]:
+        """Return the one metric by which to compare two models, with its name."""
         return "mean IoU", metrics.mean_iou
 
     def columns(self, top: int) -> list[str]:
+        """Name the columns of the table of predictions. `top` applies only to classification."""
         return [f"share_{name}" for name in self.class_names]
 
     def cells(self, result: Result, top: int) -> list[Cell]:
+        """Fill in those columns with each class's share of the picture's pixels."""
         indices = indices_of(result.outputs["logits"], result.size)
         pixels_per_class = np.bincount(indices.ravel(), minlength=len(self.class_names))
         return (pixels_per_class / indices.size).tolist()
 
     def overlaid(self, picture: np.ndarray, result: Result) -> np.ndarray:
+        """Tint the picture [H, W, 3] with the colors of its predicted classes."""
         height, width, _ = picture.shape
         indices = indices_of(result.outputs["logits"], (height, width))
         return with_classes(picture, indices, self.coding.colors)
 
     def mask_image(self, result: Result) -> Image.Image:
+        """Make the predicted mask's image, with the values or colors of the training masks."""
         return self.coding.image_of(indices_of(result.outputs["logits"], result.size))
 
     def suspects(self, figures: Figures) -> list[Suspect]:
+        """List the pictures that have a file and wrong pixels, the one with the lowest mean IoU first."""
         ious = figures.metrics.picture_ious
         suspects = []
         for index in figures.metrics.suspects:
@@ -140,10 +157,12 @@ class Segmentation(Task):
         return suspects
 
     def drawings(self, figures: FitFigures, reading: Reading) -> dict[str, "Figure"]:
+        """Draw a fit's chart of each class's IoU above the examples. The key goes into the file's name."""
+        # These are imported late, so that serving a model needs no matplotlib.
         from .._drawing.masks import draw_ious
         from .._drawing.sheets import examples_figure, no_evaluation_figure
 
-        headline = figures.headline
+        headline = figures.headline  # on held-out pictures, or None if there were too few
         if headline is None:
             return {"masks": no_evaluation_figure()}
         chart_rows = min(len(self.class_names), _MAX_CHART_ROWS)

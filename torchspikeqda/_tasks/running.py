@@ -1,7 +1,8 @@
 """Run pictures through a fitted model, in torch or in ONNX.
 
 `results_of` gives the model's outputs for each picture. `figures_of` measures those against the pictures'
-targets. A picture's *place* is its index among the pictures that were given.
+*targets*, such as their classes or masks, and returns the metrics as `Figures`. The model's `Task` does
+whatever depends on the kind of target. A picture's *place* is its index among the pictures that were given.
 """
 
 import dataclasses
@@ -32,7 +33,7 @@ class Predictor(Protocol):
 def results_of(predictor: Predictor, pictures: Sequence[Picture], progress: bool) -> Iterator[Result]:
     """Yield a result for each picture, in order.
 
-    A picture that cannot be read gets a result without outputs, and is named in a warning at the end.
+    A picture that cannot be read gets a result without outputs. `batches_of` names it in a warning.
     """
     batches = batches_of(pictures, predictor.reading, predictor.batch_size)
     next_place = 0
@@ -68,11 +69,11 @@ def _require_finite(values: np.ndarray) -> None:
 def figures_of(predictor: Predictor, samples: Sequence[Sample], progress: bool) -> Figures:
     """Measure a model on labeled pictures.
 
-    Copies of a picture are no independent evidence. So they are found by their thumbnails, and joined with
-    the user's groups. The metrics count each group as one sample when they judge their own uncertainty.
+    The metrics' confidence intervals count each group of related pictures as one sample. Copies of a picture
+    are not independent either. So they are found by their thumbnails, and merged into the user's groups.
     """
     task = predictor.task
-    samples = task.checked(samples)
+    samples = task.checked(samples)  # with the classes spelled as the model spells them
     thumbnails = Thumbnails()
 
     def results_keeping_thumbnails() -> Iterator[Result]:
@@ -84,6 +85,7 @@ def figures_of(predictor: Predictor, samples: Sequence[Sample], progress: bool) 
 
     figures = task.figures(samples, results_keeping_thumbnails())
 
+    # `copies_among` gives each sample a number that its copies share. It warns if their labels differ.
     labels = [task.label_of(sample) for sample in samples]
     copies = thumbnails.copies_among(samples, labels, task.has_exclusive_classes)
     groups = group_numbers([sample.group for sample in samples], copies)

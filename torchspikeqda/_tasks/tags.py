@@ -1,8 +1,9 @@
 """The task of giving each picture any number of tags, which is multi-label classification.
 
 The model gives a probability for each of the K tags. A tag is predicted when that reaches the tag's own
-threshold, which the fit chooses on its cross-validated predictions. `Task` and `LabelTask` describe the
-methods that are overridden here.
+threshold, which the fit chooses on its cross-validated predictions. The base classes `Task` and `LabelTask`
+document the class attributes, and do the reading and the measuring. `Metrics` holds the probabilities and
+labels [N, K] of N pictures, and computes metrics from them.
 """
 
 import dataclasses
@@ -31,7 +32,7 @@ class Tagging(LabelTask):
     name = "tagging"
     title = "a model for tags"
     output_names = ("probabilities",)
-    flags = frozenset({"views", "tags"})
+    flags = frozenset({"views", "tags"})  # of the command, for this task
     chart_name = "tags"
     suspects_title = "most doubtful tags"
     suspect_columns = ("labels", "predicted", "probability")
@@ -52,6 +53,7 @@ class Tagging(LabelTask):
 
     @classmethod
     def renamed(cls, target: Tags | None, names: Mapping[str, str | None]) -> Tags | None:
+        """Return the tags under their new `names`. A tag whose new name is None is dropped."""
         if target is None:
             return None
         new_names = [names.get(name, name) for name in target]
@@ -59,6 +61,8 @@ class Tagging(LabelTask):
 
     @classmethod
     def encoded(cls, targets: Sequence[Tags | None], classes: Sequence[str]) -> np.ndarray:
+        """Return labels [N, K] of 0 and 1. A picture whose tags are unknown gets a row of IGNORED_LABEL."""
+        # `class_name` gives a name the Unicode form that the targets have.
         column_of = {class_name(name): column for column, name in enumerate(classes)}
         labels = np.zeros((len(targets), len(classes)), np.int64)
         for row, target in zip(labels, targets, strict=True):
@@ -71,6 +75,10 @@ class Tagging(LabelTask):
 
     @classmethod
     def calibrated(cls, classes: Sequence[str], held_out: Metrics | None) -> tuple[LabelTask, Metrics | None]:
+        """Make the task for a new fit, with thresholds chosen on the fit's cross-validated predictions.
+
+        Those predictions are returned too, with the thresholds by which to judge them.
+        """
         if held_out is None:
             return cls(classes, settings={"thresholds": [DEFAULT_THRESHOLD] * len(classes)}), None
         thresholds = tag_thresholds(held_out.probabilities, held_out.labels, held_out.groups)
@@ -84,6 +92,7 @@ class Tagging(LabelTask):
         return Metrics(probabilities, labels, class_names=self.class_names, thresholds=self.thresholds)
 
     def headline(self, metrics: Metrics) -> tuple[str, float]:
+        """Return the one metric by which to compare two models. It skips the tags without samples."""
         return "mean average precision", defined_mean(metrics.average_precision)
 
     def labels_of(self, result: Result) -> Tags:
@@ -91,14 +100,17 @@ class Tagging(LabelTask):
         return self._names_where(result.outputs["probabilities"] >= self.thresholds)
 
     def columns(self, top: int) -> list[str]:
+        """Name the columns of the table of predictions. `top` applies only to classification."""
         return ["labels", *(f"probability_{name}" for name in self.class_names)]
 
     def cells(self, result: Result, top: int) -> list[Cell]:
+        """Fill in those columns from the model's outputs for one picture."""
         predicted = WRITTEN_SEPARATOR.join(self.labels_of(result))
         probabilities = result.outputs["probabilities"].tolist()
         return [predicted, *probabilities]
 
     def suspects(self, figures: Figures) -> list[Suspect]:
+        """List the pictures that have a file and a wrongly predicted tag, the most doubtful first."""
         metrics = figures.metrics
         is_predicted = metrics.probabilities >= metrics.thresholds
         suspects = []
@@ -116,7 +128,7 @@ class Tagging(LabelTask):
         return suspects
 
     def chart(self, metrics: Metrics) -> "Figure":
-        from .._drawing.tags import tags_figure
+        from .._drawing.tags import tags_figure  # Imported late, as serving needs no matplotlib.
 
         return tags_figure(metrics)
 

@@ -1,8 +1,9 @@
 """The interface of a *task*, which is one of the four jobs on pictures: classes, tags, masks or anomalies.
 
-The command and the picture models leave to a `Task` all that depends on the job: how to find labeled
-pictures, how to measure a model's outputs against their targets, and how to show them in tables and charts.
-A *target* is what a picture is labeled with, such as a class's name or a mask.
+A `Task` does everything that depends on the job, for the command line and for the Python models of pictures.
+It finds labeled pictures, measures a model's outputs against their targets, and shows them in tables and
+charts. A *target* is what a picture is labeled with, such as a class's name or a mask. A `Sample` is a
+picture with its target, and with its *part* of the user's split, which is "train", "test" or "validation".
 
 An instance describes one fitted model, and works on that model's outputs as NumPy arrays. So it is the same
 for a model in torch and for its ONNX file. `_vision/tasks/` has each task's other half, which fits the head.
@@ -50,12 +51,12 @@ class Figures(NamedTuple):
 class FitFigures(NamedTuple):
     """The measurements that a fit makes of its own model."""
 
-    cross_validation: Figures | None  # None if too few pictures can be held out apart
+    cross_validation: Figures | None  # None if the distinct pictures are too few to hold any out
     tests: dict[str, Figures]  # on the held-out parts of the user's split, by names such as "test"
 
     @property
     def headline(self) -> Figures | None:
-        """The figures on the test part of a split, and otherwise the cross-validated ones."""
+        """The main figures: those on the test part, else on the validation part, else cross-validated."""
         all_figures = self.all_figures
         return all_figures[0] if all_figures else None
 
@@ -87,18 +88,19 @@ class Task(ABC):
     # What a fit uses where the user chose nothing.
     default_backbone: ClassVar[str] = "resnet18.a1_in1k"
     default_size: ClassVar[int | None] = None  # the pictures' side in pixels. None lets the fit choose.
-    default_priors: ClassVar[str | None] = None
+    default_priors: ClassVar[str | None] = None  # None takes the classes' frequencies as their priors.
 
     # What the model gives and can do.
     output_names: ClassVar[tuple[str, ...]]  # the keys of a result's outputs
     has_exclusive_classes: ClassVar[bool] = False  # whether each picture has exactly one class
     has_heat_in_onnx: ClassVar[bool] = True  # whether the outputs of an ONNX file suffice for `overlaid`
     is_updatable: ClassVar[bool] = False  # whether a saved model can take more pictures
-    flags: ClassVar[frozenset[str]]  # the flags in `_cli/flags.py` that apply to this task
+    flags: ClassVar[frozenset[str]]  # those of the command's task-specific flags that this task accepts
 
     # How it is measured and reported.
     metrics_type: ClassVar[type]  # a dataclass that has the fields `groups` and `folds`, and prints itself
     error_rates: ClassVar[tuple[str, ...]] = ()  # the names from `headline` for which lower is better
+    # This is the message for a fit that could not be cross-validated.
     no_evaluation: ClassVar[str] = "Too few distinct pictures can be held out to say how well the model does."
     suspects_title: ClassVar[str]  # the heading of the printed list of suspects
     suspect_columns: ClassVar[tuple[str, ...]]  # the header of their table, after the path
@@ -124,7 +126,7 @@ class Task(ABC):
 
     @abstractmethod
     def samples_in(self, source: Source) -> list[Sample]:
-        """Find the pictures and targets on which to evaluate the model, likewise with their parts."""
+        """Find the pictures and targets on which to evaluate the model. Each sample names its part."""
 
     def checked(self, samples: Sequence[Sample]) -> Sequence[Sample]:
         """Respell the samples' targets as the model spells its classes. Raise if none can be evaluated."""
@@ -146,7 +148,7 @@ class Task(ABC):
 
     @abstractmethod
     def columns(self, top: int) -> list[str]:
-        """Name the columns of the table of predictions, after the path. `top` is the value of --top."""
+        """Name the columns of the table of predictions, after the path. `top` is how many classes to list."""
 
     @abstractmethod
     def cells(self, result: Result, top: int) -> list[Cell]:

@@ -2,13 +2,15 @@
 
 A sample is a feature map with many *positions*, or an embedding, which is one position. Each position has a
 distance to the model, and a sample's score is the mean of its largest distances. Samples that belong together
-form a group, which stays in one fold. `cross_validate` takes these steps:
+form a group, which stays in one fold. *Normal* means free of defects, and a score's *novelty* is the chance
+that a new normal sample scores lower. `cross_validate` takes these steps:
 
 1. Measure each fold's positions against a model of the other folds, and score its samples.
 2. Lower the results, because the final model has seen more samples than a fold's model.
 3. Summarize them in quantiles, with the same weight for every group.
 
-Axes: N samples, and M positions, where each copy of a position counts.
+Equal positions of a sample are stored once: `data.x` has the distinct ones, sorted by sample, and
+`data.copies` says how often each occurs. Axes: N samples, and M positions, where each copy counts.
 """
 
 from typing import NamedTuple
@@ -29,7 +31,7 @@ _AMPLE_GROUPS_PER_FOLD = 10
 class HeldOut(NamedTuple):
     """What cross-validation found, on the CPU."""
 
-    thresholds: Tensor  # the log scores at which the novelty reaches each level of `predictive.py`'s table
+    thresholds: Tensor  # the log scores at which the novelty reaches each of a fixed list of levels
     scores: Tensor  # evenly spaced quantiles, from the lowest to the highest, [SCORE_QUANTILES]
     distances: Tensor  # the median and the 99th percentile of the positions' distances, [2]
     samples: int  # how many were held out
@@ -51,7 +53,7 @@ def cross_validate(data: NormalSamples) -> HeldOut:
         log_scores = log_scores - excess
         distances = distances / excess.exp()
 
-    position_weights = (weights / sizes)[sample_of_position]
+    position_weights = (weights / sizes)[sample_of_position]  # A sample's positions share its weight.
     score_levels = torch.linspace(0, 1, SCORE_QUANTILES, dtype=torch.float64, device="cpu")
     return HeldOut(
         thresholds=predictive_quantiles(log_scores, weights, data.group_count),
@@ -80,7 +82,7 @@ def _held_out_distances(data: NormalSamples, folds: int, training_folds: int) ->
 
     The result is on the CPU, in float64.
     """
-    order = data.training_order()
+    order = data.training_order()  # It takes the groups in turn, as a fit may use only the first positions.
     fold_of_position = data.groups % folds
     distances = data.x.new_empty(len(data.x))
     for fold in range(folds):
@@ -97,6 +99,7 @@ def _distances_in_fold(x: Tensor, training: Tensor, held_out: Tensor) -> Tensor:
     def of_chunk(chunk: slice) -> Tensor:
         return distances_to(model, take(x, held_out[chunk]))
 
+    # A position needs a number for each of the model's prototypes, and one for each feature.
     return in_chunks(of_chunk, len(held_out), chunk_size(max(model.prototypes.shape)))
 
 
@@ -112,20 +115,24 @@ def _log_scores(distances: Tensor, sizes: Tensor) -> Tensor:
 
 
 def _needs_extrapolation(data: NormalSamples, folds: int) -> bool:
-    """Whether a fold's model learns from much less than the final one, and has groups enough to halve."""
-    reaches_the_limit = len(data.x) * (folds - 1) > MOST_POSITIONS * folds  # of positions in one fit
+    """Whether to lower the held-out scores, because a fold's model learns from less than the final one.
+
+    That takes more than two groups, so that a fold's training set can be halved. It is needless if there are
+    many groups, and a fold's training set already has more than the MOST_POSITIONS that any fit uses.
+    """
+    fold_reaches_limit = len(data.x) * (folds - 1) > MOST_POSITIONS * folds
     has_ample_groups = data.group_count > _AMPLE_GROUPS_PER_FOLD * folds
-    return data.group_count > 2 and not (reaches_the_limit and has_ample_groups)
+    return data.group_count > 2 and not (fold_reaches_limit and has_ample_groups)
 
 
 def _excess_of_log_scores(
     data: NormalSamples, folds: int, log_scores: Tensor, sizes: Tensor, weights: Tensor
 ) -> Tensor:
-    """How much higher [] the held-out log scores [N] are than they would be under the final model.
+    """By how much [] the held-out log scores [N] exceed those that the final model would give.
 
-    Take a model of n samples to raise the log scores by c / n. Halving a fold's n then raises them by another
-    c / n, which can be measured. The final model has folds / (folds - 1) times as many samples as a fold's,
-    which lowers them by c / n / folds.
+    Assume that a model of n samples gives log scores that are too high by c / n, for some constant c. Halving
+    a fold's n then raises them by another c / n, which can be measured. The final model has
+    folds / (folds - 1) times as many samples as a fold's, which lowers them by c / n / folds.
     """
     from_half = _log_scores(_held_out_distances(data, folds, training_folds=folds // 2), sizes)
     mean_rise = (from_half - log_scores) @ weights / weights.sum()

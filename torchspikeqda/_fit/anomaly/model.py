@@ -47,7 +47,7 @@ class Model(NamedTuple):
 
 
 def fit_model(x: Tensor, order: Tensor) -> Model:
-    """Fit on those of the positions x [M, p] that `order` lists, or on the first MOST_POSITIONS of them."""
+    """Fit on the positions of x [M, p] at the indices `order`. Only the first MOST_POSITIONS are used."""
     x = take(x, order[:MOST_POSITIONS])
     center = x.mean(0)
     x -= center
@@ -93,9 +93,11 @@ def _spiked_gaussian(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     count, features = x.shape
     rank = min(MOST_SPIKES, features, count)
     start = x[: rank + _SPARE_VECTORS]
-    eigenvalues, directions = principal_axes(x, rank, start, steps=_SUBSPACE_STEPS)
+    eigenvalues, directions = principal_axes(x, rank, start, steps=_SUBSPACE_STEPS)  # the top ones of X'X
 
-    # `estimate_spikes` expects a batch of classes, here of one, with a mean square of 1 per feature.
+    # `estimate_spikes` takes the top eigenpairs of each class's covariance, and here there is one class. It
+    # expects a mean square of 1 per feature, where x has 1 / p. So X'X is divided by M - 1 and multiplied by
+    # p, and the noise variance comes out as p sigma^2.
     factor = features / max(count - 1, 1)
     spectrum = Spectrum(
         eigenvalues=factor * eigenvalues[None],
@@ -104,9 +106,11 @@ def _spiked_gaussian(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         counts=x.new_full((1,), count),
         features=features,
     )
+    # The number of spikes and the noise variance are both estimated. Any of the eigenpairs may be a spike.
     (spikes,) = estimate_spikes(spectrum, Given(ranks=None, noise=None), caps=[None])
 
-    # The variance along a spike is sigma^2 (1 + excess). Whitening brings it down to sigma^2.
+    # The variance along a spike is sigma^2 (1 + excess). Whitening brings it down to sigma^2. A direction
+    # that does not stand out from the noise has no excess, and is left as it is.
     shrinkage = 1 - (1 + spikes.excess[0]).rsqrt()
     return directions, shrinkage, spikes.noise[0].rsqrt()
 

@@ -1,7 +1,7 @@
 """The distribution of a new normal sample's log score, as a table of quantiles.
 
 The table turns an anomaly score into a *novelty*: the chance that a new sample without defects scores lower.
-Its levels are fixed, and it holds the log score at each, which is called a threshold.
+Its *levels* are a fixed list of novelties. For each it holds a *threshold*, the log score with that novelty.
 
 The fit calls `predictive_quantiles` to make the table from held-out scores. The head calls `novelty_from` to
 look scores up in it. Samples that belong together form a group, which counts as one observation.
@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 # The table's levels are evenly spaced in log-odds. Saved tables depend on these three numbers.
-THRESHOLDS = 161
-SMALLEST_SCORE = 1e-4
+THRESHOLDS = 161  # the number of levels
+SMALLEST_SCORE = 1e-4  # Scores are raised to this before their log is taken.
 _LARGEST_LOG_ODDS = 10
 
 _SMALLEST_GAP = 1e-4  # between thresholds, so that equal scores still give a rising table
@@ -31,10 +31,12 @@ _ANGLES = 2**14  # steps in which the density of Student's t is integrated
 def predictive_quantiles(log_scores: Tensor, weights: Tensor, groups: int) -> Tensor:
     """The thresholds [THRESHOLDS] from held-out log scores [N], whose weights [N] sum to 1 in each group.
 
-    Student's t is exact for normally distributed log scores, however few. The empirical quantiles suit any
-    distribution, but need many groups, and end at the extreme scores. So the two are averaged, and the tails
-    are the t's. Neither depends on how far the highest score lies from the rest, since that sample may well
-    have a defect.
+    `groups` is the number of groups. Student's t is exact for normally distributed log scores, however few.
+    The empirical quantiles suit any distribution, but need many groups, and end at the extreme scores. So the
+    two are averaged, and the tails have the t's shape.
+
+    A sample with a very high score may well have a defect. So outliers are clipped before the t is fitted,
+    and the empirical quantiles stop short of the highest score.
     """
     mean, spread = _predictive_mean_and_spread(log_scores, weights, groups)
     if not spread > _SMALLEST_GAP:  # The scores are all but equal.
@@ -45,11 +47,12 @@ def predictive_quantiles(log_scores: Tensor, weights: Tensor, groups: int) -> Te
     levels = log_scores.new_tensor(log_odds).sigmoid()
     student = mean + spread * _student_quantiles(levels, freedom=groups - 1)
 
-    # A new score is below the i-th lowest of G with probability i / (G + 1). The empirical quantiles cover
-    # the levels from the second lowest score to the second highest.
+    # With G groups, a new score is below the i-th lowest with probability i / (G + 1). The empirical
+    # quantiles cover the levels from the second lowest score to the second highest.
     lowest_level = min(2 / (groups + 1), 0.5)
     covered_levels = levels.clamp(lowest_level, 1 - lowest_level)
     ranks = covered_levels * (groups + 1)
+    # `weighted_quantiles` puts the i-th lowest score at the level (i - 1/2) / G.
     empirical = weighted_quantiles(log_scores, weights, levels=(ranks - 0.5) / groups)
 
     # Move the t's quantiles towards the empirical ones. A tail moves as far as the last covered level does.
@@ -62,7 +65,8 @@ def novelty_from(thresholds: Tensor, scores: Tensor) -> Tensor:
     """The novelty [...] of each of the scores [...], by linear interpolation of its log-odds in the table."""
     log_scores = scores.clamp(min=SMALLEST_SCORE).log()
     gaps = (thresholds[1:] - thresholds[:-1]).clamp(min=_SMALLEST_GAP / 10)
-    # A score's place in the table, from 0 to 1, is the mean share of each gap that it has passed.
+    # A score has passed all of each gap below it, and part of the gap that it lies in. The mean of those
+    # shares is its place in the table, from 0 to 1.
     passed = torch.minimum((log_scores[..., None] - thresholds[:-1]).clamp(min=0), gaps)
     place_in_table = (passed / gaps).mean(-1)
     return torch.sigmoid(_LARGEST_LOG_ODDS * (2 * place_in_table - 1))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._common.indexing import order_by_class, place_in_class
 
-_LARGEST_GROUP = 4  # A group gives at most this many times the positions of an average group.
+_LARGEST_GROUP = 4  # A fit takes from one group at most this many times the positions of an average group.
 
 
 class NormalSamples(NamedTuple):
@@ -29,8 +29,8 @@ class NormalSamples(NamedTuple):
         So a fit that takes only the first few still learns from all the groups. A group that is much larger
         than the others is cut short, so that it cannot outvote them.
         """
-        by_group = order_by_class(self.groups, self.keys)
-        place_in_group = place_in_class(self.groups[by_group])
+        by_group = order_by_class(self.groups, self.keys)  # sorted by group, and by key within a group
+        place_in_group = place_in_class(self.groups[by_group])  # 0, 1, 2, ... within each group
         most_per_group = _LARGEST_GROUP * len(self.x) // self.group_count
         kept_count = int((place_in_group < most_per_group).sum())
         interleaved = place_in_group.argsort(stable=True)

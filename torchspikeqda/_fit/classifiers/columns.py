@@ -4,6 +4,9 @@ The regressions on squared projections have one group for the samples' features,
 squares. A group is either a tensor, or `Residuals`, whose rows are computed a chunk at a time when a product
 needs them. That saves a second copy of a large training set.
 
+`Targets` holds the samples' labels. `targets.add_expected` adds to each sample's row, or subtracts from it,
+its class's row of a table. A soft label takes its mix of the classes' rows.
+
 Axes: N samples, K classes, p features of a sample, q columns in all the groups, and M rows of weights.
 """
 
@@ -80,6 +83,7 @@ def with_class_values(group: Columns, targets: Targets, class_values: Tensor) ->
     A group that is a tensor is overwritten.
     """
     if isinstance(group, Residuals):
+        # Its rows are x - means, so lowering the means raises the rows.
         return group._replace(means=group.means - class_values)
     targets.add_expected(group, class_values, sign=1)
     return group

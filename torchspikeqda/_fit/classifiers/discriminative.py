@@ -9,6 +9,12 @@
 4. Add the samples' squares along those directions to the features, and start the next round at step 2.
 
 The features so far are held in a `Design`. `squares.py` and the multi-label fit build classifiers on them.
+A sample's *square* along a direction is its squared projection on it. The directions are stored as the rows
+of mixing @ basis, where the basis holds the principal axes.
+
+A training set is *past the memory budget* if some of its samples did not fit into memory, and remain only in
+the class means and the scatter. `data.moments` holds those sums for all the samples, and `data.kept` for the
+ones in memory. An *effective* size counts how many independent samples of equal weight a set amounts to.
 
 Axes: N samples, p features, d principal components, K classes that give directions, and S directions.
 """
@@ -38,7 +44,7 @@ from ..training_set import TrainingSet
 from .family import Directions
 from .regression import Design
 
-MOST_NUMBERS = 2**27  # The samples that the search uses, with their squares and errors, may hold so many.
+MOST_NUMBERS = 2**27  # the limit on the entries of the searched samples, their squares and their errors
 _COMPONENT_ITERATIONS = 2  # subspace iterations for the principal components
 _ERROR_ITERATIONS = 4  # subspace iterations for the eigenvectors of M_k
 _SPARE_VECTORS = 8  # that the subspace iteration carries beyond twice the wanted ones
@@ -62,18 +68,21 @@ class Plan(NamedTuple):
 
 
 def plan_for(data: TrainingSet, capacity: Capacity) -> Plan | None:
-    """The sizes of the search, or None if the samples in memory are too few to find directions in."""
-    kept_size = float(data.kept_size)
+    """The sizes of the search, or None if the samples in memory are too few to find directions in.
+
+    `capacity` says how many components and squares the head can store. With no squares, there is no search.
+    """
+    kept_size = float(data.kept_size)  # the effective number of the samples in memory
     fewest_samples = SAMPLES_FOR_SQUARES * _counted_classes(data)
     if not capacity.squares or min(kept_size + _ROUNDING, len(data.x)) < fewest_samples:
         return None
     search = _search_for(data, effective_size=float(data.effective_sizes.sum()))
     searched = min(search.components, data.width)
 
-    # The directions of each class and round are limited by the buffers, the samples, and the cost.
-    searched_classes = source_classes(data.classes)  # all of them, or one of two
+    # The directions of each class and round are limited by the head's capacity, the samples, and the cost.
+    searched_classes = source_classes(data.classes)  # all of them, but one of two, whose errors are opposite
     matrix_count = search.rounds * searched_classes  # There is one M_k for each class and round.
-    storable = capacity.squares // (ROUNDS * searched_classes)
+    storable = capacity.squares // (ROUNDS * searched_classes)  # The capacity allows for ROUNDS rounds.
     supported = round(kept_size) // (SAMPLES_PER_SQUARE * matrix_count)
     affordable = max(MOST_SQUARES // matrix_count, 1)
     directions_per_class = min(storable, supported, affordable, searched)
@@ -104,6 +113,8 @@ def find_directions(
     variances, axes = _principal_components(data, plan.searched)
     components = design.projected(axes)
     hard_samples = max(int(plan.hard_share * len(components) + 1e-6), 1)  # 1e-6 allows for rounding.
+    # `plan.ridge` is meant for samples of unit length. These have a squared length of about p, which makes
+    # the variance of a product of two components p^2 times as large.
     ridge = plan.ridge * data.features**2
     must_reduce = plan.stored < plan.searched  # The head stores fewer components than are searched.
 
@@ -114,10 +125,11 @@ def find_directions(
         mixing = error_directions(
             components, variances, errors, plan.directions_per_class, hard_samples, ridge
         )
-        # At this length a square has the scale that it has for samples of unit length.
+        # This divides the squares by sqrt(p). Their size relative to the features is then what it would be
+        # for samples of unit length.
         mixing /= data.features**0.25
         mixings.append(mixing)
-        # Reducing changes the directions, so the last round's squares would then be of no use.
+        # Reducing to fewer components changes the directions. The last round's squares would then be unused.
         if number < plan.rounds or not must_reduce:
             widened = widened.widened((components @ mixing.T).square_())
     directions = Directions(basis=axes, mixing=torch.cat(mixings))
@@ -145,7 +157,9 @@ def error_directions(
     """
     matrices = _error_matrices(components, variances, errors, hard, ridge)
     width = len(variances)
-    if width > BATCHED_EIGH and len(matrices) > 2:  # Iterating saves a tenth of a fit, and more on CUDA.
+    # Several large matrices are first reduced to their dominant subspaces. That saves a tenth of a fit, and
+    # more on CUDA, which solves eigenproblems wider than BATCHED_EIGH one matrix at a time.
+    if width > BATCHED_EIGH and len(matrices) > 2:
         basis, matrices = _in_dominant_subspaces(matrices, size=min(2 * each + _SPARE_VECTORS, BATCHED_EIGH))
     else:
         basis = identity_like(matrices, width)
@@ -165,10 +179,11 @@ def _counted_classes(data: TrainingSet) -> int:
 
 
 def _search_for(data: TrainingSet, effective_size: float) -> Search:
-    """The effort to spend on a set of this effective sample size. The table in docs/method.md sums it up.
+    """The effort to spend on a set of this effective sample size. The settings were chosen by experiment.
 
-    A large set, or one past the memory budget, lets more samples choose each direction (`hard`), and takes
-    more steps of logistic regression.
+    A set with ample samples per class is searched in more components and rounds. A large set, or one past the
+    memory budget, lets more samples choose a class's directions (`hard` times N / K of them), and takes more
+    steps of logistic regression. `ridge`, `steps` and `start` are as in `Plan`.
     """
     has_few_classes = data.classes <= FEW_CLASSES
     is_ample = effective_size >= AMPLE_SAMPLES * _counted_classes(data) - _ROUNDING
@@ -191,8 +206,9 @@ def _most_samples(data: TrainingSet, design_width: int) -> int:
     most = MOST_NUMBERS // (design_width + data.classes)
     if data.groups is None:
         return most
-    # Samples within a group are correlated, so lower the limit to a quarter, or to the number of groups if
-    # that is more. This bounds the memory for feature maps, whose positions form a few large groups.
+    # A group holds correlated samples, such as the views of one image. So lower the limit to a quarter, or to
+    # the number of groups if that is more. This bounds the memory for feature maps, whose positions form a
+    # few large groups.
     group_count = int(data.groups.max()) + 1
     return min(most, max(most // 4, group_count))
 
@@ -207,7 +223,8 @@ def _principal_components(data: TrainingSet, count: int) -> tuple[Tensor, Tensor
     second_moments = moments.scatter / moments.totals.sum()
     second_moments.addmm_(weighted_means, moments.means)
 
-    # The iteration starts from samples that range from near their class's mean to far from it.
+    # The iteration starts from samples that range from near their class's mean to far from it. `data.keys`
+    # are those distances, and `data.active` indexes the samples that are not held out.
     by_key = data.active[data.keys[data.active].argsort(stable=True)]
     start = take(data.x, spread_evenly(by_key, count))
     is_exact = len(data.active) > _SAMPLES_FOR_EXACT_COMPONENTS * data.width

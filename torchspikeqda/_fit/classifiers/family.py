@@ -1,6 +1,7 @@
 """The common form of the base classifiers, and their weighted sum.
 
-Every base classifier scores class k by a quadratic function of the sample x:
+The head computes a weighted sum of many *base classifiers*, whose weights are chosen on held-out samples.
+That is called *stacking*. Every base classifier scores class k by a quadratic function of the sample x:
 
     bias_k + linear_k . x + bulk_k |x|^2
            + sum_j weight_kj (direction_kj . x - offset_kj)^2    along the class's own directions
@@ -80,7 +81,7 @@ class Family(NamedTuple):
     own: ClassTerms | None = None
     shared: SharedTerms | None = None
     corrects: bool = False  # True if they only correct other families' scores, and classify nothing alone
-    least_spread: float = 0  # Stacking divides the scores by their spread, but by no less than this.
+    least_spread: float = 0  # Stacking divides the scores by their spread, or by this if it is more.
 
     def scores(self, x: Tensor) -> Tensor:
         """The scores [M, N, K] of x [N, p] under each base classifier."""
@@ -88,6 +89,7 @@ class Family(NamedTuple):
         if self.bulk is not None:
             scores.addcmul_(self.bulk[:, None], squared_lengths(x)[:, None])
         if self.own:
+            # A sample has K R projections, so the samples are taken in chunks to bound the memory.
             direction_count = self.own.offsets.numel()
             for chunk in chunks(len(x), min(direction_count, _WIDEST_CHUNK)):
                 scores[:, chunk] += self.own.scores(x[chunk])
@@ -146,9 +148,11 @@ def weighted_sum(families: Sequence[Family], multipliers: Tensor) -> Family:
 
 
 class Distance(NamedTuple):
-    """A classifier that scores class k by a squared distance from its mean, given its top eigenvectors u_kj:
+    """A classifier that scores each class by a squared distance from its mean.
 
-    bias_k - (precision_k |x - mean_k|^2 + sum_j weight_kj (u_kj . (x - mean_k))^2) / 2
+    With the top eigenvectors u_kj of its covariance, class k has the score
+
+        bias_k - (precision_k |x - mean_k|^2 + sum_j weight_kj (u_kj . (x - mean_k))^2) / 2.
     """
 
     name: str
@@ -158,9 +162,10 @@ class Distance(NamedTuple):
 
 
 def plugin_distances(candidates: Sequence[Spikes], features: int) -> list[Distance]:
-    """For each of M sets of spikes, the classes' Gaussian log-likelihoods, up to a constant.
+    """For each of M estimates of the covariances, the classes' Gaussian log-likelihoods, up to a constant.
 
-    A class has the variance noise (1 + excess_j) along its eigenvector u_j, and noise in any other direction.
+    An estimate is a `Spikes`. It gives a class the variance noise * (1 + excess_j) along its eigenvector u_j,
+    and the variance `noise` in any other direction. The excess is its `strengths` times its `overlaps`.
     """
     spikes = Spikes(
         noise=torch.stack([one.noise for one in candidates]),
@@ -181,7 +186,10 @@ def plugin_distances(candidates: Sequence[Spikes], features: int) -> list[Distan
 
 
 def distance_family(means: Tensor, spectrum: Spectrum, distances: Sequence[Distance]) -> Family:
-    """Multiply out each distance from the class means [K, p], along the eigenvectors of the spectrum."""
+    """The distances from the class means [K, p] as a family, by multiplying out each |x - mean_k|^2.
+
+    `spectrum.directions` [K, R, p] are the eigenvectors u_kj.
+    """
     biases = torch.stack([distance.bias for distance in distances])
     precisions = torch.stack([distance.precision for distance in distances])
     weights = torch.stack([distance.weights for distance in distances])

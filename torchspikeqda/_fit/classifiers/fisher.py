@@ -1,12 +1,14 @@
 """The "fisher" rule for two classes: the improved QDA of Sifaou, Kammoun and Alouini (2020).
 
-Class i has the noise variance sigma_i^2, and spikes of strength lambda_ji along directions v_ji. Its samples
-have the mean x_i, and the top eigenvectors u_ji. The rule picks class 0 where this score is positive:
+Class i has the noise variance sigma_i^2 in every direction, except for a few *spikes*: along the direction
+v_ji, its variance is sigma_i^2 (1 + lambda_ji). Its samples have the mean x_i, and their covariance has the
+top eigenvectors u_ji, which estimate the v_ji. The rule picks class 0 where this score is positive:
 
     Y = q_1 - q_0 + 2 eta,    q_i = (t |x - x_i|^2 + sum_j w_ji (u_ji . (x - x_i))^2) / sigma_i^2
 
-The paper fixes t = 1. Here t is free, so that Y is linear in the coefficients z = (t, w_.0, w_.1). They are
-chosen to maximize the Fisher ratio: the gap between Y's two class means, over its standard deviation.
+The paper fixes t = 1. Here t is free, so that Y is linear in the coefficients z, which list t, class 0's
+weights w, and class 1's. They are chosen to maximize the Fisher ratio: the gap between Y's two class means,
+over its standard deviation. The constant eta then sets the threshold.
 
 1. `estimate_geometry` estimates how the true means and spikes of the two classes lie to each other.
 2. `score_moments` predicts from that, by random matrix theory, the mean and the variance of Y in each class.
@@ -27,7 +29,8 @@ from ..spikes import Spikes
 from ..training_set import TrainingSet
 from .family import Distance, plugin_distances
 
-_LEAST_GAP = 1e-3  # of the coefficient t, as a share of c_0 + c_1
+# The floor on what a unit of t adds to the gap between Y's means, as a share of the `aspects` c_0 + c_1.
+_LEAST_GAP = 1e-3
 _LEAST_EIGENVALUE = 1e-5  # A matrix with a unit diagonal counts as positive definite only above this.
 
 
@@ -65,7 +68,8 @@ class _Symbols(NamedTuple):
 def estimate_geometry(data: TrainingSet, spectrum: Spectrum, spikes: Spikes) -> Geometry:
     """Estimate the geometry from the sample means and eigenvectors, by the paper's consistent estimators.
 
-    The paper turns each u towards mu. Keeping the signs of the products with mu has the same effect.
+    `spectrum.directions` [2, R, p] are the eigenvectors u. The paper flips each u so that u . mu is positive.
+    Keeping the signs of the products with mu has the same effect.
     """
     mean_difference = data.moments.means[0] - data.moments.means[1]
     aspects = data.features / data.effective_sizes
@@ -86,20 +90,27 @@ def estimate_geometry(data: TrainingSet, spectrum: Spectrum, spikes: Spikes) -> 
 
 
 def fisher_distance(geometry: Geometry) -> Distance:
-    """The classifier with the largest Fisher ratio, as two class scores whose difference is Y / 2."""
+    """The classifier with the largest Fisher ratio, as two class scores whose difference is Y / 2.
+
+    A `Distance` gives class i the score
+
+        bias_i - (precision_i |x - x_i|^2 + sum_j weight_ji (u_ji . (x - x_i))^2) / 2.
+    """
     slope_0, spread_0 = score_moments(geometry, own=0)
     slope_1, spread_1 = score_moments(geometry, own=1)
     gap = slope_0 - slope_1
     spread = spread_0 + spread_1
-    # If the classes show no difference in means or noise, the first gap is 0. A small positive value makes
-    # the nearest mean break the tie.
+    # If the classes show no difference in means or noise, t's entry of the gap is 0. A small positive value
+    # makes the nearest mean break the tie.
     gap[0] = gap[0].maximum(_LEAST_GAP * geometry.aspects.sum())
 
     # Solve for t, which comes first, and for the weights of those eigenvectors that are spikes.
     strengths = geometry.spikes.strengths
     is_used = F.pad(strengths.flatten(), (1, 0), value=1) > 0
     best = best_coefficients(gap[is_used], spread[is_used][:, is_used])
-    if best is None:  # The estimates describe no distribution, so the Fisher ratio has no maximum.
+    if best is None:
+        # The estimates describe no distribution, so the Fisher ratio has no maximum. Fall back on the
+        # classes' Gaussian log-likelihoods.
         return plugin_distances([geometry.spikes], geometry.features)[0]
     coefficients = torch.zeros_like(gap)
     coefficients[is_used] = best
@@ -135,6 +146,7 @@ def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor | None:
     denominator d = beta_0 + beta_1 - g' E^-1 e is positive. Undivided, it needs no case for d <= 0, always
     puts class 0 on the positive side, and makes Y / 2 the log-odds of two Gaussians.
     """
+    # With a unit diagonal, the test of definiteness does not depend on the coefficients' units.
     scales = spread.diagonal().rsqrt()
     with_unit_diagonal = spread * scales.outer(scales)
     if not with_unit_diagonal.isfinite().all():

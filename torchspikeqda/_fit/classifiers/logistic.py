@@ -1,11 +1,17 @@
 """A base classifier that corrects the linear one by a few steps of logistic regression.
 
-Its features are the samples beside their squares along the discriminative spikes.
+The head sums many such *base classifiers*, with weights that cross-validation chooses. This one's features
+are the samples' own, and their *squares*: their squared projections on directions learned from the labels.
 
 1. Start from the linear classifier's logits.
 2. If the samples are much wider than their squares, project them on their principal axes.
 3. Center the features, and compute their total covariance.
 4. Take a fixed number of conjugate-gradient steps down the log-loss, preconditioned by that covariance.
+
+The features come as a `Design`, which may cover only a subset of the training set. It holds each row as its
+class's mean plus a residual. The residuals are groups of `Columns`, first the samples' features and then the
+squares, and `add_product(values, columns, weights)` adds columns @ weights.T to the values. A *scatter* is a
+sum of the residuals' outer products. `Targets` holds the samples' labels and weights.
 
 Axes: N samples, K classes, p features of a sample, d principal axes, S squares, and q features in all.
 """
@@ -29,9 +35,10 @@ from .within_class import Discriminant, linear_bias
 _LEAST_CURVATURE = 1e-2  # This floor keeps the steps finite where the classes are separable.
 _LEAST_CONJUGATE_CURVATURE = 1e-3  # as a share of the curvature before the direction was made conjugate
 _EPSILON = 1e-6  # added to a curvature before dividing by it
-# Where the linear classifier separates the training samples, the steps vanish exponentially with its margin,
-# so they differ by orders of magnitude between a fold and the final fit. Scaled up from a fold's size, they
-# would swamp the final logits. Their own unit is that of a logit.
+# The fit divides each base classifier's scores by their spread on held-out samples, but this one's by at
+# least one logit. Where the linear classifier separates the training samples, the steps vanish exponentially
+# with its margin, so they differ by orders of magnitude between a fold and the final fit. Divided by a fold's
+# tiny spread, they would swamp the final logits.
 _LEAST_SPREAD = 1.0
 
 
@@ -85,11 +92,11 @@ def steps_family(
 
     Args:
         data: The training set.
-        design: Its samples and their squares. It is overwritten.
+        design: Its samples, or a subset, and their squares. It is overwritten.
         axes: The samples' principal axes [d, p].
         directions: Those along which the squares were taken.
         found: The linear classifier to start from.
-        plan: Gives the number of steps, and the factor on the linear classifier.
+        plan: Gives the number of `steps`, and `start`, by which the linear classifier is first multiplied.
     """
     summary = design.summary
     samples = _SampleFeatures(
@@ -114,16 +121,16 @@ def steps_family(
     )
 
     # Express the result in the features as they were before projecting and centering.
-    linear, readout = weights[None].tensor_split([sample_width], dim=2)
+    on_samples, on_squares = weights[None].tensor_split([sample_width], dim=2)
     if is_projected:
-        linear = linear @ axes
+        on_samples = on_samples @ axes
     bias = bias - weights @ features.center
     return Family(
         names=["steps, squares"],
         bias=bias[None],
-        linear=linear,
-        shared=SharedTerms(readout, directions),
-        corrects=True,
+        linear=on_samples,
+        shared=SharedTerms(on_squares, directions),
+        corrects=True,  # The starting logits are not included, so it classifies nothing alone.
         least_spread=_LEAST_SPREAD,
     )
 
@@ -131,15 +138,18 @@ def steps_family(
 def logistic_steps(
     columns: Sequence[Columns], covariance: Tensor, targets: Targets, logits: Tensor, steps: int, ridge: float
 ) -> tuple[Tensor, Tensor]:
-    """The bias [K] and weights [K, q] that steps down the log-loss add to logits [N, K], in place.
+    """Take steps down the log-loss from logits [N, K], which are updated in place.
+
+    Returns the bias [K] and the weights [K, q] of the change that the steps make to the logits.
 
     The centered features [N, q] are given as groups of columns, with their covariance [q, q]. Each step is a
     ridge regression of the errors so far on them. It is made conjugate to the step before, and its length is
     that of a Newton step along it.
     """
     samples, classes = logits.shape
+    # This is the Cholesky factor of N (covariance + ridge I), as the regressions sum over the N samples.
     factor = shrunk_factor(covariance, ridge=ridge * samples, divisor=1 / samples)
-    truth = targets.dense(like=logits)
+    truth = targets.dense(like=logits)  # one-hot or soft labels, [N, K]
     bias = logits.new_zeros(classes)
     weights = logits.new_zeros(classes, len(factor))
     direction = _Direction(
@@ -147,6 +157,7 @@ def logistic_steps(
     )
 
     for _ in range(steps):
+        # The clamp keeps out denormal numbers, which are slow on CPUs.
         predicted = logits.log_softmax(1).clamp_(min=LEAST_LOG_PROBABILITY).exp_()
         errors = targets.weighted(truth - predicted)
         regression = _regression_of(errors, columns, factor)
@@ -167,7 +178,7 @@ def _starting_logits(
     linear = factor * found.linear
     log_priors = design.summary.totals.clamp(min=1e-20).log()
     bias = factor * linear_bias(found, data.effective_sizes) + log_priors
-    # A sample is its class's mean plus its residual.
+    # A sample is its class's mean plus its residual. `expected` gives each sample the logits of that mean.
     logits_of_means = torch.addmm(bias, samples.means, linear.T)
     return add_product(design.targets.expected(logits_of_means), [samples.residuals], linear)
 
@@ -181,7 +192,8 @@ def _centered_features(data: TrainingSet, design: Design, samples: _SampleFeatur
     center = means.T @ class_shares
     means = means - center
 
-    # The total covariance is the within-class covariance plus that of the class means.
+    # The total covariance is the within-class covariance plus that of the class means. The samples' scatter
+    # is a sum over the whole set, so it is scaled to the design's weight to match the other two blocks.
     share_in_design = total_weight / data.moments.totals.sum()
     covariance = _symmetric_matrix(
         upper_left=samples.scatter * share_in_design,
@@ -191,6 +203,7 @@ def _centered_features(data: TrainingSet, design: Design, samples: _SampleFeatur
     covariance /= total_weight
     covariance.addmm_(means.T * class_shares, means)
 
+    # Adding its class's centered mean to each residual gives the centered features.
     residuals = [samples.residuals, *design.residuals[1:]]
     columns = [
         with_class_values(group, design.targets, group_means)

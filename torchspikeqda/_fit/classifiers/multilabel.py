@@ -1,9 +1,16 @@
 """The base classifiers of a multi-label head: ridge regressions of all the labels at once.
 
 `base_classifiers` gives one regression on the samples for each penalty. Where `search_plan` finds enough
-samples, it adds one that also reads the squares of the samples' projections on learned directions.
+samples, it adds one that also reads the squares of the samples' projections on learned directions. The head
+computes a weighted sum of these regressions, and a `Family` holds several of them.
 
-The targets are stored as soft labels over K + 1 classes, as `multilabel_targets.py` explains.
+So that the code for one class per sample serves them too, the K targets of a sample are stored as a *soft
+label*: a distribution over K + 1 classes. The first K are the targets divided by a constant, and the last has
+the remaining probability. `from_soft_labels` is the linear map back to the K targets.
+
+*Moments* are the total weights and the means of those soft classes, and the scatter about the means.
+`data.moments` cover the whole set. `data.kept` cover only the samples that fit into memory and are not held
+out, whose indices are `data.active`. The features have a mean square of 1, so a sample has |x|^2 near p.
 
 Axes: N samples, K labels, p features, and d <= p coordinates that the fit works in.
 """
@@ -32,8 +39,8 @@ _LEAST_SCORE_VARIANCE = 1e-9
 _FEWEST_SAMPLES_PER_LABEL = 2
 _FEWEST_EXTRA_SAMPLES = 16
 _SAMPLES_PER_DIRECTION = 6  # Each round finds at most one direction for so many samples.
-# A label's directions come from its hard samples, those with the largest errors. They number 5 N / K, but at
-# least 64, and at most a fifth of all the samples.
+# A label's directions come from its hard samples, those with the largest errors. They number 5 N over the
+# number of labels searched, but at least 64, and at most a fifth of all the samples.
 _HARD_SAMPLES_FACTOR = 5
 _FEWEST_HARD_SAMPLES = 64
 _LARGEST_HARD_SHARE = 0.2
@@ -53,9 +60,10 @@ def search_plan(data: TrainingSet) -> Plan | None:
     size = int(effective_size_of(data))
     if size < _FEWEST_SAMPLES_PER_LABEL * labels + _FEWEST_EXTRA_SAMPLES:
         return None
-    capacity = multilabel_capacity(data.features, labels)
-    components = min(capacity.components, data.width)
+    capacity = multilabel_capacity(data.features, labels)  # how many components and squares a head can store
+    components = min(capacity.components, data.width)  # the principal components to search in
 
+    # LABEL_SQUARES limits the directions of one round, for all the labels together.
     directions_per_round = min(LABEL_SQUARES, size // _SAMPLES_PER_DIRECTION)
     directions_per_label = max(directions_per_round // labels, 1)
     searched_labels = min(labels, LABEL_SQUARES)
@@ -68,14 +76,15 @@ def search_plan(data: TrainingSet) -> Plan | None:
         directions_per_class=min(SQUARES_PER_CLASS, components, directions_per_label),
         hard_share=min(hard_share, _LARGEST_HARD_SHARE),
         ridge=AMPLE_SEARCH.ridge,
-        most_samples=MOST_NUMBERS // 2 // numbers_per_sample,
+        most_samples=MOST_NUMBERS // 2 // numbers_per_sample,  # This bounds the search's memory.
     )
 
 
 def base_classifiers(data: TrainingSet, plan: Plan | None) -> list[Family]:
     """A ridge regression at each penalty. With a plan for finding directions, also one that reads squares."""
     mean, covariance, cross_covariance = _normal_equations(data.moments)
-    ridge_unit = data.features / effective_size_of(data)  # a penalty of 1 on samples of unit length
+    # For N samples of unit length, a penalty of 1 adds 1 / N to the covariance, which here is p times larger.
+    ridge_unit = data.features / effective_size_of(data)
     weights = torch.stack(
         [_ridge_weights(cross_covariance, shrunk_factor(covariance, g * ridge_unit)) for g in LABEL_RIDGES]
     )
@@ -152,19 +161,24 @@ def _centered_design(x: Tensor, targets: Targets, moments: Moments, data: Traini
     """
     mean, total_covariance, _ = _normal_equations(moments)
     total_weight = moments.totals.sum()
-    effective_size = (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)  # of those in memory
-    ridge = data.features / effective_size
+    # This is as in `effective_size_of`, but for the samples in memory alone.
+    effective_size = (data.kept.totals.sum() * data.efficiency.kept[-1]).clamp(min=1)
+    ridge = data.features / effective_size  # a penalty of 1, in the unit that `base_classifiers` uses
     summary = Summary(
         totals=total_weight[None],
         means=mean[None],
         scatter=x[:0],  # This has a row for each square, and there is none yet.
         covariance=Covariance(shrunk_factor(total_covariance, ridge), freedom=total_weight, ridge=ridge),
-        squares_ridge=1,
+        squares_ridge=1,  # The squares get the same ridge as the samples' features.
     )
     one_class = Targets(labels=torch.zeros_like(targets.labels), classes=1, weights=targets.weights)
     return Design(residuals=(x.sub_(mean),), targets=one_class, summary=summary)
 
 
 def effective_size_of(data: TrainingSet) -> Tensor:
-    """The effective sample size [] of the whole set, whose efficiency is taken from the last soft class."""
+    """How many independent samples of equal weight the whole set amounts to, [].
+
+    A class's *efficiency* is that number per unit of its weight. The last soft class stands in for the set,
+    since every sample has some weight in it unless the sample has all the labels.
+    """
     return (data.moments.totals.sum() * data.efficiency.overall[-1]).clamp(min=1)

@@ -8,7 +8,12 @@ The search in `discriminative.py` adds such squares to the features round by rou
 
 The regression needs only H's class means and the Cholesky factor of its shrunk within-class covariance. The
 fit already has that factor for the samples themselves, so new columns extend it, and nothing is factorized
-twice. A *scatter* is a covariance before it is divided by its degrees of freedom.
+twice. A *scatter* is a covariance before it is divided by its degrees of freedom. A covariance is *shrunk*
+by adding a ridge, which is a multiple of the identity.
+
+`Targets` holds the samples' labels and weights. Given a row of values for each class, `targets.expected`
+gives each sample its class's row. A *soft* label is a distribution over the classes, and gets that mix of the
+rows.
 
 Axes: N samples, K classes, p features of a sample, S squares, and q = p + S columns of H.
 """
@@ -55,7 +60,8 @@ class Summary(NamedTuple):
         squares = slice(len(covariance.factor), None)
         residuals = _subtract_class_means(h, targets, self.means)
         scatter = torch.addmm(self.scatter, targets.weighted(residuals[:, squares]).T, residuals)
-        targets.add_label_scatter(scatter, self.means[:, squares], self.means)  # 0 unless labels are soft
+        # Residuals from a mix of class means miss part of the scatter. This adds it, if labels are soft.
+        targets.add_label_scatter(scatter, self.means[:, squares], self.means)
         scatter.addmm_(residual_sums[:, squares].T, mean_shifts, alpha=-1)
 
         return self._replace(
@@ -77,12 +83,14 @@ class Design(NamedTuple):
         """The coordinates [N, d] of the samples, without their squares, along d axes [d, p]."""
         sample_means = self.summary.means[:, : basis.shape[1]]
         coordinates_of_means = self.targets.expected(sample_means @ basis.T)
+        # `add_product(values, groups, weights)` adds the groups' columns times weights.T to the values.
         return add_product(coordinates_of_means, self.residuals[:1], basis)
 
     def errors(self) -> Tensor:
         """The one-hot labels less their ridge regression on H, [N, K]."""
         summary = self.summary
         found = discriminant(summary.means, summary.covariance.factor)
+        # The scatter was divided by its degrees of freedom, so the classes' weights are divided by them too.
         bias, weights = regress_labels(found, shares=summary.totals / summary.covariance.freedom)
 
         # A sample's error is the error at its class's mean, less the prediction from its residual.
@@ -103,7 +111,7 @@ class Design(NamedTuple):
         with_old_columns = [left_product(weighted.T, group) for group in self.residuals]
         with_each_other = gram(targets.weighted(new_residuals, power=0.5))
         new_rows = torch.cat([*with_old_columns, with_each_other], 1)
-        targets.add_label_scatter(new_rows, new_means, means)  # 0 unless labels are soft
+        targets.add_label_scatter(new_rows, new_means, means)  # the part that is due to soft labels, if any
 
         covariance = _extended_covariance(old.covariance, new_rows, old.squares_ridge)
         scatter = _extended_scatter(old.scatter, new_rows)
@@ -114,10 +122,19 @@ class Design(NamedTuple):
 def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) -> Design:
     """The design matrix of at most `most_samples` samples, before any squares are added.
 
-    `covariance` is that of the whole set, at shrinkage 1. The design lacks some of the set's samples if there
-    are too many, or if some did not fit into the memory budget. Its samples are then transformed to have the
-    whole set's class means and within-class covariance. So the linear part of a regression on them equals
-    that on the whole set.
+    *Moments* are the classes' weights and means, and the within-class scatter. Three sets of samples have
+    them here, and each contains the next:
+
+    - `data.moments` cover the whole set. If `data.is_past_budget`, that includes samples which did not fit
+      into memory, and of which only these sums remain.
+    - `data.kept` cover the samples in memory that are not held out, whose indices are `data.active`.
+    - `own_moments` cover the design's samples, which are a subset of those if there are too many.
+
+    If the design lacks some samples, its own are transformed to have the whole set's class means and
+    within-class covariance. So a linear discriminant on them equals that on the whole set.
+
+    `covariance` is the whole set's within-class covariance W, plus the fit's standard ridge. That ridge is
+    tr(W) over W's degrees of freedom, times the factor `data.shrinkage`.
     """
     is_subset = len(data.active) > most_samples
     index = _spread_subset(data, most_samples) if is_subset else data.active
@@ -126,19 +143,22 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
     residuals: Columns
     if is_subset or data.is_past_budget:
         samples = take(data.x, index)
-        moments = moments_of(samples, targets) if is_subset else data.kept
-        residuals = _subtract_class_means(samples, targets, moments.means)
-        own_covariance = within_class_covariance(data.in_memory(moments))
+        own_moments = moments_of(samples, targets) if is_subset else data.kept
+        residuals = _subtract_class_means(samples, targets, own_moments.means)
+        # `in_memory` gives a copy of the set in which these moments stand for all of its samples.
+        own_covariance = within_class_covariance(data.in_memory(own_moments))
         _change_covariance(residuals, present=own_covariance, wanted=covariance)
         # The degrees of freedom and the ridge stay those of the design's own samples.
         covariance = own_covariance._replace(factor=covariance.factor)
     else:
-        moments = data.kept
-        residuals = Residuals(x=data.x, indices=index, targets=targets, means=moments.means).stored_if_small()
+        # The design has the whole set. To save a copy of a large one, its residuals are computed on demand.
+        own_moments = data.kept
+        on_demand = Residuals(x=data.x, indices=index, targets=targets, means=own_moments.means)
+        residuals = on_demand.stored_if_small()
 
     summary = Summary(
-        totals=moments.totals,
-        means=data.moments.means,
+        totals=own_moments.totals,
+        means=data.moments.means,  # A row is a mean plus a residual, so this moves the rows to these means.
         scatter=data.x[:0],  # With no squares yet, this is [0, p].
         covariance=covariance,
         squares_ridge=SQUARES_RIDGE,
@@ -155,10 +175,11 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
 
         D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
 
-    `found` already holds the class means under A^-1, so only a K x K system remains to be solved.
+    `found` is the linear discriminant under A = L L'. It already holds the class means times L'^-1 (as
+    `whitened`) and times A^-1 (as `linear`), so only a K x K system remains to be solved.
     """
     frequencies = shares_of(shares)
-    whitened_means = found.whitened - found.whitened.T @ frequencies  # M L'^-1, where A = L L'
+    whitened_means = found.whitened - found.whitened.T @ frequencies  # M L'^-1
     solved_means = found.linear - found.linear.T @ frequencies  # M A^-1
 
     system = whitened_means @ whitened_means.T

@@ -1,13 +1,14 @@
 """The base classifiers that are linear in the samples and in their squares along the discriminative spikes.
 
 A discriminative spike is a direction along which a class's variance differs from what a linear rule expects.
-The default rule, `Stacked`, takes these steps:
+A sample's *squares* are its squared projections on those directions. A *base classifier* is one of the many
+whose weighted sum the head computes, and a `Family` holds several of them. The fit takes these steps:
 
 1. `fit_squares` finds those directions, and the class means and covariance of the samples with their squares.
 2. `Squares.families` builds the classifiers from that result.
 
-Each fold does both. The final fit can skip the search, and have `Squares.completed` add the samples that the
-last fold held out.
+Each fold of the cross-validation does both. The final fit can skip the search, and have `Squares.completed`
+add the samples that the last fold held out.
 
 Axes: K classes, p features of a sample, and S squares.
 """
@@ -32,12 +33,17 @@ class Squares(NamedTuple):
 
     directions: Directions
     summary: Summary  # the class means and within-class covariance of the p + S features
-    steps: list[Family]  # the classifier from a few steps of logistic regression, if the plan has any
+    steps: list[Family]  # the classifier from a few steps of logistic regression, or empty if none were taken
 
     def families(self, data: TrainingSet) -> list[Family]:
-        """LDA, the cosine classifier and ridge regression on the p + S features, then the logistic steps."""
+        """LDA, the cosine classifier and ridge regression on the p + S features, then the logistic steps.
+
+        The cosine classifier scores a class by the whitened sample's projection on the direction of the
+        class's whitened mean.
+        """
         means = self.summary.means
-        sizes = data.effective_sizes
+        sizes = data.effective_sizes  # each class's effective number of samples, [K]
+        # From a few residuals of the p + S features, `discriminant` estimates how noisy the class means are.
         residuals = trace_residuals(data, means, widen=self.directions.appended)
         found = discriminant(means, self.summary.covariance.factor, residuals)
         bias, weights = linear_and_cosine([found], sizes)
@@ -62,7 +68,7 @@ class Squares(NamedTuple):
 
         Args:
             data: The whole training set.
-            covariance: Its within-class covariance, at shrinkage 1.
+            covariance: Its within-class covariance, with the fit's standard ridge.
             seen: The indices of the samples that the fold's summary already covers.
         """
         # Adding only the missing samples is faster than starting again: it saves a sixth of a fit on 5,000
@@ -77,7 +83,11 @@ class Squares(NamedTuple):
 def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant, plan: Plan) -> Squares:
     """Find the discriminative spikes, and take the logistic steps on their squares.
 
-    `covariance` is the set's within-class covariance at shrinkage 1, and `linear` the LDA under it.
+    `covariance` is the set's within-class covariance with the fit's standard ridge, and `linear` is the LDA
+    under it. `plan` gives the sizes of the search, and the number of logistic steps.
+
+    The search works on a `Design`, which is the matrix of the features so far. In each round it regresses the
+    one-hot labels on the design, and adds the squares that explain the errors best.
     """
     # With two classes the errors are opposite, so only the first class's are searched.
     searched_classes = source_classes(data.classes)
@@ -86,6 +96,6 @@ def fit_squares(data: TrainingSet, covariance: Covariance, linear: Discriminant,
         return design.errors()[:, :searched_classes]
 
     design = linear_design(data, covariance, plan.most_samples)
-    directions, design, axes = find_directions(data, design, errors_of, plan)
-    steps = [steps_family(data, design, axes, directions, linear, plan)] if plan.steps else []
+    directions, design, principal_axes = find_directions(data, design, errors_of, plan)
+    steps = [steps_family(data, design, principal_axes, directions, linear, plan)] if plan.steps else []
     return Squares(directions=directions, summary=design.summary, steps=steps)

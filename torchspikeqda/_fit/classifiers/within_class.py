@@ -1,7 +1,9 @@
 """The base classifiers that rest on the within-class covariance, which all the classes share.
 
-The covariance S is shrunk to A_g = S + g tr(S) / (N - K) I, where g is called the shrinkage. A rule in
-`rules.py` builds the classifiers in these steps:
+The head computes a weighted sum of many *base classifiers*, and a `Family` holds several of them.
+
+The covariance S is shrunk to A_g = S + g tr(S) / (N - K) I, where g is called the shrinkage. The fit builds
+the classifiers in these steps:
 
 1. `within_class_covariances` factorizes A_g for each g.
 2. `trace_residuals` picks a few residuals from which to estimate tr(A^-1 S). That trace says how much the
@@ -9,6 +11,10 @@ The covariance S is shrunk to A_g = S + g tr(S) / (N - K) I, where g is called t
 3. `discriminant` solves for the class means under one A.
 4. `within_class_family` turns the results into three kinds of classifier: linear discriminant analysis (LDA),
    a cosine classifier, and a Gaussian whose covariance is A_1 plus each class's own top eigenpairs.
+
+Samples have weights. `data.moments` holds each class's total weight and mean, and the *scatter*, which is S
+before it is divided by its degrees of freedom. `data.effective_sizes` says how many independent samples of
+equal weight each class amounts to. A class's *spikes* are the eigenpairs that stand out from its noise.
 
 Axes: N samples, K classes, d coordinates of a sample, G shrinkages, and R spikes per class.
 """
@@ -32,7 +38,7 @@ LINEAR = "linear, shrinkage 1"
 COSINE = "cosine, shrinkage 1"
 
 _TRACE_SAMPLES = 64
-_RIDGE_WITHOUT_SPREAD = 3  # times the square root of the number of features
+_RIDGE_WITHOUT_SPREAD = 3  # the ridge if S is 0, as a multiple of the square root of the number of features
 _LEAST_LENGTH = 1e-10  # of a class mean, which the cosine classifier divides by
 
 
@@ -61,7 +67,10 @@ def within_class_covariance(data: TrainingSet) -> Covariance:
 
 
 def within_class_covariances(data: TrainingSet, shrinkages: Sequence[float]) -> Iterator[Covariance]:
-    """A_g for each of the shrinkages g in turn. Each g is first multiplied by `data.shrinkage`."""
+    """A_g for each of the shrinkages g in turn.
+
+    Each g is first multiplied by `data.shrinkage`, a factor that preprocessing chose for the whole fit.
+    """
     moments = data.moments
     sizes = data.effective_sizes
     scatter_trace = moments.scatter.diagonal().sum()
@@ -77,7 +86,7 @@ def within_class_covariances(data: TrainingSet, shrinkages: Sequence[float]) -> 
 
     # With no spread inside the classes, A is a multiple of I, and LDA picks the nearest mean. Nothing can
     # calibrate it then, so the multiple is one that keeps its probabilities moderate.
-    has_spread = (effective_freedom > 0.5) & (scatter_trace > 0)
+    has_spread = (effective_freedom > 0.5) & (scatter_trace > 0)  # N - K is 0 with one sample per class.
     freedom = torch.where(has_spread, freedom, moments.totals.sum())
     ridges = torch.where(has_spread, ridges, _RIDGE_WITHOUT_SPREAD * data.features**0.5)
 
@@ -99,7 +108,8 @@ def trace_residuals(
     """
     sizes = data.effective_sizes
     chosen = _samples_from_near_to_far(data, _TRACE_SAMPLES)
-    # With the clipped weights, one very heavy sample does not decide the estimate.
+    # `efficiency.clipped` are the weights with any very large one cut down, so that it cannot decide the
+    # estimate. `targets.expected` gives each sample its class's mean.
     targets = data.targets._replace(weights=data.efficiency.clipped).part(chosen)
     residuals = widen(take(data.x, chosen)) - targets.expected(means)
 
@@ -146,13 +156,14 @@ def within_class_family(
         discriminants: One for each shrinkage, among which must be 1.
         factor: The Cholesky factor [d, d] of A_1.
         spectrum: Each class's top eigenpairs.
-        candidates: The sets of spikes, by name. Each says which of those eigenpairs are spikes.
+        candidates: The sets of spikes, by name. In each, an eigenpair is a spike if its strength is above 0.
         most: R, the most spikes of a class to use.
     """
     linear_names = [f"{kind}, shrinkage {g:g}" for g in discriminants for kind in ("linear", "cosine")]
     linear_biases, linear_weights = linear_and_cosine(list(discriminants.values()), data.effective_sizes)
     lda = linear_names.index(LINEAR)
 
+    # A set's spikes are each class's first few eigenpairs, so one factorization serves all the sets.
     added_variances = SPIKE_SHARE * spectrum.eigenvalues[:, :most, None]
     directions, log_pivots = _woodbury_terms(factor, spectrum.directions[:, :most] * added_variances.sqrt())
     strengths = torch.stack([spikes.strengths[:, :most] for spikes in candidates.values()])
@@ -168,6 +179,7 @@ def within_class_family(
         names=linear_names + gaussian_names,
         bias=torch.cat([linear_biases, gaussian_biases]),
         linear=torch.cat([linear_weights, gaussian_weights]),
+        # These are the terms weight_kj (direction_kj . (x - mean_k))^2.
         own=ClassTerms.about(data.moments.means, weights_of_squares, directions),
     )
 
@@ -210,6 +222,8 @@ def _samples_from_near_to_far(data: TrainingSet, count: int) -> Tensor:
 
     A class's only sample has no residual, and is left out.
     """
+    # `data.active` indexes the samples that are not held out, and `data.sizes` counts those of each class.
+    # `data.keys` are the samples' distances from about their class's mean.
     class_sizes = data.labels.new_tensor(data.sizes)
     is_alone = class_sizes[data.labels[data.active]] == 1
     distances = data.keys[data.active].masked_fill(is_alone, torch.inf)

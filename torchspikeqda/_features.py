@@ -2,6 +2,10 @@
 
 The base class `LayerReader` finds the layers, and keeps a `Block` for each layer and pooling, which says how
 to read it. This file pools each block, scales it to unit length, and joins the blocks.
+
+`read_blocks` calls the backbone, and hands each block's layer to a `reduce` function as soon as it has run.
+That also gets the backbone's `Inputs`, which hold any masks of the padding, and a `source_size`, from which
+follows the grid of a vision transformer's patches.
 """
 
 from collections.abc import Sequence
@@ -24,10 +28,11 @@ from ._layers import LayerReader, distinct_names
 class MultiLayerFeatures(LayerReader, Traceable):
     """Runs a backbone once, and joins several of its layers, each pooled and scaled to unit length.
 
-    A layer is pooled over its positions, without those that an `attention_mask` hides. The usual embedding
-    comes last, and is read as the backbone reads it, for example by its class token. The constructor tries
-    the backbone on a few batches of one or two samples, and warns if it is random or depends on padding.
-    The backbone is left as it is, any number of threads may call this module, and gradients pass through it.
+    A layer is pooled over its positions, without those that an `attention_mask` hides. The usual embedding,
+    which is the vector that a linear probe would read, comes last. It is read as the backbone reads it, for
+    example by its class token. The constructor tries the backbone on a few batches of one or two samples, and
+    warns if it is random or depends on padding. The backbone is left as it is, any number of threads may call
+    this module, and gradients pass through it.
 
     Args:
         backbone: A torchvision, timm or transformers model, or any other module, with or without its
@@ -78,13 +83,15 @@ class MultiLayerFeatures(LayerReader, Traceable):
         return _joined(parts)
 
     def _recipe(self) -> dict[str, Any]:
+        """The arguments that decide what the features are. The base class saves them with a state dict."""
         return {"layers": list(self.layers), "pooling": list(self.pooling)}
 
     def _trace_layers(self, batch: Any) -> Trace:
         """For heat maps: the features as a differentiable function of copies of the layers' outputs."""
         inputs = inputs_for(self._keywords, batch, {})
         blocks = self._planned_blocks()
-        # Where a layer's positions lie on the image, a second block says how to read it as a map.
+        # For each block, `_maps` holds the fields of a second one, which reads the same layer as a map of the
+        # image. It holds None where the layer's positions do not lie on the image.
         map_blocks = [None if fields is None else Block(*fields) for fields in self._maps]  # type: ignore[arg-type]
         blocks_to_read = [map_block or block for block, map_block in zip(blocks, map_blocks, strict=True)]
         with torch.no_grad():
@@ -95,13 +102,13 @@ class MultiLayerFeatures(LayerReader, Traceable):
         for block, map_block, (x, source_size) in zip(blocks, map_blocks, outputs, strict=True):
             x.requires_grad_()
             parts.append(_unit_features(x, block, inputs, source_size))
-            if map_block is not None or x.ndim == 4:
+            if map_block is not None or x.ndim == 4:  # An earlier release's pickle has no map block for CNNs.
                 traced_layers.append(_traced_layer(x, map_block or block, inputs, source_size))
         return Trace(features=_joined(parts), layers=traced_layers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle, with defaults for the attributes that pickles of earlier releases lack."""
-        blocks = [Block(*fields) for fields in state["_layers"]]
+        blocks = [Block(*fields) for fields in state["_layers"]]  # They are pickled as plain tuples.
         poolings_of_first_layer = [
             block.pooling for block in blocks if block.name == blocks[0].name and block.pooling in POOLINGS
         ]
@@ -109,6 +116,7 @@ class MultiLayerFeatures(LayerReader, Traceable):
             "blocks": (state["out_features"],),  # Without the layers' widths, there is one block.
             "pooling": poolings_of_first_layer or ["mean"],
             "_input_ndim": 0,  # This turns off the check for a missing batch axis.
+            # A block that knows the grid of its tokens can also read them as a map.
             "_maps": [tuple(block) if block.grid_source is not None else None for block in blocks],
         }
         super().__setstate__(defaults | state)
@@ -132,7 +140,11 @@ def _copy_and_source_size(
 
 
 def _traced_layer(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> TracedLayer:
-    """A layer's output, with the way to lay it out as a map and the part of the images that it covers."""
+    """A layer's output, with the way to lay it out as a map and the part of the images that it covers.
+
+    That part is a `Box`, in fractions of the image. It is the whole image, unless the backbone cuts that into
+    patches of `block.patch` pixels, which may end before its edge or beyond it.
+    """
     to_map = partial(as_map, block=block, source_size=source_size)
     if not block.patch:
         return TracedLayer(output=x, as_map=to_map, box=Box())

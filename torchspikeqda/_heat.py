@@ -4,8 +4,11 @@ Let z be the class's logit, and a_i the output of one of the backbone's layers a
 
     heat_i = dz/da_i . (a_i - mean of a over the positions)
 
-Each layer's heat is stretched to the size of the image, and the layers are summed. The features come as a
-`Trace`, in which they are a differentiable function of the layers' outputs.
+Each layer's heat is stretched to the size of the image, and the layers are summed.
+
+`trace_of` runs the backbone and returns a `Trace`, whose `features` are a differentiable function of the
+outputs of its `layers`. Each of those layers has an `as_map`, which lays its output out on a grid, and a
+`box`, which is the part of the image that the grid covers, in fractions of the height and width.
 
 Axes: N images of C channels and H by W pixels, and h by w positions of a layer.
 """
@@ -60,6 +63,7 @@ def heat_maps(
     device = pixels.device if weight is None else weight.device
 
     parts = []
+    # `undisturbed` sets eval mode and turns grad off, so grad is turned on again inside it.
     with undisturbed(features, device), torch.inference_mode(False), torch.enable_grad():
         for start in range(0, count, _IMAGES_AT_ONCE):
             chunk = slice(start, start + _IMAGES_AT_ONCE)
@@ -127,6 +131,7 @@ def _heat_of(trace: Trace, head: nn.Module, classes: Tensor | None, image_size: 
     logits = head(trace.features.to(head_device))
     if not isinstance(head, SpikedQDAMultilabelHead):  # Softmax ignores what all the logits share.
         logits = logits - logits.mean(1, keepdim=True)
+    # The classes are copied, because autograd refuses a tensor that the caller made in inference mode.
     classes = logits.argmax(1) if classes is None else classes.to(logits.device, copy=True)
     # Each logit depends on its own image alone, so the gradient of their sum serves all the images.
     total = logits.gather(1, classes[:, None]).sum()

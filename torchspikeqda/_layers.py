@@ -45,7 +45,8 @@ class LayerReader(nn.Module):
             example_input: One batch as the backbone takes it.
             layers: The user's names of layers, or None to choose them.
             make_plan: Makes the plan from the result of the search and those names.
-            with_means: Whether the mean of a map can stand for the backbone's usual embedding.
+            with_means: Whether the mean of a map can stand for the backbone's usual embedding, which is the
+                vector that a linear probe would read. False if the user wants only other poolings.
         """
         if not isinstance(backbone, nn.Module):
             raise TypeError(
@@ -59,24 +60,27 @@ class LayerReader(nn.Module):
         super().__init__()
         self.training = backbone.training
 
-        backbone = uncompiled(unwrapped(backbone))  # A compiled graph would not run our forward hooks.
+        # Take off any wrapper of DDP, DataParallel or torch.compile. Layers are read by forward hooks, which
+        # a compiled graph would not run.
+        backbone = uncompiled(unwrapped(backbone))
         weight = first_weight(backbone)
         device = torch.device("cpu")
         if weight is not None and not weight.is_meta:
             device = weight.device
             example_input = to_device(example_input, device, keep_double=True)
-        with undisturbed(backbone, device):
+        with undisturbed(backbone, device):  # in eval mode, without grad, and restoring the random states
             search = search_layers(backbone, example_input, with_means)
             plan = make_plan(search, names)
 
-        self.backbone = search.backbone
+        self.backbone = search.backbone  # For an encoder-decoder model, this may be its encoder alone.
         self.layers = list(dict.fromkeys(block.name for block in plan.blocks))
-        self.blocks = tuple(plan.widths)
+        self.blocks = tuple(plan.widths)  # The public `blocks` are only each `Block`'s number of features.
         self.out_features = sum(self.blocks)
-        self._keywords = search.keywords
-        self._input_ndim = search.observed.inputs.main.ndim
+        self._keywords = search.keywords  # the names under which the backbone takes a batch's entries
+        self._input_ndim = search.observed.inputs.main.ndim  # `main` is a batch's images or tokens.
         # The blocks are kept as plain tuples, because `weights_only` can unpickle only built-in types.
         self._layers = [tuple(block) for block in plan.blocks]
+        # For heat maps, each block has a second one that reads its layer as a map of the image, or else None.
         self._maps = [None if block is None else tuple(block) for block in plan.maps]
 
     def forward(self, inputs: Any = None, **named: Any) -> Tensor:
@@ -93,14 +97,15 @@ class LayerReader(nn.Module):
             RuntimeError: If a layer does not run exactly once on this input.
             ValueError: If the input has no batch axis.
         """
-        if isinstance(inputs, torch.fx.Proxy):
+        if isinstance(inputs, torch.fx.Proxy):  # torch.fx records this module as one node of its graph.
             return traced_call(self, inputs, named)
         call = inputs_for(self._keywords, inputs, named)
         lacks_an_axis = isinstance(call.main, Tensor) and call.main.ndim == self._input_ndim - 1
         if not lacks_an_axis:
             return self._compute(call)
 
-        # With one axis less than the example, this is a single sample, unless the backbone takes both kinds.
+        # An input with one axis less than the example is probably a sample without a batch axis. But some
+        # backbones take both shapes, so it is refused only if the call fails or gives another length.
         try:
             features = self._compute(call)
         except (AssertionError, IndexError, RuntimeError, ValueError) as error:

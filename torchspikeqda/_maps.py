@@ -6,6 +6,9 @@ forward pass copies each layer's map, resizes it to the common grid, and joins t
 A backbone that cuts the image into patches drops a partial patch at the edge, or pads it. Its map then covers
 less or more than the image. Such a map is resized to the part of the grid that it really covers.
 
+In this file, `size` is the (height, width) of the common grid. A block's `patch` is the (height, width) in
+pixels of one of its layer's positions, and is empty for a backbone without patches.
+
 Axes: N images, and h by w positions of one layer's own map.
 """
 
@@ -62,6 +65,7 @@ class MultiLayerMaps(LayerReader):
     ) -> None:
         if isinstance(stride, bool) or not isinstance(stride, Integral) or stride < 1:
             raise ValueError(f"stride must be a positive whole number of pixels, such as 4; got {stride!r}.")
+        # `with_means` only affects the search for a pooled embedding, which maps do not use.
         super().__init__(backbone, example_input, layers, plan_maps, with_means=True)
         self.stride: int = int(stride)
 
@@ -73,6 +77,7 @@ class MultiLayerMaps(LayerReader):
         covered_sizes = [
             _covered_size(layer, blocks[index], image_size, size) for index, layer in enumerate(layers)
         ]
+        # Writing in place suits neither a graph that a compiler or an exporter captures, nor autograd.
         if is_being_captured() or any(layer.requires_grad for layer in layers):
             parts = [
                 _resized(layer, covered_sizes[index], size, like=layers[-1])
@@ -95,11 +100,15 @@ class MultiLayerMaps(LayerReader):
         return result
 
     def _recipe(self) -> dict[str, Any]:
+        """The arguments that decide what the maps are. The base class saves them with a state dict."""
         return {"layers": list(self.layers), "stride": self.stride}
 
 
 def _copied_map(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int]) -> Tensor:
-    """A layer's output as a map [N, channels, h, w]. It is a copy, because a later layer may overwrite x."""
+    """A layer's output as a map [N, channels, h, w]. It is a copy, because a later layer may overwrite x.
+
+    `read_blocks` calls this as soon as the layer has run. The grid of any tokens follows from `source_size`.
+    """
     return as_map(x, block, source_size).clone(memory_format=torch.contiguous_format).permute(0, 3, 1, 2)
 
 
@@ -127,7 +136,8 @@ def _resized(
     the resized copy.
     """
     layer = layer.to(like.device, torch.promote_types(layer.dtype, torch.float32))
-    # Bilinear interpolation reads two positions along each axis, and would skip any more.
+    # Bilinear interpolation reads two positions along each axis, so it would skip some of a map that is more
+    # than twice as fine as the grid. Such a map is averaged down first.
     while layer.shape[2] > 2 * size[0] and layer.shape[3] > 2 * size[1]:
         layer = F.avg_pool2d(layer, 2, ceil_mode=True)
     layer = F.interpolate(layer, covered_size or size, mode="bilinear")

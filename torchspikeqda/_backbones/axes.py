@@ -21,7 +21,9 @@ class ChannelAxis(NamedTuple):
 
     axis: int
     fits_last_weights: bool  # whether the first or the last axis is as long as the last weights are wide
-    is_guessed: bool  # whether both axes fit, in a module that holds layers of both layouts
+    # Whether even the third clue is unreliable: both axes have that width, and the module holds both layers
+    # that put the channels first and layers that put them last.
+    is_guessed: bool
 
 
 def batch_axis_of(pair_shape: Sequence[int], single_shape: Sequence[int], samples: int) -> int | None:
@@ -87,6 +89,8 @@ def output_width(module: nn.Module) -> int:
     bias = getattr(module, "bias", None)
     if not isinstance(weight, Tensor) or weight.ndim == 0:
         return 0
+    # A bias is the surer sign, because some weights have their outputs on the second axis, as those of a
+    # transposed convolution do.
     if isinstance(bias, Tensor) and bias.ndim == 1:
         return len(bias)
     return weight.shape[-1] if isinstance(module, nn.Embedding) else len(weight)

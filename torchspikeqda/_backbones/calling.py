@@ -7,6 +7,9 @@ does not take, such as labels or the raw text.
 2. `inputs_for` turns each batch into `Inputs`: the backbone's arguments, and the masks among them.
 3. `call_backbone` makes the call.
 
+Entries are recognized by their usual names: `LABEL_KEYS` such as "labels", `TOKEN_KEYS` such as "input_ids",
+and `MAIN_KEYS`, which are the `TOKEN_KEYS` and "pixel_values".
+
 Axes: N samples, T positions of a sequence, and H by W pixels.
 """
 
@@ -51,6 +54,7 @@ def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
 
     # An example that is a bare tensor fills the first parameter.
     example_keys = list(example) if isinstance(example, Mapping) else names[:1]
+    # If the example lacks a required name, as for `forward(batch, **kwargs)`, the backbone wants it whole.
     if takes_any_keyword and required_names.issubset(example_keys):
         names += _keys_for_kwargs(example_keys, declared_names=names)
     return tuple(name for name in names if name not in (*LABEL_KEYS, "label_ids"))
@@ -67,7 +71,10 @@ def _keys_for_kwargs(example_keys: list[str], declared_names: list[str]) -> list
 
 
 def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> Inputs:
-    """Turn the user's call `features(batch, **named)` into a call of a backbone that takes these keywords."""
+    """Turn the user's call `features(batch, **named)` into a call of a backbone that takes these keywords.
+
+    A bare tensor with named entries beside it goes to the backbone's first keyword.
+    """
     if isinstance(batch, Mapping):
         entries = {**batch, **named}
     elif not named:
@@ -87,7 +94,7 @@ def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> 
     arguments: tuple[Any, ...] = ()
     if not accepted:  # The backbone takes the whole mapping as one argument.
         arguments = (_as_one_argument(entries, batch),)
-    elif "use_cache" in keywords:  # A language model would keep its keys and values, to generate text.
+    elif "use_cache" in keywords:  # A language model's cache only serves to generate text, and costs memory.
         accepted["use_cache"] = False
     return Inputs(
         arguments=arguments,
@@ -132,14 +139,17 @@ def _padded_on_the_right(entries: dict[str, Any]) -> dict[str, Any]:
     rotated = dict(entries)
     for key, value in entries.items():
         is_per_token = isinstance(value, Tensor) and value.ndim <= 3 and value.shape[:2] == mask.shape
-        if is_per_token and not key.startswith("decoder"):
+        if is_per_token and not key.startswith("decoder"):  # A decoder has a sequence of its own.
             index = source_positions if value.ndim == 2 else source_positions[..., None].expand_as(value)
             rotated[key] = value.gather(1, index.to(value.device))
     return rotated
 
 
 def _as_one_argument(entries: dict[str, Any], batch: Any) -> Mapping[str, Any]:
-    """The entries in a mapping of the batch's type. It is never the batch, as a backbone may write to it."""
+    """The entries as one mapping, which is never the batch itself, as a backbone may write to it.
+
+    A mutable mapping that is no dict, such as a tokenizer's output, keeps its type.
+    """
     if batch is None or isinstance(batch, dict):
         return entries
     return mapping_like(batch, entries)

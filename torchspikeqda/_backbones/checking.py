@@ -6,9 +6,10 @@
 
 A backbone that fails either experiment gets a warning.
 
-`observing.py` has already recorded each layer as a `Run`, on a pair of test samples. Its `Observed` also
-keeps the inputs `single`, which is the second of those samples, and `smaller`, which is the same without its
-padding. A `Block` is the instruction for pooling a layer.
+`observing.py` has already recorded each layer as a `Run`, on a pair of test samples. A run keeps the pair's
+`pooled` vectors, and the `size` of its positions: () for a vector, (T,) for tokens, and (H, W) for a map.
+`Observed` also keeps the inputs `single`, which is the second of those samples, and `smaller`, which is the
+same without its padding. A `Block` is the instruction for pooling a layer.
 """
 
 from collections.abc import Collection, Mapping
@@ -26,7 +27,12 @@ from .pooling import Block, pool
 from .reading import read_blocks
 from .trials import attributes_restored
 
-_ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")  # see `pooling.real_positions`
+# How a layer's positions can line up with the attention mask:
+# - "extra first" and "extra last": any extra positions, such as class tokens, are at that end, and are real.
+# - "more padding": they come last, and are padding.
+# - "other sequence": the layer belongs to a decoder, which has a mask of its own.
+# A fifth way, "strided", is tried only for a sequence that convolutions have shortened.
+_ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")
 _STRIDED = (nn.Conv1d, nn.AvgPool1d, nn.MaxPool1d)
 _CPU_TOLERANCE = 3e-4
 _ACCELERATOR_TOLERANCE = 5e-3  # This allows for TF32.
@@ -147,7 +153,7 @@ def _aligned_with_mask(
     assert padded_inputs.mask is not None
     assert unpadded_inputs is not None
     shortenings = _shortenings_by_length(observed.runs, input_length=padded_inputs.mask.shape[1])
-    with attributes_restored(backbone):
+    with attributes_restored(backbone):  # Some models reconfigure themselves for a shorter input.
         unpadded_outputs = _outputs_of(backbone, layers, unpadded_inputs)
 
     blocks = {}
@@ -161,8 +167,9 @@ def _aligned_with_mask(
         passing = [block for block, gap in zip(options, gaps, strict=True) if gap <= tolerance]
         if passing:
             blocks[run] = passing[0]
-        elif not _hides_padding_itself(padded, unpadded, tolerance):
+        elif not _is_pooling_at_fault(padded, unpadded, tolerance):
             depends_on_padding = True
+            # "strided" follows from the convolutions' settings, so it goes before the smallest gap.
             closest = options[gaps.index(min(gaps))]
             blocks[run] = options[0] if options[0].alignment == "strided" else closest
 
@@ -184,9 +191,14 @@ def _possible_alignments(run: Run, shortenings: dict[int, _Shortening]) -> list[
     return [run.block._replace(alignment="strided", offset=offset, stride=stride), *options]
 
 
-def _hides_padding_itself(padded: Tensor, unpadded: Tensor, tolerance: float) -> bool:
-    """Whether a layer's real positions are unharmed by padding, so that only the pooling can be at fault."""
+def _is_pooling_at_fault(padded: Tensor, unpadded: Tensor, tolerance: float) -> bool:
+    """Whether a layer's features depend on padding because the pooling takes in the padded positions.
+
+    That is so if its outputs with and without padding agree on the real positions. It is also assumed of a
+    layer with several axes of positions, to which the pooling cannot apply an attention mask.
+    """
     real_part = padded[tuple(slice(size) for size in unpadded.shape)]
+    # Unless padding makes the output longer, there are no padded positions for the pooling to take in.
     if padded.shape == unpadded.shape or real_part.shape != unpadded.shape:
         return False
     has_several_position_axes = unpadded.ndim > 3
@@ -200,6 +212,7 @@ def _shortenings_by_length(runs: list[Run], input_length: int) -> dict[int, _Sho
         if not isinstance(run.module, _STRIDED) or isinstance(run.module.padding, str):
             continue
         own = _shortening_of(run.module)
+        # A run does not record its input's length. So try each known length, to see which gives its output's.
         for length, earlier in list(known.items()):
             if own.applied_to(length) == run.positions:
                 known.setdefault(run.positions, earlier.followed_by(own))

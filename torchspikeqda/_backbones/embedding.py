@@ -7,6 +7,11 @@
 Both work on what `observing.py` has recorded for two test samples. A `Run` is one call of a submodule, or one
 entry of the backbone's output. Its `pooled` holds vectors for both samples, by the name of the pooling:
 "mean" over the positions, the "first" token, or the mean of the layer's "input".
+
+Runs are listed in the order in which they end, and a run's `place` is its index in that list. Its `size` is
+that of its positions, and is () for a vector. Its `block` has the layer's `name`, a `path()` that is empty
+for the backbone's output, and a `key` if the run is one entry of an output. In the test `inputs`, `main` is
+the images or tokens, and `mask` is any attention mask.
 """
 
 from collections.abc import Mapping
@@ -71,7 +76,7 @@ def _is_convolutional_classifier(layer: Run, runs: list[Run]) -> bool:
 
 def _gives_the_output(layer: Run, runs: list[Run]) -> bool:
     """Whether the backbone returns the layer's output, either as it is or as probabilities."""
-    final = [run for run in runs if run.block.key is None][-1]
+    final = [run for run in runs if run.block.key is None][-1]  # the last output that is no single entry
     if _are_close(layer.pooled["mean"], final.pooled["mean"]):
         return True
     is_vector = not layer.size
@@ -103,7 +108,7 @@ def usual_embedding(
 
 
 def _embedding_by_definition(observed: Observed, classifier: Run | None) -> PooledLayer | None:
-    """The classifier's input or a part of the backbone's output. The rules are tried in turn."""
+    """The classifier's input or a part of the backbone's output, by the first of three rules that applies."""
     # The runs of the backbone's output, by their key or index in it. The key None is the output as a whole.
     outputs = {run.block.key: run for run in observed.runs if not run.block.path()}
 
@@ -114,11 +119,13 @@ def _embedding_by_definition(observed: Observed, classifier: Run | None) -> Pool
     if is_sequence and (classifier or has_pooler) and "last_hidden_state" in outputs:
         return PooledLayer(outputs["last_hidden_state"], "mean")
 
-    # A model with an embedding of unit length may not use its pooler at all.
+    # Otherwise it is the classifier's input. But an output such as "text_embeds" goes first, because a model
+    # that gives one may not use its pooler at all.
     has_unit_length_embedding = any(key in outputs for key in _UNIT_LENGTH_KEYS)
     if classifier and not has_unit_length_embedding:
         return PooledLayer(classifier, "input")
 
+    # Otherwise it is the output: a list's last entry, a mapping's most preferred one, or else the whole.
     key: int | str | None
     if isinstance(observed.output, list):
         key = len(observed.output) - 1
@@ -130,7 +137,9 @@ def _embedding_by_definition(observed: Observed, classifier: Run | None) -> Pool
 def _layers_by_preference(candidates: list[Run], stages: list[Run], with_means: bool) -> list[PooledLayer]:
     """The layers that could give the embedding: means before first tokens, and later layers before earlier.
 
-    The stages go before all other layers, and dropout layers go after them all.
+    Among the means, the stages go first, because they are in the features already. A stage is read by its
+    mean, so its first token is not offered. Dropout layers go after the others. Without `with_means`, only a
+    vector counts as a mean.
     """
     others = [run for run in reversed(candidates) if run not in stages]
     others.sort(key=lambda run: isinstance(run.module, DROPOUT))

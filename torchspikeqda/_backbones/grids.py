@@ -4,7 +4,9 @@
 - `with_patch` finds how many pixels each position covers.
 
 Both add their finding to a `Block`, which is the instruction for reading a layer. They work on `Run`s, which
-record the calls of the backbone's layers on two test images.
+record the calls of the backbone's layers on two test images. A run's `place` is its rank in the order in
+which the calls end. Its `size` is that of its positions, (T,) for tokens or (H, W) for a map, and its
+`change` is how far its outputs for the two images differ at each position.
 
 The grid must be known at any input size. So it is not stored as a size, but as a rule: take the positions of
 a *source*, a certain number at a time. The source is an earlier convolution, or the image itself.
@@ -33,7 +35,7 @@ class _Grid(NamedTuple):
 
     @property
     def patches(self) -> int:
-        return math.prod(grid_of(self.source_size, self.step))
+        return math.prod(grid_of(self.source_size, self.step))  # `grid_of` divides each side, rounding up.
 
     @property
     def is_patch_embedding(self) -> bool:
@@ -45,10 +47,12 @@ def with_grid(block: Block, layer: Run, candidates: list[Run], images: Tensor) -
     """The block of a layer of tokens, with its grid. None if the tokens are no patches in reading order.
 
     The two test images differ only in their center. So a grid is right if, once the tokens are laid out on
-    it, the tokens that differ most between the two images lie in its center too.
+    it, the tokens that differ most between the two images lie in its center too. `candidates` are the
+    backbone's other layers, among which the source is sought.
     """
     earlier = [run for run in candidates if run.place <= layer.place]
-    # Attention spreads the difference over all tokens, so the first layer of this length shows it best.
+    # Attention spreads the difference over all tokens, so the first transformer layer of this length shows it
+    # best. `is_listed` recognizes such a layer as an entry of a numbered list of modules.
     first = next((run for run in earlier if run.size == layer.size and is_listed(run)), layer)
     for grid in _possible_grids(earlier, images):
         layouts = _layouts(block, grid, layer.positions)
@@ -69,7 +73,11 @@ def _possible_grids(earlier: list[Run], images: Tensor) -> Iterator[_Grid]:
 
 
 def _layouts(block: Block, grid: _Grid, tokens: int) -> list[Block]:
-    """The ways to lay so many tokens on a grid. All of the extra tokens come first, or one does, or none."""
+    """The ways to lay so many tokens on a grid, or none if their number does not fit it.
+
+    Tokens beyond the grid's patches are extra ones, such as class tokens. Either all of them come before the
+    patches, or one does, or none does.
+    """
     extra = tokens - grid.patches
     if extra < 0 or (extra > _MAX_EXTRA_TOKENS and not grid.is_patch_embedding):
         return []
@@ -93,9 +101,11 @@ def _contrast(change: Tensor) -> float:
 def with_patch(block: Block, layer: Run, observed: Observed) -> Block:
     """The block of a map, with the size in pixels of each position, if the backbone begins with patches.
 
-    A position is then one of those patches, or several that later stages have merged in twos.
+    A position is then one of those patches, or several that later stages have merged in twos. For any other
+    backbone, the block is returned unchanged.
     """
     stem = next((run for run in observed.runs if isinstance(run.module, nn.Conv2d)), None)
+    # The first convolution says nothing of a layer that runs before it, or whose grid comes from the image.
     if stem is None or stem.place > layer.place or block.grid_source == "":
         return block
     convolution: Any = stem.module

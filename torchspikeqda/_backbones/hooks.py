@@ -24,8 +24,10 @@ _Result = TypeVar("_Result")
 def run_with_hooks(run: Callable[[], _Result], hooks: list[tuple[Any, Hook]]) -> _Result:
     """Return `run()`. While it runs, each (module, hook) pair of `hooks` is attached."""
     if not torch.compiler.is_dynamo_compiling():
-        # A compiled caller may have left its graph to get here, and the compiler must stay out of `run`.
-        # `disable` imports the compiler, which takes seconds, so it is used only if that is loaded already.
+        # A compiled caller may have got here through a graph break. The compiler would then start again in
+        # the functions that `run` calls, which `disable` prevents. That is not wanted while an exporter is
+        # capturing the call. And `disable` imports the compiler, which takes seconds, so it is used only if
+        # that is loaded already.
         if "torch._dynamo" in sys.modules and not is_being_captured():
             return torch.compiler.disable(_run_eagerly)(run, hooks)
         return _run_eagerly(run, hooks)

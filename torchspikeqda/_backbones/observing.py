@@ -7,6 +7,10 @@ other modules of this folder choose their layers from that list.
 2. Run it on a pair of samples. For each output, find the batch axis and the channel axis by comparing its
    shape with those two, as `axes.py` does.
 3. Keep only a summary of each output: its pooled vectors, and where the two samples differ.
+
+Each test input comes as `Inputs`: the backbone's arguments, with the images or tokens as `main` and any
+attention mask as `mask`. A layer is named by its path in the backbone. The backbone's own output has the name
+"", and an entry of it has a name such as "output[logits]".
 """
 
 import math
@@ -38,7 +42,9 @@ class Run:
     start: int  # how many runs had ended when it began
     place: int  # its own index in the list
     size: tuple[int, ...]  # of its positions: () for a vector, (T,) for tokens, and (H, W) for a map
-    is_plausible: bool  # False for attention maps and the like, whose width is no layer's
+    # Whether the output looks like features: it is a vector, comes from a module with weights, or is as wide
+    # as the last weights before it. A matrix of attention scores, for example, does not.
+    is_plausible: bool
     is_guessed: bool  # whether the channel axis had to be guessed
     pooled: dict[str, Tensor]  # [2, channels], by the names that `_poolings_of` lists
     change: Tensor  # how far the two samples differ at each position, [1, *size]
@@ -110,7 +116,7 @@ def _output_shapes(backbone: nn.Module, inputs: Inputs) -> _Shapes:
 
     def note_shape(output: _Output) -> bool:
         shapes[output.id] = output.tensor.shape
-        return False  # So the second entry of a tuple is noted too.
+        return False  # Calling the tensor unused makes the watcher offer a tuple's second entry too.
 
     _Watcher(inputs, on_output=note_shape).call(backbone)
     return shapes
@@ -161,7 +167,7 @@ class _Watcher:
     def _offer(self, name: str, module: nn.Module, arguments: tuple[Any, ...], output: Any, key: Any) -> bool:
         """Report an output, or its entry at `key`, if that is a dense tensor. Returns whether it was used."""
         entry = output if key is None else output[key]
-        x = tensor_in(entry, self._inputs.mask)
+        x = tensor_in(entry, self._inputs.mask)  # the entry itself, or the first item of a tuple or a dict
         if x is None or x.ndim == 0 or not x.is_floating_point() or x.layout != torch.strided:
             return False
         output_id = _OutputId(name=name, key=key, earlier_calls=self.calls[module])
@@ -194,20 +200,21 @@ class _RunRecorder:
         self._single_shapes = single_shapes
         self._smaller_shapes = smaller_shapes
         self._starts: dict[nn.Module, int] = {}
-        self._last_weighted = backbone  # the last layer with weights that has run
+        self._last_weighted = backbone  # the last layer with weights that has run, once there is one
 
     def note_start(self, module: nn.Module) -> None:
         self._starts[module] = len(self.runs)
 
     def record(self, output: _Output) -> bool:
-        """Add a run for an output, if that has a batch axis and a channel axis. Returns whether it has."""
+        """Add a run for an output that has a batch axis and a channel axis. Returns whether one was added."""
         x = output.tensor
         if is_weighted_leaf(output.module):
             self._last_weighted = output.module
 
         single_shape = self._single_shapes.get(output.id, ())
         batch_axis = batch_axis_of(x.shape, single_shape, self._single_batch_size)
-        if batch_axis is None or x.ndim < 2:  # a table of positions, or windows folded into the batch
+        # A table of positions has no batch axis, and neither have windows that are folded into the batch.
+        if batch_axis is None or x.ndim < 2:
             return False
         smaller_shape = self._smaller_shapes.get(output.id, ())
         channels = channel_axis_of(x.shape, smaller_shape, batch_axis, output.module, self._last_weighted)

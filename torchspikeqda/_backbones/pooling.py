@@ -7,6 +7,9 @@ A `Block` says which layer is read and how. `pool` then takes three steps:
    one, if the pooling asks for that.
 3. Take their mean, their maximum or their standard deviation.
 
+The backbone's `Inputs` hold the masks, which are 0 for padding: `mask` for a sequence, `decoder_mask` for a
+decoder's own sequence, and `pixel_mask` for the pixels [N, H, W] or the patches [N, T] of padded images.
+
 Axes: N samples, T positions of the attention mask, L of a layer's sequence, and H by W of a map.
 """
 
@@ -34,12 +37,14 @@ class Block(NamedTuple):
     key: Any = None  # of an entry of the layer's output, if that is not simply its first tensor
     # How the layer's positions line up with the attention mask: see `real_positions`.
     alignment: str = "extra first"
+    # Under the alignment "strided", n positions of the input have become (n + offset) // stride.
     offset: int = 0
     stride: int = 1
-    # Where its tokens are patches: the layer whose positions, taken `grid_step` at a time, give their grid.
-    grid_source: str | None = None  # "" for the images themselves
+    # If the layer's tokens are patches of an image, their grid has the size of an earlier layer's map,
+    # divided by `grid_step`. `grid_source` names that layer.
+    grid_source: str | None = None  # "" for the images themselves, and None if there is no grid
     grid_step: int = 1
-    tokens_before: int = 0
+    tokens_before: int = 0  # how many tokens, such as a class token, come before the patches
     ndim: int = 0  # of the layer's output, or 0 in a pickle that did not keep it
     # The (height, width) in pixels of each position, where the backbone cuts the image into patches. Its map
     # then ends with the last whole patch, or beyond the image if the backbone pads it.
@@ -65,7 +70,10 @@ class Block(NamedTuple):
 
 
 def tensor_in(output: Any, mask: Tensor | None) -> Tensor | None:
-    """The output itself, or the first tensor of a tuple, dict or ModelOutput."""
+    """The output itself, or the first item of a tuple, list, dict or ModelOutput. None if that is no tensor.
+
+    A nested tensor is padded again, to the length of the attention `mask`.
+    """
     if isinstance(output, Mapping):
         output = list(output.values())
     if isinstance(output, (tuple, list)) and output:  # torch 2.4 cannot compile a union of types.
@@ -84,7 +92,7 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
     `inputs` gives the masks of the padding. `source_size` is the size of the block's `grid_source`.
     """
     dtype = torch.promote_types(x.dtype, torch.float32)
-    # These two are copied, because a later step of the backbone may overwrite x.
+    # A vector and a first token need no pooling. They are copied, because the backbone may overwrite x later.
     if x.ndim == 2:
         return x.to(dtype, copy=True)
     if block.pooling == "first":
@@ -97,7 +105,7 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
 
     # A mask [N, ..., 1] of the positions to pool, or None for all of them.
     selected = real_positions(x, block, inputs) if x.ndim == 3 else _real_pixels(x, inputs)
-    if block.pooling == "center" and selected is None and x.ndim > 3:
+    if block.pooling == "center" and selected is None and x.ndim > 3:  # A map without padding is just cut.
         x = middle(x, axes)
     elif block.pooling in ("center", "last"):
         if selected is None:
@@ -105,7 +113,7 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
         selected = _central_or_last(selected, block.pooling, axes)
 
     if block.pooling == "max":
-        if selected is not None:
+        if selected is not None:  # The other positions get the minimum, so that they cannot win.
             x = torch.where(selected, x, x.amin(axes, keepdim=True))
         return x.amax(axes).to(dtype)
     mean = _masked_mean(x, selected, axes, dtype)
@@ -182,6 +190,7 @@ def real_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
         is_real = F.pad(is_real, (0, extra), value=0)
     elif block.alignment == "extra last":
         is_real = F.pad(is_real, (0, extra), value=1)
+    # What remains is "extra first", or "other sequence", whose mask has the right length already.
     elif extra < 0:
         is_real = is_real[:, places * mask.shape[1] // length]
     elif extra > 0:

@@ -7,7 +7,8 @@ feature map is kept longer than the backbone itself needs it.
 A transformer's tokens can be laid out on the grid of the image. The size of that grid follows from a *grid
 source*, which is an earlier convolution or the image itself. Its size is noted during the same call.
 
-This code runs inside torch.compile and torch.export.
+`Inputs` are the backbone's arguments. Their `main` is the images or tokens, and their `mask` is any attention
+mask. This code must stay traceable by torch.compile and torch.export.
 """
 
 from collections.abc import Callable, Sequence
@@ -74,13 +75,14 @@ def _hook_that_reduces(
     """A hook for the block's layer. Each time that the layer gives a tensor, it appends to `results`."""
 
     def hook(module: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
-        x = block.tensor(arguments, output, inputs.mask)
+        x = block.tensor(arguments, output, inputs.mask)  # the tensor that the block reads, if there is one
         if x is None:
             return
         x = _with_batch_axis(x, block, inputs)
         source_size = source_sizes[block.grid_source or ""]
-        # Activation checkpointing recomputes the layer without this hook. So `reduce` must save its own
-        # tensors for the backward pass, outside the checkpoint.
+        # Activation checkpointing drops the tensors that are saved for the backward pass, and recomputes them
+        # when this hook is gone. `saved_tensors_hooks` overrides that, so that those of `reduce` are kept.
+        # `is_being_captured` means that a compiler or an exporter is tracing.
         may_be_recomputed = module.training and x.requires_grad and not is_being_captured()
         with saved_tensors_hooks(Tensor.detach, Tensor.detach) if may_be_recomputed else nullcontext():
             results.append(reduce(block.arranged(x), block, inputs, source_size))
@@ -90,6 +92,7 @@ def _hook_that_reduces(
 
 def _with_batch_axis(x: Tensor, block: Block, inputs: Inputs) -> Tensor:
     """Restore a batch axis of length 1, if a bare `.squeeze()` in the backbone has dropped it."""
+    # `block.ndim` is the number of axes that the layer gives for a larger batch.
     is_squeezed = x.ndim == 1 or (x.ndim == block.ndim - 1 and inputs.main.shape[0] == 1)
     return x.unsqueeze(block.batch_axis) if is_squeezed else x
 

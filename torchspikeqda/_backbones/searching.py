@@ -4,11 +4,15 @@
 
 1. Run the backbone on a few tiny batches that are made from the user's example. Each call of a submodule is
    recorded as a `Run`.
-2. Set aside the backbone's own classifier, and the layers whose output is of no use.
+2. Leave out the backbone's own classifier, the layers that run several times or ignore the sample, and the
+   inner parts of residual units and transformer layers.
 3. Find the *stages*: up to four layers, spread over the backbone's depth.
 4. Find the *usual embedding*: the vector that a linear probe would read.
 
 `selecting.py` then decides how each of these layers is read.
+
+A run's `block` is the instruction for reading its layer: the name, the axes and the pooling. `inputs_for`
+turns a batch into the backbone's arguments, among which `main` is the images or the tokens.
 """
 
 from collections.abc import Mapping
@@ -31,7 +35,7 @@ class Search(NamedTuple):
     backbone: nn.Module  # or its encoder, for an encoder-decoder model whose decoder was given no input
     keywords: tuple[str, ...]  # the names under which it takes a batch's entries
     observed: Observed  # the record of all its layers
-    candidates: list[Run]  # the useful layers that lie outside all repeated layers and attention layers
+    candidates: list[Run]  # the layers that are left after step 2
     stages: list[Run]
     embedding: Run | None  # the layer that gives the usual embedding, with the pooling that does so
 
@@ -39,7 +43,11 @@ class Search(NamedTuple):
 def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search:
     """Run the backbone on test inputs, and find its stages and its usual embedding.
 
-    `with_means` says whether the mean of a map can stand for the usual embedding.
+    `with_means` is False if the user wants only other poolings than the mean. The mean of a map then cannot
+    stand for the usual embedding, even if it has the same values.
+
+    If the backbone fails on the example, two usual causes are looked for. An encoder-decoder model without an
+    input for its decoder is replaced by its encoder. An example without a batch axis gets a clear error.
     """
     keywords = keywords_of(backbone, example)
     try:
@@ -93,7 +101,7 @@ def _observe_trials(backbone: nn.Module, example: Any, keywords: tuple[str, ...]
         return observe_with(copies=1)
     except Exception as first_error:
         if _lacks_decoder_input(backbone, example, keywords):
-            raise
+            raise  # More copies would not help. The caller turns to the encoder.
         with suppress(Exception):
             return observe_with(copies=3)
         raise first_error
@@ -125,6 +133,7 @@ def _lacks_batch_axis(backbone: nn.Module, example: Any, keywords: tuple[str, ..
 def _useful_layers(observed: Observed, classifier: Run | None) -> list[Run]:
     """The submodules before any classifier that run once, and whose output depends on the sample."""
     runs = observed.runs if classifier is None else observed.runs[: classifier.place]
+    # The path is empty for the backbone's own output. `change` is the difference between two test samples.
     submodules = [run for run in runs if run.block.path() and observed.calls[run.module] == 1]
     varies = [bool(run.change.any()) for run in submodules]
     # With random weights, the difference between the two test samples can vanish part of the way through the
@@ -133,7 +142,10 @@ def _useful_layers(observed: Observed, classifier: Run | None) -> list[Run]:
 
 
 def _stages_of(backbone: nn.Module, observed: Observed, candidates: list[Run]) -> list[Run]:
-    """A feature extractor of torchvision returns the layers that its user chose, so those are its stages."""
+    """The stages among the candidates, except for a model from torchvision's `create_feature_extractor`.
+
+    That returns a dict of the layers that its user chose, so those are its stages.
+    """
     is_feature_extractor = isinstance(backbone, torch.fx.GraphModule) and isinstance(observed.output, Mapping)
     if is_feature_extractor:
         return [run for run in observed.runs if run.block.is_output_entry()]

@@ -3,8 +3,13 @@
 `plan_features` serves `MultiLayerFeatures`, and `plan_maps` serves `MultiLayerMaps`. Each takes the layers
 that the user has named, or else those that the search found, checks them, and returns a `Plan`.
 
-A layer appears here as a `Run`, which records its call on two test samples. A `Block` is the instruction for
-reading one layer with one pooling, and gives one block of columns in the features.
+The `Search` has found up to four `stages`, which are layers spread over the backbone's depth, and the usual
+`embedding`, which is the vector that a linear probe would read. Its `observed.inputs` is the test batch, with
+the images or tokens as `main` and any attention mask as `mask`.
+
+A layer appears here as a `Run`, which records its call on two test samples. Its `size` is that of its
+positions: () for a vector, (T,) for tokens, and (H, W) for a map. A `Block` is the instruction for reading
+one layer with one pooling, and gives one block of columns in the features.
 """
 
 from collections.abc import Collection
@@ -43,7 +48,7 @@ def plan_features(search: Search, names: list[str] | None, poolings: list[str]) 
 
     plan = Plan(blocks=[], widths=[], maps=[])
     for layer, checked_block in usable.items():
-        width = layer.pooled[checked_block.pooling].shape[1]
+        width = layer.pooled[checked_block.pooling].shape[1]  # of the test samples' vectors [2, channels]
         for block in _block_for_each_pooling(checked_block, layer, poolings, search):
             plan.blocks.append(block)
             plan.widths.append(width)
@@ -72,7 +77,8 @@ def plan_maps(search: Search, names: list[str] | None) -> Plan:
             "layers with layers=. For one vector per sample, use MultiLayerFeatures."
         )
 
-    checked_layers(search.backbone, list(maps), search.observed)  # Only its warnings are wanted.
+    # This warns of a backbone that is random or depends on the batch. Its result concerns only the pooling.
+    checked_layers(search.backbone, list(maps), search.observed)
     _warn_of_guessed_layouts(maps)
     widths = [layer.shape[-1] for layer in maps]
     return Plan(blocks=list(maps.values()), widths=widths, maps=list(maps.values()))
@@ -117,7 +123,7 @@ def _require_all_usable(layers: list[Run], usable: Collection[Run]) -> None:
 
 def _warn_of_guessed_layouts(layers: Collection[Run]) -> None:
     for layer in layers:
-        if layer.is_guessed:
+        if layer.is_guessed:  # The search could not tell which of its axes holds the channels.
             warn(
                 f"The layer {layer.block.name!r} has as many channels as rows, so its layout is a guess. "
                 "Give an example of another size, or name other layers with layers=."
@@ -141,7 +147,11 @@ def _require_positions_to_pool(layers: Collection[Run], poolings: list[str]) -> 
 
 
 def _block_for_each_pooling(block: Block, layer: Run, poolings: list[str], search: Search) -> list[Block]:
-    """One layer's blocks. A vector gives only one, and so does an embedding with a pooling of its own."""
+    """One layer's blocks, usually one for each of the user's poolings.
+
+    A vector has nothing to pool, and gives only one. The usual embedding gives only itself too, unless it is
+    a layer's mean and the user has asked for means.
+    """
     if not layer.size:
         return [block]
     if layer is search.embedding:
@@ -162,6 +172,7 @@ def _with_pooling(block: Block, pooling: str, layer: Run, search: Search) -> Blo
     if pooling in ("first", "last") and not has_tokens:
         raise _unsuitable_pooling_error(block, layer_gives="a map, and no sequence of tokens")
     if pooling == "center" and has_tokens and is_image:
+        # The center of an image is not the middle of its sequence of patches, so their grid must be found.
         block_with_grid = with_grid(block, layer, search.candidates, inputs.main)
         if block_with_grid is None:
             raise _unsuitable_pooling_error(block, layer_gives="tokens that lie on no grid of the image")
@@ -177,7 +188,10 @@ def _unsuitable_pooling_error(block: Block, layer_gives: str) -> ValueError:
 
 
 def _as_map_of_image(block: Block, layer: Run, search: Search) -> Block | None:
-    """The block, with what it takes to place its positions on the image. None if they do not lie on one."""
+    """The block, with what it takes to place its positions on the image. None if they do not lie on one.
+
+    `with_grid` adds the grid on which tokens lie, and `with_patch` adds the size of a position in pixels.
+    """
     inputs = search.observed.inputs
     if inputs.main.ndim != 4:
         return None

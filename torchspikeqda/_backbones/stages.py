@@ -7,8 +7,15 @@ rest, `stages_among` chooses by the kind of backbone:
 2. A transformer repeats one layer. Take evenly spaced ones of those layers.
 3. Any other network, such as an MLP, gives evenly spaced ones of the inputs to its layers with weights.
 
-A resolution is a number of positions, be they pixels of a map or tokens. A `Run` is one call of a submodule,
-as `observing.py` describes.
+A resolution is a number of positions, be they pixels of a map or tokens. A `Run` records one call of a
+submodule on a test batch, and runs are listed in the order in which they end. These of its fields matter:
+
+- `place` is its index in that list, and `start` is how many runs had ended when it began. So the calls inside
+  it are `runs[start:place]`.
+- `size` is () for a vector, (T,) for tokens, and (H, W) for a map. `positions` is the product of that, and
+  `shape` is `size` followed by the number of channels.
+- `block.name` is the module's dotted path. `block.path()` is the same, but empty for the backbone's output.
+- `is_plausible` is False for an output that does not look like features, such as attention scores.
 """
 
 import itertools
@@ -23,7 +30,7 @@ from .observing import Run
 DROPOUT = nn.modules.dropout._DropoutNd
 
 _STAGES = 4
-_FEWEST_STAGES = 3
+_FEWEST_STAGES = 3  # A backbone with this many resolutions is a *pyramid*, as a CNN is.
 _NEVER_A_STAGE = (nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d, DROPOUT)
 _ONE_HALVING = 4  # Halving a map's height and width divides its positions by this.
 _CLEARLY_HIGHER = 1.5  # A resolution is another stage's if it is this many times the last one.
@@ -40,6 +47,7 @@ def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]
     shape_keeping_classes = {type(run.module) for run in listed if run.shape == runs[run.start - 1].shape}
     repeated = {run for run in listed if type(run.module) in shape_keeping_classes}
 
+    # A module that holds repeated layers is a whole stage or encoder, so its inner runs stay.
     hidden: set[Run] = set()
     for run in runs:
         is_submodule = bool(run.block.path())
@@ -52,7 +60,7 @@ def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]
 
 def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
     """The candidates that end the backbone's stages, from the input to the output. `runs` are all of them."""
-    maps = [run for run in candidates if _has_positions_to_pool(run)]
+    maps = [run for run in candidates if _has_positions_to_pool(run)]  # sequences of tokens included
     resolutions = _resolutions_from_the_output(maps)
     is_pyramid = len(resolutions) >= _FEWEST_STAGES
     layers = _repeated_layers(maps, resolutions[0], is_pyramid) if maps else []
@@ -62,16 +70,19 @@ def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
     if is_pyramid and not has_many_token_layers:
         return _last_at_each_resolution(maps, resolutions[:_STAGES])
 
-    if len(layers) < 2:
+    if len(layers) < 2:  # Nothing repeats, as in an MLP.
         layers = _inputs_of_weighted_layers(candidates, runs)
-    elif len(layers) < _FEWEST_STAGES:  # Add the input of the first layer.
+    elif len(layers) < _FEWEST_STAGES:  # Two layers are too few, so the first one's input is added.
         earlier = [run for run in maps if run.place < layers[0].start]
         layers = earlier[-1:] + layers
     return _evenly_spaced(layers)
 
 
 def is_listed(run: Run) -> bool:
-    """Whether the module is in a numbered list, has several weight matrices, and is no `nn.Sequential`."""
+    """Whether the module looks like one of a stack of blocks, such as "layer1.0" or "encoder.layers.3".
+
+    It must be in a numbered list, have several weight matrices, and be no `nn.Sequential`.
+    """
     own_name = run.block.name.rpartition(".")[2]
     if not own_name.isdigit() or isinstance(run.module, nn.Sequential):
         return False
@@ -87,8 +98,8 @@ def _has_positions_to_pool(run: Run) -> bool:
 def _resolutions_from_the_output(maps: list[Run]) -> list[int]:
     """The resolutions of the stages, from the last stage's to the first one's.
 
-    Walking back from the output, a resolution counts only if it is higher than all so far. That skips
-    squeeze-and-excitation branches.
+    Walking back from the output, a resolution counts only if it is higher than all so far. That skips a side
+    branch that pools its map, as a squeeze-and-excitation gate does.
     """
     resolutions = []
     highest = 0
@@ -96,27 +107,31 @@ def _resolutions_from_the_output(maps: list[Run]) -> list[int]:
         if run.positions > highest:
             highest = run.positions
             resolutions.append(highest)
-    # A single position that no halving leads to comes from global pooling, and is no stage.
+    # A single position is a stage only if one halving leads to it. After a larger map, it is global pooling.
     if len(resolutions) > 1 and resolutions[0] == 1 and resolutions[1] > _ONE_HALVING:
         return resolutions[1:]
     return resolutions
 
 
 def _repeated_layers(maps: list[Run], last_resolution: int, is_pyramid: bool) -> list[Run]:
-    """The largest set of numbered sibling modules of one class and shape. Empty if there is none."""
+    """The layers of a transformer or a similar stack. Empty if there are none.
+
+    They are the best set, by `_preference_for`, of numbered sibling modules that have submodules themselves.
+    """
     sibling_sets = _numbered_siblings(maps, last_resolution, is_pyramid)
     composite_sets = [siblings for siblings in sibling_sets if not is_leaf(siblings[0].module)]
-    largest = max(composite_sets, key=_preference_for, default=[])
-    if len(largest) < 2 or not _is_attention(largest[0]):
-        return largest
+    best = max(composite_sets, key=_preference_for, default=[])
+    if len(best) < 2 or not _is_attention(best[0]):
+        return best
 
     # Some models keep one list of attention modules, another of norms, and so on. The list that runs last in
-    # each layer gives the layers' outputs.
-    second_attention = largest[1]
+    # each layer gives the layers' outputs. The sets are in the order in which their first modules run, so it
+    # is the last one of that length to begin before the second layer's attention.
+    second_attention = best[1]
     parallel_sets = [
         siblings
         for siblings in sibling_sets
-        if len(siblings) == len(largest) and siblings[0].place < second_attention.place
+        if len(siblings) == len(best) and siblings[0].place < second_attention.place
     ]
     return parallel_sets[-1]
 
@@ -128,9 +143,11 @@ def _numbered_siblings(maps: list[Run], last_resolution: int, is_pyramid: bool) 
     where the backbone may be one, layers of tokens count at any length.
     """
     listed_resolutions = [run.positions for run in maps if is_listed(run)]
-    if is_pyramid:  # Only if the higher resolutions are a stem, without repeated layers.
+    if is_pyramid:
+        # It may be a transformer behind a convolutional stem, if no blocks run at the higher resolutions.
         takes_any_length = max(listed_resolutions, default=0) < _CLEARLY_HIGHER * last_resolution
-    else:  # Only if no layers repeat at the output's own length.
+    else:
+        # Other lengths are needed only if no blocks repeat at the output's own length.
         takes_any_length = listed_resolutions.count(last_resolution) < 2
 
     siblings = defaultdict(list)
@@ -151,7 +168,11 @@ def _preference_for(siblings: list[Run]) -> tuple[bool, int, int]:
 
 
 def _last_at_each_resolution(maps: list[Run], resolutions: list[int]) -> list[Run]:
-    """One run for each of these rising resolutions, in the order in which they run."""
+    """The last run at each resolution, in the order in which they run.
+
+    The resolutions come in the opposite order, from the lowest. So each is paired with the one before it,
+    which is the resolution that the backbone takes it down to.
+    """
     stages = [
         _last_at(resolution, lower, maps) for lower, resolution in itertools.pairwise([0, *resolutions])
     ]

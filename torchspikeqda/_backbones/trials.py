@@ -34,13 +34,16 @@ class TrialInputs(NamedTuple):
 
 
 def trial_inputs_from(example: Any, backbone: nn.Module, copies: int) -> TrialInputs:
-    """Make the test batches. `single` and `smaller` each hold so many `copies` of their sample.
+    """Make the test batches.
+
+    `single` and `smaller` each hold so many `copies` of their sample. That is 1 unless the backbone refuses a
+    batch of one.
 
     The example is shortened but never extended, because a position beyond a model's table of positions would
     crash the CUDA context.
     """
     entries = dict(example) if isinstance(example, Mapping) else {"": example}
-    main_name = main_key(entries)
+    main_name = main_key(entries)  # of the images or the tokens
     if main_name is None or entries[main_name].ndim == 0 or len(entries[main_name]) == 0:
         raise TypeError(
             f"example_input must be one batch as the backbone takes it, got {described(example)}. "
@@ -48,7 +51,7 @@ def trial_inputs_from(example: Any, backbone: nn.Module, copies: int) -> TrialIn
         )
 
     first = _first_sample(entries, batch_size=len(entries[main_name]))
-    mask_name = mask_key(first)
+    mask_name = mask_key(first)  # of a sequence's attention mask [N, T], if there is one
     if mask_name:
         second, smaller = _with_and_without_padding(first, mask_name)
     else:
@@ -92,7 +95,7 @@ def _with_and_without_padding(sample: _Sample, mask_name: str) -> tuple[_Sample,
     unpadded = dict(sample)
     for name, value in sample.items():
         has_sequence_axis = value.ndim <= 3 and length in value.shape[1:3]
-        if has_sequence_axis and not name.startswith("decoder"):
+        if has_sequence_axis and not name.startswith("decoder"):  # A decoder has a sequence of its own.
             axis = value.shape.index(length, 1)
             padded[name] = value.index_select(axis, index)
             unpadded[name] = value.index_select(axis, index[: len(kept)])
@@ -123,7 +126,10 @@ def _position_axes(x: Tensor, backbone: nn.Module) -> list[int]:
 
 
 def _with_other_center(x: Tensor, axes: list[int]) -> Tensor:
-    """A copy of x with other values in the middle half of these axes. They lie within the range of x."""
+    """A copy of x with other values in the middle half of these axes.
+
+    They lie within the range of x, unless x is constant.
+    """
     if x.is_floating_point():
         noise = torch.rand(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
         extent = x.max() - x.min()

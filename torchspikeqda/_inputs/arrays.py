@@ -109,7 +109,7 @@ def as_real_tensor(embeddings: Any) -> Tensor:
 
 
 def _refuse_containers(embeddings: Any) -> None:
-    """Raise for what a backbone may return in the place of a tensor: a mapping, a tuple, tensors or None."""
+    """Raise for a mapping, a tuple, a list of tensors or None. Some backbones return those, not a tensor."""
     tensors = [one for one in embeddings if isinstance(one, Tensor)] if isinstance(embeddings, list) else []
     if not (tensors or isinstance(embeddings, Mapping | tuple | None)):
         return
@@ -142,7 +142,7 @@ def from_array(values: Any, name: str, remedy: str) -> Tensor:
 
 
 def as_array(values: Any, name: str, remedy: str) -> np.ndarray:
-    """The values as an array. One of Python objects is read again, so that NumPy finds their real dtype."""
+    """The values as an array. If its dtype is `object`, it is rebuilt so that NumPy infers the real one."""
     try:
         array = np.asarray(values)
         return np.asarray(array.tolist()) if array.dtype == object else array

@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
     x: Tensor  # [N, ..., p], perhaps a view of the user's input
     targets: Targets  # labels, weights and any soft labels. A sample to skip has the label -100.
-    groups: Tensor | None = None  # [N, ...]
+    groups: Tensor | None = None  # [N, ...]. Samples with the same id are not independent of each other.
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Rows":
         """Apply the same function to each of the tensors."""
@@ -89,9 +89,10 @@ class Batch(NamedTuple):
 
 
 def checked(rows: Rows, dtype: torch.dtype, faults: list[Fault]) -> Batch:
-    """Raise the first of the faults that applies, or for embeddings that are not finite in `dtype`.
+    """The rows as a `Batch`, unless one of the faults applies or an embedding is not finite in `dtype`.
 
-    Soft labels that are all one-hot are dropped for their class indices, which are faster to fit on.
+    The first fault that applies is raised. If the soft labels are all one-hot, only their class indices are
+    kept, which are faster to fit on.
     """
     targets = rows.targets
     is_labeled = targets.labels != IGNORED_LABEL

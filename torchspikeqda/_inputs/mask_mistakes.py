@@ -68,7 +68,7 @@ def cause_of_wrong_values(masks: Tensor, classes: int, ignore_index: int) -> str
 def _problem_of_pictures(masks: Tensor, classes: int, ignore_index: int) -> str:
     """The message for refused masks [N, C, height, width] of three or four channels."""
     has_channel_per_class = masks.shape[1] == classes
-    # Probabilities are refused only if their channels came last.
+    # Probabilities get here only if they came with their channels last, which the caller has moved.
     if has_channel_per_class and _are_probabilities(masks, ignore_index):
         return "The masks have their classes on the last axis. Pass masks.movedim(-1, 1)."
     if has_channel_per_class and masks.max() == 1 and (masks.sum(1) <= 1).all():
@@ -119,7 +119,7 @@ def _has_many_rare_values(counts: Tensor, classes: int) -> bool:
 
     Interpolation, like JPEG, gives many rare values between those of the classes.
     """
-    expected_values = classes + 1
+    expected_values = classes + 1  # One more value may mark the pixels without a label.
     if len(counts) <= 2 * expected_values:
         return False
     commonest = counts.sort(descending=True).values[:expected_values]
@@ -135,4 +135,5 @@ def _are_gray_levels(values: Tensor, classes: int) -> bool:
     """Whether ascending whole values [V] are a gray for each class, such as 0, 128 and 255."""
     if len(values) > classes or values[-1] != _WHITE:
         return False
-    return bool(values[-2] >= classes)  # Otherwise they are class indices beside 255.
+    # If all the values below 255 are valid class indices, 255 more likely marks the pixels without a label.
+    return bool(values[-2] >= classes)

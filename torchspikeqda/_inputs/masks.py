@@ -7,6 +7,9 @@ Each position covers a rectangle of pixels, which is called its cell. `MaskTask`
 2. `downsampled_masks` gives each position the label that wins a vote among the pixels of its cell.
 3. `class_areas` measures the classes in the masks, so that the fit can warn of one that lost most votes.
 
+`Targets` hold class indices as `labels`, where a negative one means "skip", and may also hold `weights` and
+soft labels as `probabilities`. Their `mapped` applies one function to each of these tensors.
+
 Axes: N maps of H by W positions with p features, masks of height by width pixels, and K classes.
 """
 
@@ -20,7 +23,8 @@ from .._common.labels import IGNORED_LABEL
 from .._fit.moments import Targets
 from .mask_mistakes import refuse_pictures
 
-# Each pixel casts this many votes. The pixel at a cell's center casts one more, which breaks a tie.
+# Each pixel casts this many votes, times any weight that it has. The pixel at a cell's center casts one more,
+# so it counts 1.5 times.
 _VOTES_PER_PIXEL = 2
 
 
@@ -38,7 +42,7 @@ def as_masks(masks: Tensor, shape: torch.Size, classes: int, ignore_index: int) 
     Returns class indices [N, height, width], or probabilities [N, height, width, K].
     """
     count, map_height, map_width, _ = shape
-    refuse_pictures(masks, classes, ignore_index)
+    refuse_pictures(masks, classes, ignore_index)  # It raises for masks that were loaded as RGB or RGBA.
     masks = _with_standard_axes(masks, count, classes)
     if masks.shape[1] < map_height or masks.shape[2] < map_width:
         raise ValueError(
@@ -52,8 +56,12 @@ def as_masks(masks: Tensor, shape: torch.Size, classes: int, ignore_index: int) 
 def downsampled_masks(pixels: Targets, size: torch.Size) -> Targets:
     """The targets [N, H, W] of maps of `size` (H, W), from the targets [N, height, width] of the pixels.
 
-    A position takes the label with the most weight among its pixels, and a tie goes to the pixel at its
-    center. Its probabilities and its weight are the means over its labeled pixels.
+    A position takes the label with the most weight among its pixels, where the pixel at its center counts 1.5
+    times. With equal weights, that only breaks a tie. With unequal ones, the center can also beat a slightly
+    heavier rival.
+
+    A position's weight is the mean over its labeled pixels, and its probabilities are their weighted mean.
+    With probabilities, its label is the most probable class.
     """
     cells = _cells_of(pixels.labels, size)
     pixels = pixels.mapped(lambda values: values.flatten(1, 2))

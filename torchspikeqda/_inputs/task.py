@@ -10,6 +10,10 @@ The main method is `check`, which turns the user's arrays into a `Batch`. A wron
 wrong value does not, because reading it would need a host synchronization. The steps of `check` add each test
 of values to a list of `Fault`s, as a mask of the wrong entries with a message. `checked` reads them together.
 
+A `Batch` holds `Rows`, which are the embeddings x with their `Targets` and their groups. `Targets` are class
+indices, with any weights and soft labels. A group is an id that dependent samples share, such as the views of
+one image. The *statistics* are what a head collects from the batches, to be fitted on.
+
 Axes: N samples with p features, K classes, and H by W positions of a map.
 """
 
@@ -44,7 +48,8 @@ ANOMALIES_NEED_NO_LABELS = (
     "unlabeled_loader=, unlabeled_dataloader= or update_unlabeled. Pass normal samples as the main input."
 )
 # An anomaly head gives each sample a 64-bit id. Its upper 32 bits, which this mask selects, are a hash of the
-# sample. Its lower 32 bits are the sample's group, modulo the prime.
+# sample, by which a map's positions are kept or dropped together. Its lower 32 bits are the sample's group,
+# which is taken modulo the prime to fit there.
 SAMPLE_BITS = -(2**32)
 _LARGEST_32_BIT_PRIME = 2**32 - 5
 
@@ -78,7 +83,7 @@ class Task:
         return as_embeddings(given, self.features)
 
     def arranged(self, values: Tensor, x: Tensor) -> Tensor:
-        """Undo the moving of axes in `embeddings(x)`, for results with or without a class axis."""
+        """Give results that were computed from `embeddings(x)` the layout of x. Only maps need a change."""
         return values
 
     def labels(self, given: Any) -> Tensor:
@@ -126,6 +131,7 @@ class Task:
         leading = x.shape[:-1]
         has_value_per_sample = given.shape in (leading, (*leading, 1))
         has_value_per_class = given.shape == (*leading, self.classes)
+        # Only a multi-label head can have a single class. A sample's one value is then its probability.
         if has_value_per_class or (has_value_per_sample and self.classes == 1):
             targets = self._from_probabilities(given.reshape(*leading, self.classes), faults)
         elif has_value_per_sample:
@@ -248,7 +254,10 @@ class MaskTask(Task):
         return values[0] if is_single_map else values
 
     def check(self, embeddings: Any, labels: Any, groups: Any = None, weights: Any = None) -> Batch:
-        """Also measure the classes' areas, so that the fit can warn of a class that downsampling loses."""
+        """Check the batch, and add its `areas`: how many positions each class's pixels would fill.
+
+        From those, the fit can warn of a class that is lost in downsampling the masks to the maps' size.
+        """
         batch = super().check(embeddings, labels, groups, weights)
         # With weights per pixel, the user has chosen which classes win a position, and needs no warning.
         if getattr(weights, "ndim", 1) > 1:
@@ -270,7 +279,7 @@ class MaskTask(Task):
         return targets.mapped(lambda values: values.to(x.device))
 
     def _groups(self, x: Tensor, given: Any) -> Tensor | None:
-        """Without groups from the user, the positions of each map form one group."""
+        """Without groups from the user, the positions of each map form one group, whose id is its hash."""
         return super()._groups(x, content_ids(x) if given is None else given)
 
     def _targets(self, x: Tensor, given: Tensor, weights: Any, faults: list[Fault]) -> Targets:
@@ -334,6 +343,8 @@ class TagTask(Task):
 
     def _from_probabilities(self, given: Tensor, faults: list[Fault]) -> Targets:
         values, is_skipped = self._within_0_and_1(given, faults)
+        # The tags are in the probabilities. Each sample that is not skipped gets the extra class as its class
+        # index, which is right on its own only for a sample without tags.
         extra_class = self.classes
         labels = torch.where(is_skipped, IGNORED_LABEL, extra_class)
         return Targets(labels, self.stored_classes, probabilities=as_soft_labels(values.clamp(0, 1)))

@@ -62,7 +62,7 @@ def per_sample(values: Any, name: str, leading: tuple[int, ...]) -> Tensor:
 
 
 def as_weights(weights: Any) -> Tensor | None:
-    """The weights in any shape, as a tensor within float32's range."""
+    """The weights in any shape, as a tensor. Extreme ones are scaled by a common factor to fit float32."""
     if weights is None:
         return None
     return _as_tensor(scaled(weights, weight_scale(weights)))
@@ -114,7 +114,11 @@ def noticing_weights(fit: _Fit) -> _Fit:
 
 
 def _looks_like_weights(groups: Any) -> bool:
-    """Whether supposed group ids are fractions, one repeated float, or a few small, frequent values."""
+    """Whether supposed group ids look like weights.
+
+    They do if none is negative, and they include a fraction, are all the same float, or are a few small whole
+    numbers with many samples for each.
+    """
     values = np.asarray(groups.to_dense().cpu() if isinstance(groups, Tensor) else groups)
     are_numbers = values.dtype.kind in "iuf"  # signed, unsigned or floating-point
     if not are_numbers or values.min() < 0:

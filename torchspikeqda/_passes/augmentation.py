@@ -53,7 +53,11 @@ class AugmentationCheck:
         return self._has_drawn is not None
 
     def watching(self, batches: Iterable[Any], loader: Any) -> Iterator[Any]:
-        """Yield a loader's batches, and watch the second. Starting a loader always draws a seed."""
+        """Yield a loader's batches, and watch the second one being loaded.
+
+        The first would show nothing, because starting a loader draws a seed even without augmentation. So
+        `before_loading` is first called after that batch, and until then `after_loading` does nothing.
+        """
         for batch in batches:
             self.after_loading(loader)
             yield batch
@@ -71,7 +75,7 @@ class AugmentationCheck:
         """The states of Python, NumPy, torch, the device and the loaders' own generators, as bytes."""
         states = [random.getstate(), np.random.get_state(), torch.get_rng_state()]
         backend: Any = getattr(torch, self._device.type, None)
-        if hasattr(backend, "get_rng_state"):
+        if hasattr(backend, "get_rng_state"):  # Only an accelerator's module, such as torch.cuda, has it.
             states.append(backend.get_rng_state(self._device))
         for loader in loaders_in(loaders):
             if isinstance(loader, DataLoader):
@@ -83,18 +87,22 @@ class AugmentationCheck:
     ) -> bool:
         """Whether the loader's inputs differ between two readings. No random state is changed.
 
-        `transfer` is what happens to a batch on its way to the device, where some scripts augment it. The
-        answer is False if the batches give groups, since augmented views are then intended. It is also False
-        if the samples cannot be read by index, or the data set cannot be copied.
+        `reader` finds the inputs in a batch. `transfer` is what happens to a batch on its way to the device,
+        where some scripts augment it.
+
+        The answer is False if the batches give groups, which are ids that tie the views of one sample
+        together, since augmentation is then intended. It is also False if the samples cannot be read by
+        index, or the data set cannot be copied.
         """
         if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
             return False
-        if not (self._has_drawn or loader.num_workers):  # A worker's random numbers cannot be seen from here.
+        # The first step cannot see a worker's random numbers, so it does not clear a loader with workers.
+        if not (self._has_drawn or loader.num_workers):
             return False
         # The check must never stop a fit, whatever a data set makes of being copied or read out of turn.
         with suppress(Exception), random_states_restored(self._device):
             batches = list(_loader_that_reads_twice(loader))
-            if transfer and self._has_drawn:
+            if transfer and self._has_drawn:  # It runs in this process, so its draws would have been seen.
                 batches = [transfer(batch) for batch in batches]
             # Only the inputs are compared. If the reader cannot find them, the whole batches are.
             with suppress(LookupError, TypeError, ValueError):
@@ -162,7 +170,8 @@ def _stand_in_for(value: Any) -> Any:
     """What the copy gets in the place of a value, or None if the value is to be pickled."""
     if isinstance(value, type | FunctionType | ModuleType):
         return value
-    if isinstance(value, Tensor):  # Pickling a view would write the whole tensor behind it.
+    # Even a small tensor is cloned and not pickled, as pickling a view would write the whole tensor under it.
+    if isinstance(value, Tensor):
         return value if value.numel() > _MAX_COPIED_ITEMS else value.detach().clone()
     if isinstance(value, np.ndarray) and value.size > _MAX_COPIED_ITEMS:
         return value

@@ -6,6 +6,9 @@ A batch can be read in two ways:
 - By name, through its *fields*. A mapping or a dataclass has them under usual names such as "image".
 
 A named tuple has both, and its names go first. Where the answer is unclear, an error asks for `unpack_batch`.
+
+The head's `Task` gives its number of `features` and `classes`, and is a `MaskTask` in segmentation.
+`LABEL_KEYS` are names such as "label" and "y", and `TOKEN_KEYS` are names such as "input_ids".
 """
 
 import dataclasses
@@ -35,7 +38,7 @@ _INPUT_KEYS = (
 )
 _MASK_KEYS = ("mask", "masks")
 _EXTRA_KEYS = ("groups", "sample_weight")
-_MOST_USUAL_ENTRIES = 3  # A list this short is inputs, labels and groups, and not the columns of embeddings.
+_MOST_USUAL_ENTRIES = 3  # inputs, labels and groups
 
 
 def inputs_in(batch: Any, task: Task) -> Any:
@@ -43,6 +46,8 @@ def inputs_in(batch: Any, task: Task) -> Any:
     fields = fields_of(batch)
     if fields:
         return _inputs_by_name(batch, fields, task)
+    # A DataLoader collates embeddings that are Python lists into a list with one column for each feature,
+    # which `from_columns` stacks. With very few features, that could not be told from the usual entries.
     if task.features > _MOST_USUAL_ENTRIES:
         batch = from_columns(batch, task.features, collated=True)
     return batch[0] if entries_of(batch) else batch
@@ -125,20 +130,27 @@ def _label_keys(fields: Mapping[Any, Any], task: Task) -> list[str]:
 
 
 def _second_may_be_labels(entries: Sequence[Any], task: Task) -> bool:
-    """False if the second entry is another loader's batch, the inputs after an index, or a second view."""
+    """Whether the second entry can be the labels. It cannot in a batch that looks like one of these:
+
+    - (one loader's batch, another loader's batch)
+    - (indices, inputs, labels)
+    - (inputs, a second augmented view of them, labels)
+    """
     first, second, *others = entries
     if _is_a_batch_itself(second):
         return False
-    # Inputs in second place are a tensor with several axes, and leave the labels to a later entry.
+    # The last two layouts have a third entry, and their second is a tensor with several axes.
     if not (others and isinstance(first, Tensor) and isinstance(second, Tensor) and second.ndim > 1):
         return True
 
     sample_shape = second.shape[1:]
+    # A value for each class means labels, unless an embedding has that many values too.
     are_soft_labels_or_tags = sample_shape == (task.classes,) and task.classes != task.features
     if are_soft_labels_or_tags:
         return True
     first_is_index = first.ndim == 1 and not first.is_floating_point()
     are_inputs_after_index = first_is_index and sample_shape.numel() > 1
+    # A tensor [N, 1, ...] is not taken for a view, as it may be a column of labels or a mask.
     is_second_view = second.is_floating_point() and second.shape == first.shape and sample_shape[0] > 1
     return not (are_inputs_after_index or is_second_view)
 

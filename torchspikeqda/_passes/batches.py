@@ -5,8 +5,12 @@
 1. From the user's `unpack_batch` function, if there is one and it applies to the batch.
 2. Otherwise from the batch's own structure, as `batch_layouts.py` reads it: by position or by usual names.
 
-An `unpack_batch` that was written for labeled batches may also be met with batches of another loader, or with
-batches that have no labels. There it is only tried, and its result is checked before it is believed.
+The user writes `unpack_batch` for one loader's labeled batches, but it may also be given the batches of
+another loader, or batches without labels. On those it is only tried. If it raises, or returns something that
+cannot be the inputs, the batch is read in the second way.
+
+A batch's *entries* are the items of a tuple or a list. Its *fields* are the named values of a mapping, a
+dataclass or a named tuple. Groups are ids that mark the samples which are not independent of each other.
 """
 
 from collections import defaultdict
@@ -42,22 +46,30 @@ class Parts(NamedTuple):
 class BatchReader(NamedTuple):
     """Reads a batch by the user's `unpack` function, or else by its structure and its names."""
 
-    task: Task
+    task: Task  # the head's sizes and kind of labels. An anomaly head's task has no labels.
     unpack: Unpack | None
     is_borrowed: bool = False  # whether `unpack` was written for another loader, and may not apply
 
     def read(self, batch: Any, *, with_inputs: bool = True) -> Parts:
-        """The parts, with the labels as a tensor. The inputs are looked for only `with_inputs`."""
+        """The parts, with the labels as a tensor.
+
+        A caller that has the embeddings already turns off `with_inputs`, so that a batch whose inputs cannot
+        be found is no error.
+        """
         if not self.task.has_labels:
             parts = self._parts_without_labels(batch, with_inputs)
             # Zeros stand in for the labels, to give the batch's size.
             return parts._replace(labels=_ABSENT.new_zeros(self._size_of(parts.inputs)))
         parts = self._parts_with_labels(batch, with_inputs)
+        # A DataLoader collates labels that are Python lists into columns, which `from_columns` stacks.
         labels = from_columns(parts.labels, self.task.classes, collated=True)
         return parts._replace(labels=self.task.labels(labels))
 
     def inputs(self, batch: Any, *, may_hold_labels: bool) -> Any:
-        """The inputs of a batch that need not have labels."""
+        """The inputs of a batch that need not have labels.
+
+        `may_hold_labels` says whether a batch that is one bare tensor may have labels among its columns.
+        """
         unpacked = self._try_unpacking(batch, _with_stand_ins_for_labels(batch, may_hold_labels))
         if unpacked:
             return _inputs_of(unpacked)
@@ -65,7 +77,11 @@ class BatchReader(NamedTuple):
 
     @contextmanager
     def explaining(self, batch: Any, place: str = "") -> Iterator[None]:
-        """Add to any error where the batch was and how it was read. Warn of weights that went unread."""
+        """Wrap the use of a batch, to explain its TypeError or ValueError, or else warn of unread weights.
+
+        The message gets `place` as a prefix. If the batch has more than two entries and was read by position,
+        the message says so, because that reading may be the mistake.
+        """
         fields = fields_of(batch)
         is_read_by_position = not self.unpack and not fields
         entries_after_labels = entries_of(batch)[2:] if is_read_by_position else ()
@@ -97,6 +113,7 @@ class BatchReader(NamedTuple):
     def _parts_without_labels(self, batch: Any, with_inputs: bool) -> Parts:
         """The parts for a task that ignores labels. So `unpack` need not return any."""
         if not self.unpack:
+            # Without `with_inputs`, the whole batch stands in for them, as `read` needs only their length.
             inputs = inputs_in(batch, self.task) if with_inputs else batch
             return _with_groups_and_weights(batch, inputs, labels=None)
         unpacked = self.unpack(batch)
@@ -179,7 +196,10 @@ def _are_real_inputs(inputs: Any, batch: Any, variant: Any) -> bool:
 
 
 def _is_one_sample(inputs: Any, batch: Any) -> bool:
-    """Whether `unpack` has indexed into a tensor, where it expected a list of them."""
+    """Whether the supposed inputs are only the first sample of the batch's first tensor.
+
+    That happens if `unpack` takes `batch[0]` of what it expects to be a list, but is a tensor.
+    """
     first = batch[0] if entries_of(batch) else batch
     if not (isinstance(first, Tensor) and isinstance(inputs, Tensor)):
         return False

@@ -1,7 +1,8 @@
 """The first half of `fit_loader`: run the model over the loaders, and collect its embeddings.
 
-An `Embedder` makes each pass. This file sets up what surrounds the passes: the device that the inputs move
-to, the progress bars, and whether the ranks of a distributed job collect together.
+An `Embedder` makes each pass, and hands each batch of embeddings to `Samples`, which stores them for the fit.
+This file sets up what surrounds the passes: the device that the inputs move to, the progress bars, and
+whether the ranks of a distributed job collect together.
 """
 
 from collections.abc import Iterable
@@ -48,7 +49,7 @@ def collect(
         )
     is_distributed = _is_distributed(loader, distributed)
     shows_progress = progress and not (is_distributed and rank() > 0)
-    model = unwrapped(model)
+    model = unwrapped(model)  # without any DDP or DataParallel around it
     device = _device_for(model, head_device)
     embedder = Embedder(
         head=head,
@@ -66,10 +67,14 @@ def collect(
         return tqdm(batches, desc="Unlabeled samples", unit="batch", disable=not shows_progress)
 
     # Where the user has not said that the fit is distributed, the script may be running it on rank 0 alone.
+    # `expecting_all_ranks` then raises after a time, where rank 0 would otherwise hang waiting for the rest.
     is_inferred = is_distributed and distributed is None
     check_of_ranks = expecting_all_ranks() if is_inferred else nullcontext()
+    # `failing_together` raises one rank's error on all of them. `undisturbed` runs the model in eval mode and
+    # without grad, and then restores its mode and the random states.
     with failing_together(is_distributed, device), check_of_ranks, undisturbed(model, device):
         embedder.run(loader, samples.add, wrap_labeled, labeled=True)
+        # A sampler may draw a sample several times. The fit warns if it finds too few of those duplicates.
         samples.expect_repeats(expected_repeats(loader))
         if unlabeled_loader is not None:
             embedder.run(unlabeled_loader, samples.add_unlabeled, wrap_unlabeled, labeled=False)

@@ -97,7 +97,11 @@ class Listener:
         return next((one for one in self._captures if one.thread == threading.get_ident()), None)
 
     def require_usable(self, training: bool) -> None:
-        """Raise if the head is unfitted, unless this thread is about to fit it."""
+        """Raise if the head is unfitted, unless this thread is about to fit it.
+
+        `training` is the head's mode. The buffers record whether they hold a fit in a `checksum`.
+        `require_fitted` reads that again after any write to it, whereas `fitted` is the last answer.
+        """
         if self.buffers.checksum.is_meta:  # A head on the meta device has no values to check.
             return
         if self.is_open and self._is_about_to_be_fitted():
@@ -110,13 +114,19 @@ class Listener:
         self.buffers.require_fitted()
 
     def _is_about_to_be_fitted(self) -> bool:
-        """Whether the call is part of a step that is captured, or this thread waits for the first fit."""
+        """Whether the present call may go through although the head holds no usable fit.
+
+        It may between `start` and `stop` of this thread's capture, and when the backward pass repeats a call.
+        While the capture is open but stopped, it may only if the head is plainly unfitted, and not if its
+        buffers are an average of several fits.
+        """
         capture = self.capture
         if _is_recomputing():
             return True
         if capture is None:
             return False
         is_started = capture.heard is not None
+        # The argument lets `current_status` trust a cached UNFITTED, which spares a host synchronization.
         return is_started or self.buffers.current_status(Status.UNFITTED) is Status.UNFITTED
 
     def hear_call(self, call: Call) -> None:
@@ -149,9 +159,9 @@ def _is_recomputing() -> bool:
 def require_fitted_to_compile(key: str) -> bool:
     """Raise unless the head of this key is fitted. The compiler runs this once, as it traces the head."""
     buffers = _LISTENERS[key].buffers
-    buffers.read(tracing=True)
+    buffers.read(tracing=True)  # This renews the cached status, which is all that a trace may look at.
     buffers.require_fitted()
-    return True
+    return True  # The compiler keeps the result as a constant.
 
 
 def hear_in_graph(

@@ -53,6 +53,7 @@ def expected_repeats(loader: Any, batches: int | None = None) -> float:
     with suppress(AttributeError, TypeError, ZeroDivisionError):
         dataset_size = len(loader.dataset)
         draws = _draws_per_pass(loader)
+        # Without replacement, one pass repeats a sample only if it draws more than the data set holds.
         distinct: float = min(dataset_size, draws)
         if batches:
             draws = draws * batches // len(loader)
@@ -88,7 +89,11 @@ def _loader_and_samplers(loader: Any) -> list[Any]:
 
 @contextmanager
 def separate_pass(loader: Iterable[Any]) -> Iterator[Iterable[Any]]:
-    """A loader for an extra pass, which neither ends a pass under way nor changes the next one's shuffle."""
+    """The loader or a copy, for an extra pass that does not end a pass that is under way.
+
+    The random generators of the loader and its samplers are restored afterwards, so that the next pass is
+    shuffled as it would have been. The global random states are left to the caller.
+    """
     # With persistent workers, all passes over a loader share one iterator. A copy makes its own.
     if isinstance(loader, DataLoader) and loader.persistent_workers:
         loader = copy.copy(loader)

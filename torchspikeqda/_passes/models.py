@@ -67,7 +67,11 @@ def uncompiled(model: Any) -> Any:
 
 
 def unwrapped(model: Any) -> Any:
-    """The model inside DDP, which would communicate, or inside DataParallel, which would copy the head."""
+    """The model without any DistributedDataParallel or DataParallel around it.
+
+    A call through the first would communicate with the other ranks. One through the second would run copies
+    of the model, and so of any head in it.
+    """
     while isinstance(wrapper := uncompiled(model), nn.DataParallel | nn.parallel.DistributedDataParallel):
         model = wrapper.module
     return model

@@ -13,7 +13,7 @@ _RATE_NAMES = ("p", "dropout", "drop_prob", "drop_rate")
 
 def training_batch_norms(model: Any) -> list[nn.Module]:
     """The layers that normalize by each batch's statistics, but in eval mode would use their running ones."""
-    layers = module_behind(model).modules()
+    layers = module_behind(model).modules()  # For a bound method, these are its owner's.
     return [layer for layer in layers if layer.training and getattr(layer, "track_running_stats", False)]
 
 

@@ -9,7 +9,9 @@ of two ways through it:
 
 Both ways drop the repeated samples with which a DistributedSampler pads the end of a pass.
 
-`Parts` are a batch's inputs, labels, groups and weights as they were given. A `Batch` has passed the checks.
+`Parts` are a batch's inputs, labels, groups and weights as they were given. The head's `Task` knows which
+shapes and values it takes, and checks them to make a `Batch`. Samples with the same group id are not
+independent of each other.
 """
 
 from collections.abc import Sequence
@@ -46,8 +48,10 @@ class Pairing:
     def paired(self, outputs: Sequence[Any], parts: Parts, *, may_hold_views: bool = True) -> Parts:
         """A batch's parts, with embeddings in the place of its inputs.
 
-        `outputs` are what entered the head in each call, or else the model's one output.
+        `outputs` are what entered the head in each call, or else the model's one output. `may_hold_views` is
+        False if no model ran, so that the one output is the loader's own embeddings.
         """
+        # A DataLoader collates samples that are Python lists into columns, which `from_columns` stacks.
         calls = [as_real_tensor(from_columns(one, self.task.features, collated=True)) for one in outputs]
         is_single_sample = parts.labels.ndim == 0 or calls[0].ndim == 1
         if is_single_sample:
@@ -92,7 +96,7 @@ def _with_all_views(parts: Parts, views: list[Tensor]) -> Parts:
     """
     count = len(parts.labels)
     if parts.groups is None:
-        groups = content_ids(parts.inputs)
+        groups = content_ids(parts.inputs)  # a hash of each sample's first view
     else:
         groups = per_sample(parts.groups, "groups", (count,))
     weights = None

@@ -5,7 +5,8 @@
 1. Find the batch's `Parts`: its inputs, labels, groups and weights.
 2. Run the model on the inputs. If the model calls the head, then what enters the head is captured as the
    embeddings. Otherwise the model's output is taken for them.
-3. Pair the embeddings with the labels, and check their values. The result is a `Batch`.
+3. Pair the embeddings with the labels, and check their values. The result is a `Batch`. A model may also do
+   the pairing itself, by calling `head.record(embeddings, labels)`.
 4. Hand that to the caller.
 """
 
@@ -67,12 +68,14 @@ class Embedder(NamedTuple):
         """
         pairing = Pairing(self.reader.task, loader)
         is_head_skipped = False
+        # `separate_pass` keeps this pass from disturbing a training loop over the same loader.
         with separate_pass(loader) as own_loader, closing(self.listener.open()) as capture:
             for number, batch in enumerate(wrap(own_loader)):
                 parts = self.reader.read(batch) if labeled else None
                 with _explaining_single_samples(loader, batch, parts):
                     captured = self._run_model(capture, batch, parts)
                     is_head_skipped |= captured.is_head_skipped
+                    # `explaining` adds the prefix to an error, and says how the batch was read.
                     with self.reader.explaining(batch, _error_prefix(number, is_head_skipped)):
                         checked = self._checked_batches(captured, parts, pairing)
                 # Feature maps are large, so every reference to them is dropped before the next are made.
@@ -83,7 +86,7 @@ class Embedder(NamedTuple):
         if is_head_skipped:
             warn(_HEAD_SKIPPED.strip())
         elif pairing.views.doubt:  # More embeddings entered the head than could be matched with labels.
-            warn(f"{pairing.views.doubt}. {RECORD}")
+            warn(f"{pairing.views.doubt}. {RECORD}")  # `RECORD` is the advice to call `head.record`.
 
     def _run_model(self, capture: Capture, batch: Any, parts: Parts | None) -> _Captured:
         """Run the model on one batch. `parts` is None for an unlabeled batch."""
@@ -105,12 +108,14 @@ class Embedder(NamedTuple):
 
     def _checked_batches(self, captured: _Captured, parts: Parts | None, pairing: Pairing) -> list[Batch]:
         """Pair the embeddings with any labels, and check them. Several calls of the head can give several."""
-        task = self.reader.task
+        task = self.reader.task  # knows which shapes and values the head takes
         if parts is None:
+            # A DataLoader collates samples that are Python lists into columns, which `from_columns` stacks.
             embeddings = (from_columns(x, task.features, collated=True) for x in captured.embeddings)
             return [task.check_unlabeled(x) for x in embeddings]
         if captured.records:
             return pairing.recorded(captured.records, len(parts.labels))
+        # A model may give the head several views, which are differently augmented versions of the batch.
         paired = pairing.paired(captured.embeddings, parts, may_hold_views=self.model is not None)
         return [pairing.check(paired)]
 

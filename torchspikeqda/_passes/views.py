@@ -25,7 +25,7 @@ from torch import Tensor
 RECORD = "Call head.record(embeddings, labels) in the step, to say what to fit on."
 
 _CLEAR_Z_SCORE = 3  # standard errors by which a sample must be closer to its view than to other samples
-_PLAUSIBLE_Z_SCORE = 2  # the same threshold, where the call's length leaves no other explanation than views
+_PLAUSIBLE_Z_SCORE = 2  # a lower threshold, for a call whose length only views can explain
 _LEAST_MEAN_Z_SCORE = 0.5  # per batch. Otherwise a slight similarity would pass after enough batches.
 _ENOUGH_SAMPLES = 16  # A smaller batch cannot show that a call holds no views.
 _MOST_COMPARED_SAMPLES = 256
@@ -73,7 +73,7 @@ class Views:
             elif call.shape[1:] == views[0].shape[1:]:
                 views += self._views_in(call, number, samples, reference=views[0])
 
-        if samples >= self._largest:
+        if samples >= self._largest:  # A short last batch shows less, so it must not change the verdict.
             self._largest = samples
             self.doubt = _doubt_about(candidates, views, samples)
         return views
@@ -97,6 +97,7 @@ class Views:
                 f"look like views of the batch. {RECORD}"
             )
 
+        # `is_view` has a row for each way of cutting. Take the way whose significant scores sum highest.
         score_of_layouts = (summed.total * is_view).sum(1)
         best = int(score_of_layouts.argmax())
         is_kept = is_view[best].tolist()
@@ -161,6 +162,7 @@ def _similarity_scores(parts: Tensor, reference: Tensor | None) -> Tensor:
     # random directions.
     variance = variance.clamp(min=1 / width)
 
+    # The paired mean is over `samples` cosines, so its standard error is sqrt(variance / samples).
     scores = (paired_mean - unrelated_mean) * (samples / variance).sqrt()
     return scores.nan_to_num(0)  # A batch of one sample has no unrelated pairs.
 

@@ -3,6 +3,9 @@
 Its results come in three steps. `forward` gives a distance for each embedding, or for each position of a
 feature map. `score` reduces those to one number per sample. `novelty` ranks that number among the scores of
 held-out normal samples.
+
+The base class `Head` has `forward`, which calls `_output`, and the code to fit and save. Its `_checked` moves
+an input to the head's device and refuses NaN. The fit lives in buffers, of which `bulk` gives the dtype.
 """
 
 from typing import Any, TypeVar
@@ -31,9 +34,12 @@ class SpikedAnomalyHead(Head):
     """A head for anomaly detection, fitted on normal embeddings or feature maps alone.
 
     Calling it gives a distance: [N] for embeddings [N, in_features], and [N, H, W] for maps
-    [N, in_features, H, W]. That is the geometric mean of the Mahalanobis distance under a spiked covariance
-    and the distance to the nearest of 512 prototypes. It is recorded, saved and exported as `SpikedQDAHead`
-    is. Any labels given to `fit_loader`, `record` or its statistics are ignored. Past the memory budget, a
+    [N, in_features, H, W]. That is the geometric mean of two distances. One is the Mahalanobis distance under
+    a spiked covariance, which has the same variance in all but a few strong directions. The other is the
+    distance to the nearest of 512 prototypes from k-means.
+
+    It can be fitted on a loader or in training, saved and exported as `SpikedQDAHead` is. Any labels given to
+    `fit_loader`, `record` or its statistics are ignored. If the samples exceed the fit's `memory_budget`, a
     uniform subset of whole maps is kept.
 
     Args:
@@ -98,7 +104,7 @@ class SpikedAnomalyHead(Head):
     def record(
         self, embeddings: Any, labels: Any = None, groups: Any = None, *, sample_weight: Any = None
     ) -> None:
-        """Say what to fit on, as `SpikedQDAHead.record` does.
+        """Say what to fit on, in a training step that `RefitHead` records or a model that `fit_loader` runs.
 
         Args:
             embeddings: As in `fit`.
@@ -106,7 +112,8 @@ class SpikedAnomalyHead(Head):
             groups: As in `fit`.
             sample_weight: Must be None.
         """
-        # Pass empty labels, since a compiled graph takes a record without labels for a call of `forward`.
+        # A compiled graph reports `record` and `forward` through one operator, which tells them apart by
+        # whether there are labels. So pass empty labels, and not None.
         super().record(embeddings, torch.empty(0), groups, sample_weight=sample_weight)
 
     @torch.no_grad()
@@ -140,6 +147,7 @@ class SpikedAnomalyHead(Head):
         Raises:
             RuntimeError, ValueError: As in `score`.
         """
+        # `consistently` runs this again if another thread installs a new fit meanwhile.
         return self._state.consistently(lambda: self.novelty_of(self.score(x)))
 
     def score_of(self, distances: Tensor) -> Tensor:
@@ -179,6 +187,7 @@ class SpikedAnomalyHead(Head):
         """
         _require_tensor(scores, "scores", source="head.score(x)")
         if not torch.compiler.is_dynamo_compiling():
+            # This raises if the head is unfitted, unless this thread is collecting the inputs for a fit.
             self._listener.require_usable(self.training)
         thresholds = self.novelty_thresholds.to(at_least_float32(self.bulk.dtype))
         with without_autocast(thresholds.device):
@@ -200,6 +209,7 @@ class SpikedAnomalyHead(Head):
 
     @classmethod
     def _unfitted_like(cls: type[_Self], saved: files.SavedHead) -> _Self:
+        """An unfitted head on the meta device, into which `load` installs the saved tensors."""
         return cls(saved.sizes.features, device="meta", dtype=saved.state["bulk"].dtype)
 
     def _arguments(self) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""What an anomaly head's fit learned, as plain Python values."""
+"""What an anomaly head's fit learned, as plain Python values.
+
+A sample is an embedding or a feature map. The head gives a *distance* from the normal data for each position
+of a map, or one for an embedding, and reduces a sample's distances to one *score*.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,9 +17,11 @@ class AnomalyReport:
     """A description of a `SpikedAnomalyHead`'s fit. Its figures come from held-out normal samples.
 
     Attributes:
-        samples: The number of distinct embeddings or maps in the fit. Past the memory budget, of those kept.
-        groups: The number of their groups. Each has the same weight in the figures.
-        rank: The number of spikes.
+        samples: The number of distinct embeddings or maps in the fit. If they did not all fit into the
+            memory budget, only those that were kept count.
+        groups: The number of groups, which are samples that belong together. Each has the same weight in the
+            figures.
+        rank: The number of spikes, the directions in which normal data varies more than in all others.
         typical_distance: The median distance of a position.
         high_distance: The distance that 1% of the positions exceed.
         score_quantiles: The scores' 101 percentiles, from the lowest score to the highest.
@@ -56,7 +62,7 @@ def anomaly_report_from(state: Mapping[str, Tensor]) -> AnomalyReport:
     return AnomalyReport(
         samples=from_digits(sample_digits),
         groups=from_digits(group_digits),
-        rank=int(state["shrinkage"].count_nonzero()),
+        rank=int(state["shrinkage"].count_nonzero()),  # This buffer has one value per spike, and then zeros.
         typical_distance=typical_distance,
         high_distance=high_distance,
         score_quantiles=tuple(state["held_out_scores"].tolist()),

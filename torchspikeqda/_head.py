@@ -2,6 +2,10 @@
 
 It inherits `forward`, the other ways to fit, and saving from `Head`. This file adds the constructor, `fit`,
 the predictions and the novelty score.
+
+It uses these parts of `Head`: `_checked` moves an input to the head's device and refuses NaN, `_state` knows
+whether the buffers hold a fit, and `_task()` describes the input and the logits, whose class axis is not the
+last for feature maps.
 """
 
 from collections.abc import Sequence
@@ -23,7 +27,8 @@ _Self = TypeVar("_Self", bound="SpikedQDAHead")
 class SpikedQDAHead(Head):
     """A quadratic classifier on a spiked covariance for each class, in the place of a linear probe.
 
-    It has nothing to train. Any number of threads may call it, also while one thread refits or loads it.
+    Such a covariance has the variance sigma^2 in all but a few stronger directions, the spikes. The head has
+    nothing to train. Any number of threads may call it, also while one thread refits or loads it.
 
     Args:
         in_features: The width p of an embedding.
@@ -73,7 +78,7 @@ class SpikedQDAHead(Head):
         options = checked_settings(features, classes, rule, rank, noise_variance, priors, blocks)
         super().__init__(features, classes, options, class_names, normalize, device, dtype)
 
-    @noticing_weights
+    @noticing_weights  # It warns if `groups` look like weights, which scikit-learn takes in that place.
     def fit(
         self: _Self,
         embeddings: Any,
@@ -151,7 +156,7 @@ class SpikedQDAHead(Head):
 
     def _novelty(self, x: Tensor) -> Tensor:
         is_compiling = torch.compiler.is_dynamo_compiling()
-        if not is_compiling:  # Otherwise `_in_graph` makes this check.
+        if not is_compiling:  # Under `torch.compile`, `_in_graph` below makes this check.
             self._state.require_fitted()
         if self._state.fitted and not self._state.has_novelty:
             raise RuntimeError(
@@ -167,7 +172,7 @@ class SpikedQDAHead(Head):
 
         if is_compiling:
             return self._in_graph(score)
-        return self._state.consistently(score)  # Another thread may be installing a new fit.
+        return self._state.consistently(score)  # It runs again if another thread refits meanwhile.
 
     def extra_repr(self) -> str:
         return (

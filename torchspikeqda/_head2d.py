@@ -13,7 +13,8 @@ class SpikedQDAHead2d(SpikedQDAHead):
     Maps [N, in_features, H, W] give logits [N, num_classes, H, W], and classes and novelty [N, H, W]. Its
     labels are masks [N, height, width] or probabilities [N, num_classes, height, width], at the maps'
     resolution or any finer one. A position takes the commonest label of its pixels. `sample_weight` is one
-    per image or one per pixel. The positions of a map form one group, unless `groups` [N] says more.
+    per image or one per pixel. Cross-validation holds out the positions of a map together, and also all the
+    maps that have the same id in `groups` [N].
 
     Args:
         in_features: The number of channels p.
@@ -31,7 +32,7 @@ class SpikedQDAHead2d(SpikedQDAHead):
         torch.Size([6, 2, 4, 4])
     """
 
-    _task_type = MaskTask
+    _task_type = MaskTask  # It reads maps and masks in the place of embeddings and labels.
     ignore_index: int
 
     def __init__(
@@ -46,6 +47,7 @@ class SpikedQDAHead2d(SpikedQDAHead):
         return f"{super().extra_repr()}, ignore_index={self.ignore_index}"
 
     def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments as they are saved, with the name of the class that is to load them."""
         return super()._arguments() | {"kind": "SpikedQDAHead2d", "ignore_index": self.ignore_index}
 
     def _task(self) -> Task:

@@ -6,7 +6,11 @@ a time, and gives the result the input's shape. It also chooses the `linear` fun
 products: `F.linear`, or a more exact one where TF32 would round them.
 
 The head's `Task` says whether the input is embeddings or feature maps, and gives the working dtype. All of
-this runs inside `forward`, so it must stay fit for compiling and exporting.
+this runs inside `forward`, so it must also work while a compiler or an exporter *captures* it as a graph.
+
+`Coefficients` holds the tensors of a classifier's logits, and `Model` those of an anomaly head's distances.
+A classifier's novelty score, which says how unlike every class a sample is, also needs `NoveltyParameters`
+and a `Ranking`. `terms_of` computes the products that the logits and that score share.
 
 Axes: N samples, p features, K classes, and H by W positions of a map.
 """
@@ -77,13 +81,14 @@ def _cast(tensors: _Tensors, dtype: torch.dtype) -> _Tensors:
 
 
 def _safe_for_backward(tensors: _Tensors, x: Tensor) -> _Tensors:
-    """A copy if gradients will flow to x, because a refit or DDP may overwrite the buffers before they do."""
+    """Copy the tensors if x needs a gradient, as a refit or DDP may overwrite them before `backward`."""
     if x.requires_grad and torch.is_grad_enabled() and not is_being_captured():
         return type(tensors)(*[tensor.clone() for tensor in tensors])
     return tensors
 
 
 def _product_width(fit: Coefficients) -> int:
+    """The most numbers that one of a classifier's matrix products gives for each embedding."""
     return max(fit.projection.shape[0], fit.mixing.shape[0])
 
 

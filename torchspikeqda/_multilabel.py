@@ -1,4 +1,9 @@
-"""The head for any number of labels per sample."""
+"""The head for any number of labels per sample.
+
+The base class `Head` has `forward`, the code to fit and save, and `_checked`, which moves an input to the
+head's device and refuses NaN. This class gives it a solver for the multi-label fit, and a task that checks
+multi-label targets.
+"""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -19,8 +24,8 @@ _Self = TypeVar("_Self", bound="SpikedQDAMultilabelHead")
 class SpikedQDAMultilabelHead(Head):
     """A head for tagging, with one calibrated logit per label, as `nn.BCEWithLogitsLoss` expects.
 
-    All labels share one pass and one set of statistics. It is fitted, recorded, saved and exported as
-    `SpikedQDAHead` is.
+    All labels are fitted together, in one pass over the samples. The head is fitted, saved and exported as
+    `SpikedQDAHead` is, and also has its `record` for a fit during training.
 
     Args:
         in_features: The width p of an embedding.
@@ -66,7 +71,7 @@ class SpikedQDAMultilabelHead(Head):
         """The number of labels."""
         return self.num_classes
 
-    @noticing_weights
+    @noticing_weights  # It warns if `groups` look like weights, which scikit-learn takes in that place.
     def fit(
         self: _Self,
         embeddings: Any,

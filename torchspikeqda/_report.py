@@ -1,6 +1,10 @@
 """What a classifier head's fit learned, as plain Python values.
 
 `head.report()` calls `report_from`, which reads the head's buffers into a `Report`.
+
+A head models each class as having the variance sigma^2 in every direction but a few stronger ones, which are
+its *spikes*. By default it builds several *base classifiers*, and stacks them with cross-validated weights.
+The *held-out* figures come from that cross-validation.
 """
 
 from collections.abc import Mapping, Sequence
@@ -85,8 +89,9 @@ class Report:
     scaling_power: float = 0.0
     unlabeled_samples: int = 0
 
-    # InitVars and not fields, so that code which unpacks or compares reports sees the same fields as in
-    # earlier releases. The methods read them from `vars(self)`, since an older pickle lacks them.
+    # These two are InitVars that `__post_init__` stores as plain attributes. As fields, they would change the
+    # results of code that unpacks or compares reports, written for an earlier release. The methods read them
+    # from `vars(self)`, since an older pickle lacks them.
     held_out_samples: InitVar[float | None] = None
     unevaluated_classes: InitVar[tuple[int, ...]] = ()
 
@@ -114,7 +119,7 @@ class Report:
         if self.held_out_accuracy is None:
             return "No estimate of the accuracy: too few samples to hold any out, or a single group"
         scored = vars(self).get("held_out_samples")
-        if not scored:  # An earlier release's fit does not say, so take the most that it can have scored.
+        if not scored:  # An earlier release did not save the number, so assume all samples, up to a limit.
             samples = sum(entry.rows for entry in self.classes)
             scored = min(max(samples, 1), HELD_OUT_SAMPLES)
         low, high = wilson_interval(self.held_out_accuracy, scored)
@@ -188,6 +193,7 @@ def _class_reports(state: Mapping[str, Tensor], names: Sequence[str] | None) -> 
     # A multi-label head has neither noise levels nor spikes.
     noises = state["class_noise"].tolist() if "class_noise" in state else None
     spikes = state["class_spikes"].tolist() if "class_spikes" in state else None
+    # The noise levels are stored for embeddings that were divided by `scale`.
     noise_unit = state["scale"].item() ** 2
 
     reports = []

@@ -2,6 +2,10 @@
 
 Each `checked_` function takes what the user gave, which may be a tensor or an array. It returns plain Python
 values, or raises a ValueError that says what is allowed.
+
+A head models each class's covariance as `noise_variance` in every direction, plus `rank` directions of higher
+variance. `rule` names the classifier that is built on that model. `blocks` gives the widths of an embedding's
+parts, such as the layers that it was joined from, and the fit weighs each part.
 """
 
 import math
@@ -99,7 +103,10 @@ def _checked_noise_variance(noise_variance: Any, classes: int) -> tuple[float, .
 
 
 def _checked_priors(priors: Any, classes: int) -> tuple[float, ...] | str | None:
-    """None, "tempered", or one number per class, scaled so that the largest is 1."""
+    """None, "tempered", or one number per class, scaled so that the largest is 1.
+
+    The first two stand for the class frequencies and a flattened form of them, which only the fit knows.
+    """
     if priors is None:
         return None
     if isinstance(priors, str) and priors == TEMPERED:

@@ -7,6 +7,9 @@ Each head has a `Solver`. It runs the mathematics of `_fit/` in the right place,
 3. `_solve_on_device` preprocesses and fits at full precision, and warns of data that will mislead the fit.
 
 The solvers of the multi-label and the anomaly head replace steps of the last layer.
+
+`Samples` has two stores, `labeled` and `unlabeled`. A store keeps its samples in `kept` while they fit a
+limit on memory, the *budget*. Past the budget it keeps a subset, and for labeled ones sums over the others.
 """
 
 from contextlib import suppress
@@ -38,19 +41,19 @@ from ._state.format import Sizes, State, sizes_for, state_of
 
 AT_CHANCE = "On its held-out samples, the fit is no better than always naming the largest class"
 
-# The warning of dominant features: a few features hold most of the squared length of normalized samples.
+# For the warning that a few features hold most of the squared length of normalized samples.
 _MIN_FEATURES_TO_CHECK = 16
 _SAMPLES_TO_CHECK = 1024
 _DOMINANT_SHARE = 0.8  # of the few features together
 _NAMED_SHARE = 0.02  # The warning names those of them that hold more than this.
-# The warning of hidden repeats needs at least this share of the samples to be repeats.
+# `_warn_of_hidden_repeats` is silent unless at least this share of the samples should be repeats.
 _MIN_EXPECTED_REPEATS = 0.1
 
 
 class Solver:
     """The solver of a single-label head. It owns the head's options."""
 
-    _prepare = staticmethod(prepare)
+    _prepare = staticmethod(prepare)  # the preprocessing step
 
     def __init__(self, features: int, classes: int, options: Options) -> None:
         self.features = features
@@ -64,7 +67,7 @@ class Solver:
         return sizes_for(self.features, self.classes, capacity)
 
     def require_self_training(self) -> None:
-        """Raise unless the fit can use unlabeled samples."""
+        """Raise unless the fit can use unlabeled samples, as only the stacked classifier, "blend", can."""
         if self.options.rule != "blend":
             raise ValueError(
                 f"rule={self.options.rule!r} cannot use unlabeled samples. Use rule='blend', or leave them "
@@ -84,7 +87,8 @@ class Solver:
             solve_merged = partial(self._solve_on_this_rank, consume=True)
             return fit_across_ranks(samples, solve_merged, device, consume)
         except TooFewClassesError as error:
-            # The task may know why a class that the user has labeled has no samples, as it does for masks.
+            # The hint is empty except for segmentation masks, where a thin class can be lost when they are
+            # downsampled to the feature maps.
             raise TooFewClassesError(f"{error}{samples.task.absence_hint}") from None
 
     def _solve_on_this_rank(self, samples: Samples, consume: bool) -> State:
@@ -119,7 +123,7 @@ class Solver:
     def _fit(self, prepared: Preprocessed, unlabeled: Store) -> Fit:
         unlabeled_x = None
         if unlabeled.size:
-            unlabeled_x = unlabeled.subset(UNLABELED_SAMPLES).to(prepared.data.x.device)
+            unlabeled_x = unlabeled.subset(UNLABELED_SAMPLES).to(prepared.data.x.device)  # at most so many
         return fit_classifier(prepared, unlabeled_x, self.classes, self.options)
 
 
@@ -163,7 +167,7 @@ def _warn_of_dominant_features(x: Tensor) -> None:
     if not count or features < _MIN_FEATURES_TO_CHECK:
         return
     shares = spread_evenly(x, _SAMPLES_TO_CHECK).square().mean(0)  # of the squared length, which is 1
-    few = max(features // 100, min(3, features // 8))  # 1% of them, but at least 3 or an eighth
+    few = max(features // 100, min(3, features // 8))  # 1% of them, but at least 3, or 2 of fewer than 24
     top_shares, top_features = shares.topk(few)
     if top_shares.sum() > _DOMINANT_SHARE:
         named_features = top_features[top_shares > _NAMED_SHARE].tolist()
@@ -180,8 +184,11 @@ def _warn_of_hidden_repeats(collected: Collected, data: TrainingSet, expected: f
     `expected` is the share of the samples that must be repeats, given how the loader drew them. Repeats that
     differ, as after augmentation, are taken for independent samples and inflate the report.
     """
+    # Groups already tell the fit which samples belong together. Past the budget, the copies among the
+    # dropped samples cannot be counted.
     if expected < _MIN_EXPECTED_REPEATS or collected.groups is not None or data.is_past_budget:
         return
+    # `data.x` has the samples after merging, and `collected.copies` says how often each sample was seen.
     merged_share = 1 - len(data.x) / collected.copies.sum()
     is_clearly_too_few = merged_share < 0.75 * expected - 0.05  # with a relative and an absolute margin
     if is_clearly_too_few:

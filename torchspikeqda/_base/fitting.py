@@ -4,6 +4,10 @@ Arrays and loaders are first collected into a `ClassStatistics`, so every fit en
 statistics, has the head's solver compute a new state, and installs the state in the buffers.
 
 A fit may *consume* statistics that nobody else holds. It then overwrites their samples, which saves a copy.
+
+`samples_of` gives the inner object that holds the statistics' samples. From `HeadModule` come `_solver`,
+`_state`, which manages the buffers, `_listener`, which captures the head's inputs while a model runs, and
+`_task()`, which describes the head's sizes and kind of labels. The buffer `bulk` gives the head's device.
 """
 
 from collections.abc import Callable, Iterable
@@ -63,7 +67,9 @@ class FittingMixin(HeadModule):
         if unlabeled_loader is not None:
             self._solver.require_self_training()
         statistics = self.new_statistics(memory_budget=memory_budget)
+        # This watches the pass, to tell afterwards whether the loader augments its inputs at random.
         augmentation_check = AugmentationCheck()
+        # Run the model over the loaders, and add the embeddings to the statistics.
         is_distributed = collect(
             samples_of(statistics),
             model,
@@ -85,7 +91,7 @@ class FittingMixin(HeadModule):
         if is_distributed and stop_broadcasting(model, self):
             self._left_out_of_ddp = True
 
-        with self._warnings.once_each():
+        with self._warnings.once_each():  # A head that is refitted gives each of these warnings only once.
             warn_of_training_mode(model)
             if augmentation_check.is_augmented(loader, BatchReader(self._task(), unpack_batch)):
                 warn(f"{AUGMENTED} Give fit_loader a loader with the transforms that you use for validation.")
@@ -139,7 +145,7 @@ class FittingMixin(HeadModule):
         self: _Self, embeddings: Any, labels: Any, groups: Any, weights: Any, unlabeled: Any
     ) -> _Self:
         """The body of every head's `fit`."""
-        weights = scaled(weights, weight_scale(weights))
+        weights = scaled(weights, weight_scale(weights))  # This brings them within float32's range.
         statistics = self.new_statistics().update(embeddings, labels, groups, sample_weight=weights)
         if unlabeled is not None:
             self._solver.require_self_training()
@@ -163,13 +169,15 @@ class FittingMixin(HeadModule):
         own_device = self.bulk.device
         is_statistics = isinstance(statistics, ClassStatistics)
         samples_device = samples_of(statistics).labeled.device if is_statistics else own_device
-        # The checks come inside, so that a rank with bad statistics does not leave the others waiting.
+        # An error in this block is raised on all ranks, so bad statistics on one leave no other waiting.
         with failing_together(distributed, samples_device, own_device):
             if not is_statistics:
                 raise TypeError(f"Expected the result of new_statistics(), got {described(statistics)}.")
+            # This puts the classes in the head's order, and raises if the samples are for another head.
             samples = samples_of(statistics).for_task(self._task(), self.normalize)
 
-        outvoted = samples.outvoted_classes()  # Solving may consume the samples.
+        # Find the classes for `_warn_of_missed_classes` first, because solving may consume the samples.
+        outvoted = samples.outvoted_classes()
         state = self._solver.solve(samples, own_device, distributed=distributed, consume=consume)
 
         self._warn_of_missed_classes(samples.task, outvoted=outvoted, absent=absent_classes(state))
@@ -179,14 +187,15 @@ class FittingMixin(HeadModule):
                 "fit on every rank too, with the same samples or with distributed=True."
             )
 
+        # A head moves to its samples' device from the meta device, or from a CPU that the user did not name.
         moves_to_samples = self.bulk.is_meta or (self.bulk.is_cpu and not self._device_given)
         self._state.install(state, device=samples_device if moves_to_samples else None)
 
     def _warn_of_missed_classes(self, task: Task, outvoted: list[int], absent: list[int]) -> None:
         """Warn of `absent` classes, which have no samples, and of `outvoted` ones.
 
-        Those occur in masks: a position of a feature map takes the commonest label of its pixels, so a thin
-        class loses most of its area.
+        Outvoted classes occur in segmentation masks: a position of a feature map takes the commonest label of
+        its pixels, so a thin class loses most of its area. The task's `absence_hint` says so to the user.
         """
         names = self.class_names or range(self.num_classes)
         if outvoted:

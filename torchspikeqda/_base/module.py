@@ -3,7 +3,8 @@
 A head has no parameters. Its fit lives in buffers, which `_state/format.py` lists, and these objects manage
 it:
 
-- `_state`, a `Buffers`, knows whether the buffers hold a fit, and writes new fits into them.
+- `_state`, a `Buffers`, writes new fits into the buffers, and caches whether they hold one. Its `read()`
+  renews that answer, and is called after anything else may have changed them.
 - `_solver`, a `Solver`, has the options of the fit, and computes one from samples.
 - `_listener`, a `Listener`, captures the head's inputs while a callback or `fit_loader` runs a model.
 - `_task()` makes a `Task`, which checks batches of the head's kind of labels.
@@ -63,7 +64,7 @@ class HeadModule(nn.Module):
         self.num_classes = classes
 
         self._class_names = checked_names(names, classes)
-        self._device_given = device is not None
+        self._device_given = device is not None  # If not, a fit may move the head to its samples' device.
         self._attach(options, bool(normalize))
         with torch.inference_mode(False):
             blank = self._state.blank(at_least_float32(dtype), device)
@@ -97,8 +98,8 @@ class HeadModule(nn.Module):
     def is_fitted(self) -> bool:
         """Whether the buffers hold a fit. False also for an average of different fits."""
         if self._listener.capture:
-            # While a callback records, an unfitted head is asked at every step. Trust a cached UNFITTED then,
-            # to avoid a host synchronization.
+            # This thread is capturing inputs for a fit, and a training loop may ask at every step. Usually
+            # only a cached FITTED is trusted. Here UNFITTED is too, to avoid a host synchronization.
             return self._state.current_status(Status.UNFITTED) is Status.FITTED
         return self._state.current_status() is Status.FITTED
 
@@ -116,7 +117,8 @@ class HeadModule(nn.Module):
             This head.
         """
         if not mode:
-            # A write through `.data` leaves no trace, but loading code usually ends with `eval()`.
+            # Some loaders bypass `load_state_dict` and write to the buffers unnoticed, but they usually end
+            # with `eval()`. So read the buffers again here, and initialize any that their file lacked.
             self._state.repair()
         return super().train(mode)
 
@@ -159,11 +161,16 @@ class HeadModule(nn.Module):
         module_path = prefix[:-1]  # without the final dot
         metadata = getattr(destination, "_metadata", {}).get(module_path, {})
         arguments = self._arguments()
-        arguments.pop("kind", None)  # Either single-label class may open a state dict of the other.
+        # A subclass may add its name as "kind". Without it, `SpikedQDAHead` and `SpikedQDAHead2d` can load
+        # each other's state dicts.
+        arguments.pop("kind", None)
         metadata[METADATA] = json.dumps(arguments)
 
     def _load_from_state_dict(self, *arguments: Any, **named: Any) -> None:
-        """Let a temporary hook check and migrate the head's entries, and then load as torch does."""
+        """Let a temporary hook check and migrate the head's entries, and then load as torch does.
+
+        As the last hook to be registered, it sees the entries after any of the user's hooks have run.
+        """
 
         def load_own_entries(
             state_dict: dict[str, Any],
@@ -183,7 +190,10 @@ class HeadModule(nn.Module):
         self._state.read()
 
     def _apply(self: _Self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> _Self:
-        """Follow `.to()` and the like, but keep at least float32, since the logits' terms nearly cancel."""
+        """Follow `.to()` and the like, but keep the buffers in at least float32.
+
+        A logit is a sum of terms that nearly cancel, so half precision is too coarse for them.
+        """
         own_buffers = {id(buffer) for buffer in self._state.state.values()}
         was_meta = self.stamp.is_meta
 
@@ -196,7 +206,7 @@ class HeadModule(nn.Module):
 
         with torch.inference_mode(False):
             super()._apply(convert, recurse)
-        # Uninitialized memory could hold an old head's checksum, and pass for a fit.
+        # `to_empty` leaves uninitialized memory, which could hold an old head's checksum and pass for a fit.
         if was_meta and not self.stamp.is_meta:
             self.reset_parameters()
         self._state.read()
@@ -215,12 +225,12 @@ class HeadModule(nn.Module):
         return state | {"_options": tuple(self._solver.options), "normalize": self.normalize}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = present_attributes(state)
+        state = present_attributes(state)  # This converts the attributes of an earlier release's pickle.
         options = Options(*state.pop("_options"))
         normalize = state.pop("normalize")
         super().__setstate__(state)
         self._attach(options, normalize)
-        self._state.upgrade()
+        self._state.upgrade()  # This does the same for its buffers.
         self._state.read()
 
 

@@ -3,9 +3,13 @@
 `_output` computes the logits. `forward` wraps it for the three ways in which it may run: eagerly, under
 `torch.compile`, or traced by FX.
 
-A callback or `fit_loader` can fit the head on the inputs that it gets while a model runs. They open the
-head's `_listener` for that time. `forward` and `record` then pass their arguments on to it, which the
-listener's methods call hearing them. An unfitted head may be called meanwhile, and gives equal logits.
+A callback or `fit_loader` can fit the head on the inputs that it gets while a model runs. The head's
+`_listener` is the object that collects those inputs, and it is *open* for that time. `forward` and `record`
+hand it their arguments through the functions named `hear_...`, which store a copy. An unfitted head may be
+called meanwhile, and gives equal logits.
+
+The fit lives in the head's buffers, of which `stamp` is a checksum that tells whether they hold one. `_state`
+manages the buffers, and caches whether they are fitted. `_task()` knows the input's shape and the dtype.
 """
 
 from collections.abc import Callable
@@ -56,8 +60,9 @@ class PredictingMixin(HeadModule):
             hear_in_graph(listener.key, self.training, x)
             return compute()
 
+        # This raises if the head is unfitted, unless this thread is collecting the inputs for a fit.
         listener.require_usable(self.training)
-        logits = self._state.consistently(compute)  # Another thread may be installing a new fit.
+        logits = self._state.consistently(compute)  # It runs again if another thread refits meanwhile.
         if listener.is_open:
             listener.hear_call(Call(x, logits, with_grad=torch.is_grad_enabled(), needs_grad=x.requires_grad))
         return logits
@@ -65,8 +70,9 @@ class PredictingMixin(HeadModule):
     def record(self, embeddings: Any, labels: Any, groups: Any = None, *, sample_weight: Any = None) -> None:
         """Say what to fit on, in a training step that `RefitHead` records or a model that `fit_loader` runs.
 
-        Once it is called, nothing is guessed from the head's inputs in that step. It may be called several
-        times. Outside such a step it does nothing. Bad input raises when the step ends, on all ranks.
+        Without it, the fit pairs the head's inputs with the batch's labels. Once it is called, only what it
+        is given counts in that step. It may be called several times. Outside such a step it does nothing. Bad
+        input raises when the step ends, on all ranks.
 
         Args:
             embeddings: [N, in_features].
@@ -89,7 +95,8 @@ class PredictingMixin(HeadModule):
 
     def _coefficients(self) -> Coefficients:
         parts = {name: getattr(self, name) for name in Coefficients._fields}
-        # A loader that fills buffers by name leaves the multipliers uninitialized for a file of format 2.
+        # A file of format 2 has no multipliers. A loader that bypasses `load_state_dict` and sets each buffer
+        # by its name leaves them uninitialized, so use 1 in their place.
         has_multipliers = self.format_version > 2.5  # The version is a float, and may be a little off.
         parts["feature_multipliers"] = torch.where(has_multipliers, parts["feature_multipliers"], 1)
         return Coefficients(**parts)
@@ -107,8 +114,10 @@ class PredictingMixin(HeadModule):
 
     def _placed(self, x: Any) -> Tensor:
         """Any array or table as a tensor on the head's device."""
+        # A DataLoader collates samples that are lists of numbers into a list of columns. A square list could
+        # also hold rows, so it may count as columns only while the listener collects a loader's batches.
         x = as_real_tensor(from_columns(x, self.in_features, collated=self._listener.is_open))
-        if x.device == self.bulk.device:
+        if x.device == self.bulk.device:  # The buffer `bulk` stands for all of the head's.
             return x
         # Casting comes first, because a device may lack float64.
         return x.to(self._task().dtype).to(self.bulk.device)
@@ -117,6 +126,8 @@ class PredictingMixin(HeadModule):
         """The input on the head's device. Raises if it is not finite, which needs a host synchronization."""
         x = self._placed(x)
         if not is_being_captured():
+            # This synchronizes anyway, so also renew the cached answer to whether the head is fitted. The
+            # cache misses a write to the buffers through `.data`.
             self._state.read()
             task = self._task()
             require_finite(torch.atleast_2d(task.embeddings(x)), task.dtype)

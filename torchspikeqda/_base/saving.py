@@ -1,4 +1,9 @@
-"""Write a head to its own file, and load one from any file that holds it."""
+"""Write a head to its own file, and load one from any file that holds it.
+
+`files.read` finds and checks a saved head. It gives its `kind`, which is the name of its class, its tensors
+as `state`, their `sizes`, and the constructor's `arguments`. `load` constructs an unfitted head from those,
+and then installs the tensors in its buffers.
+"""
 
 import json
 import os
@@ -13,7 +18,9 @@ from .._state.weights_files import METADATA
 from .module import HeadModule
 
 _Self = TypeVar("_Self", bound="SavingMixin")
-_MAX_DEFAULT_DIRECTIONS = 32  # per class, in a head without a given `rank`
+# A class's logit has a square along each of its directions. Without a given `rank`, a head has room for at
+# most this many per class.
+_MAX_DEFAULT_DIRECTIONS = 32
 
 
 class SavingMixin(HeadModule):
@@ -67,18 +74,19 @@ class SavingMixin(HeadModule):
     def _unfitted_like(cls: type[_Self], saved: files.SavedHead) -> _Self:
         """An unfitted head on the meta device, with the saved head's arguments."""
         sizes = saved.sizes
-        dtype = saved.state["bulk"].dtype
-        if cls._task_type is not MaskTask:  # Only the head for maps has this argument.
+        dtype = saved.state["bulk"].dtype  # Every kind of head has this buffer.
+        if cls._task_type is not MaskTask:  # Only `SpikedQDAHead2d` has this task and this argument.
             saved.arguments.pop("ignore_index", None)
         return cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
 
     def _install_saved(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
         """Install a saved fit in this new head, as the last step of `load`."""
-        # The fit is padded to the capacity that the metadata's rank asks for, so that must not be far larger.
+        # Installing pads the tensors with zeros to this head's sizes, which follow from the `rank` in the
+        # file's metadata. A wrong rank could take far more memory than the tensors do, so it is refused.
         if self._solver.sizes.directions > max(saved.sizes.directions, _MAX_DEFAULT_DIRECTIONS):
             raise ValueError(
                 "The file's metadata gives another rank than its tensors have. Save the head again."
             )
         self._state.install(saved.state, torch.device("cpu" if device is None else device))
-        self._device_given = device is not None
+        self._device_given = device is not None  # If not, a refit may move the head to its samples' device.
         return self.eval()

@@ -76,7 +76,8 @@ def take_in_place(values: Tensor, index: Tensor) -> Tensor:
     is_small = values.numel() <= 16 * _CHUNK_ELEMENTS
     if is_small or len(index) > len(values):
         return take(values, index)
-    # Move the chosen rows to the top, in blocks of columns that are eight times the size of a usual chunk.
+    # Move the chosen rows to the top, a block of columns at a time. `chunks` slices the columns here, so its
+    # width is the number of rows. Dividing that by 8 makes each block eight times as large as a usual chunk.
     for columns in chunks(values.shape[1], width=len(values) // 8):
         values[: len(index), columns] = take(values[:, columns], index)
     return values[: len(index)]
@@ -119,6 +120,7 @@ def spreading_keys(sorted_labels: Tensor, classes: int) -> Tensor:
     """
     places = place_in_class(sorted_labels)
     middles = count_by_class(sorted_labels, classes)[sorted_labels] // 2
+    # In effect, a key is the fractional part of the sample's position times the golden ratio.
     keys = places * _GOLDEN_STEP % _GOLDEN_PERIOD
     return keys.masked_fill(places == middles, -1)
 
@@ -158,7 +160,7 @@ def ranks_of(values: Tensor) -> Tensor:
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """The quotient, where 0 / 0, as for a class with no samples, is 0."""
+    """Divide by values that are not negative. 0 / 0, as for a class with no samples, gives 0."""
     return numerator / denominator.clamp(min=1e-30)
 
 

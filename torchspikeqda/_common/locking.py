@@ -17,7 +17,10 @@ _THREAD = threading.local()  # Its attribute `held` is the set of lock files tha
 
 @contextmanager
 def locked(path: PathLike, on_waiting: Callable[[], object] = lambda: None) -> Iterator[None]:
-    """Hold the lock on a file, which this thread may hold already. `on_waiting` is called before a wait."""
+    """Hold the lock on a file, which this thread may hold already.
+
+    `on_waiting` is called before a wait, except on Windows.
+    """
     lock_file = hidden_beside(Path(os.path.realpath(path)), "lock")
     held: set[Path] = vars(_THREAD).setdefault("held", set())
     with ExitStack() as release:

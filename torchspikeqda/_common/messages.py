@@ -11,7 +11,8 @@ from types import FrameType
 from typing import Any
 
 _LIBRARIES = {"torchspikeqda", "contextlib", "torch", "sklearn", "joblib", "lightning", "pytorch_lightning"}
-_THREAD = threading.local()  # Its attribute `given` is the set of the thread's active `WarningLog`, if any.
+# While a `WarningLog` is active in a thread, the attribute `given` is its set of the lines that have warned.
+_THREAD = threading.local()
 _MAX_DESCRIBED_ITEMS = 8
 
 
@@ -116,4 +117,4 @@ def described(value: Any, depth: int = 2) -> str:
 
 
 class TooFewClassesError(ValueError):
-    """The statistics do not yet hold two classes."""
+    """The samples collected so far are too few for a fit, most often because they lack a second class."""

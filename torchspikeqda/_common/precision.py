@@ -20,8 +20,9 @@ from torch import Tensor
 from .settings import TemporarySetting
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-# From torch 2.9 each backend has a switch beside the overall one, and reading the overall one raises unless
-# they agree or the backends are at "ieee". Before that version, `_BACKENDS` is empty.
+# The overall switch is `torch.set_float32_matmul_precision`. From torch 2.9 each backend also has its own,
+# `fp32_precision`, where "ieee" means full precision. Reading the overall switch then raises, unless the
+# backends agree with it or are at "ieee". Before that version, `_BACKENDS` is empty.
 _MATMULS: list[Any] = [
     getattr(backend, "matmul", None) for backend in (torch.backends.cuda, torch.backends.mkldnn)
 ]
@@ -75,6 +76,7 @@ def _suspend_rounding(restore: ExitStack) -> None:
     torch.set_float32_matmul_precision("highest")
 
 
+# The first thread to enter this context turns the switches off, and the last to leave restores them.
 _FULL_PRECISION = TemporarySetting(_suspend_rounding)
 
 
@@ -97,7 +99,7 @@ def _restore_backend(backend: Any, precision: str) -> None:
 
 @at_trace_time
 def products_are_rounded() -> bool:
-    """Whether float32 matrix products may use TF32 or bfloat16, or will again once another thread is done."""
+    """Whether float32 matrix products may use TF32 or bfloat16, or will again once a running fit ends."""
     return _ROUNDING_IS_SUSPENDED.is_set() or _rounding_is_on()
 
 

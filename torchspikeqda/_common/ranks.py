@@ -22,7 +22,8 @@ from .messages import TooFewClassesError
 _PATIENCE = 30  # the seconds that rank 0 waits in `expecting_all_ranks`
 _POLL_SECONDS = 0.02
 _MESSAGE_BYTES = 2048
-# An error is sent as its text and the index of the last of these types that it has, or else as the first.
+# An error is sent as its text and an index into this list: that of the last type of which it is an instance.
+# An error of any other type is sent as a RuntimeError.
 _ERROR_TYPES: list[type[Exception]] = [RuntimeError, ValueError, TypeError, TooFewClassesError]
 
 

@@ -1,7 +1,9 @@
 """Deal groups of samples into stratified folds, for the fit's cross-validation and for evaluation.
 
-Each group is dealt whole, within its stratum: the rarest class among its samples. Nothing here draws a random
-number or synchronizes with the host. Axes: G groups, K classes.
+A group holds samples that belong together, and goes into one fold whole. Its stratum is the rarest class
+among its samples. Nothing here draws a random number or synchronizes with the host.
+
+Axes: G groups, K classes.
 """
 
 import torch
@@ -13,8 +15,8 @@ from .indexing import indices_of, order_by_class, place_in_class
 def rarest_ranks(by_rarity: Tensor, *, labels: Tensor, groups: Tensor, group_count: int) -> Tensor:
     """The place of each group's rarest class in `by_rarity`, [G]. A group without labels gets K.
 
-    `by_rarity` [K] lists the classes, the rarest first. `labels` [n] and `groups` [n] pair each class with
-    the groups that hold it.
+    `by_rarity` [K] lists the classes, the rarest first. `labels` and `groups` are n pairs, each of which
+    says that the group `groups[i]` has a sample of the class `labels[i]`.
     """
     ranks = by_rarity.argsort()[labels].float()
     without_labels = ranks.new_full((group_count,), len(by_rarity))

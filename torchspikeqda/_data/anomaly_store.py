@@ -8,6 +8,9 @@ are arranged such that a map is kept or dropped whole:
 |-------------------|------------------------------|-----------------------------|
 | `groups`          | a hash of the whole sample   | the sample's group          |
 | `hashes`          | the same hash                | a hash of this one position |
+
+The entries arrive with their `groups` in this form. A group is a set of samples that belong together, such as
+the views of one object, and that cross-validation holds out together.
 """
 
 import torch
@@ -38,6 +41,7 @@ class AnomalyStore(Store):
         super().add(batch, normalize)
 
     def _entries(self, rows: Rows, normalize: bool) -> Entries:
+        """The store's entries for incoming positions, with their hashes as in the table above."""
         entries = super()._entries(rows, normalize)
         sample_hashes = entries.groups & SAMPLE_BITS
         position_hashes = entries.hashes & ~SAMPLE_BITS
@@ -46,9 +50,10 @@ class AnomalyStore(Store):
 
 def normal_samples(store: Store) -> NormalSamples:
     """The whole samples of an `AnomalyStore`, the same for any order of arrival. Copies count once."""
+    # `index` lists the distinct entries by ascending hash, and stops at `subset_size`, a full store's size.
     entries, index = store.subset_entries(store.capacity)
     ids = entries.groups[index]
-    if len(index) == store.subset_size:  # The subset may end in the middle of a map, so leave that one out.
+    if len(index) == store.subset_size:  # The list may then end within a map, so leave its last map out.
         index = index[(ids & SAMPLE_BITS) != (ids[-1] & SAMPLE_BITS)]
     index = index[entries.groups[index].argsort(stable=True)]
 
@@ -64,7 +69,7 @@ def normal_samples(store: Store) -> NormalSamples:
         samples=samples.to(store.device),
         groups=groups.to(store.device),
         copies=copies.to(store.device),
-        keys=entries.hashes[index] & ~SAMPLE_BITS,
+        keys=entries.hashes[index] & ~SAMPLE_BITS,  # The fit shuffles the positions by these hashes.
         group_count=len(distinct_groups),
     )
 
@@ -78,10 +83,10 @@ def _require_two_groups(count: int) -> None:
 
 
 def _copies_within_sample(weights: Tensor, samples: Tensor, sample_count: int) -> Tensor:
-    """How often each of M distinct positions occurs in its own sample. All three tensors are [M].
+    """How often each of M distinct vectors occurs in its own map, [M]. `weights` and `samples` are [M] too.
 
-    A position's weight counts how often the store has seen it. A sample that was added twice has twice the
-    weight in all of its positions, so its smallest weight tells how often it was added.
+    A vector's weight counts how often the store has seen it. A map that was added twice has twice the weight
+    in all of its vectors, so its smallest weight is taken as the number of times that it was added.
     """
     times_added = weights.new_zeros(sample_count)
     times_added.scatter_reduce_(0, samples, weights, reduce="amin", include_self=False)

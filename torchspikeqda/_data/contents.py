@@ -1,5 +1,7 @@
 """Everything that a `ClassStatistics` holds, as one value that can be saved, sent to a rank or merged.
 
+A `ClassStatistics` collects the samples of a fit, and sums up those that do not fit its memory budget.
+
 The receiver of the contents may order its classes differently. So a merge has two steps: `places_in` finds
 each class's index in the receiver's task, and `relabeled` moves the classes to those indices. A `Task`
 describes a head's problem: its kind of labels, its sizes and its class names.
@@ -33,7 +35,7 @@ class Contents(NamedTuple):
         the samples suit a head with that task and that `normalize`.
         """
         own = self.task
-        if own.has_labels != task.has_labels:
+        if own.has_labels != task.has_labels:  # Only an anomaly head has no labels.
             raise ValueError(
                 "An anomaly head and a classifier head cannot share statistics. Collect them with "
                 "new_statistics() of a matching head."
@@ -44,7 +46,8 @@ class Contents(NamedTuple):
             places = self._match_classes(range(own.classes), range(task.classes))
 
         has_same_input = own.features == task.features and self.normalize == normalize
-        # The samples say nothing about a new label of a multi-label head.
+        # A single-label head may have more classes than the statistics. A multi-label head may not, because
+        # it is unknown whether these samples have its other labels.
         lacks_labels = task.is_multilabel and len(set(places) - {REMOVED}) < task.classes
         if not has_same_input or own.is_multilabel != task.is_multilabel or lacks_labels:
             raise ValueError(
@@ -54,7 +57,7 @@ class Contents(NamedTuple):
         return places
 
     def relabeled(self, places: list[int], task: Task) -> "Contents":
-        """The contents with class k as another task's class places[k], or without it if that is `REMOVED`."""
+        """Move each class k to the index places[k] of another task, or remove it if that is `REMOVED`."""
         if places == list(range(task.classes)):
             return self
         new_indices = self.rows.targets.labels.new_tensor(places)
@@ -80,6 +83,7 @@ class Contents(NamedTuple):
         if REMOVED not in places:
             return places
 
+        # Sum each class's weight. Multi-label statistics store one extra class, which `zip` cuts off.
         dropped_totals = self.dropped.totals if self.dropped else 0
         totals = self.rows.targets.totals(self.rows.x) + dropped_totals
         with_samples = [name for name, total in zip(own_names, totals.tolist(), strict=False) if total]

@@ -1,7 +1,8 @@
 """Make one fit from the samples of all ranks.
 
-Rank 0 receives the other ranks' samples, fits, and broadcasts the head's state. Separate fits on each rank
-could differ by rounding.
+Rank 0 receives the other ranks' samples, fits, and broadcasts the head's state, which is a dict of tensors.
+Separate fits on each rank could differ by rounding. Each rank's `Samples` object holds its embeddings and
+labels within a `budget` of bytes. `state_from` turns them into named tensors, which `contents_from` reads.
 
 The samples travel in pieces. An error on one rank must not leave another waiting, so each piece takes three
 messages:
@@ -36,7 +37,7 @@ def fit_across_ranks(
     """
     is_rank_zero = dist.get_rank() == 0
     packed_state = torch.zeros(0, dtype=torch.uint8, device=device)
-    with failing_together(True, device):
+    with failing_together(True, device):  # If the block raises on one rank, it raises on all.
         if is_rank_zero:
             packed_state = _to_bytes(fit(_receive_samples(samples, device, consume)), device)
         else:

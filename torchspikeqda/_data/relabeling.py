@@ -2,7 +2,10 @@
 
 Statistics have two parts, and both change: `rows`, the samples that are kept, and `dropped`, the class means
 and within-class scatter of those that did not fit the memory budget. `new_indices` [K] gives each old class's
-new index, or `REMOVED`.
+new index, or `REMOVED`. A *tag* is one label of a multi-label head.
+
+`rows.targets` has each sample's hard label, and any weights and soft labels (`probabilities`). In `dropped`,
+`totals` are the classes' weights, and the two `set_aside` fields count and weigh the outliers.
 
 Axes: N samples, p features, K old classes or tags, L new ones.
 """
@@ -23,7 +26,11 @@ REMOVED = -1
 def relabel_classes(
     rows: Rows, dropped: Dropped | None, new_indices: Tensor, new_count: int
 ) -> tuple[Rows, Dropped | None]:
-    """For one label per sample. A removed class loses its samples, and its share of other soft labels."""
+    """Relabel a single-label head's statistics.
+
+    A removed class's samples go. Any other sample with a soft label loses its probability of that class: its
+    weight shrinks by that share, and its other probabilities are scaled to sum to one again.
+    """
     stays = new_indices[rows.targets.labels] >= 0
     if not stays.all():
         rows = rows.part(places_of(stays))
@@ -58,10 +65,11 @@ def _relabel_class_sums(dropped: Dropped, new_indices: Tensor, new_count: int) -
 def relabel_tags(
     rows: Rows, dropped: Dropped | None, new_indices: Tensor, new_count: int
 ) -> tuple[Rows, Dropped | None]:
-    """For a multi-label head. A removed tag is taken off the samples, which all stay.
+    """Relabel a multi-label head's statistics. A removed tag is taken off the samples, which all stay.
 
     Statistics store the tags Y [N, K] as the soft labels [Y / c, 1 - sum(Y) / c] of K + 1 classes, where c is
-    `target_divisor(K)`. The last class holds the remainder, and is the hard label of every sample.
+    `target_divisor(K)`, a power of two of at least K. The last class holds the remainder, and is the hard
+    label of every sample.
     """
     old = rows.targets
     # Decode the tags, move them, and encode them again.

@@ -3,6 +3,12 @@
 `Samples` does the work behind the public `ClassStatistics`. It has two `Store`s, each of which keeps samples
 up to a capacity, and a subset of them after that. The labeled store may use the whole budget. The unlabeled
 one gets what is left, so it shrinks as labeled samples arrive.
+
+The budget is the number of bytes that the stored samples may take. A store's `kept` holds those samples. The
+labeled store's `dropped` holds sums over the ones that it had no room for, or is None if there are none.
+
+A multi-label head's K labels are called tags. They are stored as soft labels over K + 1 classes: each tag is
+divided by a constant, and the extra class takes the rest of the probability.
 """
 
 import copy
@@ -38,10 +44,11 @@ class Samples:
         """Forget everything, and take batches for this task."""
         self.task = task
         self._expected_repeats = 0.0
-        # For masks, how many positions of the maps each class's pixels would fill. It is not saved or merged.
+        # For segmentation masks, each class's area, in positions of the feature maps. It is not saved or
+        # merged.
         self._areas: Tensor | None = None
         soft = task.is_multilabel  # Tags are stored as soft labels.
-        store_type = Store if task.has_labels else AnomalyStore
+        store_type = Store if task.has_labels else AnomalyStore  # The latter keeps feature maps whole.
         capacity = self._labeled_capacity(soft)
         self.labeled = store_type(task.features, task.stored_classes, task.dtype, capacity, soft)
         self.forget_unlabeled()
@@ -68,18 +75,25 @@ class Samples:
         store = self.labeled
         if not self.task.is_multilabel:
             return store.counts
+        # Sum the weight of each of the K + 1 classes. A store sums the outliers among its dropped samples
+        # apart from the others, in `set_aside_totals`.
         totals = store.rows.targets.totals(store.kept.x)
         if store.dropped:
             totals += store.dropped.totals + store.dropped.set_aside_totals
+        # Decode the weights into each tag's frequency, and multiply that by the number of samples.
         return positives(totals, store.counts)
 
     @property
     def expected_repeats(self) -> float:
-        """The share of the labeled samples that must repeat an earlier one, given how they were drawn."""
+        """The share of the labeled samples that should repeat an earlier one, given how they were drawn."""
         return self._expected_repeats
 
     def expect_repeats(self, share: float) -> None:
-        """Note that this share of the samples so far are repeats. The fit warns if it finds too few."""
+        """Note that this share of the samples so far are repeats, as from a loader that draws some twice.
+
+        The fit merges repeats that are copies of each other, and warns if it finds too few. The others were
+        then changed, as by augmentation. They pass for independent samples, which makes it overconfident.
+        """
         self._expected_repeats = share
 
     def add(self, batch: Batch) -> None:
@@ -138,14 +152,15 @@ class Samples:
         kept = self.labeled.kept
         removed = kept.x[kept.labels == label].to(unlabeled)
         if len(unlabeled) and len(removed):
-            # `is_copy` searches by length, which all normalized samples share, so center them first.
+            # `is_copy` compares only vectors of nearly the same length. Normalized samples all have length
+            # one, so center them first to make their lengths differ.
             center = unlabeled.mean(0)
             is_removed = is_copy(unlabeled - center, removed - center)
             contents = contents._replace(unlabeled=unlabeled[~is_removed])
         return self.empty().merge(contents, places)
 
     def for_task(self, task: Task, normalize: bool) -> "Samples":
-        """These samples, or a copy with a head's order of classes. Raises unless they can fit that head."""
+        """These samples, or a copy in the order of a head's classes. Raises unless they suit that head."""
         places = self.contents.places_in(task, normalize)
         if places == list(range(len(places))):
             return self

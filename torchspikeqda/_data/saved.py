@@ -1,5 +1,8 @@
 """Convert the contents of `ClassStatistics` to named tensors, and back from those of any format.
 
+`ClassStatistics` collects the samples of a fit within a memory budget, and `Contents` is all that it holds.
+That includes a `Task`, which has a head's sizes, class names and kind of labels, and checks its batches.
+
 The same tensors serve as the statistics' state dict, inside their pickles, and as messages between ranks:
 
 - `format_version`.
@@ -7,7 +10,9 @@ The same tensors serve as the statistics' state dict, inside their pickles, and 
 - `rows` and `labels`: the labeled samples that are kept, with `groups`, `weights` and `probabilities` if they
   have any.
 - `class_names`, if there are any, as the bytes of a JSON list.
-- The fields of `Dropped`, if some samples did not fit the memory budget and were summed up.
+- The fields of `Dropped`, if some samples did not fit the memory budget and were summed up: each class's
+  `counts`, `means` and weight (`totals`), and the within-class `scatter`. Outliers are left out of those, and
+  have their counts in `set_aside` and their weights in `set_aside_totals`.
 - `unlabeled`, if there are unlabeled samples.
 """
 
@@ -80,7 +85,8 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     task, normalize = _read_layout(state, dtype)
     _check_shapes(state, task)
 
-    # Tags and masks were encoded before they were stored, so their samples are checked as plain ones.
+    # Multi-label targets are stored as soft labels with one extra class, and masks as one label per position.
+    # So both are checked as a single-label head's would be. An anomaly head's own task ignores the labels.
     plain_task = Task(task.features, task.stored_classes, dtype, names=None)
     rows = _read_rows(state, plain_task if task.has_labels else task)
     unlabeled = plain_task.check_unlabeled(state.get("unlabeled", [])).rows.x
@@ -127,7 +133,7 @@ def _read_layout(state: Mapping[str, Tensor], dtype: torch.dtype) -> tuple[Task,
     task = task_from(
         features, classes, dtype, multilabel=is_multilabel, names=names, has_labels=not is_anomaly
     )
-    # An anomaly head's groups also tell which positions form one map, so they are not optional.
+    # An anomaly head's group ids also tell which rows come from one feature map, so they are not optional.
     if is_anomaly and len(state["rows"]) and "groups" not in state:
         raise _damaged("groups")
     return task, bool(normalize)
@@ -175,7 +181,10 @@ def _read_rows(state: Mapping[str, Tensor], task: Task) -> Rows:
 
 
 def _read_dropped(state: Mapping[str, Tensor]) -> Dropped | None:
-    """Format 1 had no outliers. Formats 1 and 2 had no weights, so there each weight equals its count."""
+    """The sums of the dropped samples, if there are any, with defaults for what older formats lack.
+
+    Format 1 had no outliers. Formats 1 and 2 had no weights, so there each weight equals its count.
+    """
     if "counts" not in state:
         return None
     counts = state["counts"]

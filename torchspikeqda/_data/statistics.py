@@ -1,6 +1,8 @@
 """`ClassStatistics`, the public way to collect the data of a fit in several steps and in bounded memory.
 
-The class checks its arguments and leaves the work to a `Samples` object, which holds the samples.
+The class checks its arguments and leaves the work to a `Samples` object, which holds the samples. That
+object's `task` knows the head's sizes, class names and kind of labels, and checks each batch. Its `contents`
+are all that it holds, which `state_from` turns into named tensors and `contents_from` reads back.
 """
 
 import copy
@@ -22,7 +24,8 @@ class ClassStatistics:
 
     Make one with `head.new_statistics()`. It keeps the samples themselves while they fit its memory budget.
     After that it keeps an even subset of each class, and the exact means and within-class scatter of the
-    others. It lives on the device of the first samples that it gets, and is for one thread at a time.
+    others, without their outliers. It lives on the device of the first samples that it gets, and is for one
+    thread at a time.
 
     Args:
         features: The head's `in_features`.
@@ -57,7 +60,7 @@ class ClassStatistics:
 
     @property
     def counts(self) -> Tensor:
-        """The samples seen in each class, [num_classes], whatever their positive weight.
+        """The samples seen in each class, [num_classes]. Each counts once, unless its weight was 0.
 
         A soft label counts for its most probable class. For a multi-label head, these are each label's
         expected positives.
@@ -95,7 +98,8 @@ class ClassStatistics:
             These statistics.
 
         Raises:
-            TypeError, ValueError: If they are malformed or not finite, or the head is multi-label.
+            TypeError, ValueError: If they are malformed or not finite, or for a multi-label or an anomaly
+                head.
         """
         samples = self._samples
         samples.add_unlabeled(samples.task.check_unlabeled(embeddings))
@@ -115,6 +119,7 @@ class ClassStatistics:
         """
         if not isinstance(other, ClassStatistics):
             raise TypeError(f"Cannot merge a {type(other).__name__}. Pass statistics from new_statistics().")
+        # The contents are views of the stored samples, which a merge with itself would change as it read.
         source = copy.deepcopy(other) if other is self else other
         self._samples.merge(samples_of(source).contents)
         return self
@@ -185,7 +190,7 @@ class ClassStatistics:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        if "state" not in saved:
+        if "state" not in saved:  # Only a pickle of format 1 lacks it.
             saved = from_version_1(saved)
         self._samples = Samples(task_from(*saved["layout"]), saved["normalize"], saved["budget"])
         self.load_state_dict(saved["state"])

@@ -3,11 +3,15 @@
 `Store.add` appends batches, and never synchronizes with the host. Whenever the store passes its capacity, it
 cuts itself down:
 
-1. It ranks its samples by their hashes (`subset.py`), and keeps the first `subset_size` of them.
+1. It ranks its samples by hashes of their content, taking the classes in turn and putting duplicates last.
+   It keeps the first `subset_size` of them.
 2. It sums the others into `Dropped`: their class means and their within-class scatter.
 
 `Store.collect` then hands the kept samples and the sums to the fit. A store of one class, as for unlabeled
 samples, keeps no sums: what it drops is gone.
+
+Samples arrive as `Rows`: embeddings `x`, their `Targets` (hard labels, and any weights and soft labels), and
+any `groups`, which are ids of samples that belong together. A `Batch` yields such rows in chunks.
 
 Axes: N samples, p features, K classes.
 """
@@ -138,6 +142,7 @@ class Store:
 
     def add(self, batch: Batch, normalize: bool = False) -> None:
         """Append a batch, and cut the store down whenever it passes its capacity."""
+        # A cut makes a p x p scatter, so raise before adding anything if p is too large for one.
         if self.classes > 1 and self.size + batch.total > self.capacity:
             require_covariance_fits(self._space.x.shape[1], "Raise memory_budget to hold all the samples")
         self.reserve(batch.total, batch.rows.x.device)
@@ -159,7 +164,7 @@ class Store:
         if min(self.size + incoming, max_length) <= old_length:
             return
         length = max(self.size + incoming, 2 * old_length)
-        if 2 * length > self.capacity:
+        if 2 * length > self.capacity:  # The next doubling would pass the capacity, so take it all at once.
             length = max_length
 
         kept = self.kept
@@ -194,7 +199,8 @@ class Store:
         if self.soft:
             targets = targets._replace(classes=self.classes)
             probabilities = targets.dense(x)
-            # Hash a soft label by how it differs from its hard label, so that a one-hot row adds nothing.
+            # Hash a soft label by how it differs from its hard label. A one-hot row then adds nothing, so its
+            # sample has the same hash as in a store of hard labels. `dense` gives the labels as [N, K].
             hard_targets = targets._replace(probabilities=None)
             hashes = hashes + content_hashes(probabilities - hard_targets.dense(x))
         if groups is None:
@@ -221,15 +227,16 @@ class Store:
         if self.classes > 1:
             self.dropped = self._sum_beyond_subset(entries, ranked.order).plus(self.dropped)
 
-        # Compact in place: the staying entries at the highest indices move to the lowest freed ones. Any
-        # surplus moves land beyond the new size, where they do no harm.
+        # Compact in place: the staying entries at the highest indices move to the lowest freed ones. Counting
+        # the moves that are needed would synchronize with the host, so there may be more of them. Those land
+        # beyond the new size, where they do no harm.
         staying, leaving = ranked.order.tensor_split([self.subset_size])
         freed = leaving.sort().values[: self.subset_size]
         moving = staying.sort(descending=True).values[: len(freed)]
         self.kept.weights.copy_(entries.weights)
         self._space.write(freed, entries.part(moving))
         self.size = self.subset_size
-        self._weighted = True
+        self._weighted = True  # A first copy may have taken the weights of its duplicates.
 
     def _merged_and_ranked(self) -> tuple[Entries, RankedSamples]:
         """The kept entries, with each duplicate's weight moved to its first copy, and their ranking."""
@@ -247,8 +254,8 @@ class Store:
     def _sum_beyond_subset(self, entries: Entries, order: Tensor) -> Dropped:
         """Sum up the entries that follow the first `subset_size` in `order`.
 
-        Outliers are left out at this point, because they could never be removed from the sums. Their
-        threshold is estimated from the first entries in `order`.
+        Outliers are left out at this point, because they could never be removed from the sums. They are the
+        samples beyond some distance from a center. Both are estimated from the first entries in `order`.
         """
         reference_size = max(_THRESHOLD_SAMPLES, _THRESHOLD_SAMPLES_PER_CLASS * self.classes)
         reference = entries.part(order[:reference_size])
@@ -315,7 +322,10 @@ class Store:
         return take(entries.x, index)
 
     def subset_entries(self, max_count: int) -> tuple[Entries, Tensor]:
-        """All entries with the weights of duplicates merged, and the indices of the `subset` among them."""
+        """All entries with the weights of duplicates merged, and the indices of the `subset` among them.
+
+        It stops at `subset_size`, because the entries beyond that depend on the order of the batches.
+        """
         entries, ranked = self._merged_and_ranked()
         distinct = int(entries.weights.count_nonzero())
         return entries, ranked.order[: min(max_count, distinct, self.subset_size)]

@@ -1,8 +1,8 @@
 """Choose the samples that a full `Store` keeps, and find its duplicates.
 
-The samples are ranked: first every class's lowest hash, then every class's second lowest, and so on. A store
-keeps the first M. That subset is even across the classes, and depends on the samples' content and not on the
-order in which they arrived.
+A store holds the samples of a fit in bounded memory, and has a hash of each one's content. The samples are
+ranked: first every class's lowest hash, then every class's second lowest, and so on. A store keeps the first
+M. That subset is even across the classes, and does not depend on the order in which the samples arrived.
 
 A sample among the first M of all the data is among the first M of any part that holds it. So cutting to M
 samples along the way ends in the same subset as cutting once.
@@ -32,7 +32,7 @@ def rank_samples(
     """Rank the samples, whose tensors are all [N].
 
     Samples with the same label, hash and group are copies. The first one stands for them all, and the others
-    are ranked last.
+    are ranked last. A group is an id for samples that belong together. Without `has_groups`, all are equal.
     """
     count = len(labels)
 
@@ -45,6 +45,7 @@ def rank_samples(
 
     distinct_per_class = count_by_class(sorted_labels, classes, is_first_copy)
     first_id_of_class = distinct_per_class.cumsum(0) - distinct_per_class
+    # The later copies get the rank `count`, which is higher than any other.
     rank_in_class = (distinct_ids - first_id_of_class[sorted_labels]).masked_fill(~is_first_copy, count)
 
     def on_first_copies(sums_by_id: Tensor) -> Tensor:

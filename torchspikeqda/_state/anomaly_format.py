@@ -2,6 +2,11 @@
 
 A *state* is a dict of those tensors. As for a classifier head in `format.py`, every tensor is floating point,
 and a count is stored as its digits to the base 256.
+
+The head measures a sample's distance from normal data. Its `Model` of that data has *prototypes*, which are
+centers from k-means, and a *spiked* covariance: the same variance in all but a few strong `directions`.
+`HeldOut` has the distances and scores of normal samples in cross-validation. From those, a score is turned
+into a *novelty*, the chance that a normal sample scores lower.
 """
 
 from collections.abc import Mapping
@@ -32,10 +37,10 @@ def shapes(features: int) -> dict[str, tuple[int, ...]]:
         "scale": (),
         "prototypes": (PROTOTYPES, features),
         "directions": (spikes, features),
-        "shrinkage": (spikes,),
-        "bulk": (),
+        "shrinkage": (spikes,),  # the share of each direction that whitening removes
+        "bulk": (),  # the factor that turns a whitened length into a distance
         # What cross-validation found.
-        "novelty_thresholds": (THRESHOLDS,),  # the log scores at which novelty reaches each of its levels
+        "novelty_thresholds": (THRESHOLDS,),  # the log score at each of a fixed grid of novelties
         "held_out_scores": (SCORE_QUANTILES,),
         "held_out_distances": (2,),  # the median and the 99th percentile
         "held_out_counts": (2, DIGITS),  # the numbers of samples and of groups
@@ -57,7 +62,11 @@ def blank_state(
 
 
 def state_of(model: Model, held_out: HeldOut, normalize: bool) -> State:
-    """A fit's tensors at their full size. Spare prototypes are copies, and spare directions are zero."""
+    """A fit's tensors, padded to the buffers' shapes.
+
+    Missing directions are zeros. Missing prototypes repeat the real ones, since a row of zeros would act as
+    another prototype.
+    """
     like = model.center  # for its dtype and device
     state = blank_state(len(model.center), normalize, like.dtype, like.device)
     prototype_index = torch.arange(PROTOTYPES, device=like.device) % len(model.prototypes)

@@ -2,12 +2,16 @@
 
 1. It knows the status: whether the buffers are unfitted, hold a fit, or are an average of different fits.
    Other tools can write to buffers without telling the module, so the status is read from the buffers
-   themselves, above all from the checksum in `stamp`. That needs a host synchronization, so a positive answer
-   is cached until torch's version counter shows a write to the checksum.
+   themselves, above all from the checksum in `stamp`. That holds +1 and -1 for a fit, zeros without one, and
+   some values in between if weight averaging has mixed several fits. Reading it needs a host synchronization,
+   so a positive answer is cached until torch's version counter shows a write to the checksum.
 2. It installs a new state, which is a dict with a value for every buffer. The buffers keep their shapes and
    addresses where they can, as PyTorch's tools expect. Other threads may compute logits meanwhile, and
    `consistently` makes sure that they never use a mixture of two fits.
 3. It loads the head's entries of a state dict, from any saved format.
+
+The present format is 3. A file of format 2 lacks only the buffers that `NEW_IN_FORMAT_3` names. A head's
+*capacity* is the room that its buffers have for the terms of a fit, and a smaller fit is padded with zeros.
 """
 
 import json
@@ -58,7 +62,7 @@ class Buffers:
         # What `read` last found.
         self.status = Status.UNFITTED
         self.fitted = False
-        self.has_novelty = False
+        self.has_novelty = False  # whether the fit can score how unfamiliar a sample is
         self._version = 0.0  # of the format, or 0 for uninitialized memory
         self._read_from = (0, 0)  # the checksum's `_id_and_write_count`
 
@@ -95,13 +99,16 @@ class Buffers:
     def read(self, tracing: bool = False) -> Status:
         """Read the status from the buffers, in one host synchronization, and cache it.
 
-        Under `torch.compile` nothing is read, unless the caller runs outside the graph and sets `tracing`.
+        While `torch.compile` traces, the cached status is returned, because a graph cannot read values into
+        Python. `tracing=True` reads them all the same. It is for a function that the compiler calls as plain
+        Python during the trace, and leaves out of the graph.
         """
         if (torch.compiler.is_compiling() and not tracing) or self.checksum.is_meta:
             return self.status
         tensors = self._tensors
         checksum = self.checksum
-        # The margin is positive if the fit has a novelty score. For a head without one, any scalar will do.
+        # `novelty_margin` is positive only if the fit has a novelty score. Multi-label and anomaly heads lack
+        # that buffer and do not use `has_novelty`, so any scalar can stand in for it.
         margin = tensors.get("novelty_margin", checksum[0])
         try:
             with _WRITE_LOCK:
@@ -212,7 +219,8 @@ class Buffers:
         """
         saved = {name: state_dict[prefix + name] for name in self._saved_names if prefix + name in state_dict}
         assign = metadata.get("assign_to_params_buffers")  # as in `load_state_dict(assign=True)`
-        if not saved or (assign and len(saved) == 1):  # Some loaders assign one tensor at a time.
+        # Some loaders assign one tensor per call. That is no whole state to check, so it is left to torch.
+        if not saved or (assign and len(saved) == 1):
             return
         try:
             require_dense_tensors(saved)
@@ -223,6 +231,7 @@ class Buffers:
         except ValueError as error:
             errors.append(str(error))
         else:
+            # With `assign`, the head takes the saved device and dtype. Every head has a buffer `bulk`.
             like = state["bulk"] if assign else self.checksum
             self.install(state, like.device, like.dtype)
 
@@ -231,8 +240,15 @@ class Buffers:
         state_dict.update({prefix + name: value for name, value in self.state.items()})
 
     def repair(self) -> None:
-        """Read the status anew, and initialize any buffers that a loader which fills them by name skipped."""
+        """Finish a load that did not go through `load`. The head calls this from `eval()`.
+
+        Some loaders, such as transformers' `from_pretrained`, set each buffer directly by its name, and then
+        call `eval()`. A buffer that their file lacks is left as uninitialized memory or on the meta device.
+        So a head that the file lacked is reset here, and one of format 2 is given the newer buffers.
+        """
         state = self.state
+        # A buffer on the meta device means that the head is not loaded, so there is nothing to repair. That
+        # does not hold for those of format 3, which stay there after a whole file of format 2 is loaded.
         if is_being_captured() or any(state[name].is_meta for name in state.keys() - NEW_IN_FORMAT_3):
             return
         self.read()

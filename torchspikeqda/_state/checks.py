@@ -17,9 +17,11 @@ _SINGLE_LABEL_PREFIXES = ("novelty_", "class_noise", "class_spikes")  # A multi-
 def check_state(state: Mapping[str, Tensor], expected: Sizes | None = None) -> Sizes:
     """Check a classifier head's state of the present format, and return its sizes.
 
-    `expected` gives the sizes of the head that is to load it. Their capacity may differ from the state's.
+    `expected` gives the sizes of the head that is to load it. Only their `interface` must match the state's:
+    the numbers of features and classes, and whether the head is multi-label.
     """
     multilabel = not any(name.startswith(_SINGLE_LABEL_PREFIXES) for name in state)
+    # `shapes` gives each buffer's shape by its name. The names are the same for any features and classes.
     buffer_names = shapes(Sizes(features=0, classes=0, multilabel=multilabel)).keys()
     require_entries(state, buffer_names)
     try:

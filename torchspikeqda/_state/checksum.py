@@ -14,8 +14,9 @@ from .._common.hashing import saved_hashes
 
 CHECKSUM_SIGNS = 32
 _HASHED = ("intercept", "bulk", "curvature", "center", "scale")  # of a classifier head's buffers
-_MAX_DRIFT = 5e-3  # Averaging a fit with itself rounds all of the checksum's entries alike, by at most this.
-_MAX_SPREAD = 1e-4  # If their sizes differ by more than this, different fits were averaged.
+# Averaging a fit with itself may round the magnitudes of the checksum's entries away from 1, but all alike.
+_MAX_DRIFT = 5e-3  # how far from 1 they may be
+_MAX_SPREAD = 1e-4  # If they differ from each other by more than this, different fits were averaged.
 
 
 def checksum_of(state: Mapping[str, Tensor], names: Iterable[str] = _HASHED) -> Tensor:

@@ -2,6 +2,11 @@
 
 `read` is the first half of a head's `load`. It finds the head's keys among those of a whole model, reads only
 those tensors, checks them, and works out the arguments with which to construct the head.
+
+A head's *prefix* begins its keys, as "model.fc." does, and its *path* is that without the last dot. `Weights`
+opens a source lazily: its `readers` has a function for each key that returns the tensor, and its `arguments`
+has the constructor's arguments of each path as JSON. `head_prefixes` finds the heads by a buffer that only a
+head has, which for an anomaly head is `ANOMALY_MARK`.
 """
 
 import json
@@ -26,9 +31,11 @@ ANOMALY_KIND = "SpikedAnomalyHead"
 # A prefix counts as a head's only if it also has these buffers, which every format has.
 _CLASSIFIER_BUFFERS = ("format_version", "projection", "curvature")
 _ANOMALY_BUFFERS = ("format_version", "prototypes")
-_MAX_FEATURES_TIMES_CLASSES = 2**29  # in format 1, whose migration allocates whatever size a file claims
+# Converting a file of the old format 1 allocates whatever size the file claims, so that size has a limit.
+_MAX_FEATURES_TIMES_CLASSES = 2**29
 _MAX_LISTED_HEADS = 50
-# Each of these rules has a single base classifier, whose saved name gives the rule away.
+# A fit saves the names of the base classifiers that it is made of. The default `rule`, "blend", stacks
+# several. The other two rules have one each, so its name tells the rule.
 _RULE_OF_CLASSIFIER = {"plug-in": "plugin", "fisher": "fisher"}
 
 
@@ -65,7 +72,7 @@ def read(source: Any, prefix: str | None) -> SavedHead:
             f"{source_name} is damaged: the head's tensors claim more values than they hold. Save it again."
         )
 
-    if is_anomaly_head:  # Its tensors say all that its arguments do.
+    if is_anomaly_head:  # It needs no saved arguments, since its tensors give its size and `normalize`.
         features = anomaly_format.check_state(state)
         return SavedHead(ANOMALY_KIND, state, Sizes(features, classes=1), arguments={})
     arguments_json = weights.arguments.get(key_prefix.rstrip("."), "{}")
@@ -135,7 +142,11 @@ def _classifier_head(state: State, arguments_json: str, source_name: str) -> Sav
 
 
 def _guessed_arguments(state: State, sizes: Sizes) -> dict[str, Any]:
-    """For tensors without metadata: the rule and the rank that give their sizes. Only a refit needs them."""
+    """Guess the constructor's `rule` and `rank` for tensors that were saved without their arguments.
+
+    `rank` limits each class's spikes, its directions of high variance, and so decides the buffers' sizes. The
+    guess is None if that gives these sizes, or if no rank does. The loaded fit does not depend on it.
+    """
     if sizes.multilabel:
         return {}
     rule = _RULE_OF_CLASSIFIER.get("".join(classifier_names(state)), "blend")

@@ -2,11 +2,16 @@
 
 A *state* is a dict of those tensors. `shapes` lists them all, `blank_state` makes the state of an unfitted
 head, and `state_of` makes that of a fit. The functions after those decode the values that are not stored as
-they are. The shapes follow from the constructor's arguments alone, and a fit that needs less capacity is
-padded with zeros.
+they are. The shapes follow from the constructor's arguments alone. They give the head a *capacity*, and a fit
+that needs less is padded with zeros.
+
+A class's logit is a linear term, plus a multiple of the squared length of the embedding (`bulk`), plus
+weighted squares along the class's own directions (`curvature`) and along shared ones (`readout`). A class's
+*spikes* are the directions in which it varies more than its noise level. The *novelty score* says how unlike
+every class a sample is, from two distances to the class means.
 
 Every tensor is floating point, even where it holds whole numbers or text, because tools that average a
-model's buffers truncate integer ones. Tools that cast buffers keep whole numbers exact only up to 256. So a
+model's buffers truncate integer ones. A cast to bfloat16 keeps whole numbers exact only up to 256. So a
 count is stored as its digits to the base 256, and text as its bytes.
 """
 
@@ -32,13 +37,14 @@ NOVELTY_BUFFERS = (
     "novelty_forgiven",
 )
 RANKING_BUFFERS = ("novelty_multipliers", "novelty_quantiles", "novelty_margin")
-# A file of format 2 lacks these. Code that loads buffers by name leaves them uninitialized, so the head uses
-# their defaults until `Buffers.repair` has filled them.
+# A file of format 2 lacks these. A loader that sets each buffer by its name leaves them uninitialized, so the
+# head uses their defaults until its `eval()` has filled them.
 NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
 DIGITS = 6  # of a count
 _BITS_PER_DIGIT = 8
-# A class without held-out samples is marked by adding this to the last digit of its count. A new buffer would
-# break loaders that fill buffers by name, whereas every release rounds the digits and so ignores the mark.
+# A class that was too small for cross-validation is marked by adding this to the last digit of its count. The
+# mark has no buffer of its own, because those loaders would not find it in older files. Older releases round
+# the digits, and so ignore the mark.
 _UNEVALUATED_MARK = 0.25
 _MAX_CLASSIFIERS = 32
 _NAME_BYTES = 512
@@ -99,13 +105,14 @@ def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
             "novelty_intercept": (2 * classes,),
             "novelty_squares": (classes,),
             "novelty_between": (min(classes, features), classes),
-            "novelty_forgiven": (classes, min(sizes.directions, novelty.SPIKES)),  # the discounts
+            # The share of the squared distance along each of a class's top spikes that the score ignores.
+            "novelty_forgiven": (classes, min(sizes.directions, novelty.SPIKES)),
             "novelty_multipliers": (2,),
             "novelty_quantiles": (novelty.QUANTILES,),
             "novelty_margin": (),
             # From here on, the buffers describe the fit, for its report.
-            "class_noise": (classes,),
-            "class_spikes": (classes, sizes.spikes),
+            "class_noise": (classes,),  # each class's variance in the directions that are not spikes
+            "class_spikes": (classes, sizes.spikes),  # the spikes' strengths
         }
     return result | {
         "class_rows": (classes, DIGITS),  # the number of samples in each class
@@ -113,7 +120,7 @@ def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
         "wild_rows": (DIGITS,),  # the number of outliers
         "unlabeled_samples": (DIGITS,),
         "scaling_power": (),  # how far the features were standardized
-        "member_names": (_NAME_BYTES,),  # the base classifiers' names, one per line
+        "member_names": (_NAME_BYTES,),  # of the base classifiers that the fit stacks, one name per line
         "member_shares": (_MAX_CLASSIFIERS,),  # their shares of the stacked classifier
         # Accuracy, log-loss and their effective sample size. That size is 0 without an estimate, and 1 in the
         # files of releases that did not keep it.
@@ -126,6 +133,7 @@ def sizes_for(features: int, classes: int, capacity: Capacity) -> Sizes:
     return Sizes(
         features=features,
         classes=classes,
+        # A class has directions for its spikes, and more for the classifiers on the pooled covariance.
         directions=capacity.spikes + capacity.within_class,
         spikes=capacity.spikes,
         components=capacity.components,
@@ -162,6 +170,7 @@ def state_of(fit: Fit, normalize: bool) -> State:
     """A fit's tensors under their saved names, not yet padded to the head's capacity."""
     like = fit.coefficients.scale  # for its dtype and device
     # Whatever the fit lacks keeps its blank value. With 0 features, the large blank tensors are empty.
+    # Only a multi-label fit has no parameters for a novelty score.
     blank_sizes = Sizes(features=0, classes=len(fit.priors), multilabel=fit.novelty is None)
     state = blank_state(blank_sizes, normalize, like.dtype, like.device)
     state.update(fit.coefficients._asdict())

@@ -1,8 +1,11 @@
 """Convert the heads that earlier releases saved, as tensors or as pickles, to the present format 3.
 
-- Format 1 is known by its `layout` entry. It sized its buffers at each fit, and had neither shared directions
-  nor a novelty score nor a checksum.
-- Format 2 lacks only the buffers in `NEW_IN_FORMAT_3`.
+- Format 1 is known by its `layout` entry, which holds the numbers of features and classes, and `normalize`.
+  It sized its buffers at each fit, and so left them empty in an unfitted head. It lacks the buffers for the
+  directions that all classes share, for the novelty score and for the checksum (`stamp`).
+- Format 2 lacks only the four buffers that `NEW_IN_FORMAT_3` names.
+
+A buffer that an old format lacks gets the value that it has in an unfitted head, from `blank_state`.
 
 `in_present_format` converts a state, which is a dict of a head's tensors. The two functions at the end are
 for a pickled head.
@@ -75,11 +78,12 @@ def _from_version_1(old: Mapping[str, Tensor]) -> State:
     require_shapes(old, expected)
     state |= {name: old[name].to(like) for name in (*expected, "member_names", "member_shares")}
     state["center"] = F.pad(old["center"], (0, features - len(old["center"])))  # Empty meant no shift.
-    state["class_rows"] = to_digits(old["class_rows"]).to(like)
-    if old["held_out"].numel():  # Append an effective sample size of 1, which stands for an unknown one.
+    state["class_rows"] = to_digits(old["class_rows"]).to(like)  # Counts are stored as digits to base 256.
+    if old["held_out"].numel():
+        # To the accuracy and the log-loss, append a sample size of 1, which stands for an unknown one.
         state["held_out"] = F.pad(old["held_out"], (0, 1), value=1)
     state["stamp"] = checksum_of(state)
-    return padded(state, sizes)
+    return padded(state, sizes)  # This fills each tensor up with zeros to its present shape.
 
 
 def _version_1_shapes(old: Mapping[str, Tensor], features: int, classes: int) -> dict[str, tuple[int, ...]]:

@@ -1,7 +1,11 @@
 """Adapt a state, a dict of a head's tensors, to the head that takes it: pad it, or reorder its classes.
 
-Most tensors have one entry per class on their first axis. The exceptions are `projection` and `intercept`,
-whose first axis has three sections, so that `forward` needs only one product:
+A head's logits are quadratic in the embedding. Each has a linear term, squares along its class's own
+directions, and squares along shared directions, which are made from principal components. A head's *capacity*
+is the number of these that its buffers have room for, and zeros fill the room that a fit does not use.
+
+A tensor with a class axis usually has it first, with one entry per class. The first axis of `projection` and
+`intercept` has three sections instead, so that `forward` needs only one product:
 
 1. K rows, one for the linear term of each of the K classes.
 2. K R rows: the R directions of class 0, then those of class 1, and so on.
@@ -31,7 +35,7 @@ _ONE_ROW_PER_CLASS = (
 
 
 def padded(state: State, capacity: Sizes) -> State:
-    """The state with zeros for the capacity that it does not use. Where it needs more, it keeps its size."""
+    """Pad the state with zeros to this capacity. An axis that is already longer keeps its length."""
     own = sizes_of(state)
     sizes = Sizes(
         features=max(own.features, capacity.features),

@@ -45,6 +45,7 @@ def halving_if_needed(
     """Yield each batch with the result of `compute` on its pixels.
 
     A batch that runs out of memory is tried again in halves, and all later batches are cut to that size too.
+    A batch's `places` has an index for each of its pictures, and `at` takes a slice of the batch.
     """
     limit: int | None = None  # the most pictures at once, after memory has run out
     for batch in batches:

@@ -8,7 +8,8 @@ A usual layout is train/good/, test/good/, test/scratch/ and ground_truth/scratc
 3. Within each part, decide which pictures are good.
 4. Pair the pictures with the masks by their names.
 
-`Files` maps each file to the names of its subfolders, or to the kinds among them.
+`Files` maps each file to the names of the subfolders that lead to it, or to the kinds among them. `matched`
+maps pictures to masks of a like name, as 000.png to 000_mask.png. "Normal" is another word for good.
 """
 
 import os
@@ -37,8 +38,8 @@ class SortedPicture(NamedTuple):
     """A picture with what its folders say of it."""
 
     path: Path
-    part: str
-    kind: str | None  # None if no folder says whether it is good
+    part: str  # TRAINING, or one of the HELD_OUT_PARTS, which are "test" and "validation"
+    kind: str | None  # None if no folder says whether it is good. It is then assumed to be.
     is_normal: bool
     mask: Path | None = None
 
@@ -46,10 +47,13 @@ class SortedPicture(NamedTuple):
 def sorted_pictures(folder: Path, masks: Path | None, trust_folder_name: bool) -> list[SortedPicture]:
     """All the pictures in a folder, each sorted into good or defective, and with its mask.
 
+    Only the subfolders give a picture its part. So if `folder` is itself test/, its pictures get the default
+    part, TRAINING. An evaluation still uses them, since it takes all the pictures if none is held out.
+
     Args:
         folder: Is searched at any depth.
         masks: The masks' folder. Without it, they are looked for inside the folder and beside it.
-        trust_folder_name: Whether the folder's own name counts too, as for bad/ or test/scratch/.
+        trust_folder_name: Whether the folder's own name may say that it holds defects, as bad/ does.
     """
     files, mask_files = _pictures_and_masks(folder, masks)
     if not files:
@@ -70,6 +74,7 @@ def sorted_pictures(folder: Path, masks: Path | None, trust_folder_name: bool) -
     for part, paths in _paths_by_part(files).items():
         kinds_in_part = {path: kinds[path] for path in paths}
         has_kinds = any(kinds_in_part.values())
+        # In test data, a folder of any name, such as dent/, holds defects unless it is named as good.
         expects_defects = holds_one_defect or part != TRAINING or (is_for_testing and has_kinds)
         pictures += _sorted_in_part(kinds_in_part, part, expects_defects)
 
@@ -81,21 +86,26 @@ def sorted_pictures(folder: Path, masks: Path | None, trust_folder_name: bool) -
 
 
 def masks_of(pictures: Files, defects: Collection[Any], masks: Files) -> dict[Any, Path]:
-    """Each picture's mask. The `defects` choose first, since good pictures often have the same names."""
-    kinds_of_masks = {path: _kinds_among(folders) for path, folders in masks.items()}
-    masks_of_good = {path for path, kinds in kinds_of_masks.items() if any(map(is_normal_name, kinds))}
-    masks = _without(kinds_of_masks, masks_of_good)
+    """Each picture's mask, if it has one. `defects` are the paths of the defective ones among the pictures.
 
-    pairs = matched({path: pictures[path] for path in defects}, masks)
+    The defects are matched first, since good pictures often have the same names. The other pictures then get
+    the remaining masks, because a mask may show a defect in a picture that was only assumed to be good.
+    """
+    kinds_of_masks = {path: _kinds_among(folders) for path, folders in masks.items()}
+    # Masks in a folder such as ground_truth/good/ mark no defect, so they are not used at all.
+    masks_of_good = {path for path, kinds in kinds_of_masks.items() if any(map(is_normal_name, kinds))}
+    usable_masks = _without(kinds_of_masks, masks_of_good)
+
+    pairs = matched({path: pictures[path] for path in defects}, usable_masks)
     without_mask = [str(path) for path in defects if path not in pairs]
-    if masks and without_mask:
+    if usable_masks and without_mask:
         warn(
             f"{len(without_mask)} pictures of defects have no mask: {listed(without_mask, 3)}. Name each "
             "mask like its picture."
         )
 
-    pairs |= matched(_without(pictures, defects), _without(masks, pairs.values()))
-    unused = _without(masks, pairs.values())
+    pairs |= matched(_without(pictures, defects), _without(usable_masks, pairs.values()))
+    unused = _without(usable_masks, pairs.values())
     if unused:
         warn(f"Left out {len(unused)} masks that have no picture: {listed(map(str, unused), 3)}.")
     return pairs
@@ -169,12 +179,15 @@ def _is_a_kind_of_defect(folder: Path) -> bool:
 
 
 def _kinds_among(folders: tuple[str, ...]) -> tuple[str, ...]:
-    """The folders that say more than the part of a split, or that they hold pictures or masks."""
+    """The folders' names, without those that only describe the layout, such as test/, images/ and masks/.
+
+    A name such as test_good/ is kept, since it also says whether the pictures are good.
+    """
     kinds = []
     for name in folders:
         is_layout = part_of_folder(name) or is_pictures_folder(name) or _holds_masks((name,))
         if _names_a_condition(name) or not is_layout:
-            kinds.append(class_name(name))
+            kinds.append(class_name(name))  # This normalizes the name's Unicode.
     return tuple(kinds)
 
 
@@ -214,7 +227,11 @@ def _sorted_in_part(kinds: Files, part: str, expects_defects: bool) -> list[Sort
 
 
 def _deciding_name(kinds: tuple[str, ...]) -> str | None:
-    """The innermost of a picture's kinds that says whether it is good. A word goes before a number."""
+    """The innermost of a picture's kinds that says whether it is good, or None if none does.
+
+    The name "0" means good, as the label 0 does. But it may also just number a folder, as in scratch/0/, so
+    it decides only if no word does.
+    """
     conditions = [name for name in kinds if _names_a_condition(name)]
     words = [name for name in conditions if not name.isdigit()]
     if words:

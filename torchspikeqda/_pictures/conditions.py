@@ -6,6 +6,9 @@ the pictures for an evaluation. It takes their conditions from one of three sour
 - the names of folders, such as test/good/ and test/scratch/;
 - a table's column of labels;
 - a user's list of labels, or else of masks.
+
+A `Sample` has a picture, its target, its group (such as a patient) and its *part* of the split: TRAINING,
+"test" or "validation". `to_evaluate` keeps the test part, or else the validation part, or else all samples.
 """
 
 from collections.abc import Iterable, Mapping
@@ -55,7 +58,7 @@ def normal_samples(folder: Path) -> list[Sample]:
 
     training = [sample for sample in samples if sample.part == TRAINING]
     defects = [sample for sample in training if _is_training_defect(sample)]
-    if len(defects) == len(training):
+    if len(defects) == len(training):  # This also holds if there are no training pictures at all.
         raise ValueError(
             f"The folder {str(folder)!r} has no good pictures for training. Pass a folder that holds only "
             "good pictures, or has them in good/ or train/good/."
@@ -95,7 +98,7 @@ def condition_samples(
         return _with_masks(to_evaluate(samples), masks)
 
     refuse_table_options(options, f"{str(path)!r} is a folder")
-    if isinstance(masks, str | Path):
+    if isinstance(masks, str | Path):  # The masks may lie inside the folder, and must not pass for pictures.
         return to_evaluate(_samples_in_folder(path, masks=Path(masks), trust_folder_name=True))
     samples = _samples_in_folder(path, masks=None, trust_folder_name=True)
     return _with_masks(to_evaluate(samples), masks)
@@ -132,12 +135,14 @@ def _samples_in_lists(images: Any, labels: Any, masks: Any, groups: Any) -> list
 def _samples_in_table(path: Path, options: TableOptions, progress: bool) -> list[Sample]:
     """Read a table as for classification, except that one more column may name the masks' files."""
     refuse_separator(options)
-    rows = picture_rows(path, options, Known())
+    # `rows` has the table, the index of its column of `paths`, and a `locator` that finds a cell's file.
+    rows = picture_rows(path, options, Known())  # An empty `Known` says that no earlier fit is consulted.
     table = rows.table
     mask_column = _mask_column(rows)
     # The masks' column must not be taken for the labels or the groups.
     columns = other_columns(_with_blank_column(table, mask_column), rows.paths, options)
 
+    # `columns.labels` lists one column, or several one-hot ones.
     labels = labels_of(table, columns.labels)
     one_is_good = len(columns.labels) == 1 and _asks_if_good(table.header[columns.labels[0]])
     condition_by_label = _conditions_of_labels(labels, one_is_good)
@@ -157,7 +162,7 @@ def _samples_in_table(path: Path, options: TableOptions, progress: bool) -> list
 
 def _mask_column(rows: PictureRows) -> int | None:
     """The first other column of picture files whose header is like "mask" or "mask_path"."""
-    for column in rows.table.picture_scores:
+    for column in rows.table.picture_scores:  # Its keys are the columns that name pictures.
         words = set(words_in(rows.table.header[column])) - {"path", "file"}
         if column != rows.paths and is_masks_folder(" ".join(words)):
             return column
@@ -228,6 +233,7 @@ def _masks_in_folder(folder: Path, samples: list[Sample]) -> list[Mask | None]:
     """Find each sample's mask by name. A picture's own folder, such as scratch/, counts as its kind."""
     pictures = [sample.picture for sample in samples]
     require_paths(pictures)
+    # Each path comes with a tuple of the one folder that it lies in.
     picture_files = {path: path.parts[-2:-1] for path in pictures if isinstance(path, Path)}
     defects = [sample.picture for sample in samples if sample.target and not sample.target.is_normal]
     pairs = masks_of(picture_files, defects, masks=files_under(folder, find_pictures(folder)))

@@ -4,9 +4,12 @@
 
 1. Read the pixels as the file stores them. They come as a Pillow image, or as a `Raster`, which is an array
    of any bit depth and any number of *bands* (channels). A picture of more than eight bits is called *deep*.
-2. Reduce them to eight bits of gray, RGB or CMYK, and set the alpha channel aside.
+2. Reduce them to eight bits of gray, RGB or CMYK, with any alpha channel as a separate image.
 3. Convert the colors from the file's profile to sRGB.
 4. Lay the picture over white, and turn it upright.
+
+`Ranges` has the values that become black and white in deep pictures. It has one such pair for each *kind* of
+deep picture, "integer" or "float", that a model was fitted on.
 """
 
 import functools
@@ -146,7 +149,9 @@ def _stored(picture: Picture, bands: Bands, side: int | None) -> Iterator[_Store
     try:
         with opened(picture) as image:
             full_size = (image.height, image.width)
-            if side:  # A JPEG can be decoded at down to an eighth of its size, which is much faster.
+            if side:
+                # A JPEG can be decoded at down to an eighth of its size, which is much faster. At least
+                # twice the needed side is kept, which leaves the last of the shrinking to the caller.
                 image.draft(None, (2 * side, 2 * side))
             deep_pixels = _read_deep_color_png(picture) if _is_deep_color_png(image) else None
             stored = _from_pillow(image, bands)._replace(full_size=full_size)
@@ -179,7 +184,7 @@ def _read_deep_color_png(source: Encoded) -> Raster:
     band_count = values.shape[2]
     if band_count == 3:
         return Raster(values)
-    return with_alpha(values, band=band_count - 1, opaque=65_535)
+    return with_alpha(values, band=band_count - 1, opaque=65_535)  # The last of two or four bands is alpha.
 
 
 def _guesses_about(raster: Raster, ranges: Ranges, bands: Bands) -> list[Guess]:

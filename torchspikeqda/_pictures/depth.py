@@ -7,7 +7,7 @@ One range of values serves a whole set, so that its pictures keep their relative
 3. `in_eight_bits` maps that range to the levels from 0 to 255.
 
 A *gap* is a pixel without data. It holds NaN, an infinity or a special *mark* such as -9999, and has no part
-in the range.
+in the range. A `Raster` holds a picture's `values`, and in `no_data` any mark that its file declares.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,13 +20,15 @@ from .rasters import Raster
 # The values that become black and white, for "integer" pixels and for "float" ones.
 Ranges = Mapping[str, Sequence[float]]
 
+# The usual largest values: those of 8, 12 and 16 bits, and 1 for floats.
 _USUAL_WHITES = {"integer": (255, 4095, 65_535), "float": (1, 255, 65_535)}
 # Maps and scans mark their gaps with such values, often without saying so.
 _USUAL_GAP_MARKS = (-99_999, -32_768, -32_767, -9999, -999, 9999, 32_767, 65_535, 99_999)
 _HUGE = 1e9  # The limits of the wider types also serve as marks.
 _HUGE_FLOAT = 1e30  # Only the limits of floats lie above this.
 _EXTREME_PERCENTILES = (0.01, 99.99)  # They leave out a few dead or hot pixels.
-# A mark lies this many times the range of the other values outside that range.
+# A value counts as a mark if its distance from all the other values is over this many times their range.
+# The first factor is for the usual marks, and the second for any other negative value.
 _USUAL_MARK_DISTANCE = 2
 _OTHER_MARK_DISTANCE = 20
 
@@ -62,7 +64,10 @@ def ranges_from(extremes: Iterable[Extremes]) -> Ranges:
 def in_eight_bits(raster: Raster, ranges: Ranges) -> Raster:
     """The raster in uint8, with the range for its kind mapped to the levels from 0 to 255.
 
-    Without such a range, white is guessed. Gaps become black, or white if their mark lies above the range.
+    Without such a range, black is 0 and white is guessed.
+
+    Gaps get no level of their own. NaN and the infinities count as 0, which is black unless the range starts
+    below 0. A mark is mapped like any value: to black below the range, to white above it, and else to a gray.
     """
     kind = kind_of(raster)
     values = np.nan_to_num(raster.values, posinf=0, neginf=0)
@@ -119,7 +124,9 @@ def _is_gap_mark(value: float, others: np.ndarray) -> bool:
     if not (is_usual or value < 0):
         return False
     low, high = (float(others.min()), float(others.max())) if others.size else (0, 0)
-    if low == high:  # A picture of two values, such as a mask, may well use the largest integer of its type.
+    if low == high:
+        # There is no range to compare with. A picture of two values, such as a mask, may well use the largest
+        # integer of its type as data, so a positive mark must be larger than any integer.
         return is_usual and (value < 0 or value > _HUGE_FLOAT)
     distance = max(low - value, value - high)
     least_distance = _USUAL_MARK_DISTANCE if is_usual else _OTHER_MARK_DISTANCE

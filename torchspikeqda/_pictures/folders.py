@@ -34,13 +34,16 @@ class _PartName(NamedTuple):
 
 
 def folder_samples(folder: Path, fewest_classes: int = 2) -> list[Sample]:
-    """A sample for each picture. Raises if the training part has fewer classes than `fewest_classes`."""
+    """A sample for each picture. Raises if the training part has fewer classes than `fewest_classes`.
+
+    A new classifier needs two classes. One is enough for a model of tags, or one that is already fitted.
+    """
     if folder.is_file():
         raise NotADirectoryError(
             f"{str(folder)!r} is a file. Pass a folder with a subfolder of pictures per class."
         )
     part_by_folder = _folders_of_split(folder)
-    if fewest_classes > 1:
+    if fewest_classes > 1:  # The folder is for a new classifier, which may be the wrong kind of model.
         _warn_of_other_tasks(folder, is_split=bool(part_by_folder))
     if not part_by_folder:
         return _samples_by_subfolder(folder, TRAINING, fewest_classes)
@@ -79,6 +82,7 @@ def _folders_of_split(folder: Path) -> dict[Path, str]:
 
 
 def _part_name(name: str) -> _PartName:
+    """Divide a name. Its other words do not include the `PART_FILLERS`, such as "set" and "images"."""
     # A capital starts a new word too, as in "TrainImages".
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+", name)]
     for place, word in enumerate(words):
@@ -89,7 +93,10 @@ def _part_name(name: str) -> _PartName:
 
 
 def _training_folder(names: dict[Path, _PartName]) -> Path | None:
-    """The training folder that has classes and a held-out partner. A name of fewer words goes first."""
+    """The training folder that has classes, and a test or validation folder to go with it.
+
+    Of several, the one with the fewest other words is taken, so train/ goes before train_extra/.
+    """
     for folder in sorted(names, key=lambda folder: len(names[folder].other_words)):
         is_training = names[folder].part == TRAINING
         if is_training and _held_out_folders(folder, names) and _has_classes(_unwrapped(folder)):

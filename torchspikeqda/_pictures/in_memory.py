@@ -31,7 +31,7 @@ def read_folder(folder: PathLike, *, shorter_side: int = 512) -> tuple[list[Imag
         raise ValueError(f"shorter_side must be at least 1 pixel, got {shorter_side!r}.")
     samples = [sample for sample in folder_samples(Path(folder)) if sample.part == TRAINING]
     paths = [sample.picture for sample in samples]
-    ranges = ranges_of(paths)
+    ranges = ranges_of(paths)  # the values that become black and white in pictures of more than eight bits
 
     def read(path: Picture) -> Image.Image:
         image = decode(path, ranges, shorter_side).image
@@ -41,6 +41,7 @@ def read_folder(folder: PathLike, *, shorter_side: int = 512) -> tuple[list[Imag
 
     images = []
     labels = []
+    # `results_of` reads on several threads, and yields each picture or its error in order.
     for sample, result in zip(samples, results_of(read, paths), strict=True):
         if isinstance(result, Exception):
             warn(f"Skipped {str(sample.picture)!r}, which cannot be read: {result}")

@@ -69,12 +69,13 @@ def is_defect_name(name: str) -> bool:
 
 
 def part_of_folder(name: str) -> str | None:
-    """The part of a split that a name such as "val" or "train_images" stands for.
+    """The part of a split, "train", "test" or "validation", that a name such as "train_images" stands for.
 
     A name with an unknown word, such as "test_rig", stands for none.
     """
     words = re.findall(r"[^\W\d_]+", name.casefold())  # without digits, so that "test2" counts
     other_words = {word for word in words if not part_named(word)}
+    # A part may be named together with other known words, as in "train_masks" and "test_good".
     unknown_words = other_words.difference(MASK_WORDS, PICTURE_WORDS, _FILLERS, _NORMAL_NAMES, _DEFECT_WORDS)
     if unknown_words:
         return None

@@ -26,7 +26,8 @@ SUFFIXES = (
     *(".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"),
 )
 TOO_LARGE = f"it has more than the limit of {MOST_PIXELS:,} pixels; scale it down"
-# Pillow goes by a file's contents, and would run Ghostscript on PostScript that is named like a picture.
+# Only these formats are opened. Pillow goes by a file's contents, and would otherwise run Ghostscript on
+# PostScript that is named like a picture.
 _FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "GIF", "BMP", "PPM", "AVIF", "HEIF", "JPEG2000")
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # TIFF and BigTIFF, each in both byte orders
 
@@ -40,7 +41,7 @@ def opened(source: Encoded) -> Iterator[Image.Image]:
 
     Raises OSError or ValueError with the cause, for a file that is missing, too large or no picture.
     """
-    Image.init()
+    Image.init()  # This lists in `Image.OPEN` all the formats that this installation can read.
     formats = [name for name in _FORMATS if name in Image.OPEN]
     try:
         with _RAISED_LIMIT, as_file(source) as file, Image.open(file, formats=formats) as image:
@@ -59,12 +60,12 @@ def opened(source: Encoded) -> Iterator[Image.Image]:
 def file_behind(image: Image.Image) -> Picture:
     """The file that a Pillow image was opened from, if the image is unchanged. Otherwise the image itself.
 
-    Reading the file gives what its path would give. Pillow alone keeps only the high byte of a 16-bit color,
-    and misreads some TIFF files.
+    The file is better, so that passing an image gives the same result as passing its path. Pillow's own
+    decoding keeps only the high byte of a 16-bit color, and misreads some TIFF files.
     """
     with suppress(Exception):  # The image may be closed, and the file may be gone or of another format.
         source = _source_of(image)
-        if source is None or image.tell():  # A file gives only its first frame.
+        if source is None or image.tell():  # The image is at a later frame, and a file gives its first.
             return image
         if _is_unchanged(image, source):
             return source
@@ -116,6 +117,7 @@ def _is_unchanged(image: Image.Image, source: Encoded) -> bool:
         file_format = fresh.format or ""
     if not isinstance(source, Path):
         return False
+    # The file is opened again by its path, as the image itself was, and the pixels are compared.
     with _RAISED_LIMIT, Image.open(source, formats=[file_format]) as fresh:
         return _contents_of(fresh) == _contents_of(image)
 

@@ -17,7 +17,8 @@ def resized_picture(image: Image.Image, size: Size, center_crop: bool) -> Image.
         image = image.resize((width, image.height), Image.Resampling.BICUBIC)
         return image.resize((width, height), Image.Resampling.BICUBIC)
 
-    shorter_side = min(image.size)  # It is scaled to the side of the square.
+    # With `center_crop`, `size` is a square. The picture's shorter side is scaled to its side, `height`.
+    shorter_side = min(image.size)
     scaled_width = image.width * height // shorter_side
     scaled_height = image.height * height // shorter_side
     scaled = image.resize((scaled_width, scaled_height), Image.Resampling.BILINEAR)

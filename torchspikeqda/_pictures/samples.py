@@ -32,7 +32,7 @@ PART_FILLERS = ("dataset", "set", "data", "images")
 class Sample(NamedTuple):
     """A picture with its target, its group and its part of a split."""
 
-    picture: Picture
+    picture: Picture  # a path, a file's bytes or a Pillow image
     target: Any  # what the task learns, such as a class's name. None if it is missing.
     group: str | None = None  # The pictures of one group, such as a patient's, are held out together.
     part: str = TRAINING
@@ -89,7 +89,7 @@ def as_pictures(images: Any) -> list[Picture]:
     pictures: list[Picture] = []
     for image in images if is_several else [images]:
         if isinstance(image, Image.Image):
-            pictures.append(file_behind(image))
+            pictures.append(file_behind(image))  # the file that it was opened from, if it is unchanged
         elif not isinstance(image, str | os.PathLike):
             raise TypeError(
                 f"Expected paths, a folder or Pillow images; got {described(image)}. For a tensor [N, 3, H, "
@@ -141,6 +141,7 @@ def _as_names(values: Any, argument: str, count: int) -> list[str | None]:
             f"Some labels, such as {collections[0]!r:.80}, hold several values, and each combination becomes "
             "a class. Give each picture one label. For several tags per picture, use ImageTagger."
         )
+    # `class_name` makes text of an entry, and `with_numbers_joined` respells "1.0" as "1" if both occur.
     return with_numbers_joined([None if is_missing(entry) else class_name(entry) for entry in entries])
 
 

@@ -1,7 +1,8 @@
 """Choose the reader for a user's *source* of labeled pictures: a folder, a table, or lists.
 
 This serves classes and tags. `samples_in` reads a folder or a table. `given_samples` also takes lists, as the
-methods of a fitted model do.
+methods of a fitted model do. A `Sample` is a picture with its *target*, which is its class or its tags, and
+with its *group*, such as the patient whose pictures must be held out together.
 """
 
 import os

@@ -61,7 +61,7 @@ class PixelBatch(NamedTuple):
 class _ResizedPicture(NamedTuple):
     pixels: np.ndarray  # uint8, [H, W, 3]
     original_size: Size
-    guesses: list[Guess]  # what the decoder had to assume, such as the range of the values
+    guesses: list[Guess]  # what the decoder had to assume. Each one's `value` is the end of a warning.
 
 
 def batches_of(

@@ -5,6 +5,9 @@ The pass finds two things about each picture:
 - Its *digest* is a hash of its contents, by which identical pictures and those of an earlier fit are known.
 - Its *extremes* are its darkest and brightest values, if it has more than eight bits. All such pictures are
   converted to eight bits with one range, so that range must be known first.
+
+`bands` are the channels that a user chose, such as three of a satellite picture's, or None. `results_of`
+calls a function on each picture in a thread pool, and yields its result or its error.
 """
 
 import hashlib
@@ -42,6 +45,7 @@ def surveys_of(
         return Survey(digest, extremes)
 
     surveys = [result if isinstance(result, Survey) else None for result in results_of(survey_of, pictures)]
+    # A gap mark is a value such as -9999 that seems to stand for missing data.
     gap_marks = {survey.extremes.gap_mark for survey in surveys if survey and survey.extremes} - {None}
     if gap_marks:
         warn(
@@ -74,7 +78,7 @@ def digest_of_pixels(pixels: np.ndarray) -> bytes:
 
 
 def _digest_of_parts(parts: Iterable[bytes]) -> bytes:
-    """Hash the parts as one text. Samples files hold digests, so the hash must never change."""
+    """Hash the parts as one text. Digests are saved beside a model, so the hash must never change."""
     digest = hashlib.sha256()
     for part in parts:
         digest.update(part)

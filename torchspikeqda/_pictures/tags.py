@@ -126,7 +126,7 @@ def _tag_name(tag: Any) -> str:
         raise TypeError(f"A tag must be a name or a number, got {described(tag)}.")
     if isinstance(tag, float) and tag.is_integer():
         tag = int(tag)
-    return cleaned(class_name(tag))
+    return cleaned(class_name(tag))  # as text in one Unicode form, without padding
 
 
 def _holds_only_indicators(rows: list[Any]) -> bool:

@@ -1,7 +1,8 @@
 """Read TIFF files through tifffile, which knows the bit depths and the channels that Pillow does not.
 
 A file holds one or more *pages*, each a picture. `read_tiff` decodes the main page's values. It then
-interprets them by the page's *photometric* tag, which names their color space, and by its alpha channel.
+interprets them by the page's *photometric* tag, which names their color space, and by its alpha channel. The
+result is a `Raster`: an array of any bit depth, with its opacity from 0 to 255 if it has an alpha channel.
 
 Axes: H by W pixels, and B bands (channels).
 """
@@ -102,6 +103,7 @@ def _raster_of(values: np.ndarray, page: Any) -> Raster:
         _undo_premultiplied_alpha(values[..., :alpha_band], raster.opacity, white)
     if photometric == PHOTOMETRIC.MINISWHITE:  # The gray levels are stored inverted.
         is_signed = values.dtype.kind == "i"
+        # For signed integers, ~ swaps the type's least and largest values. A subtraction could overflow.
         values[..., 0] = ~values[..., 0] if is_signed else white - values[..., 0]
     return raster._replace(is_cmyk=is_cmyk)
 
@@ -123,7 +125,10 @@ def _undo_premultiplied_alpha(colors: np.ndarray, opacity: np.ndarray, white: fl
 
 
 def _becomes_eight_bits(page: Any) -> bool:
-    """Whether the values have eight bits or fewer, or are inks or a palette, which have no range to find."""
+    """Whether the page is scaled to eight bits here. Other pages wait for the range of a whole data set.
+
+    It is if it has at most eight unsigned bits, or holds CMYK inks or a palette, whose scale is fixed.
+    """
     is_unsigned = page.dtype is not None and page.dtype.kind in "bu"
     has_no_range = page.photometric in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.SEPARATED)
     return has_no_range or (is_unsigned and page.dtype.itemsize == 1)

@@ -1,7 +1,8 @@
 """Collect what the search for copies needs while the pictures go by, for a pass that stores no features.
 
 Each picture leaves a *digest*, which is a hash of its pixels, and a small gray *thumbnail*. Equal digests
-show identical pictures, and similar thumbnails show near copies.
+show identical pictures, and similar thumbnails show near copies. The search itself is the imported
+`copies_among`. It takes each sample as an `Identified`, and asks for the `Looks` of the distinct pictures.
 """
 
 from collections.abc import Hashable, Sequence

@@ -42,9 +42,10 @@ def copies_among(
     """A number for each sample, which its copies share. Warns of the copies.
 
     Args:
-        samples: One without a digest gets a negative number of its own.
+        samples: A sample without a digest has no copies, and gets a negative number of its own.
         looks_of: Gives the looks of the pictures with these digests, in the same order.
-        has_exclusive_classes: Whether the labels are classes, of which each picture has one.
+        has_exclusive_classes: Whether the labels are classes, of which each picture has one. Similar pictures
+            that make up most of a class are not taken for copies.
     """
     numbers = [-1 - place for place in range(len(samples))]
     digests = {place: sample.digest for place, sample in enumerate(samples) if sample.digest}
@@ -74,7 +75,7 @@ def group_numbers(groups: Sequence[str | None], copies: Sequence[int]) -> np.nda
         if group is not None:
             places_by_key[group].append(place)
 
-    merged_groups = sorted(connected(places_by_key.values()), key=min)
+    merged_groups = sorted(connected(places_by_key.values()), key=min)  # `connected` joins overlapping sets.
     numbers = np.empty(len(copies), np.int64)
     for number, places in enumerate(merged_groups):
         numbers[places] = number

@@ -1,11 +1,15 @@
 """Find near copies by their thumbnails: pictures saved again, mirrored, brightened, cropped or turned.
 
-A thumbnail's *details* are its grays less their local means. The distance between two pictures is 1 minus the
-correlation of their details. Closeness alone makes no copy, since a fixed camera takes distinct pictures that
-are closer still. So copies must also be far closer to each other than to the rest.
+A *thumbnail* is a small gray picture, stored with the picture's mean color. Its *details* are its grays less
+their local means. Its *spectrum* sums up their frequencies, in a way that no mirror or quarter turn changes.
+
+The distance between two pictures is 1 minus the correlation of their details. Closeness alone makes no copy,
+since a fixed camera takes distinct pictures that are closer still. So copies must also be far closer to each
+other than to the rest.
 
 1. Give each picture a few candidates: its nearest neighbors by its thumbnail's spectrum and by its features.
-2. Measure its distance to each, under the best of the eight turns and mirrors. Align the likeliest few.
+2. Measure its distance to each, under the best of the eight turns and mirrors. For the likeliest few, measure
+   it again after *aligning* them, which undoes a small shift, zoom and rotation.
 3. Accept the close candidates that come before a wide gap in its sorted distances.
 4. Drop a pair if the candidate has close neighbors of its own, but no such gap.
 
@@ -29,7 +33,8 @@ from .thumbnails import (
     turns_of,
 )
 
-_CANDIDATES_BY_SPECTRUM = 24  # for each picture, which is also the most near copies that it can have
+# The candidates for each picture. Their number limits how many near copies of it can be found.
+_CANDIDATES_BY_SPECTRUM = 24
 _CANDIDATES_BY_FEATURES = 4
 _FARTHEST_COPY = 0.1  # a distance
 # More than a few copies must be closer still, or they are more likely one scene under a fixed camera.
@@ -38,7 +43,7 @@ _FARTHEST_AMONG_MANY = 0.03
 _GAP = 4  # The next picture lies at least this many times as far away as a copy.
 _NOISE = 0.001  # the distance that rounding alone can cause
 _MOST_ALIGNED = 2  # candidates for each picture
-_WORTH_ALIGNING = 0.35  # the correlation at half the size
+_WORTH_ALIGNING = 0.35  # A candidate is aligned only if its correlation at half the size is above this.
 _AT_ONCE = 128  # pictures
 
 
@@ -54,7 +59,7 @@ def near_pairs(thumbnails: np.ndarray, sketches: np.ndarray) -> np.ndarray:
 
     parts = [_distances(thumbnails, batch, candidates[batch]) for batch in _batches(len(thumbnails))]
     distances = np.concatenate(parts)
-    del parts
+    del parts  # This frees their memory.
     distances[_is_repeat(candidates)] = np.inf
 
     is_copy = _before_a_gap(distances)
@@ -62,13 +67,14 @@ def near_pairs(thumbnails: np.ndarray, sketches: np.ndarray) -> np.ndarray:
     copies = candidates[pictures, columns]
 
     # A candidate with close neighbors and no gap after them is one of many similar pictures, and no copy.
+    # One with no close neighbor at all is kept, since its own candidates may just have missed the picture.
     has_copies = is_copy[copies].any(1)
     has_no_close_neighbor = distances[copies].min(1) > _FARTHEST_COPY
     return np.stack([pictures, copies], 1)[has_copies | has_no_close_neighbor]
 
 
 def look_alike(pair: np.ndarray) -> bool:
-    """Whether two thumbnails are as close as near copies are."""
+    """Whether the two thumbnails in the rows of `pair` are as close as near copies are."""
     first_to_second = _distances(pair, batch=slice(1), candidates=np.array([[1]]))
     return bool(first_to_second < _FARTHEST_COPY)
 
@@ -95,7 +101,7 @@ def _distances(thumbnails: np.ndarray, batch: slice, candidates: np.ndarray) -> 
     """The distances [n, k] from a batch of pictures to their candidates. It is 1 if their colors differ."""
     own = grays_of(thumbnails[batch])  # [n, S, S]
     others = grays_of(thumbnails[candidates])  # [n, k, S, S]
-    distances = 1 - correlations(_details(own), _details(others)).max(2)
+    distances = 1 - correlations(_details(own), _details(others)).max(2)  # the best of the eight turns
 
     # A copy that was cropped or turned a little is still far, but correlates at half the size.
     coarse_correlations = correlations(_details(halved(own)), _details(halved(others)))  # [n, k, 8]

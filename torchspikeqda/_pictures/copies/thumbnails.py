@@ -21,7 +21,7 @@ _GRAY_TINT = 0.005  # A picture with less is gray.
 
 
 def thumbnail_of(pixels: np.ndarray) -> np.ndarray:
-    """The thumbnail, uint8 [THUMBNAIL_BYTES], of RGB pixels [H, W, 3]. Saved samples files hold these."""
+    """The thumbnail, uint8 [THUMBNAIL_BYTES], of RGB pixels [H, W, 3]. These are saved beside a model."""
     small = Image.fromarray(pixels).resize((SIDE, SIDE), Image.Resampling.BILINEAR)
     mean_color = np.asarray(small).mean(axis=(0, 1)).round().astype(np.uint8)
     grays = np.asarray(small.convert("L"))
@@ -36,7 +36,7 @@ def grays_of(thumbnails: np.ndarray) -> np.ndarray:
 def detail_of(grays: np.ndarray) -> np.ndarray:
     """Pictures [..., S, S] less their local means, which is what a change of lighting leaves alone."""
     positions = np.arange(grays.shape[-1])
-    # Row i of this matrix [S, S] averages the pixels around i. On both sides of a picture, it is a box blur.
+    # Row i of this matrix [S, S] averages the pixels around i. Applied along both axes, it is a box blur.
     averaging = (abs(positions[:, None] - positions) <= _WINDOW // 2).astype(np.float32)
     averaging /= averaging.sum(axis=1, keepdims=True)
     return grays - averaging @ grays @ averaging.T

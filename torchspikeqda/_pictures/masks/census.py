@@ -1,15 +1,19 @@
 """Count the pixel values of many masks, one mask at a time, to learn which of them are classes.
 
-A *value* is one integer for a pixel's number, gray or color. A *clean* mask has one value for each class.
-Smoothing and JPEG compression add others, above all *blends* of two classes along their edge. So each mask is
-counted in one of three ways:
+A *value* is one integer for a pixel: its number or gray level, or `COLOR + 0xRRGGBB` for a color. A *clean*
+mask has one value for each class. Smoothing and JPEG compression add others, above all *blends* of two
+classes along their edge. JPEG also adds *overshoot*, which is specks above the largest value near an edge.
+So each mask is counted in one of three ways:
 
 1. A smoothed or JPEG mask goes into a `Histogram`, whose peaks are its classes.
 2. A clean mask with a palette gives pairs of an index and a color.
 3. Any other clean mask gives its distinct values.
 
-Afterwards, `coding_of` asks `goes_by_index` whether the palettes' indices or their colors are the classes,
-and `values` for the classes.
+Afterwards, `goes_by_index` says whether the palettes' indices or their colors are the classes, and `values`
+lists the classes.
+
+`Pixels` is a decoded mask. If it has a palette, its `values` are the colors, and its `indices` point into the
+palette. `Runs` is a mask's run-length encoding, whose `distinct` lists the mask's values in ascending order.
 """
 
 from collections import Counter
@@ -29,10 +33,10 @@ class Census:
     """What the masks so far hold. A clean mask's value is counted once for each mask that holds it."""
 
     def __init__(self) -> None:
-        self.modes = Counter[str]()  # how many masks have each of the modes of `Pixels`
-        self.smoothed = Histogram()  # of the smoothed and JPEG masks
+        self.modes = Counter[str]()  # how many masks have each mode, such as "RGB", or "P" for a palette
+        self.smoothed = Histogram()  # of the smoothed and JPEG masks, whose number is its `files`
         self.palette: tuple[int, ...] = ()  # the longest of the masks' palettes
-        self.has_1_beside_255 = False  # whether a single mask holds both of these values
+        self.has_1_beside_255 = False  # If no one mask holds both 1 and 255, they may mean the same class.
 
         # Of the clean masks without a palette.
         self._blends = Counter[int]()  # the values that lie only between two others
@@ -49,7 +53,8 @@ class Census:
         if _is_smoothed_or_jpeg(pixels, runs):
             self.smoothed.add(pixels.values, runs, is_jpeg=pixels.is_jpeg)
             return
-        if len(self._sharp) + len(self._blends) > 2 * MOST_CLASSES:  # Such masks will be refused anyway.
+        # With over MOST_CLASSES values, the masks will be refused anyway. A value can be in both counters.
+        if len(self._sharp) + len(self._blends) > 2 * MOST_CLASSES:
             return
 
         if pixels.indices is None:
@@ -62,6 +67,7 @@ class Census:
 
     def goes_by_index(self) -> bool:
         """Whether a palette's indices are the classes. Otherwise its colors are."""
+        # Smoothed masks, and colored ones without a palette, can be compared with the rest only by color.
         has_plain_colors = max(self._sharp, default=0) >= COLOR
         if not self._palette_entries or self.smoothed.files or has_plain_colors:
             return False
@@ -85,7 +91,8 @@ class Census:
         if not self.smoothed.files or len(clean_values) > MOST_CLASSES:
             return sorted(clean_values)
 
-        # A smoothed mask that is nearly empty can pass for clean. Its odd values are in few other masks.
+        # A smoothed mask that is nearly empty can pass for clean, but its blends are in few other masks. So a
+        # value is trusted at once only if at least as many clean masks hold it as there are smoothed ones.
         mask_counts = self._clean_masks_by_value()
         common = [value for value in clean_values if mask_counts[value] >= self.smoothed.files]
         classes = self.smoothed.classes(known=common)
@@ -117,7 +124,11 @@ class Census:
         self.palette = max(self.palette, pixels.palette, key=len)
 
     def _goes_by_index_of_one_palette(self, indices: set[int], colors: set[int]) -> bool:
-        """Take the reading that agrees best with the masks without a palette, and so gives fewer classes."""
+        """Whether the indices are the classes, if each index has the same color in all the masks.
+
+        Indices or colors win if they agree better with the values of the masks without a palette, and so give
+        fewer classes in all. In a tie, the indices win if at least half of the masks have a palette.
+        """
         if len(colors) < len(indices):  # The colors cannot tell all the indices apart.
             return True
         classes_by_index = len(indices.union(self._sharp))
@@ -128,7 +139,7 @@ class Census:
         return 2 * masks_with_palette >= self.modes.total()
 
     def _goes_by_index_of_differing_palettes(self, indices: set[int], colors: set[int]) -> bool:
-        """Guess why some index has different colors in different masks.
+        """Whether the indices are the classes, if some index has different colors in different masks.
 
         Programs that compress a file renumber its colors, which then are the classes. Other programs draw new
         colors for the same indices, which then are the classes.
@@ -136,7 +147,7 @@ class Census:
         if len(colors) > 3 * len(indices):  # Renumbering alone would not add so many colors.
             return True
         is_renumbered = len(colors) < len(self._palette_entries)  # Some color has several indices.
-        # Every index but the background's has a second color.
+        # There are enough colors for every index but the background's to have a second one.
         are_colors_redrawn = len(indices) > 2 and len(colors) >= 2 * len(indices) - 1
         return are_colors_redrawn and not is_renumbered
 
@@ -148,7 +159,11 @@ class Census:
         return counts
 
     def _is_another_class(self, value: int, classes: list[int]) -> bool:
-        """Whether a value that few clean masks hold is a class beside these."""
+        """Whether a value that few clean masks hold is a class beside these.
+
+        It is if it is no blend, and differs visibly from them: by `SMALL_INDICES` (32) in some channel. If
+        most masks are clean, it is enough that it fills more than a thin line.
+        """
         is_apart = not classes or distances(classes, value).min() >= SMALL_INDICES
         if is_apart and value in self._sharp:
             return True

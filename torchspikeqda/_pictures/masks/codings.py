@@ -3,11 +3,14 @@
 The result is a `Coding`. A segmentation model saves it, to read other masks and to write its predictions in
 the same way. `coding_of` finds it in these steps:
 
-1. Count the values in all the masks, and list those that are more than noise.
-2. Set aside the values that mark pixels without a label.
+1. Count the values in all the masks with a `Census`, which lists those that are more than noise. It counts
+   the masks of each mode in `modes`, and keeps the JPEG masks and those with blurred edges in `smoothed`.
+2. Leave out the values that mark pixels without a label.
 3. Check the number of classes that remain, and choose the kind of file that can hold them.
 
-A pixel's *value* is one integer: a number, a gray level, or `COLOR + 0xRRGGBB` for a color.
+A pixel's *value* is one integer: a number, a gray level, or `COLOR + 0xRRGGBB` for a color. `unpacked` turns
+values into red, green and blue. *Small indices* are the values below `SMALL_INDICES` (32). They look black,
+so they are taken for class numbers.
 
 Axes: H by W pixels, and K classes.
 """
@@ -42,7 +45,7 @@ class Coding:
         values: Each class's value. With the mode "P", these are indices into the palette.
         mode: Pillow's name for the kind of pixels, or "alpha" for masks that are drawn only in opacity.
         palette: The red, green and blue of each index in turn.
-        ignore: The value of the pixels without a label.
+        ignore: The value of the pixels without a label. None or -1 if there is no such value.
         is_smoothed: Whether some masks were JPEG files or had smoothed edges, so that `values` are estimates.
     """
 
@@ -152,7 +155,7 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
             f"taken to be {listed(coding.class_names, 30)}, and each pixel goes to the nearest of them. If "
             "that is wrong, save the masks as PNG, without smoothing."
         )
-    elif census.is_overshoot(max(values)):
+    elif census.is_overshoot(max(values)):  # JPEG leaves specks above the largest class, near its edges.
         warn(
             f"The class {max(values)} occurs only as specks near the edges of other classes. "
             "That happens when masks of indices were once saved as JPEG, or resized with smoothing, which "
@@ -214,6 +217,7 @@ def _guess_ignored_value(values: list[int]) -> int | None:
 def _without_ignored(values: list[int], ignore: int | None, has_jpegs: bool) -> list[int]:
     if ignore is None or ignore < 0:
         return values
+    # Next to a small index lie real classes, so it gets no tolerance.
     tolerance = _JPEG_TOLERANCE if has_jpegs and ignore >= SMALL_INDICES else 0
     return [value for value in values if distances(value, ignore) > tolerance]
 

@@ -72,7 +72,8 @@ def _add_pairs(
 ) -> None:
     """Add to `pairs` the unpaired pictures and masks whose keys are equal.
 
-    Their subfolders must mirror each other, unless the key is unique. A PNG mask goes before other types.
+    Their subfolders must have the same `_location`. If only one picture and one location of masks have the
+    key, it is enough that they are not in different parts of a split. A PNG mask goes before other types.
     """
     taken = set(pairs.values())
     masks_by_key = defaultdict(list)
@@ -100,7 +101,11 @@ def _add_pairs(
 
 
 def _location(folders: tuple[str, ...]) -> tuple[str, ...]:
-    """The subfolders' words, less those that tell pictures from masks. train/images equals masks/training."""
+    """The words of the subfolders' names, in a form that is equal for a picture and its mask.
+
+    Words that only tell pictures from masks are dropped, and `part_of_folder` gives each part of a split one
+    spelling. So train/images and masks/training both become ("train",).
+    """
     location = []
     for folder in folders:
         words = words_in(folder)
@@ -121,7 +126,7 @@ def _are_in_different_parts(first_folders: tuple[str, ...], second_folders: tupl
 def _stem(path: Path) -> str:
     """The file's name in lower case, without its type. Some programs add a second type, as in a.jpg.png."""
     stem = _without_picture_type(path.stem)
-    return class_name(stem).casefold().strip()
+    return class_name(stem).casefold().strip()  # `class_name` normalizes the Unicode.
 
 
 def _stem_without_mask_word(path: Path) -> str:
@@ -146,7 +151,8 @@ def _bare_stem(path: Path) -> str:
 def _key_without_affixes(files: Files, keep_prefix: bool = False) -> Callable[[Path], str]:
     """A function that gives a file's stem without the prefix and the suffix that all these files share.
 
-    Shared digits next to the varying text stay, since they are part of the files' numbers.
+    Shared digits next to the varying text stay, since they are part of the files' numbers. If the shared end
+    has a separator, the suffix starts there: a1x_manual and a2x_manual keep their x.
     """
     stems = [_stem(path) for path in files]
     prefix = "" if keep_prefix else _common_start(stems).rstrip(string.digits)

@@ -4,7 +4,8 @@
 takes each pair's part of the split, such as "train" or "test", from its subfolders. `listed_mask_samples`
 takes a user's lists instead. No mask is decoded here.
 
-`Files` maps each file to the names of the subfolders that lead to it.
+`Files` maps each file to the names of the subfolders that lead to it. `matched` maps pictures to masks of a
+like name, as cat.jpg to cat.png or cat_mask.png.
 """
 
 import os
@@ -83,6 +84,7 @@ def _pictures_and_masks(images: Path, masks: Path | None) -> tuple[Files, Files]
                 f"{_MASKS_FLAG}."
             )
     if masks is None or masks.samefile(images):
+        # File names tell the two apart only if the user gave this one folder for the masks too.
         picture_files, mask_files = _pictures_and_masks_in_one(images, by_file_name=masks is not None)
     else:
         picture_files = _files_in(images, excluded=masks)
@@ -143,6 +145,7 @@ def _paired(pictures: Files, masks: Files) -> dict[Path, Path]:
         )
     pairs = matched(pictures, masks)
     if not pairs:
+        # The last resort ignores text that all the names share, so that 21_training matches 21_manual.
         pairs = matched_without_affixes(pictures, masks)
         if not pairs:
             raise ValueError(
@@ -190,7 +193,7 @@ def _as_mask(mask: Any) -> Mask | None:
         return mask
     if isinstance(mask, Image.Image):
         # Its path is better, since an image that was only opened would stay in memory once it is decoded.
-        file = file_behind(mask)
+        file = file_behind(mask)  # a path only if the image came from that file, and is unchanged
         return file if isinstance(file, Path) else mask
     if isinstance(mask, str | os.PathLike):
         return Path(mask)

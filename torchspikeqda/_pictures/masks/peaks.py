@@ -8,8 +8,13 @@ object, from the easiest to the hardest:
 2. A small object has no flat area, but its values crowd around its class's.
 3. A thin line loses contrast. It shows as values that no blend of two classes explains.
 
-A *value* is one integer for a pixel's number, gray or color. The *span* is the widest range of any channel
-among the values, such as 255 for black and white. The tolerances are heuristic shares of the span.
+A *value* is one integer for a pixel: its number or gray level, or `COLOR + 0xRRGGBB` for a color. `unpacked`
+turns values into red, green and blue, and `distances` gives their largest difference in any channel. `Runs`
+is a mask's run-length encoding, with the mask's `distinct` values and their pixel `counts`.
+
+The *span* is the widest range of any channel among the values, such as 255 for black and white. The
+tolerances are heuristic shares of the span. Values below `SMALL_INDICES` (32) look black, so they are taken
+for class numbers, which may lie only 1 apart.
 
 Axes: masks of H by W pixels, V distinct values, and K classes.
 """
@@ -52,6 +57,7 @@ class Histogram:
 
     def add(self, values: np.ndarray, runs: Runs, is_jpeg: bool) -> None:
         """Count one mask's values [H, W], which have these runs."""
+        # `window` gives the minimum or the maximum of the square around each pixel.
         is_flat = window(values, np.minimum, _FLAT_RADIUS) == window(values, np.maximum, _FLAT_RADIUS)
         noise_margin = _span(runs.distinct) / 24  # A smaller step between neighbors makes no slope.
         is_unsloped = ~on_slope(values, margin=noise_margin)
@@ -80,6 +86,7 @@ class Histogram:
         """The `known` classes, which clean masks have shown, and those that these masks add."""
         span = _span(np.array([*self.values, *known]))
         classes = self._with_large_objects(known, span)
+        # In masks of class numbers, noise is as large as the steps between classes, so peaks are not used.
         if span >= SMALL_INDICES:
             classes = self._with_small_objects(classes, span)
         classes = self._with_thin_lines(classes, span)
@@ -140,7 +147,11 @@ class Histogram:
         return span / 6
 
     def _with_small_objects(self, known: Sequence[int], span: int) -> list[int]:
-        """The known classes, followed by the peaks of the histogram that lie well apart from them."""
+        """The known classes, followed by the peaks of the histogram that lie well apart from them.
+
+        A value is a peak if the pixels that are close to it, and on no slope, make up at least half of all
+        the pixels in a wider range of values around it.
+        """
         peak_radius = span / 20
         surroundings_radius = 3 * span / 20
         class_radius = span / 5  # No other class is looked for this close to one.
@@ -168,6 +179,7 @@ class Histogram:
 
     def _with_thin_lines(self, known: Sequence[int], span: int) -> list[int]:
         """The known classes, followed by those that explain the values which are no blend of two others."""
+        # In masks of class numbers, lines look like noise, so they only supply a missing second class.
         most_classes = _MOST_CLASSES_WITH_LINES if span >= SMALL_INDICES else 2
         classes = list(known)
         while classes and len(classes) < most_classes:

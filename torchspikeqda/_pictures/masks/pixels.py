@@ -1,7 +1,11 @@
 """Decode one mask, from a file, a Pillow image or an array, to one integer value for each pixel.
 
-A value is a number, a gray level or a packed color (see `values.py`). The mask is turned upright like its
-picture, but its numbers are not fitted into eight bits, and its colors are not converted to sRGB.
+A value is a number, a gray level, or `COLOR + 0xRRGGBB` for a color, which `packed` makes from the channels.
+The mask is turned upright like its picture, but its numbers are not fitted into eight bits, and its colors
+are not converted to sRGB.
+
+`runs_in` gives a mask's run-length encoding: each run's first pixel in `starts`, the sorted values in
+`distinct`, and each run's index into those in `inverse`.
 
 Axes: H by W pixels, and V distinct values.
 """
@@ -28,7 +32,7 @@ class Pixels(NamedTuple):
     """A decoded mask. Only a mask with a palette has `indices` and `palette`."""
 
     values: np.ndarray  # [H, W]. With a palette, these are the colors that it shows.
-    mode: str  # "1", "L", "I;16", "P", "RGB", "RGBA", or "alpha" for a mask that is drawn only in alpha
+    mode: str  # Pillow's "1", "L", "I;16", "P", "RGB" or "RGBA", or "alpha" for a mask drawn only in alpha
     is_jpeg: bool = False
     indices: np.ndarray | None = None  # [H, W], into the palette
     palette: tuple[int, ...] = ()  # red, green and blue of each index in turn
@@ -65,7 +69,7 @@ def _of_file(path: Path) -> Pixels:
 def _of_image(image: Image.Image) -> Pixels:
     is_jpeg = image.format in _LOSSY_FORMATS
     image.load()
-    if orientation_of(image) not in (None, 1):
+    if orientation_of(image) not in (None, 1):  # In Exif, 1 means upright.
         image = ImageOps.exif_transpose(image)
     if image.mode == "P":
         return _of_palette_image(image)
@@ -126,7 +130,7 @@ def _as_integers(array: np.ndarray) -> np.ndarray:
         array = array.round()
     if int(array.max()) >= 2**16:
         raise ValueError("it has values above 65,535")
-    return np.maximum(array.astype(np.int32), -COLOR)
+    return np.maximum(array.astype(np.int32), -COLOR)  # The bound keeps differences of values within int32.
 
 
 def _of_colors(channels: np.ndarray) -> Pixels:
@@ -141,7 +145,7 @@ def _of_colors(channels: np.ndarray) -> Pixels:
     alpha = channels[..., 3]
     is_one_color = values.min() == values.max()
     is_blank = is_one_color and alpha.max() == 0  # a transparent layer on which nothing was drawn
-    if alpha.min() == alpha.max() and not is_blank:
+    if alpha.min() == alpha.max() and not is_blank:  # A constant alpha marks nothing.
         return Pixels(values, mode="RGB")
 
     has_smoothed_edges = len(runs_in(alpha).distinct) > _MOST_OPACITIES
@@ -149,6 +153,7 @@ def _of_colors(channels: np.ndarray) -> Pixels:
     is_visible = alpha > opacity_threshold
     visible_values = values[is_visible]
     is_black = not visible_values.any()
+    # The classes are in the alpha if the colors are all alike, or are those of a photograph.
     if is_one_color or is_black or len(runs_in(visible_values).distinct) > _MOST_DRAWN_COLORS:
         return Pixels(alpha, mode="alpha")
     return Pixels(np.where(is_visible, values, 0), mode="RGBA")

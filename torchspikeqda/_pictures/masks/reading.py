@@ -1,8 +1,14 @@
 """Read one mask: as a class index for each pixel (`read_mask`), or as the pixels of defects (`read_defects`).
 
-A pixel's *value* is one integer for its number, gray or color (see `values.py`). A `Coding` lists the values
-that the training masks used for the classes. A mask is *clean* if each class has exactly one value in it.
-Smoothed edges and JPEG compression add other values.
+A pixel's *value* is one integer: its number or gray level, or `COLOR + 0xRRGGBB` for a color. Values below
+`SMALL_INDICES` (32) look black, so they are taken for class numbers. Negative values belong to no class.
+
+A `Coding` lists the values that the training masks used for the classes, and in `ignore` any value that marks
+pixels without a label. A mask is *clean* if each class has exactly one value in it. Smoothed edges and JPEG
+compression add other values.
+
+`Pixels` is a decoded mask, which has `indices` beside its `values` if it has a palette. `Runs` is a mask's
+run-length encoding. Its `expanded` turns an entry for each `distinct` value into one for each pixel.
 
 Axes: H by W pixels.
 """
@@ -28,7 +34,7 @@ def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
     values, class_by_value = _values_and_their_classes(pixels, coding)
     runs = runs_in(values)
     distinct = runs.distinct.tolist()
-    if coding.ignore is not None and coding.ignore >= 0:
+    if coding.ignore is not None and coding.ignore >= 0:  # -1 says that no value is to be ignored.
         class_by_value[coding.ignore] = IGNORED_LABEL
     if not pixels.is_jpeg:
         class_by_value = _with_1_and_255_alike(class_by_value, distinct)
@@ -59,7 +65,7 @@ def read_defects(mask: Mask) -> np.ndarray:
         # Strong compression lifts black a little, so the commonest level is taken for the background.
         threshold = levels[runs.counts.argmax()]
     elif pixels.is_jpeg or is_smoothed(values, runs):
-        threshold = levels.max() // 2
+        threshold = levels.max() // 2  # A blurred edge is cut at half its height.
     else:
         threshold = 0
     return runs.expanded(levels > threshold, values.shape)
@@ -84,27 +90,28 @@ def _values_and_their_classes(pixels: Pixels, coding: Coding) -> tuple[np.ndarra
     chooses whether they are compared by indices or by colors.
     """
     class_by_value = {value: index for index, value in enumerate(coding.values)}
-    if coding.mode != "P":
-        # A palette may only serve to make small class numbers visible.
+    if coding.mode != "P":  # The coding has no palette.
+        # If the classes are small numbers, the mask's own palette only makes them visible.
         if pixels.indices is not None and max(coding.values) < SMALL_INDICES <= pixels.values.max():
             return pixels.indices, class_by_value
         return pixels.values, class_by_value
 
     # The coding has a palette, so its values are indices into that.
     class_by_color = {color: index for index, color in enumerate(packed(coding.palette_colors).tolist())}
-    if pixels.indices is None:
+    if pixels.indices is None:  # The mask has none, so its values may be either the colors or the indices.
         largest = pixels.values.max()
         colors_that_are_no_index = class_by_color.keys() - class_by_value.keys()
         if largest >= COLOR or largest in colors_that_are_no_index:
             return pixels.values, class_by_color
         return pixels.values, class_by_value
 
+    # Both have a palette. The indices count, unless the mask's palette has the colors in another order.
     shared_length = min(len(pixels.palette), len(coding.palette))
     palettes_differ = pixels.palette[:shared_length] != coding.palette[:shared_length]
     has_a_color_per_class = len(class_by_color) == len(class_by_value)
     if palettes_differ and has_a_color_per_class:
         colors = set(runs_in(pixels.values).distinct.tolist())
-        if colors <= class_by_color.keys():  # The palette has the same colors, but was renumbered.
+        if colors <= class_by_color.keys():
             return pixels.values, class_by_color
     return pixels.indices, class_by_value
 
@@ -129,7 +136,9 @@ def _by_nearest_value(
     """Class indices [H, W], in which each pixel takes the class with the nearest value."""
     nearest = nearest_classes(values, runs, classes=list(class_by_value))
     indices = np.array(list(class_by_value.values()), dtype=np.int16)[nearest]
-    if is_clean:  # The classes' values are estimates, but an area of a very different value is none of them.
+    if is_clean:
+        # The classes' values are only estimates here. Still, a value that fills more than a thin line, and
+        # differs visibly from them all, belongs to no class.
         to_nearest_class = np.min([distances(runs.distinct, value) for value in class_by_value], axis=0)
         is_unknown_area = ~runs.are_thin & (to_nearest_class >= SMALL_INDICES)
         indices[runs.expanded(is_unknown_area, values.shape)] = IGNORED_LABEL

@@ -7,8 +7,13 @@ it in two steps:
 1. Give each pixel the class with the nearest value.
 2. Decide the doubtful pixels again, among only the classes that are certain nearby.
 
-A *value* is one integer for a pixel's number, gray or color. `Runs` is a mask's run-length encoding, and a
-value is *thin* if its runs are under three pixels long on average.
+A *value* is one integer for a pixel: its number or gray level, or `COLOR + 0xRRGGBB` for a color. `unpacked`
+turns values into red, green and blue. Values below `SMALL_INDICES` (32) look black, so they are taken for
+class numbers, where 1 between 0 and 2 is a class and no blend.
+
+`Runs` is a mask's run-length encoding. It has each run's first pixel in `starts`, the sorted values in
+`distinct`, and each run's index into those in `inverse`. Its `expanded` turns an entry for each distinct
+value into one for each pixel. A value is *thin* if its runs are under three pixels long on average.
 
 Axes: H by W pixels, V distinct values, and K classes.
 """
@@ -31,7 +36,9 @@ _SLOPE_SHARE = 0.04  # A smaller step between neighbors makes no slope.
 _SEARCH_RADII = (2, 4, 8)  # in pixels, for the certain classes around a doubtful pixel
 _JPEG_BLOCK = 8  # JPEG compresses squares of this many pixels a side, each on its own.
 _OVERSHOOT_SHARE = 0.1  # Overshoot makes up less than this share of the pixels outside the background.
-_LOW_NEIGHBORS_SHARE = 0.2  # Less than an outline, which has a third of its 3 by 3 neighborhood on each side.
+# Of the 3 by 3 pixels around overshoot, less than this share have low values. Around a real outline about a
+# third do, since the background lies on one side of it.
+_LOW_NEIGHBORS_SHARE = 0.2
 _UNCERTAIN = -1  # in place of a class index
 
 
@@ -51,7 +58,7 @@ def is_smoothed(values: np.ndarray, runs: Runs) -> bool:
 
 
 def are_blends(values: np.ndarray, runs: Runs) -> np.ndarray:
-    """Whether each distinct value [V] is a blend: it is thin, and mostly lies between two other values.
+    """Whether each distinct value [V] is a blend: it is thin, and mostly touches two or more other values.
 
     A thin line of a real class touches only one other value.
     """
@@ -77,9 +84,11 @@ def ends_in_overshoot(values: np.ndarray, runs: Runs) -> bool:
     if not 2 <= largest < SMALL_INDICES or len(runs.distinct) < 3:
         return False
     is_rare = runs.counts[-1] < _OVERSHOOT_SHARE * runs.counts[1:].sum()
-    if not is_rare or window(values, np.minimum, radius=2).max() == largest:  # It fills 5 by 5 pixels.
+    # A value that fills a square of 5 by 5 pixels anywhere makes more than specks, and so is a real class.
+    if not is_rare or window(values, np.minimum, radius=2).max() == largest:
         return False
     specks = np.flatnonzero(values == largest)[:_MOST_SAMPLED_RUNS]
+    # Overshoot lies on an area that may be just 1 lower, so only a still lower value shows an edge.
     is_near_edge = window(values, np.minimum, radius=_JPEG_BLOCK - 1).ravel()[specks] < largest - 1
     is_low_neighbor = _neighborhoods(values, specks) < largest / 2
     return bool(is_near_edge.all() and is_low_neighbor.mean() < _LOW_NEIGHBORS_SHARE)

@@ -6,7 +6,10 @@ some column must name pictures.
 1. Read the rows. Of a workbook, take the sheet that names pictures. Of a text file, take the separator and
    the encoding under which a column names the most pictures.
 2. Score each column by how well it names pictures.
-3. Find the header among the rows above the first picture.
+3. Find the header among the rows above the first picture. Any rows above the header are *titles*.
+
+A `Row` has its `cells` and its `line` in the file. A `Locator` finds the file that a cell names. `flag`
+spells an option's name for a message.
 """
 
 from collections import Counter, defaultdict
@@ -126,8 +129,8 @@ def _rows_of_workbook(path: Path, data: bytes, sheet: str | int | None, locator:
 def _rows_of_text(
     path: Path, data: bytes, encoding: str | None, locator: Locator, classes: Collection[str]
 ) -> list[Row]:
-    """The rows under the separator and the encoding with which some column names the most pictures."""
-    text_by_encoding = decodings(path, data, encoding)
+    """The rows of a text file, read with the separator and the encoding that reveal the most pictures."""
+    text_by_encoding = decodings(path, data, encoding)  # several only if none is given and it is not Unicode
     first_text = next(iter(text_by_encoding.values()))
     separator = _best_separator(first_text, locator)
     rows_by_encoding = {name: _split(text, separator, locator) for name, text in text_by_encoding.items()}
@@ -137,7 +140,7 @@ def _rows_of_text(
     tied = [name for name, score in scores.items() if score == best_score]
     first_rows = rows_by_encoding[tied[0]]
     texts_differ = len({text_by_encoding[name] for name in tied}) > 1
-    if not (best_score.pictures and texts_differ):
+    if not (best_score.pictures and texts_differ):  # The table will be refused, or the tie does not matter.
         return first_rows
 
     # Neither the paths nor the classes tell these encodings apart, so guess from how the words look.
@@ -167,7 +170,7 @@ def _split(text: str, separator: str, locator: Locator) -> list[Row]:
 
 
 def _tidied(rows: Iterable[Row]) -> list[Row]:
-    """The rows that are not blank, with their cells cleaned, and padded with empty cells to one length."""
+    """The rows that are not blank, with their cells stripped, and padded with empty cells to one length."""
     filled_rows = []
     for row in rows:
         cells = [cleaned(cell) for cell in row.cells]
@@ -204,8 +207,8 @@ def _best_picture_score(rows: list[Row], locator: Locator) -> int:
 def _picture_scores(rows: list[Row], locator: Locator) -> Counter[int]:
     """How well each column names pictures, by its index. A column that names none has no entry.
 
-    A repeated cell counts once. So the labels 0 and 1 do not pass for paths where the pictures are named by
-    numbers.
+    A repeated cell counts once. Otherwise a column of the labels 0 and 1 would score as well as the paths if
+    there are pictures 0.jpg and 1.jpg, since a cell may leave out the file type.
     """
     scores = Counter[int]()
     for column, cells in _sampled_cells(rows).items():

@@ -5,12 +5,14 @@ that can serve. Otherwise an error asks for the option. After `path_column`, `ot
 order:
 
 1. Take the columns that the options name, and the labels if they have a usual header.
-2. Find the split.
+2. Find the split, which says whether a row is for training, testing or validation. These are its *parts*.
 3. If the labels are still unknown, guess them from the columns' contents.
 4. Find the groups, which say what pictures belong together, such as a patient's.
 5. Warn of the unused columns that could have served.
 
-Columns are given by their indices. A column is *free* until it has been taken for one of these roles.
+Columns are given by their indices. A column is *free* until it has been taken for one of these roles. The
+module `headers` has sets of usual headers, such as `LABELS`, in the form that `headers.squeezed` gives: lower
+case, without spaces and signs. A *bit* is a cell that says 0 or 1, also as a word such as "no" or "true".
 """
 
 from typing import NamedTuple
@@ -22,7 +24,7 @@ from .cells import Table, place_among
 from .options import FOR_TAGS, NO_COLUMN, TableOptions, flag
 from .values import are_bits, bit_in, part_in
 
-_RIVAL_SHARE = 0.9  # A column may be the paths if it names pictures this nearly as well as the best one.
+_RIVAL_SHARE = 0.9  # A column may be the paths if it has at least this share of the best column's score.
 _ONE_HOT_SHARE = 0.9  # In one-hot columns, more than this share of the rows with a 1 have only one.
 _RECURRING_SHARE = 0.75  # Labels and groups have at most this many distinct values per row.
 
@@ -38,7 +40,7 @@ def path_column(table: Table, options: TableOptions) -> int:
     if options.path_column is not None:
         return place_among(table.header, options.path_column, "path_column")
 
-    scores = table.picture_scores
+    scores = table.picture_scores  # for each column that names pictures, how well it does
     best_score = max(scores.values())
     candidates = [column for column, score in scores.most_common() if score >= _RIVAL_SHARE * best_score]
     best, *rivals = with_header(table, candidates, headers.PATHS) or candidates
@@ -61,7 +63,7 @@ def other_columns(table: Table, paths: int, options: TableOptions) -> Columns:
         named_labels = _labels_by_header(table, free)
     free = [column for column in free if column != named_labels and any(table.column(column))]
 
-    # A table whose only other column says "train" and "test" may be about vehicles and exams.
+    # If the labels are still to be found, one column must stay for them, even if it says "train" and "test".
     reserved_for_labels = 1 if named_labels is None else 0
     if options.split_column is None and len(free) > reserved_for_labels:
         split = split_among(table, free)
@@ -81,7 +83,11 @@ def other_columns(table: Table, paths: int, options: TableOptions) -> Columns:
 
 
 def given_column(table: Table, options: TableOptions, option: str) -> int | None:
-    """The column that the option of this name gives. None if it is unset, or asks for no column."""
+    """The column that the option of this name gives, by its header or by its number from 1.
+
+    None if the option is unset, or is the word `NO_COLUMN` ("none"). That word is looked up as a header if
+    the table has such a header, or if it is given for the labels, which a table must have.
+    """
     given = getattr(options, option)
     if given is None:
         return None
@@ -139,6 +145,7 @@ def _guess_labels(table: Table, free: list[int]) -> list[int]:
     others = [column for column in free if column not in binary] if is_one_hot else free
 
     hinted = [column for column in others if headers.holds_a_word(table.header[column], headers.LABELS)]
+    # The labeling tool Label Studio exports its labels under the header "choice".
     hinted = hinted or with_header(table, others, {headers.LABEL_STUDIOS_LABELS})
     if hinted:
         candidates = hinted

@@ -60,6 +60,7 @@ class Locator:
         composed = unicodedata.normalize("NFC", with_slashes)
         decomposed = unicodedata.normalize("NFD", with_slashes)
         spellings = dict.fromkeys([cell, with_slashes, composed, decomposed])  # in order, without repeats
+        # A cell that does not end in a picture's file type, such as ".jpg", is tried with each of them.
         suffixes = [""] if looks_like_a_picture(cell) else [*SUFFIXES, *map(str.upper, SUFFIXES), ""]
         for root in self._roots:
             for spelling in spellings:
@@ -68,6 +69,7 @@ class Locator:
         yield from self._label_studio_candidates(link=unquote(with_slashes))
 
     def _label_studio_candidates(self, link: str) -> Iterator[Path]:
+        """The paths that a link may mean. An upload is found by its name, if only one file has that."""
         if local := _LOCAL_FILE.fullmatch(link):
             # The path starts in a folder that is not known here, so ever shorter ends of it are tried.
             parts = local["path"].split("/")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._common.writing import PathLike
 
-# As the column of the groups or the split, this word keeps any column from being taken by its header.
+# Given as `group_column` or `split_column`, this word says to use no column, and not to guess one.
 NO_COLUMN = "none"
 # Messages end with this advice where a table seems to have several labels per picture.
 FOR_TAGS = "For several tags per picture, fit with --tags (ImageTagger in Python)."

@@ -8,6 +8,10 @@
 4. `samples_of` makes the samples, and `description_of` says which columns were taken.
 
 The readers of tables of tags and of anomalies reuse these steps. Columns are given by their indices.
+
+The *groups* say which pictures belong together, such as a patient's. The *split* gives each row a *part*:
+TRAINING, "test" or "validation". In messages, `flag` spells an option's name, and `FOR_TAGS` is the advice to
+fit a model of tags instead.
 """
 
 import os
@@ -44,7 +48,7 @@ class TableSamples(NamedTuple):
 class PictureRows(NamedTuple):
     table: Table  # with only the rows that name a picture
     paths: int  # the column of the pictures
-    locator: Locator
+    locator: Locator  # finds the file that a cell names
 
 
 def table_samples(path: Path, options: TableOptions, known: Known | None = None) -> TableSamples:
@@ -96,7 +100,7 @@ def _warn_of_long_rows(table: Table) -> None:
     titled_columns = [index for index, title in enumerate(table.header) if title]
     header_width = titled_columns[-1] + 1 if titled_columns else len(table.header)
     lines = [row.line for row in table.rows if any(row.cells[header_width:])]
-    if 0 < len(lines) < len(table.rows):
+    if 0 < len(lines) < len(table.rows):  # If all the rows do, it is just a column without a header.
         warn(
             f"The lines {listed(lines, 5)} have more cells than the header. If a label holds the separator, "
             f"put it in quotes. {FOR_TAGS}"
@@ -151,7 +155,8 @@ def _written_labels(table: Table, column: int) -> tuple[list[str | None], list[b
 
     A label that only might be a list stays one class, with a warning.
     """
-    labels = names_in(table.column(column))
+    labels = names_in(table.column(column))  # None for a missing one
+    # `several_classes_in` finds the labels that consist of other labels, joined by one of these characters.
     clear_lists = several_classes_in(labels, separators=";|,")
     possible_lists = several_classes_in(labels, separators=" +/&") + _labels_that_look_like_lists(labels)
     doubtful = sorted(set(possible_lists).difference(clear_lists))
@@ -172,6 +177,7 @@ def _labels_that_look_like_lists(labels: list[str | None]) -> list[str]:
     distinct = {label for label in labels if label}
     words = {word.strip() for label in distinct for word in re.split("[, ]", label)}
     has_commas = any("," in label for label in distinct)
+    # Combinations make many labels from few words. With commas, fewer words than labels are evidence enough.
     reuse_words = 2 * len(words) <= len(distinct) or (has_commas and len(words) < len(distinct))
     lengths = {len(label.split()) + label.count(",") for label in distinct}
     are_combinations = reuse_words and len(lengths) > 2
@@ -197,6 +203,7 @@ def _parts_of(table: Table, column: int) -> list[str]:
     """Each row's part of the split, from words such as "test", or from 0 and 1 in a column like is_test."""
     cells = table.column(column)
     header = headers.squeezed(table.header[column])
+    # `squeezed` turns "is_test" into "istest", and `SPLIT_MARKS` gives the parts that its 1 and 0 mean.
     if header in headers.SPLIT_MARKS and are_bits(cells):
         part_of_ones, part_of_zeros = headers.SPLIT_MARKS[header]
         return [part_of_ones if bit_in(cell) else part_of_zeros for cell in cells]

@@ -8,7 +8,12 @@ columns have a tag as their header, and a mark such as 0 or 1 in each cell.
 3. If no column is named for tags, choose them from what is left.
 4. Warn of the unused columns that could have held tags or groups.
 
-Columns are given by their indices. A column is *free* until it has been taken for one of these roles.
+The *groups* say which pictures belong together, such as a patient's. The *split* says which rows are for
+training and which for testing.
+
+Columns are given by their indices. A column is *free* until it has been taken for one of these roles. The
+module `headers` has sets of usual headers, such as `TAGS`, and `with_header` picks the columns that have one.
+`headers.squeezed` gives a header in lower case, without spaces and signs.
 """
 
 import functools
@@ -43,7 +48,7 @@ _SMALLEST_SHARE_OF_MARKS = 0.85  # among the filled cells of a binary column
 
 
 class TagColumns(NamedTuple):
-    columns: Columns
+    columns: Columns  # Its `labels` are the tags' columns.
     are_binary: bool  # Otherwise the tags' columns hold lists.
 
 
@@ -58,7 +63,7 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
     if named:  # The columns that this package's command writes, such as "predicted", then play no part.
         free = [index for index in free if not headers.is_written_by_the_command(table.header[index])]
 
-    reserved_for_tags = 0 if named else 1  # The only column that is left cannot be the split.
+    reserved_for_tags = 0 if named else 1  # If the tags are still to be found, one column must stay for them.
     if options.split_column is None and len(free) > reserved_for_tags:
         split = split_among(table, free)
     free = [index for index in free if index != split]
@@ -68,7 +73,8 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
 
     if named:
         chosen = named
-        # Only a column that the user chose can be a single tag's, and not if its header is like "tags".
+        # A column that the user chose may be the binary column of a single tag. But under a header such as
+        # "tags", 0 and 1 are the names of tags.
         are_binary = given is not None and _is_binary(table, given) and not _has_a_word_for_tags(table, given)
     else:
         binary = [index for index in free if _is_binary(table, index)]
@@ -86,9 +92,9 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
 @functools.lru_cache(maxsize=256)
 def mark_in(cell: str) -> bool | None:
     """Whether a cell says that a picture has its column's tag. None for a cell that is no such mark."""
-    if number_in(cell) == -1:
+    if number_in(cell) == -1:  # Some tables write 1 and -1 in place of 1 and 0.
         return False
-    return _MARKS.get(cell.lower(), bit_in(cell))
+    return _MARKS.get(cell.lower(), bit_in(cell))  # `bit_in` reads 0, 1, their English words and a blank.
 
 
 def _named_for_tags(table: Table, columns: list[int]) -> list[int]:
@@ -119,7 +125,7 @@ def _guess_tags(table: Table, columns: list[int], binary: list[int], has_separat
     if has_binary_tags and not _beats_binary_columns(table, hinted, binary, has_separator):
         return binary
 
-    # Without a header, rows of different lengths have a tag in each of their cells.
+    # If there is no header and some rows end early, each row lists its tags one to a cell.
     if texts and not any(table.header) and not all(table.column(texts[-1])):
         return texts
 
@@ -177,6 +183,7 @@ def _beyond_the_header(table: Table, last: int, free: list[int]) -> list[int]:
 
 
 def _warn_of_unused(table: Table, columns: list[int], has_groups: bool) -> None:
+    """Warn of those among the columns whose values repeat and vary, as tags and groups do."""
     if unused := [index for index in columns if recurs(table, index)]:
         advice = f" If one says which pictures belong together, pass it as {flag('group_column')}."
         warn(

@@ -71,7 +71,7 @@ def list_in(cell: str) -> list[str] | None:
         return entries
 
     # What remains is a list without quotes, such as [cat, dog] or [1 2], or a name such as "(other)".
-    if cell.startswith("(") or "]" in inner:
+    if cell.startswith("(") or "]" in inner:  # The second case is a name such as "[a] or [b]".
         return None
     holds_only_numbers = re.fullmatch(r"[\d\s]+", inner)
     return re.split(r"\s+" if holds_only_numbers else "[,;|]", inner)
@@ -84,7 +84,7 @@ def _parsed_list(cell: str) -> list[str] | None:
             value = parse(cell)
             if isinstance(value, dict) and value:  # Label Studio writes {"choices": ["cat", "dog"]}.
                 value = value.get("choices")
-            if isinstance(value, list | tuple | set | dict):
+            if isinstance(value, list | tuple | set | dict):  # The dict is for "{}", which lists nothing.
                 return [str(entry) for entry in value]
     return None
 
@@ -112,6 +112,8 @@ def _separator_among_signs_of_names(
         are_numbered_tags = separator == " " and all(tag.isdecimal() for tag in tags)
         if (reuse_few_tags and vary_in_length) or are_numbered_tags:
             return separator
+        # The sign may be either if the cells share words, or if one joins others, as "cat dog" beside "cat"
+        # and "dog" does. `several_classes_in` finds such cells.
         if len(tags) < len(cells) or several_classes_in([*cells, *known], separator):
             raise _unclear_separator_error(cells, [separator])
     return None

@@ -4,8 +4,11 @@ A picture may have no tag, and may have a row for each of its tags. `tag_table_s
 
 1. Read the rows that name pictures, and choose the columns of the tags.
 2. Read each row's tags: from a column of 0 and 1 for each tag, or from cells that list them.
-3. Spell the tags as a fitted model does, whose tags are called `known`.
+3. If the table is read for a fitted model, spell the tags as that model does.
 4. Join the rows of each picture.
+
+`Known` has such a model's tags in `classes`, and the helpers take these as `known`. Columns are given by
+their indices, and `columns.labels` are those of the tags. `warn_of_rows` warns of rows that are left out.
 """
 
 from collections.abc import Collection
@@ -70,13 +73,14 @@ def tag_table_samples(path: Path, options: TableOptions, known: Known | None = N
 def _marked_tags(table: Table, columns: list[int], known: Collection[str]) -> list[list[str] | None]:
     """Each row's tags from columns of 0 and 1, or None for a row that is left out."""
     names = [class_name(table.header[column]) for column in columns]
-    if not set(names).intersection(known):  # A model's own tags may well have a prefix such as "tag_".
+    # Headers such as tag_cat and tag_dog lose their prefix, unless the model knows a tag by such a name.
+    if not set(names).intersection(known):
         names = without_common_prefix(names)
 
     tags_per_row: list[list[str] | None] = []
     unclear_rows = []
     for row in table.rows:
-        marks = [mark_in(row.cells[column]) for column in columns]
+        marks = [mark_in(row.cells[column]) for column in columns]  # True, False, or None if unclear
         if None in marks:
             unclear_rows.append(row)
             tags_per_row.append(None)
@@ -100,6 +104,7 @@ def _separator(table: Table, columns: list[int], given: str | None, known: Colle
         separator = given.replace("\\t", "\t").replace("\\n", "\n")  # as typed on a command line
         _warn_of_other_separators(cells, separator, known)
         return separator
+    # A column such as "predicted" shows that this package's command wrote the table, with its own separator.
     is_from_the_command = any(headers.is_written_by_the_command(header) for header in table.header)
     if is_from_the_command and len(columns) == 1:
         return WRITTEN_SEPARATOR
@@ -108,6 +113,7 @@ def _separator(table: Table, columns: list[int], given: str | None, known: Colle
 
 def _warn_of_other_separators(cells: set[str], separator: str, known: Collection[str]) -> None:
     """Warn of tags that still look like lists once they are split at the user's separator."""
+    # A cell in brackets, such as "['cat', 'dog']", is parsed by `list_in` and needs no separator.
     tags = {tag for cell in cells if list_in(cell) is None for tag in tags_in(cell, separator, known)}
     # A comma may be part of a name, so it is suspect only if the user's separator occurs nowhere.
     suspect_signs = ";|" if any(separator in cell for cell in cells) else ";|,"

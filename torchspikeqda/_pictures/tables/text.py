@@ -110,9 +110,10 @@ def rows_in(text: str, separator: str, names_a_picture: Callable[[str], bool]) -
 def _lines_for_one_row(
     lines: list[str], start: int, separator: str, names_a_picture: Callable[[str], bool]
 ) -> Iterator[str]:
-    """The line at `start` and those after it, up to another picture's row.
+    """The line at `start` and those after it, up to but without the next row that names a picture.
 
-    A reader that asks for even more has a quote open. So a last, artificial line marks that and closes it.
+    The csv reader asks for a further line only while a quote is open. If it uses up all these lines, it gets
+    an artificial one, which ends the cell with `_UNCLOSED` and closes the quote.
     """
     yield lines[start]
     for index in range(start + 1, len(lines)):
@@ -150,13 +151,14 @@ def likeliest_encoding(words: list[str], encodings: list[str]) -> str:
 
     def garbling(encoding: str) -> float:
         match = from_bytes(data, cp_isolation=[encoding], threshold=1, enable_fallback=False).best()
+        # `chaos` is the library's measure of garbling. Rounding lets a near tie go to the earlier encoding.
         return round(match.chaos, 1) if match else _WORST_GARBLING
 
     return min(encodings, key=garbling)
 
 
 def _looks_western(text: str) -> bool:
-    """False for other scripts that were read as Western text, which gives accents with few plain letters."""
+    """Whether a text that was decoded as Western looks right. Another script gives mostly accents instead."""
     plain_letters = sum(letter.isascii() and letter.islower() for letter in text)
     other_characters = sum(not letter.isascii() for letter in text)
     return 2 * plain_letters >= other_characters and not _ODD_IN_A_WORD.search(text)

@@ -1,4 +1,8 @@
-"""Interpret a table's cells, which are all text: as names, as 0 and 1, or as the parts of a split."""
+"""Interpret a table's cells, which are all text: as names, as 0 and 1, or as the parts of a split.
+
+The *parts* are "train", "test" and "validation". Of the imported helpers, `class_name` normalizes a text's
+Unicode, and `number_in` gives the number that a text spells, or None.
+"""
 
 import functools
 import re
@@ -13,11 +17,15 @@ _BITS_BY_WORD = {"": False, "false": False, "no": False, "true": True, "yes": Tr
 _MISSING = re.compile(r"#[A-Z/0]+[!?]|#N/A|<NA>|NaN")
 # These may be the names of classes, so they count as missing only in a column of numbers.
 _MISSING_AMONG_NUMBERS = ("nan", "na", "n/a", "null", "none", "inf", "-inf", "infinity", "-", "?")
-_TERMINAL_COLORS = re.compile(r"\x1b\[[0-9;]*m")
+_TERMINAL_COLORS = re.compile(r"\x1b\[[0-9;]*m")  # the escape codes that color a terminal's text
 
 
 def names_in(cells: Sequence[str]) -> list[str | None]:
-    """A column's labels or groups, with None for a missing one. In a column of integers, 1.0 becomes 1."""
+    """A column's labels or groups, with None for a missing one.
+
+    pandas writes 1 as 1.0 once a column has a missing value. So in a column of several whole numbers, "1.0"
+    becomes "1". In any other column, it does only if "1" occurs too.
+    """
     name_by_cell = {
         cell: class_name(_TERMINAL_COLORS.sub("", cell))
         for cell in set(cells)
@@ -26,11 +34,14 @@ def names_in(cells: Sequence[str]) -> list[str | None]:
     names = [name for name in name_by_cell.values() if name and name.lower() not in _MISSING_AMONG_NUMBERS]
     numbers = [number for number in map(number_in, names) if number is not None]
 
+    # One number is too few: a column of only "1" and "none" holds two classes, and no missing values.
     is_numeric_column = len(names) > 1 and len(numbers) == len(names)
     if is_numeric_column:
         name_by_cell = {cell: name for cell, name in name_by_cell.items() if number_in(name) is not None}
         if all(number == int(number) for number in numbers):
+            # `whole_number_in` gives "1" for "1.0", and None for a name that is already a plain integer.
             name_by_cell = {cell: whole_number_in(name) or name for cell, name in name_by_cell.items()}
+    # `with_numbers_joined` respells "1.0" as "1" if both occur.
     return with_numbers_joined([name_by_cell.get(cell) or None for cell in cells])
 
 

@@ -34,6 +34,7 @@ def metadata_of(task: Task, reading: Reading) -> dict[str, str]:
 def task_and_reading_in(metadata: Mapping[str, str], file: Path) -> tuple[Task, Reading]:
     """Undo `metadata_of`. The path `file` is only used in the messages."""
     if _KEY not in metadata:
+        # Earlier releases wrote the class names, but not these settings.
         origin = "comes from an earlier release" if "class_names" in metadata else "is not of this package"
         raise ValueError(
             f"{str(file)!r} {origin}, or has lost its metadata, so it does not say how to read pictures. "

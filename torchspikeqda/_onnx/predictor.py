@@ -30,6 +30,7 @@ class OnnxPredictor:
         except (ImportError, MemoryError, ValueError):
             raise
         except Exception as error:  # onnxruntime's errors share no class of their own.
+            # Keep only the reason, which follows "Load model from PATH failed:".
             cause = str(error).rpartition("failed:")[2].strip().rstrip(".")
             raise ValueError(
                 f"Cannot open {str(path)!r} as an ONNX file: {cause:.300}. If it is truncated, or lacks the "

@@ -1,4 +1,4 @@
-"""Open an ONNX graph in onnxruntime, on the chosen device and with as many threads as torch would take."""
+"""Open an ONNX graph in onnxruntime, on the chosen device and with a thread for each usable core."""
 
 import os
 import re

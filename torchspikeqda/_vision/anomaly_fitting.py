@@ -3,13 +3,15 @@
 The head gives each position of a feature map a distance from the normal ones. From those it gives a picture
 a score, and a novelty, which is the share of normal pictures that score lower. The steps are:
 
-1. Survey the pictures, and build the backbones.
-2. Run them once. All the maps enter the head's statistics, and those of a few pictures are also kept.
+1. Read each picture once, which gives the `Survey`, and build the backbones.
+2. Run the backbones. All the maps enter the head's statistics, and those of a few pictures are also kept.
 3. Fit the head, and find the score above which a picture is flagged.
 4. Cross-validate on the kept maps, and evaluate on any test parts.
 
-`map_fitting.py` has the steps that the fit on masks shares. A picture's place is its index in the survey's
-training pictures. A group is a set of pictures that are held out together, such as copies.
+The survey is what is known before any backbone runs: the training pictures with their sizes and groups, the
+samples of any test parts, and how to convert the files to 8-bit RGB. A group is a set of pictures that are
+held out together, such as copies. A picture's place is its index among the survey's training pictures.
+`map_fitting.py` makes the survey, and has the other steps that the fit on masks shares.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -42,13 +44,16 @@ _MAX_HELD_OUT = 48  # Cross-validation uses at most this many pictures, whose ma
 _MIN_GROUPS = 2
 _ADVISED_GROUPS = 4
 _HOTTEST = 1.25  # A heat map reaches its hottest color at this multiple of the threshold.
-_THRESHOLD_CANDIDATES = 4000
+_THRESHOLD_CANDIDATES = 4000  # The threshold is chosen among this many scores.
 
 
 def fit(
     samples: Sequence[Sample], options: FitOptions, outputs_type: type[HeadOutputs]
 ) -> tuple[ImageFeatures, Survey, Fitted]:
-    """Return the features, the survey and the fit. `outputs_type` wraps a head to give its outputs."""
+    """Return the module that computes the maps, the survey, and the fitted head with its metrics.
+
+    `outputs_type` wraps a head, so that it gives the outputs "distances", "score" and "novelty".
+    """
     survey = map_fitting.survey_of(samples, options)
     groups = survey.groups
     _require_enough_groups(int(groups.max()) + 1)
@@ -58,7 +63,7 @@ def fit(
     folds = map_fitting.folds_of(survey, has_class, _FOLDS, _MAX_HELD_OUT)
 
     head = SpikedAnomalyHead(features.out_features, device=features.device)
-    statistics = head.new_statistics()
+    statistics = head.new_statistics()  # collects the head's training data, a batch at a time
     kept_maps: dict[int, Tensor] = {}  # of the pictures that are in a fold, by place
     for places, maps in map_fitting.training_maps(features, survey, options.progress):
         statistics.update(maps, groups=groups[places])
@@ -70,13 +75,13 @@ def fit(
         """Fit a fold's head on the kept maps, except those of the pictures that the mask marks."""
         places = [place for place in kept_maps if not is_held_out[place]]
         if len(groups[places].unique()) < _MIN_GROUPS:
-            raise TooFewClassesError
+            raise TooFewClassesError  # On this error, `held_out_figures` skips the fold.
         fold_head = SpikedAnomalyHead(features.out_features, device=features.device)
         return fold_head.fit(torch.stack([kept_maps[place] for place in places]), groups=groups[places])
 
     with showing_stages(options.progress, QUIET_SECONDS):
         head.fit_statistics(statistics)
-        del statistics
+        del statistics  # Free their memory before the folds are fitted.
         task = AnomalyDetection(class_names=(), settings=settings_of(head))
         reading = features.reading(survey.ranges, survey.bands)
         predictor = TorchPredictor(task, reading, features, outputs_type(head))
@@ -103,7 +108,11 @@ def _require_enough_groups(groups: int) -> None:
 
 
 def _grid_for(patch: int | None) -> Grid:
-    """Return the maps' grid for a transformer whose patches have this side, or for a CNN if it is None."""
+    """Return the maps' grid for a transformer whose patches have this side, or for a CNN if it is None.
+
+    The stride is a position's side in pixels. The smoothing, from 0 to 1, is how far each position's features
+    move toward the mean of the 3 by 3 positions around it.
+    """
     if patch is not None:
         return Grid(stride=patch, smoothing=0.125)
     # A CNN's last stage is left out, as it is coarse and specific to the classes it was trained on. Its
@@ -118,7 +127,8 @@ def settings_of(head: SpikedAnomalyHead) -> dict[str, Any]:
     map draws in its coldest and its hottest color.
     """
     report = head.report()
-    # Find the highest score whose novelty is not flagged, on a grid from the median score to 100 times that.
+    # A picture is flagged if its novelty exceeds `FLAGGED_NOVELTY`. Find the highest score that is not, among
+    # candidates from the median score of the normal pictures to 100 times that.
     scores = report.typical_score * torch.logspace(0, 2, _THRESHOLD_CANDIDATES, device="cpu")
     is_unflagged = head.novelty_of(scores).cpu() <= FLAGGED_NOVELTY
     threshold = float(scores[is_unflagged].max()) if is_unflagged.any() else report.typical_score
@@ -132,7 +142,10 @@ class _FoldPredictor:
     """A `Predictor` that runs a fold's head on kept maps, and so needs no pass of the backbones.
 
     Each fold's head has its own scale of scores. They are rescaled so that its threshold becomes that of the
-    `final` model, which lets the folds be evaluated together. `maps` has one for each picture to predict.
+    `final` model, the one fitted on all the pictures. That lets the folds be evaluated together.
+
+    `maps` holds the map of each picture to predict, in order. A batch's `places` index that list, and its
+    pixels are not used here.
     """
 
     def __init__(self, final: Predictor, head_outputs: HeadOutputs, maps: list[Tensor]) -> None:

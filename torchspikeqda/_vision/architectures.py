@@ -95,6 +95,7 @@ def rebuilt(description: Mapping[str, Any], weights: Weights) -> nn.Module:
 
         # If the weights have other names than the model's, the library gets to convert them. An older
         # version fails on the names of a newer one, and `renamed_for` then matches them by their wording.
+        # It also serves where the names are equal, and returns None if a weight is missing or misshapen.
         if skeleton.state_dict().keys() != weights.keys():
             with suppress(Exception):
                 return build(weights)
@@ -107,6 +108,7 @@ def rebuilt(description: Mapping[str, Any], weights: Weights) -> nn.Module:
 
 
 def _require_harmless(settings: Mapping[str, Any]) -> None:
+    """Raise ValueError for a setting, at any depth, that could name a source to load, or that is huge."""
     for key, value in settings.items():
         names_a_source = isinstance(value, str) and ("/" in value or ":" in value or "timm" in value)
         if value and (_UNSAFE_KEY.search(key) or names_a_source):
@@ -120,6 +122,8 @@ def _require_harmless(settings: Mapping[str, Any]) -> None:
 def _builder(description: Mapping[str, Any]) -> Callable[[Weights | None], nn.Module]:
     """Return a function that builds the backbone. Given weights, it has the library load them."""
     architecture = description["architecture"]
+    # timm takes a name with a prefix for a source to load. And the architectures of transformers that have
+    # "timm" in their names wrap a model of timm, whose name would escape this check.
     if not re.fullmatch(r"[\w-]+", architecture) or "timm" in architecture:
         raise ValueError(f"it names the backbone {architecture!r:.80}, which is no plain architecture")
     if description["library"] == "timm" and timm.is_model(architecture):
@@ -143,7 +147,8 @@ def _transformers_class(description: Mapping[str, Any]) -> Any:
     """Return the class of transformers that the description names, or None if there is no such model."""
     transformers = import_transformers()
     with suppress(AttributeError, KeyError):
-        # Format 1 names only the architecture. That is not enough for the towers of models such as BLIP.
+        # The first version of the file format names only the architecture. The later one adds the class,
+        # since the architecture does not identify the vision tower of a model such as BLIP.
         if "class" not in description:
             return transformers.MODEL_MAPPING[transformers.CONFIG_MAPPING[description["architecture"]]]
         model_class = getattr(transformers, description["class"])

@@ -2,6 +2,10 @@
 
 `embed_samples` does this for a classifier or a tagger, and `fitting.py` then fits the head on its result. The
 fits on feature maps, for masks and anomalies, share `FitOptions` and the helpers that have public names.
+
+The result is a `Collection`, which has an entry for each sample and a store with the pictures' features. A
+sample's target is its class or its tags, and its part is "train", "test", "validation" or "unlabeled". An
+entry's record holds the picture's digest, a hash of its contents, and is None if the picture cannot be read.
 """
 
 import dataclasses
@@ -42,7 +46,7 @@ class Template(NamedTuple):
 
     features: ImageFeatures
     ranges: Ranges  # the values that become black and white in pictures of more than eight bits
-    task: Task  # with the order of the classes, and the masks' coding
+    task: Task  # with the order of the classes and, for masks, which pixel values stand for them
 
 
 class FitOptions(NamedTuple):
@@ -54,11 +58,11 @@ class FitOptions(NamedTuple):
     bands: Any = None
     unlabeled: Any = None
     priors: Any = None
-    reuse: PathLike | None = None
+    reuse: PathLike | None = None  # a saved model, whose stored features spare embedding its pictures again
     device: Device = None
     progress: bool = True
     batch_size: Any = None
-    ignore_value: int | None = None
+    ignore_value: int | None = None  # in masks, the value of the pixels that have no label
     template: Template | None = None  # If given, it sets the backbone, the size, the views and the device.
 
 
@@ -87,7 +91,7 @@ def embed_samples(
         ranges={},
         bands=bands,
         priors=priors,
-        test_features=features.test_features(),
+        test_features=features.test_features(),  # those of a fixed picture
     )
     earlier = empty
     if options.reuse is not None:
@@ -95,10 +99,10 @@ def embed_samples(
 
     embedder = Embedder(features, earlier.store, earlier.entries, bands, options.progress)
     entries = embedder.entries_of(samples)
-    # Pictures of more than eight bits are embedded last, since their range depends on the whole set.
+    # "Deep" pictures, of more than eight bits, are embedded last, since their ranges depend on the whole set.
     ranges = template.ranges if template else embedder.ranges_for(entries, earlier.ranges)
     entries = embedder.with_deep_pictures(entries, ranges, earlier.ranges)
-    if not template:
+    if not template:  # An int8 export has its own warning for too few pictures.
         _warn_of_lost_pictures(earlier.entries, entries)
     return features, dataclasses.replace(empty, entries=entries, store=earlier.store, ranges=ranges)
 

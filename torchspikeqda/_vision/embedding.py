@@ -1,6 +1,8 @@
 """Turn samples into entries: run each distinct picture through the backbones once, and store its features.
 
-A first fit and an update both use an `Embedder` in three steps:
+A `Sample` is a picture with its label, as the user gave it. An `Entry` has a `Record` in place of the
+picture, or None if that cannot be read. The record holds the picture's hashes, and the row of the
+`FeatureStore` that has its features. A first fit and an update both use an `Embedder` in three steps:
 
 1. `entries_of` identifies all the pictures, and embeds the new ones of eight bits a channel.
 2. `ranges_for` chooses the ranges, which are the values that become black and white in deep pictures. A deep
@@ -8,9 +10,12 @@ A first fit and an update both use an `Embedder` in three steps:
 3. `with_deep_pictures` embeds the deep pictures. They must wait until here, because their ranges depend on
    the whole training set.
 
-A picture is recognized by two hashes. Its file digest is that of the file's bytes, and saves decoding a known
-file. Its digest is that of the resized pixels, and saves embedding the same picture from another file. For a
-deep picture, both are the file digest. A place is an index into a list of pictures.
+A record has two hashes. Its `file_digest` is that of the file's bytes, and saves decoding a known file. Its
+`digest` is that of the resized pixels, and saves embedding the same picture from another file. For a deep
+picture, both are the file digest.
+
+A `Survey` is a first look at a file. Its `digest` is the file digest, and its `extremes` are the darkest and
+the brightest value of a deep picture. A place is an index into a list of pictures.
 """
 
 import os
@@ -50,6 +55,7 @@ class Embedder:
         self._store = store
         self._bands = bands
         self._progress = progress
+        # The records are keyed by file digest, and the rows by digest.
         self._records = {entry.record.file_digest: entry.record for entry in known if entry.record}
         self._rows = {record.digest: record.row for record in self._records.values()}
         self._deep_pictures: dict[bytes, Picture] = {}  # those that can be read, by their digests
@@ -57,10 +63,11 @@ class Embedder:
     def entries_of(self, samples: Sequence[Sample]) -> list[Entry]:
         """Return an entry for each sample. A new deep picture's entry has no row in the store yet."""
         pictures = [sample.picture for sample in samples]
-        # A survey holds a picture's file digest and, if the picture is new and deep, its extremes.
+        # A known file is only hashed, so only a new one's survey can have extremes.
         surveys = surveys_of(pictures, self._bands, known=self._records)
         self._note_deep_pictures(pictures, surveys)
 
+        # The deep pictures have records by now, so they are not decoded here, and no ranges are needed.
         batches = self._batches(pictures, ranges={}, places=self._places_to_decode(surveys))
         digests = self._embed_new(batches, digest_at=lambda place, pixels: digest_of_pixels(pixels))
         for place, digest in digests.items():
@@ -106,7 +113,7 @@ class Embedder:
                 stale.add(entry.record.digest)
         digests = sorted(stale)
         for digest in digests:
-            self._rows.pop(digest, None)
+            self._rows.pop(digest, None)  # `_embed_new` would skip a picture that has a row.
         batches = self._batches([self._deep_pictures[digest] for digest in digests], ranges, places=None)
         self._embed_new(batches, digest_at=lambda place, pixels: digests[place])
 
@@ -181,7 +188,10 @@ class Embedder:
         return digests
 
     def _locate_deep_picture(self, entry: Entry) -> bool:
-        """Whether a deep picture can be read again. If it was not passed, look for its unchanged file."""
+        """Whether a deep picture can be read again.
+
+        If it is not among this call's samples, look for its unchanged file, and keep that for step 3.
+        """
         assert entry.record
         digest = entry.record.file_digest
         if digest not in self._deep_pictures and entry.absolute_path:

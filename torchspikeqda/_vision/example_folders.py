@@ -22,11 +22,12 @@ _TEST_FEATURE_STEP = 16  # The folder keeps only every 16th of the test features
 
 
 def saved_in_folder(folder: Path) -> Saved:
+    """Rebuild the parts of the classifier, as `model_file.py` does for a file."""
     if not (folder / "config.json").is_file():
         raise ValueError(
             f"The folder {str(folder)!r} holds no classifier. Pass a file from `torchspikeqda fit`."
         )
-    with naming_damage(folder):
+    with naming_damage(folder):  # turns an error into a ValueError that names the folder
         config = _ADDED_IN_0_4 | json.loads((folder / "config.json").read_bytes())
         settings = {
             "library": "timm",
@@ -47,7 +48,10 @@ def saved_in_folder(folder: Path) -> Saved:
 
 
 def _check_backbone(encoder: Encoder, test_features: list[float]) -> None:
-    """Raise ValueError unless the rebuilt backbone repeats the features of the example's fixed input."""
+    """Raise ValueError unless the rebuilt backbone gives the saved test features.
+
+    Those are the features of a fixed input, which the example script computed in the same way.
+    """
     side, _ = encoder.size
     test_input = torch.arange(3.0 * side * side).sqrt().sin().view(1, 3, side, side)
     found = encoder.layers(test_input)[0, ::_TEST_FEATURE_STEP]

@@ -2,7 +2,7 @@
 
 `ImageFeatures` is that module, and it has an `Encoder` for each backbone. Its `forward` takes these steps:
 
-1. Resize the images to the working size.
+1. Resize the images to the working size, which is the backbones' input size plus any room for crops.
 2. Cut out the views. The first is the whole picture, and any others are crops at its corners.
 3. Have each encoder resize and normalize each view, run its backbone, and pool several of its layers.
 4. Average each encoder's features over the views, and concatenate the encoders' results.
@@ -60,7 +60,8 @@ class ImageFeatures(nn.Module, Traceable):
         image_size: The (height, width) of each view.
         views: The number of views whose features are averaged: the whole picture, and then corner crops.
         working_size: The size to which pictures are resized first. It leaves room for the crops.
-        center_crop: Whether only the central square of each picture is used, as in the oldest saved models.
+        center_crop: Whether only the central square of each picture is used. Only the oldest saved models
+            do that, and they have one view.
         blocks: The widths of the blocks of features. Each pooling of each layer of each backbone is a block.
         out_features: Their sum.
         batch_size: How many pictures from files are embedded at once. If None, it follows the device.
@@ -100,7 +101,11 @@ class ImageFeatures(nn.Module, Traceable):
         return self.batch_size or default_batch_size(self.working_size, is_on_cpu=self.device.type == "cpu")
 
     def reading(self, ranges: Ranges, bands: Bands) -> Reading:
-        """Describe how picture files must be read to become this module's input."""
+        """Describe how picture files must be read to become this module's input.
+
+        `ranges` are the values that become black and white in pictures of more than eight bits. `bands` are
+        the channels to read of pictures that have more than three.
+        """
         return Reading(self.working_size, ranges, bands, self.center_crop)
 
     def train(self, mode: bool = True) -> "ImageFeatures":
@@ -117,7 +122,7 @@ class ImageFeatures(nn.Module, Traceable):
 
     @torch.no_grad()
     def test_features(self) -> Tensor:
-        """Return the features [p] of a fixed picture, which show whether backbones and views are equal."""
+        """Return the features [p] of a fixed picture, to check whether another model embeds in this way."""
         return self(test_picture(_TEST_SIZE) / 255)[0].float().cpu()
 
     def _working_pixels(self, images: Tensor) -> Tensor:
@@ -168,7 +173,8 @@ class ImageFeatures(nn.Module, Traceable):
     def _trace_layers(self, images: Tensor) -> Trace:
         """Compute the features, and keep each layer's output with the part of the images that it covers.
 
-        This implements `Traceable`, from which heat maps are made.
+        This implements `Traceable`, from which heat maps are made. A layer's `box` is first relative to its
+        view, and `inside` makes it relative to the whole image.
         """
         traced: list[TracedLayer] = []
 
@@ -238,14 +244,17 @@ class Encoder(nn.Module):
         self.register_buffer("mean", torch.tensor(normalization.mean).view(3, 1, 1), persistent=False)
         self.register_buffer("std", torch.tensor(normalization.std).view(3, 1, 1), persistent=False)
 
-        with attributes_restored(model):  # A size that fails must not leave Swin with smaller windows.
+        # Building the reader runs the backbone. Some, such as Swin, keep smaller attention windows after a
+        # small input, which would spoil the trial of the next size. So their attributes are restored.
+        with attributes_restored(model):
             example = self.inputs(test_picture(size))
             self.layers = self._layer_reader(model, example, layers, pooling)
 
     @staticmethod
     def best_for(pretrained: Pretrained, size: Size) -> "Encoder":
         """Build an encoder with the best size and pooling that the backbone allows."""
-        # Pooling the center needs positions on a grid, which the tokens of some transformers lack.
+        # "center" is the mean over the middle half of each axis. It needs positions on a grid, which the
+        # tokens of some transformers lack.
         poolings = (["mean", "center"], ["mean"])
         builders = [partial(Encoder, pretrained, layers=None, pooling=pooling) for pooling in poolings]
         return Encoder.first_that_works(pretrained, size, builders)
@@ -256,7 +265,7 @@ class Encoder(nn.Module):
     ) -> "Encoder":
         """Try each builder at each size that the backbone may take, the best size first."""
         name = type(pretrained.model).__name__
-        sizes = usable_sizes(pretrained.model, size)
+        sizes = usable_sizes(pretrained.model, size)  # in whole patches, as wanted, and the backbone's own
         failures = []
         for candidate in sizes:
             for build in builders:
@@ -288,7 +297,7 @@ class Encoder(nn.Module):
         arguments: dict[str, Any] = {}
         if self._interpolates:  # Without this, most vision transformers take only one size.
             arguments["interpolate_pos_encoding"] = True
-        if self._shuffles_patches:  # MAE sorts its patches by this noise, which is otherwise random.
+        if self._shuffles_patches:  # MAE sorts its patches by this noise. A rising one keeps their order.
             order = torch.arange(self._patches, device=images.device).float()
             arguments["noise"] = order.expand(images.shape[0], -1)
         return {"pixel_values": images, **arguments} if arguments else images

@@ -2,6 +2,8 @@
 
 A GPU runs its work asynchronously, and the host waits only when it fetches a result. So `outputs_of` starts
 each batch before it hands out the previous one, and copies once to the device and once back per batch.
+
+A `PixelBatch` holds n pictures of H by W pixels, and its `Outputs` are NumPy arrays by name.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -37,6 +39,7 @@ def outputs_of(
         fetch_previous()  # After `compute`, this would have to wait for the new batch too.
         return compute(images)
 
+    # This calls `start` on each batch's pixels, and tries again in halves if memory runs out.
     for batch, outputs in halving_if_needed(batches, start):
         on_device.append((batch, outputs))
         if on_host:

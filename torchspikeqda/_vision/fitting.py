@@ -1,15 +1,17 @@
 """Fit the head of a classifier or a tagger on a collection of embedded samples, and evaluate it.
 
 `LabelModel` calls `fit` for a first fit and for every update. It needs no pictures, since the collection's
-store holds their features. An entry is one sample, and its part is "train", "test", "validation" or
-"unlabeled". The steps are:
+store holds their features, one row each. An entry is one sample. Its target is a class's name or a tuple of
+tags, and its part is "train", "test", "validation" or "unlabeled". Its record holds the picture's row and its
+digest, a hash of its contents, and is None if the picture cannot be read. The steps are:
 
 1. Find the copies and near copies among the pictures. They form groups that are held out together.
 2. Fit the head on the training part.
 3. Cross-validate it. A tagger also chooses its thresholds from those predictions.
 4. Evaluate it on any test and validation parts.
 
-Axes: N entries of one part.
+A task holds what differs between a classifier and a tagger. Its class encodes the targets, and an instance
+has one fit's class names and thresholds. Axes: N entries of one part.
 """
 
 import dataclasses
@@ -46,7 +48,7 @@ from .store import FeatureStore
 _FOLDS = 5
 QUIET_SECONDS = 1  # The stages of a fit are shown only once it has taken this long.
 _SKETCH_WIDTH = 128  # The search for copies compares random projections of the features to this width.
-_HASH_BYTES = 5  # of a digest, so that a group's sum of hashes fits in int64
+_HASH_BYTES = 5  # The folds use this much of each digest, so that the sum over a group fits in int64.
 
 
 class Fitted(NamedTuple):
@@ -62,7 +64,7 @@ class _Part(NamedTuple):
 
     entries: Sequence[Entry]
     labels: Tensor  # [N], or [N, tags]. A picture that cannot be read has the ignored label.
-    groups: Tensor  # [N], numbered from 0. They join the user's groups and the copies.
+    groups: Tensor  # [N], from 0. Copies share a group, as do the members of a group that the user gave.
     store: FeatureStore
 
     def embeddings_at(self, index: Tensor) -> Iterator[Tensor]:
@@ -76,6 +78,7 @@ class _Part(NamedTuple):
 
     @property
     def is_labeled(self) -> Tensor:
+        """A mask [N] of the entries whose label is not the ignored one."""
         return kind_of(self.labels).is_labeled(self.labels)
 
 
@@ -101,11 +104,12 @@ def fit(
         show_stage("looking for copies")
         copies = _copy_numbers(task_type, entries, store)
         training = _part_named(TRAINING, task_type, entries, copies, classes, store)
-        assert training
+        assert training  # `_classes_among` has raised if there is no training entry.
         fitter = _Fitter(training, _unlabeled_rows(collection), features.device)
         head = new_head(features.blocks, classes, collection.priors, features.device)
         fitter.fit_without(head, is_held_out=torch.zeros_like(training.is_labeled))
         show_stage("cross-validation")
+        # A tagger chooses its thresholds here, and the metrics come back as judged by those.
         task, held_out_metrics = task_type.calibrated(classes, _cross_validate(head, training, fitter))
     _warn_if_unlabeled_are_unused(collection, head)
 
@@ -137,6 +141,7 @@ def _copy_numbers(task: type[LabelTask], entries: Sequence[Entry], store: Featur
     projection = np.random.RandomState(0).randn(store.features.width, _SKETCH_WIDTH).astype(np.float32)
 
     def looks_of(chosen_digests: list[bytes]) -> Looks:
+        """Return what the search compares of these pictures: their thumbnails and projected features."""
         rows = [row_of[digest] for digest in chosen_digests]
         sketches = np.concatenate([x @ projection for x in store.features.in_chunks(rows)])
         return Looks(store.thumbnails.read(rows), sketches)
@@ -175,7 +180,11 @@ def _unlabeled_rows(collection: Collection) -> list[int]:
 
 
 class _Fitter:
-    """Fits heads on the training part. The features go from the store into the statistics in chunks."""
+    """Fits heads on the training part.
+
+    A head is fitted from its statistics, which collect the training samples. The features go from the store
+    into those in chunks.
+    """
 
     def __init__(self, training: _Part, unlabeled_rows: list[int], device: torch.device) -> None:
         self._training = training
@@ -194,7 +203,7 @@ class _Fitter:
         samples_of(statistics).labeled.reserve(len(indices), self._device)
         for chunk in chunks(len(indices), head.in_features):
             batch = indices[chunk]
-            (x,) = training.embeddings_at(batch)
+            (x,) = training.embeddings_at(batch)  # The store's chunks have this size too, so there is one.
             statistics.update(
                 x.to(self._device),
                 training.labels[batch],
@@ -203,7 +212,7 @@ class _Fitter:
             )
         for unlabeled in training.store.features.in_chunks(self._unlabeled_rows):
             statistics.update_unlabeled(torch.from_numpy(unlabeled).to(self._device))
-        fit_and_consume(head, statistics, distributed=False)
+        fit_and_consume(head, statistics, distributed=False)  # This may overwrite them, which saves a copy.
 
 
 def _weights_of_duplicates(entries: Sequence[Entry]) -> Tensor | None:
@@ -220,7 +229,8 @@ def _weights_of_duplicates(entries: Sequence[Entry]) -> Tensor | None:
 
 def _cross_validate(head: AnyHead, training: _Part, fitter: _Fitter) -> Metrics | None:
     """Return the held-out metrics, or None if no class has two groups, so that none can be held out."""
-    # The folds follow the pictures' digests, because features differ in rounding from batch to batch.
+    # The folds are dealt in the order of hashes. Those come from the pictures' digests and not from their
+    # features, whose rounding differs from batch to batch.
     digests = [entry.record.digest if entry.record else b"" for entry in training.entries]
     hashes = torch.tensor(
         [int.from_bytes(digest[:_HASH_BYTES], "little") for digest in digests], device="cpu"

@@ -4,6 +4,10 @@ Both heads take one vector of features per picture. That is small enough to keep
 `Collection` of its embedded samples. An update changes the collection (`updating.py`), and fits a new head on
 all of it (`fitting.py`). A loaded model reads its collection from the samples file beside its own file, and
 only when an update needs it.
+
+The base class has the backbones (`features`), the `head`, and `_origin`. That is the path of the model's file
+beside which its samples lie, with the id of the fit that the file held. A task holds what differs between
+classes and tags, and `_settings` are a tagger's thresholds.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,7 +41,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
 
     _task_type: ClassVar[type[LabelTask]]
     # Defaults, also for a model that release 0.5 pickled.
-    changes = ""
+    changes = ""  # what the latest update changed, as text
     _collection: Collection | None = None  # None until it is needed, for a model that was loaded
     # The class names in the collection. They differ from the head's if the user has renamed those.
     _sample_classes: tuple[str, ...] = ()
@@ -100,7 +104,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
             TypeError, ValueError: If that file belongs to another fit, or fewer than two classes would be
                 left. The model is then unchanged.
         """
-        if source is None and labels is not None:
+        if source is None and labels is not None:  # The pictures came as `images=`, which lands in `table`.
             source = table.pop("images", None)
         forgotten = self._checked_class_names(forget)
         if source is None and not forgotten:
@@ -110,7 +114,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         stored_paths = {entry.absolute_path for entry in collection.entries if entry.absolute_path}
         known = Known(stored_paths, self.class_names)
         samples = self._read_samples(source, labels, groups, table, known, progress)
-        samples = self._task().in_own_spelling(samples)
+        samples = self._task().in_own_spelling(samples)  # A spreadsheet may have saved the class 007 as 7.
         update = updating.update_collection(
             self._task_type, collection, samples, forgotten, self.features, progress
         )
@@ -148,6 +152,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
     @classmethod
     def _fit(cls: type[_Model], samples: Sequence[Sample], options: FitOptions) -> _Model:
         features, collection = embed_samples(cls._task_type, cls._new_head, samples, options)
+        # The template is the model that an int8 export fits again. Its classes keep their order.
         class_order = options.template.task.class_names if options.template else ()
         fitted = fitting.fit(
             cls._task_type, cls._new_head, collection, features, options.progress, class_order
@@ -168,13 +173,19 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         return {HEAT: heat_maps(self.features, self.head, images)}
 
     def _note_file(self, origin: Origin, has_samples: bool) -> None:
-        """Remember a file that has the samples, or the model's own file once its samples are in memory."""
+        """Make the file that was just loaded or saved the origin, unless that would lose the samples.
+
+        A save without samples leaves them beside the earlier origin, under the earlier fit's id. So it counts
+        only if it went to that same file and the samples are in memory. The new id then keeps the next save
+        from taking this one for another writer's.
+        """
         is_same_file = self._origin is not None and self._origin.path == origin.path
         if has_samples or (is_same_file and self._collection is not None):
             self._origin = origin
         self._sample_classes = self._sample_classes or self.class_names
 
     def _updated_from(self) -> Origin | None:
+        """Return the origin if the model was updated. `save` checks that no other writer has changed it."""
         return self._origin if self.changes else None
 
     def _samples(self) -> Collection:
@@ -186,6 +197,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
                     "keep it with save(path, samples=True)."
                 )
             self._collection = saving.samples_of(self._origin)
+        # If the user has refitted the head directly, other names are other classes and not a renaming.
         if self._sample_classes == self.class_names or not self._holds_its_own_fit():
             return self._collection
         new_names = dict(zip(self._sample_classes, self.class_names, strict=False))
@@ -222,6 +234,7 @@ class LabelModel(PictureModel[_Prediction, Evaluation]):
         return updating.ModelState(self.class_names, headline)
 
     def _install_with_samples(self, fitted: fitting.Fitted, collection: Collection) -> None:
+        """Take over a fit, its collection, and the way in which the collection's pictures were read."""
         self.ranges = collection.ranges
         self.bands = collection.bands
         self._install(fitted)

@@ -3,6 +3,9 @@
 These are the counterparts of the classes in `features.py`. Where those pool each layer of a backbone into one
 vector, these resample the layers to one grid of h by w positions and concatenate their channels.
 
+They inherit the resizing and the normalization. In an encoder, `inputs` prepares pixels for the backbone, and
+`layers` is the module that runs it and reads its layers. `Encoder.__init__` gets that from `_layer_reader`.
+
 Axes: N pictures of H by W pixels, and p features at each position.
 """
 
@@ -39,7 +42,7 @@ class MapEncoder(Encoder):
     """One backbone, whose layers keep their positions."""
 
     def __init__(self, pretrained: Pretrained, size: Size, layers: list[str] | None, grid: Grid) -> None:
-        self.grid = grid
+        self.grid = grid  # This comes first, because the base class calls `_layer_reader`.
         super().__init__(pretrained, size, layers, pooling=[])
 
     @staticmethod
@@ -68,7 +71,7 @@ class MapEncoder(Encoder):
         return maps[0].mean((1, 2)).float().cpu()
 
     def _layer_reader(self, model: Any, example: Any, layers: list[str] | None, pooling: list[str]) -> Any:
-        # Only a first reader can tell which layers there are. If some must be dropped, it is built again.
+        # Building a reader is what finds the layers' names. If some must be dropped, a second one is built.
         reader = MultiLayerMaps(model, example, layers, stride=self.grid.stride)
         kept_layers = reader.layers[: self.grid.layer_count]
         if kept_layers == reader.layers:

@@ -1,7 +1,7 @@
 """The steps that the two fits on feature maps share: `mask_fitting.py` and `anomaly_fitting.py`.
 
-A feature map has a vector for each position of a picture, so the maps of a whole set are too large to store.
-So a fit first learns what it can without the backbones, and then keeps a bounded part of the maps:
+A feature map has a vector for each position of a picture, and the maps of a whole set are too large to store.
+So a fit first gathers what it can without the backbones in a `Survey`, and then keeps only part of the maps:
 
 1. `survey_of` reads each picture once, to find its size and its copies.
 2. `shaped_like` chooses an image size from that survey, and `new_map_features` builds the backbones.
@@ -9,7 +9,11 @@ So a fit first learns what it can without the backbones, and then keeps a bounde
 4. `folds_of` and `held_out_figures` cross-validate the head.
 5. `with_tests` evaluates it on any test and validation parts.
 
-A place is an index into a list of pictures. After step 1, that list is `Survey.training`.
+A place is an index into a list of pictures. In step 1 and in `Surveyed.place`, that list is the samples as
+they were given. Everywhere else it is `Survey.training`. A group is a set of pictures that are held out
+together. `options.template` is set only when an int8 export fits an existing model again, and holds what the
+new fit takes over from that model.
+
 Axes: N training pictures, n of them in a batch, K classes, and maps of p features at h by w positions.
 """
 
@@ -56,23 +60,23 @@ class Surveyed(NamedTuple):
     """A training picture that can be read."""
 
     sample: Sample
-    place: int  # among the samples as they were given
+    place: int  # among the samples as they were given, by which a warning names a picture without a path
     size: Size  # its own height and width
     digest: bytes  # a hash of its pixels
-    copy_number: int  # which its copies and near copies share
+    copy_number: int  # the same number for a picture, its copies and its near copies
 
 
 class Survey(NamedTuple):
     """What a fit knows of its pictures before any backbone has run."""
 
     training: list[Surveyed]  # in the order of their digests, so that the order of the files does not matter
-    tests: dict[str, list[Sample]]  # the other parts of a split
+    tests: dict[str, list[Sample]]  # the samples of the user's "test" and "validation" parts, if any
     ranges: Ranges  # the values that become black and white in pictures of more than eight bits
     bands: Bands  # which bands are read of pictures that have more than three
 
     @property
     def groups(self) -> Tensor:
-        """Each training picture's group [N], numbered from 0. They join the user's groups and the copies."""
+        """Each training picture's group [N], from 0. Copies share one, as do the members of a given group."""
         given_groups = [picture.sample.group for picture in self.training]
         copy_numbers = [picture.copy_number for picture in self.training]
         return torch.from_numpy(group_numbers(given_groups, copy_numbers))
@@ -87,7 +91,7 @@ def survey_of(samples: Sequence[Sample], options: FitOptions) -> Survey:
     if options.image_size is not None:
         checked_size(options.image_size)
 
-    samples = with_training_part(samples)
+    samples = with_training_part(samples)  # If no sample is marked for training, all become so.
     if options.template:
         ranges = options.template.ranges
     else:
@@ -100,6 +104,7 @@ def survey_of(samples: Sequence[Sample], options: FitOptions) -> Survey:
         for place, pixels, size in zip(batch.places, batch.pixels, batch.sizes, strict=True):
             thumbnails.add(place, pixels)
             sizes[place] = size
+    # Labels would let the search warn of copies in different classes, but these pictures have no class.
     copies = thumbnails.copies_among(samples, labels=[None] * len(samples), has_exclusive_classes=False)
 
     training = [
@@ -133,7 +138,10 @@ def shaped_like(survey: Survey, side: int) -> Size:
 
 
 def new_map_features(options: FitOptions, default_size: Size, grid_for: GridFor) -> ImageFeatures:
-    """Build the module that computes the maps. A refit takes that of its template model instead."""
+    """Build the module that computes the maps, or return the template's if there is one.
+
+    `grid_for` chooses the stride and the layers of a backbone's map, from the side of its patches.
+    """
     if options.template:
         return options.template.features
     size = default_size if options.image_size is None else checked_size(options.image_size)
@@ -155,7 +163,7 @@ def training_maps(
     def embed(pixels: np.ndarray) -> Tensor:
         return features(images_on(features.device, pixels))
 
-    for batch, maps in halving_if_needed(batches, embed):
+    for batch, maps in halving_if_needed(batches, embed):  # A batch that runs out of memory is split.
         yield batch.places, maps
 
 
@@ -165,9 +173,11 @@ def folds_of(survey: Survey, has_class: Tensor, fold_count: int, max_held_out: i
     `has_class` [N, K] says which classes each picture shows, by which the folds are stratified.
     """
     groups = survey.groups
-    # The pictures are sorted by their digests, so their places can serve as the hashes that order them.
+    # `stratified` deals the groups into folds in the order of hashes of their contents. The pictures are
+    # sorted by their digests, so their places can serve as those hashes.
     places = torch.arange(len(groups), device="cpu")
     folds = stratified(has_class.long(), groups, places, has_class.shape[1], fold_count).folds
+    # Each fold keeps only its first pictures, up to an equal share of `max_held_out`.
     rank_in_fold = torch.zeros_like(folds)
     for fold in range(fold_count):
         is_in_fold = folds == fold

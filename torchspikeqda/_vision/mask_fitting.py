@@ -2,14 +2,19 @@
 
 The head classifies each position of a picture's feature map, so a position is one sample. The steps are:
 
-1. Survey the pictures, and find the classes among the masks' values.
+1. Read each picture once, which gives the `Survey`, and find the classes among the masks' values.
 2. Read the masks, to measure the classes' areas. These give the priors and the rates of step 4.
 3. Choose an image size at which the thin classes survive, and build the backbones.
 4. Run the backbones once, and keep the features of a random subset of the positions.
 5. Fit the head on those, cross-validate it, and evaluate it on any test parts.
 
-`map_fitting.py` has the steps that anomaly detection shares. A picture's place is its index in the survey's
-training pictures. Axes: N training pictures, K classes, n sampled positions, and p features.
+The survey is what is known before any backbone runs: the training pictures with their sizes and their digests
+(hashes of their pixels), the samples of any test parts, and how to convert the files to 8-bit RGB. Its groups
+are the sets of pictures that are held out together, such as copies. `map_fitting.py` makes it, and has the
+other steps that anomaly detection shares.
+
+`place` and `places` are indices into `survey.training`, from which step 2 has dropped the pictures without a
+usable mask. Axes: N training pictures, K classes, n sampled positions, and p features.
 """
 
 from collections.abc import Sequence
@@ -41,7 +46,7 @@ from .outputs import HeadOutputs
 from .predictor import TorchPredictor
 
 _FOLDS = 4
-_MAX_HELD_OUT = 100  # Cross-validation predicts this many pictures, each in a second pass of the backbones.
+_MAX_HELD_OUT = 100  # Cross-validation predicts at most this many pictures. Each is embedded a second time.
 # The image size is chosen from this many masks, which are shrunk to at most this side.
 _EXAMPLE_MASKS = 32
 _MAX_EXAMPLE_SIDE = 1024
@@ -67,7 +72,10 @@ class _Positions(NamedTuple):
 def fit(
     samples: Sequence[Sample], options: FitOptions, outputs_type: type[HeadOutputs]
 ) -> tuple[ImageFeatures, Survey, Fitted]:
-    """Return the features, the survey and the fit. `outputs_type` wraps a head to give its logits."""
+    """Return the module that computes the maps, the survey, and the fitted head with its metrics.
+
+    A sample is a picture with its mask as the `target`. `outputs_type` wraps a head to give its logits.
+    """
     survey = map_fitting.survey_of(samples, options)
     task = _new_task(survey, options)
     classes = task.class_names
@@ -77,6 +85,7 @@ def fit(
     survey = masks.survey
     priors = _explicit_priors(given_priors, frequencies=masks.areas.mean(0), classes=classes)
 
+    # The size has a typical picture's shape. The grid has the same stride whatever the backbone's patches.
     size = positions.size_for(masks.examples, len(classes), partial(map_fitting.shaped_like, survey))
     features = map_fitting.new_map_features(options, size, lambda patch_side: Grid(positions.STRIDE))
     if options.progress:
@@ -116,8 +125,8 @@ def fit(
 
 
 def _new_task(survey: Survey, options: FitOptions) -> Segmentation:
-    """Find the coding, which says which values or colors of the masks stand for which classes."""
-    if options.template:  # A refit keeps the model's own.
+    """Return the task: the class names, and the coding, which maps the masks' values or colors to them."""
+    if options.template:  # An int8 export fits an existing model again, and keeps its classes and coding.
         return Segmentation(options.template.task.class_names, options.template.task.settings)
     masks = [picture.sample.target for picture in survey.training if picture.sample.target is not None]
     coding = coding_of(masks, options.ignore_value)
@@ -128,6 +137,7 @@ def _new_task(survey: Survey, options: FitOptions) -> Segmentation:
 def _new_head(
     blocks: Sequence[int], classes: Sequence[str], priors: Any, device: torch.device
 ) -> SpikedQDAHead2d:
+    """Make an unfitted head. `blocks` are the numbers of features that the backbones' layers give."""
     in_order = priors_in_order(priors, classes)
     return SpikedQDAHead2d(
         sum(blocks), len(classes), class_names=classes, priors=in_order, blocks=blocks, device=device
@@ -141,10 +151,13 @@ def _read_masks(task: Segmentation, survey: Survey) -> _Masks:
     areas = []
     examples: list[np.ndarray] = []
     for picture in survey.training:
+        # Unlike `place` elsewhere, `picture.place` counts the samples as the user gave them. It serves only
+        # to name a picture that has no path in a warning.
         mask = reader.read(picture.sample, picture.place, picture.size)
         if mask is None:
             continue
         usable.append(picture)
+        # The mask holds class indices, which are negative where a pixel has no label.
         areas.append(np.bincount(mask[mask >= 0], minlength=len(task.class_names)) / mask.size)
         if len(examples) < _EXAMPLE_MASKS:
             size = with_longer_side(picture.size, min(max(picture.size), _MAX_EXAMPLE_SIDE))
@@ -158,7 +171,8 @@ def _read_masks(task: Segmentation, survey: Survey) -> _Masks:
 def _explicit_priors(priors: Priors, frequencies: np.ndarray, classes: Sequence[str]) -> Priors:
     """Replace None or "tempered" with numbers, from the classes' true frequencies [K] among the pixels.
 
-    The head cannot count those itself, because the sampling shows it rare classes more often than they occur.
+    None stands for the frequencies themselves, and "tempered" raises them to a power below one. The head
+    cannot count them itself, because the sampling shows it rare classes more often than they occur.
     """
     if isinstance(priors, dict) or priors == "uniform":
         return priors
@@ -173,7 +187,7 @@ def _sample_positions(
     batches = []
     for places, maps in map_fitting.training_maps(features, survey, progress):
         _, _, height, width = maps.shape
-        rates = positions.sampling_rates(areas, height * width)
+        rates = positions.sampling_rates(areas, height * width)  # the share of each class's positions to keep
         indices = []  # into all the positions of the batch
         labels = []
         picture_places = []

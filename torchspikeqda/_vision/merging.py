@@ -1,8 +1,9 @@
 """Merge the pictures of an update into those that a model has stored, for `updating.py`.
 
-An `Entry` is one sample: a path, a target, and the digest of the picture's contents. A picture is identified
-by that digest and not by its path, so a file that was moved to another class's folder is a corrected label.
-Each new entry has one of three fates:
+An `Entry` is one sample. It has a path, a target (its class or tags), a part (such as "train" or "test"), any
+group with which it is held out, and a digest, which is a hash of the picture's contents. A picture is
+identified by that digest and not by its path, so a file that was moved to another class's folder is a
+corrected label. Each new entry has one of three fates:
 
 1. It matches a stored entry of the same picture, and replaces that entry.
 2. It is an edit, with other contents at a stored entry's path, and replaces that entry.
@@ -21,7 +22,9 @@ from .._pictures.samples import UNLABELED
 from .collection import Entry
 from .store import NO_ROW, FeatureStore
 
-_MIN_CHANGED_IN_A_REFILL = 3  # Fewer changed files than this are always taken for edits.
+# A refill is a folder that was emptied, and then filled with other pictures under the old names. Fewer
+# changed files than this are always taken for edits.
+_MIN_CHANGED_IN_A_REFILL = 3
 
 _Pairs = dict[int, int]  # from the index of a new entry to the index of a stored one
 
@@ -38,7 +41,10 @@ class Merged(NamedTuple):
 
 
 def merge(stored: Sequence[Entry], new: Sequence[Entry], store: FeatureStore) -> Merged:
-    """Merge two lists that hold only entries whose pictures could be read."""
+    """Merge two lists that hold only entries whose pictures could be read.
+
+    Stored entries of the unlabeled part are never replaced. `store` holds the pictures' thumbnails.
+    """
     labeled = [index for index, entry in enumerate(stored) if entry.part != UNLABELED]
     matches = _pair_by_contents(stored, labeled, new)
     changed_files = _pair_by_path(stored, labeled, new, matches)
@@ -137,9 +143,12 @@ def _targets_from_twins(
 ) -> dict[int, object]:
     """Return new targets, by index, for the remaining entries whose twin was passed in this update.
 
+    `before` and `after` are the stored entries without and with the replacements. `replaced` and `remaining`
+    are the indices of the labeled ones that were and were not replaced.
+
     A twin is another entry of the same picture. An entry takes its twin's target if the two agreed before,
-    so that a correction reaches both. It also does if its own file is gone, as after a wrongly labeled copy
-    has been deleted.
+    so that a correction reaches both. It also does if it has no file, as after a wrongly labeled copy has
+    been deleted.
     """
     replaced_by_digest = {_digest_of(after[index]): index for index in sorted(replaced)}
     targets = {}
@@ -154,6 +163,7 @@ def _targets_from_twins(
 
 
 def _look_alike(first: Entry, second: Entry, store: FeatureStore) -> bool:
+    """Whether the two pictures are near copies, judged by their thumbnails in the store."""
     rows = [first.row, second.row]
     if NO_ROW in rows:  # A picture that has not been embedded yet has no thumbnail.
         return False

@@ -5,6 +5,10 @@ class predicts, saves, loads and exports. Each subclass in `tasks/` adds its way
 A `Task` is the part that needs no torch: it holds the class names and settings such as thresholds, and turns
 the head's outputs into results and metrics.
 
+A sample is a picture with its label. A classifier or a tagger keeps its embedded samples, so that it can be
+updated. `ranges` are the values that become black and white in pictures of more than eight bits, and `bands`
+are the channels that are read of pictures that have more than three.
+
 The functions at the end give the command what it needs of a model beyond the public methods.
 """
 
@@ -61,7 +65,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
     # Defaults, also for a model that release 0.5 pickled.
     bands: Bands = None
     _figures: FitFigures | None = None  # all the metrics of a fit in this process, for the command's report
-    _origin: Origin | None = None  # the file beside which the model's samples lie
+    _origin: Origin | None = None  # the model's file beside which its samples lie, and that file's fit id
 
     def __init__(
         self,
@@ -82,6 +86,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        # The first class for a task stays, so that a user's subclass does not change what `load` returns.
         if hasattr(cls, "_task_type"):
             _MODEL_TYPES.setdefault(cls._task_type, cls)
 
@@ -156,6 +161,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         model.features.batch_size = batch_size
         model._use_settings(saved.task.settings)
         model.evaluation = model._public_evaluation(saved.evaluation) if saved.evaluation else None
+        # Any samples lie beside this file. Whether they exist is found out when an update needs them.
         model._note_file(Origin(Path(os.path.realpath(path)), fit_id), has_samples=True)
         return model.to(target_device)
 
@@ -206,8 +212,8 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
             ValueError: If a backbone was changed in a way that `load` could not rebuild, or if this model was
                 updated and its file has since been changed by another update.
         """
-        if not is_stream(path):
-            require_file_name(path)
+        if not is_stream(path):  # such as a pipe
+            require_file_name(path)  # A path that no file can have is refused before the slow steps.
         collection = self._samples() if samples else None
         saved = model_file.Saved(
             task=self._task(),
@@ -272,7 +278,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
             return exporting.export(path, self._parts())
 
         source = Source(path=Path(int8), masks=None if masks is None else Path(masks), table=options)
-        reuse = None
+        reuse = None  # The export also fits in float, for which it can reuse the saved samples' features.
         if self._origin and saving.samples_path(self._origin.path).is_file():
             reuse = self._origin.path
         refit = exporting.Refit(
@@ -322,7 +328,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         """Remember the file that the model was just loaded from or saved to."""
 
     def _updated_from(self) -> Origin | None:
-        """Return the file that an updated model came from, so that `save` can detect a rival update."""
+        """Return the file that an updated model came from, so that `save` can detect a second writer."""
         return None
 
     # The helpers that all tasks share.
@@ -331,6 +337,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         return self._task_type(self.class_names, self._settings())
 
     def _parts(self) -> Parts:
+        """Gather what an export or a predictor needs. `reading` says how picture files become pixels."""
         reading = self.features.reading(self.ranges, self.bands)
         return Parts(
             task=self._task(),
@@ -341,6 +348,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         )
 
     def _evaluated_on(self, samples: list[Sample], progress: bool) -> _Evaluation:
+        """Evaluate the model on the samples' test part, or else their validation part, or else them all."""
         figures = figures_of(predictor_of(self), to_evaluate(samples), progress)
         return self._public_evaluation(figures.metrics)
 
@@ -354,7 +362,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         self._figures = fitted.figures
 
     def _fit_fingerprint(self) -> list[bool]:
-        """Return the signs of the head's checksum buffer, which any other fit changes."""
+        """Return the bits of a hash of the head's fitted values, which it keeps in a buffer as +1 and -1."""
         checksum = buffers_of(self.head).checksum
         return [] if checksum.is_meta else (checksum > 0).tolist()
 
@@ -363,6 +371,7 @@ class PictureModel(nn.Module, Generic[_Prediction, _Evaluation]):
         return self._evaluated_fit == self._fit_fingerprint()
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave `_figures` out of a pickle or a copy."""
         return super().__getstate__() | {"_figures": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -433,6 +442,6 @@ def _refuse_unusable(arguments: Mapping[str, Any], task: type[Task], has_int8: b
     for name, value in arguments.items():
         if value is None:
             continue
-        if not has_int8 or name not in task.flags:
+        if not has_int8 or name not in task.flags:  # The flags name the options that apply to the task.
             case = f"for {task.title}" if has_int8 else "without int8"
             raise ValueError(f"The export does not take {flag(name)} {case}. Leave it out.")

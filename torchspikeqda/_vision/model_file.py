@@ -13,8 +13,12 @@ The file holds:
     evaluation.*          the arrays of the fit's evaluation
     metadata              under `METADATA` the head's arguments, and under `_KEY` the model's settings
 
-Format 1 has no task, no checksum and no bands. It lists each backbone's layers by name, and its weights are
-named as in the version of the library that saved them.
+A task is the kind of model, such as classification or masks. The samples file is a second file beside this
+one, with the embedded training pictures. A block is the part of the features that one pooling of one layer
+gives.
+
+Format 1, the earlier version, has no task, no checksum and no bands. It lists each backbone's layers by
+name, and its weights are named as in the version of the library that saved them.
 """
 
 import dataclasses
@@ -71,7 +75,7 @@ class Contents(NamedTuple):
 
     @property
     def fit_id(self) -> str | None:
-        """The checksum that ties the model to its samples file. Format 1 has none."""
+        """The checksum of the head and the evaluation, which the samples file has too. None in format 1."""
         return self.settings.get("fit")
 
     @property
@@ -101,7 +105,7 @@ def contents_of(saved: Saved) -> Contents:
     backbone_settings = []
     for number, encoder in enumerate(features.encoders):
         assert isinstance(encoder, Encoder)
-        backbone = saved_form_of(encoder)
+        backbone = saved_form_of(encoder)  # An encoder is one backbone with its preprocessing.
         backbone_settings.append(backbone.settings)
         tensors |= {f"backbones.{number}.{name}": value for name, value in backbone.weights.items()}
         tensors[f"test_features.{number}"] = backbone.test_features
@@ -121,7 +125,8 @@ def contents_of(saved: Saved) -> Contents:
         "folds": saved.evaluation.folds if saved.evaluation else None,
         "evaluation": evaluation_settings,
     }
-    # A state_dict carries each module's metadata in this attribute, and "" names the head itself.
+    # The head puts its constructor's arguments, as JSON, into its state_dict's `_metadata`. That has an entry
+    # for each module, and "" names the head itself.
     head_arguments = head_state._metadata[""][METADATA]
     return Contents(tensors, metadata={METADATA: head_arguments, _KEY: json.dumps(settings)})
 
@@ -197,7 +202,7 @@ def saved_in(contents: Contents, path: Path, head_type: Any) -> Saved:
         encoders = _encoders_in(
             contents, head_blocks=contents.head_arguments.get("blocks") or [head.in_features]
         )
-        if isinstance(encoders[0], MapEncoder):
+        if isinstance(encoders[0], MapEncoder):  # Masks and anomalies need features for each position.
             features: ImageFeatures = MapFeatures(encoders, image_size)
         else:
             features = ImageFeatures(encoders, image_size, views, bool(settings["center_crop"]))
@@ -248,6 +253,7 @@ def _evaluation_in(contents: Contents, task: Task) -> Any:
         return None
     settings = contents.settings
     arrays = {name: tensor.numpy().copy() for name, tensor in tensors.items()}
+    # The other fields are tuples, which JSON has turned into lists.
     tuples = {name: tuple(values) for name, values in settings.get("evaluation", {}).items()}
     class_names = {"class_names": task.class_names} if task.class_names else {}  # Anomalies have none.
     return task.metrics_type(**arrays, **tuples, **class_names, folds=settings["folds"])

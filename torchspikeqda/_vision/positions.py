@@ -53,15 +53,16 @@ def _mean_iou_on_grid(masks: Sequence[np.ndarray], classes: int, grid: Size) -> 
         coarse = resized_indices(resized_indices(mask, grid), mask.shape)
         truth = np.where(coarse < 0, coarse, mask)  # A pixel counts only if both versions give it a label.
         confusion += pixel_confusion(truth, coarse.clip(min=0), classes)
-    if not confusion.any():
+    if not confusion.any():  # No pixel counts, so there is no loss to measure.
         return 1
-    return defined_mean(counts_of(confusion).iou)
+    return defined_mean(counts_of(confusion).iou)  # over the classes that occur
 
 
 def sampling_rates(areas: np.ndarray, positions_per_map: int) -> np.ndarray:
-    """Return the share [K] of each class's positions to keep. `areas` [N, K] are its shares of the pictures.
+    """Return the share [K] of each class's positions to keep.
 
-    A class gets positions in proportion to the square root of its area, so that a rare one has enough.
+    `areas` [N, K] holds the share of each picture that each class covers. A class gets positions in
+    proportion to the square root of its total area, so that a rare one has enough.
     """
     pictures, classes = areas.shape
     total = max(_POSITIONS_PER_PICTURE * pictures, _POSITIONS_PER_CLASS * classes)
@@ -76,8 +77,9 @@ def sampled_positions(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw positions of one picture at these rates [K]. Return their flat indices [n] and their classes [n].
 
-    A position is a candidate for a class if the class covers at least half as much of it as of the position
-    that it covers most. So a wide class must cover half of a position, and a thin one still has candidates.
+    A class's coverage of a position is its share of the pixels there. A position is a candidate for a class
+    if that coverage is at least half of the class's highest in this picture. So a wide class must cover half
+    of a position, and a thin one still has candidates. A position may be drawn for more than one class.
     """
     coverage = _coverage_on_grid(mask, grid, classes=len(rates))
     is_candidate = (coverage > 0) & (coverage >= coverage.max(0) / 2)

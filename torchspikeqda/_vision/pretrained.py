@@ -48,7 +48,7 @@ def pretrained_from(source: Any, size: Size) -> Pretrained:
 
 
 def _name_of_folder(path: str) -> str:
-    """Make a folder's path absolute. A Path drops a leading "./", and the rest could be a name in timm."""
+    """Make a folder's path absolute, so that Path("./resnet18") is not taken for timm's name "resnet18"."""
     if os.path.isdir(path):
         return os.path.abspath(path)
     warn(f"There is no folder {path!r}, so it is taken for a backbone's name. Pass a name as text.")
@@ -112,7 +112,7 @@ def _prepare_timm_model(model: Any) -> Pretrained:
 def _prepare_transformers_model(model: Any) -> Pretrained:
     source = model.name_or_path
     model = _image_encoder_of(model)
-    if "pixel_values" not in parameters_of(model):
+    if "pixel_values" not in parameters_of(model):  # the parameters of its `forward`
         raise ValueError(
             f"The backbone {source or type(model).__name__!r} takes no pictures. Choose an image model."
         )
@@ -132,13 +132,15 @@ def _prepare_transformers_model(model: Any) -> Pretrained:
 
 def _image_encoder_of(model: Any) -> Any:
     """Return the model without any classifier, and without a tower for text such as CLIP's."""
-    if "pixel_values" in parameters_of(model.base_model):  # DINOv3 gives only its layers as its base.
+    # `base_model` is the model without its classifier. But DINOv3's is only its layers, which take no pixels.
+    if "pixel_values" in parameters_of(model.base_model):
         model = model.base_model
     tower = getattr(model, "vision_model", model)
     name = type(tower).__name__
     if not name.endswith("VisionTransformer"):
         return tower
-    # Older versions of transformers keep such a tower in a private class, inside a public one.
+    # In older versions of transformers, the tower has a private class, such as CLIPVisionTransformer. It is
+    # wrapped in the public one, such as CLIPVisionModel, which a saved model can name and rebuild.
     encoder = getattr(import_transformers(), name.replace("Transformer", "Model"))(tower.config)
     encoder.vision_model = tower
     return encoder

@@ -1,8 +1,9 @@
 """Match a file's weights with a backbone's by the wording of their names, for `architectures.rebuilt`.
 
-This is the last resort, where the library cannot convert the names itself. Files of format 1 hold the names
-of whichever version of transformers saved them, and an older version knows nothing of a newer one's. Between
-4.57 and 5.27 the names changed in their wording, and SwiGLU's first matrix was cut in two.
+This is the last resort, where transformers cannot convert the names itself. A model's file in the first
+format has the names of whichever version of transformers saved it, and an older version knows nothing of a
+newer one's. Between 4.57 and 5.27 the names changed in their wording, and SwiGLU's first matrix was cut in
+two.
 
 Two names match if they have the same numbers in the same order, and the same set of words once synonyms are
 replaced and filler words are dropped. So these match:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._common.precision import without_autocast
 from .._pictures.resizing import Size
 
-_MAX_UNIT = 30_000  # Twice this still fits in float16.
+_MAX_UNIT = 30_000  # bounds `unit` in `_bicubic_matrix`. Offsets reach twice this, which fits in float16.
 
 
 def resized(pixels: Tensor, size: Size, center_crop: bool = False) -> Tensor:
@@ -51,10 +51,10 @@ def _bicubic_matrix(centers: Tensor, old_side: Tensor, new_side: int) -> Tensor:
     # beyond 2048. On their common axis, an old pixel is 2 * new_side wide, and a new one is 2 * old_side.
     new_centers = 2 * torch.arange(new_side, device=centers.device) + 1
     offsets = (new_side * centers - old_side * new_centers[:, None]).abs()
-    unit = 2 * old_side.clamp(min=new_side)
+    unit = 2 * old_side.clamp(min=new_side)  # the width of the larger pixel, which is the offset at d = 1
     offsets = offsets.minimum(2 * unit)  # The kernel ends there.
 
-    divisor = unit // _MAX_UNIT + 1  # brings both into the range of float16
+    divisor = unit // _MAX_UNIT + 1  # brings the offsets and the unit into the range of float16
     distance = (offsets // divisor).float() / (unit // divisor).float()
     near = (1.5 * distance - 2.5) * distance * distance + 1
     far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2

@@ -8,6 +8,11 @@ features each, it holds:
     thumbnails     uint8 [R, 1027], for finding near copies
     table          the bytes of a JSON object, with the settings and each sample's path, target and row
     metadata       under `KEY`: the format's version, the id of the model's fit, and a checksum of the tensors
+
+In memory, a collection has an `Entry` for each sample, and a store with the features and the thumbnails. An
+entry's target is its class or its tags. Its `Record`, which is None if the picture cannot be read, holds the
+picture's hashes, its row in the store and, if it has more than eight bits, its extreme values. The settings
+are the priors, the bands that are read, and the ranges, which are the values that become black and white.
 """
 
 import hashlib
@@ -58,7 +63,7 @@ def write(file: BinaryIO, collection: Collection, fit_id: str) -> None:
 
 
 def _tensors_of(collection: Collection) -> dict[str, _StreamedTensor]:
-    """Only the pictures that could be read are saved, and only the rows of the store that they use."""
+    """Describe the file's tensors. They cover the pictures that could be read, and only the rows in use."""
     entries = [entry for entry in collection.entries if entry.record]
     rows = sorted({entry.row for entry in entries})
     table = _table_of(collection, entries, file_rows={row: index for index, row in enumerate(rows)})
@@ -137,6 +142,7 @@ def _collection_in(file: Any, checksum: str) -> Collection:
     """Check the open file against its checksum, and copy its rows into a new store, a chunk at a time."""
 
     def chunks_of(name: str, width: int) -> Iterator[np.ndarray]:
+        """Read a tensor in chunks. `width` only sets their length, so the same one makes them line up."""
         tensor = file.get_slice(name)
         count = tensor.get_shape()[0]
         return (tensor[chunk.start : min(chunk.stop, count)] for chunk in chunks(count, width))

@@ -4,8 +4,10 @@ That form has settings, weights, and the test features, which are the encoder's 
 A rebuilt encoder is accepted only if it gives those features again. They also reveal which of the backbone's
 layers were read, so the file need not name them, and survives a library's renaming of its modules.
 
-The features consist of blocks, one for each pooling of each layer. A `MapEncoder` has a grid in place of the
-poolings, and one block for each layer.
+An encoder's `layers` is the module that runs its backbone, pools some of the layers' outputs and concatenates
+them. So the features consist of blocks, one for each pooling of each layer, and the setting "blocks" lists
+their widths. A `MapEncoder` keeps the positions. It has a grid in place of the poolings, and one block for
+each layer.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -83,14 +85,15 @@ def _candidates(saved: SavedEncoder) -> Iterator[Encoder]:
             return MapEncoder(pretrained, size, layers, Grid(**settings["grid"]))
         return Encoder(pretrained, size, layers, settings["pooling"])
 
-    if "layers" in settings:  # Files of format 1 name them.
+    if "layers" in settings:  # Files in the first version of the format name the layers.
         with suppress(ValueError):  # The library may have renamed them.
             yield encoder_with(settings["layers"])
 
     automatic = encoder_with(layers=None)
     yield automatic
 
-    # The automatic choice differs from the one in the fit, so the layers are identified by their features.
+    # The caller asks for more only if the automatic choice gave other features, and so is not the fit's. The
+    # layers are then identified by their features.
     blocks = saved.test_features.split(list(settings["blocks"]))
     blocks_per_layer = len(settings["pooling"]) if "pooling" in settings else 1
     with suppress(ValueError):
@@ -101,9 +104,11 @@ def _candidates(saved: SavedEncoder) -> Iterator[Encoder]:
 def _identify_layers(blocks: Sequence[Tensor], blocks_per_layer: int, encoder: Encoder) -> list[str]:
     """Name the layers whose pooled outputs come closest to these blocks of the saved test features."""
     example = encoder.inputs(test_picture(encoder.size))
+    # The search runs the backbone, and records each call of a submodule as a run, with its pooled output.
     observed = search_layers(encoder.layers.backbone, example, with_means=True).observed
-    # A run is one call of a layer, and only a submodule that is called once can be read. The runs are listed
-    # as they end. In reverse, the outermost of several layers with the same output comes first, and wins.
+    # Only a submodule that is called once can be read. `run.block` names the layer, and its path is empty for
+    # the backbone's own output. The runs are listed as they end, so in reverse, the outermost of several
+    # layers with the same output comes first, and wins the tie.
     runs = [run for run in reversed(observed.runs) if run.block.path() and observed.calls[run.module] == 1]
     names = []
     for start in range(0, len(blocks), blocks_per_layer):
@@ -118,10 +123,13 @@ def _identify_layers(blocks: Sequence[Tensor], blocks_per_layer: int, encoder: E
 
 
 def _smallest_distance(run: Run, blocks: Sequence[Tensor]) -> float | None:
-    """Compare each pooling of a layer's output with each block, at unit length. None if no width matches."""
+    """Return the smallest distance between a pooling of the layer's output and a block, both at unit length.
+
+    Return None if no block has the layer's width.
+    """
     # The search pools the outputs for two pictures, and the first is the test picture.
     poolings = [F.normalize(pair)[0] for pair in run.pooled.values()]
-    width = poolings[0].shape
+    width = poolings[0].shape  # the output's. A later pooling may be of the layer's input, of another width.
     distances = [
         float((pooled - F.normalize(block, dim=0)).norm())
         for pooled in poolings

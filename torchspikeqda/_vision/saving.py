@@ -45,7 +45,8 @@ def save(
 ) -> None:
     """Write the model's file, and also the samples file if a collection is given.
 
-    `updated_from` is given for an updated model. Saving over that file is refused if it has changed since.
+    `contents` are the model's tensors and metadata, and `collection` is its embedded samples. `updated_from`
+    is the file that an updated model came from. Saving over that file is refused if it has changed since.
     """
     if is_stream(path):  # such as a pipe
         if collection:
@@ -66,11 +67,14 @@ def save(
             if collection:
                 assert contents.fit_id
                 require_file_name(samples)
+                # Step 1. The pending file appears only once it is whole, with the samples file's permissions.
                 with replacing(_pending_path(target), like=samples) as file:
                     samples_file.write(file, collection, contents.fit_id)
-            files.write(target, contents.tensors, contents.metadata)
+            files.write(target, contents.tensors, contents.metadata)  # step 2
         finally:
-            with suppress(OSError):  # The next save finishes it, and until then the pending file is read.
+            # Step 3, or the removal of the pending file if step 2 failed. If this fails too, the next save
+            # finishes it, and until then `samples_of` reads the pending file.
+            with suppress(OSError):
                 _settle_pending(target)
 
     if not collection and samples.exists() and samples_header.fit_id_in(samples) != contents.fit_id:

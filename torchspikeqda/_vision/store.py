@@ -1,6 +1,7 @@
-"""Keep the pictures' features and thumbnails in temporary files, so that only a fit holds them in memory.
+"""Keep the pictures' features and thumbnails in temporary files, so that they take little memory.
 
-The features are the head's input. The thumbnails serve to find near copies among the pictures.
+The features are the head's input, which a model keeps so that an update can fit again. The thumbnails are
+tiny versions of the pictures, one row of bytes each, which serve to find near copies.
 """
 
 import threading
@@ -18,7 +19,10 @@ _MAX_BYTES_IN_MEMORY = 2**22  # A matrix moves to the disk once it is larger.
 
 
 class FeatureStore:
-    """A picture has the same row in both matrices. Rows never change, so several models may share a store."""
+    """A matrix of features and a matrix of thumbnails, in which a picture has the same row.
+
+    Rows are only ever added, so several models may share a store.
+    """
 
     def __init__(self, width: int) -> None:
         self.features = Rows(width, np.float32)

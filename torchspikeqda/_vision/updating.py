@@ -1,8 +1,12 @@
 """Apply an update to a model's collection of embedded samples, and describe what it changed.
 
-`LabelModel.update` calls `update_collection`, fits a new head on the result, and then calls `summary_of`. An
-entry is one sample of the collection, and its record is None if its picture cannot be read. The earlier
-collection stays as it is, so that a failed update leaves the model unchanged.
+`LabelModel.update` calls `update_collection`, fits a new head on the result, and then calls `summary_of`. The
+earlier collection stays as it is, so that a failed update leaves the model unchanged.
+
+A `Sample` is a picture as the user passed it, and an `Entry` is a sample of the collection. Each has a target
+(a class's name or a tuple of tags) and a part ("train", "test", "validation" or "unlabeled"). An entry's
+record says where its picture's features are stored, and is None if the picture cannot be read. An entry is
+usable if it has both a record and a target.
 """
 
 import dataclasses
@@ -48,6 +52,7 @@ def update_collection(
 
     In this order, the samples can start one of the forgotten classes anew.
     """
+    # Unlabeled pictures stay although they have no target, since the head learns from them too.
     stored = [
         entry for entry in collection.entries if entry.is_usable or (entry.record and entry.part == UNLABELED)
     ]
@@ -60,6 +65,7 @@ def update_collection(
     new = _readable_entries(samples, stored, embedder)
     if samples and not new:
         raise ValueError("No picture can be read, so nothing was changed. Pass files such as JPEG or PNG.")
+    # A new entry replaces the stored entry of the same picture or of an edited file. The others are added.
     merged = merge(kept, new, collection.store)
     if merged.reused_names:
         warn(
@@ -67,7 +73,8 @@ def update_collection(
             "count as new pictures, and the earlier ones are kept. To drop those, fit again."
         )
 
-    # Pictures of more than eight bits are embedded last, since their range depends on the whole merged set.
+    # "Deep" pictures, of more than eight bits, are embedded last. Their ranges, the values that become black
+    # and white, depend on the whole merged set.
     ranges = embedder.ranges_for(merged.entries, earlier=collection.ranges)
     entries = embedder.with_deep_pictures(merged.entries, ranges, earlier=collection.ranges)
 
@@ -85,7 +92,10 @@ def _without_classes(task: type[LabelTask], entries: Sequence[Entry], classes: S
 
 
 def _readable_entries(samples: Sequence[Sample], stored: Sequence[Entry], embedder: Embedder) -> list[Entry]:
-    """Return the entries of the samples that can be read, or whose picture was stored from a deleted file."""
+    """Return an entry for each sample whose picture can be read.
+
+    A sample whose file has been deleted gets one too, if a stored entry has its path and so its features.
+    """
     records_by_path = {entry.absolute_path: entry.record for entry in stored if entry.absolute_path}
 
     def record_of_deleted_file(sample: Sample) -> Record | None:
@@ -105,6 +115,7 @@ def _readable_entries(samples: Sequence[Sample], stored: Sequence[Entry], embedd
 
 
 def _with_priors_for_new_classes(priors: Priors, classes: Sequence[str]) -> Priors:
+    """If the priors are numbers by class name, give each class that they lack their mean."""
     if not isinstance(priors, dict):
         return priors
     mean = statistics.fmean(priors.values())

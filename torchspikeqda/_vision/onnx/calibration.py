@@ -43,7 +43,7 @@ def activations_in(
     """Run a graph on pixels [N, 3, H, W], and yield the named activations for a few pictures at a time."""
     _, _, height, width = pixels.shape
     batch_size = max(_PIXELS_PER_BATCH // (height * width), 1)
-    with opened(model, more_outputs=names) as session:
+    with opened(model, more_outputs=names) as session:  # an onnxruntime session on the CPU
         for start in range(0, len(pixels), batch_size):
             arrays = session.run(names, {PIXELS: pixels[start : start + batch_size]})
             yield {name: torch.from_numpy(array) for name, array in zip(names, arrays, strict=True)}

@@ -44,8 +44,8 @@ def resizing_graph(size: Size, center_crop: bool) -> GraphProto:
     It is an If node, so that images that already have the size pass straight through.
     """
     images = torch.zeros(_EXAMPLE_SHAPE, dtype=torch.uint8, device="cpu")
-    # This branch must hold no Min or Max of floats. onnxruntime's converter to float16 keeps those in
-    # float32, and puts their casts outside of the branch.
+    # So that users can convert the file to float16, this branch must hold no Min or Max of floats.
+    # onnxruntime's converter keeps those in float32, and puts their casts outside of the branch.
     resized_branch = _capture(
         _Resizing(size, center_crop),
         examples={INPUT: images},
@@ -94,9 +94,10 @@ def features_graph(features: ImageFeatures) -> ModelProto:
 
 
 def head_graph(outputs: HeadOutputs, embedding: ModelProto) -> ModelProto:
-    """Return the graph from the output of `embedding`, a `features_graph`, to the task's outputs.
+    """Return the graph from the features to the task's outputs, such as "probabilities".
 
-    It also takes the images, because some tasks give maps at the images' own size.
+    `outputs` is the fitted head, wrapped to give those by name. `embedding` is a `features_graph`, and only
+    supplies the features' shape. The graph also takes the images, because some tasks give maps at their size.
     """
     outputs = copy.deepcopy(outputs).cpu().float()
     _, *feature_axes = embedding.graph.output[0].type.tensor_type.shape.dim
@@ -177,9 +178,9 @@ def _capture(
         )
     assert program is not None
     model: ModelProto = program.model_proto
-    for node in model.graph.node:  # The exporter notes each node's stack trace, with this machine's paths.
+    for node in model.graph.node:  # The exporter notes each node's stack trace, with the user's own paths.
         del node.metadata_props[:]
-    prepare_for_float16(model.graph)
+    prepare_for_float16(model.graph)  # rewrites the nodes that a user's conversion to float16 would break
     add_prefix(model.graph, prefix, kept={*examples, *output_names})
     return model
 

@@ -1,6 +1,7 @@
 """Compare an int8 export with the float one in quality, size and speed, and warn where int8 does not pay.
 
-`exporting.export_int8` calls `measure` on each of the two graphs, and passes both results to the others.
+`exporting.export_int8` calls `measure` on each of the two graphs, and passes both results to `table_of` and
+`warn_if_not_worth_it`. A figure is the value of a metric, as a share from 0 to 1.
 """
 
 import math
@@ -37,9 +38,10 @@ class Measured(NamedTuple):
 def measure(model: ModelProto, fitted: Parts, pixels: np.ndarray) -> Measured:
     """Time a graph on pixels [N, 3, H, W], and take its quality from the held-out metrics of `fitted`."""
     task = fitted.task
+    # These are the fit's metrics on any test part, and otherwise its cross-validated ones.
     held_out = fitted.figures.headline if fitted.figures else None
     if held_out:
-        figure_name, figure = task.headline(held_out.metrics)
+        figure_name, figure = task.headline(held_out.metrics)  # the main one among them
     else:
         figure_name, figure = "figure", math.nan
     _, _, height, width = pixels.shape

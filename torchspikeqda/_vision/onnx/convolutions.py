@@ -6,9 +6,14 @@
 4. `_rewrite` copies the graph, with int8 weights and with QuantizeLinear and DequantizeLinear around the
    nodes of the region. onnxruntime fuses these into integer operators.
 
-One fixed range of levels holds for a whole activation. So each channel is first divided by a scale of its
-own. Inside the region that costs nothing, since the scales are folded into the weights of the convolutions
-that write and read the channel. At the region's borders, a Div and a Mul apply and undo them.
+All the channels of an activation share one `Range`: 256 levels, of which each stands for
+`scale * (level - zero_point)`. A weak channel would get few of them, so each channel is first divided by a
+channel scale of its own. Inside the region that costs nothing, since those scales are folded into the weights
+of the convolutions that write and read the channel. At the region's borders, a Div and a Mul apply and undo
+them.
+
+An `Editor` lists the graph's `nodes`, its `constants` and each tensor's `readers`, and builds the copy from
+the nodes that are kept or added. A Conv node's inputs are the activation, the weights and any bias.
 
 Axes: N pictures, C channels, H by W positions. A convolution has m output channels, and each reads p numbers.
 """
@@ -91,7 +96,8 @@ def _is_quantizable_convolution(editor: Editor, node: NodeProto) -> bool:
 def _result_of(editor: Editor, node: NodeProto) -> str:
     """Name the activation to quantize after a node: its output, or that of a ReLU that alone reads it.
 
-    Such a ReLU costs nothing, because a range that starts at zero does its work.
+    Such a ReLU costs nothing, because a range that starts at zero does its work. That does not hold after a
+    MaxPool, which keeps the range of its input.
     """
     readers = editor.readers[node.output[0]]
     has_relu = node.op_type != "MaxPool" and [reader.op_type for reader in readers] == ["Relu"]
@@ -103,7 +109,8 @@ def _calibrate(
 ) -> tuple[dict[str, ChannelStatistics], dict[str, InputMoments]]:
     """Return the statistics of the region's activations, and the moments of its convolutions' input patches.
 
-    The moments are keyed by the name of a convolution's output. A grouped convolution gets none.
+    The statistics are each channel's extremes and mean. The moments are the patches' mean and covariance,
+    keyed by the name of a convolution's output. A grouped convolution gets none, and is rounded without them.
     """
     statistics = {name: ChannelStatistics() for name in (*region.inputs, *region.results)}
     weight_shapes = {  # each [m, C, kernel height, kernel width]
@@ -141,6 +148,7 @@ def _draw_patches(x: Tensor, node: NodeProto, kernel_size: list[int], generator:
 def _choose_quantizations(
     editor: Editor, region: _Region, statistics: dict[str, ChannelStatistics]
 ) -> dict[str, _Quantization]:
+    """Choose the channel scales and the range of each activation, by its name."""
     # An Add or a MaxPool has no weights to fold scales into, so its inputs and its result must share theirs.
     shares_scales_with = {name: {name} for name in statistics}
     for node in region.nodes.values():
@@ -166,7 +174,11 @@ def _choose_quantizations(
 def _rewrite(
     editor: Editor, region: _Region, quantizations: dict[str, _Quantization], moments: dict[str, InputMoments]
 ) -> ModelProto:
-    """Copy the nodes in order. The region reads an activation as NAME/dequantized, the rest as NAME/float."""
+    """Copy the nodes in order, and quantize each activation right after the node that writes it.
+
+    The region's nodes read an activation as NAME/dequantized, which is divided by its channel scales. Other
+    nodes read a result of the region as NAME/float, in which that division is undone.
+    """
     for node in editor.nodes:
         output = node.output[0]
         if output not in region.nodes:
@@ -196,12 +208,14 @@ def _add_convolution(
     if len(node.input) > 2:
         bias += torch.tensor(editor.array(node.input[2]), device="cpu")
 
-    # The bias is stored in units of the weights' scale times the input's, so that product has a lower bound.
+    # The bias is stored as an integer, in units of the weights' scale times the input's. The weights' scale
+    # gets a lower bound, so that this integer fits in int32.
     input_scale = source.range.scale
     min_scales = bias.abs() / (input_scale * _MAX_BIAS_LEVEL)
     quantized = _round_weights(weights, source, moments, min_scales)
     bias_levels = ((bias + quantized.bias_correction) / (quantized.scales * input_scale)).round()
 
+    # With these scales, the convolution writes its result already divided by the result's channel scales.
     weight_scales = quantized.scales / result.channel_scales
     name = node.output[0]
     inputs = [
@@ -217,7 +231,11 @@ def _add_convolution(
 def _round_weights(
     weights: Tensor, source: _Quantization, moments: InputMoments | None, min_scales: Tensor
 ) -> QuantizedWeights:
-    """Round a convolution's weights as a matrix [m, p], with the input's channel scales folded in."""
+    """Round a convolution's weights as a matrix [m, p], with the input's channel scales folded in.
+
+    The result has the integers, a scale for each output, and a correction of the bias that cancels the mean
+    error. Given `moments`, the later weights make up for the errors of the earlier ones, as in GPTQ.
+    """
     outputs, channels_per_group, height, width = weights.shape
 
     def per_weight(per_channel: Tensor) -> Tensor:

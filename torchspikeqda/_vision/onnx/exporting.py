@@ -2,6 +2,9 @@
 
 The file's graph has three parts: the resizing, the embedding by the backbones, and the head. `export` writes
 them in float. `export_int8` quantizes the embedding, and fits the head again on the quantized features.
+
+A model is passed as its `Parts`. `features` runs the backbones, `outputs` wraps the head, `task` holds the
+class names and settings such as thresholds, and `reading` says how picture files become pixels.
 """
 
 import copy
@@ -31,7 +34,8 @@ class Refit(NamedTuple):
     samples: Sequence[Sample]
     fit: Callable[[Sequence[Sample], FitOptions], Parts]  # fits a new model of the same type
     unlabeled: object  # any unlabeled pictures, as the user passed them
-    reuse: Path | None  # the model's file, if its samples file with the float features lies beside it
+    # The model's file, if its training pictures' features are saved beside it. The float fit reuses those.
+    reuse: Path | None
     progress: bool
 
 
@@ -50,10 +54,10 @@ def export_int8(path: PathLike, model: Parts, refit: Refit) -> list[Path]:
         if refit.progress:
             say(step)
 
-    samples = refitting.with_own_classes(model.task, refit.samples)
+    samples = refitting.with_own_classes(model.task, refit.samples)  # raises for other labels or tags
     features = _cpu_copy(model.features)
 
-    # The model's own evaluation may be of other pictures, so the float head is fitted again too.
+    # A fair comparison needs both heads' metrics on the same pictures, so the float head is fitted again too.
     # This fit gives any warnings about the pictures, so the later steps are silent.
     announce("Fitting the head in float, for comparison")
     float_options = _refit_options(model, features, refit)._replace(reuse=refit.reuse)
@@ -72,10 +76,11 @@ def export_int8(path: PathLike, model: Parts, refit: Refit) -> list[Path]:
         int8_options = _refit_options(model, refitting.GraphFeatures(features, session), refit)
         int8_model = refit.fit(samples, int8_options)
     resizing = capturing.resizing_graph(model.reading.size, model.reading.center_crop)
+    # The embedding only gives the shape of the head's input, which is the same in float and in int8.
     head = capturing.head_graph(int8_model.outputs, float_embedding)
     int8_graph = capturing.joined(resizing, int8_embedding, head)
 
-    # The float graph is only timed. Either head takes about as long, so it borrows the int8 model's.
+    # Only the float graph's size and speed are measured, so it can borrow the int8 model's head.
     float_graph = capturing.joined(resizing, float_embedding, head)
     in_float = comparison.measure(float_graph, float_model, pixels)
     in_int8 = comparison.measure(int8_graph, int8_model, pixels)
@@ -89,13 +94,16 @@ def export_int8(path: PathLike, model: Parts, refit: Refit) -> list[Path]:
 def _cpu_copy(features: ImageFeatures) -> ImageFeatures:
     """Return a copy in float32 on the CPU, so that the export leaves the model as it is."""
     copied = copy.deepcopy(features).cpu().float()
-    copied.batch_size = None
+    copied.batch_size = None  # The CPU's default replaces a size that may have been chosen for a GPU.
     return copied
 
 
 def _refit_options(model: Parts, features: ImageFeatures, refit: Refit) -> FitOptions:
-    """Return the options for a fit that repeats the model's own, on these features."""
-    takes_priors = "priors" in model.task.flags
+    """Return the options for a fit that repeats the model's own, on these features.
+
+    The template holds what the fit takes over from the model instead of choosing it anew.
+    """
+    takes_priors = "priors" in model.task.flags  # The flags name the options that apply to the task.
     return FitOptions(
         backbone=None,  # The template's features set the backbones and the size.
         image_size=None,

@@ -40,11 +40,11 @@ def write(path: PathLike, model: ModelProto) -> list[Path]:
         _write_graph(path, model)
         _remove_earlier_weights(target, keep=None)
         return [Path(path)]
-    if is_stream(path):
+    if is_stream(path):  # a pipe or a device
         raise ValueError(f"A model over 2 GB takes two files, so it cannot go to {str(path)!r}. Name a file.")
 
     weights = target.with_name(f"{target.name}.{_digest_of(model)}.weights")
-    is_new = not weights.exists()
+    is_new = not weights.exists()  # If not, an earlier export needs the file, and a failure must leave it.
     graph = _write_weights(weights, model, like=target)
     try:
         _write_graph(path, graph)
@@ -77,7 +77,7 @@ def opened(model: ModelProto, more_outputs: Sequence[str] = ()) -> Iterator[Any]
 
 
 def _write_graph(path: PathLike, model: ModelProto) -> None:
-    with replacing(path) as file:
+    with replacing(path) as file:  # a temporary file, which takes the path's place once it is complete
         file.write(model.SerializeToString())
 
 

@@ -20,7 +20,8 @@ def prepare_for_float16(graph: GraphProto) -> None:
 def _scale_before_squaring(graph: GraphProto) -> None:
     """Turn x**2 * c into (x * c) * x, for a constant c.
 
-    For an unusual picture, the squared length of the features would overflow before it is scaled.
+    For an unusual picture, the square of the features' length could exceed float16's largest number, 65504,
+    before c scales it down.
     """
     constants = {tensor.name: tensor for tensor in graph.initializer}
     base_of_square = {  # the name of x, by the name of x**2

@@ -5,9 +5,13 @@ perhaps an Add of the bias. It is rewritten as
 
     activation  ->  divide each channel by its scale  ->  uint8  ->  MatMul with int8 weights  ->  Add
 
-The weights are multiplied by the same channel scales, so the product keeps its meaning. All other nodes stay
-in float. Each activation gets a fixed range from the calibration pictures. A range that was taken from each
-batch would make a picture's result depend on the other pictures in the batch.
+All the channels share one range of 256 levels, and the division keeps a weak channel from getting too few of
+them. The weights are multiplied by the same channel scales, so the product keeps its meaning. All other nodes
+stay in float. Each activation gets a fixed range from the calibration pictures. A range that was taken from
+each batch would make a picture's result depend on the other pictures in the batch.
+
+An `Editor` lists the graph's `nodes`, its `constants` and each tensor's `readers`, and builds a copy from the
+nodes that are kept or added.
 """
 
 from typing import NamedTuple
@@ -30,7 +34,7 @@ class _LayerInput(NamedTuple):
 
     channel_scales: Tensor  # [p]
     range: Range  # after the division by the channel scales
-    moments: InputMoments  # before that division
+    moments: InputMoments  # the channels' mean and covariance, before that division
 
 
 def with_int8_linear_layers(model: ModelProto, pixels: np.ndarray) -> ModelProto:
@@ -95,9 +99,13 @@ def _calibrate(model: ModelProto, widths: dict[str, int], pixels: np.ndarray) ->
 
 
 def _add_matmul(editor: Editor, node: NodeProto, layer_input: _LayerInput) -> Tensor:
-    """Add a MatMul with int8 weights, and return the correction [m] that its bias needs."""
+    """Add a MatMul with int8 weights. Return the correction [m] of its bias that cancels the mean error.
+
+    The correction is applied only if an Add of a bias follows.
+    """
     input_name, weights_name = node.input
     weights = torch.tensor(editor.array(weights_name).T, device="cpu")  # [m, p]
+    # This rounds as GPTQ does. The bias stays in float, so it puts no lower bound on the weights' scales.
     quantized = round_with_feedback(
         weights, layer_input.moments, layer_input.channel_scales, min_scales=weights.new_zeros(())
     )

@@ -3,6 +3,11 @@
 Quantizing a backbone changes its features a little, so `exporting.export_int8` fits a new head on the
 features of the quantized graph. For that the user passes the training pictures again. This file checks them
 against the model, picks some for calibration, and lets a fit take its features from an ONNX graph.
+
+A `Task` holds the model's class names. It is a `LabelTask` for classes or tags, and a `Segmentation` for
+masks. A sample's target is its label, tags or mask, and `to_fit` selects the samples for training. A report
+is a fitted head's description of itself, in which each class's entry has its `prior` and its number of
+samples, `rows`.
 """
 
 from collections.abc import Sequence
@@ -55,7 +60,7 @@ def priors_in(report: Report | AnomalyReport) -> list[float] | None:
     """Return a fitted head's priors, if it has any, so that a refit on other frequencies keeps them."""
     if isinstance(report, AnomalyReport) or not all(entry.prior is not None for entry in report.classes):
         return None
-    return [entry.prior or 0.0 for entry in report.classes]
+    return [entry.prior or 0.0 for entry in report.classes]  # The `or` only tells mypy that none is None.
 
 
 def check_refit(original: Report | AnomalyReport, refitted: Report | AnomalyReport) -> None:
@@ -88,7 +93,7 @@ def calibration_pixels(samples: Sequence[Sample], reading: Reading, views: int) 
 
 
 class GraphFeatures(ImageFeatures):
-    """Prepares pictures as the features `like` do, but embeds them with an onnxruntime session."""
+    """Stands in for the module `like` in a fit. It resizes as that does, but an ONNX session then embeds."""
 
     def __init__(self, like: ImageFeatures, session: Any) -> None:
         encoders: Any = list(like.encoders)
@@ -102,6 +107,7 @@ class GraphFeatures(ImageFeatures):
 
 def _warn_of_new_mask_values(task: Segmentation, samples: Sequence[Sample]) -> None:
     masks = [sample.target for sample in to_fit(samples) if sample.target is not None]
+    # A coding says which values or colors of the masks are classes, and which one marks unlabeled pixels.
     given = coding_of(masks, task.coding.ignore).class_names
     if new := [name for name in given if name not in task.class_names]:
         warn(

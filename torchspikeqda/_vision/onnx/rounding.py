@@ -69,7 +69,7 @@ def round_with_feedback(
     The weights and the moments are those of the float layer, before that division. `min_scales` is a lower
     bound for the outputs' scales, [m] or a scalar.
     """
-    weights = weights * input_scales
+    weights = weights * input_scales  # This cancels the division of the inputs.
     scales = _output_scales(weights, min_scales)
     levels = weights / scales[:, None]
 
@@ -111,6 +111,8 @@ def _round_block(levels: Tensor, covariance: Tensor) -> Tensor:
     order = covariance.diagonal().argsort(descending=True)
     feedback = _feedback_matrix(covariance[order][:, order])
     by_input = levels.T[order].contiguous()  # [b, m]
+    # Within a batch of inputs, each one makes up for the errors of those before it. The whole batch's errors
+    # are then passed on to all the later inputs at once.
     for start in range(0, len(by_input), _INPUTS_PER_UPDATE):
         stop = min(start + _INPUTS_PER_UPDATE, len(by_input))
         errors = torch.empty_like(by_input[start:stop])
@@ -132,7 +134,7 @@ def _feedback_matrix(covariance: Tensor) -> Tensor:
     damped = covariance + _DAMPING * covariance.diagonal().mean() * identity
     # Factoring C with its inputs reversed gives C = R R^T with an upper triangular R. Then U is R's inverse.
     reversed_factor, failure = torch.linalg.cholesky_ex(damped.flip(0, 1))
-    if failure:  # The inputs do not vary.
+    if failure:  # The inputs do not vary, so each weight is rounded on its own.
         return identity
     upper = torch.linalg.solve_triangular(reversed_factor.flip(0, 1), identity, upper=True)
     return upper / upper.diagonal()[:, None]

@@ -165,7 +165,8 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
 
         Args:
             images: Paths or Pillow images.
-            groups: As in `ImageClassifier.from_files`. A group counts once for the novelty.
+            groups: As in `ImageClassifier.from_files`. In the novelty, each group has the same weight,
+                however many pictures it has.
             backbone: As in `ImageClassifier.from_files`.
             image_size: The side or (height, width) at which the backbone sees a picture. If None, the
                 pictures' shape at about 252 pixels a side. Raise it for defects of a few pixels.
@@ -184,6 +185,7 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         """
         pictures = as_pictures(images)
         labels = ["good"] * len(pictures)
+        # A picture's condition is good or a kind of defect. These have no masks, and come from no table.
         samples = condition_samples(pictures, labels, None, groups, {}, progress)
         options = FitOptions(
             backbone, image_size, bands=bands, device=device, batch_size=batch_size, progress=progress
@@ -222,6 +224,7 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
 
     @classmethod
     def _fit(cls, samples: Sequence[Sample], options: FitOptions) -> "AnomalyDetector":
+        # The survey says how the pictures were read. `_install` takes over the fit's evaluation.
         features, survey, fitted = anomaly_fitting.fit(samples, options, cls._outputs_type)
         model = cls(features, fitted.head, survey.ranges, evaluation=None, bands=survey.bands)
         model._install(fitted)
@@ -231,4 +234,5 @@ class AnomalyDetector(PictureModel[AnomalyPrediction, AnomalyEvaluation]):
         return AnomalyPrediction(result)
 
     def _settings(self) -> dict[str, Any]:
+        """Return the threshold and the heat maps' range. They follow from the head, so none is kept here."""
         return anomaly_fitting.settings_of(self.head)

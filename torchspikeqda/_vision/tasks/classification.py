@@ -36,8 +36,8 @@ class Prediction:
         path: The picture's file, or None for a Pillow image that has none.
         label: The most probable class's name, or None if the picture cannot be read.
         probabilities: [K], in the order of `class_names`. NaN if the picture cannot be read.
-        novelty: From 0 to 1, as from `SpikedQDAHead.novelty`. NaN if the picture cannot be read, or if the
-            fit had too few pictures to hold any out.
+        novelty: How unlike the training pictures it is, from 0 to 1, as from `SpikedQDAHead.novelty`. NaN if
+            the picture cannot be read, or if the fit had too few pictures to hold any out.
 
     Example:
         >>> import torch
@@ -56,7 +56,7 @@ class _Outputs(HeadOutputs):
 
     def __init__(self, head: SpikedQDAHead) -> None:
         super().__init__(head)
-        try:
+        try:  # This call only finds out whether the head can give a novelty.
             head.novelty(torch.zeros(1, head.in_features))
             self.has_novelty = True
         except RuntimeError:  # The fit had too few pictures to hold any out.
@@ -64,7 +64,8 @@ class _Outputs(HeadOutputs):
 
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         probabilities = self.head(x).softmax(1)
-        # The product gives one NaN for each picture.
+        # `unchecked_novelty` skips the check for NaN, which would wait for the device. Without a novelty, the
+        # product gives one NaN for each picture.
         novelty = unchecked_novelty(self.head, x) if self.has_novelty else probabilities[:, 0] * torch.nan
         return {"probabilities": probabilities, "novelty": novelty}
 
@@ -85,8 +86,8 @@ class ImageClassifier(LabelModel[Prediction]):
     Attributes:
         evaluation: The fit's cross-validated `Evaluation`, or for a split the one on its test part. None if
             no class had two pictures, or once the head has been fitted in another way.
-        evaluated_paths: The file of each of that evaluation's samples, to look up its `suspects`. The paths
-            are not in the model's file, so this is empty after `load`.
+        evaluated_paths: The file of each of that evaluation's samples, to look up its `suspects`, whose
+            labels are doubtful. The paths are not in the model's file, so this is empty after `load`.
         changes: What the latest `update` or `forget` changed, as text. Empty before the first.
 
     Example:
@@ -296,6 +297,7 @@ class ImageClassifier(LabelModel[Prediction]):
     def _new_head(
         cls, blocks: Sequence[int], classes: Sequence[str], priors: Priors, device: torch.device
     ) -> SpikedQDAHead:
+        """Make an unfitted head. `blocks` are the widths of the features' parts, for each layer's pooling."""
         in_order = priors_in_order(priors, classes)
         return SpikedQDAHead(
             sum(blocks), len(classes), class_names=classes, priors=in_order, blocks=blocks, device=device

@@ -69,7 +69,7 @@ class MaskPrediction:
         if self._indices is None:
             return None
         values = self._coding.values_of(self._indices)
-        if values.itemsize > 1:
+        if values.itemsize > 1:  # torch has few operators for unsigned types wider than uint8.
             values = values.astype(np.int32)
         return torch.from_numpy(values)
 
@@ -83,6 +83,7 @@ class MaskPrediction:
 
     @cached_property
     def _indices(self) -> np.ndarray | None:
+        """Each pixel's best class [H, W], from the logits enlarged to the picture's size."""
         return None if self._logits is None else indices_of(self._logits, self._size)
 
     def __repr__(self) -> str:
@@ -201,8 +202,8 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             masks: One for each picture, as a path, a Pillow image, an array or a tensor. They hold indices, a
                 palette, 0 and 255, or colors.
             groups: As in `ImageClassifier.from_files`.
-            ignore_value: The value of the pixels that have no label. If None, 255 where the classes are small
-                indices.
+            ignore_value: The value of the pixels that have no label. If None, it is 255 in masks whose
+                other values are small class indices.
             backbone: As in `ImageClassifier.from_files`.
             image_size: The side or (height, width) at which the backbone sees a picture. If None, the
                 pictures' shape at 192 to 448 pixels a side, larger for thinner classes.
@@ -260,6 +261,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
 
     @classmethod
     def _fit(cls, samples: Sequence[Sample], options: FitOptions) -> "ImageSegmenter":
+        # The survey says how the pictures were read. `_install` takes over the fit's evaluation and coding.
         features, survey, fitted = mask_fitting.fit(samples, options, cls._outputs_type)
         model = cls(features, fitted.head, survey.ranges, evaluation=None, bands=survey.bands)
         model._install(fitted)

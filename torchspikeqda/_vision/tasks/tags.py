@@ -1,7 +1,8 @@
 """`ImageTagger`, the picture model that gives each picture any number of tags, and its `TagPrediction`.
 
 This file has its two ways to fit, and its thresholds. `LabelModel` does the fit, and evaluates and updates
-the model. `PictureModel`, its base, predicts, saves, loads and exports.
+the model. `PictureModel`, its base, predicts, saves, loads and exports. Both call the private methods at the
+end of `ImageTagger`.
 """
 
 import math
@@ -198,6 +199,7 @@ class ImageTagger(LabelModel[TagPrediction]):
             OSError: If a backbone cannot be downloaded.
             TypeError, ValueError: If an argument is out of range, or no picture has a tag.
         """
+        # A first fit from lists has no options for a table, and knows no earlier classes or pictures.
         samples = given_samples(images, tags, groups, {}, Known(), progress, tags=True)
         options = FitOptions(
             backbone=backbone,
@@ -215,11 +217,13 @@ class ImageTagger(LabelModel[TagPrediction]):
     def _new_head(
         cls, blocks: Sequence[int], classes: Sequence[str], priors: Priors, device: torch.device
     ) -> SpikedQDAMultilabelHead:
+        """Make an unfitted head. `blocks` are the widths of the features' parts. Tags take no priors."""
         return SpikedQDAMultilabelHead(
             sum(blocks), len(classes), class_names=classes, blocks=blocks, device=device
         )
 
     def _prediction(self, task: Tagging, result: Result) -> TagPrediction:
+        """Convert one picture's raw outputs. The task holds the tags' names and thresholds."""
         if not result.outputs:  # The picture cannot be read.
             unknown = torch.full((len(task.class_names),), math.nan, dtype=torch.float32)
             return TagPrediction(result.path, labels=None, probabilities=unknown)

@@ -1,7 +1,10 @@
 """Plots of what a head learned: its confusion matrix, a class's spectrum, and its calibration.
 
-They need matplotlib. Internal names are imported with a leading underscore, to keep them out of this public
-module's interface.
+The head models each class's covariance as noise of equal variance in all directions, plus a few *spikes*:
+eigenvalues that stand out of the *bulk* in which those of the noise lie. A class's `rank` counts its spikes.
+
+The plots need matplotlib. Internal names are imported with a leading underscore, to keep them out of this
+public module's interface.
 """
 
 import math
@@ -36,7 +39,7 @@ if TYPE_CHECKING:
 __all__ = ["confusion", "reliability", "spectrum"]
 
 _BINS = 60  # of the spectrum's histogram
-_MIN_EIGENVALUE = 1e-6  # relative to the noise variance. Smaller ones are zeros, which a log axis lacks.
+_MIN_EIGENVALUE = 1e-6  # relative to the noise variance. Smaller ones count as 0, and are not drawn.
 
 
 def confusion(result: Evaluation, *, ax: "Axes | None" = None) -> "Axes":
@@ -83,7 +86,7 @@ def spectrum(
         ValueError: If the class has fewer than three distinct samples.
     """
     classes = head.report().classes
-    label = int(_task_of(head).labels(label))
+    label = int(_task_of(head).labels(label))  # This turns a class's name into its index.
     x, labels = _labeled_samples(head, embeddings, labels)
     x = x[labels == label].cpu().double()
     names_by_index = dict(enumerate(head.class_names or ()))
@@ -106,6 +109,7 @@ def spectrum(
     marker_heights = np.full_like(spikes, 0.06 * top)  # just above the axis
     ax.plot(spikes, marker_heights, "C3v", label=f"spikes ({len(spikes)})")
     title = f"Class {name}: {len(x)} samples, {head.in_features} features"
+    # A class name may need another font, and a $ in it must not start a formula.
     ax.set_title(title, family=_families_for([title]), parse_math=False)
     ax.legend()
     return ax
@@ -132,7 +136,8 @@ def reliability(
     x, labels = _labeled_samples(head, embeddings, labels)
     if not isinstance(bins, int) or not 1 <= bins <= len(x):
         raise ValueError(f"bins must be from 1 to the {len(x)} labeled samples, got {bins!r}.")
-    as_maps = x[..., None, None]  # Every kind of head takes samples as maps of one position.
+    # A head for masks needs feature maps, and every kind of head accepts maps [samples, features, 1, 1].
+    as_maps = x[..., None, None]
     probabilities = head.predict_proba(as_maps).flatten(1).cpu()
     confidence, predicted = probabilities.max(1)
     is_right = predicted == labels.cpu()
@@ -156,17 +161,17 @@ def reliability(
 
 def _labeled_samples(head: SpikedQDAHead, embeddings: Any, labels: Any) -> "tuple[Tensor, Tensor]":
     """Check the data as a fit would. Return the samples [n, p] that have labels, and those labels [n]."""
-    task = _task_of(head)
+    task = _task_of(head)  # checks the data for this kind of head
     if task.is_multilabel:
         raise TypeError("The plots are for a head with one label per sample. Pass a SpikedQDAHead.")
     rows = task.check(embeddings, labels).rows
-    is_labeled = rows.targets.labels >= 0
+    is_labeled = rows.targets.labels >= 0  # A skipped sample has a negative label.
     return rows.x[is_labeled], rows.targets.labels[is_labeled]
 
 
 def _covariance_eigenvalues(head: SpikedQDAHead, x: "Tensor") -> np.ndarray:
     """Compute the sample covariance's eigenvalues, the largest first, for x [n, p] as the head scales it."""
-    state = _in_present_format(_buffers_of(head).state)
+    state = _in_present_format(_buffers_of(head).state)  # Older formats lack the features' multipliers.
     if head.normalize:
         x = _unit_length(x)
     scaled = x * state["feature_multipliers"].cpu()

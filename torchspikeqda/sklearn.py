@@ -4,6 +4,9 @@
 so far, and adds the samples to `statistics_`. `fit` then fits that head at once. `partial_fit` leaves that to
 the first use of `head_`, so that many batches cost one fit.
 
+`statistics_` is the store of samples from which a head is fitted, and `_samples_of` gives its internals. A
+head's *task* is the object that knows its sizes, dtype and class names, and checks a batch against them.
+
 Internal names are imported with a leading underscore, to keep them out of this public module's interface.
 Axes: N samples, p features, K classes.
 """
@@ -47,7 +50,10 @@ _OPTIONS = ("rule", "rank", "noise_variance", "priors")  # the parameters that a
 
 
 class _NotReadyError(NotFittedError, _TooFewClassesError):
-    """`partial_fit` has not seen two classes yet. It is an AttributeError, so notebooks can show a repr."""
+    """Raised by `head_` if `partial_fit` has not seen two classes yet.
+
+    A NotFittedError is an AttributeError, so a notebook that inspects the estimator's attributes skips it.
+    """
 
 
 class _Scores(NamedTuple):
@@ -65,14 +71,15 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     once.
 
     Args:
-        rule: As in `SpikedQDAHead`, like the next seven. Values per class are in the order of `classes_`.
-        rank: The number of spikes.
-        noise_variance: The noise level.
+        rule: "blend", "plugin" or "fisher". This and the next seven arguments are as in `SpikedQDAHead`.
+            Values per class are in the order of `classes_`.
+        rank: The number of spikes, the eigenvalues of a class's covariance that stand out of the noise.
+        noise_variance: The variance of that noise.
         priors: None for the class frequencies, "uniform", "tempered", or one number per class.
         normalize: Whether to scale each sample to length one.
         blocks: The widths of groups of adjacent columns, each of which the fit weighs.
         device: Where to fit and predict.
-        dtype: If None, float64 for float64 X on the CPU, and otherwise float32.
+        dtype: If None, float64 for float64 X if `device` is None too, and otherwise float32.
         memory_budget: The most bytes of training samples to keep for `partial_fit`.
         unlabeled_label: The label, such as -1, that marks an unlabeled sample. If None, every label is a
             class.
@@ -133,7 +140,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
                 self._stale = False
             return self._head
 
-    @_weights.noticing_weights
+    @_weights.noticing_weights  # warns if the third positional argument, `groups`, looks like weights
     def fit(self, X: Any, y: Any, groups: Any = None, *, sample_weight: Any = None) -> "SpikedQDA":
         """Fit anew.
 
@@ -158,7 +165,7 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
         """Add a batch to those before, under the present parameters.
 
         Args:
-            X: As in `fit`, like `y`, `groups` and `sample_weight`.
+            X: Samples [N, p]. The forms of `y`, `groups` and `sample_weight` are as in `fit`.
             y: The batch's labels.
             classes: Needed on the first call, unless `y` is a matrix. Later, any new ones are added.
             groups: The same value means the same group in every batch.
@@ -420,13 +427,14 @@ class SpikedQDA(ClassifierMixin, BaseEstimator):
     ) -> None:
         """Check a batch's labeled and unlabeled samples, and only then add both to the statistics."""
         task = _task_of(head)
+        # The copy is made because torch refuses an array with negative strides.
         x = X if self.device is None else torch.tensor(X.copy(), dtype=task.dtype).to(self.device)
         ids = None if groups is None else _targets.group_ids(groups)
         labeled = task.check(x, encoded.labels, ids, _weights.scaled(weights, self._weight_scale))
 
         unlabeled = None
         if encoded.is_unlabeled.any():
-            _solver_of(head).require_self_training()
+            _solver_of(head).require_self_training()  # raises if the head cannot use unlabeled samples
             is_used = encoded.is_unlabeled
             if weights is not None:
                 is_used = is_used & (np.ravel(weights) > 0)

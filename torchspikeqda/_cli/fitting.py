@@ -40,7 +40,7 @@ def fit(options: Namespace) -> None:
     require_output(output, inputs=[options.source, *files_of(backbones)])
 
     samples = task.training_samples(source_of(options.source, options.masks, options), progress=True)
-    training = to_fit(samples)  # The others are the test parts of a split.
+    training = to_fit(samples)  # all of them, or the training part if the user has split them
     classes = task.classes_in(sample.target for sample in training)
     _warn_of_what_is_replaced(output, task, classes)
     in_classes = f" in {len(classes)} classes" if classes else ""
@@ -81,7 +81,8 @@ def _warn_of_what_is_replaced(output: Path, task: type[Task], classes: Sequence[
 
 def _fit_options(options: Namespace, task: type[Task], backbones: list[str]) -> FitOptions:
     """Fill in the task's defaults for the flags that were left out."""
-    # An earlier model at the output has a file of samples, whose features the fit need not compute again.
+    # An updatable model saves its pictures' features in a second file. If an earlier model at the output has
+    # one, the fit need not compute those features again.
     can_reuse = task.is_updatable and samples_path(options.output).is_file()
     return FitOptions(
         backbone=backbones,
@@ -128,7 +129,7 @@ def export(options: Namespace) -> None:
     model = vision.load(options.model, device="cpu")
     refuse_other_tasks_flags(type(task_of(model)), options)
     inputs = files_of([options.model])
-    if options.int8:
+    if options.int8:  # Its value is the folder or the table of pictures on which the head is fitted again.
         inputs.append(options.int8)
     require_output(options.output, inputs)
     say("Exporting")

@@ -1,5 +1,8 @@
 """Interpret the parsed flags that several commands share.
 
+A *task* is the job of a model: classes, tags, masks or anomalies. Labeled pictures come from a folder, or
+from a table of paths and labels.
+
 `--masks` and `--tags` may be given with or without a value. Without one, argparse stores True, and the folder
 of masks or the separator of tags is detected later.
 """
@@ -40,7 +43,10 @@ def source_of(path: Path, masks: Path | bool | None, options: Namespace) -> Sour
 
 
 def table_options_of(options: Namespace) -> TableOptions:
-    """Collect the flags that say how to read a table. Each field but `separator` has a flag of its name."""
+    """Collect the flags that say how to read a table.
+
+    `separator` is the value of --tags. Every other field of `TableOptions` comes from the flag of its name.
+    """
     separator = options.tags if isinstance(options.tags, str) else None
     values = vars(options) | {"separator": separator}
     return TableOptions(**{name: values[name] for name in TableOptions._fields})

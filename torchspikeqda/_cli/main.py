@@ -76,6 +76,7 @@ def _plain_warnings() -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         from tqdm import tqdm
 
+        # Unlike `print`, this does not garble a progress bar.
         tqdm.write(f"warning: {printable(str(message))}", file=sys.stderr)
 
     with warnings.catch_warnings():
@@ -88,7 +89,7 @@ def _plain_warnings() -> Iterator[None]:
 @contextmanager
 def _terminating_as_interrupt() -> Iterator[None]:
     """Make `kill` act like Ctrl-C, so that unfinished files are removed."""
-    if threading.current_thread() is not threading.main_thread():
+    if threading.current_thread() is not threading.main_thread():  # No other may set a signal handler.
         yield
         return
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)

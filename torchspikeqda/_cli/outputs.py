@@ -11,7 +11,7 @@ from .._pictures.files import files_in
 from .._pictures.opening import looks_like_a_picture
 from .._vision import samples_header
 
-_LONGEST_STEM = 200  # in bytes, which leaves room for a number and a suffix
+_LONGEST_STEM = 200  # in bytes. File names may have 255, which leaves room for a number and a suffix.
 
 
 def require_output(output: Path, inputs: Iterable[PathLike]) -> None:
@@ -26,7 +26,8 @@ def require_output(output: Path, inputs: Iterable[PathLike]) -> None:
         replaced = "an input"
     elif looks_like_a_picture(target.name) and target.exists():
         replaced = "a picture"
-    elif samples_header.fit_id_in(target):  # Only the file of samples beside a model has such an id.
+    # Beside a model lies a file of its training features, which `update` needs. Only that has a fit's id.
+    elif samples_header.fit_id_in(target):
         replaced = "a model's samples"
     if replaced:
         raise ValueError(f"The output {str(output)!r} would replace {replaced}. Choose another name.")

@@ -1,6 +1,9 @@
 """`predict --masks` and `predict --heat-maps`: write a PNG file for each picture into a folder.
 
 The file holds the picture's predicted mask, or the picture with its heat map or its mask drawn over it.
+
+A `Result` holds one picture's path, its original size and the model's outputs. The model's *task* (classes,
+tags, masks or anomalies) knows how to draw those outputs.
 """
 
 import os
@@ -38,7 +41,9 @@ def overlay_folder(folder: Path, predictor: Predictor, paths: Sequence[Path]) ->
 def _draw_overlay(predictor: Predictor, result: Result) -> Image.Image:
     """Read the picture again, and draw its heat map or its mask over the part that the model saw."""
     assert result.path
-    reading = predictor.reading
+    reading = predictor.reading  # how the model reads pictures: their range of values, channels and crop
+    # To save time, `decode` may shrink a JPEG, but not below twice the side that it is given. So half of
+    # `_MAX_SIDE` still leaves all the pixels that are needed.
     image = decode(result.path, reading.ranges, _MAX_SIDE // 2, reading.bands).image
     longer_side = int(np.clip(max(result.size), _MIN_SIDE, _MAX_SIDE))
     height, width = with_longer_side(result.size, longer_side)
@@ -66,7 +71,7 @@ class PictureFolder:
         noun: What a file is called in messages.
         draw: Makes a file's contents from a picture's result.
         by_stem: Whether the file for a.jpg is a.png, as long as no other picture has that stem. Otherwise it
-            is a.jpg.png.
+            is a.jpg.png. The file for a.png is always a.png.
     """
 
     def __init__(

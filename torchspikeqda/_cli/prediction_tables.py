@@ -20,14 +20,15 @@ def write_table(output: Path | None, results: Iterable[Result], task: Task, top:
     Args:
         output: The file, or None for standard output.
         results: The pictures' results.
-        task: Chooses the columns, and fills in the cells.
+        task: The model's job, such as classes or masks. It chooses the columns, and fills in the cells.
         top: How many of the most probable classes to list.
         is_ascii: Whether all the paths and class names are in ASCII.
     """
     columns = task.columns(top)
     with _opened(output) as file:
         # Excel needs the byte order mark to read UTF-8. But a program that reads from a pipe would take it
-        # for a part of the first column's name.
+        # for a part of the first column's name. So standard output gets it only if it goes to a new file,
+        # and the table is not all ASCII.
         needs_mark = output is not None or (not is_ascii and _is_redirected_to_a_new_file())
         mark = BYTE_ORDER_MARK if needs_mark else ""
         table = table_writer(file)

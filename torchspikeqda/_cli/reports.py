@@ -1,6 +1,8 @@
 """What the commands `fit` and `update` print and save.
 
-They print the model's held-out figures. Beside the model, such as model.safetensors, they save:
+They print the model's held-out *figures*, which are numbers such as its accuracy. The model's *task*
+(classes, tags, masks or anomalies) chooses those and the charts. Beside the model, such as model.safetensors,
+they save:
 
 - model.samples.safetensors, the features that a later update needs, if the model takes updates.
 - The *reports*: charts such as model.confusion.png, and model.suspects.csv. That table lists the *suspects*,
@@ -46,10 +48,10 @@ def save_with_reports(model: PictureModel[Any, Any], output: Path, source: Path 
     has_samples = task_of(model).is_updatable
     with locked(output), ExitStack() as temporary_files:
         for path, contents in reports.items():
-            remove_unfinished(path)
+            remove_unfinished(path)  # any temporary file that a killed command has left
             file = temporary_files.enter_context(replacing(path))
             file.write(contents)
-            file.flush()
+            file.flush()  # The table must be older than the model, or it would later pass for edited.
         _keep_corrections(_report_path(output, "suspects.csv"), output, inputs=[source] if source else [])
         model.save(output, samples=has_samples)
         try:
@@ -71,6 +73,7 @@ def _render_reports(model: PictureModel[Any, Any], output: Path) -> dict[Path, b
     fit = fit_figures_of(model)
     charts = {}
     with plain_style():
+        # Some charts show pictures, which are decoded with the model's own range of values and channels.
         reading = model.features.reading(model.ranges, model.bands)
         for name, figure in task.drawings(fit, reading).items():
             charts[_report_path(output, f"{name}.png")] = png_of(figure)

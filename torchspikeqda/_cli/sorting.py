@@ -45,6 +45,7 @@ class SortedFolder:
             return
         destination = self._destination_of(result)
         earlier_folders = self._earlier_files.folders_that_hold(picture)
+        # A picture that is only at the top is copied again if this run can put it into a subfolder.
         was_sorted = any(folder != self._top for folder in earlier_folders)
         if was_sorted or destination in earlier_folders:
             self._already_there += 1
@@ -77,6 +78,7 @@ class SortedFolder:
         names = self._untried_names.setdefault(wanted, numbered_names(wanted))
         while True:
             target = next(names)
+            # A file at the top must not take the name of a subfolder that may be created later.
             is_name_of_subfolder = target.parent == self._top and target.name in self._subfolder_names
             if is_name_of_subfolder:
                 continue

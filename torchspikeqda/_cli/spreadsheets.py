@@ -54,7 +54,10 @@ def as_text(cell: str) -> str:
 
 
 def _path_as_text(path: str) -> str:
-    """Escape a path with a leading "./". Unlike an apostrophe, that keeps it valid."""
+    """Escape a path with a leading "./". Unlike an apostrophe, that keeps it valid.
+
+    This also protects a leading space, which `update` would drop from a cell that was saved without quotes.
+    """
     return os.path.join(os.curdir, path) if _starts_like_a_formula(path) or path.startswith(" ") else path
 
 

@@ -2,6 +2,9 @@
 
 The command prints the first few under the figures. `fit` and `update` also write all of them as a CSV table,
 in which a user can correct wrong labels and give them back to `update`.
+
+`Figures` are the evaluation's metrics and its pictures' paths. The model's `Task` (classes, tags, masks or
+anomalies) picks the suspects from them, the most doubtful first, and words their remarks and cells.
 """
 
 import io

@@ -1,8 +1,8 @@
 """The three kinds of labels that can be evaluated: a class per sample, a class per pixel, and tags.
 
 `kind_of(labels)` returns an object with the few steps that differ between them, so that the code that
-predicts and splits is the same for all. A negative label marks a sample or a pixel that is skipped.
-Axes: N samples, K classes or tags.
+predicts and splits is the same for all. Tags are the labels of a multi-label head. A negative label marks a
+sample or a pixel that is skipped. Axes: N samples, K classes or tags.
 """
 
 import torch.nn.functional as F
@@ -40,7 +40,7 @@ class OneLabel:
 
 
 class Pixels(OneLabel):
-    """Labels are masks [N, height, width]. The logits [N, K, h, w] are on the coarser grid of the maps."""
+    """Labels are masks [N, height, width]. The logits [N, K, h, w] are on the feature maps' coarser grid."""
 
     def probabilities_of(self, logits: Tensor, labels: Tensor) -> Tensor:
         return F.interpolate(logits, labels.shape[1:], mode="bilinear").softmax(1)

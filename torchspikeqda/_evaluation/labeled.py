@@ -3,6 +3,9 @@
 `labeled_from` runs the same checks as the head's `fit`, and returns a `Labeled`. Its first axis counts what
 is predicted and held out as a whole: a sample, or for a `SpikedQDAHead2d` a feature map with its mask.
 
+The checks are made by a `Task`, of which each kind of head has its own. They give `Rows`: the embeddings `x`,
+the `groups`, and the `targets`, which hold the hard labels, any soft ones (`probabilities`) and the weights.
+
 Axes: N samples or maps, p features, K classes. A map has H x W positions, and its mask height x width pixels.
 """
 
@@ -52,6 +55,7 @@ class Labeled(NamedTuple):
         """The labels and the weights on the CPU. A label of weight 0 is marked as skipped."""
         labels = self.labels.cpu()
         weights = None if self.weights is None else self.weights.cpu()
+        # The shapes differ only for a multi-label head, whose samples of weight 0 the check has marked.
         if weights is not None and weights.shape == labels.shape:
             labels = labels.masked_fill(weights == 0, IGNORED_LABEL)
         soft_labels = None if self.soft_labels is None else self.soft_labels.cpu()
@@ -74,7 +78,7 @@ def labeled_from(head: AnyHead, embeddings: Any, labels: Any, groups: Any, sampl
     task = _task_for(head, dtype)
     weights = as_weights(sample_weight)
     batch = task.check(embeddings, labels, groups, weights)
-    if not batch.total:
+    if not batch.total:  # the number of samples that are not skipped
         raise ValueError(
             "There are no samples to evaluate: the data is empty, every label is ignored, or every "
             "sample_weight is zero. Pass labeled samples."
@@ -105,7 +109,8 @@ def _labeled_samples(checked: Rows, dtype: torch.dtype, is_multilabel: bool) -> 
 
     soft_labels: Tensor | None
     if is_multilabel:
-        # The check has encoded each sample's K tags as a distribution over K + 1 classes. This undoes that.
+        # The check has encoded each sample's K labels as a distribution over K + 1 classes. This undoes that.
+        # `dense` gives those distributions [N, K + 1] in its argument's dtype, and takes no negative label.
         all_valid = targets._replace(labels=targets.labels.clamp(min=0))
         distributions = all_valid.dense(samples.x.new_empty(0, dtype=dtype))
         soft_labels = from_soft_labels(distributions)
@@ -139,7 +144,7 @@ def _labeled_maps(task: MaskTask, checked: Rows, masks: Tensor, weights: Tensor 
         weights = weights.reshape(len(x), *grid).to(task.dtype).to(x.device)
         mask_size = pixels.labels.shape[1:]
         pixel_weights = F.interpolate(weights[:, None], mask_size, mode="nearest-exact")[:, 0]
-        if grid == (1, 1):
+        if grid == (1, 1):  # `fit` takes one weight per map as [N].
             weights = weights[:, 0, 0]
 
     return Labeled(

@@ -166,7 +166,7 @@ class Evaluation:
 
 
 def metrics_of(evaluation: Evaluation) -> Metrics:
-    """Return the same predictions and figures in NumPy arrays, which share the tensors' memory."""
+    """Return the same predictions and figures in NumPy arrays. Only half-precision tensors are copied."""
     return evaluation._metrics
 
 

@@ -1,8 +1,12 @@
 """Evaluate a fitted head on other samples, or copies of a head on held-out folds.
 
 The public `evaluate` and `cross_validate` check their arguments, and then call `evaluated` and
-`cross_validated`, which make the predictions. The picture models call those two directly, because their
-embeddings need not all be in memory. Axes: N samples, K classes.
+`cross_validated`, which make the predictions. The models of `torchspikeqda.vision` call those two directly,
+because their embeddings need not all be in memory.
+
+`Labeled` holds the checked arguments, and `Truth` just their labels and weights. `kind_of(labels)` has the
+steps that differ between a class per sample, a class per pixel, and multiple labels. The three kinds of head
+match these. Axes: N samples, K classes.
 """
 
 import copy
@@ -24,7 +28,8 @@ from .splitting import Split, split
 
 EmbeddingsAt = Callable[[Tensor], Iterable[Tensor]]  # from samples' indices to their embeddings, in chunks
 
-# Patterns for the warnings that a fit on part of the samples may give, and that say nothing about the whole.
+# The warnings of a fold's fit that say nothing about the user's own head: that a class has no samples, that
+# DDP does not keep the copy in sync, and that the fit is no better than chance.
 _IGNORED_IN_FOLDS = f".*classes have no samples|DDP no longer|{AT_CHANCE}"
 _PSEUDO_COUNT = 1e-3  # keeps a class without samples from getting the probability 0
 
@@ -140,11 +145,11 @@ def cross_validated(
     _warn_of_small_classes(head, found.groups_per_class, found.fold_count)
     probabilities = _new_probabilities(head, truth)
     fold_head = copy.deepcopy(head)
-    with warnings.catch_warnings(), WarningLog().once_each():
+    with warnings.catch_warnings(), WarningLog().once_each():  # The folds would repeat each warning.
         warnings.filterwarnings("ignore", _IGNORED_IN_FOLDS)
         for fold in range(found.fold_count):
             is_held_out = found.folds == fold
-            held_out = places_of(is_held_out)
+            held_out = places_of(is_held_out)  # the indices at which the mask is true
             try:
                 fit_without(fold_head, is_held_out)
             except TooFewClassesError:  # The other folds hold fewer than two classes.

@@ -39,7 +39,8 @@ class Split(NamedTuple):
 
 
 def split(labeled: Labeled, classes: int, folds: int) -> Split:
-    hashes = content_ids(labeled.x)
+    """Split checked samples, whose embeddings are `labeled.x`, into at most `folds` folds."""
+    hashes = content_ids(labeled.x)  # [N], equal for equal embeddings
     # A partition is a tensor of ids [N], which are equal for samples that belong together.
     partitions = [] if labeled.groups is None else [labeled.groups]
     partitions += _partitions_into_copies(labeled, hashes)
@@ -48,11 +49,12 @@ def split(labeled: Labeled, classes: int, folds: int) -> Split:
 
 
 def _partitions_into_copies(labeled: Labeled, hashes: Tensor) -> list[Tensor]:
-    """Return up to two partitions: into exact copies, which the hashes are, and into rounded copies."""
-    label_ids = kind_of(labeled.labels).label_ids(labeled.labels)
-    if label_ids is None:
+    """Return up to two partitions: the hashes, which join exact copies, and one that joins rounded copies."""
+    label_ids = kind_of(labeled.labels).label_ids(labeled.labels)  # [N], equal for equal labels
+    if label_ids is None:  # The labels are masks. Among their feature maps, only exact copies are looked for.
         return [hashes]
-    if is_coarse(labeled.x, label_ids, hashes):  # With discrete features, equal samples are no copies.
+    # If the features are discrete ("coarse"), equal samples are separate observations and no copies.
+    if is_coarse(labeled.x, label_ids, hashes):
         return []
     rounded_copies = _partition_into_rounded_copies(labeled.x, label_ids)
     return [hashes] if rounded_copies is None else [hashes, rounded_copies]
@@ -66,9 +68,12 @@ def _partition_into_rounded_copies(embeddings: Tensor, label_ids: Tensor) -> Ten
     center = x.mean(0)
     x.sub_(center)
 
-    # Copies have nearly the same key, so sorting by label and key makes them neighbors.
+    # A sample's key is its distance from a point near its class mean. Copies have nearly the same key, so
+    # sorting by label and key makes them neighbors.
     keys = class_keys(x, labels, len(distinct_ids))
     order = order_by_class(labels, keys)
+    # For each position in that order, this finds the first position that holds a copy, which serves as the
+    # id. It also allows for the rounding of a backbone that ran in half precision.
     first_copy = first_copies(x, order, labels[order], keys, center, in_half_precision=True)
     if first_copy is None:
         return None
@@ -89,7 +94,7 @@ def _connected_components(partitions: list[Tensor], sample_count: int) -> Tensor
             above_all = torch.full_like(lowest, sample_count)
             lowest_in_part = above_all.scatter_reduce(0, part_of_sample, lowest, "amin")
             lowest = lowest_in_part[part_of_sample]
-        lowest = lowest[lowest]  # Taking over what that sample knows shortens long chains.
+        lowest = lowest[lowest]  # Following each index one step further shortens long chains.
         if torch.equal(lowest, previous):
             _, group_numbers = lowest.unique(return_inverse=True)
             return group_numbers

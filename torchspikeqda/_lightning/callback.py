@@ -29,8 +29,13 @@ _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAS
 class RefittingCallback(ScheduledCallback):
     """The base class of `RefitHead` and `SpikedQDAProbe`.
 
-    It inherits the fit, the cache of fits and the schedule of refits. A subclass provides `_refit` and
-    `_write_to_checkpoint`.
+    A subclass provides `_refit` and `_write_to_checkpoint`. The base classes provide:
+
+    - `_fits`, the cache of fits. `_cache_fit` adds the head's current one, with its logged `_metrics`.
+    - `_buffers`, the head's tensors. `read` says whether they are unfitted, fitted or averaged, and `install`
+      overwrites them with a cached fit.
+    - The schedule. The head is `_stale` if there have been training steps since its last refit, and a refit
+      is `_due` in the epochs that `every_n_epochs` selects. `_refit_if_due` refits if both hold.
     """
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -53,13 +58,14 @@ class RefittingCallback(ScheduledCallback):
         self._has_checked_loader = False
         warn_of_stale_monitors(trainer, self._metric_prefix, self._every_n_epochs)
         if self._buffers.read() is not Status.FITTED:
-            self.head.reset_parameters()
-        elif not self._has_eval_pass:
+            self.head.reset_parameters()  # Averaged buffers are no fit, so the head starts as unfitted.
+        elif not self._has_eval_pass:  # It could not make this fit again if an averager overwrote it.
             self._cache_fit(trainer, pl_module)
 
     def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Start `Trainer.validate`, `test` or `predict`. A fitted head is trusted to match the weights."""
         self._forget_fits()
+        # `RefitHead` lacks the attribute `head` until it has found one in the module.
         if hasattr(self, "head") and self._buffers.read() is Status.FITTED:
             self._cache_fit(trainer, pl_module)
 
@@ -76,7 +82,7 @@ class RefittingCallback(ScheduledCallback):
 
     def finish_training(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Leave a head that matches the final weights, even if the schedule asked for no refit."""
-        if self._stale:  # There have been training steps since the last refit.
+        if self._stale:
             self._due = True
         self._refit_if_due(trainer, pl_module, epoch_is_over=True)
         self.match_weights(trainer, pl_module, with_metrics=True)
@@ -96,7 +102,7 @@ class RefittingCallback(ScheduledCallback):
         is_training = trainer.state.fn == "fit"
         if trainer.sanity_checking:
             return
-        if not is_training and self._fits.is_empty:
+        if not is_training and self._fits.is_empty:  # The evaluation began without a fitted head.
             return
         if not self._has_eval_pass:
             self._restore_latest_fit(trainer)
@@ -120,7 +126,8 @@ class RefittingCallback(ScheduledCallback):
 
         is_training = trainer.state.fn == "fit" and not trainer.state.finished
         if not is_training:
-            # An averager may have saved averaged buffers for the head, whose own fit is the right one.
+            # Nothing is refitted outside training. But if the checkpoint has the module's own weights, the
+            # head's fit belongs to them, and it replaces any averaged buffers that an averager has saved.
             if not saves_other_weights and averager_in(trainer):
                 self._write_to_checkpoint(pl_module, checkpoint)
             return
@@ -138,7 +145,7 @@ class RefittingCallback(ScheduledCallback):
 
     def _restore_latest_fit(self, trainer: Trainer) -> None:
         """Put the latest fit back, if another callback may have overwritten the head's buffers."""
-        latest = self._fits.get(ANY_WEIGHTS)
+        latest = self._fits.get(ANY_WEIGHTS)  # the one key of a callback without an eval-mode pass
         if latest and (self._may_be_averaged(trainer) or not self.head.is_fitted):
             self._buffers.install(latest.state)
 

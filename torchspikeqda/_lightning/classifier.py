@@ -6,6 +6,10 @@ training, validation and test steps also log its loss and accuracy.
 
 Lightning comes as two packages, `lightning` and `pytorch_lightning`. `FrozenClassifier` belongs to neither,
 and `for_package` joins it to the LightningModule of one of them.
+
+A *reader* splits a loader's batch into `Parts`: its inputs, labels, groups and sample weights. A `Batch` is
+the same with embeddings as inputs, once they have been checked. The head's *task* is the object that checks
+them, and that defines the metrics.
 """
 
 import inspect
@@ -108,7 +112,7 @@ class FrozenClassifier(BatchReadingMixin, _Base):
             reader = reader_of(callback)
             if not reader.unpack:
                 continue
-            # The callback's function may be meant for another loader, so it is used only if it applies.
+            # The callback's function may be meant for another loader. A borrowed one is skipped if it fails.
             extras = reader._replace(is_borrowed=True).read(batch)
             if extras.groups is not None:
                 parts = parts._replace(groups=extras.groups)
@@ -117,10 +121,10 @@ class FrozenClassifier(BatchReadingMixin, _Base):
         return parts
 
     def on_train_epoch_end(self) -> None:
-        """Warn once if the backbone gave several embeddings per label, and their pairing is in doubt."""
+        """Warn once if the backbone gave more embeddings than could be matched with the labels."""
         doubt = self._training_pairing.views.doubt if self._training_pairing else None
         if doubt and not self._has_warned_of_views:
-            warn(f"{doubt}. {RECORD}")
+            warn(f"{doubt}. {RECORD}")  # `RECORD` is the advice to call `head.record`.
             self._has_warned_of_views = True
         self._training_pairing = None
 
@@ -176,7 +180,7 @@ class FrozenClassifier(BatchReadingMixin, _Base):
     def _embed(self, batch: Any, parts: Parts, pairing: Pairing) -> tuple[Parts, Batch]:
         """Run the backbone. Return the parts with embeddings as inputs, and the same as a checked `Batch`."""
         output = call(self.backbone, parts.inputs)
-        with reader_of(self).explaining(batch):
+        with reader_of(self).explaining(batch):  # adds to an error how the batch was read
             parts = pairing.paired([output], parts)
             return parts, pairing.check(parts)
 
@@ -189,6 +193,7 @@ class FrozenClassifier(BatchReadingMixin, _Base):
         if not has_samples and not self._is_distributed:
             return
         names = task_of(self.head).metric_names
+        # Each metric is a ratio of two sums over the samples. Its denominator is its weight in the epoch.
         totals, weights = batch_totals(self.head, batch).unbind(1)
         weights = weights.clamp(min=_MIN_WEIGHT)
         for name, total, weight in zip(names, totals, weights, strict=True):

@@ -36,7 +36,7 @@ _LOADER_SETTINGS = ("num_workers", "collate_fn", "pin_memory", "worker_init_fn",
 
 class EvalPass(NamedTuple):
     trainer: Trainer
-    backbone: str  # its attribute path in the Trainer's module
+    backbone: str  # the backbone's attribute path in the Trainer's module
     head: Head
     reader: BatchReader  # finds the inputs and the labels in a batch
     warnings: WarningLog  # gives each warning once, however many passes meet it
@@ -53,7 +53,7 @@ class EvalPass(NamedTuple):
 
         Args:
             source: The loader, or a function that returns it.
-            consume: Is called with each batch of embeddings.
+            consume: Is called with each batch's embeddings and labels, once they have been checked.
             labeled: Whether the batches hold labels.
             check: If given, it watches the loading for signs of augmentation.
 
@@ -76,7 +76,7 @@ class EvalPass(NamedTuple):
         earlier_stage = trainer.state.stage
         embedder = self._embedder()
 
-        with undisturbed(pl_module, pl_module.device):
+        with undisturbed(pl_module, pl_module.device):  # in eval mode, and without gradients
             loader = source if isinstance(source, Iterable | Dataset) else source()
             share = _share_of_rank(loader, trainer.global_rank, trainer.world_size)
 
@@ -93,7 +93,12 @@ class EvalPass(NamedTuple):
         return loader
 
     def _embedder(self) -> Embedder:
-        """Make an embedder that calls the backbone in the Trainer's precision."""
+        """Make the object that loops over a loader, and calls the backbone in the Trainer's precision.
+
+        The backbone may return the embeddings, or call the head. In that case the head's *listener* captures
+        the head's inputs, and those are the embeddings.
+        """
+        # Any DDP wrapper is taken off, because it would communicate with the other ranks.
         model = unwrapped(backbone_at(self.trainer.lightning_module, self.backbone))
         precision = self.trainer.precision_plugin
 
@@ -131,6 +136,6 @@ def _is_plain(loader: Any) -> bool:
         return False
     dataset: Any = loader.dataset
     sampler: Any = loader.batch_sampler.sampler
-    if type(sampler) is DistributedSampler:
+    if type(sampler) is DistributedSampler:  # Its length is one rank's share, but all ranks cover the set.
         return True
     return type(sampler) in (SequentialSampler, RandomSampler) and len(sampler) == len(dataset)

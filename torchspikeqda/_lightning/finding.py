@@ -26,6 +26,7 @@ def head_at(pl_module: LightningModule, path: str | None) -> Head:
 def backbone_at(pl_module: LightningModule, path: str) -> Callable[[Any], Any]:
     """Return the submodule or the method at a dotted path. For "forward", that is the module itself."""
     backbone = _attribute_at(pl_module, path, "backbone")
+    # A module that defines no `forward` still inherits Lightning's, which only raises.
     is_undefined_forward = getattr(backbone, "__qualname__", "") == "LightningModule.forward"
     if not callable(backbone) or is_undefined_forward:
         raise ValueError(

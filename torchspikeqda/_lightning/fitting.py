@@ -3,7 +3,8 @@
 A subclass makes a refit out of these steps:
 
 1. `_collect` makes an *eval-mode pass*: it runs the backbone over a loader, and gathers the embeddings and
-   their labels in a `ClassStatistics`. `RefitHead` can instead gather them from the training steps.
+   their labels in a `ClassStatistics`, which keeps at most `memory_budget` bytes of samples. `RefitHead`
+   can instead gather them from the training steps.
 2. `_fit` fits the head on those statistics.
 3. `_cache_fit` keeps a copy of the fit under the checksum of the backbone's weights. It is restored if
    another callback, such as weight averaging, swaps those weights out and in again.
@@ -100,10 +101,11 @@ class FittingCallback(BatchReadingMixin, Callback):
     def _collect(self, trainer: Trainer, source: Any) -> ClassStatistics:
         """Make an eval-mode pass over labeled samples. A run's first pass also checks for augmentation."""
         statistics = self._new_statistics()
-        samples = samples_of(statistics)
+        samples = samples_of(statistics)  # the store inside the statistics
         check = None if self._has_checked_loader else AugmentationCheck()
         loader = self._eval_pass(trainer).run(source, samples.add, check=check)
-        samples.expect_repeats(expected_repeats(loader))  # A sampler may draw a sample several times.
+        # A sampler may draw a sample several times. The fit warns if it finds too few of those repeats.
+        samples.expect_repeats(expected_repeats(loader))
         if check:
             self._has_checked_loader = True
             if check.is_augmented(loader, self._reader_for(trainer)):
@@ -121,7 +123,11 @@ class FittingCallback(BatchReadingMixin, Callback):
         )
 
     def _reader_for(self, trainer: Trainer) -> BatchReader:
-        """Return the reader of batches. Lacking an `unpack_batch`, it borrows a `SpikedQDAClassifier`'s."""
+        """Return the object that finds the inputs and the labels in a batch.
+
+        If the callback has no `unpack_batch` and the module is a `SpikedQDAClassifier`, the module's is tried
+        on each batch, and used where it applies. The labels keep the form (`task`) of the callback's head.
+        """
         reader = reader_of(self)
         module: Any = trainer.lightning_module
         if not reader.unpack and is_classifier(module):
@@ -155,7 +161,10 @@ class FittingCallback(BatchReadingMixin, Callback):
         self._fits.put(key, CachedFit(state=self._buffers.snapshot(), metrics=self._metrics))
 
     def _cache_key(self, trainer: Trainer, pl_module: LightningModule) -> int:
-        """Return the checksum of rank 0's weights, which are saved. Other ranks' BatchNorm may differ."""
+        """Return the checksum of rank 0's weights, so that all ranks use the same key.
+
+        The ranks' BatchNorm statistics may differ, and it is rank 0's that a checkpoint saves.
+        """
         if not self._has_eval_pass:
             return ANY_WEIGHTS
         return trainer.strategy.broadcast(checksum(weights_in(pl_module)))

@@ -1,8 +1,11 @@
 """Let a refitting callback act both before and after the other callbacks, wherever the user listed it.
 
-Lightning runs each hook of its callbacks in the order of their list. `RefitHead` and `SpikedQDAProbe` must
-start before another callback swaps averaged weights in, but can match the head to those weights only
-afterwards. So `order_hooks` adds two helpers, which do nothing but call their *owner's* methods:
+`RefitHead` and `SpikedQDAProbe` keep a head fitted on the backbone's current weights. They must note the
+weights before another callback swaps averaged ones in. But only after the swap can they *match* the head to
+the new weights, by refitting it or by restoring an earlier fit.
+
+Lightning runs each hook of its callbacks in the order of their list. So `order_hooks` adds two helpers, which
+do nothing but call the methods of their *owner*, the refitting callback:
 
     [_First(owner), the user's callbacks with the owner among them, _Last(owner), the checkpoint callbacks]
 """
@@ -37,7 +40,7 @@ def order_hooks(trainer: Trainer, owner: Owner) -> None:
     savers = trainer.checkpoint_callbacks
     callbacks = [callback for callback in trainer.callbacks if callback not in savers]  # type: ignore[attr-defined]
 
-    # Of the helpers from earlier calls, keep only those of the Trainer's other callbacks.
+    # Earlier calls have left helpers. Drop this owner's, and those whose owner has left the Trainer.
     other_owners = [callback for callback in callbacks if callback is not owner]
     kept = []
     for callback in callbacks:
@@ -52,13 +55,13 @@ class _Helper(Callback):
 
 
 class _First(_Helper):
-    """Runs before a Tuner's search, and before any callback swaps weights in."""
+    """Runs before a Tuner's learning-rate search, and before any callback swaps weights in."""
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.owner.begin_fit(trainer, pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn != "fit":
+        if trainer.state.fn != "fit":  # A validation loop within `Trainer.fit` begins no new run.
             self.owner.begin_evaluation(trainer, pl_module)
 
     on_test_start = on_predict_start = on_validation_start
@@ -87,8 +90,8 @@ class _Last(_Helper):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        # `on_save_checkpoint` is not called for a checkpoint of weights only. So work out whether this step
-        # saves one.
+        # Lightning does not call `on_save_checkpoint` for a checkpoint of weights only. So if this step
+        # will save one, the head is matched here.
         for saver in trainer.checkpoint_callbacks:
             if _saves_weights_only_at(saver, trainer.global_step):
                 self.owner.match_weights(trainer, pl_module)

@@ -8,7 +8,7 @@ from typing import Any
 
 from .packages import Callback, LightningModule, Trainer
 
-# The name of the one trainable parameter of `SpikedQDAClassifier`, which learns nothing.
+# The name of a dummy parameter of `SpikedQDAClassifier`. It never changes, but DDP needs one to train.
 PLACEHOLDER = "_placeholder"
 _AVERAGERS = {"StochasticWeightAveraging", "WeightAveraging"}
 
@@ -32,7 +32,7 @@ def averager_in(trainer: Trainer) -> Callback | None:
 
 
 def is_classifier(pl_module: LightningModule) -> bool:
-    """Whether the module is a `SpikedQDAClassifier` of either package. Both derive from the class named."""
+    """Whether the module is a `SpikedQDAClassifier` of either package, by their common base class."""
     return "FrozenClassifier" in class_names_of(pl_module)
 
 

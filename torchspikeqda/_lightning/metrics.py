@@ -12,8 +12,9 @@ from .._inputs.batch import Batch
 def report_metrics(head: Head, prefix: str) -> dict[str, float]:
     """Pick the metrics to log from a fitted head's report, and put `prefix` before their names.
 
-    The held-out ones come from the fit's own cross-validation. `mean_rank` is the mean number of spikes of
-    the classes that have samples.
+    The held-out ones come from the fit's own cross-validation. A class's rank is its number of *spikes*, the
+    covariance eigenvalues that stand out of the noise. `mean_rank` averages it over the classes that have
+    samples (`rows`). An anomaly head has a single metric, the median score of its held-out samples.
     """
     if isinstance(head, SpikedAnomalyHead):
         return {f"{prefix}_held_out_score": head.report().typical_score}
@@ -31,14 +32,15 @@ def batch_totals(head: Head, batch: Batch | None) -> Tensor:
     Each of the M metrics, such as the loss and the accuracy, is a ratio of two weighted sums over the
     samples. The result [M, 2] holds the numerators and the denominators. Without a batch, it holds zeros.
     """
-    task = task_of(head)
-    totals = head.bulk.new_zeros(len(task.metric_names), 2)  # on the device and in the dtype of the buffers
+    task = task_of(head)  # names and computes the metrics for this kind of head
+    totals = head.bulk.new_zeros(len(task.metric_names), 2)  # Any buffer gives the head's device and dtype.
     if batch is None:
         return totals
     for chunk in batch.chunks():
-        as_maps = chunk.x[..., None, None]  # Every kind of head takes samples as maps of one position.
+        # A head for masks needs feature maps, and every kind of head accepts maps [samples, features, 1, 1].
+        as_maps = chunk.x[..., None, None]
         logits = head(as_maps).flatten(1)
-        fractions = task.metrics(logits, chunk.targets)
+        fractions = task.metrics(logits, chunk.targets)  # for each metric, its numerators and denominators
         per_sample = torch.stack([torch.stack(fraction) for fraction in fractions])  # [M, 2, samples]
         totals += (per_sample * chunk.targets.sample_weights(logits)).sum(2)
     return totals

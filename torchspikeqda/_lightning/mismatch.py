@@ -7,6 +7,8 @@ That guess is wrong if the step mixes or reorders its samples. There are three s
 2. The head's held-out predictions for the recorded samples are no better than chance.
 3. Its held-out accuracy on the recorded samples is well below its accuracy on the validation batches.
 
+The held-out figures come from the head's report of the cross-validation within its fit.
+
 Axes: N samples in a batch, K classes.
 """
 
@@ -20,7 +22,7 @@ from .._base.module import task_of
 from .._fit.constants import HELD_OUT_SAMPLES
 from .._report import Report
 
-_MIN_SAMPLES = 32  # on which a share is trusted
+_MIN_SAMPLES = 32  # A share that was measured on fewer samples is not trusted.
 # A sample is pulled elsewhere if its gradient at another class exceeds this share of that at its label. Label
 # smoothing also pulls towards other classes, but much more weakly.
 _STRONG_PULL = 0.25
@@ -66,7 +68,7 @@ class MismatchSigns:
 
     def doubt(self, head: Head) -> str | None:
         """Describe the evidence for a mismatch, as a clause for a warning. Return None if there is none."""
-        if isinstance(head, SpikedAnomalyHead):
+        if isinstance(head, SpikedAnomalyHead):  # It uses no labels.
             return None
         is_pulled = self.is_pulled_elsewhere()
         # The gradients decide alone only where the accuracies cannot be compared.
@@ -76,7 +78,8 @@ class MismatchSigns:
         if not report or report.held_out_accuracy is None or report.held_out_log_loss is None:
             return gradient_doubt
         accuracy = report.held_out_accuracy
-        held_out_samples = min(sum(entry.rows for entry in report.classes), HELD_OUT_SAMPLES)
+        fitted_samples = sum(entry.rows for entry in report.classes)
+        held_out_samples = min(fitted_samples, HELD_OUT_SAMPLES)  # A fit holds out only about so many.
         chance_loss = _log_loss_of_priors(report, task_of(head).is_multilabel)
         if held_out_samples >= 2 * _MIN_SAMPLES and report.held_out_log_loss > _NEAR_CHANCE * chance_loss:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"
@@ -86,8 +89,9 @@ class MismatchSigns:
             return gradient_doubt
         if is_pulled is False:  # The gradients have shown that the loss aims at the labels.
             return None
-        # Under mixup, the recorded samples score clearly worse than validation. Distillation also aims at
-        # other classes, but leaves no such gap. Holding out a fold always leaves a small one.
+        # Mixup and distillation both pull towards other classes, but only under mixup do the recorded samples
+        # score clearly worse than validation. A small gap is normal, since a held-out fit has fewer samples.
+        # So if the gradients were too few to tell (None), only a large gap counts.
         standard_error = _standard_error_of_gap(validation_samples, held_out_samples)
         tolerated_gap = standard_error if is_pulled else _LARGE_GAP + 3 * standard_error
         if validation_accuracy - accuracy > tolerated_gap:

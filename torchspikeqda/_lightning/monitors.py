@@ -49,7 +49,7 @@ def _monitors_in(trainer: Trainer) -> list[_Monitor]:
     epochs_per_check = trainer.check_val_every_n_epoch or 1
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         if "EarlyStopping" in class_names_of(callback):
-            epochs = max(callback.patience, 1) * epochs_per_check
+            epochs = max(callback.patience, 1) * epochs_per_check  # A patience of 0 acts like 1.
             monitors.append(_Monitor(name="EarlyStopping", metric=callback.monitor, epochs=epochs))
     for config in trainer.lr_scheduler_configs:
         if isinstance(config.scheduler, ReduceLROnPlateau):

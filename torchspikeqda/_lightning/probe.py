@@ -1,7 +1,9 @@
 """The callback that measures a backbone during training, as an online linear probe does.
 
-The base classes decide when to refit, and log `self._metrics`. This file says what a refit is: one eval-mode
-pass to fit the callback's own head, and a second one to measure it on the validation loader.
+The base classes decide when to refit, and log `self._metrics`. They also cache each fit under the backbone's
+weights, for callbacks that swap those. This file says what a refit is. It makes two *eval-mode passes*, each
+a run of the backbone over a loader: one to fit the callback's own head, and one to measure it on the
+validation loader.
 """
 
 import copy
@@ -69,7 +71,7 @@ class SpikedQDAProbe(RefittingCallback):
         self._dataloader = dataloader
         self._val_dataloader = val_dataloader
         self._name = name
-        self._new_statistics()  # A wrong budget should fail now.
+        self._new_statistics()  # The result is unused, but a wrong `memory_budget` raises here.
 
     @property
     def state_key(self) -> str:
@@ -88,6 +90,7 @@ class SpikedQDAProbe(RefittingCallback):
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
         state["head"] = copy.deepcopy(self.head.state_dict())
+        # The head's constructor arguments are saved too, so that it can be built from a checkpoint alone.
         with_arguments(state, "head", arguments_of(self.head))
         return state
 
@@ -104,8 +107,8 @@ class SpikedQDAProbe(RefittingCallback):
 
     def _refit(self, trainer: Trainer, pl_module: LightningModule, epoch_is_over: bool) -> bool:
         head = self.head.to(pl_module.device)
-        statistics = self._collect(trainer, self._dataloader)
-        self._fit(trainer, statistics, consume=True)
+        statistics = self._collect(trainer, self._dataloader)  # the embeddings and their labels
+        self._fit(trainer, statistics, consume=True)  # The fit may overwrite them, which saves a copy.
         del statistics  # Its memory is free for the second pass.
         self._metrics = report_metrics(head, self._name) | self._validation_metrics(trainer)
         return True

@@ -1,6 +1,7 @@
 """Get the `BatchReader` of a callback or of the classifier, which finds the inputs and labels in a batch.
 
-The user may give an `unpack_batch` function to either of the two, and each then also uses the other's.
+The reader calls the user's `unpack_batch` function if there is one, and otherwise goes by the batch's
+structure and names. It also gets the head's *task*, the object that knows the form of that head's labels.
 """
 
 from .._base.head import Head

@@ -8,6 +8,15 @@ one of two ways:
 
 A guess can be wrong, as under mixup. So the recording also watches the loss's gradients and the validation
 steps, and `doubt` says whether they speak against the guess.
+
+It works through four helpers:
+
+- A *capture* notes what the head is given between its `start` and `stop`: the `calls` of the head's forward,
+  and the `records`, which are the arguments of `head.record`.
+- A `BatchReader` splits a loader's batch into `Parts`: its inputs, labels, groups and sample weights.
+- A `Pairing` joins embeddings to their labels, and checks them, which gives a `Batch`. It also drops the
+  repeated samples with which a DistributedSampler pads an epoch.
+- `MismatchSigns` gathers the evidence against a guess from the gradients and the validation accuracy.
 """
 
 from collections.abc import Sequence
@@ -36,7 +45,10 @@ class _LabeledLogits(NamedTuple):
 
 
 class Recording:
-    """Adds the samples of each training step to `statistics`. `loader` may be a list or a dict of loaders."""
+    """Adds the samples of each training step to `statistics`, the store from which the head is fitted.
+
+    `loader` is the Trainer's training loader, or a list or a dict of several.
+    """
 
     def __init__(self, head: Head, statistics: ClassStatistics, reader: BatchReader, loader: Any) -> None:
         self.statistics = statistics
@@ -46,7 +58,7 @@ class Recording:
         self.labeled_loaders: list[Any] = []  # the training loaders that the recorded samples come from
 
         self._head = head
-        self._capture = listener_of(head).open()  # notes the head's calls between its `start` and `stop`
+        self._capture = listener_of(head).open()
         self._reader = reader
         self._loader = loader
         self._pairing = Pairing(reader.task, loader)
@@ -66,7 +78,7 @@ class Recording:
 
     def watch_gradients(self) -> None:
         """Have the coming backward pass report the logits' gradient, if this step's samples are guessed."""
-        heard = self._capture.heard
+        heard = self._capture.heard  # the step's calls and records so far
         if not heard or heard.records:
             return
         labeled = self._labeled_logits(heard.calls, self._current_batch)
@@ -98,7 +110,7 @@ class Recording:
         """Pair the inputs of the head's calls with the batch's labels."""
         parts = self._reader.read(batch, with_inputs=False)
         self._has_guessed = True
-        with self._reader.explaining(batch):
+        with self._reader.explaining(batch):  # adds to an error how the batch was read
             embeddings = [call.x for call in _grad_mode_first(calls)]
             paired = self._pairing.paired(embeddings, parts)
             return self._pairing.check(paired)
@@ -122,6 +134,8 @@ class Recording:
 
     def start_validation_step(self) -> None:
         if not self._trusts_labels:
+            # `is_pulled_elsewhere` is False once the gradients have shown that the loss aims at the batches'
+            # labels, and None while there are too few of them to tell.
             self._trusts_labels = not self._has_guessed or self._signs.is_pulled_elsewhere() is False
         if not self._trusts_labels:
             self._capture.start()
@@ -135,12 +149,13 @@ class Recording:
     # The refit, and the end of the epoch.
 
     def expected_repeats(self) -> float:
-        """Return the share of the recorded samples that the loaders' samplers must have drawn before."""
+        """Estimate the share of the recorded samples that are repeats, as from sampling with replacement."""
         shares = [expected_repeats(loader, self._step_count) for loader in self.labeled_loaders]
         return max(shares, default=0)
 
     def doubt(self) -> str | None:
         """Describe any evidence that a guess paired labels with the wrong samples, or with mixed-up ones."""
+        # The pairing has a doubt if more embeddings entered the head than it could match with labels.
         doubt_of_pairing = self._pairing.views.doubt
         if doubt_of_pairing:
             return doubt_of_pairing
@@ -164,7 +179,7 @@ class Recording:
         return None
 
     def _labels_if_readable(self, batch: Any) -> Tensor | None:
-        with suppress(Exception):  # Only a step whose samples are guessed needs a batch that can be read.
+        with suppress(Exception):  # A step that calls `head.record` may have a batch in any layout.
             return torch.atleast_1d(self._reader.read(batch, with_inputs=False).labels)
         return None
 

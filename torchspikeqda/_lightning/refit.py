@@ -8,6 +8,9 @@ Its samples come from one of two sources:
 The base classes decide when to call `_refit`, cache each fit, and log its metrics. This file feeds the
 recording from Lightning's hooks, makes the refit, and looks for set-ups that would spoil it. The methods
 follow the order of a run.
+
+Either way, the samples go into *statistics*: a store of embeddings and labels, from which the head is fitted.
+A *capture* notes the head's calls, and those of `head.record`, between its `start` and `stop`.
 """
 
 import warnings
@@ -120,7 +123,8 @@ class RefitHead(RefittingCallback):
         self._check_settings(trainer, pl_module)
 
         self._capture = listener_of(self.head).open()
-        # DDP has already copied rank 0's head to all ranks, and each refit gives all ranks the same fit.
+        # DDP need not send the head's buffers at every step. It has already copied rank 0's head to all
+        # ranks, and each refit gives all ranks the same fit.
         stop_broadcasting(trainer.strategy.model, self.head)
         super().begin_fit(trainer, pl_module)
         self._augmentation = AugmentationCheck(trainer.strategy.root_device)
@@ -133,7 +137,7 @@ class RefitHead(RefittingCallback):
         self._new_statistics()  # checks the memory budget
         has_unlabeled = self._unlabeled_dataloader is not None
         if has_unlabeled:
-            solver_of(self.head).require_self_training()
+            solver_of(self.head).require_self_training()  # raises if the head cannot use unlabeled samples
         if has_unlabeled or self._has_eval_pass:
             backbone_at(pl_module, self._backbone)
         if not self._has_eval_pass:
@@ -164,6 +168,7 @@ class RefitHead(RefittingCallback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
+        # The base class sets `_in_epoch` at the first batch that it sees of an epoch.
         resumes_in_mid_epoch = batch_idx > 0 and not self._in_epoch
         if resumes_in_mid_epoch and not self._has_eval_pass:
             refit_warnings.warn_of_resuming_in_mid_epoch(missed_batches=batch_idx)
@@ -187,7 +192,8 @@ class RefitHead(RefittingCallback):
                 loader=trainer.train_dataloader,
             )
         elif not self.head.is_fitted and is_learning(pl_module):
-            self._refit(trainer, pl_module, epoch_is_over=True)  # The first batch's loss needs a head.
+            # The module has weights to train, and an unfitted head would give their loss no gradient.
+            self._refit(trainer, pl_module, epoch_is_over=True)
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         if self._recording:
@@ -200,6 +206,8 @@ class RefitHead(RefittingCallback):
             with failing_together(trainer.world_size > 1, pl_module.device), self._warnings.once_each():
                 self._recording.end_step(batch)
             self._check_augmentation_once(trainer, self._recording)
+            # A head that began the epoch unfitted wants a warm-up after 1, 2, 4, ... steps. After the last
+            # batch, the regular refit follows anyway.
             if self._recording.wants_warm_up and not trainer.is_last_batch:
                 self._warm_up(trainer, pl_module, self._recording)
         elif self._capture:  # With an eval-mode pass, a step is captured only to be checked.
@@ -228,6 +236,7 @@ class RefitHead(RefittingCallback):
         samples = samples_of(recording.statistics)
         with suppress(TooFewClassesError), warnings.catch_warnings():
             warnings.filterwarnings("ignore", AT_CHANCE)  # A fit on a batch or two may well be at chance.
+            # The solver returns a fit without putting it into the head, so that it can be checked first.
             state = solver.solve(samples, pl_module.device, distributed=trainer.world_size > 1, consume=False)
             if not absent_classes(state):  # Samples of a class that the fit lacks would have a huge loss.
                 self._buffers.install(state)
@@ -259,6 +268,7 @@ class RefitHead(RefittingCallback):
         recording = self._recording
         if not recording:
             return self._collect(trainer, self._dataloader)
+        # A sampler may draw a sample several times. The fit warns if it finds too few of those repeats.
         samples_of(recording.statistics).expect_repeats(recording.expected_repeats())
         return recording.statistics
 
@@ -302,7 +312,7 @@ class RefitHead(RefittingCallback):
             self._recording.end_validation_step(batch)
 
     def _write_to_checkpoint(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        """Overwrite the head's tensors in the checkpoint, under every path at which the module holds it."""
+        """Write the head's tensors and constructor arguments, under every path at which the module has it."""
         state_dict = checkpoint["state_dict"]
         head_state = self._buffers.snapshot()
         modules = pl_module.named_modules(remove_duplicate=False)
@@ -316,7 +326,8 @@ class RefitHead(RefittingCallback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_epoch_end(trainer, pl_module)
-        # If the head was not refitted on this epoch, the recording is kept, as training may still end here.
+        # `_stale` means that the head was not refitted on this epoch. The recording is then kept for a last
+        # refit, as training may still end here.
         if self._recording and not self._stale:
             self._warn_once_of_mismatched_labels(self._recording)
             self._end_recording()

@@ -2,6 +2,9 @@
 
 They are grouped by where the callback's samples come from. Either it records the embeddings that the training
 steps give to the head, or it makes an eval-mode pass of the backbone over its own `dataloader=`.
+
+A `Recording` holds one epoch's recorded samples. `is_classifier` says whether the module is the package's own
+`SpikedQDAClassifier`, and `is_learning` whether it has weights that are not frozen.
 """
 
 from functools import partial
@@ -49,7 +52,10 @@ def warn_of_resuming_in_mid_epoch(missed_batches: int) -> None:
 def warn_if_augmented(
     trainer: Trainer, recording: Recording, check: AugmentationCheck, reader: BatchReader
 ) -> None:
-    """Warn if the recorded samples are augmented. If the user gives groups, augmented views are intended."""
+    """Warn if the loaders that the recorded samples come from (`labeled_loaders`) augment them.
+
+    A user who passes groups to `head.record` marks the views of each sample, and so augments on purpose.
+    """
     if recording.has_groups:
         return
     # The module's transfer hooks may augment too. They expect the joint batch of all the training loaders, so
@@ -97,6 +103,7 @@ def warn_if_step_differs_from_pass(pl_module: LightningModule, backbone: str, st
 
     `backbone` is an attribute path. `step` holds the step's calls of the head and of `head.record`.
     """
+    # `SpikedQDAClassifier` always calls `head.record`, so its user has no call to remove.
     if step.records and not is_classifier(pl_module):
         warn(
             "RefitHead fits on its dataloader=, and ignores the labels, sample_weight and groups that "

@@ -5,7 +5,8 @@ No single hook of Lightning runs there under all settings. So three hooks each t
 at the start of validation, and at the end of the epoch. A hook refits only if both of these hold:
 
 - The head is *stale*: there has been a training step since the last refit.
-- A refit is *due*: `every_n_epochs` names this epoch, it is the last one, or the head began it unfitted.
+- A refit is *due*: the epoch's number is a multiple of `every_n_epochs`, or it is the last epoch, or the
+  head was unfitted when the epoch began.
 
 Staleness depends only on the loop's position, so all ranks agree on it.
 """
@@ -17,7 +18,11 @@ from .packages import LightningModule, Trainer
 
 
 class ScheduledCallback(FittingCallback):
-    """A base class of `RefitHead` and `SpikedQDAProbe`, which provide `_refit`."""
+    """A base class of `RefitHead` and `SpikedQDAProbe`.
+
+    They provide `_refit`, which fits the head, sets `_metrics`, and returns whether it could. The inherited
+    `_cache_fit` keeps a copy of the fit, in case another callback overwrites the head or swaps the weights.
+    """
 
     # The defaults are on the class, so that a callback that an earlier release pickled has them too.
     _in_epoch = False  # true from an epoch's first batch to its end
@@ -68,7 +73,7 @@ class ScheduledCallback(FittingCallback):
     def _refit_if_due(self, trainer: Trainer, pl_module: LightningModule, epoch_is_over: bool) -> None:
         if not (self._stale and self._is_due(trainer)):
             return
-        self._due = True
+        self._due = True  # If it was due only because training stops, it stays so once it is not stale.
         refitted = self._refit(trainer, pl_module, epoch_is_over)
         # A refit that fails in mid-epoch leaves the head stale, to be tried again with more samples.
         self._stale = not refitted and not epoch_is_over

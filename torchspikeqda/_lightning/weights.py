@@ -1,7 +1,7 @@
-"""Read, compare and swap a module's weights, by which is meant its float tensors outside any head.
+"""Read, compare and swap a module's weights: its floating-point parameters and buffers outside any head.
 
-A head's fit is valid only for the weights that gave its embeddings. The callbacks use a checksum to tell one
-set of weights from another, whichever callback has swapped them.
+A head's fit is valid only for the weights that gave its embeddings, and a callback such as weight averaging
+may swap in others. So the callbacks that refit a head tell one set of weights from another by a checksum.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,7 @@ from .packages import LightningModule
 
 
 def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> dict[str, Tensor]:
-    """Return the module's weights by name. Where the state dict `state` has an entry, that is returned."""
+    """Return the module's weights by name. An entry in the state dict `state` replaces the module's own."""
     state = state or {}
     head_prefixes = tuple(f"{name}." for name, child in pl_module.named_modules() if isinstance(child, Head))
     weights = {}
@@ -29,10 +29,11 @@ def weights_in(pl_module: nn.Module, state: Mapping[str, Any] | None = None) -> 
 
 
 def checksum(weights: Mapping[str, Tensor]) -> int:
-    """Compute a number that changes with any weight.
+    """Compute a number that almost surely changes when the weights are trained or averaged.
 
     Each tensor's float32 bit patterns are summed as integers. Such a sum is exact, so it is the same on every
-    device.
+    device. It misses a permutation within a tensor, changes that cancel, and float64 changes that are too
+    small for float32.
     """
     sums = [_stored_values(tensor).float().view(torch.int32).sum() for tensor in weights.values()]
     if not sums:
@@ -53,7 +54,8 @@ class WeightsAtStart:
     """Remembers a checksum of the backbone's parameters, to tell later whether the backbone has learned.
 
     The backbone is the submodule at `path`. If `path` names no submodule, it is all of the module outside its
-    heads. Buffers are left out, since they learn nothing from the labels.
+    heads. Buffers are left out, since they learn nothing from the labels. So is the parameter named
+    `PLACEHOLDER`, a dummy that `SpikedQDAClassifier` holds only to give its optimizer something to step.
     """
 
     def __init__(self, pl_module: LightningModule, path: str) -> None:
@@ -68,7 +70,8 @@ class WeightsAtStart:
         self._checksum = self._checksum_of(pl_module)
 
     def have_changed(self, pl_module: LightningModule) -> bool:
-        # The checksum alone would not do, because averaging frozen weights can change their last bits.
+        # `is_learning` is false if all the parameters are frozen. The checksum alone would not do, because
+        # averaging frozen weights can change their last bits.
         return is_learning(pl_module) and self._checksum_of(pl_module) != self._checksum
 
     def _checksum_of(self, pl_module: LightningModule) -> int:
@@ -87,9 +90,9 @@ def swapped_in(pl_module: nn.Module, weights: Mapping[str, Tensor]) -> Iterator[
 
 
 def restore_metadata(pl_module: nn.Module, checkpoint: dict[str, Any]) -> None:
-    """Give a checkpoint's state dict its metadata back, which holds the class names and the pooling.
+    """Give a checkpoint's state dict its `_metadata` back, where settings such as class names are saved.
 
-    `WeightAveraging` copies the averaged weights into a plain dict, which has none.
+    Lightning's `WeightAveraging` copies the averaged weights into a plain dict, which lacks that attribute.
     """
     if not hasattr(checkpoint["state_dict"], "_metadata"):
         with_metadata = pl_module.state_dict()

@@ -4,7 +4,8 @@ That form holds only NumPy arrays and built-in types, so that skops can audit a 
 attributes are converted, and all others are kept as they are:
 
 - `_head` becomes `_saved_head`: its buffers as arrays, and its constructor's arguments as JSON.
-- `statistics_` becomes `_saved_statistics`: its state dict as arrays, and its memory budget.
+- `statistics_`, the store of training samples that `partial_fit` adds to, becomes `_saved_statistics`: its
+  state dict as arrays, and its budget, the most bytes of samples that it may keep.
 - `device` and `dtype` become text if they are torch objects. `_torch_parameters` lists those that were.
 """
 
@@ -50,7 +51,8 @@ def from_plain(state: dict[str, Any]) -> dict[str, Any]:
 
     if "_saved_head" in attributes:
         arrays, arguments = attributes.pop("_saved_head")
-        # This is the layout of a checkpoint, which lists each head's arguments under the prefix of its keys.
+        # `load_any` builds a head from a checkpoint. That lists each head's arguments under the prefix of its
+        # tensors' names, which here is empty.
         checkpoint = _as_tensors(arrays) | {"torchspikeqda": {"": arguments}}
         attributes["_head"] = load_any(checkpoint, device=attributes["device"])
 
@@ -63,7 +65,9 @@ def from_plain(state: dict[str, Any]) -> dict[str, Any]:
 
 def _saved_head(head: Head) -> tuple[dict[str, np.ndarray], str]:
     """Return the head's buffers, and its arguments as JSON."""
-    if head.bulk.is_meta:  # After `partial_fit`, the head has no buffers until it is used.
+    # `partial_fit` puts off the fit, and leaves the head's buffers, such as `bulk`, on the meta device.
+    # A copy that is moved off that device resets itself, and so is saved as an unfitted head.
+    if head.bulk.is_meta:
         head = copy.deepcopy(head).to_empty(device="cpu")
     return _as_arrays(buffers_of(head).snapshot()), json.dumps(arguments_of(head))
 

@@ -45,7 +45,7 @@ class TargetEncoder(NamedTuple):
         return self._encode_vector(column_or_1d(y, warn=True), classes, is_partial)
 
     def _encode_matrix(self, y: np.ndarray, classes: Any) -> Encoded:
-        """The first batch decides whether a matrix holds soft labels or is a label indicator."""
+        """The first batch decides whether a matrix holds soft labels (rows that sum to 1) or multi-labels."""
         known = self.known_classes
         is_multilabel = self.is_multilabel
         if known is None:

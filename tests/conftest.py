@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from .exporter_caches import listing_operators_once
 from .planted import draw as draw_on
 
 settings.register_profile(
@@ -37,8 +38,9 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """Spare each garbage collection the millions of objects that the imports have made."""
+    """Collect garbage less often, and pass over the millions of objects that the imports have made."""
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_addoption(parser):
@@ -59,6 +61,12 @@ def pytest_configure(config):
         importlib.import_module("tests.simulated_device")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def quicker_exports():
+    with listing_operators_once():
+        yield
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.empty(0, device=request.config.getoption("--device")).device
@@ -72,6 +80,15 @@ def draw(device):
 @pytest.fixture(params=["blend", "plugin", "fisher"])
 def rule(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def gradients_stay_on():
+    """A test that leaves them off would otherwise fail some later test instead."""
+    yield
+    is_enabled = torch.is_grad_enabled()
+    torch.set_grad_enabled(True)
+    assert is_enabled
 
 
 @pytest.fixture(autouse=True)

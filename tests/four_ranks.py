@@ -1,6 +1,5 @@
 """Programs for four CPU ranks. Each saves its results: python -m tests.four_ranks NAME FOLDER."""
 
-import os
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,14 +7,13 @@ from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 
 from torchspikeqda import SpikedQDAHead, SpikedQDAMultilabelHead
 from torchspikeqda._data.samples import Samples
 from torchspikeqda.lightning import SpikedQDAClassifier
 
-from .modules import START_METHOD, fitted_on, loader, trainer
+from .modules import START_METHOD, fitted_on, loader, on_ranks, trainer
 from .planted import draw
 
 X, Y = draw((300,) * 3, 12, separation=4)
@@ -47,15 +45,12 @@ def evaluated(**settings):
     return run.validate(model, loaders, verbose=False) + run.test(model, loaders[0], verbose=False)
 
 
-def lightning_rank(rank, port, folder):
-    """As under `torchrun`, which starts every rank itself."""
-    os.environ.update(LOCAL_RANK=str(rank), MASTER_PORT=str(port))
-    torch.save(evaluated(strategy="ddp", devices=4), folder / f"evaluated{rank}.pt")
+def lightning_rank(folder):
+    torch.save(evaluated(strategy="ddp", devices=4), folder / f"evaluated{dist.get_rank()}.pt")
 
 
 def lightning_ranks(folder):
-    port = LightningEnvironment().main_port  # a free one
-    torch.multiprocessing.start_processes(lightning_rank, (port, folder), nprocs=4, start_method=START_METHOD)
+    on_ranks(4, lightning_rank, folder)
 
 
 def plain_rank(rank, folder):

@@ -1,11 +1,13 @@
 """LightningModules as users write them."""
 
 import inspect
+import os
 import sys
 
 import lightning
 import torch
 import torch.nn.functional as F
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -81,3 +83,16 @@ class SelfSupervised(lightning.LightningModule):
 
 # A forked rank need not import torch and Lightning again. Only Linux forks them safely.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+
+def on_ranks(count, program, *arguments):
+    """Run a Lightning program on each of several ranks, as `torchrun` would."""
+    port = LightningEnvironment().main_port  # a free one
+    torch.multiprocessing.start_processes(
+        _as_rank, (port, program, arguments), nprocs=count, start_method=START_METHOD
+    )
+
+
+def _as_rank(rank, port, program, arguments):
+    os.environ.update(LOCAL_RANK=str(rank), MASTER_PORT=str(port))
+    program(*arguments)

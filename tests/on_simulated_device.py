@@ -24,6 +24,7 @@ from torchspikeqda import (
 )
 from torchspikeqda.lightning import SpikedQDAClassifier, SpikedQDAProbe
 
+from . import simulated_device
 from .planted import assert_same_head, draw
 from .simulated_device import DEVICE
 
@@ -64,7 +65,7 @@ class Refusing(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-class Strict(TorchDispatchMode):
+class Strict:
     """What real devices refuse or do badly, from torch's source.
 
     MPS raises a plain RuntimeError for `index_add_` on int64 before torch 2.9, and for `scatter_reduce_` to a
@@ -74,18 +75,27 @@ class Strict(TorchDispatchMode):
 
     one_at_a_time = 0
 
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+    def __enter__(self):
+        # A dispatch mode would do, but it would also slow every operator on the CPU.
+        self.patch = patch.object(simulated_device, "run_operator", self.run_operator)
+        self.unchecked = simulated_device.run_operator
+        self.patch.start()
+        return self
+
+    def __exit__(self, *error):
+        self.patch.stop()
+
+    def run_operator(self, op, *args, **kwargs):
         name = op.overloadpacket.__name__.strip("_")
-        if args and getattr(args[0], "device", None) == DEVICE:
-            if (name == "index_add" and args[0].dtype == torch.int64) or (
-                name == "scatter_reduce" and not args[0].is_floating_point()
-            ):
-                raise RuntimeError(f"{name}: not supported for {args[0].dtype}")
-            if name == "cumsum" and args[0].is_floating_point():
-                raise RuntimeError("cumsum_cuda_kernel does not have a deterministic implementation")
-            if name == "linalg_qr" or (name == "linalg_eigh" and args[0].shape[-1] > 32):
-                self.one_at_a_time += args[0].shape[:-2].numel()
-        return op(*args, **(kwargs or {}))
+        if name == "index_add" and args[0].dtype == torch.int64:
+            raise RuntimeError(f"{name}: not supported for {args[0].dtype}")
+        if name == "scatter_reduce" and not args[0].is_floating_point():
+            raise RuntimeError(f"{name}: not supported for {args[0].dtype}")
+        if name == "cumsum" and args[0].is_floating_point():
+            raise RuntimeError("cumsum_cuda_kernel does not have a deterministic implementation")
+        if name == "linalg_qr" or (name == "linalg_eigh" and args[0].shape[-1] > 32):
+            self.one_at_a_time += args[0].shape[:-2].numel()
+        return self.unchecked(op, *args, **kwargs)
 
 
 def check_the_rules_bite():

@@ -4,6 +4,7 @@ One server process imports the large packages and does nothing else. Each new pr
 it shares no state with the tests. A test of what gets imported needs `subprocess` instead.
 """
 
+import gc
 import multiprocessing
 import os
 import runpy
@@ -29,6 +30,7 @@ def run_module(name, *arguments, environment=None):
 
 
 def _run_module(name, arguments, environment):
+    gc.freeze()  # Garbage collections then pass over the imported modules.
     os.environ.update(environment)
     sys.argv = [name, *map(str, arguments)]
     runpy.run_module(name, run_name="__main__", alter_sys=True)

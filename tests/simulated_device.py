@@ -47,7 +47,7 @@ class SimTensor(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
-        return _run(op, *args, **(kwargs or {}))
+        return run_operator(op, *args, **(kwargs or {}))
 
 
 def _map_tensors(function, value):
@@ -61,7 +61,7 @@ def _map_tensors(function, value):
     return value
 
 
-def _run(op, *args, **kwargs):
+def run_operator(op, *args, **kwargs):
     tensors = []
     _map_tensors(tensors.append, (args, kwargs))
     checked = tensors
@@ -100,7 +100,7 @@ for _name in (
 ):
     _packet, _, _overload = _name.partition(".")
     _op = getattr(getattr(aten, _packet), _overload or "default")
-    _LIBRARY.impl(_name, lambda *a, _op=_op, **k: _run(_op, *a, **k), "PrivateUse1")
+    _LIBRARY.impl(_name, lambda *a, _op=_op, **k: run_operator(_op, *a, **k), "PrivateUse1")
 
 
 def _copy_from(source, destination, non_blocking=False):

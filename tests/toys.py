@@ -61,29 +61,30 @@ def score(model, x=TEST_X, y=TEST_Y):
 
 
 @torch.no_grad()
-def staleness(backbone, head):
+def staleness(backbone, head, rule="blend"):
     """How far the head's probabilities lie from those of a head that is fitted on this backbone now."""
-    fresh, x = _fitted_once_on(backbone(X)), backbone(TEST_X[:200])
+    fresh, x = _fitted_once_on(backbone(X), rule), backbone(TEST_X[:200])
     return (head(x).softmax(1) - fresh(x).softmax(1)).abs().max().item()
 
 
 _REFERENCE_HEADS = {}
 
 
-def _fitted_once_on(embeddings):
+def _fitted_once_on(embeddings, rule):
     """Many checks meet the same backbone, and so can share the head that they compare with."""
-    key = hashlib.sha256(embeddings.double().numpy().tobytes()).digest()
+    key = (hashlib.sha256(embeddings.double().numpy().tobytes()).digest(), rule)
     if key not in _REFERENCE_HEADS:
-        _REFERENCE_HEADS[key] = new_head().fit(embeddings, Y)
+        _REFERENCE_HEADS[key] = new_head(rule=rule).fit(embeddings, Y)
     return _REFERENCE_HEADS[key]
 
 
 class Drifting(lightning.LightningModule):
     """Its backbone keeps moving, so a head fitted on other weights is far off."""
 
-    def __init__(self):
+    def __init__(self, rule="blend"):
         super().__init__()
-        self.backbone, self.head, self.evaluated = nn.Linear(WIDTH, WIDTH), new_head(), []
+        self.rule = rule
+        self.backbone, self.head, self.evaluated = nn.Linear(WIDTH, WIDTH), new_head(rule=rule), []
 
     def forward(self, x):
         return self.head(self.backbone(x))
@@ -94,7 +95,7 @@ class Drifting(lightning.LightningModule):
 
     def validation_step(self, batch, index):
         if index == 0 and not self.trainer.sanity_checking:
-            self.evaluated.append(staleness(self.backbone, self.head))
+            self.evaluated.append(staleness(self.backbone, self.head, self.rule))
 
     test_step = validation_step
 

@@ -17,7 +17,7 @@ from torchspikeqda import SpikedAnomalyHead, SpikedQDAHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
 from . import modules
-from .modules import START_METHOD, Tuned, loader, trainer
+from .modules import START_METHOD, Tuned, loader, on_ranks, trainer
 
 # An odd number of rows makes the sampler pad. Rank 1's share of an unshuffled pass lacks class 2.
 X, Y = modules.X[:95], modules.Y[:95].clone()
@@ -57,6 +57,10 @@ def unshuffled():
 
 
 def ddp(folder):
+    on_ranks(2, ddp_rank, folder)
+
+
+def ddp_rank(folder):
     def run(name, model, batches, *callbacks, probe=None):
         callbacks = [*callbacks, Saving(folder, name, probe)]
         trainer(strategy="ddp", devices=2, callbacks=callbacks).fit(model, batches, loader(X, Y))

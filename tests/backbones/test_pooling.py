@@ -34,8 +34,10 @@ def joined(*blocks):
     return torch.cat([F.normalize(block) for block in blocks], 1)
 
 
-def small_vit(**options):
-    return timm.create_model("vit_tiny_patch16_224", patch_size=8, embed_dim=12, depth=4, **options).eval()
+def small_vit(depth=4, **options):
+    return timm.create_model(
+        "vit_tiny_patch16_224", patch_size=8, embed_dim=12, depth=depth, **options
+    ).eval()
 
 
 @pytest.mark.parametrize(
@@ -107,12 +109,11 @@ def test_through_compile_export_and_onnx(tmp_path, kind):
         stages = [nn.Sequential(nn.Conv2d(a, b, 3, 2, 1), nn.ReLU()) for a, b in ((3, 4), (4, 8), (8, 12))]
         features = MultiLayerFeatures(nn.Sequential(*stages), x, pooling=OF_MAPS)
     elif kind == "patches":
-        features = MultiLayerFeatures(small_vit(img_size=32), x, pooling=OF_SEQUENCES)
+        features = MultiLayerFeatures(small_vit(depth=2, img_size=32), x, pooling=OF_SEQUENCES)
     else:
         x = padded(tokens())
-        features = MultiLayerFeatures(
-            transformers.BertModel(transformers.BertConfig(**TEXT)), x, pooling=OF_SEQUENCES
-        )
+        backbone = transformers.BertModel(transformers.BertConfig(**TEXT | {"num_hidden_layers": 2}))
+        features = MultiLayerFeatures(backbone, x, pooling=OF_SEQUENCES)
     expected = features.eval()(x)
     is_old = torch.__version__ < "2.9"
     torch.compiler.reset()

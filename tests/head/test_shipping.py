@@ -9,6 +9,7 @@ import pytest
 import safetensors.torch
 import torch
 from torch import nn
+from torch._inductor import config as inductor_config
 from torchvision.models import resnet18
 
 from torchspikeqda import SpikedQDAHead
@@ -80,6 +81,9 @@ def test_onnx(fitted, tmp_path):
 
 
 @expect.at_chance
+@inductor_config.patch(
+    {"cpp.vec_isa_ok": False}
+)  # Probing the CPU's vector instructions takes half a minute.
 @torch.no_grad()
 def test_compile_in_one_graph_and_see_a_refit(fitted):
     model, x, _ = fitted

@@ -36,7 +36,8 @@ def averager(request):
 @both_orders
 @pytest.mark.parametrize("saving", [{}, {"every_n_train_steps": 15}, {"save_weights_only": True}], ids=str)
 def test_with_averaged_weights(tmp_path, averager, order, saving):
-    model, saver = Drifting(), callbacks.ModelCheckpoint(tmp_path, save_top_k=-1, **saving)
+    rule = "plugin" if saving else "blend"  # The first is much quicker, and is saved in the same way.
+    model, saver = Drifting(rule), callbacks.ModelCheckpoint(tmp_path, save_top_k=-1, **saving)
     run = trainer(
         max_epochs=3,
         enable_checkpointing=True,
@@ -45,11 +46,11 @@ def test_with_averaged_weights(tmp_path, averager, order, saving):
     run.fit(model, loader(), loader())
     run.save_checkpoint(tmp_path / "after.ckpt")
     run.test(model, loader(), verbose=False)
-    saved = [Drifting.load_from_checkpoint(path) for path in sorted(tmp_path.glob("*.ckpt"))]
+    saved = [Drifting.load_from_checkpoint(path, rule=rule) for path in sorted(tmp_path.glob("*.ckpt"))]
     assert len(saved) >= 3
     assert len(model.evaluated) >= 4
     assert max(model.evaluated) < 1e-3
-    assert max(staleness(one.backbone, one.head) for one in (model, *saved)) < 1e-3
+    assert max(staleness(one.backbone, one.head, rule) for one in (model, *saved)) < 1e-3
 
 
 @needs_ema

@@ -4,6 +4,7 @@ import csv
 import struct
 import zlib
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import timm
@@ -78,6 +79,11 @@ def scene(number, size=64):
 
 def write_scenes(folder, numbers, names=("red", "green", "blue")):
     return [write(Path(folder, names[number % 3], f"{number}.png"), scene(number)) for number in numbers]
+
+
+def without_cross_validation():
+    """For a fit whose evaluation no test reads. The folds take five sixths of its time."""
+    return patch("torchspikeqda._vision.fitting._cross_validate", return_value=None)
 
 
 def sizes_of(model):

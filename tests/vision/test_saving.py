@@ -14,7 +14,7 @@ from torchspikeqda.__main__ import main
 from torchspikeqda.vision import ImageClassifier
 
 from .. import expect
-from .pictures import scene, sizes_of, tiny_backbone, write_scenes
+from .pictures import scene, sizes_of, tiny_backbone, without_cross_validation, write_scenes
 
 MODEL = Path("models/model.safetensors")
 SAMPLES = Path("models/model.samples.safetensors")
@@ -41,7 +41,8 @@ def pictures_in(path):
     """As the head counts them, after checking that its samples are as many."""
     model = ImageClassifier.load(path)
     total = sum(sizes_of(model).values())
-    model.update([scene(99)], ["red"], progress=False)
+    with without_cross_validation():
+        model.update([scene(99)], ["red"], progress=False)
     assert sum(sizes_of(model).values()) == total + 1
     return total
 
@@ -70,7 +71,8 @@ def test_a_kill_at_any_moment(monkeypatch):
     assert set(totals) == {18, 24}
     for folder in moments:
         path = Path(folder, MODEL.name)
-        ImageClassifier.load(path).update("more").save(path, samples=True)
+        with without_cross_validation():
+            ImageClassifier.load(path).update("more").save(path, samples=True)
         assert sorted(os.listdir(folder)) == sorted([MODEL.name, SAMPLES.name])
 
 

@@ -3,6 +3,7 @@
 import copy
 import random
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from .pictures import (
     scene,
     sizes_of,
     tiny_backbone,
+    without_cross_validation,
     write,
     write_scenes,
     write_shades,
@@ -122,12 +124,14 @@ def test_any_sequence_of_updates(seed):
     files = Collection(seed, has_groups=seed >= 4)
     model = ImageClassifier.from_files(**files.arguments(files.add(30)), **options)
     changes = [files.add, files.add_a_class, files.add_copies, files.relabel, files.rename, files.edit]
-    for change in files.random.sample(changes, 6):
+    for step, change in enumerate(files.random.sample(changes, 6)):
         if files.random.random() < 0.5:
             model.save("model.safetensors", samples=True)
             model = ImageClassifier.load("model.safetensors")
         touched = change()
-        model.update(**files.arguments(files.random.choice([touched, list(files.labels)])))
+        is_last = step == 5 and seed % 2 == 0  # An odd seed goes on to forget a class.
+        with nullcontext() if is_last else without_cross_validation():
+            model.update(**files.arguments(files.random.choice([touched, list(files.labels)])))
     if seed % 2:
         model.forget("b")
         files.labels = {path: label for path, label in files.labels.items() if label != "b"}

@@ -5,13 +5,14 @@ from collections import UserDict, UserList, namedtuple
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, RandomSampler, TensorDataset
 
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier, SpikedQDAProbe
 
+from .. import expect
 from ..modules import trainer
 from ..planted import assert_same_head
-from ..toys import X, Y, fitted, loader, new_head
+from ..toys import X, Y, counts, fitted, loader, new_head
 
 IDS = torch.arange(len(X))[:, None]
 Reversed, Tokens = namedtuple("Reversed", "label image"), namedtuple("Tokens", "ids")
@@ -165,3 +166,16 @@ def test_a_warning_points_at_the_users_line_through_any_depth():
     with pytest.warns(UserWarning, match="never be predicted") as caught:
         new_head().fit_loader(loader(X, Y % 3), progress=False)
     assert [one.filename for one in caught] == [__file__]
+
+
+@expect.at_chance
+@pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.parametrize("items", ["samples", "batches"])
+def test_a_samplers_padding_is_dropped_from_a_loader_that_does_not_batch(items, rank):
+    """Each item has an index of its own. Their number is odd, so rank 1 gets the first one again."""
+    size = 1 if items == "samples" else 10
+    indices = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[: 41 * size].view(41, size)
+    data = [(X[index].squeeze(0), Y[index].squeeze(0)) for index in indices]
+    sampler = DistributedSampler(data, num_replicas=2, rank=rank, shuffle=False)
+    head = new_head().fit_loader(DataLoader(data, batch_size=None, sampler=sampler), distributed=False)
+    assert counts(head) == Y[indices[rank::2]].flatten().bincount(minlength=4).tolist()

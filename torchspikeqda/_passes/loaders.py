@@ -37,12 +37,21 @@ def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
     return None
 
 
-def samples_before_padding(loader: Any) -> int | None:
-    """How many samples this rank gets before the padding of a DistributedSampler. None without padding."""
+def draws_before_padding(loader: Any) -> int | None:
+    """How many indices this rank gets before the padding of a DistributedSampler. None without padding."""
     sampler: Any = distributed_sampler(loader)
     if sampler is None or sampler.total_size <= len(sampler.dataset):
         return None
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+
+
+def draws_whole_batches(loader: Any) -> bool:
+    """Whether each index of a DistributedSampler stands for all of one batch, as with `batch_size=None`."""
+    return (
+        isinstance(loader, DataLoader)
+        and loader.batch_sampler is None
+        and isinstance(loader.sampler, DistributedSampler)
+    )
 
 
 def expected_repeats(loader: Any, batches: int | None = None) -> float:

@@ -26,7 +26,7 @@ from .._inputs.batch import Batch
 from .._inputs.task import Task
 from .._inputs.weights import per_sample
 from .batches import Parts
-from .loaders import samples_before_padding
+from .loaders import draws_before_padding, draws_whole_batches
 from .views import Views
 
 
@@ -36,7 +36,8 @@ class Pairing:
     def __init__(self, task: Task, loader: Any) -> None:
         self.task = task
         self.views = Views()
-        self._remaining = samples_before_padding(loader)  # None if the sampler does not pad
+        self._remaining = draws_before_padding(loader)  # None if the sampler does not pad
+        self._draws_whole_batches = draws_whole_batches(loader)
 
     def recorded(self, records: Sequence[Parts], samples: int | None) -> list[Batch]:
         """Check what `head.record` was given during one batch. `samples` is that batch's size, if known."""
@@ -55,6 +56,9 @@ class Pairing:
         calls = [as_real_tensor(from_columns(one, self.task.features, collated=True)) for one in outputs]
         is_single_sample = parts.labels.ndim == 0 or calls[0].ndim == 1
         if is_single_sample:
+            is_padding = self._advance(1) == 0
+            if is_padding:
+                return Parts(inputs=calls[0].new_empty(0, self.task.features), labels=parts.labels[None][:0])
             return parts._replace(inputs=calls[0])
 
         samples = len(parts.labels)
@@ -77,9 +81,10 @@ class Pairing:
         """Count a batch of so many samples as seen, and return how many of them are no padding."""
         if self._remaining is None:
             return samples
-        real_samples = min(samples, self._remaining)
-        self._remaining -= real_samples
-        return real_samples
+        draws = 1 if self._draws_whole_batches else samples
+        real_draws = min(draws, self._remaining)
+        self._remaining -= real_draws
+        return real_draws * samples if self._draws_whole_batches else real_draws
 
 
 def _without_padding(parts: Parts, real_samples: int, samples: int) -> Parts:

@@ -140,3 +140,15 @@ def test_a_state_dict_with_other_names_loads_with_a_warning(names, order):
     with pytest.warns(UserWarning, match="were taken for"):
         head.load_state_dict(saved.state_dict())
     torch.testing.assert_close(head(toys.X), saved(toys.X)[:, order])
+
+
+@pytest.mark.parametrize(("first_name", "kept"), [("a", 0), ("-100", 160)])
+def test_minus_100_as_text_skips_a_sample_unless_it_names_a_class(first_name, kept):
+    names = [first_name, "b", "c", "d"]
+    labels = np.array(["-100", "b", "c", "d"])[Y]
+    for head, targets in [
+        (new_head(class_names=names), labels),
+        (SpikedQDAMultilabelHead(24, 4, class_names=names), labels[:, None].tolist()),
+    ]:
+        toys.warnings_of(partial(head.fit, X, targets))  # A class without samples gives one.
+        assert toys.counts(head) == [kept, 160, 160, 160]

@@ -57,17 +57,19 @@ def as_tags(labels: Any, names: Sequence[str] | None) -> Tensor:
 
 
 def _multi_hot(tags_of_samples: Sequence[Iterable[str]], names: Sequence[str] | None) -> Tensor:
-    """A matrix [samples, classes] that is 1 where a sample has a tag, and 0 elsewhere."""
-    rows = [row for row, tags in enumerate(tags_of_samples) for _ in tags]
+    """A matrix [samples, classes] that is 1 where a sample has a tag, and -100 in a skipped sample's row."""
+    rows = torch.tensor([row for row, tags in enumerate(tags_of_samples) for _ in tags], dtype=torch.int64)
     all_tags = np.array([tag for tags in tags_of_samples for tag in tags], str)
     columns = _indices_of_names(all_tags, names)
     matrix = torch.zeros(len(tags_of_samples), len(names or ()))
-    matrix[rows, columns] = 1
+    is_skipped = columns == IGNORED_LABEL
+    matrix[rows[~is_skipped], columns[~is_skipped]] = 1
+    matrix[rows[is_skipped]] = IGNORED_LABEL
     return matrix
 
 
 def _indices_of_names(labels: np.ndarray, names: Sequence[str] | None) -> Tensor:
-    """The class index of each string in an array. The string "-100" skips a sample, as that number does."""
+    """The class index of each string in an array. "-100" skips a sample, unless a class has that name."""
     if not names:
         raise TypeError(
             "The labels are strings, but the head has no class names. Build it with class_names=[...], a "
@@ -75,7 +77,7 @@ def _indices_of_names(labels: np.ndarray, names: Sequence[str] | None) -> Tensor
         )
     if labels.dtype.kind == "S":  # bytes
         labels = labels.astype(str)
-    index_of = {name: index for index, name in enumerate(names)} | {str(IGNORED_LABEL): IGNORED_LABEL}
+    index_of = {str(IGNORED_LABEL): IGNORED_LABEL} | {name: index for index, name in enumerate(names)}
 
     distinct, inverse = np.unique(labels, return_inverse=True)
     for name in distinct.tolist():

@@ -176,3 +176,11 @@ def test_no_output_replaces_a_picture_or_the_samples(command, model, target):
         command("predict", "model.safetensors", "new", "--heat-maps", "other")
     assert sorted(os.listdir("other/red")) == ["0 (2).png", "0.png"]
     assert Path(target).read_bytes() == before
+
+
+def test_two_pictures_never_share_a_heat_map(command, model_file):
+    write("new/a.jpg", Image.new("RGB", (40, 20)))
+    write("new/a.jpg.png", Image.new("RGB", (20, 40)))
+    for _ in range(2):
+        command("predict", model_file, "new", "--heat-maps", "heat")
+        assert sorted(Image.open(path).size for path in Path("heat").iterdir()) == [(128, 256), (256, 128)]

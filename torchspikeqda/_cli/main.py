@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             run_command(options)
             sys.stdout.flush()
     except KeyboardInterrupt:
-        print("Interrupted. Any earlier output is unchanged.", file=sys.stderr)
+        print("Interrupted. No file was left half written.", file=sys.stderr)
         return _INTERRUPTED
     except BrokenPipeError:  # A reader such as `head` has seen enough. Python must not flush to it again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -87,7 +87,7 @@ class PictureFolder:
         self._mark = f"torchspikeqda {noun}"
         self._draw = draw
         self._by_stem = by_stem
-        self._written = 0
+        self._picture_by_file: dict[Path, str] = {}  # the files so far, each with its picture's absolute path
         self._renamed = 0
 
         absolute_paths = {os.path.abspath(path) for path in paths}
@@ -106,18 +106,19 @@ class PictureFolder:
         if result.path is None or not result.outputs:
             return
         wanted = self._file_for(result.path)
-        target = next(path for path in numbered_names(wanted) if self._may_be_written(path))
+        picture = os.path.abspath(result.path)
+        target = next(path for path in numbered_names(wanted) if self._may_be_written(path, picture))
         target.parent.mkdir(parents=True, exist_ok=True)
         metadata = PngImagePlugin.PngInfo()
         metadata.add_text("Software", self._mark)
         with replacing(target) as file:
             self._draw(result).save(file, "png", pnginfo=metadata)
-        self._written += 1
+        self._picture_by_file[target] = picture
         if target != wanted:
             self._renamed += 1
 
     def summary(self) -> str:
-        text = f"Wrote {self._written} {self._noun}s into {self._folder}."
+        text = f"Wrote {len(self._picture_by_file)} {self._noun}s into {self._folder}."
         if self._renamed:
             text += f" {self._renamed} have a number after their names, which other pictures had taken."
         return text
@@ -130,8 +131,10 @@ class PictureFolder:
             return mirrored.with_suffix(".png")
         return mirrored.with_name(f"{mirrored.name}.png")
 
-    def _may_be_written(self, path: Path) -> bool:
-        """Whether the path is free, or holds a file with this folder's mark."""
+    def _may_be_written(self, path: Path, picture: str) -> bool:
+        """Whether the path is free, or holds a marked file that this run has given no other picture."""
+        if path in self._picture_by_file:
+            return self._picture_by_file[path] == picture
         with suppress(OSError, ValueError), opened(path) as image:
             return image.info.get("Software") == self._mark
         return not os.path.lexists(path)

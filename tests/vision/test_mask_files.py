@@ -342,3 +342,10 @@ def test_defects():
     for mask in (truth, white, with_palette(truth, COLORS), in_alpha(truth), saved(white, "JPEG")):
         assert (read_defects(mask) == truth).all()
     assert not read_defects(saved(Image.new("L", (9, 9)), "JPEG")).any()
+
+
+def test_an_ignored_index_of_255_spares_a_white_class():
+    colors = np.array([[0, 0, 0], [0, 200, 0], [255, 255, 255]])
+    truth = drawn(0)
+    coding = coding_of([with_palette(indices, colors) for indices in truth], ignore=255)
+    assert np.array_equal(read_mask(coded(colors, truth[0]), coding, size=SIZE), truth[0])

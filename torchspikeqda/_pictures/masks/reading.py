@@ -35,7 +35,8 @@ def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
     runs = runs_in(values)
     distinct = runs.distinct.tolist()
     if coding.ignore is not None and coding.ignore >= 0:  # -1 says that no value is to be ignored.
-        class_by_value[coding.ignore] = IGNORED_LABEL
+        # An ignored palette index of 255 must not displace a class whose color is white, which is 255 too.
+        class_by_value.setdefault(coding.ignore, IGNORED_LABEL)
     if not pixels.is_jpeg:
         class_by_value = _with_1_and_255_alike(class_by_value, distinct)
 

@@ -119,3 +119,10 @@ def test_a_groups_labels_do_not_reach_its_own_thresholds():
     after = cross_fitted_thresholds(probabilities, labels, groups)
     assert np.array_equal(before[:3], after[:3])
     assert not np.array_equal(before, after)
+
+
+@pytest.mark.parametrize(("folds", "expected"), [(None, [0, 3]), (5, [3])])
+def test_a_tag_that_was_held_out_whole_makes_no_suspect(folds, expected):
+    labels = np.array([[1, 1], [1, 0], [0, 0], [0, 0]])
+    probabilities = np.array([[0.9, 0.01], [0.9, 0.1], [0.1, 0.1], [0.8, 0.1]], dtype=np.float32)
+    assert Metrics(probabilities, labels, folds=folds).suspects.tolist() == expected

@@ -187,9 +187,14 @@ class Tags(OneLabel):
         )
 
     def suspects(self, scored: Scored, is_lone: np.ndarray) -> np.ndarray:
-        """The indices of the samples with any wrong tag, ordered by their least probable label."""
-        is_wrong = (self.predicted(scored) != scored.labels).any(axis=1)
-        return _least_probable_first(scored.samples, self.own_probabilities(scored).min(axis=1), is_wrong)
+        """The indices of the samples with any wrong tag, ordered by their least probable label.
+
+        A tag in `is_lone` [K] was held out whole and so is always missed, which casts no doubt on its sample.
+        """
+        is_unknown_to_fit = is_lone & (scored.labels == 1)
+        is_wrong = (self.predicted(scored) != scored.labels) & ~is_unknown_to_fit
+        probabilities = np.where(is_unknown_to_fit, 1, self.own_probabilities(scored))
+        return _least_probable_first(scored.samples, probabilities.min(axis=1), is_wrong.any(axis=1))
 
 
 def kind_of(labels: np.ndarray) -> OneLabel:

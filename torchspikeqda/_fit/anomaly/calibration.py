@@ -133,6 +133,9 @@ def _excess_of_log_scores(
     Assume that a model of n samples gives log scores that are too high by c / n, for some constant c. Halving
     a fold's n then raises them by another c / n, which can be measured. The final model has
     folds / (folds - 1) times as many samples as a fold's, which lowers them by c / n / folds.
+
+    With four folds, n falls by only a third, so the correction is half as large as it could be. That errs
+    towards fewer false alarms.
     """
     from_half = _log_scores(_held_out_distances(data, folds, training_folds=folds // 2), sizes)
     mean_rise = (from_half - log_scores) @ weights / weights.sum()

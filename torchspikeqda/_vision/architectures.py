@@ -89,7 +89,10 @@ def rebuilt(description: Mapping[str, Any], weights: Weights) -> nn.Module:
     _require_harmless(description["settings"])
     with _BUILD_LOCK, random_states_restored(torch.device("cpu")):
         build = _builder(description)
-        with torch.device("meta"), _CallLimit(max_calls=_MAX_CALLS_PER_TENSOR * len(weights)):
+        call_limit = _CallLimit(max_calls=_MAX_CALLS_PER_TENSOR * len(weights))
+        # The limit can also stop the call with which a constructor's own `no_grad` ends. The outer one then
+        # still restores the caller's grad mode.
+        with torch.no_grad(), torch.device("meta"), call_limit:
             skeleton = build(None)
         _require_small_enough(skeleton, weights)
 

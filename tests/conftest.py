@@ -67,6 +67,13 @@ def quicker_exports():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiling_without_vector_instructions():
+    """On a fresh machine, torch.compile takes half a minute to try out those that the CPU has."""
+    with importlib.import_module("torch._inductor.config").patch({"cpp.vec_isa_ok": False}):
+        yield
+
+
 @pytest.fixture(scope="session")
 def device(request):
     return torch.empty(0, device=request.config.getoption("--device")).device

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchspikeqda import SpikedQDAHead
 
-from .planted import draw
+from .planted import draw, fitted_once
 
 X, Y = draw((32, 32, 32), 12, separation=4)
 # The strictest loading of a checkpoint that this Lightning offers.
@@ -33,7 +33,7 @@ def trainer(package=lightning, **arguments):
 
 
 def fitted_on(x, y):
-    return SpikedQDAHead(12, 3, dtype=x.dtype).fit(x, y)
+    return fitted_once(x, y, classes=3, dtype=x.dtype)
 
 
 class Steps:

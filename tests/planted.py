@@ -1,5 +1,8 @@
 """Data whose true model is known, and small helpers."""
 
+import copy
+import hashlib
+
 import torch
 
 from torchspikeqda import SpikedQDAHead
@@ -27,6 +30,18 @@ def draw(counts=(100, 100), features=24, *, seed=0, separation=2.0, strengths=ST
     along = torch.randn(len(y), 1, len(spread), generator=generator) * spread
     x = means[y] + torch.randn(len(y), features, generator=generator) + (along @ directions[y])[:, 0]
     return x.to(device), y.to(device)
+
+
+_FITS = {}
+
+
+def fitted_once(x, y, classes, **options):
+    """A fitted head, for a test that only starts from one or compares with one. Equal fits are shared."""
+    digest = hashlib.sha256(x.detach().cpu().double().numpy().tobytes() + y.cpu().numpy().tobytes()).digest()
+    key = (digest, x.shape, x.device, torch.get_default_dtype(), classes, str(options))
+    if key not in _FITS:
+        _FITS[key] = SpikedQDAHead(x.shape[1], classes, **options).fit(x, y)
+    return copy.deepcopy(_FITS[key])
 
 
 def bayes_logits(x, classes):

@@ -1,6 +1,5 @@
 """Overlapping classes and small modules, on which a head that is slightly wrong scores visibly worse."""
 
-import hashlib
 import warnings
 
 import lightning
@@ -10,6 +9,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchspikeqda import SpikedQDAHead
+
+from .planted import fitted_once
 
 WIDTH, CLASSES = 24, 4
 
@@ -36,7 +37,7 @@ def new_head(**options):
 
 
 def fitted(count=None):
-    return new_head().fit(X[:count], Y[:count])
+    return fitted_once(X[:count], Y[:count], CLASSES)
 
 
 def warnings_of(call):
@@ -63,19 +64,8 @@ def score(model, x=TEST_X, y=TEST_Y):
 @torch.no_grad()
 def staleness(backbone, head, rule="blend"):
     """How far the head's probabilities lie from those of a head that is fitted on this backbone now."""
-    fresh, x = _fitted_once_on(backbone(X), rule), backbone(TEST_X[:200])
+    fresh, x = fitted_once(backbone(X), Y, CLASSES, rule=rule), backbone(TEST_X[:200])
     return (head(x).softmax(1) - fresh(x).softmax(1)).abs().max().item()
-
-
-_REFERENCE_HEADS = {}
-
-
-def _fitted_once_on(embeddings, rule):
-    """Many checks meet the same backbone, and so can share the head that they compare with."""
-    key = (hashlib.sha256(embeddings.double().numpy().tobytes()).digest(), rule)
-    if key not in _REFERENCE_HEADS:
-        _REFERENCE_HEADS[key] = new_head(rule=rule).fit(embeddings, Y)
-    return _REFERENCE_HEADS[key]
 
 
 class Drifting(lightning.LightningModule):

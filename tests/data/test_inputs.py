@@ -1,6 +1,5 @@
 """Input that must give the same head as clean input, and input that must be refused."""
 
-import functools
 import warnings
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch.nn.functional as F
 
 from torchspikeqda import SpikedQDAHead
 
-from ..planted import assert_same_head, assert_unchanged, draw, snapshot
+from ..planted import assert_same_head, assert_unchanged, draw, fitted_once, snapshot
 
 X, Y = draw()
 X = (8 * X).long().float()  # Whole numbers, which every type below holds exactly.
@@ -75,17 +74,12 @@ REFUSED = {
 }
 
 
-@functools.cache
-def from_clean_input(rule):
-    return SpikedQDAHead(24, 2, rule=rule).fit(X, Y)
-
-
 @pytest.mark.parametrize("case", SAME)
 def test_gives_the_same_head_as_clean_input(case, rule):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         head = SpikedQDAHead(24, 2, rule=rule).fit(*SAME[case])
-    assert_same_head(head, from_clean_input(rule), X, 0)
+    assert_same_head(head, fitted_once(X, Y, classes=2, rule=rule), X, 0)
 
 
 def test_memory_mapped_arrays_fit_and_predict(tmp_path):
@@ -99,7 +93,7 @@ def test_memory_mapped_arrays_fit_and_predict(tmp_path):
 @pytest.mark.parametrize("case", REFUSED)
 def test_is_refused_and_changes_nothing(case):
     x, y, message = REFUSED[case]
-    head = SpikedQDAHead(24, 2).fit(X, Y)
+    head = fitted_once(X, Y, classes=2)
     statistics = head.new_statistics().update(X, Y)
     before = snapshot(head), snapshot(statistics)
     for use in (head.fit, statistics.update, lambda x, y: head.fit_loader([(None, y)], lambda _: x)):

@@ -9,8 +9,7 @@ import pytest
 import safetensors.torch
 import torch
 from torch import nn
-from torch._inductor import config as inductor_config
-from torchvision.models import resnet18
+from torchvision.models.resnet import BasicBlock, ResNet
 
 from torchspikeqda import SpikedQDAHead
 
@@ -23,7 +22,7 @@ DYNAMIC = [{0: torch.export.Dim("batch", max=4096)}]
 def new_model(kind, device):
     if kind != "resnet":
         return SpikedQDAHead(24, 3, normalize=kind == "normalized", device=device)
-    model = resnet18()
+    model = ResNet(BasicBlock, layers=[1, 1, 1, 1])
     model.fc = SpikedQDAHead(512, 3, normalize=True)
     return model.eval().to(device)
 
@@ -81,9 +80,6 @@ def test_onnx(fitted, tmp_path):
 
 
 @expect.at_chance
-@inductor_config.patch(
-    {"cpp.vec_isa_ok": False}
-)  # Probing the CPU's vector instructions takes half a minute.
 @torch.no_grad()
 def test_compile_in_one_graph_and_see_a_refit(fitted):
     model, x, _ = fitted

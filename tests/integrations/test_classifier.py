@@ -1,5 +1,5 @@
 import importlib
-import subprocess
+import re
 import sys
 from unittest.mock import patch
 
@@ -13,6 +13,7 @@ from torch import nn
 from torchspikeqda import SpikedQDAHead
 from torchspikeqda.lightning import RefitHead, SpikedQDAClassifier
 
+from .. import processes
 from ..modules import X, Y, fitted_on, loader, trainer
 from ..planted import accuracy, assert_same_head, assert_unchanged, snapshot
 
@@ -79,16 +80,21 @@ def test_the_other_packages_trainer_names_the_right_import(package):
         trainer(package).fit(model, loader())
 
 
+def import_again_with_a_path(folder):
+    for name in list(sys.modules):
+        if re.match(r"lightning\b|torchspikeqda\..*lightning", name):
+            del sys.modules[name]
+    vars(sys.modules["torchspikeqda"]).pop("_lightning", None)
+    sys.path.insert(0, str(folder))
+    assert not hasattr(importlib.import_module("lightning"), "Trainer")
+    importlib.import_module("torchspikeqda.pytorch_lightning")
+    classifier = importlib.import_module("torchspikeqda.lightning").SpikedQDAClassifier
+    assert issubclass(classifier, pytorch_lightning.LightningModule)
+
+
 def test_an_unrelated_package_named_lightning_does_no_harm(tmp_path):
     (tmp_path / "lightning.py").write_text("")
-    code = f"""
-import sys
-sys.path.insert(0, {str(tmp_path)!r})
-import pytorch_lightning, torchspikeqda.lightning, torchspikeqda.pytorch_lightning
-assert issubclass(torchspikeqda.lightning.SpikedQDAClassifier, pytorch_lightning.LightningModule)
-"""
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    processes.call(import_again_with_a_path, tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import transformers as T
 from torchspikeqda.vision import ImageClassifier
 
 from .. import expect
-from .pictures import probabilities, scene, tiny_backbone
+from .pictures import probabilities, scene, tiny_backbone, without_cross_validation
 
 pytestmark = [expect.at_chance, expect.copies, expect.no_preprocessor, expect.small_classes]
 
@@ -34,7 +34,8 @@ FAMILIES = {
 
 
 def fit(backbone, **options):
-    return ImageClassifier.from_files(PICTURES, [0, 1, 2] * 4, backbone=backbone, device="cpu", **options)
+    with without_cross_validation():
+        return ImageClassifier.from_files(PICTURES, [0, 1, 2] * 4, backbone=backbone, device="cpu", **options)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

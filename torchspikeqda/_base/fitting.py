@@ -5,9 +5,14 @@ statistics, has the head's solver compute a new state, and installs the state in
 
 A fit may *consume* statistics that nobody else holds. It then overwrites their samples, which saves a copy.
 
-`samples_of` gives the inner object that holds the statistics' samples. From `HeadModule` come `_solver`,
-`_state`, which manages the buffers, `_listener`, which captures the head's inputs while a model runs, and
-`_task()`, which describes the head's sizes and kind of labels. The buffer `bulk` gives the head's device.
+`samples_of` gives the inner object that holds the statistics' samples. The base class `HeadModule` provides:
+
+- `_solver`, which computes a fit as a *state*, a dict with a tensor for each of the head's buffers.
+- `_state`, which manages those buffers. The buffer `bulk` stands for the device of them all.
+- `_listener`, which captures the head's inputs while a model runs.
+- `_task()`, which describes the head's sizes and kind of labels.
+
+`_solver.require_self_training()` raises if the head cannot learn from unlabeled samples.
 """
 
 from collections.abc import Callable, Iterable
@@ -69,7 +74,8 @@ class FittingMixin(HeadModule):
         statistics = self.new_statistics(memory_budget=memory_budget)
         # This watches the pass, to tell afterwards whether the loader augments its inputs at random.
         augmentation_check = AugmentationCheck()
-        # Run the model over the loaders, and add the embeddings to the statistics.
+        # Run the model over the loaders, and add the embeddings to the statistics. The result settles
+        # `distributed`, which may have been None.
         is_distributed = collect(
             samples_of(statistics),
             model,
@@ -88,11 +94,13 @@ class FittingMixin(HeadModule):
         with showing_stages(progress and not is_silent_rank):
             fit_and_consume(self, statistics, distributed=is_distributed)
         # Every rank has the same fit, so a DDP wrapper need not send the head's buffers at every step.
+        # `stop_broadcasting` returns whether the model is such a wrapper and holds this head.
         if is_distributed and stop_broadcasting(model, self):
             self._left_out_of_ddp = True
 
         with self._warnings.once_each():  # A head that is refitted gives each of these warnings only once.
             warn_of_training_mode(model)
+            # The check may load batches again, and the reader finds the inputs in them.
             if augmentation_check.is_augmented(loader, BatchReader(self._task(), unpack_batch)):
                 warn(f"{AUGMENTED} Give fit_loader a loader with the transforms that you use for validation.")
         return self
@@ -111,7 +119,8 @@ class FittingMixin(HeadModule):
         """
         task = self._task()
         statistics = ClassStatistics(task.features, task.classes, self.normalize, task.dtype, memory_budget)
-        samples_of(statistics).reset(task)  # The constructor assumes one label per sample, and no names.
+        # The constructor assumes a plain single-label head without class names, so set this head's real task.
+        samples_of(statistics).reset(task)
         return statistics
 
     def fit_statistics(self: _Self, statistics: ClassStatistics, *, distributed: bool = False) -> _Self:
@@ -176,7 +185,7 @@ class FittingMixin(HeadModule):
             # This puts the classes in the head's order, and raises if the samples are for another head.
             samples = samples_of(statistics).for_task(self._task(), self.normalize)
 
-        # Find the classes for `_warn_of_missed_classes` first, because solving may consume the samples.
+        # Do this before solving, which may consume the samples. `_warn_of_missed_classes` explains the term.
         outvoted = samples.outvoted_classes()
         state = self._solver.solve(samples, own_device, distributed=distributed, consume=consume)
 
@@ -187,7 +196,8 @@ class FittingMixin(HeadModule):
                 "fit on every rank too, with the same samples or with distributed=True."
             )
 
-        # A head moves to its samples' device from the meta device, or from a CPU that the user did not name.
+        # A head on the meta device moves to its samples' device. So does one that is on the CPU only because
+        # the user named no device.
         moves_to_samples = self.bulk.is_meta or (self.bulk.is_cpu and not self._device_given)
         self._state.install(state, device=samples_device if moves_to_samples else None)
 

@@ -4,7 +4,8 @@ A head has no parameters. Its fit lives in buffers, which `_state/format.py` lis
 it:
 
 - `_state`, a `Buffers`, writes new fits into the buffers, and caches whether they hold one. Its `read()`
-  renews that answer, and is called after anything else may have changed them.
+  renews that answer, so it is called, without using the result, after anything else may have changed them.
+  Its `state` is the dict of the buffers.
 - `_solver`, a `Solver`, has the options of the fit, and computes one from samples.
 - `_listener`, a `Listener`, captures the head's inputs while a callback or `fit_loader` runs a model.
 - `_task()` makes a `Task`, which checks batches of the head's kind of labels.
@@ -42,7 +43,7 @@ class HeadModule(nn.Module):
     _task_type = Task
     _buffers_type = Buffers
 
-    bulk: Tensor  # Every kind of head has this buffer, so it stands for their device and dtype.
+    bulk: Tensor  # a part of the fit. Every kind of head has it, so it gives the buffers' device and dtype.
     stamp: Tensor  # the checksum of the fit
     format_version: Tensor
 
@@ -98,8 +99,9 @@ class HeadModule(nn.Module):
     def is_fitted(self) -> bool:
         """Whether the buffers hold a fit. False also for an average of different fits."""
         if self._listener.capture:
-            # This thread is capturing inputs for a fit, and a training loop may ask at every step. Usually
-            # only a cached FITTED is trusted. Here UNFITTED is too, to avoid a host synchronization.
+            # This thread is capturing inputs for a fit, and a training loop may ask at every step. Reading
+            # the status from the buffers needs a host synchronization. `current_status` skips that if the
+            # cached status is FITTED, and the argument makes it skip that for UNFITTED too.
             return self._state.current_status(Status.UNFITTED) is Status.FITTED
         return self._state.current_status() is Status.FITTED
 
@@ -161,8 +163,8 @@ class HeadModule(nn.Module):
         module_path = prefix[:-1]  # without the final dot
         metadata = getattr(destination, "_metadata", {}).get(module_path, {})
         arguments = self._arguments()
-        # A subclass may add its name as "kind". Without it, `SpikedQDAHead` and `SpikedQDAHead2d` can load
-        # each other's state dicts.
+        # A subclass's `_arguments` may add its class's name as "kind". That is left out here, so that a state
+        # dict of a `SpikedQDAHead` or a `SpikedQDAHead2d` can be loaded as either.
         arguments.pop("kind", None)
         metadata[METADATA] = json.dumps(arguments)
 

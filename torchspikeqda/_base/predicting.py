@@ -6,10 +6,11 @@
 A callback or `fit_loader` can fit the head on the inputs that it gets while a model runs. The head's
 `_listener` is the object that collects those inputs, and it is *open* for that time. `forward` and `record`
 hand it their arguments through the functions named `hear_...`, which store a copy. An unfitted head may be
-called meanwhile, and gives equal logits.
+called meanwhile, and gives the same logit for every class.
 
 The fit lives in the head's buffers, of which `stamp` is a checksum that tells whether they hold one. `_state`
-manages the buffers, and caches whether they are fitted. `_task()` knows the input's shape and the dtype.
+manages the buffers, and caches whether they are fitted. `_task()` gives an object that knows the input's
+shape and the dtype. The subclasses' other predicting methods use `_checked` and `_in_graph` too.
 """
 
 from collections.abc import Callable
@@ -45,7 +46,7 @@ class PredictingMixin(HeadModule):
             ValueError: If `x` has the wrong shape.
         """
         if isinstance(x, torch.fx.Proxy):
-            return traced_call(self, x)
+            return traced_call(self, x)  # The head becomes one node of the FX graph.
         if not isinstance(x, Tensor):
             x = self._placed(x)
         listener = self._listener
@@ -56,7 +57,9 @@ class PredictingMixin(HeadModule):
         if is_dynamo_compiling():
             if not listener.is_open:
                 return self._in_graph(compute)
-            # A compiled graph reaches the listener through a custom operator, which finds it by its key.
+            # A compiled graph reaches the listener through a custom operator, which finds it by its key. The
+            # head may still be unfitted while its inputs are collected, so the check of `_in_graph` is
+            # skipped.
             hear_in_graph(listener.key, self.training, x)
             return compute()
 
@@ -84,6 +87,7 @@ class PredictingMixin(HeadModule):
             return
         values = (embeddings, labels, groups, sample_weight)
         are_tensors = all(value is None or isinstance(value, Tensor) for value in values)
+        # The custom operator that carries values out of a compiled graph takes only tensors.
         if is_dynamo_compiling() and are_tensors:
             hear_in_graph(self._listener.key, self.training, *values)
         else:
@@ -95,9 +99,10 @@ class PredictingMixin(HeadModule):
 
     def _coefficients(self) -> Coefficients:
         parts = {name: getattr(self, name) for name in Coefficients._fields}
-        # A file of format 2 has no multipliers. A loader that bypasses `load_state_dict` and sets each buffer
-        # by its name leaves them uninitialized, so use 1 in their place.
-        has_multipliers = self.format_version > 2.5  # The version is a float, and may be a little off.
+        # `feature_multipliers` rescale the features, and are new in version 3 of the saved format. If a
+        # loader bypasses `load_state_dict` and sets each buffer by its name, an older file leaves them
+        # uninitialized. So use 1 in their place.
+        has_multipliers = self.format_version > 2.5  # Weight averaging may leave the version a little off 3.
         parts["feature_multipliers"] = torch.where(has_multipliers, parts["feature_multipliers"], 1)
         return Coefficients(**parts)
 
@@ -114,8 +119,9 @@ class PredictingMixin(HeadModule):
 
     def _placed(self, x: Any) -> Tensor:
         """Any array or table as a tensor on the head's device."""
-        # A DataLoader collates samples that are lists of numbers into a list of columns. A square list could
-        # also hold rows, so it may count as columns only while the listener collects a loader's batches.
+        # If each sample is a list of numbers, a DataLoader collates a batch into a list of columns, which
+        # `from_columns` stacks. With as many samples as features, such a list could equally hold rows. It is
+        # then taken for columns only while the listener is open, since the batch is likely to be a loader's.
         x = as_real_tensor(from_columns(x, self.in_features, collated=self._listener.is_open))
         if x.device == self.bulk.device:  # The buffer `bulk` stands for all of the head's.
             return x
@@ -125,9 +131,9 @@ class PredictingMixin(HeadModule):
     def _checked(self, x: Any) -> Tensor:
         """The input on the head's device. Raises if it is not finite, which needs a host synchronization."""
         x = self._placed(x)
-        if not is_being_captured():
-            # This synchronizes anyway, so also renew the cached answer to whether the head is fitted. The
-            # cache misses a write to the buffers through `.data`.
+        if not is_being_captured():  # A graph that a compiler or an exporter records cannot read values.
+            # The check below synchronizes anyway, so also renew the cached answer to whether the head is
+            # fitted. The cache would not notice a write to the buffers through `.data`.
             self._state.read()
             task = self._task()
             require_finite(torch.atleast_2d(task.embeddings(x)), task.dtype)

@@ -1,8 +1,12 @@
 """Write a head to its own file, and load one from any file that holds it.
 
-`files.read` finds and checks a saved head. It gives its `kind`, which is the name of its class, its tensors
-as `state`, their `sizes`, and the constructor's `arguments`. `load` constructs an unfitted head from those,
-and then installs the tensors in its buffers.
+`files.read` finds and checks a saved head. The result has its `kind`, which is the name of its class, its
+tensors as `state`, the `sizes` that decide their shapes, and the constructor's `arguments`. `load` constructs
+an unfitted head from those, and then installs the tensors in its buffers.
+
+The base class `HeadModule` provides `_state`, which manages the buffers, and `_solver`, which has the options
+of the fit and the head's own `sizes`. Its `_fitted_state()` copies the buffers, and raises if they hold no
+fit.
 """
 
 import json
@@ -18,8 +22,9 @@ from .._state.weights_files import METADATA
 from .module import HeadModule
 
 _Self = TypeVar("_Self", bound="SavingMixin")
-# A class's logit has a square along each of its directions. Without a given `rank`, a head has room for at
-# most this many per class.
+# The logit of class k includes sum_j c_kj (u_kj . x - b_kj)^2, over some vectors u_kj that are called the
+# class's directions. The constructor's `rank` decides how many a head has room for. With `rank=None`, that is
+# at most this many per class.
 _MAX_DEFAULT_DIRECTIONS = 32
 
 
@@ -61,7 +66,7 @@ class SavingMixin(HeadModule):
             ValueError: If the file is damaged, or holds no head, several, or one of another kind.
         """
         saved = files.read(path, prefix)
-        # A subclass, such as the head for maps, can also open its parent's files.
+        # A subclass can also open its parent's files, as `SpikedQDAHead2d` does those of `SpikedQDAHead`.
         if saved.kind not in [kind.__name__ for kind in cls.__mro__]:
             raise ValueError(f"This is a {saved.kind}. Open it with {saved.kind}.load.")
         try:
@@ -75,14 +80,16 @@ class SavingMixin(HeadModule):
         """An unfitted head on the meta device, with the saved head's arguments."""
         sizes = saved.sizes
         dtype = saved.state["bulk"].dtype  # Every kind of head has this buffer.
-        if cls._task_type is not MaskTask:  # Only `SpikedQDAHead2d` has this task and this argument.
+        # Only the head for segmentation masks, `SpikedQDAHead2d`, takes the argument `ignore_index`.
+        if cls._task_type is not MaskTask:
             saved.arguments.pop("ignore_index", None)
         return cls(sizes.features, sizes.classes, **saved.arguments, device="meta", dtype=dtype)
 
     def _install_saved(self: _Self, saved: files.SavedHead, device: Any) -> _Self:
         """Install a saved fit in this new head, as the last step of `load`."""
         # Installing pads the tensors with zeros to this head's sizes, which follow from the `rank` in the
-        # file's metadata. A wrong rank could take far more memory than the tensors do, so it is refused.
+        # file's metadata. With a false rank, that could take far more memory than the file does. So refuse a
+        # head with room for more directions than both the saved tensors and any default head have.
         if self._solver.sizes.directions > max(saved.sizes.directions, _MAX_DEFAULT_DIRECTIONS):
             raise ValueError(
                 "The file's metadata gives another rank than its tensors have. Save the head again."

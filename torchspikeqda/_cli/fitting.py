@@ -2,6 +2,10 @@
 
 `main` calls the function of the command's name with the parsed arguments. Each checks the flags and the
 output's path before the slow work. A *task* is one of the four jobs: classes, tags, masks or anomalies.
+A task's class has its defaults, its `title` for messages, and whether its models can take updates.
+
+`require_output` raises if the output cannot be written or would replace one of the inputs. `files_of` lists
+the files of backbones or models for that check. `table_options_of` collects the flags for reading a table.
 """
 
 from argparse import Namespace
@@ -39,6 +43,7 @@ def fit(options: Namespace) -> None:
     backbones = options.backbone or [task.default_backbone]
     require_output(output, inputs=[options.source, *files_of(backbones)])
 
+    # `source_of` bundles the folder or the table of pictures with any folder of masks and the table's flags.
     samples = task.training_samples(source_of(options.source, options.masks, options), progress=True)
     training = to_fit(samples)  # all of them, or the training part if the user has split them
     classes = task.classes_in(sample.target for sample in training)
@@ -108,6 +113,7 @@ def update(options: Namespace) -> None:
         say(f"Waiting for another command to finish with {output}")
 
     # The lock lasts from loading to saving, so that a second update starts from the result of the first.
+    # If the output is a pipe or a device, no second update can load from it, so no lock is needed.
     lock = nullcontext() if is_stream(output) else locked(output, say_waiting)
     with lock:
         model: Any = vision.load(options.model, device=options.device, batch_size=options.batch_size)
@@ -129,14 +135,17 @@ def export(options: Namespace) -> None:
     model = vision.load(options.model, device="cpu")
     refuse_other_tasks_flags(type(task_of(model)), options)
     inputs = files_of([options.model])
-    if options.int8:  # Its value is the folder or the table of pictures on which the head is fitted again.
+    # The value of --int8 is a folder or a table of pictures, on which the head is refitted after quantizing.
+    if options.int8:
         inputs.append(options.int8)
     require_output(options.output, inputs)
     say("Exporting")
+    # `options.masks` is a folder, or None without --masks, or True if the flag was given without a folder.
+    masks_folder = options.masks if isinstance(options.masks, Path) else None
     files = model.export_onnx(
         options.output,
         int8=options.int8,
-        masks=options.masks if isinstance(options.masks, Path) else None,
+        masks=masks_folder,
         unlabeled=options.unlabeled,
         **table_options_of(options)._asdict(),
     )

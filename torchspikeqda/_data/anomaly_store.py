@@ -1,8 +1,9 @@
 """Hold an anomaly head's normal samples in bounded memory, and hand them to its fit.
 
-A sample is an embedding or a whole feature map, and each of a map's positions is one entry of the store. A
-full store keeps the entries with the lowest hashes. A map's score needs all of its positions, so the hashes
-are arranged such that a map is kept or dropped whole:
+A sample is an embedding or a whole feature map, and each of a map's positions is one entry of the store. The
+base class `Store` holds up to `capacity` entries in `kept`. When it is full, it cuts itself down to the
+`subset_size` entries with the lowest hashes. A map's score needs all of its positions, so all of them get the
+same high bits, and are kept or dropped together. Only the map at the cut may be split, and the fit skips it.
 
 | field of an entry | high 32 bits (`SAMPLE_BITS`) | low 32 bits                 |
 |-------------------|------------------------------|-----------------------------|
@@ -11,6 +12,8 @@ are arranged such that a map is kept or dropped whole:
 
 The entries arrive with their `groups` in this form. A group is a set of samples that belong together, such as
 the views of one object, and that cross-validation holds out together.
+
+Axes: N samples, H by W positions, and p features.
 """
 
 import torch
@@ -22,7 +25,7 @@ from .._inputs.batch import Batch, Rows
 from .._inputs.task import SAMPLE_BITS
 from .store import Entries, Store
 
-_MIN_MAPS = 4
+_MIN_MAPS = 4  # The store must have room for this many, as the scores are calibrated on whole maps.
 
 
 class AnomalyStore(Store):
@@ -55,6 +58,7 @@ def normal_samples(store: Store) -> NormalSamples:
     ids = entries.groups[index]
     if len(index) == store.subset_size:  # The list may then end within a map, so leave its last map out.
         index = index[(ids & SAMPLE_BITS) != (ids[-1] & SAMPLE_BITS)]
+    # An entry's `groups` value identifies its sample, so this puts each sample's positions side by side.
     index = index[entries.groups[index].argsort(stable=True)]
 
     # Number the groups and the samples from 0.
@@ -85,8 +89,9 @@ def _require_two_groups(count: int) -> None:
 def _copies_within_sample(weights: Tensor, samples: Tensor, sample_count: int) -> Tensor:
     """How often each of M distinct vectors occurs in its own map, [M]. `weights` and `samples` are [M] too.
 
-    A vector's weight counts how often the store has seen it. A map that was added twice has twice the weight
-    in all of its vectors, so its smallest weight is taken as the number of times that it was added.
+    `samples` numbers each vector's map, and `weights` counts how often the store has seen the vector. That is
+    its occurrences in the map, times how often the whole map was added. The smallest weight in a map is taken
+    for the latter, on the assumption that some vector occurs in it only once.
     """
     times_added = weights.new_zeros(sample_count)
     times_added.scatter_reduce_(0, samples, weights, reduce="amin", include_self=False)

@@ -1,6 +1,7 @@
 """Everything that a `ClassStatistics` holds, as one value that can be saved, sent to a rank or merged.
 
-A `ClassStatistics` collects the samples of a fit, and sums up those that do not fit its memory budget.
+A `ClassStatistics` collects the samples of a fit, and keeps as many as fit its memory budget, a number of
+bytes. The others are *dropped*, and leave only sums: each class's weight and mean, and the scatter.
 
 The receiver of the contents may order its classes differently. So a merge has two steps: `places_in` finds
 each class's index in the receiver's task, and `relabeled` moves the classes to those indices. A `Task`
@@ -20,11 +21,11 @@ from .store import Dropped
 
 
 class Contents(NamedTuple):
-    """The tensors are views of the statistics' own."""
+    """The data of one `ClassStatistics`. The tensors are views of its own, and not copies."""
 
     task: Task
     normalize: bool  # whether the samples were scaled to length one
-    rows: Rows  # the labeled samples that are kept
+    rows: Rows  # the labeled samples that are kept: their embeddings `x`, and labels and weights in `targets`
     dropped: Dropped | None  # the sums of the labeled samples that did not fit the memory budget
     unlabeled: Tensor  # M unlabeled samples of p features, [M, p]
 
@@ -83,7 +84,8 @@ class Contents(NamedTuple):
         if REMOVED not in places:
             return places
 
-        # Sum each class's weight. Multi-label statistics store one extra class, which `zip` cuts off.
+        # A class may lack a place only if it has no samples, so sum each class's weight. Multi-label targets
+        # are stored as soft labels with one extra class at the end, which `zip` cuts off.
         dropped_totals = self.dropped.totals if self.dropped else 0
         totals = self.rows.targets.totals(self.rows.x) + dropped_totals
         with_samples = [name for name, total in zip(own_names, totals.tolist(), strict=False) if total]

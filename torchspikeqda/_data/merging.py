@@ -24,7 +24,7 @@ from .._common.ranks import failing_together, noting
 from .samples import Samples
 from .saved import contents_from, state_from
 
-_PIECES = 64  # Rank 0 receives at most 1 / _PIECES of its budget at a time.
+_PIECES = 64  # A piece holds about 1 / _PIECES of the sender's budget, so rank 0 needs little extra memory.
 _MIN_PIECE_BYTES = 2**16
 
 
@@ -33,16 +33,19 @@ def fit_across_ranks(
 ) -> dict[str, Tensor]:
     """Merge the samples and fit on rank 0. Every rank calls this, and gets the same state or the same error.
 
-    `fit` may overwrite the merged samples, so without `consume` they are merged into a copy of `samples`.
+    `fit` may overwrite the merged samples. With `consume`, the caller gives up `samples`, and the merge goes
+    into them. Otherwise it goes into a copy. `device` is where the messages between the ranks are held.
     """
     is_rank_zero = dist.get_rank() == 0
     packed_state = torch.zeros(0, dtype=torch.uint8, device=device)
-    with failing_together(True, device):  # If the block raises on one rank, it raises on all.
+    # If this block raises on one rank, it raises on all. True says that the run is distributed.
+    with failing_together(True, device):
         if is_rank_zero:
             packed_state = _to_bytes(fit(_receive_samples(samples, device, consume)), device)
         else:
             _send_samples(samples, device)
 
+    # Broadcast the state's length first, so that the other ranks can make room for it.
     length = torch.tensor([len(packed_state)], device=device)
     dist.broadcast(length, src=0)
     with failing_together(True, device):  # The allocation may fail on one rank alone.
@@ -67,7 +70,7 @@ def _send_samples(samples: Samples, device: torch.device) -> None:
                 break
             dist.send(packed, dst=0)
     finally:
-        dist.send(message.zero_(), dst=0)
+        dist.send(message.zero_(), dst=0)  # the length 0, also after an error
 
 
 def _receive_samples(samples: Samples, device: torch.device, consume: bool) -> Samples:

@@ -5,7 +5,9 @@ and within-class scatter of those that did not fit the memory budget. `new_indic
 new index, or `REMOVED`. A *tag* is one label of a multi-label head.
 
 `rows.targets` has each sample's hard label, and any weights and soft labels (`probabilities`). In `dropped`,
-`totals` are the classes' weights, and the two `set_aside` fields count and weigh the outliers.
+`totals` are the classes' weights and `counts` their numbers of samples. Outliers are left out of those sums,
+and have their numbers in `set_aside` and their weights in `set_aside_totals`. `shares_of` divides values by
+their sum, and `divide` gives 0 for 0 / 0.
 
 Axes: N samples, p features, K old classes or tags, L new ones.
 """
@@ -33,7 +35,7 @@ def relabel_classes(
     """
     stays = new_indices[rows.targets.labels] >= 0
     if not stays.all():
-        rows = rows.part(places_of(stays))
+        rows = rows.part(places_of(stays))  # the rows at which the mask is true
     targets = rows.targets._replace(labels=new_indices[rows.targets.labels], classes=new_count)
 
     if targets.probabilities is not None:
@@ -72,7 +74,7 @@ def relabel_tags(
     label of every sample.
     """
     old = rows.targets
-    # Decode the tags, move them, and encode them again.
+    # Decode the soft labels [N, K + 1], which `dense` gives, into tags. Move those, and encode them again.
     probabilities = as_soft_labels(_moved(from_soft_labels(old.dense(rows.x)).T, new_indices, new_count).T)
     targets = Targets(
         labels=torch.full_like(old.labels, new_count),
@@ -95,6 +97,7 @@ def _relabel_tag_sums(dropped: Dropped, new_indices: Tensor, new_count: int) -> 
 
     def relabeled(values: Tensor) -> Tensor:
         """Map anything that is linear in the soft labels from [K + 1, ...] to [L + 1, ...]."""
+        # The tags were divided by the c of K tags, and must be divided by that of L tags instead.
         rescaling = target_divisor(len(new_indices)) / target_divisor(new_count)
         tags = _moved(values[:-1], new_indices, new_count) * rescaling
         remainder = values.sum(0) - tags.sum(0)
@@ -111,7 +114,7 @@ def _relabel_tag_sums(dropped: Dropped, new_indices: Tensor, new_count: int) -> 
         totals=new_totals,
         means=overall_mean + new_offsets,
         scatter=dropped.scatter + weighted_offsets.T @ offsets - new_weighted_offsets.T @ new_offsets,
-        # Samples are counted by their hard label, which is the last class.
+        # Samples are counted by their hard label, so the last class has them all, and the L tags get zeros.
         counts=F.pad(dropped.counts[-1:], (new_count, 0)),
         set_aside=F.pad(dropped.set_aside[-1:], (new_count, 0)),
         set_aside_totals=relabeled(dropped.set_aside_totals),

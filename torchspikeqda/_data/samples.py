@@ -4,11 +4,16 @@
 up to a capacity, and a subset of them after that. The labeled store may use the whole budget. The unlabeled
 one gets what is left, so it shrinks as labeled samples arrive.
 
-The budget is the number of bytes that the stored samples may take. A store's `kept` holds those samples. The
-labeled store's `dropped` holds sums over the ones that it had no room for, or is None if there are none.
+The budget is the number of bytes that the stored samples may take. A store's `kept` holds those samples,
+whose embeddings are `kept.x`, and its `rows` gives them in the form of a batch. The labeled store's `dropped`
+holds sums over the ones that it had no room for, or is None if there are none. `Contents` is all of this as
+one value, which is how samples are copied and merged.
 
 A multi-label head's K labels are called tags. They are stored as soft labels over K + 1 classes: each tag is
 divided by a constant, and the extra class takes the rest of the probability.
+A task's `stored_classes` counts that extra class, and its `classes` does not.
+
+Samples are added under `exact_arithmetic`, which turns off autograd and all reduced precision.
 """
 
 import copy
@@ -29,7 +34,7 @@ from .store import Dropped, Store
 DEFAULT_BUDGET = 2**30  # bytes
 _MIN_CAPACITY_PER_CLASS = 4  # samples, however small the budget is
 _BUDGET_STEPS = 16  # The unlabeled store shrinks by 1/16 of the budget at a time, as each step copies it.
-_MIN_AREA_SHARE = 0.25  # See `outvoted_classes`.
+_MIN_AREA_SHARE = 0.25  # A class of a mask is outvoted if it gets less than this share of its area.
 
 
 class Samples:
@@ -44,11 +49,12 @@ class Samples:
         """Forget everything, and take batches for this task."""
         self.task = task
         self._expected_repeats = 0.0
-        # For segmentation masks, each class's area, in positions of the feature maps. It is not saved or
-        # merged.
+        # For segmentation masks, how many positions of the feature maps each class's pixels would fill. This
+        # serves only `outvoted_classes`, and is not saved or merged.
         self._areas: Tensor | None = None
         soft = task.is_multilabel  # Tags are stored as soft labels.
-        store_type = Store if task.has_labels else AnomalyStore  # The latter keeps feature maps whole.
+        # Only an anomaly head has no labels. Its store keeps or drops each feature map as a whole.
+        store_type = Store if task.has_labels else AnomalyStore
         capacity = self._labeled_capacity(soft)
         self.labeled = store_type(task.features, task.stored_classes, task.dtype, capacity, soft)
         self.forget_unlabeled()
@@ -91,8 +97,9 @@ class Samples:
     def expect_repeats(self, share: float) -> None:
         """Note that this share of the samples so far are repeats, as from a loader that draws some twice.
 
-        The fit merges repeats that are copies of each other, and warns if it finds too few. The others were
-        then changed, as by augmentation. They pass for independent samples, which makes it overconfident.
+        The fit merges repeats that are exact copies. If it finds far fewer than this share, the repeats must
+        have been altered, as by augmentation. They then pass for independent samples and make the fit
+        overconfident, so it warns.
         """
         self._expected_repeats = share
 
@@ -189,6 +196,7 @@ class Samples:
         labeled = self.labeled
         if labeled.dropped:  # The labeled samples have already passed the budget.
             return 1
+        # The free share of the budget, in sixteenths and rounded down.
         free_steps = _BUDGET_STEPS * (labeled.capacity - labeled.size) // labeled.capacity
         whole_capacity = self.budget // (self.task.features * self.task.dtype.itemsize)
         return max(whole_capacity * free_steps // _BUDGET_STEPS, 1)

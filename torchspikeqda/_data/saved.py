@@ -85,8 +85,10 @@ def contents_from(state: Mapping[str, Tensor], dtype: torch.dtype) -> Contents:
     task, normalize = _read_layout(state, dtype)
     _check_shapes(state, task)
 
-    # Multi-label targets are stored as soft labels with one extra class, and masks as one label per position.
-    # So both are checked as a single-label head's would be. An anomaly head's own task ignores the labels.
+    # A task checks batches in the form that a user passes, but labels are stored in another. Multi-label
+    # targets become soft labels with one extra class, which `stored_classes` counts, and segmentation masks
+    # become one label per position. So both are checked by a plain single-label task. An anomaly head has no
+    # labels, and its own task does the check.
     plain_task = Task(task.features, task.stored_classes, dtype, names=None)
     rows = _read_rows(state, plain_task if task.has_labels else task)
     unlabeled = plain_task.check_unlabeled(state.get("unlabeled", [])).rows.x
@@ -204,14 +206,15 @@ def _damaged(name: str) -> ValueError:
     return ValueError(f"{_DAMAGED} The entry {name!r} is missing or damaged.")
 
 
-# Pickles hold the tensors above, and beside them the task, `normalize` and the memory budget.
+# A pickle holds the tensors above under "state", and beside them `normalize`, the memory budget and the task.
+# Its key for the task is "layout", which is not the tensor of that name.
 
 
 def task_fields(task: Task) -> tuple[Any, ...]:
     """A task as the positional arguments of `task_from`, which is how pickles hold it."""
     ignore_index = task.ignore_index if isinstance(task, MaskTask) else None
     fields = (task.features, task.classes, task.dtype, ignore_index, task.is_multilabel, task.names)
-    if task.has_labels:  # That is the default of the last argument.
+    if task.has_labels:  # True is the default of the last argument, `has_labels`, so it is left out.
         return fields
     return (*fields, task.has_labels)
 
@@ -228,7 +231,7 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
         "rows": old["_rows"],
         "labels": old["_labels"],
     }
-    if old["_rest"]:  # the sums of the dropped samples
+    if old["_rest"]:  # the counts, means and scatter of the dropped samples
         state.update(zip(_SUMS, old["_rest"], strict=False))
     budget = old["_capacity"] * features * dtype.itemsize
     return {"layout": (features, classes, dtype), "normalize": normalize, "budget": budget, "state": state}

@@ -32,7 +32,8 @@ class ClassStatistics:
         classes: The head's `num_classes`.
         normalize: The head's `normalize`.
         dtype: The dtype in which samples are kept.
-        memory_budget: The most bytes of samples to keep, labeled and unlabeled together.
+        memory_budget: The most bytes of samples to keep, labeled and unlabeled together. However small it is,
+            there is room for four labeled samples per class.
 
     Raises:
         ValueError: If the budget is no positive number.
@@ -63,7 +64,7 @@ class ClassStatistics:
         """The samples seen in each class, [num_classes]. Each counts once, unless its weight was 0.
 
         A soft label counts for its most probable class. For a multi-label head, these are each label's
-        expected positives.
+        expected number of positive samples.
         """
         return self._samples.counts
 
@@ -174,7 +175,7 @@ class ClassStatistics:
         return self
 
     def __repr__(self) -> str:
-        store = self._samples.labeled
+        store = self._samples.labeled  # Its `size` is the number of samples that it keeps.
         unlabeled = self._samples.unlabeled.size
         ending = f", unlabeled={unlabeled}" if unlabeled else ""
         seen = store.counts.sum()
@@ -183,14 +184,14 @@ class ClassStatistics:
     def __getstate__(self) -> dict[str, Any]:
         samples = self._samples
         return {
-            "layout": task_fields(samples.task),
+            "layout": task_fields(samples.task),  # the arguments from which `task_from` rebuilds the task
             "normalize": samples.normalize,
             "budget": samples.budget,
             "state": self.state_dict(),
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        if "state" not in saved:  # Only a pickle of format 1 lacks it.
+        if "state" not in saved:  # Only a pickle of the oldest saved format, version 1, lacks it.
             saved = from_version_1(saved)
         self._samples = Samples(task_from(*saved["layout"]), saved["normalize"], saved["budget"])
         self.load_state_dict(saved["state"])

@@ -3,15 +3,17 @@
 `Store.add` appends batches, and never synchronizes with the host. Whenever the store passes its capacity, it
 cuts itself down:
 
-1. It ranks its samples by hashes of their content, taking the classes in turn and putting duplicates last.
-   It keeps the first `subset_size` of them.
+1. It ranks its samples by hashes of their content: first every class's lowest hash, then every class's second
+   lowest, and so on, with duplicates last. It keeps the first `subset_size` of them. That subset is even
+   across the classes, and does not depend on the order in which the samples arrived.
 2. It sums the others into `Dropped`: their class means and their within-class scatter.
 
 `Store.collect` then hands the kept samples and the sums to the fit. A store of one class, as for unlabeled
 samples, keeps no sums: what it drops is gone.
 
 Samples arrive as `Rows`: embeddings `x`, their `Targets` (hard labels, and any weights and soft labels), and
-any `groups`, which are ids of samples that belong together. A `Batch` yields such rows in chunks.
+any `groups`, which are ids of samples that belong together. A `Batch` yields such rows in chunks, and its
+`total` is their number. `take(values, index)` is a faster `values[index]`.
 
 Axes: N samples, p features, K classes.
 """
@@ -103,7 +105,7 @@ class Store:
         soft_width = classes if soft else 0
         # Samples are appended this many at a time, so the size may pass the capacity by this much.
         self._headroom = chunk_size(features + soft_width)
-        no_integers = torch.empty(0, dtype=torch.int64, device="cpu")
+        no_integers = torch.empty(0, dtype=torch.int64, device="cpu")  # The table starts without rows.
         no_floats = no_integers.to(dtype)
         # The allocated table, whose first `size` rows are in use.
         self._space = Entries(
@@ -142,7 +144,8 @@ class Store:
 
     def add(self, batch: Batch, normalize: bool = False) -> None:
         """Append a batch, and cut the store down whenever it passes its capacity."""
-        # A cut makes a p x p scatter, so raise before adding anything if p is too large for one.
+        # A cut makes a p x p scatter, unless there is only one class. If this batch may cause a cut and p is
+        # too large for such a matrix, raise before anything is added.
         if self.classes > 1 and self.size + batch.total > self.capacity:
             require_covariance_fits(self._space.x.shape[1], "Raise memory_budget to hold all the samples")
         self.reserve(batch.total, batch.rows.x.device)
@@ -199,8 +202,9 @@ class Store:
         if self.soft:
             targets = targets._replace(classes=self.classes)
             probabilities = targets.dense(x)
-            # Hash a soft label by how it differs from its hard label. A one-hot row then adds nothing, so its
-            # sample has the same hash as in a store of hard labels. `dense` gives the labels as [N, K].
+            # Samples with different soft labels are no duplicates, so the label enters the hash. What is
+            # hashed is its difference from the one-hot hard label. If that is zero it adds nothing, and the
+            # sample has the same hash as in a store of hard labels. `dense` gives any labels as [N, K].
             hard_targets = targets._replace(probabilities=None)
             hashes = hashes + content_hashes(probabilities - hard_targets.dense(x))
         if groups is None:
@@ -227,9 +231,10 @@ class Store:
         if self.classes > 1:
             self.dropped = self._sum_beyond_subset(entries, ranked.order).plus(self.dropped)
 
-        # Compact in place: the staying entries at the highest indices move to the lowest freed ones. Counting
-        # the moves that are needed would synchronize with the host, so there may be more of them. Those land
-        # beyond the new size, where they do no harm.
+        # The staying entries must end up in the first `subset_size` rows, so those beyond move into the rows
+        # that leaving entries free. Counting them would synchronize with the host. Instead, a fixed number is
+        # moved, from the highest staying rows to the lowest freed ones. Any surplus move copies an entry that
+        # was already in place to a row beyond the new size, where it does no harm.
         staying, leaving = ranked.order.tensor_split([self.subset_size])
         freed = leaving.sort().values[: self.subset_size]
         moving = staying.sort(descending=True).values[: len(freed)]
@@ -239,7 +244,11 @@ class Store:
         self._weighted = True  # A first copy may have taken the weights of its duplicates.
 
     def _merged_and_ranked(self) -> tuple[Entries, RankedSamples]:
-        """The kept entries, with each duplicate's weight moved to its first copy, and their ranking."""
+        """The kept entries, with each duplicate's weight moved to its first copy, and their ranking.
+
+        The ranking's `order` lists the entries' indices from the first to keep to the first to drop. Its
+        `copies` has the number of copies of each entry, and is 0 for all but the first of them.
+        """
         kept = self.kept
         ranked = rank_samples(
             labels=kept.labels,
@@ -254,11 +263,13 @@ class Store:
     def _sum_beyond_subset(self, entries: Entries, order: Tensor) -> Dropped:
         """Sum up the entries that follow the first `subset_size` in `order`.
 
-        Outliers are left out at this point, because they could never be removed from the sums. They are the
-        samples beyond some distance from a center. Both are estimated from the first entries in `order`.
+        Outliers must be left out at this point, because they could never be removed from the sums. They are
+        the samples farther from a center than their class's radius. The `threshold` holds that center and
+        those radii, which are estimated from the first entries in `order`.
         """
         reference_size = max(_THRESHOLD_SAMPLES, _THRESHOLD_SAMPLES_PER_CLASS * self.classes)
         reference = entries.part(order[:reference_size])
+        # The reference's own outliers are not needed. With `streaming`, nothing synchronizes with the host.
         _, threshold = find_outliers(reference.x, self._targets(reference), reference.hashes, streaming=True)
 
         leaving = entries.part(order[self.subset_size :])  # a copy, so it may be overwritten
@@ -285,15 +296,17 @@ class Store:
     def collect(self, consume: bool = False) -> Collected:
         """The distinct samples, sorted by class, and the sums of the dropped ones.
 
-        `consume` empties the store, and reuses its memory for the result.
+        With `consume`, the result reuses the memory of the kept samples, so the store loses them.
         """
         entries, ranked = self._merged_and_ranked()
         counts = self.counts
         dropped = self.dropped
+        # The sums are all zero if only duplicates and outliers were dropped.
         has_sums = dropped is not None and dropped.totals.any()
         index = ranked.order[: entries.weights.count_nonzero()]  # Duplicates have weight 0, and come last.
         if has_sums and len(index) > self.subset_size:
-            # Cut once more, since what has arrived after the last cut depends on the order of the batches.
+            # Only the first `subset_size` entries are the same for any order of the batches. The others
+            # happened to arrive after the last cut, so they are summed up too.
             dropped = self._sum_beyond_subset(entries, index).plus(dropped)
             index = index[: self.subset_size]
         index = index[entries.labels[index].argsort(stable=True)]

@@ -1,8 +1,9 @@
 """Choose the samples that a full `Store` keeps, and find its duplicates.
 
 A store holds the samples of a fit in bounded memory, and has a hash of each one's content. The samples are
-ranked: first every class's lowest hash, then every class's second lowest, and so on. A store keeps the first
-M. That subset is even across the classes, and does not depend on the order in which the samples arrived.
+ranked: first every class's lowest hash, then every class's second lowest, and so on. A store with room for M
+samples keeps the first M. That subset is as even across the classes as their sizes allow, and does not depend
+on the order in which the samples arrived.
 
 A sample among the first M of all the data is among the first M of any part that holds it. So cutting to M
 samples along the way ends in the same subset as cutting once.
@@ -31,18 +32,21 @@ def rank_samples(
 ) -> RankedSamples:
     """Rank the samples, whose tensors are all [N].
 
-    Samples with the same label, hash and group are copies. The first one stands for them all, and the others
-    are ranked last. A group is an id for samples that belong together. Without `has_groups`, all are equal.
+    A group is an id for samples that belong together. Without `has_groups`, all the ids are equal. Samples
+    with the same label, hash and group are copies. The first one stands for them all, and the others are
+    ranked last.
     """
     count = len(labels)
 
-    # Sort by label, then hash, then group, which puts copies next to each other.
+    # Sort by label, then hash, then group, which puts copies next to each other. `order_by_class` is a stable
+    # sort by the first two, so the groups are sorted before it. `indices_of` gives 0 to N - 1.
     by_group = groups.argsort(stable=True) if has_groups else indices_of(labels)
     order = by_group[order_by_class(labels[by_group], hashes[by_group])]
     sorted_labels = labels[order]
     is_first_copy = _differs_from_previous(torch.stack([sorted_labels, hashes[order], groups[order]]))
     distinct_ids = is_first_copy.cumsum(0) - 1  # 0, 1, 2, ... for the distinct samples; copies share an id
 
+    # A sample's rank in its class is the number of distinct samples of that class before it.
     distinct_per_class = count_by_class(sorted_labels, classes, is_first_copy)
     first_id_of_class = distinct_per_class.cumsum(0) - distinct_per_class
     # The later copies get the rank `count`, which is higher than any other.
@@ -50,8 +54,10 @@ def rank_samples(
 
     def on_first_copies(sums_by_id: Tensor) -> Tensor:
         """Give each distinct sample's sum to its first copy and 0 to the others, and undo the sorting."""
+        # `order` is a permutation, so the scatter overwrites every entry of its copy of `sums_by_id`.
         return sums_by_id.scatter(0, order, sums_by_id[distinct_ids] * is_first_copy)
 
+    # The helpers that sum and count by class do so here by distinct id, of which there are at most `count`.
     merged_weights = on_first_copies(sum_by_class(weights[order], distinct_ids, count))
     copies = on_first_copies(count_by_class(distinct_ids, count))
     return RankedSamples(

@@ -8,6 +8,9 @@ callback gives the head a matching fit. How it does so depends on where its samp
 - A callback with an *eval-mode pass* has a loader of its own, over which it can run the backbone at any time.
   It restores the fit that is cached under the checksum of the current weights, or else refits.
 - A callback without one has only the embeddings that it recorded in training. It restores its latest fit.
+
+An *averager* is a callback that averages weights, and `averager_in` finds the Trainer's. `weights_in` gives a
+module's weights without those of its heads, taking them from a state dict if it is given one.
 """
 
 from typing import Any
@@ -22,6 +25,7 @@ from .packages import LightningModule, Trainer
 from .schedule import ScheduledCallback
 from .weights import checksum, restore_metadata, swapped_in, weights_in
 
+# The names of Lightning's strategy classes. The unsupported ones are subclasses of the supported ones.
 _SUPPORTED_STRATEGIES = {"SingleDeviceStrategy", "DDPStrategy"}
 _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAStrategy"}
 
@@ -29,9 +33,11 @@ _UNSUPPORTED_SUBCLASSES = {"DeepSpeedStrategy", "SingleDeviceXLAStrategy", "XLAS
 class RefittingCallback(ScheduledCallback):
     """The base class of `RefitHead` and `SpikedQDAProbe`.
 
-    A subclass provides `_refit` and `_write_to_checkpoint`. The base classes provide:
+    A subclass provides `_write_to_checkpoint` and `_refit`, which returns whether it could fit the head. Its
+    argument `epoch_is_over` says that no more samples are to be waited for. The base classes provide:
 
-    - `_fits`, the cache of fits. `_cache_fit` adds the head's current one, with its logged `_metrics`.
+    - `_fits`, the cache of fits. `_cache_fit` adds the head's current one, with its logged `_metrics`, and
+      `_forget_fits` empties it.
     - `_buffers`, the head's tensors. `read` says whether they are unfitted, fitted or averaged, and `install`
       overwrites them with a cached fit.
     - The schedule. The head is `_stale` if there have been training steps since its last refit, and a refit
@@ -54,12 +60,14 @@ class RefittingCallback(ScheduledCallback):
         self._forget_fits()
         self._due = False
         self._stale = False
-        self._warnings = WarningLog()
-        self._has_checked_loader = False
+        self._warnings = WarningLog()  # It gives each warning only once in a run.
+        self._has_checked_loader = False  # for random augmentation
+        # Warn if another callback's patience would run out between two refits, on an unchanged metric.
         warn_of_stale_monitors(trainer, self._metric_prefix, self._every_n_epochs)
         if self._buffers.read() is not Status.FITTED:
             self.head.reset_parameters()  # Averaged buffers are no fit, so the head starts as unfitted.
-        elif not self._has_eval_pass:  # It could not make this fit again if an averager overwrote it.
+        elif not self._has_eval_pass:
+            # Without a loader, the callback could not make this fit again if an averager overwrote it.
             self._cache_fit(trainer, pl_module)
 
     def begin_evaluation(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -71,7 +79,7 @@ class RefittingCallback(ScheduledCallback):
 
     def before_evaluation_batch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Match the head to the weights before a loop's first batch, when any averaged ones are in place."""
-        if not self._evaluating:
+        if not self._evaluating:  # The flag is set from a loop's first batch to its end.
             self._evaluating = True
             self.match_weights(trainer, pl_module, with_metrics=True)
 
@@ -107,6 +115,7 @@ class RefittingCallback(ScheduledCallback):
         if not self._has_eval_pass:
             self._restore_latest_fit(trainer)
             return
+        # The rest is costly, so training skips it unless a refit is due or averaging may have interfered.
         if is_training and not (always or self._is_due(trainer) or self._may_be_averaged(trainer)):
             return
         earlier_metrics = self._metrics
@@ -120,6 +129,7 @@ class RefittingCallback(ScheduledCallback):
         """Make the head in a checkpoint the fit of the checkpoint's weights, which may be averaged ones."""
         if not hasattr(self, "head") or trainer.interrupted:  # After an error, other ranks may be gone.
             return
+        # An averager may have dropped the state dict's metadata, which holds the head's class names.
         restore_metadata(pl_module, checkpoint)
         saved_weights = weights_in(pl_module, checkpoint["state_dict"])
         saves_other_weights = checksum(saved_weights) != checksum(weights_in(pl_module))
@@ -164,6 +174,7 @@ class RefittingCallback(ScheduledCallback):
         """Whether another callback may have written to the head or swapped the weights."""
         if self._buffers.read() is Status.AVERAGED:
             return True
+        # Before the first step, an averager has had nothing to average.
         return averager_in(trainer) is not None and trainer.global_step > 0
 
     def _write_to_checkpoint(self, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:

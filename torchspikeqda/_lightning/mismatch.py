@@ -28,8 +28,8 @@ _MIN_SAMPLES = 32  # A share that was measured on fewer samples is not trusted.
 _STRONG_PULL = 0.25
 _MAX_PULLED_SHARE = 0.15  # of the samples, above which the loss is taken to aim at other classes
 _NEAR_CHANCE = 0.98  # A log-loss above this share of the priors' own log-loss is no better than chance.
-_LARGE_GAP = 0.1  # between two accuracies, which is suspicious without any evidence from the gradients
-_MAX_BERNOULLI_VARIANCE = 0.25
+_LARGE_GAP = 0.1  # A gap this large between two accuracies is suspicious even if the gradients show nothing.
+_MAX_BERNOULLI_VARIANCE = 0.25  # the largest value of q (1 - q)
 
 
 class MismatchSigns:
@@ -49,7 +49,7 @@ class MismatchSigns:
             return
         label_index = labels.clamp(0, logits.shape[1] - 1)[:, None]  # Ignored labels are negative.
         is_unsure = logits.softmax(1).gather(1, label_index)[:, 0] <= 0.5
-        is_counted = is_unsure & (labels >= 0) & gradient.any(1)
+        is_counted = is_unsure & (labels >= 0) & gradient.any(1)  # A sample outside the loss has no gradient.
 
         pull_to_label = gradient.gather(1, label_index)[:, 0].abs()
         # Descent raises the logits whose gradient is negative, so the strongest pull is at the minimum.
@@ -71,15 +71,16 @@ class MismatchSigns:
         if isinstance(head, SpikedAnomalyHead):  # It uses no labels.
             return None
         is_pulled = self.is_pulled_elsewhere()
-        # The gradients decide alone only where the accuracies cannot be compared.
+        # Sign 1 is the answer only if there are no accuracies to compare, since distillation shows it too.
         gradient_doubt = "the loss aims at other classes, as under mixup or CutMix" if is_pulled else None
 
         report = head.report() if head.is_fitted else None
         if not report or report.held_out_accuracy is None or report.held_out_log_loss is None:
             return gradient_doubt
         accuracy = report.held_out_accuracy
-        fitted_samples = sum(entry.rows for entry in report.classes)
+        fitted_samples = sum(entry.rows for entry in report.classes)  # `rows` is a class's number of samples.
         held_out_samples = min(fitted_samples, HELD_OUT_SAMPLES)  # A fit holds out only about so many.
+        # Sign 2: the log-loss is compared with that of always predicting the class priors.
         chance_loss = _log_loss_of_priors(report, task_of(head).is_multilabel)
         if held_out_samples >= 2 * _MIN_SAMPLES and report.held_out_log_loss > _NEAR_CHANCE * chance_loss:
             return f"their held-out accuracy of {accuracy:.0%} is near chance"
@@ -89,9 +90,10 @@ class MismatchSigns:
             return gradient_doubt
         if is_pulled is False:  # The gradients have shown that the loss aims at the labels.
             return None
-        # Mixup and distillation both pull towards other classes, but only under mixup do the recorded samples
-        # score clearly worse than validation. A small gap is normal, since a held-out fit has fewer samples.
-        # So if the gradients were too few to tell (None), only a large gap counts.
+        # Sign 3. Mixup and distillation both pull towards other classes, but only under mixup do the recorded
+        # samples score worse than validation. So if the gradients pull elsewhere, a gap of one standard error
+        # confirms a mismatch. If they were too few to tell, the gap is the only evidence and must be large,
+        # because a small one is normal: cross-validation fits on fewer samples than the validated head had.
         standard_error = _standard_error_of_gap(validation_samples, held_out_samples)
         tolerated_gap = standard_error if is_pulled else _LARGE_GAP + 3 * standard_error
         if validation_accuracy - accuracy > tolerated_gap:

@@ -5,12 +5,20 @@ Its samples come from one of two sources:
 - With a `dataloader`, each refit makes an *eval-mode pass*: it runs the backbone over that loader.
 - Without one, a `Recording` collects the embeddings that enter the head in each epoch's training steps.
 
-The base classes decide when to call `_refit`, cache each fit, and log its metrics. This file feeds the
-recording from Lightning's hooks, makes the refit, and looks for set-ups that would spoil it. The methods
-follow the order of a run.
+This file feeds the recording from Lightning's hooks, makes the refit, and looks for set-ups that would spoil
+it, about which the module `refit_warnings` warns. The methods follow the order of a run.
 
-Either way, the samples go into *statistics*: a store of embeddings and labels, from which the head is fitted.
-A *capture* notes the head's calls, and those of `head.record`, between its `start` and `stop`.
+From either source, the samples go into *statistics*: a store of embeddings and labels, from which the head is
+fitted. A *capture* notes the head's calls, and those of `head.record`, between its `start` and `stop`. A
+*reader* finds the inputs and the labels in a batch.
+
+The base classes decide when to call `_refit`, and log its `_metrics`. They call `begin_fit`,
+`begin_evaluation` and `_begin_epoch`, which are not Lightning's own hooks. They also provide:
+
+- `_collect`, which makes an eval-mode pass and returns its statistics.
+- `_fit`, which fits the head on statistics. With `consume`, it may overwrite them to save a copy.
+- `_cache_fit`, which keeps a copy of the fit in case weight averaging overwrites the head's `_buffers`.
+- `_warnings.once_each()`, a context in which each warning is given only once in a run.
 """
 
 import warnings
@@ -139,7 +147,7 @@ class RefitHead(RefittingCallback):
         if has_unlabeled:
             solver_of(self.head).require_self_training()  # raises if the head cannot use unlabeled samples
         if has_unlabeled or self._has_eval_pass:
-            backbone_at(pl_module, self._backbone)
+            backbone_at(pl_module, self._backbone)  # raises if the module has no such backbone
         if not self._has_eval_pass:
             refit_warnings.warn_if_weights_are_averaged(trainer, pl_module)
 
@@ -175,6 +183,7 @@ class RefitHead(RefittingCallback):
         super().on_train_batch_start(trainer, pl_module, batch, batch_idx)
         if self._recording:
             if self._augmentation:
+                # This ends the watch on loading the batch, which `on_train_batch_end` began.
                 self._augmentation.after_loading(trainer.train_dataloader)
             self._recording.start_step(batch)
         elif self._capture:
@@ -197,6 +206,7 @@ class RefitHead(RefittingCallback):
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:
         if self._recording:
+            # The gradients at the logits show whether the loss aims at other labels than the batch's.
             self._recording.watch_gradients()
 
     def on_train_batch_end(
@@ -206,8 +216,8 @@ class RefitHead(RefittingCallback):
             with failing_together(trainer.world_size > 1, pl_module.device), self._warnings.once_each():
                 self._recording.end_step(batch)
             self._check_augmentation_once(trainer, self._recording)
-            # A head that began the epoch unfitted wants a warm-up after 1, 2, 4, ... steps. After the last
-            # batch, the regular refit follows anyway.
+            # A warm-up is an early fit on the samples so far. If the head began the epoch unfitted, one is
+            # wanted after 1, 2, 4, ... steps. After the last batch, the regular refit follows anyway.
             if self._recording.wants_warm_up and not trainer.is_last_batch:
                 self._warm_up(trainer, pl_module, self._recording)
         elif self._capture:  # With an eval-mode pass, a step is captured only to be checked.
@@ -216,19 +226,23 @@ class RefitHead(RefittingCallback):
                 refit_warnings.warn_if_step_differs_from_pass(pl_module, self._backbone, step)
         super().on_train_batch_end(trainer, pl_module, outputs, batch, batch_idx)
         if self._recording and self._augmentation and not trainer.is_last_batch:
-            # The next batch is loaded between here and `on_train_batch_start`. The check sees whether that
-            # draws random numbers.
+            # The next batch is loaded between here and `on_train_batch_start`. The check watches whether that
+            # draws random numbers, which is a sign of augmentation.
             self._augmentation.before_loading(trainer.train_dataloader)
 
     def _check_augmentation_once(self, trainer: Trainer, recording: Recording) -> None:
         """Warn of an augmenting loader, as soon as the loading of one batch has been watched."""
         check = self._augmentation
+        # `labeled_loaders` are those that gave the recorded samples. It is empty before the first samples.
         if check and check.has_watched and recording.labeled_loaders:
             self._augmentation = None
             refit_warnings.warn_if_augmented(trainer, recording, check, self._reader_for(trainer))
 
     def _warm_up(self, trainer: Trainer, pl_module: LightningModule, recording: Recording) -> None:
-        """Fit early in the first epoch if gradients pass through the head, as an unfitted one gives none."""
+        """Fit on the samples so far if the backbone trains through the head.
+
+        An unfitted head's logits are constant, so the backbone would get no gradient until the first refit.
+        """
         any_rank_needs_it = trainer.strategy.reduce_boolean_decision(recording.passes_gradients, all=False)
         if not any_rank_needs_it:
             return
@@ -254,6 +268,8 @@ class RefitHead(RefittingCallback):
         except TooFewClassesError as error:
             if not recording:
                 raise
+            # A recording may just not have met enough classes yet. That gives a warning, and an error only if
+            # the epoch ends with the head still unfitted, or if the head was never called.
             stays_unfitted = epoch_is_over and not self.head.is_fitted
             refit_warnings.report_too_few_classes(
                 error, recording, self._warnings, stays_unfitted=stays_unfitted
@@ -268,7 +284,8 @@ class RefitHead(RefittingCallback):
         recording = self._recording
         if not recording:
             return self._collect(trainer, self._dataloader)
-        # A sampler may draw a sample several times. The fit warns if it finds too few of those repeats.
+        # A sampler may draw a sample several times. If the fit finds too few exact copies for that, the
+        # repeats were augmented and pass for independent samples, so it warns.
         samples_of(recording.statistics).expect_repeats(recording.expected_repeats())
         return recording.statistics
 
@@ -335,7 +352,7 @@ class RefitHead(RefittingCallback):
     def _warn_once_of_mismatched_labels(self, recording: Recording) -> None:
         if self._warned:
             return
-        doubt = recording.doubt()
+        doubt = recording.doubt()  # a description of the evidence for a mismatch, or None
         if doubt:
             self._warned = True
             refit_warnings.warn_of_mismatched_labels(doubt)

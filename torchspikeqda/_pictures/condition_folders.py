@@ -59,7 +59,8 @@ def sorted_pictures(folder: Path, masks: Path | None, trust_folder_name: bool) -
     if not files:
         raise ValueError(f"The folder {str(folder)!r} has no pictures. Check the path.")
 
-    # The user may have named a folder deep in the layout, such as test/ or test/scratch/.
+    # The user may have named a folder deep in the layout. If it is like test/scratch/, it `holds_one_defect`,
+    # meaning one kind of defect. If it is like test/, it `is_for_testing`.
     absolute = Path(os.path.abspath(folder))
     holds_one_defect = trust_folder_name and _is_a_kind_of_defect(absolute)
     is_for_testing = trust_folder_name and part_of_folder(absolute.name) in HELD_OUT_PARTS
@@ -74,7 +75,9 @@ def sorted_pictures(folder: Path, masks: Path | None, trust_folder_name: bool) -
     for part, paths in _paths_by_part(files).items():
         kinds_in_part = {path: kinds[path] for path in paths}
         has_kinds = any(kinds_in_part.values())
-        # In test data, a folder of any name, such as dent/, holds defects unless it is named as good.
+        # In test data, a folder of any name, such as dent/, holds defects unless it is named as good. The
+        # exception is a `folder` that is itself test/ and has no kinds. Expecting defects there would leave
+        # out all its pictures, so they are assumed to be good.
         expects_defects = holds_one_defect or part != TRAINING or (is_for_testing and has_kinds)
         pictures += _sorted_in_part(kinds_in_part, part, expects_defects)
 
@@ -86,7 +89,10 @@ def sorted_pictures(folder: Path, masks: Path | None, trust_folder_name: bool) -
 
 
 def masks_of(pictures: Files, defects: Collection[Any], masks: Files) -> dict[Any, Path]:
-    """Each picture's mask, if it has one. `defects` are the paths of the defective ones among the pictures.
+    """Each picture's mask, if it has one.
+
+    `pictures` maps each picture to its kinds, and `masks` maps each mask to its subfolders. `defects` are the
+    paths of the defective pictures.
 
     The defects are matched first, since good pictures often have the same names. The other pictures then get
     the remaining masks, because a mask may show a defect in a picture that was only assumed to be good.
@@ -150,12 +156,20 @@ def _paths_by_part(files: Files) -> dict[str, list[Path]]:
 
 
 def _holds_masks(folders: tuple[str, ...]) -> bool:
-    """Whether one of these folders is for masks. test/label/ is not: it holds pictures of a faulty label."""
+    """Whether one of these folders is for masks.
+
+    "label" would count as a word for masks. But a folder such as test/label/ is taken to hold pictures of
+    products with a faulty label.
+    """
     return any(is_masks_folder(name) and name.lower() != "label" for name in folders)
 
 
 def _masks_beside(folder: Path, holds_one_defect: bool) -> Files:
-    """The masks of a test folder, or of one kind of defect in it, which lie beside the test folder."""
+    """Find the masks outside `folder`, in a folder such as ground_truth/ beside test/.
+
+    `folder` is test/ itself, or with `holds_one_defect` a folder such as test/scratch/. In that case, the
+    masks in the subfolders of other defects are left out.
+    """
     test_folder = folder.parent if holds_one_defect else folder
     if part_of_folder(test_folder.name) not in HELD_OUT_PARTS:
         return {}
@@ -199,7 +213,9 @@ def _names_a_condition(name: str) -> bool:
 def _sorted_in_part(kinds: Files, part: str, expects_defects: bool) -> list[SortedPicture]:
     """Sort the pictures of one part, each of which comes with its kinds from the outermost to the innermost.
 
-    Beside a folder of good pictures, or with `expects_defects`, any other folder holds defects.
+    A kind with a usual name for good pictures or for defects decides. Any other name, such as "dent", means a
+    defect if the part also has a folder of good pictures, or with `expects_defects`. A picture without any
+    kind is then left out. Otherwise all the undecided pictures are assumed to be good.
     """
     all_kinds = {kind for own in kinds.values() for kind in own}
     others_are_defects = expects_defects or any(map(is_normal_name, all_kinds))

@@ -1,7 +1,8 @@
 """The saved format of an anomaly head: the names and shapes of its buffers, and what they hold.
 
-A *state* is a dict of those tensors. As for a classifier head in `format.py`, every tensor is floating point,
-and a count is stored as its digits to the base 256.
+A *state* is a dict of those tensors. Every one is floating point, because tools that average a model's
+buffers truncate integer ones. A count is stored as `DIGITS` digits to the base 256, which stay exact even in
+bfloat16.
 
 The head measures a sample's distance from normal data. Its `Model` of that data has *prototypes*, which are
 centers from k-means, and a *spiked* covariance: the same variance in all but a few strong `directions`.
@@ -31,19 +32,19 @@ def shapes(features: int) -> dict[str, tuple[int, ...]]:
     return {
         "format_version": (),
         "normalized": (),  # 1 if the embeddings are scaled to length one, else 0
-        "stamp": (CHECKSUM_SIGNS,),  # the checksum of the fit, or zeros without one
+        "stamp": (CHECKSUM_SIGNS,),  # a checksum that tells one fit from an average of fits, or zeros
         # The fields of `Model`: prototypes of the normal data, and its spiked covariance.
         "center": (features,),
-        "scale": (),
+        "scale": (),  # The model works on (x - center) / scale.
         "prototypes": (PROTOTYPES, features),
         "directions": (spikes, features),
         "shrinkage": (spikes,),  # the share of each direction that whitening removes
         "bulk": (),  # the factor that turns a whitened length into a distance
         # What cross-validation found.
         "novelty_thresholds": (THRESHOLDS,),  # the log score at each of a fixed grid of novelties
-        "held_out_scores": (SCORE_QUANTILES,),
+        "held_out_scores": (SCORE_QUANTILES,),  # evenly spaced quantiles of the scores
         "held_out_distances": (2,),  # the median and the 99th percentile
-        "held_out_counts": (2, DIGITS),  # the numbers of samples and of groups
+        "held_out_counts": (2, DIGITS),  # the numbers of samples, and of groups that were held out together
     }
 
 
@@ -86,6 +87,8 @@ def state_of(model: Model, held_out: HeldOut, normalize: bool) -> State:
 
 def check_state(state: Mapping[str, Tensor], expected_features: int | None = None) -> int:
     """Return a state's number of features. Raises ValueError unless an anomaly head can take the state."""
+    # The version comes first, since a newer format may have other entries. One that is missing or misshapen
+    # is refused by the later checks, and one on the meta device has no value to check.
     version = state.get("format_version")
     if version is not None and version.numel() == 1 and not version.is_meta:
         require_known_format(float(version), "The head's state has")

@@ -1,17 +1,20 @@
 """Read and write a head's buffers. Each head has one `Buffers` object, which has three jobs.
 
-1. It knows the status: whether the buffers are unfitted, hold a fit, or are an average of different fits.
-   Other tools can write to buffers without telling the module, so the status is read from the buffers
-   themselves, above all from the checksum in `stamp`. That holds +1 and -1 for a fit, zeros without one, and
-   some values in between if weight averaging has mixed several fits. Reading it needs a host synchronization,
-   so a positive answer is cached until torch's version counter shows a write to the checksum.
+1. It knows the status: whether the buffers are unfitted, hold a fit, or are an average of different fits, as
+   weight averaging leaves them. Other tools can write to buffers without telling the module, so the status is
+   read from the buffers themselves, above all from the checksum in the buffer `stamp`. Its entries are +1 and
+   -1 for a fit, zeros without one, and partly in between for an average. Reading them needs a host
+   synchronization, so the status FITTED is cached until torch's version counter shows a write to `stamp`.
 2. It installs a new state, which is a dict with a value for every buffer. The buffers keep their shapes and
    addresses where they can, as PyTorch's tools expect. Other threads may compute logits meanwhile, and
    `consistently` makes sure that they never use a mixture of two fits.
 3. It loads the head's entries of a state dict, from any saved format.
 
-The present format is 3. A file of format 2 lacks only the buffers that `NEW_IN_FORMAT_3` names. A head's
-*capacity* is the room that its buffers have for the terms of a fit, and a smaller fit is padded with zeros.
+Saved heads have a format version, which at present is 3. Format 3 added the buffers that `NEW_IN_FORMAT_3`
+names, so a file of format 2 lacks them. A head's `Sizes` decide its buffers' shapes. They include its
+*capacity*, the number of terms of a fit that the buffers have room for. A smaller fit is padded with zeros.
+
+`is_being_captured()` tells whether a compiler or an exporter is recording the operations into a graph.
 """
 
 import json
@@ -54,7 +57,8 @@ class Buffers:
 
     def __init__(self, tensors: dict[str, Any], sizes: Sizes, normalize: bool, head_name: str) -> None:
         self.sizes = sizes
-        self.normalize = normalize  # A loaded fit replaces this with its own setting.
+        # Whether embeddings are scaled to length one. A loaded fit replaces this with its own setting.
+        self.normalize = normalize
         self._tensors = tensors  # the module's own dict of buffers, not a copy
         self._head_name = head_name
         self._writes = 0  # goes up before and after each `install`, so it is odd during one
@@ -62,7 +66,8 @@ class Buffers:
         # What `read` last found.
         self.status = Status.UNFITTED
         self.fitted = False
-        self.has_novelty = False  # whether the fit can score how unfamiliar a sample is
+        # Whether the fit can score how unfamiliar a sample is. It is meaningful only for single-label heads.
+        self.has_novelty = False
         self._version = 0.0  # of the format, or 0 for uninitialized memory
         self._read_from = (0, 0)  # the checksum's `_id_and_write_count`
 
@@ -99,24 +104,27 @@ class Buffers:
     def read(self, tracing: bool = False) -> Status:
         """Read the status from the buffers, in one host synchronization, and cache it.
 
-        While `torch.compile` traces, the cached status is returned, because a graph cannot read values into
-        Python. `tracing=True` reads them all the same. It is for a function that the compiler calls as plain
-        Python during the trace, and leaves out of the graph.
+        A compiled graph cannot read values into Python. So while `torch.compile` traces, this normally reads
+        nothing and returns the cached status. It does the same on the meta device, which has no values.
+
+        With `tracing=True`, the caller says that it is a part of the tracing itself: the compiler runs it
+        once as plain Python, and does not put it into the graph. Reading is then safe, and is not skipped.
         """
         if (torch.compiler.is_compiling() and not tracing) or self.checksum.is_meta:
             return self.status
         tensors = self._tensors
         checksum = self.checksum
-        # `novelty_margin` is positive only if the fit has a novelty score. Multi-label and anomaly heads lack
-        # that buffer and do not use `has_novelty`, so any scalar can stand in for it.
-        margin = tensors.get("novelty_margin", checksum[0])
+        # The buffer `novelty_margin` is positive if the fit has a novelty score, and 0 otherwise. Multi-label
+        # and anomaly heads lack it, so an arbitrary scalar fills its place below. Their `has_novelty` is then
+        # arbitrary too, but nothing reads it.
+        margin_tensor = tensors.get("novelty_margin", checksum[0])
         try:
             with _WRITE_LOCK:
                 scalars = [
                     tensors["format_version"],
                     tensors["normalized"],
                     checksum.abs().max(),
-                    margin,
+                    margin_tensor,
                     holds_a_fit(checksum),
                 ]
                 version, normalized, checksum_size, margin, is_single_fit = torch.stack(scalars).tolist()
@@ -231,7 +239,8 @@ class Buffers:
         except ValueError as error:
             errors.append(str(error))
         else:
-            # With `assign`, the head takes the saved device and dtype. Every head has a buffer `bulk`.
+            # With `assign`, the head takes the saved tensors' device and dtype. Any of them would show those,
+            # and "bulk" is a name that every kind of head has.
             like = state["bulk"] if assign else self.checksum
             self.install(state, like.device, like.dtype)
 
@@ -244,11 +253,13 @@ class Buffers:
 
         Some loaders, such as transformers' `from_pretrained`, set each buffer directly by its name, and then
         call `eval()`. A buffer that their file lacks is left as uninitialized memory or on the meta device.
-        So a head that the file lacked is reset here, and one of format 2 is given the newer buffers.
+        If the file had no head at all, the head is reset to unfitted here. If it had one of format 2, the
+        buffers that are new in format 3 get their default values.
         """
         state = self.state
-        # A buffer on the meta device means that the head is not loaded, so there is nothing to repair. That
-        # does not hold for those of format 3, which stay there after a whole file of format 2 is loaded.
+        # If a buffer is still on the meta device, the head has not been loaded yet, and it is too early to
+        # repair it. The buffers in `NEW_IN_FORMAT_3` are left out of that test, because they remain on the
+        # meta device even after a complete file of format 2 has been loaded.
         if is_being_captured() or any(state[name].is_meta for name in state.keys() - NEW_IN_FORMAT_3):
             return
         self.read()
@@ -299,7 +310,7 @@ def at_least_float32(dtype: torch.dtype) -> torch.dtype:
 
 
 def _id_and_write_count(tensor: Tensor) -> tuple[int, int]:
-    """Torch counts a tensor's in-place writes, unless it was made in inference mode."""
+    """The tensor's id and torch's count of its in-place writes. Inference tensors have no count, so get 0."""
     write_count = 0 if tensor.is_inference() else tensor._version
     return id(tensor), write_count
 
@@ -307,8 +318,8 @@ def _id_and_write_count(tensor: Tensor) -> tuple[int, int]:
 def _are_plausible(version: float, normalized: float, checksum_size: float) -> bool:
     """False for the uninitialized memory that some loaders leave where a checkpoint lacks the head.
 
-    A head has a version from 2 to the present one, and the other two values from 0 to 1. Averaging may have
-    rounded them, so the bounds allow for 0.1 more.
+    In a real head, the version is from 2 to the present one, and the flag `normalized` and the checksum's
+    largest magnitude are from 0 to 1. Weight averaging may add rounding errors, so the bounds allow for 0.1.
     """
     return 1.9 < version < FORMAT_VERSION + 0.1 and 0 <= normalized < 1.1 and checksum_size < 1.1
 

@@ -25,7 +25,7 @@ def check_state(state: Mapping[str, Tensor], expected: Sizes | None = None) -> S
     buffer_names = shapes(Sizes(features=0, classes=0, multilabel=multilabel)).keys()
     require_entries(state, buffer_names)
     try:
-        sizes = sizes_of(state)
+        sizes = sizes_of(state)  # read off the shapes of a few tensors, and compared with all of them below
     except (IndexError, ValueError):
         raise ValueError("The head's state has a tensor of the wrong shape. Load an unedited one.") from None
     if expected and sizes.interface != expected.interface:

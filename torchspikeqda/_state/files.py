@@ -3,10 +3,12 @@
 `read` is the first half of a head's `load`. It finds the head's keys among those of a whole model, reads only
 those tensors, checks them, and works out the arguments with which to construct the head.
 
-A head's *prefix* begins its keys, as "model.fc." does, and its *path* is that without the last dot. `Weights`
-opens a source lazily: its `readers` has a function for each key that returns the tensor, and its `arguments`
-has the constructor's arguments of each path as JSON. `head_prefixes` finds the heads by a buffer that only a
-head has, which for an anomaly head is `ANOMALY_MARK`.
+A head's *prefix* begins its keys, as "model.fc." does, and its *path* is that without the last dot. A *state*
+is a dict of one head's tensors, and `Sizes` holds the numbers that decide their shapes.
+
+`Weights` opens a source lazily. Its `readers` maps each key to a function that returns the tensor, and its
+`arguments` maps each head's path to the constructor's arguments as JSON. `head_prefixes` finds the heads by
+the names of buffers that only heads have. `ANOMALY_MARK` is that name for an anomaly head.
 """
 
 import json
@@ -34,8 +36,9 @@ _ANOMALY_BUFFERS = ("format_version", "prototypes")
 # Converting a file of the old format 1 allocates whatever size the file claims, so that size has a limit.
 _MAX_FEATURES_TIMES_CLASSES = 2**29
 _MAX_LISTED_HEADS = 50
-# A fit saves the names of the base classifiers that it is made of. The default `rule`, "blend", stacks
-# several. The other two rules have one each, so its name tells the rule.
+# The constructor's `rule` chooses the classifiers that a fit is made of, and the fit saves their names. The
+# default rule, "blend", stacks several. The other two rules use one classifier each, whose name tells the
+# rule.
 _RULE_OF_CLASSIFIER = {"plug-in": "plugin", "fisher": "fisher"}
 
 
@@ -144,11 +147,13 @@ def _classifier_head(state: State, arguments_json: str, source_name: str) -> Sav
 def _guessed_arguments(state: State, sizes: Sizes) -> dict[str, Any]:
     """Guess the constructor's `rule` and `rank` for tensors that were saved without their arguments.
 
-    `rank` limits each class's spikes, its directions of high variance, and so decides the buffers' sizes. The
-    guess is None if that gives these sizes, or if no rank does. The loaded fit does not depend on it.
+    `rank` limits each class's spikes, its directions of high variance, and so decides the buffers' sizes. It
+    is guessed to be the saved number of spikes, if that explains the saved sizes and the default, None, does
+    not. The guesses matter for later refits, and do not change the loaded fit.
     """
     if sizes.multilabel:
         return {}
+    # Several names, once joined, match no key, and so give "blend".
     rule = _RULE_OF_CLASSIFIER.get("".join(classifier_names(state)), "blend")
 
     def sizes_with(rank: int | None) -> Sizes:

@@ -5,10 +5,14 @@ head, and `state_of` makes that of a fit. The functions after those decode the v
 they are. The shapes follow from the constructor's arguments alone. They give the head a *capacity*, and a fit
 that needs less is padded with zeros.
 
-A class's logit is a linear term, plus a multiple of the squared length of the embedding (`bulk`), plus
-weighted squares along the class's own directions (`curvature`) and along shared ones (`readout`). A class's
-*spikes* are the directions in which it varies more than its noise level. The *novelty score* says how unlike
-every class a sample is, from two distances to the class means.
+With z = (embedding - center) * feature_multipliers, the logit of class k is
+
+    bias_k + linear_k . z + bulk_k |z / scale|^2
+           + sum_j curvature_kj (u_kj . z - offset_kj)^2 + sum_s readout_ks (v_s . z)^2
+
+The directions u are the class's own. The directions v are shared by all classes, and `mixing` makes them from
+principal components. A class's *spikes* are the directions in which it varies more than its noise level. The
+*novelty score* says how unlike every class a sample is, from two distances to the class means.
 
 Every tensor is floating point, even where it holds whole numbers or text, because tools that average a
 model's buffers truncate integer ones. A cast to bfloat16 keeps whole numbers exact only up to 256. So a
@@ -28,7 +32,8 @@ from .._fit.fit import Fit
 from .._fit.quadratic import Capacity
 from .checksum import CHECKSUM_SIGNS, checksum_of
 
-# The buffers that hold the fields of `NoveltyParameters` and of `Ranking`, in the fields' order.
+# The buffers for the fields of `fit.novelty`, the parameters of the novelty score, and for those of
+# `fit.ranking`, the score's distribution on held-out samples. Both lists are in the fields' order.
 NOVELTY_BUFFERS = (
     "novelty_projection",
     "novelty_intercept",
@@ -37,14 +42,15 @@ NOVELTY_BUFFERS = (
     "novelty_forgiven",
 )
 RANKING_BUFFERS = ("novelty_multipliers", "novelty_quantiles", "novelty_margin")
-# A file of format 2 lacks these. A loader that sets each buffer by its name leaves them uninitialized, so the
-# head uses their defaults until its `eval()` has filled them.
+# The buffers that the present format 3 added to format 2. Some loaders bypass `load_state_dict` and set each
+# buffer by its name, so a file of format 2 leaves these uninitialized. The head then uses their defaults,
+# until its `eval()` has filled them.
 NEW_IN_FORMAT_3 = ("feature_multipliers", "scaling_power", "class_priors", "unlabeled_samples")
 DIGITS = 6  # of a count
 _BITS_PER_DIGIT = 8
-# A class that was too small for cross-validation is marked by adding this to the last digit of its count. The
-# mark has no buffer of its own, because those loaders would not find it in older files. Older releases round
-# the digits, and so ignore the mark.
+# A class that was too small for cross-validation is marked by adding this fraction to the last digit of its
+# count. A buffer of its own would be missing from older files, and so be left uninitialized as described
+# above. Older releases round the digits, and so ignore the mark.
 _UNEVALUATED_MARK = 0.25
 _MAX_CLASSIFIERS = 32
 _NAME_BYTES = 512
@@ -57,10 +63,10 @@ class Sizes(NamedTuple):
 
     features: int  # p
     classes: int  # K
-    directions: int = 0  # R, the directions of each class along which its logit has a square
+    directions: int = 0  # R, the number of each class's own directions u
     spikes: int = 0  # the spikes of each class whose strengths are reported
     components: int = 0  # d, the principal components that span the directions which the classes share
-    squares: int = 0  # S, the number of those shared directions
+    squares: int = 0  # S, the number of those shared directions v
     multilabel: bool = False
 
     @property
@@ -119,11 +125,11 @@ def shapes(sizes: Sizes) -> dict[str, tuple[int, ...]]:
         "class_priors": (classes,),
         "wild_rows": (DIGITS,),  # the number of outliers
         "unlabeled_samples": (DIGITS,),
-        "scaling_power": (),  # how far the features were standardized
+        "scaling_power": (),  # how far the features were standardized, from 0 (not at all) to 1
         "member_names": (_NAME_BYTES,),  # of the base classifiers that the fit stacks, one name per line
         "member_shares": (_MAX_CLASSIFIERS,),  # their shares of the stacked classifier
-        # Accuracy, log-loss and their effective sample size. That size is 0 without an estimate, and 1 in the
-        # files of releases that did not keep it.
+        # The cross-validated accuracy and log-loss, and the effective number of samples behind them. That
+        # number is 0 if the fit has no such estimate, and 1 if an older release did not record it.
         "held_out": (3,),
     }
 
@@ -133,7 +139,7 @@ def sizes_for(features: int, classes: int, capacity: Capacity) -> Sizes:
     return Sizes(
         features=features,
         classes=classes,
-        # A class has directions for its spikes, and more for the classifiers on the pooled covariance.
+        # A class's own directions are its spikes, and those that classifiers on the pooled covariance add.
         directions=capacity.spikes + capacity.within_class,
         spikes=capacity.spikes,
         components=capacity.components,
@@ -169,8 +175,9 @@ def blank_state(
 def state_of(fit: Fit, normalize: bool) -> State:
     """A fit's tensors under their saved names, not yet padded to the head's capacity."""
     like = fit.coefficients.scale  # for its dtype and device
-    # Whatever the fit lacks keeps its blank value. With 0 features, the large blank tensors are empty.
-    # Only a multi-label fit has no parameters for a novelty score.
+    # Start from a blank state, so that whatever the fit lacks has its default value. It is made for 0
+    # features, so that its large tensors take no memory. A fit without novelty parameters is a multi-label
+    # one.
     blank_sizes = Sizes(features=0, classes=len(fit.priors), multilabel=fit.novelty is None)
     state = blank_state(blank_sizes, normalize, like.dtype, like.device)
     state.update(fit.coefficients._asdict())
@@ -225,6 +232,6 @@ def unevaluated_classes(state: Mapping[str, Tensor]) -> list[int]:
 
 
 def classifier_names(state: Mapping[str, Tensor]) -> list[str]:
-    """The names of the base classifiers. Values that are no bytes give garbled names, and no error."""
+    """The names of the base classifiers. A damaged buffer gives garbled names instead of an error."""
     name_bytes = bytes(round(value) % 256 for value in state["member_names"].nan_to_num().tolist())
     return name_bytes.rstrip(b"\0").decode(errors="replace").split("\n")

@@ -5,7 +5,8 @@
   directions that all classes share, for the novelty score and for the checksum (`stamp`).
 - Format 2 lacks only the four buffers that `NEW_IN_FORMAT_3` names.
 
-A buffer that an old format lacks gets the value that it has in an unfitted head, from `blank_state`.
+A buffer that an old format lacks gets the value that it has in an unfitted head, from `blank_state`. The
+checksum is the exception, and is computed. `shapes(sizes)` gives each present buffer's shape by its name.
 
 `in_present_format` converts a state, which is a dict of a head's tensors. The two functions at the end are
 for a pickled head.
@@ -42,7 +43,7 @@ _VERSION_1_NAMES = (
 )
 # The names of a classifier head's tensors, in any format.
 SAVED_NAMES = {*shapes(Sizes(features=0, classes=0)), *_VERSION_1_NAMES}
-_OBSOLETE_ATTRIBUTES = {"_settings", "_awaiting_fit", "_calls", "_tap"}
+_OBSOLETE_ATTRIBUTES = {"_settings", "_awaiting_fit", "_calls", "_tap"}  # of old pickles
 
 
 def in_present_format(state: Mapping[str, Tensor]) -> State:
@@ -51,7 +52,7 @@ def in_present_format(state: Mapping[str, Tensor]) -> State:
     require_known_format(version, "The head's state has")
     if "layout" in state:
         return _from_version_1(state)
-    # A state that lacks either tensor is left for `check_state` to refuse.
+    # Converting needs these two tensors for their sizes. Without them, the caller's checks refuse the state.
     if is_older_format(version, than=3) and "center" in state and "bulk" in state:
         return _from_version_2(state)
     return dict(state)
@@ -76,6 +77,8 @@ def _from_version_1(old: Mapping[str, Tensor]) -> State:
 
     expected = _version_1_shapes(old, features, classes)
     require_shapes(old, expected)
+    # The two `member_` tensors name and weigh the stacked classifiers. Their lengths vary, so are not
+    # checked.
     state |= {name: old[name].to(like) for name in (*expected, "member_names", "member_shares")}
     state["center"] = F.pad(old["center"], (0, features - len(old["center"])))  # Empty meant no shift.
     state["class_rows"] = to_digits(old["class_rows"]).to(like)  # Counts are stored as digits to base 256.
@@ -123,6 +126,7 @@ def present_attributes(pickled: dict[str, Any]) -> dict[str, Any]:
 
 def upgrade_in_place(buffers: dict[str, Any], sizes: Sizes) -> None:
     """Bring a pickled head's buffers to the present format. Any that a subclass added stay as they are."""
+    # Only format 1 has a layout, and only format 3 has `feature_multipliers`.
     is_format_1_or_2 = "layout" in buffers or "feature_multipliers" not in buffers
     if is_format_1_or_2:
         upgraded = padded(in_present_format(buffers), sizes)

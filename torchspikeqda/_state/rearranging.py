@@ -1,8 +1,12 @@
 """Adapt a state, a dict of a head's tensors, to the head that takes it: pad it, or reorder its classes.
 
-A head's logits are quadratic in the embedding. Each has a linear term, squares along its class's own
-directions, and squares along shared directions, which are made from principal components. A head's *capacity*
-is the number of these that its buffers have room for, and zeros fill the room that a fit does not use.
+A head's logits are quadratic in the embedding x. Each has a linear term, and weighted squares (u . x)^2 for
+some directions u. A class has R directions of its own. All classes share further ones, which are made from d
+principal components. A head's *capacity* is the number of directions and components that its buffers have
+room for, and zeros fill the room that a fit does not use.
+
+`Sizes` holds all such numbers. `sizes_of` reads them off a state, and `shapes` turns them into each tensor's
+shape.
 
 A tensor with a class axis usually has it first, with one entry per class. The first axis of `projection` and
 `intercept` has three sections instead, so that `forward` needs only one product:
@@ -46,6 +50,7 @@ def padded(state: State, capacity: Sizes) -> State:
         squares=max(own.squares, capacity.squares),
         multilabel=own.multilabel,
     )
+    # New directions belong inside the second section. All other padding goes at the ends of the axes.
     if own.directions < sizes.directions:
         state = state | {name: _pad_directions(state[name], own, sizes.directions) for name in _SECTIONED}
     return {name: pad_to(state[name], shape) for name, shape in shapes(sizes).items()}

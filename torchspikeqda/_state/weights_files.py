@@ -19,7 +19,8 @@ METADATA = "torchspikeqda"  # the key, in a safetensors header or a checkpoint, 
 HEAD_MARK = "member_names"  # the name of a buffer that only a classifier head has
 ANOMALY_MARK = "held_out_scores"  # the name of a buffer that only an anomaly head has
 
-# In a folder, the first kind that matches is read: an index names its shards, and other files may be stale.
+# In a folder, only the files of the first pattern that matches are read, since the others may be stale. An
+# index of shards comes before the pattern that would match the shards themselves.
 _FOLDER_FILES = (
     "*.safetensors.index.json",
     "*.safetensors",
@@ -56,7 +57,8 @@ class Weights:
         is_safetensors = first_bytes[8:] == b"{"  # Eight bytes of length come first, and then a JSON header.
         is_zip = first_bytes[:2] == b"PK"  # Of torch's two formats, only this one can be memory-mapped.
 
-        # Collect this file's keys on their own, to compare them with those of the earlier files.
+        # Collect this file's keys on their own. If an earlier file has a head under the same keys, it is
+        # unclear which one is meant.
         earlier_readers = self.readers
         self.readers = {}
         try:
@@ -94,8 +96,8 @@ class Weights:
                 self.arguments.setdefault(f"{prefix}{module_path}".rstrip("."), entries[METADATA])
         for key, value in mapping.items():
             if isinstance(value, Tensor):
-                self.readers[f"{prefix}{key}"] = value.detach
-            elif key == METADATA and isinstance(value, Mapping):  # A checkpoint has them under this key.
+                self.readers[f"{prefix}{key}"] = value.detach  # not called: the method serves as the reader
+            elif key == METADATA and isinstance(value, Mapping):  # a checkpoint's arguments, by head's path
                 self.arguments |= {f"{prefix}{head_path}": text for head_path, text in value.items()}
             elif key == "state_dict":  # This key of a checkpoint is no part of a module's path.
                 self._add_mapping(value, prefix, levels_left - 1)
@@ -122,7 +124,10 @@ def _files(path: Path) -> list[Path]:
 
 
 def _whole_or_index(file: Path) -> Path:
-    """As transformers does, prefer a whole file to its index, which an earlier save may have left."""
+    """For model.safetensors.index.json, give model.safetensors if that exists. Any other file stays as it is.
+
+    transformers prefers the whole file too, since the index may be left over from an earlier save.
+    """
     whole = file.with_name(file.name.removesuffix(".index.json"))
     return whole if whole.exists() else file
 

@@ -5,17 +5,18 @@ picture, or None if that cannot be read. The record holds the picture's hashes, 
 `FeatureStore` that has its features. A first fit and an update both use an `Embedder` in three steps:
 
 1. `entries_of` identifies all the pictures, and embeds the new ones of eight bits a channel.
-2. `ranges_for` chooses the ranges, which are the values that become black and white in deep pictures. A deep
-   picture has more than eight bits. There is one range for each kind of them, "integer" or "float".
+2. `ranges_for` chooses the *ranges* for the *deep* pictures, which have more than eight bits. A range is the
+   two values that become black and white. There is one for each kind of deep picture, "integer" or "float".
 3. `with_deep_pictures` embeds the deep pictures. They must wait until here, because their ranges depend on
    the whole training set.
 
-A record has two hashes. Its `file_digest` is that of the file's bytes, and saves decoding a known file. Its
-`digest` is that of the resized pixels, and saves embedding the same picture from another file. For a deep
-picture, both are the file digest.
+A record has two hashes. Its `file_digest` is that of the file's bytes, so that a known file need not be
+decoded again. Its `digest` is that of the resized pixels, so that the same picture in another file need not
+be embedded again. A deep picture's pixels depend on the ranges, so its file digest serves as both.
 
-A `Survey` is a first look at a file. Its `digest` is the file digest, and its `extremes` are the darkest and
-the brightest value of a deep picture. A place is an index into a list of pictures.
+A `Survey` is a first look at a file. Its `digest` is the file digest. Its `extremes` are the darkest and the
+brightest value of a deep picture, and None for any other. A *place* is an index into a list of pictures, and
+`bands` are the channels to read from pictures that have more than three.
 """
 
 import os
@@ -63,7 +64,7 @@ class Embedder:
     def entries_of(self, samples: Sequence[Sample]) -> list[Entry]:
         """Return an entry for each sample. A new deep picture's entry has no row in the store yet."""
         pictures = [sample.picture for sample in samples]
-        # A known file is only hashed, so only a new one's survey can have extremes.
+        # A known file is only hashed, so its survey has no extremes even if it is deep. Its record has them.
         surveys = surveys_of(pictures, self._bands, known=self._records)
         self._note_deep_pictures(pictures, surveys)
 
@@ -83,8 +84,9 @@ class Embedder:
     def ranges_for(self, entries: Sequence[Entry], earlier: Ranges) -> Ranges:
         """Return the ranges of the deep training pictures.
 
-        If a kind's range changes, all its pictures must be embedded again. So if some of them cannot be read
-        again, the kind keeps its `earlier` range, with a warning.
+        `earlier` has the ranges with which the stored pictures were embedded. If a kind's range changes, all
+        its pictures must be embedded again. So if some of their files can no longer be read, the kind keeps
+        its earlier range, with a warning.
         """
         training = [entry.record for entry in entries if entry.record and entry.part == TRAINING]
         ranges = dict(ranges_from(record.extremes for record in training if record.extremes))
@@ -181,6 +183,7 @@ class Embedder:
             return {"features": self._features(images)}
 
         for batch, outputs in outputs_of(batches_of_new_pictures(), embed, self._features.device):
+            # The store keeps a thumbnail of each picture too, by which near copies are found.
             thumbnails = np.stack([thumbnail_of(pixels) for pixels in batch.pixels])
             rows = self._store.append(outputs["features"], thumbnails)
             for place, row in zip(batch.places, rows, strict=True):

@@ -104,7 +104,7 @@ class ImageFeatures(nn.Module, Traceable):
         """Describe how picture files must be read to become this module's input.
 
         `ranges` are the values that become black and white in pictures of more than eight bits. `bands` are
-        the channels to read of pictures that have more than three.
+        the channels to read from pictures that have more than three.
         """
         return Reading(self.working_size, ranges, bands, self.center_crop)
 
@@ -219,9 +219,9 @@ class Encoder(nn.Module):
 
     mean: Tensor
     std: Tensor
-    # Defaults for a pickle of release 0.5.
-    is_blue_first = False
-    _shuffles_patches = False
+    # These defaults serve encoders that release 0.5 pickled without the attributes.
+    is_blue_first = False  # whether the backbone takes its channels as blue, green, red
+    _shuffles_patches = False  # whether it is a masked autoencoder (MAE), which shuffles its patches
 
     def __init__(
         self, pretrained: Pretrained, size: Size, layers: list[str] | None, pooling: list[str]
@@ -233,7 +233,8 @@ class Encoder(nn.Module):
             if weight.ndim == 4:  # Convolutions are about a quarter faster this way.
                 weight.data = weight.data.contiguous(memory_format=torch.channels_last)
 
-        # Some models of the transformers library need more arguments, which `inputs` passes.
+        # Some models of the transformers library need more arguments, which `inputs` passes. `parameters_of`
+        # gives the names of the arguments that a model's `forward` takes.
         self._interpolates = is_of_transformers(model) and "interpolate_pos_encoding" in parameters_of(model)
         self._shuffles_patches = is_of_transformers(model) and "noise" in parameters_of(model)
         if self._shuffles_patches:
@@ -244,8 +245,9 @@ class Encoder(nn.Module):
         self.register_buffer("mean", torch.tensor(normalization.mean).view(3, 1, 1), persistent=False)
         self.register_buffer("std", torch.tensor(normalization.std).view(3, 1, 1), persistent=False)
 
-        # Building the reader runs the backbone. Some, such as Swin, keep smaller attention windows after a
-        # small input, which would spoil the trial of the next size. So their attributes are restored.
+        # Building `self.layers` runs the backbone. Some backbones, such as Swin, keep smaller attention
+        # windows after a small input, which would spoil `first_that_works`'s trial of another size. So the
+        # backbone's attributes are restored afterwards.
         with attributes_restored(model):
             example = self.inputs(test_picture(size))
             self.layers = self._layer_reader(model, example, layers, pooling)
@@ -265,7 +267,9 @@ class Encoder(nn.Module):
     ) -> "Encoder":
         """Try each builder at each size that the backbone may take, the best size first."""
         name = type(pretrained.model).__name__
-        sizes = usable_sizes(pretrained.model, size)  # in whole patches, as wanted, and the backbone's own
+        # Up to three sizes, in this order: the wanted one rounded to whole patches of a vision transformer,
+        # the wanted one as it is, and the one that the backbone was built for.
+        sizes = usable_sizes(pretrained.model, size)
         failures = []
         for candidate in sizes:
             for build in builders:
@@ -274,7 +278,7 @@ class Encoder(nn.Module):
                 except (AssertionError, RuntimeError, ValueError) as error:
                     failures.append(error)
                     continue
-                # The first size is the wanted one rounded to whole patches, which needs no warning.
+                # Only falling back on the backbone's own size needs a warning.
                 if candidate not in (sizes[0], size):
                     warn(f"This {name} does not take pictures of {size} pixels, so it gets {candidate}.")
                 return encoder
@@ -297,7 +301,7 @@ class Encoder(nn.Module):
         arguments: dict[str, Any] = {}
         if self._interpolates:  # Without this, most vision transformers take only one size.
             arguments["interpolate_pos_encoding"] = True
-        if self._shuffles_patches:  # MAE sorts its patches by this noise. A rising one keeps their order.
+        if self._shuffles_patches:  # MAE shuffles by sorting this noise, so ascending values keep the order.
             order = torch.arange(self._patches, device=images.device).float()
             arguments["noise"] = order.expand(images.shape[0], -1)
         return {"pixel_values": images, **arguments} if arguments else images
@@ -352,7 +356,8 @@ def _check_images(images: Any) -> None:
             f"Expected RGB images of shape [N, 3, H, W], got {list(images.shape)}. Add a batch axis with "
             "x[None], move channels with x.permute(0, 3, 1, 2), or repeat a gray channel three times."
         )
-    # Values from -0.5 to 1.5 pass. The check reads the values, which a captured graph cannot do.
+    # The aim is to catch normalized images and those from 0 to 255, so anything from -0.5 to 1.5 passes. The
+    # check reads the values, which a captured graph cannot do.
     if images.is_floating_point() and not is_being_captured() and ((images - 0.5).abs() > 1).any():
         raise ValueError(
             f"The images have values from {images.min():.3g} to {images.max():.3g}, but floats must be from "

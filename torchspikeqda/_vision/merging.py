@@ -1,9 +1,10 @@
 """Merge the pictures of an update into those that a model has stored, for `updating.py`.
 
 An `Entry` is one sample. It has a path, a target (its class or tags), a part (such as "train" or "test"), any
-group with which it is held out, and a digest, which is a hash of the picture's contents. A picture is
-identified by that digest and not by its path, so a file that was moved to another class's folder is a
-corrected label. Each new entry has one of three fates:
+group with which it is held out, and a digest, which is a hash of the picture's contents. Its `row` is where
+the `FeatureStore` keeps the picture's features and thumbnail. A picture is identified by its digest and not
+by its path, so a file that was moved to another class's folder is a corrected label. Each new entry has one
+of three fates:
 
 1. It matches a stored entry of the same picture, and replaces that entry.
 2. It is an edit, with other contents at a stored entry's path, and replaces that entry.
@@ -36,14 +37,14 @@ class Merged(NamedTuple):
     added: int
     relabeled: int
     edited: int  # new contents under a known path, which replace the old
-    reused_names: int  # new contents under a known path, beside which the old stay
+    reused_names: int  # new contents under a known path, which are added while the old picture stays
     moved_to_another_part: int  # such as from training to testing
 
 
 def merge(stored: Sequence[Entry], new: Sequence[Entry], store: FeatureStore) -> Merged:
     """Merge two lists that hold only entries whose pictures could be read.
 
-    Stored entries of the unlabeled part are never replaced. `store` holds the pictures' thumbnails.
+    Pictures without a label are stored in a part of their own, `UNLABELED`, and are never replaced.
     """
     labeled = [index for index, entry in enumerate(stored) if entry.part != UNLABELED]
     matches = _pair_by_contents(stored, labeled, new)
@@ -54,7 +55,7 @@ def merge(stored: Sequence[Entry], new: Sequence[Entry], store: FeatureStore) ->
     entries = list(stored)
     for new_index, stored_index in replacements.items():
         entry = new[new_index]
-        if entry.group is None:
+        if entry.group is None:  # An update that names no group keeps the stored one.
             entry = entry._replace(group=stored[stored_index].group)
         entries[stored_index] = entry
 
@@ -64,7 +65,8 @@ def merge(stored: Sequence[Entry], new: Sequence[Entry], store: FeatureStore) ->
         entries[index] = entries[index]._replace(target=target)
     new_paths = {entry.absolute_path for entry in new}
     for index in remaining:
-        if stored[index].absolute_path in new_paths:  # That path has passed to another picture.
+        # If a new picture has taken over an entry's path, the entry stays but no longer has a file.
+        if stored[index].absolute_path in new_paths:
             entries[index] = entries[index]._replace(path=None, absolute_path=None)
 
     added = [entry for index, entry in enumerate(new) if index not in replacements]
@@ -141,14 +143,14 @@ def _edits_among(
 def _targets_from_twins(
     before: Sequence[Entry], after: Sequence[Entry], replaced: set[int], remaining: list[int]
 ) -> dict[int, object]:
-    """Return new targets, by index, for the remaining entries whose twin was passed in this update.
+    """Carry a corrected target over to the other stored copies of the same picture. Return them by index.
 
     `before` and `after` are the stored entries without and with the replacements. `replaced` and `remaining`
     are the indices of the labeled ones that were and were not replaced.
 
-    A twin is another entry of the same picture. An entry takes its twin's target if the two agreed before,
-    so that a correction reaches both. It also does if it has no file, as after a wrongly labeled copy has
-    been deleted.
+    A remaining entry's *twin* is a replaced entry of the same picture. The entry takes its twin's new target
+    in two cases. One is that their targets were equal before, so that a correction reaches both. The other is
+    that the entry has no file, as when the user has deleted a wrongly labeled copy.
     """
     replaced_by_digest = {_digest_of(after[index]): index for index in sorted(replaced)}
     targets = {}

@@ -6,8 +6,11 @@ layers were read, so the file need not name them, and survives a library's renam
 
 An encoder's `layers` is the module that runs its backbone, pools some of the layers' outputs and concatenates
 them. So the features consist of blocks, one for each pooling of each layer, and the setting "blocks" lists
-their widths. A `MapEncoder` keeps the positions. It has a grid in place of the poolings, and one block for
-each layer.
+their widths. A `MapEncoder` gives feature maps instead of pooling. Its settings have "grid", which describes
+the maps' positions, in place of "pooling", and it has one block for each layer.
+
+`description_of` and `checkpoint_of` give a backbone's architecture and weights, from which `rebuilt` makes it
+again.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -75,7 +78,11 @@ def encoder_from(saved: SavedEncoder) -> Encoder:
 
 
 def _candidates(saved: SavedEncoder) -> Iterator[Encoder]:
-    """Yield encoders for the saved backbone with up to three choices of layers, the cheapest first."""
+    """Yield encoders for the saved backbone with up to three choices of layers.
+
+    These are the layers that an old file names, those that a new fit would choose automatically, and those
+    that a search finds to match the test features.
+    """
     settings = saved.settings
     size = checked_size(settings["size"])
     pretrained = pretrained_in(settings, saved.weights)
@@ -104,11 +111,12 @@ def _candidates(saved: SavedEncoder) -> Iterator[Encoder]:
 def _identify_layers(blocks: Sequence[Tensor], blocks_per_layer: int, encoder: Encoder) -> list[str]:
     """Name the layers whose pooled outputs come closest to these blocks of the saved test features."""
     example = encoder.inputs(test_picture(encoder.size))
-    # The search runs the backbone, and records each call of a submodule as a run, with its pooled output.
+    # The search runs the backbone, and records each call of a submodule as a `Run`, with its pooled output.
     observed = search_layers(encoder.layers.backbone, example, with_means=True).observed
-    # Only a submodule that is called once can be read. `run.block` names the layer, and its path is empty for
-    # the backbone's own output. The runs are listed as they end, so in reverse, the outermost of several
-    # layers with the same output comes first, and wins the tie.
+    # An encoder can read a submodule only if it is called once. `run.block` is the layer's address, and not a
+    # block of features. Its path is empty for the backbone's own output, which is left out.
+    # A module and its last child may give the same output. The outer one ends later and so is listed later.
+    # Reversing the list puts it first, where it wins the tie in `min` below.
     runs = [run for run in reversed(observed.runs) if run.block.path() and observed.calls[run.module] == 1]
     names = []
     for start in range(0, len(blocks), blocks_per_layer):
@@ -127,9 +135,11 @@ def _smallest_distance(run: Run, blocks: Sequence[Tensor]) -> float | None:
 
     Return None if no block has the layer's width.
     """
-    # The search pools the outputs for two pictures, and the first is the test picture.
+    # `run.pooled` has a tensor [2, channels] for each way of pooling. The search runs two pictures, of which
+    # the first is the test picture.
     poolings = [F.normalize(pair)[0] for pair in run.pooled.values()]
-    width = poolings[0].shape  # the output's. A later pooling may be of the layer's input, of another width.
+    # The first pooling is of the layer's output. A later one may be of its input, and have another width.
+    width = poolings[0].shape
     distances = [
         float((pooled - F.normalize(block, dim=0)).norm())
         for pooled in poolings

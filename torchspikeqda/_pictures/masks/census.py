@@ -14,6 +14,7 @@ lists the classes.
 
 `Pixels` is a decoded mask. If it has a palette, its `values` are the colors, and its `indices` point into the
 palette. `Runs` is a mask's run-length encoding, whose `distinct` lists the mask's values in ascending order.
+A value is *thin* if its runs are under three pixels long on average, as those of a line or an edge are.
 """
 
 from collections import Counter
@@ -39,9 +40,9 @@ class Census:
         self.has_1_beside_255 = False  # If no one mask holds both 1 and 255, they may mean the same class.
 
         # Of the clean masks without a palette.
-        self._blends = Counter[int]()  # the values that lie only between two others
-        self._sharp = Counter[int]()  # all the other values
-        self._solid: set[int] = set()  # the values that are more than a thin line
+        self._blends = Counter[int]()  # the values that are thin, and lie on the edge between two others
+        self._sharp = Counter[int]()  # the values that are no such blends
+        self._solid: set[int] = set()  # the values that are not thin in some mask
         self._overshoots = Counter[int]()  # each mask's largest value, if that looks like JPEG's overshoot
         # Of the clean masks with a palette.
         self._palette_entries = Counter[tuple[int, int]]()  # each index that is used, with its color
@@ -53,14 +54,16 @@ class Census:
         if _is_smoothed_or_jpeg(pixels, runs):
             self.smoothed.add(pixels.values, runs, is_jpeg=pixels.is_jpeg)
             return
-        # With over MOST_CLASSES values, the masks will be refused anyway. A value can be in both counters.
+        # Masks with over MOST_CLASSES values will be refused, so counting more would only take memory. The
+        # limit is doubled because a value can be in both counters: as a blend in one mask, and not in
+        # another.
         if len(self._sharp) + len(self._blends) > 2 * MOST_CLASSES:
             return
 
         if pixels.indices is None:
             self._add_plain(pixels, runs)
         else:
-            runs = runs_in(pixels.indices)
+            runs = runs_in(pixels.indices)  # With a palette, the test for 1 and 255 below is of indices too.
             self._add_with_palette(pixels, runs)
         if 1 in runs.distinct and 255 in runs.distinct:
             self.has_1_beside_255 = True
@@ -85,14 +88,19 @@ class Census:
         return by_index
 
     def values(self, by_index: bool) -> list[int]:
-        """The distinct values in ascending order, without those that smoothing or compression made."""
+        """The distinct values in ascending order, without those that smoothing or compression made.
+
+        Masks with a palette contribute their indices if `by_index`, and otherwise their colors.
+        """
         clean_values = {*self._sharp, *self._blends}
         clean_values.update(index if by_index else color for index, color in self._palette_entries)
         if not self.smoothed.files or len(clean_values) > MOST_CLASSES:
             return sorted(clean_values)
 
-        # A smoothed mask that is nearly empty can pass for clean, but its blends are in few other masks. So a
-        # value is trusted at once only if at least as many clean masks hold it as there are smoothed ones.
+        # A smoothed mask that is nearly empty can pass for clean, so some of the clean values may be blends.
+        # Those occur in few masks. A value that is in at least as many clean masks as there are smoothed ones
+        # is therefore taken for a class. The histogram adds its peaks to these, and the rarer values are then
+        # judged one by one, the commonest first.
         mask_counts = self._clean_masks_by_value()
         common = [value for value in clean_values if mask_counts[value] >= self.smoothed.files]
         classes = self.smoothed.classes(known=common)
@@ -126,8 +134,9 @@ class Census:
     def _goes_by_index_of_one_palette(self, indices: set[int], colors: set[int]) -> bool:
         """Whether the indices are the classes, if each index has the same color in all the masks.
 
-        Indices or colors win if they agree better with the values of the masks without a palette, and so give
-        fewer classes in all. In a tie, the indices win if at least half of the masks have a palette.
+        The masks without a palette should show the same classes. So their values are pooled once with the
+        indices and once with the colors, and the choice that gives fewer classes wins. In a tie, the indices
+        win if at least half of the masks have a palette.
         """
         if len(colors) < len(indices):  # The colors cannot tell all the indices apart.
             return True
@@ -141,13 +150,14 @@ class Census:
     def _goes_by_index_of_differing_palettes(self, indices: set[int], colors: set[int]) -> bool:
         """Whether the indices are the classes, if some index has different colors in different masks.
 
-        Programs that compress a file renumber its colors, which then are the classes. Other programs draw new
-        colors for the same indices, which then are the classes.
+        There are two usual causes. A program that compresses files renumbers each file's colors, and then the
+        colors are the classes. A program that picks new colors for each file keeps the indices, and then the
+        indices are the classes.
         """
         if len(colors) > 3 * len(indices):  # Renumbering alone would not add so many colors.
             return True
         is_renumbered = len(colors) < len(self._palette_entries)  # Some color has several indices.
-        # There are enough colors for every index but the background's to have a second one.
+        # If every index but the background's was drawn in at least two colors, there are this many colors.
         are_colors_redrawn = len(indices) > 2 and len(colors) >= 2 * len(indices) - 1
         return are_colors_redrawn and not is_renumbered
 
@@ -161,8 +171,11 @@ class Census:
     def _is_another_class(self, value: int, classes: list[int]) -> bool:
         """Whether a value that few clean masks hold is a class beside these.
 
-        It is if it is no blend, and differs visibly from them: by `SMALL_INDICES` (32) in some channel. If
-        most masks are clean, it is enough that it fills more than a thin line.
+        Either of two signs is enough:
+
+        - In some mask it is no blend, and it differs visibly from every class: by at least `SMALL_INDICES`
+          (32) in some channel.
+        - In some mask it is not thin, and most masks are clean.
         """
         is_apart = not classes or distances(classes, value).min() >= SMALL_INDICES
         if is_apart and value in self._sharp:
@@ -179,9 +192,10 @@ def _is_smoothed_or_jpeg(pixels: Pixels, runs: Runs) -> bool:
 
 
 def _has_a_legend(pixels: Pixels, runs: Runs) -> bool:
-    """Whether the palette lists a data set's classes, which shows in that most of its colors are unused.
+    """Whether the mask has a palette that lists a whole data set's classes, like the legend of a map.
 
-    A palette that was made for smoothed edges has no unused colors.
+    The sign is that the palette has over twice as many colors, other than grays, as the mask has values. Such
+    a mask is not smoothed, since a palette that was made for smoothed edges has no unused colors.
     """
     palette_values = np.unique(packed(np.reshape(pixels.palette, (-1, 3))))
     color_count = int((palette_values >= COLOR).sum())

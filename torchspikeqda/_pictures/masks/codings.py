@@ -3,14 +3,15 @@
 The result is a `Coding`. A segmentation model saves it, to read other masks and to write its predictions in
 the same way. `coding_of` finds it in these steps:
 
-1. Count the values in all the masks with a `Census`, which lists those that are more than noise. It counts
-   the masks of each mode in `modes`, and keeps the JPEG masks and those with blurred edges in `smoothed`.
+1. Count the values in all the masks with a `Census`, whose `values` lists those that are more than noise. Its
+   `modes` counts the masks of each of Pillow's modes. Its `smoothed` covers the masks that are JPEG files or
+   have blurred edges: `smoothed.files` is their number, and `smoothed.jpegs` that of the JPEG files.
 2. Leave out the values that mark pixels without a label.
 3. Check the number of classes that remain, and choose the kind of file that can hold them.
 
 A pixel's *value* is one integer: a number, a gray level, or `COLOR + 0xRRGGBB` for a color. `unpacked` turns
-values into red, green and blue. *Small indices* are the values below `SMALL_INDICES` (32). They look black,
-so they are taken for class numbers.
+values into red, green and blue, and `distances` gives their largest difference in any channel. *Small
+indices* are the values below `SMALL_INDICES` (32). They look black, so they are taken for class numbers.
 
 Axes: H by W pixels, and K classes.
 """
@@ -64,7 +65,11 @@ class Coding:
 
     @property
     def colors(self) -> tuple[tuple[int, int, int], ...]:
-        """Each class's color in overlays: the masks' own if they have any, or else black and then hues."""
+        """Each class's color in overlays.
+
+        These are the masks' own colors if they all differ and are not all gray. Otherwise the first class is
+        black, and the others get bright hues.
+        """
         own = self.palette_colors if self.mode == "P" else unpacked(self.values)  # [K, 3]
         is_colored = bool(np.ptp(own, axis=1).max() >= SMALL_INDICES)  # Some class is visibly not gray.
         if is_colored and len(np.unique(own, axis=0)) == len(own):
@@ -119,8 +124,8 @@ class Coding:
 def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
     """Learn the coding of these masks. Unreadable ones are skipped.
 
-    `ignore` is the value of the pixels without a label, or -1 for none. With None, 255 is ignored if the
-    other values are small indices.
+    `ignore` is the value of the pixels without a label, or -1 for none. With None, it is guessed: 255 or
+    65,535 is ignored if the masks hold at least two other values, and all of those look like class numbers.
     """
     census = _census_of(masks)
     by_index = census.goes_by_index()  # whether the classes are a palette's indices, and not its colors
@@ -130,6 +135,7 @@ def coding_of(masks: Sequence[Mask], ignore: int | None = None) -> Coding:
     values = _without_negative(values, ignore)
     if ignore is not None:
         ignore = operator.index(ignore)
+    # `has_1_beside_255` says whether any single mask holds both. If none does, both may mean the foreground.
     elif values == [0, 1, 255] and not census.has_1_beside_255 and not by_index:
         warn(
             "Some masks hold 0 and 1, and others 0 and 255, so 1 and 255 were taken as one class. To ignore "
@@ -181,6 +187,7 @@ def _census_of(masks: Sequence[Mask]) -> Census:
 
 
 def _refuse_photographs(census: Census, values: list[int]) -> None:
+    """Raise if there are far too many values, or if most masks are smoothed and look like photographs."""
     is_mostly_smoothed = 2 * census.smoothed.files >= census.modes.total()
     if len(values) > MOST_CLASSES or (is_mostly_smoothed and census.smoothed.is_of_photographs(values)):
         raise ValueError(
@@ -197,15 +204,20 @@ def _without_negative(values: list[int], ignore: int | None) -> list[int]:
 
 
 def _guess_ignored_value(values: list[int]) -> int | None:
-    """The last of the ascending values, if it is 255 or 65,535 and the others are small indices.
+    """Guess which of the ascending values marks the pixels without a label. Return None if none seems to.
 
-    That is how Pascal VOC and Cityscapes mark the pixels without a label.
+    Pascal VOC and Cityscapes number their classes from 0, and mark such pixels with 255. So the largest value
+    is taken if it is 255 or 65,535, and lies apart from at least two others that look like class numbers.
+    Beside only one other value, as in a mask of 0 and 255, it is the second class.
     """
     if len(values) < 3 or values[-1] not in _VOID_VALUES:
         return None
     second_largest, largest = values[-2:]
-    index_limit = max(SMALL_INDICES, 4 * len(values))  # The classes' numbers may have gaps.
-    if second_largest >= index_limit or second_largest >= largest - 1:
+    # Many classes need numbers above the small indices, and the factor 4 allows for gaps in their numbering.
+    index_limit = max(SMALL_INDICES, 4 * len(values))
+    # With very many classes, the numbering may run up to 254 and 255, and then 255 is just the last class.
+    continues_numbering = second_largest >= largest - 1
+    if second_largest >= index_limit or continues_numbering:
         return None
     warn(
         f"The masks hold {largest} beside small indices, so its pixels are ignored, as in Pascal VOC. To "
@@ -217,7 +229,8 @@ def _guess_ignored_value(values: list[int]) -> int | None:
 def _without_ignored(values: list[int], ignore: int | None, has_jpegs: bool) -> list[int]:
     if ignore is None or ignore < 0:
         return values
-    # Next to a small index lie real classes, so it gets no tolerance.
+    # JPEG scatters the ignored value over those near it, which must go too. But if it is a small index, the
+    # values near it are real classes.
     tolerance = _JPEG_TOLERANCE if has_jpegs and ignore >= SMALL_INDICES else 0
     return [value for value in values if distances(value, ignore) > tolerance]
 
@@ -255,6 +268,6 @@ def _mode_for(values: list[int], census: Census) -> str:
 
 
 def _padded_palette(palette: tuple[int, ...], entries: int) -> tuple[int, ...]:
-    """The palette, filled up with black if it has fewer entries than these."""
+    """The palette, filled up with black to at least this number of colors."""
     missing_channels = 3 * entries - len(palette)
     return palette + (0,) * missing_channels

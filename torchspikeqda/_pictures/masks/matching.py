@@ -1,4 +1,8 @@
-"""Read each sample's mask at its picture's size, and collect the masks that do not fit for a warning."""
+"""Read each sample's mask at its picture's size, and collect the masks that do not fit for a warning.
+
+A `Sample` has a `picture`, and its mask as the `target`. A `Size` is (height, width). `resized_indices`
+resizes a mask without blending its values, and a warning names at most `MOST_NAMED` pictures.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +19,10 @@ class MaskReader:
     """Reads many masks, and then warns once of each kind of fault."""
 
     def __init__(self, read: Callable[[Any, Size], np.ndarray]) -> None:
-        """`read` takes a sample's target and its picture's size, and raises ValueError with a cause."""
+        """`read` takes a sample's target and its picture's size, and returns the mask at the mask's own size.
+
+        For a mask that cannot be used, it raises OSError or ValueError with the cause.
+        """
         self._read = read
         self._failures: list[str] = []
         self._resized: list[str] = []

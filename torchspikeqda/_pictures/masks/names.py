@@ -7,6 +7,10 @@ A picture and a mask match if their file names give the same *key*. `matched` tr
 3. The name without any word for pictures or masks, and without leading zeros: img_01 matches mask_1.
 
 `matched_without_affixes` is the caller's last resort if none of these gives a match.
+
+Their subfolders must agree too. A data set may be split into *parts*, such as "train" and "test", and
+`part_of_folder` gives the part that a folder's name stands for, or None. `words_in` splits a name into its
+runs of letters and digits, in lower case.
 """
 
 import re
@@ -22,6 +26,7 @@ from ..opening import looks_like_a_picture
 # Each file with the subfolders that lead to it, such as ("train", "images").
 Files = Mapping[Path, tuple[str, ...]]
 
+# The words for masks, such as "mask" and "gt", as alternatives for the patterns below.
 _MASK_WORD = "|".join(sorted(MASK_WORDS, key=len, reverse=True))
 _MASK_OR_PICTURE_WORD = "|".join(sorted(MASK_WORDS + PICTURE_WORDS, key=len, reverse=True))
 # A word for masks at the end or the start of a name, set off by a separator or a digit: cat_mask, gt01.
@@ -43,10 +48,12 @@ def matched(pictures: Files, masks: Files) -> dict[Path, Path]:
 def matched_without_affixes(pictures: Files, masks: Files) -> dict[Path, Path]:
     """Match names that differ by a text that all masks or all pictures share: 21_training and 21_manual."""
     pairs: dict[Path, Path] = {}
-    if len(pictures) > 1 and len(masks) > 1:
+    if len(pictures) > 1 and len(masks) > 1:  # It takes two names to see which text they share.
+        # First strip only the masks' shared ending, as their shared beginning may be the pictures' too.
         mask_key = _key_without_affixes(masks, keep_prefix=True)
         _add_pairs(pairs, pictures, masks, picture_key=_stem, mask_key=mask_key)
 
+        # Then strip both ends of all the names.
         picture_key = _key_without_affixes(pictures)
         mask_key = _key_without_affixes(masks)
         _add_pairs(pairs, pictures, masks, picture_key=picture_key, mask_key=mask_key)
@@ -72,8 +79,10 @@ def _add_pairs(
 ) -> None:
     """Add to `pairs` the unpaired pictures and masks whose keys are equal.
 
-    Their subfolders must have the same `_location`. If only one picture and one location of masks have the
-    key, it is enough that they are not in different parts of a split. A PNG mask goes before other types.
+    A picture takes the mask with its key whose subfolders give the same `_location`. If there is none, it may
+    take one from another location, provided that the choice is clear: no other picture has the key, only one
+    location has a mask with it, and the two are not in different parts of a split. Among the masks of one key
+    and location, a PNG file is preferred.
     """
     taken = set(pairs.values())
     masks_by_key = defaultdict(list)
@@ -103,8 +112,8 @@ def _add_pairs(
 def _location(folders: tuple[str, ...]) -> tuple[str, ...]:
     """The words of the subfolders' names, in a form that is equal for a picture and its mask.
 
-    Words that only tell pictures from masks are dropped, and `part_of_folder` gives each part of a split one
-    spelling. So train/images and masks/training both become ("train",).
+    Of a folder that is named for pictures or masks, only numbers and words for a part are kept. Each part
+    gets one spelling. So train/images and masks/training both become ("train",).
     """
     location = []
     for folder in folders:
@@ -151,8 +160,9 @@ def _bare_stem(path: Path) -> str:
 def _key_without_affixes(files: Files, keep_prefix: bool = False) -> Callable[[Path], str]:
     """A function that gives a file's stem without the prefix and the suffix that all these files share.
 
-    Shared digits next to the varying text stay, since they are part of the files' numbers. If the shared end
-    has a separator, the suffix starts there: a1x_manual and a2x_manual keep their x.
+    Shared digits next to the varying text stay, since they are part of the files' numbers: img101 and img102
+    become 101 and 102. If the shared ending holds a separator, only the text from there on is removed:
+    1x_manual and 2x_manual become 1x and 2x. With `keep_prefix`, only the suffix is removed.
     """
     stems = [_stem(path) for path in files]
     prefix = "" if keep_prefix else _common_start(stems).rstrip(string.digits)

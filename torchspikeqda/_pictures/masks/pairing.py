@@ -43,7 +43,10 @@ def mask_samples(images: Path, masks: Path | None) -> list[Sample]:
 
 
 def listed_mask_samples(images: Any, masks: Any, groups: Any) -> list[Sample]:
-    """The samples in a user's lists. `masks` may also be a folder. A mask that is None gives no target."""
+    """The samples in a user's lists. `masks` may also be a folder. A mask that is None gives no target.
+
+    `groups` is None, or has an id for each picture. Pictures with the same id are held out together.
+    """
     pictures = as_pictures(images)
     targets = as_masks(masks, pictures)
     return zipped_samples(pictures, targets, as_groups(groups, len(pictures)))
@@ -85,6 +88,7 @@ def _pictures_and_masks(images: Path, masks: Path | None) -> tuple[Files, Files]
             )
     if masks is None or masks.samefile(images):
         # File names tell the two apart only if the user gave this one folder for the masks too.
+        # Otherwise the folder must have a subfolder for masks, such as masks/.
         picture_files, mask_files = _pictures_and_masks_in_one(images, by_file_name=masks is not None)
     else:
         picture_files = _files_in(images, excluded=masks)
@@ -167,9 +171,10 @@ def _paired(pictures: Files, masks: Files) -> dict[Path, Path]:
 
 
 def _parts_of(pairs: dict[Path, Path], pictures: Files, masks: Files) -> dict[Path, str]:
-    """Each paired picture's part of the split: the first that its subfolders name, or else its mask's.
+    """Each paired picture's part of the split.
 
-    The default is the training part. If that part would stay empty, it gets all the pictures.
+    That is the first part that the picture's subfolders name, or else the first that its mask's do, or else
+    the training part. If that leaves no picture for training, all of them are put into the training part.
     """
     parts = {}
     for picture, mask in pairs.items():
@@ -180,7 +185,11 @@ def _parts_of(pairs: dict[Path, Path], pictures: Files, masks: Files) -> dict[Pa
 
 
 def _masks_in_folder(folder: Path, pictures: list[Any]) -> list[Mask | None]:
-    """Find the listed pictures' masks by name. A picture's own folder counts as its only subfolder."""
+    """Find the listed pictures' masks by name.
+
+    Matching also compares subfolders, but listed pictures have no common root to count those from. So each is
+    given the name of the folder that it lies in as its only subfolder.
+    """
     require_paths(pictures)
     picture_files = {path: Path(os.path.abspath(path)).parts[-2:-1] for path in pictures}
     mask_paths = [path for path in find_pictures(folder) if path not in picture_files]
@@ -192,12 +201,13 @@ def _as_mask(mask: Any) -> Mask | None:
     if mask is None or isinstance(mask, np.ndarray):
         return mask
     if isinstance(mask, Image.Image):
-        # Its path is better, since an image that was only opened would stay in memory once it is decoded.
+        # Prefer the image's file. Pillow opens lazily, so decoding the user's own image would leave its
+        # pixels in memory for as long as the user holds it.
         file = file_behind(mask)  # a path only if the image came from that file, and is unchanged
         return file if isinstance(file, Path) else mask
     if isinstance(mask, str | os.PathLike):
         return Path(mask)
     if is_tensor(mask):
         mask = mask.detach().cpu()
-        return (mask.float() if mask.is_floating_point() else mask).numpy()
+        return (mask.float() if mask.is_floating_point() else mask).numpy()  # NumPy has no bfloat16.
     raise TypeError(f"Each mask must be a path, a Pillow image, an array or a tensor; got {described(mask)}.")

@@ -28,8 +28,8 @@ from .smoothing import on_slope, window
 from .values import COLOR, SMALL_INDICES, Runs, distances, packed, unpacked
 
 _MOST_VALUES = 30_000  # The rarest of any more are dropped, which bounds the memory.
-_MOST_FLAT_CANDIDATES = 300
-_MOST_PEAK_CANDIDATES = 30
+_MOST_FLAT_CANDIDATES = 300  # This many values are tried as the classes of large objects.
+_MOST_PEAK_CANDIDATES = 30  # This many are tried as those of small objects.
 _MOST_CLASSES_WITH_LINES = 8  # Thin lines are looked for only while there are fewer classes.
 _FEWEST_PIXELS = 16  # A class needs at least this many, in all the masks together.
 _FLAT_RADIUS = 2  # A pixel is in a flat area if all those within this many pixels have its value.
@@ -92,13 +92,14 @@ class Histogram:
         classes = self._with_thin_lines(classes, span)
 
         added = classes[len(known) :]
+        # JPEG shifts values a little, so a class found at 253 was most likely drawn as 255.
         if self.jpegs and span >= _FULL_CONTRAST_SPAN:
             added = [_saturated(value, margin=_JPEG_MARGIN) for value in added]
         return sorted({*known, *added})
 
     def is_of_photographs(self, classes: Sequence[int]) -> bool:
-        """Whether the files are no masks. In masks, most pixels are close to one of the classes' values."""
-        most_neighbors_differ = self.runs > 0.8 * self.pixels
+        """Whether the files look like photographs. In real masks, most pixels are near a class's value."""
+        most_neighbors_differ = self.runs > 0.8 * self.pixels  # Nearly every pixel starts a new run.
         has_many_shades = len(self.values) > 64
         if not classes or (has_many_shades and most_neighbors_differ):
             return True
@@ -110,12 +111,13 @@ class Histogram:
         if far_pixels > 0.5 * self.pixels:
             return True
 
-        # A blend would lie on a slope, so these far pixels are shading.
+        # In a mask, the far pixels are blends and lie on slopes. Far pixels on no slope suggest shading.
         shaded_pixels = self.unsloped_counts[~is_close].sum()
         if shaded_pixels > 0.2 * self.pixels:
             return True
 
-        # A photograph may have a plain background, so the same must hold outside the largest class.
+        # A photograph with a plain background passes the tests above, since the background is one large
+        # class. So also compare the far pixels with those that are close to any of the other classes.
         close_outside_largest = close_per_class.sum() - close_per_class.max()
         return bool(far_pixels > max(0.2 * self.pixels, 5 * close_outside_largest))
 
@@ -134,11 +136,12 @@ class Histogram:
     def _least_gap(self, place: np.intp, span: int) -> float:
         """How far `self.values[place]` must lie from every class's value, to be another class.
 
-        The smaller its flat area is, the farther that is.
+        The gap is larger for a value with less flat area, since that is weaker evidence of a class. Class
+        numbers need no gap, unless JPEG may have added noise to them.
         """
         flat_pixels = self.flat_counts[place]
         is_large = flat_pixels >= 0.002 * self.pixels
-        is_often_flat = flat_pixels >= 0.4 * self.counts[place]
+        is_often_flat = flat_pixels >= 0.4 * self.counts[place]  # as a share of this value's own pixels
         if is_large and is_often_flat:
             is_class_index = self.values[place] < SMALL_INDICES and not self.jpegs
             return 0 if is_class_index else span / 32
@@ -152,6 +155,7 @@ class Histogram:
         A value is a peak if the pixels that are close to it, and on no slope, make up at least half of all
         the pixels in a wider range of values around it.
         """
+        # The radii are distances between values, and not between pixels.
         peak_radius = span / 20
         surroundings_radius = 3 * span / 20
         class_radius = span / 5  # No other class is looked for this close to one.
@@ -171,6 +175,7 @@ class Histogram:
             surrounding_pixels = self.counts[gaps <= surroundings_radius].sum()
             is_peak = peak_pixels >= max(fewest_pixels, 0.5 * surrounding_pixels)
             if is_peak:
+                # Blur pulls a small object's value inwards, so a channel near 0 or 255 is set to that.
                 classes.append(_saturated(value, margin=span // 32))
                 is_candidate &= gaps > class_radius
             else:
@@ -179,7 +184,8 @@ class Histogram:
 
     def _with_thin_lines(self, known: Sequence[int], span: int) -> list[int]:
         """The known classes, followed by those that explain the values which are no blend of two others."""
-        # In masks of class numbers, lines look like noise, so they only supply a missing second class.
+        # In masks of class numbers, a thin line cannot be told from noise. There, lines are looked for only
+        # if a second class is still missing.
         most_classes = _MOST_CLASSES_WITH_LINES if span >= SMALL_INDICES else 2
         classes = list(known)
         while classes and len(classes) < most_classes:
@@ -190,7 +196,11 @@ class Histogram:
         return classes
 
     def _unexplained_value(self, classes: Sequence[int], span: int) -> int | None:
-        """A value among the farthest from every blend of the classes, or None if too few pixels are far."""
+        """The value of a further class, or None if blends of these classes explain nearly all the pixels.
+
+        A thin line is closest to its true value where it differs most from those blends. So the result is
+        taken from among the values that are farthest from them.
+        """
         is_colored = self.values.max() >= COLOR
         gaps = _distances_to_blends(self.values, classes)
         tolerance = span * (0.4 if is_colored else 0.3)
@@ -203,7 +213,8 @@ class Histogram:
         is_among_farthest = gaps >= 0.9 * gaps.max()
         farthest = _saturated(self._commonest_unsloped(is_among_farthest), margin=span // 10)
         if self.jpegs and not is_colored and farthest not in (0, 255):
-            # JPEG overshoots a line's value, unless it clips at 0 or 255, so nearer values may be the class.
+            # JPEG can push a gray line beyond its true value, unless that is 0 or 255. The farthest values
+            # may then be such overshoot, so choose from a wider range.
             return self._commonest_unsloped(gaps >= 0.5 * gaps.max())
         return farthest
 

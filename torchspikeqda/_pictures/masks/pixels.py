@@ -1,11 +1,12 @@
 """Decode one mask, from a file, a Pillow image or an array, to one integer value for each pixel.
 
 A value is a number, a gray level, or `COLOR + 0xRRGGBB` for a color, which `packed` makes from the channels.
-The mask is turned upright like its picture, but its numbers are not fitted into eight bits, and its colors
-are not converted to sRGB.
+As a picture is, the mask is turned upright by its Exif orientation. Unlike a picture, it keeps its numbers
+and colors exactly: they are neither scaled to eight bits nor converted to sRGB.
 
 `runs_in` gives a mask's run-length encoding: each run's first pixel in `starts`, the sorted values in
-`distinct`, and each run's index into those in `inverse`.
+`distinct`, and each run's index into those in `inverse`. Its `expanded` turns an entry for each distinct
+value into one for each pixel.
 
 Axes: H by W pixels, and V distinct values.
 """
@@ -59,7 +60,8 @@ def _of_file(path: Path) -> Pixels:
     except (OSError, ValueError):
         if not path.is_file() or not is_tiff(path):
             raise
-    # Pillow knows no TIFF files of 64-bit numbers, which is how NumPy's defaults get saved.
+    # Pillow has failed on a TIFF file. It cannot read 64-bit numbers, which NumPy's default dtypes give, so
+    # try this package's own reader.
     from ..tiff import read_tiff
 
     raster = read_tiff(path, pages_as_bands=False).raster
@@ -125,12 +127,14 @@ def _as_integers(array: np.ndarray) -> np.ndarray:
         return array
     if array.dtype.kind == "f":
         array = np.nan_to_num(array.astype(np.float32), nan=-1)
-        if array.max() <= 1 and (array != array.round()).any():  # Undo the scaling of torchvision's ToTensor.
+        # Fractions up to 1 come from torchvision's ToTensor, which divides by 255.
+        if array.max() <= 1 and (array != array.round()).any():
             array = 255 * array
         array = array.round()
     if int(array.max()) >= 2**16:
         raise ValueError("it has values above 65,535")
-    return np.maximum(array.astype(np.int32), -COLOR)  # The bound keeps differences of values within int32.
+    # Limit very negative values to -2^24, so that the difference of two values cannot overflow int32.
+    return np.maximum(array.astype(np.int32), -COLOR)
 
 
 def _of_colors(channels: np.ndarray) -> Pixels:
@@ -148,12 +152,14 @@ def _of_colors(channels: np.ndarray) -> Pixels:
     if alpha.min() == alpha.max() and not is_blank:  # A constant alpha marks nothing.
         return Pixels(values, mode="RGB")
 
+    # A smoothed edge is cut at half the highest opacity. Otherwise any opacity above 0 makes a pixel visible.
     has_smoothed_edges = len(runs_in(alpha).distinct) > _MOST_OPACITIES
     opacity_threshold = alpha.max() // 2 if has_smoothed_edges else 0
     is_visible = alpha > opacity_threshold
     visible_values = values[is_visible]
     is_black = not visible_values.any()
-    # The classes are in the alpha if the colors are all alike, or are those of a photograph.
+    # The colors cannot be the classes if all pixels have the same one, if all visible pixels are black, or if
+    # there are as many colors as in a photograph. The classes are then in the alpha.
     if is_one_color or is_black or len(runs_in(visible_values).distinct) > _MOST_DRAWN_COLORS:
         return Pixels(alpha, mode="alpha")
     return Pixels(np.where(is_visible, values, 0), mode="RGBA")

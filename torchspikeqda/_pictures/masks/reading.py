@@ -8,7 +8,8 @@ pixels without a label. A mask is *clean* if each class has exactly one value in
 compression add other values.
 
 `Pixels` is a decoded mask, which has `indices` beside its `values` if it has a palette. `Runs` is a mask's
-run-length encoding. Its `expanded` turns an entry for each `distinct` value into one for each pixel.
+run-length encoding. Its `expanded` turns an entry for each `distinct` value into one for each pixel. `packed`
+turns red, green and blue into values, and `unpacked` turns them back.
 
 Axes: H by W pixels.
 """
@@ -35,14 +36,16 @@ def read_mask(mask: Mask, coding: Coding, size: tuple[int, int]) -> np.ndarray:
     runs = runs_in(values)
     distinct = runs.distinct.tolist()
     if coding.ignore is not None and coding.ignore >= 0:  # -1 says that no value is to be ignored.
-        # An ignored palette index of 255 must not displace a class whose color is white, which is 255 too.
+        # `setdefault` lets a class keep the value. The lookup may be by color while `ignore` is the palette
+        # index 255, and a class that is white has the value 255 too.
         class_by_value.setdefault(coding.ignore, IGNORED_LABEL)
-    if not pixels.is_jpeg:
+    if not pixels.is_jpeg:  # In a JPEG, a 1 may be mere noise.
         class_by_value = _with_1_and_255_alike(class_by_value, distinct)
 
     are_all_known = all(value in class_by_value or value < 0 for value in distinct)
     is_clean = not pixels.is_jpeg and (are_all_known or not is_smoothed(values, runs))
-    # The values of a coding that was learned from smoothed masks are estimates, which a clean mask may miss.
+    # A clean mask is looked up exactly. But a coding that was learned from smoothed masks has only estimates
+    # of the values, such as 127 for 128. If the mask has other values than those, the nearest class is taken.
     if is_clean and (are_all_known or not coding.is_smoothed):
         return _by_exact_value(values, runs, class_by_value)
     return _by_nearest_value(values, runs, class_by_value, is_clean)
@@ -56,7 +59,8 @@ def read_defects(mask: Mask) -> np.ndarray:
     pixels = pixels_of(mask)
     values = pixels.values
     if pixels.indices is not None and not (values == 0).any():
-        # Without black, the background is the palette's first entry, unless the mask is white all over.
+        # This mask has a palette and no black pixel. The background is then the palette's first entry,
+        # whatever its color. The exception is a mask that is white all over, which is one large defect.
         is_all_white = bool((values == 255).all())
         return values > 0 if is_all_white else pixels.indices > 0
 
@@ -75,7 +79,8 @@ def read_defects(mask: Mask) -> np.ndarray:
 def _check_aspect_ratio(mask_size: tuple[int, ...], picture_size: tuple[int, int]) -> None:
     """Raise unless one size is the other one scaled. The smaller may have been rounded by a pixel."""
     (height, width), (larger_height, larger_width) = sorted([tuple(mask_size), tuple(picture_size)])
-    # Equal ratios have equal cross products, and a pixel more or less changes one by a side of the larger.
+    # If the ratios are equal, the two products below are too. Rounding a side of the smaller size by less
+    # than a pixel changes its product by less than a side of the larger size.
     mismatch = abs(height * larger_width - width * larger_height)
     if mismatch >= max(larger_height, larger_width):
         raise ValueError(
@@ -92,7 +97,8 @@ def _values_and_their_classes(pixels: Pixels, coding: Coding) -> tuple[np.ndarra
     """
     class_by_value = {value: index for index, value in enumerate(coding.values)}
     if coding.mode != "P":  # The coding has no palette.
-        # If the classes are small numbers, the mask's own palette only makes them visible.
+        # If the classes are small numbers but the mask shows visible colors, its palette is only for display,
+        # and its indices are the classes.
         if pixels.indices is not None and max(coding.values) < SMALL_INDICES <= pixels.values.max():
             return pixels.indices, class_by_value
         return pixels.values, class_by_value
@@ -100,13 +106,17 @@ def _values_and_their_classes(pixels: Pixels, coding: Coding) -> tuple[np.ndarra
     # The coding has a palette, so its values are indices into that.
     class_by_color = {color: index for index, color in enumerate(packed(coding.palette_colors).tolist())}
     if pixels.indices is None:  # The mask has none, so its values may be either the colors or the indices.
+        # They are colors if the largest is not gray, or is a gray that a class has as its color and that is
+        # not also a class's index.
         largest = pixels.values.max()
         colors_that_are_no_index = class_by_color.keys() - class_by_value.keys()
         if largest >= COLOR or largest in colors_that_are_no_index:
             return pixels.values, class_by_color
         return pixels.values, class_by_value
 
-    # Both have a palette. The indices count, unless the mask's palette has the colors in another order.
+    # Both have a palette, and normally the indices are compared. But a program may have renumbered the mask's
+    # colors. So if the palettes differ, and each of the mask's colors is that of exactly one class, the
+    # colors are compared instead.
     shared_length = min(len(pixels.palette), len(coding.palette))
     palettes_differ = pixels.palette[:shared_length] != coding.palette[:shared_length]
     has_a_color_per_class = len(class_by_color) == len(class_by_value)

@@ -12,8 +12,9 @@ turns values into red, green and blue. Values below `SMALL_INDICES` (32) look bl
 class numbers, where 1 between 0 and 2 is a class and no blend.
 
 `Runs` is a mask's run-length encoding. It has each run's first pixel in `starts`, the sorted values in
-`distinct`, and each run's index into those in `inverse`. Its `expanded` turns an entry for each distinct
-value into one for each pixel. A value is *thin* if its runs are under three pixels long on average.
+`distinct`, each run's index into those in `inverse`, and each value's number of pixels in `counts`. Its
+`expanded` turns an entry for each distinct value into one for each pixel. A value is *thin* if its runs are
+under three pixels long on average. A pixel is *on a slope* if it has both a lower and a higher neighbor.
 
 Axes: H by W pixels, V distinct values, and K classes.
 """
@@ -27,17 +28,19 @@ from .values import COLOR, SMALL_INDICES, Runs, distances, unpacked
 _MOST_SAMPLED_RUNS = 50_000
 _FEWEST_BLENDS = 3
 _FEWEST_VALUES_WITH_BLENDS = 5  # those blends and two classes
-_MOST_NOISE_VALUES = 64
-_FAINT_DIFFERENCE = 8  # in any channel
+_MOST_NOISE_VALUES = 64  # Faint noise adds at most this many distinct values.
+_FAINT_DIFFERENCE = 8  # Two values differ only faintly if no channel differs by more than this.
 _WIDE_BLUR_VALUES = 100  # A wide blur has more distinct values than this.
 # Two tolerances, as shares of the distance between a class's value and the closest other class's.
 _CLOSE_SHARE = 0.25  # A certain pixel is at most this far from its class's value.
 _SLOPE_SHARE = 0.04  # A smaller step between neighbors makes no slope.
 _SEARCH_RADII = (2, 4, 8)  # in pixels, for the certain classes around a doubtful pixel
 _JPEG_BLOCK = 8  # JPEG compresses squares of this many pixels a side, each on its own.
-_OVERSHOOT_SHARE = 0.1  # Overshoot makes up less than this share of the pixels outside the background.
-# Of the 3 by 3 pixels around overshoot, less than this share have low values. Around a real outline about a
-# third do, since the background lies on one side of it.
+# Overshoot is the specks above the largest class's value that JPEG leaves near edges. It makes up less than
+# this share of the pixels outside the background, which is the smallest value.
+_OVERSHOOT_SHARE = 0.1
+# Among the 3 by 3 pixels around such a speck, less than this share are below half of its value. Around a
+# class that is a real outline, about a third are, since the background lies on one side of it.
 _LOW_NEIGHBORS_SHARE = 0.2
 _UNCERTAIN = -1  # in place of a class index
 
@@ -60,7 +63,8 @@ def is_smoothed(values: np.ndarray, runs: Runs) -> bool:
 def are_blends(values: np.ndarray, runs: Runs) -> np.ndarray:
     """Whether each distinct value [V] is a blend: it is thin, and mostly touches two or more other values.
 
-    A thin line of a real class touches only one other value.
+    A thin line of a real class touches only one other value. The neighbors are counted around the first pixel
+    of a sample of the runs, and "mostly" means in at least three quarters of them.
     """
     step = 1 + len(runs.starts) // _MOST_SAMPLED_RUNS
     around = _neighborhoods(values, pixels=runs.starts[::step])  # [9, sampled runs]
@@ -81,6 +85,7 @@ def ends_in_overshoot(values: np.ndarray, runs: Runs) -> bool:
     A real class of specks would also lie far from edges, and a real outline would touch the background.
     """
     largest = runs.distinct[-1]
+    # Overshoot is a third value, above the background and a class, so it is at least 2.
     if not 2 <= largest < SMALL_INDICES or len(runs.distinct) < 3:
         return False
     is_rare = runs.counts[-1] < _OVERSHOOT_SHARE * runs.counts[1:].sum()
@@ -88,7 +93,8 @@ def ends_in_overshoot(values: np.ndarray, runs: Runs) -> bool:
     if not is_rare or window(values, np.minimum, radius=2).max() == largest:
         return False
     specks = np.flatnonzero(values == largest)[:_MOST_SAMPLED_RUNS]
-    # Overshoot lies on an area that may be just 1 lower, so only a still lower value shows an edge.
+    # Look for an edge within a block's reach of each speck. The class that a speck lies on may be just 1
+    # lower than the speck, so only a value that is at least 2 lower shows an edge.
     is_near_edge = window(values, np.minimum, radius=_JPEG_BLOCK - 1).ravel()[specks] < largest - 1
     is_low_neighbor = _neighborhoods(values, specks) < largest / 2
     return bool(is_near_edge.all() and is_low_neighbor.mean() < _LOW_NEIGHBORS_SHARE)
@@ -135,7 +141,8 @@ def window(values: np.ndarray, extreme: np.ufunc, radius: int) -> np.ndarray:
 def _has_faint_noise(runs: Runs) -> bool:
     """Whether there are many thin values, each close to a value that fills an area.
 
-    A JPEG of high quality that was saved again as PNG has specks of 254 in 255, and few real blends.
+    A JPEG of high quality that was saved again as PNG has specks of 254 in 255, and few real blends. There
+    must be at least as many thin values as others, and not all of them small indices, which could be classes.
     """
     thin = runs.distinct[runs.are_thin]
     solid = runs.distinct[~runs.are_thin]

@@ -13,6 +13,7 @@ order:
 Columns are given by their indices. A column is *free* until it has been taken for one of these roles. The
 module `headers` has sets of usual headers, such as `LABELS`, in the form that `headers.squeezed` gives: lower
 case, without spaces and signs. A *bit* is a cell that says 0 or 1, also as a word such as "no" or "true".
+*One-hot* columns are a column of bits for each class. `flag` spells an option's name for a message.
 """
 
 from typing import NamedTuple
@@ -36,7 +37,10 @@ class Columns(NamedTuple):
 
 
 def path_column(table: Table, options: TableOptions) -> int:
-    """The column that the option gives, or else the one that names pictures best."""
+    """The column that the option gives, or else the one whose cells most often name pictures.
+
+    Among columns that score almost equally, a usual header for paths wins.
+    """
     if options.path_column is not None:
         return place_among(table.header, options.path_column, "path_column")
 
@@ -61,6 +65,7 @@ def other_columns(table: Table, paths: int, options: TableOptions) -> Columns:
     free = [column for column in range(len(table.header)) if column not in taken]
     if named_labels is None:
         named_labels = _labels_by_header(table, free)
+    # Columns without any text are of no use either.
     free = [column for column in free if column != named_labels and any(table.column(column))]
 
     # If the labels are still to be found, one column must stay for them, even if it says "train" and "test".
@@ -85,8 +90,9 @@ def other_columns(table: Table, paths: int, options: TableOptions) -> Columns:
 def given_column(table: Table, options: TableOptions, option: str) -> int | None:
     """The column that the option of this name gives, by its header or by its number from 1.
 
-    None if the option is unset, or is the word `NO_COLUMN` ("none"). That word is looked up as a header if
-    the table has such a header, or if it is given for the labels, which a table must have.
+    None if the option is unset, or is the word "none" (`NO_COLUMN`), which asks for no column. In two cases
+    that word is looked up like any other header: if a column really has that header, and if it is given for
+    the labels, which a table cannot do without.
     """
     given = getattr(options, option)
     if given is None:
@@ -127,7 +133,7 @@ def _holds_a_split(table: Table, column: int) -> bool:
         return are_bits(cells)
     parts = {part_in(cell) for cell in cells}  # with None for a cell that names no part
     if header in headers.SPLITS:
-        return parts != {None}
+        return parts != {None}  # Under a usual header, it is enough that some cell names a part.
     # Under any other header, every cell must name a part, and there must be training rows and others.
     return None not in parts and TRAINING in parts and len(parts) > 1
 
@@ -178,7 +184,11 @@ def _unclear_labels_error(table: Table, candidates: list[int]) -> ValueError:
 
 
 def _may_hold_tags(table: Table, column: int) -> bool:
-    """Whether a column's header speaks of tags, or its cells only tick some rows."""
+    """Whether a column may hold tags, of which a picture can have several, unlike classes.
+
+    The signs are a header that speaks of tags, or cells that only tick some rows. An error then adds
+    `FOR_TAGS`, which says how to fit on tags.
+    """
     has_header_of_tags = headers.holds_a_word(table.header[column], {"tag", *headers.TAGS})
     return has_header_of_tags or set(table.column(column)) <= {"", "x", "X", "1", "-1"}
 
@@ -194,6 +204,8 @@ def _warn_of_guessed_labels(table: Table, labels: list[int], free: list[int], op
     """Warn if another column could as well hold the labels, or if these do not look like classes."""
     recurring = _recurring_columns(table, free)
     rivals = [column for column in recurring if not headers.is_id_of_a_group(table.header[column])]
+    # Setting the group column, even to "none", is taken as the user's answer to what the leftover columns are
+    # for. So it silences this warning about them, as it does the one about unused columns below.
     if rivals and options.group_column is None:
         warn(
             f"No column is called 'label', so the labels were taken from {titles_of(table, labels)}. If they "
@@ -224,7 +236,10 @@ def _warn_of_unused_columns(table: Table, columns: Columns, free: list[int], opt
 
 
 def _recurring_columns(table: Table, columns: list[int]) -> list[int]:
-    """The columns whose values recur, apart from those that this package's command writes, as "predicted"."""
+    """The columns whose values recur, apart from those such as "predicted" that this package itself writes.
+
+    Users correct the package's tables and pass them back, and those columns should cause no warning.
+    """
     return [
         column
         for column in columns

@@ -17,16 +17,18 @@ from ..files import files_in
 from ..opening import SUFFIXES, looks_like_a_picture
 
 _LONGEST_PATH = 4096  # characters. A longer cell is not looked for.
-# Label Studio keeps uploads in a folder of its own, and puts eight random digits before each original name.
+# Label Studio's link to an uploaded file, such as /data/upload/3/9f86d081-cat.jpg. It stores the file under
+# its original name, with eight random hexadecimal characters and a hyphen in front.
 _UPLOAD = re.compile(r"(?:.*/)?data/(?:media/)?upload/(?:\d+/)?(?P<stored>(?:[0-9a-f]{8}-)?(?P<original>.+))")
-# It links to the files that it serves from a local folder.
+# Its link to a file that it serves from a local folder, such as /data/local-files/?d=pets/cat.jpg.
 _LOCAL_FILE = re.compile(r"(?:.*/)?data/local-files/?\?d=(?P<path>.+)")
 
 
 class Locator:
     """Looks for the files of cells under several root folders in turn, and remembers what it found.
 
-    A file whose absolute path is `known`, from a model's earlier fit, counts as there even if it is gone.
+    `known` has the absolute paths of the pictures that a model was fitted on earlier. Such a file counts as
+    found even if it has since been deleted.
     """
 
     def __init__(self, roots: list[Path], known: Container[str] = ()) -> None:

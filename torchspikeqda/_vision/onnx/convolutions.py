@@ -13,7 +13,8 @@ of the convolutions that write and read the channel. At the region's borders, a 
 them.
 
 An `Editor` lists the graph's `nodes`, its `constants` and each tensor's `readers`, and builds the copy from
-the nodes that are kept or added. A Conv node's inputs are the activation, the weights and any bias.
+the nodes that are kept or added. Its `keep` copies a node, with other inputs if they are given. A Conv node's
+inputs are the activation, the weights and any bias.
 
 Axes: N pictures, C channels, H by W positions. A convolution has m output channels, and each reads p numbers.
 """
@@ -33,7 +34,9 @@ from .quantized_nodes import add_quantized_activation, add_quantized_constant
 from .rounding import InputMoments, QuantizedWeights, round_to_nearest, round_with_feedback
 
 _OPERATORS_THAT_MAKE_TOKENS = ("Transpose", "Reshape", "Shape")
-_PATCHES_PER_PICTURE = 64  # This many are drawn to estimate the covariance of a convolution's inputs.
+# A patch is the p numbers that a convolution reads at one position. This many are drawn from each picture to
+# estimate their covariance.
+_PATCHES_PER_PICTURE = 64
 _MAX_BIAS_LEVEL = 2**30  # A bias is added to the products in int32, and this leaves room for them.
 
 
@@ -81,9 +84,10 @@ def _find_region(editor: Editor) -> _Region:
 
 
 def _is_quantizable_convolution(editor: Editor, node: NodeProto) -> bool:
-    """Whether the node is a 2D convolution with constant weights, other than a patch embedding.
+    """Whether the node is a 2D convolution with constant weights, and does not just feed a transformer.
 
-    A convolution whose output only becomes tokens stays in float, like the layers that follow it.
+    A convolution whose output is only reshaped into tokens, such as a vision transformer's first layer, stays
+    in float like the layers that follow it.
     """
     if node.op_type != "Conv" or not all(name in editor.constants for name in node.input[1:]):
         return False
@@ -96,8 +100,8 @@ def _is_quantizable_convolution(editor: Editor, node: NodeProto) -> bool:
 def _result_of(editor: Editor, node: NodeProto) -> str:
     """Name the activation to quantize after a node: its output, or that of a ReLU that alone reads it.
 
-    Such a ReLU costs nothing, because a range that starts at zero does its work. That does not hold after a
-    MaxPool, which keeps the range of its input.
+    The range of a ReLU's output starts at zero, so quantizing to it clips negative values anyway, and the
+    ReLU costs nothing. A MaxPool's output must keep the range of its input, so there a ReLU cannot be merged.
     """
     readers = editor.readers[node.output[0]]
     has_relu = node.op_type != "MaxPool" and [reader.op_type for reader in readers] == ["Relu"]
@@ -110,7 +114,8 @@ def _calibrate(
     """Return the statistics of the region's activations, and the moments of its convolutions' input patches.
 
     The statistics are each channel's extremes and mean. The moments are the patches' mean and covariance,
-    keyed by the name of a convolution's output. A grouped convolution gets none, and is rounded without them.
+    keyed by the name of a convolution's output. They serve to round its weights with less error. A grouped
+    convolution gets none, since its outputs read different patches, and is rounded to the nearest levels.
     """
     statistics = {name: ChannelStatistics() for name in (*region.inputs, *region.results)}
     weight_shapes = {  # each [m, C, kernel height, kernel width]
@@ -208,8 +213,8 @@ def _add_convolution(
     if len(node.input) > 2:
         bias += torch.tensor(editor.array(node.input[2]), device="cpu")
 
-    # The bias is stored as an integer, in units of the weights' scale times the input's. The weights' scale
-    # gets a lower bound, so that this integer fits in int32.
+    # The bias is stored as an integer, in units of the weights' scale times the input's. A tiny scale of the
+    # weights would make that integer overflow int32, so each output's scale gets a lower bound.
     input_scale = source.range.scale
     min_scales = bias.abs() / (input_scale * _MAX_BIAS_LEVEL)
     quantized = _round_weights(weights, source, moments, min_scales)

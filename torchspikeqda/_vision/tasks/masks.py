@@ -3,6 +3,8 @@
 This file has its two ways to fit, and its evaluation. `mask_fitting.py` does the fit, and the base class
 `PictureModel` predicts, saves, loads and exports. The coding of the masks says which of their values or
 colors stands for which class. It is found in the fit, and predicted masks use it too.
+
+Axes: N pictures of H by W pixels, feature maps of h by w positions with p features, and K classes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -112,7 +114,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
         head: A fitted `SpikedQDAHead2d` with class names.
         ranges: The values that become black and white in pictures of more than eight bits.
         evaluation: How well the fit did on held-out pictures.
-        bands: The bands that are read of each picture, or None.
+        bands: The channels that are read from each picture, such as three of a satellite's, or None.
 
     Example:
         >>> import numpy as np, timm
@@ -155,7 +157,7 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             ignore_value: As in `from_files`, and so are the arguments below.
             backbone: A name, a folder, a model, or a list of these.
             image_size: A side or (height, width).
-            bands: One or three, counted from 1.
+            bands: The one or three channels to read from each picture, counted from 1.
             priors: As in `SpikedQDAHead`.
             device: Where to run.
             batch_size: How many pictures to embed at once.
@@ -202,11 +204,12 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
             masks: One for each picture, as a path, a Pillow image, an array or a tensor. They hold indices, a
                 palette, 0 and 255, or colors.
             groups: As in `ImageClassifier.from_files`.
-            ignore_value: The value of the pixels that have no label. If None, it is 255 in masks whose
-                other values are small class indices.
+            ignore_value: The value of the pixels that have no label, or -1 for none. If None, 255 or 65,535
+                is ignored if the masks hold at least two other values, and all of those are small class
+                indices. In masks of only 0 and 255, both are classes.
             backbone: As in `ImageClassifier.from_files`.
-            image_size: The side or (height, width) at which the backbone sees a picture. If None, the
-                pictures' shape at 192 to 448 pixels a side, larger for thinner classes.
+            image_size: The side or (height, width) at which the backbone sees a picture. If None, it has the
+                pictures' aspect ratio, at 192 to 448 pixels a side. Thinner objects get a larger size.
             bands: As in `ImageClassifier.from_files`.
             priors: As in `SpikedQDAHead`, in the order of `class_names`.
             device: Where to run. If None, a GPU where there is one.
@@ -239,7 +242,8 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
         """Measure the model on other pictures, at their own size.
 
         Args:
-            images: A list of pictures, or a folder as in `from_folder`. Of a split, the test part is read.
+            images: A list of pictures, or a folder as in `from_folder`. If the folder is split into train/
+                and test/, only the test pictures are used.
             masks: Their folder, or a mask for each picture, in the coding of the training masks.
             groups: With lists, as in `from_files`.
             progress: Whether to show the progress on standard error, if this takes a while.
@@ -261,11 +265,14 @@ class ImageSegmenter(PictureModel[MaskPrediction, MaskEvaluation]):
 
     @classmethod
     def _fit(cls, samples: Sequence[Sample], options: FitOptions) -> "ImageSegmenter":
-        # The survey says how the pictures were read. `_install` takes over the fit's evaluation and coding.
+        # `survey` has the value ranges and the channels with which the pictures were read. `fitted` has the
+        # head, and also the evaluation and the masks' coding, which `_install` copies into the model.
         features, survey, fitted = mask_fitting.fit(samples, options, cls._outputs_type)
         model = cls(features, fitted.head, survey.ranges, evaluation=None, bands=survey.bands)
         model._install(fitted)
         return model
+
+    # `PictureModel` calls the methods below to wrap each result, and to save and load the coding.
 
     def _prediction(self, task: Segmentation, result: Result) -> MaskPrediction:
         return MaskPrediction(result, task.coding)

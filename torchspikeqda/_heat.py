@@ -1,14 +1,16 @@
 """Heat maps: which parts of an image are evidence for a class.
 
-Let z be the class's logit, and a_i the output of one of the backbone's layers at its position i. Then
+Let z be the class's logit minus the mean of all the classes' logits. The mean is subtracted because softmax
+ignores what the logits share. A multi-label head has no softmax, so there z is the label's logit itself. Let
+a_i be the output of one of the backbone's layers at its position i. Then
 
     heat_i = dz/da_i . (a_i - mean of a over the positions)
 
 Each layer's heat is stretched to the size of the image, and the layers are summed.
 
-`trace_of` runs the backbone and returns a `Trace`, whose `features` are a differentiable function of the
-outputs of its `layers`. Each of those layers has an `as_map`, which lays its output out on a grid, and a
-`box`, which is the part of the image that the grid covers, in fractions of the height and width.
+`trace_of` runs the backbone and returns a `Trace`. Its `features` are the head's input, as a differentiable
+function of its `layers`. Each layer has an `output`, a function `as_map` that lays that output out on a grid,
+and a `box`, which is the part of the image that the grid covers, in fractions of the height and width.
 
 Axes: N images of C channels and H by W pixels, and h by w positions of a layer.
 """
@@ -37,8 +39,9 @@ def heat_maps(
 ) -> Tensor:
     """Find which parts of each image count for a class, and which against it.
 
-    A position's heat is what it adds to the class's logit beyond an average position of its layer, to first
-    order, summed over the layers. It takes one pass of the backbone in eval mode, and no backward pass
+    A position's heat is what it adds to the class's logit, to first order, beyond what an average position of
+    its layer adds. Unless the head is multi-label, the logit is measured from the mean logit of all classes.
+    The layers' heats are summed. It takes one pass of the backbone in eval mode, and no backward pass
     through it.
 
     Args:
@@ -59,14 +62,16 @@ def heat_maps(
     pixels = _pixels_in(images)
     count = len(pixels)
     classes = None if labels is None else _class_indices(labels, head, count)
-    weight = first_weight(features)
+    weight = first_weight(features)  # The backbone runs where its weights are, if it has any.
     device = pixels.device if weight is None else weight.device
 
     parts = []
-    # `undisturbed` sets eval mode and turns grad off, so grad is turned on again inside it.
+    # `undisturbed` sets eval mode for the length of the block. It also turns grad off, and the caller may be
+    # in inference mode. The heat needs gradients, so the other two contexts undo both.
     with undisturbed(features, device), torch.inference_mode(False), torch.enable_grad():
         for start in range(0, count, _IMAGES_AT_ONCE):
             chunk = slice(start, start + _IMAGES_AT_ONCE)
+            # Images in float64 stay so only on the CPU. For another device they become float32.
             batch = to_device(_chunk_of(images, chunk, count), device, keep_double=device.type == "cpu")
             trace = trace_of(features, batch)
             chunk_classes = None if classes is None else classes[chunk]
@@ -80,6 +85,7 @@ def _require_supported(features: nn.Module, head: nn.Module) -> None:
             "features must be a MultiLayerFeatures or an ImageClassifier's features, got a "
             f"{described(features)}."
         )
+    # The head for segmentation, `SpikedQDAHead2d`, is a subclass of `SpikedQDAHead`, so it is refused first.
     if isinstance(head, SpikedQDAHead2d) or not isinstance(head, SpikedQDAHead | SpikedQDAMultilabelHead):
         raise TypeError(
             f"head must be a SpikedQDAHead or a SpikedQDAMultilabelHead, got a {described(head)}."
@@ -87,7 +93,7 @@ def _require_supported(features: nn.Module, head: nn.Module) -> None:
 
 
 def _pixels_in(images: Any) -> Tensor:
-    """The tensor [N, C, H, W] that a batch is or holds."""
+    """The images [N, C, H, W]: the batch itself, or a mapping's main entry, such as "pixel_values"."""
     pixels = images.get(main_key(images)) if isinstance(images, Mapping) else images
     if not isinstance(pixels, Tensor) or pixels.ndim != 4 or len(pixels) == 0:
         raise ValueError(
@@ -99,7 +105,7 @@ def _pixels_in(images: Any) -> Tensor:
 
 def _class_indices(labels: Any, head: SpikedQDAHead | SpikedQDAMultilabelHead, count: int) -> Tensor:
     """The class [N] to explain in each of `count` images."""
-    indices = as_labels(labels, head.class_names)
+    indices = as_labels(labels, head.class_names)  # a tensor, with any names turned into indices
     is_no_class = (indices < 0) | (indices >= head.num_classes) | (indices != indices.long())
     if indices.shape not in ((), (count,)) or is_no_class.any():
         raise ValueError(
@@ -156,8 +162,10 @@ def _add_resized(heat: Tensor, layer_heat: Tensor, box: Box) -> None:
     box_height = max(bottom - top, 1)
     box_width = max(right - left, 1)
     stretched = F.interpolate(layer_heat[:, None], (box_height, box_width), mode="bilinear")[:, 0]
+    # Stretching repeats each position's heat over many pixels, so this factor is needed to keep the sum.
     positions_per_pixel = layer_heat[0].numel() / (box_height * box_width)
 
-    region = heat[:, top:bottom, left:right]  # It is smaller than the box where that reaches past the image.
+    # If the backbone pads the image, the box reaches past its bottom or right edge. That part is cut off.
+    region = heat[:, top:bottom, left:right]
     _, region_height, region_width = region.shape
     region += stretched[:, :region_height, :region_width] * positions_per_pixel

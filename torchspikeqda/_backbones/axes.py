@@ -1,10 +1,13 @@
 """Tell which axis of a layer's output holds the samples, and which holds the channels.
 
+The backbone has been run on three test inputs: a pair of samples, a single sample, and a smaller version of
+that sample. This file compares the shapes that one layer gave for them.
+
 The batch axis is the one whose length follows the number of samples. The channels are the first or the last
 of the other axes, and three clues are tried in turn:
 
-1. Their number stays the same for a smaller input.
-2. It usually equals the width of the last layer with weights.
+1. The number of channels stays the same for the smaller input, while the number of positions changes.
+2. It usually equals the output width of the last layer with weights that has run.
 3. The shape, or else the kind of layer, suggests a layout.
 """
 
@@ -20,14 +23,18 @@ class ChannelAxis(NamedTuple):
     """Where an output's channels are, and how sure that is."""
 
     axis: int
-    fits_last_weights: bool  # whether the first or the last axis is as long as the last weights are wide
-    # Whether even the third clue is unreliable: both axes have that width, and the module holds both layers
-    # that put the channels first and layers that put them last.
+    fits_last_weights: bool  # whether either candidate axis has the output width of the last weighted layer
+    # Whether even the third clue is unreliable. That is so if both candidates have that width, and the module
+    # mixes layers that put the channels first with layers that put them last.
     is_guessed: bool
 
 
 def batch_axis_of(pair_shape: Sequence[int], single_shape: Sequence[int], samples: int) -> int | None:
-    """The axis with an entry for each sample, from an output's shapes for two and for `samples` samples."""
+    """The axis of an output that has an entry for each sample, or None if there is no such axis.
+
+    `pair_shape` is the output's shape for two samples, and `single_shape` for `samples` copies of one sample.
+    That is one copy, or three for a backbone that refuses a batch of one.
+    """
     for axis, size in enumerate(pair_shape):
         if size != 2:
             continue
@@ -62,7 +69,7 @@ def channel_axis_of(
     last = others[-1]
     candidates = {first, last}
 
-    steady = candidates
+    steady = candidates  # those whose length does not depend on the input's size
     if len(smaller_shape) == len(shape):
         steady = {axis for axis in candidates if smaller_shape[axis] == shape[axis]}
     if not steady:

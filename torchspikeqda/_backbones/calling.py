@@ -3,7 +3,8 @@
 A batch is a tensor, or a mapping such as a tokenizer's output. A mapping may hold entries that the backbone
 does not take, such as labels or the raw text.
 
-1. `keywords_of` reads from the backbone's signature which names it takes. This is done once.
+1. `keywords_of` finds which names the backbone takes, from its signature and the user's example batch. This
+   is done once.
 2. `inputs_for` turns each batch into `Inputs`: the backbone's arguments, and the masks among them.
 3. `call_backbone` makes the call.
 
@@ -46,7 +47,7 @@ NO_MASKS = Inputs(arguments=(), named={}, main=None)  # for pooling over all pos
 
 def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
     """The names under which the backbone is to get a batch's entries. Labels are never among them."""
-    parameters = parameters_of(backbone).values()
+    parameters = parameters_of(backbone).values()  # the `inspect.Parameter`s of its `forward`
     declared = [one for one in parameters if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
     names = [one.name for one in declared]
     required_names = {one.name for one in declared if one.default is one.empty}
@@ -54,17 +55,22 @@ def keywords_of(backbone: nn.Module, example: Any) -> tuple[str, ...]:
 
     # An example that is a bare tensor fills the first parameter.
     example_keys = list(example) if isinstance(example, Mapping) else names[:1]
-    # If the example lacks a required name, as for `forward(batch, **kwargs)`, the backbone wants it whole.
+    # A backbone with **kwargs also gets keys that it does not declare. The exception is one with a required
+    # parameter that is no key of the example, as in `forward(batch, **kwargs)`. It wants the whole mapping as
+    # that argument, which `inputs_for` arranges when no entry matches a keyword.
     if takes_any_keyword and required_names.issubset(example_keys):
         names += _keys_for_kwargs(example_keys, declared_names=names)
     return tuple(name for name in names if name not in (*LABEL_KEYS, "label_ids"))
 
 
 def _keys_for_kwargs(example_keys: list[str], declared_names: list[str]) -> list[str]:
-    """The keys to pass to a backbone's `**kwargs`: those of the example, and the attention mask."""
+    """The keys to pass to a backbone's `**kwargs`.
+
+    They are the example's, and the attention mask, which a later batch may have even if the example has none.
+    """
     keys = example_keys
     # A backbone that also declares some of the keys may be a wrapper, which hands its **kwargs on to a model
-    # that refuses unknown names. So it gets only the usual inputs.
+    # that refuses unknown names. So it gets only the tokens, the ids and the masks.
     if set(example_keys).intersection(declared_names):
         keys = [key for key in example_keys if key in TOKEN_KEYS or key.endswith(("_ids", "_mask"))]
     return [*keys, _ATTENTION_MASK]
@@ -73,7 +79,8 @@ def _keys_for_kwargs(example_keys: list[str], declared_names: list[str]) -> list
 def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> Inputs:
     """Turn the user's call `features(batch, **named)` into a call of a backbone that takes these keywords.
 
-    A bare tensor with named entries beside it goes to the backbone's first keyword.
+    `features` is the module that wraps the backbone. If `batch` is a bare tensor and there are named entries
+    beside it, the tensor is passed under the backbone's first keyword.
     """
     if isinstance(batch, Mapping):
         entries = {**batch, **named}
@@ -87,6 +94,7 @@ def inputs_for(keywords: tuple[str, ...], batch: Any, named: dict[str, Any]) -> 
     main_name = main_key(entries)
     mask_name = mask_key(entries)
     has_tokens_and_mask = mask_name == _ATTENTION_MASK and main_name in TOKEN_KEYS
+    # The padding can be moved only if the mask has one entry for each token.
     if has_tokens_and_mask and entries[main_name].shape[:2] == entries[_ATTENTION_MASK].shape:
         entries = _padded_on_the_right(entries)
 
@@ -146,9 +154,10 @@ def _padded_on_the_right(entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_one_argument(entries: dict[str, Any], batch: Any) -> Mapping[str, Any]:
-    """The entries as one mapping, which is never the batch itself, as a backbone may write to it.
+    """The entries as one mapping. It is never the user's batch itself, because a backbone may write to it.
 
-    A mutable mapping that is no dict, such as a tokenizer's output, keeps its type.
+    If the batch is a mutable mapping other than a dict, such as a tokenizer's output, the result is a mapping
+    of that same type.
     """
     if batch is None or isinstance(batch, dict):
         return entries
@@ -163,7 +172,11 @@ def _pixel_mask_in(entries: Mapping[str, Any]) -> Tensor | None:
 
 
 def call_backbone(backbone: nn.Module, inputs: Inputs) -> Any:
-    """Call the backbone. After `backbone.compile()`, bypass its graph, which would not run forward hooks."""
+    """Call the backbone, so that the forward hooks that read its layers run.
+
+    After `backbone.compile()`, calling the module runs a compiled graph, which would skip those hooks. Its
+    `forward` is still the uncompiled code, so that is called instead.
+    """
     is_compiled = getattr(backbone, "_compiled_call_impl", None)
     function = backbone.forward if is_compiled else backbone
     return function(*inputs.arguments, **inputs.named)

@@ -6,10 +6,16 @@
 
 A backbone that fails either experiment gets a warning.
 
-`observing.py` has already recorded each layer as a `Run`, on a pair of test samples. A run keeps the pair's
-`pooled` vectors, and the `size` of its positions: () for a vector, (T,) for tokens, and (H, W) for a map.
-`Observed` also keeps the inputs `single`, which is the second of those samples, and `smaller`, which is the
-same without its padding. A `Block` is the instruction for pooling a layer.
+The backbone has already been run on test inputs, and `Observed` is the record of that:
+
+- Its `runs` have a `Run` for each layer's call on a pair of samples. A run keeps the pair's `pooled` vectors
+  [2, channels], by the name of the pooling. Its `size` is that of its positions: () for a vector, (T,) for
+  tokens, and (H, W) for a map. `positions` is their number.
+- Its `single` is the second of those samples alone. If there is an attention mask, this sample is padded, and
+  `smaller` is the same sample without the padding. `smaller` is None if the backbone refused it.
+
+A run's `block` is the instruction for pooling its layer, and `pool(output, block, inputs)` carries that out.
+It leaves out the positions that the inputs' masks mark as padding.
 """
 
 from collections.abc import Collection, Mapping
@@ -27,9 +33,9 @@ from .pooling import Block, pool
 from .reading import read_blocks
 from .trials import attributes_restored
 
-# How a layer's positions can line up with the attention mask:
+# A layer may have more positions than the attention mask. An *alignment* says how the two line up:
 # - "extra first" and "extra last": any extra positions, such as class tokens, are at that end, and are real.
-# - "more padding": they come last, and are padding.
+# - "more padding": the extra positions come last, and are padding.
 # - "other sequence": the layer belongs to a decoder, which has a mask of its own.
 # A fifth way, "strided", is tried only for a sequence that convolutions have shortened.
 _ALIGNMENTS = ("extra first", "other sequence", "more padding", "extra last")
@@ -57,6 +63,7 @@ def checked_layers(backbone: nn.Module, layers: list[Run], observed: Observed) -
     alone = _outputs_of(backbone, layers, observed.single)
     tolerance = _tolerance(alone)
 
+    # If the first experiment fails, the second would mean nothing, so the layers are kept as they were found.
     if _gap_to_batch(layers, alone, observed.single) > tolerance:
         again = _outputs_of(backbone, layers, observed.single)
         is_repeatable = all(torch.equal(first, second) for first, second in zip(alone, again, strict=True))
@@ -79,6 +86,7 @@ def warn_of_unused_masks(inputs: Inputs, layers: Collection[Run]) -> None:
             f"attention_mask [N, T] that is 1 for the real positions. Or: {remedy}"
         )
 
+    # `pixel_mask` marks the padding of images, either by pixel [N, H, W] or by patch [N, T].
     has_mask_of_pixels = inputs.pixel_mask is not None and inputs.pixel_mask.ndim == 3
     has_tokens = any(len(run.size) == 1 for run in layers)
     if has_mask_of_pixels and has_tokens:
@@ -115,7 +123,8 @@ def _gap_to_batch(layers: list[Run], alone: list[Tensor], single: Inputs) -> flo
     gaps = []
     for run, output in zip(layers, alone, strict=True):
         if run.block.pooling == "mean":
-            # The mask is left out here, as it is not yet known how it lines up with each layer.
+            # It is not yet known how the mask lines up with each layer. So both sides take the mean over all
+            # the positions, padding included, which the run has recorded as "unmasked".
             pooled_alone = pool(output, run.block, NO_MASKS)
             pooled_pair = run.pooled["unmasked"]
         else:
@@ -153,7 +162,8 @@ def _aligned_with_mask(
     assert padded_inputs.mask is not None
     assert unpadded_inputs is not None
     shortenings = _shortenings_by_length(observed.runs, input_length=padded_inputs.mask.shape[1])
-    with attributes_restored(backbone):  # Some models reconfigure themselves for a shorter input.
+    # Some models reconfigure themselves for a shorter input, so any change of their attributes is undone.
+    with attributes_restored(backbone):
         unpadded_outputs = _outputs_of(backbone, layers, unpadded_inputs)
 
     blocks = {}
@@ -169,7 +179,8 @@ def _aligned_with_mask(
             blocks[run] = passing[0]
         elif not _is_pooling_at_fault(padded, unpadded, tolerance):
             depends_on_padding = True
-            # "strided" follows from the convolutions' settings, so it goes before the smallest gap.
+            # The likeliest alignment is "strided" if that is an option, because it is derived from the
+            # convolutions' settings. Otherwise it is the one with the smallest gap.
             closest = options[gaps.index(min(gaps))]
             blocks[run] = options[0] if options[0].alignment == "strided" else closest
 
@@ -197,6 +208,7 @@ def _is_pooling_at_fault(padded: Tensor, unpadded: Tensor, tolerance: float) -> 
     That is so if its outputs with and without padding agree on the real positions. It is also assumed of a
     layer with several axes of positions, to which the pooling cannot apply an attention mask.
     """
+    # The padding comes last, so cutting the padded output to the other's shape leaves its real positions.
     real_part = padded[tuple(slice(size) for size in unpadded.shape)]
     # Unless padding makes the output longer, there are no padded positions for the pooling to take in.
     if padded.shape == unpadded.shape or real_part.shape != unpadded.shape:
@@ -209,6 +221,7 @@ def _shortenings_by_length(runs: list[Run], input_length: int) -> dict[int, _Sho
     """Each shorter length that convolutions make of the input sequence, with the rule that leads to it."""
     known = {input_length: _Shortening(offset=0, stride=1)}
     for run in runs:
+        # Only a padding that is given as a number can be used. A name such as "same" is skipped.
         if not isinstance(run.module, _STRIDED) or isinstance(run.module.padding, str):
             continue
         own = _shortening_of(run.module)

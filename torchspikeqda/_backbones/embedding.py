@@ -1,17 +1,21 @@
 """Find the layer that gives a backbone's usual embedding, which is the vector that a linear probe would read.
 
 1. `classifier_in` finds the backbone's own classifier, if it has one.
-2. `usual_embedding` takes the classifier's input, or else the backbone's output, as the embedding. It then
-   looks for a layer that gives the same values, so that one layer does not enter the features twice.
+2. `usual_embedding` takes the classifier's input, or else the backbone's output, as the embedding. Often a
+   layer that is already among the features gives the same values. So it looks for a layer that does, and
+   returns that instead, which keeps the same vector from entering the features twice.
 
-Both work on what `observing.py` has recorded for two test samples. A `Run` is one call of a submodule, or one
-entry of the backbone's output. Its `pooled` holds vectors for both samples, by the name of the pooling:
-"mean" over the positions, the "first" token, or the mean of the layer's "input".
+Both work on `Observed`, the record of a pass over two test samples. It has the test `inputs`, whose `main` is
+the images or tokens and whose `mask` is any attention mask, the backbone's `output`, and the `runs`.
 
-Runs are listed in the order in which they end, and a run's `place` is its index in that list. Its `size` is
-that of its positions, and is () for a vector. Its `block` has the layer's `name`, a `path()` that is empty
-for the backbone's output, and a `key` if the run is one entry of an output. In the test `inputs`, `main` is
-the images or tokens, and `mask` is any attention mask.
+A `Run` is one call of a submodule, or the backbone's output, or one entry of that output. It has:
+
+- `pooled`: vectors for both samples, by the name of the pooling. That is the "mean" over the positions, the
+  "first" token, or the mean of the layer's "input".
+- `place`: its index among the runs, which are listed in the order in which they end.
+- `size`: the shape of its positions, which is () for a vector. `positions` is their number.
+- `block`: the layer's dotted `name`, a `path()` that is empty for the backbone's output and its entries, and
+  the `key` of the entry if the run is one.
 """
 
 from collections.abc import Mapping
@@ -67,7 +71,8 @@ def classifier_in(observed: Observed) -> Run | None:
 def _is_convolutional_classifier(layer: Run, runs: list[Run]) -> bool:
     """Whether a convolution is named like a classifier, and no larger map follows it.
 
-    The second condition rules out a squeeze-and-excitation gate, which is also named "fc".
+    The second condition rules out a squeeze-and-excitation gate. That may also be named "fc", but it works on
+    a pooled map, and the full map follows it.
     """
     path = layer.block.name.split(".")
     is_named_so = "classifier" in path or "fc" in path
@@ -76,9 +81,10 @@ def _is_convolutional_classifier(layer: Run, runs: list[Run]) -> bool:
 
 def _gives_the_output(layer: Run, runs: list[Run]) -> bool:
     """Whether the backbone returns the layer's output, either as it is or as probabilities."""
-    final = [run for run in runs if run.block.key is None][-1]  # the last output that is no single entry
+    final = [run for run in runs if run.block.key is None][-1]  # normally the backbone's whole output
     if _are_close(layer.pooled["mean"], final.pooled["mean"]):
         return True
+    # The values differ, which is still a match if only a softmax or a sigmoid comes after the layer.
     is_vector = not layer.size
     later_layers = [run.module for run in runs[layer.place + 1 :] if is_leaf(run.module)]
     return is_vector and all(isinstance(one, nn.Softmax | nn.LogSoftmax | nn.Sigmoid) for one in later_layers)
@@ -92,7 +98,7 @@ def usual_embedding(
     Args:
         observed: The record of the test passes.
         candidates: The layers that may be read.
-        stages: Those of them that are already chosen for the features.
+        stages: The candidates that are already chosen for the features.
         classifier: From `classifier_in`.
         with_means: Whether the mean of a map may stand for the embedding. It may not if the user wants only
             other poolings of that layer.
@@ -112,20 +118,21 @@ def _embedding_by_definition(observed: Observed, classifier: Run | None) -> Pool
     # The runs of the backbone's output, by their key or index in it. The key None is the output as a whole.
     outputs = {run.block.key: run for run in observed.runs if not run.block.path()}
 
-    # A model of text or sound that ends in a pooler or a classifier gives the mean of its last hidden states.
+    # 1. For a model of text or sound that ends in a pooler or a classifier, it is the mean of the last hidden
+    # states. Any input other than float images without a mask counts as such a sequence.
     main = observed.inputs.main
     is_sequence = observed.inputs.mask is not None or main.ndim < 4 or not main.is_floating_point()
     has_pooler = any(run.block.name == "pooler" for run in observed.runs)
     if is_sequence and (classifier or has_pooler) and "last_hidden_state" in outputs:
         return PooledLayer(outputs["last_hidden_state"], "mean")
 
-    # Otherwise it is the classifier's input. But an output such as "text_embeds" goes first, because a model
-    # that gives one may not use its pooler at all.
+    # 2. It is the classifier's input. This rule is skipped for a model with an output such as "text_embeds",
+    # because its "classifier" may be a pooler that it does not use at all.
     has_unit_length_embedding = any(key in outputs for key in _UNIT_LENGTH_KEYS)
     if classifier and not has_unit_length_embedding:
         return PooledLayer(classifier, "input")
 
-    # Otherwise it is the output: a list's last entry, a mapping's most preferred one, or else the whole.
+    # 3. It is the output: a list's last entry, a mapping's most preferred one, or else the whole.
     key: int | str | None
     if isinstance(observed.output, list):
         key = len(observed.output) - 1
@@ -135,11 +142,14 @@ def _embedding_by_definition(observed: Observed, classifier: Run | None) -> Pool
 
 
 def _layers_by_preference(candidates: list[Run], stages: list[Run], with_means: bool) -> list[PooledLayer]:
-    """The layers that could give the embedding: means before first tokens, and later layers before earlier.
+    """The pooled layers that could give the embedding, in the order in which to try them.
 
-    Among the means, the stages go first, because they are in the features already. A stage is read by its
-    mean, so its first token is not offered. Dropout layers go after the others. Without `with_means`, only a
-    vector counts as a mean.
+    1. The means of the stages, because those are in the features already.
+    2. The means of the other candidates.
+    3. The first tokens of those others. A stage is always read by its mean, so it is not offered here.
+
+    Within each, later layers come first. In 2 and 3, dropout layers come last, as they only repeat their
+    input. Without `with_means`, 1 and 2 hold only the layers that give a vector, and so need no pooling.
     """
     others = [run for run in reversed(candidates) if run not in stages]
     others.sort(key=lambda run: isinstance(run.module, DROPOUT))

@@ -5,11 +5,13 @@
 
 Both add their finding to a `Block`, which is the instruction for reading a layer. They work on `Run`s, which
 record the calls of the backbone's layers on two test images. A run's `place` is its rank in the order in
-which the calls end. Its `size` is that of its positions, (T,) for tokens or (H, W) for a map, and its
-`change` is how far its outputs for the two images differ at each position.
+which the calls end. Its `size` is that of its positions, (T,) for tokens or (H, W) for a map, and `positions`
+is their number. Its `change` [1, *size] is how far its outputs for the two images differ at each position.
 
-The grid must be known at any input size. So it is not stored as a size, but as a rule: take the positions of
-a *source*, a certain number at a time. The source is an earlier convolution, or the image itself.
+The grid must be known at any input size, so a block stores it as a rule. The grid has the size of the block's
+`grid_source`, which is an earlier convolution's output or the image itself, divided by its `grid_step`. For a
+ViT, the source is the patch embedding and the step is 1. `on_grid` applies the rule: it skips the block's
+`tokens_before`, such as a class token, and reshapes the following tokens to a map.
 """
 
 import math
@@ -25,7 +27,7 @@ from .stages import is_listed
 _MERGING_STEPS = (1, 2, 4, 8, 16)  # A hierarchical transformer halves its grid up to four times.
 _MAX_PATCH_SIZE = 64  # pixels
 _MAX_EXTRA_TOKENS = 8  # class and register tokens
-_MIN_CONTRAST = 1.2  # at which a grid is accepted. Tokens in a random order have a `_contrast` of about 1.
+_MIN_CONTRAST = 1.2  # A grid must have a higher `_contrast`. Tokens in a random order have about 1.
 
 
 class _Grid(NamedTuple):
@@ -51,8 +53,9 @@ def with_grid(block: Block, layer: Run, candidates: list[Run], images: Tensor) -
     backbone's other layers, among which the source is sought.
     """
     earlier = [run for run in candidates if run.place <= layer.place]
-    # Attention spreads the difference over all tokens, so the first transformer layer of this length shows it
-    # best. `is_listed` recognizes such a layer as an entry of a numbered list of modules.
+    # Each attention layer spreads the difference over more tokens. So the grid is tested on the first
+    # transformer layer with this many tokens, where the difference is still the most local. `is_listed`
+    # recognizes such a layer as an entry of a numbered list of modules.
     first = next((run for run in earlier if run.size == layer.size and is_listed(run)), layer)
     for grid in _possible_grids(earlier, images):
         layouts = _layouts(block, grid, layer.positions)
@@ -76,7 +79,8 @@ def _layouts(block: Block, grid: _Grid, tokens: int) -> list[Block]:
     """The ways to lay so many tokens on a grid, or none if their number does not fit it.
 
     Tokens beyond the grid's patches are extra ones, such as class tokens. Either all of them come before the
-    patches, or one does, or none does.
+    patches, or one does, or none does. Many extra tokens suggest a wrong grid, unless the grid is a patch
+    embedding's own.
     """
     extra = tokens - grid.patches
     if extra < 0 or (extra > _MAX_EXTRA_TOKENS and not grid.is_patch_embedding):
@@ -92,17 +96,18 @@ def _contrast(change: Tensor) -> float:
 
     A tiny or unchanged map cannot contradict a grid, so its contrast is infinite.
     """
-    center = middle(change, (-2, -1))
+    center = middle(change, (-2, -1))  # the middle half of the height and the width
     if center.shape == change.shape or not change.any():
         return math.inf
     return float(center.mean() / change.mean())
 
 
 def with_patch(block: Block, layer: Run, observed: Observed) -> Block:
-    """The block of a map, with the size in pixels of each position, if the backbone begins with patches.
+    """The block of a map, with `patch` set to the height and width in pixels that each position covers.
 
-    A position is then one of those patches, or several that later stages have merged in twos. For any other
-    backbone, the block is returned unchanged.
+    That is known only if the backbone's first convolution cuts the image into patches. A position is then one
+    of those patches, or a square of them that later stages have merged. For any other backbone, the block is
+    returned unchanged.
     """
     stem = next((run for run in observed.runs if isinstance(run.module, nn.Conv2d)), None)
     # The first convolution says nothing of a layer that runs before it, or whose grid comes from the image.

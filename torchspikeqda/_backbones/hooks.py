@@ -24,18 +24,21 @@ _Result = TypeVar("_Result")
 def run_with_hooks(run: Callable[[], _Result], hooks: list[tuple[Any, Hook]]) -> _Result:
     """Return `run()`. While it runs, each (module, hook) pair of `hooks` is attached."""
     if not torch.compiler.is_dynamo_compiling():
-        # A compiled caller may have got here through a graph break. The compiler would then start again in
-        # the functions that `run` calls, which `disable` prevents. That is not wanted while an exporter is
-        # capturing the call. And `disable` imports the compiler, which takes seconds, so it is used only if
-        # that is loaded already.
+        # This code runs uncompiled, but it may have been reached from compiled code through a graph break.
+        # torch.compile would then try to compile the functions that `run` calls, and `disable` prevents that.
+        # It is skipped in two cases. If the compiler was never imported, nothing is compiled, and `disable`
+        # would take seconds to import it. And if an exporter or tracer is recording this call, which
+        # `is_being_captured` tells, the call must stay visible to it.
         if "torch._dynamo" in sys.modules and not is_being_captured():
             return torch.compiler.disable(_run_eagerly)(run, hooks)
         return _run_eagerly(run, hooks)
 
-    # Under torch.compile, one graph contains both the edits below and their undoing, so other threads never
-    # see them. That holds because the compiler cannot break a graph inside `try`. If `run` needs a break, or
-    # raises because an old compiler missed a hook, this whole function runs uncompiled and takes the branch
-    # above. So the `try` must stay in the same function as that branch.
+    # torch.compile is tracing this call. The hooks below have no guard against other threads, and need none
+    # as long as attaching and removing them fall into the same graph: the two then cancel out, and the
+    # compiled code never attaches a hook. The `try` ensures that, because the compiler cannot break a graph
+    # inside one. If tracing `run` fails, it gives up on this whole function, which then runs uncompiled and
+    # takes the branch above. That happens if `run` needs a graph break, or raises because an old compiler
+    # skipped a hook. So the `try` must stay in the same function as that branch.
     originals = [(module, module._forward_hooks) for module, _ in hooks]
     try:
         for module, hook in hooks:
@@ -49,7 +52,11 @@ def run_with_hooks(run: Callable[[], _Result], hooks: list[tuple[Any, Hook]]) ->
 
 
 def _run_eagerly(run: Callable[[], _Result], hooks: list[tuple[Any, Hook]]) -> _Result:
-    """Outside a graph, other threads see the hooks if they call the same modules. Those calls are ignored."""
+    """`run_with_hooks` for uncompiled code.
+
+    While the hooks are attached, another thread that calls the same modules triggers them too. So each hook
+    is wrapped to act only on the thread that attached it.
+    """
     thread = threading.get_ident()
 
     def call_if_on_this_thread(hook: Hook, *arguments: Any) -> None:

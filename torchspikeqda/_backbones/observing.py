@@ -3,7 +3,8 @@
 The result is a list of `Run`s, one for each call of a submodule that gives a tensor for each sample. The
 other modules of this folder choose their layers from that list.
 
-1. Run the backbone on a single sample and on a smaller one, and note the shape of every output.
+1. Run the backbone on a single sample, and on a smaller version of it, such as a cropped image. Note the
+   shape of every output.
 2. Run it on a pair of samples. For each output, find the batch axis and the channel axis by comparing its
    shape with those two, as `axes.py` does.
 3. Keep only a summary of each output: its pooled vectors, and where the two samples differ.
@@ -11,6 +12,10 @@ other modules of this folder choose their layers from that list.
 Each test input comes as `Inputs`: the backbone's arguments, with the images or tokens as `main` and any
 attention mask as `mask`. A layer is named by its path in the backbone. The backbone's own output has the name
 "", and an entry of it has a name such as "output[logits]".
+
+A `Block` is the instruction for reading a layer. `block.arranged(x)` moves an output's axes to
+[N, ..., channels]. `pool(x, block, inputs)` then averages over the positions, by default, and leaves out
+those that the inputs' masks mark as padding.
 """
 
 import math
@@ -42,8 +47,8 @@ class Run:
     start: int  # how many runs had ended when it began
     place: int  # its own index in the list
     size: tuple[int, ...]  # of its positions: () for a vector, (T,) for tokens, and (H, W) for a map
-    # Whether the output looks like features: it is a vector, comes from a module with weights, or is as wide
-    # as the last weights before it. A matrix of attention scores, for example, does not.
+    # Whether the output looks like features, which a matrix of attention scores, for example, does not. It
+    # must be a vector, or come from a module with weights, or be as wide as the last such layer's output.
     is_plausible: bool
     is_guessed: bool  # whether the channel axis had to be guessed
     pooled: dict[str, Tensor]  # [2, channels], by the names that `_poolings_of` lists
@@ -94,7 +99,9 @@ def observe(backbone: nn.Module, pair: Inputs, single: Inputs, smaller: Inputs) 
     """Run the backbone once on each of the three test inputs that `trials.py` makes."""
     single_shapes = _output_shapes(backbone, single)
     smaller_shapes = {}
-    with suppress(Exception), attributes_restored(backbone):  # Some backbones take only one size.
+    # Some backbones take only one size, and raise. Others reconfigure themselves for the smaller input, which
+    # `attributes_restored` undoes.
+    with suppress(Exception), attributes_restored(backbone):
         smaller_shapes = _output_shapes(backbone, smaller)
 
     recorder = _RunRecorder(backbone, pair, len(single.main), single_shapes, smaller_shapes)
@@ -116,7 +123,8 @@ def _output_shapes(backbone: nn.Module, inputs: Inputs) -> _Shapes:
 
     def note_shape(output: _Output) -> bool:
         shapes[output.id] = output.tensor.shape
-        return False  # Calling the tensor unused makes the watcher offer a tuple's second entry too.
+        # False makes the watcher offer a tuple's second entry too. The pass over the pair may need its shape.
+        return False
 
     _Watcher(inputs, on_output=note_shape).call(backbone)
     return shapes
@@ -125,8 +133,9 @@ def _output_shapes(backbone: nn.Module, inputs: Inputs) -> _Shapes:
 class _Watcher:
     """Calls a backbone once, and reports the tensors of real numbers that it and its submodules give.
 
-    `on_output` returns whether it could use the tensor. If not, and the module gave a tuple, it is offered
-    the second entry. `on_start` is told of each module that is about to run.
+    `on_output` is offered each module's output, or the first entry if that is a tuple, and returns whether it
+    could use the tensor. If not, it is offered the tuple's second entry, as some modules return their
+    features there. `on_start` is told of each module that is about to run.
     """
 
     def __init__(
@@ -144,6 +153,7 @@ class _Watcher:
         """Return the backbone's output. Its tensors are reported last."""
         with ExitStack() as hooks:
             for name, module in backbone.named_modules():
+                # The backbone itself has the name "", and is reported below. TorchScript takes no hooks.
                 if name and not isinstance(module, torch.jit.ScriptModule):
                     hooks.enter_context(module.register_forward_pre_hook(self._before))
                     hooks.enter_context(module.register_forward_hook(partial(self._after, name)))
@@ -196,11 +206,11 @@ class _RunRecorder:
     ) -> None:
         self.runs: list[Run] = []
         self._pair = pair
-        self._single_batch_size = single_batch_size
+        self._single_batch_size = single_batch_size  # 1, or more copies if the backbone refuses just one
         self._single_shapes = single_shapes
         self._smaller_shapes = smaller_shapes
         self._starts: dict[nn.Module, int] = {}
-        self._last_weighted = backbone  # the last layer with weights that has run, once there is one
+        self._last_weighted = backbone  # the last layer with weights that has run, or else the backbone
 
     def note_start(self, module: nn.Module) -> None:
         self._starts[module] = len(self.runs)
@@ -213,7 +223,8 @@ class _RunRecorder:
 
         single_shape = self._single_shapes.get(output.id, ())
         batch_axis = batch_axis_of(x.shape, single_shape, self._single_batch_size)
-        # A table of positions has no batch axis, and neither have windows that are folded into the batch.
+        # Some outputs have no axis with one entry per sample. Examples are a table of position embeddings,
+        # and a Swin layer's windows, which are stacked along the batch axis.
         if batch_axis is None or x.ndim < 2:
             return False
         smaller_shape = self._smaller_shapes.get(output.id, ())

@@ -28,13 +28,13 @@ _MIN_VARIANCE = 1e-36  # This floor keeps the gradient of the standard deviation
 
 
 class Block(NamedTuple):
-    """How one block of the features is read. Pickles hold these as tuples, so new fields go last."""
+    """How to read one layer with one pooling. Pickles hold blocks as tuples, so new fields must go last."""
 
     name: str  # of the layer
     batch_axis: int = 0
     channel_axis: int = -1
     pooling: str = "mean"  # one of POOLINGS, or "input" for the mean of what enters a classifier
-    key: Any = None  # of an entry of the layer's output, if that is not simply its first tensor
+    key: Any = None  # the index or key to read in a tuple or dict that the layer gives; None for the first
     # How the layer's positions line up with the attention mask: see `real_positions`.
     alignment: str = "extra first"
     # Under the alignment "strided", n positions of the input have become (n + offset) // stride.
@@ -46,11 +46,11 @@ class Block(NamedTuple):
     grid_step: int = 1
     tokens_before: int = 0  # how many tokens, such as a class token, come before the patches
     ndim: int = 0  # of the layer's output, or 0 in a pickle that did not keep it
-    # The (height, width) in pixels of each position, where the backbone cuts the image into patches. Its map
-    # then ends with the last whole patch, or beyond the image if the backbone pads it.
+    # The (height, width) in pixels of each position, if the backbone cuts the image into patches. Pooling
+    # does not use it. It tells how much of the image a map covers, since patches need not tile it exactly.
     patch: tuple[int, ...] = ()
 
-    def path(self) -> str:  # torch 2.4 cannot compile a property of a named tuple.
+    def path(self) -> str:  # This is a method because torch 2.4 cannot compile a named tuple's property.
         """The name of the module to hook. It is "" for the backbone's output, or an entry of that."""
         return "" if self.is_output_entry() else self.name
 
@@ -76,7 +76,7 @@ def tensor_in(output: Any, mask: Tensor | None) -> Tensor | None:
     """
     if isinstance(output, Mapping):
         output = list(output.values())
-    if isinstance(output, (tuple, list)) and output:  # torch 2.4 cannot compile a union of types.
+    if isinstance(output, (tuple, list)) and output:  # torch 2.4 cannot compile `tuple | list`.
         output = output[0]
     if not isinstance(output, Tensor):
         return None
@@ -98,14 +98,15 @@ def pool(x: Tensor, block: Block, inputs: Inputs, source_size: Sequence[int] = (
     if block.pooling == "first":
         return x[:, 0].to(dtype, copy=True)
 
-    # A layer that pools globally has one position at any input size, and so no grid.
+    # A layer with a single token has pooled globally, so there is nothing to put on the grid.
     if block.grid_source is not None and x.shape[1] > 1:
         x = on_grid(x, block, source_size)
     axes = tuple(range(1, x.ndim - 1))  # of the positions
 
     # A mask [N, ..., 1] of the positions to pool, or None for all of them.
     selected = real_positions(x, block, inputs) if x.ndim == 3 else _real_pixels(x, inputs)
-    if block.pooling == "center" and selected is None and x.ndim > 3:  # A map without padding is just cut.
+    # The center of a map without padding can be sliced out. In the other cases, the mask is narrowed to it.
+    if block.pooling == "center" and selected is None and x.ndim > 3:
         x = middle(x, axes)
     elif block.pooling in ("center", "last"):
         if selected is None:
@@ -127,7 +128,7 @@ def _central_or_last(is_real: Tensor, pooling: str, axes: tuple[int, ...]) -> Te
     """Narrow a mask [N, ..., 1] of the real positions to their middle half along each axis, or their last."""
     selected = is_real
     for axis in axes:
-        numbers = is_real.long().cumsum(axis)  # They count the real positions from 1.
+        numbers = is_real.long().cumsum(axis)  # This numbers the real positions 1, 2, 3, ...
         count = is_real.long().sum(axis, keepdim=True)
         if pooling == "last":
             selected = selected & (numbers == count)
@@ -190,7 +191,7 @@ def real_positions(x: Tensor, block: Block, inputs: Inputs) -> Tensor | None:
         is_real = F.pad(is_real, (0, extra), value=0)
     elif block.alignment == "extra last":
         is_real = F.pad(is_real, (0, extra), value=1)
-    # What remains is "extra first", or "other sequence", whose mask has the right length already.
+    # The last two branches serve "extra first". Under "other sequence", `extra` is 0, and nothing changes.
     elif extra < 0:
         is_real = is_real[:, places * mask.shape[1] // length]
     elif extra > 0:

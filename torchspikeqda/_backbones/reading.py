@@ -1,11 +1,13 @@
 """Call a backbone once, and read the outputs of chosen layers as they appear.
 
-`MultiLayerFeatures` and `MultiLayerMaps` do this in every forward pass. A `Block` names a layer, and says how
-its output is laid out. A forward hook reduces each output at once, for example by pooling it, so that no
-feature map is kept longer than the backbone itself needs it.
+`MultiLayerFeatures` and `MultiLayerMaps` do this in every forward pass. A forward hook on each layer reduces
+its output at once, for example by pooling it, so that no feature map is kept longer than the backbone itself
+needs it. `run_with_hooks` attaches those hooks for the length of the one call.
 
-A transformer's tokens can be laid out on the grid of the image. The size of that grid follows from a *grid
-source*, which is an earlier convolution or the image itself. Its size is noted during the same call.
+A `Block` is the instruction for reading one layer. It has the layer's `name`, and says which tensor to read
+and where its batch axis and channels are. If the tensor holds a transformer's tokens, `reduce` may need to
+lay them out on the grid of the image. The size of that grid follows from the block's `grid_source`, which is
+an earlier convolution or the image itself. So the source's size is noted during the same call.
 
 `Inputs` are the backbone's arguments. Their `main` is the images or tokens, and their `mask` is any attention
 mask. This code must stay traceable by torch.compile and torch.export.
@@ -32,15 +34,16 @@ _SourceSizes = dict[str, Sequence[int]]  # by the name of the grid source, where
 def read_blocks(
     backbone: nn.Module, inputs: Inputs, blocks: Sequence[Block], reduce: Reduce[_Result]
 ) -> list[_Result]:
-    """What `reduce` makes of each block's layer. Raises unless each of those layers runs exactly once."""
+    """What `reduce` makes of each block's layer. Raises unless each layer gives a tensor exactly once."""
     image_size = inputs.main.shape[-2:] if isinstance(inputs.main, Tensor) else ()
     source_sizes: _SourceSizes = {"": image_size}
     results_by_block: list[list[_Result]] = [[] for _ in blocks]
 
-    # Each hook goes with the path of its module. The path "" stands for the backbone's own output.
+    # Each hook is paired with the dotted path of its module. The path "" stands for the backbone itself,
+    # whose hooks are not attached, but called on its output below.
     hooks = []
     for block in blocks:
-        if block.grid_source:
+        if block.grid_source:  # It is None without a grid, and "" for the image, whose size is known.
             hooks.append((block.grid_source, _hook_that_notes_size(block.grid_source, source_sizes)))
     for index, block in enumerate(blocks):
         hook = _hook_that_reduces(block, inputs, reduce, source_sizes, results_by_block[index])
@@ -52,6 +55,8 @@ def read_blocks(
         output = call_backbone(backbone, inputs)
         for hook in hooks_on_output:
             hook(backbone, (), output)
+        # A block has one result for each call of its layer that gave a tensor. So a layer that ran but gave
+        # no tensor is reported as if it had never run.
         for index, results in enumerate(results_by_block):
             if len(results) != 1:
                 raise RuntimeError(unusable_layer_message(blocks[index].name, calls=len(results)))
@@ -79,12 +84,17 @@ def _hook_that_reduces(
         if x is None:
             return
         x = _with_batch_axis(x, block, inputs)
-        source_size = source_sizes[block.grid_source or ""]
-        # Activation checkpointing drops the tensors that are saved for the backward pass, and recomputes them
-        # when this hook is gone. `saved_tensors_hooks` overrides that, so that those of `reduce` are kept.
-        # `is_being_captured` means that a compiler or an exporter is tracing.
+        source_size = source_sizes[block.grid_source or ""]  # It matters only if the block has a grid.
+        # In training, the layer may lie inside a part of the backbone that uses activation checkpointing.
+        # That discards every tensor that is saved for the backward pass, including those that `reduce` saves.
+        # The backward pass runs that part again to get them back. But this hook has been removed by then, so
+        # `reduce` would not run again, its tensors would be missing, and the backward pass would raise.
+        # Checkpointing works through saved-tensor hooks, and only the innermost pair applies. So `reduce`
+        # gets a pair of its own, which simply keeps the tensors. That is left out while a compiler or an
+        # exporter is tracing, which `is_being_captured` tells.
         may_be_recomputed = module.training and x.requires_grad and not is_being_captured()
         with saved_tensors_hooks(Tensor.detach, Tensor.detach) if may_be_recomputed else nullcontext():
+            # `arranged` moves the batch axis to the front, and the channels to the end.
             results.append(reduce(block.arranged(x), block, inputs, source_size))
 
     return hook
@@ -92,7 +102,8 @@ def _hook_that_reduces(
 
 def _with_batch_axis(x: Tensor, block: Block, inputs: Inputs) -> Tensor:
     """Restore a batch axis of length 1, if a bare `.squeeze()` in the backbone has dropped it."""
-    # `block.ndim` is the number of axes that the layer gives for a larger batch.
+    # `block.ndim` is the number of axes that the layer gives for a larger batch. An output with a single axis
+    # must have been squeezed, since a layer that can be read has both a batch axis and a channel axis.
     is_squeezed = x.ndim == 1 or (x.ndim == block.ndim - 1 and inputs.main.shape[0] == 1)
     return x.unsqueeze(block.batch_axis) if is_squeezed else x
 
@@ -104,7 +115,11 @@ def _submodule(module: nn.Module, path: str) -> Any:
 
 
 def unusable_layer_message(name: str, calls: int) -> str:
-    """Why a layer that was called so many times in one pass cannot be read."""
+    """Why a layer that was called so many times in one pass cannot be read.
+
+    `read_blocks` never passes `calls=1`. That case is for `selecting.py`, which checks the layers that a user
+    names, and may find one that runs once but gives an unusable output.
+    """
     if calls == 0:
         problem = (
             "never runs on this input. Name one that the backbone calls, such as a child of a ModuleList"

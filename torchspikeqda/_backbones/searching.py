@@ -11,8 +11,9 @@
 
 `selecting.py` then decides how each of these layers is read.
 
-A run's `block` is the instruction for reading its layer: the name, the axes and the pooling. `inputs_for`
-turns a batch into the backbone's arguments, among which `main` is the images or the tokens.
+Runs are listed in the order in which they end, and a run's `place` is its index in that list. Its `block` is
+the instruction for reading its layer: the name, the axes and the pooling. `keywords_of` finds the names that
+the backbone takes. `inputs_for` turns a batch into its arguments, whose `main` is the images or the tokens.
 """
 
 from collections.abc import Mapping
@@ -63,9 +64,11 @@ def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search
 
     classifier = classifier_in(observed)
     useful = _useful_layers(observed, classifier)
-    candidates = outside_repeated_layers(useful, observed.runs)
+    candidates = outside_repeated_layers(useful, observed.runs)  # This drops the inner parts of step 2.
     stages = _stages_of(backbone, observed, candidates)
 
+    # The embedding may come from any useful layer, even an inner one. The result names the layer and the
+    # pooling that give it, and that pooling is written into the layer's block.
     embedding = None
     found = usual_embedding(observed, useful, stages, classifier, with_means)
     if found is not None:
@@ -84,8 +87,9 @@ def search_layers(backbone: nn.Module, example: Any, with_means: bool) -> Search
 def _observe_trials(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> Observed:
     """Record the backbone's layers on the test batches.
 
-    Two of those batches hold a single sample. Some backbones refuse that, as BatchNorm without running
-    statistics does. They get a second try with three copies of the sample.
+    The batches are a pair of samples, a single sample, and a smaller version of that sample. Some backbones
+    refuse a batch of one, as BatchNorm without running statistics does. They get a second try with three
+    copies of the sample. Two copies would have the pair's shape, and so not reveal the batch axis.
     """
 
     def observe_with(copies: int) -> Observed:
@@ -111,13 +115,14 @@ def _lacks_decoder_input(backbone: Any, example: Any, keywords: tuple[str, ...])
     """Whether this is an encoder-decoder model of transformers that was given no input for its decoder."""
     inputs = inputs_for(keywords, example, {})
     has_separate_encoder = hasattr(backbone, "get_encoder") and backbone.get_encoder() is not backbone
+    # Without an example, `keywords_of` lists the names that the signature declares.
     takes_decoder_input = "decoder_input_ids" in keywords_of(backbone, example=None)
     has_decoder_input = any(name.startswith("decoder") for name in inputs.named)
     return has_separate_encoder and takes_decoder_input and not has_decoder_input
 
 
 def _lacks_batch_axis(backbone: nn.Module, example: Any, keywords: tuple[str, ...]) -> bool:
-    """Whether the example is one sequence [T] or one image [C, H, W], which works as a batch of one."""
+    """Whether the example looks like one sequence [T] or image [C, H, W], and works with an axis added."""
     sample = inputs_for(keywords, example, {}).main
     if not isinstance(sample, Tensor) or sample.ndim not in (1, 3):
         return False

@@ -4,12 +4,14 @@
 that the user has named, or else those that the search found, checks them, and returns a `Plan`.
 
 The `Search` has found up to four `stages`, which are layers spread over the backbone's depth, and the usual
-`embedding`, which is the vector that a linear probe would read. Its `observed.inputs` is the test batch, with
-the images or tokens as `main` and any attention mask as `mask`.
+`embedding`, which is the vector that a linear probe would read. Its `candidates` are the layers that the
+stages were chosen from. Its `observed` records a test pass: the `runs` of all the layers, the number of
+`calls` of each module, and the `inputs`, with the images or tokens as `main` and any padding mask as `mask`.
 
 A layer appears here as a `Run`, which records its call on two test samples. Its `size` is that of its
-positions: () for a vector, (T,) for tokens, and (H, W) for a map. A `Block` is the instruction for reading
-one layer with one pooling, and gives one block of columns in the features.
+positions: () for a vector, (T,) for tokens, and (H, W) for a map. Its `shape` is that followed by the number
+of channels. A `Block` is the instruction for reading one layer with one pooling, and gives one block of
+columns in the features. Each run has one as its `block`.
 """
 
 from collections.abc import Collection
@@ -28,15 +30,17 @@ class Plan(NamedTuple):
     """How to read a backbone. The three lists have an entry for each block of features."""
 
     blocks: list[Block]
-    widths: list[int]
-    maps: list[Block | None]  # reads the same layer as a map of the image; None if it has no such positions
+    widths: list[int]  # the number of features that each block gives
+    # For heat maps: a second block that reads the same layer as a map of the image, or None if it is no map.
+    maps: list[Block | None]
 
 
 def plan_features(search: Search, names: list[str] | None, poolings: list[str]) -> Plan:
     """Plan to pool the layers of these names, or else the stages and the usual embedding."""
     layers = _default_layers(search) if names is None else [_layer_named(name, search) for name in names]
 
-    # The check leaves out any layer that cannot be pooled without its padding.
+    # `checked_layers` maps each layer to a block that pools it without its padding, and leaves out a layer
+    # for which there is no such block. That is an error only for a layer that the user named.
     usable = checked_layers(search.backbone, layers, search.observed) if layers else {}
     if names is not None:
         _require_all_usable(layers, usable)
@@ -77,7 +81,8 @@ def plan_maps(search: Search, names: list[str] | None) -> Plan:
             "layers with layers=. For one vector per sample, use MultiLayerFeatures."
         )
 
-    # This warns of a backbone that is random or depends on the batch. Its result concerns only the pooling.
+    # This is called only for its warnings, such as that the backbone is random or depends on the batch. Its
+    # result says how to pool the layers, and maps are not pooled.
     checked_layers(search.backbone, list(maps), search.observed)
     _warn_of_guessed_layouts(maps)
     widths = [layer.shape[-1] for layer in maps]
@@ -86,18 +91,23 @@ def plan_maps(search: Search, names: list[str] | None) -> Plan:
 
 def _default_layers(search: Search) -> list[Run]:
     """The stages, and the usual embedding if it is not one of them."""
-    layers = list(dict.fromkeys(search.stages))
+    layers = list(dict.fromkeys(search.stages))  # without repeats
     if search.embedding is not None and search.embedding not in layers:
         layers.append(search.embedding)
     return layers
 
 
 def _layer_named(name: str, search: Search) -> Run:
-    """The layer that the user means. A module can have several names, and its block takes the user's."""
+    """The run of the layer with this name. Raises unless the layer runs once and gives a usable tensor.
+
+    A shared module has several names, of which its run has only one. So the run is also matched by its
+    module, and its block is renamed to the name that the user gave.
+    """
     observed = search.observed
     modules = dict(search.backbone.named_modules(remove_duplicate=False))
     module = modules.get(name)
     for run in observed.runs:
+        # The backbone's output, "", and its entries, such as "output[logits]", are matched by name alone.
         is_same_submodule = name != "" and run.module is module
         if (is_same_submodule or run.block.name == name) and observed.calls[run.module] == 1:
             run.block = run.block._replace(name=name)
@@ -149,15 +159,16 @@ def _require_positions_to_pool(layers: Collection[Run], poolings: list[str]) -> 
 def _block_for_each_pooling(block: Block, layer: Run, poolings: list[str], search: Search) -> list[Block]:
     """One layer's blocks, usually one for each of the user's poolings.
 
-    A vector has nothing to pool, and gives only one. The usual embedding gives only itself too, unless it is
-    a layer's mean and the user has asked for means.
+    There are two exceptions. A vector has nothing to pool, and gives one block. The layer of the usual
+    embedding keeps the pooling that gives the embedding, such as its first token. It gets the user's other
+    poolings as well only if its own is the mean, and the mean is among the user's.
     """
     if not layer.size:
         return [block]
     if layer is search.embedding:
         if block.pooling != "mean" or "mean" not in poolings:
             return [block]
-        # Here the mean is the usual embedding, which stays in the last columns.
+        # The mean is moved to the end, so that the usual embedding stays in the features' last columns.
         poolings = [pooling for pooling in poolings if pooling != "mean"] + ["mean"]
     return [_with_pooling(block, pooling, layer, search) for pooling in poolings]
 

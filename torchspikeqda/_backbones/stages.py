@@ -4,11 +4,12 @@
 rest, `stages_among` chooses by the kind of backbone:
 
 1. A CNN lowers its resolution in stages. Take the last output at each of its last four resolutions.
-2. A transformer repeats one layer. Take evenly spaced ones of those layers.
-3. Any other network, such as an MLP, gives evenly spaced ones of the inputs to its layers with weights.
+2. A transformer repeats one kind of layer. Take four of those layers, evenly spaced.
+3. In any other network, such as an MLP, take four of the outputs that feed a layer with weights.
 
 A resolution is a number of positions, be they pixels of a map or tokens. A `Run` records one call of a
-submodule on a test batch, and runs are listed in the order in which they end. These of its fields matter:
+submodule on a test batch. `runs` lists all of them in the order in which they end, and `candidates` are those
+that may be chosen. These fields of a run matter:
 
 - `place` is its index in that list, and `start` is how many runs had ended when it began. So the calls inside
   it are `runs[start:place]`.
@@ -33,7 +34,7 @@ _STAGES = 4
 _FEWEST_STAGES = 3  # A backbone with this many resolutions is a *pyramid*, as a CNN is.
 _NEVER_A_STAGE = (nn.AdaptiveAvgPool2d, nn.AdaptiveMaxPool2d, DROPOUT)
 _ONE_HALVING = 4  # Halving a map's height and width divides its positions by this.
-_CLEARLY_HIGHER = 1.5  # A resolution is another stage's if it is this many times the last one.
+_CLEARLY_HIGHER = 1.5  # From this many times the last resolution on, a layer belongs to an earlier stage.
 
 
 def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]:
@@ -43,11 +44,13 @@ def outside_repeated_layers(candidates: list[Run], runs: list[Run]) -> list[Run]
     `is_listed`, some module of its class keeps its input's shape, and it contains no other repeated layer.
     """
     listed = [run for run in runs if is_listed(run)]
-    # The run that ended just before a module began stands for its input.
+    # Inputs are not recorded, so the run that ended just before a module began stands for its input. The test
+    # is by class, so that a unit that downsamples counts as repeated if others of its class keep the shape.
     shape_keeping_classes = {type(run.module) for run in listed if run.shape == runs[run.start - 1].shape}
     repeated = {run for run in listed if type(run.module) in shape_keeping_classes}
 
-    # A module that holds repeated layers is a whole stage or encoder, so its inner runs stay.
+    # Hide what runs inside a repeated layer or an attention layer. But if such a module holds repeated layers
+    # itself, it is a whole stage or encoder, and hides nothing.
     hidden: set[Run] = set()
     for run in runs:
         is_submodule = bool(run.block.path())
@@ -65,9 +68,9 @@ def stages_among(candidates: list[Run], runs: list[Run]) -> list[Run]:
     is_pyramid = len(resolutions) >= _FEWEST_STAGES
     layers = _repeated_layers(maps, resolutions[0], is_pyramid) if maps else []
 
-    # A transformer behind a convolutional stem has several resolutions too, but goes by its layers.
+    # A transformer behind a convolutional stem has several resolutions too, but is treated as a transformer.
     has_many_token_layers = len(layers) >= _STAGES and len(layers[0].size) == 1
-    if is_pyramid and not has_many_token_layers:
+    if is_pyramid and not has_many_token_layers:  # a CNN
         return _last_at_each_resolution(maps, resolutions[:_STAGES])
 
     if len(layers) < 2:  # Nothing repeats, as in an MLP.
@@ -124,9 +127,10 @@ def _repeated_layers(maps: list[Run], last_resolution: int, is_pyramid: bool) ->
     if len(best) < 2 or not _is_attention(best[0]):
         return best
 
-    # Some models keep one list of attention modules, another of norms, and so on. The list that runs last in
-    # each layer gives the layers' outputs. The sets are in the order in which their first modules run, so it
-    # is the last one of that length to begin before the second layer's attention.
+    # The best set holds only attention modules, and not whole layers. Such a model keeps parallel lists: one
+    # of attention modules, another of norms, and so on, and layer i runs entry i of each. The layers' outputs
+    # come from the list that runs last within a layer. The sets are in the order in which their first modules
+    # run. So that list is the last set of the same length that begins before the second layer's attention.
     second_attention = best[1]
     parallel_sets = [
         siblings
@@ -137,12 +141,13 @@ def _repeated_layers(maps: list[Run], last_resolution: int, is_pyramid: bool) ->
 
 
 def _numbered_siblings(maps: list[Run], last_resolution: int, is_pyramid: bool) -> list[list[Run]]:
-    """The numbered modules at the last resolution, in sets that share their parent, class and shape.
+    """The modules whose names end in a digit, in sets that share their parent, class and shape.
 
-    A transformer's layers may have another length than its output, because of extra tokens or a decoder. So
-    where the backbone may be one, layers of tokens count at any length.
+    Normally only those at the last resolution count. But a transformer's layers may have another number of
+    tokens than its output, because of extra tokens or a decoder. So if the backbone may be such a
+    transformer, modules that give tokens count at any length.
     """
-    listed_resolutions = [run.positions for run in maps if is_listed(run)]
+    listed_resolutions = [run.positions for run in maps if is_listed(run)]  # of each block in a stack
     if is_pyramid:
         # It may be a transformer behind a convolutional stem, if no blocks run at the higher resolutions.
         takes_any_length = max(listed_resolutions, default=0) < _CLEARLY_HIGHER * last_resolution
@@ -170,8 +175,8 @@ def _preference_for(siblings: list[Run]) -> tuple[bool, int, int]:
 def _last_at_each_resolution(maps: list[Run], resolutions: list[int]) -> list[Run]:
     """The last run at each resolution, in the order in which they run.
 
-    The resolutions come in the opposite order, from the lowest. So each is paired with the one before it,
-    which is the resolution that the backbone takes it down to.
+    `resolutions` is in the opposite order, from the lowest. Each is paired with the next lower one, to which
+    the backbone downsamples it. The lowest is paired with 0, which no run has.
     """
     stages = [
         _last_at(resolution, lower, maps) for lower, resolution in itertools.pairwise([0, *resolutions])
@@ -180,7 +185,10 @@ def _last_at_each_resolution(maps: list[Run], resolutions: list[int]) -> list[Ru
 
 
 def _last_at(resolution: int, lower: int, maps: list[Run]) -> Run:
-    """The last output at a resolution, outside the module that takes it down to the `lower` one."""
+    """The last output at a resolution, before the module that downsamples it to the `lower` one begins.
+
+    That module's own first layers, such as a norm, may still run at this resolution, and must not be chosen.
+    """
     own = [run for run in maps if run.positions == resolution]
     # A downsampling module begins after this resolution's first output, and ends after its last.
     downsampling_starts = [

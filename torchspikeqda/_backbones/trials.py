@@ -2,7 +2,7 @@
 
 The search for layers learns about a backbone by comparing its outputs for these batches:
 
-- A pair of samples, beside a single one, shows which axis of an output is the batch axis.
+- Comparing a pair of samples with a single one shows which axis of an output is the batch axis.
 - The two samples of the pair differ, which shows where an output depends on the sample.
 - A smaller version of the single sample shows which axes are positions, and whether padding matters.
 
@@ -39,8 +39,8 @@ def trial_inputs_from(example: Any, backbone: nn.Module, copies: int) -> TrialIn
     `single` and `smaller` each hold so many `copies` of their sample. That is 1 unless the backbone refuses a
     batch of one.
 
-    The example is shortened but never extended, because a position beyond a model's table of positions would
-    crash the CUDA context.
+    The example is shortened but never extended. A longer sequence could index past the end of a model's
+    position embeddings, which on CUDA is an error that the process cannot recover from.
     """
     entries = dict(example) if isinstance(example, Mapping) else {"": example}
     main_name = main_key(entries)  # of the images or the tokens
@@ -59,7 +59,7 @@ def trial_inputs_from(example: Any, backbone: nn.Module, copies: int) -> TrialIn
 
     def batch_of(samples: list[_Sample]) -> Any:
         tensors = _joined(samples, original=entries)
-        if isinstance(example, Mapping):
+        if isinstance(example, Mapping):  # Keep the mapping's type, and its entries that have no batch axis.
             return mapping_like(example, entries | tensors)
         return tensors[main_name]
 
@@ -80,13 +80,14 @@ def _first_sample(entries: dict[str, Any], batch_size: int) -> _Sample:
 
 
 def _with_and_without_padding(sample: _Sample, mask_name: str) -> tuple[_Sample, _Sample]:
-    """A sequence cut to its first half and its last token: once padded to its old length, and once not.
+    """A shortened sequence, in two versions: padded to its old length, and without padding.
 
-    The padding consists of masked copies of the first token.
+    It keeps the first half of its real tokens, and the last one, which is often an end-of-sequence token. The
+    padding consists of masked copies of the first token.
     """
     mask = sample[mask_name]
     length = mask.shape[1]
-    real_positions = mask[0].nonzero()[:, 0].tolist() or [0]
+    real_positions = mask[0].nonzero()[:, 0].tolist() or [0]  # Even a fully masked sequence keeps a token.
     kept = real_positions[: len(real_positions) // 2] + real_positions[-1:]
     padding = real_positions[:1] * (length - len(kept))
     index = torch.tensor(kept + padding, device=mask.device)
@@ -96,7 +97,7 @@ def _with_and_without_padding(sample: _Sample, mask_name: str) -> tuple[_Sample,
     for name, value in sample.items():
         has_sequence_axis = value.ndim <= 3 and length in value.shape[1:3]
         if has_sequence_axis and not name.startswith("decoder"):  # A decoder has a sequence of its own.
-            axis = value.shape.index(length, 1)
+            axis = value.shape.index(length, 1)  # the first axis of that length after the batch axis
             padded[name] = value.index_select(axis, index)
             unpadded[name] = value.index_select(axis, index[: len(kept)])
     padded[mask_name][:, len(kept) :] = 0
@@ -114,7 +115,10 @@ def _altered_and_halved(sample: _Sample, main_name: str, backbone: nn.Module) ->
 
 
 def _position_axes(x: Tensor, backbone: nn.Module) -> list[int]:
-    """The input's axes that probably allow another size. A wrong guess only skips one test."""
+    """The input's axes that probably hold positions, and so allow another size.
+
+    After a wrong guess the backbone may refuse the smaller input, and the search then does without it.
+    """
     if x.ndim > 3:  # images or videos
         has_channels_last = x.shape[-1] <= _MAX_COLOR_CHANNELS < x.shape[1]
         return [-3, -2] if has_channels_last else [-2, -1]
@@ -134,10 +138,10 @@ def _with_other_center(x: Tensor, axes: list[int]) -> Tensor:
         noise = torch.rand(x.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(x)
         extent = x.max() - x.min()
         other = x.min() + noise * torch.where(extent > 0, extent, 1)
-    else:  # Shifting keeps token ids valid.
+    else:  # Random integers might be no valid token ids, so the existing ones are moved along the last axis.
         other = x.roll(x.shape[-1] // 4 + 1, -1)
     altered = x.clone()
-    middle(altered, axes).copy_(middle(other, axes))
+    middle(altered, axes).copy_(middle(other, axes))  # `middle` gives a view, so this writes to `altered`.
     return altered
 
 

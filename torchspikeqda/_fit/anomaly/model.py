@@ -2,8 +2,8 @@
 
 A *position* is one vector of features: an embedding, or one cell of a picture's feature map. It is *normal*
 if it comes from a sample without defects. A *spiked* Gaussian has the same variance in every direction,
-except for a few strong ones. It notices a step in a direction in which normal positions never vary. The
-prototypes notice a position that lies in a gap between the normal ones.
+except for a few of larger variance, its *spikes*. It detects a position that deviates in a direction in which
+normal positions hardly vary. The prototypes detect a position that lies in a gap between the normal ones.
 
 `fit_model` learns both. `distances_to` measures new positions against them, and `scores_of` turns the
 distances of a sample's positions into its anomaly score. The head's `forward` runs those two.
@@ -25,10 +25,10 @@ from ..spikes import Given, estimate_spikes
 
 PROTOTYPES = 512
 MOST_SPIKES = 128
-MOST_POSITIONS = 2**14  # that one fit learns from
+MOST_POSITIONS = 2**14  # One fit learns from at most this many.
 _KMEANS_STEPS = 3
 _SUBSPACE_STEPS = 2
-_SPARE_VECTORS = 6  # that the subspace iteration carries beyond the wanted ones
+_SPARE_VECTORS = 6  # The subspace iteration, which finds the spikes, carries this many extra vectors.
 
 
 class Model(NamedTuple):
@@ -42,13 +42,15 @@ class Model(NamedTuple):
     scale: Tensor  # []
     prototypes: Tensor  # [C, p]
     directions: Tensor  # of the spikes, [R, p]
-    shrinkage: Tensor  # the share of each direction that whitening removes, [R]
-    bulk: Tensor  # 1 / sqrt(p sigma^2), where sigma^2 is the variance in all other directions, []
+    # Let sigma^2 be the variance outside the spikes. Whitening removes this share of a position's component
+    # along each spike, which brings the variance there down to sigma^2 too.
+    shrinkage: Tensor  # [R]
+    bulk: Tensor  # 1 / sqrt(p sigma^2), which scales a typical whitened position to a length of 1, []
 
 
 def fit_model(x: Tensor, order: Tensor) -> Model:
     """Fit on the positions of x [M, p] at the indices `order`. Only the first MOST_POSITIONS are used."""
-    x = take(x, order[:MOST_POSITIONS])
+    x = take(x, order[:MOST_POSITIONS])  # This is a copy, so it can be standardized in place.
     center = x.mean(0)
     x -= center
     scale = torch.linalg.vector_norm(x, dim=1).square().mean().sqrt()
@@ -66,9 +68,12 @@ def fit_model(x: Tensor, order: Tensor) -> Model:
 
 
 def distances_to(model: Model, x: Tensor, linear: Linear = F.linear) -> Tensor:
-    """The geometric mean [M] of the Mahalanobis distance of x [M, p] and that to the nearest prototype.
+    """The distance [M] of each position of x [M, p] to the model.
 
-    Both are lengths of explicit differences, because the terms of an expanded square would nearly cancel.
+    It is the geometric mean of two distances: the Mahalanobis distance under the Gaussian, divided by
+    sqrt(p), and the distance to the nearest prototype. Each is the norm of an explicit difference. Expanding
+    it as |a|^2 - 2 a . b + |b|^2 would lose digits, because those terms nearly cancel.
+
     `linear` computes the matrix products, and takes the arguments of `F.linear`.
     """
     x = (x - model.center) / model.scale
@@ -95,9 +100,10 @@ def _spiked_gaussian(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     start = x[: rank + _SPARE_VECTORS]
     eigenvalues, directions = principal_axes(x, rank, start, steps=_SUBSPACE_STEPS)  # the top ones of X'X
 
-    # `estimate_spikes` takes the top eigenpairs of each class's covariance, and here there is one class. It
-    # expects a mean square of 1 per feature, where x has 1 / p. So X'X is divided by M - 1 and multiplied by
-    # p, and the noise variance comes out as p sigma^2.
+    # `estimate_spikes` decides which eigenpairs are spikes, and estimates the `noise` variance outside them.
+    # It takes a `Spectrum`, the top eigenpairs of several classes' covariances, so x is passed as one class.
+    # It expects a mean square of 1 per feature, but x has 1 / p. So the covariance X'X / (M - 1) is
+    # multiplied by p, and `noise` comes out as p sigma^2.
     factor = features / max(count - 1, 1)
     spectrum = Spectrum(
         eigenvalues=factor * eigenvalues[None],

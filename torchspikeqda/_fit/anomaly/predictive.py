@@ -31,15 +31,16 @@ _ANGLES = 2**14  # steps in which the density of Student's t is integrated
 def predictive_quantiles(log_scores: Tensor, weights: Tensor, groups: int) -> Tensor:
     """The thresholds [THRESHOLDS] from held-out log scores [N], whose weights [N] sum to 1 in each group.
 
-    `groups` is the number of groups. Student's t is exact for normally distributed log scores, however few.
-    The empirical quantiles suit any distribution, but need many groups, and end at the extreme scores. So the
-    two are averaged, and the tails have the t's shape.
+    `groups` is the number of groups. Two estimates of the quantiles are averaged. One is Student's t, which
+    is exact if the log scores are Gaussian, however few they are. The other is the empirical quantiles, which
+    suit any distribution but need many groups. They also end at the extreme scores, so the tails beyond those
+    have the shape of the t.
 
     A sample with a very high score may well have a defect. So outliers are clipped before the t is fitted,
     and the empirical quantiles stop short of the highest score.
     """
     mean, spread = _predictive_mean_and_spread(log_scores, weights, groups)
-    if not spread > _SMALLEST_GAP:  # The scores are all but equal.
+    if not spread > _SMALLEST_GAP:  # The scores are nearly equal, so the table is a tiny ramp around them.
         steps_from_middle = torch.arange(THRESHOLDS, device=mean.device) - THRESHOLDS // 2
         return mean + _SMALLEST_GAP * steps_from_middle
 
@@ -47,15 +48,17 @@ def predictive_quantiles(log_scores: Tensor, weights: Tensor, groups: int) -> Te
     levels = log_scores.new_tensor(log_odds).sigmoid()
     student = mean + spread * _student_quantiles(levels, freedom=groups - 1)
 
-    # With G groups, a new score is below the i-th lowest with probability i / (G + 1). The empirical
-    # quantiles cover the levels from the second lowest score to the second highest.
+    # With G groups, a new score is below the i-th lowest with probability i / (G + 1). So a level belongs to
+    # the rank i = level (G + 1). The empirical quantiles are used only from rank 2 to rank G - 1, and the
+    # levels outside that range are clamped to it.
     lowest_level = min(2 / (groups + 1), 0.5)
     covered_levels = levels.clamp(lowest_level, 1 - lowest_level)
     ranks = covered_levels * (groups + 1)
     # `weighted_quantiles` puts the i-th lowest score at the level (i - 1/2) / G.
     empirical = weighted_quantiles(log_scores, weights, levels=(ranks - 0.5) / groups)
 
-    # Move the t's quantiles towards the empirical ones. A tail moves as far as the last covered level does.
+    # Move the t's quantiles towards the empirical ones. Beyond the covered levels, the shift stays the one at
+    # the nearest covered level.
     student_where_covered = mean + spread * _student_quantiles(covered_levels, freedom=groups - 1)
     empirical_share = groups / (groups + _PRIOR_GROUPS)
     return student + empirical_share * (empirical - student_where_covered)
@@ -65,8 +68,8 @@ def novelty_from(thresholds: Tensor, scores: Tensor) -> Tensor:
     """The novelty [...] of each of the scores [...], by linear interpolation of its log-odds in the table."""
     log_scores = scores.clamp(min=SMALLEST_SCORE).log()
     gaps = (thresholds[1:] - thresholds[:-1]).clamp(min=_SMALLEST_GAP / 10)
-    # A score has passed all of each gap below it, and part of the gap that it lies in. The mean of those
-    # shares is its place in the table, from 0 to 1.
+    # For each gap between two thresholds, passed / gaps is 1 if the score lies above the gap, 0 if below, and
+    # a fraction if inside. The mean over the gaps is the score's place in the table, from 0 to 1.
     passed = torch.minimum((log_scores[..., None] - thresholds[:-1]).clamp(min=0), gaps)
     place_in_table = (passed / gaps).mean(-1)
     return torch.sigmoid(_LARGEST_LOG_ODDS * (2 * place_in_table - 1))
@@ -88,7 +91,7 @@ def _predictive_mean_and_spread(log_scores: Tensor, weights: Tensor, groups: int
     clipped = _winsorized(log_scores, weights, groups)
     mean = clipped @ weights / groups
     variance = (clipped - mean).square() @ weights / (groups - 1)
-    # The error of the mean adds 1 / groups of the variance.
+    # A new score differs from the estimated mean also by that mean's own error, which adds variance / groups.
     return mean, (variance * (1 + 1 / groups)).sqrt()
 
 
@@ -107,8 +110,9 @@ def _winsorized(values: Tensor, weights: Tensor, groups: int) -> Tensor:
 def _student_quantiles(levels: Tensor, freedom: int) -> Tensor:
     """The quantiles [L] of Student's t with so many degrees of freedom, by numerical integration.
 
-    It integrates over the angle atan(t / sqrt(freedom)), which is bounded and has the density
-    cos^(freedom - 1), up to a factor.
+    t is unbounded, so this works with the angle atan(t / sqrt(freedom)), whose density is proportional to
+    cos^(freedom - 1). A fine grid of angles, weighted by that density, gives the angle's quantiles, which are
+    then converted back to t.
     """
     freedom = min(freedom, _MOST_FREEDOM)
     edges = levels.new_tensor(np.linspace(-math.pi / 2, math.pi / 2, _ANGLES + 1))

@@ -1,11 +1,13 @@
 """Matrix products with a design matrix that is held as groups of columns, and never joined.
 
-The regressions on squared projections have one group for the samples' features, and one for each round of
-squares. A group is either a tensor, or `Residuals`, whose rows are computed a chunk at a time when a product
-needs them. That saves a second copy of a large training set.
+The fit regresses the labels on a matrix that grows. Its first group of columns holds the samples' features,
+less their class means. Each later group holds extra features, which are squared projections of the samples.
+A group is either a tensor, or `Residuals`, whose rows are computed a chunk at a time when a product needs
+them. That saves a second copy of a large training set.
 
-`Targets` holds the samples' labels. `targets.add_expected` adds to each sample's row, or subtracts from it,
-its class's row of a table. A soft label takes its mix of the classes' rows.
+`Targets` holds the samples' labels, and its `part` selects some samples. For hard labels,
+`targets.add_expected(rows, table, sign)` does `rows += sign * table[labels]`. A soft label, which is a
+distribution over the classes, takes that mix of the table's rows.
 
 Axes: N samples, K classes, p features of a sample, q columns in all the groups, and M rows of weights.
 """

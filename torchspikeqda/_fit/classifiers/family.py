@@ -9,10 +9,12 @@ That is called *stacking*. Every base classifier scores class k by a quadratic f
 
 A `Family` holds several base classifiers that have the same directions, so that x is projected only once.
 The fit scores held-out samples with `scores_of`, and joins all the families into one with `weighted_sum`.
-The Gaussian classifiers are first written as a `Distance`, which `distance_family` brings into this form.
+
+The file's last part serves the Gaussian classifiers. Each is first written as a `Distance` from the class
+means, and `distance_family` then brings them into the form above.
 
 Axes: M base classifiers, N samples, K classes, p features, R directions per class, and S shared directions,
-which lie in the span of d components.
+which are combinations of d basis vectors.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +28,9 @@ from ..linalg import squared_lengths
 from ..spectrum import Spectrum
 from ..spikes import Spikes
 
-_WIDEST_CHUNK = 8192  # Chunks are sized as if there were at most this many directions, so none is tiny.
+# The more directions there are, the fewer samples are projected at a time. Beyond this many directions, the
+# chunks of samples stop shrinking, so that they do not become tiny.
+_WIDEST_CHUNK = 8192
 
 
 class ClassTerms(NamedTuple):
@@ -77,11 +81,11 @@ class Family(NamedTuple):
     names: Sequence[str]
     bias: Tensor  # [M, K]
     linear: Tensor  # [M, K, p]
-    bulk: Tensor | None = None  # [M, K]
+    bulk: Tensor | None = None  # the coefficients of |x|^2, [M, K]
     own: ClassTerms | None = None
     shared: SharedTerms | None = None
     corrects: bool = False  # True if they only correct other families' scores, and classify nothing alone
-    least_spread: float = 0  # Stacking divides the scores by their spread, or by this if it is more.
+    least_spread: float = 0  # Stacking divides the scores by their spread. This is a floor on that divisor.
 
     def scores(self, x: Tensor) -> Tensor:
         """The scores [M, N, K] of x [N, p] under each base classifier."""
@@ -98,7 +102,7 @@ class Family(NamedTuple):
         return scores
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Family":
-        """The family in other coordinates. `function` converts each of its tensors of vectors [..., p]."""
+        """The family in other coordinates. `function` converts its linear weights and directions [..., p]."""
         own = self.own
         if own:
             own = own._replace(directions=function(own.directions))
@@ -150,9 +154,11 @@ def weighted_sum(families: Sequence[Family], multipliers: Tensor) -> Family:
 class Distance(NamedTuple):
     """A classifier that scores each class by a squared distance from its mean.
 
-    With the top eigenvectors u_kj of its covariance, class k has the score
+    Let u_kj be the top eigenvectors of class k's sample covariance. The class has the score
 
         bias_k - (precision_k |x - mean_k|^2 + sum_j weight_kj (u_kj . (x - mean_k))^2) / 2.
+
+    The means and the eigenvectors are not stored here, because all such classifiers share them.
     """
 
     name: str
@@ -162,22 +168,30 @@ class Distance(NamedTuple):
 
 
 def plugin_distances(candidates: Sequence[Spikes], features: int) -> list[Distance]:
-    """For each of M estimates of the covariances, the classes' Gaussian log-likelihoods, up to a constant.
+    """A Gaussian classifier for each of M candidate estimates of the classes' covariances.
 
-    An estimate is a `Spikes`. It gives a class the variance noise * (1 + excess_j) along its eigenvector u_j,
-    and the variance `noise` in any other direction. The excess is its `strengths` times its `overlaps`.
+    Its scores are the classes' log-likelihoods, up to a constant. Each estimate is a `Spikes`, which gives a
+    class the same variance in every direction, except for a few *spikes* of larger variance:
+
+    - `noise` [K] is the variance outside the spikes.
+    - `strengths` [K, R] says by how many times `noise` the variance along each true spike exceeds that.
+    - `overlaps` [K, R] is the squared cosine between the true spike and the eigenvector u_kj that estimates
+      it. So u_kj catches only that share of the spike's strength.
+
+    Their product is the `excess`, and the Gaussian has the variance noise * (1 + excess) along u_kj.
     """
-    spikes = Spikes(
+    spikes = Spikes(  # all the candidates, stacked along a new first axis
         noise=torch.stack([one.noise for one in candidates]),
         strengths=torch.stack([one.strengths for one in candidates]),
         overlaps=torch.stack([one.overlaps for one in candidates]),
     )
     noise = spikes.noise  # [M, K]
     excess = spikes.excess  # [M, K, R]
-    # Measuring the noise against its mean drops a large term that all classes share.
+    # Dividing the noise by its mean over the classes subtracts the same large constant from every class.
     log_determinants = features * (noise / noise.mean(1, keepdim=True)).log() + excess.log1p().sum(2)
     biases = -log_determinants / 2
     precisions = 1 / noise
+    # This is the precision along u_kj, 1 / (noise (1 + excess)), less the 1 / noise that all directions get.
     spike_weights = -excess / (1 + excess) / noise[..., None]
     return [
         Distance(name="plug-in", bias=bias, precision=precision, weights=weights)

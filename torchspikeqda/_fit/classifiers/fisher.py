@@ -10,12 +10,15 @@ The paper fixes t = 1. Here t is free, so that Y is linear in the coefficients z
 weights w, and class 1's. They are chosen to maximize the Fisher ratio: the gap between Y's two class means,
 over its standard deviation. The constant eta then sets the threshold.
 
-1. `estimate_geometry` estimates how the true means and spikes of the two classes lie to each other.
+1. `estimate_geometry` estimates the distance between the true means, and the angles that involve the spikes.
 2. `score_moments` predicts from that, by random matrix theory, the mean and the variance of Y in each class.
 3. `best_coefficients` finds the z with the largest ratio.
 
-`fisher_distance` takes steps 2 and 3. The symbols are the paper's, and docs/method.md lists the departures
-from its text. Axes: p features, R spikes per class, and Z = 1 + 2 R coefficients.
+`fisher_distance` takes steps 2 and 3. The formulas of step 2 come from the paper's theorem, and are not
+derived here. The symbols are the paper's, and docs/method.md lists the departures from its text.
+
+Axes: p features, R eigenvectors per class, and Z = 1 + 2 R coefficients. A class may have fewer than R
+spikes. Its other eigenvectors then have lambda = 0.
 """
 
 from typing import NamedTuple
@@ -29,7 +32,7 @@ from ..spikes import Spikes
 from ..training_set import TrainingSet
 from .family import Distance, plugin_distances
 
-# The floor on what a unit of t adds to the gap between Y's means, as a share of the `aspects` c_0 + c_1.
+# A unit of t adds at least this times (p / n_0 + p / n_1) to the gap between Y's means, for class sizes n_i.
 _LEAST_GAP = 1e-3
 _LEAST_EIGENVALUE = 1e-5  # A matrix with a unit diagonal counts as positive definite only above this.
 
@@ -37,7 +40,8 @@ _LEAST_EIGENVALUE = 1e-5  # A matrix with a unit diagonal counts as positive def
 class Geometry(NamedTuple):
     """The population quantities on which the score depends. mu is class 0's true mean less class 1's."""
 
-    spikes: Spikes  # sigma_i^2, lambda_ji, and the overlaps a_ji = (u_ji . v_ji)^2
+    # Its `noise` is sigma_i^2, its `strengths` are lambda_ji, and its `overlaps` are a_ji = (u_ji . v_ji)^2.
+    spikes: Spikes
     features: int  # p
     aspects: Tensor  # c_i = p / n_i, for n_i samples, [2]
     distance: Tensor  # |mu|^2, []
@@ -72,11 +76,12 @@ def estimate_geometry(data: TrainingSet, spectrum: Spectrum, spikes: Spikes) -> 
     Keeping the signs of the products with mu has the same effect.
     """
     mean_difference = data.moments.means[0] - data.moments.means[1]
-    aspects = data.features / data.effective_sizes
+    aspects = data.features / data.effective_sizes  # Those are the n_i, allowing for weights and correlation.
     # The noise in each sample mean adds c_i sigma_i^2 to their squared distance.
     distance = (mean_difference.square().sum() - aspects @ spikes.noise).clamp(min=0)
 
-    # A product with u is only sqrt(a) times that with v. An eigenvector that is no spike has a = 0.
+    # The estimate u is tilted away from v, so an inner product with u is only sqrt(a) times that with v.
+    # Dividing u by sqrt(a) corrects for that. An eigenvector that is no spike has a = 0, and is set to zero.
     corrections = torch.where(spikes.overlaps > 0, spikes.overlaps.rsqrt(), 0)
     directions = spectrum.directions * corrections[..., None]
     return Geometry(
@@ -100,11 +105,11 @@ def fisher_distance(geometry: Geometry) -> Distance:
     slope_1, spread_1 = score_moments(geometry, own=1)
     gap = slope_0 - slope_1
     spread = spread_0 + spread_1
-    # If the classes show no difference in means or noise, t's entry of the gap is 0. A small positive value
-    # makes the nearest mean break the tie.
+    # If the classes show no difference in means or noise, t's entry of the gap is 0, and the distances to the
+    # means could drop out of Y. A small positive entry keeps them, so that the nearest mean breaks a tie.
     gap[0] = gap[0].maximum(_LEAST_GAP * geometry.aspects.sum())
 
-    # Solve for t, which comes first, and for the weights of those eigenvectors that are spikes.
+    # Solve only for t and for the weights of those eigenvectors that are spikes. The padding puts t first.
     strengths = geometry.spikes.strengths
     is_used = F.pad(strengths.flatten(), (1, 0), value=1) > 0
     best = best_coefficients(gap[is_used], spread[is_used][:, is_used])
@@ -128,8 +133,8 @@ def fisher_distance(geometry: Geometry) -> Distance:
 def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
     """The `slope` [Z] and `spread` [Z, Z] that give Y's moments for samples of class `own`.
 
-    The mean is slope . z + 2 eta, and the variance is 4 z' spread z. These are the deterministic equivalents
-    of the paper's theorem, without the simplification that takes the two noise variances as equal.
+    The mean is slope . z + 2 eta, and the variance is 4 z' spread z. These are the paper's approximations for
+    large p and n, but without its simplification that takes the two noise variances as equal.
     """
     symbols = _symbols_for(geometry, own)
     slope = _slope_of_mean(symbols, geometry.features)
@@ -142,9 +147,9 @@ def score_moments(geometry: Geometry, own: int) -> tuple[Tensor, Tensor]:
 def best_coefficients(gap: Tensor, spread: Tensor) -> Tensor | None:
     """The z that maximizes gap . z / sqrt(z' spread z), or None if `spread` is not positive definite.
 
-    It is z = spread^-1 gap. Divided by its first entry, that is the paper's w* wherever the paper's
-    denominator d = beta_0 + beta_1 - g' E^-1 e is positive. Undivided, it needs no case for d <= 0, always
-    puts class 0 on the positive side, and makes Y / 2 the log-odds of two Gaussians.
+    It is z = spread^-1 gap. The paper's solution is this z divided by its first entry t, provided that t is
+    positive. Leaving it undivided needs no special case for t <= 0, always puts class 0 on the positive side,
+    and makes Y / 2 the log-odds of two Gaussians.
     """
     # With a unit diagonal, the test of definiteness does not depend on the coefficients' units.
     scales = spread.diagonal().rsqrt()
@@ -203,7 +208,8 @@ def _slope_of_mean(s: _Symbols, features: int) -> Tensor:
 def _spread_of_variance(s: _Symbols, features: int) -> Tensor:
     """A quarter of the covariance [Z, Z] of the terms that the coefficients multiply.
 
-    In the paper's symbols, which all have the index i, its blocks are:
+    Its rows and columns are t, the weights of class i's own spikes, and those of the other class's. The
+    comments below name its blocks by the paper's letters:
 
                        t    own spikes    other spikes
         t              b    0             e'

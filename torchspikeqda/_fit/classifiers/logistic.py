@@ -1,17 +1,25 @@
 """A base classifier that corrects the linear one by a few steps of logistic regression.
 
-The head sums many such *base classifiers*, with weights that cross-validation chooses. This one's features
-are the samples' own, and their *squares*: their squared projections on directions learned from the labels.
+The head sums many *base classifiers*, with weights that cross-validation chooses. This one reads a sample's p
+features and its S *squares*, which are its squared projections on directions learned from the labels.
 
-1. Start from the linear classifier's logits.
-2. If the samples are much wider than their squares, project them on their principal axes.
-3. Center the features, and compute their total covariance.
+1. Start from the logits of the linear classifier, which is linear discriminant analysis (LDA).
+2. If p is much larger than S, project the samples' own features on their principal axes.
+3. Center all the features, and compute their total covariance.
 4. Take a fixed number of conjugate-gradient steps down the log-loss, preconditioned by that covariance.
 
-The features come as a `Design`, which may cover only a subset of the training set. It holds each row as its
-class's mean plus a residual. The residuals are groups of `Columns`, first the samples' features and then the
-squares, and `add_product(values, columns, weights)` adds columns @ weights.T to the values. A *scatter* is a
-sum of the residuals' outer products. `Targets` holds the samples' labels and weights.
+The features come as a `Design`, a matrix with a row for each of N samples. Those may be only a subset of the
+training set. Each row is stored as its class's mean plus a residual:
+
+- `design.residuals` holds the residuals as groups of `Columns`. The first group is [N, p], and the others are
+  the squares. `add_product(values, groups, weights)` joins the groups to a matrix H, in effect, and adds
+  H @ weights.T to the values.
+- `design.summary` holds the classes' total weights `totals` [K] and their `means` [K, p + S]. Its `scatter`
+  [S, p + S] is the squares' rows of the *within-class scatter*, the sum of the residuals' outer products.
+- `design.targets` holds the samples' labels and weights. Its `weighted` multiplies each row by its weight.
+
+The training set `data` gives p as `data.width`. It also has the scatter's missing block [p, p], in
+`data.moments`, but summed over the whole set.
 
 Axes: N samples, K classes, p features of a sample, d principal axes, S squares, and q features in all.
 """
@@ -33,25 +41,25 @@ from .regression import Design
 from .within_class import Discriminant, linear_bias
 
 _LEAST_CURVATURE = 1e-2  # This floor keeps the steps finite where the classes are separable.
-_LEAST_CONJUGATE_CURVATURE = 1e-3  # as a share of the curvature before the direction was made conjugate
+_LEAST_CONJUGATE_CURVATURE = 1e-3  # Making a direction conjugate leaves at least this share of its curvature.
 _EPSILON = 1e-6  # added to a curvature before dividing by it
-# The fit divides each base classifier's scores by their spread on held-out samples, but this one's by at
-# least one logit. Where the linear classifier separates the training samples, the steps vanish exponentially
-# with its margin, so they differ by orders of magnitude between a fold and the final fit. Divided by a fold's
-# tiny spread, they would swamp the final logits.
+# Before the base classifiers are summed, each one's scores are divided by their spread on held-out samples.
+# This is a floor on that divisor, in logits. If LDA separates the training samples, the steps are tiny, and
+# can be orders of magnitude larger in the final fit than in a cross-validation fold. Without the floor,
+# dividing by the fold's tiny spread would then let this classifier swamp the final logits.
 _LEAST_SPREAD = 1.0
 
 
 class _SampleFeatures(NamedTuple):
-    """The part of the design that belongs to the samples themselves. Once they are projected, p is d."""
+    """The design's first p columns, without the squares. After `projected`, each p below is d."""
 
     residuals: Columns  # from the class means, [N, p]
     means: Tensor  # [K, p]
-    scatter: Tensor  # within the classes, of all the set's samples, [p, p]
-    scatter_with_squares: Tensor  # within the classes, of the design's samples, [S, p]
+    scatter: Tensor  # of these columns with each other, summed over the whole training set, [p, p]
+    scatter_with_squares: Tensor  # of the squares with these columns, summed over the design's rows, [S, p]
 
     def projected(self, axes: Tensor) -> "_SampleFeatures":
-        """The same along axes [d, p]."""
+        """These features, projected on axes [d, p]."""
         zeros = axes.new_zeros(self.residuals.shape[0], len(axes))
         return _SampleFeatures(
             residuals=add_product(zeros, [self.residuals], axes),
@@ -88,15 +96,17 @@ class _Direction(NamedTuple):
 def steps_family(
     data: TrainingSet, design: Design, axes: Tensor, directions: Directions, found: Discriminant, plan: Plan
 ) -> Family:
-    """The correction that a few steps of logistic regression add to a linear classifier.
+    """The change that a few steps of logistic regression make to LDA's logits, as a `Family` of one.
+
+    A `Family` holds the coefficients of several base classifiers, stacked along a first axis.
 
     Args:
         data: The training set.
         design: Its samples, or a subset, and their squares. It is overwritten.
         axes: The samples' principal axes [d, p].
-        directions: Those along which the squares were taken.
-        found: The linear classifier to start from.
-        plan: Gives the number of `steps`, and `start`, by which the linear classifier is first multiplied.
+        directions: The directions along which the squares were taken.
+        found: The LDA that was fitted on the p features. Its `linear` [K, p] are its weights.
+        plan: Gives the number of `steps`, and the factor `start` on LDA's logits, from which they begin.
     """
     summary = design.summary
     samples = _SampleFeatures(
@@ -107,14 +117,14 @@ def steps_family(
     )
     logits = _starting_logits(data, design, samples, found, plan.start)
 
-    # Projecting avoids a large factorization. It saves a sixth of a fit on 2,048 features.
-    square_count = len(summary.scatter)
+    # Projecting avoids factorizing a large covariance. With 2,048 features it saves a sixth of a fit's time.
+    square_count = len(summary.scatter)  # S, as that matrix has one row for each square
     is_projected = data.width > 2 * square_count
     if is_projected:
         samples = samples.projected(axes)
     sample_width = samples.means.shape[1]
     features = _centered_features(data, design, samples)
-    del samples  # The steps do not need its moments.
+    del samples  # This frees any projected scatter, which the steps do not need.
 
     bias, weights = logistic_steps(
         features.columns, features.covariance, design.targets, logits, plan.steps, LOGISTIC_RIDGE
@@ -129,7 +139,7 @@ def steps_family(
         names=["steps, squares"],
         bias=bias[None],
         linear=on_samples,
-        shared=SharedTerms(on_squares, directions),
+        shared=SharedTerms(on_squares, directions),  # the weights [1, K, S] on the squares
         corrects=True,  # The starting logits are not included, so it classifies nothing alone.
         least_spread=_LEAST_SPREAD,
     )
@@ -147,11 +157,13 @@ def logistic_steps(
     that of a Newton step along it.
     """
     samples, classes = logits.shape
-    # This is the Cholesky factor of N (covariance + ridge I), as the regressions sum over the N samples.
+    # `shrunk_factor` gives the Cholesky factor of matrix / divisor + ridge I. Here that is
+    # N (covariance + ridge I), because the regressions use sums over the N samples, and not means.
     factor = shrunk_factor(covariance, ridge=ridge * samples, divisor=1 / samples)
     truth = targets.dense(like=logits)  # one-hot or soft labels, [N, K]
     bias = logits.new_zeros(classes)
     weights = logits.new_zeros(classes, len(factor))
+    # The first step has no step before it. Starting from a zero direction leaves that step as it is.
     direction = _Direction(
         bias=torch.zeros_like(bias), weights=torch.zeros_like(weights), logits=torch.zeros_like(logits)
     )
@@ -163,7 +175,7 @@ def logistic_steps(
         regression = _regression_of(errors, columns, factor)
         direction, curvature = _made_conjugate(regression, direction, predicted, targets)
 
-        slope = errors.flatten() @ direction.logits.flatten()
+        slope = errors.flatten() @ direction.logits.flatten()  # how fast the loss falls along the direction
         length = slope / curvature
         logits += length * direction.logits
         bias += length * direction.bias
@@ -172,19 +184,21 @@ def logistic_steps(
 
 
 def _starting_logits(
-    data: TrainingSet, design: Design, samples: _SampleFeatures, found: Discriminant, factor: float
+    data: TrainingSet, design: Design, samples: _SampleFeatures, lda: Discriminant, factor: float
 ) -> Tensor:
-    """The logits [N, K] of the linear classifier times a factor, with the classes' frequencies as priors."""
-    linear = factor * found.linear
+    """LDA's logits [N, K] times a factor, with the classes' frequencies as priors."""
+    linear = factor * lda.linear
     log_priors = design.summary.totals.clamp(min=1e-20).log()
-    bias = factor * linear_bias(found, data.effective_sizes) + log_priors
-    # A sample is its class's mean plus its residual. `expected` gives each sample the logits of that mean.
-    logits_of_means = torch.addmm(bias, samples.means, linear.T)
+    # The mean of a small class is noisy, which lowers that class's logit. `linear_bias` gives LDA's bias with
+    # a correction for that, and so needs each class's effective number of samples.
+    bias = factor * linear_bias(lda, data.effective_sizes) + log_priors
+    # A sample's logits are those of its class's mean, which `expected` looks up, plus its residual's part.
+    logits_of_means = torch.addmm(bias, samples.means, linear.T)  # [K, K]
     return add_product(design.targets.expected(logits_of_means), [samples.residuals], linear)
 
 
 def _centered_features(data: TrainingSet, design: Design, samples: _SampleFeatures) -> _CenteredFeatures:
-    """Turn residuals from the class means into features about the overall mean. They are overwritten."""
+    """Center the features on their overall mean, and find their covariance. It overwrites the residuals."""
     summary = design.summary
     total_weight = summary.totals.sum()
     class_shares = summary.totals / total_weight
@@ -192,8 +206,9 @@ def _centered_features(data: TrainingSet, design: Design, samples: _SampleFeatur
     center = means.T @ class_shares
     means = means - center
 
-    # The total covariance is the within-class covariance plus that of the class means. The samples' scatter
-    # is a sum over the whole set, so it is scaled to the design's weight to match the other two blocks.
+    # The total covariance is the within-class covariance plus that of the class means. Two blocks of the
+    # scatter are sums over the design's rows. `samples.scatter` is a sum over the whole training set, so it
+    # is scaled down to match them.
     share_in_design = total_weight / data.moments.totals.sum()
     covariance = _symmetric_matrix(
         upper_left=samples.scatter * share_in_design,
@@ -203,7 +218,8 @@ def _centered_features(data: TrainingSet, design: Design, samples: _SampleFeatur
     covariance /= total_weight
     covariance.addmm_(means.T * class_shares, means)
 
-    # Adding its class's centered mean to each residual gives the centered features.
+    # A centered feature is the residual plus its class's centered mean. `split_like` cuts the means into the
+    # same groups of columns as the residuals, and `with_class_values` adds them to each sample's row.
     residuals = [samples.residuals, *design.residuals[1:]]
     columns = [
         with_class_values(group, design.targets, group_means)
@@ -220,7 +236,10 @@ def _symmetric_matrix(upper_left: Tensor, lower_left: Tensor, lower_right: Tenso
 
 
 def _regression_of(errors: Tensor, columns: Sequence[Columns], factor: Tensor) -> _Direction:
-    """The ridge regression of errors [N, K] on centered features, whose shrunk scatter has this factor."""
+    """The ridge regression of errors [N, K] on the centered features H [N, q] that the columns make up.
+
+    Its weights are errors.T @ H @ A^-1, where A = N (covariance + ridge I) has the Cholesky factor `factor`.
+    """
     bias = errors.mean(0)
     weights = solve(left_products(errors.T, columns), factor).contiguous()
     logits = add_product(bias.repeat(len(errors), 1), columns, weights)
@@ -232,7 +251,8 @@ def _made_conjugate(
 ) -> tuple[_Direction, Tensor]:
     """The new direction plus the multiple of the previous one that makes the two conjugate.
 
-    Also returns the loss's curvature [] along that sum, at the predicted probabilities [N, K].
+    Also returns the loss's second derivative along that sum, a scalar. The loss's Hessian is taken at the
+    `predicted` probabilities [N, K].
     """
     previous_logits = previous.logits.flatten()
     hessian_times_new = _times_hessian(new.logits, predicted, targets)
@@ -248,7 +268,8 @@ def _made_conjugate(
 def _times_hessian(change: Tensor, predicted: Tensor, targets: Targets) -> Tensor:
     """The loss's Hessian times a change of the logits [N, K], flattened to [N K].
 
-    For a sample with the predicted probabilities P [K], that Hessian is diag(P) - P P', plus a floor.
+    For a sample with the predicted probabilities P [K], that Hessian is diag(P) - P P'. A floor of
+    _LEAST_CURVATURE / K is added to its diagonal.
     """
     classes = change.shape[1]
     product = change - (predicted * change).sum(1, keepdim=True)

@@ -1,18 +1,22 @@
 """The base classifiers of a multi-label head: ridge regressions of all the labels at once.
 
-`base_classifiers` gives one regression on the samples for each penalty. Where `search_plan` finds enough
-samples, it adds one that also reads the squares of the samples' projections on learned directions. The head
-computes a weighted sum of these regressions, and a `Family` holds several of them.
+The head computes a weighted sum of these regressions, and a `Family` holds the coefficients of several.
+`base_classifiers` gives one regression on the samples for each penalty. If `search_plan` finds enough
+samples, it adds one that also reads *squares*: the samples' squared projections on learned directions.
 
-So that the code for one class per sample serves them too, the K targets of a sample are stored as a *soft
-label*: a distribution over K + 1 classes. The first K are the targets divided by a constant, and the last has
+The training set `data` was designed for one class per sample. So a sample's K targets are stored as a *soft
+label*, a distribution over K + 1 classes. The first K are the targets divided by a constant, and the last has
 the remaining probability. `from_soft_labels` is the linear map back to the K targets.
 
 *Moments* are the total weights and the means of those soft classes, and the scatter about the means.
 `data.moments` cover the whole set. `data.kept` cover only the samples that fit into memory and are not held
-out, whose indices are `data.active`. The features have a mean square of 1, so a sample has |x|^2 near p.
+out, whose indices are `data.active`.
 
-Axes: N samples, K labels, p features, and d <= p coordinates that the fit works in.
+The p = `data.features` features are standardized to a mean square of 1, so a sample has |x|^2 near p. Each
+sample is stored in d = `data.width` coordinates. Usually d = p. If the samples are few, the coordinates
+are those of their span, and d is smaller.
+
+Axes: N samples, K labels, d coordinates, and S squares.
 """
 
 from typing import NamedTuple
@@ -33,9 +37,9 @@ from .family import Family, SharedTerms
 from .regression import Design, Summary
 from .within_class import Covariance
 
-_LEAST_SCORE_VARIANCE = 1e-9
+_LEAST_SCORE_VARIANCE = 1e-9  # a floor on a variance that is divided by
 
-# The search for directions to square needs this many samples per label, and this many more.
+# The search for directions needs at least 2 K + 16 samples.
 _FEWEST_SAMPLES_PER_LABEL = 2
 _FEWEST_EXTRA_SAMPLES = 16
 _SAMPLES_PER_DIRECTION = 6  # Each round finds at most one direction for so many samples.
@@ -56,26 +60,27 @@ class _NormalEquations(NamedTuple):
 
 def search_plan(data: TrainingSet) -> Plan | None:
     """The sizes of the search for directions to square, or None if the set is too small for one."""
-    labels = data.classes - 1
+    labels = data.classes - 1  # K, as the last soft class is no label
     size = int(effective_size_of(data))
     if size < _FEWEST_SAMPLES_PER_LABEL * labels + _FEWEST_EXTRA_SAMPLES:
         return None
     capacity = multilabel_capacity(data.features, labels)  # how many components and squares a head can store
     components = min(capacity.components, data.width)  # the principal components to search in
 
-    # LABEL_SQUARES limits the directions of one round, for all the labels together.
+    # The search adds directions in ROUNDS rounds. In one round, a label gets at most SQUARES_PER_CLASS, and
+    # all the labels together at most LABEL_SQUARES. So no more labels than that can be searched.
     directions_per_round = min(LABEL_SQUARES, size // _SAMPLES_PER_DIRECTION)
     directions_per_label = max(directions_per_round // labels, 1)
     searched_labels = min(labels, LABEL_SQUARES)
     hard_share = max(_HARD_SAMPLES_FACTOR / searched_labels, _FEWEST_HARD_SAMPLES / len(data.x))
-    numbers_per_sample = data.width + capacity.squares + labels
+    numbers_per_sample = data.width + capacity.squares + labels  # its coordinates, squares and errors
     return Plan(
         searched=components,
-        stored=components,
+        stored=components,  # The head can store all the components that are searched.
         rounds=ROUNDS,
         directions_per_class=min(SQUARES_PER_CLASS, components, directions_per_label),
         hard_share=min(hard_share, _LARGEST_HARD_SHARE),
-        ridge=AMPLE_SEARCH.ridge,
+        ridge=AMPLE_SEARCH.ridge,  # the penalty that the single-label search uses by default
         most_samples=MOST_NUMBERS // 2 // numbers_per_sample,  # This bounds the search's memory.
     )
 
@@ -83,7 +88,9 @@ def search_plan(data: TrainingSet) -> Plan | None:
 def base_classifiers(data: TrainingSet, plan: Plan | None) -> list[Family]:
     """A ridge regression at each penalty. With a plan for finding directions, also one that reads squares."""
     mean, covariance, cross_covariance = _normal_equations(data.moments)
-    # For N samples of unit length, a penalty of 1 adds 1 / N to the covariance, which here is p times larger.
+    # The penalties g are meant for samples of length 1, where each would add g / N to the covariance's
+    # diagonal. These samples' covariance is p times as large, so the ridge is g p / N. `shrunk_factor` adds
+    # it, and returns the Cholesky factor.
     ridge_unit = data.features / effective_size_of(data)
     weights = torch.stack(
         [_ridge_weights(cross_covariance, shrunk_factor(covariance, g * ridge_unit)) for g in LABEL_RIDGES]
@@ -114,6 +121,7 @@ def _ridge_weights(cross_covariance: Tensor, factor: Tensor) -> Tensor:
     of the features' covariance plus the ridge.
     """
     weights = solve(cross_covariance, factor)
+    # This is each score's covariance with its label, which without the ridge is also the score's variance.
     score_variances = (weights * cross_covariance).sum(1, keepdim=True)
     return weights * score_variances.clamp(min=_LEAST_SCORE_VARIANCE).rsqrt()
 
@@ -123,10 +131,11 @@ def _regression_on_squares(data: TrainingSet, plan: Plan) -> Family:
 
     `find_directions` works in rounds on a `Design`, the centered matrix of the features so far. Each round
     asks for the regression's errors, finds the directions whose squares explain them best, and adds those
-    squares to the design.
+    squares to the design. Here `design.residuals` are the centered features, as groups of columns,
+    and `design.summary` holds their `means` [1, d + S] and their covariance with its ridge.
     """
-    index = spread_evenly(data.active, plan.most_samples)
-    targets = data.targets.part(index)
+    index = spread_evenly(data.active, plan.most_samples)  # an evenly spaced subset, if there are too many
+    targets = data.targets.part(index)  # their soft labels and weights
     x = take(data.x, index)
     moments = data.kept if len(index) == len(data.active) else moments_of(x, targets)
     linear_design = _centered_design(x, targets, moments, data)
@@ -139,16 +148,17 @@ def _regression_on_squares(data: TrainingSet, plan: Plan) -> Family:
     searched_labels = label_variances.argsort(descending=True, stable=True)[:LABEL_SQUARES]
 
     def cross_covariance_of(design: Design) -> Tensor:
-        return left_products(weighted_truth, design.residuals)
+        return left_products(weighted_truth, design.residuals)  # weighted_truth @ features
 
     def errors_of(design: Design) -> Tensor:
         """The searched labels' targets, minus their ridge regression on the design."""
         weights = solve(cross_covariance_of(design)[searched_labels], design.summary.covariance.factor)
+        # `add_product(values, features, weights)` gives values + features @ weights.T.
         return add_product(centered_truth[:, searched_labels], design.residuals, -weights)
 
     directions, design, _ = find_directions(data, linear_design, errors_of, plan)
     weights = _ridge_weights(cross_covariance_of(design), design.summary.covariance.factor)  # [K, d + S]
-    linear, readout = weights[None].tensor_split([data.width], 2)
+    linear, readout = weights[None].tensor_split([data.width], 2)  # on the samples, and on the squares
     bias = -design.summary.means @ weights.T
     return Family(["ridge, squares"], bias, linear, shared=SharedTerms(readout, directions))
 
@@ -167,7 +177,7 @@ def _centered_design(x: Tensor, targets: Targets, moments: Moments, data: Traini
     summary = Summary(
         totals=total_weight[None],
         means=mean[None],
-        scatter=x[:0],  # This has a row for each square, and there is none yet.
+        scatter=x[:0],  # The summary keeps a row of the scatter for each square, and there are none yet.
         covariance=Covariance(shrunk_factor(total_covariance, ridge), freedom=total_weight, ridge=ridge),
         squares_ridge=1,  # The squares get the same ridge as the samples' features.
     )
@@ -178,7 +188,8 @@ def _centered_design(x: Tensor, targets: Targets, moments: Moments, data: Traini
 def effective_size_of(data: TrainingSet) -> Tensor:
     """How many independent samples of equal weight the whole set amounts to, [].
 
-    A class's *efficiency* is that number per unit of its weight. The last soft class stands in for the set,
-    since every sample has some weight in it unless the sample has all the labels.
+    `data.efficiency.overall` gives that number per unit of weight, but for each soft class on its own. The
+    last class's figure is used for the whole set, because nearly every sample has some weight in that class.
+    Only a sample that has all the labels can have none.
     """
     return (data.moments.totals.sum() * data.efficiency.overall[-1]).clamp(min=1)

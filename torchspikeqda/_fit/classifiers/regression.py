@@ -1,19 +1,22 @@
 """Ridge regression of the one-hot labels on the samples and on their squares along some directions.
 
-The search in `discriminative.py` adds such squares to the features round by round, and regresses after each:
+A sample's *square* along a direction is its squared projection on it. The search for such directions adds
+squares to the features round by round, and regresses after each round:
 
 1. `linear_design` makes the design matrix H, whose columns are at first only the samples' features.
 2. `Design.errors` gives the errors of the regression on H, from which the search finds new directions.
 3. `Design.widened` appends the squares along those directions to H.
 
-The regression needs only H's class means and the Cholesky factor of its shrunk within-class covariance. The
-fit already has that factor for the samples themselves, so new columns extend it, and nothing is factorized
-twice. A *scatter* is a covariance before it is divided by its degrees of freedom. A covariance is *shrunk*
-by adding a ridge, which is a multiple of the identity.
+The regression needs only H's class means and its within-class covariance. That is held as a `Covariance`,
+which stands for scatter / freedom + ridge I. The *scatter* is the sum of the outer products of the residuals
+from the class means, and `freedom` is its degrees of freedom. Only the Cholesky `factor` of the whole is
+stored. The fit already has that factor for the samples' own features, so new columns extend it, and nothing
+is factorized twice.
 
 `Targets` holds the samples' labels and weights. Given a row of values for each class, `targets.expected`
-gives each sample its class's row. A *soft* label is a distribution over the classes, and gets that mix of the
-rows.
+gives each sample its class's row. A label may be *soft*, a distribution over the classes, and then gets that
+mix of the rows. Residuals from such a mix of the class means miss a part of the within-class scatter, which
+`targets.add_label_scatter` adds. For hard labels it does nothing.
 
 Axes: N samples, K classes, p features of a sample, S squares, and q = p + S columns of H.
 """
@@ -49,7 +52,7 @@ class Summary(NamedTuple):
         Args:
             h: Their rows [n, q] of H, which are overwritten.
             targets: Their labels and weights.
-            covariance: That of the p plain features, over the old and the new samples together.
+            covariance: That of the first p columns, which already covers both the old and the new samples.
         """
         added_totals = targets.totals(like=h)
         totals = self.totals + added_totals
@@ -57,10 +60,9 @@ class Summary(NamedTuple):
         mean_shifts = divide(residual_sums, totals[:, None])
 
         # The new samples' scatter is taken about the old means, and then corrected for the means' shift.
-        squares = slice(len(covariance.factor), None)
+        squares = slice(len(covariance.factor), None)  # the columns after the first p
         residuals = _subtract_class_means(h, targets, self.means)
         scatter = torch.addmm(self.scatter, targets.weighted(residuals[:, squares]).T, residuals)
-        # Residuals from a mix of class means miss part of the scatter. This adds it, if labels are soft.
         targets.add_label_scatter(scatter, self.means[:, squares], self.means)
         scatter.addmm_(residual_sums[:, squares].T, mean_shifts, alpha=-1)
 
@@ -75,7 +77,9 @@ class Summary(NamedTuple):
 class Design(NamedTuple):
     """The design matrix H [N, q]. Each of its rows is held as its class's mean plus a residual."""
 
-    residuals: tuple[Columns, ...]  # groups of columns: the samples' features, then each round's squares
+    # The residuals come in groups of columns: the samples' features, then each round's squares. A group is a
+    # tensor, or a `Residuals` that computes its rows on demand.
+    residuals: tuple[Columns, ...]
     targets: Targets  # the labels and weights of the rows
     summary: Summary  # holds the class means
 
@@ -89,13 +93,13 @@ class Design(NamedTuple):
     def errors(self) -> Tensor:
         """The one-hot labels less their ridge regression on H, [N, K]."""
         summary = self.summary
-        found = discriminant(summary.means, summary.covariance.factor)
+        lda = discriminant(summary.means, summary.covariance.factor)  # linear discriminant analysis on H
         # The scatter was divided by its degrees of freedom, so the classes' weights are divided by them too.
-        bias, weights = regress_labels(found, shares=summary.totals / summary.covariance.freedom)
+        bias, weights = regress_labels(lda, shares=summary.totals / summary.covariance.freedom)
 
         # A sample's error is the error at its class's mean, less the prediction from its residual.
         errors_of_means = torch.addmm(bias, summary.means, weights.T).neg_()  # [K, K]
-        errors_of_means.diagonal().add_(1)
+        errors_of_means.diagonal().add_(1)  # The one-hot labels of the K means are the identity matrix.
         return add_product(self.targets.expected(errors_of_means), self.residuals, -weights)
 
     def widened(self, columns: Tensor) -> "Design":
@@ -109,7 +113,7 @@ class Design(NamedTuple):
         # The scatter gains s rows [s, q + s]: the new columns' products with the old ones and each other.
         weighted = targets.weighted(new_residuals)
         with_old_columns = [left_product(weighted.T, group) for group in self.residuals]
-        with_each_other = gram(targets.weighted(new_residuals, power=0.5))
+        with_each_other = gram(targets.weighted(new_residuals, power=0.5))  # `gram(X)` is X'X.
         new_rows = torch.cat([*with_old_columns, with_each_other], 1)
         targets.add_label_scatter(new_rows, new_means, means)  # the part that is due to soft labels, if any
 
@@ -122,19 +126,19 @@ class Design(NamedTuple):
 def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) -> Design:
     """The design matrix of at most `most_samples` samples, before any squares are added.
 
-    *Moments* are the classes' weights and means, and the within-class scatter. Three sets of samples have
-    them here, and each contains the next:
+    `covariance` is the within-class covariance of the whole training set, with its ridge.
+
+    *Moments* are the classes' total weights and means, and the within-class scatter. Three nested sets of
+    samples have moments here, from the largest to the smallest:
 
     - `data.moments` cover the whole set. If `data.is_past_budget`, that includes samples which did not fit
       into memory, and of which only these sums remain.
     - `data.kept` cover the samples in memory that are not held out, whose indices are `data.active`.
     - `own_moments` cover the design's samples, which are a subset of those if there are too many.
 
-    If the design lacks some samples, its own are transformed to have the whole set's class means and
-    within-class covariance. So a linear discriminant on them equals that on the whole set.
-
-    `covariance` is the whole set's within-class covariance W, plus the fit's standard ridge. That ridge is
-    tr(W) over W's degrees of freedom, times the factor `data.shrinkage`.
+    If the design lacks some of the set's samples, its rows are shifted and linearly transformed to have the
+    whole set's class means and within-class covariance. A linear discriminant on the design then equals that
+    on the whole set.
     """
     is_subset = len(data.active) > most_samples
     index = _spread_subset(data, most_samples) if is_subset else data.active
@@ -145,10 +149,11 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
         samples = take(data.x, index)
         own_moments = moments_of(samples, targets) if is_subset else data.kept
         residuals = _subtract_class_means(samples, targets, own_moments.means)
-        # `in_memory` gives a copy of the set in which these moments stand for all of its samples.
+        # `in_memory` gives a copy of `data` with these moments, so this is the design's own covariance.
         own_covariance = within_class_covariance(data.in_memory(own_moments))
         _change_covariance(residuals, present=own_covariance, wanted=covariance)
-        # The degrees of freedom and the ridge stay those of the design's own samples.
+        # That gives the rows the whole set's covariance, so its factor applies. The squares are summed over
+        # these rows alone, so the degrees of freedom and the ridge remain the design's own.
         covariance = own_covariance._replace(factor=covariance.factor)
     else:
         # The design has the whole set. To save a copy of a large one, its residuals are computed on demand.
@@ -169,22 +174,23 @@ def linear_design(data: TrainingSet, covariance: Covariance, most_samples: int) 
 def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]:
     """The bias [K] and weights [K, q] of the ridge regression of the one-hot labels on the features.
 
-    Let A [q, q] be the shrunk within-class covariance, M [K, q] the class means less the overall mean, and D
-    the diagonal matrix of the classes' `shares` [K] of the samples. The total covariance is T = A + M' D M.
-    By Woodbury's identity, the weights are
+    Let A [q, q] be the within-class covariance with its ridge, M [K, q] the class means less the overall
+    mean, and D the diagonal matrix of the classes' `shares` [K] of the samples, which need not sum to 1. The
+    total covariance is T = A + M' D M. By Woodbury's identity, the weights are
 
         D M T^-1 = (D^-1 + M A^-1 M')^-1 M A^-1.
 
-    `found` is the linear discriminant under A = L L'. It already holds the class means times L'^-1 (as
-    `whitened`) and times A^-1 (as `linear`), so only a K x K system remains to be solved.
+    `found` is the linear discriminant analysis under A = L L'. It already holds the class means, less a
+    common origin, times L'^-1 (as `whitened`) and times A^-1 (as `linear`). So only a K x K system remains.
     """
-    frequencies = shares_of(shares)
+    frequencies = shares_of(shares)  # scaled to sum to 1
     whitened_means = found.whitened - found.whitened.T @ frequencies  # M L'^-1
     solved_means = found.linear - found.linear.T @ frequencies  # M A^-1
 
     system = whitened_means @ whitened_means.T
     diagonal = system.diagonal()
-    diagonal.mul_(1 + variance_floor(system))  # Rounding must not make the system indefinite.
+    # Raise the diagonal by a tiny fraction, so that rounding cannot make the system indefinite.
+    diagonal.mul_(1 + variance_floor(system))
     diagonal.add_(shares.clamp(min=_LEAST_SHARE).reciprocal())
     weights = solve(solved_means.T, torch.linalg.cholesky_ex(system).L).T
 
@@ -196,6 +202,7 @@ def regress_labels(found: Discriminant, shares: Tensor) -> tuple[Tensor, Tensor]
 
 def _spread_subset(data: TrainingSet, count: int) -> Tensor:
     """Ascending indices [count] of training samples, which are spread evenly over each class."""
+    # However many of the lowest keys are taken, their samples lie at about equal steps through each class.
     order = spreading_keys(data.labels[data.active], data.classes).argsort(stable=True)
     return data.active[order[:count]].sort().values
 
@@ -208,6 +215,7 @@ def _subtract_class_means(values: Tensor, targets: Targets, means: Tensor) -> Te
 
 def _change_covariance(residuals: Tensor, present: Covariance, wanted: Covariance) -> None:
     """Map residuals [N, p] linearly, in place, from their present covariance to the wanted one."""
+    # `symmetric_power` raises a covariance, which is given by its Cholesky factor, to a power.
     transform = symmetric_power(present.factor, -0.5) @ symmetric_power(wanted.factor, 0.5)
     for chunk in chunks(*residuals.shape):
         residuals[chunk] = residuals[chunk] @ transform

@@ -2,19 +2,22 @@
 
 The head computes a weighted sum of many *base classifiers*, and a `Family` holds several of them.
 
-The covariance S is shrunk to A_g = S + g tr(S) / (N - K) I, where g is called the shrinkage. The fit builds
-the classifiers in these steps:
+The within-class covariance S is shrunk to A_g = S + g tr(S) / (N - K) I, where g is called the shrinkage. The
+fit builds the classifiers in these steps:
 
 1. `within_class_covariances` factorizes A_g for each g.
 2. `trace_residuals` picks a few residuals from which to estimate tr(A^-1 S). That trace says how much the
    noise in a class's mean lowers the class's score.
-3. `discriminant` solves for the class means under one A.
+3. `discriminant` multiplies the class means by A^-1, for one A.
 4. `within_class_family` turns the results into three kinds of classifier: linear discriminant analysis (LDA),
    a cosine classifier, and a Gaussian whose covariance is A_1 plus each class's own top eigenpairs.
 
-Samples have weights. `data.moments` holds each class's total weight and mean, and the *scatter*, which is S
-before it is divided by its degrees of freedom. `data.effective_sizes` says how many independent samples of
-equal weight each class amounts to. A class's *spikes* are the eigenpairs that stand out from its noise.
+In the training set `data`, samples have weights, whose mean is 1. `data.moments` holds each class's total
+weight and mean, and the *scatter*, which is S before it is divided by its degrees of freedom.
+`data.effective_sizes` says how many independent samples of equal weight each class amounts to. A class's
+*spikes* are the top eigenpairs of its own covariance that stand out from its noise.
+
+For A = L L', `whiten` multiplies vectors by L^-1, and `unwhiten` by L'^-1. The two in turn apply A^-1.
 
 Axes: N samples, K classes, d coordinates of a sample, G shrinkages, and R spikes per class.
 """
@@ -37,9 +40,9 @@ from .family import ClassTerms, Family
 LINEAR = "linear, shrinkage 1"
 COSINE = "cosine, shrinkage 1"
 
-_TRACE_SAMPLES = 64
+_TRACE_SAMPLES = 64  # how many residuals estimate tr(A^-1 S)
 _RIDGE_WITHOUT_SPREAD = 3  # the ridge if S is 0, as a multiple of the square root of the number of features
-_LEAST_LENGTH = 1e-10  # of a class mean, which the cosine classifier divides by
+_LEAST_LENGTH = 1e-10  # a floor on the length of a class mean, which the cosine classifier divides by
 
 
 class Covariance(NamedTuple):
@@ -51,7 +54,7 @@ class Covariance(NamedTuple):
 
 
 class Discriminant(NamedTuple):
-    """The class means under a covariance A = L L'. Here m_k is the mean of class k less the `origin`."""
+    """An LDA under the covariance A = L L'. Here m_k is the mean of class k less the `origin`."""
 
     means: Tensor  # the class means as they are, [K, d]
     origin: Tensor  # the mean of the class means, [d]
@@ -75,21 +78,24 @@ def within_class_covariances(data: TrainingSet, shrinkages: Sequence[float]) -> 
     sizes = data.effective_sizes
     scatter_trace = moments.scatter.diagonal().sum()
 
-    # Estimating a class's mean uses up the weight of one of its samples. What remains divides the scatter.
+    # Estimating a class's mean uses up the weight of one of its samples. The remaining weight, `freedom`, is
+    # what the scatter is divided by to give S. With weights of 1 it is N - K.
     class_freedoms = moments.totals - moments.totals / sizes
     freedom = class_freedoms.sum().clamp(min=1)
-    # N - K, by Satterthwaite's formula, since a class's weight need not match its effective sample size.
+    # The N - K in the ridge must count independent samples, and not weight. So it is the effective degrees of
+    # freedom of the pooled classes, by Satterthwaite's formula.
     denominator = divide(class_freedoms.square(), sizes - 1).sum()
     effective_freedom = divide(class_freedoms.sum().square(), denominator)
     g = scatter_trace.new_tensor(shrinkages) * data.shrinkage
     ridges = g * scatter_trace / freedom / effective_freedom
 
-    # With no spread inside the classes, A is a multiple of I, and LDA picks the nearest mean. Nothing can
-    # calibrate it then, so the multiple is one that keeps its probabilities moderate.
+    # If no class varies, then S is 0, A is the ridge times I, and LDA picks the nearest mean. The data cannot
+    # say how confident it should be, so it gets a fixed ridge that keeps its probabilities moderate.
     has_spread = (effective_freedom > 0.5) & (scatter_trace > 0)  # N - K is 0 with one sample per class.
     freedom = torch.where(has_spread, freedom, moments.totals.sum())
     ridges = torch.where(has_spread, ridges, _RIDGE_WITHOUT_SPREAD * data.features**0.5)
 
+    # `variance_floor` is a tiny number, a hundred rounding errors of the tensor's dtype.
     for ridge in ridges.clamp(min=variance_floor(scatter_trace)):
         yield Covariance(factor=shrunk_factor(moments.scatter, ridge, freedom), freedom=freedom, ridge=ridge)
 
@@ -108,11 +114,13 @@ def trace_residuals(
     """
     sizes = data.effective_sizes
     chosen = _samples_from_near_to_far(data, _TRACE_SAMPLES)
-    # `efficiency.clipped` are the weights with any very large one cut down, so that it cannot decide the
-    # estimate. `targets.expected` gives each sample its class's mean.
+    # `targets` holds the chosen samples' labels and weights. The weights are `efficiency.clipped`, in which
+    # any huge one is cut down so that it cannot decide the estimate. `expected` looks up each class mean.
     targets = data.targets._replace(weights=data.efficiency.clipped).part(chosen)
     residuals = widen(take(data.x, chosen)) - targets.expected(means)
 
+    # Scale the residuals so that their outer products sum to an estimate of S. That takes each one's share of
+    # the weight, and Bessel's n / (n - 1) for its class, whose mean was estimated from the same samples.
     shares = shares_of(targets.sample_weights(like=sizes))
     bessel_corrections = sizes / (sizes - 1).clamp(min=0.5)
     scales = (bessel_corrections[targets.labels] * shares).sqrt()
@@ -120,7 +128,7 @@ def trace_residuals(
 
 
 def discriminant(means: Tensor, factor: Tensor, residuals: Tensor | None = None) -> Discriminant:
-    """Solve for the class means [K, d] under the covariance A that has this Cholesky factor [d, d].
+    """The LDA for class means [K, d], under the covariance A that has this Cholesky factor [d, d].
 
     `residuals` [n, d] come from `trace_residuals`. Without them, the trace is not estimated.
     """
@@ -146,33 +154,36 @@ def within_class_family(
 ) -> Family:
     """LDA and a cosine classifier for each shrinkage, and then a Gaussian classifier for each set of spikes.
 
-    The Gaussian of class k has the covariance A_1 + SPIKE_SHARE sum_j s_kj u_kj u_kj', summed over those of
-    its eigenpairs (s, u) that are spikes. With the directions and pivots of `_woodbury_terms`, its score is
+    The Gaussian of class k has the covariance A_1 + SPIKE_SHARE sum_j s_kj u_kj u_kj'. The sum is over the
+    class's spikes, which have the eigenvalues s and the eigenvectors u. `_woodbury_terms` inverts that
+    covariance, and gives a direction and a pivot for each spike. With those, the Gaussian's score is
 
         LDA's score at shrinkage 1 + sum_j ((direction_kj . (x - mean_k))^2 / 2 - log pivot_kj).
 
     Args:
         data: The training set.
-        discriminants: One for each shrinkage, among which must be 1.
+        discriminants: The LDA for each shrinkage. One of the shrinkages must be 1.
         factor: The Cholesky factor [d, d] of A_1.
-        spectrum: Each class's top eigenpairs.
-        candidates: The sets of spikes, by name. In each, an eigenpair is a spike if its strength is above 0.
+        spectrum: Each class's top `eigenvalues`, and their eigenvectors as `directions`.
+        candidates: Several estimates, by name, of which eigenpairs are spikes. Each gives one Gaussian. Its
+            `strengths` are above 0 for the spikes, and 0 for the other eigenpairs.
         most: R, the most spikes of a class to use.
     """
     linear_names = [f"{kind}, shrinkage {g:g}" for g in discriminants for kind in ("linear", "cosine")]
     linear_biases, linear_weights = linear_and_cosine(list(discriminants.values()), data.effective_sizes)
     lda = linear_names.index(LINEAR)
 
-    # A set's spikes are each class's first few eigenpairs, so one factorization serves all the sets.
+    # In every candidate, a class's spikes are its first few eigenpairs. So the terms are computed once for
+    # all R eigenpairs, and each candidate masks those that it does not count as spikes.
     added_variances = SPIKE_SHARE * spectrum.eigenvalues[:, :most, None]
     directions, log_pivots = _woodbury_terms(factor, spectrum.directions[:, :most] * added_variances.sqrt())
     strengths = torch.stack([spikes.strengths[:, :most] for spikes in candidates.values()])
-    is_spike = (strengths > 0).to(linear_biases)  # [sets, K, R]
+    is_spike = (strengths > 0).to(linear_biases)  # [candidates, K, R]
     gaussian_names = [f"pooled, {name}" for name in candidates]
     gaussian_biases = linear_biases[lda] - (is_spike * log_pivots).sum(2)
     gaussian_weights = linear_weights[lda].expand(len(candidates), -1, -1)
 
-    # The linear classifiers give the squares along the directions no weight.
+    # All classifiers of a family have the same terms, so LDA and cosine get weights of 0 on the squared ones.
     no_squares = linear_biases.new_zeros(*linear_biases.shape, is_spike.shape[2])
     weights_of_squares = torch.cat([no_squares, is_spike / 2])
     return Family(
@@ -197,6 +208,7 @@ def linear_and_cosine(discriminants: Sequence[Discriminant], sizes: Tensor) -> t
     lda_weights = torch.stack([found.linear for found in discriminants])
     lda_biases = torch.stack([linear_bias(found, sizes) for found in discriminants])
 
+    # A class of RELIABLE_MEAN_SAMPLES samples counts half as much in that mean as a very large class.
     origin_shares = shares_of(sizes / (sizes + RELIABLE_MEAN_SAMPLES))[None]  # [1, K]
     origin = origin_shares[0] @ discriminants[0].means
     whitened = torch.stack([found.whitened for found in discriminants])
@@ -212,7 +224,8 @@ def linear_and_cosine(discriminants: Sequence[Discriminant], sizes: Tensor) -> t
 def linear_bias(found: Discriminant, sizes: Tensor) -> Tensor:
     """LDA's bias [K], which is (tr(A^-1 S) / n_k - m_k' A^-1 m_k) / 2 - origin' A^-1 m_k.
 
-    The first term takes back what noise adds to the squared length of a mean of n_k = `sizes` [K] samples.
+    Noise in a mean of n_k = `sizes` [K] samples raises m_k' A^-1 m_k by tr(A^-1 S) / n_k on average, which
+    would count against small classes. The first term cancels that.
     """
     return torch.addmv(found.trace / sizes - found.squares, found.linear, found.origin, beta=0.5, alpha=-1)
 
@@ -223,7 +236,7 @@ def _samples_from_near_to_far(data: TrainingSet, count: int) -> Tensor:
     A class's only sample has no residual, and is left out.
     """
     # `data.active` indexes the samples that are not held out, and `data.sizes` counts those of each class.
-    # `data.keys` are the samples' distances from about their class's mean.
+    # `data.keys` are the samples' distances from a point near their class's mean.
     class_sizes = data.labels.new_tensor(data.sizes)
     is_alone = class_sizes[data.labels[data.active]] == 1
     distances = data.keys[data.active].masked_fill(is_alone, torch.inf)
@@ -246,7 +259,8 @@ def _woodbury_terms(factor: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
     whitened = whiten(loadings.flatten(0, 1), factor).reshape(loadings.shape)  # B_k L'^-1
     system = whitened @ whitened.mT
     diagonal = system.diagonal(dim1=1, dim2=2)
-    diagonal.mul_(1 + variance_floor(system))  # Rounding must not make the system indefinite.
+    # Raise the diagonal by a tiny fraction, so that rounding cannot make the system indefinite.
+    diagonal.mul_(1 + variance_floor(system))
     diagonal.add_(1)
     system_factors = torch.linalg.cholesky_ex(system).L  # C_k
 

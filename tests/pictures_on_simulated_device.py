@@ -17,7 +17,16 @@ from torchspikeqda import vision
 from torchspikeqda.__main__ import main
 
 from .simulated_device import DEVICE, SimTensor
-from .vision.pictures import probabilities, scene, tagged, texture, tiny_backbone, with_squares, write
+from .vision.pictures import (
+    probabilities,
+    scene,
+    tagged,
+    texture,
+    tiny_backbone,
+    with_squares,
+    without_cross_validation,
+    write,
+)
 
 OPTIONS = {"backbone": tiny_backbone(), "image_size": 32, "progress": False}
 READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
@@ -80,7 +89,8 @@ def fitted_on(device):
 
 def check_every_task():
     images = torch.randint(256, (2, 3, 40, 40), dtype=torch.uint8)
-    on_the_cpu = fitted_on("cpu")
+    with without_cross_validation():
+        on_the_cpu = fitted_on("cpu")
     for name, model in fitted_on(DEVICE).items():
         assert model.head.bulk.device == DEVICE
         assert model(images).device == DEVICE
@@ -92,10 +102,10 @@ def check_every_task():
 def check_an_update():
     pictures = list(map(scene, range(30)))
     labels = [number % 3 for number in range(30)]
-    expected = vision.ImageClassifier.from_files(pictures, labels, views=2, device="cpu", **OPTIONS)
-    model = vision.load("classes.safetensors", device=DEVICE).update(
-        pictures[24:], labels[24:], progress=False
-    )
+    model = vision.load("classes.safetensors", device=DEVICE)
+    with without_cross_validation():  # The first fit has run it on the device.
+        expected = vision.ImageClassifier.from_files(pictures, labels, views=2, device="cpu", **OPTIONS)
+        model.update(pictures[24:], labels[24:], progress=False)
     assert model.evaluate(pictures, labels).accuracy == expected.evaluate(pictures, labels).accuracy
     torch.testing.assert_close(
         probabilities(model, pictures), probabilities(expected, pictures), atol=0.01, rtol=0

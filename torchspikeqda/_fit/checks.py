@@ -36,7 +36,7 @@ def no_worse_than_linear(
 
     The stack has failed if its held-out accuracy is clearly below that classifier's. It has also failed if
     the final fit, which has seen the held-out samples, does clearly worse on them than the folds' fits did.
-    That shows that it differs from its folds.
+    The final fit is then unlike the folds' fits, so the weights that they chose do not suit it.
 
     Args:
         solution: The stack.
@@ -52,6 +52,7 @@ def no_worse_than_linear(
     linear = base._replace(scores=base.scores[linear_index, None])
 
     def answers_of(*scores: Tensor) -> Answers:
+        """A table of outcomes with one row for each of the scores [1, N, K]."""
         return Answers.of(base._replace(scores=torch.cat(scores)), priors.installed, priors.judged)
 
     answers = answers_of(solution.held_out.scores, linear.scores, solution.total.scores(x))
@@ -64,7 +65,8 @@ def no_worse_than_linear(
     # Calibrate the linear classifier, unless that shrinks its scores so far that the priors make it worse.
     multiplier = inverse_temperature(linear)
     calibrated_and_plain = answers_of(linear.summed(multiplier).scores, linear.scores)
-    if calibrated_and_plain.is_clearly_worse(0, than=1):
+    calibrated_row, plain_row = range(2)
+    if calibrated_and_plain.is_clearly_worse(calibrated_row, than=plain_row):
         multiplier = torch.ones_like(multiplier)
 
     shares = multiplier.new_zeros(len(model.names))
@@ -140,5 +142,6 @@ class Answers(NamedTuple):
         entropy = -frequencies @ np.log(frequencies)
         gain = entropy - self.losses[0] @ self.shares
         effective_size = 1 / (self.shares**2 / self.efficiency).sum()
-        # The gain is no better than chance if it is small both in total and as a share of the entropy.
+        # `gain` is the log-loss saved per sample. It is put down to chance if it is small in two ways: summed
+        # over the effective number of samples, and as a share of the entropy.
         return bool(gain * effective_size < CHANCE_NATS and gain < CHANCE_SHARE * entropy)

@@ -1,8 +1,11 @@
 """The statistical constants that most affect accuracy. They were chosen by experiment.
 
-They are grouped by the step that uses them, and docs/method.md describes each step. A constant that only one
-step needs, such as a tolerance or a limit on memory, stands in that step's module. The numbers of directions
-that a head can store are in `quadratic.py`.
+The fit drops outliers, scales the features, and builds many simple *base classifiers*. The head is their
+weighted sum. Cross-validation chooses the weights, which is called *stacking*.
+
+The constants are grouped by the step that uses them, and docs/method.md describes each step. A constant that
+only one step needs, such as a tolerance or a limit on memory, stands in that step's module. The numbers of
+directions that a head can store are in `quadratic.py`.
 """
 
 from typing import NamedTuple
@@ -14,9 +17,10 @@ from typing import NamedTuple
 OUTLIER_SPREAD = 6
 OUTLIER_GAP = 2  # An outlier also lies this many times as far out as the farthest ordinary sample.
 OUTLIER_SHARE = 0.05  # If a larger share of the samples is far out, they belong to the distribution.
-# This replaces OUTLIER_GAP while batches are still arriving, as many of the first samples may be outliers.
+# While batches are still arriving, many of the first samples may be outliers. So the smaller of two
+# thresholds applies. One is estimated from the nearer half of the samples alone, and is multiplied by this.
 OUTLIER_BURST_GAP = 4
-# The threshold is then also widened by this factor, so that the order of arrival drops no normal sample.
+# The other is the usual threshold times this, so that the order of arrival drops no normal sample.
 OUTLIER_STREAM_MARGIN = 1.5
 # This many distant samples that lie together and share a label are a subclass, and are kept.
 CLUSTER_SIZE = 4
@@ -51,7 +55,7 @@ BLOCK_SHRINKAGE = 0.3
 
 FOLDS = 5
 HELD_OUT_SAMPLES = 1600  # Scoring more changes the stacking weights too little to repay another fold.
-HELD_OUT_GROUPS = 200  # the same limit, in groups
+HELD_OUT_GROUPS = 200  # the same limit, in groups of related samples, such as the views of one image
 WHOLE_CLASS_SHARE = 0.95  # A fold with this share of a class's weight leaves too little of it to learn from.
 FOLD_SEPARATION = 4  # A fold whose classes lie this many times as far apart as usual is overconfident.
 

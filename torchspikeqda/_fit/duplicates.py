@@ -1,17 +1,22 @@
 """Merge the copies of a sample into one with their summed weight, so that they stay in one fold.
 
-A copy in the training set would give away a held-out sample's label. Exactly equal samples arrive here as one
-with their summed weight, so the copies that remain differ by rounding. `Targets` holds labels and weights.
+In cross-validation, a copy in the training set would give away a held-out sample's label. Samples that are
+exactly equal and have the same label and group were merged while they were collected. So two kinds of repeats
+arrive here: equal samples with different labels or groups, and copies that differ by rounding, as when a
+backbone embeds one picture in two different batches. Preprocessing takes these steps:
 
-1. `class_keys` gives each sample a key: its distance from a point near its class mean. Copies have nearly the
-   same key, so sorting by class and key makes them neighbors.
-2. `is_coarse` recognizes discrete data, in which equal samples are separate observations. Those are not
-   merged, but `repeated` as often as they were seen.
+1. `class_keys` gives each sample a *key*: its distance from a point near its class mean. Copies have nearly
+   the same key, so they become neighbors when the caller sorts the samples by class and key.
+2. `is_coarse` recognizes discrete data, such as yes-or-no answers, in which equal samples are separate
+   observations. Those should not stay merged, so `repeated` splits them up again.
 3. For any other data, `merged` joins the neighbors that differ only by rounding. `first_copies` finds them.
 
 `is_copy` is apart from these steps. It looks for the copies of one set of samples in another.
 
-A *place* is a position in the sorted order. Axes: N samples, n of them in that order, and p features.
+The samples x are never moved. `order` holds their indices in sorted order, and a *place* is a position in
+`order`, so the sample at place i is x[order[i]]. `Targets` holds the labels and the weights, by place.
+
+Axes: N samples, n places, m pairs of places, and p features.
 """
 
 from typing import NamedTuple
@@ -39,8 +44,8 @@ class _Rounding(NamedTuple):
     """How far two embeddings of the same input may lie apart."""
 
     of_key: float  # the difference of their keys, as a share of the key
-    of_distance: float  # their distance, as a share of the key
-    of_units: float  # their root-mean-square difference, in each feature's own unit
+    of_distance: float  # their Euclidean distance, also as a share of the key
+    of_units: float  # their root-mean-square difference, with each feature divided by about its spread
     neighbors: int  # how many places apart they may be in the sorted order
 
 
@@ -50,8 +55,9 @@ _HALF = _Rounding(of_key=0.02, of_distance=0.08, of_units=0.08, neighbors=64)
 # The search for half-precision copies is costly, so it runs only if a test on a few samples finds some.
 _TESTED_SAMPLES = 48
 _TESTED_NEIGHBORS = 8
-_FEWEST_PAIRS = 3
-# The limit on the mean squared cosine of the pairs' differences. Random ones in d dimensions have 1 / d.
+_FEWEST_PAIRS = 3  # of close samples, that the test must find
+# The pairs' differences must look random, with a mean squared cosine below this. Random directions in d
+# dimensions have 1 / d.
 _MOST_ALIGNMENT = 0.12
 _LARGEST_SHARE = 0.4  # of a class, that one sample's half-precision copies may make up
 _MOST_COPIES = 2048  # Repeating n discrete samples gives at most about this many, or 4 n if that is more.
@@ -78,10 +84,10 @@ def class_keys(x: Tensor, labels: Tensor, classes: int) -> Tensor:
 
 
 def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
-    """Whether equal samples among x [N, p] are separate observations of discrete features, and no copies.
+    """Whether x [N, p] is discrete data, in which equal samples are separate observations and not copies.
 
-    Copies of one input have the same label. Discrete data also repeats across classes, and its features take
-    few values. Equal samples have equal hashes [N].
+    Copies of one input have the same label. So the data counts as discrete if equal samples often have
+    different labels, and its features take few values. Equal samples have equal hashes [N].
     """
     sorted_hashes, order = hashes.sort(stable=True)
     differs_from_previous = sorted_hashes.diff() != 0
@@ -100,9 +106,10 @@ def is_coarse(x: Tensor, labels: Tensor, hashes: Tensor) -> bool:
 
 
 def repeated(order: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
-    """For discrete data, repeat each of the samples `order` [n] as often as its weight says it was seen.
+    """For discrete data, split each of the samples `order` [n] into the observations that it stands for.
 
-    The targets follow the order. Returns the longer order and its targets, with each weight split evenly.
+    Samples that were seen 1, 1, 2 and 4 times arrive with weights such as 0.5, 0.5, 1 and 2. They become 8
+    samples of weight 0.5. Returns the longer order, in which indices repeat, and its targets.
     """
     weights = targets.weights
     if weights is None:
@@ -113,15 +120,17 @@ def repeated(order: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
 
 
 def _weight_of_one_observation(weights: Tensor) -> Tensor:
-    """The weight [] that counts as one observation, among these weights [n].
+    """A guess at the weight [] of a sample that was seen once, from weights [n] that have been rescaled.
 
-    If the lightest eighth of the samples all weigh the same, each is taken to be one observation. The result
-    is never below `finest`, which bounds the number of repeated samples. If they differ, it is `finest`.
+    If many samples tie for the least weight, they were probably each seen once, so that weight is the answer.
+    "Many" is an eighth of them, and at least two. Without such a tie the answer is unknown, and the samples
+    are split as finely as is affordable: into parts of weight `least_affordable`. That is also a floor on the
+    answer in a tie, so that the number of samples stays bounded.
     """
-    finest = weights.sum() / max(_MOST_COPIES, 4 * len(weights))
+    least_affordable = weights.sum() / max(_MOST_COPIES, 4 * len(weights))
     lightest = weights.sort().values[: max(2, len(weights) // 8)]
-    are_equal = lightest[-1] < 1.001 * lightest[0]
-    return torch.where(are_equal, lightest[0], 0).maximum(finest)
+    are_tied = lightest[-1] < 1.001 * lightest[0]
+    return torch.where(are_tied, lightest[0], 0).maximum(least_affordable)
 
 
 def merged(
@@ -129,8 +138,8 @@ def merged(
 ) -> tuple[Tensor, Targets]:
     """Make one sample, with their summed weight, of the samples of a class that are copies of each other.
 
-    The arguments are those of `first_copies`, and the targets follow the order. Returns the shorter order and
-    its targets.
+    The arguments are those of `first_copies`, with `targets` for its `labels`. Soft labels are averaged by
+    weight. Returns the shorter order and its targets.
     """
     first = first_copies(x, order, targets.labels, keys, offset, in_half_precision)
     if first is None:
@@ -139,6 +148,7 @@ def merged(
     kept = places_of(is_first)
     new_places = (is_first.cumsum(0) - 1)[first]  # where each sample's first copy is among the kept ones
 
+    # `sum_by_class` sums by any index. Here it sums over the copies of each kept sample.
     weights = sum_by_class(targets.sample_weights(like=x), new_places, len(kept))
     probabilities = None
     if targets.probabilities is not None:
@@ -161,7 +171,7 @@ def first_copies(
         in_half_precision: Whether to allow for the rounding of a backbone in half precision too.
 
     Returns:
-        None if no sample has a copy.
+        For example [0, 1, 1, 3], if only the places 1 and 2 hold copies. None if no sample has a copy.
     """
     samples = _Sorted(x, order, labels, keys[order], offset)
     if in_half_precision and _shows_half_precision_copies(samples):
@@ -172,7 +182,8 @@ def first_copies(
 def is_copy(x: Tensor, originals: Tensor) -> Tensor:
     """Mask [M] of the samples x [M, p] that equal one of the originals [N, p], up to rounding.
 
-    A copy has its original's length, so only the two next shorter and the two next longer ones are compared.
+    A copy has its original's length, so each sample is compared only with the four originals around it in
+    the order of length.
     """
     lengths = x.norm(dim=1)
     sorted_lengths, by_length = originals.norm(dim=1).sort()
@@ -234,9 +245,12 @@ class _Sorted(NamedTuple):
         return in_chunks(of_chunk, len(pairs.later), chunk_size(self.x.shape[1]))
 
     def units(self) -> Tensor:
-        """Each feature's own scale [p]. Under one scale, a huge feature would make all others look equal.
+        """Each feature's own unit [p]. In one common unit, a huge feature would hide the others' differences.
 
-        It is the feature's spread, plus a floor that follows its size before centering and the usual spread.
+        The unit is the feature's standard deviation, plus two small terms. Without those, mere rounding in a
+        nearly constant feature would look like a real difference. One is 1% of the feature's mean before
+        centering, since rounding errors grow with a number's size. The other is 1% of the features' median
+        standard deviation.
         """
         spreads = self.x.norm(dim=0) / len(self.x) ** 0.5
         return spreads + 0.01 * (self.offset.abs() + spreads.median()) + 1e-30
@@ -256,13 +270,15 @@ class _Sorted(NamedTuple):
 def _shows_half_precision_copies(samples: _Sorted) -> bool:
     """Whether a few of the samples have neighbors that differ from them as rounding would make them.
 
-    Rounding errors point in unrelated directions. Close neighbors in data of a few dimensions do not.
+    Data that varies in only a few dimensions has close neighbors too. But their differences all lie in those
+    few dimensions, whereas rounding errors point in unrelated directions. So the directions are compared.
     """
     tested = spread_evenly(indices_of(samples.order), _TESTED_SAMPLES)
     pairs = samples.close_pairs(tested, _HALF._replace(neighbors=_TESTED_NEIGHBORS))
     if len(pairs.later) < _FEWEST_PAIRS:
         return False
 
+    # Keep one pair for each tested sample, since the differences from one sample are correlated.
     is_first_of_its_sample = pairs.later.diff(prepend=pairs.later[:1] - 1) != 0
     pairs = pairs.part(places_of(is_first_of_its_sample))
     count = len(pairs.later)
@@ -291,7 +307,8 @@ def _first_within(samples: _Sorted, rounding: _Rounding) -> Tensor | None:
     if rounding is _SINGLE:
         return first
 
-    # If one sample and its supposed copies make up much of a class, they are more likely a tight cluster.
+    # If one sample and its supposed copies make up much of a class, they are more likely a tight cluster,
+    # which the wide tolerance of half precision has let through. Each of them then stays a sample of its own.
     copies = count_by_class(first, len(first))[first]
     classes = int(samples.labels[-1]) + 1
     class_sizes = count_by_class(samples.labels, classes)[samples.labels]

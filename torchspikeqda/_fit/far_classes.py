@@ -17,8 +17,8 @@ from .classifiers.family import Family
 from .constants import CLUSTER_SIZE, OUTLIER_GAP
 from .outliers import distances_from
 
-# The added term is zero at this share of the way from the center to the pulled-in class. The other classes
-# reach only halfway, so it is negative for their samples.
+# The added term is zero at this share of the way from the center to the pulled-in class. That class lies
+# OUTLIER_GAP = 2 times as far out as any large class's sample, so the term is negative for those samples.
 _CROSSING = 0.75
 
 

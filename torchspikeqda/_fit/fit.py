@@ -9,16 +9,24 @@
 5. Help the classes that are too small to be held out.
 6. Extend the fit from the classes that have samples to all of the head's, and add the held-out figures.
 
-The *rule* is the option that says which base classifiers there are. The *novelty score* tells how unlike the
-training samples an input is. The fit works in *standard coordinates*, where the samples are centered and
-scaled, and up to step 6 it sees only the classes that are *present*: those that have samples.
+A *base classifier* is one of the simple classifiers that the head sums, such as LDA, which is called the
+*linear* one. To *stack* them is to sum them with weights that their held-out scores choose. The option *rule*
+says which ones there are: many for the default, "blend", and a single one for "plugin" and "fisher".
 
-The default rule "blend" *stacks* many base classifiers: it sums them with weights that held-out scores
-choose. The rules "plugin" and "fisher" have a single one. A rule returns a `Solution`, whose `total` is the
-summed classifier. That is a `Family`, which scores each class by a `bias`, a `linear` term, `bulk` times
-|x|^2, and squares along the class's `own` directions and along `shared` ones. A class's *spikes* are the
-directions in which it varies more than noise does, and its *rank* is their number. A *group* holds samples
-that belong together, such as the views of one image.
+A rule returns a `Solution`. Its `total` is the summed classifier, and its `held_out` has that classifier's
+cross-validation scores, or is None. A classifier is stored as a `Family`, which scores class k by
+
+    bias_k + linear_k . x + bulk_k |x|^2 + weighted squares of x's projections on some directions.
+
+Those directions are the class's `own`, or are `shared` by all classes. A class's *spikes* are the directions
+in which it varies more than noise does, and its *rank* is their number.
+
+The *novelty score* tells how unlike the training samples an input is. It sums two distances to the nearest
+class mean, a Euclidean and a Mahalanobis one, and ranks the sum among those of the held-out samples.
+
+The fit works in *standard coordinates*, where the samples are centered and scaled. Up to step 6 it sees only
+the classes that are *present*: those that have samples. A *group* holds samples that belong together, such as
+the views of one image.
 
 Axes: N samples, p features, K classes, and M base classifiers.
 """
@@ -104,8 +112,8 @@ class _CrossValidation(NamedTuple):
 def prepare(collected: Collected, options: Options, names: Sequence[str] | None) -> Preprocessed:
     """Preprocess the samples. This is a separate step, so that the caller can free the collected ones."""
     blocks = options.blocks
-    # Features are rescaled only if they are in blocks. The default rule always allows that, unless the user
-    # gave a noise variance, which is in the features' original unit.
+    # `preprocess` may give each feature its own scale, but only if it gets blocks. So the default rule passes
+    # one block if the user named none. A given noise variance rules that out, as it is in the original unit.
     if blocks is None and options.rule == "blend" and options.noise_variance is None:
         blocks = collected.x.shape[1:]  # one block of all the features
     return preprocess(collected, _present_classes(collected, names), blocks)
@@ -116,7 +124,8 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     data = prepared.data
     given = _given_parameters(options, prepared.present, prepared.transform.scale)
     is_stacked = options.rule == "blend"
-    # A single rule with given ranks and noise variances estimates nothing else.
+    # A single classifier whose ranks and noise variances are both given is fitted exactly as specified. It is
+    # not calibrated, and step 5 leaves its priors alone.
     is_fixed = not is_stacked and given.complete
     folds = make_folds(prepared, HELD_OUT_SAMPLES)
     rule = _rule_for(options, given, data, folds, classes)
@@ -127,7 +136,8 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     # 2. Build the base classifiers on all the samples, and stack them.
     show_stage("all samples")
     solution = rule.finish(data, validation.held_out, validation.last_model)
-    # With few samples the rule worked in their span. The later steps need weights on all p features.
+    # With fewer samples than features, the rule may have worked in coordinates of the samples' span. The
+    # later steps need coefficients on all p features.
     solution = solution._replace(total=solution.total.mapped(prepared.transform.from_span))
 
     # 3. Stack in self-training.
@@ -137,19 +147,21 @@ def fit_classifier(prepared: Preprocessed, unlabeled: Tensor | None, classes: in
     # 4. Choose the priors, and check the result.
     asked_priors = options.priors
     if is_fixed and options.rule == "fisher" and asked_priors is None:
-        asked_priors = (1.0,) * classes  # The published rule's threshold assumes equal priors.
-    # The `installed` priors go into the head. The checks weigh the held-out samples by the `judged` class
-    # frequencies, and the reported estimate by the `expected` ones.
+        asked_priors = (1.0,) * classes  # The published form of this rule assumes equal priors.
+    # `priors` has three vectors [K], which are usually the same. The `installed` priors go into the head. The
+    # other two are class frequencies by which the held-out samples are weighted: `judged` in the fit's checks
+    # of itself, and `expected` in the accuracy that it reports.
     priors = priors_of(asked_priors, prepared)
     if is_stacked and folds and validation.held_out:
         scored = take(prepared.samples, folds.scored)
         solution = no_worse_than_linear(solution, validation.held_out, scored, prepared.transform, priors)
 
-    # 5. Help the small classes. Priors that the user gave stay as they are.
+    # 5. Raise a small class's prior if it keeps the class from ever winning, unless the user gave it.
     if not is_fixed and not isinstance(asked_priors, tuple):
         raised = raised_for_small_classes(priors.installed, prepared, folds, solution)
         priors = priors._replace(installed=raised)
-    if prepared.pull_factors is not None:  # Preprocessing moved a small, distant class towards the others.
+    # If preprocessing moved a small, distant class towards the others, make it win where it really lies too.
+    if prepared.pull_factors is not None:
         total = extended_to_far_classes(solution.total, prepared.samples, data.labels, prepared.pull_factors)
         solution = solution._replace(total=total)
 
@@ -235,8 +247,9 @@ def _cross_validate(
     # The `small_classes` are never held out. If only one class is, it can calibrate novelty, but would teach
     # stacking to name only that class.
     can_stack = data.classes - len(folds.small_classes) >= 2
-    # A fold that had its own feature scales has a model that the final fit cannot reuse.
-    can_reuse_model = prepared.scaling.kernels is None  # The kernels are kept only to choose such scales.
+    # The final fit saves time by building on the last fold's model, but needs it in the same coordinates.
+    # `scaling.kernels` is set if each fold has rescaled the features in its own way.
+    can_reuse_model = prepared.scaling.kernels is None
     return _CrossValidation(
         held_out=held_out if can_stack else None,
         ranking=ranking,
@@ -247,8 +260,9 @@ def _cross_validate(
 def _novelty_distances(model: Model, x: Tensor, index: Tensor, optimism: Tensor | None) -> Tensor:
     """The two novelty distances [n, 2] of a fold's samples x [n, p], which are those at `index` [n]."""
     distances = held_out_distances(model.discriminant, model.spectrum, x)
-    # The feature scales were chosen with these samples, which shortens their distances along rare features by
-    # `optimism` [N]. Only column 0, the plain distance to the class mean, is sensitive to those features.
+    # These samples took part in choosing the feature scales, which brought them closer to their class means
+    # than new samples will be. `optimism` [N] says by how much, and is added back. Only the Euclidean
+    # distance, in column 0, needs that, as the Mahalanobis one hardly depends on the scales.
     if optimism is not None:
         distances[:, 0] += optimism[index]
     return distances
@@ -258,7 +272,7 @@ def _resampled_by_weight(distances: Tensor, targets: Targets, data: TrainingSet,
     """The held-out samples' distances [N, 2], each repeated in proportion to its sample's weight.
 
     Their quantiles then follow the weights. Each weight is multiplied by the sample's `independence`, which
-    is below 1 in a group of correlated samples, so that the copies of one sample count about once.
+    is about 1 / m in a group of m nearly equal samples, so that such a group counts about once.
     """
     independence = data.efficiency.independence
     if data.targets.weights is None and independence is None:
@@ -272,8 +286,9 @@ def _resampled_by_weight(distances: Tensor, targets: Targets, data: TrainingSet,
 def _fit_of_all_classes(solution: Solution, prepared: Preprocessed, priors: Tensor, classes: int) -> Fit:
     """Add the priors of the classes present, and extend the fit to all of the head's `classes`.
 
-    A class without samples, or with a prior of zero, must never win. It gets the most probable class's score,
-    minus a margin that grows with |x|.
+    A class without samples, or with a prior of zero, must never win. No constant score would ensure that, as
+    the other scores are unbounded. So it gets a copy of the most probable class's score, minus a margin. The
+    margin grows with |x|^2, as the scores do, so that rounding cannot swallow it.
     """
     present = prepared.present
     all_priors = _with_absent_classes(priors, present, classes)
@@ -391,7 +406,8 @@ def _with_held_out_figures(fit: Fit, held_out: HeldOut, prepared: Preprocessed, 
         unevaluated = [label for place, label in enumerate(present) if not is_evaluated[place]]
     fit = fit._replace(unevaluated=unevaluated, is_at_chance=answers.is_at_chance)
 
-    # Samples of one group say nothing about another, and those of one class nothing about confusions.
+    # There is no estimate if all the samples are in one group, as they say nothing about new groups. Nor is
+    # there one if only one class was evaluated, as that says nothing about how classes are confused.
     if prepared.one_group or is_evaluated.sum() < 2:
         return fit
     if priors.expected is not priors.judged:

@@ -6,6 +6,10 @@ The folds are stratified, keep groups whole, and depend on no random number. `ma
 2. Choose the first few folds that together hold enough samples. Only those are used, as each costs a fit.
 3. For each of those, choose the samples to score, and their weights.
 
+For example, let 1,600 scored samples be wanted. A set of 1,000 is dealt into the usual 5 folds, and all are
+used. A set of 64,000 is dealt into 40 folds of 1,600, and only the first is used. At most 10 folds are ever
+used, so the other 30 are not told apart, and are called the *further folds*.
+
 Three kinds of samples are never held out:
 
 - A *heavy* sample weighs many times what is usual in its class. It stands for an input that will recur in new
@@ -16,7 +20,10 @@ Three kinds of samples are never held out:
 A *group* holds samples that belong together, such as the views of one image. A set is *past the memory
 budget* if some of its samples did not fit into memory and remain only in sums. Folds are made of the *kept*
 samples, which are those in memory. *Efficiency* is the effective sample size per unit of weight, which uneven
-weights and groups lower. `prepared.data` is the training set, and `prepared.scaling` its features' scales.
+weights and groups lower.
+
+`prepared.data` is the training set, whose `sizes` count each class's samples. `prepared.scaling` holds the
+features' scales, which preprocessing may have chosen with the help of labels.
 
 Axes: N samples, n of them scored in one fold, K classes, p features, and F folds that could be used.
 """
@@ -61,19 +68,24 @@ class Fold(NamedTuple):
     scored: Tensor  # indices of the samples to score, [n]
     weights: Tensor  # their weights, [n]
     is_new: Tensor  # mask [n]. False for a heavy sample, which is scored but stays in the training set.
-    factors: Tensor | None  # They change the features' scales to ones chosen without this fold, [p].
+    # Multiplying the features by these [p] changes to scales that were chosen without this fold's labels.
+    # None if all the folds share the whole set's scales.
+    factors: Tensor | None
 
 
 class Folds(NamedTuple):
     """The folds that a cross-validation uses."""
 
-    held: list[Fold]
+    held: list[Fold]  # the folds themselves, which are held out in turn
     totals: Tensor  # the weight of each class that could have been held out, [K]
     efficiency: Tensor  # the scored samples' effective sample size per unit of weight, [K]
-    small_classes: list[int]  # those that have samples, but too few samples or groups to hold any out
+    small_classes: list[int]  # the classes that have samples, but too few samples or groups to hold any out
 
     def parts(self, prepared: Preprocessed) -> Iterator[tuple[TrainingSet, Tensor]]:
-        """Yield the training set without each fold, in that fold's feature scales, and `Fold.scored`."""
+        """For each fold, yield the training set without it, and the indices of the samples to score.
+
+        The set's features are rescaled by the fold's `factors` until the next fold is asked for.
+        """
         for number, fold in enumerate(self.held):
             show_stage(f"fold {number + 1} of {len(self.held)}")
             with prepared.rescaled(fold.factors) as data:
@@ -100,13 +112,14 @@ class _Assignment(NamedTuple):
 
     numbers: Tensor  # each sample's fold, or a number outside 0, ..., F - 1 if it is in none, [N]
     heavy: Tensor  # indices of the heavy samples of the eligible classes
-    counts: np.ndarray  # the eligible samples in each fold, and last those in all further folds, [F + 1, K]
+    # How many samples of each class each fold holds out, [F + 1, K]. The last row sums the further folds.
+    counts: np.ndarray
     is_eligible: Tensor  # whether a class can be held out, [K]
     class_totals: Tensor  # the weight of the samples that have each class as their most probable one, [K]
 
     @property
     def fold_sizes(self) -> np.ndarray:
-        """The samples in each fold, [F]."""
+        """The number of samples in each fold, [F]."""
         return self.counts[:-1].sum(1)
 
     @property
@@ -135,6 +148,7 @@ def make_folds(prepared: Preprocessed, wanted: int) -> Folds | None:
     assignment = assignment._replace(heavy=spread_evenly(assignment.heavy, max_scored))
     held = [_fold(prepared, assignment, number, weights, max_scored) for number in used]
 
+    # About this share of the held-out samples is scored. It is below 1 if `max_scored` has cut the folds.
     scored_share = min(1, max_scored * len(used) / int(assignment.fold_sizes[used].sum()))
     available_by_class = assignment.counts.sum(0)
     small_classes = [label for label, size in enumerate(data.sizes) if size and not available_by_class[label]]
@@ -190,7 +204,7 @@ def _assign(
     numbers = _fold_numbers(data, fold_count).clamp(max=further_folds_number)
     if prepared.scaling.reserved is not None:
         numbers = numbers.masked_fill(prepared.scaling.reserved, reserved_number)
-    heavy = numbers[:0]
+    heavy = numbers[:0]  # With equal weights, no sample is heavy.
     if clipped_weights is not None:
         heavy = places_of(weights > clipped_weights)
         numbers = numbers.index_fill(0, heavy, heavy_number)
@@ -226,13 +240,16 @@ def _fold_numbers(data: TrainingSet, fold_count: int) -> Tensor:
     groups = data.groups
     labels = data.labels
     keys = data.keys
-    if groups is not None:  # A group is dealt as one sample of its rarest class, with the mean of its keys.
+    # A group is dealt as one sample. Its label is the rarest of its samples' classes, so that rare classes
+    # are spread over the folds, and its key is the mean of their keys.
+    if groups is not None:
         group_count = int(groups.max()) + 1
         by_rarity = data.kept.totals.argsort(stable=True)  # the classes, by their weight in memory
         ranks = rarest_ranks(by_rarity, labels=data.labels, groups=groups, group_count=group_count)
         labels = by_rarity[ranks]
         keys = sum_by_class(data.keys, groups, group_count) / count_by_class(groups, group_count)
-    # Each class starts at a different fold, which does not depend on the class's index.
+    # The classes start dealing at different folds, or else small classes would all fill the first folds. The
+    # starts follow the classes' summed keys, so that they do not depend on how the classes are numbered.
     starts = ranks_of(sum_by_class(keys, labels, data.classes))
     numbers = deal_into_folds(labels, keys, fold_count, starts=starts)
     return numbers if groups is None else numbers[groups]
@@ -242,8 +259,9 @@ def _folds_to_use(assignment: _Assignment, size_ratio: float, is_past_budget: bo
     """The numbers of the first folds that together hold enough samples."""
     # The set is `size_ratio` times as large as scoring needs, so 1 / size_ratio of its samples are wanted.
     nearly_all_wanted = _ENOUGH_SHARE * assignment.available / size_ratio
-    # Each fold costs a fit, so a large set scores as few as half of the wanted samples. Past the memory
-    # budget that saving is skipped, because gathering the samples takes most of the time anyway.
+    # Each fold costs a fit, so a set that is larger than needed settles for fewer scored samples: for half of
+    # them once it is twice as large. Past the memory budget, gathering the samples takes most of the time
+    # anyway, so there nothing is saved.
     saving = 1 if is_past_budget else min(max(size_ratio, 1), 2)
     enough = nearly_all_wanted / saving
     sizes = assignment.fold_sizes
@@ -263,7 +281,8 @@ def _fold(
     if len(own) > max_scored:
         own = own[spread_by_weight(own_weights, max_scored)]
         own_weights = own_weights.mean().expand(max_scored)
-    # Every fold scores the heavy samples, so their weight is scaled by the share of the set that it scores.
+    # Every fold scores all the heavy samples, but only a share of the others. To keep the two in proportion,
+    # the heavy samples' weights are multiplied by that share.
     heavy_weights = weights[assignment.heavy] * (len(own) / assignment.available)
     scored = torch.cat([own, assignment.heavy])
     return Fold(

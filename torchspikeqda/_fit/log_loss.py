@@ -32,9 +32,10 @@ class Penalty(NamedTuple):
 
         ridge |w|^2 / 2 + reach log(1 + pull |v|^2 / reach) / 2
 
-    The base classifiers are highly correlated, so a few samples cannot rank them. The second term therefore
-    holds their weights to the prior's proportions. Its logarithm flattens out where the samples clearly
-    prefer other weights.
+    The *prior mix* is a default choice of the weights, and v is the part of w that is not a multiple of it.
+    The classifiers are highly correlated, so a few samples cannot rank them. The second term therefore holds
+    their weights to the prior's proportions. Its logarithm flattens out where the samples clearly prefer
+    other weights.
     """
 
     ridge: float

@@ -7,6 +7,9 @@
 2. Build the base classifiers on all the samples, and sum them under that calibration.
 3. Raise the biases of the labels that are too rare to be calibrated.
 
+A label's *prior* is its frequency among the samples. `prepared.data` is the training set. For each fold,
+`folds.parts` yields that set without the fold, and the indices of the samples to score.
+
 The targets are stored as soft labels over K + 1 classes: one for each label, and a last one for the remaining
 probability. `from_soft_labels` converts them back. A `Family` holds the coefficients of one or more
 classifiers. Besides linear terms, it can have `shared` ones: a `readout` of the samples' squared projections
@@ -53,7 +56,8 @@ def prepare_multilabel(collected: Collected, options: Options, names: Sequence[s
     totals = collected.totals + collected.outlier_totals  # each soft class's weight, with outliers, [K + 1]
     blocks = options.blocks or collected.x.shape[1:]  # by default, one block of all the features
     prepared = preprocess(collected, present=indices_of(totals), blocks=blocks)
-    # Groups affect all labels alike, so the frequencies are not corrected for them.
+    # `preprocess` has discounted each class's frequency for the size of its groups. Here groups affect all
+    # labels alike, so the plain totals replace those. The counts become each label's number of positives.
     return prepared._replace(frequencies=totals, counts=positives(totals, collected.counts))
 
 
@@ -121,14 +125,16 @@ def _cross_validate(
     targets = folds.targets(prepared.data)
     truth = from_soft_labels(targets.dense(like=scores))
     weights = targets.sample_weights(like=scores)
-    # The efficiency is the effective sample size per unit of weight. That of the last class stands for all.
+    # Scale the weights to sum to about the effective sample size, so that correlated or unevenly weighted
+    # samples count for less against the penalties. `efficiency` [K + 1] has that factor for each soft class.
+    # The last class's stands for all, since nearly every sample has some probability in it.
     effective_weights = weights[:, None] * folds.efficiency[-1]
     calibration = calibrate(scores, truth, effective_weights, log_odds)
 
     logits = torch.tensordot(calibration.multipliers, scores, 1) * calibration.slopes + calibration.biases
     accuracies, losses = accuracies_and_losses(logits, truth)
-    # The estimate leaves out any scored sample that its fold also trained on, and its effective sample size
-    # is at most the number of groups.
+    # A sample of outsized weight is scored but never held out, so `is_new` leaves it out of the estimate. The
+    # estimate's effective sample size is then capped at the number of groups.
     estimate = estimate_from(accuracies, losses, weights * folds.is_new)
     return calibration, with_groups_counted(estimate, prepared.data)
 
@@ -164,7 +170,7 @@ def _unevaluated_labels(data: TrainingSet, folds: Folds | None) -> list[int]:
     """
     totals = data.moments.totals[:-1]  # the weight of each label's positives, [K]
     is_evaluated = torch.zeros_like(totals, dtype=torch.bool)
-    for fold in folds.held if folds else ():
+    for fold in folds.held if folds else ():  # A fold's `mask` [N] marks the samples that it holds out.
         held_weights = data.targets.sample_weights(like=totals) * fold.mask
         held_totals = data.targets._replace(weights=held_weights).totals(like=totals)[:-1]
         is_evaluated |= (held_totals > 0) & (held_totals < WHOLE_CLASS_SHARE * totals)
@@ -190,5 +196,6 @@ def _raised_for_rare_labels(total: Family, data: TrainingSet, labels: list[int],
     highest_positive = logits.masked_fill(~is_positive, -torch.inf).amax(0)
     highest_negative = logits.masked_fill(is_positive, -torch.inf).amax(0)
     to_even_odds = (-priors[columns].logit()).clamp(min=0)
+    # Each rise [len(labels)] lies above `needed` and below both `room` and `limit`, or else is 0.
     rise = rise_between(needed=-highest_positive, room=-highest_negative, limit=to_even_odds)
     return total._replace(bias=total.bias.index_add(1, columns, rise[None]))

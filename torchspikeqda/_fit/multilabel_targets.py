@@ -3,6 +3,8 @@
 The targets Y [N, K] of N samples and K labels become probabilities over K + 1 classes: one class for each
 label, and a last one for the remaining probability. The code that stores, weighs and splits the samples then
 needs no special case, and the class means and the within-class scatter give a regression's normal equations.
+
+For example, with three labels the targets are divided by c = 4, so [1, 0, 1] becomes [0.25, 0, 0.25, 0.5].
 """
 
 import torch
@@ -35,6 +37,9 @@ def target_divisor(labels: int) -> int:
 
 
 def positives(totals: Tensor, counts: Tensor) -> Tensor:
-    """Each label's expected positives [K], from the soft classes' weights and sample counts, both [K + 1]."""
+    """About how many samples have each label [K]: its frequency by weight, times the number of samples.
+
+    `totals` [K + 1] are the classes' total weights. Of their sample `counts` [K + 1], only the sum is used.
+    """
     frequencies = from_soft_labels(shares_of(totals))
     return (frequencies * counts.sum()).round().long()

@@ -45,7 +45,7 @@ _LEAST_DIVISOR = 1e-6
 class NoveltyParameters(NamedTuple):
     """What the two distances need. They are in the same coordinates as the samples that they measure."""
 
-    # x's product with the projection, plus the intercept, holds |m_k|^2 - 2 m_k . x and then w_k.
+    # projection @ x + intercept has the K values |m_k|^2 - 2 m_k . x, and then the K products w_k.
     projection: Tensor  # [2 K, p]
     intercept: Tensor  # [2 K]
     squares: Tensor  # m_k' A^-1 m_k, [K]
@@ -117,8 +117,9 @@ def novelty_from(parameters: NoveltyParameters, ranking: Ranking, terms: Terms) 
     # Each tail is 1 within the range of the quantiles, and falls towards 0 beyond its own end of that range.
     lower_tail = (score - quantiles[0]).clamp(max=0).exp()
     upper_tail = (quantiles[-1] - score).clamp(max=0).exp()
+    # Within that range, this is margin + level (1 - 2 margin). The tails supply the last margin at each end.
     share = level + ranking.margin * (1 - 2 * level + lower_tail - upper_tail)
-    return torch.where(share.isnan(), 1.0, share.clamp(0, 1))  # Only a sample far out can overflow.
+    return torch.where(share.isnan(), 1.0, share.clamp(0, 1))  # NaN is an overflow, so the sample is novel.
 
 
 def distances(parameters: NoveltyParameters, x: Tensor, lengths: Tensor, squares: Tensor) -> Tensor:

@@ -8,6 +8,9 @@ An outlier is a sample outside its class's radius around one robust center.
 4. Widen a radius to take in far samples that lie together and share a label, since they are a subclass.
 5. With soft labels, spare the samples without which a class would vanish.
 
+For example, if step 3 gives a threshold of 3 units, a class whose median distance is 10 has the radius 30.
+A sample beyond that radius is *far*. It is an outlier unless step 4 or 5 saves it.
+
 Axes: N samples, n of them far, p features, and K classes.
 """
 
@@ -83,7 +86,8 @@ def find_outliers(
 
     is_far = distances > radii[labels]
     if streaming or is_far.any():
-        # The first far samples. To keep a fixed length, others follow them, and those get no weight.
+        # Look for clusters among the first far samples. Counting them would wait for the device, so
+        # `true_places` gives a fixed number of indices, filled up with ordinary samples. Those get no weight.
         candidates = shuffled[true_places(is_far[shuffled], _CLUSTER_CANDIDATES)]
         weights = targets.sample_weights(x)
         far_weights = divide(weights * is_far, _median(weights))
@@ -151,8 +155,10 @@ def _threshold_of(distances: Tensor, streaming: bool) -> Tensor:
     farthest_ordinary = ascending[-1 - most_outliers]
     threshold = threshold.maximum(OUTLIER_GAP * farthest_ordinary)
 
-    # A stream may begin with many outliers, so also estimate the threshold from the nearer half alone. The
-    # usual estimate gets a margin, so that the order of arrival does not make an ordinary sample an outlier.
+    # A stream may begin with so many outliers that they inflate the threshold above. So take the smaller of
+    # two. One comes from the nearer half of the samples alone, and has no factor for the median, which is
+    # about 1 in these units. The other is the threshold above with a margin, so that the order of arrival
+    # does not make an ordinary sample an outlier.
     if streaming:
         first_quartile = ascending[count // 4]
         from_nearer_half = OUTLIER_BURST_GAP * (median / first_quartile) ** OUTLIER_SPREAD

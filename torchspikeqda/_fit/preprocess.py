@@ -1,7 +1,8 @@
 """Turn the collected samples into the training set: the first step of every fit.
 
 1. Normalize the sample weights, and find the outliers.
-2. Center the samples, and divide them by one scale. A tiny class that lies far out is pulled in.
+2. Center the samples, and divide them by one scale. A *far class*, whose few samples lie far from all the
+   others, is pulled in towards the center, or else it would swamp the others in rounding.
 3. Sort the samples by class and key, drop the outliers, and merge the duplicates. A sample's *key* is its
    distance from a point near its class mean, so this order puts duplicates next to each other.
 4. Choose a multiplier for each feature, which also weighs the blocks of features, such as layers.
@@ -14,8 +15,10 @@ within-class scatter. A *group* holds samples that belong together, such as the 
 
 `collected.x` holds exactly equal samples only once, and `collected.copies` [N] says how often each was seen.
 `collected.hashes` [N] are hashes of the samples' contents, which do not depend on their order of arrival.
+`Targets` holds the samples' labels and weights, and its `totals` sums the weights by class. A class's
+*effective sample size* is the number of independent, equally weighted samples that it amounts to.
 
-Axes: N samples, p features, and K classes, which are only those that are present.
+Axes: N samples, p features, and K classes, which are only those that are *present*: that have samples.
 """
 
 from collections.abc import Sequence
@@ -88,7 +91,8 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     # The priors follow the classes' weights as they were given, including those of any outliers.
     frequencies = (collected.totals + collected.outlier_totals)[present]
 
-    # 1. Normalize the weights, and find the outliers.
+    # 1. Normalize the weights, and find the outliers. The weights are divided by `weight_unit` here and by
+    # `merged_unit` in step 3, so those of the samples past the memory budget must be divided by both.
     targets, weight_unit = _normalized_weights(collected.targets.restricted(present), is_all_in_memory)
     usual_totals = None if targets.weights is None else _usual_totals(collected)[present]
     is_outlier, threshold = find_outliers(x, targets, collected.hashes)
@@ -115,7 +119,8 @@ def preprocess(collected: Collected, present: Tensor, blocks: Sequence[int] | No
     # 5. Change to the samples' span, if they are few.
     samples, span = _in_span_if_few(samples)
 
-    # 6. Compute the moments and the effective sample sizes. Several blocks get a smaller covariance ridge.
+    # 6. Compute the moments and the effective sample sizes. `shrinkage` multiplies the ridge that the
+    # classifiers add to the covariance. Experiments favor a smaller one if there are several blocks.
     has_several_blocks = bool(blocks and len(blocks) > 1)
     data = _training_set(samples, features, shrinkage=BLOCK_SHRINKAGE if has_several_blocks else 1)
 
@@ -170,10 +175,10 @@ def _are_uneven(weights: Tensor) -> bool:
 
 
 def _usual_totals(collected: Collected) -> Tensor:
-    """The weight of each of the head's classes, with a heavy tail tempered and heavy samples cut down.
+    """The total weight of each of the head's classes, without the effect of a few huge sample weights.
 
-    One huge weight gives its class a prior of nearly 1. Under that prior, always answering with that class
-    would be reported as nearly perfect. So the report counts the classes by these totals.
+    One huge weight gives its class a prior of nearly 1. If the fit's reported accuracy counted the classes by
+    that prior, always answering with that class would look nearly perfect. So it counts them by these totals.
     """
     targets = collected.targets
     weights = targets.sample_weights(collected.x)
@@ -181,7 +186,7 @@ def _usual_totals(collected: Collected) -> Tensor:
     weights = tempered(weights)
     weights = without_excess(targets._replace(weights=weights))  # at most a multiple of a class's usual one
 
-    # Past the memory budget, each kept sample stands for several that were seen. Within it, for one.
+    # If only a third of a class's samples fit into memory, each of those stands for three.
     kept_counts = sum_by_class(collected.copies.to(weights), targets.labels, targets.classes)
     seen_per_kept = divide(collected.counts.to(weights), kept_counts)
     weights = weights * seen_per_kept[targets.labels]
@@ -232,7 +237,7 @@ def _scale_of(x: Tensor, shares: Tensor) -> Tensor:
     scale = (mean_squared_length / x.shape[1]).sqrt()
     if scale > _LEAST_SCALE:
         return scale
-    if x.any():
+    if x.any():  # Samples that are all equal are exactly zero once centered. These do vary.
         raise ValueError(
             "The embeddings vary by less than 1e-15, which is too small to square. Rescale them."
         )
@@ -324,7 +329,7 @@ def _in_span_if_few(samples: _Samples) -> tuple[_Samples, Span | None]:
     count, features = samples.x.shape
     limit = _SPAN_SHARE * features
     if samples.rest is None and count < limit:
-        span = Span.of(samples.x)
+        span = Span.of(samples.x)  # The rows of its `factor` have the same inner products as the samples.
         return samples._replace(x=span.factor.contiguous()), span
     require_covariance_fits(features, remedy=f"Fit on fewer than {limit:.0f} samples")
     return samples, None

@@ -36,7 +36,8 @@ class Priors(NamedTuple):
 def priors_of(given: tuple[float, ...] | str | None, prepared: Preprocessed) -> Priors:
     """The priors that the option `given` asks for.
 
-    It is a number for each of the head's classes, or TEMPERED, or None for the training frequencies.
+    It is a number for each of the head's classes, or TEMPERED, or None for the training frequencies. Only the
+    classes that have samples get a prior, and `prepared.present` [K] has their indices among the head's.
     """
     if isinstance(given, tuple):
         priors = prepared.frequencies.new_tensor(given)[prepared.present]
@@ -102,7 +103,8 @@ def raised_for_small_classes(
 def rise_between(needed: Tensor, room: Tensor, limit: Tensor) -> Tensor:
     """How much to add to the logits of S classes, [S]. It is 0 where no rise meets all three bounds.
 
-    It exceeds `needed` by a margin, but goes no further than halfway to `room`, or than the `limit`.
+    It exceeds `needed` by _WINNING_MARGIN, but goes no further than halfway from `needed` to `room`, or than
+    the `limit`. For example, needed = 3, room = 5 and limit = 10 give 4.
 
     Args:
         needed: The rise at which a class begins to win a sample of its own, [S].

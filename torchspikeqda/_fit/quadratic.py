@@ -6,13 +6,20 @@ With z = (x - center) * feature_multipliers, the logit of class k is
            + sum_j curvature_kj (direction_kj . z - offset_kj)^2
            + sum_s readout_ks (shared_s . z)^2
 
-The first sum is over the class's own directions, and the second over directions that all classes share. The
-shared ones are mixtures of d *components*, so they are stored as two thin matrices. A class's own directions
-are of two kinds. Its *spikes* are the top eigenvectors of its covariance. Its *within-class* directions are
-those eigenvectors as seen through the covariance that all classes share.
+The first sum is over the class's own directions, of which there are two kinds:
+
+- Its *spikes* are the top eigenvectors u of the class's covariance.
+- Its *within-class* directions serve a Gaussian whose covariance is A + sum s u u'. That is the within-class
+  covariance A, which all classes share, with some variance s added along each of this class's spikes. By
+  Woodbury's identity, its inverse is A^-1 - sum v v', where each v is a combination of the vectors A^-1 u.
+  These v are the within-class directions.
+
+The second sum is over directions that all classes share. The fit searches for them among the combinations of
+d *components*, which are fixed vectors. So they are stored as a product, mixing [S, d] @ components [d, p].
 
 `Coefficients` lays these out so that a batch goes through one large product. The head's `forward` calls
-`terms_of` for that product, and then `logits_from`. `capacity_for` sizes the head's buffers.
+`terms_of` for that product, and then `logits_from`. The head allocates its buffers before it has seen any
+data, and `capacity_for` says how large they must be.
 
 Axes: N samples, p features, K classes, R directions per class, S shared directions, and d components.
 """
@@ -26,25 +33,27 @@ from torch import Tensor
 
 # These decide the shapes of the saved buffers, so they must never change.
 ROUNDS = 2  # The shared directions are found in this many rounds.
-SQUARES_PER_CLASS = 16  # shared directions for each class, in one round
-_FEWEST_SPIKES = 4  # per class, however many classes there are
+SQUARES_PER_CLASS = 16  # the most shared directions that one class contributes in one round
+_FEWEST_SPIKES = 4  # per class. The division below leaves at least this many directions of each kind.
 _MOST_SPIKES = 16  # per class
-# These three totals are divided among the classes, which bounds the size of a head with many classes.
+# These two are divided among the classes, so that each gets fewer directions in a head with many classes.
 _ALL_SPIKES = 100
 _ALL_WITHIN_CLASS = 40
+# The most shared directions. The limit is for each round in `capacity_for`, and for all the rounds together
+# in `multilabel_capacity`.
 _ALL_SQUARES = 1024
-_COMPONENTS = 128
+_COMPONENTS = 128  # d, unless there are fewer features
 
 Linear = Callable[..., Tensor]  # with the arguments of `F.linear`
 
 
 class Capacity(NamedTuple):
-    """How many directions a head can hold. The constructor's arguments alone decide it."""
+    """How many directions a head can hold. The arguments of the head's constructor alone decide it."""
 
-    spikes: int = 0  # sample eigenvectors per class
-    within_class: int = 0  # directions per class for the classifiers on the within-class covariance
+    spikes: int = 0  # per class
+    within_class: int = 0  # per class. With the spikes, they make up R.
     components: int = 0  # d
-    squares: int = 0  # S, the shared directions
+    squares: int = 0  # S, the shared directions, each of which gives one squared term
 
 
 class Coefficients(NamedTuple):
@@ -62,7 +71,7 @@ class Coefficients(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What the logits and the novelty score both need of a batch."""
+    """A batch's products with the coefficients. The score for detecting novel samples reuses them."""
 
     centered: Tensor  # z, [N, p]
     lengths: Tensor  # |z / scale|^2, [N, 1]
@@ -117,8 +126,12 @@ def _lengths(x: Tensor) -> Tensor:
 def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Capacity:
     """The capacity of a head with these arguments.
 
-    `rank` is the largest number of spikes that the user gave for any class. Only the rule "blend", which sums
-    many classifiers, has directions other than the spikes.
+    `rank` is the largest number of spikes that the user gave for any class, or None if the fit chooses it.
+    `rule` names the kind of classifier. The default, "blend", sums many classifiers and needs every kind of
+    direction. The other rules need only spikes.
+
+    For example, "blend" with 512 features and 10 classes has room for 10 spikes and 4 within-class directions
+    per class, 128 components, and 2 rounds x 10 classes x 16 = 320 shared directions.
     """
     max_rank = min(_MOST_SPIKES, features) if rank is None else rank
     if rule != "blend" or max_rank == 0:
@@ -130,7 +143,9 @@ def capacity_for(features: int, classes: int, rule: str, rank: int | None) -> Ca
         spikes = min(max_rank, max(_ALL_SPIKES // classes, _FEWEST_SPIKES))
         within_class = min(max_rank, max(_ALL_WITHIN_CLASS // classes, _FEWEST_SPIKES))
 
-    # The shared directions. More than d^2 would be of no use, as d components have fewer distinct products.
+    # The shared directions. In each round, each source class contributes `per_source` of them. It can give no
+    # more than d independent ones. And a round needs no more than about d^2 in all, since their squares are
+    # combinations of the products of two components. With over _ALL_SQUARES classes, there are none.
     components = min(features, _COMPONENTS)
     sources = source_classes(classes)
     per_source = min(SQUARES_PER_CLASS, _ALL_SQUARES // sources, components, components**2 // sources + 1)

@@ -6,17 +6,24 @@
 `fit.py` calls a rule's two methods. `build` makes the base classifiers of one set of samples, and is called
 for each fold. `finish` builds them on all the samples, and combines them by the folds' scores.
 
-A *family* holds base classifiers that are scored together. A class's *spikes* are the directions in which it
-varies more than noise does, and its *rank* is their number. *Discriminative spikes* are directions that are
-learned from the labels, along which all classes read the samples' *squares*. A *shrinkage* sets the ridge on
-the within-class covariance. *Stacking* sums classifiers with weights that their held-out scores choose.
+These are the main kinds of base classifier. A *family* holds several that are scored together.
 
-The *plug-in* classifier is each class's Gaussian likelihood under its estimated spikes. "Fisher" weighs the
-same directions to maximize Fisher's ratio, as in *the paper*: Sifaou, Kammoun and Alouini, 2020. The *linear*
-classifier is LDA, and the *cosine* classifier is LDA with the class means scaled to unit length.
+- The *linear* classifier is LDA, and the *cosine* classifier is LDA with the class means scaled to unit
+  length. Both use the within-class covariance, plus a ridge whose size is called the *shrinkage*.
+- The *plug-in* classifier is each class's Gaussian likelihood, under a covariance of noise plus *spikes*: the
+  directions in which the class varies more than noise does. Their number is the class's *rank*.
+- "Fisher" weighs the same directions to maximize Fisher's ratio, as in *the paper*: Sifaou, Kammoun and
+  Alouini, 2020.
+- Others also read the *squares* of a sample's projections on *discriminative spikes*, which are directions
+  that are learned from the labels and shared by all classes.
+
+*Stacking* sums classifiers with weights that their held-out scores choose. It pulls the weights towards the
+*prior mix*, a fixed blend of the cosine and the linear classifier. It returns each classifier's *multiplier*,
+which is the factor on its scores, and its *share*, which tells the user how much it matters.
 
 `Given` holds any ranks and noise variances that the user fixed, and `Capacity` says how many directions the
-head can store. A *group* holds samples that belong together, such as the views of one image.
+head can store. `data` is a training set, whose `active` indexes the samples that are not held out. A *group*
+holds samples that belong together, such as the views of one image.
 
 Axes: M base classifiers, K classes, and p features. Class k has the effective sample size n_k.
 """
@@ -63,11 +70,12 @@ from .stacking import HeldOut, inverse_temperature, stack
 from .training_set import TrainingSet
 
 _RANK_CAPS = {"1 spike": 1, "4 spikes": 4, "all spikes": None}  # `Stacked` has classifiers for each cap.
-# A tie goes to the first. Without a cap, the rank is the number of spikes that pass a significance test.
+# The caps on the rank that "fisher" tries. The one with the least held-out error wins, or the first in a tie.
+# Without a cap, the rank is the number of spikes that pass a significance test.
 _FISHER_RANK_CAPS = (None, 8, 4, 3, 2, 1, 0)
 _MAIN_SHRINKAGE = 1  # The spiked classifiers, the squares and the novelty score build on this shrinkage.
-# The final fit reuses a fold's directions if the fold had this share of the samples. That saves a third of
-# the time.
+# The final fit reuses the last fold's directions if that fold trained on more than this share of the samples.
+# That saves a third of the time.
 _NEARLY_ALL = 0.9
 # A single rule solves each class's eigenproblem exactly up to this many classes, and iterates beyond.
 _EXACT_CLASSES = 16
@@ -167,7 +175,8 @@ class Stacked:
         if not held_out:
             return self._unstacked(data, model)
 
-        # If the linear classifier is nearly perfect, keep the prior mix. Otherwise the samples choose.
+        # A stacker is a function from held-out scores to the multipliers and the shares. If the linear
+        # classifier is nearly perfect, use the one that keeps the prior mix. Otherwise the samples choose.
         stacker = self._stacker(model, keeps_prior_mix=True)
         weights = _weights_if_nearly_perfect(held_out, model.names.index(LINEAR), stacker)
         if weights is None:
@@ -175,8 +184,8 @@ class Stacked:
             weights = stacker(held_out)
         multipliers, shares = weights
 
-        # The stacking weights overfit a few large groups. For an honest report, each fold is scored with
-        # multipliers that the other folds chose.
+        # Sum the held-out scores too, as the reported accuracy comes from them. With a few large groups, the
+        # multipliers overfit them. So with groups, each fold gets multipliers that the other folds chose.
         if data.groups is not None and len(held_out.fold_sizes) > 1:
             held_out = held_out.summed_in_turn(lambda other_folds: stacker(other_folds)[0])
         else:
@@ -212,8 +221,9 @@ class Stacked:
         if last_fold and last_fold.squares:
             if _has_nearly_all(last_fold, data) and data.groups is None:
                 return last_fold.squares
-            # Keep the fold's directions, and add the samples that it held out to its sums. That is right only
-            # if those sums cover all the other samples: the search took no subset, and all fit into memory.
+            # The fold's `squares` hold directions, and sums over the samples that it trained on. `completed`
+            # keeps the directions, and adds the held-out samples to the sums. That gives the whole set's sums
+            # only if the fold's search used all its samples and not a subset, and if all fit into memory.
             if len(data.x) <= self.plan.most_samples and not data.is_past_budget:
                 return last_fold.squares.completed(data, covariance, last_fold.samples)
         return fit_squares(data, covariance, linear, self.plan)
@@ -221,9 +231,12 @@ class Stacked:
     def _stacker(self, model: Model, keeps_prior_mix: bool) -> _Stacker:
         """`stack`, set up for a model's base classifiers.
 
-        Stacking pulls the weights towards a prior mix of the cosine and the linear classifier. A family that
-        only corrects the others' scores is exempt from that pull. With `keeps_prior_mix` the pull is so firm
-        that only the temperature is left to choose, and only the class size family is exempt.
+        Usually every weight is pulled towards the prior mix, except in a family that `corrects`: one that
+        classifies nothing alone, and only adjusts the others' scores.
+
+        With `keeps_prior_mix`, the pull is so firm that the samples choose only the common scale, and the
+        weight of the class size family, which alone is exempt. The pull is also firm if every class is tiny,
+        because a fold then removes so much of a class that its scores misrank the classifiers.
         """
         family_of_each = [family for family in model.families for _ in family.names]
         if keeps_prior_mix:
@@ -247,14 +260,15 @@ class Stacked:
         # ignores it, but needs enough dimensions to tell the classes apart by direction.
         if data.features > self.total_size:
             shares[model.names.index(COSINE)] = 1
-            # The class means' typical Mahalanobis length brings the cosine scores to the scale of LDA's.
+            # The class means' typical Mahalanobis length brings the cosine scores to the scale of LDA's. Here
+            # `discriminant.squares` [K] are the squares of those lengths.
             typical_mean_length = model.discriminant.squares.mean().sqrt()
             return Solution.of(model, multipliers=shares * typical_mean_length, shares=shares, held_out=None)
 
         shares[model.names.index(LINEAR)] = 1
         solution = Solution.of(model, multipliers=shares, shares=shares, held_out=None)
-        # The linear classifier's bias has a correction for noisy class means. It favors a tiny class, and
-        # nothing here can check by how much, so it is taken back.
+        # The linear classifier's bias includes the term trace / (2 n_k), which makes up for the noise in a
+        # class's mean. It favors a tiny class, and no held-out sample can check by how much. So remove it.
         correction = model.discriminant.trace / data.effective_sizes / 2
         total = solution.total._replace(bias=solution.total.bias - correction)
         return solution._replace(total=total)
@@ -363,7 +377,7 @@ def _weights_if_nearly_perfect(
     probabilities near chance.
     """
     labels = held_out.targets.labels
-    max_count, max_share = ERRORS_TO_RANK
+    max_count, max_share = ERRORS_TO_RANK  # Nearly perfect is fewer errors than both of these.
     error_limit = min(max_count, max_share * len(labels))
     errors = int((held_out.scores[linear_index].argmax(1) != labels).sum())
     if errors >= error_limit:

@@ -2,13 +2,20 @@
 
 The *efficiency* is the effective sample size per unit of weight. Two things lower it:
 
-1. Unequal weights w, by Kish's formula (sum w)^2 / sum w^2. `weights.py` computes that part.
-2. Groups of correlated samples, such as the views of one image. A sample with m others in its group counts as
-   1 / (1 + rho m) of a sample. A one-way analysis of variance estimates the correlation rho.
+1. Unequal weights w, which amount to (sum w)^2 / sum w^2 samples, by Kish's formula.
+2. Groups of correlated samples, such as the views of one image. A sample with m companions in its group
+   counts as 1 / (1 + rho m) of a sample. A one-way analysis of variance estimates the correlation rho.
 
-Preprocessing calls `efficiency_of`, which combines the two. A *cell* is one group's samples of one class, and
-a sample's *classmates* are the others in its cell. Samples *past the memory budget* did not fit into memory,
-and remain only in the sums. A *heavy* sample weighs many times what is usual in its class.
+For example, a class has 10 images with 4 views each, all of weight 1, and rho is 0.5. Each view has m = 3
+companions, so the efficiency is 1 / 2.5 = 0.4, and the 40 views amount to 16 independent samples.
+
+A group can also mix classes, as the patches of one image do. So there are two ways to count m. A sample's
+*classmates* are its companions of its own class, and its *others* are its companions of any class. In an
+image of 90 road patches and 10 sky patches, a sky patch has 9 classmates and 99 others. One group's samples
+of one class form a *cell*, so that image has two cells.
+
+Preprocessing calls `efficiency_of`. If the samples do not all fit into memory, the fit keeps a subset of
+them. The rest are *past the memory budget*: they count only in sums, such as their class's total weight.
 
 Axes: N samples, p features, K classes, and C cells.
 """
@@ -31,27 +38,39 @@ _MOST_SEEN_PER_KEPT = 1e9  # This keeps the ratio finite for a class with no wei
 
 
 class Efficiency(NamedTuple):
-    """The effective sample size per unit of weight, and the factors that it is made of."""
+    """How much the classes and the samples count. Each field serves a different later step of the fit."""
 
-    kept: Tensor  # of the samples in memory, [K]
-    overall: Tensor  # of those and the ones past the memory budget, [K]
-    grouping: Tensor  # the factor of `kept` that is due to groups, [K]
-    frequency: Tensor  # what a unit of weight counts towards the class frequencies, [K]
-    clipped: Tensor | None  # the weights without a heavy sample's excess, [N]
-    each: Tensor | None  # each sample's own 1 / (1 + rho m), for its m classmates, [N]
-    independence: Tensor | None = None  # the same, where m counts its group's samples of every class, [N]
+    # The efficiency [K] of the samples in memory. Times their total weight, it gives their effective number.
+    kept: Tensor
+    # The efficiency [K] of the whole set, with the samples past the memory budget. It is `kept` if all fit.
+    overall: Tensor
+    # The part of `kept` that is due to groups: 1 / (1 + rho * classmates), [K]. Cross-validation uses it to
+    # correct `kept` when it scores only some of each group's samples.
+    grouping: Tensor
+    # For the priors: 1 / (1 + rho * others), [K], by which a class's total weight is multiplied. The 4 views
+    # of an image then do not make its class 4 times as common. Counting the others discounts an image's road
+    # and sky alike, and so keeps their proportions. Kish's formula has no part in it, because unequal weights
+    # make a class's estimates noisier, but do not make the class rarer.
+    frequency: Tensor
+    # These are no factors, but the samples' weights [N], with any outsized one cut down to a limit for its
+    # class. They serve estimates that one sample must not decide. None if all the weights are equal.
+    clipped: Tensor | None
+    # The last two have a factor on each sample's weight [N], so that a large group does not outvote the small
+    # ones. They are None without groups.
+    each: Tensor | None  # 1 / (1 + rho * its classmates), for the covariance of its own class
+    independence: Tensor | None = None  # 1 / (1 + rho * its others), for quantiles over all the classes
 
 
 class Dependence(NamedTuple):
     """How strongly the samples of a group are correlated, and how large the groups are."""
 
     correlation: Tensor  # rho, []: the share of the within-class variance that a group has in common
-    classmates: Tensor  # [K]: how many other samples of its class a sample's group holds, on average
-    others: Tensor  # [K]: the same, counting samples of every class
-    own_classmates: Tensor  # [N]: how many classmates each sample has
+    classmates: Tensor  # [K]: the number of a sample's classmates, averaged over each class
+    others: Tensor  # [K]: the number of a sample's others, averaged over each class
+    own_classmates: Tensor  # [N]: the number of each sample's classmates
 
     def efficiency(self, others: Tensor) -> Tensor:
-        """1 / (1 + rho m), the inverse of Kish's design effect, for samples with m `others` in a group."""
+        """1 / (1 + rho m). The argument is m, counted in either way: as classmates, or as others."""
         return 1 / (1 + self.correlation * others)
 
 
@@ -63,27 +82,28 @@ def efficiency_of(
     Args:
         x: The samples in memory [N, p].
         targets: Their labels and weights.
-        groups: Their group numbers [N].
-        kept: Their moments.
+        groups: Their group numbers [N], from 0, or None if they are not in groups.
+        kept: Their classes' total weights and means.
         totals: The classes' weights [K], including the samples past the memory budget.
     """
-    efficiency = _efficiency_of_weights(targets, kept.totals, totals)
+    without_groups = _efficiency_of_weights(targets, kept.totals, totals)
     if groups is None:
-        return efficiency
+        return without_groups
 
     dependence = dependence_of(x, targets, groups, kept.means)
-    # Past the memory budget, the groups are this many times as large as their parts in memory, [K].
+    # `dependence` has counted only the companions in memory. If a third of a class's weight is in memory, its
+    # samples are taken to have three times as many companions in the whole set. This is that ratio, [K].
     seen_per_kept = divide(totals, kept.totals).clamp(max=_MOST_SEEN_PER_KEPT)
     grouping = dependence.efficiency(dependence.classmates)
-    others_in_group = count_by_class(groups, len(groups))[groups] - 1
+    own_others = count_by_class(groups, len(groups))[groups] - 1  # the size of each sample's group, less 1
     return Efficiency(
-        kept=efficiency.kept * grouping,
-        overall=efficiency.overall * dependence.efficiency(seen_per_kept * dependence.classmates),
+        kept=without_groups.kept * grouping,
+        overall=without_groups.overall * dependence.efficiency(seen_per_kept * dependence.classmates),
         grouping=grouping,
         frequency=dependence.efficiency(seen_per_kept * dependence.others),
-        clipped=efficiency.clipped,
+        clipped=without_groups.clipped,
         each=dependence.efficiency(dependence.own_classmates),
-        independence=dependence.efficiency(others_in_group),
+        independence=dependence.efficiency(own_others),
     )
 
 
@@ -93,8 +113,10 @@ def _efficiency_of_weights(targets: Targets, kept_totals: Tensor, totals: Tensor
     perfect = Efficiency(kept=ones, overall=ones, grouping=ones, frequency=ones, clipped=None, each=None)
     if targets.weights is None:
         return perfect
-    # `clipped` has the weights with the heavy samples cut down, their totals, and Kish's efficiency of them.
-    # A heavy sample's excess weight counts for nothing. The weight past the memory budget counts in full.
+    # Kish's formula is applied to the clipped weights c, or else one huge weight would reduce its class to a
+    # single sample. `clipped.totals` is sum c, and `clipped.efficiency` is sum c / sum c^2. Their product is
+    # the effective sample size, and dividing that by the unclipped total gives the efficiency. The weight
+    # past the memory budget, `totals - kept_totals`, cannot be clipped, and is added to sum c in full.
     clipped = clipped_weights(targets)
     return perfect._replace(
         kept=clipped.efficiency * divide(clipped.totals, kept_totals),
@@ -117,12 +139,12 @@ def dependence_of(x: Tensor, targets: Targets, groups: Tensor, means: Tensor) ->
     others = divide(sum_by_class(own_others, labels, classes), class_sizes)
 
     has_samples = class_sizes > 0
-    freedom = cell_count - int(has_samples.sum())  # of the variance between the cells
+    freedom = cell_count - int(has_samples.sum())  # the degrees of freedom between the cells of a class
     if freedom:
         between, within = _mean_squares(x, targets, means, cells, cell_sizes, freedom)
         # The correlation's formula is for cells of one size. Where sizes differ, the usual stand-in is
         # (N - sum_k c_k) / freedom, where c_k is the size of a sample's cell, averaged over class k.
-        mean_cell_sizes = classmates + has_samples.to(x)
+        mean_cell_sizes = classmates + has_samples.to(x)  # A cell holds the classmates and the sample itself.
         typical_size = (len(x) - mean_cell_sizes.sum()) / freedom
         correlation = _intraclass_correlation(between, within, typical_size, freedom * x.shape[1])
     else:
@@ -160,8 +182,8 @@ def _intraclass_correlation(between: Tensor, within: Tensor, cell_size: Tensor, 
     """
     correlation = (between - within) / (between + (cell_size - 1) * within)
     correlation = correlation.nan_to_num(1).clamp(0, 1)
-    # A correlation that chance explains counts as 0. It would shrink a class in one large group to a few
-    # samples, and its prior with it.
+    # A correlation that chance explains counts as 0. Even a small rho would reduce a class that is one large
+    # group to a few effective samples, and lower its prior with them.
     relative_error = math.sqrt(2 / freedom)
     is_chance = between < within * (1 + _CHANCE_STANDARD_ERRORS * relative_error)
     return correlation.masked_fill(is_chance, 0)
@@ -179,7 +201,10 @@ def numbered(ids: Tensor) -> tuple[Tensor, int]:
 
 
 def one_per_group(targets: Targets, groups: Tensor | None) -> Tensor:
-    """Ascending indices of the first sample of each cell, or of all the samples if that leaves too few."""
+    """Ascending indices of nearly independent samples: the first of each cell.
+
+    They are the indices of all the samples if there are no groups, or too few cells per class.
+    """
     everything = indices_of(targets.labels)
     if groups is None:
         return everything

@@ -12,6 +12,10 @@ small features are noise. So the labels decide:
 4. The multipliers have now seen some samples and their labels. Note what cross-validation must do to keep
    that out of the held-out scores.
 
+For example, take one block whose kernels have the weights a and b, up to their normalization. A feature of
+variance v then gets a multiplier in proportion to sqrt(a + b / v). So b = 0 leaves the features as they are,
+and a = 0 standardizes them.
+
 A *block* is a run of features from one source, such as a layer. A *group* holds samples that belong together,
 such as the views of one image. Samples *past the memory budget* did not fit into memory, and only their class
 weights, class means and within-class scatter remain.
@@ -52,9 +56,9 @@ from .moments import Moments, Targets
 from .sample_size import numbered, one_per_group
 
 _SAMPLES_PER_CLASS = 10  # With many classes, fewer classes are better than fewer samples of each.
-_FEWEST_CLASSMATES = 8  # for learning the weights. It counts all the samples beyond the first of each class.
+_FEWEST_CLASSMATES = 8  # Learning the kernels' weights needs this many more samples than classes.
 _AMPLE_PER_FEATURE = 40  # With more samples per feature, `_optimism` is negligible and is skipped.
-_MOST_NUMBERS = 2**26  # in all the kernels
+_MOST_NUMBERS = 2**26  # the limit on the entries of all the kernels, 2 B n^2
 _LEAST_REMAINING_SHARE = 0.5  # In `_optimism`, a group counts for at most half of its class, or of the set.
 
 
@@ -67,7 +71,9 @@ class Scaling(NamedTuple):
 
     multipliers: Tensor  # [p], which keep the samples' mean square
     power: float = 0  # for the report: the standardized kernels' share of the weight, rounded to 0, 0.5 or 1
-    optimism: Tensor | None = None  # how much each sample shortened its own squared distance to its mean, [N]
+    # How much larger each sample's squared distance to its class mean would be under scales that were chosen
+    # without it, [N]. The score that detects novel samples is calibrated on distances with this added.
+    optimism: Tensor | None = None
     reserved: Tensor | None = None  # mask [N]
     kernels: BlockKernels | None = None
 
@@ -135,6 +141,7 @@ def choose_scaling(
     standardized_share = float(shares_of(weights.sum(0))[1])
     scaling = Scaling(multipliers=(plain + standardized).sqrt(), power=round(2 * standardized_share) / 2)
 
+    # A group can be a large share of even an ample set, so with groups the optimism is always computed.
     if groups is not None or len(x) < _AMPLE_PER_FEATURE * x.shape[1]:
         scaling = scaling._replace(optimism=_optimism(x, targets, groups, variances, standardized))
     if can_reserve:  # Reserve the subset, and every sample that shares a group with it.
@@ -159,7 +166,7 @@ def _variances_of(
         total_weight = total_weight + rest.totals.sum()
     measured = squares / total_weight
 
-    # A feature's rounding error grows with its size before centering.
+    # A feature's rounding error grows with its mean before centering. This is 30 machine epsilons of that.
     rounding = 0.3 * variance_floor(x) * offset
     varies = measured > rounding.square() + 1e-30
     filled = torch.where(varies, measured, measured.sum() / varies.sum())
@@ -195,10 +202,11 @@ def _are_even(variances: _Variances, targets: Targets) -> bool:
 def _balanced_subset(
     targets: Targets, keys: Tensor, groups: Tensor | None, most: int, at_most_half: bool
 ) -> Tensor:
-    """Indices [n] of up to `most` samples, taken ten from each class in turn, and one from each group.
+    """Indices [n] of up to `most` samples. They are taken in rounds, in which each class in turn gives ten.
 
-    Each class gives samples both near to its mean and far from it. With `at_most_half`, no class gives more
-    than half of its samples, so that the others can be held out.
+    Each class gives samples both near to its mean and far from it, and only one from each of its groups
+    unless those are few. With `at_most_half`, no class gives more than half of its samples, so that the
+    others can be held out. `order_by_class(a, b)` sorts by a, and then by b.
     """
     classes = targets.classes
     candidates = one_per_group(targets, groups)

@@ -7,9 +7,11 @@
 3. Solve each batch's eigenproblems, from a copy of its samples or, if that is too large, from their scatter.
 
 A training set keeps its held-out samples in `data.x`. `data.active` indexes the others, in the order of their
-classes, and `data.sizes` counts those by class.
+classes, and `data.sizes` counts those by class. The *effective sample size* of a class is the number of
+independent, equally weighted samples that it amounts to.
 
-Axes: N samples, K classes, p features, d <= p coordinates that the fit works in, and R eigenpairs per class.
+Axes: N samples, K classes, p features, and R eigenpairs per class. The samples have d = `data.width`
+coordinates, which is below p if the fit works in their span.
 """
 
 from collections.abc import Iterator
@@ -103,13 +105,17 @@ def class_spectra(data: TrainingSet, max_eigenpairs: int, steps: int | None = No
 def _covariance_weights(data: TrainingSet) -> tuple[Tensor, Tensor]:
     """Each sample's weight [N] in its class's covariance, and each class's effective sample size [K].
 
-    A sample's weight w is multiplied by a factor f <= 1. In a group of correlated samples, such as the views
-    of one image, f is `efficiency.each`: how much of an independent sample it is. A soft label multiplies f
-    by its largest probability. The effective sample size is then (sum f w)^2 / sum f w^2, for the weights
-    `efficiency.clipped`, in which any outsized w is cut down.
+    A sample's weight w is multiplied by a factor f <= 1, for two reasons:
+
+    - In a group of correlated samples, such as the views of one image, it is worth less than an independent
+      sample. `efficiency.each` [N] says how much, and is None without groups.
+    - A soft label gives its most probable class only a part of the sample.
+
+    The effective sample size is (sum f w)^2 / sum f w^2. There w is `efficiency.clipped` [N]: the weights
+    with any outsized one cut down, or None if all are 1.
     """
     targets = data.targets
-    factors = torch.ones_like(data.keys)
+    factors = torch.ones_like(data.keys)  # f, [N]. The keys give only the shape and the dtype.
     if data.efficiency.each is not None:  # A large group of correlated samples must not outvote the others.
         factors = data.efficiency.each
     if targets.probabilities is not None:

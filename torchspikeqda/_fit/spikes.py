@@ -10,7 +10,7 @@ with the noise variance sigma_k^2, the rank r_k, and spikes of strength lambda_j
 covariance. It takes the noise variance and the rank from `noise_and_rank.py`, and corrects the eigenvalues,
 which are too large where samples are few.
 
-Axes: K classes, p features, and R eigenpairs per class.
+Axes: K classes, p features, R eigenpairs per class, and C caps on the rank.
 """
 
 from collections.abc import Iterable
@@ -58,7 +58,7 @@ def estimate_spikes(
     """Estimate the classes' spikes, once for each of C caps on the rank.
 
     Args:
-        spectrum: The result of `class_spectra`.
+        spectrum: Each class's top sample eigenvalues [K, R], its covariance's trace, and its sample size.
         given: The ranks and noise variances that are not to be estimated.
         caps: The most spikes per class in each estimate. None sets no limit.
         always_test: Whether to test the spikes for significance even if the ranks are given. The given ranks
@@ -106,7 +106,7 @@ def _strengths_and_overlaps(spectrum: Spectrum, noise: Tensor, ranks: Tensor) ->
     """
     c = spectrum.features / spectrum.counts[:, None]
     t = spectrum.eigenvalues / noise[..., None]
-    is_within_rank = indices_of(spectrum.eigenvalues.T) < ranks[..., None]
+    is_within_rank = indices_of(spectrum.eigenvalues.T) < ranks[..., None]  # 0, ..., R - 1 against the ranks
     is_spike = is_within_rank & (t > (1 + c.sqrt()) ** 2)
 
     h = (t - 1 - c) / 2

@@ -1,11 +1,17 @@
 """Stacking: choose a non-negative weight for each base classifier, from its scores of held-out samples.
 
-`HeldOut` holds those scores. `stack` weighs several classifiers, and `inverse_temperature` calibrates a
-single one. Both take the same steps:
+The head's classifier is the weighted sum of the *base classifiers*. `HeldOut` holds their scores from
+cross-validation. `stack` weighs several classifiers, and `inverse_temperature` calibrates a single one. Both
+take the same steps:
 
-1. Center each classifier's scores, and scale them to unit spread, so that one penalty suits them all.
+1. Center each classifier's scores, and divide them by their *spread*, which is their root mean square. One
+   penalty on the weights then suits all the classifiers.
 2. Weigh the samples, so that rare classes count for more, and the weights sum to the effective sample size.
 3. Minimize the penalized log-loss, as `log_loss.py` does.
+
+A few samples cannot tell similar classifiers apart. So `stack` is given a *prior mix*, such as [1, 0.7, 0]
+for three classifiers, and its penalty pulls the weights towards those proportions. Their common scale is not
+pulled, and calibrates the sum.
 
 `Targets` holds the samples' labels and weights. Its `rebalanced` multiplies each class's weights by a factor,
 and its `totals` sums them by class.
@@ -50,7 +56,10 @@ class HeldOut(NamedTuple):
         return self._replace(scores=torch.tensordot(weights, self.scores, 1)[None])
 
     def summed_in_turn(self, stack: Callable[["HeldOut"], Tensor]) -> "HeldOut":
-        """`summed`, but each fold with the weights [M] that `stack` chooses from the other folds."""
+        """Like `summed`, but no fold's scores are summed with weights that it helped to choose.
+
+        For each fold, the function `stack` gets the other folds' scores, and returns the weights [M].
+        """
         folds = indices_of(self.targets.labels).split(self.fold_sizes)
         sums = []
         for fold in folds:
@@ -101,17 +110,18 @@ def stack(
     Args:
         held_out: Their scores.
         prior: The prior mix: the M proportions that the weights have unless the samples prefer others.
-        pulled: Which of the M weights are held to those proportions.
-        firm: Whether they are practically fixed to them.
-        least_spreads: Each classifier's spread counts as at least this.
+        pulled: Which of the M weights are pulled towards those proportions. Any other must have a prior of 0.
+        firm: Whether the pull is so strong that the proportions are practically fixed.
+        least_spreads: A floor on each classifier's spread, so that tiny scores are not magnified.
 
     Returns:
         The multiplier [M] of each classifier's scores, and its share [M] of the weight at unit spread.
     """
     prior_direction = np.array(prior) / np.linalg.norm(prior)
     firmness = _FIRM if firm else 1
-    # `departure` projects the pulled weights on the directions that are orthogonal to the prior mix. Their
-    # squared length there is penalized with the strength `pull`, which flattens out at a loss of `reach`.
+    # `departure @ weights` is the part of the pulled weights that is not a multiple of the prior mix. Its
+    # squared length is penalized with the strength `pull`. That penalty flattens out once it is about
+    # `reach`, so that clear evidence can overrule the prior.
     penalty = Penalty(
         ridge=STACKING_RIDGE,
         departure=np.diag(pulled) - np.outer(prior_direction, prior_direction),
@@ -131,11 +141,12 @@ def inverse_temperature(held_out: HeldOut) -> Tensor:
 
 
 def on_one_scale(scores: list[Tensor], separations: list[Tensor]) -> Tensor:
-    """Join the folds' scores [M, n, K], with those of an overconfident fold scaled to the median fold's.
+    """Join the folds' scores [M, n, K], and scale an overconfident fold's down to the median fold's spread.
 
-    `separations` holds each fold's mean squared Mahalanobis length of the class means. In tight classes, one
-    wrong label can make up nearly all of the within-class covariance. The fold that holds it out then gives
-    far larger scores than the final fit will, and its one error would drive all the weights to zero.
+    In tight classes, one wrong label can make up nearly all of the within-class covariance. The fold that
+    holds it out then gives far larger scores than the final fit will, and its one error would drive all the
+    weights to zero. Such a fold is recognized by `separations`, which says for each fold how far apart its
+    classes lie: it is the mean squared Mahalanobis length of their centered means.
     """
     if len(scores) < _FEWEST_FOLDS_TO_COMPARE:
         return torch.cat(scores, 1)
@@ -178,7 +189,7 @@ def _weights_and_spreads(
     scores /= spreads[:, None, None]
 
     targets = _weighted_by_root_frequency(held_out, totals)
-    log_priors = totals.log() / 2  # of the classes under those weights
+    log_priors = totals.log() / 2  # Under those weights, a class is as common as the root of its total.
     return minimize_log_loss(scores, targets, offset=log_priors, penalty=penalty), spreads
 
 
@@ -192,6 +203,7 @@ def _centered(scores: Tensor, weights: Tensor, is_held_out: Tensor) -> tuple[Ten
     class_shares = shares_of(is_held_out.to(scores))
     scores = scores - (scores @ class_shares)[..., None]
 
+    # The bound is 0 for a class that is not held out, and the other classes have none.
     lower_bounds = torch.zeros_like(class_shares).masked_fill_(is_held_out, -torch.inf)
     sums_of_squares = scores.maximum(lower_bounds).square_().sum(2)  # [M, N]
     mean_squares = sums_of_squares * class_shares.max()  # This divides by the number of held-out classes.

@@ -8,6 +8,8 @@ classifiers are built on, and the `Transform` that leads to its coordinates.
 - Samples that did not fit into memory are *past the memory budget*. Only their moments remain: the classes'
   weights and means, and the within-class scatter.
 - A *group* holds samples that belong together, such as the views of one image.
+- A class's *effective sample size* is the number of independent, equally weighted samples that it amounts to.
+  Uneven weights and groups lower it.
 
 Axes: N samples in memory, p features, d coordinates, and K classes.
 """
@@ -26,7 +28,10 @@ from .scaling import Scaling
 
 
 class Collected(NamedTuple):
-    """What was gathered from the batches. Each sample is in `x`, is summed in `rest`, or was an outlier."""
+    """What was gathered from the batches. Each sample is in `x`, is summed in `rest`, or was an outlier.
+
+    Equal samples with the same label and group are one row of `x`, which has their summed weight.
+    """
 
     x: Tensor  # distinct samples, [N, p], sorted by class and hash
     targets: Targets  # their labels and weights
@@ -59,10 +64,10 @@ class TrainingSet(NamedTuple):
     groups: Tensor | None  # numbers from 0, [N]; None if no two samples share a group, or if all do
     active: Tensor  # indices of the samples that are not held out
     sizes: list[int]  # how many active samples each class has
-    kept: Moments  # of the active samples
+    kept: Moments  # of the active samples that were kept in memory
     moments: Moments  # of those and of any past the memory budget; `kept` itself if there are none
-    # Each class's effective sample size per unit of weight: `kept` for the samples in memory, and `overall`
-    # with those past the memory budget.
+    # Each class's effective sample size per unit of weight. `efficiency.kept` goes with the weights in
+    # `kept`, and `efficiency.overall` with those in `moments`.
     efficiency: Efficiency
     features: int  # p
     shrinkage: float  # a factor on every ridge that is added to the within-class covariance
@@ -96,17 +101,21 @@ class TrainingSet(NamedTuple):
         return (self.moments.totals * self.efficiency.overall).clamp(min=1)
 
     def without(self, mask: Tensor, taken: list[int]) -> "TrainingSet":
-        """The set without the samples of a mask [N], which holds `taken` samples of each class."""
+        """The set that a fold trains on: without the samples of a mask [N], of which class k has taken[k].
+
+        Their moments are subtracted from the whole set's, which is faster than summing the others again.
+        """
         index = true_places(mask, sum(taken))
         removed = moments_of(take(self.x, index), self.targets.part(index))
         sizes = [size - count for size, count in zip(self.sizes, taken, strict=True)]
         smaller = self._replace(active=true_places(~mask, sum(sizes)), sizes=sizes)
         if self.is_past_budget and self.groups is None:
-            # Subtracting overwrites the removed scatter, so the first of two subtractions takes a copy.
+            # Subtract from both `moments` and `kept`. That overwrites `removed.scatter`, so the first
+            # subtraction gets a copy.
             moments = add_moments(self.moments, removed._replace(scatter=removed.scatter.clone()), sign=-1)
             return smaller._replace(kept=add_moments(self.kept, removed, sign=-1), moments=moments)
-        # With groups, samples past the budget may belong to a held-out group. They cannot be subtracted from
-        # their sum, so the fold uses only the samples in memory.
+        # Either all the samples are in memory, or there are groups. Samples past the budget may then belong
+        # to a held-out group, and cannot be taken out of their sum. So the fold uses only those in memory.
         return smaller.in_memory(add_moments(self.kept, removed, sign=-1))
 
     def in_memory(self, moments: Moments) -> "TrainingSet":
@@ -126,7 +135,8 @@ class Span(NamedTuple):
 
     @staticmethod
     def of(x: Tensor) -> "Span":
-        # XX' may be singular. Its diagonal is about p, and this ridge is some ten rounding errors of that.
+        # XX' may be singular, so a ridge is added before factorizing it. Its diagonal is about p, and
+        # `variance_floor` is 100 machine epsilons, so the ridge is about ten rounding errors of the diagonal.
         ridge = variance_floor(x) * x.shape[1] / 10
         return Span(x, factor=shrunk_factor(gram(x.T), ridge))
 

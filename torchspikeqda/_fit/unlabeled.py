@@ -1,16 +1,25 @@
 """Improve a fit with unlabeled samples, by stacking it with a self-trained classifier.
 
-To *stack* classifiers is to sum their scores, with weights that held-out samples choose. The self-trained
-classifier is linear in x, so the head needs no unlabeled samples to predict, and costs no more to serve.
+*Self-training* labels the unlabeled samples with a classifier's own predictions, and refits it on those
+pseudo-labels. To *stack* classifiers is to sum their scores, with weights that held-out samples choose. The
+self-trained classifier is linear in x, so it only changes coefficients that the head has anyway.
 
 1. Drop the unlabeled samples that are outliers, or copies of labeled ones.
 2. Decide how far to trust the others, from their number and from how much they resemble the labeled ones.
 3. Self-train a classifier on both kinds of samples. `self_training.py` does that.
-4. Weigh it against the supervised classifier, starting from a prior that follows the trust.
+4. Weigh it against the supervised classifier. The trust sets the *prior weights* of the two, and
+   cross-validation, if there is any, corrects them.
 
-`prepared` holds the labeled samples in *standard coordinates*, where they are centered and scaled. A
-`Solution` is the supervised fit: `total` is its classifier, and `held_out` has that classifier's scores from
-cross-validation, if there was any. A `Family` holds the coefficients of one or more classifiers.
+The earlier steps of the fit supply three things:
+
+- `prepared` has the labeled `samples` in *standard coordinates*, where they are centered and scaled. Its
+  `data` has their labels and weights, and each class's effective sample size: the number of independent,
+  equally weighted samples that it amounts to.
+- `solution` is the supervised fit. Its classifier `total` is a `Family`, the type that holds coefficients.
+  Its `held_out` has that classifier's cross-validation scores, or is None.
+- `folds` are the folds that gave those scores, or None.
+
+A classifier's *spread* is the standard deviation of its scores over the classes, averaged over the samples.
 
 Axes: N labeled samples, M unlabeled ones, n = N + M, p features, and K classes.
 """
@@ -44,11 +53,12 @@ from .self_training import Components, components_of, self_trained
 from .stacking import HeldOut, inverse_temperature, stack
 from .training_set import Preprocessed, TrainingSet
 
-_MOST_SCORES = 2**24  # unlabeled samples times classes
+_MOST_SCORES = 2**24  # the limit on the number of unlabeled samples times the number of classes
 _MOST_COMPARED = 1024  # samples on which second moments, or the spreads of scores, are compared
-_FEWEST_PER_CLASS = 2  # unlabeled samples
+# Self-training is skipped with fewer unlabeled samples than either of these, or than half the labeled ones.
+_FEWEST_PER_CLASS = 2
 _FEWEST_IN_ALL = 16
-_OUTLIER_LENGTH = 3  # times that of the longest labeled sample
+_OUTLIER_LENGTH = 3  # An unlabeled sample this many times as long as the longest labeled one is dropped.
 _LEAST_CONFIDENCE = 0.5  # the smallest factor by which a few held-out samples may scale the prior weights
 
 
@@ -64,9 +74,9 @@ class _Problem(NamedTuple):
 class _Mix(NamedTuple):
     """The weights of the supervised and the self-trained classifier, in that order."""
 
-    prior: list[float]  # for scores of unit spread
-    multipliers: Tensor  # for the scores as they are, [2]
-    shares: Tensor  # for the report, [2]
+    prior: list[float]  # the prior weights, which apply to scores that have been divided by their spread
+    multipliers: Tensor  # what the two classifiers' raw scores are multiplied by in the sum, [2]
+    shares: Tensor  # how much each classifier matters, for the fit's report. They sum to 1, [2].
 
 
 def self_train(
@@ -94,12 +104,13 @@ def self_train(
         both_scores = torch.cat([held_out.scores, _held_out_scores(problem, folds)[None]])
         held_out = held_out._replace(scores=both_scores)
         mix = _validated_mix(mix, held_out, data)
-        held_out = held_out.summed(mix.multipliers)
+        held_out = held_out.summed(mix.multipliers)  # the held-out scores of the two classifiers' sum
     else:
-        # Nothing can calibrate the mix, so lower its confidence, the more so for under ten classes.
+        # Nothing can calibrate the mix, so scale its scores down, and further for under ten classes.
         caution = SELF_TRAINING_CAUTION * min(math.log10(data.classes), 1)
         mix = mix._replace(multipliers=mix.multipliers * caution)
 
+    # The supervised classifier is itself a sum, whose parts have `names` and `shares`. This adds one part.
     return solution._replace(
         total=weighted_sum(families, mix.multipliers),
         names=[*solution.names, *trained.names],
@@ -112,7 +123,8 @@ def self_train(
 def _usable(unlabeled: Tensor, prepared: Preprocessed) -> Tensor:
     """The unlabeled samples [M, p] in standard coordinates, without outliers and copies of labeled samples.
 
-    A copy of a labeled sample would leak its label.
+    Self-training scores each sample as if it had been left out, so that its label cannot confirm itself. A
+    copy would defeat that, by staying in.
     """
     labeled = prepared.samples
     most = _MOST_SCORES // prepared.data.classes
@@ -122,14 +134,18 @@ def _usable(unlabeled: Tensor, prepared: Preprocessed) -> Tensor:
 
 
 def _trust_in(unlabeled: Tensor, prepared: Preprocessed, can_validate: bool) -> float:
-    """From 0 to 1, the share of its full prior weight that self-training on these samples [M, p] gets."""
+    """How far to trust self-training on these samples [M, p], from 0 to 1.
+
+    It is their resemblance to the labeled samples, lowered if they are few. Unless cross-validation can check
+    the result, as `can_validate` says, it is also lowered if the classes are imbalanced.
+    """
     data = prepared.data
     # The samples of a group, such as the views of one image, are alike, so one of them stands for all.
     independent = take(prepared.samples, one_per_group(data.targets, data.groups))
     trust = _resemblance(independent, unlabeled)
     trust *= min(len(unlabeled) / (UNLABELED_PER_CLASS * data.classes), 1)
     if not can_validate:
-        # Nothing can check the pseudo-labels, and a small class's would spread over a large class.
+        # A small class could take over a large class's unlabeled samples, and nothing would reveal it.
         sizes = data.effective_sizes
         balance = float(sizes.min() / sizes.max())
         trust *= min(UNLABELED_IMBALANCE * balance, 1)
@@ -148,9 +164,10 @@ def _resemblance(labeled: Tensor, unlabeled: Tensor) -> float:
     unlabeled = F.normalize(unlabeled[:_MOST_COMPARED] - center)
     count, features = unlabeled.shape
 
-    # Random directions have a mean squared cosine of 1 / p, so p times it is 1. The limit adds 1%, three
-    # standard errors of 2 / count, and the p / count^2 that centering causes. In one or two dimensions even
-    # distinct classes can look like random directions, so the test does not apply there.
+    # Test whether the unlabeled samples look like random directions. Those have a mean squared cosine of
+    # 1 / p, so p times it is about 1. The limit allows 1% more, plus three standard errors of 2 / count each,
+    # plus a bias of p / count^2 from the centering. In one or two dimensions even distinct classes can look
+    # like random directions, so the test does not apply there.
     among_unlabeled = _mean_squared_cosine(unlabeled)
     isotropic_limit = 1.01 + 6 / count + features / count**2
     if among_unlabeled * features < isotropic_limit and features > 2:
@@ -164,7 +181,7 @@ def _resemblance(labeled: Tensor, unlabeled: Tensor) -> float:
 
 
 def _mean_squared_cosine(directions: Tensor) -> Tensor:
-    """The mean [] over all pairs of distinct unit vectors [n, p]."""
+    """The squared cosine [], averaged over all pairs of distinct unit vectors [n, p]."""
     cosines = directions @ directions.T
     cosines.fill_diagonal_(0)
     pairs = len(directions) * (len(directions) - 1)
@@ -179,8 +196,9 @@ def _problem_of(prepared: Preprocessed, unlabeled: Tensor, labeled_size: float) 
     samples -= center
     components = components_of(samples)
 
-    targets = data.targets._replace(weights=data.efficiency.clipped)  # with any outsized weights cut down
-    known = targets.weighted(targets.dense(like=samples))
+    clipped_weights = data.efficiency.clipped  # the labeled samples' weights, with outsized ones cut down
+    targets = data.targets._replace(weights=clipped_weights)
+    known = targets.weighted(targets.dense(like=samples))  # each weight times a one-hot or soft label, [N, K]
     known = F.pad(known, (0, 0, 0, len(unlabeled)))  # a row of zeros for each unlabeled sample
     known *= labeled_size / known.sum()
     return _Problem(samples=samples, center=center, components=components, known=known)
@@ -195,7 +213,10 @@ def _self_trained_classifier(problem: _Problem) -> Family:
 
 
 def _prior_mix(families: list[Family], unlabeled: Tensor, trust: float) -> _Mix:
-    """The weights without held-out evidence. The supervised classifier gets what a low `trust` withholds."""
+    """The mix under the prior weights, for the supervised and the self-trained classifier in `families`.
+
+    The two weights have a fixed sum, so what self-training loses by a low `trust` goes to the supervised one.
+    """
     self_training_weight = trust * SELF_TRAINING_PRIOR_WEIGHT
     supervised_weight = SUPERVISED_PRIOR_WEIGHT + SELF_TRAINING_PRIOR_WEIGHT - self_training_weight
     prior = [supervised_weight, self_training_weight]
@@ -205,18 +226,28 @@ def _prior_mix(families: list[Family], unlabeled: Tensor, trust: float) -> _Mix:
 
 
 def _held_out_scores(problem: _Problem, folds: Folds) -> Tensor:
-    """The scores [scored, K] of each fold's samples, from self-training that has not seen the fold's labels.
+    """Cross-validate self-training: for each fold in `folds.held`, hide its labels and train again.
 
-    Leave-one-out scores would not do, because a sample's label reaches them through the pseudo-labels.
+    A fold's `mask` [N] marks the samples whose labels are hidden. They stay in as unlabeled samples. Its
+    `scored` indexes the samples to score, which are the same ones with two exceptions. A very large fold
+    scores only a subset, to save time. And a sample of outsized weight is scored, but is never hidden.
+
+    The leave-one-out scores of a single training would not do. A sample's label shapes its neighbors'
+    pseudo-labels, and would reach its own score through them.
+
+    Returns:
+        A row of K scores for each scored sample, fold by fold, as in the supervised classifier's `held_out`.
     """
     scores = []
     for number, fold in enumerate(folds.held, start=1):
         show_stage(f"unlabeled samples, fold {number} of {len(folds.held)}")
         components = problem.components
-        if fold.factors is not None:  # They lead to feature scales that were chosen without the fold.
+        # Preprocessing may have used this fold's labels to choose the features' scales, which would leak
+        # them. Multiplying the features by `factors` [p] changes to scales that were chosen without them.
+        if fold.factors is not None:
             components = components_of(problem.samples * fold.factors)
         unlabeled_count = len(problem.samples) - len(fold.mask)
-        is_hidden = F.pad(fold.mask, (0, unlabeled_count))
+        is_hidden = F.pad(fold.mask, (0, unlabeled_count))  # [n]
         fit = self_trained(components, known=problem.known.masked_fill(is_hidden[:, None], 0))
         scores.append(fit.scores[fold.scored])
     return torch.cat(scores)
@@ -225,8 +256,11 @@ def _held_out_scores(problem: _Problem, folds: Folds) -> Tensor:
 def _validated_mix(mix: _Mix, held_out: HeldOut, data: TrainingSet) -> _Mix:
     """Correct the prior's mix by the two classifiers' held-out scores."""
     if data.effective_sizes.max() >= SAMPLES_TO_RANK:  # There are enough samples to choose both weights.
+        # `stack` minimizes the held-out log-loss. A penalty pulls both weights towards the prior's
+        # proportions. It is not firm, so clear evidence can overrule it.
         multipliers, shares = stack(held_out, mix.prior, pulled=[True, True], firm=False)
         return mix._replace(multipliers=multipliers, shares=shares)
-    # Fewer samples choose only one factor on both. They can show overconfidence, but not the opposite.
+    # With fewer samples the proportions stay, and one factor on both weights calibrates their sum. It is at
+    # most 1, since a few errors can show overconfidence, but a few right answers cannot show the opposite.
     confidence = inverse_temperature(held_out.summed(mix.multipliers)).clamp(_LEAST_CONFIDENCE, 1)
     return mix._replace(multipliers=mix.multipliers * confidence)

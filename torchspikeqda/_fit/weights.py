@@ -36,7 +36,8 @@ def tempered(weights: Tensor) -> Tensor:
     """The weights [N], without a heavy tail that would leave the estimates to a few samples.
 
     A weight w above the median m becomes m (w / m)^power. That multiplies the Pareto index of the tail by the
-    power, which is chosen to bring the index down to TAIL_INDEX. A lighter tail is left as it is.
+    power, which is chosen to bring the index down to TAIL_INDEX. A lighter tail is left as it is. With a
+    median of 1 and a power of 0.5, for example, a weight of 100 becomes 10.
     """
     descending = weights.sort(descending=True).values
     power = TAIL_INDEX / _pareto_index(descending).clamp(min=TAIL_INDEX)
@@ -64,19 +65,21 @@ def clipped_weights(targets: Targets) -> ClippedWeights:
 def equalized(targets: Targets) -> Tensor:
     """The weights [N] of hard labels, scaled to sum to each class's effective sample size.
 
-    A class's total weight should set only its prior. Without this step, a small class with large weights
-    would dominate the within-class covariance. A heavy sample's excess stays, and comes on top of that sum.
+    So 5 samples of weight 100 get the weight 1 each. Otherwise that small class would dominate the
+    within-class covariance. Its total weight should set only its prior, which is taken before this step. The
+    factor is computed without a heavy sample's excess, so a class that has one sums to more.
     """
     efficiency = clipped_weights(targets).efficiency
     return targets.sample_weights(like=efficiency) * efficiency[targets.labels]
 
 
 def _pareto_index(descending: Tensor) -> Tensor:
-    """An estimate [] of the tail's index, from the heaviest quarter of the sorted weights [N].
+    """An estimate [] of the tail's index xi, from the heaviest quarter of the sorted weights [N].
 
-    In a Pareto tail of index xi, i log(w_i / w_i+1) is exponential with mean xi, for the i-th largest w_i.
-    So their median is xi log(2). The median ignores a few wide gaps, such as that between one recurring input
-    and all others.
+    In a Pareto tail, the share of the weights above w falls as w^(-1 / xi), so a larger xi is a heavier tail.
+    With w[i] the i-th largest weight, the values i log(w[i] / w[i + 1]) are then exponentially distributed
+    with the mean xi, and so with the median xi log(2). The median is used because it ignores a few wide gaps,
+    such as that between one huge weight and all the others.
     """
     heaviest = descending[: len(descending) // 4 + 2]
     log_gaps = -heaviest.log().diff()

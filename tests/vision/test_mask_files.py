@@ -211,7 +211,7 @@ def test_thin_and_rare_classes_survive(values):
     truth[0][70, 90] = 5
     masks = [coded(values, indices) for indices in truth]
     coding = coding_of(masks)
-    assert np.array_equal(coding.values_of(read_all(masks, coding)), masks)
+    assert np.array_equal(coding.values_of(read_all(masks, coding)), np.stack(masks))
 
 
 @pytest.mark.parametrize("damage", ["jpeg 30", "jpeg 95", "lanczos"])

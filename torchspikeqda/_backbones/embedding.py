@@ -84,7 +84,8 @@ def _gives_the_output(layer: Run, runs: list[Run]) -> bool:
     final = [run for run in runs if run.block.key is None][-1]  # normally the backbone's whole output
     if _are_close(layer.pooled["mean"], final.pooled["mean"]):
         return True
-    # The values differ, which is still a match if only a softmax or a sigmoid comes after the layer.
+    # The values differ. That is still a match if no module but a softmax or a sigmoid comes after the layer,
+    # or none at all, as when `forward` applies one as a function.
     is_vector = not layer.size
     later_layers = [run.module for run in runs[layer.place + 1 :] if is_leaf(run.module)]
     return is_vector and all(isinstance(one, nn.Softmax | nn.LogSoftmax | nn.Sigmoid) for one in later_layers)

@@ -102,7 +102,7 @@ class HeadModule(nn.Module):
             # This thread is capturing inputs for a fit, and a training loop may ask at every step. Reading
             # the status from the buffers needs a host synchronization. `current_status` skips that if the
             # cached status is FITTED, and the argument makes it skip that for UNFITTED too.
-            return self._state.current_status(Status.UNFITTED) is Status.FITTED
+            return self._state.current_status(trust_unfitted=True) is Status.FITTED
         return self._state.current_status() is Status.FITTED
 
     def reset_parameters(self) -> None:

@@ -1,7 +1,7 @@
 """`predict --sort-into`: copy each picture into a subfolder for its predicted class.
 
-A person can then move the wrong ones in a file manager, and give the folder to `update`. A picture that is
-unreadable, or whose prediction is too unsure, goes to the *top* of the folder, outside all subfolders.
+A person can then move the wrong ones in a file manager, and give the folder to `update`. A picture that
+cannot be decoded, or whose prediction is too unsure, goes to the *top* of the folder, outside all subfolders.
 
 Nothing is moved or overwritten. A picture that an earlier run put into a subfolder is recognized by its
 contents and not copied again, so that the person's corrections stay.

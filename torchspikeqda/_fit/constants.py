@@ -4,7 +4,7 @@ The fit drops outliers, scales the features, and builds many simple *base classi
 weighted sum. Cross-validation chooses the weights, which is called *stacking*.
 
 The constants are grouped by the step that uses them, and docs/method.md describes each step. A constant that
-only one step needs, such as a tolerance or a limit on memory, stands in that step's module. The numbers of
+hardly affects accuracy, such as a tolerance or a limit on memory, stands where it is used. The numbers of
 directions that a head can store are in `quadratic.py`.
 """
 
@@ -29,7 +29,7 @@ CLUSTER_REACH = 100  # Beyond this many median distances, even such a cluster is
 # ---- Sample weights.
 
 # A sample this many times heavier than is usual in its class is a recurring input, such as a canned message.
-# It is never held out, and its excess weight does not lower the effective sample size.
+# It is never held out. Its weight is clipped when the effective sample size is computed.
 HEAVY_WEIGHT = 20
 TAIL_INDEX = 0.35  # Weights with a heavier Pareto tail are compressed to this index, about an exponential's.
 
@@ -43,10 +43,11 @@ SCALING_UNEVENNESS = 0.25
 SCALING_CLEARLY_UNEVEN = 2.5  # the same threshold where there is about one sample per class
 SCALING_SAMPLES = 300  # the most samples that choose the final weights
 SCALING_FOLD_SAMPLES = 120  # the most samples that choose one fold's weights
-# A set of this many times SCALING_SAMPLES chooses the weights once, on samples that are never held out.
+# With at least SCALING_RESERVE * SCALING_SAMPLES samples, the folds do not each choose their own weights. One
+# subset then chooses them for all folds, and its samples are never scored.
 SCALING_RESERVE = 3
 SCALING_TINY_SET = 40  # With fewer samples, each fold chooses its own scales even for a single block.
-SCALING_STEPS = 8  # fixed-point steps on the weights
+SCALING_STEPS = 8  # MacKay's steps, which raise the weights' marginal likelihood
 SCALING_PULL = 0.1  # the strength of the prior towards equal weights, in degrees of freedom
 # With several blocks, the ridge on the covariance is multiplied by this. That would harm a single block.
 BLOCK_SHRINKAGE = 0.3
@@ -119,7 +120,7 @@ SAMPLES_TO_RANK = 3.5
 # Only the linear classifier's errors can show that another is better. So the prior mix is kept if the linear
 # classifier makes fewer held-out errors than this count, and errs on less than this share of the samples.
 ERRORS_TO_RANK = (4, 0.05)
-# The number of errors that the mix's probabilities predict must also be under that limit times this.
+# The mix must be confident too: by its own probabilities, it expects at most this many times as many errors.
 EXPECTED_ERRORS_TO_RANK = 2
 # Log-probabilities are clamped to this, in stacking and in the gradient steps. That keeps denormal numbers,
 # which are slow on CPUs, out of the products.
@@ -157,7 +158,8 @@ SUPERVISED_PRIOR_WEIGHT = 0.6
 SELF_TRAINING_PRIOR_WEIGHT = 2.0
 # With fewer unlabeled samples per class than this, the prior weight of self-training falls in proportion.
 UNLABELED_PER_CLASS = 12
-# Where nothing is held out, that weight also falls once the largest class is this many times the smallest.
+# If the labeled samples are too few to cross-validate, that weight also falls once the largest class is this
+# many times the smallest.
 UNLABELED_IMBALANCE = 2
 SELF_TRAINING_CAUTION = 0.6  # Both weights are multiplied by this where no held-out sample calibrates them.
 # The RV coefficient compares the unlabeled samples' second moments with the labeled ones'. Under the first

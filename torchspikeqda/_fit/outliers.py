@@ -86,8 +86,9 @@ def find_outliers(
 
     is_far = distances > radii[labels]
     if streaming or is_far.any():
-        # Look for clusters among the first far samples. Counting them would wait for the device, so
-        # `true_places` gives a fixed number of indices, filled up with ordinary samples. Those get no weight.
+        # Look for clusters among the first far samples. A stream must not wait for the device, so it cannot
+        # count them. `true_places` therefore gives a fixed number of indices, filled up with ordinary
+        # samples, which get no weight.
         candidates = shuffled[true_places(is_far[shuffled], _CLUSTER_CANDIDATES)]
         weights = targets.sample_weights(x)
         far_weights = divide(weights * is_far, _median(weights))
@@ -155,10 +156,9 @@ def _threshold_of(distances: Tensor, streaming: bool) -> Tensor:
     farthest_ordinary = ascending[-1 - most_outliers]
     threshold = threshold.maximum(OUTLIER_GAP * farthest_ordinary)
 
-    # A stream may begin with so many outliers that they inflate the threshold above. So take the smaller of
-    # two. One comes from the nearer half of the samples alone, and has no factor for the median, which is
-    # about 1 in these units. The other is the threshold above with a margin, so that the order of arrival
-    # does not make an ordinary sample an outlier.
+    # A stream may begin with so many outliers that they inflate the third quartile. So apply the same formula
+    # one quartile lower, where the median is about 1, and widen the result by OUTLIER_BURST_GAP. The usual
+    # threshold still applies where it is smaller, with a margin for the order of arrival.
     if streaming:
         first_quartile = ascending[count // 4]
         from_nearer_half = OUTLIER_BURST_GAP * (median / first_quartile) ** OUTLIER_SPREAD

@@ -95,38 +95,36 @@ class RefittingCallback(ScheduledCallback):
         self._refit_if_due(trainer, pl_module, epoch_is_over=True)
         self.match_weights(trainer, pl_module, with_metrics=True)
 
-    def match_weights(
-        self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool = False, always: bool = False
-    ) -> None:
-        """Give the head the fit that belongs to the module's current weights.
+    def match_weights(self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool = False) -> None:
+        """Give the head the fit that belongs to the module's current weights, where it may lack that fit.
 
-        Args:
-            trainer: The Trainer that runs this callback.
-            pl_module: Its module.
-            with_metrics: Whether that fit's metrics become the logged ones. They should describe the weights
-                that were validated, and not those that are swapped back in afterwards.
-            always: Whether to act even in an epoch in which no refit is due and nothing was averaged.
+        With `with_metrics`, that fit's metrics become the logged ones. They should describe the weights that
+        were validated, and not those that are swapped back in afterwards.
         """
-        is_training = trainer.state.fn == "fit"
         if trainer.sanity_checking:
             return
-        if not is_training and self._fits.is_empty:  # The evaluation began without a fitted head.
+        if trainer.state.fn != "fit" and self._fits.is_empty:  # An evaluation began without a fitted head.
             return
         if not self._has_eval_pass:
             self._restore_latest_fit(trainer)
-            return
-        # The rest is costly, so training skips it unless a refit is due or averaging may have interfered.
-        if is_training and not (always or self._is_due(trainer) or self._may_be_averaged(trainer)):
-            return
-        earlier_metrics = self._metrics
-        self._restore_or_refit(trainer, pl_module)
-        if not with_metrics:
-            self._metrics = earlier_metrics
+        elif self._needs_matching(trainer):
+            self._restore_or_refit(trainer, pl_module, with_metrics)
+
+    def _needs_matching(self, trainer: Trainer) -> bool:
+        """Matching can be costly, so training skips it unless a refit is due or averaging may interfere."""
+        return trainer.state.fn != "fit" or self._is_due(trainer) or self._may_be_averaged(trainer)
 
     def match_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        """Make the head in a checkpoint the fit of the checkpoint's weights, which may be averaged ones."""
+        """Make the head in a checkpoint the fit of the checkpoint's weights, which may be averaged ones.
+
+        Other callbacks have filled in the checkpoint by now. There are three cases:
+
+        1. Outside training nothing is refitted. The head's fit is written if it belongs to the saved weights.
+        2. In training, a checkpoint usually has the module's own weights, and gets the head's fit for those.
+        3. If it has other weights, and an eval-mode pass is possible, it gets a fit of its own.
+        """
         if not hasattr(self, "head") or trainer.interrupted:  # After an error, other ranks may be gone.
             return
         # An averager may have dropped the state dict's metadata, which holds the head's class names.
@@ -134,22 +132,21 @@ class RefittingCallback(ScheduledCallback):
         saved_weights = weights_in(pl_module, checkpoint["state_dict"])
         saves_other_weights = checksum(saved_weights) != checksum(weights_in(pl_module))
 
-        is_training = trainer.state.fn == "fit" and not trainer.state.finished
-        if not is_training:
-            # Nothing is refitted outside training. But if the checkpoint has the module's own weights, the
-            # head's fit belongs to them, and it replaces any averaged buffers that an averager has saved.
+        is_in_mid_training = trainer.state.fn == "fit" and not trainer.state.finished
+        if not is_in_mid_training:
+            # Only an averager can have put anything else than the head's fit into the checkpoint.
             if not saves_other_weights and averager_in(trainer):
                 self._write_to_checkpoint(pl_module, checkpoint)
             return
 
-        self.match_weights(trainer, pl_module)
+        self.match_weights(trainer, pl_module)  # Training goes on with this fit, whatever is saved.
         saves_other_weights = trainer.strategy.broadcast(saves_other_weights)  # All ranks must act alike.
-        if saves_other_weights and self._has_eval_pass:
+        if saves_other_weights and self._has_eval_pass and not trainer.sanity_checking:
             # Fit on the saved weights for the checkpoint, and then return to the fit of those in training.
             with swapped_in(pl_module, saved_weights):
-                self.match_weights(trainer, pl_module, always=True)
+                self._restore_or_refit(trainer, pl_module, with_metrics=False)
                 self._write_to_checkpoint(pl_module, checkpoint)
-            self.match_weights(trainer, pl_module, always=True)
+            self._restore_or_refit(trainer, pl_module, with_metrics=False)
         else:
             self._write_to_checkpoint(pl_module, checkpoint)
 
@@ -159,16 +156,17 @@ class RefittingCallback(ScheduledCallback):
         if latest and (self._may_be_averaged(trainer) or not self.head.is_fitted):
             self._buffers.install(latest.state)
 
-    def _restore_or_refit(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _restore_or_refit(self, trainer: Trainer, pl_module: LightningModule, with_metrics: bool) -> None:
         """Use the cached fit of the current weights, or else make one by an eval-mode pass."""
+        earlier_metrics = self._metrics
         cached = self._fits.get(self._cache_key(trainer, pl_module))
         if cached:
             self._metrics = cached.metrics
             self._buffers.install(cached.state)
-            return
-        refitted = self._refit(trainer, pl_module, epoch_is_over=True)
-        if refitted:
+        elif self._refit(trainer, pl_module, epoch_is_over=True):  # This sets `_metrics` too.
             self._cache_fit(trainer, pl_module)
+        if not with_metrics:
+            self._metrics = earlier_metrics
 
     def _may_be_averaged(self, trainer: Trainer) -> bool:
         """Whether another callback may have written to the head or swapped the weights."""

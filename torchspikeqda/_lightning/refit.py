@@ -12,6 +12,15 @@ From either source, the samples go into *statistics*: a store of embeddings and 
 fitted. A *capture* notes the head's calls, and those of `head.record`, between its `start` and `stop`. A
 *reader* finds the inputs and the labels in a batch.
 
+With a recording, a training step goes like this. The recording has a capture of its own.
+
+1. `on_train_batch_start` starts the recording's step.
+2. `on_before_backward` lets it look at the gradients of the logits.
+3. `on_train_batch_end` ends its step, which adds the samples to its statistics.
+
+With an eval-mode pass, steps 1 and 3 start and stop the callback's own capture instead, only to check that
+the step and the pass give the head the same kind of input.
+
 The base classes decide when to call `_refit`, and log its `_metrics`. They call `begin_fit`,
 `begin_evaluation` and `_begin_epoch`, which are not Lightning's own hooks. They also provide:
 
@@ -79,7 +88,7 @@ class RefitHead(RefittingCallback):
 
     # The defaults are on the class, so that a callback that an earlier release pickled has them too.
     _unlabeled_dataloader: LoaderSource | None = None
-    # Open throughout training. It lets the head be called before its first fit, and notes a step's calls.
+    # Open throughout training, which lets the head be called before its first fit.
     _capture: Capture | None = None
     _recording: Recording | None = None  # of the current epoch. Always None if there is a `dataloader`.
     # These three each serve a warning that is given once in a run.
@@ -183,7 +192,7 @@ class RefitHead(RefittingCallback):
         super().on_train_batch_start(trainer, pl_module, batch, batch_idx)
         if self._recording:
             if self._augmentation:
-                # This ends the watch on loading the batch, which `on_train_batch_end` began.
+                # A loader that augments has drawn random numbers since the previous step ended.
                 self._augmentation.after_loading(trainer.train_dataloader)
             self._recording.start_step(batch)
         elif self._capture:
@@ -202,6 +211,7 @@ class RefitHead(RefittingCallback):
             )
         elif not self.head.is_fitted and is_learning(pl_module):
             # The module has weights to train, and an unfitted head would give their loss no gradient.
+            # `epoch_is_over` only says that a lack of samples cannot wait for later batches.
             self._refit(trainer, pl_module, epoch_is_over=True)
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Any) -> None:

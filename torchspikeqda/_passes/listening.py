@@ -99,8 +99,8 @@ class Listener:
     def require_usable(self, training: bool) -> None:
         """Raise if the head is unfitted, unless this thread is about to fit it.
 
-        `training` is the head's mode. The buffers record whether they hold a fit in a `checksum`.
-        `require_fitted` reads that again after any write to it, whereas `fitted` is the last answer.
+        `training` is the head's mode. `buffers.fitted` is a cached flag. `buffers.require_fitted` checks the
+        buffers anew if they have been written, which needs a host synchronization.
         """
         if self.buffers.checksum.is_meta:  # A head on the meta device has no values to check.
             return
@@ -118,7 +118,7 @@ class Listener:
 
         It may between `start` and `stop` of this thread's capture, and when the backward pass repeats a call.
         While the capture is open but stopped, it may only if the head is plainly unfitted, and not if its
-        buffers are an average of several fits.
+        buffers hold the meaningless average of several fits, as weight averaging (SWA or EMA) leaves them.
         """
         capture = self.capture
         if _is_recomputing():
@@ -126,8 +126,8 @@ class Listener:
         if capture is None:
             return False
         is_started = capture.heard is not None
-        # The argument lets `current_status` trust a cached UNFITTED, which spares a host synchronization.
-        return is_started or self.buffers.current_status(Status.UNFITTED) is Status.UNFITTED
+        # Trusting the cached status spares a host synchronization in each step.
+        return is_started or self.buffers.current_status(trust_unfitted=True) is Status.UNFITTED
 
     def hear_call(self, call: Call) -> None:
         """Keep a call of `forward`, with a copy of its input, if this thread's capture is started."""

@@ -71,7 +71,7 @@ def expected_repeats(loader: Any, batches: int | None = None) -> float:
                 weights = getattr(sampler, "weights", np.ones(dataset_size))
                 chance_of_no_draw = (1 - weights / weights.sum()) ** draws  # for each sample
                 distinct = float((1 - chance_of_no_draw).sum())
-        return 1 - distinct / draws
+        return max(1 - distinct / draws, 0)
     return 0
 
 

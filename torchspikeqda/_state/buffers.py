@@ -88,16 +88,18 @@ class Buffers:
         if status is not Status.FITTED:
             raise RuntimeError(f"This {self._head_name} {_PROBLEMS[status]}")
 
-    def current_status(self, *also_trusted: Status) -> Status:
+    def current_status(self, trust_unfitted: bool = False) -> Status:
         """The status, read from the buffers only if the cached one cannot be trusted.
 
-        FITTED and any of `also_trusted` are trusted, unless the checksum has been written since.
+        A cached FITTED is trusted unless the checksum has been written since. With `trust_unfitted`, so is a
+        cached UNFITTED.
         """
         tensor_id, write_count = _id_and_write_count(self.checksum)
         last_id, last_write_count = self._read_from
         # A different tensor in the checksum's place comes from `torch.func.functional_call`, and is no write.
         was_written = tensor_id == last_id and write_count != last_write_count
-        if was_written or self.status not in (Status.FITTED, *also_trusted):
+        is_trusted = self.status is Status.FITTED or (trust_unfitted and self.status is Status.UNFITTED)
+        if was_written or not is_trusted:
             self.read()
         return self.status
 

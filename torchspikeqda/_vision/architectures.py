@@ -90,18 +90,19 @@ def rebuilt(description: Mapping[str, Any], weights: Weights) -> nn.Module:
     with _BUILD_LOCK, random_states_restored(torch.device("cpu")):
         build = _builder(description)
         call_limit = _CallLimit(max_calls=_MAX_CALLS_PER_TENSOR * len(weights))
-        # The limit can also stop the call with which a constructor's own `no_grad` ends. The outer one then
-        # still restores the caller's grad mode.
+        # A constructor uses `no_grad` itself. If the limit raised while that was exiting, gradients would
+        # stay off. This outer `no_grad` restores the caller's mode in any case.
         with torch.no_grad(), torch.device("meta"), call_limit:
             skeleton = build(None)
         _require_small_enough(skeleton, weights)
 
-        # If the weights have other names than the model's, the library gets to convert them. An older
-        # version fails on the names of a newer one, and `renamed_for` then matches them by their wording.
-        # It also serves where the names are equal, and returns None if a weight is missing or misshapen.
+        # The weights' names may come from another version of timm or transformers than the installed one.
+        # If they differ from the skeleton's, first let the library convert them, which works for older names.
         if skeleton.state_dict().keys() != weights.keys():
             with suppress(Exception):
                 return build(weights)
+        # Otherwise the names are equal, or newer than the library knows. `renamed_for` pairs names that
+        # consist of the same numbers and synonymous words, and returns None if a weight is missing.
         state = renamed_for(skeleton, weights)
         if state is None:
             raise ValueError(_WEIGHTS_DO_NOT_FIT)
@@ -111,7 +112,7 @@ def rebuilt(description: Mapping[str, Any], weights: Weights) -> nn.Module:
 
 
 def _require_harmless(settings: Mapping[str, Any]) -> None:
-    """Raise ValueError for a setting, at any depth, that could name a source to load, or that is huge."""
+    """Raise ValueError for a setting that could name a source to load, or is huge. Nested dicts count too."""
     for key, value in settings.items():
         names_a_source = isinstance(value, str) and ("/" in value or ":" in value or "timm" in value)
         if value and (_UNSAFE_KEY.search(key) or names_a_source):

@@ -54,28 +54,27 @@ class TagColumns(NamedTuple):
 
 def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
     """Choose among the columns other than that of the `paths`. The table must have only rows of pictures."""
+    # 1. The columns that the user or a header names.
     given = given_column(table, options, "label_column")
     groups = given_column(table, options, "group_column")
     split = given_column(table, options, "split_column")
-    free = [index for index in range(len(table.header)) if index not in (paths, given, groups, split)]
-    named = _named_for_tags(table, free) if given is None else [given]
-    free = [index for index in free if index not in named and any(table.column(index))]
-    if named:  # The columns that this package's command writes, such as "predicted", then play no part.
-        free = [index for index in free if not headers.is_written_by_the_command(table.header[index])]
+    not_given = [index for index in range(len(table.header)) if index not in (paths, given, groups, split)]
+    named = _named_for_tags(table, not_given) if given is None else [given]
+    candidates = _candidates_beside(named, table, not_given)
 
+    # 2. The split and the groups.
     reserved_for_tags = 0 if named else 1  # If the tags are still to be found, one column must stay for them.
-    if options.split_column is None and len(free) > reserved_for_tags:
-        split = split_among(table, free)
-    free = [index for index in free if index != split]
+    if options.split_column is None and len(candidates) > reserved_for_tags:
+        split = split_among(table, candidates)
     if options.group_column is None:
-        groups = groups_among(table, [index for index in free if _may_hold_groups(table, index)])
-    free = [index for index in free if index != groups]
+        for_groups = [index for index in candidates if index != split and _may_hold_groups(table, index)]
+        groups = groups_among(table, for_groups)
+    free = [index for index in candidates if index not in (split, groups)]
 
+    # 3. The tags.
     if named:
         chosen = named
-        # A column that the user chose may be the binary column of a single tag. But under a header such as
-        # "tags", 0 and 1 are the names of tags.
-        are_binary = given is not None and _is_binary(table, given) and not _has_a_word_for_tags(table, given)
+        are_binary = _is_one_binary_tag(table, given)
     else:
         binary = [index for index in free if _is_binary(table, index)]
         chosen = _guess_tags(table, free, binary, has_separator=bool(options.separator))
@@ -85,8 +84,26 @@ def tag_columns(table: Table, paths: int, options: TableOptions) -> TagColumns:
     if not are_binary:
         chosen = [*chosen, *_beyond_the_header(table, chosen[-1], free)]
 
+    # 4. What is left.
     _warn_of_unused(table, [index for index in free if index not in chosen], has_groups=groups is not None)
     return TagColumns(Columns(labels=chosen, groups=groups, split=split), are_binary)
+
+
+def _candidates_beside(named: list[int], table: Table, columns: list[int]) -> list[int]:
+    """The columns that are not `named` for the tags, and not empty."""
+    others = [index for index in columns if index not in named and any(table.column(index))]
+    if not named:
+        return others
+    # With the tags known, the columns that this package's command writes, such as "predicted", play no part.
+    return [index for index in others if not headers.is_written_by_the_command(table.header[index])]
+
+
+def _is_one_binary_tag(table: Table, given: int | None) -> bool:
+    """Whether the column that the user gave is the binary column of a single tag.
+
+    A column with a header such as "tags" always holds lists, even if its tags are called 0 and 1.
+    """
+    return given is not None and _is_binary(table, given) and not _has_a_word_for_tags(table, given)
 
 
 @functools.lru_cache(maxsize=256)
@@ -126,7 +143,9 @@ def _guess_tags(table: Table, columns: list[int], binary: list[int], has_separat
         return binary
 
     # If there is no header and some rows end early, each row lists its tags one to a cell.
-    if texts and not any(table.header) and not all(table.column(texts[-1])):
+    has_header = any(table.header)
+    has_short_rows = bool(texts) and not all(table.column(texts[-1]))
+    if has_short_rows and not has_header:
         return texts
 
     titled = [index for index in texts if table.header[index]] or texts
@@ -163,6 +182,7 @@ def _is_binary(table: Table, index: int) -> bool:
 
 
 def _has_a_word_for_tags(table: Table, index: int) -> bool:
+    # The labeling tool Label Studio exports its tags under "choices" or "choice".
     words = {"tag", "choices", headers.LABEL_STUDIOS_LABELS, *headers.TAGS, *headers.LABELS}
     return headers.holds_a_word(table.header[index], words)
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torchspikeqda import SpikedQDAHead
+from torchspikeqda import MultiLayerFeatures, SpikedQDAHead, SpikedQDAHead2d
 
 from ..planted import assert_same_head, assert_unchanged, draw, fitted_once, snapshot
 
@@ -157,3 +157,10 @@ def test_an_unreadable_batch_asks_for_a_function(batch):
 def test_bad_arguments_are_refused_by_name(name, value):
     with pytest.raises((TypeError, ValueError), match=name):
         SpikedQDAHead(**{"in_features": 24, "num_classes": 2, name: value})
+
+
+def test_wrong_kinds_of_argument_to_the_other_modules():
+    with pytest.raises(TypeError, match="ignore_index must be an integer"):
+        SpikedQDAHead2d(24, 2, ignore_index=2.5)
+    with pytest.raises(TypeError, match="Pass the model first"):
+        MultiLayerFeatures(X, torch.nn.Linear(24, 8))

@@ -10,6 +10,7 @@ from sklearn import metrics
 
 from torchspikeqda._metrics import anomalies
 from torchspikeqda._metrics.anomalies import AnomalyEvaluation, pixel_histogram
+from torchspikeqda._metrics.ranking import auroc_interval_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -76,3 +77,12 @@ def test_pictures_of_one_sort():
 
 def test_the_example():
     assert doctest.testmod(anomalies).failed == 0
+
+
+@pytest.mark.parametrize("ratio", [1, 4])
+def test_the_interval_is_as_wide_as_the_auroc_varies(ratio):
+    """Its standard error is exact for exponential scores."""
+    draws = np.random.default_rng(0).exponential([[1], [ratio]], size=(2000, 2, 100))
+    aurocs = (draws[:, 1, :, None] > draws[:, 0, None]).mean((1, 2))
+    low, high = auroc_interval_of(ratio / (1 + ratio), good=100, anomalous=100)
+    assert high - low == pytest.approx(2 * 1.96 * aurocs.std(), rel=0.06)

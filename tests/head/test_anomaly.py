@@ -318,3 +318,13 @@ def test_the_arithmetic_stays_within_float16():
     novelty = novelty_from(head.novelty_thresholds.half(), distances)
     torch.testing.assert_close(distances.float(), head(new), atol=0, rtol=0.02)
     torch.testing.assert_close(novelty.float(), head.novelty(new), atol=0.03, rtol=0)
+
+
+def test_the_steps_and_the_loading_refuse_what_they_cannot_use():
+    head = SpikedAnomalyHead(8).fit(torch.randn(30, 8))
+    with pytest.raises(TypeError, match=r"distances must be a tensor of floats.*head\(x\)"):
+        head.score_of([1.0])
+    with pytest.raises(TypeError, match=r"scores must be a tensor of floats.*head\.score"):
+        head.novelty_of(torch.tensor([1]))
+    with pytest.raises(RuntimeError, match="wrong shape"):
+        head.load_state_dict(head.state_dict() | {"prototypes": head.prototypes[1:]})

@@ -106,3 +106,12 @@ def test_a_long_fit_shows_its_stages_beside_the_trainers_bar(capsys, bar, second
             SpikedQDAClassifier(nn.Identity(), SpikedQDAHead(12, 3)), loader()
         )
     assert ("fold 1 of" in "".join(capsys.readouterr())) == shown
+
+
+def test_the_logged_figures_follow_the_sample_weights():
+    model = SpikedQDAClassifier(nn.Identity(), fitted_on(X[:12], Y[:12]))
+    weights = 1.0 + 4 * Y
+    batches = [{"x": X, "y": Y, "sample_weight": weights}]
+    (found,) = trainer().test(model, torch.utils.data.DataLoader(batches, batch_size=None), verbose=False)
+    losses = F.cross_entropy(model(X), Y, reduction="none")
+    assert found["test_loss"] == pytest.approx(float(losses @ weights / weights.sum()), rel=1e-4)

@@ -10,7 +10,7 @@ import pytest
 import torch
 from PIL import Image
 
-from torchspikeqda.vision import ImageClassifier
+from torchspikeqda.vision import ImageClassifier, read_folder
 
 from ..toys import warnings_of
 from .pictures import SHADES, probabilities, tiny_backbone, write, write_shades
@@ -163,3 +163,10 @@ def test_wrong_arguments(shades, options, message):
 def test_wrong_tensors(model, images, message):
     with pytest.raises((TypeError, ValueError), match=message):
         model(images)
+
+
+def test_arguments_that_do_not_suit_the_source(model, shades):
+    with pytest.raises((TypeError, ValueError), match="no table was given"):
+        model.evaluate([shades / "2/0.png"], ["2"], label_column="species")
+    with pytest.raises(ValueError, match="shorter_side must be at least 1"):
+        read_folder(shades, shorter_side=0)

@@ -142,3 +142,9 @@ def test_a_truncated_file_is_refused():
     PATH.write_bytes(PATH.read_bytes()[:600])
     with pytest.raises(ValueError, match="damaged"):
         read()
+
+
+def test_inks_of_sixteen_bits():
+    inks = np.dstack([255 - RGB, np.zeros_like(GRAY)]).astype(np.uint16) * 257
+    tifffile.imwrite(PATH, inks, photometric="separated")
+    assert np.abs(read() - RGB).max() <= 1

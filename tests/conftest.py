@@ -69,7 +69,7 @@ def quicker_exports():
 
 @pytest.fixture(scope="session", autouse=True)
 def compiling_without_vector_instructions():
-    """On a fresh machine, torch.compile takes half a minute to try out those that the CPU has."""
+    """On a fresh machine, torch.compile would spend half a minute probing the CPU's vector instructions."""
     with importlib.import_module("torch._inductor.config").patch({"cpp.vec_isa_ok": False}):
         yield
 
@@ -91,7 +91,7 @@ def rule(request):
 
 @pytest.fixture(autouse=True)
 def gradients_stay_on():
-    """A test that leaves them off would otherwise fail some later test instead."""
+    """Fail the test that leaves gradients off, and not some later test that needs them."""
     yield
     is_enabled = torch.is_grad_enabled()
     torch.set_grad_enabled(True)

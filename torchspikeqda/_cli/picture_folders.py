@@ -132,7 +132,11 @@ class PictureFolder:
         return mirrored.with_name(f"{mirrored.name}.png")
 
     def _may_be_written(self, path: Path, picture: str) -> bool:
-        """Whether the path is free, or holds a marked file that this run has given no other picture."""
+        """Whether a picture's file may go to this path.
+
+        It may if the path is free, or holds a file with this folder's mark. But a file that this run has
+        written for another picture is never replaced.
+        """
         if path in self._picture_by_file:
             return self._picture_by_file[path] == picture
         with suppress(OSError, ValueError), opened(path) as image:

@@ -189,7 +189,8 @@ class Tags(OneLabel):
     def suspects(self, scored: Scored, is_lone: np.ndarray) -> np.ndarray:
         """The indices of the samples with any wrong tag, ordered by their least probable label.
 
-        A tag in `is_lone` [K] was held out whole and so is always missed, which casts no doubt on its sample.
+        `is_lone` [K] marks the tags that only one sample or group has. Cross-validation always misses such a
+        tag, because the fit has seen no example of it. So that miss does not make the sample a suspect.
         """
         is_unknown_to_fit = is_lone & (scored.labels == 1)
         is_wrong = (self.predicted(scored) != scored.labels) & ~is_unknown_to_fit
